@@ -1,0 +1,49 @@
+"""The error for input that cannot be used, and the checks that raise it."""
+
+import math
+from collections.abc import Collection
+from contextlib import suppress
+from numbers import Integral, Real
+from typing import cast
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and the remedy."""
+
+
+def check_number(
+    name: str,
+    value: object,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    above: bool = False,
+    whole: bool = False,
+    unit: str = "",
+) -> float:
+    """Return `value` if it is finite and from `low` (excluded if `above`) to `high`."""
+    if isinstance(value, Integral if whole else Real) and not isinstance(value, bool):
+        with suppress(OverflowError):
+            number = float(cast(Real, value))
+            if math.isfinite(number) and low <= number <= high and not (above and number == low):
+                return number
+    limits = []
+    if low > -math.inf:
+        limits.append(f"{'above' if above else 'of at least'} {low:g}")
+    if high < math.inf:
+        limits.append(f"at most {high:g}")
+    wanted = f"{'whole' if whole else 'finite'} number {' and '.join(limits)} {unit}"
+    raise InputError(f"{name} is {value!r}; give a {' '.join(wanted.split())}.")
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} is {value!r}; choose one of {', '.join(map(repr, choices))}.")
+
+
+def describe(error: BaseException) -> str:
+    """One readable line for an error of any kind."""
+    if isinstance(error, MemoryError):
+        return "Out of memory. Close other programs, or set a smaller memory budget."
+    text = " ".join(str(error).split())
+    return text if isinstance(error, InputError | OSError) else f"{type(error).__name__}: {text}"

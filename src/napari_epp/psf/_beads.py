@@ -1,0 +1,101 @@
+"""Distil one PSF from an image of many beads."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage, spatial
+
+from napari_epp.common import Array
+from napari_epp.errors import InputError
+from napari_epp.psf._measured import Psf, as_bead_image, centroid, measured, rebin
+from napari_epp.psf._widths import widths_at
+
+USED = "used"
+CLEAR_OF_BORDER = 1.5  # the distances here are in bead widths
+CLEAR_OF_NEIGHBOUR = 3.0
+LARGEST_BOX = 8.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class BeadPsf(Psf):
+    """`positions` has a row for each bead found, and `verdicts` says what became of it."""
+
+    positions: Array
+    verdicts: tuple[str, ...]
+
+
+def from_beads(image: ArrayLike) -> BeadPsf:
+    """Find the beads, reject the unfit, align the rest to a fraction of a pixel and average them.
+
+    A bead's verdict is "used", "saturated", "crowded", "clipped" (by the border) or "clump".
+    The beads should be smaller than the resolution, as their size is not taken out.
+    """
+    beads = as_bead_image(image)
+    saturated = _saturated(beads)
+    beads -= np.median(beads)
+    soft = ndimage.gaussian_filter(beads, 1)
+    peaks, width = _find(beads, soft)
+
+    room = np.minimum(peaks, np.subtract(beads.shape, 1) - peaks) / width
+    distances, _ = spatial.KDTree(peaks / width).query(peaks / width, 2)
+    apart = distances[:, 1]
+    # Fainter copies of one bead have its width; two beads stuck together do not.
+    swelling = np.nan_to_num([widths_at(soft, tuple(peak)) for peak in peaks] / width).max(axis=1)
+    faults = {
+        "saturated": ndimage.maximum_filter(saturated, 5)[tuple(peaks.T)],
+        "crowded": apart < CLEAR_OF_NEIGHBOUR,
+        "clipped": room.min(axis=1) < CLEAR_OF_BORDER,
+        "clump": swelling > 1.4,
+    }
+    verdicts = np.select(list(faults.values()), list(faults), USED)
+    tally = ", ".join(f"{count} {verdict}" for verdict, count in Counter(verdicts).most_common())
+    if not (used := verdicts == USED).any():
+        raise InputError(
+            f"None of the beads can be used ({tally}). Image sparser beads, well inside the "
+            "field and the stack, and without saturation."
+        )
+
+    box = np.minimum(room[used].min(axis=0), min(apart[used].min() - 1.2, LARGEST_BOX))
+    halves = (box * width).astype(int)
+    aligned, positions = [], peaks.astype(float)
+    for index in np.flatnonzero(used):
+        corner = np.maximum(peaks[index] - halves - 1, 0)
+        bead = beads[tuple(map(slice, corner, peaks[index] + halves + 2))]
+        centre = centroid(bead)
+        positions[index] = corner + centre
+        aligned.append(rebin(bead, centre, [1.0] * bead.ndim, list(halves)))
+    psf = measured(np.mean(aligned, axis=0))
+    notice = f"Beads: {tally}."
+    return BeadPsf(psf.array, (notice,), positions=positions, verdicts=tuple(map(str, verdicts)))
+
+
+def _saturated(beads: Array) -> Array:
+    """Pixels at the maximum, if that is a detector's full scale or a flat top."""
+    top: Array = beads == beads.max()
+    full_scale = beads.max() in {2**bits - 1 for bits in (8, 10, 12, 14, 16)}
+    flat = ndimage.label(top)[1] * 3 <= top.sum()
+    return top & (full_scale or flat)
+
+
+def _find(beads: Array, soft: Array) -> tuple[Array, Array]:
+    """The beads' peaks, and their typical FWHM along each axis."""
+    noise = 1.4826 * np.median(np.abs(soft - np.median(soft)))
+    sturdy = ndimage.median_filter(beads, (1,) * (beads.ndim - 2) + (3,) * min(beads.ndim, 2))
+    # A hot pixel does not survive the median, so it neither counts nor sets the threshold.
+    candidates = np.where(sturdy > 0.25 * soft, soft, 0)
+    bright = candidates > max(8 * noise, 0.1 * candidates.max())
+    peaks = _maxima(candidates, bright, np.full(beads.ndim, 3))
+    widths = np.array([widths_at(soft, tuple(peak)) for peak in peaks]).reshape(-1, beads.ndim)
+    widths = widths[np.isfinite(widths).all(axis=1)]
+    if not len(widths):
+        raise InputError("No whole bead stands out from the noise; give an image of bright beads.")
+    width = np.median(widths, axis=0)
+    return _maxima(candidates, bright, 2 * (width * 0.6).astype(int) + 3), width
+
+
+def _maxima(image: Array, allowed: Array, size: Array) -> Array:
+    tops, count = ndimage.label((image == ndimage.maximum_filter(image, tuple(size))) & allowed)
+    centres = ndimage.center_of_mass(tops > 0, tops, range(1, count + 1))
+    return np.rint(centres).astype(int).reshape(-1, image.ndim)

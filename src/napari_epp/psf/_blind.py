@@ -1,0 +1,51 @@
+"""Guess the size of the blur from the image alone."""
+
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize
+
+from napari_epp.errors import InputError, check_choice
+from napari_epp.psf._shapes import disk, gaussian
+from napari_epp.solver.adaptive.outliers import filled
+from napari_epp.solver.adaptive.spectrum import Bins, binned_spectra
+
+LARGEST_CROP = 384
+
+
+def estimate_size(image: ArrayLike, shape: Literal["gaussian", "disk"] = "gaussian") -> float:
+    """The σ or radius, in pixels, under which a plane's spectrum is most likely.
+
+    The scene is taken to have a power-law spectrum, so a soft specimen counts as blur. Treat the
+    result as a starting value that tends to be too large.
+    """
+    check_choice("shape", shape, ("gaussian", "disk"))
+    plane = np.asarray(image)
+    if plane.ndim != 2 or min(plane.shape) < 16:
+        raise InputError(f"The image has shape {plane.shape}; give one plane of at least 16 × 16.")
+    starts = (max(n - LARGEST_CROP, 0) // 2 for n in plane.shape)
+    plane = plane[tuple(slice(s, s + LARGEST_CROP) for s in starts)].astype(float)
+    plane = filled(plane, ~np.isfinite(plane))
+    if not np.ptp(plane):
+        raise InputError("The image is blank, so it shows no blur; choose one with some structure.")
+    crop = ((plane - plane.mean()) / plane.std())[None]
+    make, sizes = (gaussian, np.geomspace(0.5, 10, 25)) if shape == "gaussian" else (disk, np.geomspace(1, 20, 41))
+
+    def misfit(size: float) -> float:
+        return _power_law_misfit(binned_spectra([crop], make(size)[None]))
+
+    coarse = min(sizes, key=misfit)
+    return round(float(min(coarse * np.geomspace(0.92, 1.08, 7), key=misfit)), 2)
+
+
+def _power_law_misfit(bins: Bins) -> float:
+    log_frequency = np.log(bins.first.sum(axis=0))
+
+    def cost(parameters: np.ndarray) -> float:
+        level, slope, noise = parameters
+        total = bins.blur * np.exp(level - slope * log_frequency) + np.exp(noise)
+        return float(100 * bins.weight @ (np.log(total) + bins.power / total))
+
+    noise = np.log(bins.power[log_frequency >= np.quantile(log_frequency, 0.9)].mean())
+    return float(optimize.minimize(cost, [-1, 1.2, noise], bounds=[(-20, 10), (0.8, 1.6), (-16, 2)]).fun)

@@ -1,0 +1,136 @@
+"""Make a usable PSF out of the picture of one bead."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from napari_epp.common import Array
+from napari_epp.errors import InputError
+from napari_epp.solver.kernel import normalised, reach
+from napari_epp.solver.settings import check_sizes
+
+
+@dataclass(frozen=True)
+class Psf:
+    """A PSF with an account of how it was made. It can be used wherever an array can."""
+
+    array: Array
+    notices: tuple[str, ...] = ()
+
+    def __array__(self, dtype: object = None, copy: bool | None = None) -> Array:
+        return np.array(self.array, dtype=dtype, copy=copy)  # type: ignore[call-overload,no-any-return]
+
+
+def measured(
+    image: ArrayLike,
+    *,
+    spacing: Sequence[float] | None = None,
+    target_spacing: Sequence[float] | None = None,
+) -> Psf:
+    """Subtract the background, centre, trim and normalise a measured PSF.
+
+    If both are given, it is resampled from its own `spacing` to the image's `target_spacing`.
+    """
+    bead = as_bead_image(image)
+    background, noise = _background(bead)
+    bead = bead - background
+    centre = centroid(bead)
+    shift = ", ".join(f"{n // 2 - c:+.1f}" for n, c in zip(bead.shape, centre, strict=True))
+    kernel = normalised(_without_noise(bead, noise))
+    kernel = trimmed(rebin(kernel, centre, [1.0] * bead.ndim))
+    size = " × ".join(map(str, kernel.shape))
+    notice = (
+        f"The PSF had a background of {background:.4g} subtracted, was centred by ({shift}) "
+        f"pixels, trimmed to {size} and normalised."
+    )
+    final = resampled(kernel, spacing, target_spacing)
+    return Psf(final.array, (notice, *final.notices))
+
+
+def resampled(
+    kernel: Array, spacing: Sequence[float] | None, target_spacing: Sequence[float] | None
+) -> Psf:
+    """A centred PSF at another pixel size. Sizes are matched from the last axis."""
+    if spacing is None or target_spacing is None:
+        unknown = "PSF's" if spacing is None else "image's"
+        notice = f"The {unknown} pixel size is not known, so PSF and image are taken to share one."
+        return Psf(kernel, (notice,))
+    own, wanted = check_sizes("spacing", spacing), check_sizes("target_spacing", target_spacing)
+    ratios = [new / old for new, old in zip(wanted[::-1], own[::-1], strict=False)][: kernel.ndim]
+    ratios = [1.0] * (kernel.ndim - len(ratios)) + ratios[::-1]
+    if np.allclose(ratios, 1, rtol=1e-3):
+        return Psf(kernel)
+    before, after = (" × ".join(f"{s:.4g}" for s in sizes) for sizes in (own, wanted))
+    if not 1 / 12 < min(ratios) <= max(ratios) < 100:
+        raise InputError(
+            f"The PSF's pixels ({before} µm) and the image's ({after} µm) are too far apart to "
+            "resample; check both sizes and their units."
+        )
+    kernel = trimmed(rebin(kernel, [n // 2 for n in kernel.shape], ratios))
+    return Psf(kernel, (f"The PSF was resampled from {before} µm to {after} µm.",))
+
+
+def as_bead_image(image: ArrayLike) -> Array:
+    bead = np.squeeze(np.asarray(image))
+    if bead.dtype.kind not in "biuf" or not 1 <= bead.ndim <= 3 or not bead.size:
+        raise InputError(f"The PSF image has shape {bead.shape}; give one channel of a plane or a stack.")
+    if not np.isfinite(bead).all():
+        raise InputError("The PSF image holds NaN or infinite values; replace them first.")
+    if bead.min() == bead.max():
+        raise InputError("The PSF image is blank; give an image of a bright bead.")
+    return bead.astype(np.float64)
+
+
+def centroid(bead: Array) -> Array:
+    """The centre of the brightest spot's upper half, which noise and tails do not pull."""
+    soft = ndimage.gaussian_filter(bead, 0.7, mode="constant")
+    peak = np.unravel_index(np.argmax(soft), soft.shape)
+    cap = np.maximum(soft - 0.4 * soft[peak], 0)
+    if not cap.any():
+        raise InputError("The PSF image has no spot above its background; give a bright bead.")
+    spots, _ = ndimage.label(cap > 0)
+    return np.array(ndimage.center_of_mass(cap, spots, spots[peak]))
+
+
+def rebin(
+    x: Array, centre: Sequence[float] | Array, steps: Sequence[float], halves: Sequence[int] = ()
+) -> Array:
+    """The light of `x` in bins `steps` pixels wide, with the middle bin on `centre`."""
+    from scipy.interpolate import CubicSpline  # slow to import
+
+    for axis, (middle, step) in enumerate(zip(centre, steps, strict=True)):
+        n = x.shape[axis]
+        half = halves[axis] if halves else int(np.ceil(max(middle, n - 1 - middle) / step))
+        edges = np.clip(middle + 0.5 + (np.arange(-half, half + 2) - 0.5) * step, 0, n)
+        total = np.insert(np.cumsum(x, axis), 0, 0, axis)
+        x = np.diff(CubicSpline(np.arange(n + 1), total, axis)(edges), axis=axis)
+    return x
+
+
+def trimmed(kernel: Array) -> Array:
+    kernel = np.maximum(kernel, 0)
+    middle = [n // 2 for n in kernel.shape]
+    box = (slice(c - r, c + r + 1) for c, r in zip(middle, reach(kernel, 0.999), strict=True))
+    return normalised(kernel[tuple(box)])
+
+
+def _background(bead: Array) -> tuple[float, float]:
+    """Level and noise of the sides of the image; a PSF's cones pass through its top and bottom."""
+    sides = np.ones(bead.shape, bool)
+    sides[(..., *(slice(w := max(1, n // 16), -w) for n in bead.shape[-2:]))] = False
+    values = bead[sides]
+    values = values[values <= np.quantile(values, 0.98)]
+    return float(values.mean()), float(values.std())
+
+
+def _without_noise(bead: Array, noise: float) -> Array:
+    """Zero outside the region, joined to the peak, where the light stands out from the noise."""
+    soft = ndimage.gaussian_filter(bead, 1.5)
+    soft_noise = noise / (2 * np.sqrt(np.pi) * 1.5) ** (bead.ndim / 2)
+    regions, _ = ndimage.label(soft > 4 * soft_noise)
+    own = regions == regions.flat[np.argmax(soft)]
+    # Where the light is faint, its local mean is the better measurement.
+    return np.where(own, np.where(soft > 2 * noise, bead, soft), 0)

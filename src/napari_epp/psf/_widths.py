@@ -1,0 +1,50 @@
+"""How wide a peak is, and whether the pixels are fine enough for it."""
+
+import numpy as np
+
+from napari_epp.common import Array
+
+NYQUIST_WIDTH = 2.0  # pixels across the half maximum
+
+
+def peak_width(profile: Array, peak: int, base: float = 0.0) -> float:
+    """The full width at half maximum in samples, or NaN if the profile ends before it falls."""
+    half = (profile[peak] + base) / 2
+    width = 0.0
+    for side in (profile[peak:], profile[peak::-1]):
+        below = np.flatnonzero(side < half)
+        if not below.size or below[0] == 0:
+            return np.nan
+        i = below[0]
+        width += i - (half - side[i]) / (side[i - 1] - side[i])
+    return float(width)
+
+
+def widths_at(image: Array, peak: tuple[int, ...]) -> tuple[float, ...]:
+    """The FWHM in pixels along each axis through `peak`, above a background of zero."""
+    return tuple(
+        peak_width(image[(*peak[:axis], slice(None), *peak[axis + 1 :])], peak[axis])
+        for axis in range(image.ndim)
+    )
+
+
+def fwhm(kernel: Array) -> tuple[float, ...]:
+    """A PSF's FWHM in pixels along each axis."""
+    padded = np.pad(kernel, 1)
+    middle = tuple(n // 2 for n in padded.shape)
+    peak = middle if padded[middle] >= 0.99 * padded.max() else np.unravel_index(padded.argmax(), padded.shape)
+    return widths_at(padded, tuple(map(int, peak)))
+
+
+def sampling_warning(kernel: Array) -> str | None:
+    coarse = [
+        name
+        for name, width, size in zip("zyx"[-kernel.ndim :], fwhm(kernel), kernel.shape, strict=True)
+        if size > 1 and width < NYQUIST_WIDTH
+    ]
+    if not coarse:
+        return None
+    return (
+        f"The image is undersampled along {' and '.join(coarse)}: the PSF is under two pixels "
+        "wide there. Deblurring can remove haze, but finer detail needs smaller pixels."
+    )

@@ -1,0 +1,1 @@
+"""Deblurring of one signal, plane or volume: arrays in, arrays out."""

@@ -1,0 +1,150 @@
+"""Fill in the adaptive method's settings from a few crops of the image.
+
+The spectrum gives the best prior that is the same everywhere. A Wiener filter with that prior
+gives a pilot image, which shows how detail is spread over the scene and how it grows with
+brightness. The local prior is then scaled to expect, on average, as much detail as the spectrum
+shows. The constants were fitted on simulated cases; docs/method.md says how.
+"""
+
+import numpy as np
+
+from napari_epp.common import Array, Progress, Steps
+from napari_epp.solver.adaptive import outliers, prior
+from napari_epp.solver.adaptive.grid import Grid
+from napari_epp.solver.adaptive.noise import high_pass, measure_noise
+from napari_epp.solver.adaptive.rows import local_mean
+from napari_epp.solver.adaptive.spectrum import SpectrumFit, fit_spectrum, window
+from napari_epp.solver.kernel import haze
+from napari_epp.solver.operators import transfer_function
+from napari_epp.solver.settings import Settings
+
+STRENGTH = 1.28  # relative to the Wiener filter's
+VOLUME_FACTOR = 1.7
+EXTRA_GRADIENT = 0.25  # without any, the scene beyond the border runs away along its slope
+P_FOR_PHOTONS = 1.0  # there, brightness already tells much of where the detail is
+P_OTHERWISE = 0.6
+HAZE_ERROR = 0.04  # how well a PSF's faint surround is ever known
+ITERATIONS = 24
+PILOT_STRIDE = 7
+
+
+def choose(crops: list[Array], kernel: Array, settings: Settings) -> Steps[Settings]:
+    """`crops` are volumes of one shape, in the image's units."""
+    yield Progress(0, "Measuring the noise")
+    settings = settings.filled(
+        model_error=HAZE_ERROR * haze(kernel) ** 2,
+        iterations=round(ITERATIONS * (1 + haze(kernel) ** 4)),
+    )
+    gaps = [~np.isfinite(crop) for crop in crops]
+    crops = [outliers.filled(c.astype(float), gap) for c, gap in zip(crops, gaps, strict=True)]
+    settings = settings.filled(saturation=outliers.saturation_level(crops))
+    if settings.saturation is not None:
+        gaps = [gap | (c >= settings.saturation) for c, gap in zip(crops, gaps, strict=True)]
+    crops, origin, unit = _standardised(crops, kernel, settings.hot_pixels)
+    if not any(np.ptp(crop) for crop in crops):
+        return _for_blank_image(settings, origin)
+
+    noise = measure_noise(crops, gaps)
+    yield Progress(0.4, "Measuring the detail")
+    fit = fit_spectrum(crops, kernel, settings.aspect)
+    # The spectrum gives the noise's level, and the fit against brightness its shape.
+    emphasis = window(crops[0].shape) ** 2
+    level = max(np.mean([np.average(crop, weights=emphasis) for crop in crops]), noise.darkest)
+    scale = fit.noise_variance / noise.variance(level)
+    settings = settings.filled(background=origin + unit * noise.background)
+    background = (settings["background"] - origin) / unit
+    settings = settings.filled(
+        gain=scale * noise.gain * unit,
+        read_noise=unit * (scale * max(noise.variance(background), 0.1 * noise.dark_variance)) ** 0.5,
+        bounded=noise.is_photon,
+        brightness=unit * max(level - background, 0.01),
+        aspect=fit.aspect,
+    )
+    yield Progress(0.8, "Choosing the prior")
+    pilot = _Pilot([crop - np.float32(background) for crop in crops], kernel, fit)
+    return _with_prior(settings, pilot, unit, noise.is_photon)
+
+
+def _standardised(crops: list[Array], kernel: Array, despike: bool) -> tuple[list[Array], float, float]:
+    """Float32 crops of unit variance without hot pixels, and the origin and unit of their scale."""
+    origin, unit = float(np.median(crops[0].ravel()[::PILOT_STRIDE])), float(np.ptp(crops)) or 1.0
+    crops = [((crop - origin) / unit).astype(np.float32) for crop in crops]
+    if despike:
+        rough_noise = float(np.mean([np.abs(high_pass(crop)).mean() for crop in crops]))
+        crops = [outliers.remove_hot(crop, kernel, 0, rough_noise)[0] for crop in crops]
+    spread = float(np.std(crops, dtype=float)) or 1.0
+    return [crop / spread for crop in crops], origin, unit * spread
+
+
+def _for_blank_image(settings: Settings, level: float) -> Settings:
+    """Neutral values, which matter only where an unsampled part of the image is not blank."""
+    scale = settings.read_noise or 1e-3 * abs(level) or 1.0
+    return settings.filled(
+        background=level, gain=0, read_noise=scale, bounded=False, brightness=scale, detail=scale,
+        aspect=(1, 1, 1), p=P_OTHERWISE, intensity_power=0, hessian_share=0.5, strength=1,
+    )  # fmt: skip
+
+
+class _Pilot:
+    """The crops after Wiener filtering, and averages over them as the spectrum weighed them."""
+
+    def __init__(self, crops: list[Array], kernel: Array, fit: SpectrumFit) -> None:
+        self.fit, self.grid = fit, Grid(crops[0].shape, kernel)
+        transfer = transfer_function(kernel, self.grid.shape)
+        orders = [prior.Prior(self.grid.shape, share, fit.aspect).symbol() for share in (0, 1)]
+        precision = fit.gradient_weight * orders[0] + fit.hessian_weight * orders[1]
+        power = np.abs(transfer) ** 2
+        inverse = 1 / (power + fit.noise_variance * precision)
+        # The weight with which either order alone would match the fit where blur meets noise.
+        crossover = power * inverse * (1 - power * inverse) + 1e-30
+        self.equivalents = np.array(
+            [np.sum(crossover * precision, dtype=float) / np.sum(crossover * o, dtype=float) for o in orders]
+        )
+        response = transfer.conj() * inverse
+        self.images = [
+            self.grid.inverse(response * self.grid.forward(self.grid.extend(crop))) for crop in crops
+        ]
+        self._weights = self.samples([window(crops[0].shape) ** 2] * len(crops))
+
+    def samples(self, images: list[Array]) -> Array:
+        picks = [image[self.grid.seen].ravel()[::PILOT_STRIDE] for image in images]
+        return np.concatenate(picks, dtype=float)
+
+    def mean(self, samples: Array) -> float:
+        return float(np.mean(np.sum(samples * self._weights, axis=-1)) / self._weights.sum())
+
+    def energies(self, hessian_share: float) -> Array:
+        """Samples of the prior's local energy, a row for each direction."""
+        differences = prior.Prior(self.grid.shape, hessian_share, self.fit.aspect)
+        spare = np.empty_like(self.images[0])
+        return np.array(
+            [
+                self.samples([local_mean(differences.energy(x, d, spare)) for x in self.images])
+                for d in range(len(differences.directions))
+            ]
+        )
+
+
+def _with_prior(settings: Settings, pilot: _Pilot, unit: float, is_photon: bool) -> Settings:
+    gradient = 2 * pilot.fit.gradient_weight + EXTRA_GRADIENT * pilot.equivalents[0]
+    hessian = pilot.fit.hessian_weight + 0.01 * pilot.equivalents[1]
+    settings = settings.filled(
+        hessian_share=hessian / (gradient + hessian), p=P_FOR_PHOTONS if is_photon else P_OTHERWISE
+    )
+    share = settings["hessian_share"]
+    energy = pilot.energies(share)
+    settings = settings.filled(detail=unit * max(pilot.mean(energy) ** 0.5, 1e-6))
+    detail = settings["detail"] / unit
+    energy = energy / detail**2 + prior.ENERGY_FLOOR
+    intensity = np.maximum(pilot.samples(pilot.images), 0) * unit / settings["brightness"]
+    intensity += prior.INTENSITY_FLOOR
+
+    # How steeply detail grows with brightness, on logarithmic scales.
+    log_intensity = np.log(intensity) - pilot.mean(np.log(intensity))
+    slope = pilot.mean(np.log(energy.mean(0)) * log_intensity) / (pilot.mean(log_intensity**2) + 1e-6)
+    settings = settings.filled(intensity_power=is_photon * (0.5 + 0.25 * np.clip(slope, 0, 1.5)))
+
+    variance = pilot.mean(energy ** (1 - settings["p"] / 2) * intensity ** settings["intensity_power"])
+    uniform_weight = 1 / np.sum(np.array([1 - share, share]) / pilot.equivalents)
+    factor = STRENGTH * (VOLUME_FACTOR if pilot.grid.shape[0] > 1 else 1)
+    return settings.filled(strength=factor * uniform_weight * detail**2 * variance)

@@ -1,0 +1,54 @@
+"""The periodic grid: the image, and a margin that stands for the unknown scene around it."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from napari_epp.common import Array, Shape, along
+from napari_epp.solver.kernel import reach
+from napari_epp.solver.threads import workers
+
+GAP = 4  # lets the scene pass from one border's values to the opposite's
+
+
+def padded_shape(shape: Shape, psf_reach: Shape) -> Shape:
+    return tuple(
+        1 if n == 1 else fft.next_fast_len(n + min(2 * r, max(n, 32)) + GAP, real=True)
+        for n, r in zip(shape, psf_reach, strict=True)
+    )
+
+
+class Grid:
+    """The image sits at index 0, and the margin follows it on each axis."""
+
+    def __init__(self, image_shape: Shape, kernel: Array) -> None:
+        self.shape = padded_shape(image_shape, reach(kernel))
+        self.seen = tuple(map(slice, image_shape))
+        self._workers = workers(int(np.prod(self.shape)))
+        self._outer_axes = [axis for axis in (0, 1) if self.shape[axis] > 1]
+
+    def extend(self, image: Array) -> Array:
+        """The image with a first guess at the margin: a fade from each border to its opposite."""
+        out = np.empty(self.shape, np.float32)
+        out[self.seen] = image
+        for axis, (n, size) in enumerate(zip(image.shape, self.shape, strict=True)):
+            if n == size:
+                continue
+            known = out[(slice(None),) * (axis + 1) + self.seen[axis + 1 :]]
+            before = (slice(None),) * axis
+            first, last = (
+                ndimage.gaussian_filter(known[(*before, slice(i, i + 1))], 1) for i in (0, n - 1)
+            )
+            fade = np.sin(np.pi / 2 * (np.arange(size - n) + 0.5) / (size - n)) ** 2
+            fade = fade.astype(np.float32).reshape(along(axis, 3))
+            known[(*before, slice(n, None))] = last + fade * (first - last)
+        return out
+
+    def forward(self, x: Array) -> Array:
+        spectrum: Array = fft.rfftn(x, axes=[*self._outer_axes, 2], workers=self._workers)
+        return spectrum
+
+    def inverse(self, spectrum: Array) -> Array:
+        """The inverse transform, which uses `spectrum` as scratch space."""
+        spectrum = fft.ifftn(spectrum, axes=self._outer_axes, overwrite_x=True, workers=self._workers)
+        x: Array = fft.irfft(spectrum, self.shape[2], workers=self._workers)
+        return x

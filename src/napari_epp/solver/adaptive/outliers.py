@@ -1,0 +1,88 @@
+"""Pixels that say nothing reliable about the scene: missing, saturated or hot."""
+
+from enum import IntEnum
+
+import numpy as np
+from scipy import ndimage
+
+from napari_epp.common import Array
+from napari_epp.solver.adaptive.rows import compiled
+from napari_epp.solver.threads import over_rows
+
+HOT_SIGMAS = 6.0
+MOST_HOT = 0.02  # spikes more common than this are single photons, not faults
+
+
+class Fault(IntEnum):
+    NONE = 0
+    MISSING = 1
+    SATURATED = 2
+    HOT = 3
+
+
+def filled(volume: Array, gaps: Array) -> Array:
+    """`volume` with each gap set to the nearest value that is known."""
+    if not gaps.any():
+        return volume
+    if gaps.all():
+        return np.zeros_like(volume)
+    nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
+    return volume[tuple(nearest)]  # type: ignore[no-any-return]
+
+
+def saturation_level(crops: list[Array]) -> float | None:
+    """The brightest value, if pixels pile up there and the image runs into it abruptly."""
+    top, span = max(c.max() for c in crops), np.ptp(crops)
+    at_top = [crop == top for crop in crops]
+    count = sum(map(np.count_nonzero, at_top))
+    if count < 5 or span == 0:
+        return None
+    below = np.concatenate([crop[(crop < top) & (crop > top - 0.25 * span)] for crop in crops])
+    levels = len(np.unique(below))
+    if levels < 8 or count < 4 * below.size / levels:
+        return None
+    # A noise-free plateau also piles up, but the image levels off towards it.
+    rims = [c[ndimage.binary_dilation(at) & ~at] for c, at in zip(crops, at_top, strict=True)]
+    return float(top) if top - np.concatenate(rims).mean() > 0.01 * span else None
+
+
+def remove_hot(volume: Array, kernel: Array, gain: float, read_noise: float) -> tuple[Array, Array]:
+    """Replace spikes too narrow to have come through the PSF; also return where they were.
+
+    `volume` is float32 and zero at the background.
+    """
+    plane = kernel[np.argmax(kernel.max(axis=(1, 2)))]
+    spread = np.sort(plane, axis=None)[-3] / plane.max() if plane.size > 2 else 0.0
+    if min(volume.shape[1:]) < 3 or spread < 0.05:  # a real point may then look just as narrow
+        return volume, np.zeros(volume.shape, bool)
+    mended = volume.copy()
+    limits = np.float32([0.5 * min(spread, 0.5), gain, read_noise**2])
+    over_rows(_despike, volume, *limits, mended)  # type: ignore[misc]
+    hot = mended != volume
+    return (mended, hot) if hot.mean() <= MOST_HOT else (volume, np.zeros_like(hot))
+
+
+@compiled
+def _despike(
+    first: int, end: int, x: Array, spread: float, gain: float, read_variance: float, out: Array
+) -> None:
+    _, rows, columns = x.shape
+    around = np.empty(8, np.float32)
+    for z in range(len(x)):
+        for y in range(first, end):
+            above, here, below = x[z, abs(y - 1)], x[z, y], x[z, y + 1 if y + 1 < rows else y - 1]
+            for i in range(columns):
+                variance = read_variance + gain * max(here[i], 0)
+                rise = max(here[i] - max(min(above[i], below[i]), np.float32(-1e30)), 0)
+                if rise * rise < HOT_SIGMAS**2 * variance:
+                    continue
+                left, right = abs(i - 1), i + 1 if i + 1 < columns else i - 1
+                around[0], around[1], around[2] = above[left], above[i], above[right]
+                around[3], around[4], around[5] = below[left], below[i], below[right]
+                around[6], around[7] = here[left], here[right]
+                lowest, highest, second = around.min(), -np.inf, -np.inf
+                for value in around:  # the second highest, as hot pixels may come in pairs
+                    highest, second = max(highest, value), max(second, min(highest, value))
+                excess, noise = here[i] - second, np.sqrt(variance)
+                if excess > HOT_SIGMAS * noise and second - lowest < spread * excess + 2 * noise:
+                    out[z, y, i] = (around.sum() - highest) / 7

@@ -1,0 +1,167 @@
+"""Split an image's power spectrum into blurred scene and noise, by maximum likelihood.
+
+The model is P = (|H|² + ε²) / Q + N. The scene's spectrum 1 / Q falls with frequency as a mix
+of differences would have it. N is white and ε, the PSF's error, is zero, unless the data clearly
+say otherwise; then N may also rise towards low frequencies, as after compression or resampling.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, optimize
+
+from napari_epp.common import Array, along
+from napari_epp.solver import operators
+
+TAPERED_SHARE = 0.5
+NOISE_WIDTHS = (0.3, 0.7, 1.5)  # variances, in pixels², of the filters that may colour the noise
+WIDEST_NOISE = 0.35  # of the PSF's variance; wider, and noise cannot be told from the scene
+LARGEST_PSF_ERROR = 0.04
+EVIDENCE = 0.015  # log-likelihood per frequency that coloured noise and PSF error must gain
+Z_STEPS = (0.7, 1.0, 1.4, 2.0, 2.8, 4.0)  # that are tried, in pixels
+FLICKER_CONE = 0.05
+NOISE_FLOOR = 0.003  # of the image's standard deviation, which is 1 here
+
+
+@dataclass(frozen=True)
+class SpectrumFit:
+    """The white noise and the Gaussian prior that together restore the image best."""
+
+    noise_variance: float
+    gradient_weight: float
+    hessian_weight: float
+    aspect: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Frequencies that are alike, averaged. `weight` is each bin's share of them."""
+
+    weight: Array
+    power: Array
+    blur: Array
+    first: Array  # the power of the first difference, a row for each axis
+    second: Array  # and of the second, with the diagonals shared between y and x
+
+    def orders(self, aspect: Array) -> Array:
+        return np.array([aspect**-2.0 @ self.first, aspect**-4.0 @ self.second])
+
+
+def taper(size: int) -> Array:
+    """A Tukey window that leaves out its zeros."""
+    position = np.arange(1, size + 1) / (size + 1)
+    rise = np.minimum(np.minimum(position, 1 - position) / (TAPERED_SHARE / 2), 1)
+    return np.sin(np.pi / 2 * rise) ** 2  # type: ignore[no-any-return]
+
+
+def window(shape: tuple[int, ...]) -> Array:
+    z, y, x = np.ix_(*map(taper, shape))
+    return (z * y * x).astype(np.float32)
+
+
+def fit_spectrum(
+    crops: list[Array], kernel: Array, aspect: tuple[float, ...] | None
+) -> SpectrumFit:
+    """Fit crops of unit variance. Without an `aspect`, the z step is fitted too."""
+    bins = binned_spectra(crops, kernel)
+    steps = np.array(aspect or (1.0, 1.0, 1.0))
+    if len(bins.weight) < 4:
+        return SpectrumFit(0.1, 1.0, 1.0, tuple(steps))
+    if aspect is None and len(crops[0]) > 1:
+        steps[0] = min(Z_STEPS, key=lambda z: _fit(bins, np.array([z, 1, 1]))[0])
+    plain = _fit(bins, steps)
+    coloured = _fit(bins, steps, _noise_widths(bins))
+    _, scene, noise = coloured if coloured[0] < plain[0] - EVIDENCE else plain
+
+    # The solver assumes white noise and two orders. Find those that err least under the model.
+    def error(penalty: Array) -> float:
+        squares = (bins.blur * noise + penalty**2 * scene) / (bins.blur + penalty) ** 2
+        return float(np.log(bins.weight @ squares))
+
+    search = optimize.minimize_scalar(lambda t: error(np.exp(t) / scene), bounds=(-14, 3))
+    variance, orders = np.exp(search.x), bins.orders(steps)
+    start = optimize.minimize_scalar(lambda t: error(np.exp(t) * orders.sum(0)), bounds=(-16, 12)).x
+    best = optimize.minimize(
+        lambda t: 1e3 * error(np.exp(t) @ orders), [start, start], bounds=[(start - 8, start + 4)] * 2
+    )
+    gradient, hessian = np.exp(best.x) / variance
+    return SpectrumFit(float(variance), float(gradient), float(hessian), tuple(steps))
+
+
+def binned_spectra(crops: list[Array], kernel: Array) -> Bins:
+    shape = crops[0].shape
+    fade = window(shape)
+    spectra = (fft.rfftn((crop - np.average(crop, weights=fade)) * fade) for crop in crops)
+    power = sum(np.abs(spectrum) ** 2 for spectrum in spectra) / (len(crops) * np.sum(fade**2))
+    blur = _power_through_window(kernel, shape)
+    z, y, x = (
+        np.broadcast_to(operators.difference_power(f), blur.shape)
+        for f in operators.fourier_frequencies(shape)
+    )
+    # The lowest frequencies show the illumination and the window more than the detail.
+    # Those near the z axis show the lamp's flicker from plane to plane.
+    keep = y + x > min(0.01, 400 / max(shape) ** 2) + FLICKER_CONE * z
+    z, y, x, blur, power = (a[keep] for a in (z, y, x, blur, np.asarray(power)))
+    keys = 6 * np.log((y + x) / 1e-7), 4 * np.sqrt(z), -2 * np.log(np.clip(blur, 1e-8, 1))
+    index = np.ravel_multi_index([k.astype(int) for k in keys], (128, 9, 40), mode="clip")
+    counts = np.bincount(index, minlength=1)
+    used = counts > 0
+
+    def mean(values: Array) -> Array:
+        return np.bincount(index, values, minlength=1)[used] / counts[used]  # type: ignore[no-any-return]
+
+    return Bins(
+        counts[used] / max(len(index), 1),
+        mean(power) + NOISE_FLOOR**2,
+        mean(blur),
+        np.array([mean(a) for a in (z, y, x)]),
+        np.array([mean(a) for a in (z * z, 0.75 * y * (y + x), 0.75 * x * (y + x))]),
+    )
+
+
+def _power_through_window(kernel: Array, shape: tuple[int, ...]) -> Array:
+    """|H|² as the tapered periodogram sees it, with its zeros partly filled in."""
+    lags = operators.autocorrelation(kernel)
+    for axis, (n, m) in enumerate(zip(shape, kernel.shape, strict=True)):
+        overlap = operators.autocorrelation(taper(n))
+        fade = np.interp(np.arange(1 - m, m), np.arange(1 - n, n), overlap / overlap.max(), 0, 0)
+        lags = lags * fade.reshape(along(axis, 3))
+    return np.maximum(operators.transfer_function(lags, shape, np.float64).real, 1e-12)
+
+
+def _noise_widths(bins: Bins) -> list[float]:
+    lateral = bins.first[1:].sum(axis=0)
+    middle = (lateral > 1) & (lateral < 3) & (bins.first[0] < 0.5)
+    if not middle.any():
+        return []
+    psf_variance = -np.log(np.average(bins.blur[middle], weights=bins.weight[middle])) / 1.5
+    return [width for width in NOISE_WIDTHS if width <= WIDEST_NOISE * psf_variance]
+
+
+def _fit(bins: Bins, aspect: Array, widths: list[float] | None = None) -> tuple[float, Array, Array]:
+    """Whittle's negative log-likelihood at its minimum, and the scene's and noise's spectra."""
+    first, second = bins.orders(aspect)
+    orders = np.array([first, second, second * first**2])
+    colours = np.exp(-np.outer([0, *(widths or [])], bins.first[1:].sum(axis=0)))
+
+    def model(parameters: Array) -> tuple[Array, Array]:
+        values = np.exp(parameters)
+        return 1 / (values[1:4] @ orders), values[4:] @ colours
+
+    def cost(parameters: Array) -> tuple[float, Array]:
+        values, (scene, noise) = np.exp(parameters), model(parameters)
+        seen = (bins.blur + values[0]) * scene
+        total = seen + noise
+        slope = bins.weight * (1 - bins.power / total) / total
+        gradient = np.r_[scene @ slope, -orders @ (slope * seen * scene), colours @ slope]
+        return 100 * bins.weight @ (np.log(total) + bins.power / total), 100 * values * gradient
+
+    white = bins.power[np.argsort(bins.blur / first)[: len(first) // 4 + 1]].mean()
+    clear = bins.blur > 0.1 * bins.blur.max()
+    level = np.log(np.median(bins.blur[clear] / (bins.power * first)[clear]))
+    psf_error = (-30.0, -30.0) if widths is None else (-16.0, 2 * np.log(LARGEST_PSF_ERROR))
+    start = np.r_[psf_error[1] - 1, level - 1, level, level, [np.log(white)] * len(colours)]
+    bounds = [psf_error, *[(level - 14, level + 22)] * 3, *[(-16, 2)] * len(colours)]
+    best = optimize.minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds)
+    scene, noise = model(best.x)
+    return best.fun / 100, scene, noise + np.exp(best.x[0]) * scene

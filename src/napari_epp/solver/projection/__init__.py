@@ -1,0 +1,1 @@
+"""Edge-Preserving Projection as published by Chen, Kilmer and Hansen."""

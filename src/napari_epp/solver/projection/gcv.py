@@ -1,0 +1,34 @@
+"""The paper's choice of k: two thirds of the minimiser of generalised cross-validation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_epp.common import Array
+from napari_epp.solver.projection.basis import Basis
+
+SEARCHED_SHARE = 0.8  # nearer to n, G(k) rests on too few coefficients and turns noisy
+WEAKEST_GAIN = 1e-3  # a noise-free image would otherwise take k down to rounding errors
+
+
+@dataclass(frozen=True)
+class Gcv:
+    """`coefficients[i]` is |β| of vector i + 1, and `curve[i]` is G(i + 1)."""
+
+    coefficients: Array
+    gains: Array
+    curve: Array
+
+    @property
+    def k(self) -> int:
+        return max(1, round(2 / 3 * (int(np.argmin(self.curve)) + 1)))
+
+
+def gcv(b: Array, basis: Basis) -> Gcv:
+    """G(k) = Σ_{i>k} β_i² / (n − k)² over the range that is searched."""
+    beta = np.abs(basis.data_coefficients(b).ravel()[basis.order])
+    tails = np.append(np.cumsum(beta[::-1] ** 2)[::-1], 0)
+    last = max(1, min(int(SEARCHED_SHARE * b.size), basis.count_above(WEAKEST_GAIN)))
+    k = np.arange(1, last + 1)
+    curve = tails[k] / np.maximum(b.size - k, 1.0) ** 2
+    return Gcv(beta, np.abs(basis.gains.ravel()[basis.order]), curve)

@@ -1,0 +1,16 @@
+"""What either method returns for one signal, plane or volume."""
+
+from dataclasses import dataclass
+
+from napari_epp.common import Array
+
+
+@dataclass(frozen=True)
+class Solution:
+    restored: Array
+    smooth: Array
+    k: int
+    iterations: int
+    converged: bool
+    notices: tuple[str, ...] = ()
+    faults: Array | None = None  # each pixel's `outliers.Fault`

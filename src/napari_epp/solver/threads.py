@@ -1,0 +1,66 @@
+"""Spread transforms and compiled loops over the cores.
+
+The loops release the GIL and run on ordinary threads, because numba's fallback pool aborts
+the process when two threads use it at once, as a preview and a full run do.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+CORES = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
+SMALLEST_THREADED = 150_000  # pixels; below this, handing work over costs more than it saves
+BANDS = 16
+
+_pool = ThreadPoolExecutor(CORES, thread_name_prefix="napari-epp")
+_local = threading.local()
+
+
+def _replace_pool() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(CORES, thread_name_prefix="napari-epp")
+
+
+if hasattr(os, "register_at_fork"):  # a forked child inherits the pool but not its threads
+    os.register_at_fork(after_in_child=_replace_pool)
+
+
+def workers(size: int) -> int:
+    """How many threads should work on an array of `size` elements."""
+    return 1 if size < SMALLEST_THREADED or getattr(_local, "single", False) else CORES
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Keep this thread's work on one core, because other tiles occupy the rest."""
+    _local.single = True
+    try:
+        yield
+    finally:
+        _local.single = False
+
+
+def over_rows(loop: Callable[..., None], volume: Any, *arguments: Any) -> None:
+    """Call `loop(first_row, end_row, volume, *arguments)` on bands that cover the y axis.
+
+    Neighbouring bands never run together, so a loop may add to one row beyond its own. The
+    bands depend on the shape alone, which makes the result the same on any number of cores.
+    """
+    rows = volume.shape[1]
+    if volume.size < SMALLEST_THREADED or rows < 2 * BANDS:
+        loop(0, rows, volume, *arguments)
+        return
+    cores = workers(volume.size)
+
+    def run(first_band: int) -> None:
+        for band in range(first_band, BANDS, 2 * cores):
+            loop(rows * band // BANDS, rows * (band + 1) // BANDS, volume, *arguments)
+
+    for parity in (0, 1):
+        others = [_pool.submit(run, parity + 2 * core) for core in range(1, cores)]
+        run(parity)
+        for other in others:
+            other.result()
