@@ -1,10 +1,12 @@
 """Array types and the stepping protocol that every layer shares."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+from napari_epp.errors import InputError
 
 T = TypeVar("T")
 Array: TypeAlias = NDArray[Any]
@@ -32,29 +34,46 @@ class Progress(NamedTuple):
 Steps: TypeAlias = Generator[Progress, None, T]
 
 
-def finish(steps: Steps[T]) -> T:
-    """Run a stepped computation to its end."""
-    while True:
-        try:
-            next(steps)
-        except StopIteration as stop:
-            result: T = stop.value
-            return result
+def finish(steps: Steps[T], watch: Callable[[Progress], object] | None = None) -> T:
+    """Run a stepped computation to its end. `watch` sees each step, and may raise to cancel."""
+    try:
+        while True:
+            progress = next(steps)
+            if watch is not None:
+                watch(progress)
+    except StopIteration as stop:
+        return stop.value
+    finally:
+        steps.close()
 
 
-def share(steps: Steps[T], index: int, count: int) -> Steps[T]:
-    """Report `steps` as number `index` of `count` equal parts of a longer computation."""
+def within(steps: Steps[T], start: float, end: float) -> Steps[T]:
+    """Report `steps` as the stretch from `start` to `end` of a longer computation."""
     try:
         while True:
             fraction, stage = next(steps)
-            yield Progress((index + fraction) / count, stage)
+            yield Progress(start + fraction * (end - start), stage)
     except StopIteration as stop:
-        result: T = stop.value
-        return result
+        return stop.value
     finally:
         steps.close()
+
+
+def share(steps: Steps[T], index: int, count: int) -> Steps[T]:
+    """Report `steps` as number `index` of `count` equal parts."""
+    return within(steps, index / count, (index + 1) / count)
 
 
 def along(axis: int, ndim: int) -> Shape:
     """The shape that makes a vector broadcast along one axis."""
     return tuple(-1 if other == axis % ndim else 1 for other in range(ndim))
+
+
+def for_channel(name: str, values: Sequence[T], channel: int, channels: int) -> T:
+    """One channel's entry, from values that are given once or for each channel."""
+    if len(values) not in (1, channels):
+        raise InputError(
+            f"There are {len(values)} {name} for {channels} channel(s); give one, or one for each "
+            "channel, and check which axis holds the channels."
+        )
+    return values[channel % len(values)]

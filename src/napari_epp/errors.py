@@ -1,10 +1,13 @@
 """The error for input that cannot be used, and the checks that raise it."""
 
+import difflib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from numbers import Integral, Real
 from typing import cast
+
+import numpy as np
 
 
 class InputError(ValueError):
@@ -47,3 +50,17 @@ def describe(error: BaseException) -> str:
         return "Out of memory. Close other programs, or set a smaller memory budget."
     text = " ".join(str(error).split())
     return text if isinstance(error, InputError | OSError) else f"{type(error).__name__}: {text}"
+
+
+def check_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value!r}; give true or false.")
+    return bool(value)
+
+
+def check_keys(kind: str, given: Iterable[str], known: Collection[str]) -> None:
+    for key in given:
+        if key not in known:
+            close = difflib.get_close_matches(key, known, 1)
+            remedy = f"did you mean {close[0]!r}?" if close else f"use {', '.join(known)}."
+            raise InputError(f"There is no {kind} called {key!r}; {remedy}")

@@ -30,7 +30,11 @@ def estimate_size(image: ArrayLike, shape: Literal["gaussian", "disk"] = "gaussi
     if not np.ptp(plane):
         raise InputError("The image is blank, so it shows no blur; choose one with some structure.")
     crop = ((plane - plane.mean()) / plane.std())[None]
-    make, sizes = (gaussian, np.geomspace(0.5, 10, 25)) if shape == "gaussian" else (disk, np.geomspace(1, 20, 41))
+    make, sizes = (
+        (gaussian, np.geomspace(0.5, 10, 25))
+        if shape == "gaussian"
+        else (disk, np.geomspace(1, 20, 41))
+    )
 
     def misfit(size: float) -> float:
         return _power_law_misfit(binned_spectra([crop], make(size)[None]))
@@ -48,4 +52,6 @@ def _power_law_misfit(bins: Bins) -> float:
         return float(100 * bins.weight @ (np.log(total) + bins.power / total))
 
     noise = np.log(bins.power[log_frequency >= np.quantile(log_frequency, 0.9)].mean())
-    return float(optimize.minimize(cost, [-1, 1.2, noise], bounds=[(-20, 10), (0.8, 1.6), (-16, 2)]).fun)
+    return float(
+        optimize.minimize(cost, [-1, 1.2, noise], bounds=[(-20, 10), (0.8, 1.6), (-16, 2)]).fun
+    )

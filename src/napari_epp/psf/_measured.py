@@ -21,7 +21,7 @@ class Psf:
     notices: tuple[str, ...] = ()
 
     def __array__(self, dtype: object = None, copy: bool | None = None) -> Array:
-        return np.array(self.array, dtype=dtype, copy=copy)  # type: ignore[call-overload,no-any-return]
+        return np.array(self.array, dtype=dtype, copy=copy)  # type: ignore[call-overload]
 
 
 def measured(
@@ -76,7 +76,9 @@ def resampled(
 def as_bead_image(image: ArrayLike) -> Array:
     bead = np.squeeze(np.asarray(image))
     if bead.dtype.kind not in "biuf" or not 1 <= bead.ndim <= 3 or not bead.size:
-        raise InputError(f"The PSF image has shape {bead.shape}; give one channel of a plane or a stack.")
+        raise InputError(
+            f"The PSF image has shape {bead.shape}; give one channel of a plane or a stack."
+        )
     if not np.isfinite(bead).all():
         raise InputError("The PSF image holds NaN or infinite values; replace them first.")
     if bead.min() == bead.max():

@@ -5,11 +5,12 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from napari_epp.common import Array
-from napari_epp.errors import InputError
+from napari_epp.common import Array, for_channel
+from napari_epp.errors import InputError, check_choice, check_flag, check_number
 from napari_epp.psf import _optics, _shapes
 from napari_epp.psf._measured import Psf, measured, resampled
 from napari_epp.solver.kernel import normalised
+from napari_epp.solver.settings import check_sizes
 
 Spacing: TypeAlias = tuple[float, ...] | None
 IMMERSIONS = {"air": 1.0, "water": 1.333, "silicone": 1.406, "glycerol": 1.47, "oil": 1.515}
@@ -32,6 +33,10 @@ class Gaussian:
     sigma: tuple[float, ...] = (2.0,)
     model: Literal["gaussian"] = "gaussian"
 
+    def __post_init__(self) -> None:
+        _store_numbers(self, several=("sigma",))
+        _shapes.check_sigmas(self.sigma)
+
     def build(self, target: Target) -> Psf:
         sigma = self.sigma * 2 if len(self.sigma) == 1 else self.sigma
         return Psf(_shapes.gaussian(sigma[-target.ndim :]))
@@ -42,6 +47,9 @@ class Disk:
     radius: float = 3.0
     model: Literal["disk"] = "disk"
 
+    def __post_init__(self) -> None:
+        _store_numbers(self, "radius")
+
     def build(self, target: Target) -> Psf:
         return Psf(_shapes.disk(self.radius))
 
@@ -51,6 +59,9 @@ class Motion:
     length: float = 9.0
     angle: float = 0.0
     model: Literal["motion"] = "motion"
+
+    def __post_init__(self) -> None:
+        _store_numbers(self, "length", "angle")
 
     def build(self, target: Target) -> Psf:
         return Psf(_shapes.motion(self.length, self.angle))
@@ -68,6 +79,11 @@ class Microscope:
     pinhole: float = 1.0
     sample_index: float | None = None
     depth: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_choice("model", self.model, ("widefield", "confocal"))
+        single = ("na", "immersion", "pinhole", "sample_index", "depth")
+        _store_numbers(self, *single, several=("emission", "excitation"))
 
     def filled(self, other: "Microscope") -> "Microscope":
         """These optics, with the gaps filled from `other`."""
@@ -96,36 +112,70 @@ class Microscope:
 
     def _wavelength(self, name: str, target: Target) -> float | None:
         values: tuple[float, ...] | None = getattr(self, name)
-        if values is None:
-            return None
-        if len(values) not in (1, target.channels):
-            raise InputError(
-                f"There are {len(values)} {name} wavelengths for {target.channels} channel(s); "
-                "give one, or one for each channel."
-            )
-        return values[target.channel % len(values)]
+        return values and for_channel(
+            f"{name} wavelengths", values, target.channel, target.channels
+        )  # type: ignore[return-value]
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
-    """A PSF given as pixels. With `clean`, they are a raw picture of a bead."""
-
+class _Pixels:
     pixels: Array = field(repr=False)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and all(
+            np.array_equal(value, getattr(other, name)) for name, value in vars(self).items()
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Exact(_Pixels):
+    """An array that is used as it is."""
+
+    model: Literal["array"] = "array"
+
+    def build(self, target: Target) -> Psf:
+        return Psf(self.pixels)
+
+
+@dataclass(frozen=True, eq=False)
+class Measured(_Pixels):
+    """Pixels of their own size, in µm. With `clean`, they are a raw picture of a bead."""
+
     spacing: Spacing = None
     clean: bool = True
     model: Literal["measured"] = "measured"
+
+    def __post_init__(self) -> None:
+        check_flag("clean", self.clean)
+        if self.spacing is not None:
+            object.__setattr__(self, "spacing", check_sizes("The PSF's spacing", self.spacing))
 
     def build(self, target: Target) -> Psf:
         if self.clean:
             return measured(self.pixels, spacing=self.spacing, target_spacing=target.spacing)
         return resampled(normalised(self.pixels), self.spacing, target.spacing)
 
-    def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Measured)
-            and (self.spacing, self.clean) == (other.spacing, other.clean)
-            and np.array_equal(self.pixels, other.pixels)
-        )
+
+PsfModel: TypeAlias = Gaussian | Disk | Motion | Microscope | Exact | Measured
+MODELS: dict[str, type[PsfModel]] = {
+    "gaussian": Gaussian,
+    "disk": Disk,
+    "motion": Motion,
+    "widefield": Microscope,
+    "confocal": Microscope,
+    "array": Exact,
+    "measured": Measured,
+}
 
 
-PsfModel: TypeAlias = Gaussian | Disk | Motion | Microscope | Measured
+def _store_numbers(model: Any, *single: str, several: tuple[str, ...] = ()) -> None:
+    """Check fields that may come from JSON, and store them as floats or tuples of floats."""
+    for name in (*single, *several):
+        value = getattr(model, name)
+        if value is None and getattr(type(model), name) is None:
+            continue
+        if name in single:
+            object.__setattr__(model, name, check_number(name, value))
+        else:
+            values = value if isinstance(value, list | tuple) and value else [value]
+            object.__setattr__(model, name, tuple(check_number(name, v) for v in values))

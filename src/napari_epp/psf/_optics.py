@@ -47,7 +47,7 @@ class _Objective:
         j0, j1 = special.j0(v), special.j1(v)
         j2 = np.divide(2 * j1, v, out=np.ones_like(v), where=v > 0) - j0
         fields = (pupil * (1 + cos)) @ j0, (pupil * sin) @ j1 * 2**0.5, (pupil * (1 - cos)) @ j2
-        return np.sum(np.abs(fields) ** 2, axis=0)  # type: ignore[no-any-return]
+        return np.sum(np.abs(fields) ** 2, axis=0)
 
     @property
     def _mismatch(self) -> float:
@@ -162,7 +162,7 @@ def _within_pinhole(rings: Array, offsets: Array, radius: float) -> Array:
     """The length of each ring that lies within a pinhole centred at each offset."""
     ring = rings[:, None]
     cosine = (ring**2 + offsets**2 - radius**2) / np.maximum(2 * ring * offsets, 1e-30)
-    return 2 * ring * np.arccos(np.clip(cosine, -1, 1))  # type: ignore[no-any-return]
+    return 2 * ring * np.arccos(np.clip(cosine, -1, 1))
 
 
 def _pixels(profiles: Array, r: Array, steps: tuple[float, ...]) -> Array:

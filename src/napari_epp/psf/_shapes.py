@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -20,12 +21,16 @@ def gaussian(sigma: float | Sequence[float]) -> Array:
     >>> gaussian((1.0, 2.0)).shape
     (9, 17)
     """
-    sigmas = [sigma] * 2 if np.ndim(sigma) == 0 else list(sigma)  # type: ignore[arg-type]
-    widths = [check_number("sigma", s, 0, LARGEST, unit="of pixels") for s in sigmas]
-    if not 1 <= len(widths) <= 3 or math.prod(8 * s + 1 for s in widths) > MOST_ELEMENTS:
-        raise InputError(f"sigma is {sigma!r}; give one to three widths of a few pixels each.")
+    widths = check_sigmas([sigma] * 2 if np.ndim(sigma) == 0 else sigma)
     offsets = (np.arange(-round(4 * s), round(4 * s) + 1) / (s or 1) for s in widths)
     return normalised(reduce(np.multiply.outer, (np.exp(-(x**2) / 2) for x in offsets)))
+
+
+def check_sigmas(sigmas: Any) -> list[float]:
+    widths = [check_number("sigma", s, 0, LARGEST, unit="of pixels") for s in sigmas]
+    if not 1 <= len(widths) <= 3 or math.prod(8 * s + 1 for s in widths) > MOST_ELEMENTS:
+        raise InputError(f"sigma is {sigmas!r}; give one to three widths of a few pixels each.")
+    return widths
 
 
 def disk(radius: float) -> Array:

@@ -32,7 +32,11 @@ def fwhm(kernel: Array) -> tuple[float, ...]:
     """A PSF's FWHM in pixels along each axis."""
     padded = np.pad(kernel, 1)
     middle = tuple(n // 2 for n in padded.shape)
-    peak = middle if padded[middle] >= 0.99 * padded.max() else np.unravel_index(padded.argmax(), padded.shape)
+    peak = (
+        middle
+        if padded[middle] >= 0.99 * padded.max()
+        else np.unravel_index(padded.argmax(), padded.shape)
+    )
     return widths_at(padded, tuple(map(int, peak)))
 
 

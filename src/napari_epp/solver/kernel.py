@@ -7,8 +7,8 @@ from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
 
 
-def normalised(psf: ArrayLike) -> Array:
-    """The PSF in float64 with sum 1 and odd sizes, so that its origin is its middle."""
+def checked(psf: ArrayLike) -> Array:
+    """A float64 copy of a PSF that can be used."""
     try:
         given = np.asarray(psf)
     except ValueError:
@@ -23,6 +23,12 @@ def normalised(psf: ArrayLike) -> Array:
             f"The PSF sums to {kernel.sum():.3g}, so it passes no light; "
             "give one that is brighter than zero."
         )
+    return kernel
+
+
+def normalised(psf: ArrayLike) -> Array:
+    """The PSF in float64 with sum 1 and odd sizes, so that its origin is its middle."""
+    kernel = checked(psf)
     return np.pad(kernel / kernel.sum(), [(0, 1 - size % 2) for size in kernel.shape])
 
 
@@ -32,7 +38,9 @@ def fitted(psf: ArrayLike, image_ndim: int) -> tuple[Array, tuple[str, ...]]:
     while kernel.ndim > min(image_ndim, 3) and len(kernel) == 1:
         kernel = kernel[0]
     if kernel.ndim == 3 and image_ndim == 2:
-        return focal_plane(kernel), ("The PSF is 3D and the image 2D, so its focal plane was used.",)
+        return focal_plane(kernel), (
+            "The PSF is 3D and the image 2D, so its focal plane was used.",
+        )
     if kernel.ndim == 2 and image_ndim == 1:
         return kernel.sum(axis=0), ("The PSF is 2D and the signal 1D, so its rows were summed.",)
     if kernel.ndim > min(image_ndim, 3):

@@ -3,7 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
-from napari_epp.errors import InputError, check_choice, check_number
+import numpy as np
+
+from napari_epp.errors import InputError, check_choice, check_flag, check_number
 
 Method = Literal["adaptive", "projection"]
 BasisName = Literal["dct", "svd"]
@@ -65,8 +67,11 @@ class Settings:
         self._check("model_error", 0, 1)
         self._check("background")
         self._check("saturation")
+        check_flag("hot_pixels", self.hot_pixels)
+        if self.bounded is not None:
+            object.__setattr__(self, "bounded", check_flag("bounded", self.bounded))
         if self.aspect is not None:
-            object.__setattr__(self, "aspect", check_sizes("aspect", self.aspect))
+            object.__setattr__(self, "aspect", (1.0, 1.0, *check_sizes("aspect", self.aspect))[-3:])
 
     def _check(self, name: str, *limits: float, above: bool = False, whole: bool = False) -> None:
         """Validate a field, and store it as a plain number so that it can be written as JSON."""
@@ -88,6 +93,8 @@ class Settings:
 
 def check_sizes(name: str, sizes: Any) -> tuple[float, ...]:
     """One positive size for each of up to three axes."""
-    if not hasattr(sizes, "__len__") or not 1 <= len(sizes) <= 3:
-        raise InputError(f"{name} is {sizes!r}; give one size for each axis, as (y, x) or (z, y, x).")
+    if not isinstance(sizes, list | tuple | np.ndarray) or not 1 <= len(sizes) <= 3:
+        raise InputError(
+            f"{name} is {sizes!r}; give one size for each axis, as (y, x) or (z, y, x)."
+        )
     return tuple(check_number(name, size, 0, above=True) for size in sizes)

@@ -55,7 +55,8 @@ def choose(crops: list[Array], kernel: Array, settings: Settings) -> Steps[Setti
     background = (settings["background"] - origin) / unit
     settings = settings.filled(
         gain=scale * noise.gain * unit,
-        read_noise=unit * (scale * max(noise.variance(background), 0.1 * noise.dark_variance)) ** 0.5,
+        read_noise=unit
+        * (scale * max(noise.variance(background), 0.1 * noise.dark_variance)) ** 0.5,
         bounded=noise.is_photon,
         brightness=unit * max(level - background, 0.01),
         aspect=fit.aspect,
@@ -65,7 +66,9 @@ def choose(crops: list[Array], kernel: Array, settings: Settings) -> Steps[Setti
     return _with_prior(settings, pilot, unit, noise.is_photon)
 
 
-def _standardised(crops: list[Array], kernel: Array, despike: bool) -> tuple[list[Array], float, float]:
+def _standardised(
+    crops: list[Array], kernel: Array, despike: bool
+) -> tuple[list[Array], float, float]:
     """Float32 crops of unit variance without hot pixels, and the origin and unit of their scale."""
     origin, unit = float(np.median(crops[0].ravel()[::PILOT_STRIDE])), float(np.ptp(crops)) or 1.0
     crops = [((crop - origin) / unit).astype(np.float32) for crop in crops]
@@ -98,11 +101,15 @@ class _Pilot:
         # The weight with which either order alone would match the fit where blur meets noise.
         crossover = power * inverse * (1 - power * inverse) + 1e-30
         self.equivalents = np.array(
-            [np.sum(crossover * precision, dtype=float) / np.sum(crossover * o, dtype=float) for o in orders]
+            [
+                np.sum(crossover * precision, dtype=float) / np.sum(crossover * o, dtype=float)
+                for o in orders
+            ]
         )
         response = transfer.conj() * inverse
         self.images = [
-            self.grid.inverse(response * self.grid.forward(self.grid.extend(crop))) for crop in crops
+            self.grid.inverse(response * self.grid.forward(self.grid.extend(crop)))
+            for crop in crops
         ]
         self._weights = self.samples([window(crops[0].shape) ** 2] * len(crops))
 
@@ -141,10 +148,14 @@ def _with_prior(settings: Settings, pilot: _Pilot, unit: float, is_photon: bool)
 
     # How steeply detail grows with brightness, on logarithmic scales.
     log_intensity = np.log(intensity) - pilot.mean(np.log(intensity))
-    slope = pilot.mean(np.log(energy.mean(0)) * log_intensity) / (pilot.mean(log_intensity**2) + 1e-6)
+    slope = pilot.mean(np.log(energy.mean(0)) * log_intensity) / (
+        pilot.mean(log_intensity**2) + 1e-6
+    )
     settings = settings.filled(intensity_power=is_photon * (0.5 + 0.25 * np.clip(slope, 0, 1.5)))
 
-    variance = pilot.mean(energy ** (1 - settings["p"] / 2) * intensity ** settings["intensity_power"])
+    variance = pilot.mean(
+        energy ** (1 - settings["p"] / 2) * intensity ** settings["intensity_power"]
+    )
     uniform_weight = 1 / np.sum(np.array([1 - share, share]) / pilot.equivalents)
     factor = STRENGTH * (VOLUME_FACTOR if pilot.grid.shape[0] > 1 else 1)
     return settings.filled(strength=factor * uniform_weight * detail**2 * variance)

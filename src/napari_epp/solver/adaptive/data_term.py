@@ -17,17 +17,26 @@ def noise_variance(level: Array, settings: Settings, unit: float = 1.0) -> Array
     """The variance at each `level` above the background, both in multiples of `unit`."""
     level = np.maximum(level, 0)
     growth = settings["gain"] / unit + settings["model_error"] ** 2 * level
-    return (settings["read_noise"] / unit) ** 2 + growth * level  # type: ignore[no-any-return]
+    return (settings["read_noise"] / unit) ** 2 + growth * level
+
+
+def noise_unit(settings: Settings) -> float:
+    """The noise's standard deviation at the typical brightness."""
+    return float(noise_variance(np.array(settings["brightness"]), settings)) ** 0.5
 
 
 class DataTerm:
     """The image on the grid, measured from the background in units of its typical noise."""
 
-    def __init__(self, image: Array, kernel: Array, grid: Grid, settings: Settings, rho: float) -> None:
-        self.unit = float(noise_variance(np.array(settings["brightness"]), settings)) ** 0.5
+    def __init__(
+        self, image: Array, kernel: Array, grid: Grid, settings: Settings, rho: float
+    ) -> None:
+        self.unit = noise_unit(settings)
         read_noise = settings["read_noise"] / self.unit
         exact = np.result_type(image.dtype, f32)  # an offset may be too large for float32
-        b = (np.subtract(image, settings["background"], dtype=exact) / self.unit).astype(f32, order="C")
+        b = (np.subtract(image, settings["background"], dtype=exact) / self.unit).astype(
+            f32, order="C"
+        )
 
         self.faults = np.zeros(image.shape, np.uint8)
         missing = ~np.isfinite(b)
@@ -44,7 +53,9 @@ class DataTerm:
         # light was at least b, which a negative sign marks.
         level = local_mean(self.b)
         self.trust = np.zeros_like(self.b)
-        self.trust[grid.seen] = 1 / (1 + rho * noise_variance(level[grid.seen], settings, self.unit))
+        self.trust[grid.seen] = 1 / (
+            1 + rho * noise_variance(level[grid.seen], settings, self.unit)
+        )
         if self.faults.any():
             self.trust[grid.seen] *= np.array([1, 0, -1, 0], f32)[self.faults]
 
@@ -64,7 +75,15 @@ class DataTerm:
 
 
 @compiled
-def _fit(first: int, end: int, blurred: Array, b: Array, trust: Array, state: Array, relaxation: np.float32) -> None:
+def _fit(
+    first: int,
+    end: int,
+    blurred: Array,
+    b: Array,
+    trust: Array,
+    state: Array,
+    relaxation: np.float32,
+) -> None:
     for z in range(len(b)):
         for y in range(first, end):
             ax, data, signed, s = blurred[z, y], b[z, y], trust[z, y], state[z, y]
@@ -76,7 +95,16 @@ def _fit(first: int, end: int, blurred: Array, b: Array, trust: Array, state: Ar
 
 
 @compiled
-def _bound(first: int, end: int, x: Array, lower: Array, state: Array, relaxation: np.float32, rho: np.float32, target: Array) -> None:
+def _bound(
+    first: int,
+    end: int,
+    x: Array,
+    lower: Array,
+    state: Array,
+    relaxation: np.float32,
+    rho: np.float32,
+    target: Array,
+) -> None:
     for z in range(len(x)):
         for y in range(first, end):
             value, bound, s, out = x[z, y], lower[z, y], state[z, y], target[z, y]

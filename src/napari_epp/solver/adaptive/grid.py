@@ -49,6 +49,8 @@ class Grid:
 
     def inverse(self, spectrum: Array) -> Array:
         """The inverse transform, which uses `spectrum` as scratch space."""
-        spectrum = fft.ifftn(spectrum, axes=self._outer_axes, overwrite_x=True, workers=self._workers)
+        spectrum = fft.ifftn(
+            spectrum, axes=self._outer_axes, overwrite_x=True, workers=self._workers
+        )
         x: Array = fft.irfft(spectrum, self.shape[2], workers=self._workers)
         return x

@@ -72,4 +72,6 @@ def _samples(crops: list[Array], unusable: list[Array]) -> tuple[Array, Array]:
         levels.append(ndimage.gaussian_filter(crop, (0, 1.5, 1.5))[inside][keep])
         squares.append(high_pass(crop)[inside][keep] ** 2)
     stride = -(-sum(map(len, levels)) // MOST_SAMPLES)
-    return np.concatenate(levels)[::stride].astype(float), np.concatenate(squares)[::stride].astype(float)
+    return np.concatenate(levels)[::stride].astype(float), np.concatenate(squares)[::stride].astype(
+        float
+    )

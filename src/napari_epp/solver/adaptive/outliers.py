@@ -27,7 +27,7 @@ def filled(volume: Array, gaps: Array) -> Array:
     if gaps.all():
         return np.zeros_like(volume)
     nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
-    return volume[tuple(nearest)]  # type: ignore[no-any-return]
+    return volume[tuple(nearest)]
 
 
 def saturation_level(crops: list[Array]) -> float | None:

@@ -35,7 +35,9 @@ class Prior:
 
     def __init__(self, shape: Shape, hessian_share: float, aspect: tuple[float, ...]) -> None:
         self.shape = shape
-        usable = [d for d in DIRECTIONS if all(n > 1 or not s for n, s in zip(shape, d, strict=True))]
+        usable = [
+            d for d in DIRECTIONS if all(n > 1 or not s for n, s in zip(shape, d, strict=True))
+        ]
         self.directions = np.array(usable)
         length = np.linalg.norm(self.directions * aspect, axis=1)
         self.mix = np.c_[(1 - hessian_share) / length**2, hessian_share / length**4].astype(f32)
@@ -89,7 +91,7 @@ class Prior:
 
 @inlined
 def _neighbour(x: Array, z: int, y: int, direction: Array, sign: int) -> Array:
-    return x[(z + sign * direction[0]) % x.shape[0], (y + sign * direction[1]) % x.shape[1]]  # type: ignore[no-any-return]
+    return x[(z + sign * direction[0]) % x.shape[0], (y + sign * direction[1]) % x.shape[1]]
 
 
 @inlined

@@ -16,7 +16,7 @@ RELAXATION = 1.85
 REWEIGH_EVERY = 4
 DATA_RHO = 0.09
 PRIOR_RHO = 2.5  # this and the next two are in units of the prior's weight
-BOUND_RHO = 3.0
+BOUND_RHO = 0.3
 FIRST_GUESS = 5.0  # oversmoothed, so that noise does not pass for edges
 TOLERANCE = 0.02
 
@@ -79,16 +79,29 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
 
     def in_image_units(values: Array) -> Array:
         exact = np.result_type(image.dtype, f32)
-        return np.multiply(values[grid.seen], data.unit, dtype=exact) + settings["background"]  # type: ignore[no-any-return]
+        return np.multiply(values[grid.seen], data.unit, dtype=exact) + settings["background"]
 
     k = max(1, round(float(signal.mean()) * image.size))
     return Solution(
-        in_image_units(x), in_image_units(smooth), k, iterations, bool(converged), faults=data.faults
+        in_image_units(x),
+        in_image_units(smooth),
+        k,
+        iterations,
+        bool(converged),
+        faults=data.faults,
     )
 
 
 @compiled
-def _update(first: int, end: int, scene: Array, data: Array, transfer: Array, inverse: Array, rho: np.float32) -> None:
+def _update(
+    first: int,
+    end: int,
+    scene: Array,
+    data: Array,
+    transfer: Array,
+    inverse: Array,
+    rho: np.float32,
+) -> None:
     """Turn the spectra of the two targets into those of x and A x."""
     for z in range(len(scene)):
         for y in range(first, end):

@@ -51,7 +51,7 @@ def taper(size: int) -> Array:
     """A Tukey window that leaves out its zeros."""
     position = np.arange(1, size + 1) / (size + 1)
     rise = np.minimum(np.minimum(position, 1 - position) / (TAPERED_SHARE / 2), 1)
-    return np.sin(np.pi / 2 * rise) ** 2  # type: ignore[no-any-return]
+    return np.sin(np.pi / 2 * rise) ** 2
 
 
 def window(shape: tuple[int, ...]) -> Array:
@@ -82,7 +82,9 @@ def fit_spectrum(
     variance, orders = np.exp(search.x), bins.orders(steps)
     start = optimize.minimize_scalar(lambda t: error(np.exp(t) * orders.sum(0)), bounds=(-16, 12)).x
     best = optimize.minimize(
-        lambda t: 1e3 * error(np.exp(t) @ orders), [start, start], bounds=[(start - 8, start + 4)] * 2
+        lambda t: 1e3 * error(np.exp(t) @ orders),
+        [start, start],
+        bounds=[(start - 8, start + 4)] * 2,
     )
     gradient, hessian = np.exp(best.x) / variance
     return SpectrumFit(float(variance), float(gradient), float(hessian), tuple(steps))
@@ -108,7 +110,7 @@ def binned_spectra(crops: list[Array], kernel: Array) -> Bins:
     used = counts > 0
 
     def mean(values: Array) -> Array:
-        return np.bincount(index, values, minlength=1)[used] / counts[used]  # type: ignore[no-any-return]
+        return np.bincount(index, values, minlength=1)[used] / counts[used]
 
     return Bins(
         counts[used] / max(len(index), 1),
@@ -121,6 +123,9 @@ def binned_spectra(crops: list[Array], kernel: Array) -> Bins:
 
 def _power_through_window(kernel: Array, shape: tuple[int, ...]) -> Array:
     """|H|² as the tapered periodogram sees it, with its zeros partly filled in."""
+    # Light that lands further away than half the crop only adds to the lowest frequencies.
+    spare = (max(m // 2 - n // 2, 0) for n, m in zip(shape, kernel.shape, strict=True))
+    kernel = kernel[tuple(slice(s, -s or None) for s in spare)]
     lags = operators.autocorrelation(kernel)
     for axis, (n, m) in enumerate(zip(shape, kernel.shape, strict=True)):
         overlap = operators.autocorrelation(taper(n))
@@ -138,7 +143,9 @@ def _noise_widths(bins: Bins) -> list[float]:
     return [width for width in NOISE_WIDTHS if width <= WIDEST_NOISE * psf_variance]
 
 
-def _fit(bins: Bins, aspect: Array, widths: list[float] | None = None) -> tuple[float, Array, Array]:
+def _fit(
+    bins: Bins, aspect: Array, widths: list[float] | None = None
+) -> tuple[float, Array, Array]:
     """Whittle's negative log-likelihood at its minimum, and the scene's and noise's spectra."""
     first, second = bins.orders(aspect)
     orders = np.array([first, second, second * first**2])

@@ -104,7 +104,7 @@ def _shrink(s: np.float32, table: Array) -> np.float32:
     bits = np.float32(abs(s)).view(np.uint32)
     index = np.uint32(bits >> 16)
     low, high = table[index], table[np.uint32(index + 1)]
-    return np.copysign(low + (high - low) * np.float32(bits & 0xFFFF) * np.float32(2.0**-16), s)  # type: ignore[no-any-return]
+    return np.copysign(low + (high - low) * np.float32(bits & 0xFFFF) * np.float32(2.0**-16), s)
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)

@@ -56,7 +56,9 @@ def _direction(
 ) -> Array:
     """Solve W₀ᵀ LᵀD²L W₀ z = −W₀ᵀ LᵀD²L x with the right preconditioner W₀ᵀ AMG W₀."""
     # LᵀD²L is singular on constants, which would break the coarsest solve.
-    shifted = sparse.csr_array(diffusion + 1e-6 * diffusion.diagonal().mean() * sparse.eye_array(x.size))
+    shifted = sparse.csr_array(
+        diffusion + 1e-6 * diffusion.diagonal().mean() * sparse.eye_array(x.size)
+    )
     shifted.indices, shifted.indptr = shifted.indices.astype("i4"), shifted.indptr.astype("i4")
     cycle = pyamg.ruge_stuben_solver(
         shifted,

@@ -1,0 +1,36 @@
+"""How much of its surroundings a tile must see to come out as it would in the whole image."""
+
+import numpy as np
+from scipy import fft
+
+from napari_epp.common import Array, Shape
+from napari_epp.solver.adaptive.data_term import noise_unit
+from napari_epp.solver.adaptive.prior import Prior
+from napari_epp.solver.adaptive.solve import prior_weight
+from napari_epp.solver.kernel import reach
+from napari_epp.solver.operators import transfer_function
+from napari_epp.solver.settings import Settings
+
+TAIL = 0.004
+PRIOR_REACH = 8
+
+
+def halo(kernel: Array, settings: Settings) -> Shape:
+    """For each axis, the distance beyond which the Wiener filter's response is negligible."""
+    extent = reach(kernel)
+    cap = 512 if len(kernel) == 1 else 128
+    shape = tuple(
+        fft.next_fast_len(min(16 * r + 32, max(cap, 4 * r)), real=True) if r else 1 for r in extent
+    )
+    if max(shape) == 1:
+        return (0, 2 * PRIOR_REACH, 2 * PRIOR_REACH)
+    transfer = transfer_function(kernel, shape)
+    prior = Prior(shape, settings["hessian_share"], settings.aspect or (1, 1, 1))
+    penalty = prior.symbol() * prior_weight(settings, noise_unit(settings))
+    energy = fft.irfftn(transfer.conj() / (np.abs(transfer) ** 2 + penalty), shape) ** 2
+    halos = []
+    for axis, n in enumerate(shape):
+        profile = np.moveaxis(energy, axis, 0).reshape(n, -1).sum(axis=1, dtype=float)
+        beyond = np.bincount(np.minimum(np.arange(n), n - np.arange(n)), profile)[::-1].cumsum()
+        halos.append(max(int(np.sum(beyond > TAIL**2)), extent[axis]) + PRIOR_REACH)
+    return tuple(halos)

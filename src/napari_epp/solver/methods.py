@@ -1,0 +1,31 @@
+"""One door to both methods. Images and kernels are volumes (z, y, x) here."""
+
+from dataclasses import replace
+
+from napari_epp.common import Array, Progress, Steps
+from napari_epp.solver.adaptive import choose as adaptive_choice
+from napari_epp.solver.adaptive import solve as adaptive
+from napari_epp.solver.projection import solve as projection
+from napari_epp.solver.settings import Settings
+from napari_epp.solver.solution import Solution
+
+
+def choose(crops: list[Array], kernel: Array, settings: Settings) -> Steps[Settings]:
+    """Fill in the estimates. The projection method needs whole frames, and uses the first."""
+    if settings.method == "adaptive":
+        return (yield from adaptive_choice.choose(crops, kernel, settings))
+    yield Progress(0, "Choosing k")
+    return projection.choose(*without_single_axes(crops[0], kernel), settings)
+
+
+def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
+    if settings.method == "adaptive":
+        return (yield from adaptive.solve(image, kernel, settings))
+    solution = yield from projection.solve(*without_single_axes(image, kernel), settings)
+    restored, smooth = (x.reshape(image.shape) for x in (solution.restored, solution.smooth))
+    return replace(solution, restored=restored, smooth=smooth)
+
+
+def without_single_axes(image: Array, kernel: Array) -> tuple[Array, Array]:
+    single = tuple(axis for axis, n in enumerate(image.shape) if n == 1)[:2]
+    return image.squeeze(single), kernel.sum(axis=single)

@@ -1,0 +1,1 @@
+"""Whole images: their channels, time points and tiles."""

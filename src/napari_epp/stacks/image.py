@@ -1,0 +1,87 @@
+"""An array with what is known about it, whether it came from a layer, a file or a caller."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from napari_epp.common import Sliceable
+from napari_epp.errors import InputError, check_number
+from napari_epp.psf._models import Microscope, Spacing
+
+AXIS_NAMES = {
+    "T": "time",
+    "C": "channel",
+    "S": "colour",
+    "Z": "z",
+    "Y": "y",
+    "X": "x",
+    "Q": "unnamed",
+}
+
+
+@dataclass(frozen=True)
+class Image:
+    """`axes` has a letter of AXIS_NAMES for each axis; `spacing` is (y, x) or (z, y, x) in µm."""
+
+    data: Sliceable
+    axes: str
+    spacing: Spacing = None
+    optics: Microscope = field(default_factory=Microscope)
+    name: str = "image"
+    channel_names: tuple[str, ...] = ()
+    time_step: float | None = None  # seconds
+    notices: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        shape, dtype = tuple(self.data.shape), np.dtype(self.data.dtype)
+        if dtype.kind not in "biuf":
+            raise InputError(f"The image holds {dtype} values; give an array of real numbers.")
+        if not shape or 0 in shape:
+            raise InputError(f"The image has shape {shape}; give one with pixels on every axis.")
+        if len(check_axes(self.axes)) != len(shape):
+            raise InputError(
+                f"The axes {self.axes!r} do not fit an image of shape {shape}; "
+                "give one letter for each axis."
+            )
+
+
+def check_axes(axes: object) -> str:
+    if (
+        not isinstance(axes, str)
+        or not set(axes) <= set(AXIS_NAMES)
+        or any(axes.count(letter) > 1 for letter in "ZYX")
+        or "X" not in axes
+        or ("Z" in axes and "Y" not in axes)
+    ):
+        raise InputError(
+            f"axes is {axes!r}; give capital letters such as 'TZCYX': T for time or separate "
+            "planes, C for channels, S for RGB colours, and each of Z, Y and X at most once."
+        )
+    return axes
+
+
+def unnamed_axes(ndim: int) -> str:
+    return ("Q" * ndim + "YX")[-ndim:]
+
+
+def as_image(array: Any, axes: str | None = None, channel_axis: int | None = None) -> Image:
+    """A caller's array. One that is read on demand, such as dask's or zarr's, stays that way."""
+    if isinstance(array, np.ma.MaskedArray):
+        array = array.astype(np.result_type(array.dtype, np.float32)).filled(np.nan)
+    if isinstance(array, np.ndarray) or not isinstance(getattr(array, "dtype", None), np.dtype):
+        try:
+            array = np.asarray(array)
+        except ValueError as error:
+            raise InputError("The image's rows differ in length; give a regular array.") from error
+    ndim = len(array.shape)
+    if axes is not None and channel_axis is not None:
+        raise InputError("Both axes and channel_axis are given; mark the channels with C in axes.")
+    if channel_axis is None:
+        return Image(array, unnamed_axes(ndim) if axes is None else axes)
+    if ndim < 2:
+        raise InputError("A 1D signal has no room for channels; leave channel_axis out.")
+    place = int(check_number("channel_axis", channel_axis, -ndim, ndim - 1, whole=True)) % ndim
+    is_rgba = place == ndim - 1 and array.shape[-1] == 4 and array.dtype == np.uint8
+    others = unnamed_axes(ndim - 1)
+    return Image(array, others[:place] + ("S" if is_rgba else "C") + others[place:])

@@ -1,0 +1,39 @@
+"""Hand out stored layers as dask arrays, which keep a temporary store alive while in use."""
+
+import shutil
+import tempfile
+import weakref
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_epp.errors import InputError
+from napari_epp.stacks.store import LAYERS, Store
+
+
+class LazyLayers:
+    """A store in `folder`, or in a temporary one that goes when its last array does."""
+
+    def __init__(self, dtype: np.dtype[Any], folder: Path | None = None) -> None:
+        if folder is None:
+            folder = Path(tempfile.mkdtemp(prefix="napari-epp-"))
+            weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        elif folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise InputError(f"{folder} is in use; give a new or empty folder as the store.")
+        self.store = Store(folder.absolute(), dict.fromkeys(LAYERS, dtype))
+
+    def wrap(self, array: Any) -> Any:
+        import dask.array
+
+        meta = np.empty((0,) * array.ndim, array.dtype)
+        return dask.array.from_array(_Held(array, self), array.chunks, name=False, meta=meta)
+
+
+class _Held:
+    def __init__(self, array: Any, owner: LazyLayers) -> None:
+        self._array, self._owner = array, owner
+        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._array[index]

@@ -1,0 +1,121 @@
+"""Match a recipe to an image: its axes, a kernel for each channel, and the estimates."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_epp.common import Array, Sliceable, Steps, for_channel, share
+from napari_epp.psf._models import Microscope, PsfModel, Spacing, Target
+from napari_epp.solver import methods
+from napari_epp.solver.kernel import fitted, flattened
+from napari_epp.solver.settings import Settings
+from napari_epp.stacks.image import Image
+from napari_epp.stacks.layout import Layout
+from napari_epp.stacks.recipe import Recipe
+from napari_epp.stacks.sampling import sample
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`recipe` has the axes, spacing and optics that apply, and settings for each channel."""
+
+    layout: Layout
+    dtype: np.dtype[np.floating]
+    recipe: Recipe
+    kernels: tuple[Array, ...]  # volumes
+    notices: tuple[str, ...]
+
+
+def prepare(image: Image, recipe: Recipe) -> Plan:
+    """Everything that can be decided without reading a pixel."""
+    shape, axes = tuple(image.data.shape), _axes(image.axes, recipe.axes)
+    spacing, notices = _spacing(image.spacing, recipe.spacing)
+    models = tuple(m.filled(image.optics) if isinstance(m, Microscope) else m for m in recipe.psf)
+    channels = Layout(shape, axes, "X").channels
+    kernels = []
+    for channel in range(channels):
+        model = for_channel("PSFs", models, channel, channels)
+        target = Target(_deepest(shape, axes, model, spacing), spacing, channel, channels)
+        psf = model.build(target)
+        kernel, changes = fitted(psf.array, target.ndim)
+        kernels.append(kernel)
+        notices += psf.notices + changes
+
+    space = "ZYX"[-max(kernel.ndim for kernel in kernels) :]
+    if "Z" in space and "Z" not in axes:
+        axes = "Z".join(axes.rsplit("Q", 1))
+    layout = Layout(shape, axes.replace("Q", "T"), space)
+    settings = tuple(
+        _with_aspect(for_channel("settings", recipe.settings, channel, channels), spacing, space)
+        for channel in range(channels)
+    )
+    dtype = np.dtype(image.data.dtype)
+    return Plan(
+        layout,
+        np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize >= 8 else np.float32),
+        Recipe(psf=models, settings=settings, spacing=spacing, axes=layout.axes),
+        tuple(flattened(k[(None,) * (3 - k.ndim)], layout.frame_shape) for k in kernels),
+        tuple(dict.fromkeys(image.notices + notices + _layout_notices(layout))),
+    )
+
+
+def estimate(plan: Plan, data: Sliceable) -> Steps[Plan]:
+    """Fill in each channel's settings, once for all its frames and tiles."""
+
+    def choose(channel: int) -> Steps[Settings]:
+        settings = plan.recipe.settings[channel]
+        whole_frames = settings.method == "projection"
+        crops = yield from share(sample(data, plan.layout, channel, whole_frames), 0, 2)
+        return (yield from share(methods.choose(crops, plan.kernels[channel], settings), 1, 2))
+
+    chosen = []
+    for channel in range(plan.layout.channels):
+        chosen.append((yield from share(choose(channel), channel, plan.layout.channels)))
+    return replace(plan, recipe=replace(plan.recipe, settings=tuple(chosen)))
+
+
+def _axes(own: str, wanted: str | None) -> str:
+    """The recipe's axes, unless they were written for another kind of image."""
+    if wanted is None or len(wanted) != len(own):
+        return own
+    pairs = list(zip(own, wanted, strict=True))
+    knows_channels = any(a in "CS" for a in own)
+    agree = all(
+        (a in "CS") == (b in "CS") or (not knows_channels and own[0] == "Q") for a, b in pairs
+    )
+    return wanted if agree else own
+
+
+def _spacing(own: Spacing, wanted: Spacing) -> tuple[Spacing, tuple[str, ...]]:
+    if own is None or wanted is None:
+        return wanted or own, ()
+    spacing = own[: max(len(own) - len(wanted), 0)] + wanted
+    if np.allclose(spacing[-len(own) :], own, rtol=1e-3):
+        return spacing, ()
+    used, found = (" × ".join(f"{s:.4g}" for s in sizes) for sizes in (spacing, own))
+    return spacing, (f"The pixel size was taken as {used} µm, although the image says {found} µm.",)
+
+
+def _deepest(shape: tuple[int, ...], axes: str, model: PsfModel, spacing: Spacing) -> int:
+    """How many axes the PSF may act on."""
+    if "Y" not in axes:
+        return 1
+    if isinstance(model, Microscope) and "Z" in axes:
+        return 3 if shape[axes.index("Z")] > 1 else 2
+    if isinstance(model, Microscope):
+        return 3 if "Q" in axes and len(spacing or ()) == 3 else 2
+    return 3 if "Z" in axes or "Q" in axes else 2
+
+
+def _with_aspect(settings: Settings, spacing: Spacing, space: str) -> Settings:
+    if spacing is None or len(spacing) < len(space):
+        return settings
+    return settings.filled(aspect=tuple(size / spacing[-1] for size in spacing[-len(space) :]))
+
+
+def _layout_notices(layout: Layout) -> tuple[str, ...]:
+    if layout.alpha_axis is not None:
+        return ("The last colour was taken as alpha, and kept as it is.",)
+    if layout.axes.endswith("YX") and len(layout.shape) > 2 and layout.shape[-1] in (3, 4):
+        return ("The last axis was deblurred as x. If it holds colours, mark it as channels.",)
+    return ()

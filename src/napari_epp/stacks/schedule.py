@@ -1,0 +1,93 @@
+"""Run numbered, stepped tasks on dask: in this process's threads, or on the active cluster."""
+
+import threading
+import time
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from contextlib import closing, nullcontext
+from dataclasses import dataclass
+from typing import Any, Generic
+
+from napari_epp.common import Progress, Steps, T, finish
+from napari_epp.solver.threads import single_threaded
+from napari_epp.stacks.window import Window, active_client
+
+WAVE = 2048  # tasks in one graph, which keeps the scheduler's memory flat
+POLL_SECONDS = 0.1
+
+
+@dataclass(frozen=True)
+class Tasks(Generic[T]):
+    """`work(number, window(number))` runs anywhere, and `collect` gets its result here."""
+
+    stage: str
+    numbers: Sequence[int]
+    window: Callable[[int], Window]
+    work: Callable[[int, Any], Steps[T]]
+    collect: Callable[[int, T], None] = lambda number, result: None
+
+    def run(self, parallel: int) -> Steps[None]:
+        client, count = active_client(), len(self.numbers)
+        if count == 1 and client is None:
+            number = self.numbers[0]
+            self.collect(number, (yield from self.work(number, self.window(number))))
+            return
+        for start in range(0, count, WAVE):
+            wave = self.numbers[start : start + WAVE]
+            steps = self._on_cluster(wave, client) if client else self._in_threads(wave, parallel)
+            with closing(steps):
+                for done in steps:
+                    yield Progress((start + done) / count, self.stage)
+
+    def _in_threads(self, wave: Sequence[int], parallel: int) -> Generator[float]:
+        """Yield how many tasks are done, counting fractions."""
+        import dask
+
+        stop, fractions = threading.Event(), dict.fromkeys(wave, 0.0)
+
+        def task(number: int) -> None:
+            def watch(progress: Progress) -> None:
+                if stop.is_set():
+                    raise CancelledError
+                fractions[number] = progress.fraction
+
+            with single_threaded() if parallel > 1 else nullcontext():
+                self.collect(number, finish(self.work(number, self.window(number)), watch))
+            fractions[number] = 1.0
+
+        graph = [dask.delayed(task)(n, dask_key_name=("block", n)) for n in wave]
+        with ThreadPoolExecutor(parallel) as pool, ThreadPoolExecutor(1) as driver:
+            try:
+                running = driver.submit(dask.compute, *graph, scheduler="threads", pool=pool)
+                while wait([running], POLL_SECONDS).not_done:
+                    yield sum(fractions.values())
+                running.result()
+            finally:
+                stop.set()
+
+    def _on_cluster(self, wave: Sequence[int], client: Any) -> Generator[float]:
+        import dask
+
+        work = dask.delayed(_Shared(self.work), traverse=False)
+        graph = [dask.delayed(_on_worker)(work, n, self.window(n).for_worker()) for n in wave]
+        pending = dict(zip(client.compute(graph), wave, strict=True))
+        try:
+            while pending:
+                time.sleep(POLL_SECONDS)
+                for future in [future for future in pending if future.done()]:
+                    self.collect(pending.pop(future), future.result())
+                yield len(wave) - len(pending)
+        finally:
+            client.cancel(list(pending))
+
+
+class _Shared:
+    """Keeps dask from taking a function for a task, so that it travels once to each worker."""
+
+    def __init__(self, work: Callable[[int, Any], Steps[Any]]) -> None:
+        self.work = work
+
+
+def _on_worker(shared: _Shared, number: int, pixels: Any) -> Any:
+    with single_threaded():
+        return finish(shared.work(number, pixels))

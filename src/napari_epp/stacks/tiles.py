@@ -1,0 +1,105 @@
+"""Cut frames into overlapping tiles that fit the memory budget and the processor's cache."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_epp.common import Shape
+from napari_epp.errors import InputError
+from napari_epp.solver.adaptive.halo import halo
+from napari_epp.solver.kernel import reach
+from napari_epp.solver.threads import CORES
+from napari_epp.stacks import memory
+from napari_epp.stacks.layout import Box
+from napari_epp.stacks.plan import Plan
+
+FASTEST_SIDE = 720  # of a plane's tiles; larger ones fall out of the cache
+SMALLEST_SIDE = 16
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Cores cover a frame once, and each is solved with `halo` more pixels on every side."""
+
+    frame: Shape
+    core: Shape
+    halo: Shape
+    parallel: int = 1
+
+    @property
+    def counts(self) -> Shape:
+        return tuple(-(-n // c) for n, c in zip(self.frame, self.core, strict=True))
+
+    def box(self, tile: int) -> Box:
+        places = zip(np.unravel_index(tile, self.counts), self.core, self.frame, strict=True)
+        return tuple(slice(int(i) * c, min(int(i + 1) * c, n)) for i, c, n in places)
+
+
+def with_halo(core: Box, halos: Shape, frame: Shape) -> tuple[Box, Box]:
+    """The box to read for `core`, and where the core lies within that."""
+    sides = zip(core, halos, frame, strict=True)
+    outer = tuple(slice(max(c.start - h, 0), min(c.stop + h, n)) for c, h, n in sides)
+    pairs = zip(core, outer, strict=True)
+    return outer, tuple(slice(c.start - o.start, c.stop - o.start) for c, o in pairs)
+
+
+def check_fits(plan: Plan, budget: int) -> None:
+    """Refuse what tiles cannot help with, before anything is read."""
+    for settings in plan.recipe.settings:
+        size = memory.needed(plan.layout.frame_shape, (0, 0, 0), settings)
+        if settings.method == "projection" and size > budget:
+            raise InputError(
+                f"The projection method cannot work in tiles, and needs {memory.readable(size)} "
+                f"for this image; the budget is {memory.readable(budget)}. Allow more memory, "
+                "crop the image, or use the adaptive method."
+            )
+
+
+def cut(plan: Plan, budget: int, earlier_core: Shape | None = None) -> Tiling:
+    """Tile an estimated plan. An interrupted run's core is kept as long as it still fits."""
+    frame, settings = plan.layout.frame_shape, plan.recipe.settings
+    extent = tuple(np.max([reach(kernel) for kernel in plan.kernels], axis=0).tolist())
+
+    def size(core: Shape, halos: Shape) -> int:
+        return max(memory.needed(_outer(core, halos, frame), extent, s) for s in settings)
+
+    core: Shape = frame
+    halos: Shape = (0, 0, 0)
+    is_slow = frame[0] == 1 and math.prod(frame) > 2 * FASTEST_SIDE**2
+    if all(s.method == "adaptive" for s in settings) and (
+        is_slow or earlier_core or size(core, halos) > budget
+    ):
+        halos = tuple(np.max(list(map(halo, plan.kernels, settings)), axis=0).tolist())
+        if is_slow:
+            side = max(FASTEST_SIDE, 16 * max(halos))
+            core = tuple(-(-n // -(-n // side)) for n in frame)
+        while size(core, halos) > budget:
+            if (smaller := _split(core, halos, frame)) is None:
+                raise InputError(
+                    f"With this PSF, even the smallest tiles need "
+                    f"{memory.readable(size(core, halos))}, and the budget is "
+                    f"{memory.readable(budget)}. Allow more memory, or use a smaller PSF."
+                )
+            core = smaller
+        if earlier_core and size(earlier_core, halos) <= budget:
+            core = earlier_core
+    return Tiling(frame, core, halos, int(np.clip(budget // size(core, halos), 1, CORES)))
+
+
+def _outer(core: Shape, halos: Shape, frame: Shape) -> Shape:
+    """The largest tile with its halo. Of two cores, each has a neighbour on one side only."""
+    sides = zip(core, halos, frame, strict=True)
+    return tuple(min(n, c + h * (1 if 2 * c >= n else 2)) for c, h, n in sides)
+
+
+def _split(core: Shape, halos: Shape, frame: Shape) -> Shape | None:
+    """Shrink the core along the axis where that adds the least overlap."""
+    options = []
+    for axis, (c, h, n) in enumerate(zip(core, halos, frame, strict=True)):
+        side = -(-n // math.ceil(1.1 * -(-n // c)))
+        if side >= max(SMALLEST_SIDE, h // 2):
+            options.append((*core[:axis], side, *core[axis + 1 :]))
+    return min(
+        options, key=lambda c: math.prod(_outer(c, halos, frame)) / math.prod(c), default=None
+    )
