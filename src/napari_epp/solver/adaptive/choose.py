@@ -19,9 +19,9 @@ from napari_epp.solver.operators import transfer_function
 from napari_epp.solver.settings import Settings
 
 STRENGTH = 1.28  # relative to the Wiener filter's
-VOLUME_FACTOR = 1.7
+VOLUME_FACTOR = 1.1
 EXTRA_GRADIENT = 0.25  # without any, the scene beyond the border runs away along its slope
-P_FOR_PHOTONS = 1.0  # there, brightness already tells much of where the detail is
+P_FOR_PHOTONS = 0.85  # there, brightness already tells much of where the detail is
 P_OTHERWISE = 0.6
 HAZE_ERROR = 0.04  # how well a PSF's faint surround is ever known
 ITERATIONS = 24
@@ -32,6 +32,7 @@ def choose(crops: list[Array], kernel: Array, settings: Settings) -> Steps[Setti
     """`crops` are volumes of one shape, in the image's units."""
     yield Progress(0, "Measuring the noise")
     settings = settings.filled(
+        aspect=(1, 1, 1),
         model_error=HAZE_ERROR * haze(kernel) ** 2,
         iterations=round(ITERATIONS * (1 + haze(kernel) ** 4)),
     )
@@ -46,7 +47,7 @@ def choose(crops: list[Array], kernel: Array, settings: Settings) -> Steps[Setti
 
     noise = measure_noise(crops, gaps)
     yield Progress(0.4, "Measuring the detail")
-    fit = fit_spectrum(crops, kernel, settings.aspect)
+    fit = fit_spectrum(crops, kernel, settings.aspect or (1, 1, 1))
     # The spectrum gives the noise's level, and the fit against brightness its shape.
     emphasis = window(crops[0].shape) ** 2
     level = max(np.mean([np.average(crop, weights=emphasis) for crop in crops]), noise.darkest)
@@ -59,7 +60,6 @@ def choose(crops: list[Array], kernel: Array, settings: Settings) -> Steps[Setti
         * (scale * max(noise.variance(background), 0.1 * noise.dark_variance)) ** 0.5,
         bounded=noise.is_photon,
         brightness=unit * max(level - background, 0.01),
-        aspect=fit.aspect,
     )
     yield Progress(0.8, "Choosing the prior")
     pilot = _Pilot([crop - np.float32(background) for crop in crops], kernel, fit)
@@ -84,7 +84,7 @@ def _for_blank_image(settings: Settings, level: float) -> Settings:
     scale = settings.read_noise or 1e-3 * abs(level) or 1.0
     return settings.filled(
         background=level, gain=0, read_noise=scale, bounded=False, brightness=scale, detail=scale,
-        aspect=(1, 1, 1), p=P_OTHERWISE, intensity_power=0, hessian_share=0.5, strength=1,
+        p=P_OTHERWISE, intensity_power=0, hessian_share=0.5, strength=1,
     )  # fmt: skip
 
 

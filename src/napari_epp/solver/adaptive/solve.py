@@ -7,18 +7,19 @@ from napari_epp.solver.adaptive.data_term import DataTerm
 from napari_epp.solver.adaptive.grid import Grid
 from napari_epp.solver.adaptive.prior import Prior
 from napari_epp.solver.adaptive.rows import compiled, f32
-from napari_epp.solver.operators import transfer_function
+from napari_epp.solver.operators import difference_power, fourier_frequencies, transfer_function
 from napari_epp.solver.settings import Settings
 from napari_epp.solver.solution import Solution
 from napari_epp.solver.threads import over_rows
 
 RELAXATION = 1.85
 REWEIGH_EVERY = 4
-DATA_RHO = 0.09
-PRIOR_RHO = 2.5  # this and the next two are in units of the prior's weight
+DATA_RHO = 0.045
+PRIOR_RHO = 1.5  # this and the next two are in units of the prior's weight
 BOUND_RHO = 0.3
-FIRST_GUESS = 5.0  # oversmoothed, so that noise does not pass for edges
+FIRST_GUESS = 3.0  # oversmoothed, so that noise does not pass for edges
 TOLERANCE = 0.02
+AXIAL_DOUBT = 0.5  # in units of the model error
 
 
 def prior_weight(settings: Settings, unit: float) -> float:
@@ -43,10 +44,17 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
     transfer = transfer_function(kernel, grid.shape)
     power, penalty = transfer.real**2 + transfer.imag**2, prior.symbol() * weight
 
-    spectrum = grid.forward(data.b) * transfer.conj() * (1 / (power + FIRST_GUESS * penalty))
+    # Broad layers that alternate along z explain an error in the PSF's cones, or the lamp's
+    # flicker, as well as they explain a specimen. This term holds them back.
+    curvature = difference_power(fourier_frequencies(grid.shape)[0]).astype(f32) ** 2
+    doubt = (AXIAL_DOUBT * settings["model_error"]) ** 2 * np.abs(transfer[:1]) * curvature
+
+    first_guess = 1 / (power + FIRST_GUESS * penalty + doubt)
+    spectrum = grid.forward(data.b) * transfer.conj() * first_guess
     blurred, x = grid.inverse(spectrum * transfer), grid.inverse(spectrum)
     bound_rho = BOUND_RHO * weight if settings.bounded else 0.0
-    inverse = 1 / (DATA_RHO * power + PRIOR_RHO * penalty + bound_rho)
+    inverse = 1 / (DATA_RHO * power + PRIOR_RHO * penalty + bound_rho + doubt)
+    del first_guess, doubt
     fit_state, bound_state, prior_state = blurred.copy(), x.copy(), prior.start(x)
     factors, target = np.empty((len(prior_state), *grid.shape), f32), np.empty_like(x)
     scales = settings["detail"] / data.unit, settings["brightness"] / data.unit, PRIOR_RHO

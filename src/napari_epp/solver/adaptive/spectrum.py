@@ -18,7 +18,6 @@ NOISE_WIDTHS = (0.3, 0.7, 1.5)  # variances, in pixels², of the filters that ma
 WIDEST_NOISE = 0.35  # of the PSF's variance; wider, and noise cannot be told from the scene
 LARGEST_PSF_ERROR = 0.04
 EVIDENCE = 0.015  # log-likelihood per frequency that coloured noise and PSF error must gain
-Z_STEPS = (0.7, 1.0, 1.4, 2.0, 2.8, 4.0)  # that are tried, in pixels
 FLICKER_CONE = 0.05
 NOISE_FLOOR = 0.003  # of the image's standard deviation, which is 1 here
 
@@ -59,16 +58,11 @@ def window(shape: tuple[int, ...]) -> Array:
     return (z * y * x).astype(np.float32)
 
 
-def fit_spectrum(
-    crops: list[Array], kernel: Array, aspect: tuple[float, ...] | None
-) -> SpectrumFit:
-    """Fit crops of unit variance. Without an `aspect`, the z step is fitted too."""
-    bins = binned_spectra(crops, kernel)
-    steps = np.array(aspect or (1.0, 1.0, 1.0))
+def fit_spectrum(crops: list[Array], kernel: Array, aspect: tuple[float, ...]) -> SpectrumFit:
+    """Fit crops of unit variance."""
+    bins, steps = binned_spectra(crops, kernel), np.array(aspect)
     if len(bins.weight) < 4:
-        return SpectrumFit(0.1, 1.0, 1.0, tuple(steps))
-    if aspect is None and len(crops[0]) > 1:
-        steps[0] = min(Z_STEPS, key=lambda z: _fit(bins, np.array([z, 1, 1]))[0])
+        return SpectrumFit(0.1, 1.0, 1.0, aspect)
     plain = _fit(bins, steps)
     coloured = _fit(bins, steps, _noise_widths(bins))
     _, scene, noise = coloured if coloured[0] < plain[0] - EVIDENCE else plain
@@ -87,7 +81,7 @@ def fit_spectrum(
         bounds=[(start - 8, start + 4)] * 2,
     )
     gradient, hessian = np.exp(best.x) / variance
-    return SpectrumFit(float(variance), float(gradient), float(hessian), tuple(steps))
+    return SpectrumFit(float(variance), float(gradient), float(hessian), aspect)
 
 
 def binned_spectra(crops: list[Array], kernel: Array) -> Bins:
