@@ -47,16 +47,26 @@ def finish(steps: Steps[T], watch: Callable[[Progress], object] | None = None) -
         steps.close()
 
 
-def within(steps: Steps[T], start: float, end: float) -> Steps[T]:
-    """Report `steps` as the stretch from `start` to `end` of a longer computation."""
+def _relayed(steps: Steps[T], change: Callable[[float, str], Progress]) -> Steps[T]:
     try:
         while True:
-            fraction, stage = next(steps)
-            yield Progress(start + fraction * (end - start), stage)
+            yield change(*next(steps))
     except StopIteration as stop:
         return stop.value
     finally:
         steps.close()
+
+
+def within(steps: Steps[T], start: float, end: float) -> Steps[T]:
+    """Report `steps` as the stretch from `start` to `end` of a longer computation."""
+    return _relayed(
+        steps, lambda fraction, stage: Progress(start + fraction * (end - start), stage)
+    )
+
+
+def named(steps: Steps[T], name: str) -> Steps[T]:
+    """Report `steps` with the name of what they work on."""
+    return _relayed(steps, lambda fraction, stage: Progress(fraction, f"{name}: {stage}"))
 
 
 def share(steps: Steps[T], index: int, count: int) -> Steps[T]:

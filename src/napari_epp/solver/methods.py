@@ -22,8 +22,12 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
     if settings.method == "adaptive":
         return (yield from adaptive.solve(image, kernel, settings))
     solution = yield from projection.solve(*without_single_axes(image, kernel), settings)
-    restored, smooth = (x.reshape(image.shape) for x in (solution.restored, solution.smooth))
-    return replace(solution, restored=restored, smooth=smooth)
+    return replace(
+        solution,
+        restored=solution.restored.reshape(image.shape),
+        smooth=solution.smooth.reshape(image.shape),
+        residual=lambda: solution.residual().reshape(image.shape),
+    )
 
 
 def without_single_axes(image: Array, kernel: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """What either method returns for one signal, plane or volume."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from napari_epp.common import Array
@@ -12,5 +13,6 @@ class Solution:
     k: int
     iterations: int
     converged: bool
+    residual: Callable[[], Array]  # data minus re-blurred result, in units of the noise
     notices: tuple[str, ...] = ()
     faults: Array | None = None  # each pixel's `outliers.Fault`

@@ -61,23 +61,27 @@ def deblur_steps(
     changes: any field of Settings, such as method="projection" or sharpness=1.
     """
     source = as_image(image, axes, channel_axis)
+    recipe = as_recipe(psf, spacing=spacing, settings=settings, **changes)
+    given = psf if len(recipe.psf) > 1 and isinstance(psf, Sequence) else [psf]
+    source = replace(source, notices=sum((p.notices for p in given if isinstance(p, Psf)), ()))
+    recipe = replace(recipe, axes=axes or recipe.axes)
+    return run(source, recipe, budget(memory), None if store is None else Path(store))
+
+
+def as_recipe(psf: Any, *, spacing: Any = None, settings: Any = None, **changes: Any) -> Recipe:
+    """A caller's PSF and options as one recipe."""
     if isinstance(psf, Recipe):
         recipe = psf
     else:
-        per_channel = isinstance(psf, list | tuple) and any(a in source.axes for a in "CS")
-        per_channel = per_channel and all(isinstance(p, np.ndarray | Psf) for p in psf)
-        psfs = list(psf) if per_channel else [psf]
-        recipe = Recipe(psf=tuple(Exact(checked(p)) for p in psfs))
-        source = replace(source, notices=sum((p.notices for p in psfs if isinstance(p, Psf)), ()))
+        is_list = isinstance(psf, list | tuple) and all(
+            isinstance(p, np.ndarray | Psf) for p in psf
+        )
+        recipe = Recipe(psf=tuple(Exact(checked(p)) for p in (psf if is_list else [psf])))
     if settings is not None:
         several = tuple(settings) if isinstance(settings, Sequence) else (settings,)
         if not all(isinstance(one, Settings) for one in several):
             raise InputError(f"settings is {settings!r}; give a Settings, such as result.settings.")
         recipe = replace(recipe, settings=several)
     check_keys("option", changes, [field.name for field in fields(Settings)])
-    recipe = replace(
-        recipe.with_settings(**changes),
-        spacing=recipe.spacing if spacing is None else spacing,  # type: ignore[arg-type]
-        axes=axes or recipe.axes,
-    )
-    return run(source, recipe, budget(memory), None if store is None else Path(store))
+    recipe = recipe.with_settings(**changes)
+    return recipe if spacing is None else replace(recipe, spacing=spacing)

@@ -26,6 +26,7 @@ class Blocks:
 
     plan: Plan
     tiling: Tiling
+    names: tuple[str, ...]  # of the layers to make
     store: Store | None = None
 
     def __len__(self) -> int:
@@ -48,11 +49,16 @@ class Blocks:
         solution = yield from methods.solve(volume, kernel, settings)
 
         _, inner = with_halo(core, self.tiling.halo, self.tiling.frame)
-        restored, smooth = (
-            layout.from_volume(x[inner]).astype(self.plan.dtype, copy=False)
-            for x in (solution.restored, solution.smooth)
-        )
+
+        def cut(x: Array) -> Array:
+            return layout.from_volume(x[inner]).astype(self.plan.dtype, copy=False)
+
+        restored, smooth = cut(solution.restored), cut(solution.smooth)
         layers = {"restored": restored, "smooth": smooth, "correction": restored - smooth}
+        layers = {
+            name: layers[name] if name in layers else cut(solution.residual())
+            for name in self.names
+        }
         faults = np.zeros(0) if solution.faults is None else solution.faults[inner]
         report = Report(
             k=solution.k * restored.size / volume.size / (layout.frames * layout.channels),

@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from napari_epp.common import Shape
+from napari_epp.common import Shape, Sliceable
 from napari_epp.errors import InputError, check_number
 from napari_epp.solver.adaptive.grid import padded_shape
 from napari_epp.solver.settings import Settings
@@ -61,3 +61,13 @@ def needed(shape: Shape, psf_reach: Shape, settings: Settings) -> int:
 def readable(size: float) -> str:
     power = min(max(int(math.log10(max(size, 1)) // 3), 0), 5)
     return f"{size / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+
+
+def check_loadable(data: Sliceable, name: str, copies: int = 12) -> None:
+    """Refuse to work on `data` whole if that many float32 copies of it would not fit."""
+    size, room = 4 * copies * math.prod(data.shape), FREE_SHARE * free()
+    if size > room:
+        raise InputError(
+            f"{name} would need {readable(size)} of memory for this, and {readable(room)} can be "
+            "spared. Use a crop of it."
+        )

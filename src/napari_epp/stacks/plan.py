@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_epp.common import Array, Sliceable, Steps, for_channel, share
+from napari_epp.errors import InputError
 from napari_epp.psf._models import Microscope, PsfModel, Spacing, Target
 from napari_epp.solver import methods
 from napari_epp.solver.kernel import fitted, flattened
@@ -13,6 +14,8 @@ from napari_epp.stacks.image import Image
 from napari_epp.stacks.layout import Layout
 from napari_epp.stacks.recipe import Recipe
 from napari_epp.stacks.sampling import sample
+
+MOST_CHANNELS = 1024
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ def prepare(image: Image, recipe: Recipe) -> Plan:
     spacing, notices = _spacing(image.spacing, recipe.spacing)
     models = tuple(m.filled(image.optics) if isinstance(m, Microscope) else m for m in recipe.psf)
     channels = Layout(shape, axes, "X").channels
+    if channels > MOST_CHANNELS:
+        raise InputError(f"The image has {channels:,} channels; check which axis holds them.")
     kernels = []
     for channel in range(channels):
         model = for_channel("PSFs", models, channel, channels)

@@ -35,6 +35,7 @@ def add_levels(store: Store, name: str, axes: str) -> Steps[list[Any]]:
             shape=shape,
             chunks=chunks,
             dtype=finer.dtype,
+            dimension_names=finer.metadata.dimension_names,
             overwrite=True,
         )
         window, work = partial(_window, finer, coarser, factors), partial(_halve, coarser, factors)

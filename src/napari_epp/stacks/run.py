@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -69,17 +70,26 @@ def run(
     return _result(outcome, layers)
 
 
-def execute(plan: Plan, data: Sliceable, budget: int, store: Store | None = None) -> Steps[Outcome]:
-    """Estimate, tile and solve, leaving out the blocks that `store` already holds."""
+def execute(
+    plan: Plan,
+    data: Sliceable,
+    budget: int,
+    store: Store | None = None,
+    names: tuple[str, ...] = LAYERS,
+) -> Steps[Outcome]:
+    """Estimate, tile and solve, leaving out the blocks that `store` already holds.
+
+    Without a store, the layers in `names` are kept in memory. One of them may be "residual".
+    """
     start = time.perf_counter()
     tiles.check_fits(plan, budget)
     if store is not None:
         store.check_room(plan.layout.shape)
     plan = yield from within(estimate(plan, data), 0, ESTIMATING_SHARE)
     tiling = tiles.cut(plan, budget, store.earlier_core() if store else None)
-    blocks = Blocks(plan, tiling, store)
+    blocks = Blocks(plan, tiling, tuple(store.dtypes) if store else names, store)
     reports = store.begin(plan.layout, tiling.core) if store else {}
-    arrays = {name: np.empty(plan.layout.shape, plan.dtype) for name in LAYERS if store is None}
+    arrays = {name: np.empty(plan.layout.shape, plan.dtype) for name in names if store is None}
 
     def collect(number: int, solved: tuple[Report, dict[str, Array]]) -> None:
         reports[number], layers = solved
@@ -116,7 +126,7 @@ def _keep_alpha(
 ) -> None:
     for index in layout.alpha_indices(map(tiling.box, range(math.prod(tiling.counts)))):
         alpha = np.asarray(Window(data, index))
-        layers = {"restored": alpha, "smooth": alpha, "correction": np.zeros_like(alpha)}
+        layers = defaultdict(alpha.copy, correction=0 * alpha, residual=0 * alpha)
         if store is not None:
             store.write(index, layers)
         for name, array in arrays.items():

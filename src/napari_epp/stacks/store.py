@@ -35,8 +35,8 @@ class Store:
         run = read_note(self.folder / "run.json")
         return tuple(run["core"]) if run.get("fingerprint") == self.fingerprint else None
 
-    def check_room(self, shape: Shape) -> None:
-        size = math.prod(shape) * sum(dtype.itemsize for dtype in self.dtypes.values())
+    def check_room(self, shape: Shape, copies: int = 1) -> None:
+        size = copies * math.prod(shape) * sum(dtype.itemsize for dtype in self.dtypes.values())
         room = shutil.disk_usage(next(p for p in self.folder.parents if p.exists())).free
         if size > room and self.earlier_core() is None:
             raise InputError(
@@ -54,8 +54,15 @@ class Store:
         self.clear()
         (self.folder / "done").mkdir(parents=True)
         chunks = [core["ZYX".index(a)] if a in layout.space else 1 for a in layout.axes]
+        names = list(layout.axes.replace("S", "C").lower())
         for name, dtype in self.dtypes.items():
-            zarr.create_array(self.level(name), shape=layout.shape, chunks=chunks, dtype=dtype)
+            zarr.create_array(
+                self.level(name),
+                shape=layout.shape,
+                chunks=chunks,
+                dtype=dtype,
+                dimension_names=names,
+            )
         write_note(self.folder / "run.json", {"fingerprint": self.fingerprint, "core": core})
         return {}
 
@@ -98,5 +105,5 @@ def read_note(path: Path) -> dict[str, Any]:
     """A note's content, which is empty if it is missing or was cut short."""
     try:
         return dict(json.loads(path.read_text(encoding="utf-8")))
-    except (FileNotFoundError, ValueError):
+    except (FileNotFoundError, NotADirectoryError, ValueError):
         return {}

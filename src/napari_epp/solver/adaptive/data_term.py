@@ -1,5 +1,7 @@
 """What the image says about the scene: the weighted fit ½ Σ w (A x − b)², and the lower bound."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from napari_epp.common import Array
@@ -47,7 +49,7 @@ class DataTerm:
             b, hot = outliers.remove_hot(b, kernel, settings["gain"] / self.unit, read_noise)
             self.faults[hot] = Fault.HOT
         self.faults[missing] = Fault.MISSING
-        self.b = grid.extend(b)
+        self.b, self._settings = grid.extend(b), settings
 
         # The prox moves s towards b by the share `trust`. A saturated pixel only says that the
         # light was at least b, which a negative sign marks.
@@ -61,6 +63,11 @@ class DataTerm:
 
         # The bound gives way wherever the image is plainly darker than the background.
         self.lower = np.minimum(4 * (level + read_noise), 0) if settings.bounded else None
+
+    def residual(self, blurred: Array) -> Array:
+        """b − A x over the camera's noise, and zero wherever a pixel is left out."""
+        variance = noise_variance(blurred, replace(self._settings, model_error=0), self.unit)
+        return (self.b - blurred) / np.sqrt(variance) * (self.trust > 0)
 
     def fit(self, blurred: Array, state: Array, relaxation: float) -> None:
         """Advance the split u = A x, and overwrite `blurred` with 2 u − s."""

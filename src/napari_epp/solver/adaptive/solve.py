@@ -36,7 +36,7 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
     """
     yield Progress(0, "Deblurring")
     if image.min() == image.max() and np.isfinite(image.flat[0]):
-        return Solution(image, image, 1, 0, True)
+        return Solution(image, image, 1, 0, True, lambda: np.zeros(image.shape))
     grid = Grid(image.shape, kernel)
     data = DataTerm(image, kernel, grid, settings, DATA_RHO)
     prior = Prior(grid.shape, settings["hessian_share"], settings.aspect or (1, 1, 1))
@@ -89,6 +89,9 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
         exact = np.result_type(image.dtype, f32)
         return np.multiply(values[grid.seen], data.unit, dtype=exact) + settings["background"]
 
+    def residual() -> Array:
+        return data.residual(grid.inverse(grid.forward(x) * transfer))[grid.seen]
+
     k = max(1, round(float(signal.mean()) * image.size))
     return Solution(
         in_image_units(x),
@@ -96,6 +99,7 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
         k,
         iterations,
         bool(converged),
+        residual,
         faults=data.faults,
     )
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from napari_epp.common import Array, Progress, Steps
 from napari_epp.errors import InputError
+from napari_epp.solver.operators import ReflexiveBlur
 from napari_epp.solver.projection.admm import admm
 from napari_epp.solver.projection.basis import make_basis
 from napari_epp.solver.projection.gcv import Gcv, gcv
@@ -29,7 +30,9 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
     signal = basis.signal_mask(k)
     smooth = basis.synthesise(basis.fit(b, signal))
     if k == b.size or np.ptp(smooth) <= 1e-12 * np.abs(smooth).max():
-        return Solution(smooth, smooth, k, 0, True, basis.notices)
+        return Solution(
+            smooth, smooth, k, 0, True, lambda: _residual(b, smooth, kernel), basis.notices
+        )
 
     minimise = admm
     if settings.solver == "irls":
@@ -38,7 +41,23 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
         smooth, basis, signal, settings["p"], settings.tolerance, settings.iterations
     )
     restored = smooth + basis.complement(x - smooth, signal)
-    return Solution(restored, smooth, k, iterations, converged, basis.notices)
+    return Solution(
+        restored,
+        smooth,
+        k,
+        iterations,
+        converged,
+        lambda: _residual(b, restored, kernel),
+        basis.notices,
+    )
+
+
+def _residual(b: Array, x: Array, kernel: Array) -> Array:
+    """The noise is taken as white, with the level of the coefficients that the blur hides most."""
+    basis = make_basis("dct", kernel, b.shape)
+    hidden = basis.analyse(b).ravel()[basis.order[-max(b.size // 5, 1) :]]
+    noise = max(float(np.sqrt(np.mean(hidden**2))), 1e-9 * np.abs(b).max()) or 1.0
+    return (b - ReflexiveBlur(kernel, b.shape).forward(x)) / noise
 
 
 def _checked(image: Array) -> Array:

@@ -1,0 +1,147 @@
+"""Recipes as versioned JSON. docs/recipes.md describes the format."""
+
+import base64
+import json
+import tempfile
+import zlib
+from dataclasses import fields
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_epp.common import Array
+from napari_epp.errors import InputError, check_choice, check_keys
+from napari_epp.files.provenance import read_provenance
+from napari_epp.psf._models import MODELS, PsfModel
+from napari_epp.solver.settings import Settings
+from napari_epp.stacks.recipe import Recipe
+
+VERSION = 1
+LARGEST_FILE = 2**29  # bytes, which also bounds the PSF in it
+
+
+def save_recipe(recipe: Recipe, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a recipe, such as `result.recipe`. A measured PSF's pixels go into the file."""
+    target = Path(path)
+    if target.exists() and not overwrite:
+        raise InputError(f"{target} exists; choose another name, or ask to overwrite it.")
+    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+        draft = Path(folder, "recipe")
+        draft.write_text(to_json(recipe, indent=2) + "\n", encoding="utf-8")
+        draft.replace(target)
+
+
+def load_recipe(path: str | PathLike[str]) -> Recipe:
+    """Read a recipe from its JSON file, or from an image that it made."""
+    source = Path(path)
+    if not source.exists():
+        raise InputError(f"The recipe {source} does not exist; check the path.")
+    if text := read_provenance(source).get("recipe"):
+        return from_json(text)
+    if not source.is_file() or source.stat().st_size > LARGEST_FILE:
+        raise InputError(f"{source} holds no recipe; give a recipe's JSON file or a result.")
+    return from_json(source.read_bytes())
+
+
+def to_json(recipe: Recipe, indent: int | None = None) -> str:
+    def entries(items: tuple[Any, ...]) -> Any:
+        plain = [_plain(item) for item in items]
+        return plain[0] if len(plain) == 1 else plain
+
+    content = {
+        "version": VERSION,
+        "psf": entries(recipe.psf),
+        "settings": entries(recipe.settings),
+        "spacing": recipe.spacing,
+        "axes": recipe.axes,
+    }
+    return json.dumps(content, indent=indent)
+
+
+def from_json(text: str | bytes) -> Recipe:
+    try:
+        content = json.loads(text, object_pairs_hook=_without_repeats)  # it detects BOMs and UTF-16
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"The recipe is not JSON ({error}); mend it, or save it again.") from None
+    version = _object("recipe", content).get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(
+            f"The recipe has version {version}, and this napari-epp reads up to version {VERSION}; "
+            "upgrade napari-epp."
+        )
+    check_keys("recipe key", content, ["version", *(field.name for field in fields(Recipe))])
+    if version != VERSION or "psf" not in content:
+        raise InputError(
+            f"The recipe has version {version!r} and {'a' if 'psf' in content else 'no'} PSF; "
+            f'it needs "version": {VERSION} and a "psf".'
+        )
+    return Recipe(
+        psf=tuple(map(_model, _listed(content["psf"]))),
+        settings=tuple(
+            _filled(Settings, "setting", s) for s in _listed(content.get("settings", {}))
+        ),
+        spacing=content.get("spacing"),
+        axes=content.get("axes"),
+    )
+
+
+def _plain(item: Any) -> dict[str, Any]:
+    """A dataclass's fields, with the model's name first and without those left open."""
+    values = {key: value for key, value in vars(item).items() if value is not None}
+    if "pixels" in values:
+        values["pixels"] = _packed(values["pixels"])
+    return dict(sorted(values.items(), key=lambda entry: entry[0] != "model"))
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    content: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in content:
+            raise InputError(f"The recipe gives {key!r} twice; keep one.")
+        content[key] = value
+    return content
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _object(name: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise InputError(f"The {name} is {value!r:.40}; give an object in braces.")
+    return value
+
+
+def _filled(kind: type[Any], name: str, entry: Any) -> Any:
+    check_keys(name, _object(name, entry), [field.name for field in fields(kind)])
+    return kind(**entry)
+
+
+def _model(entry: Any) -> PsfModel:
+    if "model" not in _object("PSF", entry):
+        check_keys("PSF key", entry, sorted({f.name for m in MODELS.values() for f in fields(m)}))
+    check_choice("The PSF's model", entry.get("model"), MODELS)
+    kind = MODELS[entry["model"]]
+    names = [field.name for field in fields(kind)]
+    check_keys("PSF key", entry, names)
+    if "pixels" in names:
+        entry = {**entry, "pixels": _unpacked(entry.get("pixels"))}
+    return kind(**entry)
+
+
+def _packed(pixels: Array) -> dict[str, Any]:
+    data = base64.b64encode(zlib.compress(pixels.tobytes())).decode()
+    return {"shape": pixels.shape, "dtype": pixels.dtype.str, "data": data}
+
+
+def _unpacked(packed: Any) -> Array:
+    check_keys("pixels key", _object("PSF's pixels entry", packed), ("shape", "dtype", "data"))
+    try:
+        raw = zlib.decompressobj().decompress(base64.b64decode(packed["data"]), LARGEST_FILE)
+        return np.frombuffer(raw, str(packed["dtype"])).reshape(packed["shape"])
+    except (KeyError, TypeError, ValueError, SyntaxError, OverflowError, zlib.error):
+        raise InputError("The PSF's pixels in the recipe are damaged; save it again.") from None
