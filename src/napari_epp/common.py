@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from napari_epp.errors import InputError
 
+METADATA_KEY = "napari-epp"  # under which a layer carries what this plugin knows of it
+
 T = TypeVar("T")
 Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]

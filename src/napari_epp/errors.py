@@ -64,3 +64,15 @@ def check_keys(kind: str, given: Iterable[str], known: Collection[str]) -> None:
             close = difflib.get_close_matches(key, known, 1)
             remedy = f"did you mean {close[0]!r}?" if close else f"use {', '.join(known)}."
             raise InputError(f"There is no {kind} called {key!r}; {remedy}")
+
+
+def parse_numbers(name: str, text: str, most: int | None = None) -> tuple[float, ...] | None:
+    """The numbers that a user typed, with commas or spaces between them; None for no text."""
+    try:
+        numbers = tuple(map(float, text.replace(",", " ").split()))
+    except ValueError:
+        numbers = None
+    if numbers is None or len(numbers) > (most or len(numbers)):
+        wanted = {1: "one number", None: "numbers"}.get(most, f"at most {most} numbers")
+        raise InputError(f"{name} is {text!r}; give {wanted}, written like 1.25.")
+    return numbers or None

@@ -4,9 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from napari_epp.errors import InputError, check_choice
+from napari_epp.errors import InputError, check_choice, parse_numbers
 from napari_epp.files.reading import open_image
 from napari_epp.files.recipes import load_recipe
 from napari_epp.psf import from_beads
@@ -19,9 +17,8 @@ from napari_epp.psf._models import (
     Motion,
     PsfModel,
 )
-from napari_epp.stacks.memory import check_loadable
+from napari_epp.stacks.memory import load
 from napari_epp.stacks.recipe import Recipe
-from napari_epp.stacks.window import Window
 
 PSF_FLAGS = ("gaussian", "disk", "motion", "microscope", "psf", "beads")
 OPTICS_FLAGS = ("na", "immersion", "emission", "excitation", "pinhole", "sample_index", "depth")
@@ -63,8 +60,7 @@ def _models(
 
 def _measured(path: Path, has_beads: bool, given: dict[str, Any], notices: list[str]) -> Measured:
     image = open_image(path)
-    check_loadable(image.data, path.name)
-    pixels = np.asarray(Window(image.data, (slice(None),)))
+    pixels = load(image.data, path.name)
     spacing = (
         _numbers("psf-spacing", given["psf_spacing"]) if "psf_spacing" in given else image.spacing
     )
@@ -91,11 +87,6 @@ def _with_optics(models: tuple[PsfModel, ...], given: dict[str, Any]) -> tuple[P
 
 
 def _numbers(flag: str, text: str, most: int | None = None) -> tuple[float, ...]:
-    try:
-        numbers = tuple(float(part) for part in text.split(","))
-    except ValueError:
-        numbers = ()
-    if not numbers or len(numbers) > (most or len(numbers)):
-        count = "numbers" if most is None else f"at most {most} number(s)"
-        raise InputError(f"--{flag} is {text!r}; give {count}, with commas between them.")
-    return numbers
+    if numbers := parse_numbers(f"--{flag}", text, most):
+        return numbers
+    raise InputError(f"--{flag} is empty; give it a number.")

@@ -19,6 +19,10 @@ class MappedArray:
     dtype: np.dtype[Any]
     order: Literal["C", "F"] = "C"
 
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
     def __getitem__(self, index: Any) -> Array:
         mapped = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)
         return np.array(mapped[index])

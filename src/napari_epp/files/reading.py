@@ -27,7 +27,7 @@ def open_image(path: Path, series: int | None = None, *, lazy: bool = False) -> 
         image = _read(path.absolute(), series)
         size = math.prod(image.data.shape) * image.data.dtype.itemsize
         if size <= READ_AT_ONCE and not lazy and active_client() is None:
-            image = replace(image, data=np.asarray(Window(image.data, (slice(None),))))
+            image = replace(image, data=np.asarray(Window(image.data)))
     except (InputError, PermissionError):
         raise
     except Exception as error:  # each format's library has its own kinds

@@ -50,6 +50,10 @@ class _CompressedArray:
         self._tiff: Any = None
         self._array: Any = None
 
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
     def __getitem__(self, index: Any) -> Array:
         import zarr
 

@@ -90,6 +90,14 @@ class Microscope:
         gaps = (f.name for f in fields(self) if getattr(self, f.name) is None)
         return replace(self, **{name: getattr(other, name) for name in gaps})
 
+    def of_channel(self, channel: int) -> "Microscope":
+        """These optics with only that channel's wavelengths."""
+        emission, excitation = (
+            values[channel : channel + 1] or None if values and len(values) > 1 else values
+            for values in (self.emission, self.excitation)
+        )
+        return replace(self, emission=emission, excitation=excitation)
+
     def build(self, target: Target) -> Psf:
         if target.spacing is None or len(target.spacing) < max(target.ndim, 2):
             wanted = "pixel size" if target.spacing is None else "z step"

@@ -5,11 +5,13 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from napari_epp.common import Shape, Sliceable
+import numpy as np
+
+from napari_epp.common import Array, Shape, Sliceable
 from napari_epp.errors import InputError, check_number
 from napari_epp.solver.adaptive.grid import padded_shape
 from napari_epp.solver.settings import Settings
-from napari_epp.stacks.window import active_client
+from napari_epp.stacks.window import Window, active_client
 
 FREE_SHARE = 0.5
 # Peak use in float32 copies of the grid; benchmarks/speed.py measures the first two.
@@ -71,3 +73,8 @@ def check_loadable(data: Sliceable, name: str, copies: int = 12) -> None:
             f"{name} would need {readable(size)} of memory for this, and {readable(room)} can be "
             "spared. Use a crop of it."
         )
+
+
+def load(data: Sliceable, name: str) -> Array:
+    check_loadable(data, name)
+    return np.asarray(Window(data))

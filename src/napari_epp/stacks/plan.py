@@ -1,6 +1,7 @@
 """Match a recipe to an image: its axes, a kernel for each channel, and the estimates."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from napari_epp.psf._models import Microscope, PsfModel, Spacing, Target
 from napari_epp.solver import methods
 from napari_epp.solver.kernel import fitted, flattened
 from napari_epp.solver.settings import Settings
-from napari_epp.stacks.image import Image
+from napari_epp.stacks.image import Image, unnamed_axes
 from napari_epp.stacks.layout import Layout
 from napari_epp.stacks.recipe import Recipe
 from napari_epp.stacks.sampling import sample
@@ -28,12 +29,16 @@ class Plan:
     kernels: tuple[Array, ...]  # volumes
     notices: tuple[str, ...]
 
+    def with_settings(self, **changes: Any) -> "Plan":
+        return replace(self, recipe=self.recipe.with_settings(**changes))
+
 
 def prepare(image: Image, recipe: Recipe) -> Plan:
     """Everything that can be decided without reading a pixel."""
-    shape, axes = tuple(image.data.shape), _axes(image.axes, recipe.axes)
-    spacing, notices = _spacing(image.spacing, recipe.spacing)
-    models = tuple(m.filled(image.optics) if isinstance(m, Microscope) else m for m in recipe.psf)
+    shape, (axes, notices) = tuple(image.data.shape), _axes(image, recipe.axes)
+    spacing, changes = _spacing(image.spacing, recipe.spacing)
+    models, remarks = zip(*(_with_optics(m, image.optics) for m in recipe.psf), strict=True)
+    notices = sum(remarks, notices + changes)
     channels = Layout(shape, axes, "X").channels
     if channels > MOST_CHANNELS:
         raise InputError(f"The image has {channels:,} channels; check which axis holds them.")
@@ -79,16 +84,29 @@ def estimate(plan: Plan, data: Sliceable) -> Steps[Plan]:
     return replace(plan, recipe=replace(plan.recipe, settings=tuple(chosen)))
 
 
-def _axes(own: str, wanted: str | None) -> str:
+def _axes(image: Image, wanted: str | None) -> tuple[str, tuple[str, ...]]:
     """The recipe's axes, unless they were written for another kind of image."""
-    if wanted is None or len(wanted) != len(own):
-        return own
-    pairs = list(zip(own, wanted, strict=True))
-    knows_channels = any(a in "CS" for a in own)
-    agree = all(
-        (a in "CS") == (b in "CS") or (not knows_channels and own[0] == "Q") for a, b in pairs
+    own = image.axes
+    if wanted is None or len(wanted) != len(own) or wanted == own:
+        return own, ()
+    if "Q" in own and own == unnamed_axes(len(own)):
+        return (own if "S" in wanted and image.data.shape[wanted.index("S")] > 4 else wanted), ()
+    pairs = zip(own, wanted, strict=True)
+    if any(b not in "CS" if a in "CS" else a in "YX" and a != b for a, b in pairs):
+        return own, (f"The recipe's axes {wanted} do not suit this image, which kept its {own}.",)
+    renamed = "Q" not in own and own.replace("S", "C") != wanted.replace("S", "C")
+    return wanted, (f"The axes {own} were taken as {wanted}, as in the recipe.",) * renamed
+
+
+def _with_optics(model: PsfModel, own: Microscope) -> tuple[PsfModel, tuple[str, ...]]:
+    if not isinstance(model, Microscope):
+        return model, ()
+    notices = (
+        f"The PSF's {name} was taken as {used}, although the image says {found}."
+        for name in ("na", "emission")
+        if (used := getattr(model, name)) and (found := getattr(own, name)) and used != found
     )
-    return wanted if agree else own
+    return model.filled(own), tuple(notices)
 
 
 def _spacing(own: Spacing, wanted: Spacing) -> tuple[Spacing, tuple[str, ...]]:
@@ -121,6 +139,11 @@ def _with_aspect(settings: Settings, spacing: Spacing, space: str) -> Settings:
 def _layout_notices(layout: Layout) -> tuple[str, ...]:
     if layout.alpha_axis is not None:
         return ("The last colour was taken as alpha, and kept as it is.",)
-    if layout.axes.endswith("YX") and len(layout.shape) > 2 and layout.shape[-1] in (3, 4):
+    if (
+        layout.axes.endswith("YX")
+        and len(layout.shape) > 2
+        and layout.shape[-1] in (3, 4)
+        and layout.shape[0] > 4
+    ):
         return ("The last axis was deblurred as x. If it holds colours, mark it as channels.",)
     return ()

@@ -10,7 +10,7 @@ from napari_epp.stacks.layout import Index
 
 
 class Window:
-    def __init__(self, data: Sliceable, index: Index) -> None:
+    def __init__(self, data: Sliceable, index: Index = (slice(None),)) -> None:
         self.data, self.index = data, index
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
@@ -25,6 +25,20 @@ class Window:
         """What to send to a cluster: pixels in memory, a dask graph, or the way to a file."""
         in_graph = isinstance(self.data, np.ndarray) or is_dask(self.data)
         return self.data[self.index] if in_graph else self
+
+
+def sliceable_lazily(data: Sliceable) -> Any:
+    """`data` as a NumPy or dask array, whose slices cost nothing until they are read."""
+    if isinstance(data, np.ndarray) or is_dask(data):
+        return data
+    import dask.array
+
+    planes = [
+        min(n, 1024) if axis >= len(data.shape) - 2 or n <= 4 else 1
+        for axis, n in enumerate(data.shape)
+    ]
+    meta = np.empty((0,) * len(data.shape), data.dtype)
+    return dask.array.from_array(data, getattr(data, "chunks", planes), name=False, meta=meta)
 
 
 def is_dask(array: object) -> bool:

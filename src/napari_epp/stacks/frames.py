@@ -1,0 +1,28 @@
+"""Apply a function to every frame of an image that fits in memory."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from napari_epp.common import Array, Sliceable, Steps, share
+from napari_epp.stacks.layout import WHOLE
+from napari_epp.stacks.memory import check_loadable
+from napari_epp.stacks.plan import Plan
+from napari_epp.stacks.window import Window
+
+
+def map_frames(
+    plan: Plan, data: Sliceable, function: Callable[[Array, Array], Steps[Array]]
+) -> Steps[Array]:
+    """`function(volume, kernel)` gets each frame with its channel's kernel. Alpha is kept."""
+    check_loadable(data, "The image")
+    layout = plan.layout
+    out = np.empty(layout.shape, plan.dtype)
+    frames = list(np.ndindex(layout.channels, layout.frames))
+    for done, (channel, frame) in enumerate(frames):
+        index = layout.index(channel, frame)
+        steps = function(layout.as_volume(np.asarray(Window(data, index))), plan.kernels[channel])
+        out[index] = layout.from_volume((yield from share(steps, done, len(frames))))
+    for index in layout.alpha_indices([WHOLE]):
+        out[index] = np.asarray(Window(data, index))
+    return out

@@ -1,0 +1,88 @@
+"""Deblur a small part of one plane with the whole image's estimates, as a full run would."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_epp.common import Array, Progress, Shape, Steps, share
+from napari_epp.solver import methods
+from napari_epp.solver.adaptive.halo import halo
+from napari_epp.stacks import memory, tiles
+from napari_epp.stacks.image import Image
+from napari_epp.stacks.layout import Box
+from napari_epp.stacks.plan import Plan, estimate, prepare
+from napari_epp.stacks.recipe import Recipe
+from napari_epp.stacks.window import Window
+
+# For a plane and for a slab: the longest side that is shown, and the most context (z, y, x).
+PLANE_LIMITS = 1024, (0, 48, 48)
+SLAB_LIMITS = 192, (14, 24, 24)
+
+
+@dataclass(frozen=True)
+class Glimpse:
+    """Restored pixels with all of the image's axes, and the index of the first one."""
+
+    pixels: Array
+    corner: Shape
+
+
+class Previewer:
+    """Remembers the last estimates, which a change of sharpness or of view leaves valid."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Image, Recipe, Plan] | None = None
+
+    def steps(
+        self, image: Image, recipe: Recipe, point: Shape, rows: slice, columns: slice
+    ) -> Steps[Glimpse]:
+        """`point` is any pixel of the plane that is shown."""
+        yield Progress(0, "Previewing")
+        plan = yield from self._estimated(image, recipe.with_settings(sharpness=0))
+        plan = plan.with_settings(sharpness=recipe.settings[0].sharpness)
+        layout = plan.layout
+        side, _ = SLAB_LIMITS if layout.frame_shape[0] > 1 else PLANE_LIMITS
+        z = point[layout.axes.index("Z")] if "Z" in layout.space else 0
+        core = slice(z, z + 1), _middle(rows, side), _middle(columns, side)
+
+        shown = {"Y": core[1], "X": core[2], "S": slice(0, None)}
+        box = [shown.get(a, slice(i, i + 1)) for a, i in zip(layout.axes, point, strict=True)]
+        pixels = np.asarray(Window(image.data, tuple(box))).astype(plan.dtype)
+        colours = min(layout.shape[-1], 3) if layout.axes.endswith("S") else 1
+        for colour in range(colours):
+            channel, frame = layout.locate((*point[:-1], colour) if colours > 1 else point)
+            plane = yield from share(_solve(image, plan, channel, frame, core), colour, colours)
+            pixels[(..., colour) if colours > 1 else ...] = plane
+        return Glimpse(pixels, tuple(part.start for part in box))
+
+    def _estimated(self, image: Image, recipe: Recipe) -> Steps[Plan]:
+        if (last := self._last) and last[0].data is image.data and last[1] == recipe:
+            return last[2]
+        plan = prepare(image, recipe)
+        tiles.check_fits(plan, memory.budget(None))
+        plan = yield from estimate(plan, image.data)
+        self._last = image, recipe, plan
+        return plan
+
+
+def _middle(part: slice, most: int) -> slice:
+    start = part.start + max(part.stop - part.start - most, 0) // 2
+    return slice(start, min(start + most, part.stop))
+
+
+def _solve(image: Image, plan: Plan, channel: int, frame: int, core: Box) -> Steps[Array]:
+    layout, kernel, settings = plan.layout, plan.kernels[channel], plan.recipe.settings[channel]
+    side, context = SLAB_LIMITS if layout.frame_shape[0] > 1 else PLANE_LIMITS
+    if settings.method == "adaptive":
+        context = tuple(map(min, context, halo(kernel, settings)))
+    elif max(layout.frame_shape) <= side:
+        context = layout.frame_shape
+    outer, inner = tiles.with_halo(core, context, layout.frame_shape)
+    volume = layout.as_volume(np.asarray(Window(image.data, layout.index(channel, frame, outer))))
+    if settings.k is not None:  # the same frequencies are fewer basis vectors on a crop
+        settings = replace(
+            settings, k=max(settings.k * volume.size // math.prod(layout.frame_shape), 1)
+        )
+    solution = yield from methods.solve(volume, kernel, settings)
+    return solution.restored[inner][0]

@@ -1,0 +1,1 @@
+"""The Compare widget, with a module for each of its tools."""

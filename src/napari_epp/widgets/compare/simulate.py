@@ -1,0 +1,83 @@
+"""Blur a sharp layer, to try settings against a known answer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from napari_epp.analysis import simulation
+from napari_epp.common import Array, Steps
+from napari_epp.psf._models import PsfModel
+from napari_epp.stacks.frames import map_frames
+from napari_epp.stacks.image import Image
+from napari_epp.stacks.plan import prepare
+from napari_epp.stacks.recipe import Recipe
+from napari_epp.widgets.controls import Form, Section, button, menu, spin
+from napari_epp.widgets.image_form import ImageForm
+from napari_epp.widgets.layers.adding import Picture, add_over
+from napari_epp.widgets.psf_form import LaterModels, PsfForm
+from napari_epp.widgets.tasks import TaskPanel, in_one_step
+
+
+class Simulation(Section):
+    def __init__(self, viewer: Any, tasks: TaskPanel) -> None:
+        self._viewer, self._tasks = viewer, tasks
+        self.image = ImageForm(viewer)
+        self.psf = PsfForm(viewer, tasks, self.image)
+        self.noise = menu(
+            "Noise", {"Photons (fluorescence)": "shot", "Even (brightfield)": "white"}
+        )
+        self.photons = spin(
+            "Photons", 1000, (1, 1e7), 100, "In the brightest pixel. Fewer is noisier."
+        )
+        self.percent = spin(
+            "Level (%)", 1, (0, 100), 0.5, "The noise's RMS as a share of the image's."
+        )
+        self.blur_button = button("Blur", self.blur)
+        noise = Form(self.noise, self.photons, self.percent)
+        super().__init__("Blur a sharp image", self.image, self.psf, noise, self.blur_button)
+        self.noise.changed.connect(self._show_rows)
+        self._show_rows()
+        self.image.follow_selection()
+
+    def blur(self) -> None:
+        layers, rng = self.image.layers[:1], np.random.default_rng(0)
+        add, amount = (
+            (simulation.with_shot_noise, self.photons.value)
+            if self.noise.value == "shot"
+            else (simulation.with_white_noise, self.percent.value / 100)
+        )
+
+        def steps() -> Steps[tuple[Image, PsfModel, Picture]]:
+            return _steps(self.image.images()[0], self.psf.models(), lambda x: add(x, amount, rng))
+
+        def show(done: tuple[Image, PsfModel, Picture]) -> str:
+            image, model, picture = done
+            layer = add_over(
+                self._viewer,
+                layers[0],
+                picture,
+                "blurred",
+                axes=image.axes,
+                psf=model,
+                spacing=image.spacing,
+            )
+            self._viewer.layers.selection.active = layer
+            return f"Now deblur {layer.name}, and measure with {image.name} as the reference."
+
+        self._tasks.start(steps, show, layers)
+
+    def _show_rows(self) -> None:
+        self.photons.visible = self.noise.value == "shot"
+        self.percent.visible = self.noise.value == "white"
+
+
+def _steps(
+    image: Image, models: LaterModels, add_noise: Callable[[Array], Array]
+) -> Steps[tuple[Image, PsfModel, Picture]]:
+    def one(volume: Array, kernel: Array) -> Steps[Array]:
+        return in_one_step(lambda: add_noise(simulation.blurred(volume, kernel)), "Blurring")
+
+    plan = prepare(image, Recipe(psf=models()))
+    pixels = yield from map_frames(plan, image.data, one)
+    return image, plan.recipe.psf[0], Picture.of(pixels, image.axes.endswith("S"))

@@ -1,0 +1,98 @@
+"""A table of measurements, against a reference layer or without one."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import Table
+
+from napari_epp.analysis import metrics
+from napari_epp.common import Progress, Steps
+from napari_epp.files.tables import write_csv
+from napari_epp.stacks.memory import load
+from napari_epp.widgets.compare.choice import LayerChoice
+from napari_epp.widgets.controls import Form, Section, ask_path, button, menu, row
+from napari_epp.widgets.layers.geometry import shared_region, shown_plane
+from napari_epp.widgets.layers.planes import LARGEST_SIDE, grey, lateral_spacing
+from napari_epp.widgets.layers.reading import image_layers
+from napari_epp.widgets.tasks import TaskPanel
+
+Rows = dict[str, dict[str, float]]
+
+
+class Measurements(Section):
+    def __init__(self, viewer: Any, choice: LayerChoice, tasks: TaskPanel) -> None:
+        self._viewer, self._choice, self._tasks = viewer, choice, tasks
+        self.rows: Rows = {}
+        self.reference = menu("Reference", self._references, "The true image, if you have it.")
+        self.measure_button = button("Measure", self.measure)
+        self.export_button = button(
+            "Export CSV…",
+            lambda: ask_path(self, "Export", "CSV (*.csv)", self.export, "measurements.csv"),
+        )
+        self.table = Table()
+        self.table.read_only = True
+        super().__init__(
+            "Measurements",
+            Form(self.reference),
+            row(self.measure_button, self.export_button),
+            self.table,
+        )
+        self.export_button.enabled = self.table.visible = False
+
+    def measure(self) -> None:
+        def steps() -> Steps[Rows]:
+            layers, reference = self._choice.layers(), self.reference.value
+            if reference:
+                return _against({x.name: (*shared_region(x, reference)[:2], x.rgb) for x in layers})
+            spacings, unit = lateral_spacing(layers)
+            planes = {x.name: shown_plane(self._viewer, x, LARGEST_SIDE) for x in layers}
+            return _alone(planes, spacings, unit)
+
+        self._tasks.start(steps, self._show, self._choice.value)
+
+    def export(self, path: Path) -> None:
+        def write() -> str:
+            header = ["Layer", *next(iter(self.rows.values()))]
+            write_csv(path, [header, *([name, *row.values()] for name, row in self.rows.items())])
+            return f"Saved {path.name}."
+
+        self._tasks.attempt(write)
+
+    def _show(self, rows: Rows) -> None:
+        self.rows = rows
+        self.table.value = {
+            "data": [[f"{value:.4g}" for value in row.values()] for row in rows.values()],
+            "index": list(rows),
+            "columns": list(next(iter(rows.values()))),
+        }
+        self.table.native.resizeColumnsToContents()
+        self.table.native.verticalHeader().setMaximumWidth(150)
+        self.table.native.setFixedHeight(55 + 31 * min(len(rows), 8))
+        self.export_button.enabled = self.table.visible = True
+
+    def _references(self) -> list[tuple[str, Any]]:
+        return [("none", ""), *((layer.name, layer) for layer in image_layers(self._viewer))]
+
+
+def _against(pairs: dict[str, tuple[Any, Any, bool]]) -> Steps[Rows]:
+    rows: Rows = {}
+    for name, (image, reference, is_rgb) in pairs.items():
+        yield Progress(len(rows) / len(pairs), "Measuring")
+        both = (load(data, name) for data in (image, reference))
+        rows[name] = metrics.against_reference(
+            *(np.moveaxis(x[..., :3], -1, 0) if is_rgb else x for x in both)
+        )
+    return rows
+
+
+def _alone(planes: dict[str, Any], spacings: list[tuple[float, ...]], unit: str) -> Steps[Rows]:
+    rows: Rows = {}
+    for (name, plane), spacing in zip(planes.items(), spacings, strict=True):
+        yield Progress(len(rows) / len(planes), "Measuring")
+        pixels = grey(plane)
+        rows[name] = {
+            f"Resolution ({unit})": metrics.resolution(pixels) * spacing[-1],
+            "Noise": metrics.noise_level(pixels),
+        }
+    return rows

@@ -1,0 +1,1 @@
+"""The Deblur widget and its parts."""

@@ -1,0 +1,117 @@
+"""Deblur's dealings with files: opening images, recipes, and runs over a folder."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import CheckBox, FileEdit, SpinBox
+
+from napari_epp.common import Steps
+from napari_epp.errors import InputError
+from napari_epp.files import batch
+from napari_epp.files.conversion import FileOptions
+from napari_epp.files.reading import SUFFIXES
+from napari_epp.files.recipes import load_recipe, save_recipe
+from napari_epp.stacks.recipe import Recipe
+from napari_epp.widgets.controls import Form, Section, ask_path, button, menu, row
+from napari_epp.widgets.layers.opening import add_channels, read_channels
+from napari_epp.widgets.tasks import TaskPanel, in_one_step
+
+IMAGES = f"Images ({' '.join(f'*{s}' for s in SUFFIXES)} zarr.json .zattrs);;All files (*)"
+RECIPES = "Recipes (*.json);;Results (*.tif *.tiff)"
+MOST_LISTED = 5
+
+
+class FileTools:
+    def __init__(
+        self,
+        viewer: Any,
+        tasks: TaskPanel,
+        recipe: Callable[[], Callable[[], Recipe]],
+        adopt: Callable[[Recipe], None],
+        memory: Any,
+    ) -> None:
+        """`recipe` reads the form and returns what finishes the recipe in a worker."""
+        self._viewer, self._tasks, self._recipe, self._adopt, self._memory = (
+            viewer,
+            tasks,
+            recipe,
+            adopt,
+            memory,
+        )
+        self.series = SpinBox(
+            label="Series", max=99_999, tooltip="Which image of a file that holds several."
+        )
+        opening = button(
+            "Open image…",
+            lambda: ask_path(tasks, "Open image", IMAGES, self.open_image),
+            "With its pixel size, channels and optics.",
+        )
+        loading = button(
+            "Load recipe…", lambda: ask_path(tasks, "Load recipe", RECIPES, self.load_recipe)
+        )
+        saving = button(
+            "Save recipe…",
+            lambda: ask_path(tasks, "Save recipe", RECIPES, self.save_recipe, "recipe.json"),
+            "The PSF and settings, for later, for the command line or for Python.",
+        )
+        self.files = Section("Files and recipes", opening, Form(self.series), row(loading, saving))
+
+        self.inputs = FileEdit(mode="d", label="From")
+        self.outputs = FileEdit(mode="d", label="To")
+        self.format = menu("Format", {"OME-TIFF": ".ome.tif", "OME-Zarr": ".ome.zarr"})
+        self.components = CheckBox(text="Also write smooth and correction")
+        self.overwrite = CheckBox(text="Replace existing outputs")
+        self.run_button = button(
+            "Run on the folder", self.run_folder, "Files that are already done are skipped."
+        )
+        fields = Form(self.inputs, self.outputs, self.format, self.components, self.overwrite)
+        self.folder = Section("A whole folder", fields, self.run_button)
+
+    def open_image(self, path: Path) -> None:
+        series = self.series.value or None
+        steps = in_one_step(lambda: read_channels(path, series), f"Opening {path.name}")
+        self._tasks.start(lambda: steps, lambda channels: add_channels(self._viewer, channels))
+
+    def load_recipe(self, path: Path) -> None:
+        def show(recipe: Recipe) -> str:
+            self._adopt(recipe)
+            return f"Loaded {path.name}."
+
+        self._tasks.start(lambda: in_one_step(lambda: load_recipe(path), "Loading"), show)
+
+    def save_recipe(self, path: Path) -> None:
+        def steps() -> Steps[None]:
+            recipe = self._recipe()  # the dialog has asked about replacing the file
+            return in_one_step(lambda: save_recipe(recipe(), path, overwrite=True), "Saving")
+
+        self._tasks.start(steps, lambda _: f"Saved {path.name}.")
+
+    def run_folder(self) -> None:
+        def steps() -> Steps[list[batch.Entry]]:
+            if Path() in (self.inputs.value, self.outputs.value):
+                raise InputError("Choose the folder to read from and the folder to write to.")
+            how = FileOptions(
+                series=self.series.value or None,
+                components=self.components.value,
+                overwrite=self.overwrite.value,
+                memory=self._memory.value or None,
+            )
+            return _run(
+                self.inputs.value, self.outputs.value, self.format.value, self._recipe(), how
+            )
+
+        self._tasks.start(steps, _summary)
+
+
+def _run(
+    inputs: Path, outputs: Path, suffix: str, recipe: Callable[[], Recipe], how: FileOptions
+) -> Steps[list[batch.Entry]]:
+    return (yield from batch.run_batch(batch.pair_up([inputs], outputs, suffix), recipe(), how))
+
+
+def _summary(entries: list[batch.Entry]) -> str:
+    failures_first = sorted(entries, key=lambda entry: entry.status != "failed")
+    remarks = [f"{e.source.name}: {' '.join(e.messages)}" for e in failures_first if e.messages]
+    more = [f"… and {len(remarks) - MOST_LISTED} more."] * (len(remarks) > MOST_LISTED)
+    return "\n".join([batch.summary(entries), *remarks[:MOST_LISTED], *more])

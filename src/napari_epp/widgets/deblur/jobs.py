@@ -1,0 +1,102 @@
+"""What one press of Deblur does to each layer: read in the GUI thread, run in a worker."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from napari_epp.common import Shape, Steps, for_channel, named, share
+from napari_epp.psf._models import Microscope, PsfModel
+from napari_epp.solver.settings import Settings
+from napari_epp.stacks.image import Image
+from napari_epp.stacks.memory import budget
+from napari_epp.stacks.recipe import Recipe
+from napari_epp.stacks.result import Result
+from napari_epp.stacks.run import run
+from napari_epp.widgets.layers.adding import Picture, add_over
+from napari_epp.widgets.layers.reading import notes
+from napari_epp.widgets.psf_form import LaterModels
+
+ROLES = ("smooth", "correction", "restored")  # from the bottom of the layer list up
+
+
+@dataclass(frozen=True)
+class Job:
+    """Layer `number` of `count`. Several layers of one channel each count as channels."""
+
+    layer: Any
+    image: Image
+    models: LaterModels
+    settings: tuple[Settings, ...]
+    number: int = 0
+    count: int = 1
+    corner: Shape = ()
+
+    def recipe(self) -> Recipe:
+        models, settings = self.models(), self.settings
+        if self.count > 1 and not {"C", "S"} & set(self.image.axes):
+            models = (self._own_optics(for_channel("PSFs", models, self.number, self.count)),)
+            settings = (for_channel("settings", settings, self.number, self.count),)
+        return Recipe(
+            psf=models, settings=settings, spacing=self.image.spacing, axes=self.image.axes
+        )
+
+    def _own_optics(self, model: PsfModel) -> PsfModel:
+        if not isinstance(model, Microscope):
+            return model
+        for wavelengths in filter(None, (model.emission, model.excitation)):
+            for_channel("wavelengths", wavelengths, self.number, self.count)
+        return model.of_channel(self.number)
+
+
+@dataclass(frozen=True)
+class Finished:
+    job: Job
+    result: Result
+    pictures: dict[str, Picture]
+
+    def summary(self) -> str:
+        result, name = self.result, f"{self.job.image.name}: " * (self.job.count > 1)
+        figures = f"{name}k = {result.k:,}, {result.iterations} iterations, {result.seconds:.1f} s."
+        return " ".join((figures, *result.notices))
+
+
+def run_jobs(jobs: list[Job], memory: str | None) -> Steps[list[Finished]]:
+    finished = []
+    for job in jobs:
+        is_rgb = job.image.axes.endswith("S")
+        steps = run(job.image, job.recipe(), budget(memory), pyramids=True)
+        result = yield from share(named(steps, job.image.name), job.number, job.count)
+        pictures = {
+            r: Picture.of(getattr(result, r), is_rgb, signed=r == "correction") for r in ROLES
+        }
+        finished.append(Finished(job, result, pictures))
+    return finished
+
+
+def add_results(viewer: Any, finished: Finished, keep_earlier: bool) -> None:
+    source, result = finished.job.layer, finished.result
+    record = {
+        "axes": finished.job.image.axes,
+        "spacing": result.recipe.spacing,
+        "recipe": result.recipe,
+        "settings": asdict(result.settings),
+        **{name: getattr(result, name) for name in ("k", "iterations", "converged", "notices")},
+    }
+    for role, picture in finished.pictures.items():
+        if not keep_earlier:
+            _remove_latest(viewer, source, role)
+        layer = add_over(
+            viewer, source, picture, role, finished.job.corner, visible=role == "restored", **record
+        )
+        notes(layer)["given_name"] = layer.name
+    if source.blending == "additive" and not finished.job.corner:  # it would shine through
+        source.visible = False
+
+
+def _remove_latest(viewer: Any, source: Any, role: str) -> None:
+    """A layer that the user has renamed is one that they want to keep."""
+    for layer in reversed(viewer.layers):
+        record = notes(layer)
+        if (record.get("source_id"), record.get("role")) == (str(source.unique_id), role):
+            if layer.name == record.get("given_name"):
+                viewer.layers.remove(layer)
+            return

@@ -1,0 +1,1 @@
+"""From layers to images, and from results to layers."""

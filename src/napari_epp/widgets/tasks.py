@@ -1,0 +1,134 @@
+"""Run stepped computations in a thread worker, with progress, Cancel and readable errors."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Collection, Generator
+from contextlib import closing
+from typing import Any
+
+from magicgui.widgets import Container, ProgressBar
+from napari.qt.threading import GeneratorWorker
+from psygnal import Signal
+
+from napari_epp.common import Progress, Steps, T
+from napari_epp.errors import InputError, describe
+from napari_epp.widgets.controls import Text, button, row
+
+REPORT_SECONDS = 0.05
+
+_log = logging.getLogger("napari_epp")
+
+
+def in_one_step(function: Callable[[], T], stage: str) -> Steps[T]:
+    yield Progress(0, stage)
+    return function()
+
+
+class TaskPanel(Container):
+    """Shows one task at a time. A cancelled task is let go at once, and ends at its next step."""
+
+    busy_changed = Signal()
+
+    def __init__(self, viewer: Any, *, quiet: bool = False) -> None:
+        """A `quiet` panel has no bar, so that frequent tasks do not shift the layout."""
+        self._bar, self.status = ProgressBar(max=1000), Text()
+        self.cancel_button = button("Cancel", lambda: self.cancel("Cancelled."))
+        self._progress = row(self._bar, self.cancel_button)
+        super().__init__(widgets=[self._progress, self.status], labels=False)
+        self.margins = (0, 0, 0, 0)
+        self._progress.visible, self._quiet = False, quiet
+        self._stops: list[threading.Event] = []  # holds the current task's, if there is one
+        self._layers: Collection[Any] = ()
+        viewer.layers.events.removed.connect(self._on_layer_removed)
+        stops = self._stops
+        self.native.destroyed.connect(lambda: [stop.set() for stop in stops])
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._stops)
+
+    def start(
+        self,
+        make_steps: Callable[[], Steps[T]],
+        show: Callable[[T], str | None],
+        layers: Collection[Any] = (),
+    ) -> None:
+        """Replace the current task. Removing any of `layers` cancels the new one.
+
+        `make_steps` and `show` run in the GUI thread, and the steps in a worker. `show` may
+        return a message.
+        """
+        self.cancel("")
+        try:
+            steps = make_steps()
+        except Exception as error:
+            self.fail(error)
+            return
+        stop = threading.Event()
+
+        def on_progress(progress: Progress) -> None:
+            if not stop.is_set():
+                self._bar.value = round(1000 * progress.fraction)
+                self.status.say(f"{progress.stage}…")
+
+        def on_end(box: list[Any]) -> None:
+            # Qt may keep the worker and this function for a while, but the box is then empty.
+            if box and not stop.is_set():
+                outcome = box.pop()
+                self.cancel("")
+                self.attempt(lambda: show(_unless_failed(outcome)))
+
+        worker = GeneratorWorker(_guarded, steps, stop)
+        worker.yielded.connect(on_progress)
+        worker.returned.connect(on_end)
+        self._stops.append(stop)
+        self._layers, self._bar.value, self._progress.visible = layers, 0, not self._quiet
+        self.busy_changed.emit()
+        worker.start()
+
+    def cancel(self, message: str) -> None:
+        if self._stops:
+            self._stops.pop().set()
+            self._layers, self._progress.visible = (), False
+            self.status.say(message)
+            self.busy_changed.emit()
+
+    def attempt(self, action: Callable[[], str | None]) -> None:
+        """Do something quick in the GUI thread, and show its message or its error."""
+        try:
+            self.status.say(action() or "")
+        except Exception as error:
+            self.fail(error)
+
+    def fail(self, error: Exception) -> None:
+        if not isinstance(error, InputError | OSError | MemoryError):
+            _log.error("Unexpected error", exc_info=error)
+        self.status.say(describe(error), is_problem=True)
+
+    def _on_layer_removed(self, event: Any) -> None:
+        if any(layer is event.value for layer in self._layers):
+            self.cancel(f"Stopped, because {event.value.name} was removed.")
+
+
+def _guarded(steps: Steps[T], stop: threading.Event) -> Generator[Progress, None, list[Any]]:
+    """Errors are returned, because a RuntimeError would end napari's worker without a signal."""
+    reported = 0.0
+    try:
+        with closing(steps):
+            while not stop.is_set():
+                progress = next(steps)
+                if time.monotonic() > reported + REPORT_SECONDS:
+                    reported = time.monotonic()
+                    yield progress
+    except StopIteration as end:
+        return [end.value]
+    except Exception as error:
+        return [error]
+    return []
+
+
+def _unless_failed(outcome: T | Exception) -> T:
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
