@@ -8,6 +8,7 @@ from scipy import optimize
 
 from napari_epp.errors import InputError, check_choice
 from napari_epp.psf._shapes import disk, gaussian
+from napari_epp.solver.adaptive.noise import standardised
 from napari_epp.solver.adaptive.outliers import filled
 from napari_epp.solver.adaptive.spectrum import Bins, binned_spectra
 
@@ -29,7 +30,7 @@ def estimate_size(image: ArrayLike, shape: Literal["gaussian", "disk"] = "gaussi
     plane = filled(plane, ~np.isfinite(plane))
     if not np.ptp(plane):
         raise InputError("The image is blank, so it shows no blur; choose one with some structure.")
-    crop = ((plane - plane.mean()) / plane.std())[None]
+    (crop,), _, _ = standardised([plane[None]], spread=0.2)
     make, sizes = (
         (gaussian, np.geomspace(0.5, 10, 25))
         if shape == "gaussian"

@@ -10,12 +10,12 @@ from napari_epp.solver.settings import Settings
 from napari_epp.solver.solution import Solution
 
 
-def choose(crops: list[Array], kernel: Array, settings: Settings) -> Steps[Settings]:
-    """Fill in the estimates. The projection method needs whole frames, and uses the first."""
+def choose(crops: list[Array], kernel: Array, settings: Settings) -> Steps[tuple[Settings, tuple[str, ...]]]:
+    """The settings with their estimates, and notices. Projection needs one whole frame."""
     if settings.method == "adaptive":
         return (yield from adaptive_choice.choose(crops, kernel, settings))
     yield Progress(0, "Choosing k")
-    return projection.choose(*without_single_axes(crops[0], kernel), settings)
+    return projection.choose(*without_single_axes(crops[0], kernel), settings), ()
 
 
 def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:

@@ -72,7 +72,7 @@ def prepare(image: Image, recipe: Recipe) -> Plan:
 def estimate(plan: Plan, data: Sliceable) -> Steps[Plan]:
     """Fill in each channel's settings, once for all its frames and tiles."""
 
-    def choose(channel: int) -> Steps[Settings]:
+    def choose(channel: int) -> Steps[tuple[Settings, tuple[str, ...]]]:
         settings = plan.recipe.settings[channel]
         whole_frames = settings.method == "projection"
         crops = yield from share(sample(data, plan.layout, channel, whole_frames), 0, 2)
@@ -81,7 +81,9 @@ def estimate(plan: Plan, data: Sliceable) -> Steps[Plan]:
     chosen = []
     for channel in range(plan.layout.channels):
         chosen.append((yield from share(choose(channel), channel, plan.layout.channels)))
-    return replace(plan, recipe=replace(plan.recipe, settings=tuple(chosen)))
+    settings, remarks = zip(*chosen, strict=True)
+    notices = tuple(dict.fromkeys(sum(remarks, plan.notices)))
+    return replace(plan, recipe=replace(plan.recipe, settings=settings), notices=notices)
 
 
 def _axes(image: Image, wanted: str | None) -> tuple[str, tuple[str, ...]]:

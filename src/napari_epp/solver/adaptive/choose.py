@@ -11,7 +11,7 @@ import numpy as np
 from napari_epp.common import Array, Progress, Steps
 from napari_epp.solver.adaptive import outliers, prior
 from napari_epp.solver.adaptive.grid import Grid
-from napari_epp.solver.adaptive.noise import high_pass, measure_noise
+from napari_epp.solver.adaptive.noise import measure_noise, standardised
 from napari_epp.solver.adaptive.rows import local_mean
 from napari_epp.solver.adaptive.spectrum import SpectrumFit, fit_spectrum, window
 from napari_epp.solver.kernel import haze
@@ -26,10 +26,16 @@ P_OTHERWISE = 0.6
 HAZE_ERROR = 0.04  # how well a PSF's faint surround is ever known
 ITERATIONS = 24
 PILOT_STRIDE = 7
+QUIET_TRUST = 0.7
+MOST_SURPRISE = 0.12  # real images with their true PSFs stayed below it
+TOO_WIDE = (
+    "The image holds finer detail than this PSF lets through, and that was treated as noise. "
+    "Unless the image was compressed or resampled, the PSF is too wide; try a narrower one."
+)
 
 
-def choose(crops: list[Array], kernel: Array, settings: Settings) -> Steps[Settings]:
-    """`crops` are volumes of one shape, in the image's units."""
+def choose(crops: list[Array], kernel: Array, settings: Settings) -> Steps[tuple[Settings, tuple[str, ...]]]:
+    """Also return notices. `crops` are volumes of one shape, in the image's units."""
     yield Progress(0, "Measuring the noise")
     settings = settings.filled(
         aspect=(1, 1, 1),
@@ -41,16 +47,18 @@ def choose(crops: list[Array], kernel: Array, settings: Settings) -> Steps[Setti
     settings = settings.filled(saturation=outliers.saturation_level(crops))
     if settings.saturation is not None:
         gaps = [gap | (c >= settings.saturation) for c, gap in zip(crops, gaps, strict=True)]
-    crops, origin, unit = _standardised(crops, kernel, settings.hot_pixels)
+    crops, origin, unit = standardised(crops, outliers.spread(kernel) * settings.hot_pixels)
     if not any(np.ptp(crop) for crop in crops):
-        return _for_blank_image(settings, origin)
+        return _for_blank_image(settings, origin), ()
 
     noise = measure_noise(crops, gaps)
     yield Progress(0.4, "Measuring the detail")
-    fit = fit_spectrum(crops, kernel, settings.aspect or (1, 1, 1))
-    # The spectrum gives the noise's level, and the fit against brightness its shape.
     emphasis = window(crops[0].shape) ** 2
     level = max(np.mean([np.average(crop, weights=emphasis) for crop in crops]), noise.darkest)
+    # A narrow PSF hides no frequency, so the spectrum alone could take all noise for detail.
+    least_noise = QUIET_TRUST * noise.quiet_share * noise.variance(level)
+    fit = fit_spectrum(crops, kernel, settings.aspect or (1, 1, 1), least_noise)
+    # The spectrum gives the noise's level, and the fit against brightness its shape.
     scale = fit.noise_variance / noise.variance(level)
     settings = settings.filled(background=origin + unit * noise.background)
     background = (settings["background"] - origin) / unit
@@ -58,25 +66,13 @@ def choose(crops: list[Array], kernel: Array, settings: Settings) -> Steps[Setti
         gain=scale * noise.gain * unit,
         read_noise=unit
         * (scale * max(noise.variance(background), 0.1 * noise.dark_variance)) ** 0.5,
-        bounded=noise.is_photon,
+        bounded=noise.is_photon or noise.is_sparse,
         brightness=unit * max(level - background, 0.01),
     )
     yield Progress(0.8, "Choosing the prior")
     pilot = _Pilot([crop - np.float32(background) for crop in crops], kernel, fit)
-    return _with_prior(settings, pilot, unit, noise.is_photon)
-
-
-def _standardised(
-    crops: list[Array], kernel: Array, despike: bool
-) -> tuple[list[Array], float, float]:
-    """Float32 crops of unit variance without hot pixels, and the origin and unit of their scale."""
-    origin, unit = float(np.median(crops[0].ravel()[::PILOT_STRIDE])), float(np.ptp(crops)) or 1.0
-    crops = [((crop - origin) / unit).astype(np.float32) for crop in crops]
-    if despike:
-        rough_noise = float(np.mean([np.abs(high_pass(crop)).mean() for crop in crops]))
-        crops = [outliers.remove_hot(crop, kernel, 0, rough_noise)[0] for crop in crops]
-    spread = float(np.std(crops, dtype=float)) or 1.0
-    return [crop / spread for crop in crops], origin, unit * spread
+    notices = (TOO_WIDE,) if fit.surprise > MOST_SURPRISE else ()
+    return _with_prior(settings, pilot, unit, noise.is_photon), notices
 
 
 def _for_blank_image(settings: Settings, level: float) -> Settings:

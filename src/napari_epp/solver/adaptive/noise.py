@@ -6,11 +6,16 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from napari_epp.common import Array
+from napari_epp.solver.adaptive.outliers import remove_hot
 
 HIGH_PASS = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)  # leaves white noise its variance
 BINS = 24
 MOST_SAMPLES = 200_000
 PLATEAU_SHARE = 0.05
+LEAST_SPREAD = 0.03
+RUN = 64  # neighbouring samples that are judged together
+QUARTILE_BIAS = 0.78  # the lower quartile of their mean square, for white noise
+SPARSE_MEDIAN = 0.25  # of the range
 
 
 @dataclass(frozen=True)
@@ -20,8 +25,10 @@ class Noise:
     gain: float
     dark_variance: float
     darkest: float
+    quiet_share: float  # of that variance, what the quietest places show; the rest is detail
     is_photon: bool
     has_plateau: bool  # much of the image lies at the darkest level, as empty background does
+    is_sparse: bool  # and the rest stands out from it, as stained objects do
 
     @property
     def background(self) -> float:
@@ -41,6 +48,19 @@ def high_pass(crop: Array) -> Array:
     return crop
 
 
+def standardised(crops: list[Array], spread: float) -> tuple[list[Array], float, float]:
+    """Float32 crops of unit variance without hot pixels, and the origin and unit of their scale.
+
+    One huge spike would drown the spectrum, so those go even if the PSF's `spread` is zero.
+    """
+    origin, unit = float(np.median(crops[0].ravel()[::7])), float(np.ptp(crops)) or 1.0
+    crops = [((crop - origin) / unit).astype(np.float32) for crop in crops]
+    rough_noise = float(np.mean([np.abs(high_pass(crop)).mean() for crop in crops]))
+    crops = [remove_hot(crop, max(spread, LEAST_SPREAD), 0, rough_noise)[0] for crop in crops]
+    deviation = float(np.std(crops, dtype=float)) or 1.0
+    return [crop / deviation for crop in crops], origin, unit * deviation
+
+
 def measure_noise(crops: list[Array], unusable: list[Array]) -> Noise:
     """Fit a line to the variance of the finest detail against the local mean."""
     levels, squares = _samples(crops, unusable)
@@ -56,9 +76,13 @@ def measure_noise(crops: list[Array], unusable: list[Array]) -> Noise:
         expected = design @ (gain, dark_variance) + floor
         gain, dark_variance = optimize.nnls(design / expected[:, None], variances / expected)[0]
     dark_variance = max(dark_variance, floor)
+    relative = squares / (gain * np.maximum(levels - darkest, 0) + dark_variance)
+    runs = relative[: len(relative) // RUN * RUN].reshape(-1, RUN).mean(axis=1)
+    quiet_share = min(float(np.quantile(runs, 0.25)) / QUARTILE_BIAS, 1) if len(runs) else 0.0
     plateau = np.mean(levels < darkest + 1.5 * np.sqrt(dark_variance)) > PLATEAU_SHARE
     is_photon = gain * (brightest - darkest) > dark_variance
-    return Noise(gain, dark_variance, darkest, bool(is_photon), bool(plateau))
+    is_sparse = plateau and np.median(levels) - darkest < SPARSE_MEDIAN * (brightest - darkest)
+    return Noise(gain, dark_variance, darkest, quiet_share, bool(is_photon), bool(plateau), bool(is_sparse))
 
 
 def _samples(crops: list[Array], unusable: list[Array]) -> tuple[Array, Array]:

@@ -46,43 +46,50 @@ def saturation_level(crops: list[Array]) -> float | None:
     return float(top) if top - np.concatenate(rims).mean() > 0.01 * span else None
 
 
-def remove_hot(volume: Array, kernel: Array, gain: float, read_noise: float) -> tuple[Array, Array]:
+def spread(kernel: Array) -> float:
+    """How bright a point's neighbours are in the plane, as a share of the point itself."""
+    plane = kernel[np.argmax(kernel.max(axis=(1, 2)))]
+    return float(np.sort(plane, axis=None)[-3] / plane.max()) if plane.size > 2 else 0.0
+
+
+def remove_hot(volume: Array, spread: float, gain: float, read_noise: float) -> tuple[Array, Array]:
     """Replace spikes too narrow to have come through the PSF; also return where they were.
 
     `volume` is float32 and zero at the background.
     """
-    plane = kernel[np.argmax(kernel.max(axis=(1, 2)))]
-    spread = np.sort(plane, axis=None)[-3] / plane.max() if plane.size > 2 else 0.0
-    if min(volume.shape[1:]) < 3 or spread < 0.05:  # a real point may then look just as narrow
+    if min(volume.shape[1:]) < 3 or spread <= 0:
         return volume, np.zeros(volume.shape, bool)
+    # A spike only counts if a real point that high would have shown in its neighbours.
+    sigmas = max(HOT_SIGMAS, 4 / spread)
     mended = volume.copy()
-    limits = np.float32([0.5 * min(spread, 0.5), gain, read_noise**2])
-    over_rows(_despike, volume, *limits, mended)  # type: ignore[misc]
+    limits = np.array([0.5 * min(spread, 0.5), sigmas, gain, read_noise**2], np.float32)
+    over_rows(_despike, volume, limits, mended)
     hot = mended != volume
     return (mended, hot) if hot.mean() <= MOST_HOT else (volume, np.zeros_like(hot))
 
 
 @compiled
-def _despike(
-    first: int, end: int, x: Array, spread: float, gain: float, read_variance: float, out: Array
-) -> None:
+def _despike(first: int, end: int, x: Array, limits: Array, out: Array) -> None:
+    shoulder, sigmas, gain, read_variance = limits
     _, rows, columns = x.shape
     around = np.empty(8, np.float32)
     for z in range(len(x)):
         for y in range(first, end):
             above, here, below = x[z, abs(y - 1)], x[z, y], x[z, y + 1 if y + 1 < rows else y - 1]
             for i in range(columns):
-                variance = read_variance + gain * max(here[i], 0)
-                rise = max(here[i] - max(min(above[i], below[i]), np.float32(-1e30)), 0)
-                if rise * rise < HOT_SIGMAS**2 * variance:
+                floor = min(above[i], below[i])
+                rise = max(here[i] - floor, 0)
+                if rise * rise < sigmas**2 * (read_variance + gain * max(floor, 0)):
                     continue
                 left, right = abs(i - 1), i + 1 if i + 1 < columns else i - 1
                 around[0], around[1], around[2] = above[left], above[i], above[right]
                 around[3], around[4], around[5] = below[left], below[i], below[right]
                 around[6], around[7] = here[left], here[right]
-                lowest, highest, second = around.min(), -np.inf, -np.inf
+                lowest = highest = second = around.min()
                 for value in around:  # the second highest, as hot pixels may come in pairs
                     highest, second = max(highest, value), max(second, min(highest, value))
-                excess, noise = here[i] - second, np.sqrt(variance)
-                if excess > HOT_SIGMAS * noise and second - lowest < spread * excess + 2 * noise:
+                excess, noise = here[i] - second, np.sqrt(read_variance + gain * max(second, 0))
+                own_noise = np.sqrt(read_variance + gain * max(here[i], 0))
+                is_high = excess > max(sigmas * noise, HOT_SIGMAS * own_noise)
+                if is_high and second - lowest < shoulder * excess + 2 * noise:
                     out[z, y, i] = (around.sum() - highest) / 7

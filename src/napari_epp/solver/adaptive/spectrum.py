@@ -18,7 +18,7 @@ NOISE_WIDTHS = (0.3, 0.7, 1.5)  # variances, in pixels², of the filters that ma
 WIDEST_NOISE = 0.35  # of the PSF's variance; wider, and noise cannot be told from the scene
 LARGEST_PSF_ERROR = 0.04
 EVIDENCE = 0.015  # log-likelihood per frequency that coloured noise and PSF error must gain
-FLICKER_CONE = 0.05
+FLICKER_CONE = 0.05  # the squared slope of the cone around the z axis that is left out
 NOISE_FLOOR = 0.003  # of the image's standard deviation, which is 1 here
 
 
@@ -30,6 +30,7 @@ class SpectrumFit:
     gradient_weight: float
     hessian_weight: float
     aspect: tuple[float, ...]
+    surprise: float = 0.0  # what coloured noise and PSF error gained in log-likelihood
 
 
 @dataclass(frozen=True)
@@ -58,13 +59,13 @@ def window(shape: tuple[int, ...]) -> Array:
     return (z * y * x).astype(np.float32)
 
 
-def fit_spectrum(crops: list[Array], kernel: Array, aspect: tuple[float, ...]) -> SpectrumFit:
-    """Fit crops of unit variance."""
+def fit_spectrum(crops: list[Array], kernel: Array, aspect: tuple[float, ...], least_noise: float) -> SpectrumFit:
+    """Fit crops of unit variance, whose white noise has a variance of `least_noise` or more."""
     bins, steps = binned_spectra(crops, kernel), np.array(aspect)
     if len(bins.weight) < 4:
         return SpectrumFit(0.1, 1.0, 1.0, aspect)
-    plain = _fit(bins, steps)
-    coloured = _fit(bins, steps, _noise_widths(bins))
+    plain = _fit(bins, steps, least_noise)
+    coloured = _fit(bins, steps, least_noise, _noise_widths(bins))
     _, scene, noise = coloured if coloured[0] < plain[0] - EVIDENCE else plain
 
     # The solver assumes white noise and two orders. Find those that err least under the model.
@@ -81,7 +82,7 @@ def fit_spectrum(crops: list[Array], kernel: Array, aspect: tuple[float, ...]) -
         bounds=[(start - 8, start + 4)] * 2,
     )
     gradient, hessian = np.exp(best.x) / variance
-    return SpectrumFit(float(variance), float(gradient), float(hessian), aspect)
+    return SpectrumFit(float(variance), float(gradient), float(hessian), aspect, plain[0] - coloured[0])
 
 
 def binned_spectra(crops: list[Array], kernel: Array) -> Bins:
@@ -138,7 +139,7 @@ def _noise_widths(bins: Bins) -> list[float]:
 
 
 def _fit(
-    bins: Bins, aspect: Array, widths: list[float] | None = None
+    bins: Bins, aspect: Array, least_noise: float, widths: list[float] | None = None
 ) -> tuple[float, Array, Array]:
     """Whittle's negative log-likelihood at its minimum, and the scene's and noise's spectra."""
     first, second = bins.orders(aspect)
@@ -163,6 +164,7 @@ def _fit(
     psf_error = (-30.0, -30.0) if widths is None else (-16.0, 2 * np.log(LARGEST_PSF_ERROR))
     start = np.r_[psf_error[1] - 1, level - 1, level, level, [np.log(white)] * len(colours)]
     bounds = [psf_error, *[(level - 14, level + 22)] * 3, *[(-16, 2)] * len(colours)]
+    bounds[4] = (float(np.clip(np.log(least_noise + 1e-30), -16, 1)), 2)
     best = optimize.minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds)
     scene, noise = model(best.x)
     return best.fun / 100, scene, noise + np.exp(best.x[0]) * scene
