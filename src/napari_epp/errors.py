@@ -5,7 +5,6 @@ import math
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from numbers import Integral, Real
-from typing import cast
 
 import numpy as np
 
@@ -27,7 +26,7 @@ def check_number(
     """Return `value` if it is finite and from `low` (excluded if `above`) to `high`."""
     if isinstance(value, Integral if whole else Real) and not isinstance(value, bool):
         with suppress(OverflowError):
-            number = float(cast(Real, value))
+            number = float(value)
             if math.isfinite(number) and low <= number <= high and not (above and number == low):
                 return number
     limits = []

@@ -17,14 +17,14 @@ def tissue() -> list[LayerData]:
     """A real brightfield image of stained colon glands."""
     from skimage import data
 
-    return [_layer(data.immunohistochemistry(), "tissue", "YXS", Gaussian((1.2,)), rgb=True)]
+    return [_layer(data.immunohistochemistry(), "tissue", "YXS", Gaussian((0.7,)), rgb=True)]
 
 
 def cell() -> list[LayerData]:
     """A real quantitative phase image of a cell."""
     from skimage import data
 
-    return [_layer(data.cell(), "cell", "YX", Gaussian((2.0,)), (0.107, 0.107))]
+    return [_layer(data.cell(), "cell", "YX", Gaussian((1.6,)), (0.107, 0.107))]
 
 
 def filaments() -> list[LayerData]:

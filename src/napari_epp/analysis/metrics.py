@@ -22,7 +22,7 @@ def psnr(image: Array, reference: Array, peak: float) -> float:
 
 
 def mssim(image: Array, reference: Array, peak: float) -> float:
-    """As in the paper, with a Gaussian window of σ 1.5; the mean over planes (the last two axes)."""
+    """As in the paper, with a Gaussian window of σ 1.5, averaged over the planes."""
     from skimage.metrics import structural_similarity
 
     if min(image.shape[-2:]) < SSIM_WINDOW or not peak:
@@ -39,8 +39,8 @@ def against_reference(image: Array, reference: Array) -> dict[str, float]:
     x, truth = image.astype(float), reference.astype(float)
     peak = 255.0 if reference.dtype == np.uint8 else float(np.nanmax(truth) - np.nanmin(truth))
     return {
-        "Relative error": relative_error(x, truth),
-        "PSNR (dB)": psnr(x, truth, peak),
+        "Rel. error": relative_error(x, truth),
+        "PSNR": psnr(x, truth, peak),
         "MSSIM": mssim(x, truth, peak),
     }
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -80,6 +81,7 @@ def _read_picture(path: Path, is_png: bool) -> Image:
     import imagecodecs
     import imageio.v3 as iio
 
+    file: Any
     with iio.imopen(path, "r", plugin="pillow") as file:  # it refuses absurd sizes
         if is_png:  # Pillow would cut 16-bit colour to 8
             pixels = imagecodecs.png_decode(path.read_bytes())

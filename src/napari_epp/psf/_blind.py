@@ -1,5 +1,6 @@
 """Guess the size of the blur from the image alone."""
 
+from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
@@ -7,12 +8,15 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 
 from napari_epp.errors import InputError, check_choice
+from napari_epp.psf._models import Gaussian, Spacing
 from napari_epp.psf._shapes import disk, gaussian
 from napari_epp.solver.adaptive.noise import standardised
 from napari_epp.solver.adaptive.outliers import filled
 from napari_epp.solver.adaptive.spectrum import Bins, binned_spectra
 
 LARGEST_CROP = 384
+CAUTION = 0.85
+ELONGATION = 2.0  # along z; even the best objectives have more
 
 
 def estimate_size(image: ArrayLike, shape: Literal["gaussian", "disk"] = "gaussian") -> float:
@@ -24,12 +28,17 @@ def estimate_size(image: ArrayLike, shape: Literal["gaussian", "disk"] = "gaussi
     check_choice("shape", shape, ("gaussian", "disk"))
     plane = np.asarray(image)
     if plane.ndim != 2 or min(plane.shape) < 16:
-        raise InputError(f"The image has shape {plane.shape}; give one plane of at least 16 × 16.")
+        raise InputError(
+            f"The image has shape {plane.shape}; the blur can only be estimated from "
+            "one plane of at least 16 × 16, so give its size."
+        )
     starts = (max(n - LARGEST_CROP, 0) // 2 for n in plane.shape)
     plane = plane[tuple(slice(s, s + LARGEST_CROP) for s in starts)].astype(float)
     plane = filled(plane, ~np.isfinite(plane))
     if not np.ptp(plane):
-        raise InputError("The image is blank, so it shows no blur; choose one with some structure.")
+        raise InputError(
+            "The image is blank, so it shows no blur; give its size, or choose another plane."
+        )
     (crop,), _, _ = standardised([plane[None]], spread=0.2)
     make, sizes = (
         (gaussian, np.geomspace(0.5, 10, 25))
@@ -42,6 +51,15 @@ def estimate_size(image: ArrayLike, shape: Literal["gaussian", "disk"] = "gaussi
 
     coarse = min(sizes, key=misfit)
     return round(float(min(coarse * np.geomspace(0.92, 1.08, 7), key=misfit)), 2)
+
+
+def starting_gaussian(planes: Iterable[ArrayLike], spacing: Spacing, is_volume: bool) -> Gaussian:
+    """A cautious guess, as a PSF that is too narrow does no harm and one that is too wide does."""
+    sigma = round(CAUTION * min(map(estimate_size, planes)), 2)
+    if not is_volume:
+        return Gaussian((sigma,))
+    planes = ELONGATION * spacing[2] / spacing[0] if spacing and len(spacing) == 3 else 1
+    return Gaussian((round(sigma * planes, 2), sigma, sigma))
 
 
 def _power_law_misfit(bins: Bins) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -121,8 +122,9 @@ def trimmed(kernel: Array) -> Array:
 
 def _background(bead: Array) -> tuple[float, float]:
     """Level and noise of the sides of the image; a PSF's cones pass through its top and bottom."""
-    sides = np.ones(bead.shape, bool)
-    sides[(..., *(slice(w := max(1, n // 16), -w) for n in bead.shape[-2:]))] = False
+    sides: Array = np.ones(bead.shape, bool)
+    inside: list[Any] = [slice(w := max(1, n // 16), -w) for n in bead.shape[-2:]]
+    sides[(..., *inside)] = False
     values = bead[sides]
     values = values[values <= np.quantile(values, 0.98)]
     return float(values.mean()), float(values.std())

@@ -102,9 +102,9 @@ class Microscope:
         if target.spacing is None or len(target.spacing) < max(target.ndim, 2):
             wanted = "pixel size" if target.spacing is None else "z step"
             raise InputError(f"A microscope PSF needs the {wanted}; give the spacing in µm.")
-        for name in ("na", "immersion", "emission"):
-            if getattr(self, name) is None:
-                raise InputError(f"The image's metadata do not give the PSF's {name}; set it.")
+        needed = {"NA": self.na, "immersion": self.immersion, "emission wavelength": self.emission}
+        if missing := ", ".join(name for name, value in needed.items() if value is None):
+            raise InputError(f"A microscope PSF needs what the metadata lack; set the {missing}.")
         optics: dict[str, Any] = {
             "spacing": target.spacing[-max(target.ndim, 2) :],
             "na": self.na,

@@ -77,7 +77,7 @@ def widefield(
 
     `spacing` is the pixel size in µm: (y, x) for the focal plane, or (z, y, x) for a volume whose
     later planes lie deeper in the sample. `emission` is in nm, and `immersion` is a refractive
-    index. A `sample_index` that differs from it gives the aberration `depth` µm under the coverslip.
+    index. A different `sample_index` gives the aberration `depth` µm under the coverslip.
     """
     lens = _objective(na, immersion, sample_index, depth)
     steps, wavelength = check_spacing(spacing), check_wavelength("emission", emission)

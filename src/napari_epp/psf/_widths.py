@@ -23,7 +23,7 @@ def peak_width(profile: Array, peak: int, base: float = 0.0) -> float:
 def widths_at(image: Array, peak: tuple[int, ...]) -> tuple[float, ...]:
     """The FWHM in pixels along each axis through `peak`, above a background of zero."""
     return tuple(
-        peak_width(image[(*peak[:axis], slice(None), *peak[axis + 1 :])], peak[axis])
+        peak_width(np.moveaxis(image, axis, -1)[peak[:axis] + peak[axis + 1 :]], peak[axis])
         for axis in range(image.ndim)
     )
 

@@ -75,5 +75,5 @@ def reach(kernel: Array, light: float = 0.99) -> Shape:
 
 
 def haze(kernel: Array) -> float:
-    """The share of the light in the PSF's faint surround: near 0.1 for a Gaussian, 0.9 in widefield."""
+    """The share of light in the PSF's faint surround: 0.1 for a Gaussian, 0.9 in widefield."""
     return float(np.clip(kernel[kernel < 0.05 * kernel.max()].sum(), 0, 1))

@@ -10,7 +10,9 @@ from napari_epp.solver.settings import Settings
 from napari_epp.solver.solution import Solution
 
 
-def choose(crops: list[Array], kernel: Array, settings: Settings) -> Steps[tuple[Settings, tuple[str, ...]]]:
+def choose(
+    crops: list[Array], kernel: Array, settings: Settings
+) -> Steps[tuple[Settings, tuple[str, ...]]]:
     """The settings with their estimates, and notices. Projection needs one whole frame."""
     if settings.method == "adaptive":
         return (yield from adaptive_choice.choose(crops, kernel, settings))

@@ -45,24 +45,26 @@ def single_threaded() -> Iterator[None]:
         _local.single = False
 
 
-def over_rows(loop: Callable[..., None], volume: Any, *arguments: Any) -> None:
+def over_rows(
+    loop: Callable[..., None], volume: Any, *arguments: Any, scatters: bool = False
+) -> None:
     """Call `loop(first_row, end_row, volume, *arguments)` on bands that cover the y axis.
 
-    Neighbouring bands never run together, so a loop may add to one row beyond its own. The
-    bands depend on the shape alone, which makes the result the same on any number of cores.
+    A loop that `scatters` may add to one row beyond its own, as neighbouring bands then never run
+    together. Those depend on the shape alone, so the sums are the same on any number of cores.
     """
-    rows = volume.shape[1]
+    rows, cores = volume.shape[1], workers(volume.size)
     if volume.size < SMALLEST_THREADED or rows < 2 * BANDS:
         loop(0, rows, volume, *arguments)
         return
-    cores = workers(volume.size)
+    count, rounds = (BANDS, 2) if scatters else (cores, 1)
 
     def run(first_band: int) -> None:
-        for band in range(first_band, BANDS, 2 * cores):
-            loop(rows * band // BANDS, rows * (band + 1) // BANDS, volume, *arguments)
+        for band in range(first_band, count, rounds * cores):
+            loop(rows * band // count, rows * (band + 1) // count, volume, *arguments)
 
-    for parity in (0, 1):
-        others = [_pool.submit(run, parity + 2 * core) for core in range(1, cores)]
-        run(parity)
+    for turn in range(rounds):
+        others = [_pool.submit(run, turn + rounds * core) for core in range(1, cores)]
+        run(turn)
         for other in others:
             other.result()

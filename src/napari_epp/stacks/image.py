@@ -68,7 +68,7 @@ def unnamed_axes(ndim: int) -> str:
 def as_image(array: Any, axes: str | None = None, channel_axis: int | None = None) -> Image:
     """A caller's array. One that is read on demand, such as dask's or zarr's, stays that way."""
     if isinstance(array, np.ma.MaskedArray):
-        array = array.astype(np.result_type(array.dtype, np.float32)).filled(np.nan)
+        array = np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
     if isinstance(array, np.ndarray) or not isinstance(getattr(array, "dtype", None), np.dtype):
         try:
             array = np.asarray(array)

@@ -16,8 +16,8 @@ from napari_epp.stacks.recipe import Recipe
 from napari_epp.stacks.window import Window
 
 # For a plane and for a slab: the longest side that is shown, and the most context (z, y, x).
-PLANE_LIMITS = 1024, (0, 48, 48)
-SLAB_LIMITS = 192, (14, 24, 24)
+PLANE_LIMITS: tuple[int, Shape] = 1024, (0, 48, 48)
+SLAB_LIMITS: tuple[int, Shape] = 192, (14, 24, 24)
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Glimpse:
 
     pixels: Array
     corner: Shape
+    notices: tuple[str, ...]
 
 
 class Previewer:
@@ -54,7 +55,7 @@ class Previewer:
             channel, frame = layout.locate((*point[:-1], colour) if colours > 1 else point)
             plane = yield from share(_solve(image, plan, channel, frame, core), colour, colours)
             pixels[(..., colour) if colours > 1 else ...] = plane
-        return Glimpse(pixels, tuple(part.start for part in box))
+        return Glimpse(pixels, tuple(part.start for part in box), plan.notices)
 
     def _estimated(self, image: Image, recipe: Recipe) -> Steps[Plan]:
         if (last := self._last) and last[0].data is image.data and last[1] == recipe:

@@ -25,8 +25,8 @@ def sample(data: Sliceable, layout: Layout, channel: int, whole_frames: bool) ->
 
     def read(number: int) -> Array:
         frame, *places = np.unravel_index(number, (layout.frames, *counts))
-        starts = [min(i * c, n - c) for i, c, n in zip(places, crop, shape, strict=True)]
-        box = tuple(slice(int(s), int(s + c)) for s, c in zip(starts, crop, strict=True))
+        starts = [min(int(i) * c, n - c) for i, c, n in zip(places, crop, shape, strict=True)]
+        box = tuple(slice(s, s + c) for s, c in zip(starts, crop, strict=True))
         return layout.as_volume(np.asarray(Window(data, layout.index(channel, int(frame), box))))
 
     wanted = 1 if whole_frames else int(np.clip(allowance // math.prod(crop), 2, 200))

@@ -4,13 +4,21 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import ComboBox, Container, FloatSpinBox, Label, LineEdit, PushButton
+from magicgui.widgets import (
+    ComboBox,
+    Container,
+    FloatSlider,
+    FloatSpinBox,
+    Label,
+    LineEdit,
+    PushButton,
+)
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QComboBox, QFileDialog, QSizePolicy
 
 from napari_epp.errors import parse_numbers
 
-LABEL_WIDTH = 96
+LABEL_WIDTH = 100
 
 
 class Dock(Container):
@@ -98,7 +106,7 @@ class Text(Label):
 class Numbers(LineEdit):
     """A field that may be empty, and may hold several numbers with commas between them."""
 
-    def __init__(self, label: str, tooltip: str, empty: str = "") -> None:
+    def __init__(self, label: str, empty: str, tooltip: str | None = None) -> None:
         super().__init__(label=label, tooltip=tooltip)
         self.native.setPlaceholderText(empty)
 
@@ -120,12 +128,25 @@ def button(text: str, action: Callable[[], object], tooltip: str | None = None) 
     return widget
 
 
-def spin(label: str, value: float, limits: tuple[float, float], step: float, tooltip: str) -> Any:
-    widget = FloatSpinBox(
-        label=label, value=value, min=limits[0], max=limits[1], step=step, tooltip=tooltip
-    )
+def spin(
+    label: str, value: float, limits: tuple[float, float], step: float, tooltip: str | None = None
+) -> Any:
+    widget = FloatSpinBox(label=label, min=limits[0], max=limits[1], step=step, tooltip=tooltip)
     widget.native.setDecimals(2)
+    widget.value = value
     return widget
+
+
+def sharpness() -> Any:
+    return FloatSlider(label="Sharpness", min=-5, max=5, step=0.1)
+
+
+def put(field: Any, value: Any) -> None:
+    """Show a value in a field of any kind, or the nearest one that it can show."""
+    if isinstance(field, Numbers):
+        field.put(value)
+    else:
+        field.value = min(max(value, field.min), field.max) if hasattr(field, "max") else value
 
 
 def menu(

@@ -41,10 +41,8 @@ class ImageForm(Form):
         self.stack = menu(
             "Stack is", self._stack_choices, "What the axes before y and x stand for."
         )
-        self.pixel_size = Numbers(
-            "Pixel (µm)", "One size, or y, x. Microscope PSFs need it.", "unknown"
-        )
-        self.z_step = Numbers("z step (µm)", "The distance between planes.", "unknown")
+        self.pixel_size = Numbers("Pixel (µm)", "unknown", "One size, or y, x.")
+        self.z_step = Numbers("z step (µm)", "unknown", "The distance between planes.")
         super().__init__(self.layer, self.stack, self.pixel_size, self.z_step)
         self.layer.changed.connect(self._on_pick)
         for field in (self.stack, self.pixel_size, self.z_step):
@@ -183,18 +181,15 @@ class ImageForm(Form):
 
 
 def _typed_spacing(pixel_text: str, step_text: str) -> Spacing:
-    pixel, step = (
-        parse_numbers("The pixel size", pixel_text, 2),
-        parse_numbers("The z step", step_text, 1),
-    )
-    return pixel and check_sizes("The pixel size", (*(step or ()), pixel[0], pixel[-1]))
+    pixel = parse_numbers("The pixel size", pixel_text, most=2)
+    step = parse_numbers("The z step", step_text, most=1) or ()
+    return pixel and check_sizes("The pixel size", (*step, pixel[0], pixel[-1]))
 
 
 def _why_not(viewer: Any, chosen: list[Any]) -> str:
     if chosen:
-        return f"{chosen[0].name} is a {type(chosen[0]).__name__.lower()} layer. Select an image layer."
-    return (
-        "Select an image layer."
-        if image_layers(viewer)
-        else "Open an image, or try File > Open Sample."
-    )
+        kind = type(chosen[0]).__name__.lower()
+        return f"{chosen[0].name} is a {kind} layer. Select an image layer."
+    if image_layers(viewer):
+        return "Select an image layer."
+    return "Open an image, or try File > Open Sample."

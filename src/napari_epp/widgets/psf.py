@@ -15,7 +15,7 @@ from napari_epp.stacks.memory import load
 from napari_epp.widgets.controls import Dock, Text, button, row
 from napari_epp.widgets.image_form import ImageForm
 from napari_epp.widgets.layers.adding import keeping_selection
-from napari_epp.widgets.layers.geometry import placement
+from napari_epp.widgets.layers.geometry import lateral_placement
 from napari_epp.widgets.layers.opening import calibration
 from napari_epp.widgets.plot import Plot
 from napari_epp.widgets.psf_form import PsfForm
@@ -88,14 +88,14 @@ class PsfWidget(Dock):
     def _mark(self, layer: Any, beads: BeadPsf) -> None:
         with keeping_selection(self.viewer):
             self.viewer.add_points(
-                np.pad(beads.positions, [(0, 0), (layer.ndim - beads.positions.shape[1], 0)]),
+                beads.positions[:, -2:],  # without z, so that they show on every plane
                 name=f"{layer.name} beads",
-                features={"verdict": beads.verdicts},
+                features={"verdict": beads.verdicts, "plane": beads.positions[:, :-2].sum(axis=1)},
                 text={"string": "verdict", "color": "white", "size": 8, "anchor": "upper_left"},
                 size=3 * fwhm(beads.array)[-1],
                 face_color="transparent",
                 border_color=["lime" if verdict == USED else "red" for verdict in beads.verdicts],
-                **placement(layer),
+                **lateral_placement(layer),
             )
 
     def _show(self, built: Built, add: bool) -> str:
@@ -111,6 +111,9 @@ class PsfWidget(Dock):
         self.widths.say("FWHM: " + ", ".join(f"{a} {w * s:.3g} {unit}" for a, w, s in widths))
         self.warning.say(sampling_warning(kernel) or "", is_problem=True)
         self._draw(kernel, steps, unit)
+        # A scale in µm beside a stack that is in pixels would give the slider odd steps.
+        stacks = (layer for layer in self.viewer.layers if min(layer.ndim, kernel.ndim) > 2)
+        upsets_slider = any((layer.scale == 1).all() for layer in stacks)
         if add:
             with keeping_selection(self.viewer):
                 self.viewer.add_image(
@@ -120,8 +123,10 @@ class PsfWidget(Dock):
                     colormap="magma",
                     gamma=0.5,
                     visible=not self.viewer.layers,
-                    metadata={METADATA_KEY: {"role": "PSF", "axes": axes}},
-                    **calibration(axes, built.spacing),
+                    metadata={
+                        METADATA_KEY: {"role": "PSF", "axes": axes, "spacing": built.spacing}
+                    },
+                    **calibration(axes, None if upsets_slider else built.spacing),
                 )
         return " ".join(built.notices)
 
@@ -147,6 +152,7 @@ class PsfWidget(Dock):
                 xlim=(-shown[-1], shown[-1]),
                 ylim=(shown[axis], -shown[axis]),
             )
+            axes.locator_params(axis="x", nbins=2)
         self.plot.finish()
 
 

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Collection, Generator
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 from magicgui.widgets import Container, ProgressBar
@@ -41,8 +42,7 @@ class TaskPanel(Container):
         self._stops: list[threading.Event] = []  # holds the current task's, if there is one
         self._layers: Collection[Any] = ()
         viewer.layers.events.removed.connect(self._on_layer_removed)
-        stops = self._stops
-        self.native.destroyed.connect(lambda: [stop.set() for stop in stops])
+        self.native.destroyed.connect(partial(_stop_all, self._stops))
 
     @property
     def busy(self) -> bool:
@@ -109,6 +109,11 @@ class TaskPanel(Container):
     def _on_layer_removed(self, event: Any) -> None:
         if any(layer is event.value for layer in self._layers):
             self.cancel(f"Stopped, because {event.value.name} was removed.")
+
+
+def _stop_all(stops: list[threading.Event], *_: Any) -> None:
+    while stops:
+        stops.pop().set()
 
 
 def _guarded(steps: Steps[T], stop: threading.Event) -> Generator[Progress, None, list[Any]]:

@@ -22,7 +22,8 @@ STRENGTH = 1.28  # relative to the Wiener filter's
 VOLUME_FACTOR = 1.1
 EXTRA_GRADIENT = 0.25  # without any, the scene beyond the border runs away along its slope
 P_FOR_PHOTONS = 0.85  # there, brightness already tells much of where the detail is
-P_OTHERWISE = 0.6
+P_OTHERWISE = 0.55
+P_FOR_DENOISING = 1.2
 HAZE_ERROR = 0.04  # how well a PSF's faint surround is ever known
 ITERATIONS = 24
 PILOT_STRIDE = 7
@@ -34,7 +35,9 @@ TOO_WIDE = (
 )
 
 
-def choose(crops: list[Array], kernel: Array, settings: Settings) -> Steps[tuple[Settings, tuple[str, ...]]]:
+def choose(
+    crops: list[Array], kernel: Array, settings: Settings
+) -> Steps[tuple[Settings, tuple[str, ...]]]:
     """Also return notices. `crops` are volumes of one shape, in the image's units."""
     yield Progress(0, "Measuring the noise")
     settings = settings.filled(
@@ -102,6 +105,7 @@ class _Pilot:
                 for o in orders
             ]
         )
+        self.blur_share = float(np.average(1 - power, weights=crossover))  # 0 when only denoising
         response = transfer.conj() * inverse
         self.images = [
             self.grid.inverse(response * self.grid.forward(self.grid.extend(crop)))
@@ -129,11 +133,14 @@ class _Pilot:
 
 
 def _with_prior(settings: Settings, pilot: _Pilot, unit: float, is_photon: bool) -> Settings:
-    gradient = 2 * pilot.fit.gradient_weight + EXTRA_GRADIENT * pilot.equivalents[0]
-    hessian = pilot.fit.hessian_weight + 0.01 * pilot.equivalents[1]
-    settings = settings.filled(
-        hessian_share=hessian / (gradient + hessian), p=P_FOR_PHOTONS if is_photon else P_OTHERWISE
+    gradient = (
+        2 * pilot.fit.gradient_weight + EXTRA_GRADIENT * pilot.blur_share**4 * pilot.equivalents[0]
     )
+    hessian = pilot.fit.hessian_weight + 0.01 * pilot.equivalents[1]
+    # Where noise matters more than blur, a low p would turn gentle slopes into stairs.
+    p = P_FOR_PHOTONS if is_photon else P_OTHERWISE
+    p += (1 - pilot.blur_share) * (P_FOR_DENOISING - p)
+    settings = settings.filled(hessian_share=hessian / (gradient + hessian), p=p)
     share = settings["hessian_share"]
     energy = pilot.energies(share)
     settings = settings.filled(detail=unit * max(pilot.mean(energy) ** 0.5, 1e-6))

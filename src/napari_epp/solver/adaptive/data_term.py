@@ -46,7 +46,9 @@ class DataTerm:
         if settings.saturation is not None:
             self.faults[image >= np.float64(settings.saturation)] = Fault.SATURATED
         if settings.hot_pixels:
-            b, hot = outliers.remove_hot(b, outliers.spread(kernel), settings["gain"] / self.unit, read_noise)
+            b, hot = outliers.remove_hot(
+                b, outliers.spread(kernel), settings["gain"] / self.unit, read_noise
+            )
             self.faults[hot] = Fault.HOT
         self.faults[missing] = Fault.MISSING
         self.b, self._settings = grid.extend(b), settings

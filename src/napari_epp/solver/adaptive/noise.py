@@ -82,7 +82,9 @@ def measure_noise(crops: list[Array], unusable: list[Array]) -> Noise:
     plateau = np.mean(levels < darkest + 1.5 * np.sqrt(dark_variance)) > PLATEAU_SHARE
     is_photon = gain * (brightest - darkest) > dark_variance
     is_sparse = plateau and np.median(levels) - darkest < SPARSE_MEDIAN * (brightest - darkest)
-    return Noise(gain, dark_variance, darkest, quiet_share, bool(is_photon), bool(plateau), bool(is_sparse))
+    return Noise(
+        gain, dark_variance, darkest, quiet_share, bool(is_photon), bool(plateau), bool(is_sparse)
+    )
 
 
 def _samples(crops: list[Array], unusable: list[Array]) -> tuple[Array, Array]:

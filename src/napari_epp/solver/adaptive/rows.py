@@ -6,34 +6,13 @@ Each is a plain loop over a row that sits in the first-level cache, so that it v
 import numba
 import numpy as np
 
-from napari_epp.common import Array
+from napari_epp.common import Array, Shape
 from napari_epp.solver.threads import over_rows
 
 compiled = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 inlined = numba.njit(inline="always", fastmath=True, error_model="numpy")
 f32 = np.float32
-
-
-@inlined
-def add_shifted(total: Array, row: Array, shift: int, factor: np.float32) -> None:
-    """total[i] += factor · row[i + shift]."""
-    n = len(total)
-    shift %= n
-    ahead, tail = row[shift:], total[n - shift :]
-    for i in range(n - shift):
-        total[i] += factor * ahead[i]
-    for i in range(shift):
-        tail[i] += factor * row[i]
-
-
-@inlined
-def shifted(row: Array, shift: int, spare: Array) -> Array:
-    """The row whose element i is row[i + shift]; it is written to `spare` if need be."""
-    if shift == 0:
-        return row
-    spare[:] = 0
-    add_shifted(spare, row, shift, f32(1))
-    return spare
+u64 = np.uint64
 
 
 @inlined
@@ -53,23 +32,37 @@ def rough_exp2(x: np.float32) -> np.float32:
     return np.int32(exponent * f32(2.0**23)).view(np.float32)
 
 
-@compiled
-def _smooth(first: int, end: int, x: Array, out: Array) -> None:
-    line = np.empty(x.shape[2], f32)
-    for z in range(x.shape[0]):
-        for y in range(first, end):
-            smooth_row(x, z, y, line, out[z, y])
+@inlined
+def smooth_row(x: Array, shape: Shape, z: int, y: int, spare: Array, out: Array, at: u64) -> None:
+    """One row of the flat `x`, averaged in its plane under a 5 × 5 triangular window.
+
+    It goes to `out` from the index `at`. `spare` holds a row and four more.
+    """
+    _, rows, n = shape
+    a, b = u64((z * rows + (y - 2) % rows) * n), u64((z * rows + (y - 1) % rows) * n)
+    d, e = u64((z * rows + (y + 1) % rows) * n), u64((z * rows + (y + 2) % rows) * n)
+    c, one, two = u64((z * rows + y) * n), u64(1), u64(2)
+    for i in range(u64(n)):
+        spare[i + two] = _triangle(x[a + i], x[b + i], x[c + i], x[d + i], x[e + i])
+    spare[1], spare[n + 2] = spare[n + 1], spare[2]
+    spare[0], spare[n + 3] = spare[n], spare[3]
+    for i in range(u64(n)):
+        m = i + two
+        out[at + i] = _triangle(spare[i], spare[i + one], spare[m], spare[m + one], spare[m + two])
 
 
 @inlined
-def smooth_row(x: Array, z: int, y: int, spare: Array, out: Array) -> None:
-    """One row of `x` averaged within its plane under a 5 × 5 triangular window."""
-    spare[:] = 0
-    for offset in range(-2, 3):
-        add_shifted(spare, x[z, (y + offset) % x.shape[1]], 0, f32(3 - abs(offset)))
-    out[:] = 0
-    for offset in range(-2, 3):
-        add_shifted(out, spare, offset, f32((3 - abs(offset)) / 81))
+def _triangle(a: f32, b: f32, c: f32, d: f32, e: f32) -> f32:
+    return (a + e + f32(2) * (b + d) + f32(3) * c) * f32(1 / 9)
+
+
+@compiled
+def _smooth(first: int, end: int, image: Array, out: Array) -> None:
+    x, mean, (planes, rows, n) = image.ravel(), out.ravel(), image.shape
+    spare = np.empty(n + 4, f32)
+    for z in range(planes):
+        for y in range(first, end):
+            smooth_row(x, image.shape, z, y, spare, mean, u64((z * rows + y) * n))
 
 
 def local_mean(x: Array) -> Array:

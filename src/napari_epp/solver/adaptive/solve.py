@@ -76,7 +76,7 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
 
     del prior_state, factors, fit_state, bound_state, blurred, spectrum, target
     change = np.std((x - previous)[grid.seen])
-    converged = change <= (settings.tolerance or TOLERANCE) * max(np.std(x[grid.seen]), 1)
+    converged = change <= (settings.tolerance or TOLERANCE) * max(x[grid.seen].std(), 1.0)
     if data.lower is not None:
         np.maximum(x, data.lower, out=x)
     # The signal subspace is where the data outweigh the prior. Its edge is soft, because a

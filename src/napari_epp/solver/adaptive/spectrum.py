@@ -59,7 +59,9 @@ def window(shape: tuple[int, ...]) -> Array:
     return (z * y * x).astype(np.float32)
 
 
-def fit_spectrum(crops: list[Array], kernel: Array, aspect: tuple[float, ...], least_noise: float) -> SpectrumFit:
+def fit_spectrum(
+    crops: list[Array], kernel: Array, aspect: tuple[float, ...], least_noise: float
+) -> SpectrumFit:
     """Fit crops of unit variance, whose white noise has a variance of `least_noise` or more."""
     bins, steps = binned_spectra(crops, kernel), np.array(aspect)
     if len(bins.weight) < 4:
@@ -82,7 +84,9 @@ def fit_spectrum(crops: list[Array], kernel: Array, aspect: tuple[float, ...], l
         bounds=[(start - 8, start + 4)] * 2,
     )
     gradient, hessian = np.exp(best.x) / variance
-    return SpectrumFit(float(variance), float(gradient), float(hessian), aspect, plain[0] - coloured[0])
+    return SpectrumFit(
+        float(variance), float(gradient), float(hessian), aspect, plain[0] - coloured[0]
+    )
 
 
 def binned_spectra(crops: list[Array], kernel: Array) -> Bins:

@@ -46,7 +46,7 @@ class LayerChoice(Select):
         shown = (
             x for x in image_layers(self._viewer) if notes(x).get("role") not in ("wipe", "preview")
         )
-        return [(layer.name, layer) for layer in shown]
+        return [(layer.name, layer) for layer in shown][::-1]
 
     def _on_inserted(self, event: Any) -> None:
         self.reset_choices()

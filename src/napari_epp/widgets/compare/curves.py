@@ -12,8 +12,8 @@ from napari_epp.common import Array, Steps
 from napari_epp.errors import InputError
 from napari_epp.widgets.compare.choice import LayerChoice
 from napari_epp.widgets.controls import Section, Text, button, row
-from napari_epp.widgets.layers.geometry import chosen_shape, in_world, shown_plane
-from napari_epp.widgets.layers.planes import LARGEST_SIDE, grey, lateral_spacing
+from napari_epp.widgets.layers.geometry import chosen_shape, in_world, lateral_placement
+from napari_epp.widgets.layers.planes import LARGEST_SIDE, grey, lateral_spacing, shown_plane
 from napari_epp.widgets.plot import Plot, curve
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
 
@@ -43,9 +43,8 @@ class Curves(Section):
         shapes = (x for x in reversed(self._viewer.layers) if isinstance(x, layer_types.Shapes))
         lines = next((x for x in shapes if "line" in x.shape_type or x is self._lines), None)
         if lines is None and (chosen := self._choice.value):
-            scale, units = chosen[0].scale[-2:], chosen[0].units[-2:]
             lines = self._viewer.add_shapes(
-                name="profile line", ndim=2, edge_color="yellow", scale=scale, units=units
+                name="profile line", ndim=2, edge_color="yellow", **lateral_placement(chosen[0])
             )
             lines.mode = "add_line"
         if lines is not None:

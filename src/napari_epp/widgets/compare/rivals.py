@@ -4,14 +4,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from magicgui.widgets import FloatSlider, SpinBox
+from magicgui.widgets import SpinBox
 
 from napari_epp.analysis import baselines
 from napari_epp.common import Array, Steps
 from napari_epp.stacks.frames import map_frames
 from napari_epp.widgets.compare.choice import LayerChoice
 from napari_epp.widgets.compare.results import Deblurred, chosen_result
-from napari_epp.widgets.controls import Form, Section, button, row
+from napari_epp.widgets.controls import Form, Section, button, row, sharpness
 from napari_epp.widgets.layers.adding import Picture, add_over
 from napari_epp.widgets.tasks import TaskPanel
 
@@ -33,9 +33,8 @@ class Rivals(Section):
             max=5000,
             tooltip="For Richardson-Lucy. More is sharper and noisier.",
         )
-        self.sharpness = FloatSlider(
-            label="Sharpness", min=-5, max=5, step=0.1, tooltip="For Wiener and TV."
-        )
+        self.sharpness = sharpness()
+        self.sharpness.tooltip = "For Wiener and TV."
         super().__init__(
             "Other methods", row(*self.buttons.values()), Form(self.iterations, self.sharpness)
         )

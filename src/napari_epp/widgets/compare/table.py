@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import Table
+from qtpy.QtWidgets import QStyledItemDelegate
 
 from napari_epp.analysis import metrics
 from napari_epp.common import Progress, Steps
@@ -12,8 +13,8 @@ from napari_epp.files.tables import write_csv
 from napari_epp.stacks.memory import load
 from napari_epp.widgets.compare.choice import LayerChoice
 from napari_epp.widgets.controls import Form, Section, ask_path, button, menu, row
-from napari_epp.widgets.layers.geometry import shared_region, shown_plane
-from napari_epp.widgets.layers.planes import LARGEST_SIDE, grey, lateral_spacing
+from napari_epp.widgets.layers.geometry import shared_region
+from napari_epp.widgets.layers.planes import LARGEST_SIDE, grey, lateral_spacing, shown_plane
 from napari_epp.widgets.layers.reading import image_layers
 from napari_epp.widgets.tasks import TaskPanel
 
@@ -32,6 +33,7 @@ class Measurements(Section):
         )
         self.table = Table()
         self.table.read_only = True
+        self.table.native.setItemDelegate(QStyledItemDelegate())  # magicgui's pads with zeros
         super().__init__(
             "Measurements",
             Form(self.reference),
@@ -67,8 +69,8 @@ class Measurements(Section):
             "columns": list(next(iter(rows.values()))),
         }
         self.table.native.resizeColumnsToContents()
-        self.table.native.verticalHeader().setMaximumWidth(150)
-        self.table.native.setFixedHeight(55 + 31 * min(len(rows), 8))
+        self.table.native.verticalHeader().setMaximumWidth(125)
+        self.table.native.setFixedHeight(45 + 31 * min(len(rows), 8))
         self.export_button.enabled = self.table.visible = True
 
     def _references(self) -> list[tuple[str, Any]]:

@@ -57,7 +57,7 @@ class Views(Section):
             True,
         )
         for layer in layers:
-            layer.name_overlay.visible = True
+            layer.name_overlay.visible, layer.name_overlay.font_size = True, 9
         self._viewer.reset_view()
         return ""
 
@@ -94,7 +94,9 @@ class Views(Section):
     def restore(self) -> None:
         if self._linked:
             unlink_layers(self._linked, LINKED)
+        if self._linked and self._viewer.canvas.grid.enabled:
             self._viewer.canvas.grid.enabled = False
+            self._viewer.reset_view()
         for layer in self._linked:
             layer.name_overlay.visible = False
         for layer, was_visible in self._was_visible.items():

@@ -71,7 +71,7 @@ class Preview:
             self.layer = add_over(self._viewer, source, picture, "preview", glimpse.corner)
             self.layer.blending = "translucent_no_depth"  # it has to hide what it stands in for
         height, width = glimpse.pixels.shape[source.ndim - 2 : source.ndim]
-        return f"Preview of {width} × {height} pixels. Press Deblur for the whole image."
+        return " ".join((f"Preview of {width} × {height} pixels.", *glimpse.notices))
 
     def _remove_layer(self) -> None:
         layer, self.layer = self.layer, None

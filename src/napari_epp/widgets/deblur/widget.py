@@ -83,7 +83,8 @@ class DeblurWidget(Dock):
         for finished in results:
             add_results(self.viewer, finished, self.keep_earlier.value)
         self.settings.show_estimates(sum((f.result.recipe.settings for f in results), ()))
-        return "\n".join(finished.summary() for finished in results)
+        summaries = "\n".join(finished.summary() for finished in results)
+        return summaries + self.psf.remark(results[0].result.recipe.psf[0])
 
     def _recipe(self) -> Callable[[], Recipe]:
         """With several layers selected, its wavelengths and settings are those of channels."""

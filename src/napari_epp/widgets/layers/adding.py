@@ -39,7 +39,10 @@ class Picture:
 def _sample(data: Any, rgb: bool) -> Array:
     leading = data.shape[: data.ndim - 2 - rgb]
     numbers = np.unique(np.linspace(0, np.prod(leading) - 1, 2 * SAMPLED_PLANES + 1)[1::2].round())
-    planes = [np.asarray(Window(data, np.unravel_index(int(n), leading))) for n in numbers]
+    planes = [
+        np.asarray(Window(data, tuple(map(int, np.unravel_index(int(n), leading)))))
+        for n in numbers
+    ]
     values = np.concatenate([plane.ravel()[:: plane.size // 200_000 | 1] for plane in planes])
     values = values[np.isfinite(values)]
     return values.astype(float) if values.size else np.zeros(1)

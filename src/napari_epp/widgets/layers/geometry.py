@@ -24,6 +24,14 @@ def placement(layer: Any, corner: Shape = ()) -> dict[str, Any]:
     }
 
 
+def lateral_placement(layer: Any) -> dict[str, Any]:
+    """The same for a layer of y and x alone, which lies over every plane."""
+    corners = np.pad([[0, 0], [1, 0], [0, 1]], [(0, 0), (layer.ndim - 2, 0)])
+    origin, down, right = (np.array(layer.data_to_world(corner)[-2:]) for corner in corners)
+    matrix = np.vstack([np.c_[down - origin, right - origin, origin], [0, 0, 1]])
+    return {"affine": matrix, "units": layer.units[-2:]}
+
+
 def shown_point(viewer: Any, layer: Any) -> Shape:
     """A pixel of the plane that the sliders are on."""
     shape = pixels_of(layer).shape
@@ -31,13 +39,6 @@ def shown_point(viewer: Any, layer: Any) -> Shape:
     return tuple(
         np.clip(np.pad(point, (0, len(shape) - len(point))), 0, np.subtract(shape, 1)).tolist()
     )
-
-
-def shown_plane(viewer: Any, layer: Any, most: int | None = None) -> Any:
-    """That plane (y, x) or (y, x, colour), still unread, cut to its middle `most` pixels a side."""
-    plane = sliceable_lazily(pixels_of(layer))[shown_point(viewer, layer)[: layer.ndim - 2]]
-    starts = (max(n - (most or n), 0) // 2 for n in plane.shape[:2])
-    return plane[tuple(slice(start, most and start + most) for start in starts)]
 
 
 def visible_box(viewer: Any, layer: Any) -> tuple[slice, slice]:

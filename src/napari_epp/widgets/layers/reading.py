@@ -126,7 +126,7 @@ def _optics(layer: Any, on_disk: Image | None) -> Microscope:
     entries = {str(key).lower(): value for key, value in layer.metadata.items()}
     found: dict[str, Any] = {}
     for name, keys in _OPTICS_KEYS.items():
-        value = next((entries[key] for key in keys if key in entries), None)
+        value: Any = next((entries[key] for key in keys if key in entries), None)
         values = np.atleast_1d(
             IMMERSIONS.get(value.lower(), value) if isinstance(value, str) else value
         )

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scenes import beads, fluorescence
+from scipy import ndimage
+
+from napari_epp import deblur, psf
+from napari_epp.psf._widths import fwhm
+
+FWHM = 2.3548
+
+
+def test_a_raw_bead_is_cleaned_and_says_so():
+    cleaned = psf.measured(beads((30, 64, 50), [(12.3, 40.6, 20.2)], (3, 2, 2)))
+    kernel = np.asarray(cleaned)
+    assert kernel.sum() == pytest.approx(1)
+    assert_allclose(ndimage.center_of_mass(kernel), np.array(kernel.shape) // 2, atol=0.05)
+    assert_allclose(fwhm(kernel), np.multiply((3, 2, 2), FWHM), rtol=0.03)
+    assert kernel.shape[1] < 25
+    assert all(word in cleaned.notices[0] for word in ("background", "centred", "trimmed"))
+
+
+def test_it_is_resampled_when_both_pixel_sizes_are_known():
+    bead = beads((64, 64), [(30, 33)], (4, 4))
+    coarse = psf.measured(bead, spacing=(0.05, 0.05), target_spacing=(0.1, 0.1))
+    assert_allclose(fwhm(coarse.array), 2 * FWHM, rtol=0.04)
+    assert "resampled" in coarse.notices[1]
+    assert "not known" in psf.measured(bead, spacing=(0.05, 0.05)).notices[1]
+
+
+def test_a_cleaned_bead_deblurs_and_passes_its_notices_on():
+    problem, cleaned = fluorescence(), psf.measured(beads((40, 40), [(15.4, 22.7)], (1.5, 1.5)))
+    result = deblur(problem.image, cleaned)
+    assert problem.gain(result.restored) > 4
+    assert result.notices[: len(cleaned.notices)] == cleaned.notices
+
+
+def test_unfit_beads_are_rejected_and_the_rest_aligned():
+    verdicts = {
+        (30.3, 30.5): "used", (30.5, 90.1): "used", (90.8, 30.4): "used", (140.2, 140.7): "used",
+        (90, 90): "crowded", (90, 99): "crowded", (3, 140): "clipped", (140, 40): "saturated",
+    }  # fmt: skip
+    image = np.minimum(beads((170, 170), list(verdicts), (2, 2), [1000] * 7 + [3000]), 2000)
+    image[60, 130] = 1900
+    found = psf.from_beads(image)
+    assert len(found.verdicts) == len(verdicts)
+    for position, verdict in verdicts.items():
+        distances = np.linalg.norm(found.positions - position, axis=1)
+        assert found.verdicts[distances.argmin()] == verdict
+        assert distances.min() < (0.1 if verdict == "used" else 1)
+    assert_allclose(fwhm(found.array), 2 * FWHM, rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("image", "message"),
+    [
+        (np.zeros((20, 20)), "blank"),
+        (beads((40, 40), [], (2, 2)), "No whole bead"),
+        (beads((60, 60), [(30, 26), (30, 35)], (2, 2)), "2 crowded"),
+    ],
+)
+def test_images_without_a_usable_bead_say_why(image, message):
+    with pytest.raises(ValueError, match=message):
+        psf.from_beads(image)

@@ -1,0 +1,103 @@
+import numpy as np
+import psf as reference
+import pytest
+from numpy.testing import assert_allclose
+from scenes import fluorescence
+from scipy import special
+
+from napari_epp import psf
+from napari_epp.psf._widths import fwhm, sampling_warning
+
+WATER = {"na": 1.2, "emission": 520, "immersion": 1.33}
+
+
+def variances(kernel):
+    offsets = [i - n // 2 for i, n in zip(np.indices(kernel.shape), kernel.shape, strict=True)]
+    return [np.sum(kernel * offset**2) for offset in offsets]
+
+
+def test_gaussian_has_the_given_sigma_on_each_axis():
+    assert_allclose(variances(psf.gaussian((1, 2, 3))), [1, 4, 9], rtol=2e-3)
+    assert psf.gaussian(2).shape == (17, 17)
+
+
+def test_disk_is_flat_over_the_pixels_within_its_radius():
+    assert_allclose(np.unique(psf.disk(5)), [0, 1 / 81])
+
+
+def test_motion_runs_anticlockwise_from_x():
+    assert psf.motion(9).shape[0] == 1
+    assert variances(psf.motion(12))[1] == pytest.approx(12**2 / 12, rel=0.02)
+    diagonal = psf.motion(12, 45)
+    assert diagonal[2, -3] > 0 == diagonal[2, 2]
+
+
+def test_widefield_at_low_na_is_the_airy_pattern():
+    kernel = psf.widefield(spacing=(0.05, 0.05), na=0.2, emission=500, immersion=1.0)
+    middle = len(kernel) // 2
+    v = 2 * np.pi * 0.2 / 0.5 * 0.05 * np.arange(1, 60)
+    assert_allclose(
+        kernel[middle, middle + 1 : middle + 60] / kernel.max(),
+        (2 * special.j1(v) / v) ** 2,
+        atol=0.01,
+    )
+
+
+@pytest.mark.parametrize("kind", ["widefield", "confocal"])
+def test_widths_agree_with_the_psf_package(kind):
+    step, size, pinhole = 0.02, 96, 0.61 * 0.52 / 1.2
+    theirs = reference.PSF(
+        reference.ISOTROPIC | (reference.CONFOCAL if kind == "confocal" else reference.EMISSION),
+        shape=(size, size), dims=(step * (size - 1),) * 2, ex_wavelen=488, em_wavelen=520,
+        num_aperture=1.2, refr_index=1.33, pinhole_radius=pinhole,
+    )  # fmt: skip
+    expected = np.multiply(fwhm(reference.mirror_symmetry(theirs.data)), step)
+    extra = {"excitation": 488} if kind == "confocal" else {}
+    ours = getattr(psf, kind)(spacing=(0.08, step, step), **WATER, **extra)
+    assert_allclose(np.multiply(fwhm(ours)[:2], (0.08, step)), expected, rtol=0.05)
+
+
+def test_coarse_pixels_hold_the_light_of_the_fine_ones_within_them():
+    fine, coarse = (psf.widefield(spacing=(step, step), **WATER) for step in (0.05, 0.45))
+    centre = slice(len(fine) // 2 - 4, len(fine) // 2 + 5)
+    assert coarse.max() == pytest.approx(fine[centre, centre].sum(), rel=0.03)
+    assert sampling_warning(fine) is None
+    assert "undersampled along y and x" in sampling_warning(coarse)
+
+
+def test_an_index_mismatch_stretches_and_skews_the_psf_with_depth():
+    oil = {"spacing": (0.1, 0.1, 0.1), "na": 1.3, "emission": 520, "immersion": 1.515}
+    ideal, deep = psf.widefield(**oil, depth=15), psf.widefield(**oil, sample_index=1.33, depth=15)
+    assert_allclose(ideal, ideal[::-1], atol=1e-9)
+    assert np.abs(deep - deep[::-1]).max() > 0.1 * deep.max()
+    assert fwhm(deep)[0] > 1.5 * fwhm(ideal)[0]
+    assert np.unravel_index(deep.argmax(), deep.shape) == tuple(n // 2 for n in deep.shape)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"na": 1.4}, "NA 1.4 is not below .* 1.33"),
+        ({"emission": 0.52}, "emission is 0.52.*nanometres"),
+        ({"spacing": (110, 110)}, "pixel size is 110.*µm"),
+        ({"spacing": 0.1}, "spacing is 0.1"),
+        ({"immersion": 133}, "immersion is 133.*refractive index"),
+    ],
+)
+def test_impossible_optics_name_the_value_and_its_unit(change, message):
+    with pytest.raises(ValueError, match=message):
+        psf.widefield(**{"spacing": (0.1, 0.1), **WATER, **change})
+
+
+@pytest.mark.parametrize("make", [psf.gaussian, psf.disk, psf.motion])
+@pytest.mark.parametrize("size", [-1, np.nan, 1e9, "2", None])
+def test_impossible_sizes_are_refused(make, size):
+    with pytest.raises(ValueError, match="of pixels"):
+        make(size)
+
+
+@pytest.mark.parametrize(("shape", "size"), [("gaussian", 2.0), ("disk", 5.0)])
+def test_the_size_is_estimated_from_the_image(shape, size):
+    image = fluorescence((256, 256), getattr(psf, shape)(size)).image
+    image[40, 40] = 60000
+    assert psf.estimate_size(image, shape) == pytest.approx(size, rel=0.15)

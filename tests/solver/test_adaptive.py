@@ -1,0 +1,134 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scenes import BLUR, OFFSET, Problem, brightfield, fluorescence, observe, rms
+from scipy import ndimage
+
+from napari_epp import deblur, psf
+from napari_epp.analysis import baselines
+from napari_epp.common import finish
+
+COMET = psf.motion(9, 30) * np.linspace(0.1, 1, 9)
+COMET /= COMET.sum()
+
+
+@pytest.mark.parametrize("make", [brightfield, fluorescence])
+@pytest.mark.parametrize("kernel", [BLUR, psf.disk(4), COMET], ids=["gaussian", "disk", "comet"])
+def test_untuned_it_beats_wiener_and_lucy_tuned_on_the_truth(make, kernel):
+    problem = make((128, 128), kernel)
+    volume = problem.image[None], kernel[None]
+    rivals = [baselines.wiener(*volume, s) for s in range(-3, 4)]
+    rivals += [baselines.richardson_lucy(*volume, n) for n in (10, 20, 40, 80, 160)]
+    best = max(problem.gain(finish(rival)[0]) for rival in rivals)
+    assert problem.gain(deblur(problem.image, kernel).restored) > best
+
+
+def test_a_volume_with_anisotropic_voxels():
+    kernel = psf.gaussian((1.0, 1.6, 1.6))
+    problem = fluorescence((14, 64, 64), kernel)
+    result = deblur(problem.image, kernel, spacing=(0.15, 0.1, 0.1))
+    assert result.settings.aspect == pytest.approx((1.5, 1, 1))
+    assert problem.gain(result.restored) > 3
+
+
+def test_the_camera_is_measured_and_the_bound_holds():
+    result = deblur(fluorescence((256, 256)).image, BLUR)
+    assert result.settings.gain == pytest.approx(2, rel=0.2)
+    assert result.settings.background == pytest.approx(OFFSET, abs=3)
+    assert result.settings.read_noise == pytest.approx(3, rel=0.4)
+    assert result.restored.min() > OFFSET - 6
+
+
+def test_white_noise_is_measured_and_not_bounded():
+    settings = deblur(brightfield((128, 128), noise=4).image, BLUR).settings
+    assert settings.read_noise == pytest.approx(4, rel=0.1)
+    assert not settings.bounded
+
+
+def test_estimates_repeat_and_can_serve_another_image():
+    image, other = fluorescence().image, fluorescence(seed=1).image
+    first = deblur(image, BLUR)
+    assert_array_equal(deblur(image, BLUR).restored, first.restored)
+    assert_array_equal(deblur(image, first.recipe).restored, first.restored)
+    assert deblur(other, BLUR, settings=first.settings).settings == first.settings
+    assert deblur(image, BLUR, gain=7, background=50).settings.gain == 7
+
+
+def test_sharpness_orders_the_results():
+    results = [deblur(fluorescence().image, BLUR, sharpness=s) for s in (-3, 0, 3)]
+    roughness = [rms(ndimage.laplace(result.restored)) for result in results]
+    assert roughness[0] < roughness[1] < roughness[2]
+    assert results[0].k < results[1].k < results[2].k
+
+
+def test_smooth_carries_what_the_data_determine():
+    result = deblur(brightfield().image, BLUR)
+    assert_allclose(result.smooth + result.correction, result.restored)
+    assert rms(ndimage.convolve(result.correction, BLUR)) < 0.1 * rms(result.correction)
+
+
+@pytest.mark.parametrize("kernel", [BLUR, psf.disk(5), psf.gaussian((1.5, 2, 2))])
+@pytest.mark.parametrize("photons", [3e4, 1e6])
+@pytest.mark.parametrize("radius", [0, 4])
+def test_an_isolated_object_keeps_its_light(kernel, photons, radius):
+    shape = (40, 96, 96)[-kernel.ndim :]
+    offsets = np.indices(shape) - np.reshape(shape, (-1, *[1] * len(shape))) // 2
+    scene = 1.0 * (np.linalg.norm(offsets, axis=0) <= radius)
+    light, truth = observe(scene / scene.sum() * photons + 10, kernel)
+    image = np.random.default_rng(0).poisson(light) + OFFSET
+    restored, near = deblur(image, kernel).restored, ndimage.distance_transform_edt(truth == 10) < 9
+    assert np.sum(restored[near] - np.median(restored[~near])) == pytest.approx(photons, rel=0.02)
+
+
+def test_objects_cut_by_the_border_get_no_rim():
+    problem = brightfield((128, 128), psf.disk(4))
+    error = deblur(problem.image, psf.disk(4)).restored - problem.truth
+    rim = np.pad(np.zeros((120, 120), bool), 4, constant_values=True)
+    assert rms(error[rim]) < 0.6 * rms((problem.image - problem.truth)[rim])
+    assert abs(error[rim].mean()) < 1
+
+
+@pytest.mark.parametrize("trouble", ["correlated", "noise-free", "too wide", "too narrow"])
+def test_a_wrong_model_does_not_blow_up(trouble):
+    kernel = psf.gaussian(2)
+    image, truth = brightfield((128, 128), kernel, noise=2 * trouble.startswith("too"))
+    if trouble == "correlated":
+        image += 6 * ndimage.gaussian_filter(np.random.default_rng(0).normal(size=image.shape), 0.8)
+    assumed = psf.gaussian({"too wide": 2.4, "too narrow": 1.6}.get(trouble, 2))
+    assert Problem(image, truth).gain(deblur(image, assumed).restored) > 0.5
+
+
+def test_a_psf_that_is_far_too_wide_is_pointed_out():
+    image = fluorescence((128, 128), psf.gaussian(0.8)).image
+    assert "too wide" in " ".join(deblur(image, psf.gaussian(3)).notices)
+    assert deblur(image, psf.gaussian(0.8)).notices == ()
+
+
+@pytest.mark.parametrize(
+    ("value", "notice"), [(np.nan, "3 NaN"), (np.inf, "3 NaN"), (6e4, "3 hot")]
+)
+def test_bad_pixels_are_left_out_without_rings(value, notice):
+    image = fluorescence().image.astype(float)
+    clean = deblur(image, BLUR).restored
+    image[[20, 50, 0], [30, 70, 5]] = value
+    result = deblur(image, BLUR)
+    assert notice in result.notices[0]
+    assert rms(result.restored - clean) < 0.01 * clean.std()
+
+
+def test_a_hot_pixel_under_a_narrow_psf_does_not_spoil_the_estimates():
+    kernel = psf.gaussian(0.4)
+    image = fluorescence(kernel=kernel).image
+    clean = deblur(image, kernel).restored
+    image[20, 30] = 60000
+    assert np.median(np.abs(deblur(image, kernel).restored - clean)) < 0.5
+
+
+def test_saturated_pixels_only_count_as_a_lower_limit():
+    image, truth = fluorescence()
+    level = int(np.quantile(image, 0.98))
+    clipped = np.minimum(image, level)
+    result, naive = deblur(clipped, BLUR), deblur(clipped, BLUR, saturation=1e9)
+    assert result.settings.saturation == level
+    assert "saturated" in result.notices[0]
+    assert rms(result.restored - truth) < 0.8 * rms(naive.restored - truth)

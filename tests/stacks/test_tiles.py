@@ -1,0 +1,147 @@
+import gc
+import threading
+import tracemalloc
+
+import dask.array as da
+import numpy as np
+import pytest
+import zarr
+from numpy.testing import assert_array_equal
+from scenes import BLUR, brightfield, fluorescence, rms
+
+from napari_epp import deblur, deblur_steps, psf
+from napari_epp.solver.adaptive.data_term import noise_variance
+from napari_epp.stacks import memory, tiles
+from napari_epp.stacks.image import as_image
+from napari_epp.stacks.plan import prepare
+
+WIDEFIELD = psf.widefield(spacing=(0.4, 0.2, 0.2), na=0.9, emission=520, immersion=1.33)
+
+
+def small_widefield():
+    core = WIDEFIELD[
+        tuple(
+            slice(n // 2 - h, n // 2 + h + 1)
+            for n, h in zip(WIDEFIELD.shape, (5, 9, 9), strict=True)
+        )
+    ]
+    return core / core.sum()
+
+
+@pytest.mark.parametrize(
+    ("make", "shape", "kernel", "budget"),
+    [
+        (fluorescence, (500, 560), psf.gaussian(2), "12MB"),
+        (brightfield, (500, 560), psf.gaussian(2), "12MB"),
+        (brightfield, (600, 600), psf.disk(5), "30MB"),
+        (fluorescence, (600, 600), psf.motion(11, 20), "30MB"),
+        (fluorescence, (110, 130, 130), psf.gaussian((1.5, 1, 1)), "130MB"),
+        (fluorescence, (16, 260, 260), small_widefield(), "200MB"),
+    ],
+)
+def test_tiles_leave_no_seams(make, shape, kernel, budget):
+    image = make(shape, kernel).image
+    whole, tiled = deblur(image, kernel), deblur(image, kernel, memory=budget)
+    tiling = tiles.cut(prepare(as_image(image), tiled.recipe), memory.budget(budget))
+    assert max(tiling.counts) > 1
+    seams = np.zeros(tiling.frame, bool)
+    for axis, (n, core) in enumerate(zip(tiling.frame, tiling.core, strict=True)):
+        for cut in range(core, n, core):
+            np.moveaxis(seams, axis, 0)[cut - 2 : cut + 2] = True
+    noise = rms(noise_variance(image - whole.settings.background, whole.settings) ** 0.5)
+    for layer in ("restored", "smooth", "correction"):
+        difference = getattr(tiled, layer) - getattr(whole, layer)
+        assert rms(difference) < 0.1 * noise
+        assert rms(difference[seams.reshape(shape)]) < 0.1 * noise
+
+
+def test_an_empty_tile_stays_empty():
+    image = np.pad(fluorescence((200, 200)).image, [(0, 0), (0, 600)])
+    restored = deblur(image, BLUR, memory="8MB").restored
+    assert np.isfinite(restored).all()
+    assert np.abs(restored[:, 300:]).max() < 1
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda x: da.from_array(x, 100), lambda x: zarr.array(x, chunks=(1, 90, 90))]
+)
+def test_lazy_arrays_give_the_same_pixels_and_come_back_lazy_when_large(wrap):
+    frames = np.stack([fluorescence((300, 320), seed=seed).image for seed in range(6)])
+    expected = deblur(frames, BLUR, memory="10MB")
+    result = deblur(wrap(frames), BLUR, memory="10MB")
+    assert isinstance(result.restored, da.Array)
+    assert_array_equal(result.restored, expected.restored)
+    assert_array_equal(result.correction, expected.correction)
+    assert isinstance(deblur(wrap(frames[:1]), BLUR).restored, np.ndarray)
+
+
+def test_a_large_image_is_read_in_small_windows():
+    class Watched:
+        shape, dtype, largest = (1500, 1500), np.dtype("u2"), 0
+        pixels = np.tile(fluorescence((300, 300)).image, (5, 5))
+
+        def __getitem__(self, index):
+            self.largest = max(self.largest, self.pixels[index].size)
+            return self.pixels[index]
+
+    source = Watched()
+    deblur(source, BLUR, memory="40MB", iterations=2)
+    assert 0 < source.largest < 400_000
+
+
+def test_a_temporary_store_lasts_as_long_as_its_arrays(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    restored = deblur(da.ones((50, 64, 64)), BLUR, memory="2MB").restored
+    gc.collect()
+    assert restored.mean().compute() == 1
+    del restored
+    gc.collect()
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_store_never_takes_over_a_folder_in_use(tmp_path):
+    image = fluorescence().image
+    assert_array_equal(deblur(image, BLUR, store=tmp_path).smooth, deblur(image, BLUR).smooth)
+    with pytest.raises(ValueError, match="in use"):
+        deblur(image, BLUR, store=tmp_path)
+
+
+def test_what_tiles_cannot_help_is_refused_with_the_size_it_needs():
+    with pytest.raises(ValueError, match=r"projection method .* needs 12.8 GB"):
+        deblur(da.zeros((10_000, 10_000)), BLUR, method="projection", memory="1GB")
+    with pytest.raises(ValueError, match=r"smallest tiles need .*B"):
+        deblur(fluorescence((300, 300)).image, psf.disk(20), memory="1MB")
+    with pytest.raises(ValueError, match="on disk"):
+        deblur(zarr.zeros((10**8, 10**8), chunks=(1000, 1000)), BLUR)
+
+
+@pytest.mark.parametrize(
+    ("shape", "kernel"), [((600, 600), BLUR), ((24, 160, 160), psf.gaussian([1.5] * 3))]
+)
+def test_a_solve_stays_within_the_memory_that_tiling_plans_for(shape, kernel):
+    image = fluorescence(shape, kernel).image
+    settings = deblur(image, kernel, iterations=5).settings
+    tracemalloc.start()
+    deblur(image, kernel, settings=settings)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    volume = (1,) * (3 - len(shape)) + shape
+    assert peak - 3 * 4 * image.size < memory.needed(volume, (4, 4, 4), settings)
+
+
+def test_closing_the_steps_stops_the_threads():
+    frames = np.tile(fluorescence().image, (300, 1, 1))
+    deblur(frames[:2], BLUR)
+    before, steps = threading.active_count(), deblur_steps(frames, BLUR)
+    while next(steps).stage != "Deblurring":
+        pass
+    assert threading.active_count() > before
+    steps.close()
+    assert threading.active_count() <= before
+
+
+@pytest.mark.parametrize(
+    ("text", "size"), [("2GB", 2e9), ("1.5 gib", 1.5 * 2**30), ("500M", 5e8), (4096, 4096)]
+)
+def test_memory_sizes(text, size):
+    assert memory.budget(text) == size
