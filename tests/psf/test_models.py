@@ -3,7 +3,7 @@ import psf as reference
 import pytest
 from numpy.testing import assert_allclose
 from scenes import fluorescence
-from scipy import special
+from scipy import signal, special
 
 from napari_epp import psf
 from napari_epp.psf._widths import fwhm, sampling_warning
@@ -45,16 +45,41 @@ def test_widefield_at_low_na_is_the_airy_pattern():
 
 @pytest.mark.parametrize("kind", ["widefield", "confocal"])
 def test_widths_agree_with_the_psf_package(kind):
-    step, size, pinhole = 0.02, 96, 0.61 * 0.52 / 1.2
+    """At a moderate NA; at 1.2 that package's focal spot is 8% wider than the next test's."""
+    steps, size, pinhole = (0.3, 0.04), 96, 0.3 * 0.61 * 0.52 / 0.6
     theirs = reference.PSF(
         reference.ISOTROPIC | (reference.CONFOCAL if kind == "confocal" else reference.EMISSION),
-        shape=(size, size), dims=(step * (size - 1),) * 2, ex_wavelen=488, em_wavelen=520,
-        num_aperture=1.2, refr_index=1.33, pinhole_radius=pinhole,
+        shape=(size, size), dims=np.multiply(steps, size - 1), ex_wavelen=488, em_wavelen=520,
+        num_aperture=0.6, refr_index=1.33, pinhole_radius=pinhole,
     )  # fmt: skip
-    expected = np.multiply(fwhm(reference.mirror_symmetry(theirs.data)), step)
-    extra = {"excitation": 488} if kind == "confocal" else {}
-    ours = getattr(psf, kind)(spacing=(0.08, step, step), **WATER, **extra)
-    assert_allclose(np.multiply(fwhm(ours)[:2], (0.08, step)), expected, rtol=0.05)
+    extra = {"excitation": 488, "pinhole": 0.3} if kind == "confocal" else {}
+    ours = getattr(psf, kind)(spacing=(*steps, steps[1]), **WATER | {"na": 0.6}, **extra)
+    assert_allclose(fwhm(ours)[:2], fwhm(reference.mirror_symmetry(theirs.data)), rtol=0.03)
+
+
+def test_at_high_na_it_is_the_sum_of_the_pupils_plane_waves():
+    sx, sy = np.meshgrid(*[np.linspace(-1, 1, 301)] * 2)
+    sx, sy = (s[np.hypot(sx, sy) < 1.2 / 1.33] for s in (sx, sy))
+    sz = np.sqrt(1 - sx**2 - sy**2)
+    bent = (sx + 1j * sy) / (1 + sz)  # circular polarisation, turned with each ray
+    field = np.array([1 - sx * bent, 1j - sy * bent, -(1 + sz) * bent]) / np.sqrt(sz)
+    waves = np.exp(2j * np.pi * 1.33 / 0.52 * np.outer(sx, 0.01 * np.arange(50)))
+    expected = np.sum(np.abs(field @ waves) ** 2, axis=0)
+    kernel = psf.widefield(spacing=(0.01, 0.01), **WATER)
+    middle = len(kernel) // 2
+    assert_allclose(
+        kernel[middle, middle : middle + 50] / kernel.max(), expected / expected[0], atol=0.005
+    )
+
+
+def test_confocal_is_the_excitation_times_the_emission_that_passes_the_pinhole():
+    optics = {"spacing": (0.01, 0.01), **WATER}
+    kernels = psf.confocal(**optics, excitation=488), psf.widefield(**optics | {"emission": 488})
+    passed = signal.fftconvolve(psf.widefield(**optics), psf.disk(0.61 * 52 / 1.2), "same")
+    ours, exciting, passed = (
+        k[len(k) // 2, len(k) // 2 :][:50] / k.max() for k in (*kernels, passed)
+    )
+    assert_allclose(ours, exciting * passed, atol=0.005)
 
 
 def test_coarse_pixels_hold_the_light_of_the_fine_ones_within_them():

@@ -26,7 +26,8 @@ def test_blur_is_convolution(method):
     kernel[0, 5] = 1  # moves the light two pixels to the right
     scene = brightfield(noise=0.1).image
     restored = deblur(np.roll(scene, 2, axis=1), kernel, method=method).restored
-    assert rms((restored - scene)[:, 8:-8]) < 1
+    errors = [rms((np.roll(restored, shift, axis=1) - scene)[:, 8:-8]) for shift in (-1, 0, 1)]
+    assert errors[1] < 0.2 * min(errors[0], errors[2])
 
 
 def test_a_3d_psf_on_a_plane_uses_its_focal_plane():

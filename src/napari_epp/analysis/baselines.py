@@ -30,9 +30,6 @@ class _Problem:
         frequencies = fourier_frequencies(self.grid.shape)
         self.laplacian = np.asarray(sum(map(difference_power, frequencies)), np.float32)
 
-    def filtered(self, x: Array, response: Array) -> Array:
-        return self.grid.inverse(self.grid.forward(x) * response)
-
     def in_image_units(self, x: Array) -> Array:
         return x[self.grid.seen] * self._unit + self._origin
 
@@ -49,7 +46,9 @@ class _Problem:
         return float(np.exp(best)), misfit(best, 1)
 
     def wiener(self, weight: float) -> Array:
-        return self.filtered(self.b, self.transfer.conj() / (self.power + weight * self.laplacian))
+        return self.grid.filtered(
+            self.b, self.transfer.conj() / (self.power + weight * self.laplacian)
+        )
 
 
 def richardson_lucy(
@@ -58,12 +57,12 @@ def richardson_lucy(
     """The darkest pixel is taken as the camera's offset."""
     problem = _Problem(volume, kernel)
     counts, adjoint = problem.b * problem.seen, problem.transfer.conj()
-    coverage = np.maximum(problem.filtered(problem.seen, adjoint), 1e-3)
+    coverage = np.maximum(problem.grid.filtered(problem.seen, adjoint), 1e-3)
     x = np.full_like(counts, problem.b.mean())
     for iteration in range(iterations):
         yield Progress(iteration / iterations, "Richardson-Lucy")
-        ratio = counts / np.maximum(problem.filtered(x, problem.transfer), 1e-7)
-        x *= np.maximum(problem.filtered(ratio, adjoint), 0) / coverage
+        ratio = counts / np.maximum(problem.grid.filtered(x, problem.transfer), 1e-7)
+        x *= np.maximum(problem.grid.filtered(ratio, adjoint), 0) / coverage
     return problem.in_image_units(x)
 
 
@@ -92,7 +91,7 @@ def total_variation(volume: Array, kernel: Array, sharpness: float = 0.0) -> Ste
     rho = alpha / (2 * slope)
     inverse = 1 / (fit_rho * problem.power + rho * problem.laplacian)
     trust = problem.seen / (1 + fit_rho)
-    fit_state, edge_state = problem.filtered(x, problem.transfer), gradient(x)
+    fit_state, edge_state = problem.grid.filtered(x, problem.transfer), gradient(x)
     for iteration in range(TV_ITERATIONS):
         yield Progress(iteration / TV_ITERATIONS, "Total variation")
         fitted = fit_state + trust * (problem.b - fit_state)

@@ -15,7 +15,9 @@ from napari_epp.common import finish, named
 from napari_epp.errors import InputError, check_choice, describe
 from napari_epp.files import batch
 from napari_epp.files.conversion import DTYPES, FileOptions, convert
+from napari_epp.files.destination import Destination
 from napari_epp.files.reading import is_zarr
+from napari_epp.files.recipes import check_recipe_path
 from napari_epp.files.recipes import save_recipe as write_recipe
 
 FORMATS = {"tiff": ".ome.tif", "zarr": ".ome.zarr"}
@@ -114,7 +116,7 @@ def deblur(
     except Exception as error:  # users get one line, not a traceback
         _console.complain(f"Error: {describe(error)}")
         raise typer.Exit(1) from None
-    raise typer.Exit(any(entry.status == "failed" for entry in entries))
+    raise typer.Exit(1 if any(entry.status == "failed" for entry in entries) else 0)
 
 
 def _run(flags: dict[str, Any]) -> list[batch.Entry]:
@@ -123,6 +125,8 @@ def _run(flags: dict[str, Any]) -> list[batch.Entry]:
     flags["axes"] = flags["axes"] and flags["axes"].upper()
     how = FileOptions(**{field.name: flags[field.name] for field in fields(FileOptions)})
     recipe, notices = build_recipe(flags)
+    if flags["save_recipe"]:
+        check_recipe_path(flags["save_recipe"], how.overwrite)
     for notice in notices:
         _console.say(notice)
 
@@ -133,6 +137,8 @@ def _run(flags: dict[str, Any]) -> list[batch.Entry]:
             pairs = batch.pair_up(inputs, output, FORMATS[flags["format"]])
             entries = finish(batch.run_batch(pairs, recipe, how, _console.announce), show)
         else:
+            for psf_file in flags["psf"] or flags["beads"] or ():
+                Destination(output, how.components, "").check_apart(psf_file)
             notices = finish(named(convert(source, output, recipe, how), source.name), show)
             entries = [batch.Entry(source, output, "done", notices)]
             _console.announce(entries[0])

@@ -49,12 +49,15 @@ class Destination:
     def is_finished(self) -> bool:
         return all(map(self._is_ours, self.targets.values()))
 
-    def check_free(self, source: Path, overwrite: bool) -> None:
+    def check_apart(self, source: Path) -> None:
         for target in (*self.targets.values(), self.work):
             here, there = target.resolve(), source.resolve()
             nested = here.is_relative_to(there) or there.is_relative_to(here)
-            if nested or (target.exists() and target.samefile(source)):
+            if nested or (target.exists() and source.exists() and target.samefile(source)):
                 raise InputError(f"{target} would change the input; choose another output.")
+
+    def check_free(self, source: Path, overwrite: bool) -> None:
+        self.check_apart(source)
         for target in filter(os.path.lexists, self.targets.values()):
             if target.is_dir() and not is_zarr(target):
                 raise InputError(f"{target} is a folder with other contents; choose another name.")

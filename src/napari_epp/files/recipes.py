@@ -14,6 +14,7 @@ import numpy as np
 from napari_epp.common import Array
 from napari_epp.errors import InputError, check_choice, check_keys
 from napari_epp.files.provenance import read_provenance
+from napari_epp.files.reading import SUFFIXES
 from napari_epp.psf._models import MODELS, PsfModel
 from napari_epp.solver.settings import Settings
 from napari_epp.stacks.recipe import Recipe
@@ -25,12 +26,18 @@ LARGEST_FILE = 2**29  # bytes, which also bounds the PSF in it
 def save_recipe(recipe: Recipe, path: str | PathLike[str], *, overwrite: bool = False) -> None:
     """Write a recipe, such as `result.recipe`. A measured PSF's pixels go into the file."""
     target = Path(path)
-    if target.exists() and not overwrite:
-        raise InputError(f"{target} exists; choose another name, or ask to overwrite it.")
+    check_recipe_path(target, overwrite)
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
         draft = Path(folder, "recipe")
         draft.write_text(to_json(recipe, indent=2) + "\n", encoding="utf-8")
         draft.replace(target)
+
+
+def check_recipe_path(path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() in SUFFIXES or path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"{path} cannot hold a recipe; name a .json file in an existing folder.")
+    if path.exists() and not overwrite:
+        raise InputError(f"The recipe {path} exists; choose another name, or ask to overwrite it.")
 
 
 def load_recipe(path: str | PathLike[str]) -> Recipe:

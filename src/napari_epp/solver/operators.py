@@ -74,6 +74,12 @@ def fourier_frequencies(shape: Shape) -> tuple[Array, ...]:
     return np.ix_(*(2 * np.pi * f for f in cycles))
 
 
+def twins(shape: Shape) -> Array:
+    """How many frequencies each column of the real FFT stands for."""
+    columns = np.arange(shape[-1] // 2 + 1)
+    return np.where(2 * columns % shape[-1], 2, 1).astype(np.float32)
+
+
 def difference_power(frequency: Array) -> Array:
     """The squared response of a forward difference."""
     return np.square(2 * np.sin(frequency / 2))

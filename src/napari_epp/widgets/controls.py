@@ -21,25 +21,6 @@ from napari_epp.errors import parse_numbers
 LABEL_WIDTH = 100
 
 
-class Dock(Container):
-    """A plugin widget, which scrolls when its sections outgrow the window."""
-
-    def __init__(self, napari_viewer: Any) -> None:
-        super().__init__(labels=False, scrollable=True)
-        # napari's proxy would wrap every layer anew, and layers are told apart by identity.
-        self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
-
-    def fill(self, *parts: Any) -> None:
-        self.extend(parts)
-        self.root_native_widget.widget().layout().addStretch()
-        self.root_native_widget.setMinimumWidth(340)
-
-    @property
-    def native(self) -> Any:
-        """What napari docks; magicgui would hand it the content without the scroll area."""
-        return self.root_native_widget
-
-
 class Form(Container):
     """Labelled rows that line up with those of every other form."""
 

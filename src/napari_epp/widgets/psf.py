@@ -12,7 +12,8 @@ from napari_epp.psf._models import Measured, Microscope, Spacing, Target
 from napari_epp.psf._widths import fwhm, sampling_warning
 from napari_epp.solver.kernel import fitted
 from napari_epp.stacks.memory import load
-from napari_epp.widgets.controls import Dock, Text, button, row
+from napari_epp.widgets.controls import Text, button, row
+from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.image_form import ImageForm
 from napari_epp.widgets.layers.adding import keeping_selection
 from napari_epp.widgets.layers.geometry import lateral_placement

@@ -15,18 +15,18 @@ from napari_epp.solver.adaptive.noise import measure_noise, standardised
 from napari_epp.solver.adaptive.rows import local_mean
 from napari_epp.solver.adaptive.spectrum import SpectrumFit, fit_spectrum, window
 from napari_epp.solver.kernel import haze
-from napari_epp.solver.operators import transfer_function
+from napari_epp.solver.operators import transfer_function, twins
 from napari_epp.solver.settings import Settings
 
-STRENGTH = 1.28  # relative to the Wiener filter's
+STRENGTH = 1.35  # relative to the Wiener filter's
 VOLUME_FACTOR = 1.1
 EXTRA_GRADIENT = 0.25  # without any, the scene beyond the border runs away along its slope
-P_FOR_PHOTONS = 0.85  # there, brightness already tells much of where the detail is
+P_FOR_PHOTONS = 0.88  # there, brightness already tells much of where the detail is
 P_OTHERWISE = 0.55
 P_FOR_DENOISING = 1.2
 HAZE_ERROR = 0.04  # how well a PSF's faint surround is ever known
 ITERATIONS = 24
-PILOT_STRIDE = 7
+PILOT_SAMPLES = 40_000
 QUIET_TRUST = 0.7
 MOST_SURPRISE = 0.12  # real images with their true PSFs stayed below it
 TOO_WIDE = (
@@ -98,7 +98,7 @@ class _Pilot:
         power = np.abs(transfer) ** 2
         inverse = 1 / (power + fit.noise_variance * precision)
         # The weight with which either order alone would match the fit where blur meets noise.
-        crossover = power * inverse * (1 - power * inverse) + 1e-30
+        crossover = (power * inverse * (1 - power * inverse) + 1e-30) * twins(self.grid.shape)
         self.equivalents = np.array(
             [
                 np.sum(crossover * precision, dtype=float) / np.sum(crossover * o, dtype=float)
@@ -114,7 +114,8 @@ class _Pilot:
         self._weights = self.samples([window(crops[0].shape) ** 2] * len(crops))
 
     def samples(self, images: list[Array]) -> Array:
-        picks = [image[self.grid.seen].ravel()[::PILOT_STRIDE] for image in images]
+        stride = len(images) * images[0][self.grid.seen].size // PILOT_SAMPLES | 1
+        picks = [image[self.grid.seen].ravel()[::stride] for image in images]
         return np.concatenate(picks, dtype=float)
 
     def mean(self, samples: Array) -> float:

@@ -7,14 +7,18 @@ from napari_epp.common import Array, Shape, along
 from napari_epp.solver.kernel import reach
 from napari_epp.solver.threads import workers
 
-GAP = 4  # lets the scene pass from one border's values to the opposite's
+LEAST_GAP = 4  # lets the scene pass from one border's values to the opposite's
+HOLD = 0.25  # the share of the margin over which each border's values are first kept
 
 
 def padded_shape(shape: Shape, psf_reach: Shape) -> Shape:
-    return tuple(
-        1 if n == 1 else fft.next_fast_len(n + min(2 * r, max(n, 32)) + GAP, real=True)
-        for n, r in zip(shape, psf_reach, strict=True)
-    )
+    """Planes can afford a wide gap, so that a border does not depend on which tile it is in."""
+
+    def padded(n: int, r: int) -> int:
+        gap = max(min(16 + 3 * r, n // 4), LEAST_GAP) if shape[0] == 1 else LEAST_GAP
+        return fft.next_fast_len(n + min(2 * r, max(n, 32)) + gap, real=True)
+
+    return tuple(1 if n == 1 else padded(n, r) for n, r in zip(shape, psf_reach, strict=True))
 
 
 class Grid:
@@ -38,7 +42,8 @@ class Grid:
             first, last = (
                 ndimage.gaussian_filter(known[(*before, slice(i, i + 1))], 1) for i in (0, n - 1)
             )
-            fade = np.sin(np.pi / 2 * (np.arange(size - n) + 0.5) / (size - n)) ** 2
+            position = (np.arange(size - n) + 0.5) / (size - n)
+            fade = np.sin(np.pi / 2 * np.clip((position - HOLD) / (1 - 2 * HOLD), 0, 1)) ** 2
             fade = fade.astype(np.float32).reshape(along(axis, 3))
             known[(*before, slice(n, None))] = last + fade * (first - last)
         return out
@@ -54,3 +59,8 @@ class Grid:
         )
         x: Array = fft.irfft(spectrum, self.shape[2], workers=self._workers)
         return x
+
+    def filtered(self, x: Array, response: Array) -> Array:
+        spectrum = self.forward(x)
+        spectrum *= response
+        return self.inverse(spectrum)

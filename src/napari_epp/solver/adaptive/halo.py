@@ -12,16 +12,15 @@ from napari_epp.solver.operators import transfer_function
 from napari_epp.solver.settings import Settings
 
 TAIL = 0.004
+LONGEST = 20  # PSF radii; only blurs with sharp rims, such as the disk, ring that far
 PRIOR_REACH = 8
 
 
 def halo(kernel: Array, settings: Settings) -> Shape:
     """For each axis, the distance beyond which the Wiener filter's response is negligible."""
     extent = reach(kernel)
-    cap = 512 if len(kernel) == 1 else 128
-    shape = tuple(
-        fft.next_fast_len(min(16 * r + 32, max(cap, 4 * r)), real=True) if r else 1 for r in extent
-    )
+    side = 512 if len(kernel) == 1 else 128
+    shape = tuple(fft.next_fast_len(max(side, 4 * r), real=True) if r else 1 for r in extent)
     if max(shape) == 1:
         return (0, 2 * PRIOR_REACH, 2 * PRIOR_REACH)
     transfer = transfer_function(kernel, shape)
@@ -32,5 +31,6 @@ def halo(kernel: Array, settings: Settings) -> Shape:
     for axis, n in enumerate(shape):
         profile = np.moveaxis(energy, axis, 0).reshape(n, -1).sum(axis=1, dtype=float)
         beyond = np.bincount(np.minimum(np.arange(n), n - np.arange(n)), profile)[::-1].cumsum()
-        halos.append(max(int(np.sum(beyond > TAIL**2)), extent[axis]) + PRIOR_REACH)
+        needed = np.clip(np.sum(beyond > TAIL**2), extent[axis], LONGEST * max(extent[axis], 2))
+        halos.append(int(needed) + PRIOR_REACH)
     return tuple(halos)

@@ -19,7 +19,7 @@ from napari_epp.solver.threads import over_rows
 
 DIRECTIONS = ((1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 1, 1), (0, 1, -1))
 ENERGY_FLOOR = 0.003
-INTENSITY_FLOOR = 0.01
+INTENSITY_FLOOR = 0.016
 
 
 class Prior:

@@ -12,14 +12,14 @@ from napari_epp.solver.settings import Settings
 from napari_epp.solver.solution import Solution
 from napari_epp.solver.threads import over_rows
 
-RELAXATION = 1.85
+RELAXATION = 1.8
 REWEIGH_EVERY = 4
 DATA_RHO = 0.045
-PRIOR_RHO = 1.5  # this and the next two are in units of the prior's weight
-BOUND_RHO = 0.3
+PRIOR_RHO = 1.0  # this and the next two are in units of the prior's weight
+BOUND_RHO = 0.25
 FIRST_GUESS = 3.0  # oversmoothed, so that noise does not pass for edges
-TOLERANCE = 0.02
 AXIAL_DOUBT = 0.5  # in units of the model error
+TOLERANCE = 0.05
 
 
 def prior_weight(settings: Settings, unit: float) -> float:
@@ -35,73 +35,98 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
     converged if the last one moved x by less than `tolerance` times its standard deviation.
     """
     yield Progress(0, "Deblurring")
-    if image.min() == image.max() and np.isfinite(image.flat[0]):
-        return Solution(image, image, 1, 0, True, lambda: np.zeros(image.shape))
+    if image.size == 1 or (image.min() == image.max() and np.isfinite(image.flat[0])):
+        flat = np.where(np.isfinite(image), image, settings["background"])
+        return Solution(flat, flat, 1, 0, True, lambda: np.zeros(image.shape))
     grid = Grid(image.shape, kernel)
     data = DataTerm(image, kernel, grid, settings, DATA_RHO)
-    prior = Prior(grid.shape, settings["hessian_share"], settings.aspect or (1, 1, 1))
-    weight = prior_weight(settings, data.unit)
-    transfer = transfer_function(kernel, grid.shape)
-    power, penalty = transfer.real**2 + transfer.imag**2, prior.symbol() * weight
-
-    # Broad layers that alternate along z explain an error in the PSF's cones, or the lamp's
-    # flicker, as well as they explain a specimen. This term holds them back.
-    curvature = difference_power(fourier_frequencies(grid.shape)[0]).astype(f32) ** 2
-    doubt = (AXIAL_DOUBT * settings["model_error"]) ** 2 * np.abs(transfer[:1]) * curvature
-
-    first_guess = 1 / (power + FIRST_GUESS * penalty + doubt)
-    spectrum = grid.forward(data.b) * transfer.conj() * first_guess
-    blurred, x = grid.inverse(spectrum * transfer), grid.inverse(spectrum)
-    bound_rho = BOUND_RHO * weight if settings.bounded else 0.0
-    inverse = 1 / (DATA_RHO * power + PRIOR_RHO * penalty + bound_rho + doubt)
-    del first_guess, doubt
-    fit_state, bound_state, prior_state = blurred.copy(), x.copy(), prior.start(x)
-    factors, target = np.empty((len(prior_state), *grid.shape), f32), np.empty_like(x)
-    scales = settings["detail"] / data.unit, settings["brightness"] / data.unit, PRIOR_RHO
-
-    iterations = int(settings["iterations"])
-    for iteration in range(iterations):
-        if iteration % REWEIGH_EVERY == 0:
-            prior.reweigh(x, scales, (settings["p"], settings["intensity_power"]), factors)
-        data.fit(blurred, fit_state, RELAXATION)
-        data.bound(x, bound_state, bound_rho, RELAXATION, target)
-        prior.step(x, prior_state, factors, PRIOR_RHO * weight, RELAXATION, target)
-        spectrum, blurred = grid.forward(target), grid.forward(blurred)
-        over_rows(_update, spectrum, blurred, transfer, inverse, f32(DATA_RHO))
-        previous, x = x, grid.inverse(spectrum)
-        if iteration + 1 < iterations:
-            del previous
-            blurred = grid.inverse(blurred)
-        yield Progress((iteration + 1) / iterations, "Deblurring")
-
-    del prior_state, factors, fit_state, bound_state, blurred, spectrum, target
-    change = np.std((x - previous)[grid.seen])
-    converged = change <= (settings.tolerance or TOLERANCE) * max(x[grid.seen].std(), 1.0)
+    problem = _Problem(grid, data, kernel, settings)
+    x, last_change = yield from problem.minimise()
+    converged = last_change <= (settings.tolerance or TOLERANCE) * max(x[grid.seen].std(), 1.0)
     if data.lower is not None:
-        np.maximum(x, data.lower, out=x)
-    # The signal subspace is where the data outweigh the prior. Its edge is soft, because a
-    # hard one would ring across the whole image and tie every tile to every other.
-    signal = np.square(power / (power + penalty))
-    signal /= signal + np.square(penalty / (power + penalty))
-    smooth = grid.inverse(grid.forward(x) * signal)
+        x = problem.lifted_to(data.lower, x)
+    signal = problem.signal_subspace()
 
     def in_image_units(values: Array) -> Array:
         exact = np.result_type(image.dtype, f32)
         return np.multiply(values[grid.seen], data.unit, dtype=exact) + settings["background"]
 
-    def residual() -> Array:
-        return data.residual(grid.inverse(grid.forward(x) * transfer))[grid.seen]
-
-    k = max(1, round(float(signal.mean()) * image.size))
     return Solution(
-        in_image_units(x),
-        in_image_units(smooth),
-        k,
-        iterations,
-        bool(converged),
-        residual,
+        restored=in_image_units(x),
+        smooth=in_image_units(grid.filtered(x, signal)),
+        k=max(1, round(float(signal.mean()) * image.size)),
+        iterations=int(settings["iterations"]),
+        converged=bool(converged),
+        residual=lambda: data.residual(grid.filtered(x, problem.transfer))[grid.seen],
         faults=data.faults,
     )
+
+
+class _Problem:
+    """The data term and the prior on one grid, with the spectra of AᵀA and of the prior."""
+
+    def __init__(self, grid: Grid, data: DataTerm, kernel: Array, settings: Settings) -> None:
+        self.grid, self.data, self.settings = grid, data, settings
+        self.prior = Prior(grid.shape, settings["hessian_share"], settings.aspect or (1, 1, 1))
+        self.weight = prior_weight(settings, data.unit)
+        self.transfer = transfer_function(kernel, grid.shape)
+        self.power = self.transfer.real**2 + self.transfer.imag**2
+        self.penalty = self.prior.symbol() * self.weight
+
+    def minimise(self) -> Steps[tuple[Array, float]]:
+        """Return x, and the RMS of its last step."""
+        grid, data, prior, settings = self.grid, self.data, self.prior, self.settings
+        detail, brightness = (settings[name] / data.unit for name in ("detail", "brightness"))
+        # The brighter the detail, the deeper the rings that the bound has to fill.
+        bound_rho = BOUND_RHO * self.weight * max(detail, 1) ** 0.5 if settings.bounded else 0.0
+        inverse = self._inverse(DATA_RHO, PRIOR_RHO, bound_rho)
+
+        spectrum = grid.forward(data.b) * self.transfer.conj() * self._inverse(1, FIRST_GUESS, 0)
+        blurred, x = grid.inverse(spectrum * self.transfer), grid.inverse(spectrum)
+        fit_state, bound_state, prior_state = blurred.copy(), x.copy(), prior.start(x)
+        factors, target = np.empty((len(prior_state), *grid.shape), f32), np.empty_like(x)
+        powers, iterations = (
+            (settings["p"], settings["intensity_power"]),
+            int(settings["iterations"]),
+        )
+        for iteration in range(iterations):
+            if iteration % REWEIGH_EVERY == 0:
+                prior.reweigh(x, (detail, brightness, PRIOR_RHO), powers, factors)
+            data.fit(blurred, fit_state, RELAXATION)
+            data.bound(x, bound_state, bound_rho, RELAXATION, target)
+            prior.step(x, prior_state, factors, PRIOR_RHO * self.weight, RELAXATION, target)
+            spectrum, blurred = grid.forward(target), grid.forward(blurred)
+            over_rows(_update, spectrum, blurred, self.transfer, inverse, f32(DATA_RHO))
+            previous, x = x, grid.inverse(spectrum)
+            if iteration + 1 < iterations:
+                del previous, spectrum
+                blurred = grid.inverse(blurred)
+            yield Progress((iteration + 1) / iterations, "Deblurring")
+        previous -= x
+        return x, float(previous[grid.seen].std())
+
+    def lifted_to(self, lower: Array, x: Array) -> Array:
+        """Enforce the bound, taking the light that this adds from what is bright nearby."""
+        x = x - lower
+        added, x = np.maximum(-x, 0), np.maximum(x, 0)
+        nearby = np.maximum(self.grid.filtered(x, self.power), 0) + f32(0.01)
+        return lower + x * (1 - np.clip(self.grid.filtered(added / nearby, self.power), 0, 1))
+
+    def signal_subspace(self) -> Array:
+        """The data's share in each frequency, from 1 down to 0 where the prior takes over.
+
+        A hard edge would ring across the image, and tie every tile to every other.
+        """
+        return self.power / (self.power + self.penalty)
+
+    def _inverse(self, data_weight: float, prior_weight: float, constant: float) -> Array:
+        # Broad layers that alternate along z explain an error in the PSF's cones, or the lamp's
+        # flicker, as well as they explain a specimen. `doubt` holds them back.
+        bends = difference_power(fourier_frequencies(self.grid.shape)[0]).astype(f32) ** 2
+        doubt = (
+            (AXIAL_DOUBT * self.settings["model_error"]) ** 2 * np.abs(self.transfer[:1]) * bends
+        )
+        return 1 / (data_weight * self.power + prior_weight * self.penalty + constant + doubt)
 
 
 @compiled

@@ -19,6 +19,7 @@ WIDEST_NOISE = 0.35  # of the PSF's variance; wider, and noise cannot be told fr
 LARGEST_PSF_ERROR = 0.04
 EVIDENCE = 0.015  # log-likelihood per frequency that coloured noise and PSF error must gain
 FLICKER_CONE = 0.05  # the squared slope of the cone around the z axis that is left out
+TIGHT = 1e-12  # the minima are flat, so a looser search would end wherever rounding took it
 NOISE_FLOOR = 0.003  # of the image's standard deviation, which is 1 here
 
 
@@ -82,6 +83,8 @@ def fit_spectrum(
         lambda t: 1e3 * error(np.exp(t) @ orders),
         [start, start],
         bounds=[(start - 8, start + 4)] * 2,
+        jac="3-point",
+        tol=TIGHT,
     )
     gradient, hessian = np.exp(best.x) / variance
     return SpectrumFit(
@@ -102,17 +105,18 @@ def binned_spectra(crops: list[Array], kernel: Array) -> Bins:
     # The lowest frequencies show the illumination and the window more than the detail.
     # Those near the z axis show the lamp's flicker from plane to plane.
     keep = y + x > min(0.01, 400 / max(shape) ** 2) + FLICKER_CONE * z
+    weights = np.broadcast_to(operators.twins(shape), keep.shape)[keep]
     z, y, x, blur, power = (a[keep] for a in (z, y, x, blur, np.asarray(power)))
     keys = 6 * np.log((y + x) / 1e-7), 4 * np.sqrt(z), -2 * np.log(np.clip(blur, 1e-8, 1))
     index = np.ravel_multi_index([k.astype(int) for k in keys], (128, 9, 40), mode="clip")
-    counts = np.bincount(index, minlength=1)
+    counts = np.bincount(index, weights, minlength=1)
     used = counts > 0
 
     def mean(values: Array) -> Array:
-        return np.bincount(index, values, minlength=1)[used] / counts[used]
+        return np.bincount(index, weights * values, minlength=1)[used] / counts[used]
 
     return Bins(
-        counts[used] / max(len(index), 1),
+        counts[used] / max(weights.sum(), 1),
         mean(power) + NOISE_FLOOR**2,
         mean(blur),
         np.array([mean(a) for a in (z, y, x)]),
@@ -169,6 +173,6 @@ def _fit(
     start = np.r_[psf_error[1] - 1, level - 1, level, level, [np.log(white)] * len(colours)]
     bounds = [psf_error, *[(level - 14, level + 22)] * 3, *[(-16, 2)] * len(colours)]
     bounds[4] = (float(np.clip(np.log(least_noise + 1e-30), -16, 1)), 2)
-    best = optimize.minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds)
+    best = optimize.minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=TIGHT)
     scene, noise = model(best.x)
     return best.fun / 100, scene, noise + np.exp(best.x[0]) * scene

@@ -9,6 +9,7 @@ from napari_epp.solver.projection.basis import Basis
 
 SEARCHED_SHARE = 0.8  # nearer to n, G(k) rests on too few coefficients and turns noisy
 WEAKEST_GAIN = 1e-3  # a noise-free image would otherwise take k down to rounding errors
+TIE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,11 @@ class Gcv:
 
     @property
     def k(self) -> int:
-        return max(1, round(2 / 3 * (int(np.argmin(self.curve)) + 1)))
+        """It never parts vectors of equal gain, whose order is arbitrary."""
+        ends = np.flatnonzero(np.diff(self.gains, append=-1) < -TIE * self.gains) + 1
+        candidates = ends[ends <= len(self.curve)]
+        best = candidates[np.argmin(self.curve[candidates - 1])] if len(candidates) else 1
+        return int(ends[np.searchsorted(ends, round(2 / 3 * best))])
 
 
 def gcv(b: Array, basis: Basis) -> Gcv:

@@ -9,7 +9,8 @@ from napari_epp.widgets.compare.simulate import Simulation
 from napari_epp.widgets.compare.table import Measurements
 from napari_epp.widgets.compare.trust import Trust
 from napari_epp.widgets.compare.views import Views
-from napari_epp.widgets.controls import Dock, Text
+from napari_epp.widgets.controls import Text
+from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.tasks import TaskPanel
 
 
@@ -28,3 +29,6 @@ class CompareWidget(Dock):
             self.views, self.curves, self.measurements, self.rivals, self.trust, self.simulation,
         )  # fmt: skip
         self.views.set_open(True)
+
+    def tidy_up(self) -> None:
+        self.views.restore()

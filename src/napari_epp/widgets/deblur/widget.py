@@ -9,11 +9,12 @@ from napari import layers
 
 from napari_epp.stacks.recipe import Recipe
 from napari_epp.stacks.window import sliceable_lazily
-from napari_epp.widgets.controls import Dock, Form, Section, Text, button, menu, row
+from napari_epp.widgets.controls import Form, Section, Text, button, menu, row
 from napari_epp.widgets.deblur.files import FileTools
 from napari_epp.widgets.deblur.jobs import Finished, Job, add_results, run_jobs
 from napari_epp.widgets.deblur.preview import Preview
 from napari_epp.widgets.deblur.settings_form import SettingsForm
+from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.image_form import ImageForm
 from napari_epp.widgets.layers.geometry import rectangle_box
 from napari_epp.widgets.psf_form import PsfForm
@@ -65,6 +66,9 @@ class DeblurWidget(Dock):
             return run_jobs([self._cropped(job) for job in self._jobs()], self.memory.value or None)
 
         self.tasks.start(steps, self._show, self.image.layers)
+
+    def tidy_up(self) -> None:
+        self.preview.set_on(False)
 
     def _jobs(self) -> list[Job]:
         models, settings = self.psf.models(), self.settings.settings()

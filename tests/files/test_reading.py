@@ -1,0 +1,165 @@
+import struct
+
+import imagecodecs
+import imageio.v3 as iio
+import numpy as np
+import pytest
+import tifffile
+import zarr
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image as Picture
+
+from napari_epp.files.reading import open_image
+from napari_epp.psf._models import Microscope
+
+STACK = np.random.default_rng(0).integers(0, 4000, (5, 2, 40, 50), dtype="u2")
+PLANE, RGB = STACK[0, 0], (STACK[:3, 0].transpose(1, 2, 0) // 16).astype("u1")
+
+
+@pytest.mark.parametrize(
+    ("unit", "per_micron"), [("um", 1), ("micron", 1), ("\\u00B5m", 1), ("nm", 1000)]
+)
+def test_imagej_hyperstack(tmp_path, unit, per_micron):
+    path = tmp_path / "célls [1] & more.TIF"
+    metadata = {"axes": "ZCYX", "unit": unit, "spacing": 0.5 * per_micron}
+    tifffile.imwrite(path, STACK, imagej=True, resolution=(5 / per_micron,) * 2, metadata=metadata)
+    image = open_image(path)
+    assert (image.axes, image.name) == ("ZCYX", "célls [1] & more")
+    assert image.spacing == pytest.approx((0.5, 0.2, 0.2))
+    assert_array_equal(image.data, STACK)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"compression": "lzw"},
+        {"compression": "packbits"},
+        {"compression": "zstd", "tile": (16, 16)},
+        {"bigtiff": True},
+        {"byteorder": ">"},
+    ],
+)
+def test_tiff_flavours_whole_and_by_window(tmp_path, options):
+    tifffile.imwrite(tmp_path / "a.tif", STACK, **options)
+    assert_array_equal(open_image(tmp_path / "a.tif").data, STACK)
+    lazy = open_image(tmp_path / "a.tif", lazy=True).data
+    assert not isinstance(lazy, np.ndarray)
+    assert_array_equal(lazy[3, 1, 5:30, 20:], STACK[3, 1, 5:30, 20:])
+
+
+def test_ome_tiff_gives_optics_and_series(tmp_path):
+    path, channels = (
+        tmp_path / "a.ome.tif",
+        {"Name": ["DAPI", "GFP"], "EmissionWavelength": [455, 520]},
+    )
+    with tifffile.TiffWriter(path) as tiff:
+        tiff.write(PLANE)
+        sizes = {"PhysicalSizeX": 110, "PhysicalSizeXUnit": "nm", "PhysicalSizeZ": 0.3}
+        tiff.write(STACK, metadata={"axes": "ZCYX", "Channel": channels, **sizes})
+    objective = '<Instrument ID="I"><Objective ID="O" LensNA="1.4" Immersion="Oil"/></Instrument>'
+    tifffile.tiffcomment(
+        path, tifffile.tiffcomment(path).replace("<Image", objective + "<Image", 1).encode()
+    )
+    assert "2 series" in open_image(path).notices[0]
+    image = open_image(path, series=1)
+    assert (image.spacing, image.channel_names) == ((0.3, 0.11, 0.11), ("DAPI", "GFP"))
+    assert image.optics == Microscope(na=1.4, immersion=1.515, emission=(455, 520))
+    with pytest.raises(ValueError, match="from 0 to 1"):
+        open_image(path, series=2)
+
+
+@pytest.mark.parametrize(
+    ("options", "spacing"),
+    [
+        ({"resolution": (72, 72), "resolutionunit": "inch"}, None),
+        ({"imagej": True, "resolution": (1, 1), "metadata": {"unit": "um"}}, None),
+        ({"ome": True, "metadata": {"PhysicalSizeX": 1.0, "PhysicalSizeY": 1.0}}, None),
+        ({"resolution": (40000, 50000), "resolutionunit": "centimeter"}, (0.2, 0.25)),
+    ],
+)
+def test_placeholders_are_not_calibrations(tmp_path, options, spacing):
+    tifffile.imwrite(tmp_path / "a.tif", PLANE, **options)
+    assert open_image(tmp_path / "a.tif").spacing == spacing
+
+
+def test_a_palette_gives_colours_unless_it_is_a_lookup_table(tmp_path):
+    paletted = Picture.fromarray(RGB).quantize(16)
+    for name in ("a.tif", "a.png"):
+        paletted.save(tmp_path / name)
+        assert_array_equal(open_image(tmp_path / name).data, paletted.convert("RGB"))
+    green = np.outer([0, 257, 0], np.arange(256)).astype("u2")
+    tifffile.imwrite(tmp_path / "lut.tif", RGB[..., 0], colormap=green)
+    assert_array_equal(open_image(tmp_path / "lut.tif").data, RGB[..., 0])
+
+
+def test_pictures_and_npy(tmp_path):
+    deep = RGB.astype("u2", order="C") * 201
+    (tmp_path / "deep.png").write_bytes(imagecodecs.png_encode(deep))
+    assert_array_equal(open_image(tmp_path / "deep.png").data, deep)
+    iio.imwrite(tmp_path / "a.jpg", RGB, quality=100, subsampling=0)
+    assert open_image(tmp_path / "a.jpg").axes == "YXS"
+    assert_allclose(open_image(tmp_path / "a.jpg").data.astype(int), RGB, atol=5)
+    np.save(tmp_path / "a.npy", np.asfortranarray(STACK))
+    assert_array_equal(open_image(tmp_path / "a.npy").data, STACK)
+
+
+@pytest.mark.parametrize(("version", "zarr_format"), [("0.4", 2), ("0.5", 3)])
+def test_ome_zarr(tmp_path, version, zarr_format):
+    group = zarr.create_group(tmp_path / "a.ome.zarr", zarr_format=zarr_format)
+    group.create_array("s0", data=STACK.swapaxes(0, 1))
+    space = [{"name": name, "type": "space", "unit": "nanometer"} for name in "zyx"]
+    scale = [{"type": "scale", "scale": [1, 500, 200, 200]}]
+    multiscale = {
+        "axes": [{"name": "c", "type": "channel"}, *space],
+        "datasets": [{"path": "s0", "coordinateTransformations": scale}],
+    }
+    ome = {
+        "version": version,
+        "multiscales": [multiscale],
+        "omero": {"channels": [{"label": "a"}, {"label": "b"}]},
+    }
+    group.attrs.put(ome if version == "0.4" else {"ome": ome})
+    image = open_image(tmp_path / "a.ome.zarr")
+    assert (image.axes, image.spacing, image.channel_names) == ("CZYX", (0.5, 0.2, 0.2), ("a", "b"))
+    assert_array_equal(image.data, STACK.swapaxes(0, 1))
+
+
+WRITERS = {
+    "plain.tif": lambda path: tifffile.imwrite(path, STACK),
+    "pages.tif": lambda path: tifffile.imwrite(path, STACK, metadata=None),
+    "imagej.tif": lambda path: tifffile.imwrite(path, STACK, imagej=True),
+    "packed.tif": lambda path: tifffile.imwrite(path, STACK, compression="zlib"),
+    "a.ome.tif": lambda path: tifffile.imwrite(path, STACK, compression="lzw"),
+    "a.png": lambda path: iio.imwrite(path, RGB),
+    "a.jpg": lambda path: iio.imwrite(path, RGB),
+    "a.npy": lambda path: np.save(path, STACK),
+}
+
+
+@pytest.mark.parametrize("kept", [0, 0.001, 0.3, 0.8])
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_truncated_file_is_refused_in_one_line(tmp_path, name, kept, capfd):
+    WRITERS[name](path := tmp_path / name)
+    path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
+    with pytest.raises(ValueError, match=f"^{name} [^\n]*export it[^\n]*$"):
+        open_image(path)
+    assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_an_absurd_tiff_header_is_refused(tmp_path, compression):
+    tifffile.imwrite(path := tmp_path / "a.tif", PLANE, compression=compression, metadata=None)
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        for tag in ("ImageWidth", "ImageLength", "RowsPerStrip"):
+            tiff.pages[0].tags[tag].overwrite(2_000_000, dtype="I")
+    with pytest.raises(ValueError, match="claims 2000000 × 2000000"):
+        open_image(path)
+
+
+def test_an_absurd_png_header_is_refused(tmp_path):
+    data = bytearray(imagecodecs.png_encode(PLANE))
+    data[16:24] = struct.pack(">II", 500_000, 500_000)
+    data[29:33] = struct.pack(">I", imagecodecs.zlib_crc32(bytes(data[12:29])))
+    (tmp_path / "a.png").write_bytes(data)
+    with pytest.raises(ValueError, match="cannot be read"):
+        open_image(tmp_path / "a.png")

@@ -1,0 +1,160 @@
+import errno
+import json
+
+import numpy as np
+import ome_types
+import pytest
+import tifffile
+import zarr
+from numpy.testing import assert_allclose, assert_array_equal
+from ome_zarr_models.v05.image import Image as OmeZarrImage
+from scenes import BLUR, fluorescence
+
+from napari_epp import deblur, deblur_file, load_recipe
+from napari_epp.files.provenance import read_provenance
+from napari_epp.files.reading import open_image
+from napari_epp.files.tables import write_csv
+
+NAMES = ('<b> & "µ"', "GFP")
+both_formats = pytest.mark.parametrize("suffix", [".ome.tif", ".ome.zarr"])
+
+
+@pytest.fixture
+def source(tmp_path):
+    pixels = np.array(
+        [[fluorescence((40, 48), seed=2 * z + c).image for c in (0, 1)] for z in range(3)]
+    )
+    metadata = {"axes": "ZCYX", "unit": "um", "spacing": 0.5}
+    tifffile.imwrite(tmp_path / "in.tif", pixels, imagej=True, resolution=(5, 5), metadata=metadata)
+    return tmp_path / "in.tif"
+
+
+@both_formats
+def test_an_output_keeps_axes_and_calibration_and_holds_its_recipe(source, suffix):
+    output = source.with_name(f"é [1]{suffix}")
+    deblur_file(source, output, BLUR, components=True)
+    expected = deblur(tifffile.imread(source), BLUR, channel_axis=1)
+    for layer, name in {
+        "restored": "é [1]",
+        "smooth": "é [1]_smooth",
+        "correction": "é [1]_correction",
+    }.items():
+        image = open_image(source.with_name(name + suffix))
+        assert image.axes == ("ZCYX" if "tif" in suffix else "CZYX")
+        assert (image.spacing, image.data.dtype) == ((0.5, 0.2, 0.2), np.float32)
+        assert_array_equal(
+            np.moveaxis(image.data, image.axes.index("C"), 1), getattr(expected, layer)
+        )
+    assert load_recipe(output).settings == expected.recipe.settings
+    assert read_provenance(output)["version"]
+    assert len(list(source.parent.iterdir())) == 4
+
+
+@both_formats
+def test_outputs_are_valid_and_names_stay_text(tmp_path, suffix):
+    pixels = np.stack([fluorescence().image] * 2)
+    tifffile.imwrite(
+        tmp_path / "in.tif", pixels, imagej=True, metadata={"axes": "CYX", "Labels": list(NAMES)}
+    )
+    deblur_file(tmp_path / "in.tif", output := tmp_path / f"out{suffix}", BLUR)
+    assert open_image(output).channel_names == NAMES
+    assert open_image(output).spacing is None
+    if "tif" in suffix:
+        channels = ome_types.from_tiff(output).images[0].pixels.channels
+    else:
+        channels = OmeZarrImage.from_zarr(zarr.open_group(output, mode="r")).ome_attributes.omero[
+            "channels"
+        ]
+    assert len(channels) == 2
+
+
+@both_formats
+@pytest.mark.parametrize("colours", [3, 4])
+def test_colours_and_alpha(tmp_path, suffix, colours):
+    pixels = np.stack([fluorescence(seed=c).image // 8 for c in range(colours)], -1).astype("u1")
+    tifffile.imwrite(tmp_path / "in.tif", pixels, photometric="rgb")
+    deblur_file(tmp_path / "in.tif", tmp_path / f"out{suffix}", BLUR)
+    image = open_image(tmp_path / f"out{suffix}")
+    written = image.data if image.axes == "YXS" else np.moveaxis(image.data, 0, -1)
+    assert_array_equal(written, deblur(pixels, BLUR, channel_axis=-1).restored)
+
+
+@pytest.mark.parametrize("shape", [(50,), (2, 3, 20, 24), (1, 20, 1)])
+def test_unnamed_and_unusual_axes(tmp_path, shape):
+    np.save(tmp_path / "in.npy", pixels := np.random.default_rng(0).random(shape, "f4"))
+    deblur_file(tmp_path / "in.npy", tmp_path / "out.tif", BLUR)
+    assert_array_equal(
+        tifffile.imread(tmp_path / "out.tif").ravel(), deblur(pixels, BLUR).restored.ravel()
+    )
+
+
+@both_formats
+def test_a_large_file_is_streamed_in_tiles(tmp_path, suffix, monkeypatch):
+    monkeypatch.setattr("napari_epp.files.reading.READ_AT_ONCE", 0)
+    monkeypatch.setattr("napari_epp.stacks.pyramid.COARSEST_SIDE", 150)
+    pixels = np.stack([fluorescence((300, 402), seed=c).image for c in range(3)], -1)
+    tifffile.imwrite(tmp_path / "in.tif", pixels, photometric="rgb", compression="zlib")
+    deblur_file(tmp_path / "in.tif", output := tmp_path / f"out{suffix}", BLUR, memory="8MB")
+    expected = deblur(pixels, BLUR, channel_axis=-1, memory="8MB").restored
+    if "tif" in suffix:
+        assert_array_equal(tifffile.imread(output), expected)
+        return
+    group, planar = zarr.open_group(output, mode="r"), np.moveaxis(expected, -1, 0)
+    OmeZarrImage.from_zarr(group)
+    assert_array_equal(group["0"], planar)
+    assert_allclose(group["1"], planar.reshape(3, 150, 2, 201, 2).mean(axis=(2, 4)), rtol=1e-6)
+    assert group["2"].shape == (3, 75, 101)
+
+
+def test_an_integer_type_reports_its_clipping(source):
+    notices = deblur_file(source, output := source.with_name("out.tif"), BLUR, dtype="uint8")
+    rounded = np.rint(deblur(tifffile.imread(source), BLUR, channel_axis=1).restored)
+    assert_array_equal(tifffile.imread(output), rounded.clip(0, 255))
+    assert f"{np.count_nonzero(rounded > 255):,} pixels were clipped" in " ".join(notices)
+
+
+@both_formats
+def test_nothing_is_overwritten_unless_asked(source, suffix):
+    deblur_file(source, output := source.with_name(f"out{suffix}"), BLUR)
+    before = open_image(output).data
+    with pytest.raises(ValueError, match="exists"):
+        deblur_file(source, output, BLUR, sharpness=2)
+    assert_array_equal(open_image(output).data, before)
+    deblur_file(source, output, BLUR, sharpness=2, overwrite=True)
+    assert json.loads(read_provenance(output)["recipe"])["settings"][0]["sharpness"] == 2
+
+
+def test_inputs_and_foreign_folders_are_safe_even_with_overwrite(source):
+    before, folder = source.read_bytes(), source.parent
+    (folder / "link.tif").symlink_to(source)
+    (folder / "twin.tif").hardlink_to(source)
+    (folder / "mine.zarr").mkdir()
+    for name, message in {
+        "in.tif": "input",
+        "link.tif": "input",
+        "twin.tif": "input",
+        "mine.zarr": "other contents",
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            deblur_file(source, folder / name, BLUR, overwrite=True)
+    assert source.read_bytes() == before
+
+
+def test_a_full_disk_leaves_no_output_and_the_run_can_be_finished(source, monkeypatch):
+    def full(*args, **kwargs):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    output = source.with_name("out.tif")
+    with monkeypatch.context() as patch:
+        patch.setattr(tifffile, "imwrite", full)
+        with pytest.raises(OSError, match="No space"):
+            deblur_file(source, output, BLUR)
+    assert not output.exists()
+    monkeypatch.delattr("napari_epp.solver.methods.solve")  # every block is already done
+    deblur_file(source, output, BLUR)
+    assert tifffile.imread(output).shape == (3, 2, 40, 48)
+
+
+def test_csv_keeps_names_as_text(tmp_path):
+    write_csv(tmp_path / "a.csv", [["=SUM(A1)", 'µ, "x"', -1.5]])
+    assert (tmp_path / "a.csv").read_text("utf-8-sig") == '\'=SUM(A1),"µ, ""x""",-1.5\n'

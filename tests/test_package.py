@@ -1,0 +1,58 @@
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import imageio.v3 as iio
+import numpy as np
+import pytest
+import tifffile
+from npe2 import PluginManifest
+from scenes import Problem, rms
+
+from napari_epp import Recipe, deblur, samples
+from napari_epp.common import METADATA_KEY
+from napari_epp.demo import write_demo
+
+ROOT = Path(__file__).parent.parent
+
+
+def test_the_manifest_is_valid_and_its_commands_import():
+    manifest = PluginManifest.from_file(ROOT / "napari.yaml")
+    manifest.validate_imports()
+    assert [w.display_name for w in manifest.contributions.widgets] == ["Deblur", "PSF", "Compare"]
+    assert manifest.contributions.menus["napari/layers/filter"][0].command == "napari-epp.deblur"
+
+
+def test_the_wheel_holds_the_manifest_and_every_module(tmp_path):
+    shutil.copytree(
+        ROOT / "src", tmp_path / "src", ignore=shutil.ignore_patterns("__pycache__", "*.egg-info")
+    )
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, tmp_path)
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--no-isolation", tmp_path],
+        check=True,
+        capture_output=True,
+    )
+    with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
+        names = set(wheel.namelist())
+    modules = {path.relative_to(ROOT / "src").as_posix() for path in ROOT.glob("src/**/*.py")}
+    assert modules | {"napari_epp/napari.yaml"} <= names
+
+
+@pytest.mark.parametrize("sample", [samples.filaments, samples.filament_stack])
+def test_simulated_samples_are_restored_by_their_own_psf(sample):
+    (truth, _, _), (image, options, _) = sample()
+    recipe = Recipe(psf=(options["metadata"][METADATA_KEY]["psf"],), spacing=options["scale"])
+    assert Problem(image, truth).gain(deblur(image, recipe).restored) > 4
+
+
+def test_the_demo_without_a_display(tmp_path):
+    assert len(write_demo(tmp_path)) == 5
+    before, after = (
+        tifffile.imread(tmp_path / f"tissue_{name}.tif") for name in ("input", "restored")
+    )
+    assert rms(np.diff(after, axis=0)) > 1.2 * rms(np.diff(before.astype(int), axis=0))
+    assert iio.imread(tmp_path / "tissue_side_by_side.png").shape == (512, 1032, 3)
