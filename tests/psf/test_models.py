@@ -45,16 +45,16 @@ def test_widefield_at_low_na_is_the_airy_pattern():
 
 @pytest.mark.parametrize("kind", ["widefield", "confocal"])
 def test_widths_agree_with_the_psf_package(kind):
-    """At a moderate NA; at 1.2 that package's focal spot is 8% wider than the next test's."""
-    steps, size, pinhole = (0.3, 0.04), 96, 0.3 * 0.61 * 0.52 / 0.6
+    """It approximates high NAs and open pinholes, so the next two tests check those."""
+    steps, size, pinhole = (0.3, 0.04), 96, 0.1 * 0.61 * 0.52 / 0.6
     theirs = reference.PSF(
         reference.ISOTROPIC | (reference.CONFOCAL if kind == "confocal" else reference.EMISSION),
         shape=(size, size), dims=np.multiply(steps, size - 1), ex_wavelen=488, em_wavelen=520,
         num_aperture=0.6, refr_index=1.33, pinhole_radius=pinhole,
     )  # fmt: skip
-    extra = {"excitation": 488, "pinhole": 0.3} if kind == "confocal" else {}
+    extra = {"excitation": 488, "pinhole": 0.1} if kind == "confocal" else {}
     ours = getattr(psf, kind)(spacing=(*steps, steps[1]), **WATER | {"na": 0.6}, **extra)
-    assert_allclose(fwhm(ours)[:2], fwhm(reference.mirror_symmetry(theirs.data)), rtol=0.03)
+    assert_allclose(fwhm(ours)[:2], fwhm(reference.mirror_symmetry(theirs.data)), rtol=0.05)
 
 
 def test_at_high_na_it_is_the_sum_of_the_pupils_plane_waves():

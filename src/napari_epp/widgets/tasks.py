@@ -69,8 +69,8 @@ class TaskPanel(Container):
 
         def on_progress(progress: Progress) -> None:
             if not stop.is_set():
-                self._bar.value = round(1000 * progress.fraction)
                 self.status.say(f"{progress.stage}…")
+                self._bar.value = round(1000 * progress.fraction)
 
         def on_end(box: list[Any]) -> None:
             # Qt may keep the worker and this function for a while, but the box is then empty.

@@ -11,8 +11,8 @@ from napari_epp.stacks.memory import budget
 from napari_epp.stacks.recipe import Recipe
 from napari_epp.stacks.result import Result
 from napari_epp.stacks.run import run
-from napari_epp.widgets.layers.adding import Picture, add_over
-from napari_epp.widgets.layers.reading import notes
+from napari_epp.widgets.layers.adding import Picture, add_over, is_renamed
+from napari_epp.widgets.layers.reading import notes, source_of
 from napari_epp.widgets.psf_form import LaterModels
 
 ROLES = ("smooth", "correction", "restored")  # from the bottom of the layer list up
@@ -82,21 +82,16 @@ def add_results(viewer: Any, finished: Finished, keep_earlier: bool) -> None:
         **{name: getattr(result, name) for name in ("k", "iterations", "converged", "notices")},
     }
     for role, picture in finished.pictures.items():
-        if not keep_earlier:
-            _remove_latest(viewer, source, role)
-        layer = add_over(
-            viewer, source, picture, role, finished.job.corner, visible=role == "restored", **record
-        )
-        notes(layer)["given_name"] = layer.name
+        earlier = None if keep_earlier else _latest(viewer, source, role)
+        corner, visible = finished.job.corner, role == "restored"
+        add_over(viewer, source, picture, role, corner, earlier=earlier, visible=visible, **record)
     if source.blending == "additive" and not finished.job.corner:  # it would shine through
         source.visible = False
 
 
-def _remove_latest(viewer: Any, source: Any, role: str) -> None:
-    """A layer that the user has renamed is one that they want to keep."""
+def _latest(viewer: Any, source: Any, role: str) -> Any:
+    """The layer to replace. One that the user has renamed is one that they want to keep."""
     for layer in reversed(viewer.layers):
-        record = notes(layer)
-        if (record.get("source_id"), record.get("role")) == (str(source.unique_id), role):
-            if layer.name == record.get("given_name"):
-                viewer.layers.remove(layer)
-            return
+        if notes(layer).get("role") == role and source_of(layer, viewer) is source:
+            return None if is_renamed(layer) else layer
+    return None

@@ -9,8 +9,8 @@ from napari_epp.common import Steps
 from napari_epp.stacks.preview import Glimpse, Previewer
 from napari_epp.widgets.controls import button
 from napari_epp.widgets.deblur.jobs import Job
-from napari_epp.widgets.layers.adding import Picture, add_over, keeping_selection, limits_like
-from napari_epp.widgets.layers.geometry import placement, shown_point, visible_box
+from napari_epp.widgets.layers.adding import Picture, add_over, keeping_selection
+from napari_epp.widgets.layers.geometry import shown_point, visible_box
 from napari_epp.widgets.layers.reading import source_of
 from napari_epp.widgets.tasks import TaskPanel
 
@@ -62,14 +62,12 @@ class Preview:
 
     def _show(self, job: Job, glimpse: Glimpse, picture: Picture) -> str:
         source = job.layer
-        if self.layer is not None and source_of(self.layer, self._viewer) is source:
-            self.layer.data = glimpse.pixels
-            self.layer.translate = placement(source, glimpse.corner)["translate"]
-            self.layer.contrast_limits = limits_like(source, picture)
-        else:
+        if self.layer is not None and source_of(self.layer, self._viewer) is not source:
             self._remove_layer()
-            self.layer = add_over(self._viewer, source, picture, "preview", glimpse.corner)
-            self.layer.blending = "translucent_no_depth"  # it has to hide what it stands in for
+        self.layer = add_over(
+            self._viewer, source, picture, "preview", glimpse.corner, earlier=self.layer
+        )
+        self.layer.blending = "translucent_no_depth"  # it has to hide what it stands in for
         height, width = glimpse.pixels.shape[source.ndim - 2 : source.ndim]
         return " ".join((f"Preview of {width} × {height} pixels.", *glimpse.notices))
 

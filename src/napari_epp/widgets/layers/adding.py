@@ -10,7 +10,7 @@ import numpy as np
 from napari_epp.common import METADATA_KEY, Array, Shape
 from napari_epp.stacks.window import Window
 from napari_epp.widgets.layers.geometry import placement
-from napari_epp.widgets.layers.reading import image_of
+from napari_epp.widgets.layers.reading import image_of, notes
 
 DIVERGING = {"name": "blue-white-red", "colors": ["#2166ac", "#f7f7f7", "#b2182b"]}
 SAMPLED_PLANES = 5
@@ -75,24 +75,53 @@ def add_over(
     role: str,
     corner: Shape = (),
     *,
+    earlier: Any = None,
     visible: bool = True,
     **record: Any,
 ) -> Any:
-    """Add the layer "SOURCE role". `record` goes into its metadata."""
-    if picture.signed:
-        look = {"colormap": DIVERGING, "contrast_limits": picture.limits, "rgb": False}
-    else:
-        look = {name: getattr(source, name) for name in ("colormap", "gamma", "blending", "rgb")}
-        look["contrast_limits"] = limits_like(source, picture)
+    """Put the layer "SOURCE role" on top. `record` goes into its metadata.
+
+    An `earlier` layer is refilled if it can be, which is far quicker and keeps its look.
+    """
     origin = {"role": role, "source": source.name, "source_id": str(source.unique_id)}
-    record.setdefault("spacing", image_of(source).spacing)
+    record = {**origin, "corner": corner, "spacing": image_of(source).spacing, **record}
+    limits = picture.limits if picture.signed else limits_like(source, picture)
+    is_multiscale = isinstance(picture.data, list)
     with keeping_selection(viewer):
-        return viewer.add_image(
-            picture.data,
-            name=f"{source.name} {role}",
-            multiscale=isinstance(picture.data, list),
-            visible=visible,
-            metadata={METADATA_KEY: {**origin, "corner": corner, **record}},
-            **look,
-            **placement(source, corner),
-        )
+        if earlier is None or is_multiscale or earlier.multiscale or earlier.ndim != source.ndim:
+            if earlier is not None:
+                viewer.layers.remove(earlier)
+            look = {
+                name: getattr(source, name) for name in ("colormap", "gamma", "blending", "rgb")
+            }
+            layer = viewer.add_image(
+                picture.data,
+                name=f"{source.name} {role}",
+                multiscale=is_multiscale,
+                contrast_limits=limits,
+                visible=visible,
+                metadata={METADATA_KEY: record},
+                **({"colormap": DIVERGING, "rgb": False} if picture.signed else look),
+                **placement(source, corner),
+            )
+        else:
+            layer = earlier
+            _refill(layer, picture.data, limits, placement(source, corner))
+            layer.visible |= visible
+            viewer.layers.move(viewer.layers.index(layer), len(viewer.layers))
+    layer.metadata[METADATA_KEY] = {**record, "as_added": (layer.name, limits)}
+    return layer
+
+
+def is_renamed(layer: Any) -> bool:
+    return layer.name != notes(layer)["as_added"][0]
+
+
+def _refill(layer: Any, data: Any, limits: tuple[float, float], place: dict[str, Any]) -> None:
+    is_adjusted = not np.allclose(layer.contrast_limits, notes(layer)["as_added"][1], atol=0)
+    layer.data = data
+    if not is_adjusted:
+        layer.contrast_limits = limits
+    for (name, value), old in zip(place.items(), placement(layer).values(), strict=True):
+        if not np.array_equal(value, old):
+            setattr(layer, name, value)
