@@ -16,6 +16,7 @@ from napari_epp import deblur, psf
 from napari_epp.analysis import metrics, simulation
 from napari_epp.common import Array
 
+POWERS = (1.01, 1.05, 1.1, 1.2)
 project = partial(deblur, method="projection")
 
 
@@ -28,11 +29,11 @@ def rows(truth: Array, basis: str) -> Iterator[list[object]]:
     for name, size, percent in product(("disk", "gaussian"), (5, 10, 15), (1, 5, 10)):
         kernel = getattr(psf, name)(size)
         image = noisy(truth, kernel, percent)
-        sharp, soft = (project(image, kernel, basis=basis, p=p) for p in (1.01, 2))
-        results = sharp.smooth, sharp.restored, soft.restored
+        runs = [project(image, kernel, basis=basis, p=p) for p in POWERS]
+        results = runs[0].smooth, *(run.restored for run in runs)
         errors = [f"{metrics.relative_error(x, truth):.3f}" for x in results]
         similarities = [f"{metrics.mssim(x, truth, 255):.3f}" for x in results]
-        yield [name, size, f"{percent}%", sharp.k, *errors, *similarities]
+        yield [name, size, f"{percent}%", runs[0].k, *errors, *similarities]
 
 
 def race(truth: Array) -> Iterator[list[str]]:
@@ -62,7 +63,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("image")
     truth = iio.imread(parser.parse_args().image, mode="L").astype(float)
-    columns = [f"{m} {x}" for m in ("error", "MSSIM") for x in ("smooth", "p = 1.01", "p = 2")]
+    columns = [f"{m} {x}" for m in ("error", "MSSIM") for x in ("smooth", *POWERS)]
     for basis in ("dct", "svd"):
         table([basis.upper(), "size", "noise", "k", *columns], rows(truth, basis))
     table(["Within", "ADMM", "IRLS", "Ratio"], race(truth))

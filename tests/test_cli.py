@@ -65,6 +65,11 @@ def test_metadata_give_each_channel_its_wavelength_and_flags_override_them():
             assert_array_equal(written, deblur(IMAGE, kernel).restored)
 
 
+def test_an_unknown_immersion_is_guessed_aloud():
+    result = run("in.tif -o out.tif --microscope widefield --na 1.2 --emission 455 --spacing 0.1")
+    assert (result.exit_code, "taken as water" in result.stdout) == (0, True)
+
+
 def test_axes_decide_between_a_volume_and_planes():
     np.save("stack.npy", stack := fluorescence((6, 32, 32), psf.gaussian([1] * 3)).image)
     assert "taken as z" in run("stack.npy -o z.tif --gaussian 1,1,1").stdout
@@ -81,7 +86,7 @@ def test_axes_decide_between_a_volume_and_planes():
         ("in.tif -o out.tif --gaussian wide", "--gaussian is 'wide'"),
         ("in.tif -o out.tif --gaussian 1 --na 1.2", "add --microscope"),
         ("in.tif -o out.tif --microscope widefield --na 1.2", "needs the pixel size"),
-        ("in.tif -o out.tif --microscope widefield --spacing 0.1", "NA, immersion"),
+        ("in.tif -o out.tif --microscope widefield --spacing 0.1", "the NA and the emission"),
         ("in.tif -o out.png --gaussian 1", ".ome.tif or .ome.zarr"),
         ("in.tif -o in.tif --gaussian 1 --overwrite", "would change the input"),
         ("in.tif -o bead.tif --gaussian 1", "exists"),

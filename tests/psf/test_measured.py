@@ -62,3 +62,8 @@ def test_unfit_beads_are_rejected_and_the_rest_aligned():
 def test_images_without_a_usable_bead_say_why(image, message):
     with pytest.raises(ValueError, match=message):
         psf.from_beads(image)
+
+
+def test_a_finished_psf_is_left_as_it_is():
+    for kernel in (psf.disk(5), psf.motion(9), psf.motion(9, 30)):
+        assert_allclose(psf.measured(kernel).array, kernel)

@@ -33,9 +33,18 @@ def measured(
 ) -> Psf:
     """Subtract the background, centre, trim and normalise a measured PSF.
 
-    If both are given, it is resampled from its own `spacing` to the image's `target_spacing`.
+    One that already sums to 1 and has no background needs none of that. If both are given, it is
+    resampled from its own `spacing` to the image's `target_spacing`.
     """
+    cleaned = _cleaned(image)
+    final = resampled(cleaned.array, spacing, target_spacing)
+    return Psf(final.array, cleaned.notices + final.notices)
+
+
+def _cleaned(image: ArrayLike) -> Psf:
     bead = as_bead_image(image)
+    if abs(bead.sum() - 1) < 1e-3 and 0 <= bead.min() * bead.size < 0.05:  # no background either
+        return Psf(normalised(bead), ("The PSF was already normalised, and was used as it is.",))
     background, noise = _background(bead)
     bead = bead - background
     centre = centroid(bead)
@@ -47,8 +56,7 @@ def measured(
         f"The PSF had a background of {background:.4g} subtracted, was centred by ({shift}) "
         f"pixels, trimmed to {size} and normalised."
     )
-    final = resampled(kernel, spacing, target_spacing)
-    return Psf(final.array, (notice, *final.notices))
+    return Psf(kernel, (notice,))
 
 
 def resampled(
@@ -75,7 +83,8 @@ def resampled(
 
 
 def as_bead_image(image: ArrayLike) -> Array:
-    bead = np.squeeze(np.asarray(image))
+    bead = np.asarray(image)
+    bead = bead.reshape([n for n in bead.shape[:-2] if n != 1] + list(bead.shape[-2:]))
     if bead.dtype.kind not in "biuf" or not 1 <= bead.ndim <= 3 or not bead.size:
         raise InputError(
             f"The PSF image has shape {bead.shape}; give one channel of a plane or a stack."

@@ -102,27 +102,31 @@ class Microscope:
         if target.spacing is None or len(target.spacing) < max(target.ndim, 2):
             wanted = "pixel size" if target.spacing is None else "z step"
             raise InputError(f"A microscope PSF needs the {wanted}; give the spacing in µm.")
-        needed = {"NA": self.na, "immersion": self.immersion, "emission wavelength": self.emission}
-        if missing := ", ".join(name for name, value in needed.items() if value is None):
-            raise InputError(f"A microscope PSF needs what the metadata lack; set the {missing}.")
+        if self.na is None or self.emission is None:
+            needed = {"the NA": self.na, "the emission wavelength": self.emission}
+            missing = " and ".join(name for name, value in needed.items() if value is None)
+            raise InputError(f"A microscope PSF needs what the metadata lack; set {missing}.")
+        usual = "air" if self.na < 1 else "water" if self.na < 1.25 else "oil"
+        guess = f"The immersion is not known, and was taken as {usual} from the NA."
+        notices = (guess,) if self.immersion is None else ()
         optics: dict[str, Any] = {
             "spacing": target.spacing[-max(target.ndim, 2) :],
             "na": self.na,
-            "immersion": self.immersion,
+            "immersion": IMMERSIONS[usual] if notices else self.immersion,
             "emission": self._wavelength("emission", target),
             "sample_index": self.sample_index,
             "depth": self.depth,
         }
         if self.model == "widefield":
-            return Psf(_optics.widefield(**optics))
-        excitation = self._wavelength("excitation", target)
-        return Psf(_optics.confocal(**optics, excitation=excitation, pinhole=self.pinhole))
+            return Psf(_optics.widefield(**optics), notices)
+        optics |= {"excitation": self._wavelength("excitation", target), "pinhole": self.pinhole}
+        return Psf(_optics.confocal(**optics), notices)
 
     def _wavelength(self, name: str, target: Target) -> float | None:
         values: tuple[float, ...] | None = getattr(self, name)
-        return values and for_channel(
-            f"{name} wavelengths", values, target.channel, target.channels
-        )  # type: ignore[return-value]
+        if values is None:
+            return None
+        return for_channel(f"{name} wavelengths", values, target.channel, target.channels)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,6 @@ import numpy as np
 
 from napari_epp.common import Array, Progress, Shape, Steps, share
 from napari_epp.solver import methods
-from napari_epp.solver.adaptive.halo import halo
 from napari_epp.stacks import memory, tiles
 from napari_epp.stacks.image import Image
 from napari_epp.stacks.layout import Box
@@ -15,8 +14,8 @@ from napari_epp.stacks.plan import Plan, estimate, prepare
 from napari_epp.stacks.recipe import Recipe
 from napari_epp.stacks.window import Window
 
-# For a plane and for a slab: the longest side that is shown, and the most context (z, y, x).
-PLANE_LIMITS: tuple[int, Shape] = 1024, (0, 48, 48)
+# For a plane and for a slab: the longest side that is shown, and the context around it (z, y, x).
+PLANE_LIMITS: tuple[int, Shape] = 1024, (0, 40, 40)
 SLAB_LIMITS: tuple[int, Shape] = 192, (14, 24, 24)
 
 
@@ -75,9 +74,7 @@ def _middle(part: slice, most: int) -> slice:
 def _solve(image: Image, plan: Plan, channel: int, frame: int, core: Box) -> Steps[Array]:
     layout, kernel, settings = plan.layout, plan.kernels[channel], plan.recipe.settings[channel]
     side, context = SLAB_LIMITS if layout.frame_shape[0] > 1 else PLANE_LIMITS
-    if settings.method == "adaptive":
-        context = tuple(map(min, context, halo(kernel, settings)))
-    elif max(layout.frame_shape) <= side:
+    if max(layout.frame_shape) <= side and settings.method == "projection":
         context = layout.frame_shape
     outer, inner = tiles.with_halo(core, context, layout.frame_shape)
     volume = layout.as_volume(np.asarray(Window(image.data, layout.index(channel, frame, outer))))

@@ -7,8 +7,8 @@ import numpy as np
 
 from napari_epp.common import Shape
 from napari_epp.errors import InputError
+from napari_epp.solver.adaptive.grid import margin
 from napari_epp.solver.adaptive.halo import halo
-from napari_epp.solver.kernel import reach
 from napari_epp.solver.threads import CORES
 from napari_epp.stacks import memory
 from napari_epp.stacks.layout import Box
@@ -59,7 +59,7 @@ def check_fits(plan: Plan, budget: int) -> None:
 def cut(plan: Plan, budget: int, earlier_core: Shape | None = None) -> Tiling:
     """Tile an estimated plan. An interrupted run's core is kept as long as it still fits."""
     frame, settings = plan.layout.frame_shape, plan.recipe.settings
-    extent = tuple(np.max([reach(kernel) for kernel in plan.kernels], axis=0).tolist())
+    extent = tuple(np.max([margin(kernel) for kernel in plan.kernels], axis=0).tolist())
 
     def size(core: Shape, halos: Shape) -> int:
         return max(memory.needed(_outer(core, halos, frame), extent, s) for s in settings)

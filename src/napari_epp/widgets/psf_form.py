@@ -107,9 +107,7 @@ class PsfForm(PsfFields):
         known = notes(layers[0]).get("psf") or _shared_optics([image_of(x).optics for x in layers])
         if self.values() == self._untouched:
             self.show_models((known,))
-            if isinstance(known, Microscope) and not (
-                known.na and known.immersion and known.emission
-            ):
+            if isinstance(known, Microscope) and not (known.na and known.emission):
                 self.kind.value, self.sigma.value = "gaussian", 0
             self._untouched = self.values()
         elif isinstance(known, Microscope):

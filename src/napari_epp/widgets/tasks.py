@@ -16,7 +16,7 @@ from napari_epp.common import Progress, Steps, T
 from napari_epp.errors import InputError, describe
 from napari_epp.widgets.controls import Text, button, row
 
-REPORT_SECONDS = 0.05
+REPORT_SECONDS = 0.1
 
 _log = logging.getLogger("napari_epp")
 

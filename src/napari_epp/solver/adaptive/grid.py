@@ -11,6 +11,11 @@ LEAST_GAP = 4  # lets the scene pass from one border's values to the opposite's
 HOLD = 0.25  # the share of the margin over which each border's values are first kept
 
 
+def margin(kernel: Array) -> Shape:
+    """How far the scene is modelled beyond each border. Volumes gain nothing from the tails."""
+    return reach(kernel, 0.8 if len(kernel) > 1 else 0.99)
+
+
 def padded_shape(shape: Shape, psf_reach: Shape) -> Shape:
     """Planes can afford a wide gap, so that a border does not depend on which tile it is in."""
 
@@ -25,7 +30,7 @@ class Grid:
     """The image sits at index 0, and the margin follows it on each axis."""
 
     def __init__(self, image_shape: Shape, kernel: Array) -> None:
-        self.shape = padded_shape(image_shape, reach(kernel))
+        self.shape = padded_shape(image_shape, margin(kernel))
         self.seen = tuple(map(slice, image_shape))
         self._workers = workers(int(np.prod(self.shape)))
         self._outer_axes = [axis for axis in (0, 1) if self.shape[axis] > 1]

@@ -14,7 +14,7 @@ from napari_epp.widgets.layers.geometry import shown_point, visible_box
 from napari_epp.widgets.layers.reading import source_of
 from napari_epp.widgets.tasks import TaskPanel
 
-SETTLING_MS = 80
+SETTLING_MS = 40
 
 
 class Preview:
