@@ -9,6 +9,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image as Picture
 
+from napari_epp.files.ome_xml import read_metadata
 from napari_epp.files.reading import open_image
 from napari_epp.psf._models import Microscope
 
@@ -163,3 +164,11 @@ def test_an_absurd_png_header_is_refused(tmp_path):
     (tmp_path / "a.png").write_bytes(data)
     with pytest.raises(ValueError, match="cannot be read"):
         open_image(tmp_path / "a.png")
+
+
+def test_the_objective_is_that_of_the_images_instrument():
+    instruments = "".join(
+        f'<Instrument ID="{n}"><Objective ID="O{n}" LensNA="0.{n}"/></Instrument>' for n in (3, 7)
+    )
+    xml = f'<OME>{instruments}<Image><InstrumentRef ID="7"/><Pixels/></Image></OME>'
+    assert read_metadata(xml, 0)["optics"].na == 0.7

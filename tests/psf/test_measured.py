@@ -67,3 +67,10 @@ def test_images_without_a_usable_bead_say_why(image, message):
 def test_a_finished_psf_is_left_as_it_is():
     for kernel in (psf.disk(5), psf.motion(9), psf.motion(9, 30)):
         assert_allclose(psf.measured(kernel).array, kernel)
+
+
+def test_an_uneven_background_stays_out_of_the_psf():
+    ramp = np.linspace(0, 30, 200)
+    kernel = psf.measured(beads((200, 200), [(90, 120)], (2, 2)) + ramp).array
+    assert max(kernel.shape) < 25
+    assert kernel.max() == pytest.approx(1 / (2 * np.pi * 2**2), rel=0.04)

@@ -9,6 +9,7 @@ from scipy import ndimage
 from napari_epp import deblur, psf
 from napari_epp.analysis import baselines
 from napari_epp.common import finish
+from napari_epp.samples import phantom
 
 COMET = psf.motion(9, 30) * np.linspace(0.1, 1, 9)
 COMET /= COMET.sum()
@@ -141,3 +142,24 @@ def test_saturated_pixels_only_count_as_a_lower_limit():
     assert result.settings.saturation == level
     assert "saturated" in result.notices[0]
     assert rms(result.restored - truth) < 0.8 * rms(naive.restored - truth)
+
+
+def test_dead_pixels_are_left_out():
+    image, truth = (x + 1000 for x in brightfield())
+    clean = deblur(image, BLUR).restored
+    image[[20, 41], [30, 50]] = 0
+    result = deblur(image, BLUR)
+    assert "2 hot or dead" in result.notices[0]
+    assert rms(result.restored - truth) < 1.02 * rms(clean - truth)
+
+
+def test_single_photons_keep_their_light():
+    light, truth = observe(3 * phantom((140, 140)), BLUR)
+    image = np.random.default_rng(0).poisson(light)
+    restored = deblur(image, BLUR).restored
+    assert restored.sum() == pytest.approx(image.sum(), rel=0.02)
+    assert Problem(image, truth).gain(restored) > 5
+
+
+def test_an_option_of_the_other_method_is_pointed_out():
+    assert "no use of k" in deblur(brightfield().image, BLUR, k=50).notices[0]

@@ -39,9 +39,15 @@ def read_metadata(xml: str | bytes, series: int) -> dict[str, Any]:
 def _optics(
     root: ElementTree.Element, image: ElementTree.Element, channels: list[ElementTree.Element]
 ) -> Microscope:
-    found = image.find("{*}ObjectiveSettings")
-    used = {} if found is None else found.attrib
-    objectives = [lens.attrib for lens in root.iterfind("{*}Instrument/{*}Objective")]
+    used, instrument = (
+        {} if (found := image.find(f"{{*}}{tag}")) is None else found.attrib
+        for tag in ("ObjectiveSettings", "InstrumentRef")
+    )
+    instruments = root.findall("{*}Instrument")
+    instruments = [
+        one for one in instruments if one.get("ID") == instrument.get("ID")
+    ] or instruments
+    objectives = [lens.attrib for one in instruments for lens in one.findall("{*}Objective")]
     matches = [lens for lens in objectives if lens.get("ID") == used.get("ID")] or objectives
     lens = matches[0] if len(matches) == 1 else {}
     medium = IMMERSIONS.get(lens.get("Immersion", "").lower().removesuffix("dipping"))

@@ -43,12 +43,15 @@ def measured(
 
 def _cleaned(image: ArrayLike) -> Psf:
     bead = as_bead_image(image)
-    if abs(bead.sum() - 1) < 1e-3 and 0 <= bead.min() * bead.size < 0.05:  # no background either
+    has_background = bead.min() * bead.size > 0.05 and min(bead.shape) > 3
+    if abs(bead.sum() - 1) < 1e-3 and bead.min() >= 0 and not has_background:
         return Psf(normalised(bead), ("The PSF was already normalised, and was used as it is.",))
-    background, noise = _background(bead)
-    bead = bead - background
+    box = _surroundings(bead)
+    background, noise = _background(bead[box])
+    shape, bead = bead.shape, bead[box] - background
     centre = centroid(bead)
-    shift = ", ".join(f"{n // 2 - c:+.1f}" for n, c in zip(bead.shape, centre, strict=True))
+    places = zip(shape, box, centre, strict=True)
+    shift = ", ".join(f"{n // 2 - part.start - c:+.1f}" for n, part, c in places)
     kernel = normalised(_without_noise(bead, noise))
     kernel = trimmed(rebin(kernel, centre, [1.0] * bead.ndim))
     size = " × ".join(map(str, kernel.shape))
@@ -127,6 +130,16 @@ def trimmed(kernel: Array) -> Array:
     middle = [n // 2 for n in kernel.shape]
     box = (slice(c - r, c + r + 1) for c, r in zip(middle, reach(kernel, 0.999), strict=True))
     return normalised(kernel[tuple(box)])
+
+
+def _surroundings(bead: Array) -> tuple[slice, ...]:
+    """A box around the bead's light, within which an uneven background is nearly flat."""
+    soft = ndimage.gaussian_filter(bead, 1.5)
+    level, unevenness = _background(soft)
+    regions, _ = ndimage.label(soft >= min(level + 4 * unevenness, soft.max()))
+    (box,) = ndimage.find_objects((regions == regions.flat[np.argmax(soft)]).astype(np.uint8))
+    spares = [(part.stop - part.start) // 4 + 3 for part in box]
+    return tuple(slice(max(p.start - s, 0), p.stop + s) for p, s in zip(box, spares, strict=True))
 
 
 def _background(bead: Array) -> tuple[float, float]:

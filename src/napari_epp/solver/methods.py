@@ -9,15 +9,23 @@ from napari_epp.solver.projection import solve as projection
 from napari_epp.solver.settings import Settings
 from napari_epp.solver.solution import Solution
 
+_NOT_USED_BY = {"adaptive": ("k", "basis", "solver"), "projection": ("sharpness",)}
+
 
 def choose(
     crops: list[Array], kernel: Array, settings: Settings
 ) -> Steps[tuple[Settings, tuple[str, ...]]]:
     """The settings with their estimates, and notices. Projection needs one whole frame."""
+    defaults = Settings()
+    idle = [
+        n for n in _NOT_USED_BY[settings.method] if getattr(settings, n) != getattr(defaults, n)
+    ]
+    notices = (f"The {settings.method} method makes no use of {', '.join(idle)}.",) if idle else ()
     if settings.method == "adaptive":
-        return (yield from adaptive_choice.choose(crops, kernel, settings))
+        settings, remarks = yield from adaptive_choice.choose(crops, kernel, settings)
+        return settings, notices + remarks
     yield Progress(0, "Choosing k")
-    return projection.choose(*without_single_axes(crops[0], kernel), settings), ()
+    return projection.choose(*without_single_axes(crops[0], kernel), settings), notices
 
 
 def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:

@@ -28,7 +28,11 @@ class Report:
 
     @property
     def notices(self) -> tuple[str, ...]:
-        faults = {"NaN or infinite": self.missing, "saturated": self.saturated, "hot": self.hot}
+        faults = {
+            "NaN or infinite": self.missing,
+            "saturated": self.saturated,
+            "hot or dead": self.hot,
+        }
         notices = list(self.remarks)
         if any(faults.values()):
             counts = ", ".join(f"{count:,} {kind}" for kind, count in faults.items() if count)

@@ -72,7 +72,7 @@ def cut(plan: Plan, budget: int, earlier_core: Shape | None = None) -> Tiling:
     ):
         halos = tuple(np.max(list(map(halo, plan.kernels, settings)), axis=0).tolist())
         if is_slow:
-            side = max(FASTEST_SIDE, 16 * max(halos))
+            side = max(FASTEST_SIDE, FASTEST_SIDE**2 // min(frame[1:]), 16 * max(halos))
             core = tuple(-(-n // -(-n // side)) for n in frame)
         while size(core, halos) > budget:
             if (smaller := _split(core, halos, frame)) is None:

@@ -57,7 +57,7 @@ def choose(
     noise = measure_noise(crops, gaps)
     yield Progress(0.4, "Measuring the detail")
     emphasis = window(crops[0].shape) ** 2
-    level = max(np.mean([np.average(crop, weights=emphasis) for crop in crops]), noise.darkest)
+    level = max(float(np.mean([np.average(c, weights=emphasis) for c in crops])), noise.darkest)
     # A narrow PSF hides no frequency, so the spectrum alone could take all noise for detail.
     least_noise = QUIET_TRUST * noise.quiet_share * noise.variance(level)
     fit = fit_spectrum(crops, kernel, settings.aspect or (1, 1, 1), least_noise)

@@ -55,16 +55,23 @@ class DataTerm:
 
         # The prox moves s towards b by the share `trust`. A saturated pixel only says that the
         # light was at least b, which a negative sign marks.
-        level = local_mean(self.b)
         self.trust = np.zeros_like(self.b)
-        self.trust[grid.seen] = 1 / (
-            1 + rho * noise_variance(level[grid.seen], settings, self.unit)
+        self.trust[grid.seen] = (
+            np.array([1, 0, -1, 0], f32)[self.faults] if self.faults.any() else 1
         )
-        if self.faults.any():
-            self.trust[grid.seen] *= np.array([1, 0, -1, 0], f32)[self.faults]
+        variances = read_noise**2, settings["gain"] / self.unit, settings["model_error"] ** 2
+        self._doubts = rho * np.array(variances, f32)
+        self.reweigh(level := local_mean(self.b))
 
         # The bound gives way wherever the image is plainly darker than the background.
         self.lower = np.minimum(4 * (level + read_noise), 0) if settings.bounded else None
+
+    def reweigh(self, level: Array) -> None:
+        """Set the weights for the light expected at each pixel.
+
+        Weights taken from the data alone would favour the pixels that happen to be dark.
+        """
+        over_rows(_reweigh, level, self._doubts, self.trust)
 
     def residual(self, blurred: Array) -> Array:
         """b − A x over the camera's noise, and zero wherever a pixel is left out."""
@@ -81,6 +88,18 @@ class DataTerm:
             target[...] = 0
         else:
             over_rows(_bound, x, self.lower, state, f32(relaxation), f32(rho), target)
+
+
+@compiled
+def _reweigh(first: int, end: int, level: Array, doubts: Array, trust: Array) -> None:
+    constant, linear, quadratic = doubts
+    for z in range(len(level)):
+        for y in range(first, end):
+            light, signed = level[z, y], trust[z, y]
+            for i in range(len(light)):
+                above = max(light[i], f32(0))
+                share = f32(1) / (f32(1) + constant + (linear + quadratic * above) * above)
+                signed[i] = np.copysign(share, signed[i]) if signed[i] else f32(0)
 
 
 @compiled

@@ -31,6 +31,7 @@ def halo(kernel: Array, settings: Settings) -> Shape:
     for axis, n in enumerate(shape):
         profile = np.moveaxis(energy, axis, 0).reshape(n, -1).sum(axis=1, dtype=float)
         beyond = np.bincount(np.minimum(np.arange(n), n - np.arange(n)), profile)[::-1].cumsum()
-        needed = np.clip(np.sum(beyond > TAIL**2), extent[axis], LONGEST * max(extent[axis], 2))
+        longest = min(LONGEST * max(extent[axis], 2), side // 3)
+        needed = max(min(np.sum(beyond > TAIL**2), longest), extent[axis])
         halos.append(int(needed) + PRIOR_REACH)
     return tuple(halos)

@@ -1,4 +1,4 @@
-"""Pixels that say nothing reliable about the scene: missing, saturated or hot."""
+"""Pixels that say nothing reliable about the scene: missing, saturated, hot or dead."""
 
 from enum import IntEnum
 
@@ -17,7 +17,7 @@ class Fault(IntEnum):
     NONE = 0
     MISSING = 1
     SATURATED = 2
-    HOT = 3
+    HOT = 3  # or dead
 
 
 def filled(volume: Array, gaps: Array) -> Array:
@@ -53,7 +53,7 @@ def spread(kernel: Array) -> float:
 
 
 def remove_hot(volume: Array, spread: float, gain: float, read_noise: float) -> tuple[Array, Array]:
-    """Replace spikes too narrow to have come through the PSF; also return where they were.
+    """Replace spikes and pits too narrow to have come through the PSF; also return where they were.
 
     `volume` is float32 and zero at the background.
     """
@@ -77,19 +77,25 @@ def _despike(first: int, end: int, x: Array, limits: Array, out: Array) -> None:
         for y in range(first, end):
             above, here, below = x[z, abs(y - 1)], x[z, y], x[z, y + 1 if y + 1 < rows else y - 1]
             for i in range(columns):
-                floor = min(above[i], below[i])
-                rise = max(here[i] - floor, 0)
-                if rise * rise < sigmas**2 * (read_variance + gain * max(floor, 0)):
+                jump = max(abs(here[i] - above[i]), abs(here[i] - below[i]))
+                if jump * jump < sigmas**2 * (
+                    read_variance + gain * max(min(above[i], below[i]), 0)
+                ):
                     continue
                 left, right = abs(i - 1), i + 1 if i + 1 < columns else i - 1
                 around[0], around[1], around[2] = above[left], above[i], above[right]
                 around[3], around[4], around[5] = below[left], below[i], below[right]
                 around[6], around[7] = here[left], here[right]
+                sign = np.float32(
+                    1 if 8 * here[i] > around.sum() else -1
+                )  # dead is hot, upside down
+                around *= sign
                 lowest = highest = second = around.min()
-                for value in around:  # the second highest, as hot pixels may come in pairs
+                for value in around:  # the second highest, as faults may come in pairs
                     highest, second = max(highest, value), max(second, min(highest, value))
-                excess, noise = here[i] - second, np.sqrt(read_variance + gain * max(second, 0))
+                excess = sign * here[i] - second
+                noise = np.sqrt(read_variance + gain * max(sign * second, 0))
                 own_noise = np.sqrt(read_variance + gain * max(here[i], 0))
-                is_high = excess > max(sigmas * noise, HOT_SIGMAS * own_noise)
-                if is_high and second - lowest < shoulder * excess + 2 * noise:
-                    out[z, y, i] = (around.sum() - highest) / 7
+                stands_out = excess > max(sigmas * noise, HOT_SIGMAS * own_noise)
+                if stands_out and second - lowest < shoulder * excess + 2 * noise:
+                    out[z, y, i] = sign * (around.sum() - highest) / 7

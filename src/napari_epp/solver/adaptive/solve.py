@@ -16,9 +16,10 @@ RELAXATION = 1.8
 REWEIGH_EVERY = 4
 DATA_RHO = 0.045
 PRIOR_RHO = 1.0  # this and the next two are in units of the prior's weight
-BOUND_RHO = 0.25
+BOUND_RHO = 0.15
 FIRST_GUESS = 3.0  # oversmoothed, so that noise does not pass for edges
 AXIAL_DOUBT = 0.5  # in units of the model error
+LIGHT_SCALE = 2.0  # σ in pixels, beyond the blur, over which light is conserved
 TOLERANCE = 0.05
 
 
@@ -44,7 +45,7 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
     x, last_change = yield from problem.minimise()
     converged = last_change <= (settings.tolerance or TOLERANCE) * max(x[grid.seen].std(), 1.0)
     if data.lower is not None:
-        x = problem.lifted_to(data.lower, x)
+        x = problem.bounded(data.lower, x)
     signal = problem.signal_subspace()
 
     def in_image_units(values: Array) -> Array:
@@ -78,7 +79,7 @@ class _Problem:
         grid, data, prior, settings = self.grid, self.data, self.prior, self.settings
         detail, brightness = (settings[name] / data.unit for name in ("detail", "brightness"))
         # The brighter the detail, the deeper the rings that the bound has to fill.
-        bound_rho = BOUND_RHO * self.weight * max(detail, 1) ** 0.5 if settings.bounded else 0.0
+        bound_rho = BOUND_RHO * self.weight * max(detail, 1) if settings.bounded else 0.0
         inverse = self._inverse(DATA_RHO, PRIOR_RHO, bound_rho)
 
         spectrum = grid.forward(data.b) * self.transfer.conj() * self._inverse(1, FIRST_GUESS, 0)
@@ -92,6 +93,8 @@ class _Problem:
         for iteration in range(iterations):
             if iteration % REWEIGH_EVERY == 0:
                 prior.reweigh(x, (detail, brightness, PRIOR_RHO), powers, factors)
+                if iteration:
+                    data.reweigh(blurred)
             data.fit(blurred, fit_state, RELAXATION)
             data.bound(x, bound_state, bound_rho, RELAXATION, target)
             prior.step(x, prior_state, factors, PRIOR_RHO * self.weight, RELAXATION, target)
@@ -105,12 +108,20 @@ class _Problem:
         previous -= x
         return x, float(previous[grid.seen].std())
 
-    def lifted_to(self, lower: Array, x: Array) -> Array:
-        """Enforce the bound, taking the light that this adds from what is bright nearby."""
+    def bounded(self, lower: Array, x: Array) -> Array:
+        """Enforce the bound, and leave each neighbourhood with the light that the data show."""
         x = x - lower
-        added, x = np.maximum(-x, 0), np.maximum(x, 0)
-        nearby = np.maximum(self.grid.filtered(x, self.power), 0) + f32(0.01)
-        return lower + x * (1 - np.clip(self.grid.filtered(added / nearby, self.power), 0, 1))
+        x = self._with_light(np.maximum(x, 0), np.minimum(x, 0), self.power)
+        # Where photons are few, smoothing loses light as well.
+        blurred = self.grid.filtered(x + lower, self.transfer)
+        _, *lateral = (f.astype(f32) for f in fourier_frequencies(self.grid.shape))
+        nearby = self.power * np.exp(-(LIGHT_SCALE**2) / 2 * (lateral[0] ** 2 + lateral[1] ** 2))
+        return lower + self._with_light(x, (self.data.b - blurred) * (self.data.trust > 0), nearby)
+
+    def _with_light(self, x: Array, light: Array, nearby: Array) -> Array:
+        """Add `light` to the pixels of x that lie `nearby`, in proportion to their brightness."""
+        light /= np.maximum(self.grid.filtered(x, nearby), 0) + f32(0.02)
+        return x * (1 + np.clip(self.grid.filtered(light, nearby), -1, 1))
 
     def signal_subspace(self) -> Array:
         """The data's share in each frequency, from 1 down to 0 where the prior takes over.
