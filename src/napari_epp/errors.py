@@ -4,7 +4,7 @@ import difflib
 import math
 from collections.abc import Collection, Iterable
 from contextlib import suppress
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 
@@ -24,10 +24,11 @@ def check_number(
     unit: str = "",
 ) -> float:
     """Return `value` if it is finite and from `low` (excluded if `above`) to `high`."""
-    if isinstance(value, Integral if whole else Real) and not isinstance(value, bool):
+    if isinstance(value, Real) and not isinstance(value, bool):
         with suppress(OverflowError):
             number = float(value)
-            if math.isfinite(number) and low <= number <= high and not (above and number == low):
+            is_within = low <= number <= high and not (above and number == low)
+            if math.isfinite(number) and is_within and (number.is_integer() or not whole):
                 return number
     limits = []
     if low > -math.inf:

@@ -24,7 +24,7 @@ RECIPES = [
 VERSION_1 = """{
   "version": 1,
   "psf": {"model": "widefield", "na": 1.2, "immersion": 1.33, "emission": 455},
-  "settings": {"sharpness": 1},
+  "settings": {"sharpness": 1, "iterations": 30.0},
   "spacing": [0.5, 0.2, 0.2]
 }"""
 
@@ -43,7 +43,7 @@ def test_version_1_however_it_was_saved(tmp_path, encoding):
     (tmp_path / "r.json").write_bytes(VERSION_1.replace("\n", "\r\n").encode(encoding))
     assert load_recipe(tmp_path / "r.json") == Recipe(
         psf=(Microscope(na=1.2, immersion=1.33, emission=(455,)),),
-        settings=(Settings(sharpness=1),),
+        settings=(Settings(sharpness=1, iterations=30),),
         spacing=(0.5, 0.2, 0.2),
     )
 

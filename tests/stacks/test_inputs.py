@@ -45,7 +45,8 @@ def test_an_unusable_psf_is_named(kernel):
 
 
 @pytest.mark.parametrize(
-    "image", [np.zeros((0, 5)), np.ones((4, 4), complex), "cells.tif", None, 3.0, [[1, 2], [3]]]
+    "image",
+    [np.zeros((0, 5)), np.ones((4, 4), complex), "cells.tif", None, 3.0, [[1, 2], [3]], [[1e200]]],
 )
 def test_an_unusable_image_is_named(image):
     with pytest.raises(ValueError, match="image"):

@@ -38,13 +38,14 @@ def test_a_result_is_chosen_with_its_source_and_shown_side_by_side(viewer, deblu
     widget = deblurred()
     source, restored = viewer.layers["a"], viewer.layers["a restored"]
     assert widget.choice.layers() == [source, restored]
+    before = list(restored.contrast_limits)
     press(widget, widget.views.side_button)
     assert viewer.canvas.grid.actual_shape(viewer.layers) == (1, 2)
     source.contrast_limits = (120, 300)
     assert list(restored.contrast_limits) == [120, 300]
     press(widget, widget.views.normal_button)
     source.contrast_limits = (100, 200)
-    assert (viewer.canvas.grid.enabled, list(restored.contrast_limits)) == (False, [120, 300])
+    assert (viewer.canvas.grid.enabled, list(restored.contrast_limits)) == (False, before)
 
 
 def test_the_wipe_moves_and_goes_away(viewer, pair, press, qtbot):

@@ -75,7 +75,7 @@ def from_json(text: str | bytes) -> Recipe:
     except (ValueError, RecursionError) as error:
         raise InputError(f"The recipe is not JSON ({error}); mend it, or save it again.") from None
     version = _object("recipe", content).get("version")
-    if isinstance(version, int) and version > VERSION:
+    if isinstance(version, int | float) and version > VERSION:
         raise InputError(
             f"The recipe has version {version}, and this napari-epp reads up to version {VERSION}; "
             "upgrade napari-epp."

@@ -58,8 +58,8 @@ def starting_gaussian(planes: Iterable[ArrayLike], spacing: Spacing, is_volume: 
     sigma = round(CAUTION * min(map(estimate_size, planes)), 2)
     if not is_volume:
         return Gaussian((sigma,))
-    planes = ELONGATION * spacing[2] / spacing[0] if spacing and len(spacing) == 3 else 1
-    return Gaussian((round(sigma * planes, 2), sigma, sigma))
+    depth = ELONGATION * spacing[2] / spacing[0] if spacing and len(spacing) == 3 else 1
+    return Gaussian((round(sigma * depth, 2), sigma, sigma))
 
 
 def _power_law_misfit(bins: Bins) -> float:

@@ -2,7 +2,10 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from napari_epp.common import Array, Progress, Steps
+from napari_epp.errors import InputError
 from napari_epp.solver.adaptive import choose as adaptive_choice
 from napari_epp.solver.adaptive import solve as adaptive
 from napari_epp.solver.projection import solve as projection
@@ -16,6 +19,11 @@ def choose(
     crops: list[Array], kernel: Array, settings: Settings
 ) -> Steps[tuple[Settings, tuple[str, ...]]]:
     """The settings with their estimates, and notices. Projection needs one whole frame."""
+    largest = max(
+        float(np.abs(crop[np.isfinite(crop)], dtype=float).max(initial=0)) for crop in crops
+    )
+    if largest and not 1e-100 < largest < 1e100:  # their squares would leave the range of floats
+        raise InputError(f"The image's values reach {largest:.3g}; rescale them to nearer 1.")
     defaults = Settings()
     idle = [
         n for n in _NOT_USED_BY[settings.method] if getattr(settings, n) != getattr(defaults, n)

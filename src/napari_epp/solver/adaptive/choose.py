@@ -65,10 +65,10 @@ def choose(
     scale = fit.noise_variance / noise.variance(level)
     settings = settings.filled(background=origin + unit * noise.background)
     background = (settings["background"] - origin) / unit
+    dark_variance = max(noise.variance(background), 0.1 * noise.dark_variance)
     settings = settings.filled(
         gain=scale * noise.gain * unit,
-        read_noise=unit
-        * (scale * max(noise.variance(background), 0.1 * noise.dark_variance)) ** 0.5,
+        read_noise=unit * (scale * dark_variance) ** 0.5,
         bounded=noise.is_photon or noise.is_sparse,
         brightness=unit * max(level - background, 0.01),
     )

@@ -17,10 +17,11 @@ def margin(kernel: Array) -> Shape:
 
 
 def padded_shape(shape: Shape, psf_reach: Shape) -> Shape:
-    """Planes can afford a wide gap, so that a border does not depend on which tile it is in."""
+    """A wide gap keeps a border from depending on its opposite, and so on which tile it is in."""
 
     def padded(n: int, r: int) -> int:
-        gap = max(min(16 + 3 * r, n // 4), LEAST_GAP) if shape[0] == 1 else LEAST_GAP
+        affordable = min(16 + 3 * r, n // 4) if shape[0] == 1 else min(12, n // 10)
+        gap = max(affordable, LEAST_GAP)
         return fft.next_fast_len(n + min(2 * r, max(n, 32)) + gap, real=True)
 
     return tuple(1 if n == 1 else padded(n, r) for n, r in zip(shape, psf_reach, strict=True))

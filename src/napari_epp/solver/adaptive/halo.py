@@ -32,6 +32,6 @@ def halo(kernel: Array, settings: Settings) -> Shape:
         profile = np.moveaxis(energy, axis, 0).reshape(n, -1).sum(axis=1, dtype=float)
         beyond = np.bincount(np.minimum(np.arange(n), n - np.arange(n)), profile)[::-1].cumsum()
         longest = min(LONGEST * max(extent[axis], 2), side // 3)
-        needed = max(min(np.sum(beyond > TAIL**2), longest), extent[axis])
-        halos.append(int(needed) + PRIOR_REACH)
+        needed = max(min(int(np.sum(beyond > TAIL**2)), longest), extent[axis])
+        halos.append(needed + PRIOR_REACH)
     return tuple(halos)

@@ -22,7 +22,7 @@ LINKED = ("contrast_limits", "gamma")
 class Views(Section):
     def __init__(self, viewer: Any, choice: LayerChoice, tasks: TaskPanel) -> None:
         self._viewer, self._choice, self._tasks = viewer, choice, tasks
-        self._was_visible: dict[Any, bool] = {}
+        self._looks: dict[Any, dict[str, Any]] = {}  # what to put back
         self._linked: list[Any] = []
         self.wipe_layer: Any = None
         self.side_button = button(
@@ -99,17 +99,19 @@ class Views(Section):
             self._viewer.reset_view()
         for layer in self._linked:
             layer.name_overlay.visible = False
-        for layer, was_visible in self._was_visible.items():
-            layer.visible = was_visible
+        for layer, look in self._looks.items():
+            for name, value in look.items():
+                setattr(layer, name, value)
         layer, self.wipe_layer = self.wipe_layer, None
-        self._was_visible, self._linked = {}, []
+        self._looks, self._linked = {}, []
         self.divider.visible = self.normal_button.visible = False
         if layer in self._viewer.layers:
             self._viewer.layers.remove(layer)
 
     def _show_only(self, linked: list[Any]) -> None:
-        self._was_visible = {layer: layer.visible for layer in self._viewer.layers}
         for layer in self._viewer.layers:
+            changed = ("visible", *LINKED) if layer in linked else ("visible",)
+            self._looks[layer] = {name: getattr(layer, name) for name in changed}
             layer.visible = layer in linked
         lows, highs = zip(*(layer.contrast_limits for layer in linked), strict=True)
         for layer in linked:
@@ -122,7 +124,7 @@ class Views(Section):
             self.wipe_layer.data = _left_part(left, self.divider.value)
 
     def _on_layer_removed(self, event: Any) -> None:
-        self._was_visible.pop(event.value, None)
+        self._looks.pop(event.value, None)
         if event.value in self._linked:
             self._later.start(0)  # the layer list must not change while napari goes through it
 
