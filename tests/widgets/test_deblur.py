@@ -1,10 +1,10 @@
 import gc
 import threading
+import tracemalloc
 import weakref
 
 import dask.array as da
 import numpy as np
-import psutil
 import pytest
 import tifffile
 import zarr
@@ -291,8 +291,9 @@ def test_pressing_twice_runs_once_off_the_gui_thread(viewer, widget, settle, mon
 
 
 def test_fifty_runs_with_cancels_leave_no_memory_or_threads(viewer, widget, settle, qtbot):
+    """It counts live allocations, as the resident size swings with what the allocator caches."""
     viewer.add_image(np.stack([fluorescence((256, 256)).image] * 2))
-    process, results, usage = psutil.Process(), [], []
+    results, threads = [], []
     for number in range(50):
         widget.deblur()
         if number % 3 == 2:
@@ -300,12 +301,15 @@ def test_fifty_runs_with_cancels_leave_no_memory_or_threads(viewer, widget, sett
             widget.tasks.cancel_button.native.click()
         settle(widget)
         results.append(weakref.ref(viewer.layers[-1].data))
-        if number in (10, 49):
-            gc.collect()
-            usage.append((process.memory_info().rss, threading.active_count()))
+        threads.append(threading.active_count())
+        if number == 30:
+            tracemalloc.start()
+    gc.collect()
+    held, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
     assert len({id(result()) for result in results if result() is not None}) == 1
-    assert usage[1][1] <= usage[0][1] + 1  # Qt's pool may hold one idle worker more
-    assert usage[1][0] - usage[0][0] < 30e6  # the layers of those runs hold 40 MB, their solves 450
+    assert threads[-1] <= max(threads[:10]) + 1  # Qt's pool may hold one idle worker more
+    assert held < 5e6  # the layers on show take 1.6 MB, and so would each run that leaked
 
 
 class TestPreview:
