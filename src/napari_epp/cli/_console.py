@@ -37,9 +37,9 @@ def progress_bar() -> Iterator[Callable[[Progress], None]]:
         progress.TimeRemainingColumn(),
         progress.TextColumn("{task.description}", markup=False),
     )
-    console = Console(stderr=True)
-    with progress.Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    ) as bar:
+    if not (console := Console(stderr=True)).is_terminal:
+        yield lambda step: None
+        return
+    with progress.Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task("", total=1)
         yield lambda step: bar.update(task, completed=step.fraction, description=step.stage)
