@@ -29,6 +29,7 @@ class Form(Container):
         self.margins = (0, 0, 0, 0)
 
     def _unify_label_widths(self) -> None:
+        """magicgui calls this to fit the labels to each container's own widest."""
         for row in self:
             if (labelled := row._labeled_widget()) is not None:
                 labelled.label_width = LABEL_WIDTH
