@@ -1,21 +1,35 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test
+.PHONY: demo test lint pins
 
 demo: .venv/has-all
 	$(BIN)/python -m napari_epp.demo
 
-test: .venv/has-test
+test: lint
+	scripts/with-display $(BIN)/pytest --numprocesses 2 --dist loadfile
+
+lint: .venv/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	scripts/with-display $(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# Moves every pin to the newest version that serves Python 3.11 and later, on any platform.
+pins: .venv/has-uv
+	$(BIN)/uv pip compile pyproject.toml --extra test --extra tools --universal --python-version 3.11 \
+		--upgrade --no-header --no-annotate --quiet --output-file constraints.txt
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+.venv/has-uv: | $(BIN)/python
+	$(PIP) --constraint constraints.txt uv setuptools setuptools-scm
+	touch $@
+
+# uv installs the same pins as pip would, several times as fast.
+.venv/has-%: pyproject.toml constraints.txt .venv/has-uv
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --constraint constraints.txt \
+		--no-build-isolation-package napari-epp --editable ".[$*]"
 	touch $@

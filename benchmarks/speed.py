@@ -19,8 +19,8 @@ from skimage import restoration
 
 from napari_epp import deblur
 from napari_epp.common import finish
-from napari_epp.solver.adaptive.grid import Grid
-from napari_epp.solver.adaptive.solve import solve
+from napari_epp.methods.adaptive.solve import solve
+from napari_epp.methods.grid import Grid
 
 SHAPES = [(256, 256), (512, 512), (1024, 1024), (2048, 2048), (4096, 4096), (32, 256, 256)]
 

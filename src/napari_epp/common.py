@@ -1,6 +1,7 @@
-"""Array types and the stepping protocol that every layer shares."""
+"""Array types and the stepping protocol that every package shares."""
 
 from collections.abc import Callable, Generator, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -16,7 +17,7 @@ Shape: TypeAlias = tuple[int, ...]
 
 
 class Sliceable(Protocol):
-    """A NumPy, dask or zarr array: anything that can be read a window at a time."""
+    """A NumPy, dask or zarr array: anything that can be read a part at a time."""
 
     @property
     def shape(self) -> Shape: ...
@@ -43,6 +44,19 @@ def finish(steps: Steps[T], watch: Callable[[Progress], object] | None = None) -
             progress = next(steps)
             if watch is not None:
                 watch(progress)
+    except StopIteration as stop:
+        return stop.value
+    finally:
+        steps.close()
+
+
+def each_within(steps: Steps[T], context: Callable[[], AbstractContextManager[Any]]) -> Steps[T]:
+    """Take each step inside a new `context`, which thus never reaches the caller's own code."""
+    try:
+        while True:
+            with context():
+                progress = next(steps)
+            yield progress
     except StopIteration as stop:
         return stop.value
     finally:

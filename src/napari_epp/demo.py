@@ -9,10 +9,9 @@ import numpy as np
 import tifffile
 
 from napari_epp import samples
+from napari_epp.api import deblur
 from napari_epp.common import METADATA_KEY
-from napari_epp.stacks.api import deblur
-from napari_epp.stacks.recipe import Recipe
-from napari_epp.stacks.store import LAYERS
+from napari_epp.stacks import OUTPUTS, Recipe
 
 
 def write_demo(folder: Path) -> list[Path]:
@@ -20,7 +19,7 @@ def write_demo(folder: Path) -> list[Path]:
     known = options["metadata"][METADATA_KEY]
     result = deblur(image, Recipe(psf=(known["psf"],)), axes=known["axes"])
     folder.mkdir(exist_ok=True)
-    images = {"input": image, **{name: getattr(result, name) for name in LAYERS}}
+    images = {"input": image, **{name: getattr(result, name) for name in OUTPUTS}}
     for name, pixels in images.items():
         tifffile.imwrite(folder / f"tissue_{name}.tif", pixels, photometric="rgb")
     both = np.hstack([image, np.full((len(image), 8, 3), 255), result.restored])

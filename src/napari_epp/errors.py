@@ -5,12 +5,23 @@ import math
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause and the remedy."""
+    """Input that cannot be used. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> from napari_epp import psf
+    >>> try:
+    ...     psf.disk(-1)
+    ... except InputError as error:
+    ...     print(error)
+    radius is -1; give a finite number above 0 and at most 500 of pixels.
+    """
 
 
 def check_number(
@@ -76,3 +87,13 @@ def parse_numbers(name: str, text: str, most: int | None = None) -> tuple[float,
         wanted = {1: "one number", None: "numbers"}.get(most, f"at most {most} numbers")
         raise InputError(f"{name} is {text!r}; give {wanted}, written like 1.25.")
     return numbers or None
+
+
+def check_sizes(name: str, sizes: Any) -> tuple[float, ...]:
+    """One positive size for each of up to three axes."""
+    is_listed = isinstance(sizes, list | tuple | np.ndarray) and getattr(sizes, "ndim", 1) == 1
+    if not is_listed or not 1 <= len(sizes) <= 3:
+        raise InputError(
+            f"{name} is {sizes!r}; give one size for each axis, as (y, x) or (z, y, x)."
+        )
+    return tuple(check_number(name, size, 0, above=True) for size in sizes)

@@ -4,10 +4,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from napari_epp.analysis.simulation import blurred, with_shot_noise
+from napari_epp.analysis import blurred, with_shot_noise
 from napari_epp.common import METADATA_KEY, Array, Shape
-from napari_epp.psf import gaussian
-from napari_epp.psf._models import Gaussian, Microscope, PsfModel, Target
+from napari_epp.psf import Gaussian, Microscope, PsfModel, Target, gaussian
 
 LayerData: TypeAlias = tuple[Array, dict[str, Any], str]
 CAMERA_OFFSET = 100

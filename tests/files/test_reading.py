@@ -9,7 +9,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image as Picture
 
-from napari_epp.files.ome_xml import read_metadata
+from napari_epp.files.ome_xml import read_ome_metadata
 from napari_epp.files.reading import open_image
 from napari_epp.psf._models import Microscope
 
@@ -171,4 +171,4 @@ def test_the_objective_is_that_of_the_images_instrument():
         f'<Instrument ID="{n}"><Objective ID="O{n}" LensNA="0.{n}"/></Instrument>' for n in (3, 7)
     )
     xml = f'<OME>{instruments}<Image><InstrumentRef ID="7"/><Pixels/></Image></OME>'
-    assert read_metadata(xml, 0)["optics"].na == 0.7
+    assert read_ome_metadata(xml, 0)["optics"].na == 0.7

@@ -88,11 +88,13 @@ def places(node):
 def test_any_value_anywhere_is_used_or_refused_clearly(recipe, value, data):
     content = json.loads(to_json(recipe))
     node, key = data.draw(st.sampled_from(list(places(content))))
-    node[key] = value
+    is_unchanged = data.draw(st.integers(0, 9)) == 0
+    node[key] = node[key] if is_unchanged else value
     try:
         read = from_json(json.dumps(content))
         prepare(as_image(np.zeros((2, 8, 8)), channel_axis=0), read)
     except InputError:
+        assert not is_unchanged
         return
     assert from_json(to_json(read)) == read
 

@@ -18,8 +18,8 @@ from scenes import BLUR, fluorescence
 
 from napari_epp import Recipe, deblur, deblur_file
 from napari_epp.files.reading import open_image
+from napari_epp.methods.adaptive.method import Adaptive
 from napari_epp.psf._models import Gaussian
-from napari_epp.solver import methods
 
 COMMAND = [sys.executable, "-m", "napari_epp.cli", "deblur", "--gaussian", "1.5"]
 
@@ -104,8 +104,8 @@ def test_a_killed_zarr_run_resumes_unless_its_settings_changed(
         "Interrupted. Run the same command again to resume."
     ]
 
-    solved, solve = [], methods.solve
-    monkeypatch.setattr(methods, "solve", lambda *args: solved.append(1) or solve(*args))
+    solved, solve = [], Adaptive.solve
+    monkeypatch.setattr(Adaptive, "solve", lambda *args: solved.append(1) or solve(*args))
     deblur_file(source, output, Recipe(psf=(Gaussian((1.5,)),)), sharpness=sharpness)
     assert len(solved) == 100 if sharpness else 0 < len(solved) <= 91
     assert_array_equal(open_image(output).data, deblur(pixels, BLUR, sharpness=sharpness).restored)
@@ -137,7 +137,7 @@ def test_a_cluster_survives_the_loss_of_a_worker(tmp_path, cluster):
 def test_an_active_client_does_the_solving(tmp_path, cluster, monkeypatch):
     image = fluorescence((300, 300)).image
     expected = deblur(image, BLUR, memory="6MB").restored
-    monkeypatch.delattr(methods, "solve")  # in this process only
+    monkeypatch.setattr(Adaptive, "solve", None)  # in this process only
     with Client(cluster):
         assert_array_equal(deblur(image, BLUR, memory="6MB").restored, expected)
         lazy = da.from_array(image, 128).persist()

@@ -150,7 +150,9 @@ def test_a_full_disk_leaves_no_output_and_the_run_can_be_finished(source, monkey
         with pytest.raises(OSError, match="No space"):
             deblur_file(source, output, BLUR)
     assert not output.exists()
-    monkeypatch.delattr("napari_epp.solver.methods.solve")  # every block is already done
+    monkeypatch.setattr(
+        "napari_epp.stacks.blocks.solve_volume", None
+    )  # every block is already done
     deblur_file(source, output, BLUR)
     assert tifffile.imread(output).shape == (3, 2, 40, 48)
 

@@ -37,6 +37,8 @@ def test_anything_gives_a_finite_result_of_its_shape_or_a_clear_error(image, ker
         result, complaint = None, str(error)
     if result is None:
         assert any(cause in complaint for cause in ("PSF", "NaN"))
+        has_plain_psf = kernel.min() >= 0 and kernel.sum() > 0 and kernel.ndim <= image.ndim
+        assert not has_plain_psf or (method == "projection" and not np.isfinite(image).all())
     else:
         for layer in (result.restored, result.smooth, result.correction):
             assert layer.shape == image.shape

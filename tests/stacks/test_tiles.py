@@ -10,7 +10,8 @@ from numpy.testing import assert_array_equal
 from scenes import BLUR, brightfield, fluorescence, rms
 
 from napari_epp import deblur, deblur_steps, psf
-from napari_epp.solver.adaptive.data_term import noise_variance
+from napari_epp.methods.adaptive.data_term import noise_variance
+from napari_epp.methods.adaptive.method import Adaptive
 from napari_epp.stacks import memory, tiles
 from napari_epp.stacks.image import as_image
 from napari_epp.stacks.plan import prepare
@@ -42,7 +43,7 @@ def small_widefield():
 def test_tiles_leave_no_seams(make, shape, kernel, budget):
     image = make(shape, kernel).image
     whole, tiled = deblur(image, kernel), deblur(image, kernel, memory=budget)
-    tiling = tiles.cut(prepare(as_image(image), tiled.recipe), memory.budget(budget))
+    tiling = tiles.cut(prepare(as_image(image), tiled.recipe), memory.memory_budget(budget))
     assert max(tiling.counts) > 1
     seams = np.zeros(tiling.frame, bool)
     for axis, (n, core) in enumerate(zip(tiling.frame, tiling.core, strict=True)):
@@ -75,7 +76,7 @@ def test_lazy_arrays_give_the_same_pixels_and_come_back_lazy_when_large(wrap):
     assert isinstance(deblur(wrap(frames[:1]), BLUR).restored, np.ndarray)
 
 
-def test_a_large_image_is_read_in_small_windows():
+def test_a_large_image_is_read_in_small_parts():
     class Watched:
         shape, dtype, largest = (1500, 1500), np.dtype("u2"), 0
         pixels = np.tile(fluorescence((300, 300)).image, (5, 5))
@@ -126,7 +127,9 @@ def test_a_solve_stays_within_the_memory_that_tiling_plans_for(shape, kernel):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     volume = (1,) * (3 - len(shape)) + shape
-    assert peak - 3 * 4 * image.size < memory.needed(volume, (4, 4, 4), settings)
+    assert peak - 3 * 4 * image.size < Adaptive().memory(
+        volume, kernel[(None,) * (3 - kernel.ndim)], settings
+    )
 
 
 def test_closing_the_steps_stops_the_threads():
@@ -144,4 +147,4 @@ def test_closing_the_steps_stops_the_threads():
     ("text", "size"), [("2GB", 2e9), ("1.5 gib", 1.5 * 2**30), ("500M", 5e8), (4096, 4096)]
 )
 def test_memory_sizes(text, size):
-    assert memory.budget(text) == size
+    assert memory.memory_budget(text) == size

@@ -6,7 +6,7 @@ from napari.qt.threading import WorkerBase
 from qtpy.QtCore import QThreadPool
 
 from napari_epp.common import Progress
-from napari_epp.solver import methods
+from napari_epp.methods.adaptive.method import Adaptive
 
 
 @pytest.fixture(scope="session")
@@ -77,6 +77,6 @@ def endless_solver(monkeypatch):
         finally:
             ended.set()
 
-    monkeypatch.setattr(methods, "solve", solve)
+    monkeypatch.setattr(Adaptive, "solve", solve)
     yield started, ended
     ended.set()

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 from napari_epp import deblur, load_recipe, psf
 from napari_epp.cli._command import app
-from napari_epp.solver import methods
+from napari_epp.methods.adaptive.method import Adaptive
 
 IMAGE = fluorescence().image
 FRAMES = np.stack([fluorescence((40, 48), seed=seed).image for seed in range(6)])
@@ -237,7 +237,9 @@ def test_errors_are_one_message_and_leave_the_widget_usable(viewer, widget, run,
     assert "NA is 'high'" in run()
     widget.psf.kind.value = "gaussian"
     with monkeypatch.context() as patch:
-        patch.setattr(methods, "solve", lambda *args: (_ for _ in ()).throw(RuntimeError("broken")))
+        patch.setattr(
+            Adaptive, "solve", lambda *args: (_ for _ in ()).throw(RuntimeError("broken"))
+        )
         assert run() == "RuntimeError: broken"
     assert len(viewer.layers) == 1
     assert run().startswith("k = ")
@@ -278,9 +280,9 @@ def test_a_closed_dock_leaves_the_viewer_working(viewer, dock, qtbot):
 
 
 def test_pressing_twice_runs_once_off_the_gui_thread(viewer, widget, settle, monkeypatch):
-    threads, solve = [], methods.solve
+    threads, solve = [], Adaptive.solve
     monkeypatch.setattr(
-        methods, "solve", lambda *args: threads.append(threading.current_thread()) or solve(*args)
+        Adaptive, "solve", lambda *args: threads.append(threading.current_thread()) or solve(*args)
     )
     viewer.add_image(IMAGE)
     widget.deblur()

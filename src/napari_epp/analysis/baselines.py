@@ -7,9 +7,8 @@ import numpy as np
 from scipy import optimize
 
 from napari_epp.common import Array, Progress, Steps
-from napari_epp.solver.adaptive.grid import Grid
-from napari_epp.solver.adaptive.outliers import filled
-from napari_epp.solver.operators import difference_power, fourier_frequencies, transfer_function
+from napari_epp.methods import Grid
+from napari_epp.numerics import difference_power, filled, fourier_frequencies, transfer_function
 
 LUCY_ITERATIONS = 30
 TV_ITERATIONS = 60
@@ -102,7 +101,7 @@ def total_variation(volume: Array, kernel: Array, sharpness: float = 0.0) -> Ste
             np.roll(g, 1, axis) - g for g, axis in zip(2 * edges - edge_state, axes, strict=True)
         )
         spectrum = grid.forward(2 * fitted - fit_state) * problem.transfer.conj() * fit_rho
-        spectrum = (spectrum + rho * grid.forward(pull)) * inverse
+        spectrum = (spectrum + rho * grid.forward(np.asarray(pull))) * inverse
         fit_state += 1.8 * (grid.inverse(spectrum * problem.transfer) - fitted)
         x = grid.inverse(spectrum)
         edge_state += 1.8 * (gradient(x) - edges)

@@ -3,8 +3,7 @@
 import numpy as np
 
 from napari_epp.common import Array
-from napari_epp.solver.adaptive.outliers import filled
-from napari_epp.solver.operators import ReflexiveBlur
+from napari_epp.numerics import ReflexiveBlur, filled
 
 
 def blurred(sharp: Array, kernel: Array) -> Array:

@@ -4,13 +4,12 @@ import numpy as np
 from scipy import fft
 
 from napari_epp.common import Array, Shape
-from napari_epp.solver.adaptive.outliers import filled
-from napari_epp.solver.adaptive.spectrum import window
+from napari_epp.numerics import filled, taper
 
 
 def tapered(plane: Array) -> Array:
     """Without its mean and faded at the borders, keeping the power of white noise."""
-    values, fade = filled(plane.astype(float), ~np.isfinite(plane)), window((1, *plane.shape))[0]
+    values, fade = filled(plane.astype(float), ~np.isfinite(plane)), taper((1, *plane.shape))[0]
     return (values - np.average(values, weights=fade)) * fade / np.sqrt(np.mean(fade**2))
 
 

@@ -1,4 +1,4 @@
-from napari_epp.cli import main
+from napari_epp.cli._command import main
 
 if __name__ == "__main__":
     main()

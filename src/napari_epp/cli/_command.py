@@ -3,7 +3,6 @@
 import time
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
-from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,12 +12,21 @@ from napari_epp.cli import _console
 from napari_epp.cli._flags import build_recipe
 from napari_epp.common import finish, named
 from napari_epp.errors import InputError, check_choice, describe
-from napari_epp.files import batch
-from napari_epp.files.conversion import DTYPES, FileOptions, convert
-from napari_epp.files.destination import Destination
-from napari_epp.files.reading import is_zarr
-from napari_epp.files.recipes import check_recipe_path
-from napari_epp.files.recipes import save_recipe as write_recipe
+from napari_epp.files import (
+    DTYPES,
+    Destination,
+    Entry,
+    FileOptions,
+    batch_summary,
+    check_recipe_path,
+    convert,
+    is_zarr,
+    pair_up,
+    run_batch,
+)
+from napari_epp.files import save_recipe as write_recipe
+from napari_epp.numerics import on_threads
+from napari_epp.version import version
 
 FORMATS = {"tiff": ".ome.tif", "zarr": ".ome.zarr"}
 INTERRUPTED = 130
@@ -40,7 +48,7 @@ _psf, _optics, _method, _files = map(
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        _console.say(f"napari-epp {version('napari-epp')}")
+        _console.say(f"napari-epp {version()}")
         raise typer.Exit
 
 
@@ -103,6 +111,7 @@ def deblur(
     memory: Annotated[
         str | None, _files("Such as 2GB; half of what is free by default.", "SIZE")
     ] = None,
+    threads: Annotated[int | None, _files("The most cores to use.", "N")] = None,
     scheduler: Annotated[str | None, _files("A dask.distributed scheduler.", "ADDRESS")] = None,
 ) -> None:
     """Deblur files. Run an interrupted command again to resume it."""
@@ -119,7 +128,7 @@ def deblur(
     raise typer.Exit(1 if any(entry.status == "failed" for entry in entries) else 0)
 
 
-def _run(flags: dict[str, Any]) -> list[batch.Entry]:
+def _run(flags: dict[str, Any]) -> list[Entry]:
     start, inputs, output = time.perf_counter(), flags["inputs"], flags["output"]
     check_choice("--format", flags["format"], FORMATS)
     flags["axes"] = flags["axes"] and flags["axes"].upper()
@@ -134,17 +143,24 @@ def _run(flags: dict[str, Any]) -> list[batch.Entry]:
     is_batch = len(inputs) > 1 or (source.is_dir() and not is_zarr(source))
     with _console.progress_bar() as show:
         if is_batch or not output.suffix or (output.is_dir() and output.suffix.lower() != ".zarr"):
-            pairs = batch.pair_up(inputs, output, FORMATS[flags["format"]])
-            entries = finish(batch.run_batch(pairs, recipe, how, _console.announce), show)
+            pairs = pair_up(inputs, output, FORMATS[flags["format"]])
+            entries = finish(
+                on_threads(run_batch(pairs, recipe, how, _console.announce), flags["threads"]), show
+            )
         else:
             for psf_file in flags["psf"] or flags["beads"] or ():
                 Destination(output, how.components, "").check_apart(psf_file)
-            notices = finish(named(convert(source, output, recipe, how), source.name), show)
-            entries = [batch.Entry(source, output, "done", notices)]
+            notices = finish(
+                on_threads(
+                    named(convert(source, output, recipe, how), source.name), flags["threads"]
+                ),
+                show,
+            )
+            entries = [Entry(source, output, "done", notices)]
             _console.announce(entries[0])
     if flags["save_recipe"]:
         write_recipe(recipe, flags["save_recipe"], overwrite=how.overwrite)
-    _console.say(f"{batch.summary(entries)} It took {time.perf_counter() - start:.1f} s.")
+    _console.say(f"{batch_summary(entries)} It took {time.perf_counter() - start:.1f} s.")
     return entries
 
 

@@ -7,7 +7,7 @@ from rich import progress
 from rich.console import Console
 
 from napari_epp.common import Progress
-from napari_epp.files.batch import Entry
+from napari_epp.files import Entry
 
 _PLAIN = {"markup": False, "emoji": False, "highlight": False, "soft_wrap": True}
 

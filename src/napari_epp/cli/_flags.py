@@ -5,10 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from napari_epp.errors import InputError, check_choice, parse_numbers
-from napari_epp.files.reading import open_image
-from napari_epp.files.recipes import load_recipe
-from napari_epp.psf import from_beads
-from napari_epp.psf._models import (
+from napari_epp.files import load_recipe, open_image
+from napari_epp.psf import (
     IMMERSIONS,
     Disk,
     Gaussian,
@@ -16,9 +14,9 @@ from napari_epp.psf._models import (
     Microscope,
     Motion,
     PsfModel,
+    from_beads,
 )
-from napari_epp.stacks.memory import load
-from napari_epp.stacks.recipe import Recipe
+from napari_epp.stacks import Recipe, load
 
 PSF_FLAGS = ("gaussian", "disk", "motion", "microscope", "psf", "beads")
 OPTICS_FLAGS = ("na", "immersion", "emission", "excitation", "pinhole", "sample_index", "depth")

@@ -11,7 +11,7 @@ from napari_epp.errors import InputError, describe
 from napari_epp.files.conversion import FileOptions, convert, destination
 from napari_epp.files.destination import OUTPUT_SUFFIXES, RESTORED_ENDING, Destination
 from napari_epp.files.reading import SUFFIXES, is_zarr, stem
-from napari_epp.stacks.recipe import Recipe
+from napari_epp.stacks import Recipe
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def run_batch(
     return entries
 
 
-def summary(entries: list[Entry]) -> str:
+def batch_summary(entries: list[Entry]) -> str:
     counts = Counter(entry.status for entry in entries)
     return f"{len(entries)} file(s): {', '.join(f'{n} {status}' for status, n in counts.items())}."
 

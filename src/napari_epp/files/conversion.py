@@ -3,28 +3,28 @@
 import hashlib
 import json
 from dataclasses import dataclass, replace
-from importlib.metadata import version
-from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from napari_epp.common import Progress, Steps, finish, share, within
+from napari_epp.common import Progress, Steps, share, within
 from napari_epp.errors import check_choice
 from napari_epp.files import ome_zarr, tiff_writer
 from napari_epp.files.destination import Destination
 from napari_epp.files.reading import open_image
 from napari_epp.files.recipes import to_json
-from napari_epp.stacks.api import as_recipe
-from napari_epp.stacks.image import AXIS_NAMES, Image
-from napari_epp.stacks.memory import budget
-from napari_epp.stacks.plan import prepare
-from napari_epp.stacks.pyramid import add_levels
-from napari_epp.stacks.recipe import Recipe
-from napari_epp.stacks.reordering import reordered
-from napari_epp.stacks.run import execute
-from napari_epp.stacks.store import Store
+from napari_epp.stacks import (
+    AXIS_NAMES,
+    Image,
+    Recipe,
+    Store,
+    add_levels,
+    execute,
+    memory_budget,
+    prepare,
+    reordered,
+)
+from napari_epp.version import code_digest, version
 
 DTYPES = ("float32", "uint8", "uint16", "int16", "uint32", "int32")
 
@@ -42,44 +42,15 @@ class FileOptions:
 
     def __post_init__(self) -> None:
         check_choice("dtype", self.dtype, DTYPES)
-        budget(self.memory)
-
-
-def deblur_file(
-    source: str | PathLike[str],
-    output: str | PathLike[str],
-    psf: Any,
-    *,
-    series: int | None = None,
-    axes: str | None = None,
-    components: bool = False,
-    dtype: str = "float32",
-    overwrite: bool = False,
-    memory: str | int | None = None,
-    **options: Any,
-) -> tuple[str, ...]:
-    """Deblur a file of any size into an OME-TIFF or OME-Zarr, and return the notices.
-
-    `psf` and `options` (spacing, settings and its fields) are as in `deblur`; the rest are the
-    command's flags. An interrupted call resumes when it is repeated.
-    """
-    how = FileOptions(
-        series=series,
-        axes=axes,
-        components=components,
-        dtype=dtype,
-        overwrite=overwrite,
-        memory=memory,
-    )
-    return finish(convert(Path(source), Path(output), as_recipe(psf, **options), how))
+        memory_budget(self.memory)
 
 
 def destination(source: Path, output: Path, recipe: Recipe, how: FileOptions) -> Destination:
-    """The fingerprint covers all that decides the pixels: input, recipe, options and version."""
+    """The fingerprint covers all that decides the pixels: input, recipe, options and code."""
     stats = [p.stat() for p in (source.rglob("*") if source.is_dir() else [source]) if p.is_file()]
     state = sum(s.st_size for s in stats), max((s.st_mtime_ns for s in stats), default=0)
     facts = source.name, state, to_json(recipe), how.series, how.axes, how.dtype, how.components
-    fingerprint = hashlib.sha256(json.dumps([version("napari-epp"), facts]).encode()).hexdigest()
+    fingerprint = hashlib.sha256(json.dumps([code_digest(), facts]).encode()).hexdigest()
     return Destination(output.absolute(), how.components, fingerprint)
 
 
@@ -94,7 +65,7 @@ def convert(source: Path, output: Path, recipe: Recipe, how: FileOptions) -> Ste
         dtypes = {n: np.dtype(how.dtype if n == "restored" else "f4") for n in place.targets}
         store = Store(place.work, dtypes, place.fingerprint)
         try:
-            notices = yield from _draft(image, recipe, store, place, budget(how.memory))
+            notices = yield from _draft(image, recipe, store, place, memory_budget(how.memory))
         except BaseException:
             if not any(place.work.glob("done/*")):  # nothing to resume from
                 store.clear()
@@ -114,33 +85,33 @@ def _draft(
         ome_zarr.check_axes(axes)
     order = ome_zarr.AXIS_ORDER if place.is_zarr else tiff_writer.page_order(axes)
     data, layout = reordered(image.data, replace(plan.layout, axes=axes), order)
-    outcome = yield from within(execute(replace(plan, layout=layout), data, memory, store), 0, 0.95)
+    result = yield from within(execute(replace(plan, layout=layout), data, memory, store), 0, 0.95)
 
-    notices += outcome.notices
+    notices += result.notices
     provenance = {
-        "version": version("napari-epp"),
+        "version": version(),
         "source": image.name,
-        "recipe": to_json(outcome.plan.recipe),
+        "recipe": to_json(result.recipe),
         "notices": " ".join(notices),
         "fingerprint": place.fingerprint,
     }
     for done, name in enumerate(place.targets):
-        layer = replace(
+        output = replace(
             image, data=store.arrays[name], axes=layout.axes, spacing=plan.recipe.spacing
         )
-        steps = _write(name, layer, store, place, {**provenance, "layer": name})
+        steps = _write(name, output, store, place, {**provenance, "layer": name})
         yield from within(share(steps, done, len(place.targets)), 0.95, 1)
     return notices
 
 
 def _write(
-    name: str, layer: Image, store: Store, place: Destination, provenance: dict[str, str]
+    name: str, output: Image, store: Store, place: Destination, provenance: dict[str, str]
 ) -> Steps[None]:
     if place.is_zarr:
-        levels = yield from add_levels(store, name, layer.axes)
-        ome_zarr.describe(place.draft(name), layer, levels, provenance)
+        levels = yield from add_levels(store, name, output.axes)
+        ome_zarr.describe(place.draft(name), output, levels, provenance)
     else:
-        yield from tiff_writer.write_tiff(place.draft(name), layer, provenance)
+        yield from tiff_writer.write_tiff(place.draft(name), output, provenance)
 
 
 def _labels(own: str, used: str) -> str:

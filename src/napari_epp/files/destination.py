@@ -8,7 +8,7 @@ from pathlib import Path
 from napari_epp.errors import InputError
 from napari_epp.files.provenance import read_provenance
 from napari_epp.files.reading import is_zarr, stem
-from napari_epp.stacks.store import read_note, write_note
+from napari_epp.stacks import read_note, write_note
 
 OUTPUT_SUFFIXES = (".tif", ".tiff", ".zarr")
 RESTORED_ENDING = "_restored"

@@ -1,4 +1,4 @@
-"""Uncompressed pixels in a file, read a window at a time."""
+"""Uncompressed pixels in a file, read a part at a time."""
 
 from dataclasses import dataclass
 from pathlib import Path

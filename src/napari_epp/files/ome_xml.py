@@ -5,15 +5,15 @@ from typing import Any
 from xml.etree import ElementTree
 
 from napari_epp.files import units
-from napari_epp.psf._models import IMMERSIONS, Microscope
-from napari_epp.stacks.image import Image
+from napari_epp.psf import IMMERSIONS, Microscope
+from napari_epp.stacks import Image
 
 NAMESPACE = "napari-epp"
 _PIXEL_TYPES = {"float32": "float"}
 _NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
-def read_metadata(xml: str | bytes, series: int) -> dict[str, Any]:
+def read_ome_metadata(xml: str | bytes, series: int) -> dict[str, Any]:
     """Fields of `Image`. The XML is not validated, because microscopes often break the schema."""
     try:
         root = ElementTree.fromstring(xml)
@@ -27,7 +27,7 @@ def read_metadata(xml: str | bytes, series: int) -> dict[str, Any]:
     }
     names = tuple(channel.get("Name", "") for channel in channels)
     return {
-        "spacing": units.spacing(sizes),
+        "spacing": units.spacing_from(sizes),
         "optics": _optics(root, image, channels),
         "channel_names": names if any(names) else (),
         "time_step": units.seconds(

@@ -9,7 +9,7 @@ import numpy as np
 from napari_epp.errors import InputError
 from napari_epp.files import ome_xml, units
 from napari_epp.files.series import choose_series
-from napari_epp.stacks.image import Image, unnamed_axes
+from napari_epp.stacks import Image, unnamed_axes
 
 AXIS_ORDER = "TCSZYX"
 PROVENANCE_KEY = "napari_epp"
@@ -32,7 +32,7 @@ def read_zarr(path: Path, series: int | None) -> Image:
     number, notices = choose_series(series, count)
     group = node if "multiscales" in _ome(node) else node[str(number)]
     xml = path / "OME" / "METADATA.ome.xml"
-    metadata = ome_xml.read_metadata(xml.read_bytes(), number) if xml.is_file() else {}
+    metadata = ome_xml.read_ome_metadata(xml.read_bytes(), number) if xml.is_file() else {}
 
     multiscale = _ome(group)["multiscales"][0]
     finest, axes = multiscale["datasets"][0], multiscale["axes"]
@@ -42,7 +42,7 @@ def read_zarr(path: Path, series: int | None) -> Image:
             scale *= step.get("scale", 1)
     letters = _letters(axes)
     steps = {a: (s, axis.get("unit")) for a, s, axis in zip(letters, scale, axes, strict=True)}
-    metadata["spacing"] = units.spacing(steps)
+    metadata["spacing"] = units.spacing_from(steps)
     metadata["time_step"] = units.seconds(*steps.get("T", (None, None)))
     names = tuple(str(c.get("label", "")) for c in _ome(group).get("omero", {}).get("channels", []))
     if any(names):

@@ -12,8 +12,7 @@ from napari_epp.files.mapped import MappedArray
 from napari_epp.files.ome_zarr import read_zarr
 from napari_epp.files.series import choose_series
 from napari_epp.files.tiff_reader import read_tiff
-from napari_epp.stacks.image import Image, unnamed_axes
-from napari_epp.stacks.window import Window, active_client
+from napari_epp.stacks import Excerpt, Image, active_client, unnamed_axes
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk")
 SUFFIXES = (*TIFF_SUFFIXES, ".zarr", ".png", ".jpg", ".jpeg", ".npy")
@@ -28,7 +27,7 @@ def open_image(path: Path, series: int | None = None, *, lazy: bool = False) -> 
         image = _read(path.absolute(), series)
         size = math.prod(image.data.shape) * image.data.dtype.itemsize
         if size <= READ_AT_ONCE and not lazy and active_client() is None:
-            image = replace(image, data=np.asarray(Window(image.data)))
+            image = replace(image, data=np.asarray(Excerpt(image.data)))
     except (InputError, PermissionError):
         raise
     except Exception as error:  # each format's library has its own kinds

@@ -13,18 +13,34 @@ import numpy as np
 
 from napari_epp.common import Array
 from napari_epp.errors import InputError, check_choice, check_keys
+from napari_epp.files.migration import from_version_1
 from napari_epp.files.provenance import read_provenance
 from napari_epp.files.reading import SUFFIXES
-from napari_epp.psf._models import MODELS, PsfModel
-from napari_epp.solver.settings import Settings
-from napari_epp.stacks.recipe import Recipe
+from napari_epp.methods import SETTING_NAMES, Settings
+from napari_epp.psf import MODELS, PsfModel
+from napari_epp.stacks import Recipe
 
-VERSION = 1
+VERSION = 2
 LARGEST_FILE = 2**29  # bytes, which also bounds the PSF in it
 
 
 def save_recipe(recipe: Recipe, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a recipe, such as `result.recipe`. A measured PSF's pixels go into the file."""
+    """Write a recipe as JSON. A measured PSF's pixels go into the file.
+
+    Parameters
+    ----------
+    recipe : Recipe
+        Such as `result.recipe`.
+    path : path
+        The file to write.
+    overwrite : bool
+        Replace an existing file.
+
+    Examples
+    --------
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save_recipe(Recipe(settings=Settings(sharpness=1)), f"{folder}/recipe.json")
+    """
     target = Path(path)
     check_recipe_path(target, overwrite)
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
@@ -41,7 +57,24 @@ def check_recipe_path(path: Path, overwrite: bool) -> None:
 
 
 def load_recipe(path: str | PathLike[str]) -> Recipe:
-    """Read a recipe from its JSON file, or from an image that it made."""
+    """Read a recipe, of this release or an earlier one.
+
+    Parameters
+    ----------
+    path : path
+        Its JSON file, or an image that it made.
+
+    Returns
+    -------
+    Recipe
+
+    Examples
+    --------
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save_recipe(Recipe(spacing=(0.1, 0.1)), f"{folder}/recipe.json")
+    ...     load_recipe(f"{folder}/recipe.json").spacing
+    (0.1, 0.1)
+    """
     source = Path(path)
     if not source.exists():
         raise InputError(f"The recipe {source} does not exist; check the path.")
@@ -81,16 +114,16 @@ def from_json(text: str | bytes) -> Recipe:
             "upgrade napari-epp."
         )
     check_keys("recipe key", content, ["version", *(field.name for field in fields(Recipe))])
-    if version != VERSION or "psf" not in content:
+    if version not in range(1, VERSION + 1) or "psf" not in content:
         raise InputError(
             f"The recipe has version {version!r} and {'a' if 'psf' in content else 'no'} PSF; "
             f'it needs "version": {VERSION} and a "psf".'
         )
+    if version == 1:
+        content = from_version_1(content)
     return Recipe(
         psf=tuple(map(_model, _listed(content["psf"]))),
-        settings=tuple(
-            _filled(Settings, "setting", s) for s in _listed(content.get("settings", {}))
-        ),
+        settings=tuple(_settings(entry) for entry in _listed(content.get("settings", {}))),
         spacing=content.get("spacing"),
         axes=content.get("axes"),
     )
@@ -99,6 +132,10 @@ def from_json(text: str | bytes) -> Recipe:
 def _plain(item: Any) -> dict[str, Any]:
     """A dataclass's fields, with the model's name first and without those left open."""
     values = {key: value for key, value in vars(item).items() if value is not None}
+    if isinstance(item, Settings):
+        del values["_filled"]
+        if estimated := [*item.estimates, *item.geometry]:
+            values["estimated"] = estimated
     if "pixels" in values:
         values["pixels"] = _packed(values["pixels"])
     return dict(sorted(values.items(), key=lambda entry: entry[0] != "model"))
@@ -123,9 +160,16 @@ def _object(name: str, value: Any) -> dict[str, Any]:
     return value
 
 
-def _filled(kind: type[Any], name: str, entry: Any) -> Any:
-    check_keys(name, _object(name, entry), [field.name for field in fields(kind)])
-    return kind(**entry)
+def _settings(entry: Any) -> Settings:
+    check_keys("setting", _object("setting", entry), [*SETTING_NAMES, "estimated"])
+    values = dict(entry)
+    estimated = _listed(values.pop("estimated", []))
+    for name in estimated:
+        check_choice(
+            "An estimated setting", name, [n for n in SETTING_NAMES if getattr(Settings, n) is None]
+        )
+    estimates = {name: values.pop(name) for name in estimated if name in values}
+    return Settings(**values).filled(**estimates)
 
 
 def _model(entry: Any) -> PsfModel:

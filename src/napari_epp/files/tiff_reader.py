@@ -15,8 +15,8 @@ from napari_epp.common import Array, Sliceable
 from napari_epp.files import ome_xml, units
 from napari_epp.files.mapped import MappedArray
 from napari_epp.files.series import choose_series
-from napari_epp.psf._models import Spacing
-from napari_epp.stacks.image import Image
+from napari_epp.psf import Spacing
+from napari_epp.stacks import Image
 
 BEST_COMPRESSION = 100_000  # beyond any codec, even on blank pages
 FINEST_PRINT = 10.0  # µm; resolution tags coarser than this describe paper, not a specimen
@@ -33,7 +33,7 @@ def read_tiff(path: Path, series: int | None) -> Image:
         axes, data = _axes(stack), _pixels(path, stack, number)
         if (palette := _palette(tiff, stack.keyframe)) is not None:
             data, axes = palette[stack.asarray()], axes + "S"
-        metadata = ome_xml.read_metadata(tiff.ome_metadata, number) if tiff.is_ome else {}
+        metadata = ome_xml.read_ome_metadata(tiff.ome_metadata, number) if tiff.is_ome else {}
         if not metadata:
             metadata = _imagej_metadata(tiff.imagej_metadata or {}, stack)
     return Image(data, axes, notices=notices, **metadata)
@@ -152,6 +152,6 @@ def _spacing(imagej: dict[str, Any], page: Any) -> Spacing:
             length / pixels if pixels else None,
             imagej.get(f"{letter.lower()}unit", unit),
         )
-    found = units.spacing(sizes)
+    found = units.spacing_from(sizes)
     is_print = found and (unit == "inch" or "unit" not in imagej) and found[-1] > FINEST_PRINT
     return None if is_print else found

@@ -11,7 +11,7 @@ import tifffile
 
 from napari_epp.common import Progress, Steps
 from napari_epp.files import ome_xml
-from napari_epp.stacks.image import Image
+from napari_epp.stacks import Image
 
 LARGEST_CLASSIC = 2**32 - 2**28  # bytes of pixels; the rest is for the pages' headers
 STRIP_BYTES = 2**20

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from napari_epp.psf._models import Spacing
+from napari_epp.psf import Spacing
 
 _MICRONS = {
     1e-6: ("pm", "picometer"),
@@ -40,7 +40,7 @@ def positive(value: object) -> float | None:
     return number if 0 < number < math.inf else None
 
 
-def spacing(sizes: Mapping[str, tuple[object, object]]) -> Spacing:
+def spacing_from(sizes: Mapping[str, tuple[object, object]]) -> Spacing:
     """The spacing from a (value, unit) for "X", "Y" and "Z", as far as they are there.
 
     Programs write a pixel size of exactly 1 when they have none, so that counts as unknown.

@@ -8,11 +8,9 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 
 from napari_epp.errors import InputError, check_choice
+from napari_epp.numerics import Bins, binned_spectra, filled, standardised
 from napari_epp.psf._models import Gaussian, Spacing
 from napari_epp.psf._shapes import disk, gaussian
-from napari_epp.solver.adaptive.noise import standardised
-from napari_epp.solver.adaptive.outliers import filled
-from napari_epp.solver.adaptive.spectrum import Bins, binned_spectra
 
 LARGEST_CROP = 384
 CAUTION = 0.85

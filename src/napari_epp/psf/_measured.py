@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from napari_epp.common import Array
-from napari_epp.errors import InputError
-from napari_epp.solver.kernel import normalised, reach
-from napari_epp.solver.settings import check_sizes
+from napari_epp.errors import InputError, check_sizes
+from napari_epp.psf._kernel import normalised, reach
 
 
 @dataclass(frozen=True)

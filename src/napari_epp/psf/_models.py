@@ -1,16 +1,17 @@
 """Descriptions of PSFs: what a recipe stores, and the widgets and the command fill in."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_epp.common import Array, for_channel
-from napari_epp.errors import InputError, check_choice, check_flag, check_number
+from napari_epp.errors import InputError, check_choice, check_flag, check_number, check_sizes
 from napari_epp.psf import _optics, _shapes
+from napari_epp.psf._kernel import checked, normalised
 from napari_epp.psf._measured import Psf, measured, resampled
-from napari_epp.solver.kernel import normalised
-from napari_epp.solver.settings import check_sizes
 
 Spacing: TypeAlias = tuple[float, ...] | None
 IMMERSIONS = {"air": 1.0, "water": 1.333, "silicone": 1.406, "glycerol": 1.47, "oil": 1.515}
@@ -24,6 +25,7 @@ class Target:
     spacing: Spacing = None
     channel: int = 0
     channels: int = 1
+    planes: int = 1  # of a frame
 
 
 @dataclass(frozen=True)
@@ -158,7 +160,7 @@ class Measured(_Pixels):
     model: Literal["measured"] = "measured"
 
     def __post_init__(self) -> None:
-        check_flag("clean", self.clean)
+        object.__setattr__(self, "clean", check_flag("clean", self.clean))
         if self.spacing is not None:
             object.__setattr__(self, "spacing", check_sizes("The PSF's spacing", self.spacing))
 
@@ -168,7 +170,18 @@ class Measured(_Pixels):
         return resampled(normalised(self.pixels), self.spacing, target.spacing)
 
 
-PsfModel: TypeAlias = Gaussian | Disk | Motion | Microscope | Exact | Measured
+@dataclass(frozen=True)
+class NoBlur:
+    """For a channel that is passed through as it is, such as transmitted light."""
+
+    model: Literal["none"] = "none"
+
+    def build(self, target: Target) -> Psf:
+        return Psf(np.ones(1))
+
+
+PsfModel: TypeAlias = NoBlur | Gaussian | Disk | Motion | Microscope | Exact | Measured
+PsfLike: TypeAlias = ArrayLike | PsfModel | Sequence[Array | Psf | PsfModel]
 MODELS: dict[str, type[PsfModel]] = {
     "gaussian": Gaussian,
     "disk": Disk,
@@ -177,6 +190,7 @@ MODELS: dict[str, type[PsfModel]] = {
     "confocal": Microscope,
     "array": Exact,
     "measured": Measured,
+    "none": NoBlur,
 }
 
 
@@ -189,5 +203,21 @@ def _store_numbers(model: Any, *single: str, several: tuple[str, ...] = ()) -> N
         if name in single:
             object.__setattr__(model, name, check_number(name, value))
         else:
-            values = value if isinstance(value, list | tuple) and value else [value]
+            values = list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
+            values = values or [value]
             object.__setattr__(model, name, tuple(check_number(name, v) for v in values))
+
+
+def as_models(psf: Any) -> tuple[PsfModel, ...]:
+    """A caller's PSF, or list of one for each channel, as descriptions."""
+    is_list = isinstance(psf, list | tuple) and all(
+        isinstance(one, np.ndarray | Psf | PsfModel) for one in psf
+    )
+    return tuple(
+        one if isinstance(one, PsfModel) else Exact(checked(one))
+        for one in (psf if is_list else [psf])
+    )
+
+
+def differs_by_channel(model: PsfModel) -> bool:
+    return isinstance(model, Microscope) and model != model.of_channel(0)

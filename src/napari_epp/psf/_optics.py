@@ -8,9 +8,8 @@ import numpy as np
 from scipy import special
 
 from napari_epp.common import Array
-from napari_epp.errors import InputError, check_number
-from napari_epp.solver.kernel import normalised
-from napari_epp.solver.settings import check_sizes
+from napari_epp.errors import InputError, check_number, check_sizes
+from napari_epp.psf._kernel import normalised
 
 FOCAL_DEPTHS = 24  # that a widefield PSF spans on each side of the focus
 MOST_PLANES = 32  # on each side of the focus

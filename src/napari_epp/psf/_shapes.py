@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_epp.common import Array
 from napari_epp.errors import InputError, check_number
-from napari_epp.solver.kernel import normalised
+from napari_epp.psf._kernel import normalised
 
 LARGEST = 500  # pixels
 MOST_ELEMENTS = 2**26

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from napari_epp.common import Array, Sliceable, Steps
-from napari_epp.solver import methods
-from napari_epp.solver.adaptive.outliers import Fault
+from napari_epp.camera import Fault
+from napari_epp.common import Array, Sliceable, Steps, within
+from napari_epp.methods import REPEATS, Report, solve_volume, uncertainty_of
+from napari_epp.stacks.excerpt import Excerpt
 from napari_epp.stacks.layout import Box, Index
 from napari_epp.stacks.plan import Plan
-from napari_epp.stacks.report import Report
 from napari_epp.stacks.store import Store
 from napari_epp.stacks.tiles import Tiling, with_halo
-from napari_epp.stacks.window import Window
 
 
 @dataclass(frozen=True)
@@ -26,7 +25,7 @@ class Blocks:
 
     plan: Plan
     tiling: Tiling
-    names: tuple[str, ...]  # of the layers to make
+    names: tuple[str, ...]  # of the outputs to make
     store: Store | None = None
 
     def __len__(self) -> int:
@@ -36,42 +35,44 @@ class Blocks:
         """Where the block's result belongs."""
         return self.plan.layout.index(*self._place(number))
 
-    def window(self, data: Sliceable, number: int) -> Window:
+    def excerpt(self, data: Sliceable, number: int) -> Excerpt:
         channel, frame, core = self._place(number)
         outer, _ = with_halo(core, self.tiling.halo, self.tiling.frame)
-        return Window(data, self.plan.layout.index(channel, frame, outer))
+        return Excerpt(data, self.plan.layout.index(channel, frame, outer))
 
     def solve(self, number: int, pixels: Any) -> Steps[tuple[Report, dict[str, Array]]]:
-        """Deblur what `window` selected. The layers are returned unless they were stored."""
+        """Deblur what `excerpt` selected. The outputs are returned unless they were stored."""
         layout, (channel, _, core) = self.plan.layout, self._place(number)
+        outer, inner = with_halo(core, self.tiling.halo, self.tiling.frame)
         volume = layout.as_volume(np.asarray(pixels))
-        kernel, settings = self.plan.kernels[channel], self.plan.recipe.settings[channel]
-        solution = yield from methods.solve(volume, kernel, settings)
-
-        _, inner = with_halo(core, self.tiling.halo, self.tiling.frame)
+        blur = self.plan.blurs[channel].from_plane(outer[0].start)
+        problem = self.plan.method(channel), volume, blur, self.plan.recipe.settings[channel]
+        first_share = 1 / (1 + REPEATS) if "uncertainty" in self.names else 1
+        solution = yield from within(solve_volume(*problem), 0, first_share)
 
         def cut(x: Array) -> Array:
             return layout.from_volume(x[inner]).astype(self.plan.dtype, copy=False)
 
-        restored, smooth = cut(solution.restored), cut(solution.smooth)
-        layers = {"restored": restored, "smooth": smooth, "correction": restored - smooth}
-        layers = {
-            name: layers[name] if name in layers else cut(solution.residual())
-            for name in self.names
-        }
+        outputs = {"restored": cut(solution.restored), "smooth": cut(solution.smooth)}
+        outputs["correction"] = outputs["restored"] - outputs["smooth"]
+        if "residual" in self.names:
+            outputs["residual"] = cut(solution.residual())
+        if "uncertainty" in self.names:
+            repeats = uncertainty_of(solution, *problem, seed=number)
+            outputs["uncertainty"] = cut((yield from within(repeats, first_share, 1)))
         faults = np.zeros(0) if solution.faults is None else solution.faults[inner]
-        report = Report(
-            k=solution.k * restored.size / volume.size / (layout.frames * layout.channels),
-            iterations=solution.iterations,
-            converged=solution.converged,
+        own_share = outputs["restored"].size / volume.size / (layout.frames * layout.channels)
+        report = replace(
+            solution.report,
+            k=solution.report.k * own_share,
             missing=int(np.count_nonzero(faults == Fault.MISSING)),
             saturated=int(np.count_nonzero(faults == Fault.SATURATED)),
             hot=int(np.count_nonzero(faults == Fault.HOT)),
-            remarks=solution.notices,
         )
+        outputs = {name: outputs[name] for name in self.names}
         if self.store is None:
-            return report, layers
-        report = replace(report, clipped=self.store.write(self.index(number), layers))
+            return report, outputs
+        report = replace(report, clipped=self.store.write(self.index(number), outputs))
         self.store.mark_done(number, report)
         return report, {}
 

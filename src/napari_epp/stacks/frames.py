@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from napari_epp.common import Array, Sliceable, Steps, share
+from napari_epp.stacks.excerpt import Excerpt
 from napari_epp.stacks.layout import WHOLE
 from napari_epp.stacks.memory import check_loadable
 from napari_epp.stacks.plan import Plan
-from napari_epp.stacks.window import Window
 
 
 def map_frames(
@@ -21,8 +21,10 @@ def map_frames(
     frames = list(np.ndindex(layout.channels, layout.frames))
     for done, (channel, frame) in enumerate(frames):
         index = layout.index(channel, frame)
-        steps = function(layout.as_volume(np.asarray(Window(data, index))), plan.kernels[channel])
+        steps = function(
+            layout.as_volume(np.asarray(Excerpt(data, index))), plan.blurs[channel].middle
+        )
         out[index] = layout.from_volume((yield from share(steps, done, len(frames))))
     for index in layout.alpha_indices([WHOLE]):
-        out[index] = np.asarray(Window(data, index))
+        out[index] = np.asarray(Excerpt(data, index))
     return out

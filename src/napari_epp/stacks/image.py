@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_epp.common import Sliceable
 from napari_epp.errors import InputError, check_number
-from napari_epp.psf._models import Microscope, Spacing
+from napari_epp.psf import Microscope, Spacing
 
 AXIS_NAMES = {
     "T": "time",

@@ -1,4 +1,4 @@
-"""Hand out stored layers as dask arrays, which keep a temporary store alive while in use."""
+"""Hand out stored outputs as dask arrays, which keep a temporary store alive while in use."""
 
 import shutil
 import tempfile
@@ -9,19 +9,21 @@ from typing import Any
 import numpy as np
 
 from napari_epp.errors import InputError
-from napari_epp.stacks.store import LAYERS, Store
+from napari_epp.stacks.store import Store
 
 
-class LazyLayers:
+class LazyOutputs:
     """A store in `folder`, or in a temporary one that goes when its last array does."""
 
-    def __init__(self, dtype: np.dtype[Any], folder: Path | None = None) -> None:
+    def __init__(
+        self, names: tuple[str, ...], dtype: np.dtype[Any], folder: Path | None = None
+    ) -> None:
         if folder is None:
             folder = Path(tempfile.mkdtemp(prefix="napari-epp-"))
             weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         elif folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise InputError(f"{folder} is in use; give a new or empty folder as the store.")
-        self.store = Store(folder.absolute(), dict.fromkeys(LAYERS, dtype))
+        self.store = Store(folder.absolute(), dict.fromkeys(names, dtype))
 
     def wrap(self, array: Any) -> Any:
         import dask.array
@@ -31,7 +33,7 @@ class LazyLayers:
 
 
 class _Held:
-    def __init__(self, array: Any, owner: LazyLayers) -> None:
+    def __init__(self, array: Any, owner: LazyOutputs) -> None:
         self._array, self._owner = array, owner
         self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
 

@@ -1,18 +1,20 @@
 """Deblur a small part of one plane with the whole image's estimates, as a full run would."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from napari_epp.common import Array, Progress, Shape, Steps, share
-from napari_epp.solver import methods
-from napari_epp.stacks import memory, tiles
+from napari_epp.methods import solve_volume
+from napari_epp.stacks import tiles
+from napari_epp.stacks.estimating import estimate
+from napari_epp.stacks.excerpt import Excerpt
 from napari_epp.stacks.image import Image
 from napari_epp.stacks.layout import Box
-from napari_epp.stacks.plan import Plan, estimate, prepare
+from napari_epp.stacks.memory import memory_budget
+from napari_epp.stacks.plan import Plan, prepare
 from napari_epp.stacks.recipe import Recipe
-from napari_epp.stacks.window import Window
 
 # For a plane and for a slab: the longest side that is shown, and the context around it (z, y, x).
 PLANE_LIMITS: tuple[int, Shape] = 1024, (0, 40, 40)
@@ -48,7 +50,7 @@ class Previewer:
 
         shown = {"Y": core[1], "X": core[2], "S": slice(0, None)}
         box = [shown.get(a, slice(i, i + 1)) for a, i in zip(layout.axes, point, strict=True)]
-        pixels = np.asarray(Window(image.data, tuple(box))).astype(plan.dtype)
+        pixels = np.asarray(Excerpt(image.data, tuple(box))).astype(plan.dtype)
         colours = min(layout.shape[-1], 3) if layout.axes.endswith("S") else 1
         for colour in range(colours):
             channel, frame = layout.locate((*point[:-1], colour) if colours > 1 else point)
@@ -60,7 +62,7 @@ class Previewer:
         if (last := self._last) and last[0].data is image.data and last[1] == recipe:
             return last[2]
         plan = prepare(image, recipe)
-        tiles.check_fits(plan, memory.budget(None))
+        tiles.check_fits(plan, memory_budget(None))
         plan = yield from estimate(plan, image.data)
         self._last = image, recipe, plan
         return plan
@@ -72,15 +74,14 @@ def _middle(part: slice, most: int) -> slice:
 
 
 def _solve(image: Image, plan: Plan, channel: int, frame: int, core: Box) -> Steps[Array]:
-    layout, kernel, settings = plan.layout, plan.kernels[channel], plan.recipe.settings[channel]
+    layout, method = plan.layout, plan.method(channel)
     side, context = SLAB_LIMITS if layout.frame_shape[0] > 1 else PLANE_LIMITS
-    if max(layout.frame_shape) <= side and settings.method == "projection":
+    if max(layout.frame_shape) <= side and not method.tiles:
         context = layout.frame_shape
     outer, inner = tiles.with_halo(core, context, layout.frame_shape)
-    volume = layout.as_volume(np.asarray(Window(image.data, layout.index(channel, frame, outer))))
-    if settings.k is not None:  # the same frequencies are fewer basis vectors on a crop
-        settings = replace(
-            settings, k=max(settings.k * volume.size // math.prod(layout.frame_shape), 1)
-        )
-    solution = yield from methods.solve(volume, kernel, settings)
+    volume = layout.as_volume(np.asarray(Excerpt(image.data, layout.index(channel, frame, outer))))
+    part = volume.size / math.prod(layout.frame_shape)
+    settings = method.for_crop(plan.recipe.settings[channel], part)
+    blur = plan.blurs[channel].from_plane(outer[0].start)
+    solution = yield from solve_volume(method, volume, blur, settings)
     return solution.restored[inner][0]

@@ -1,4 +1,4 @@
-"""Coarser levels of a stored layer, which let a viewer show it without reading it whole."""
+"""Coarser levels of a stored output, which let a viewer show it without reading it whole."""
 
 import math
 from functools import partial
@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from napari_epp.common import Progress, Steps, share
-from napari_epp.solver.threads import CORES
+from napari_epp.numerics import allowed_threads
+from napari_epp.stacks.excerpt import Excerpt
 from napari_epp.stacks.layout import Index
 from napari_epp.stacks.schedule import Tasks
 from napari_epp.stacks.store import Store
-from napari_epp.stacks.window import Window
 
 COARSEST_SIDE = 2048
 CHUNK_SIDE = 512
@@ -38,9 +38,12 @@ def add_levels(store: Store, name: str, axes: str) -> Steps[list[Any]]:
             dimension_names=finer.metadata.dimension_names,
             overwrite=True,
         )
-        window, work = partial(_window, finer, coarser, factors), partial(_halve, coarser, factors)
-        tasks = Tasks("Making the overview", range(coarser.nchunks), window, work)
-        yield from share(tasks.run(CORES), level, count)
+        excerpt, work = (
+            partial(_excerpt, finer, coarser, factors),
+            partial(_halve, coarser, factors),
+        )
+        tasks = Tasks("Making the overview", range(coarser.nchunks), excerpt, work)
+        yield from share(tasks.run(allowed_threads()), level, count)
         levels.append(coarser)
     return levels
 
@@ -50,8 +53,8 @@ def _chunk(array: Any, number: int, factors: list[int]) -> Index:
     return tuple(slice(int(i) * c * f, int(i + 1) * c * f) for i, c, f in places)
 
 
-def _window(finer: Any, coarser: Any, factors: list[int], number: int) -> Window:
-    return Window(finer, _chunk(coarser, number, factors))
+def _excerpt(finer: Any, coarser: Any, factors: list[int], number: int) -> Excerpt:
+    return Excerpt(finer, _chunk(coarser, number, factors))
 
 
 def _halve(coarser: Any, factors: list[int], number: int, pixels: Any) -> Steps[None]:

@@ -1,35 +1,63 @@
 """Everything that decides a result, apart from the image."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from napari_epp.errors import InputError
-from napari_epp.psf._models import Gaussian, PsfModel, Spacing
-from napari_epp.solver.settings import Settings, check_sizes
+from napari_epp.errors import InputError, check_keys, check_sizes
+from napari_epp.methods import SETTING_NAMES, Settings
+from napari_epp.psf import Gaussian, PsfLike, PsfModel, Spacing, as_models
 from napari_epp.stacks.image import check_axes
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, init=False)
 class Recipe:
     """A PSF's description and the settings, each given once or for every channel.
 
-    `spacing` (µm) and `axes` take the place of the image's own where they are set.
+    Parameters
+    ----------
+    psf : array or description, or a sequence with one for each channel
+        What blurred the image. It is kept as a tuple of descriptions.
+    settings : Settings, or a sequence with one for each channel
+        It is kept as a tuple.
+    spacing : sequence of float, optional
+        The pixel size in µm, which takes the place of the image's own.
+    axes : str, optional
+        A letter for each axis, which takes the place of the image's own.
+
+    Examples
+    --------
+    >>> from napari_epp import psf
+    >>> recipe = Recipe(psf=psf.gaussian(1.5), settings=Settings(sharpness=1))
+    >>> recipe.with_settings(sharpness=2).settings[0].sharpness
+    2.0
     """
 
-    psf: tuple[PsfModel, ...] = (Gaussian(),)
-    settings: tuple[Settings, ...] = (Settings(),)
-    spacing: Spacing = None
-    axes: str | None = None
+    psf: tuple[PsfModel, ...]
+    settings: tuple[Settings, ...]
+    spacing: Spacing
+    axes: str | None
 
-    def __post_init__(self) -> None:
-        if not self.psf or not self.settings:
+    def __init__(
+        self,
+        *,
+        psf: PsfLike = (Gaussian(),),
+        settings: Settings | Sequence[Settings] = (Settings(),),
+        spacing: Sequence[float] | None = None,
+        axes: str | None = None,
+    ) -> None:
+        several = tuple(settings) if isinstance(settings, Sequence) else (settings,)
+        if not all(isinstance(one, Settings) for one in several):
+            raise InputError(f"settings is {settings!r}; give a Settings, such as result.settings.")
+        if not (models := as_models(psf)) or not several:
             raise InputError("The list of PSFs or settings is empty; give at least one of each.")
-        if self.spacing is not None:
-            sizes = check_sizes("spacing", self.spacing)
-            object.__setattr__(self, "spacing", sizes * 2 if len(sizes) == 1 else sizes)
-        if self.axes is not None:
-            check_axes(self.axes)
+        sizes = None if spacing is None else check_sizes("spacing", spacing)
+        object.__setattr__(self, "psf", models)
+        object.__setattr__(self, "settings", several)
+        object.__setattr__(self, "spacing", sizes * 2 if sizes and len(sizes) == 1 else sizes)
+        object.__setattr__(self, "axes", None if axes is None else check_axes(axes))
 
     def with_settings(self, **changes: Any) -> "Recipe":
         """A copy with `changes` made to every channel's settings."""
+        check_keys("option", changes, SETTING_NAMES)
         return replace(self, settings=tuple(replace(s, **changes) for s in self.settings))

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from napari_epp.common import Array, Sliceable
+from napari_epp.stacks.excerpt import Excerpt
 from napari_epp.stacks.layout import Index, Layout
-from napari_epp.stacks.window import Window
 
 
 def reordered(data: Sliceable, layout: Layout, letters: str) -> tuple[Sliceable, Layout]:
@@ -22,6 +22,6 @@ class _Transposed:
         self.dtype: np.dtype[Any] = data.dtype
 
     def __getitem__(self, index: Index) -> Array:
-        pixels = np.asarray(Window(self._data, tuple(index[i] for i in np.argsort(self._order))))
+        pixels = np.asarray(Excerpt(self._data, tuple(index[i] for i in np.argsort(self._order))))
         kept = [a for a, part in zip(self._order, index, strict=True) if isinstance(part, slice)]
         return pixels.transpose(np.argsort(np.argsort(kept)))

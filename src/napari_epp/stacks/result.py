@@ -3,26 +3,62 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from napari_epp.solver.settings import Settings
+from napari_epp.methods import Settings
 from napari_epp.stacks.recipe import Recipe
 
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """The three layers, in the input's shape and units, with smooth + correction = restored.
+    """The outputs, in the input's shape and units, with smooth + correction = restored.
 
     They are NumPy arrays, or dask arrays over a store on disk if they would not fit the budget.
+
+    Attributes
+    ----------
+    restored : array
+        The deblurred image.
+    smooth, correction : array
+        Its part that the data determine, and its part that leans on the prior.
+    uncertainty : array or None
+        How much each pixel would change if the image were taken again, if that was asked for.
+    residual : array or None
+        The image minus the re-blurred result, in units of the noise, if that was asked for.
+    psf : array
+        The first channel's PSF as it was used, at mid depth.
+    k : int
+        The signal subspace's dimension in one plane or volume, averaged over them.
+    iterations : int
+        The most that any part took.
+    converged : bool
+        Whether all parts had settled.
+    seconds : float
+        The time that it took.
+    notices : tuple of str
+        What was assumed, changed or left out.
+    recipe : Recipe
+        The PSF and every channel's settings and estimates, which repeat this result.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from napari_epp import deblur, psf
+    >>> result = deblur(np.random.default_rng(0).poisson(50, (32, 32)), psf.gaussian(1))
+    >>> np.allclose(result.smooth + result.correction, result.restored)
+    True
     """
 
     restored: Any = field(repr=False)
-    smooth: Any = field(repr=False)  # what the data determine
-    correction: Any = field(repr=False)  # what leans on the prior
-    k: int  # the signal subspace's dimension in one plane or volume, averaged over them
+    smooth: Any = field(repr=False)
+    correction: Any = field(repr=False)
+    uncertainty: Any = field(default=None, repr=False)
+    residual: Any = field(default=None, repr=False)
+    psf: Any = field(default=None, repr=False)
+    k: int
     iterations: int
     converged: bool
     seconds: float
     notices: tuple[str, ...]
-    recipe: Recipe = field(repr=False)  # with every estimate, so it repeats this result
+    recipe: Recipe = field(repr=False)
 
     @property
     def settings(self) -> Settings:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from napari_epp.common import Array, Progress, Shape, Sliceable, Steps
+from napari_epp.stacks.excerpt import Excerpt
 from napari_epp.stacks.layout import Layout
-from napari_epp.stacks.window import Window
 
 PLANE_PIXELS = 330_000  # that the estimates may look at
 VOLUME_PIXELS = 800_000
@@ -27,7 +27,7 @@ def sample(data: Sliceable, layout: Layout, channel: int, whole_frames: bool) ->
         frame, *places = np.unravel_index(number, (layout.frames, *counts))
         starts = [min(int(i) * c, n - c) for i, c, n in zip(places, crop, shape, strict=True)]
         box = tuple(slice(s, s + c) for s, c in zip(starts, crop, strict=True))
-        return layout.as_volume(np.asarray(Window(data, layout.index(channel, int(frame), box))))
+        return layout.as_volume(np.asarray(Excerpt(data, layout.index(channel, int(frame), box))))
 
     wanted = 1 if whole_frames else int(np.clip(allowance // math.prod(crop), 2, 200))
     if total <= wanted:

@@ -4,13 +4,13 @@ import threading
 import time
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
-from contextlib import closing, nullcontext
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, Generic
 
 from napari_epp.common import Progress, Steps, T, finish
-from napari_epp.solver.threads import single_threaded
-from napari_epp.stacks.window import Window, active_client
+from napari_epp.numerics import allowed_threads, thread_limit
+from napari_epp.stacks.excerpt import Excerpt, active_client
 
 WAVE = 2048  # tasks in one graph, which keeps the scheduler's memory flat
 POLL_SECONDS = 0.1
@@ -18,11 +18,11 @@ POLL_SECONDS = 0.1
 
 @dataclass(frozen=True)
 class Tasks(Generic[T]):
-    """`work(number, window(number))` runs anywhere, and `collect` gets its result here."""
+    """`work(number, excerpt(number))` runs anywhere, and `collect` gets its result here."""
 
     stage: str
     numbers: Sequence[int]
-    window: Callable[[int], Window]
+    excerpt: Callable[[int], Excerpt]
     work: Callable[[int, Any], Steps[T]]
     collect: Callable[[int, T], None] = lambda number, result: None
 
@@ -30,7 +30,7 @@ class Tasks(Generic[T]):
         client, count = active_client(), len(self.numbers)
         if count == 1 and client is None:
             number = self.numbers[0]
-            self.collect(number, (yield from self.work(number, self.window(number))))
+            self.collect(number, (yield from self.work(number, self.excerpt(number))))
             return
         for start in range(0, count, WAVE):
             wave = self.numbers[start : start + WAVE]
@@ -44,6 +44,7 @@ class Tasks(Generic[T]):
         import dask
 
         stop, fractions = threading.Event(), dict.fromkeys(wave, 0.0)
+        threads_each = max(allowed_threads() // parallel, 1)
 
         def task(number: int) -> None:
             def watch(progress: Progress) -> None:
@@ -51,8 +52,8 @@ class Tasks(Generic[T]):
                     raise CancelledError
                 fractions[number] = progress.fraction
 
-            with single_threaded() if parallel > 1 else nullcontext():
-                self.collect(number, finish(self.work(number, self.window(number)), watch))
+            with thread_limit(threads_each):
+                self.collect(number, finish(self.work(number, self.excerpt(number)), watch))
             fractions[number] = 1.0
 
         graph = [dask.delayed(task)(n, dask_key_name=("block", n)) for n in wave]
@@ -69,7 +70,7 @@ class Tasks(Generic[T]):
         import dask
 
         work = dask.delayed(_Shared(self.work), traverse=False)
-        graph = [dask.delayed(_on_worker)(work, n, self.window(n).for_worker()) for n in wave]
+        graph = [dask.delayed(_on_worker)(work, n, self.excerpt(n).for_worker()) for n in wave]
         pending = dict(zip(client.compute(graph), wave, strict=True))
         try:
             while pending:
@@ -89,5 +90,5 @@ class _Shared:
 
 
 def _on_worker(shared: _Shared, number: int, pixels: Any) -> Any:
-    with single_threaded():
+    with thread_limit(1):
         return finish(shared.work(number, pixels))

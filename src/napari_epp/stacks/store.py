@@ -1,4 +1,4 @@
-"""Results on disk: a zarr array for each layer, and a mark for each finished block."""
+"""Results on disk: a zarr array for each output, and a mark for each finished block."""
 
 import json
 import math
@@ -12,18 +12,18 @@ import numpy as np
 
 from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
-from napari_epp.stacks import memory
+from napari_epp.methods import Report
 from napari_epp.stacks.layout import Index, Layout
-from napari_epp.stacks.report import Report
+from napari_epp.stacks.memory import readable_size
 
-LAYERS = ("restored", "smooth", "correction")
+OUTPUTS = ("restored", "smooth", "correction")
 
 
 @dataclass(frozen=True)
 class Store:
-    """Level 0 of the layer NAME is the array `folder/NAME/0`, with a chunk for each block.
+    """Level 0 of the output NAME is the array `folder/NAME/0`, with a chunk for each block.
 
-    `dtypes` names the layers to keep. Work is only resumed under the same `fingerprint`.
+    `dtypes` names the outputs to keep. Work is only resumed under the same `fingerprint`.
     """
 
     folder: Path
@@ -40,8 +40,8 @@ class Store:
         room = shutil.disk_usage(next(p for p in self.folder.parents if p.exists())).free
         if size > room and self.earlier_core() is None:
             raise InputError(
-                f"The result needs {memory.readable(size)} on disk, and {self.folder.parent} has "
-                f"{memory.readable(room)} free. Make room, or write it elsewhere."
+                f"The result needs {readable_size(size)} on disk, and {self.folder.parent} has "
+                f"{readable_size(room)} free. Make room, or write it elsewhere."
             )
 
     def begin(self, layout: Layout, core: Shape) -> dict[int, Report]:
@@ -81,11 +81,11 @@ class Store:
 
         return {name: zarr.open_array(self.level(name), mode="r+") for name in self.dtypes}
 
-    def write(self, index: Index, layers: dict[str, Array]) -> int:
-        """Write the layers that are kept, and return how many pixels had to be clipped."""
+    def write(self, index: Index, outputs: dict[str, Array]) -> int:
+        """Write the outputs that are kept, and return how many pixels had to be clipped."""
         clipped = 0
         for name, dtype in self.dtypes.items():
-            values = layers[name]
+            values = outputs[name]
             if dtype.kind in "iu":
                 rounded, limits = np.rint(values, dtype=float), np.iinfo(dtype)
                 values = np.clip(rounded, limits.min, limits.max)

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_epp.common import Shape
+from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
-from napari_epp.solver.adaptive.grid import margin
-from napari_epp.solver.adaptive.halo import halo
-from napari_epp.solver.threads import CORES
-from napari_epp.stacks import memory
+from napari_epp.methods import Method, Settings
+from napari_epp.numerics import allowed_threads
 from napari_epp.stacks.layout import Box
+from napari_epp.stacks.memory import readable_size
 from napari_epp.stacks.plan import Plan
 
 FASTEST_SIDE = 720  # of a plane's tiles; larger ones fall out of the cache
@@ -46,31 +45,33 @@ def with_halo(core: Box, halos: Shape, frame: Shape) -> tuple[Box, Box]:
 
 def check_fits(plan: Plan, budget: int) -> None:
     """Refuse what tiles cannot help with, before anything is read."""
-    for settings in plan.recipe.settings:
-        size = memory.needed(plan.layout.frame_shape, (0, 0, 0), settings)
-        if settings.method == "projection" and size > budget:
+    for method, kernel, settings in _channels(plan):
+        if (
+            not method.tiles
+            and (size := method.memory(plan.layout.frame_shape, kernel, settings)) > budget
+        ):
             raise InputError(
-                f"The projection method cannot work in tiles, and needs {memory.readable(size)} "
-                f"for this image; the budget is {memory.readable(budget)}. Allow more memory, "
+                f"The {method.name} method cannot work in tiles, and needs {readable_size(size)} "
+                f"for this image; the budget is {readable_size(budget)}. Allow more memory, "
                 "crop the image, or use the adaptive method."
             )
 
 
 def cut(plan: Plan, budget: int, earlier_core: Shape | None = None) -> Tiling:
     """Tile an estimated plan. An interrupted run's core is kept as long as it still fits."""
-    frame, settings = plan.layout.frame_shape, plan.recipe.settings
-    extent = tuple(np.max([margin(kernel) for kernel in plan.kernels], axis=0).tolist())
+    frame, channels = plan.layout.frame_shape, _channels(plan)
 
     def size(core: Shape, halos: Shape) -> int:
-        return max(memory.needed(_outer(core, halos, frame), extent, s) for s in settings)
+        outer = _outer(core, halos, frame)
+        return max(method.memory(outer, kernel, s) for method, kernel, s in channels)
 
     core: Shape = frame
     halos: Shape = (0, 0, 0)
     is_slow = frame[0] == 1 and math.prod(frame) > 2 * FASTEST_SIDE**2
-    if all(s.method == "adaptive" for s in settings) and (
+    if all(method.tiles for method, _, _ in channels) and (
         is_slow or earlier_core or size(core, halos) > budget
     ):
-        halos = tuple(np.max(list(map(halo, plan.kernels, settings)), axis=0).tolist())
+        halos = tuple(np.max([method.halo(k, s) for method, k, s in channels], axis=0).tolist())
         if is_slow:
             side = max(FASTEST_SIDE, FASTEST_SIDE**2 // min(frame[1:]), 16 * max(halos))
             core = tuple(-(-n // -(-n // side)) for n in frame)
@@ -78,13 +79,20 @@ def cut(plan: Plan, budget: int, earlier_core: Shape | None = None) -> Tiling:
             if (smaller := _split(core, halos, frame)) is None:
                 raise InputError(
                     f"With this PSF, even the smallest tiles need "
-                    f"{memory.readable(size(core, halos))}, and the budget is "
-                    f"{memory.readable(budget)}. Allow more memory, or use a smaller PSF."
+                    f"{readable_size(size(core, halos))}, and the budget is "
+                    f"{readable_size(budget)}. Allow more memory, or use a smaller PSF."
                 )
             core = smaller
         if earlier_core and size(earlier_core, halos) <= budget:
             core = earlier_core
-    return Tiling(frame, core, halos, int(np.clip(budget // size(core, halos), 1, CORES)))
+    return Tiling(
+        frame, core, halos, int(np.clip(budget // size(core, halos), 1, allowed_threads()))
+    )
+
+
+def _channels(plan: Plan) -> list[tuple[Method, Array, Settings]]:
+    pairs = enumerate(zip(plan.blurs, plan.recipe.settings, strict=True))
+    return [(plan.method(channel), blur.middle, settings) for channel, (blur, settings) in pairs]
 
 
 def _outer(core: Shape, halos: Shape, frame: Shape) -> Shape:

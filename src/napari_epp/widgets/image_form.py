@@ -9,10 +9,9 @@ from napari import layers
 from psygnal import Signal
 from qtpy.QtCore import QTimer
 
-from napari_epp.errors import InputError, parse_numbers
-from napari_epp.psf._models import Spacing
-from napari_epp.solver.settings import check_sizes
-from napari_epp.stacks.image import Image
+from napari_epp.errors import InputError, check_sizes, parse_numbers
+from napari_epp.psf import Spacing
+from napari_epp.stacks import Image
 from napari_epp.widgets.controls import Form, Numbers, menu
 from napari_epp.widgets.layers.reading import guessed_axes, image_layers, image_of, notes, source_of
 

@@ -7,11 +7,19 @@ import numpy as np
 
 from napari_epp.common import METADATA_KEY, Array, Progress, Steps
 from napari_epp.errors import InputError
-from napari_epp.psf._beads import USED, BeadPsf, from_beads
-from napari_epp.psf._models import Measured, Microscope, Spacing, Target
-from napari_epp.psf._widths import fwhm, sampling_warning
-from napari_epp.solver.kernel import fitted
-from napari_epp.stacks.memory import load
+from napari_epp.psf import (
+    USED,
+    BeadPsf,
+    Measured,
+    Microscope,
+    Spacing,
+    Target,
+    from_beads,
+    fwhm,
+    matched,
+    sampling_warning,
+)
+from napari_epp.stacks import load
 from napari_epp.widgets.controls import Text, button, row
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.image_form import ImageForm
@@ -165,4 +173,4 @@ def _build(models: Any, spacing: Spacing, ndim: int) -> Steps[Built]:
     if isinstance(model, Measured):
         spacing, ndim = spacing or model.spacing, 3
     psf = model.build(Target(ndim, spacing))
-    return Built(model.model, np.atleast_2d(fitted(psf.array, 3)[0]), spacing, psf.notices)
+    return Built(model.model, np.atleast_2d(matched(psf.array, 3)[0]), spacing, psf.notices)

@@ -5,7 +5,7 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, FileEdit, PushButton
 
-from napari_epp.psf._models import MODELS, Disk, Gaussian, Microscope, Motion, PsfModel
+from napari_epp.psf import MODELS, Disk, Gaussian, Microscope, Motion, PsfModel
 from napari_epp.widgets.controls import Form, Numbers, menu, put, row, spin
 from napari_epp.widgets.layers.reading import image_layers, notes
 

@@ -8,11 +8,17 @@ from typing import Any, TypeAlias
 
 from napari_epp.common import Steps
 from napari_epp.errors import InputError
-from napari_epp.files.reading import open_image
-from napari_epp.psf._blind import estimate_size, starting_gaussian
-from napari_epp.psf._models import Disk, Gaussian, Measured, Microscope, PsfModel
-from napari_epp.stacks.image import Image
-from napari_epp.stacks.memory import load
+from napari_epp.files import open_image
+from napari_epp.psf import (
+    Disk,
+    Gaussian,
+    Measured,
+    Microscope,
+    PsfModel,
+    estimate_size,
+    starting_gaussian,
+)
+from napari_epp.stacks import Image, load
 from napari_epp.widgets.image_form import ImageForm
 from napari_epp.widgets.layers.planes import grey, middle_plane
 from napari_epp.widgets.layers.reading import image_of, notes

@@ -6,8 +6,7 @@ import numpy as np
 from napari import layers as layer_types
 from qtpy.QtCore import QTimer
 
-from napari_epp.analysis.profiles import Profile, line_profile
-from napari_epp.analysis.spectra import radial_spectrum
+from napari_epp.analysis import Profile, line_profile, radial_spectrum
 from napari_epp.common import Array, Steps
 from napari_epp.errors import InputError
 from napari_epp.widgets.compare.choice import LayerChoice

@@ -5,10 +5,7 @@ from typing import Any
 
 from napari_epp.common import Shape
 from napari_epp.errors import InputError
-from napari_epp.stacks.image import Image
-from napari_epp.stacks.plan import Plan, prepare
-from napari_epp.stacks.recipe import Recipe
-from napari_epp.stacks.window import sliceable_lazily
+from napari_epp.stacks import Image, Plan, Recipe, prepare, sliceable_lazily
 from napari_epp.widgets.layers.reading import image_layers, notes, pixels_of, source_of
 
 

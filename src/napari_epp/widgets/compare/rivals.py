@@ -6,9 +6,9 @@ from typing import Any
 
 from magicgui.widgets import SpinBox
 
-from napari_epp.analysis import baselines
+from napari_epp.analysis import LUCY_ITERATIONS, richardson_lucy, total_variation, wiener
 from napari_epp.common import Array, Steps
-from napari_epp.stacks.frames import map_frames
+from napari_epp.stacks import map_frames
 from napari_epp.widgets.compare.choice import LayerChoice
 from napari_epp.widgets.compare.results import Deblurred, chosen_result
 from napari_epp.widgets.controls import Form, Section, button, row, sharpness
@@ -16,9 +16,9 @@ from napari_epp.widgets.layers.adding import Picture, add_over
 from napari_epp.widgets.tasks import TaskPanel
 
 METHODS = {
-    "Richardson-Lucy": (baselines.richardson_lucy, "iterations"),
-    "Wiener": (baselines.wiener, "sharpness"),
-    "TV": (baselines.total_variation, "sharpness"),
+    "Richardson-Lucy": (richardson_lucy, "iterations"),
+    "Wiener": (wiener, "sharpness"),
+    "TV": (total_variation, "sharpness"),
 }
 
 
@@ -28,7 +28,7 @@ class Rivals(Section):
         self.buttons = {name: button(name, partial(self.add, name)) for name in METHODS}
         self.iterations = SpinBox(
             label="Iterations",
-            value=baselines.LUCY_ITERATIONS,
+            value=LUCY_ITERATIONS,
             min=1,
             max=5000,
             tooltip="For Richardson-Lucy. More is sharper and noisier.",

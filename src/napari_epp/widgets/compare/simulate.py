@@ -5,13 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_epp.analysis import simulation
+from napari_epp.analysis import blurred, with_shot_noise, with_white_noise
 from napari_epp.common import Array, Steps
-from napari_epp.psf._models import PsfModel
-from napari_epp.stacks.frames import map_frames
-from napari_epp.stacks.image import Image
-from napari_epp.stacks.plan import prepare
-from napari_epp.stacks.recipe import Recipe
+from napari_epp.psf import PsfModel
+from napari_epp.stacks import Image, Recipe, map_frames, prepare
 from napari_epp.widgets.controls import Form, Section, button, menu, spin
 from napari_epp.widgets.image_form import ImageForm
 from napari_epp.widgets.layers.adding import Picture, add_over
@@ -43,9 +40,9 @@ class Simulation(Section):
     def blur(self) -> None:
         layers, rng = self.image.layers[:1], np.random.default_rng(0)
         add, amount = (
-            (simulation.with_shot_noise, self.photons.value)
+            (with_shot_noise, self.photons.value)
             if self.noise.value == "shot"
-            else (simulation.with_white_noise, self.percent.value / 100)
+            else (with_white_noise, self.percent.value / 100)
         )
 
         def steps() -> Steps[tuple[Image, PsfModel, Picture]]:
@@ -76,7 +73,7 @@ def _steps(
     image: Image, models: LaterModels, add_noise: Callable[[Array], Array]
 ) -> Steps[tuple[Image, PsfModel, Picture]]:
     def one(volume: Array, kernel: Array) -> Steps[Array]:
-        return in_one_step(lambda: add_noise(simulation.blurred(volume, kernel)), "Blurring")
+        return in_one_step(lambda: add_noise(blurred(volume, kernel)), "Blurring")
 
     plan = prepare(image, Recipe(psf=models()))
     pixels = yield from map_frames(plan, image.data, one)

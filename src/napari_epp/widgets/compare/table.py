@@ -7,10 +7,10 @@ import numpy as np
 from magicgui.widgets import Table
 from qtpy.QtWidgets import QStyledItemDelegate
 
-from napari_epp.analysis import metrics
+from napari_epp.analysis import against_reference, noise_level, resolution
 from napari_epp.common import Progress, Steps
-from napari_epp.files.tables import write_csv
-from napari_epp.stacks.memory import load
+from napari_epp.files import write_csv
+from napari_epp.stacks import load
 from napari_epp.widgets.compare.choice import LayerChoice
 from napari_epp.widgets.controls import Form, Section, ask_path, button, menu, row
 from napari_epp.widgets.layers.geometry import shared_region
@@ -82,7 +82,7 @@ def _against(pairs: dict[str, tuple[Any, Any, bool]]) -> Steps[Rows]:
     for name, (image, reference, is_rgb) in pairs.items():
         yield Progress(len(rows) / len(pairs), "Measuring")
         both = (load(data, name) for data in (image, reference))
-        rows[name] = metrics.against_reference(
+        rows[name] = against_reference(
             *(np.moveaxis(x[..., :3], -1, 0) if is_rgb else x for x in both)
         )
     return rows
@@ -94,7 +94,7 @@ def _alone(planes: dict[str, Any], spacings: list[tuple[float, ...]], unit: str)
         yield Progress(len(rows) / len(planes), "Measuring")
         pixels = grey(plane)
         rows[name] = {
-            f"Resolution ({unit})": metrics.resolution(pixels) * spacing[-1],
-            "Noise": metrics.noise_level(pixels),
+            f"Resolution ({unit})": resolution(pixels) * spacing[-1],
+            "Noise": noise_level(pixels),
         }
     return rows

@@ -4,14 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_epp.analysis.residuals import Verdict, judge
-from napari_epp.common import Steps
-from napari_epp.solver.methods import without_single_axes
-from napari_epp.solver.projection.gcv import Gcv
-from napari_epp.solver.projection.solve import cross_validate
-from napari_epp.stacks import memory
-from napari_epp.stacks.run import execute
-from napari_epp.stacks.sampling import sample
+from napari_epp.analysis import Verdict, judge
+from napari_epp.common import Array, Steps
+from napari_epp.stacks import check_loadable, execute, memory_budget, sample
 from napari_epp.widgets.compare.choice import LayerChoice
 from napari_epp.widgets.compare.results import Deblurred, chosen_result
 from napari_epp.widgets.controls import Section, Text, button
@@ -41,35 +36,33 @@ class Trust(Section):
             self._choice.value,
         )
 
-    def _show(self, result: Deblurred, picture: Picture, verdict: Verdict, gcv: Gcv | None) -> None:
+    def _show(
+        self, result: Deblurred, picture: Picture, verdict: Verdict, curves: dict[str, Array]
+    ) -> None:
         add_over(self._viewer, result.source, picture, "residual", result.corner)
         self.verdict.say(str(verdict), is_problem=verdict.shows_structure)
-        self.plot.visible = gcv is not None
-        if gcv is None:
+        self.plot.visible = bool(curves)
+        if not curves:
             return
         k = result.recipe.settings[0].k
-        upper, lower = self.plot.fresh_axes(2)
-        for axes, name, values in (
-            (upper, "GCV", gcv.curve),
-            (lower, "data coefficients", gcv.coefficients),
-        ):
+        panels = self.plot.fresh_axes(len(curves))
+        for axes, (name, values) in zip(panels, curves.items(), strict=True):
             numbers = np.unique(np.geomspace(1, len(values), PLOTTED_POINTS).astype(int))
             curve(axes, numbers, np.maximum(values[numbers - 1], 1e-30), name, 0)
             axes.axvline(k, color="#f08c2e", gid=f"k = {k}")
             axes.set(xscale="log", yscale="log")
-        lower.set(xlabel="Basis vector")
+        panels[-1].set(xlabel="Basis vector")
         self.plot.finish()
 
 
-def _steps(result: Deblurred) -> Steps[tuple[Deblurred, Picture, Verdict, Gcv | None]]:
+def _steps(result: Deblurred) -> Steps[tuple[Deblurred, Picture, Verdict, dict[str, Array]]]:
     """It solves again, because re-blurring needs the scene beyond the border, which is not kept."""
-    memory.check_loadable(result.image.data, result.image.name)
+    check_loadable(result.image.data, result.image.name)
     plan, data = result.plan(), result.image.data
-    outcome = yield from execute(plan, data, memory.budget(None), names=("residual",))
-    residual, gcv = outcome.arrays["residual"], None
-    if (settings := plan.recipe.settings[0]).method == "projection":
-        (frame,) = yield from sample(data, plan.layout, 0, whole_frames=True)
-        gcv = cross_validate(*without_single_axes(frame, plan.kernels[0]), settings)
+    solved = yield from execute(plan, data, memory_budget(None), names=("residual",))
+    residual, method = solved.residual, plan.method(0)
+    crops = yield from sample(data, plan.layout, 0, whole_frames=not method.tiles)
+    curves = method.curves(crops[0], plan.blurs[0].middle, plan.recipe.settings[0])
     shown = Picture.of(residual, plan.layout.axes.endswith("S"), signed=True).data
     picture = Picture(shown, (-SHOWN_SIGMAS, SHOWN_SIGMAS), signed=True)
-    return result, picture, judge(residual, plan.layout.axes), gcv
+    return result, picture, judge(residual, plan.layout.axes), curves

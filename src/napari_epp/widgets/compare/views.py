@@ -8,7 +8,7 @@ from napari.experimental import link_layers, unlink_layers
 from qtpy.QtCore import QTimer
 
 from napari_epp.common import Steps
-from napari_epp.stacks.window import sliceable_lazily
+from napari_epp.stacks import sliceable_lazily
 from napari_epp.widgets.compare.choice import LayerChoice
 from napari_epp.widgets.controls import Form, Section, button, row
 from napari_epp.widgets.layers.adding import Picture, add_over

@@ -8,11 +8,17 @@ from magicgui.widgets import CheckBox, FileEdit, SpinBox
 
 from napari_epp.common import Steps
 from napari_epp.errors import InputError
-from napari_epp.files import batch
-from napari_epp.files.conversion import FileOptions
-from napari_epp.files.reading import SUFFIXES
-from napari_epp.files.recipes import load_recipe, save_recipe
-from napari_epp.stacks.recipe import Recipe
+from napari_epp.files import (
+    SUFFIXES,
+    Entry,
+    FileOptions,
+    batch_summary,
+    load_recipe,
+    pair_up,
+    run_batch,
+    save_recipe,
+)
+from napari_epp.stacks import Recipe
 from napari_epp.widgets.controls import Form, Section, ask_path, button, menu, row
 from napari_epp.widgets.layers.opening import add_channels, read_channels
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
@@ -88,7 +94,7 @@ class FileTools:
         self._tasks.start(steps, lambda _: f"Saved {path.name}.")
 
     def run_folder(self) -> None:
-        def steps() -> Steps[list[batch.Entry]]:
+        def steps() -> Steps[list[Entry]]:
             if Path() in (self.inputs.value, self.outputs.value):
                 raise InputError("Choose the folder to read from and the folder to write to.")
             how = FileOptions(
@@ -106,12 +112,12 @@ class FileTools:
 
 def _run(
     inputs: Path, outputs: Path, suffix: str, recipe: Callable[[], Recipe], how: FileOptions
-) -> Steps[list[batch.Entry]]:
-    return (yield from batch.run_batch(batch.pair_up([inputs], outputs, suffix), recipe(), how))
+) -> Steps[list[Entry]]:
+    return (yield from run_batch(pair_up([inputs], outputs, suffix), recipe(), how))
 
 
-def _summary(entries: list[batch.Entry]) -> str:
+def _summary(entries: list[Entry]) -> str:
     failures_first = sorted(entries, key=lambda entry: entry.status != "failed")
     remarks = [f"{e.source.name}: {' '.join(e.messages)}" for e in failures_first if e.messages]
     more = [f"… and {len(remarks) - MOST_LISTED} more."] * (len(remarks) > MOST_LISTED)
-    return "\n".join([batch.summary(entries), *remarks[:MOST_LISTED], *more])
+    return "\n".join([batch_summary(entries), *remarks[:MOST_LISTED], *more])

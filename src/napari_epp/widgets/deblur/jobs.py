@@ -1,16 +1,12 @@
 """What one press of Deblur does to each layer: read in the GUI thread, run in a worker."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 from napari_epp.common import Shape, Steps, for_channel, named, share
-from napari_epp.psf._models import Microscope, PsfModel
-from napari_epp.solver.settings import Settings
-from napari_epp.stacks.image import Image
-from napari_epp.stacks.memory import budget
-from napari_epp.stacks.recipe import Recipe
-from napari_epp.stacks.result import Result
-from napari_epp.stacks.run import run
+from napari_epp.methods import SETTING_NAMES, Settings
+from napari_epp.psf import Microscope, PsfModel
+from napari_epp.stacks import Image, Recipe, Result, memory_budget, run_for_viewing
 from napari_epp.widgets.layers.adding import Picture, add_over, is_renamed
 from napari_epp.widgets.layers.reading import notes, source_of
 from napari_epp.widgets.psf_form import LaterModels
@@ -63,7 +59,7 @@ def run_jobs(jobs: list[Job], memory: str | None) -> Steps[list[Finished]]:
     finished = []
     for job in jobs:
         is_rgb = job.image.axes.endswith("S")
-        steps = run(job.image, job.recipe(), budget(memory), pyramids=True)
+        steps = run_for_viewing(job.image, job.recipe(), memory_budget(memory))
         result = yield from share(named(steps, job.image.name), job.number, job.count)
         pictures = {
             r: Picture.of(getattr(result, r), is_rgb, signed=r == "correction") for r in ROLES
@@ -78,7 +74,7 @@ def add_results(viewer: Any, finished: Finished, keep_earlier: bool) -> None:
         "axes": finished.job.image.axes,
         "spacing": result.recipe.spacing,
         "recipe": result.recipe,
-        "settings": asdict(result.settings),
+        "settings": {name: getattr(result.settings, name) for name in SETTING_NAMES},
         **{name: getattr(result, name) for name in ("k", "iterations", "converged", "notices")},
     }
     for role, picture in finished.pictures.items():

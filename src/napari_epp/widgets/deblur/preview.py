@@ -6,7 +6,7 @@ from typing import Any
 from qtpy.QtCore import QTimer
 
 from napari_epp.common import Steps
-from napari_epp.stacks.preview import Glimpse, Previewer
+from napari_epp.stacks import Glimpse, Previewer
 from napari_epp.widgets.controls import button
 from napari_epp.widgets.deblur.jobs import Job
 from napari_epp.widgets.layers.adding import Picture, add_over, keeping_selection

@@ -5,10 +5,9 @@ from typing import Any
 
 from magicgui.widgets import CheckBox
 
-from napari_epp.solver.settings import Settings
+from napari_epp.methods import METHODS, Settings
 from napari_epp.widgets.controls import Form, Numbers, button, column, menu, put, row, sharpness
 
-METHODS = {"Adaptive (default)": "adaptive", "Projection (paper)": "projection"}
 _NUMBERS = {
     "k": "k",
     "p": "p",
@@ -36,8 +35,6 @@ _TOOLTIPS = {
     "hessian_share": "0 suits flat areas with edges, and 1 suits rounded shapes.",
     "hot_pixels": "Spikes that are too narrow to have come through the objective.",
 }
-_PROJECTION_ONLY = ("basis", "k", "solver")
-_BOTH_METHODS = ("method", "p", "iterations")
 
 
 class SettingsForm:
@@ -45,7 +42,7 @@ class SettingsForm:
 
     def __init__(self) -> None:
         self.fields: dict[str, Any] = {
-            "method": menu("Method", METHODS),
+            "method": menu("Method", {method.label: name for name, method in METHODS.items()}),
             "sharpness": sharpness(),
             "basis": menu("Basis", {"Cosines (DCT)": "dct", "Singular vectors (SVD)": "svd"}),
             **{name: Numbers(label, "automatic") for name, label in _NUMBERS.items()},
@@ -69,9 +66,8 @@ class SettingsForm:
             put(field, getattr(settings[0], name))
         self._loaded = settings
         self._as_loaded = {name: field.value for name, field in self.fields.items()}
-        is_projection = self.method.value == "projection"
         for name, field in self.fields.items():
-            field.visible = name in _BOTH_METHODS or (name in _PROJECTION_ONLY) == is_projection
+            field.visible = name in ("method", *METHODS[self.method.value].options)
 
     def settings(self) -> tuple[Settings, ...]:
         changed = (name for name, old in self._as_loaded.items() if self.fields[name].value != old)

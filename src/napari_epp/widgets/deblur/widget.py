@@ -7,8 +7,7 @@ from typing import Any
 from magicgui.widgets import CheckBox, LineEdit
 from napari import layers
 
-from napari_epp.stacks.recipe import Recipe
-from napari_epp.stacks.window import sliceable_lazily
+from napari_epp.stacks import Recipe, sliceable_lazily
 from napari_epp.widgets.controls import Form, Section, Text, button, menu, row
 from napari_epp.widgets.deblur.files import FileTools
 from napari_epp.widgets.deblur.jobs import Finished, Job, add_results, run_jobs

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_epp.common import METADATA_KEY, Array, Shape
-from napari_epp.stacks.window import Window
+from napari_epp.stacks import Excerpt
 from napari_epp.widgets.layers.geometry import placement
 from napari_epp.widgets.layers.reading import image_of, notes
 
@@ -40,7 +40,7 @@ def _sample(data: Any, rgb: bool) -> Array:
     leading = data.shape[: data.ndim - 2 - rgb]
     numbers = np.unique(np.linspace(0, np.prod(leading) - 1, 2 * SAMPLED_PLANES + 1)[1::2].round())
     planes = [
-        np.asarray(Window(data, tuple(map(int, np.unravel_index(int(n), leading)))))
+        np.asarray(Excerpt(data, tuple(map(int, np.unravel_index(int(n), leading)))))
         for n in numbers
     ]
     values = np.concatenate([plane.ravel()[:: plane.size // 200_000 | 1] for plane in planes])

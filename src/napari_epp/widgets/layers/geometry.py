@@ -7,7 +7,7 @@ from napari.utils.transforms import CompositeAffine
 
 from napari_epp.common import Shape
 from napari_epp.errors import InputError
-from napari_epp.stacks.window import sliceable_lazily
+from napari_epp.stacks import sliceable_lazily
 from napari_epp.widgets.layers.reading import pixels_of
 
 
@@ -92,7 +92,8 @@ def shared_region(first: Any, second: Any) -> tuple[Any, Any, Shape]:
         start, end = np.maximum(offset, 0), np.minimum(arrays[0].shape, offset + arrays[1].shape)
         if (end > start).all():
             boxes = (tuple(map(slice, start - shift, end - shift)) for shift in (0, offset))
-            return *(array[box] for array, box in zip(arrays, boxes, strict=True)), tuple(start)
+            one, other = (array[box] for array, box in zip(arrays, boxes, strict=True))
+            return one, other, tuple(start)
     raise InputError(
         f"{first.name} and {second.name} do not share a pixel grid; choose layers that overlap, "
         "with the same axes and scale."

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from napari_epp.common import METADATA_KEY
-from napari_epp.files.reading import open_image
-from napari_epp.stacks.image import Image
-from napari_epp.stacks.window import sliceable_lazily
+from napari_epp.files import open_image
+from napari_epp.stacks import Image, sliceable_lazily
 from napari_epp.widgets.layers.adding import Picture
 
 CHANNEL_COLOURS = ("cyan", "magenta", "yellow", "green", "red", "blue")

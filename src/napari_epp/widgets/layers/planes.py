@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from napari_epp.common import Array, Shape
-from napari_epp.stacks.window import Window, sliceable_lazily
+from napari_epp.stacks import Excerpt, sliceable_lazily
 from napari_epp.widgets.layers.geometry import shown_point
 from napari_epp.widgets.layers.reading import image_of, pixels_of
 
@@ -29,7 +29,7 @@ def _plane(layer: Any, point: Shape, most: int | None) -> Any:
 
 def grey(plane: Any) -> Array:
     """Read such a plane, averaging its colours."""
-    pixels = np.asarray(Window(plane), float)
+    pixels = np.asarray(Excerpt(plane), float)
     return pixels[..., :3].mean(axis=-1) if pixels.ndim == 3 else pixels
 
 

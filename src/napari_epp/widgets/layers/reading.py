@@ -10,10 +10,18 @@ from napari import layers
 
 from napari_epp.common import METADATA_KEY, Sliceable
 from napari_epp.errors import InputError
-from napari_epp.files import ome_xml, units
-from napari_epp.files.reading import TIFF_SUFFIXES, is_zarr, open_image
-from napari_epp.psf._models import IMMERSIONS, Microscope, Spacing
-from napari_epp.stacks.image import Image
+from napari_epp.files import (
+    TIFF_SUFFIXES,
+    is_zarr,
+    microns,
+    open_image,
+    positive,
+    read_ome_metadata,
+    seconds,
+    spacing_from,
+)
+from napari_epp.psf import IMMERSIONS, Microscope, Spacing
+from napari_epp.stacks import Image
 
 MOST_GUESSED_CHANNELS = 4
 _AXIS_LABELS = {
@@ -100,12 +108,12 @@ def _axes(layer: Any, on_disk: Image | None) -> str:
     for place in range(layer.ndim - 2):
         unit = str(layer.units[place])
         letter = _AXIS_LABELS.get(layer.axis_labels[place].lower(), in_file[place])
-        if letter == "Q" and units.seconds(1, unit):
+        if letter == "Q" and seconds(1, unit):
             letter = "T"
         elif (
             letter == "Q"
             and layer.scale[place] != 1
-            and (units.microns(1, unit) or place == layer.ndim - 3)
+            and (microns(1, unit) or place == layer.ndim - 3)
         ):
             letter = "Z"
         leading += "Q" if letter == "Z" and "Z" in leading else letter
@@ -118,7 +126,7 @@ def _spacing(layer: Any, axes: str) -> Spacing:
     for letter, scale, unit in zip(axes, np.abs(layer.scale), layer.units, strict=False):
         has_unit = str(unit) != "pixel" or abs(layer.scale[-1]) >= 1
         sizes[letter] = scale, unit if has_unit else "µm"
-    return units.spacing(sizes)
+    return spacing_from(sizes)
 
 
 def _optics(layer: Any, on_disk: Image | None) -> Microscope:
@@ -130,7 +138,7 @@ def _optics(layer: Any, on_disk: Image | None) -> Microscope:
         values = np.atleast_1d(
             IMMERSIONS.get(value.lower(), value) if isinstance(value, str) else value
         )
-        if values.size and all(numbers := tuple(map(units.positive, values))):
+        if values.size and all(numbers := tuple(map(positive, values))):
             found[name] = numbers if name in ("emission", "excitation") else numbers[0]
     described = _ome_optics(layer) or (on_disk.optics if on_disk else Microscope())
     return replace(described, **found)
@@ -140,11 +148,7 @@ def _ome_optics(layer: Any) -> Microscope | None:
     """Readers attach an ome-types object or its XML, and often split the channels into layers."""
     for value in layer.metadata.values():
         xml = value.to_xml() if type(value).__name__ == "OME" else value
-        if (
-            isinstance(xml, str)
-            and "<OME" in xml[:500]
-            and (found := ome_xml.read_metadata(xml, 0))
-        ):
+        if isinstance(xml, str) and "<OME" in xml[:500] and (found := read_ome_metadata(xml, 0)):
             own = [
                 c for c, name in enumerate(found["channel_names"]) if name and name in layer.name
             ]

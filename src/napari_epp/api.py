@@ -1,0 +1,268 @@
+"""The Python calls."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from enum import Enum
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypedDict, Unpack
+
+from numpy.typing import ArrayLike
+
+from napari_epp.common import Sliceable, Steps, finish
+from napari_epp.errors import check_flag
+from napari_epp.files import FileOptions, convert
+from napari_epp.methods import SETTING_NAMES, BasisName, MethodName, Settings, SolverName
+from napari_epp.numerics import on_threads
+from napari_epp.psf import Psf, PsfLike
+from napari_epp.stacks import OUTPUTS, Recipe, Result, as_image, memory_budget, run
+
+
+class _Keep(Enum):
+    """The default of an option that overrides the settings. None would mean "estimate it"."""
+
+    KEEP = "keep"
+
+    def __repr__(self) -> str:
+        return "<as in settings>"
+
+
+KEEP = _Keep.KEEP
+
+
+class _RareSettings(TypedDict, total=False):
+    tolerance: float | None
+    strength: float | None
+    hessian_share: float | None
+    intensity_power: float | None
+    detail: float | None
+    brightness: float | None
+    aspect: Sequence[float] | None
+    gain: float | None
+    read_noise: float | None
+    model_error: float | None
+    background: float | None
+    bounded: bool | None
+    saturation: float | None
+    hot_pixels: bool
+
+
+def deblur(
+    image: ArrayLike | Sliceable,
+    psf: PsfLike | Recipe,
+    *,
+    channel_axis: int | None = None,
+    axes: str | None = None,
+    store: str | PathLike[str] | None = None,
+    spacing: Sequence[float] | None = None,
+    settings: Settings | Sequence[Settings] | None = None,
+    uncertainty: bool = False,
+    memory: str | int | None = None,
+    threads: int | None = None,
+    method: MethodName | _Keep = KEEP,
+    sharpness: float | _Keep = KEEP,
+    iterations: int | _Keep | None = KEEP,
+    p: float | _Keep | None = KEEP,
+    basis: BasisName | _Keep = KEEP,
+    k: int | _Keep | None = KEEP,
+    solver: SolverName | _Keep = KEEP,
+    **other_settings: Unpack[_RareSettings],
+) -> Result:
+    """Deblur a signal, plane or volume, or a stack of them.
+
+    Parameters
+    ----------
+    image : array
+        A NumPy, dask or zarr array of real numbers. It is never changed.
+    psf : array, list of arrays, psf.Microscope or Recipe
+        What blurred it. An array acts on the image's last axes; a list has one for each channel.
+    channel_axis : int, optional
+        The axis whose entries each get their own estimates. Entries of any other leading axis
+        share theirs.
+    axes : str, optional
+        Instead, a letter for each axis, such as "TZCYX".
+    store : path, optional
+        A new folder to keep the outputs in, which then come back as dask arrays.
+    spacing : sequence of float, optional
+        The pixel size in µm, as (y, x) or (z, y, x).
+    settings : Settings, or one for each channel, optional
+        In place of the defaults, or of the recipe's.
+    uncertainty : bool
+        Also work out how much each pixel would change if the image were taken again. That takes
+        seven times as long, and leaves out bias and errors in the PSF.
+    memory : str or int, optional
+        The working memory, such as "2GB". Larger images are solved in tiles.
+    threads : int, optional
+        The most cores to use. By default it is all, up to eight.
+    method, sharpness, iterations, p, basis, k, solver, **other_settings
+        Each overrides the field of `Settings` that has its name.
+
+    Returns
+    -------
+    Result
+        The restored image and its parts, with the estimates and notices.
+
+    Raises
+    ------
+    InputError
+        If anything given cannot be used.
+
+    References
+    ----------
+    D. Chen, M. E. Kilmer and P. C. Hansen, "Plug-and-Play" Edge-Preserving Regularization.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from napari_epp import psf
+    >>> step = np.repeat([0.0, 1.0], 32)
+    >>> blurred = np.convolve(np.pad(step, 8, "edge"), psf.gaussian([2.0]), "valid")
+    >>> result = deblur(blurred, psf.gaussian([2.0]))
+    >>> bool(np.diff(result.restored).max() > 2 * np.diff(blurred).max())
+    True
+    """
+    return finish(_array_steps(locals()))
+
+
+def deblur_steps(
+    image: ArrayLike | Sliceable,
+    psf: PsfLike | Recipe,
+    *,
+    channel_axis: int | None = None,
+    axes: str | None = None,
+    store: str | PathLike[str] | None = None,
+    spacing: Sequence[float] | None = None,
+    settings: Settings | Sequence[Settings] | None = None,
+    uncertainty: bool = False,
+    memory: str | int | None = None,
+    threads: int | None = None,
+    method: MethodName | _Keep = KEEP,
+    sharpness: float | _Keep = KEEP,
+    iterations: int | _Keep | None = KEEP,
+    p: float | _Keep | None = KEEP,
+    basis: BasisName | _Keep = KEEP,
+    k: int | _Keep | None = KEEP,
+    solver: SolverName | _Keep = KEEP,
+    **other_settings: Unpack[_RareSettings],
+) -> Steps[Result]:
+    """`deblur`, with the same parameters, as a generator. Closing it cancels the run.
+
+    Yields
+    ------
+    fraction : float
+        How much is done, from 0 to 1.
+    stage : str
+        What is being done.
+
+    Returns
+    -------
+    Result
+        As the value of its StopIteration, or of `yield from`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from napari_epp import psf
+    >>> steps = deblur_steps(np.eye(32), psf.gaussian(1))
+    >>> next(steps).stage
+    'Building the PSF'
+    >>> steps.close()
+    """
+    return _array_steps(locals())
+
+
+def deblur_file(
+    source: str | PathLike[str],
+    output: str | PathLike[str],
+    psf: PsfLike | Recipe,
+    *,
+    series: int | None = None,
+    axes: str | None = None,
+    components: bool = False,
+    dtype: str = "float32",
+    overwrite: bool = False,
+    spacing: Sequence[float] | None = None,
+    settings: Settings | Sequence[Settings] | None = None,
+    memory: str | int | None = None,
+    threads: int | None = None,
+    method: MethodName | _Keep = KEEP,
+    sharpness: float | _Keep = KEEP,
+    iterations: int | _Keep | None = KEEP,
+    p: float | _Keep | None = KEEP,
+    basis: BasisName | _Keep = KEEP,
+    k: int | _Keep | None = KEEP,
+    solver: SolverName | _Keep = KEEP,
+    **other_settings: Unpack[_RareSettings],
+) -> tuple[str, ...]:
+    """Deblur a file of any size. An interrupted call resumes when it is repeated.
+
+    Parameters
+    ----------
+    source, output : path
+        The image, and the OME-TIFF or OME-Zarr to write.
+    psf : array, list of arrays, psf.Microscope or Recipe
+        What blurred the image.
+    series : int, optional
+        Which of the file's images to read, from 0.
+    axes : str, optional
+        In place of what the file says of its axes.
+    components : bool
+        Also write smooth and correction.
+    dtype : str
+        The restored image's type. An integer type is rounded, and clipping is reported.
+    overwrite : bool
+        Replace existing outputs. An input is never replaced.
+    spacing, settings, memory, threads, method, sharpness, iterations, p, basis, k, solver, \
+**other_settings
+        As in `deblur`.
+
+    Returns
+    -------
+    tuple of str
+        The notices.
+
+    Examples
+    --------
+    >>> import tempfile, numpy as np
+    >>> from napari_epp import psf
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/cells.npy", np.ones((32, 32)))
+    ...     notices = deblur_file(f"{folder}/cells.npy", f"{folder}/sharp.ome.tif", psf.disk(2))
+    """
+    recipe = _recipe(locals())
+    how = FileOptions(
+        series=series,
+        axes=axes,
+        components=components,
+        dtype=dtype,
+        overwrite=overwrite,
+        memory=memory,
+    )
+    return finish(on_threads(convert(Path(source), Path(output), recipe, how), threads))
+
+
+def _recipe(arguments: dict[str, Any]) -> Recipe:
+    """A caller's PSF and options as one recipe."""
+    psf = arguments["psf"]
+    recipe = psf if isinstance(psf, Recipe) else Recipe(psf=psf)
+    given = {name: arguments[name] for name in ("settings", "spacing")}
+    recipe = replace(recipe, **{name: v for name, v in given.items() if v is not None})
+    changes = {n: v for n, v in arguments.items() if n in SETTING_NAMES and v is not KEEP}
+    return recipe.with_settings(**changes, **arguments["other_settings"])
+
+
+def _array_steps(arguments: dict[str, Any]) -> Steps[Result]:
+    psf, axes, store = (arguments[name] for name in ("psf", "axes", "store"))
+    image, recipe = (
+        as_image(arguments["image"], axes, arguments["channel_axis"]),
+        _recipe(arguments),
+    )
+    given = psf if isinstance(psf, list | tuple) else [psf]
+    steps = run(
+        replace(image, notices=sum((p.notices for p in given if isinstance(p, Psf)), ())),
+        replace(recipe, axes=axes or recipe.axes),
+        memory_budget(arguments["memory"]),
+        None if store is None else Path(store),
+        OUTPUTS + ("uncertainty",) * check_flag("uncertainty", arguments["uncertainty"]),
+    )
+    return on_threads(steps, arguments["threads"])

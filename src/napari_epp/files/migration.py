@@ -1,0 +1,28 @@
+"""Bring the content of a recipe from an earlier release up to date."""
+
+from typing import Any
+
+# Version 1 did not say which values were estimated. A result's recipe held at least these.
+_ALWAYS_FILLED = {
+    "adaptive": (
+        "p", "iterations", "strength", "hessian_share", "intensity_power", "detail", "brightness",
+        "aspect", "gain", "read_noise", "model_error", "background", "bounded",
+    ),
+    "projection": ("k", "p"),
+}  # fmt: skip
+
+
+def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Entries that make no sense are left as they are, for the reader to refuse."""
+    entries = content.get("settings", {})
+    listed = entries if isinstance(entries, list) else [entries]
+    return {**content, "settings": [_settings_from_version_1(entry) for entry in listed]}
+
+
+def _settings_from_version_1(entry: Any) -> Any:
+    if not isinstance(entry, dict):
+        return entry
+    filled = _ALWAYS_FILLED.get(str(entry.get("method", "adaptive")), ())
+    if not all(name in entry for name in filled):
+        return entry
+    return {**entry, "estimated": list(dict.fromkeys([*filled, "aspect", "saturation"]))}

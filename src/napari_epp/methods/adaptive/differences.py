@@ -1,0 +1,102 @@
+"""The prior's compiled loops: differences along one direction of the periodic grid.
+
+They index flat arrays with unsigned offsets. That spares numba the check for negative indices and
+a reference count for each row, and lets the loops vectorise.
+"""
+
+import numpy as np
+
+from napari_epp.common import Array, Shape
+from napari_epp.numerics import compiled, f32, inlined, u64
+
+
+@inlined
+def _run(shape: Shape, z: int, y: int, direction: Array, part: int) -> tuple[u64, u64, u64, u64]:
+    """A stretch of a row whose neighbours do not wrap: its first, its middle or its last pixels.
+
+    Returns its length, and the flat index of its start, and of the neighbours ahead and behind.
+    """
+    planes, rows, n = shape
+    dz, dy, dx = direction[0], direction[1], direction[2]
+    start = 0 if part == 0 else abs(dx) if part == 1 else n - abs(dx)
+    length = n - 2 * abs(dx) if part == 1 else abs(dx)
+    ahead = (_wrap(z + dz, planes) * rows + _wrap(y + dy, rows)) * n + _wrap(start + dx, n)
+    behind = (_wrap(z - dz, planes) * rows + _wrap(y - dy, rows)) * n + _wrap(start - dx, n)
+    return u64(length), u64((z * rows + y) * n + start), u64(ahead), u64(behind)
+
+
+@inlined
+def _wrap(index: int, size: int) -> int:
+    return index + size if index < 0 else index - size if index >= size else index
+
+
+@compiled
+def differences(first: int, end: int, image: Array, direction: Array, out: Array) -> None:
+    """The forward difference in out[0], and the second difference in out[1]."""
+    x, slope, curvature = image.ravel(), out[0].ravel(), out[1].ravel()
+    for z in range(len(image)):
+        for y in range(first, end):
+            for part in range(3):
+                length, here, ahead, behind = _run(image.shape, z, y, direction, part)
+                for i in range(length):
+                    slope[here + i] = x[ahead + i] - x[here + i]
+                for i in range(length):
+                    curvature[here + i] = x[ahead + i] + x[behind + i] - f32(2) * x[here + i]
+
+
+@compiled
+def energy(first: int, end: int, image: Array, direction: Array, mix: Array, out: Array) -> None:
+    x, total = image.ravel(), out.ravel()
+    slope_share, curvature_share = mix[0] / f32(2), mix[1]
+    for z in range(len(image)):
+        for y in range(first, end):
+            for part in range(3):
+                length, here, ahead, behind = _run(image.shape, z, y, direction, part)
+                for i in range(length):
+                    after, before = x[ahead + i] - x[here + i], x[here + i] - x[behind + i]
+                    both_sides, bend = after * after + before * before, after - before
+                    total[here + i] = slope_share * both_sides + curvature_share * bend * bend
+
+
+@compiled
+def step(
+    first: int,
+    end: int,
+    image: Array,
+    directions: Array,
+    weights: Array,
+    state: Array,
+    factors: Array,
+    relaxation: np.float32,
+    target: Array,
+) -> None:
+    """One Douglas-Rachford step for z = factor · s, which adds Lᵀ weights (2 z − s) to `target`."""
+    x, s, f, total = image.ravel(), state.ravel(), factors.ravel(), target.ravel()
+    forward, backward = np.empty(image.shape[2], f32), np.empty(image.shape[2], f32)
+    size = u64(image.size)
+    for z in range(len(image)):
+        for d in range(len(directions)):  # outside y, so that few streams of memory run at once
+            direction, slope_weight, bend_weight = directions[d], weights[d, 0], weights[d, 1]
+            own = u64(d) * size
+            for y in range(first, end):
+                for part in range(3):
+                    length, here, ahead, behind = _run(image.shape, z, y, direction, part)
+                    slopes, bends = own + own + here, own + own + size + here
+                    for i in range(length):
+                        after, before = x[ahead + i] - x[here + i], x[here + i] - x[behind + i]
+                        factor = f[own + here + i]
+                        # A forward difference lies between two pixels, and takes both weights.
+                        between = f32(0.5) * (factor + f[own + ahead + i])
+                        slope, bend = s[slopes + i], s[bends + i]
+                        slope += relaxation * (after - between * slope)
+                        bend += relaxation * (after - before - factor * bend)
+                        s[slopes + i], s[bends + i] = slope, bend
+                        pull = bend_weight * (factor + factor - f32(1)) * bend
+                        backward[i] = pull
+                        forward[i] = pull + slope_weight * (between + between - f32(1)) * slope
+                    for i in range(length):
+                        total[ahead + i] += forward[i]
+                    for i in range(length):
+                        total[here + i] -= forward[i] + backward[i]
+                    for i in range(length):
+                        total[behind + i] += backward[i]

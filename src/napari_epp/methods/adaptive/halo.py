@@ -1,0 +1,37 @@
+"""How much of its surroundings a tile must see to come out as it would in the whole image."""
+
+import numpy as np
+from scipy import fft
+
+from napari_epp.common import Array, Shape
+from napari_epp.methods.adaptive.data_term import noise_unit
+from napari_epp.methods.adaptive.prior import Prior
+from napari_epp.methods.adaptive.solve import prior_weight
+from napari_epp.methods.settings import Settings
+from napari_epp.numerics import transfer_function
+from napari_epp.psf import reach
+
+TAIL = 0.004
+LONGEST = 20  # PSF radii; only blurs with sharp rims, such as the disk, ring that far
+PRIOR_REACH = 8
+
+
+def halo(kernel: Array, settings: Settings) -> Shape:
+    """For each axis, the distance beyond which the Wiener filter's response is negligible."""
+    extent = reach(kernel)
+    side = 512 if len(kernel) == 1 else 128
+    shape = tuple(fft.next_fast_len(max(side, 4 * r), real=True) if r else 1 for r in extent)
+    if max(shape) == 1:
+        return (0, 2 * PRIOR_REACH, 2 * PRIOR_REACH)
+    transfer = transfer_function(kernel, shape)
+    prior = Prior(shape, settings["hessian_share"], settings.aspect or (1, 1, 1))
+    penalty = prior.symbol() * prior_weight(settings, noise_unit(settings))
+    energy = fft.irfftn(transfer.conj() / (np.abs(transfer) ** 2 + penalty), shape) ** 2
+    halos = []
+    for axis, n in enumerate(shape):
+        profile = np.moveaxis(energy, axis, 0).reshape(n, -1).sum(axis=1, dtype=float)
+        beyond = np.bincount(np.minimum(np.arange(n), n - np.arange(n)), profile)[::-1].cumsum()
+        longest = min(LONGEST * max(extent[axis], 2), side // 3)
+        needed = max(min(int(np.sum(beyond > TAIL**2)), longest), extent[axis])
+        halos.append(needed + PRIOR_REACH)
+    return tuple(halos)

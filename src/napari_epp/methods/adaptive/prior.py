@@ -1,0 +1,117 @@
+"""The prior: first and second differences along each direction, weighted pixel by pixel.
+
+For the direction d, the energy is e_d = (1 − h) (∇_d x)² + h (∇_d² x)², with h the Hessian's
+share and the differences scaled by the voxel size. Reweighted least squares turns its p-norm into
+
+    ½ (strength / detail²) Σ v_d e_d,   v_d = (ē_d / detail² + floor)^(p/2 − 1) · intensity^(−power)
+
+where ē_d is the local mean of e_d in the current image. An edge thus relaxes the smoothing across
+itself and keeps the smoothing along itself.
+"""
+
+import numpy as np
+
+from napari_epp.common import Array, Shape
+from napari_epp.methods.adaptive import differences
+from napari_epp.numerics import (
+    compiled,
+    difference_power,
+    f32,
+    fourier_frequencies,
+    over_rows,
+    rough_exp2,
+    rough_log2,
+    smooth_row,
+    u64,
+)
+
+DIRECTIONS = ((1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 1, 1), (0, 1, -1))
+ENERGY_FLOOR = 0.003
+INTENSITY_FLOOR = 0.016
+
+
+class Prior:
+    """The differences L on one grid. `mix[d]` holds the factors of direction d's two orders."""
+
+    def __init__(self, shape: Shape, hessian_share: float, aspect: tuple[float, ...]) -> None:
+        self.shape = shape
+        usable = [
+            d for d in DIRECTIONS if all(n > 1 or not s for n, s in zip(shape, d, strict=True))
+        ]
+        self.directions = np.array(usable)
+        length = np.linalg.norm(self.directions * aspect, axis=1)
+        self.mix = np.c_[(1 - hessian_share) / length**2, hessian_share / length**4].astype(f32)
+        # The directions within the plane share the weight of its two axes.
+        lateral = self.directions[:, 0] == 0
+        self.shares = np.where(lateral, min(1, 2 / max(lateral.sum(), 1)), 1).astype(f32)[:, None]
+
+    def symbol(self) -> Array:
+        """The eigenvalues of LᵀL on the real FFT's grid."""
+        frequencies = [f.astype(f32) for f in fourier_frequencies(self.shape)]
+        total = np.zeros(np.broadcast_shapes(*(f.shape for f in frequencies)), f32)
+        for direction, (first, second) in zip(self.directions, self.mix * self.shares, strict=True):
+            phase = sum(int(s) * f for s, f in zip(direction, frequencies, strict=True) if s)
+            power = difference_power(np.asarray(phase))
+            total += power * (first + second * power)
+        return total
+
+    def energy(self, x: Array, index: int, out: Array) -> Array:
+        """e_d for one direction."""
+        over_rows(differences.energy, x, self.directions[index], self.mix[index], out)
+        return out
+
+    def start(self, x: Array) -> Array:
+        """The state of the split z = L x that matches `x`."""
+        state = np.empty((len(self.directions), 2, *self.shape), f32)
+        for direction, orders in zip(self.directions, state, strict=True):
+            over_rows(differences.differences, x, direction, orders)
+        return state
+
+    def reweigh(
+        self, x: Array, scales: tuple[float, float, float], powers: tuple[float, float], out: Array
+    ) -> None:
+        """Write the prox's factor ρ / (ρ + v_d) for each direction.
+
+        `scales` are detail, brightness and ρ; `powers` are p and the intensity's.
+        """
+        (detail, brightness, rho), (p, power) = scales, powers
+        constants = np.array(
+            [detail**-2, ENERGY_FLOOR, p / 2 - 1, 1 / brightness, INTENSITY_FLOOR, -power, rho], f32
+        )
+        energy = np.empty_like(x)
+        for index, factors in enumerate(out):
+            over_rows(_reweigh, x, self.energy(x, index, energy), constants, factors)
+
+    def step(
+        self, x: Array, state: Array, factors: Array, rho: float, relaxation: float, target: Array
+    ) -> None:
+        """Advance the split, and add ρ Lᵀ(2 z − s) to `target`."""
+        weights = self.mix * self.shares * f32(rho)
+        over_rows(
+            differences.step,
+            x,
+            self.directions,
+            weights,
+            state,
+            factors,
+            f32(relaxation),
+            target,
+            scatters=True,
+        )
+
+
+@compiled
+def _reweigh(
+    first: int, end: int, image: Array, energy: Array, constants: Array, out: Array
+) -> None:
+    per_energy, energy_floor, energy_power, per_level, level_floor, level_power, rho = constants
+    x, e, factor, (planes, rows, n) = image.ravel(), energy.ravel(), out.ravel(), image.shape
+    spare, local = np.empty(n + 4, f32), np.empty(n, f32)
+    for z in range(planes):
+        for y in range(first, end):
+            smooth_row(e, image.shape, z, y, spare, local, u64(0))
+            here = u64((z * rows + y) * n)
+            for i in range(u64(n)):
+                level = max(x[here + i], f32(0)) * per_level + level_floor
+                log_v = energy_power * rough_log2(local[i] * per_energy + energy_floor)
+                factor[here + i] = rho / (rho + rough_exp2(log_v + level_power * rough_log2(level)))

@@ -1,0 +1,58 @@
+"""What every method offers. Images and kernels are volumes (z, y, x) here."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from napari_epp.common import Array, Shape, Steps
+from napari_epp.methods.report import Report
+from napari_epp.methods.settings import Settings
+
+
+@dataclass(frozen=True)
+class Solution:
+    """One volume's pixels, in the image's units."""
+
+    restored: Array
+    smooth: Array
+    report: Report
+    residual: Callable[[], Array]  # data minus re-blurred result, over the noise; 0 if left out
+    noise: Callable[[], Array]  # its standard deviation at each pixel
+    faults: Array | None = None  # each pixel's `Fault`
+
+
+class Method(ABC):
+    """A way to deblur. Other packages ask it what it needs, and never which one it is."""
+
+    name: str
+    label: str  # in a menu
+    suits: str  # one sentence for the user
+    options: tuple[str, ...]  # the fields of Settings that it reads
+    outputs: tuple[str, ...] = ("restored", "smooth", "correction", "residual", "uncertainty")
+    tiles: bool  # whether a part of a frame can be solved, and its settings estimated from crops
+
+    @abstractmethod
+    def estimate(
+        self, crops: list[Array], kernel: Array, settings: Settings
+    ) -> Steps[tuple[Settings, tuple[str, ...]]]:
+        """The settings with every estimate filled in, and notices."""
+
+    @abstractmethod
+    def solve(self, image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
+        """Deblur with the settings that `estimate` returned."""
+
+    @abstractmethod
+    def memory(self, shape: Shape, kernel: Array, settings: Settings) -> int:
+        """The bytes that solving a volume of this shape takes at its peak."""
+
+    def halo(self, kernel: Array, settings: Settings) -> Shape:
+        """How far beyond itself a tile must see to come out as it would in the whole frame."""
+        return (0, 0, 0)
+
+    def for_crop(self, settings: Settings, share: float) -> Settings:
+        """The settings that treat a crop, with this share of the pixels, like its whole frame."""
+        return settings
+
+    def curves(self, frame: Array, kernel: Array, settings: Settings) -> dict[str, Array]:
+        """Named curves, against the number of basis vectors, that show how k was chosen."""
+        return {}

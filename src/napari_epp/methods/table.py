@@ -1,0 +1,58 @@
+"""The methods by name, and what is done alike for all of them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from napari_epp.common import Array, Steps, each_within, share
+from napari_epp.errors import InputError
+from napari_epp.methods.adaptive.method import Adaptive
+from napari_epp.methods.interface import Method, Solution
+from napari_epp.methods.projection.method import Projection
+from napari_epp.methods.report import Report
+from napari_epp.methods.settings import Settings
+from napari_epp.numerics import single_threaded_blas
+from napari_epp.psf import Blur
+
+METHODS: dict[str, Method] = {method.name: method for method in (Adaptive(), Projection())}
+
+
+def method_of(settings: Settings) -> Method:
+    return METHODS[settings.method]
+
+
+def estimate_settings(
+    method: Method, crops: list[Array], blur: Blur, settings: Settings
+) -> Steps[tuple[Settings, tuple[str, ...]]]:
+    """The settings with their estimates, and notices."""
+    largest = max(
+        float(np.abs(crop[np.isfinite(crop)], dtype=float).max(initial=0)) for crop in crops
+    )
+    if largest and not 1e-100 < largest < 1e100:  # their squares would leave the range of floats
+        raise InputError(f"The image's values reach {largest:.3g}; rescale them to nearer 1.")
+    idle = [name for name in settings.choices if name not in ("method", *method.options)]
+    notices = (f"The {method.name} method makes no use of {', '.join(idle)}.",) if idle else ()
+    steps = method.estimate(crops, blur.middle, settings)
+    settings, remarks = yield from each_within(steps, single_threaded_blas)
+    return settings, notices + remarks
+
+
+def solve_volume(method: Method, image: Array, blur: Blur, settings: Settings) -> Steps[Solution]:
+    """Where the PSF varies with depth, blend the solutions for its kernels as they blend."""
+    shares = blur.shares(np.arange(len(image))).astype(np.float32)[..., None, None]
+    used = [number for number, own in enumerate(shares) if own.any()]
+    if len(used) == 1:
+        return (yield from method.solve(image, blur.kernels[used[0]], settings))
+    restored, smooth, residual, noise = np.zeros((4, *image.shape), np.result_type(image, "f4"))
+    report = Report()
+    for done, number in enumerate(used):
+        steps = method.solve(image, blur.kernels[number], settings)
+        one = yield from share(steps, done, len(used))
+        restored += shares[number] * one.restored
+        smooth += shares[number] * one.smooth
+        residual += shares[number] * one.residual()
+        noise += shares[number] * one.noise()
+        report += replace(one.report, k=one.report.k * float(shares[number].mean()))
+        faults = one.faults
+        del one  # it holds on to its solver's grids
+    return Solution(restored, smooth, report, lambda: residual, lambda: noise, faults)

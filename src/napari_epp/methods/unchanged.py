@@ -1,0 +1,36 @@
+"""The stand-in for a method on channels that are not deblurred."""
+
+import math
+
+import numpy as np
+
+from napari_epp.common import Array, Progress, Shape, Steps
+from napari_epp.methods.interface import Method, Solution
+from napari_epp.methods.report import Report
+from napari_epp.methods.settings import SETTING_NAMES, Settings
+
+
+class Unchanged(Method):
+    name = "unchanged"
+    options = SETTING_NAMES  # they are meant for the other channels, so they need no notice
+    tiles = True
+
+    def estimate(
+        self, crops: list[Array], kernel: Array, settings: Settings
+    ) -> Steps[tuple[Settings, tuple[str, ...]]]:
+        yield Progress(0, "Copying")
+        return settings, ()
+
+    def solve(self, image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
+        yield Progress(0, "Copying")
+        return unchanged(image.copy(), k=image.size)
+
+    def memory(self, shape: Shape, kernel: Array, settings: Settings) -> int:
+        return 32 * math.prod(shape)
+
+
+def unchanged(image: Array, k: int) -> Solution:
+    def nothing() -> Array:
+        return np.zeros(image.shape, np.float32)
+
+    return Solution(image, image, Report(k), nothing, nothing)

@@ -1,0 +1,62 @@
+"""Arithmetic that knows nothing of microscopes: threads, compiled loops and transforms."""
+
+from napari_epp.numerics.compiling import compiled, f32, inlined, u64
+from napari_epp.numerics.mending import filled, high_pass, remove_hot, standardised
+from napari_epp.numerics.operators import (
+    ReflexiveBlur,
+    autocorrelation,
+    cosine_frequencies,
+    cosine_response,
+    difference_power,
+    fourier_frequencies,
+    gradient_matrix,
+    is_symmetric,
+    per_axis,
+    transfer_function,
+    twins,
+)
+from napari_epp.numerics.periodogram import Bins, binned_spectra, taper
+from napari_epp.numerics.rows import local_mean, rough_exp2, rough_log2, smooth_row
+from napari_epp.numerics.threads import (
+    allowed_threads,
+    on_threads,
+    over_rows,
+    single_threaded_blas,
+    thread_limit,
+    workers,
+)
+
+__all__ = [
+    "Bins",
+    "ReflexiveBlur",
+    "allowed_threads",
+    "autocorrelation",
+    "binned_spectra",
+    "compiled",
+    "cosine_frequencies",
+    "cosine_response",
+    "difference_power",
+    "f32",
+    "filled",
+    "fourier_frequencies",
+    "gradient_matrix",
+    "high_pass",
+    "inlined",
+    "is_symmetric",
+    "local_mean",
+    "on_threads",
+    "over_rows",
+    "per_axis",
+    "remove_hot",
+    "rough_exp2",
+    "rough_log2",
+    "single_threaded_blas",
+    "smooth_row",
+    "standardised",
+    "taper",
+    "thread_limit",
+    "transfer_function",
+    "twins",
+    "u64",
+    "workers",
+]

@@ -1,1 +1,0 @@
-"""Deblurring of one signal, plane or volume: arrays in, arrays out."""

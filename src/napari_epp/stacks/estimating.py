@@ -1,0 +1,25 @@
+"""Fill in a plan's estimates from the pixels."""
+
+from dataclasses import replace
+
+from napari_epp.common import Sliceable, Steps, share
+from napari_epp.methods import Settings, estimate_settings
+from napari_epp.stacks.plan import Plan
+from napari_epp.stacks.sampling import sample
+
+
+def estimate(plan: Plan, data: Sliceable) -> Steps[Plan]:
+    """Fill in each channel's settings, once for all its frames and tiles."""
+
+    def choose(channel: int) -> Steps[tuple[Settings, tuple[str, ...]]]:
+        method, settings = plan.method(channel), plan.recipe.settings[channel]
+        crops = yield from share(sample(data, plan.layout, channel, not method.tiles), 0, 2)
+        steps = estimate_settings(method, crops, plan.blurs[channel], settings)
+        return (yield from share(steps, 1, 2))
+
+    chosen = []
+    for channel in range(plan.layout.channels):
+        chosen.append((yield from share(choose(channel), channel, plan.layout.channels)))
+    settings, remarks = zip(*chosen, strict=True)
+    notices = tuple(dict.fromkeys(sum(remarks, plan.notices)))
+    return replace(plan, recipe=replace(plan.recipe, settings=settings), notices=notices)

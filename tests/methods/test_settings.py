@@ -1,0 +1,80 @@
+"""Choices, estimates and geometry stay apart, also through a recipe's file."""
+
+import inspect
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scenes import BLUR, OFFSET, fluorescence
+
+import napari_epp
+from napari_epp import Recipe, Settings, deblur, load_recipe, save_recipe
+from napari_epp.api import _RareSettings
+from napari_epp.methods import METHODS, SETTING_NAMES
+
+IMAGE = fluorescence().image
+
+
+@pytest.fixture(params=["in memory", "from a file"])
+def reused(request, tmp_path):
+    def again(recipe):
+        save_recipe(recipe, tmp_path / "r.json", overwrite=True)
+        return recipe if request.param == "in memory" else load_recipe(tmp_path / "r.json")
+
+    return again
+
+
+def test_a_result_tells_them_apart(reused):
+    (settings,) = reused(deblur(IMAGE, BLUR, spacing=(0.2, 0.1), gain=2).recipe).settings
+    assert settings.choices == {"gain": 2}
+    assert settings.geometry == {"aspect": (1, 2, 1)}
+    assert {"strength", "background"} <= set(settings.estimates)
+
+
+def test_a_new_spacing_gives_a_new_aspect_unless_that_was_chosen(reused):
+    for chosen, expected in ((None, (1, 4, 1)), ((1, 5, 1), (1, 5, 1))):
+        recipe = reused(deblur(IMAGE, BLUR, spacing=(0.1, 0.1), aspect=chosen).recipe)
+        assert deblur(IMAGE, recipe, spacing=(0.4, 0.1)).settings.aspect == expected
+
+
+@pytest.mark.parametrize(("first", "second"), [METHODS, list(METHODS)[::-1]])
+def test_another_method_makes_its_own_estimates(reused, first, second):
+    result = deblur(IMAGE, reused(deblur(IMAGE, BLUR, method=first).recipe), method=second)
+    fresh = deblur(IMAGE, BLUR, method=second)
+    assert_array_equal(result.restored, fresh.restored)
+    assert result.notices == fresh.notices
+
+
+def test_estimates_from_a_far_brighter_image_are_pointed_out(reused):
+    recipe = reused(deblur(IMAGE, BLUR).recipe)
+    dim = OFFSET + (IMAGE.astype(float) - OFFSET) / 16
+    assert "times dimmer" in " ".join(deblur(dim, recipe).notices)
+    assert "dimmer" not in " ".join(deblur(fluorescence(seed=1).image, recipe).notices)
+
+
+@pytest.mark.parametrize("option", [{"gain": 2}, {"hot_pixels": False}, {"saturation": 900}])
+def test_projection_names_each_option_that_it_ignores(option):
+    (name,) = option
+    assert f"no use of {name}" in deblur(IMAGE, BLUR, method="projection", **option).notices[0]
+
+
+def test_numpy_values_and_arrays_can_be_given_and_saved(reused):
+    settings = Settings(hot_pixels=np.False_, bounded=np.True_, iterations=np.int8(3))
+    recipe = reused(Recipe(psf=BLUR, settings=settings, spacing=np.array([0.1, 0.1])))
+    assert_array_equal(
+        deblur(IMAGE, recipe).restored, deblur(IMAGE, BLUR, settings=settings).restored
+    )
+    with pytest.raises(napari_epp.InputError, match="PSF"):
+        Recipe(psf=np.zeros((3, 3)))
+
+
+def test_every_setting_is_in_the_signatures_and_read_by_a_method():
+    for function in (deblur, napari_epp.deblur_steps, napari_epp.deblur_file):
+        spelt = {*inspect.signature(function).parameters, *_RareSettings.__annotations__}
+        assert spelt >= set(SETTING_NAMES)
+    assert {"method"}.union(*(m.options for m in METHODS.values())) == set(SETTING_NAMES)
+
+
+@pytest.mark.parametrize("name", sorted({*napari_epp.__all__} - {"psf"}))
+def test_every_public_name_has_an_example(name):
+    assert ">>>" in inspect.getdoc(getattr(napari_epp, name))

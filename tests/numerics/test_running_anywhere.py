@@ -1,0 +1,60 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scenes import BLUR, fluorescence
+from scipy import optimize
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from napari_epp import deblur, deblur_steps
+from napari_epp.methods.adaptive.method import Adaptive
+from napari_epp.numerics import threads
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_the_small_fits_get_one_blas_thread_and_the_caller_keeps_theirs(monkeypatch):
+    seen, minimize = set(), optimize.minimize
+    monkeypatch.setattr(
+        optimize, "minimize", lambda *a, **k: seen.update(blas_threads()) or minimize(*a, **k)
+    )
+    with threadpool_limits(2, "blas"):
+        before = blas_threads()
+        assert all(blas_threads() == before for _ in deblur_steps(fluorescence().image, BLUR))
+    assert seen == {1}
+
+
+@pytest.mark.parametrize("frames", [1, 3])
+def test_threads_limits_the_cores_and_leaves_the_pixels(frames, monkeypatch):
+    monkeypatch.setattr(threads, "CORES", 2)
+    image = np.stack([fluorescence((400, 400)).image] * frames)
+    expected, seen, solve = deblur(image, BLUR, iterations=3).restored, set(), Adaptive.solve
+    monkeypatch.setattr(
+        Adaptive, "solve", lambda *args: seen.add(threads.allowed_threads()) or solve(*args)
+    )
+    assert_array_equal(deblur(image, BLUR, iterations=3, threads=1).restored, expected)
+    assert (seen, threads.allowed_threads()) == ({1}, 2)
+    with pytest.raises(ValueError, match="threads is 0"):
+        deblur(image, BLUR, threads=0)
+
+
+def test_it_starts_where_nothing_can_be_written():
+    """File modes do not bind root, so numba's own test for a writable folder is made to fail."""
+    script = """
+from numba.core import caching
+def refuse(self):
+    raise PermissionError
+caching._CacheLocator.ensure_cache_path = refuse
+import numpy as np
+from napari_epp.numerics.rows import local_mean
+from napari_epp import cli, deblur
+print(local_mean(np.ones((1, 8, 8), "f4")).mean().round())
+"""
+    environment = os.environ | {"HOME": os.devnull}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+    assert done.stdout.strip() == b"1.0", done.stderr.decode()
