@@ -45,6 +45,7 @@ class _RareSettings(TypedDict, total=False):
     bounded: bool | None
     saturation: float | None
     hot_pixels: bool
+    fit_psf: bool
 
 
 def deblur(

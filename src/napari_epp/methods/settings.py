@@ -32,6 +32,8 @@ class Settings:
         The norm of the differences. Lower keeps edges crisper.
     iterations : int, optional
         Their number for adaptive, and their limit for projection.
+    fit_psf : bool
+        Whether to fit a `psf.Microscope` to the image. An array is never fitted.
     tolerance : float, optional
         What counts as converged.
     sharpness : float
@@ -67,6 +69,7 @@ class Settings:
     method: MethodName = "adaptive"
     p: float | None = None
     iterations: int | None = None
+    fit_psf: bool = True
 
     # The adaptive method.
     sharpness: float = 0.0
@@ -112,7 +115,8 @@ class Settings:
         self._check("model_error", 0, 1)
         self._check("background")
         self._check("saturation")
-        object.__setattr__(self, "hot_pixels", check_flag("hot_pixels", self.hot_pixels))
+        for name in ("hot_pixels", "fit_psf"):
+            object.__setattr__(self, name, check_flag(name, getattr(self, name)))
         if self.bounded is not None:
             object.__setattr__(self, "bounded", check_flag("bounded", self.bounded))
         if self.aspect is not None:
@@ -173,4 +177,5 @@ class Settings:
         return value
 
 
+FOR_EVERY_METHOD = ("method", "fit_psf")
 SETTING_NAMES = tuple(one.name for one in fields(Settings) if not one.name.startswith("_"))

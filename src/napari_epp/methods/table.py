@@ -10,7 +10,7 @@ from napari_epp.methods.adaptive.method import Adaptive
 from napari_epp.methods.interface import Method, Solution
 from napari_epp.methods.projection.method import Projection
 from napari_epp.methods.report import Report
-from napari_epp.methods.settings import Settings
+from napari_epp.methods.settings import FOR_EVERY_METHOD, Settings
 from napari_epp.numerics import single_threaded_blas
 from napari_epp.psf import Blur
 
@@ -30,7 +30,7 @@ def estimate_settings(
     )
     if largest and not 1e-100 < largest < 1e100:  # their squares would leave the range of floats
         raise InputError(f"The image's values reach {largest:.3g}; rescale them to nearer 1.")
-    idle = [name for name in settings.choices if name not in ("method", *method.options)]
+    idle = [name for name in settings.choices if name not in (*FOR_EVERY_METHOD, *method.options)]
     notices = (f"The {method.name} method makes no use of {', '.join(idle)}.",) if idle else ()
     steps = method.estimate(crops, blur.middle, settings)
     settings, remarks = yield from each_within(steps, single_threaded_blas)
