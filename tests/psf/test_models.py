@@ -6,7 +6,8 @@ from scenes import fluorescence
 from scipy import signal, special
 
 from napari_epp import psf
-from napari_epp.psf._widths import fwhm, sampling_warning
+from napari_epp.psf._sampling import sampling_warning
+from napari_epp.psf._widths import fwhm
 
 WATER = {"na": 1.2, "emission": 520, "immersion": 1.33}
 
@@ -54,7 +55,13 @@ def test_widths_agree_with_the_psf_package(kind):
     )  # fmt: skip
     extra = {"excitation": 488, "pinhole": 0.1} if kind == "confocal" else {}
     ours = getattr(psf, kind)(spacing=(*steps, steps[1]), **WATER | {"na": 0.6}, **extra)
-    assert_allclose(fwhm(ours)[:2], fwhm(reference.mirror_symmetry(theirs.data)), rtol=0.05)
+    axial, lateral = fwhm(reference.mirror_symmetry(theirs.data))
+    assert fwhm(ours)[0] == pytest.approx(axial, rel=0.05)
+    if kind == "widefield":
+        assert fwhm(ours)[1] == pytest.approx(lateral, rel=0.05)
+    else:  # theirs is 7% wider than the product of two Airy patterns, so that is the reference
+        v = 2 * np.pi * 0.6 * np.outer([1 / 0.488, 1 / 0.52], steps[1] * np.arange(-20, 21) + 1e-9)
+        assert fwhm(ours)[1] == pytest.approx(fwhm(np.prod(special.j1(v) / v, 0) ** 2)[0], rel=0.03)
 
 
 def test_at_high_na_it_is_the_sum_of_the_pupils_plane_waves():

@@ -1,4 +1,4 @@
-"""Point-spread functions. Each is an array with sum 1 and its origin at index `size // 2`.
+"""Point-spread functions. An array has sum 1 and its origin at index `size // 2`.
 
 The public names are those in `__all__`. The others serve the rest of napari-epp, and may change.
 """
@@ -15,26 +15,27 @@ from napari_epp.psf._kernel import matched as matched
 from napari_epp.psf._kernel import reach as reach
 from napari_epp.psf._measured import Psf as Psf
 from napari_epp.psf._measured import measured
-from napari_epp.psf._models import IMMERSIONS as IMMERSIONS
+from napari_epp.psf._microscope import IMMERSIONS as IMMERSIONS
+from napari_epp.psf._microscope import Microscope
 from napari_epp.psf._models import MODELS as MODELS
 from napari_epp.psf._models import Disk as Disk
 from napari_epp.psf._models import Gaussian as Gaussian
 from napari_epp.psf._models import Measured as Measured
-from napari_epp.psf._models import Microscope as Microscope
 from napari_epp.psf._models import Motion as Motion
 from napari_epp.psf._models import NoBlur as NoBlur
 from napari_epp.psf._models import PsfLike as PsfLike
 from napari_epp.psf._models import PsfModel as PsfModel
-from napari_epp.psf._models import Spacing as Spacing
-from napari_epp.psf._models import Target as Target
 from napari_epp.psf._models import as_models as as_models
 from napari_epp.psf._models import differs_by_channel as differs_by_channel
-from napari_epp.psf._optics import confocal, widefield
+from napari_epp.psf._nominal import confocal, widefield
+from napari_epp.psf._sampling import sampling_warning as sampling_warning
 from napari_epp.psf._shapes import disk, gaussian, motion
+from napari_epp.psf._target import Spacing as Spacing
+from napari_epp.psf._target import Target as Target
 from napari_epp.psf._widths import fwhm as fwhm
-from napari_epp.psf._widths import sampling_warning as sampling_warning
 
 __all__ = [
+    "Microscope",
     "confocal",
     "disk",
     "estimate_size",

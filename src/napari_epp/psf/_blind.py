@@ -9,8 +9,9 @@ from scipy import optimize
 
 from napari_epp.errors import InputError, check_choice
 from napari_epp.numerics import Bins, binned_spectra, filled, standardised
-from napari_epp.psf._models import Gaussian, Spacing
+from napari_epp.psf._models import Gaussian
 from napari_epp.psf._shapes import disk, gaussian
+from napari_epp.psf._target import Spacing
 
 LARGEST_CROP = 384
 CAUTION = 0.85

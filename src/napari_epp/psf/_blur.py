@@ -1,12 +1,20 @@
 """The PSF as the methods see it: one that can be asked for at any plane."""
 
+import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from napari_epp.common import Array, Shape
-from napari_epp.psf._kernel import flattened, matched
-from napari_epp.psf._models import PsfModel, Target
+from napari_epp.psf._kernel import flattened, matched, of_one_shape
+from napari_epp.psf._microscope import Microscope
+from napari_epp.psf._models import NoBlur, PsfModel
+from napari_epp.psf._sampling import sampling_notice
+from napari_epp.psf._target import Target
+
+LARGEST_STEP = 0.4  # the relative difference between neighbouring kernels
+MOST_KERNELS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,4 +54,30 @@ def build_blur(model: PsfModel, target: Target) -> tuple[Blur, int, tuple[str, .
     """The blur, the number of axes on which it acts, and notices."""
     psf = model.build(target)
     kernel, changes = matched(psf.array, target.ndim)
-    return Blur((kernel[(None,) * (3 - kernel.ndim)],)), kernel.ndim, psf.notices + changes
+    notices = psf.notices + changes
+    if not isinstance(model, NoBlur) and (warning := sampling_notice(model, target, kernel)):
+        notices += (warning,)
+    if isinstance(model, Microscope) and kernel.ndim == 3 and model.changes_along_z:
+        return _along_z(model, target, kernel), 3, notices
+    return Blur((kernel[(None,) * (3 - kernel.ndim)],)), kernel.ndim, notices
+
+
+def _along_z(model: Microscope, target: Target, middle: Array) -> Blur:
+    """As few kernels as follow the PSF through the stack, since each costs a solve."""
+    last = target.planes - 1
+
+    @cache
+    def at(plane: float) -> Array:
+        return model.at_plane(target, plane)
+
+    change = sum(_difference(at(end), middle) for end in (0, last))
+    count = min(math.ceil(change / LARGEST_STEP), MOST_KERNELS, target.planes)
+    if count <= 1:
+        return Blur((middle,))
+    planes = tuple(float(plane) for plane in (np.arange(count) + 0.5) * last / count)
+    return Blur(tuple(of_one_shape([at(plane) for plane in planes])), planes)
+
+
+def _difference(first: Array, second: Array) -> float:
+    first, second = of_one_shape([first, second])
+    return float(np.linalg.norm(first - second) / np.linalg.norm(second))

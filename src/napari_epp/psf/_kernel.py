@@ -64,6 +64,12 @@ def flattened(kernel: Array, shape: Shape) -> Array:
     return kernel.sum(axis=single, keepdims=True)
 
 
+def of_one_shape(kernels: list[Array]) -> list[Array]:
+    """Kernels of odd sizes, padded to the largest."""
+    shape = np.max([kernel.shape for kernel in kernels], axis=0)
+    return [np.pad(kernel, (shape - kernel.shape)[:, None] // 2) for kernel in kernels]
+
+
 def reach(kernel: Array, light: float = 0.99) -> Shape:
     """For each axis, the distance from the origin that holds the share `light` of the PSF."""
     distances = []

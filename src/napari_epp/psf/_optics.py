@@ -1,15 +1,15 @@
-"""Microscope PSFs: Richards and Wolf's vector diffraction with Gibson and Lanni's aberration."""
+"""How each kind of microscope makes its PSF out of its objective's."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from napari_epp.common import Array
 from napari_epp.errors import InputError, check_number, check_sizes
-from napari_epp.psf._kernel import normalised
+from napari_epp.psf._polar import Sensor, radii, through_pinhole, total_light
+from napari_epp.psf._pupil import Pupil
 
 FOCAL_DEPTHS = 24  # that a widefield PSF spans on each side of the focus
 MOST_PLANES = 32  # on each side of the focus
@@ -17,103 +17,158 @@ MOST_PIXELS = 96  # on each side of the axis
 
 
 @dataclass(frozen=True)
-class _Objective:
-    """Lengths are in µm."""
+class Widefield:
+    """Even illumination. Lengths are in µm; the other kinds use those that they need."""
 
-    na: float
-    immersion: float
-    sample_index: float
-    depth: float
-
-    def airy_radius(self, wavelength: float) -> float:
-        return 0.61 * wavelength / self.na
-
-    def axial_width(self, wavelength: float) -> float:
-        return 0.88 * wavelength / (self.immersion - math.sqrt(self.immersion**2 - self.na**2))
-
-    def intensity(self, wavelength: float, z: Array, r: Array) -> Array:
-        """The image of a point, with a row for each defocus `z` and a column for each radius."""
-        k, aperture = 2 * np.pi / wavelength, math.asin(self.na / self.immersion)
-        # Enough angles to follow the phase at the largest radius, defocus and depth.
-        count = int(min(64 + k * self.na * (r.max() + np.abs(z).max() + self._mismatch), 4000))
-        theta = (np.arange(count) + 0.5) / count * aperture
-        sin, cos = np.sin(theta), np.cos(theta)
-        # Imaginary beyond the critical angle, where the light dies away within the sample.
-        in_sample = np.emath.sqrt(self.sample_index**2 - (self.immersion * sin) ** 2)
-        path = self.depth * in_sample - np.outer(self.depth + z, self.immersion * cos)
-        pupil = np.exp(1j * k * path) * np.sqrt(cos) * sin / count
-        v = np.outer(k * self.immersion * sin, r)
-        j0, j1 = special.j0(v), special.j1(v)
-        j2 = np.divide(2 * j1, v, out=np.ones_like(v), where=v > 0) - j0
-        fields = (pupil * (1 + cos)) @ j0, (pupil * sin) @ j1 * 2**0.5, (pupil * (1 - cos)) @ j2
-        return np.sum(np.abs(fields) ** 2, axis=0)
+    pupil: Pupil
+    emission: float
+    excitation: float
+    pinhole: float  # its radius in the sample
+    pitch: float  # between pinholes
+    sheet: float  # its FWHM
 
     @property
-    def _mismatch(self) -> float:
-        return self.depth * abs(self.immersion / self.sample_index - 1)
+    def wavelength(self) -> float:
+        """The one that decides the resolution."""
+        return self.emission
 
-    def focus(self, wavelength: float) -> float:
-        """The defocus at which the point is brightest."""
-        if not self._mismatch:
-            return 0.0
-        centre, span = 0.0, 3 * self._mismatch + self.axial_width(wavelength)
-        for _ in range(2):
-            z = centre + np.linspace(-span, span, 801)
-            centre, span = z[np.argmax(self.intensity(wavelength, z, np.zeros(1)))], span / 200
-        return float(centre)
+    def pattern(self, z: Array, r: Array) -> Array:
+        """With the axes (defocus, radius, angle), and its focus at z = 0."""
+        return self.pupil.intensity(self.emission, z + self.pupil.focus(self.emission), r)
+
+    def axial_extent(self) -> float:
+        return FOCAL_DEPTHS * self.pupil.axial_width(self.emission)
+
+    def lateral_extent(self, defocus: float) -> float:
+        """Most of the light lies in the cones above and below the focus."""
+        slope = min(math.tan(math.asin(self.pupil.na / self.pupil.immersion)), 2.0)
+        return 6 * self.pupil.airy_radius(self.emission) + slope * defocus
+
+    def band(self) -> tuple[float, float]:
+        """The highest frequencies that pass, along z and in the plane."""
+        return self._band(1 / self.emission)
+
+    def _band(self, wavenumber: float) -> tuple[float, float]:
+        return self.pupil.sagitta * wavenumber, 2 * self.pupil.na * wavenumber
+
+    def planes(self, steps: tuple[float, ...], most: int = MOST_PLANES) -> Array:
+        half = min(math.ceil(self.axial_extent() / steps[0]), most) if len(steps) == 3 else 0
+        return np.arange(-half, half + 1) * steps[0]
+
+    def sensor(self, steps: tuple[float, ...], defocus: float, most: int = MOST_PIXELS) -> Sensor:
+        pixel = max(steps[-2:])
+        extent = min(max(self.lateral_extent(defocus), 2 * pixel), most * pixel)
+        return Sensor(steps[-2:], extent, self.wavelength / self.pupil.na)
 
 
-def widefield(
-    *,
-    spacing: Sequence[float],
-    na: float,
-    emission: float,
-    immersion: float,
-    sample_index: float | None = None,
-    depth: float = 0.0,
-) -> Array:
-    """A widefield fluorescence microscope's PSF, integrated over each pixel.
+class Confocal(Widefield):
+    """The focused excitation, times the emission that passes the pinhole."""
 
-    `spacing` is the pixel size in µm: (y, x) for the focal plane, or (z, y, x) for a volume whose
-    later planes lie deeper in the sample. `emission` is in nm, and `immersion` is a refractive
-    index. A different `sample_index` gives the aberration `depth` µm under the coverslip.
+    @property
+    def wavelength(self) -> float:
+        return self.excitation
+
+    def pattern(self, z: Array, r: Array) -> Array:
+        z = z + self.pupil.focus(self.excitation)
+        rings = radii(r[-1] + self.pinhole, self.emission / self.pupil.na)
+        emitted = self.pupil.intensity(self.emission, z, rings)
+        detected = through_pinhole(emitted, rings, r, self.pinhole)
+        return self.pupil.intensity(self.excitation, z, r) * detected
+
+    def axial_extent(self) -> float:
+        widths = min(2 + 1.5 * self._airy_units, 16)
+        return widths * self.pupil.axial_width(self.emission) + self.pupil.smear
+
+    def lateral_extent(self, defocus: float) -> float:
+        return 3 * self.pupil.airy_radius(self.emission) + defocus
+
+    def band(self) -> tuple[float, float]:
+        return self._band(1 / self.excitation + self._pinhole_band / self.emission)
+
+    @property
+    def _airy_units(self) -> float:
+        return self.pinhole / self.pupil.airy_radius(self.emission)
+
+    @property
+    def _pinhole_band(self) -> float:
+        """The share of the objective's band that lies below the pinhole's first zero."""
+        return min(0.5 / self._airy_units, 1)
+
+
+class SpinningDisk(Confocal):
+    """The camera's image of a point, times the excitation summed over the pinholes that show it.
+
+    The pinholes lie on a hexagonal lattice. As it turns, the six nearest smear into a ring, and
+    the rest into an even grey.
     """
-    lens = _objective(na, immersion, sample_index, depth)
-    steps, wavelength = check_spacing(spacing), check_wavelength("emission", emission)
-    z = _planes(steps, FOCAL_DEPTHS * lens.axial_width(wavelength))
-    # Most of the light lies in the cones above and below the focus.
-    slope = min(math.tan(math.asin(na / immersion)), 2.0)
-    r = _radii(steps, 6 * lens.airy_radius(wavelength) + slope * z.max(), wavelength / na)
-    return _pixels(lens.intensity(wavelength, z + lens.focus(wavelength), r), r, steps)
+
+    def pattern(self, z: Array, r: Array) -> Array:
+        z = z + self.pupil.focus(self.excitation)
+        cell = self.pitch**2 * 3**0.5 / 2
+        beyond = math.sqrt(7 * cell / np.pi)
+        rings = radii(r[-1] + beyond, self.excitation / self.pupil.na)
+        exciting = self.pupil.intensity(self.excitation, z, rings)
+        even = exciting.mean(axis=2, keepdims=True)
+        inner, outer, near = (
+            through_pinhole(even, rings, r, radius)
+            for radius in (self.pitch - self.pinhole, self.pitch + self.pinhole, beyond)
+        )
+        far = np.maximum(total_light(even, rings).max() - near, 0) * np.pi * self.pinhole**2 / cell
+        crosstalk = (outer - inner) * 1.5 * self.pinhole / self.pitch + far
+        lit = through_pinhole(exciting, rings, r, self.pinhole) + crosstalk
+        return self.pupil.intensity(self.emission, z, r) * lit
+
+    def axial_extent(self) -> float:
+        return max(Widefield.axial_extent(self) / 2, super().axial_extent())
+
+    def lateral_extent(self, defocus: float) -> float:
+        return Widefield.lateral_extent(self, defocus)
+
+    def band(self) -> tuple[float, float]:
+        return self._band(1 / self.emission + self._pinhole_band / self.excitation)
 
 
-def confocal(
-    *,
-    spacing: Sequence[float],
-    na: float,
-    emission: float,
-    immersion: float,
-    excitation: float | None = None,
-    pinhole: float = 1.0,
-    sample_index: float | None = None,
-    depth: float = 0.0,
-) -> Array:
-    """A confocal microscope's PSF. `pinhole` is its diameter in Airy units of the emission.
+class TwoPhoton(Widefield):
+    """The square of the focused excitation; all the emission is collected."""
 
-    `excitation` is in nm, and 92% of `emission` if not given. The rest is as in `widefield`.
-    """
-    lens = _objective(na, immersion, sample_index, depth)
-    steps, emitted = check_spacing(spacing), check_wavelength("emission", emission)
-    exciting = 0.92 * emitted if excitation is None else check_wavelength("excitation", excitation)
-    check_number("pinhole", pinhole, 0, 50, above=True, unit="of Airy units")
-    opening = pinhole * lens.airy_radius(emitted)
-    z = _planes(steps, min(2 + 1.5 * pinhole, 16) * lens.axial_width(emitted))
-    r = _radii(steps, 3 * lens.airy_radius(emitted) + z.max(), exciting / na)
-    z = z + lens.focus(exciting)
-    ring = min(r[1] / 2, opening / 4)
-    rings = np.arange(ring / 2, r[-1] + opening, max(ring, (r[-1] + opening) / 4000))
-    detected = lens.intensity(emitted, z, rings) @ _within_pinhole(rings, r, opening)
-    return _pixels(lens.intensity(exciting, z, r) * detected, r, steps)
+    @property
+    def wavelength(self) -> float:
+        return self.excitation
+
+    def pattern(self, z: Array, r: Array) -> Array:
+        return self.pupil.intensity(self.excitation, z + self.pupil.focus(self.excitation), r) ** 2
+
+    def axial_extent(self) -> float:
+        return 3 * self.pupil.axial_width(self.excitation) + self.pupil.smear
+
+    def lateral_extent(self, defocus: float) -> float:
+        return 2 * self.pupil.airy_radius(self.excitation) + defocus / 2
+
+    def band(self) -> tuple[float, float]:
+        return self._band(2 / self.excitation)
+
+
+class LightSheet(Widefield):
+    """The widefield PSF, times a Gaussian sheet that lies in the focal plane."""
+
+    def pattern(self, z: Array, r: Array) -> Array:
+        return super().pattern(z, r) * (0.5 ** (2 * z / self.sheet) ** 2)[:, None, None]
+
+    def axial_extent(self) -> float:
+        return min(1.5 * self.sheet, super().axial_extent())
+
+    def band(self) -> tuple[float, float]:
+        axial, lateral = super().band()
+        return axial + 0.8 / self.sheet, lateral  # where the sheet's spectrum falls to a tenth
+
+
+KINDS: dict[str, type[Widefield]] = {
+    "widefield": Widefield,
+    "confocal": Confocal,
+    "spinning-disk": SpinningDisk,
+    "two-photon": TwoPhoton,
+    "light-sheet": LightSheet,
+}
 
 
 def check_wavelength(name: str, nanometres: float) -> float:
@@ -131,7 +186,7 @@ def check_spacing(spacing: Sequence[float]) -> tuple[float, ...]:
     return steps
 
 
-def _objective(na: float, immersion: float, sample_index: float | None, depth: float) -> _Objective:
+def check_objective(na: float, immersion: float, sample_index: float) -> None:
     index = "(a refractive index: air is 1.0, water 1.33, oil 1.515)"
     check_number("immersion", immersion, 1, 2, unit=index)
     check_number("na", na, 0.01, 2)
@@ -140,40 +195,4 @@ def _objective(na: float, immersion: float, sample_index: float | None, depth: f
             f"NA {na:g} is not below the immersion's refractive index {immersion:g}, which no "
             "objective can do. Check both: air is 1.0, water 1.33, oil 1.515."
         )
-    sample = immersion if sample_index is None else sample_index
-    check_number("sample_index", sample, 1, 2, unit=index)
-    return _Objective(na, immersion, sample, check_number("depth", depth, 0, 1000, unit="of µm"))
-
-
-def _planes(steps: tuple[float, ...], extent: float) -> Array:
-    half = min(math.ceil(extent / steps[0]), MOST_PLANES) if len(steps) == 3 else 0
-    return np.arange(-half, half + 1) * steps[0]
-
-
-def _radii(steps: tuple[float, ...], extent: float, resolution: float) -> Array:
-    """Radii, fine enough to interpolate between, out to the edge of the PSF's array."""
-    pixel = max(steps[-2:])
-    extent = min(max(extent, 2 * pixel), MOST_PIXELS * pixel)
-    return np.linspace(0, extent, int(np.clip(32 * extent / resolution, 64, 3000)))
-
-
-def _within_pinhole(rings: Array, offsets: Array, radius: float) -> Array:
-    """The length of each ring that lies within a pinhole centred at each offset."""
-    ring = rings[:, None]
-    cosine = (ring**2 + offsets**2 - radius**2) / np.maximum(2 * ring * offsets, 1e-30)
-    return 2 * ring * np.arccos(np.clip(cosine, -1, 1))
-
-
-def _pixels(profiles: Array, r: Array, steps: tuple[float, ...]) -> Array:
-    """Integrate radial profiles over square pixels, by sampling one quadrant finely."""
-    counts = [int(np.clip(step / r[1] / 2, 3, 48)) for step in steps[-2:]]
-    halves = [min(int(r[-1] / step), MOST_PIXELS) for step in steps[-2:]]
-    y, x = (
-        ((np.arange((half + 1) * count) + 0.5) / count - 0.5) * step
-        for half, count, step in zip(halves, counts, steps[-2:], strict=True)
-    )
-    radius = np.hypot(y[:, None], x)
-    blocks = (halves[0] + 1, counts[0], halves[1] + 1, counts[1])
-    quadrant = [np.interp(radius, r, row, right=0).reshape(blocks).sum((1, 3)) for row in profiles]
-    whole = np.pad(quadrant, [(0, 0), (halves[0], 0), (halves[1], 0)], "reflect")
-    return normalised(whole if len(steps) == 3 else whole[0])
+    check_number("sample_index", sample_index, 1, 2, unit=index)

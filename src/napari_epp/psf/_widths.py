@@ -1,10 +1,8 @@
-"""How wide a peak is, and whether the pixels are fine enough for it."""
+"""How wide a peak is."""
 
 import numpy as np
 
 from napari_epp.common import Array
-
-NYQUIST_WIDTH = 2.0  # pixels across the half maximum
 
 
 def peak_width(profile: Array, peak: int, base: float = 0.0) -> float:
@@ -38,17 +36,3 @@ def fwhm(kernel: Array) -> tuple[float, ...]:
         else np.unravel_index(padded.argmax(), padded.shape)
     )
     return widths_at(padded, tuple(map(int, peak)))
-
-
-def sampling_warning(kernel: Array) -> str | None:
-    coarse = [
-        name
-        for name, width, size in zip("zyx"[-kernel.ndim :], fwhm(kernel), kernel.shape, strict=True)
-        if size > 1 and width < NYQUIST_WIDTH
-    ]
-    if not coarse:
-        return None
-    return (
-        f"The image is undersampled along {' and '.join(coarse)}: the PSF is under two pixels "
-        "wide there. Deblurring can remove haze, but finer detail needs smaller pixels."
-    )

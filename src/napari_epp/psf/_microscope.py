@@ -1,0 +1,263 @@
+"""A microscope as its user describes it, with whatever was fitted to its images."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from napari_epp.common import Array, for_channel
+from napari_epp.errors import InputError, check_choice, check_flag, check_number
+from napari_epp.psf._kernel import normalised
+from napari_epp.psf._measured import Psf
+from napari_epp.psf._optics import (
+    KINDS,
+    Widefield,
+    check_objective,
+    check_spacing,
+    check_wavelength,
+)
+from napari_epp.psf._pupil import Pupil
+from napari_epp.psf._target import Target, store_numbers
+
+Kind: TypeAlias = Literal["widefield", "confocal", "spinning-disk", "two-photon", "light-sheet"]
+IMMERSIONS = {"air": 1.0, "water": 1.333, "silicone": 1.406, "glycerol": 1.47, "oil": 1.515}
+Z_DIRECTIONS = ("deeper", "shallower")
+FITTED = ("effective_na", "dimming", "spherical", "spherical_growth", "coma", "astigmatism")
+_SHARED = ("na", "immersion", "emission", "sample_index", "depth", "z_direction")
+KIND_FIELDS = {  # what a user may have to say of each kind
+    "widefield": (*_SHARED, "specimen_thickness"),
+    "confocal": (*_SHARED, "excitation", "pinhole"),
+    "spinning-disk": (*_SHARED, "excitation", "pinhole", "pinhole_spacing"),
+    "two-photon": (*_SHARED, "excitation"),
+    "light-sheet": (*_SHARED, "sheet_thickness"),
+}
+USUAL_SHEET = 3.0  # µm
+LARGEST_ABERRATION = 10.0  # radians
+
+
+@dataclass(frozen=True)
+class Microscope:
+    """A description of the optics, from which `deblur` makes a PSF and fits it to the image.
+
+    Whatever is left as None is taken from the image's metadata.
+
+    Parameters
+    ----------
+    model : {"widefield", "confocal", "spinning-disk", "two-photon", "light-sheet"}
+        The kind of microscope.
+    na : float, optional
+        The objective's numerical aperture; in a light sheet, the detecting one's.
+    immersion : float, optional
+        The immersion's refractive index. If unknown, it is guessed from the NA.
+    emission, excitation : float or sequence of float, optional
+        Wavelengths in nm, once or for each channel. The excitation is 92% of the emission unless
+        given, and 175% for two photons.
+    pinhole : float
+        Its diameter, in Airy units of the emission.
+    pinhole_spacing : float
+        The distance between a spinning disk's pinholes, in pinhole diameters.
+    sheet_thickness : float, optional
+        A light sheet's full width at half maximum, in µm.
+    specimen_thickness : float
+        In µm. If above 0, a single widefield plane is freed of the light from so thick a specimen.
+    sample_index : float, optional
+        The specimen's refractive index, if it differs from the immersion's.
+    depth : float
+        How far the stack's middle lies under the coverslip, in µm. No plane is put above it.
+    z_direction : {"deeper", "shallower"}, optional
+        Where later planes lie. If unknown, the fit decides, and otherwise it is "deeper".
+    varies_with_depth : bool
+        If false, the PSF at `depth` serves the whole stack.
+    effective_na, dimming : float, optional
+        Fitted: the aperture that passes light, and d in its amplitude exp(−d ρ²).
+    spherical, coma, astigmatism : pair of float, optional
+        Fitted, in radians RMS: primary and secondary; along y and x; at 0° and 45° from x.
+    spherical_growth : float, optional
+        Fitted: the change of the primary spherical aberration for each µm along z.
+
+    Examples
+    --------
+    >>> optics = Microscope("confocal", na=1.4, emission=520, immersion=1.515)
+    >>> optics.array((0.2, 0.05, 0.05)).ndim
+    3
+    >>> [round(step, 2) for step in optics.nyquist()]
+    [0.18, 0.06]
+    """
+
+    model: Kind = "widefield"
+    _: KW_ONLY
+    na: float | None = None
+    immersion: float | None = None
+    emission: Any = None  # kept as a tuple, like `excitation`
+    excitation: Any = None
+    pinhole: float = 1.0
+    pinhole_spacing: float = 5.0
+    sheet_thickness: float | None = None
+    specimen_thickness: float = 0.0
+    sample_index: float | None = None
+    depth: float = 0.0
+    z_direction: Literal["deeper", "shallower"] | None = None
+    varies_with_depth: bool = True
+    effective_na: float | None = None
+    dimming: float | None = None
+    spherical: tuple[float, ...] | None = None
+    spherical_growth: float | None = None
+    coma: tuple[float, ...] | None = None
+    astigmatism: tuple[float, ...] | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("model", self.model, KINDS)
+        if self.z_direction is not None:
+            check_choice("z_direction", self.z_direction, Z_DIRECTIONS)
+        varies = check_flag("varies_with_depth", self.varies_with_depth)
+        object.__setattr__(self, "varies_with_depth", varies)
+        pairs = ("spherical", "coma", "astigmatism")
+        several = ("emission", "excitation", *pairs)
+        others = ("model", "z_direction", "varies_with_depth", *several)
+        store_numbers(
+            self, *(f.name for f in fields(self) if f.name not in others), several=several
+        )
+        for name in pairs:
+            if (values := getattr(self, name)) is not None:
+                if len(values) > 2:
+                    raise InputError(f"{name} has {len(values)} values; give one or two.")
+                for value in values:
+                    check_number(
+                        name, value, -LARGEST_ABERRATION, LARGEST_ABERRATION, unit="of radians"
+                    )
+                object.__setattr__(self, name, (*values, 0.0)[:2])
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether it holds fitted values, and so will not be fitted again."""
+        return any(getattr(self, name) is not None for name in FITTED)
+
+    def nominal(self) -> "Microscope":
+        """These optics without their fitted values."""
+        gaps: dict[str, Any] = dict.fromkeys(FITTED)
+        return replace(self, **gaps)
+
+    def array(self, spacing: Sequence[float]) -> Array:
+        """The PSF at `depth`, for pixels of (y, x) or (z, y, x) µm."""
+        steps = check_spacing(spacing)
+        return self.build(Target(len(steps), steps)).array
+
+    def nyquist(self) -> tuple[float, float]:
+        """The largest z step and pixel size, in µm, that record all that the optics pass."""
+        axial, lateral = self.nominal().instrument().band()
+        return 0.5 / axial, 0.5 / lateral
+
+    def filled(self, other: "Microscope") -> "Microscope":
+        """These optics, with the gaps filled from `other`. Fitted values are not taken over."""
+        gaps = (f.name for f in fields(self) if getattr(self, f.name) is None)
+        return replace(self, **{name: getattr(other, name) for name in gaps if name not in FITTED})
+
+    def of_channel(self, channel: int) -> "Microscope":
+        """These optics with only that channel's wavelengths."""
+        emission, excitation = (
+            values[channel : channel + 1] or None if values and len(values) > 1 else values
+            for values in (self.emission, self.excitation)
+        )
+        return replace(self, emission=emission, excitation=excitation)
+
+    def for_target(self, target: Target) -> "Microscope":
+        """The same, but the wavelengths that this kind uses must suit the number of channels."""
+        for name in ("emission", "excitation"):
+            if (values := getattr(self, name)) and name in KIND_FIELDS[self.model]:
+                for_channel(f"{name} wavelengths", values, target.channel, target.channels)
+        return self.of_channel(target.channel)
+
+    @property
+    def changes_along_z(self) -> bool:
+        is_mismatched = self.sample_index not in (None, self._immersion)
+        return self.varies_with_depth and (is_mismatched or bool(self.spherical_growth))
+
+    def build(self, target: Target) -> Psf:
+        """The PSF in the middle of the stack, and what had to be assumed."""
+        kernel = self.at_plane(target, (target.planes - 1) / 2)
+        guesses = {
+            f"The immersion is not known, and was taken as {self._usual_immersion} from the NA.": (
+                self.immersion is None
+            ),
+            f"The light sheet's thickness is not known, and was taken as {USUAL_SHEET:g} µm.": (
+                self.model == "light-sheet" and self.sheet_thickness is None
+            ),
+            "The two-photon excitation is not known, and was taken as 175% of the emission.": (
+                self.model == "two-photon" and self.excitation is None
+            ),
+        }
+        return Psf(kernel, tuple(notice for notice, applies in guesses.items() if applies))
+
+    def at_plane(self, target: Target, plane: float) -> Array:
+        if target.spacing is None or len(target.spacing) < max(target.ndim, 2):
+            wanted = "pixel size" if target.spacing is None else "z step"
+            raise InputError(f"A microscope PSF needs the {wanted}; give the spacing in µm.")
+        steps = check_spacing(target.spacing[-max(target.ndim, 2) :])
+        middle = (target.planes - 1) / 2 * steps[0]
+        instrument = self.for_target(target).instrument(plane * steps[0] - middle, middle)
+        thickness = check_number("specimen_thickness", self.specimen_thickness, 0, 1000)
+        z = instrument.planes(steps)
+        if len(steps) == 2 and self.model == "widefield" and thickness:
+            # The specimen is taken to go on above and below the plane much as it is within it.
+            count = math.ceil(2 * thickness / instrument.pupil.axial_width(instrument.emission))
+            z = np.linspace(-thickness / 2, thickness / 2, min(count, 256) | 1)
+        sensor = instrument.sensor(steps, z.max())
+        pattern = instrument.pattern(z, sensor.radii)
+        if len(steps) == 2:
+            return normalised(sensor.record(pattern.sum(axis=0, keepdims=True))[0])
+        return normalised(sensor.record(pattern))
+
+    def instrument(self, offset: float = 0.0, half_stack: float = 0.0) -> Widefield:
+        """The checked optics of the first channel, `offset` µm along z from the stack's middle."""
+        is_lit = self.model == "two-photon" and self.excitation is not None
+        colour = self.emission or (self.excitation if is_lit else None)
+        if self.na is None or colour is None:
+            needed = {"the NA": self.na, "the emission wavelength": colour}
+            missing = " and ".join(name for name, value in needed.items() if value is None)
+            raise InputError(f"A microscope PSF needs what the metadata lack; set {missing}.")
+        emission = check_wavelength("emission", colour[0])
+        excitation = emission * (1.75 if self.model == "two-photon" else 0.92)
+        if self.excitation and "excitation" in KIND_FIELDS[self.model]:
+            excitation = check_wavelength("excitation", self.excitation[0])
+        check_number("pinhole", self.pinhole, 0, 50, above=True, unit="of Airy units")
+        check_number("pinhole_spacing", self.pinhole_spacing, 1.5, 50, unit="of pinhole diameters")
+        sheet = USUAL_SHEET if self.sheet_thickness is None else self.sheet_thickness
+        check_number("sheet_thickness", sheet, 0.1, 1000, unit="of µm")
+        wavelength = excitation if self.model == "two-photon" else emission
+        pupil = self._pupil(self.na, wavelength, offset * self.varies_with_depth, half_stack)
+        radius = self.pinhole * 0.61 * emission / self.na
+        pitch = 2 * radius * self.pinhole_spacing
+        return KINDS[self.model](pupil, emission, excitation, radius, pitch, sheet)
+
+    def _pupil(self, na: float, wavelength: float, offset: float, half_stack: float) -> Pupil:
+        immersion = self._immersion
+        sample = immersion if self.sample_index is None else self.sample_index
+        check_objective(na, immersion, sample)
+        if self.effective_na is not None:
+            na = min(check_number("effective_na", self.effective_na, 0.01, 2), na)
+        # Refraction moves the focus by this much for each µm that the stage moves.
+        travel = sample / immersion
+        depth = check_number("depth", self.depth, 0, 1000, unit="of µm")
+        depth = max(depth, half_stack * travel * self.varies_with_depth)
+        is_reversed = self.z_direction == "shallower"
+        depth = max(depth + (-offset if is_reversed else offset) * travel, 0)
+        growth = check_number("spherical_growth", self.spherical_growth or 0, -10, 10) * offset
+        spherical, coma, astigmatism = (
+            tuple(np.add(pair or (0, 0), (extra, 0)) * wavelength / (2 * np.pi))
+            for pair, extra in ((self.spherical, growth), (self.coma, 0), (self.astigmatism, 0))
+        )
+        dimming = check_number("dimming", self.dimming or 0, -2, 20)
+        return Pupil(
+            na, immersion, sample, depth, is_reversed, dimming, spherical, coma, astigmatism
+        )
+
+    @property
+    def _usual_immersion(self) -> str:
+        na = self.na or 0
+        return "air" if na < 1 else "water" if na < 1.25 else "oil"
+
+    @property
+    def _immersion(self) -> float:
+        return IMMERSIONS[self._usual_immersion] if self.immersion is None else self.immersion

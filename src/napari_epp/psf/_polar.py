@@ -1,0 +1,114 @@
+"""Patterns of light with the axes (defocus, radius, angle): through pinholes, and onto pixels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from napari_epp.common import Array
+
+CORE = 4  # pixels on each side of the axis, which are integrated more finely
+
+
+def radii(extent: float, resolution: float) -> Array:
+    """From 0 to `extent`, fine enough to interpolate between, and finest in the bright core."""
+    fine = np.linspace(0, extent, 2048)
+    density = 7 + 33 / (1 + (fine / resolution) ** 2)
+    count = np.concatenate([[0], np.cumsum(density[1:])]) * fine[1] / resolution
+    return np.interp(np.linspace(0, count[-1], int(np.clip(count[-1], 64, 2000))), count, fine)
+
+
+def through_pinhole(pattern: Array, rings: Array, offsets: Array, radius: float) -> Array:
+    """The light of a pattern, known on `rings`, within a disk centred at each of `offsets`."""
+    edges = np.concatenate([[0], (rings[1:] + rings[:-1]) / 2, rings[-1:]])
+    # A pinhole may be smaller than the gaps between rings, so the areas are exact.
+    areas = np.diff(_overlap(edges[:, None], offsets, radius), axis=0)
+    angles = pattern.shape[2]
+    if angles == 1:
+        return (pattern[..., 0] @ areas)[..., None]
+    arcs = areas / np.diff(np.pi * edges**2)[:, None]
+    harmonics = np.fft.rfft(pattern).transpose(2, 0, 1)
+    passed = [h @ (areas * np.sinc(m * arcs)).astype(np.float32) for m, h in enumerate(harmonics)]
+    return np.fft.irfft(np.stack(passed, axis=2), angles)
+
+
+def total_light(pattern: Array, rings: Array) -> Array:
+    """In each plane."""
+    return np.trapezoid(pattern.mean(axis=2) * 2 * np.pi * rings, rings)
+
+
+def _overlap(a: Array, distance: Array, b: float) -> Array:
+    """The area that two disks of radii a and b share."""
+    d = np.maximum(distance, 1e-9)
+    first = np.arccos(np.clip((d**2 + a**2 - b**2) / np.maximum(2 * d * a, 1e-30), -1, 1))
+    second = np.arccos(np.clip((d**2 + b**2 - a**2) / (2 * d * b), -1, 1))
+    return a**2 * (first - np.sin(2 * first) / 2) + b**2 * (second - np.sin(2 * second) / 2)
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """The pixels that lie within `extent` of the axis. Lengths are in µm."""
+
+    steps: tuple[float, ...]  # (y, x)
+    extent: float
+    resolution: float
+
+    @cached_property
+    def radii(self) -> Array:
+        return radii(self.extent, self.resolution)
+
+    def record(self, pattern: Array) -> Array:
+        """Integrate a pattern that is known at `radii` over each pixel."""
+        matrix = self._round if pattern.shape[2] == 1 else self._uneven(pattern.shape[2])
+        pixels = matrix @ np.ascontiguousarray(pattern.reshape(len(pattern), -1).T)
+        return pixels.T.reshape(len(pattern), *(2 * half + 1 for half in self._halves))
+
+    @property
+    def _halves(self) -> list[int]:
+        return [int(self.extent / step + 1e-6) for step in self.steps]
+
+    @cached_property
+    def _round(self) -> sparse.csr_array:
+        """Each pixel's weights on the radii, from one quadrant."""
+        rows, columns = (np.abs(np.arange(-half, half + 1)) for half in self._halves)
+        y, x = np.indices([half + 1 for half in self._halves]).reshape(2, -1)
+        is_core = np.maximum(y, x) <= CORE
+        count = int(np.clip(16 * max(self.steps) / self.resolution, 3, 48))
+        quadrant = self._weights(y, x, is_core, count)
+        quadrant += self._weights(y, x, ~is_core, min(count, 6))
+        return quadrant[(rows[:, None] * (self._halves[1] + 1) + columns).ravel()]
+
+    def _weights(self, y: Array, x: Array, chosen: Array, count: int) -> sparse.csr_array:
+        within = (np.indices((count, count)).reshape(2, -1) + 0.5) / count - 0.5
+        places = zip((y, x), within, self.steps, strict=True)
+        radius = np.hypot(*((p[chosen, None] + w) * step for p, w, step in places)).ravel()
+        place = np.interp(radius, self.radii, np.arange(len(self.radii)))
+        below = np.minimum(place.astype(int), len(self.radii) - 2)
+        weights = np.array([below + 1 - place, place - below]) * (radius <= self.extent) / count**2
+        pixels = np.tile(np.repeat(np.flatnonzero(chosen), count**2), 2)
+        entries = weights.ravel(), (pixels, np.concatenate([below, below + 1]))
+        return sparse.csr_array(entries, shape=(len(y), len(self.radii)))
+
+    def _uneven(self, angles: int) -> sparse.csr_array:
+        if angles not in self._by_angles:
+            self._by_angles[angles] = self._spread_over(angles)
+        return self._by_angles[angles]
+
+    @cached_property
+    def _by_angles(self) -> dict[int, sparse.csr_array]:
+        return {}
+
+    def _spread_over(self, angles: int) -> sparse.csr_array:
+        """Each pixel takes the angle of its centre, and the one on the axis takes them all."""
+        sides = zip(self._halves, self.steps, strict=True)
+        y, x = np.ix_(*(np.arange(-half, half + 1) * step for half, step in sides))
+        place = (np.arctan2(y, x) * angles / (2 * np.pi)).ravel()
+        gaps = (place[:, None] - np.arange(angles) + angles / 2) % angles - angles / 2
+        shares = np.maximum(1 - np.abs(gaps), 0)
+        shares[len(shares) // 2] = 1 / angles
+        radial = self._round.tocoo()
+        spread = sparse.csr_array(shares)[radial.row].tocoo()
+        weights = (spread.data * radial.data[spread.row]).astype(np.float32)
+        places = radial.row[spread.row], radial.col[spread.row] * angles + spread.col
+        return sparse.csr_array((weights, places), shape=(len(shares), len(self.radii) * angles))

@@ -1,0 +1,60 @@
+"""Whether the pixels are fine enough for the PSF."""
+
+import numpy as np
+
+from napari_epp.common import Array
+from napari_epp.psf._microscope import Microscope
+from napari_epp.psf._models import PsfModel
+from napari_epp.psf._target import Target
+from napari_epp.psf._widths import fwhm
+
+NYQUIST_WIDTH = 2.0  # pixels across the half maximum
+LENIENCE = 1.2  # the top sixth of a microscope's band carries next to no light
+ONE_PIXEL = 0.8  # of a plane's light
+CONSEQUENCE = "Deblurring can remove haze, but finer detail needs smaller pixels."
+
+
+def sampling_notice(model: PsfModel, target: Target, kernel: Array) -> str | None:
+    """What to say of a PSF that is narrower than a pixel, or of optics that are undersampled."""
+    focal = kernel[np.argmax(kernel.max(axis=(1, 2)))] if kernel.ndim == 3 else kernel
+    is_optics = isinstance(model, Microscope)
+    if (focal if is_optics else kernel).max() > ONE_PIXEL * (focal if is_optics else kernel).sum():
+        remedy = (
+            "Check that the pixel size is that in the specimen: the camera's pitch divided by the "
+            "magnification."
+            if is_optics
+            else "Check its size, and the pixel sizes of PSF and image."
+        )
+        return f"The PSF is narrower than a pixel, so there is little to sharpen. {remedy}"
+    if not isinstance(model, Microscope) or target.spacing is None:
+        return None
+    axial, lateral = model.for_target(target).nyquist()
+    limits = [("the pixel size", max(target.spacing[-2:]), lateral)]
+    if kernel.ndim == 3:
+        limits.append(("the z step", target.spacing[0], axial))
+    coarse = [
+        f"{name} is {step:.3g} µm, and its Nyquist limit {limit:.2g}"
+        for name, step, limit in limits
+        if step > LENIENCE * limit
+    ]
+    if not coarse:
+        return None
+    return (
+        f"The image is undersampled for this {model.model} microscope: {'; '.join(coarse)}. "
+        + CONSEQUENCE
+    )
+
+
+def sampling_warning(kernel: Array) -> str | None:
+    """For a PSF whose optics are not known, its width has to tell."""
+    coarse = [
+        name
+        for name, width, size in zip("zyx"[-kernel.ndim :], fwhm(kernel), kernel.shape, strict=True)
+        if size > 1 and width < NYQUIST_WIDTH
+    ]
+    if not coarse:
+        return None
+    return (
+        f"The image is undersampled along {' and '.join(coarse)}: the PSF is under two pixels "
+        f"wide there. {CONSEQUENCE}"
+    )
