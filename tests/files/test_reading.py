@@ -11,7 +11,7 @@ from PIL import Image as Picture
 
 from napari_epp.files.ome_xml import read_ome_metadata
 from napari_epp.files.reading import open_image
-from napari_epp.psf._models import Microscope
+from napari_epp.psf._microscope import Microscope
 
 STACK = np.random.default_rng(0).integers(0, 4000, (5, 2, 40, 50), dtype="u2")
 PLANE, RGB = STACK[0, 0], (STACK[:3, 0].transpose(1, 2, 0) // 16).astype("u1")

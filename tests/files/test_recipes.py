@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from napari_epp import InputError, Recipe, Settings, load_recipe, save_recipe
 from napari_epp.files.recipes import from_json, to_json
-from napari_epp.psf._models import Disk, Exact, Gaussian, Measured, Microscope, Motion
+from napari_epp.psf._microscope import Microscope
+from napari_epp.psf._models import Disk, Exact, Gaussian, Measured, Motion
 from napari_epp.stacks.image import as_image
 from napari_epp.stacks.plan import prepare
 
