@@ -81,8 +81,7 @@ def test_axes_decide_between_a_volume_and_planes():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("in.tif -o out.tif", "exactly one of --gaussian"),
-        ("in.tif -o out.tif --gaussian 1 --disk 2", "exactly one"),
+        ("in.tif -o out.tif --gaussian 1 --disk 2", "exactly one of --gaussian"),
         ("in.tif -o out.tif --gaussian wide", "--gaussian is 'wide'"),
         ("in.tif -o out.tif --gaussian 1 --na 1.2", "add --microscope"),
         ("in.tif -o out.tif --microscope widefield --na 1.2", "needs the pixel size"),

@@ -3,7 +3,7 @@
 from napari_epp import psf
 from napari_epp.api import deblur, deblur_file, deblur_steps
 from napari_epp.errors import InputError
-from napari_epp.files import load_recipe, save_recipe
+from napari_epp.files import list_series, load_recipe, save_recipe
 from napari_epp.methods import Settings
 from napari_epp.stacks import Recipe, Result
 
@@ -15,6 +15,7 @@ __all__ = [
     "deblur",
     "deblur_file",
     "deblur_steps",
+    "list_series",
     "load_recipe",
     "psf",
     "save_recipe",

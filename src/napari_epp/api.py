@@ -173,14 +173,18 @@ def deblur_steps(
 
 
 def deblur_file(
-    source: str | PathLike[str],
+    source: str | PathLike[str] | Sequence[str | PathLike[str]],
     output: str | PathLike[str],
-    psf: PsfLike | Recipe,
+    psf: PsfLike | Recipe | None = None,
     *,
     series: int | None = None,
     axes: str | None = None,
+    times: Sequence[int] | None = None,
+    channels: Sequence[int] | None = None,
     components: bool = False,
+    uncertainty: bool = False,
     dtype: str = "float32",
+    imagej: bool = False,
     overwrite: bool = False,
     spacing: Sequence[float] | None = None,
     settings: Settings | Sequence[Settings] | None = None,
@@ -199,18 +203,27 @@ def deblur_file(
 
     Parameters
     ----------
-    source, output : path
-        The image, and the OME-TIFF or OME-Zarr to write.
-    psf : array, list of arrays, psf.Microscope or Recipe
-        What blurred the image.
+    source : path, or several
+        The image. Several files, or a plain folder of them, are the planes of one stack.
+    output : path
+        The OME-TIFF or OME-Zarr to write.
+    psf : array, list of arrays, psf.Microscope or Recipe, optional
+        What blurred the image. By default it follows from the file's optics, or else it is a
+        Gaussian that is estimated from the image; a notice says which.
     series : int, optional
-        Which of the file's images to read, from 0.
+        Which of the file's images to read, from 0. `list_series` lists them.
     axes : str, optional
         In place of what the file says of its axes.
+    times, channels : sequence of int, optional
+        The time points and channels to keep, from 0, such as `range(10)`.
     components : bool
-        Also write smooth and correction.
+        Also write NAME_smooth and NAME_correction.
+    uncertainty : bool
+        Also write NAME_uncertainty, as in `deblur`.
     dtype : str
         The restored image's type. An integer type is rounded, and clipping is reported.
+    imagej : bool
+        Write an ImageJ TIFF, which plain Fiji opens with its calibration. Name it .tif.
     overwrite : bool
         Replace existing outputs. An input is never replaced.
     spacing, settings, memory, threads, method, sharpness, iterations, p, basis, k, solver, \
@@ -234,12 +247,17 @@ def deblur_file(
     how = FileOptions(
         series=series,
         axes=axes,
+        times=times,
+        channels=channels,
         components=components,
+        uncertainty=uncertainty,
         dtype=dtype,
+        imagej=imagej,
         overwrite=overwrite,
         memory=memory,
     )
-    return finish(on_threads(convert(Path(source), Path(output), recipe, how), threads))
+    paths = [Path(source)] if isinstance(source, str | PathLike) else list(map(Path, source))
+    return finish(on_threads(convert(paths, Path(output), recipe, how), threads))
 
 
 def _recipe(arguments: dict[str, Any]) -> Recipe:

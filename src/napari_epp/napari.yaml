@@ -24,6 +24,44 @@ contributions:
     - id: napari-epp.filament_stack
       title: Load the filament stack sample
       python_name: napari_epp.samples:filament_stack
+    - id: napari-epp.read
+      title: Open a microscope's file
+      python_name: napari_epp.widgets.io.reader:get_reader
+    - id: napari-epp.write_ome_tiff
+      title: Save as OME-TIFF
+      python_name: napari_epp.widgets.io.saving:write_layers
+    - id: napari-epp.write_ome_zarr
+      title: Save as OME-Zarr
+      python_name: napari_epp.widgets.io.saving:write_layers
+    - id: napari-epp.write_imagej_tiff
+      title: Save as ImageJ TIFF
+      python_name: napari_epp.widgets.io.saving:write_layers
+    - id: napari-epp.write_png
+      title: Save as PNG
+      python_name: napari_epp.widgets.io.saving:write_layers
+  readers:
+    # No plain TIFF, PNG or folder: napari would ask which reader to use for each of them.
+    - command: napari-epp.read
+      filename_patterns:
+        ["*.czi", "*.nd2", "*.lif", "*.lsm", "*.dv", "*.r3d", "*.mrc", "*.ims", "*.ome.tif",
+         "*.ome.tiff", "*.ome.btf", "*.companion.ome", "zarr.json", "*.zattrs"]
+  writers:
+    - command: napari-epp.write_ome_tiff
+      display_name: OME-TIFF
+      layer_types: ["image+"]
+      filename_extensions: [".ome.tif", ".ome.tiff"]
+    - command: napari-epp.write_ome_zarr
+      display_name: OME-Zarr
+      layer_types: ["image+"]
+      filename_extensions: [".ome.zarr", ".zarr"]
+    - command: napari-epp.write_imagej_tiff
+      display_name: ImageJ TIFF
+      layer_types: ["image+"]
+      filename_extensions: [".tif", ".tiff"]
+    - command: napari-epp.write_png
+      display_name: PNG
+      layer_types: ["image+"]
+      filename_extensions: [".png"]
   widgets:
     - command: napari-epp.deblur
       display_name: Deblur

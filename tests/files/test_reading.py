@@ -9,9 +9,8 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image as Picture
 
-from napari_epp.files.ome_xml import read_ome_metadata
+from napari_epp.files.formats.ome_xml import read_ome_metadata
 from napari_epp.files.reading import open_image
-from napari_epp.psf._microscope import Microscope
 
 STACK = np.random.default_rng(0).integers(0, 4000, (5, 2, 40, 50), dtype="u2")
 PLANE, RGB = STACK[0, 0], (STACK[:3, 0].transpose(1, 2, 0) // 16).astype("u1")
@@ -64,7 +63,8 @@ def test_ome_tiff_gives_optics_and_series(tmp_path):
     assert "2 series" in open_image(path).notices[0]
     image = open_image(path, series=1)
     assert (image.spacing, image.channel_names) == ((0.3, 0.11, 0.11), ("DAPI", "GFP"))
-    assert image.optics == Microscope(na=1.4, immersion=1.515, emission=(455, 520))
+    optics = [(one.na, one.immersion, one.emission) for one in image.channels]
+    assert optics == [(1.4, 1.515, 455), (1.4, 1.515, 520)]
     with pytest.raises(ValueError, match="from 0 to 1"):
         open_image(path, series=2)
 
@@ -73,7 +73,7 @@ def test_ome_tiff_gives_optics_and_series(tmp_path):
     ("options", "spacing"),
     [
         ({"resolution": (72, 72), "resolutionunit": "inch"}, None),
-        ({"imagej": True, "resolution": (1, 1), "metadata": {"unit": "um"}}, None),
+        ({"imagej": True, "resolution": (1, 1)}, None),
         ({"ome": True, "metadata": {"PhysicalSizeX": 1.0, "PhysicalSizeY": 1.0}}, None),
         ({"resolution": (40000, 50000), "resolutionunit": "centimeter"}, (0.2, 0.25)),
     ],
@@ -171,4 +171,4 @@ def test_the_objective_is_that_of_the_images_instrument():
         f'<Instrument ID="{n}"><Objective ID="O{n}" LensNA="0.{n}"/></Instrument>' for n in (3, 7)
     )
     xml = f'<OME>{instruments}<Image><InstrumentRef ID="7"/><Pixels/></Image></OME>'
-    assert read_ome_metadata(xml, 0)["optics"].na == 0.7
+    assert read_ome_metadata(xml, 0)["channels"][0].na == 0.7

@@ -43,8 +43,8 @@ def test_round_trip(tmp_path, recipe):
 def test_version_1_however_it_was_saved(tmp_path, encoding):
     (tmp_path / "r.json").write_bytes(VERSION_1.replace("\n", "\r\n").encode(encoding))
     assert load_recipe(tmp_path / "r.json") == Recipe(
-        psf=(Microscope(na=1.2, immersion=1.33, emission=(455,)),),
-        settings=(Settings(sharpness=1, iterations=30),),
+        psf=Microscope(na=1.2, immersion=1.33, emission=455, pinhole=1, varies_with_depth=False),
+        settings=Settings(sharpness=1, iterations=30, fit_psf=False),
         spacing=(0.5, 0.2, 0.2),
     )
 

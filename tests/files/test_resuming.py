@@ -76,7 +76,7 @@ def test_a_kill_before_any_change_to_the_disk_loses_nothing(tmp_path, suffix, mo
                 pass
         for layer, name in names.items():
             path = folder / (name + suffix)
-            kept = path if path.exists() else folder / f"out{suffix}.partial" / f"{layer}.replaced"
+            kept = path if path.exists() else next(folder.glob(f"*.partial/*/{layer}.replaced"))
             assert any(np.array_equal(open_image(kept).data, getattr(r, layer)) for r in (old, new))
         run(folder)
         for layer, name in names.items():
@@ -95,7 +95,7 @@ def test_a_killed_zarr_run_resumes_unless_its_settings_changed(
     source, output = tmp_path / "in.tif", tmp_path / "out.ome.zarr"
     pixels = write_series(source, 100, (128, 128))
     process = subprocess.Popen([*COMMAND, source, "-o", output], stderr=subprocess.PIPE, text=True)
-    wait_for(lambda: len(list(tmp_path.glob("*.partial/done/*"))) >= 10)
+    wait_for(lambda: len(list(tmp_path.glob("*.partial/*/done/*"))) >= 10)
     process.send_signal(how)
     complaint = process.communicate()[1]
     assert process.returncode != 0
@@ -127,7 +127,7 @@ def test_a_cluster_survives_the_loss_of_a_worker(tmp_path, cluster):
     process = subprocess.Popen(
         [*COMMAND, source, "-o", output, "--scheduler", cluster.scheduler_address]
     )
-    wait_for(lambda: len(list(tmp_path.glob("*.partial/done/*"))) >= 10)
+    wait_for(lambda: len(list(tmp_path.glob("*.partial/*/done/*"))) >= 10)
     os.kill(victim, signal.SIGKILL)
     assert not output.exists()
     assert process.wait(120) == 0

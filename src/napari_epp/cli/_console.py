@@ -1,15 +1,54 @@
 """Progress bars and messages. File names are printed as they are, never as markup."""
 
+import codecs
+import io
+import sys
+import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+import typer
 from rich import progress
 from rich.console import Console
 
 from napari_epp.common import Progress
+from napari_epp.errors import describe
 from napari_epp.files import Entry
 
+INTERRUPTED = 130
 _PLAIN = {"markup": False, "emoji": False, "highlight": False, "soft_wrap": True}
+
+
+def suit_any_encoding() -> None:
+    """A Windows code page lacks most of Unicode, and printing the rest would raise."""
+    codecs.register_error("napari-epp", _spelt_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="napari-epp")
+
+
+def _spelt_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    letter = error.object[error.start]
+    name = unicodedata.name(letter, "").lower()
+    plain = {"×": "x", "µ": "u", "…": "..."}.get(letter) or (
+        name.split()[-1]
+        if name.startswith("greek")
+        else unicodedata.normalize("NFKD", letter).encode("ascii", "ignore").decode()
+    )
+    return plain or "?", error.start + 1
+
+
+@contextmanager
+def errors_in_one_line() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        complain("Interrupted. Run the same command again to resume.")
+        raise typer.Exit(INTERRUPTED) from None
+    except Exception as error:  # users get one line, not a traceback
+        complain(f"Error: {describe(error)}")
+        raise typer.Exit(1) from None
 
 
 def say(text: str) -> None:
@@ -23,6 +62,9 @@ def complain(text: str) -> None:
 def announce(entry: Entry) -> None:
     if entry.status == "failed":
         complain(f"Error in {entry.source}: {entry.messages[0]}")
+        return
+    if entry.status == "skipped":
+        say(f"{entry.source} was left alone. {entry.messages[0]}")
         return
     say(f"{entry.source} -> {entry.output} ({entry.status})")
     for message in entry.messages:

@@ -1,79 +1,109 @@
-"""Turn the command's flags into a recipe."""
+"""Turn the command's flags into a recipe, and into options for the files."""
 
+import re
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
+from napari_epp.cli._beads import measured_models
 from napari_epp.errors import InputError, check_choice, parse_numbers
-from napari_epp.files import load_recipe, open_image
-from napari_epp.psf import (
-    IMMERSIONS,
-    Disk,
-    Gaussian,
-    Measured,
-    Microscope,
-    Motion,
-    PsfModel,
-    from_beads,
-)
-from napari_epp.stacks import Recipe, load
+from napari_epp.files import FileOptions, files_read, load_recipe
+from napari_epp.methods import SETTING_NAMES
+from napari_epp.psf import IMMERSIONS, KIND_FIELDS, Disk, Gaussian, Microscope, Motion, PsfModel
+from napari_epp.stacks import Recipe
 
+FORMATS = {"tiff": ".ome.tif", "zarr": ".ome.zarr", "imagej": ".tif"}
 PSF_FLAGS = ("gaussian", "disk", "motion", "microscope", "psf", "beads")
-OPTICS_FLAGS = ("na", "immersion", "emission", "excitation", "pinhole", "sample_index", "depth")
-SETTINGS_FLAGS = ("method", "sharpness", "iterations", "p", "basis", "k", "solver")
+OPTICS_FLAGS = tuple(dict.fromkeys(name for names in KIND_FIELDS.values() for name in names))
 
 
-def build_recipe(flags: dict[str, Any]) -> tuple[Recipe, tuple[str, ...]]:
-    """The recipe, and notices about its PSF. Flags override the recipe file's entries."""
+def build_recipe(flags: dict[str, Any]) -> tuple[Recipe, dict[str, Any], tuple[str, ...]]:
+    """The recipe, optics that wait for each file to name its microscope, and notices.
+
+    Flags override the recipe file's entries.
+    """
     given = {name: value for name, value in flags.items() if value not in (None, [], ())}
     chosen = [name for name in PSF_FLAGS if name in given]
-    if len(chosen) > 1 or not (chosen or "recipe" in given):
+    if len(chosen) > 1 and chosen != ["microscope", "beads"]:
         names = ", ".join(f"--{name}" for name in PSF_FLAGS)
-        raise InputError(f"Say what blurred the image with exactly one of {names}, or --recipe.")
-    recipe = load_recipe(given["recipe"]) if "recipe" in given else Recipe()
-    notices: list[str] = []
-    models = _models(chosen[0], given, recipe, notices) if chosen else recipe.psf
+        raise InputError(f"Say what blurred the image with exactly one of {names}, or with none.")
+    if "bead_diameter" in given and len(chosen) < 2:
+        raise InputError(
+            "--bead-diameter is for fitting a microscope; add --microscope and --beads."
+        )
+    recipe = load_recipe(given["recipe"]) if "recipe" in given else Recipe(psf=None)
+    optics = _optics(given)
+    models = _with_optics(_described(given, recipe), optics)
+    notices: tuple[str, ...] = ()
+    if paths := given.get("psf") or given.get("beads"):
+        size = _numbers("psf-spacing", given["psf_spacing"]) if "psf_spacing" in given else None
+        if optics and "microscope" not in given:
+            raise _needs_microscope(optics)
+        models, notices = measured_models(paths, size, models if len(chosen) > 1 else (), given)
+    if optics and not models and "save_recipe" in given:
+        raise InputError(
+            "A recipe needs the kind of microscope for these optics; add --microscope."
+        )
     spacing = _numbers("spacing", given["spacing"]) if "spacing" in given else recipe.spacing
-    recipe = replace(recipe, psf=_with_optics(models, given), spacing=spacing)
-    settings = {name: given[name] for name in SETTINGS_FLAGS if name in given}
-    return recipe.with_settings(**settings), tuple(notices)
+    settings = {name: given[name] for name in SETTING_NAMES if name in given}
+    recipe = replace(recipe, psf=models, spacing=spacing).with_settings(**settings)
+    return recipe, {} if models else optics, notices
 
 
-def _models(
-    flag: str, given: dict[str, Any], recipe: Recipe, notices: list[str]
-) -> tuple[PsfModel, ...]:
-    value = given[flag]
-    if flag == "gaussian":
-        return (Gaussian(_numbers(flag, value)),)
-    if flag == "disk":
-        return (Disk(value),)
-    if flag == "motion":
-        length, angle, *_ = *_numbers(flag, value, most=2), 0.0
-        return (Motion(length, angle),)
-    if flag == "microscope":
-        optics = [model for model in recipe.psf if isinstance(model, Microscope)] or [Microscope()]
-        return tuple(replace(model, model=value) for model in optics)
-    return tuple(_measured(Path(path), flag == "beads", given, notices) for path in value)
-
-
-def _measured(path: Path, has_beads: bool, given: dict[str, Any], notices: list[str]) -> Measured:
-    image = open_image(path)
-    pixels = load(image.data, path.name)
-    spacing = (
-        _numbers("psf-spacing", given["psf_spacing"]) if "psf_spacing" in given else image.spacing
+def build_options(flags: dict[str, Any], optics: dict[str, Any]) -> FileOptions:
+    check_choice("--format", flags["format"], FORMATS)
+    as_given = ("components", "uncertainty", "dtype", "overwrite", "memory")
+    return FileOptions(
+        series=series_number(flags["series"]),
+        axes=flags["axes"] and flags["axes"].upper(),
+        times=_counted("times", flags["times"]),
+        channels=_counted("channels", flags["channels"]),
+        optics=optics,
+        imagej=flags["format"] == "imagej",
+        protected=tuple(
+            f for path in flags["psf"] or flags["beads"] or () for f in files_read(path)
+        ),
+        **{name: flags[name] for name in as_given},
     )
-    if not has_beads:
-        return Measured(pixels, spacing, clean=not given["exact_psf"])
-    distilled = from_beads(pixels)
-    notices += distilled.notices
-    return Measured(distilled.array, spacing, clean=False)
 
 
-def _with_optics(models: tuple[PsfModel, ...], given: dict[str, Any]) -> tuple[PsfModel, ...]:
+def series_number(text: str | None) -> Any:
+    if text is None or text.lower() == "all":
+        return text and "all"
+    if not re.fullmatch(r"-?\d{1,9}", text.strip()):
+        raise InputError(f"--series is {text!r}; give a number from 0, or all.")
+    return int(text)
+
+
+def _counted(flag: str, text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    numbers: list[int] = []
+    for part in text.split(","):
+        found = re.fullmatch(r"\s*(\d{1,6})\s*(?:[-–]\s*(\d{1,6})\s*)?", part)
+        if not found or int(found[2] or found[1]) < int(found[1]):
+            raise InputError(f"--{flag} is {text!r}; give numbers from 0, written like 0,2 or 3-7.")
+        numbers += range(int(found[1]), int(found[2] or found[1]) + 1)
+    return numbers
+
+
+def _described(given: dict[str, Any], recipe: Recipe) -> tuple[PsfModel, ...]:
+    if "gaussian" in given:
+        return (Gaussian(_numbers("gaussian", given["gaussian"])),)
+    if "disk" in given:
+        return (Disk(given["disk"]),)
+    if "motion" in given:
+        length, angle, *_ = *_numbers("motion", given["motion"], most=2), 0.0
+        return (Motion(length, angle),)
+    if "microscope" not in given:
+        return recipe.psf
+    check_choice("--microscope", kind := given["microscope"], KIND_FIELDS)
+    if not any(isinstance(model, Microscope) for model in recipe.psf):
+        return (Microscope(kind),)
+    return tuple(_changed(model, {"model": kind}) for model in recipe.psf)
+
+
+def _optics(given: dict[str, Any]) -> dict[str, Any]:
     optics = {name: given[name] for name in OPTICS_FLAGS if name in given}
-    if optics and not all(isinstance(model, Microscope) for model in models):
-        flag = next(iter(optics)).replace("_", "-")
-        raise InputError(f"--{flag} describes a microscope; add --microscope, or leave it out.")
     for name in {"emission", "excitation"} & set(optics):
         optics[name] = _numbers(name, optics[name])
     if (medium := optics.get("immersion", "").lower()).isalpha():
@@ -81,7 +111,25 @@ def _with_optics(models: tuple[PsfModel, ...], given: dict[str, Any]) -> tuple[P
         optics["immersion"] = IMMERSIONS[medium]
     elif medium:
         (optics["immersion"],) = _numbers("immersion", medium, most=1)
-    return tuple(replace(model, **optics) for model in models)
+    return optics
+
+
+def _with_optics(models: tuple[PsfModel, ...], optics: dict[str, Any]) -> tuple[PsfModel, ...]:
+    if optics and models and not any(isinstance(model, Microscope) for model in models):
+        raise _needs_microscope(optics)
+    return tuple(_changed(model, optics) for model in models)
+
+
+def _changed(model: PsfModel, optics: dict[str, Any]) -> PsfModel:
+    """What was fitted for other optics no longer holds."""
+    if not isinstance(model, Microscope) or replace(model, **optics) == model:
+        return model
+    return replace(model.nominal(), **optics)
+
+
+def _needs_microscope(optics: dict[str, Any]) -> InputError:
+    flag = next(iter(optics)).replace("_", "-")
+    return InputError(f"--{flag} describes a microscope; add --microscope, or leave it out.")
 
 
 def _numbers(flag: str, text: str, most: int | None = None) -> tuple[float, ...]:

@@ -1,32 +1,58 @@
 """Images and recipes on disk."""
 
-from napari_epp.files.batch import Entry, batch_summary, pair_up, run_batch
-from napari_epp.files.conversion import DTYPES, FileOptions, convert
-from napari_epp.files.destination import Destination
-from napari_epp.files.ome_xml import read_ome_metadata
-from napari_epp.files.reading import SUFFIXES, TIFF_SUFFIXES, is_zarr, open_image
+from napari_epp.files.batch import Entry, batch_summary, run_batch
+from napari_epp.files.conversion import convert
+from napari_epp.files.formats.ome_xml import read_ome_metadata
+from napari_epp.files.formats.ome_zarr import is_zarr
+from napari_epp.files.formats.table import SUFFIXES, TIFF_SUFFIXES
+from napari_epp.files.formats.vocabulary import colour_from
+from napari_epp.files.options import DTYPES, FileOptions
+from napari_epp.files.pairing import pair_up
+from napari_epp.files.provenance import read_provenance
+from napari_epp.files.psf_files import open_psfs
+from napari_epp.files.reading import (
+    Contents,
+    Source,
+    contents_of,
+    files_read,
+    list_series,
+    loaded_if_small,
+    open_image,
+)
 from napari_epp.files.recipes import check_recipe_path, load_recipe, save_recipe
+from napari_epp.files.saving import save_image
 from napari_epp.files.tables import write_csv
 from napari_epp.files.units import microns, positive, seconds, spacing_from
+from napari_epp.files.writers.colours import channel_colours
 
 __all__ = [
     "DTYPES",
     "SUFFIXES",
     "TIFF_SUFFIXES",
-    "Destination",
+    "Contents",
     "Entry",
     "FileOptions",
+    "Source",
     "batch_summary",
+    "channel_colours",
     "check_recipe_path",
+    "colour_from",
+    "contents_of",
     "convert",
+    "files_read",
     "is_zarr",
+    "list_series",
     "load_recipe",
+    "loaded_if_small",
     "microns",
     "open_image",
+    "open_psfs",
     "pair_up",
     "positive",
     "read_ome_metadata",
+    "read_provenance",
     "run_batch",
+    "save_image",
     "save_recipe",
     "seconds",
     "spacing_from",

@@ -2,116 +2,129 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from napari_epp.common import Progress, Steps, share, within
-from napari_epp.errors import check_choice
-from napari_epp.files import ome_zarr, tiff_writer
-from napari_epp.files.destination import Destination
-from napari_epp.files.reading import open_image
+from napari_epp.errors import InputError
+from napari_epp.files.destination import Destination, Draft
+from napari_epp.files.inputs import Guard, InputChangedError, Snapshot
+from napari_epp.files.options import FileOptions
+from napari_epp.files.provenance import record, with_recipe_optics
+from napari_epp.files.reading import Source, contents_of, loaded_if_small
 from napari_epp.files.recipes import to_json
+from napari_epp.files.writers.table import writer_for
 from napari_epp.stacks import (
     AXIS_NAMES,
+    GUESSED,
     Image,
     Recipe,
     Store,
-    add_levels,
     execute,
     memory_budget,
     prepare,
     reordered,
+    selected,
+    with_optics,
+    with_psf,
 )
-from napari_epp.version import code_digest, version
+from napari_epp.version import code_digest
 
-DTYPES = ("float32", "uint8", "uint16", "int16", "uint32", "int32")
-
-
-@dataclass(frozen=True, kw_only=True)
-class FileOptions:
-    """How files are read and written. `axes` replaces what a file says of its own."""
-
-    series: int | None = None
-    axes: str | None = None
-    components: bool = False
-    dtype: str = "float32"
-    overwrite: bool = False
-    memory: str | int | None = None
-
-    def __post_init__(self) -> None:
-        check_choice("dtype", self.dtype, DTYPES)
-        memory_budget(self.memory)
+SOLVING_SHARE = 0.95  # of the progress bar
 
 
-def destination(source: Path, output: Path, recipe: Recipe, how: FileOptions) -> Destination:
-    """The fingerprint covers all that decides the pixels: input, recipe, options and code."""
-    stats = [p.stat() for p in (source.rglob("*") if source.is_dir() else [source]) if p.is_file()]
-    state = sum(s.st_size for s in stats), max((s.st_mtime_ns for s in stats), default=0)
-    facts = source.name, state, to_json(recipe), how.series, how.axes, how.dtype, how.components
-    fingerprint = hashlib.sha256(json.dumps([code_digest(), facts]).encode()).hexdigest()
-    return Destination(output.absolute(), how.components, fingerprint)
-
-
-def convert(source: Path, output: Path, recipe: Recipe, how: FileOptions) -> Steps[tuple[str, ...]]:
+def convert(
+    source: Source, output: Path, recipe: Recipe, how: FileOptions
+) -> Steps[tuple[str, ...]]:
     yield Progress(0, "Reading")
-    place = destination(source, output, recipe, how)
-    place.check_free(source, how.overwrite)
-    if (notices := place.ready_notices()) is None:
-        image = open_image(source, how.series)
+    return (yield from Conversion(source, output, recipe, how).steps())
+
+
+class Conversion:
+    """Its fingerprint covers all that decides the pixels: input, recipe, options and code."""
+
+    def __init__(self, source: Source, output: Path, recipe: Recipe, how: FileOptions) -> None:
+        if how.series == "all":
+            raise InputError("All series need an output each; choose one series by its number.")
+        self._writer = writer_for(output, how.imagej)
+        self._writer.check_dtype(np.dtype(how.dtype))
+        self._recipe, self._how, self._series = recipe, how, how.series
+        self._contents = contents = contents_of(source)
+        number = contents.number(how.series)
+        self._inputs = Snapshot(contents.series[number].files, contents.path.name)
+        choices = how.axes, how.times, how.channels, dict(how.optics), how.dtype, how.others
+        facts = code_digest(), self._inputs.digest, number, to_json(recipe), self._writer.name
+        fingerprint = hashlib.sha256(json.dumps([facts, choices]).encode()).hexdigest()
+        self.place = Destination(output.absolute(), how.others, fingerprint)
+
+    def steps(self) -> Steps[tuple[str, ...]]:
+        place, how = self.place, self._how
+        place.check_apart(Guard([*self._contents.files, *how.protected]))
+        with place.locked():
+            place.check_free(how.overwrite)
+            draft = place.draft()
+            if (notices := draft.ready_notices()) is None:
+                try:
+                    notices = yield from self._inputs.watching(self._write(draft))
+                except BaseException as error:
+                    if isinstance(error, InputChangedError) or not any(draft.folder.glob("done/*")):
+                        place.tidy()  # there is nothing to resume from
+                    raise
+                draft.mark_ready(notices)
+                place.check_free(how.overwrite)  # it has been a while
+            draft.publish()
+        return notices
+
+    def _read(self) -> tuple[Image, Recipe]:
+        how, recipe, image = self._how, self._recipe, self._contents.read(self._series)
         if how.axes is not None:
             image, recipe = replace(image, axes=how.axes), replace(recipe, axes=None)
-        dtypes = {n: np.dtype(how.dtype if n == "restored" else "f4") for n in place.targets}
-        store = Store(place.work, dtypes, place.fingerprint)
-        try:
-            notices = yield from _draft(image, recipe, store, place, memory_budget(how.memory))
-        except BaseException:
-            if not any(place.work.glob("done/*")):  # nothing to resume from
-                store.clear()
-            raise
-        place.mark_ready(notices)
-    place.publish()
-    return notices
+        elif image.origins.get("axes") == GUESSED and recipe.axes is None:
+            count = image.size("C") * image.size("S")
+            notice = (
+                f"The file does not name its axes, and its {count} planes were taken as colours "
+                f"({image.axes}). If they are a z stack, set axes."
+            )
+            image = replace(image, notices=(*image.notices, notice))
+        image = selected(selected(image, "T", how.times), "C", how.channels)
+        image = loaded_if_small(image, self._contents.path)
+        if how.optics:
+            image, recipe = with_optics(image, recipe, how.optics)
+        return image, recipe
 
-
-def _draft(
-    image: Image, recipe: Recipe, store: Store, place: Destination, memory: int
-) -> Steps[tuple[str, ...]]:
-    store.check_room(image.data.shape, copies=1 if place.is_zarr else 2)
-    plan = prepare(image, recipe)
-    axes, notices = _labels(image.axes, plan.layout.axes), _axis_notices(image, plan.layout.axes)
-    if place.is_zarr:
-        ome_zarr.check_axes(axes)
-    order = ome_zarr.AXIS_ORDER if place.is_zarr else tiff_writer.page_order(axes)
-    data, layout = reordered(image.data, replace(plan.layout, axes=axes), order)
-    result = yield from within(execute(replace(plan, layout=layout), data, memory, store), 0, 0.95)
-
-    notices += result.notices
-    provenance = {
-        "version": version(),
-        "source": image.name,
-        "recipe": to_json(result.recipe),
-        "notices": " ".join(notices),
-        "fingerprint": place.fingerprint,
-    }
-    for done, name in enumerate(place.targets):
-        output = replace(
-            image, data=store.arrays[name], axes=layout.axes, spacing=plan.recipe.spacing
+    def _write(self, draft: Draft) -> Steps[tuple[str, ...]]:
+        (image, given), how, writer = self._read(), self._how, self._writer
+        names = self.place.targets
+        dtypes = {name: np.dtype(how.dtype if name == "restored" else "f4") for name in names}
+        store = Store(draft.folder, dtypes, self.place.fingerprint)
+        store.check_room(image.data.shape, writer.copies)
+        plan = prepare(*with_psf(image, given))
+        axes, notices = (
+            _labels(image.axes, plan.layout.axes),
+            _axis_notices(image, plan.layout.axes),
         )
-        steps = _write(name, output, store, place, {**provenance, "layer": name})
-        yield from within(share(steps, done, len(place.targets)), 0.95, 1)
-    return notices
+        data, layout = reordered(image.data, replace(plan.layout, axes=axes), writer.order(axes))
+        solving = execute(replace(plan, layout=layout), data, memory_budget(how.memory), store)
+        result = yield from within(solving, 0, SOLVING_SHARE)
 
-
-def _write(
-    name: str, output: Image, store: Store, place: Destination, provenance: dict[str, str]
-) -> Steps[None]:
-    if place.is_zarr:
-        levels = yield from add_levels(store, name, output.axes)
-        ome_zarr.describe(place.draft(name), output, levels, provenance)
-    else:
-        yield from tiff_writer.write_tiff(place.draft(name), output, provenance)
+        notices += result.notices
+        image = with_recipe_optics(image, given)
+        entries = record(
+            image,
+            recipe=to_json(result.recipe),
+            notices=" ".join(notices),
+            fingerprint=self.place.fingerprint,
+        )
+        for done, name in enumerate(names):
+            output = replace(
+                image, data=store.arrays[name], axes=layout.axes, spacing=plan.recipe.spacing
+            )
+            steps = writer.write(draft.path(name), output, {**entries, "layer": name})
+            yield from within(share(steps, done, len(names)), SOLVING_SHARE, 1)
+        store.check_complete()
+        return notices
 
 
 def _labels(own: str, used: str) -> str:

@@ -1,99 +1,183 @@
-"""Where an output goes, and how it gets there whole without harming anything."""
+"""Where outputs go, and how they get there whole without harming anything."""
 
+import errno
 import os
+import re
+import secrets
 import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from napari_epp.errors import InputError
+from napari_epp.files.formats.ome_zarr import is_zarr
+from napari_epp.files.inputs import Guard
 from napari_epp.files.provenance import read_provenance
-from napari_epp.files.reading import is_zarr, stem
-from napari_epp.stacks import read_note, write_note
+from napari_epp.files.reading import stem
+from napari_epp.stacks import files_in, flush, read_note, write_note
 
-OUTPUT_SUFFIXES = (".tif", ".tiff", ".zarr")
 RESTORED_ENDING = "_restored"
+_RUN_FOLDER = re.compile("napari-epp-[0-9a-f]{12}")
+_REMEDIES = {
+    errno.ENOSPC: "Make room, and run it again to resume.",
+    errno.EDQUOT: "Make room, and run it again to resume.",
+    errno.EROFS: "Choose another folder.",
+    errno.EACCES: "Choose another folder, or close the program that has the file open.",
+}
 
 
 @dataclass(frozen=True)
 class Destination:
-    """The outputs are built in `work`, and each is renamed into place once all are complete."""
+    """The restored image goes to `path`, and each output in `others` beside it."""
 
     path: Path
-    components: bool
-    fingerprint: str
-
-    def __post_init__(self) -> None:
-        if self.path.suffix.lower() not in OUTPUT_SUFFIXES:
-            raise InputError(f"{self.path.name} names no format; end it in .ome.tif or .ome.zarr.")
-
-    @property
-    def is_zarr(self) -> bool:
-        return self.path.suffix.lower() == ".zarr"
+    others: tuple[str, ...] = ()
+    fingerprint: str = ""
 
     @property
     def work(self) -> Path:
+        """It may be someone else's too: only the run folders in it are ever touched."""
         return self.path.with_name(f"{self.path.name}.partial")
 
     @property
     def targets(self) -> dict[str, Path]:
         """Restored comes last, so that it exists only when the others do."""
         base, suffix = stem(self.path), self.path.name.removeprefix(stem(self.path))
-        names = ("smooth", "correction") if self.components else ()
         base = base.removesuffix(RESTORED_ENDING)
-        others = {name: self.path.with_name(f"{base}_{name}{suffix}") for name in names}
+        others = {name: self.path.with_name(f"{base}_{name}{suffix}") for name in self.others}
         return {**others, "restored": self.path}
 
-    def draft(self, name: str) -> Path:
-        return self.work / (name if self.is_zarr else f"{name}.draft")
+    def is_ours(self, path: Path) -> bool:
+        return read_provenance(path).get("fingerprint") == self.fingerprint
 
     def is_finished(self) -> bool:
-        return all(map(self._is_ours, self.targets.values()))
+        return all(map(self.is_ours, self.targets.values()))
 
-    def check_apart(self, source: Path) -> None:
-        for target in (*self.targets.values(), self.work):
-            here, there = target.resolve(), source.resolve()
-            nested = here.is_relative_to(there) or there.is_relative_to(here)
-            if nested or (target.exists() and source.exists() and target.samefile(source)):
-                raise InputError(f"{target} would change the input; choose another output.")
+    def check_apart(self, inputs: Guard) -> None:
+        for target in filter(inputs.covers, self.targets.values()):
+            raise InputError(f"{target} would change the input; choose another output.")
 
-    def check_free(self, source: Path, overwrite: bool) -> None:
-        self.check_apart(source)
+    def check_free(self, overwrite: bool) -> None:
         for target in filter(os.path.lexists, self.targets.values()):
             if target.is_dir() and not is_zarr(target):
                 raise InputError(f"{target} is a folder with other contents; choose another name.")
-            if not overwrite and (target == self.path or not self._is_ours(target)):
+            if not overwrite and (target == self.path or not self.is_ours(target)):
                 raise InputError(
                     f"{target} exists, and was not replaced; choose another name, or ask to "
                     "overwrite it (--overwrite)."
                 )
 
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs off the targets, and give the disk's errors a path and a remedy."""
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with ExitStack() as locks:
+                for target in self.targets.values():
+                    locks.enter_context(_locked(target))
+                yield
+        except OSError as error:
+            is_input = error.filename and not Path(error.filename).is_relative_to(self.path.parent)
+            if error.errno not in _REMEDIES or (is_input and self.path.parent.is_dir()):
+                raise
+            cause = f"{error.strerror} while writing {self.path}. {_REMEDIES[error.errno]}"
+            raise OSError(error.errno, cause) from error
+
+    def draft(self) -> "Draft":
+        """A run's folder, with what an interrupted run of the same fingerprint left in it.
+
+        It has a new name each time, so a tile that an earlier run finishes late cannot reach it.
+        """
+        if self.work.exists() and not self.work.is_dir():
+            raise InputError(f"{self.work} is in the way; move it, or choose another output.")
+        folder = self.work / f"napari-epp-{secrets.token_hex(6)}"
+        for earlier in self._run_folders():
+            notes = (read_note(earlier / name) for name in ("run.json", "ready.json"))
+            if any(note.get("fingerprint") == self.fingerprint for note in notes):
+                earlier.rename(folder)
+                break
+        self.tidy(keep=folder)
+        return Draft(self, folder)
+
+    def tidy(self, keep: Path | None = None) -> None:
+        for folder in self._run_folders():
+            if folder != keep:
+                # The notes go first, so that what a kill leaves is never taken for finished work.
+                for name in ("ready.json", "run.json"):
+                    (folder / name).unlink(missing_ok=True)
+                shutil.rmtree(folder, ignore_errors=True)
+        with suppress(OSError):
+            self.work.rmdir()  # which fails unless it is empty
+
+    def _run_folders(self) -> list[Path]:
+        return [path for path in self.work.glob("*") if _RUN_FOLDER.fullmatch(path.name)]
+
+
+@contextmanager
+def _locked(target: Path) -> Iterator[None]:
+    import filelock
+
+    path = target.with_name(f".{target.name}.epp-lock")
+    # A stepped run may move from thread to thread.
+    lock = filelock.FileLock(path, blocking=False, thread_local=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"Another run is writing {target}; wait for it, or choose another output."
+        ) from None
+    try:
+        yield
+    finally:
+        try:
+            with suppress(OSError):  # Windows refuses, and there the release removes it
+                path.unlink()
+        finally:
+            lock.release()
+
+
+@dataclass(frozen=True)
+class Draft:
+    """The outputs are built in `folder`, and each is renamed into place once all are complete."""
+
+    place: Destination
+    folder: Path
+
+    def path(self, name: str) -> Path:
+        suffix = self.place.path.suffix.lower()
+        return self.folder / (name if suffix == ".zarr" else f"{name}{suffix}")
+
     def mark_ready(self, notices: tuple[str, ...]) -> None:
-        write_note(self.work / "ready.json", {"fingerprint": self.fingerprint, "notices": notices})
+        for name in self.place.targets:
+            flush(self.path(name))
+        sizes = {name: self._size(name) for name in self.place.targets}
+        note = {"fingerprint": self.place.fingerprint, "notices": notices, "sizes": sizes}
+        write_note(self.folder / "ready.json", note)
         # Moving the drafts takes the finished blocks away, so they must never be resumed.
-        (self.work / "run.json").unlink()
+        (self.folder / "run.json").unlink(missing_ok=True)
 
     def ready_notices(self) -> tuple[str, ...] | None:
         """The notices of a run that only has the renaming left to do, if there is one."""
-        note = read_note(self.work / "ready.json")
-        whole = note.get("fingerprint") == self.fingerprint and all(
-            self._is_ours(self.draft(name)) or self._is_ours(target)
-            for name, target in self.targets.items()
+        note = read_note(self.folder / "ready.json")
+        is_whole = note and all(
+            self._size(name) == note["sizes"][name]
+            if self.path(name).exists()
+            else self.place.is_ours(target)
+            for name, target in self.place.targets.items()
         )
-        return tuple(note["notices"]) if whole else None
+        if not is_whole:
+            (self.folder / "ready.json").unlink(missing_ok=True)
+        return tuple(note["notices"]) if is_whole else None
 
     def publish(self) -> None:
-        for name, target in self.targets.items():
-            if not self._is_ours(self.draft(name)):
+        for name, target in self.place.targets.items():
+            if not self.path(name).exists():
                 continue
-            if self.is_zarr and os.path.lexists(target):  # a folder cannot replace another
-                target.rename(self.work / f"{name}.replaced")
-            self.draft(name).replace(target)
-        self.tidy()
+            if os.path.lexists(target) and (target.is_dir() or self.path(name).is_dir()):
+                target.rename(self.folder / f"{name}.replaced")  # a folder cannot replace another
+            self.path(name).replace(target)
+        self.place.tidy()
 
-    def tidy(self) -> None:
-        if (self.work / "ready.json").exists():
-            (self.work / "ready.json").unlink()
-            shutil.rmtree(self.work)
-
-    def _is_ours(self, path: Path) -> bool:
-        return read_provenance(path).get("fingerprint") == self.fingerprint
+    def _size(self, name: str) -> int:
+        return sum(file.stat().st_size for file in files_in(self.path(name)))

@@ -14,14 +14,29 @@ _ALWAYS_FILLED = {
 
 def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     """Entries that make no sense are left as they are, for the reader to refuse."""
-    entries = content.get("settings", {})
-    listed = entries if isinstance(entries, list) else [entries]
-    return {**content, "settings": [_settings_from_version_1(entry) for entry in listed]}
+    psfs, settings = (listed(content.get(key, {})) for key in ("psf", "settings"))
+    return {
+        **content,
+        "psf": [_psf_from_version_1(entry) for entry in psfs],
+        "settings": [_settings_from_version_1(entry) for entry in settings],
+    }
+
+
+def listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _psf_from_version_1(entry: Any) -> Any:
+    """A microscope's PSF was the same in every plane, and its pinhole never the file's."""
+    if not isinstance(entry, dict) or entry.get("model") not in ("widefield", "confocal"):
+        return entry
+    return {"varies_with_depth": False, "pinhole": 1.0, **entry}
 
 
 def _settings_from_version_1(entry: Any) -> Any:
     if not isinstance(entry, dict):
         return entry
+    entry = {"fit_psf": False, **entry}
     filled = _ALWAYS_FILLED.get(str(entry.get("method", "adaptive")), ())
     if not all(name in entry for name in filled):
         return entry

@@ -1,89 +1,175 @@
-"""Open any supported image file. Large ones are read on demand."""
+"""Open any supported image. Large ones are read on demand."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from napari_epp.errors import InputError, describe
-from napari_epp.files.mapped import MappedArray
-from napari_epp.files.ome_zarr import read_zarr
-from napari_epp.files.series import choose_series
-from napari_epp.files.tiff_reader import read_tiff
-from napari_epp.stacks import Excerpt, Image, active_client, unnamed_axes
+from napari_epp.files.formats.ome_zarr import DESCRIPTIONS, is_zarr
+from napari_epp.files.formats.series import Series
+from napari_epp.files.formats.table import FORMAT_NAMES, SUFFIXES, format_of
+from napari_epp.files.formats.vocabulary import with_inferred_kind
+from napari_epp.files.planes import common_name, natural_order, stack_of
+from napari_epp.files.provenance import is_result, with_recorded_optics
+from napari_epp.stacks import Excerpt, Image, active_client
 
-TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk")
-SUFFIXES = (*TIFF_SUFFIXES, ".zarr", ".png", ".jpg", ".jpeg", ".npy")
 READ_AT_ONCE = 2**25  # bytes
 
+Source: TypeAlias = Path | Sequence[Path]  # several files, or a plain folder, make one stack
 
-def open_image(path: Path, series: int | None = None, *, lazy: bool = False) -> Image:
+
+@dataclass(frozen=True)
+class Contents:
+    """What a source holds. `path` stands for it in messages."""
+
+    path: Path
+    name: str
+    format: str
+    series: list[Series]
+
+    @property
+    def files(self) -> set[Path]:
+        """Every file and folder that any of its series reads."""
+        return {self.path, *(file for one in self.series for file in one.files)}
+
+    def number(self, wanted: int | None) -> int:
+        """The series to read: by default the first that lies in the file itself."""
+        if wanted is None:
+            return next(number for number, one in enumerate(self.series) if one.is_own)
+        if not 0 <= wanted < len(self.series):
+            raise InputError(
+                f"There is no series {wanted}; choose one from 0 to {len(self.series) - 1}."
+            )
+        return wanted
+
+    def read(self, wanted: int | None) -> Image:
+        """That series, with its pixels left in the file."""
+        number = self.number(wanted)
+        with _explained(self.path):
+            image = with_recorded_optics(self.series[number].read(), self.path)
+        notices = image.notices
+        if wanted is None and sum(one.is_own for one in self.series) > 1:
+            notices += (
+                f"The file holds {len(self.series)} series, and only series {number} was read. "
+                "Set series to choose another, or all.",
+            )
+        channels = tuple(map(with_inferred_kind, image.channels))
+        return replace(image, name=self.name, channels=channels, notices=notices)
+
+
+def open_image(source: Source, series: int | None = None, *, lazy: bool = False) -> Image:
     """The image with its metadata. `lazy` leaves even small files unread where it can."""
-    if not path.exists():
-        raise InputError(f"{path} does not exist; check the path.")
+    contents = contents_of(source)
+    image = contents.read(series)
+    return image if lazy else loaded_if_small(image, contents.path)
+
+
+def loaded_if_small(image: Image, path: Path) -> Image:
+    size = math.prod(image.data.shape) * image.data.dtype.itemsize
+    if size > READ_AT_ONCE or active_client() is not None:
+        return image
+    with _explained(path):
+        return replace(image, data=np.asarray(Excerpt(image.data)))
+
+
+def files_read(path: Path) -> set[Path]:
+    """That file or folder, and any others that opening it reads."""
     try:
-        image = _read(path.absolute(), series)
-        size = math.prod(image.data.shape) * image.data.dtype.itemsize
-        if size <= READ_AT_ONCE and not lazy and active_client() is None:
-            image = replace(image, data=np.asarray(Excerpt(image.data)))
-    except (InputError, PermissionError):
-        raise
-    except Exception as error:  # each format's library has its own kinds
-        cause = describe(error).removeprefix("ValueError: ").rstrip(".")
-        raise InputError(
-            f"{path.name} cannot be read: {cause}. If it is damaged or was cut short, "
-            "copy or export it again."
-        ) from error
-    return replace(image, name=stem(path))
+        return contents_of(path).files
+    except (InputError, OSError):
+        return {path}
+
+
+def list_series(path: str | PathLike[str]) -> list[str]:
+    """List the images that a file holds: its scenes, positions or wells.
+
+    Parameters
+    ----------
+    path : path
+        An image file, or an OME-Zarr folder.
+
+    Returns
+    -------
+    list of str
+        The name of each, which may be empty. Its place in the list is its `series` number.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/cells.npy", np.ones((32, 32)))
+    ...     len(list_series(f"{folder}/cells.npy"))
+    1
+    """
+    return [one.name for one in contents_of(Path(path)).series]
+
+
+def contents_of(source: Source) -> Contents:
+    paths = [source] if isinstance(source, Path) else list(source)
+    for path in paths:
+        if not path.exists():
+            raise InputError(f"{path} does not exist; check the path.")
+    if len(paths) != 1:
+        return _stack(paths)
+    path = paths[0].absolute()
+    # A file dialog cannot pick a folder, so an OME-Zarr may be given by the description in it.
+    path = path.parent if path.name in DESCRIPTIONS else path
+    if path.is_dir() and not is_zarr(path):
+        return _stack([one for one in images_in(path) if not is_result(one)], path.resolve().name)
+    if (kind := format_of(path)) is None:
+        raise InputError(f"{path.name} holds no {FORMAT_NAMES} image; export it as OME-TIFF.")
+    with _explained(path):
+        if not (series := kind.series(path)):
+            raise ValueError("it holds no image")
+    return Contents(path, stem(path), kind.name, series)
+
+
+def images_in(folder: Path) -> list[Path]:
+    """The visible entries that are named as images, or are OME-Zarr."""
+    entries = (path for path in folder.iterdir() if not path.name.startswith("."))
+    return sorted(
+        (p for p in entries if p.suffix.lower() in SUFFIXES or is_zarr(p)), key=natural_order
+    )
 
 
 def stem(path: Path) -> str:
     name = path.stem if path.suffix.lower() in SUFFIXES else path.name
-    return name[:-4] if name.lower().endswith(".ome") else name
+    for ending in (".ome", ".companion"):
+        name = name[: -len(ending)] if name.lower().endswith(ending) else name
+    return name
 
 
-def is_zarr(path: Path) -> bool:
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+def _stack(paths: list[Path], name: str = "") -> Contents:
+    if not paths:
+        raise InputError(f"There are no images in {name or 'the list'}; give {FORMAT_NAMES}.")
+    paths = sorted((path.absolute() for path in paths), key=natural_order)
+    first = contents_of(paths[0])
+    if set(paths) <= first.files:  # an OME set says for itself how its files fit together
+        return replace(first, name=name or first.name)
+    series = Series("", partial(stack_of, paths, _plane), tuple(paths))
+    return Contents(paths[0], name or common_name(paths), f"{first.format} files", [series])
 
 
-def _read(path: Path, series: int | None) -> Image:
-    if is_zarr(path):
-        return read_zarr(path, series)
-    start = b""
-    if path.is_file():
-        with path.open("rb") as file:
-            start = file.read(6)
-    if start.startswith((b"II", b"MM")):
-        return read_tiff(path, series)
-    choose_series(series, 1)
-    if start == b"\x93NUMPY":
-        return _read_npy(path)
-    if start.startswith((b"\x89PNG", b"\xff\xd8")):
-        return _read_picture(path, is_png=start.startswith(b"\x89PNG"))
-    raise InputError(
-        f"{path.name} holds no TIFF, OME-Zarr, PNG, JPEG or NPY image; export it as OME-TIFF."
-    )
+def _plane(path: Path) -> Image:
+    return contents_of(path).read(None)
 
 
-def _read_npy(path: Path) -> Image:
-    mapped = np.load(path, mmap_mode="r")
-    data = MappedArray(
-        path, mapped.offset, mapped.shape, mapped.dtype, "C" if mapped.flags.c_contiguous else "F"
-    )
-    is_rgb = mapped.ndim > 2 and mapped.shape[-1] in (3, 4)
-    return Image(data, unnamed_axes(mapped.ndim - 1) + "S" if is_rgb else unnamed_axes(mapped.ndim))
-
-
-def _read_picture(path: Path, is_png: bool) -> Image:
-    import imagecodecs
-    import imageio.v3 as iio
-
-    file: Any
-    with iio.imopen(path, "r", plugin="pillow") as file:  # it refuses absurd sizes
-        if is_png:  # Pillow would cut 16-bit colour to 8
-            pixels = imagecodecs.png_decode(path.read_bytes())
-        else:
-            pixels = file.read(mode="L" if file.metadata()["mode"] == "L" else "RGB")
-    return Image(pixels, "YXS"[: pixels.ndim])
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, PermissionError, MemoryError):
+        raise
+    except Exception as error:  # each format's library has its own kinds
+        cause = describe(error).removeprefix("ValueError: ").rstrip(".")
+        raise InputError(
+            f"{path.name} cannot be read: {cause:.200}. If it is damaged or was cut short, "
+            "copy or export it again."
+        ) from error

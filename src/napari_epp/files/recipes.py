@@ -2,6 +2,7 @@
 
 import base64
 import json
+import math
 import tempfile
 import zlib
 from dataclasses import fields
@@ -13,15 +14,19 @@ import numpy as np
 
 from napari_epp.common import Array
 from napari_epp.errors import InputError, check_choice, check_keys
-from napari_epp.files.migration import from_version_1
+from napari_epp.files.formats.ome_zarr import is_zarr
+from napari_epp.files.formats.table import SUFFIXES
+from napari_epp.files.migration import from_version_1, listed
 from napari_epp.files.provenance import read_provenance
-from napari_epp.files.reading import SUFFIXES
 from napari_epp.methods import SETTING_NAMES, Settings
 from napari_epp.psf import MODELS, PsfModel
 from napari_epp.stacks import Recipe
 
 VERSION = 2
-LARGEST_FILE = 2**29  # bytes, which also bounds the PSF in it
+LARGEST_FILE = 2**29  # bytes
+MOST_PIXELS = 2**25  # in all its PSFs
+MOST_ENTRIES = 1024  # in a list
+LONGEST_MESSAGE = 400
 
 
 def save_recipe(recipe: Recipe, path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -43,6 +48,7 @@ def save_recipe(recipe: Recipe, path: str | PathLike[str], *, overwrite: bool = 
     """
     target = Path(path)
     check_recipe_path(target, overwrite)
+    _check_pixels(sum(np.size(getattr(model, "pixels", ())) for model in recipe.psf))
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
         draft = Path(folder, "recipe")
         draft.write_text(to_json(recipe, indent=2) + "\n", encoding="utf-8")
@@ -50,7 +56,8 @@ def save_recipe(recipe: Recipe, path: str | PathLike[str], *, overwrite: bool = 
 
 
 def check_recipe_path(path: Path, overwrite: bool) -> None:
-    if path.suffix.lower() in SUFFIXES or path.is_dir() or not path.parent.is_dir():
+    is_image = path.suffix.lower() in SUFFIXES or any(map(is_zarr, path.absolute().parents))
+    if is_image or path.is_dir() or not path.parent.is_dir():
         raise InputError(f"{path} cannot hold a recipe; name a .json file in an existing folder.")
     if path.exists() and not overwrite:
         raise InputError(f"The recipe {path} exists; choose another name, or ask to overwrite it.")
@@ -88,7 +95,7 @@ def load_recipe(path: str | PathLike[str]) -> Recipe:
 def to_json(recipe: Recipe, indent: int | None = None) -> str:
     def entries(items: tuple[Any, ...]) -> Any:
         plain = [_plain(item) for item in items]
-        return plain[0] if len(plain) == 1 else plain
+        return plain[0] if len(plain) == 1 else plain or None
 
     content = {
         "version": VERSION,
@@ -101,6 +108,16 @@ def to_json(recipe: Recipe, indent: int | None = None) -> str:
 
 
 def from_json(text: str | bytes) -> Recipe:
+    try:
+        return _from_json(text)
+    except InputError as error:
+        if len(message := str(error)) <= LONGEST_MESSAGE:
+            raise
+        half = LONGEST_MESSAGE // 2
+        raise InputError(f"{message[:half]} … {message[-half:]}") from None
+
+
+def _from_json(text: str | bytes) -> Recipe:
     try:
         content = json.loads(text, object_pairs_hook=_without_repeats)  # it detects BOMs and UTF-16
     except InputError:
@@ -119,11 +136,12 @@ def from_json(text: str | bytes) -> Recipe:
             f"The recipe has version {version!r} and {'a' if 'psf' in content else 'no'} PSF; "
             f'it needs "version": {VERSION} and a "psf".'
         )
+    _check_size(content)
     if version == 1:
         content = from_version_1(content)
     return Recipe(
-        psf=tuple(map(_model, _listed(content["psf"]))),
-        settings=tuple(_settings(entry) for entry in _listed(content.get("settings", {}))),
+        psf=None if content["psf"] is None else [_model(one) for one in listed(content["psf"])],
+        settings=tuple(_settings(entry) for entry in listed(content.get("settings", {}))),
         spacing=content.get("spacing"),
         axes=content.get("axes"),
     )
@@ -150,10 +168,6 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return content
 
 
-def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
-
-
 def _object(name: str, value: Any) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise InputError(f"The {name} is {value!r:.40}; give an object in braces.")
@@ -163,7 +177,7 @@ def _object(name: str, value: Any) -> dict[str, Any]:
 def _settings(entry: Any) -> Settings:
     check_keys("setting", _object("setting", entry), [*SETTING_NAMES, "estimated"])
     values = dict(entry)
-    estimated = _listed(values.pop("estimated", []))
+    estimated = listed(values.pop("estimated", []))
     for name in estimated:
         check_choice(
             "An estimated setting", name, [n for n in SETTING_NAMES if getattr(Settings, n) is None]
@@ -192,7 +206,39 @@ def _packed(pixels: Array) -> dict[str, Any]:
 def _unpacked(packed: Any) -> Array:
     check_keys("pixels key", _object("PSF's pixels entry", packed), ("shape", "dtype", "data"))
     try:
-        raw = zlib.decompressobj().decompress(base64.b64decode(packed["data"]), LARGEST_FILE)
-        return np.frombuffer(raw, str(packed["dtype"])).reshape(packed["shape"])
+        dtype = np.dtype(str(packed["dtype"]))
+        size = _pixel_count(packed["shape"]) * min(dtype.itemsize, 16)
+        raw = zlib.decompressobj().decompress(base64.b64decode(packed["data"]), size + 1)
+        return np.frombuffer(raw, dtype).reshape(packed["shape"])
     except (KeyError, TypeError, ValueError, SyntaxError, OverflowError, zlib.error):
         raise InputError("The PSF's pixels in the recipe are damaged; save it again.") from None
+
+
+def _pixel_count(shape: Any) -> int:
+    is_shape = isinstance(shape, list) and all(type(side) is int and side > 0 for side in shape)
+    return math.prod(shape) if is_shape else 0
+
+
+def _check_size(content: dict[str, Any]) -> None:
+    """Refuse what is too large before any of it is unpacked, or quoted in a message."""
+    pixels, pending = 0, list(content.items())
+    while pending:
+        key, value = pending.pop()
+        if isinstance(value, list | dict) and len(value) > MOST_ENTRIES:
+            raise InputError(
+                f"The recipe's {key:.40} has {len(value):,} entries; give at most {MOST_ENTRIES}."
+            )
+        if isinstance(value, dict):
+            pixels += _pixel_count(value.get("shape"))
+            pending += value.items()
+        elif isinstance(value, list):
+            pending += [(key, entry) for entry in value]
+    _check_pixels(pixels)
+
+
+def _check_pixels(count: int) -> None:
+    if count > MOST_PIXELS:
+        raise InputError(
+            f"A recipe's PSFs may have {MOST_PIXELS:,} pixels in all, and these have "
+            f"{min(count, 10**30):,}; crop the PSF."
+        )

@@ -1,25 +1,35 @@
 """Whole images: their channels, time points and tiles."""
 
+from napari_epp.stacks.channel import ASSUMED, OPTICS_NAMES, TRANSMITTED, Channel
+from napari_epp.stacks.choosing import psf_from_metadata, with_psf
 from napari_epp.stacks.excerpt import Excerpt, active_client, sliceable_lazily
 from napari_epp.stacks.frames import map_frames
-from napari_epp.stacks.image import AXIS_NAMES, Image, as_image, unnamed_axes
+from napari_epp.stacks.image import AXIS_NAMES, GUESSED, Image, as_image, unnamed_axes
+from napari_epp.stacks.layout import Layout
 from napari_epp.stacks.memory import check_loadable, load, memory_budget
+from napari_epp.stacks.optics import channels_of, with_optics
 from napari_epp.stacks.plan import Plan, prepare
 from napari_epp.stacks.preview import Glimpse, Previewer
-from napari_epp.stacks.pyramid import add_levels
+from napari_epp.stacks.pyramid import add_levels, levels_for_viewing
 from napari_epp.stacks.recipe import Recipe
-from napari_epp.stacks.reordering import reordered
+from napari_epp.stacks.reordering import one_channel, reordered, selected
 from napari_epp.stacks.result import Result
 from napari_epp.stacks.running import execute, run, run_for_viewing
 from napari_epp.stacks.sampling import sample
-from napari_epp.stacks.store import OUTPUTS, Store, read_note, write_note
+from napari_epp.stacks.store import OUTPUTS, Store, files_in, flush, read_note, write_note
 
 __all__ = [
+    "ASSUMED",
     "AXIS_NAMES",
+    "GUESSED",
+    "OPTICS_NAMES",
     "OUTPUTS",
+    "TRANSMITTED",
+    "Channel",
     "Excerpt",
     "Glimpse",
     "Image",
+    "Layout",
     "Plan",
     "Previewer",
     "Recipe",
@@ -28,18 +38,27 @@ __all__ = [
     "active_client",
     "add_levels",
     "as_image",
+    "channels_of",
     "check_loadable",
     "execute",
+    "files_in",
+    "flush",
+    "levels_for_viewing",
     "load",
     "map_frames",
     "memory_budget",
+    "one_channel",
     "prepare",
+    "psf_from_metadata",
     "read_note",
     "reordered",
     "run",
     "run_for_viewing",
     "sample",
+    "selected",
     "sliceable_lazily",
     "unnamed_axes",
+    "with_optics",
+    "with_psf",
     "write_note",
 ]

@@ -31,11 +31,16 @@ def blurred_axes(shape: tuple[int, ...], axes: str, model: PsfModel, spacing: Sp
     """How many axes the PSF may act on."""
     if "Y" not in axes:
         return 1
-    if isinstance(model, Microscope) and "Z" in axes:
-        return 3 if shape[axes.index("Z")] > 1 else 2
-    if isinstance(model, Microscope):
-        return 3 if "Q" in axes and len(spacing or ()) == 3 else 2
-    return 3 if "Z" in axes or "Q" in axes else 2
+    if planes_of(shape, axes) == 1:
+        return 2
+    needs_z_step = isinstance(model, Microscope) and "Z" not in axes
+    return 2 if needs_z_step and len(spacing or ()) < 3 else 3
+
+
+def planes_of(shape: tuple[int, ...], axes: str) -> int:
+    """The length of z, or else of the unnamed axis that may be z."""
+    axis = axes.find("Z") if "Z" in axes else axes.rfind("Q")
+    return shape[axis] if axis >= 0 else 1
 
 
 def layout_notices(layout: Layout) -> tuple[str, ...]:

@@ -73,7 +73,7 @@ class Blocks:
         if self.store is None:
             return report, outputs
         report = replace(report, clipped=self.store.write(self.index(number), outputs))
-        self.store.mark_done(number, report)
+        self.store.mark_done(number, self.index(number), report)
         return report, {}
 
     @property

@@ -38,7 +38,8 @@ def sliceable_lazily(data: Sliceable) -> Any:
         for axis, n in enumerate(data.shape)
     ]
     meta = np.empty((0,) * len(data.shape), data.dtype)
-    return dask.array.from_array(data, getattr(data, "chunks", planes), name=False, meta=meta)
+    chunks = getattr(data, "chunks", planes)
+    return dask.array.from_array(data, chunks, name=False, meta=meta, fancy=False)
 
 
 def is_dask(array: object) -> bool:

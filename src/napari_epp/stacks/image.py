@@ -1,5 +1,7 @@
 """An array with what is known about it, whether it came from a layer, a file or a caller."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +10,11 @@ import numpy as np
 from napari_epp.common import Sliceable
 from napari_epp.errors import InputError, check_number
 from napari_epp.psf import Microscope, Spacing
+from napari_epp.stacks.channel import Channel
 
+# The origins of a value that no file states.
+GIVEN = "given"
+GUESSED = "guessed"
 AXIS_NAMES = {
     "T": "time",
     "C": "channel",
@@ -22,15 +28,23 @@ AXIS_NAMES = {
 
 @dataclass(frozen=True)
 class Image:
-    """`axes` has a letter of AXIS_NAMES for each axis; `spacing` is (y, x) or (z, y, x) in µm."""
+    """`axes` has a letter of AXIS_NAMES for each axis.
+
+    `spacing` and `position` are (y, x) or (z, y, x) in µm. `channels` has an entry for each index
+    of the axis C, or one for the whole image, or none. `origins` says where the axes, spacing,
+    position and time step came from.
+    """
 
     data: Sliceable
     axes: str
     spacing: Spacing = None
     optics: Microscope = field(default_factory=Microscope)
     name: str = "image"
-    channel_names: tuple[str, ...] = ()
+    channels: tuple[Channel, ...] = ()
     time_step: float | None = None  # seconds
+    position: tuple[float, ...] | None = None
+    levels: tuple[Sliceable, ...] = ()  # ever coarser copies of `data`
+    origins: Mapping[str, str] = field(default_factory=dict)
     notices: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -44,6 +58,28 @@ class Image:
                 f"The axes {self.axes!r} do not fit an image of shape {shape}; "
                 "give one letter for each axis."
             )
+
+    def size(self, letter: str) -> int:
+        """The length of that axis, which is 1 if there is none."""
+        pairs = zip(self.axes, self.data.shape, strict=True)
+        return math.prod(length for axis, length in pairs if axis == letter)
+
+    def channel(self, number: int) -> Channel:
+        """What is known of the channel at that index of the axis C."""
+        if len(self.channels) not in (1, self.size("C")):
+            return Channel()
+        return self.channels[number % len(self.channels)]
+
+    @property
+    def has_pixel_size(self) -> bool:
+        """Many programs state 1 µm when they know nothing, which must not decide a PSF."""
+        is_doubtful = set(self.spacing or ()) == {1} and self.origins.get("spacing") != GIVEN
+        return self.spacing is not None and not is_doubtful
+
+    @property
+    def channel_names(self) -> tuple[str, ...]:
+        names = tuple(channel.name for channel in self.channels)
+        return names if any(names) else ()
 
 
 def check_axes(axes: object) -> str:

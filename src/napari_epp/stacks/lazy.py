@@ -29,13 +29,8 @@ class LazyOutputs:
         import dask.array
 
         meta = np.empty((0,) * array.ndim, array.dtype)
-        return dask.array.from_array(_Held(array, self), array.chunks, name=False, meta=meta)
+        return dask.array.from_array(array, array.chunks, name=False, meta=meta, getitem=self._read)
 
-
-class _Held:
-    def __init__(self, array: Any, owner: LazyOutputs) -> None:
-        self._array, self._owner = array, owner
-        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._array[index]
+    def _read(self, array: Any, index: Any) -> Any:
+        """As a bound method in the graph, it keeps the store alive."""
+        return array[index]

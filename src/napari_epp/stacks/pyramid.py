@@ -2,26 +2,29 @@
 
 import math
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_epp.common import Progress, Steps, share
+from napari_epp.common import Progress, Sliceable, Steps, share
 from napari_epp.numerics import allowed_threads
-from napari_epp.stacks.excerpt import Excerpt
+from napari_epp.stacks.excerpt import Excerpt, sliceable_lazily
+from napari_epp.stacks.image import Image
 from napari_epp.stacks.layout import Index
 from napari_epp.stacks.schedule import Tasks
-from napari_epp.stacks.store import Store
 
 COARSEST_SIDE = 2048
+LARGEST_SHOWN_WHOLE = 4096
 CHUNK_SIDE = 512
 
 
-def add_levels(store: Store, name: str, axes: str) -> Steps[list[Any]]:
-    """Halve y and x until the plane is small. Return all levels, from the finest."""
+def add_levels(folder: Path, axes: str) -> Steps[list[Any]]:
+    """Halve y and x of the array `folder/0` until the plane is small. Return all levels."""
     import zarr
 
-    levels, factors = [store.arrays[name]], [2 if letter in "YX" else 1 for letter in axes]
+    levels = [zarr.open_array(folder / "0", mode="r")]
+    factors = [2 if letter in "YX" else 1 for letter in axes]
     side = max(n for n, factor in zip(levels[0].shape, factors, strict=True) if factor == 2)
     count = max(math.ceil(math.log2(side / COARSEST_SIDE)), 0)
     for level in range(count):
@@ -31,7 +34,7 @@ def add_levels(store: Store, name: str, axes: str) -> Steps[list[Any]]:
             min(c, 8) if f == 1 else CHUNK_SIDE for c, f in zip(finer.chunks, factors, strict=True)
         ]
         coarser = zarr.create_array(
-            store.level(name, level + 1),
+            folder / str(level + 1),
             shape=shape,
             chunks=chunks,
             dtype=finer.dtype,
@@ -46,6 +49,30 @@ def add_levels(store: Store, name: str, axes: str) -> Steps[list[Any]]:
         yield from share(tasks.run(allowed_threads()), level, count)
         levels.append(coarser)
     return levels
+
+
+def levels_for_viewing(image: Image) -> list[Any]:
+    """Its own levels, unread, and for a large plane coarser ones that skip rows and columns."""
+    levels = [image.data, *image.levels]
+    side = max(n for n, letter in zip(levels[-1].shape, image.axes, strict=True) if letter in "YX")
+    count = math.ceil(math.log2(side / COARSEST_SIDE)) if side > LARGEST_SHOWN_WHOLE else 0
+    steps = ([2**level if a in "YX" else 1 for a in image.axes] for level in range(1, count + 1))
+    return list(map(sliceable_lazily, [*levels, *(_Strided(levels[-1], step) for step in steps)]))
+
+
+class _Strided:
+    """It asks the file for these pixels alone, where dask would read all and then skip."""
+
+    def __init__(self, data: Sliceable, steps: list[int]) -> None:
+        self._data, self._steps = data, steps
+        self.shape = tuple(-(-n // step) for n, step in zip(data.shape, steps, strict=True))
+        self.dtype, self.ndim = data.dtype, len(steps)
+
+    def __getitem__(self, index: Index) -> Any:
+        sides = zip(self._data.shape, self._steps, index, strict=True)
+        picks = (range(0, n, step)[part] for n, step, part in sides)
+        parts = (slice(p.start, p.stop, p.step) if isinstance(p, range) else p for p in picks)
+        return np.asarray(Excerpt(self._data, tuple(parts)))
 
 
 def _chunk(array: Any, number: int, factors: list[int]) -> Index:

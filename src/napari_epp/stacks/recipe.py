@@ -16,8 +16,9 @@ class Recipe:
 
     Parameters
     ----------
-    psf : array or description, or a sequence with one for each channel
-        What blurred the image. It is kept as a tuple of descriptions.
+    psf : array or description, a sequence with one for each channel, or None
+        What blurred the image. It is kept as a tuple of descriptions. With None that is empty,
+        and each image gets the PSF of its own optics, or else an estimated Gaussian.
     settings : Settings, or a sequence with one for each channel
         It is kept as a tuple.
     spacing : sequence of float, optional
@@ -41,7 +42,7 @@ class Recipe:
     def __init__(
         self,
         *,
-        psf: PsfLike = (Gaussian(),),
+        psf: PsfLike | None = (Gaussian(),),
         settings: Settings | Sequence[Settings] = (Settings(),),
         spacing: Sequence[float] | None = None,
         axes: str | None = None,
@@ -49,7 +50,9 @@ class Recipe:
         several = tuple(settings) if isinstance(settings, Sequence) else (settings,)
         if not all(isinstance(one, Settings) for one in several):
             raise InputError(f"settings is {settings!r}; give a Settings, such as result.settings.")
-        if not (models := as_models(psf)) or not several:
+        is_open = psf is None or (isinstance(psf, tuple) and not psf)
+        models = () if is_open else as_models(psf)
+        if not (models or is_open) or not several:
             raise InputError("The list of PSFs or settings is empty; give at least one of each.")
         sizes = None if spacing is None else check_sizes("spacing", spacing)
         object.__setattr__(self, "psf", models)

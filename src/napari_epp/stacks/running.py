@@ -13,6 +13,7 @@ from napari_epp.common import Array, Progress, Sliceable, Steps, share, within
 from napari_epp.methods import Report
 from napari_epp.stacks import tiles
 from napari_epp.stacks.blocks import Blocks
+from napari_epp.stacks.choosing import with_psf
 from napari_epp.stacks.estimating import estimate
 from napari_epp.stacks.excerpt import Excerpt
 from napari_epp.stacks.image import Image
@@ -39,7 +40,7 @@ def run(
 ) -> Steps[Result]:
     """Deblur into memory, or onto disk if there is a `folder` or the outputs are too large."""
     yield Progress(0, "Building the PSF")
-    plan = prepare(image, recipe)
+    plan = prepare(*with_psf(image, recipe))
     if folder is None and _fits_in_memory(plan, image.data, names, budget / 2):
         return (yield from execute(plan, image.data, budget, names=names))
     lazy = LazyOutputs(names, plan.dtype, folder)
@@ -52,14 +53,14 @@ def run_for_viewing(
 ) -> Steps[Result]:
     """As `run`, but an image that is not in memory goes to disk, and comes back as pyramids."""
     yield Progress(0, "Building the PSF")
-    plan = prepare(image, recipe)
+    plan = prepare(*with_psf(image, recipe))
     if _fits_in_memory(plan, image.data, names, room_if_lazy=0):
         return (yield from execute(plan, image.data, budget, names=names))
     lazy = LazyOutputs(names, plan.dtype)
     result = yield from within(execute(plan, image.data, budget, lazy.store), 0, SOLVING_SHARE)
     pyramids: dict[str, Any] = {}
     for done, name in enumerate(names):
-        halving = share(add_levels(lazy.store, name, plan.layout.axes), done, len(names))
+        halving = share(add_levels(lazy.store.folder / name, plan.layout.axes), done, len(names))
         pyramids[name] = list(map(lazy.wrap, (yield from within(halving, SOLVING_SHARE, 1))))
     return replace(result, **pyramids)
 
@@ -101,6 +102,8 @@ def execute(
     tasks = Tasks("Deblurring", left, lambda n: blocks.excerpt(data, n), blocks.solve, collect)
     resumed = (1 - ESTIMATING_SHARE) * len(reports) / len(blocks)
     yield from within(tasks.run(tiling.parallel), ESTIMATING_SHARE + resumed, 1)
+    if store is not None:
+        store.check_complete(len(blocks))
     _keep_alpha(plan.layout, tiling, data, store, arrays)
     report = sum((reports[number] for number in sorted(reports)), Report())
     middle = plan.blurs[0].middle

@@ -9,11 +9,13 @@ from dataclasses import dataclass
 from typing import Any, Generic
 
 from napari_epp.common import Progress, Steps, T, finish
+from napari_epp.errors import InputError
 from napari_epp.numerics import allowed_threads, thread_limit
 from napari_epp.stacks.excerpt import Excerpt, active_client
 
 WAVE = 2048  # tasks in one graph, which keeps the scheduler's memory flat
 POLL_SECONDS = 0.1
+WORKER_SECONDS = 20.0  # for which a cluster may be without workers
 
 
 @dataclass(frozen=True)
@@ -72,14 +74,28 @@ class Tasks(Generic[T]):
         work = dask.delayed(_Shared(self.work), traverse=False)
         graph = [dask.delayed(_on_worker)(work, n, self.excerpt(n).for_worker()) for n in wave]
         pending = dict(zip(client.compute(graph), wave, strict=True))
+        deadline = time.monotonic() + WORKER_SECONDS
         try:
             while pending:
                 time.sleep(POLL_SECONDS)
+                if _has_workers(client):
+                    deadline = time.monotonic() + WORKER_SECONDS
+                elif time.monotonic() > deadline:
+                    raise InputError(
+                        f"The cluster at {client.scheduler.address} has no workers; start some "
+                        "with `dask worker`, and run it again."
+                    )
                 for future in [future for future in pending if future.done()]:
                     self.collect(pending.pop(future), future.result())
                 yield len(wave) - len(pending)
         finally:
             client.cancel(list(pending))
+
+
+def _has_workers(client: Any) -> bool:
+    """A cluster that starts its own, perhaps through a queue, is waited for."""
+    starts_some = any(getattr(client.cluster, name, None) for name in ("plan", "_adaptive"))
+    return starts_some or bool(client.nthreads())
 
 
 class _Shared:

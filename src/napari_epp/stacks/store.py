@@ -2,7 +2,10 @@
 
 import json
 import math
+import os
+import secrets
 import shutil
+import zlib
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -23,12 +26,14 @@ OUTPUTS = ("restored", "smooth", "correction")
 class Store:
     """Level 0 of the output NAME is the array `folder/NAME/0`, with a chunk for each block.
 
-    `dtypes` names the outputs to keep. Work is only resumed under the same `fingerprint`.
+    `dtypes` names the outputs to keep. Work is only resumed under the same `fingerprint`, and only
+    the `run` that began last may write: a cluster finishes the tiles of a cancelled one.
     """
 
     folder: Path
     dtypes: dict[str, np.dtype[Any]]
     fingerprint: str = field(default="", repr=False)
+    run: str = field(default_factory=lambda: secrets.token_hex(8), repr=False)
 
     def earlier_core(self) -> Shape | None:
         """The tiles of an interrupted run with the same fingerprint."""
@@ -49,8 +54,8 @@ class Store:
         import zarr
 
         if self.earlier_core() == core:
-            marks = {int(p.stem): read_note(p) for p in (self.folder / "done").glob("*.json")}
-            return {number: Report(**mark) for number, mark in sorted(marks.items()) if mark}
+            self._sign(core)
+            return self._finished(thorough=True)
         self.clear()
         (self.folder / "done").mkdir(parents=True)
         chunks = [core["ZYX".index(a)] if a in layout.space else 1 for a in layout.axes]
@@ -63,8 +68,33 @@ class Store:
                 dtype=dtype,
                 dimension_names=names,
             )
-        write_note(self.folder / "run.json", {"fingerprint": self.fingerprint, "core": core})
+            flush(self.level(name))
+        self._sign(core)
         return {}
+
+    def _sign(self, core: Shape) -> None:
+        note = {"fingerprint": self.fingerprint, "core": core, "run": self.run}
+        write_note(self.folder / "run.json", note)
+
+    def check_complete(self, blocks: int | None = None) -> None:
+        """Whether that many blocks are there, or else all that were marked as done."""
+        expected = len(list(self.folder.glob("done/*.json"))) if blocks is None else blocks
+        if lost := expected - len(self._finished(thorough=False)):
+            raise InputError(
+                f"{lost} finished tile(s) went missing from {self.folder.parent}; check that disk, "
+                "and run it again."
+            )
+
+    def _finished(self, thorough: bool) -> dict[int, Report]:
+        """The blocks whose chunks still have their size, and if `thorough` their checksum."""
+        reports = {}
+        for path in (self.folder / "done").glob("*.json"):
+            if (mark := read_note(path)) and all(
+                _seal(self.folder / chunk, thorough) == seal[: 1 + thorough]
+                for chunk, seal in mark["chunks"].items()
+            ):
+                reports[int(path.stem)] = Report(**mark["report"])
+        return dict(sorted(reports.items()))
 
     def clear(self) -> None:
         # The note goes first, so that what a kill leaves behind is never taken for finished work.
@@ -72,8 +102,8 @@ class Store:
         if self.folder.exists():
             shutil.rmtree(self.folder)
 
-    def level(self, name: str, level: int = 0) -> Path:
-        return self.folder / name / str(level)
+    def level(self, name: str) -> Path:
+        return self.folder / name / "0"
 
     @cached_property
     def arrays(self) -> dict[str, Any]:
@@ -83,18 +113,53 @@ class Store:
 
     def write(self, index: Index, outputs: dict[str, Array]) -> int:
         """Write the outputs that are kept, and return how many pixels had to be clipped."""
+        if read_note(self.folder / "run.json").get("run") != self.run:
+            raise InputError(
+                f"{self.folder.parent} is gone, or serves another run. On a cluster, write to a "
+                "file system that all workers see."
+            )
         clipped = 0
         for name, dtype in self.dtypes.items():
             values = outputs[name]
             if dtype.kind in "iu":
                 rounded, limits = np.rint(values, dtype=float), np.iinfo(dtype)
-                values = np.clip(rounded, limits.min, limits.max)
+                values = np.clip(np.nan_to_num(rounded), limits.min, limits.max)
                 clipped += int(np.count_nonzero(values != rounded))
             self.arrays[name][index] = values.astype(dtype, copy=False)
         return clipped
 
-    def mark_done(self, number: int, report: Report) -> None:
-        write_note(self.folder / "done" / f"{number}.json", asdict(report))
+    def mark_done(self, number: int, index: Index, report: Report) -> None:
+        """Record the block at `index`, once its chunks are safely on the disk."""
+        corner = [part.start if isinstance(part, slice) else part for part in index]
+        seals = {}
+        for name, array in self.arrays.items():
+            place = tuple(start // side for start, side in zip(corner, array.chunks, strict=True))
+            chunk = f"{name}/0/{array.metadata.encode_chunk_key(place)}"
+            flush(self.folder / chunk)
+            seals[chunk] = _seal(self.folder / chunk, thorough=True)
+        mark = {"report": asdict(report), "chunks": seals}
+        write_note(self.folder / "done" / f"{number}.json", mark)
+
+
+def _seal(chunk: Path, thorough: bool) -> list[int]:
+    """It is empty for a chunk of zeros, which zarr does not store."""
+    try:
+        return [chunk.stat().st_size, *([zlib.crc32(chunk.read_bytes())] if thorough else [])]
+    except FileNotFoundError:
+        return []
+
+
+def files_in(path: Path) -> list[Path]:
+    """That file if it exists, or all files under that folder."""
+    found = sorted(path.rglob("*")) if path.is_dir() else [path]
+    return [file for file in found if file.is_file()]
+
+
+def flush(path: Path) -> None:
+    """Wait until a file, or all in a folder, would outlast a power cut."""
+    for file in files_in(path):
+        with file.open("r+b") as opened:
+            os.fsync(opened.fileno())
 
 
 def write_note(path: Path, content: dict[str, Any]) -> None:

@@ -1,63 +1,88 @@
 """Open a file as calibrated layers, one for each channel."""
 
-from dataclasses import replace
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from napari_epp.common import METADATA_KEY
-from napari_epp.files import open_image
-from napari_epp.stacks import Image, sliceable_lazily
+from napari_epp.files import Source, channel_colours, contents_of, loaded_if_small
+from napari_epp.stacks import TRANSMITTED, Image, levels_for_viewing, one_channel
 from napari_epp.widgets.layers.adding import Picture
 
-CHANNEL_COLOURS = ("cyan", "magenta", "yellow", "green", "red", "blue")
+_COLORMAPS = {
+    "#FF0000": "red",
+    "#00FF00": "green",
+    "#0000FF": "blue",
+    "#00FFFF": "cyan",
+    "#FF00FF": "magenta",
+    "#FFFF00": "yellow",
+    "#FFFFFF": "gray",
+}
 
 
-def read_channels(path: Path, series: int | None) -> list[tuple[Image, Picture]]:
-    # A file dialog cannot pick a folder, so an OME-Zarr is picked by the description in it.
-    image = open_image(path.parent if path.name in ("zarr.json", ".zattrs") else path, series)
-    data, axes = sliceable_lazily(image.data), image.axes
-    if axes.endswith("S") and data.shape[-1] < 3:
-        axes = axes.replace("S", "C")
-    channels = [replace(image, data=data)]
-    if (axis := axes.find("C")) >= 0:
-        count = data.shape[axis]
-        names = image.channel_names if len(image.channel_names) == count else [""] * count
-        channels = [
-            replace(
-                image,
-                data=np.moveaxis(data, axis, 0)[c],
-                axes=axes.replace("C", "", 1),
-                optics=image.optics.of_channel(c),
-                name=f"{image.name} {names[c] or f'channel {c}'}",
-            )
-            for c in range(count)
-        ]
-    return [(one, Picture.of(one.data, one.axes.endswith("S"))) for one in channels]
+@dataclass(frozen=True)
+class Opened:
+    """Each layer's data and the options to add it with."""
+
+    layers: list[tuple[Any, dict[str, Any]]]
+    notices: tuple[str, ...]
 
 
-def add_channels(viewer: Any, channels: list[tuple[Image, Picture]]) -> str:
+def read_channels(source: Source, series: int | None, *, lazy: bool = False) -> Opened:
+    """It reads a little of each channel for the contrast, and a small file whole unless `lazy`."""
+    contents = contents_of(source)
+    image, number = contents.read(series), contents.number(series)
+    if not (lazy or image.levels):
+        image = loaded_if_small(image, contents.path)
+    if image.axes.endswith("S") and image.data.shape[-1] not in (3, 4):
+        image = replace(image, axes=image.axes.replace("S", "C"))
+    if len(contents.series) > 1:
+        image = replace(image, name=f"{image.name} {contents.series[number].name or number}")
+    levels = levels_for_viewing(image)
+    image = replace(image, data=levels[0], levels=tuple(levels[1:]))
+    count = image.data.shape[image.axes.index("C")] if "C" in image.axes else 1
+    colours, layers = channel_colours(image), []
+    for c in range(count):
+        one = one_channel(image, c)
+        if "C" in image.axes:
+            one = replace(one, name=f"{image.name} {one.channel(0).name or f'channel {c}'}")
+        data, options = _layer(one, colours[c], is_composite=count > 1)
+        options["metadata"][METADATA_KEY] |= {"path": str(contents.path), "series": number}
+        layers.append((data, options))
+    return Opened(layers, image.notices)
+
+
+def _layer(image: Image, colour: str, is_composite: bool) -> tuple[Any, dict[str, Any]]:
+    is_rgb, axes = image.axes.endswith("S"), image.axes.removesuffix("S")
+    picture = Picture.of([image.data, *image.levels], is_rgb)
+    known = ("axes", "spacing", "channels", "position", "time_step")
+    options = {
+        "name": image.name,
+        "rgb": is_rgb,
+        "multiscale": bool(image.levels),
+        "contrast_limits": picture.limits,
+        "metadata": {METADATA_KEY: {name: getattr(image, name) for name in known}},
+        **calibration(axes, image.spacing),
+    }
+    if not is_rgb:
+        colormap = {
+            "name": colour,
+            "colors": np.array([[0, 0, 0], list(bytes.fromhex(colour[1:]))]) / 255,
+        }
+        options["colormap"] = _COLORMAPS.get(colour, colormap)
+    if is_composite:
+        options["blending"] = "additive"
+        if image.channel(0).kind == TRANSMITTED:  # its bright field would wash out the others
+            options["opacity"] = 0.3
+    return picture.data, options
+
+
+def add_channels(viewer: Any, opened: Opened) -> str:
     """Add the layers, select them all, and return the file's notices."""
-    added = []
-    for number, (image, picture) in enumerate(channels):
-        options = calibration(image.axes.removesuffix("S"), image.spacing)
-        if len(channels) > 1:
-            options |= {
-                "colormap": CHANNEL_COLOURS[number % len(CHANNEL_COLOURS)],
-                "blending": "additive",
-            }
-        layer = viewer.add_image(
-            picture.data,
-            name=image.name,
-            rgb=image.axes.endswith("S"),
-            contrast_limits=picture.limits,
-            metadata={METADATA_KEY: {"axes": image.axes, "optics": image.optics}},
-            **options,
-        )
-        added.append(layer)
+    added = [viewer.add_image(data, **options) for data, options in opened.layers]
     viewer.layers.selection.update(added)
-    return " ".join(channels[0][0].notices)
+    return " ".join(opened.notices)
 
 
 def calibration(axes: str, spacing: tuple[float, ...] | None) -> dict[str, Any]:

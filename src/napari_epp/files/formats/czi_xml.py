@@ -1,0 +1,76 @@
+"""The calibration and optics in a CZI file's XML."""
+
+from collections.abc import Iterable
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from napari_epp.files import units
+from napari_epp.files.formats.ome_xml import child
+from napari_epp.files.formats.vocabulary import (
+    immersion_from,
+    kind_from,
+    named,
+    with_band,
+    with_lens_name,
+)
+from napari_epp.stacks import Channel
+
+ORIGIN = "the CZI metadata"
+_IMAGE = "Metadata/Information/Image"
+
+
+def scene_names(root: Element) -> dict[int, str]:
+    names = {number: scene.get("Name", "") for number, scene in _scenes(root).items()}
+    return {number: name for number, name in names.items() if name}
+
+
+def czi_fields(
+    root: Element, scene: int, channels: Iterable[int], is_stack: bool
+) -> dict[str, Any]:
+    distances = child(root, "Metadata/Scaling/Items")
+    sizes = {one.get("Id", ""): (one.findtext("Value"), "m") for one in distances}
+    described = dict(enumerate(child(root, f"{_IMAGE}/Dimensions/Channels")))
+    interval = child(root, f"{_IMAGE}/Dimensions/T/Positions/Interval/Increment").text
+    return {
+        "spacing": units.spacing_from({a: v for a, v in sizes.items() if is_stack or a != "Z"}),
+        "channels": tuple(_channel(root, described.get(c, Element("empty"))) for c in channels),
+        "time_step": units.seconds(interval, "s"),
+        "position": _position(_scenes(root).get(scene, Element("empty"))),
+        "origins": dict.fromkeys(("spacing", "time_step", "position"), ORIGIN),
+    }
+
+
+def _scenes(root: Element) -> dict[int, Element]:
+    scenes = child(root, f"{_IMAGE}/Dimensions/S/Scenes")
+    return {int(units.finite(one.get("Index")) or 0): one for one in scenes}
+
+
+def _position(scene: Element) -> tuple[float, ...] | None:
+    centre = zip("XY", scene.findtext("CenterPosition", "").split(","), strict=False)
+    stage = {**dict(centre), **child(scene, "Positions/Position").attrib}
+    return units.position_from({letter: (stage.get(letter), "µm") for letter in "ZYX"})
+
+
+def _channel(root: Element, element: Element) -> Channel:
+    settings = child(root, f"{_IMAGE}/ObjectiveSettings")
+    lenses = list(child(root, "Metadata/Information/Instrument/Objectives"))
+    used = [one for one in lenses if one.get("Id") == child(settings, "ObjectiveRef").get("Id")]
+    lens = (used or lenses)[0] if len(used or lenses) == 1 else Element("empty")
+    looks = child(root, "Metadata/DisplaySetting/Channels")
+    colours = [one.findtext("Color") for one in looks if one.get("Id") == element.get("Id")]
+    modes = map(element.findtext, ("AcquisitionMode", "IlluminationType", "ContrastMethod"))
+    name, colour = element.get("Name"), [*colours, element.findtext("Color")][0]
+    channel = named(Channel(), name, colour).told(
+        ORIGIN,
+        kind=kind_from(*modes),
+        na=units.positive(lens.findtext("LensNA")),
+        immersion=units.positive(settings.findtext("RefractiveIndex"))
+        or units.positive(lens.findtext("ImmersionRefractiveIndex"))
+        or immersion_from(lens.findtext("Immersion") or settings.findtext("Medium")),
+        emission=units.positive(element.findtext("EmissionWavelength")),
+        excitation=units.positive(element.findtext("ExcitationWavelength")),
+        pinhole=units.positive(element.findtext("PinholeSizeAiry")),
+    )
+    low, _, high = element.findtext("DetectionWavelength/Ranges", "").split(",")[0].partition("-")
+    lens_name = lens.findtext("Manufacturer/Model") or lens.get("Name")
+    return with_lens_name(with_band(channel, low, high), lens_name)

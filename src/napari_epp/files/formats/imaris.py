@@ -1,0 +1,114 @@
+"""Imaris IMS from version 5.5, which is HDF5 with a pyramid for each time point and channel."""
+
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_epp.common import Array, Shape
+from napari_epp.errors import InputError
+from napari_epp.files import units
+from napari_epp.files.formats.arrays import Frames, Handle
+from napari_epp.files.formats.series import Series, at_position
+from napari_epp.files.formats.vocabulary import kind_from, named
+from napari_epp.stacks import Channel, Image
+
+ORIGIN = "the Imaris attributes"
+
+
+def imaris_series(path: Path) -> list[Series]:
+    with _open(path) as file:
+        # Further images are in DataSet1 and DataSetInfo1, and so on.
+        endings = [name[7:] for name in file if name.rstrip("0123456789") == "DataSet"]
+    if not endings:
+        raise InputError(f"{path.name} is HDF5, but no Imaris file; export it as OME-TIFF.")
+    endings.sort(key=lambda ending: int(ending or 0))
+    return [Series("", partial(_read, path, ending), (path,)) for ending in endings]
+
+
+def _open(path: Path) -> Any:
+    import h5py
+
+    return h5py.File(path, "r")
+
+
+def _texts(file: Any, name: str) -> dict[str, str]:
+    """Imaris stores every attribute as an array of single characters."""
+    attributes = file[name].attrs if name in file else {}
+    return {
+        key: value
+        if isinstance(value, str)
+        else np.asarray(value).tobytes().rstrip(b"\0").decode(errors="replace")
+        for key, value in attributes.items()
+    }
+
+
+def _read(path: Path, ending: str) -> Image:
+    handle, levels = Handle(partial(_open, path)), []
+    with _open(path) as file:
+        for level in range(len(file[f"DataSet{ending}"])):
+            name = f"DataSet{ending}/ResolutionLevel {level}"
+            first = f"{name}/TimePoint 0/Channel 0"
+            # The arrays are padded to whole chunks.
+            sides = [int(_texts(file, first)[f"ImageSize{letter}"]) for letter in "ZYX"]
+            shape = (len(file[name]), len(file[f"{name}/TimePoint 0"]), *sides)
+            levels.append(
+                Frames(partial(_read_box, handle, name), shape, file[first]["Data"].dtype, 2)
+            )
+        sizes = dict(zip("TCZYX", levels[0].shape, strict=True))
+        info = {
+            group: _texts(file, f"DataSetInfo{ending}/{group}")
+            for group in ("Image", "TimeInfo", *(f"Channel {c}" for c in range(sizes["C"])))
+        }
+    unused = {letter: 0 for letter in "TCZ" if sizes[letter] == 1}
+    cuts = [at_position(level, "TCZYX", unused) for level in levels]
+    return Image(*cuts[0], levels=tuple(data for data, _ in cuts[1:]), **imaris_fields(info, sizes))
+
+
+def _read_box(handle: Handle, level: str, place: Shape, box: tuple[slice, ...]) -> Array:
+    with handle.opened() as file:
+        return file[f"{level}/TimePoint {place[0]}/Channel {place[1]}/Data"][box]
+
+
+def imaris_fields(info: dict[str, dict[str, str]], sizes: dict[str, int]) -> dict[str, Any]:
+    """From the attributes of the groups in DataSetInfo."""
+    image = info["Image"]
+    unit, steps, corner = image.get("Unit") or "um", {}, {}
+    for number, letter in enumerate("XYZ" if sizes["Z"] > 1 else "XY"):
+        low, high = (units.finite(image.get(f"Ext{end}{number}")) or 0 for end in ("Min", "Max"))
+        steps[letter], corner[letter] = ((high - low) / sizes[letter], unit), (low, unit)
+    return {
+        "spacing": units.spacing_from(steps),
+        "channels": tuple(
+            _channel(image | {"Name": ""} | info[f"Channel {c}"]) for c in range(sizes["C"])
+        ),
+        "time_step": _time_step(info["TimeInfo"], sizes["T"]),
+        "position": units.position_from(corner),
+        "origins": dict.fromkeys(("spacing", "time_step", "position"), ORIGIN),
+    }
+
+
+def _channel(texts: dict[str, str]) -> Channel:
+    def number(key: str) -> float | None:
+        return units.positive(texts.get(key, "").removesuffix("nm"))
+
+    colour = [255 * (units.positive(part) or 0) for part in texts.get("Color", "").split()]
+    name = texts.get("Name", "").replace("(name not specified)", "")
+    return named(Channel(), name, colour).told(
+        ORIGIN,
+        kind=kind_from(texts.get("MicroscopeMode")),
+        na=number("NumericalAperture"),
+        immersion=number("RefractionIndexImmersion"),
+        emission=number("LSMEmissionWavelength"),
+        excitation=number("LSMExcitationWavelength"),
+    )
+
+
+def _time_step(texts: dict[str, str], count: int) -> float | None:
+    try:
+        first, last = (datetime.fromisoformat(texts[f"TimePoint{n}"]) for n in (1, count))
+        return units.positive((last - first).total_seconds() / max(count - 1, 1))
+    except (KeyError, ValueError, TypeError):
+        return None

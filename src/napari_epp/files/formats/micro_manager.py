@@ -1,0 +1,39 @@
+"""Micro-Manager stacks that lack OME-XML, as they do after a crash and in the NDTiff layout."""
+
+import glob
+from pathlib import Path
+from typing import Any
+
+from napari_epp.files import units
+from napari_epp.files.formats.vocabulary import named
+from napari_epp.stacks import Channel
+
+
+def micro_manager_files(path: Path, tiff: Any) -> tuple[Path, ...]:
+    """This file and those that tifffile may join to it."""
+    if tiff.is_ndtiff:
+        patterns = ["NDTiff.index", "*NDTiffStack*.tif"]
+    elif tiff.is_mmstack:
+        patterns = [f"{glob.escape(path.name.split('_MMStack')[0])}_MMStack*.tif"]
+    else:
+        return (path,)
+    return tuple(sorted({path, *(other for one in patterns for other in path.parent.glob(one))}))
+
+
+def own_positions(tiff: Any) -> set[int]:
+    """The stage positions of which this file holds planes, if it says."""
+    return set(tiff.micromanager_metadata["IndexMap"][:, 3].tolist()) if tiff.is_mmstack else set()
+
+
+def micro_manager_fields(summary: dict[str, Any], known: dict[str, Any]) -> dict[str, Any]:
+    """What the acquisition's summary adds to the fields that are `known` from ImageJ's tags."""
+    lateral = known["spacing"][-1] if known["spacing"] else summary.get("PixelSize_um")
+    sizes = {"X": (lateral, "µm"), "Z": (summary.get("z-step_um"), "µm")}
+    names = summary.get("ChNames")
+    interval = summary.get("Interval_ms", summary.get("WaitInterval"))
+    return {
+        "spacing": units.spacing_from(sizes),
+        "time_step": units.seconds(interval, "ms"),
+        "channels": tuple(named(Channel(), n) for n in names) if isinstance(names, list) else (),
+        "origins": dict.fromkeys(("spacing", "time_step"), "Micro-Manager's summary"),
+    }

@@ -1,0 +1,100 @@
+"""DeltaVision DV, and the MRC format that it grew from."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_epp.files import units
+from napari_epp.files.formats.arrays import MappedArray
+from napari_epp.files.formats.series import Series, at_position
+from napari_epp.files.formats.vocabulary import immersion_from
+from napari_epp.stacks import TRANSMITTED, Channel, Image
+
+HEADER_BYTES = 1024
+ORIGIN = "the DV header"
+
+
+def is_dv(start: bytes) -> bool:
+    return start[96:98] in (b"\xa0\xc0", b"\xc0\xa0")
+
+
+def is_mrc(start: bytes) -> bool:
+    return start[208:211] == b"MAP"
+
+
+def dv_series(path: Path) -> list[Series]:
+    return [Series("", lambda: _read_dv(path), (path,))]
+
+
+def mrc_series(path: Path) -> list[Series]:
+    return [Series("", lambda: _read_mrc(path), (path,))]
+
+
+def _read_dv(path: Path) -> Image:
+    import mrc
+
+    with mrc.DVFile(path) as file:
+        header, sizes = file.hdr, file.sizes
+        data = MappedArray(path, HEADER_BYTES + header.ext_hdr_len, file.shape, file.dtype)
+        sections = _sections(file)
+    steps = {"X": header.dx, "Y": header.dy, "Z": header.dz if sizes["Z"] > 1 else None}
+    fields: dict[str, Any] = {}
+    if first := sections.get((0, 0)):
+        stage = {letter: (getattr(first, f"stage{letter}Coord"), "µm") for letter in "ZYX"}
+        passed = sections[0, sizes["T"] - 1].timeStampSeconds - first.timeStampSeconds
+        fields["position"] = units.position_from(stage)
+        fields["time_step"] = units.seconds(passed / max(sizes["T"] - 1, 1), "s")
+    return Image(
+        *at_position(data, list(sizes), {a: 0 for a in "TCZ" if sizes[a] == 1}),
+        units.spacing_from({a: (f"{step or 0:.6g}", "µm") for a, step in steps.items()}),
+        channels=tuple(_channel(header, c, sections.get((c, 0))) for c in range(sizes["C"])),
+        origins=dict.fromkeys(("spacing", "time_step", "position"), ORIGIN),
+        **fields,
+    )
+
+
+def _sections(file: Any) -> dict[tuple[int, int], Any]:
+    """The extended header of each channel's first plane, at the first and last time point."""
+    header, order = file.hdr, file.axes[:3]
+    needed = 4 * (header.n_ints + header.n_floats) * header.n_sections
+    if header.n_ints != 8 or header.n_floats < 14 or header.ext_hdr_len < needed:
+        return {}
+    return {
+        (c, t): file.ext_hdr.frame(
+            int(np.ravel_multi_index([{"C": c, "T": t}.get(a, 0) for a in order], file.shape[:3]))
+        )
+        for c in range(file.sizes["C"])
+        for t in (0, file.sizes["T"] - 1)
+    }
+
+
+def _channel(header: Any, number: int, section: Any) -> Channel:
+    from mrc.lenses import D as LENSES
+
+    lens: Any = LENSES.get(header.lens_num, {})
+    emission = getattr(header, f"wave{number + 1}", 0)
+    return (
+        Channel()
+        .told(
+            f"DeltaVision's lens {header.lens_num}",
+            na=lens.get("lensNA"),
+            immersion=immersion_from(lens.get("immersion")),
+        )
+        # The polariser for transmitted light goes by a negative wavelength.
+        .told(ORIGIN, kind=TRANSMITTED if emission < 0 else "widefield", emission=emission)
+        .told(ORIGIN, excitation=section and section.exWavelen)
+    )
+
+
+def _read_mrc(path: Path) -> Image:
+    import mrcfile
+
+    with warnings.catch_warnings(action="ignore"), mrcfile.mmap(path, permissive=True) as file:
+        if file.data is None:
+            raise ValueError("it does not hold the pixels that its header claims")
+        data = MappedArray(path, file.data.offset, file.data.shape, file.data.dtype)
+        axes = "TYX" if file.is_image_stack() else "TZYX"[-data.ndim :]
+        sizes = {a: (f"{float(file.voxel_size[a.lower()]):.6g}", "Å") for a in "ZYX" if a in axes}
+    return Image(data, axes, units.spacing_from(sizes), origins={"spacing": "the MRC header"})

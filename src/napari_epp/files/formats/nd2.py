@@ -1,0 +1,138 @@
+"""Nikon ND2, read a frame at a time. Each stage position is a series."""
+
+import math
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_epp.common import Array, Shape
+from napari_epp.files import units
+from napari_epp.files.formats.arrays import Frames, Handle
+from napari_epp.files.formats.series import Series, position_name, positions
+from napari_epp.files.formats.vocabulary import kind_from, named, with_lens_name, with_pinhole
+from napari_epp.stacks import ASSUMED, TRANSMITTED, Channel, Image
+
+ORIGIN = "the ND2 metadata"
+_CONTRASTS = {"brightfield", "phaseContrast", "diContrast"}
+
+
+def nd2_series(path: Path) -> list[Series]:
+    with _open(path) as file:
+        loops = _loops(file)
+        stages = [loop.parameters.points for loop in file.experiment if loop.type == "XYPosLoop"]
+    names = {number: point.name for points in stages for number, point in enumerate(points)}
+    apart = "".join(letter for letter in loops if letter not in "TZ")
+    return [
+        Series(
+            names.get(place.get("P", -1)) or position_name("", place),
+            partial(_read, path, place),
+            (path,),
+        )
+        for place in positions(list(loops), list(loops.values()), apart)
+    ]
+
+
+def _open(path: Path) -> Any:
+    import nd2
+
+    return nd2.ND2File(path)
+
+
+def _loops(file: Any) -> dict[str, int]:
+    return {letter: size for letter, size in file.sizes.items() if letter not in "CYXS"}
+
+
+def _read(path: Path, place: dict[str, int]) -> Image:
+    with _open(path) as file:
+        loops = _loops(file)
+        frame = {a: file.sizes.get(a, 1) for a in "CYXS" if a in file.sizes or a in "YX"}
+        numbers = np.arange(math.prod(loops.values())).reshape(tuple(loops.values()))
+        numbers = numbers[(*(place.get(letter, slice(None)) for letter in loops), ...)]
+        leading = "".join(letter for letter in loops if letter not in place)
+        numbers, notices = _recorded(numbers, leading, file.attributes.sequenceCount)
+        read = partial(_read_frame, Handle(partial(_open, path)), numbers, frame)
+        described = list(getattr(file.metadata, "channels", None) or ())
+        return Image(
+            Frames(read, (*numbers.shape, *frame.values()), file.dtype, len(leading)),
+            leading + "".join(frame),
+            _spacing(file, described, "Z" in leading),
+            channels=nd2_channels(described),
+            origins=dict.fromkeys(("spacing", "time_step", "position"), ORIGIN),
+            notices=notices,
+            **_stage_and_clock(file, numbers, leading),
+        )
+
+
+def _recorded(numbers: Array, axes: str, count: int) -> tuple[Array, tuple[str, ...]]:
+    """The library gives zeros for the frames that a stopped acquisition never took."""
+    if numbers.max() < count:
+        return numbers, ()
+    times = int((numbers.reshape(len(numbers), -1) < count).all(axis=1).sum()) if axes else 0
+    if not axes.startswith("T") or not times:
+        raise ValueError("the acquisition stopped before this series was complete")
+    return numbers[:times], (
+        f"The file holds only the first {times} of its {len(numbers)} time points.",
+    )
+
+
+def _read_frame(
+    handle: Handle, numbers: Array, sizes: dict[str, int], place: Shape, box: tuple[slice, ...]
+) -> Array:
+    with handle.opened() as file:
+        frame = file.read_frame(int(numbers[place])).reshape(tuple(sizes.values()))
+        return np.array((frame[..., ::-1] if "S" in sizes else frame)[box])  # stored as BGR
+
+
+def _spacing(file: Any, described: list[Any], is_stack: bool) -> tuple[float, ...] | None:
+    is_calibrated = described[0].volume.axesCalibrated if described else (True,) * 3
+    sizes = zip("XYZ" if is_stack else "XY", file.voxel_size(), is_calibrated, strict=False)
+    return units.spacing_from({letter: (size, "µm") for letter, size, known in sizes if known})
+
+
+def _stage_and_clock(file: Any, numbers: Array, axes: str) -> dict[str, Any]:
+    """The time step is the mean of those that passed, as the planned one is often zero."""
+    if file.is_legacy:
+        return {}
+    times = numbers[tuple(slice(None) if letter == "T" else 0 for letter in axes)].ravel()
+    first, last = (file.frame_metadata(int(number)).channels[0] for number in times[[0, -1]])
+    passed = (last.time.relativeTimeMs - first.time.relativeTimeMs) / max(len(times) - 1, 1)
+    stage = zip("XYZ", first.position.stagePositionUm, strict=True)
+    return {
+        "time_step": units.seconds(passed, "ms"),
+        "position": units.position_from({letter: (value, "µm") for letter, value in stage}),
+    }
+
+
+def nd2_channels(described: list[Any]) -> tuple[Channel, ...]:
+    """From the `channels` of the library's metadata."""
+    channels = [_channel(one.channel, one.microscope) for one in described]
+    if not any(channel.emission for channel in channels):
+        return tuple(channels)
+    # NIS-Elements calls a camera's brightfield channel fluorescence unless it is told otherwise.
+    reason = f"{ASSUMED}it is white and has no wavelengths, unlike the other channels"
+    return tuple(
+        one.overridden(reason, kind=TRANSMITTED)
+        if one.kind == "widefield"
+        and one.colour == "#FFFFFF"
+        and not (one.emission or one.excitation)
+        else one
+        for one in channels
+    )
+
+
+def _channel(light: Any, microscope: Any) -> Channel:
+    flags = set(microscope.modalityFlags or ())
+    flags -= _CONTRASTS if "fluorescence" in flags else set()
+    channel = named(Channel(), light.name, light.color).told(
+        ORIGIN,
+        kind=kind_from(*flags) or ("widefield" if "camera" in flags else None),
+        na=microscope.objectiveNumericalAperture,
+        immersion=microscope.immersionRefractiveIndex,
+        emission=light.emissionLambdaNm,
+        excitation=light.excitationLambdaNm,
+    )
+    channel = with_lens_name(channel, microscope.objectiveName)
+    diameter, power = microscope.pinholeDiameterUm, microscope.objectiveMagnification
+    return with_pinhole(channel, ORIGIN, units.positive(diameter), units.positive(power))

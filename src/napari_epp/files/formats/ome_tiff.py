@@ -1,0 +1,195 @@
+"""OME-TIFF, in one file or as a set with a master or companion file.
+
+tifffile leaves out images without pixels, so its series do not count as the XML's images do. It
+is therefore shown one image at a time, with the files that really hold that image's planes.
+"""
+
+import copy
+import re
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element, SubElement, tostring
+
+import numpy as np
+import tifffile
+
+from napari_epp.errors import InputError
+from napari_epp.files.formats.arrays import claims_too_much
+from napari_epp.files.formats.ome_xml import child, ome_fields, parsed
+from napari_epp.files.formats.series import Series
+from napari_epp.files.formats.tiff_pixels import axes_of, check_whole, levels_of, refusing_damage
+from napari_epp.stacks import Image, sliceable_lazily
+
+MOST_PLANES = 10**7
+
+
+@dataclass(frozen=True)
+class _Set:
+    """A description, as seen from the file `opened`. `files` has the place of each name in it."""
+
+    root: Element
+    opened: Path
+    master: Path
+    files: dict[str, Path]
+    uuids: set[str | None]
+
+    def file_of(self, planes: Element) -> Path:
+        return self.files.get(_name(planes), self.master)
+
+
+def companion_series(path: Path) -> list[Series]:
+    root = parsed(path.read_bytes())
+    if root.find(".//{*}TiffData/{*}UUID") is None:
+        raise InputError(f"{path.name} describes no TIFF files; open the image that it belongs to.")
+    return [replace(one, is_own=True) for one in _listed(_located(root, path, path, None))]
+
+
+def ome_series(path: Path, xml: str) -> list[Series]:
+    """Every image of the set, or none if the description does not account for this file."""
+    root, master = parsed(xml), path
+    uuid = root.get("UUID")
+    if name := child(root, "BinaryOnly").get("MetadataFile"):
+        if not (master := path.parent / name).is_file():
+            return []
+        root = parsed(_description(master) or master.read_bytes())
+    if root.find(".//{*}TiffData") is None:
+        SubElement(child(root, "Image/Pixels"), "TiffData")  # which means all planes, in order
+    found = _listed(_located(root, path, master, uuid))
+    return found if any(one.is_own for one in found) else []
+
+
+def _name(planes: Element) -> str:
+    reference = child(planes, "UUID")
+    return reference.get("FileName") or (reference.text or "").strip()
+
+
+def _located(root: Element, opened: Path, master: Path, uuid: str | None) -> _Set:
+    """Names may have changed since the description was written, and some programs repeat UUIDs."""
+    blocks = root.findall("{*}Image/{*}Pixels/{*}TiffData")
+    uuids = {_name(one): (child(one, "UUID").text or "").strip() for one in blocks if _name(one)}
+    files = {name: master.parent / name.replace("\\", "/") for name in uuids}
+    claimed = [name for name in uuids if uuids[name] == uuid]
+    if len(files) == 1 and opened == master and _description(opened):
+        files = dict.fromkeys(files, opened)
+    elif len(claimed) == 1 and files[claimed[0]] != opened:
+        is_repeated = opened in files.values() and _uuid(files[claimed[0]]) == uuid
+        if not is_repeated:
+            gone = {n: p.with_name(f"{p.name} (renamed)") for n, p in files.items() if p == opened}
+            files |= {**gone, claimed[0]: opened}
+    return _Set(root, opened, master, files, {*uuids.values(), root.get("UUID"), None})
+
+
+def _listed(group: _Set) -> list[Series]:
+    found = []
+    for image in group.root.findall("{*}Image"):
+        if blocks := image.findall("{*}Pixels/{*}TiffData"):
+            files = tuple(dict.fromkeys(map(group.file_of, blocks)))
+            name = child(image, "StageLabel").get("Name") or image.get("Name", "")
+            read = partial(_read, group, image, files)
+            needed = tuple(dict.fromkeys((*files, group.master)))
+            found.append(Series(name, read, needed, group.opened in files))
+    return found
+
+
+def _description(path: Path) -> str:
+    try:
+        with tifffile.TiffFile(path) as tiff:
+            return tiff.pages.first.description
+    except (OSError, ValueError, IndexError):
+        return ""
+
+
+def _uuid(path: Path) -> str | None:
+    found = re.search(r"<(?:\w+:)?OME\s[^>]*?\bUUID=[\"']([^\"']*)", _description(path))
+    return found and found[1]
+
+
+def _open(path: Path, xml: str) -> Any:
+    return tifffile.TiffFile(path, omexml=xml, is_mmstack=False, is_shaped=False)
+
+
+def _read(group: _Set, image: Element, files: tuple[Path, ...]) -> Image:
+    # A file of the right name may be from another acquisition.
+    present = [f for f in files if f == group.opened or (f.is_file() and _uuid(f) in group.uuids)]
+    absent = [file for file in files if file not in present]
+    if absent and present != [group.opened]:
+        raise _incomplete(group, absent)
+    opener = partial(_open, present[0], _one_image(group, image, present))
+    with refusing_damage(), opener() as tiff:
+        stack = tiff.series[0]
+        check_whole(stack, allow_gaps=True)
+        data, *levels = levels_of(stack, opener, 0)
+        axes = re.sub("[^TZCSYX]", "Q", axes_of(stack))
+        whole = Image(data, axes, levels=tuple(levels), **ome_fields(group.root, image))
+        if stack.dataoffset is not None:
+            return whole
+        is_there = np.array([page is not None for page in stack.pages])
+        leading = stack.shape[: len(stack.shape) - len(stack.keyframe.shape)]
+    if is_there.all():
+        return whole
+    if absent:
+        return _own_part(whole, is_there.reshape(leading), group, absent)
+    return _until_stopped(whole, is_there.reshape(leading))
+
+
+def _one_image(group: _Set, image: Element, present: list[Path]) -> str:
+    root = Element("OME", UUID=str(present[0]))
+    root.extend(group.root.findall("{*}StructuredAnnotations/*/{*}Value/{*}Modulo/../../.."))
+    root.append(image := copy.deepcopy(image))
+    pixels = child(image, "Pixels")
+    sizes = tuple(int(pixels.get(f"Size{letter}", 1)) for letter in "TCZYX")
+    if not 0 < np.prod(sizes[:3], dtype=float) <= MOST_PLANES:
+        raise ValueError(claims_too_much(sizes))
+    for planes in pixels.findall("{*}TiffData"):
+        file = group.file_of(planes)
+        del planes[:]
+        SubElement(planes, "UUID", FileName=str(file)).text = str(file)
+        if file not in present:
+            pixels.remove(planes)
+    return tostring(root, encoding="unicode")
+
+
+def _incomplete(group: _Set, absent: list[Path]) -> InputError:
+    more = f" and {len(absent) - 1} more" if len(absent) > 1 else ""
+    return InputError(
+        f"{group.opened.name} belongs to a set that lacks {absent[0].name}{more}; put all of the "
+        "set's files into one folder."
+    )
+
+
+def _own_part(image: Image, is_there: Any, group: _Set, absent: list[Path]) -> Image:
+    """The planes of a file that was copied out of its set, if they make a block."""
+    box = tuple(slice(int(own.min()), int(own.max()) + 1) for own in np.nonzero(is_there))
+    if not is_there[box].all():
+        raise _incomplete(group, absent)
+    parts = [
+        f"{letter.lower()} {part.start} to {part.stop - 1} of {size}"
+        for letter, part, size in zip(image.axes, box, is_there.shape, strict=False)
+        if part.stop - part.start < size
+    ]
+    notice = (
+        f"The other files of its set, such as {absent[0].name}, are missing, so only this file's "
+        f"own planes were read ({', '.join(parts)})."
+    )
+    return _cut(image, box, notice)
+
+
+def _until_stopped(image: Image, is_there: Any) -> Image:
+    """The complete time points of an acquisition that was stopped early."""
+    axis = image.axes.find("T")
+    if 0 <= axis < is_there.ndim:
+        by_time = np.moveaxis(is_there, axis, 0).reshape(is_there.shape[axis], -1)
+        count = int(np.argmin(by_time.all(axis=1)))
+        if count and not by_time[count + 1 :].any():
+            notice = f"The file holds only the first {count} of its {len(by_time)} time points."
+            return _cut(image, (*[slice(None)] * axis, slice(count)), notice)
+    raise ValueError("some of its pages are missing")
+
+
+def _cut(image: Image, box: tuple[slice, ...], notice: str) -> Image:
+    data, *levels = (sliceable_lazily(level)[box] for level in (image.data, *image.levels))
+    along = dict(zip(image.axes, box, strict=False))
+    channels = tuple(map(image.channel, range(image.size("C"))))[along.get("C", slice(None))]
+    return replace(image, data=data, levels=tuple(levels), channels=channels, notices=(notice,))

@@ -1,0 +1,74 @@
+"""PNG and JPEG, which are read whole, and NPY."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_epp.common import Array
+from napari_epp.files import units
+from napari_epp.files.formats.arrays import MappedArray
+from napari_epp.files.formats.imagej import FINEST_PRINT, INFO_PREFIX
+from napari_epp.files.formats.series import Series
+from napari_epp.stacks import GUESSED, Image, unnamed_axes
+
+ORIENTATION_TAG = 274
+# For each EXIF orientation: whether rows and columns swap, and then the step along y and x.
+_TURNS = {
+    2: (False, 1, -1),
+    3: (False, -1, -1),
+    4: (False, -1, 1),
+    5: (True, 1, 1),
+    6: (True, 1, -1),
+    7: (True, -1, -1),
+    8: (True, -1, 1),
+}
+
+
+def npy_series(path: Path) -> list[Series]:
+    return [Series("", lambda: _read_npy(path), (path,))]
+
+
+def picture_series(path: Path) -> list[Series]:
+    return [Series("", lambda: _read_picture(path), (path,))]
+
+
+def png_provenance(path: Path) -> dict[str, str]:
+    from PIL import Image as Picture
+
+    with Picture.open(path) as file:
+        entries = {str(key): str(text) for key, text in file.info.items()}
+    return {k.removeprefix(INFO_PREFIX): v for k, v in entries.items() if k.startswith(INFO_PREFIX)}
+
+
+def _read_npy(path: Path) -> Image:
+    mapped = np.load(path, mmap_mode="r")
+    data = MappedArray(
+        path, mapped.offset, mapped.shape, mapped.dtype, "C" if mapped.flags.c_contiguous else "F"
+    )
+    if mapped.ndim > 2 and mapped.shape[-1] in (3, 4):
+        return Image(data, unnamed_axes(mapped.ndim - 1) + "S", origins={"axes": GUESSED})
+    return Image(data, unnamed_axes(mapped.ndim))
+
+
+def _read_picture(path: Path) -> Image:
+    import imagecodecs
+    from PIL import Image as Picture
+
+    file: Any
+    with Picture.open(path) as file:  # it refuses absurd sizes
+        if file.format == "PNG":  # Pillow would cut 16-bit colour to 8
+            pixels = imagecodecs.png_decode(path.read_bytes())
+        else:
+            pixels = np.asarray(file.convert("L" if file.mode == "L" else "RGB"))
+        swaps, down, right = _TURNS.get(file.getexif().get(ORIENTATION_TAG), (False, 1, 1))
+        densities = file.info.get("dpi", ()) if file.format == "PNG" else ()
+    upright: Array = (pixels.swapaxes(0, 1) if swaps else pixels)[::down, ::right]
+    pairs = zip("YX" if swaps else "XY", densities, strict=False)
+    spacing = units.spacing_from({a: (1 / dots, "inch") for a, dots in pairs if dots})
+    return Image(
+        upright,
+        "YXS"[: pixels.ndim],
+        spacing if spacing and spacing[-1] <= FINEST_PRINT else None,
+        origins={"spacing": "the PNG's resolution"},
+    )

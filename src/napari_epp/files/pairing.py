@@ -1,0 +1,167 @@
+"""Find the images of a batch, and give each an output that is no input and no other's output."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from napari_epp.common import Progress, Steps
+from napari_epp.errors import InputError
+from napari_epp.files.destination import RESTORED_ENDING, Destination
+from napari_epp.files.formats.ome_zarr import is_zarr
+from napari_epp.files.formats.series import Series
+from napari_epp.files.formats.table import FORMAT_NAMES
+from napari_epp.files.inputs import Guard
+from napari_epp.files.options import FileOptions
+from napari_epp.files.planes import natural_order
+from napari_epp.files.provenance import is_result
+from napari_epp.files.reading import Contents, contents_of, images_in, stem
+from napari_epp.files.writers.table import OUTPUT_SUFFIXES
+
+FEWEST_PLANES = 3  # of numbered files that may be a stack
+_NO_IMAGES = (
+    ".txt", ".csv", ".tsv", ".xls", ".xlsx", ".json", ".yaml", ".yml", ".toml", ".ini", ".log",
+    ".md", ".pdf", ".doc", ".docx", ".ppt", ".pptx", ".xml", ".html", ".py", ".ijm", ".ipynb",
+    ".m", ".r", ".sh", ".bat", ".db", ".lnk", ".roi", ".lifext", ".index",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`named` were given one by one, and `found` and `unknown` lie in the folders that were."""
+
+    named: tuple[Path, ...]
+    found: tuple[Path, ...]
+    unknown: tuple[Path, ...]
+    folder: Path
+    suffix: str
+
+
+@dataclass(frozen=True)
+class Job:
+    source: Path
+    series: int | None
+    label: str = ""  # sets the series of one source apart
+    output: Path = Path()
+    notices: tuple[str, ...] = ()
+
+
+def pair_up(inputs: Sequence[Path], folder: Path, suffix: str) -> Batch:
+    """Those files, and the images directly in those folders, with outputs in `folder`."""
+    if folder.suffix.lower() in OUTPUT_SUFFIXES or folder.is_file():
+        raise InputError(f"{folder} names one file; give a folder for a batch's outputs.")
+    folders = [path for path in inputs if path.is_dir() and not is_zarr(path)]
+    named = [path for path in inputs if path not in folders]
+    found = dict.fromkeys(path for one in folders for path in images_in(one))
+    others = (path for one in folders for path in sorted(one.iterdir()) if path not in found)
+    unknown = [
+        path
+        for path in others
+        if path.is_file() and path.name[0] != "." and path.suffix.lower() not in _NO_IMAGES
+    ]
+    if not named and not found:
+        seen = f", only files such as {unknown[0].name}" if unknown else ""
+        raise InputError(f"There are no images in {inputs[0]}{seen}; give {FORMAT_NAMES}.")
+    return Batch(tuple(named), tuple(found), tuple(unknown), folder, suffix)
+
+
+def jobs_of(batch: Batch, how: FileOptions) -> Steps[tuple[list[Job], dict[Path, str]]]:
+    """What to do, and the reason for each file that is left alone."""
+    sources = list({path.resolve(): path for path in (*batch.found, *batch.named)}.values())
+    results = set(filter(is_result, sources))
+    if results == set(batch.named) == set(sources):  # then they are meant
+        results = set()
+    skipped = {path: "It is a result of napari-epp." for path in sources if path in results}
+    jobs, read, planes = [], set(how.protected), []
+    first_source: dict[object, Path] = {}
+    for source in (path for path in sources if path not in results):
+        yield Progress(0, f"Looking at {source.name}")
+        read.add(source)
+        try:
+            contents = contents_of(source)
+            read |= contents.files
+            wanted = _wanted(source, contents, how)
+        except (InputError, OSError):  # it fails in its turn, with the message
+            jobs.append(Job(source, None if how.series == "all" else how.series))
+            continue
+        new = [job for key, job in wanted.items() if key not in first_source]
+        if not new:
+            earlier = first_source[next(iter(wanted))]
+            skipped[source] = f"It is part of the same set as {earlier.name}."
+        first_source |= {key: source for key in wanted if key not in first_source}
+        jobs += new
+        planes += [source] * (len(contents.files) == len(contents.series) == 1)
+    for path in batch.unknown:
+        if path.absolute() not in read:
+            skipped[path] = "napari-epp does not read this format; export it as OME-TIFF."
+    named = _with_outputs(jobs, batch, how, Guard([*read, *batch.unknown]))
+    return _with_stack_notices(named, planes), skipped
+
+
+def _wanted(source: Path, contents: Contents, how: FileOptions) -> dict[object, Job]:
+    """A job for each series that is wanted, under a key that all files of a set agree on."""
+
+    def key(number: int) -> object:
+        return number, contents.series[number].files[0].resolve()
+
+    if how.series != "all":
+        return {key(contents.number(how.series)): Job(source, how.series)}
+    if len(contents.series) == 1:
+        return {key(0): Job(source, None)}
+    return {key(n): Job(source, n, _label(n, one)) for n, one in enumerate(contents.series)}
+
+
+def _label(number: int, series: Series) -> str:
+    words = re.findall(r"[^\W_]+", series.name[-40:])
+    return "_".join([f"_s{number}", *words])
+
+
+def _with_outputs(jobs: list[Job], batch: Batch, how: FileOptions, inputs: Guard) -> list[Job]:
+    """Each gets the shortest of its names with which it clashes with nothing."""
+
+    def place(job: Job, fullness: int) -> Destination:
+        full = job.source.name.replace(".", "_")
+        folder = job.source.absolute().parent.name.replace(".", "_")
+        name = (stem(job.source), full, f"{folder}_{full}")[fullness] + job.label
+        return Destination(batch.folder / f"{name}{RESTORED_ENDING}{batch.suffix}", how.others)
+
+    fullness = [0] * len(jobs)
+    while True:
+        places = list(map(place, jobs, fullness))
+        counts = Counter(one.path.name.casefold() for one in places)
+        clashes = [
+            counts[one.path.name.casefold()] > 1 or any(map(inputs.covers, one.targets.values()))
+            for one in places
+        ]
+        if not any(clashes):
+            return [replace(job, output=one.path) for job, one in zip(jobs, places, strict=True)]
+        fullness = [level + clash for level, clash in zip(fullness, clashes, strict=True)]
+        if max(fullness) > 2:
+            raise InputError(
+                f"The output for {jobs[fullness.index(3)].source} would change an input, or "
+                "another output; choose another folder, or deblur the input folders one by one."
+            )
+
+
+def _with_stack_notices(jobs: list[Job], planes: list[Path]) -> list[Job]:
+    """Say so at the first of several single planes whose names differ only in their numbers."""
+    alike = defaultdict(list)
+    for path in sorted(planes, key=natural_order):
+        alike[path.parent, re.sub(r"\d+", "0", path.name)].append(path)
+    notices = {
+        first: (
+            f"This and {len(rest)} files named like it were each deblurred as a 2D image. If they "
+            "are the planes of one stack, give them alone with --stack.",
+        )
+        for first, *rest in alike.values()
+        if len(rest) + 1 >= FEWEST_PLANES and _is_plane(first)
+    }
+    return [replace(job, notices=notices.get(job.source, ())) for job in jobs]
+
+
+def _is_plane(path: Path) -> bool:
+    try:
+        return contents_of(path).read(None).axes in ("YX", "YXS")
+    except (InputError, OSError):
+        return False

@@ -1,0 +1,73 @@
+"""Every format that can be written."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_epp.common import Steps
+from napari_epp.errors import InputError
+from napari_epp.files.writers.ome_zarr import write_zarr, zarr_order
+from napari_epp.files.writers.png import as_picture, write_png
+from napari_epp.files.writers.tiff import (
+    imagej_order,
+    page_order,
+    write_imagej_tiff,
+    write_ome_tiff,
+)
+from napari_epp.stacks import Image, sliceable_lazily
+
+OUTPUT_SUFFIXES = (".tif", ".tiff", ".zarr")
+_OME_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
+
+
+@dataclass(frozen=True)
+class Writer:
+    """`write` takes an image whose axes are sorted as in `order(axes)`, and its record."""
+
+    name: str
+    order: Callable[[str], str]
+    write: Callable[[Path, Image, dict[str, str]], Steps[None]]
+    dtypes: tuple[str, ...]
+    copies: int = 2  # on the disk while a result is being made
+
+    def check_dtype(self, dtype: np.dtype[Any]) -> None:
+        if dtype.name not in self.dtypes:
+            raise InputError(
+                f"{self.name} cannot hold {dtype.name}; choose one of {', '.join(self.dtypes)}."
+            )
+
+    def adapted(self, image: Image) -> tuple[Image, tuple[str, ...]]:
+        """The image in a type that this format has, and a notice if that may change values."""
+        if self is PNG:
+            return as_picture(image)
+        own = np.dtype(image.data.dtype)
+        lossless = (name for name in self.dtypes if np.can_cast(own, name))
+        dtype = np.dtype(next(lossless, self.dtypes[-1]))
+        notice = f"{self.name} cannot hold {own.name}, so the values were written as {dtype.name}."
+        data = image.data if dtype == own else sliceable_lazily(image.data).astype(dtype)
+        return replace(image, data=data), () if np.can_cast(own, dtype) else (notice,)
+
+
+OME_TIFF = Writer("OME-TIFF", page_order, write_ome_tiff, _OME_TYPES)
+OME_ZARR = Writer("OME-Zarr", zarr_order, write_zarr, _OME_TYPES, copies=1)
+IMAGEJ = Writer(
+    "An ImageJ TIFF", imagej_order, write_imagej_tiff, ("uint8", "uint16", "int16", "float32")
+)
+PNG = Writer("PNG", page_order, write_png, ("uint8", "uint16"))
+
+
+def writer_for(path: Path, imagej: bool | None) -> Writer:
+    """With `imagej` None the name alone decides: plain .tif is ImageJ's, and .png is allowed."""
+    suffix, is_ome = path.suffix.lower(), path.stem.lower().endswith(".ome")
+    if imagej is None and suffix == ".png":
+        return PNG
+    if suffix not in OUTPUT_SUFFIXES:
+        raise InputError(f"{path.name} names no format; end it in .ome.tif or .ome.zarr.")
+    if imagej and (is_ome or suffix == ".zarr"):
+        raise InputError(f"{path.name} is no name for an ImageJ TIFF; end it in plain .tif.")
+    if suffix == ".zarr":
+        return OME_ZARR
+    return IMAGEJ if imagej or (imagej is None and not is_ome) else OME_TIFF

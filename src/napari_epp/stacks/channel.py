@@ -1,0 +1,66 @@
+"""What a file says about one channel, and where it says so."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any
+
+TRANSMITTED = "transmitted"
+ASSUMED = "assumed, as "  # starts an origin that is no statement of the file's, and gets a notice
+OPTICS_NAMES = {
+    "kind": "kind of microscope",
+    "na": "NA",
+    "immersion": "immersion",
+    "emission": "emission wavelength",
+    "excitation": "excitation wavelength",
+    "pinhole": "pinhole",
+}
+# Files write 0, -1 or another unit where they know nothing.
+_PLAUSIBLE = {
+    "na": (0.01, 1.75),
+    "immersion": (1.0, 2.0),
+    "emission": (200.0, 2000.0),
+    "excitation": (200.0, 2000.0),
+    "pinhole": (0.01, 50.0),
+}
+
+
+@dataclass(frozen=True)
+class Channel:
+    """Any part may be unknown. `origins` says where each of OPTICS_NAMES came from.
+
+    `kind` is a model of `psf.Microscope`, TRANSMITTED, or the name of a technique without a model.
+    """
+
+    name: str = ""
+    colour: str | None = None  # "#RRGGBB"
+    kind: str | None = None
+    na: float | None = None
+    immersion: float | None = None  # a refractive index
+    emission: float | None = None  # nm
+    excitation: float | None = None  # nm
+    pinhole: float | None = None  # Airy units
+    origins: Mapping[str, str] = field(default_factory=dict, compare=False)
+
+    def told(self, origin: str, **values: Any) -> "Channel":
+        """A copy with its gaps filled by those of `values` that make sense."""
+        new = {
+            name: value if name == "kind" else round(float(value), 4)
+            for name, value in values.items()
+            if getattr(self, name) is None and _makes_sense(name, value)
+        }
+        return replace(self, **new, origins={**self.origins, **dict.fromkeys(new, origin)})
+
+    def overridden(self, origin: str, **values: Any) -> "Channel":
+        return replace(self, **values, origins={**self.origins, **dict.fromkeys(values, origin)})
+
+    def label(self, number: int) -> str:
+        """What messages call it."""
+        return f"channel {number} ({self.name:.40})" if self.name else f"channel {number}"
+
+
+def _makes_sense(name: str, value: object) -> bool:
+    if name == "kind":
+        return isinstance(value, str) and bool(value)
+    low, high = _PLAUSIBLE[name]
+    return isinstance(value, Real) and low <= value <= high  # type: ignore[operator]

@@ -1,0 +1,1 @@
+"""The reader and the writers of the plugin's manifest."""

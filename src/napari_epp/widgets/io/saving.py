@@ -1,0 +1,135 @@
+"""Save image layers as the channels of one calibrated file, with their optics and recipe."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import napari
+import numpy as np
+from napari.utils.notifications import show_info
+
+from napari_epp.common import Steps, finish, for_channel
+from napari_epp.errors import InputError
+from napari_epp.files import colour_from, save_image
+from napari_epp.psf import Microscope, NoBlur
+from napari_epp.stacks import Image, Recipe, channels_of, sliceable_lazily
+from napari_epp.widgets.layers.reading import guessed_axes, image_of, notes, pixels_of
+
+SAVE_FILTERS = {
+    "OME-TIFF (*.ome.tif)": ".ome.tif",
+    "OME-Zarr (*.ome.zarr)": ".ome.zarr",
+    "ImageJ TIFF, for plain Fiji (*.tif)": ".tif",
+    "PNG, one plane (*.png)": ".png",
+}
+
+
+def write_layers(path: str, layer_data: list[Any]) -> list[str]:
+    """What napari's File > Save calls."""
+    if notices := finish(save_layers(Path(path), layer_data)):
+        show_info(" ".join(notices))
+    return [path]
+
+
+def save_layers(path: Path, layer_data: Sequence[Any]) -> Steps[tuple[str, ...]]:
+    """The layers are looked at now, and the steps, which return notices, may run in a worker.
+
+    The name decides the format. An existing file is replaced, unless a layer comes from it.
+    """
+    shown = list(viewer.layers) if (viewer := napari.current_viewer()) else []
+    layers = [_layer(one, shown) for one in layer_data]
+    images = list(map(_image, layers))
+    still_read = [x for x in shown if x.source.path and not isinstance(x.data, np.ndarray)]
+    sources = {
+        p for x in (*layers, *still_read) for p in (notes(x).get("path"), x.source.path) if p
+    }
+    entries = {
+        "layer": ", ".join(dict.fromkeys(notes(x).get("role", "image") for x in layers)),
+        "notices": " ".join(dict.fromkeys(n for x in layers for n in notes(x).get("notices", ()))),
+    }
+    image = _joined(images)
+    return save_image(Path(path), image, _recipe(layers, images), map(Path, sources), **entries)
+
+
+def _layer(layer_data: Any, shown: list[Any]) -> Any:
+    """napari hands writers a layer's state, which lacks the file that it came from."""
+    own = (layer for layer in shown if layer.metadata is layer_data[1].get("metadata"))
+    return next(own, None) or napari.layers.Layer.create(*layer_data)
+
+
+def _image(layer: Any) -> Image:
+    image, known = image_of(layer), notes(layer)
+    image = replace(
+        image,
+        data=pixels_of(layer),
+        axes=guessed_axes(image),
+        channels=image.channels or known.get("channels", ()),
+        time_step=image.time_step or known.get("time_step"),
+        position=image.position or known.get("position"),
+    )
+    if image.spacing and layer.translate.any():
+        moved = dict(zip(image.axes, layer.translate / np.abs(layer.scale), strict=False))
+        start = (0.0, 0.0, 0.0, *(image.position or ()))
+        parts = zip("XYZ", reversed(start), reversed(image.spacing), strict=False)
+        position = [place + float(moved.get(letter, 0)) * step for letter, place, step in parts]
+        image = replace(image, position=tuple(reversed(position)))
+    if "C" in image.axes or layer.rgb:
+        return image
+    channel, colour = image.channel(0), colour_from((255 * layer.colormap.colors[-1]).tolist())
+    return replace(
+        image, channels=(replace(channel, name=channel.name or layer.name, colour=colour),)
+    )
+
+
+def _joined(images: list[Image]) -> Image:
+    import dask.array
+
+    first = images[0]
+    if len(images) == 1:
+        return first
+    parts = []
+    for image in images:
+        data = sliceable_lazily(image.data)
+        parts.append(
+            np.moveaxis(data, image.axes.index("C"), 0) if "C" in image.axes else data[None]
+        )
+        is_alike = image.axes.replace("C", "") == first.axes.replace("C", "")
+        sizes = [one.spacing or (0,) for one in (image, first)]
+        is_alike &= len(sizes[0]) == len(sizes[1]) and np.allclose(*sizes, rtol=1e-3, atol=0)
+        if not is_alike or parts[-1].shape[1:] != parts[0].shape[1:]:
+            raise InputError(
+                f"{image.name} and {first.name} differ in shape, axes or pixel size, so they "
+                "cannot be channels of one file; save them one by one."
+            )
+    planes = (1, *(min(n, 1024) if a in "YXS" else 1 for a, n in _sizes(first, parts[0])))
+    lazy = [
+        dask.array.from_array(part, planes, name=False) if isinstance(part, np.ndarray) else part
+        for part in parts
+    ]
+    channels = [image.channel(c) for image in images for c in range(image.size("C"))]
+    names = [channel.name for channel in channels]
+    if len(set(names)) < len(names) == len(images):  # such as one channel, raw and restored
+        channels = [replace(c, name=image.name) for c, image in zip(channels, images, strict=True)]
+    axes = "C" + first.axes.replace("C", "", 1)
+    return replace(first, data=dask.array.concatenate(lazy), axes=axes, channels=tuple(channels))
+
+
+def _sizes(image: Image, part: Any) -> list[tuple[str, int]]:
+    return list(zip(image.axes.replace("C", "", 1), part.shape[1:], strict=True))
+
+
+def _recipe(layers: list[Any], images: list[Image]) -> Recipe | None:
+    """The layers' recipes as one, with an entry for each channel. Others are passed through."""
+    recipes = [notes(layer).get("recipe") for layer in layers]
+    if len(recipes) == 1 or not any(recipes):
+        return recipes[0]
+    psfs, settings = [], []
+    for recipe, image in zip(recipes, images, strict=True):
+        own, count = recipe or Recipe(psf=NoBlur()), len(channels_of(image))
+        for channel in range(count):
+            model = for_channel("PSFs", own.psf, channel, count)
+            psfs.append(model.of_channel(channel) if isinstance(model, Microscope) else model)
+            settings.append(for_channel("settings", own.settings, channel, count))
+    first = next(filter(None, recipes))
+    axes = first.axes and "C" + first.axes.replace("C", "", 1)
+    return Recipe(psf=psfs, settings=settings, spacing=first.spacing, axes=axes)
