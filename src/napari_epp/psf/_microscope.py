@@ -54,8 +54,8 @@ class Microscope:
     emission, excitation : float or sequence of float, optional
         Wavelengths in nm, once or for each channel. The excitation is 92% of the emission unless
         given, and 175% for two photons.
-    pinhole : float
-        Its diameter, in Airy units of the emission.
+    pinhole : float, optional
+        Its diameter, in Airy units of the emission. If unknown, it is 1.
     pinhole_spacing : float
         The distance between a spinning disk's pinholes, in pinhole diameters.
     sheet_thickness : float, optional
@@ -92,7 +92,7 @@ class Microscope:
     immersion: float | None = None
     emission: Any = None  # kept as a tuple, like `excitation`
     excitation: Any = None
-    pinhole: float = 1.0
+    pinhole: float | None = None
     pinhole_spacing: float = 5.0
     sheet_thickness: float | None = None
     specimen_thickness: float = 0.0
@@ -221,13 +221,14 @@ class Microscope:
         excitation = emission * (1.75 if self.model == "two-photon" else 0.92)
         if self.excitation and "excitation" in KIND_FIELDS[self.model]:
             excitation = check_wavelength("excitation", self.excitation[0])
-        check_number("pinhole", self.pinhole, 0, 50, above=True, unit="of Airy units")
+        pinhole = 1.0 if self.pinhole is None else self.pinhole
+        check_number("pinhole", pinhole, 0, 50, above=True, unit="of Airy units")
         check_number("pinhole_spacing", self.pinhole_spacing, 1.5, 50, unit="of pinhole diameters")
         sheet = USUAL_SHEET if self.sheet_thickness is None else self.sheet_thickness
         check_number("sheet_thickness", sheet, 0.1, 1000, unit="of µm")
         wavelength = excitation if self.model == "two-photon" else emission
         pupil = self._pupil(self.na, wavelength, offset * self.varies_with_depth, half_stack)
-        radius = self.pinhole * 0.61 * emission / self.na
+        radius = pinhole * 0.61 * emission / self.na
         pitch = 2 * radius * self.pinhole_spacing
         return KINDS[self.model](pupil, emission, excitation, radius, pitch, sheet)
 

@@ -31,7 +31,9 @@ class Gaussian:
 
     def build(self, target: Target) -> Psf:
         sigma = self.sigma * 2 if len(self.sigma) == 1 else self.sigma
-        return Psf(_shapes.gaussian(sigma[-target.ndim :]))
+        is_flattened = len(sigma) == 3 and target.ndim == 2 and sigma[0] > 0
+        notice = "The PSF is 3D and the image 2D, so its σ along z was not used."
+        return Psf(_shapes.gaussian(sigma[-target.ndim :]), (notice,) * is_flattened)
 
 
 @dataclass(frozen=True)

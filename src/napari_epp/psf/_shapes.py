@@ -29,7 +29,7 @@ def gaussian(sigma: float | Sequence[float]) -> Array:
 def check_sigmas(sigmas: Any) -> list[float]:
     widths = [check_number("sigma", s, 0, LARGEST, unit="of pixels") for s in sigmas]
     if not 1 <= len(widths) <= 3 or math.prod(8 * s + 1 for s in widths) > MOST_ELEMENTS:
-        raise InputError(f"sigma is {sigmas!r}; give one to three widths of a few pixels each.")
+        raise InputError(f"sigma is {sigmas!r:.60}; give one to three widths of a few pixels each.")
     return widths
 
 
