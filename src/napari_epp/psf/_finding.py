@@ -14,8 +14,9 @@ def finding(optics: Microscope) -> str:
     if not optics.is_fitted or optics.na is None:
         return ""
     faults, checks = [], []
-    if optics.spherical_growth or _size(optics.spherical) >= NOTICEABLE:
-        growing = " that changes with depth" if optics.spherical_growth else ""
+    grows = any(optics.spherical_growth or ())
+    if grows or _size(optics.spherical) >= NOTICEABLE:
+        growing = " that changes with depth" if grows else ""
         size = _size(optics.spherical)
         faults.append(f"spherical aberration{_amount(size)}{growing}")
         checks.append(

@@ -74,8 +74,8 @@ class Microscope:
         Fitted: the aperture that passes light, and d in its amplitude exp(−d ρ²).
     spherical, coma, astigmatism : pair of float, optional
         Fitted, in radians RMS: primary and secondary; along y and x; at 0° and 45° from x.
-    spherical_growth : float, optional
-        Fitted: the change of the primary spherical aberration for each µm along z.
+    spherical_growth : pair of float, optional
+        Fitted: the change of `spherical`, which holds in the stack's middle, for each µm along z.
 
     Examples
     --------
@@ -103,7 +103,7 @@ class Microscope:
     effective_na: float | None = None
     dimming: float | None = None
     spherical: tuple[float, ...] | None = None
-    spherical_growth: float | None = None
+    spherical_growth: tuple[float, ...] | None = None
     coma: tuple[float, ...] | None = None
     astigmatism: tuple[float, ...] | None = None
 
@@ -113,7 +113,7 @@ class Microscope:
             check_choice("z_direction", self.z_direction, Z_DIRECTIONS)
         varies = check_flag("varies_with_depth", self.varies_with_depth)
         object.__setattr__(self, "varies_with_depth", varies)
-        pairs = ("spherical", "coma", "astigmatism")
+        pairs = ("spherical", "spherical_growth", "coma", "astigmatism")
         several = ("emission", "excitation", *pairs)
         others = ("model", "z_direction", "varies_with_depth", *several)
         store_numbers(
@@ -170,9 +170,12 @@ class Microscope:
         return self.of_channel(target.channel)
 
     @property
+    def is_mismatched(self) -> bool:
+        return self.sample_index not in (None, self._immersion)
+
+    @property
     def changes_along_z(self) -> bool:
-        is_mismatched = self.sample_index not in (None, self._immersion)
-        return self.varies_with_depth and (is_mismatched or bool(self.spherical_growth))
+        return self.varies_with_depth and (self.is_mismatched or any(self.spherical_growth or ()))
 
     def build(self, target: Target) -> Psf:
         """The PSF in the middle of the stack, and what had to be assumed."""
@@ -244,15 +247,13 @@ class Microscope:
         depth = max(depth, half_stack * travel * self.varies_with_depth)
         is_reversed = self.z_direction == "shallower"
         depth = max(depth + (-offset if is_reversed else offset) * travel, 0)
-        growth = check_number("spherical_growth", self.spherical_growth or 0, -10, 10) * offset
-        spherical, coma, astigmatism = (
-            tuple(np.add(pair or (0, 0), (extra, 0)) * wavelength / (2 * np.pi))
-            for pair, extra in ((self.spherical, growth), (self.coma, 0), (self.astigmatism, 0))
+        spherical, growth, coma, astigmatism = (
+            np.multiply(pair or (0, 0), wavelength / (2 * np.pi))
+            for pair in (self.spherical, self.spherical_growth, self.coma, self.astigmatism)
         )
+        aberrations = tuple(spherical + growth * offset), tuple(coma), tuple(astigmatism)
         dimming = check_number("dimming", self.dimming or 0, -2, 20)
-        return Pupil(
-            na, immersion, sample, depth, is_reversed, dimming, spherical, coma, astigmatism
-        )
+        return Pupil(na, immersion, sample, depth, is_reversed, dimming, *aberrations)
 
     @property
     def _usual_immersion(self) -> str:

@@ -1,0 +1,3 @@
+"""Fit a microscope's pupil to its images."""
+
+__all__ = []

@@ -1,0 +1,77 @@
+"""The parts of a stack that a fit looks at, and the periodic grid on which it does so."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft, ndimage, signal
+
+from napari_epp.common import Array, Shape
+from napari_epp.psf import Microscope
+
+STAGE = "Fitting the PSF"
+
+
+@dataclass(frozen=True)
+class Crop:
+    """A volume, with NaN where nothing is known. Lengths are in µm."""
+
+    pixels: Array
+    spacing: tuple[float, ...]
+    offset: float = 0.0  # of its middle from the stack's, along z
+    half_stack: float = 0.0
+
+    def part(self, rows: int, columns: int) -> "Crop":
+        """The part of at most this size that has the most contrast."""
+        known = np.where(np.isnan(self.pixels), np.nanmean(self.pixels), self.pixels)
+        detail = ndimage.gaussian_gradient_magnitude(known.max(axis=0), 1.5)
+        size = np.minimum((rows, columns), detail.shape)
+        # Weighted to the middle, so that the detail's surroundings are seen too.
+        sums = signal.fftconvolve(detail, np.outer(*map(np.hanning, size + 2))[1:-1, 1:-1], "valid")
+        y, x = np.unravel_index(sums.argmax(), sums.shape)
+        return replace(self, pixels=self.pixels[:, y : y + size[0], x : x + size[1]])
+
+    def binned(self, factors: Shape) -> "Crop":
+        counts = [n // f for n, f in zip(self.pixels.shape, factors, strict=True)]
+        whole = self.pixels[tuple(slice(n * f) for n, f in zip(counts, factors, strict=True))]
+        blocks = whole.reshape(np.column_stack([counts, factors]).ravel())
+        spacing = tuple(step * f for step, f in zip(self.spacing, factors, strict=True))
+        return replace(self, pixels=blocks.mean(axis=(1, 3, 5)), spacing=spacing)
+
+
+class Bench:
+    """A crop's grid, which is `margins` larger, and the transfer functions of optics on it."""
+
+    def __init__(self, crop: Crop, margins: Shape, optics: Microscope, reach: int) -> None:
+        sides = zip(crop.pixels.shape, margins, strict=True)
+        self.shape = tuple(fft.next_fast_len(n + margin, real=True) for n, margin in sides)
+        self.seen = tuple(map(slice, crop.pixels.shape))
+        self.crop = crop
+        # Every candidate is drawn on the same pixels, so that none gains by being cut short.
+        widest = replace(optics.nominal(), spherical=(1.0, 0.0)).instrument(0, crop.half_stack)
+        self._z = widest.planes(crop.spacing, (self.shape[0] - 1) // 2)
+        self._sensor = widest.sensor(crop.spacing, self._z.max(), reach)
+
+    def transfer(self, optics: Microscope, offset: float = 0.0) -> Array:
+        """For a point `offset` µm along z from the crop's middle."""
+        instrument = optics.instrument(self.crop.offset + offset, self.crop.half_stack)
+        kernel = self._sensor.record(instrument.pattern(self._z, self._sensor.radii))
+        kernel = (kernel / kernel.sum()).astype(np.float32)
+        for axis, size in enumerate(self.shape):
+            kernel = _wrapped(kernel, axis, size)
+        return self.forward(kernel)
+
+    def forward(self, x: Array) -> Array:
+        return fft.rfftn(x)
+
+    def inverse(self, spectrum: Array) -> Array:
+        return fft.irfftn(spectrum, self.shape, overwrite_x=True)
+
+
+def _wrapped(kernel: Array, axis: int, size: int) -> Array:
+    """Folded onto `size` samples along one axis, with its middle at index 0."""
+    kernel = np.moveaxis(kernel, axis, 0)
+    out = np.zeros((size, *kernel.shape[1:]), kernel.dtype)
+    places = (np.arange(len(kernel)) - len(kernel) // 2) % size
+    for start in range(0, len(kernel), size):
+        out[places[start : start + size]] += kernel[start : start + size]
+    return np.moveaxis(out, 0, axis)

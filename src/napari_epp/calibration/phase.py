@@ -1,0 +1,242 @@
+"""Read the pupil's phase from the image.
+
+Fluorescence is bright detail on a darker ground, so once its spectrum is whitened it is skewed.
+An aberration turns the phases of the transfer function, which mixes each point with its
+surroundings and lowers the skew. The estimate is the aberration whose undoing restores most of it:
+
+    maximise over θ   Σ w y³,   y = F⁻¹[exp(−i arg H(θ)) · whitened spectrum].
+
+Only phases change, so neither a sharp nor a blunt PSF is favoured. A specimen's own shape can pass
+for an aberration in one place but not in all, so the error is taken from the scatter between
+blocks of the image (Huber's sandwich estimate).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from napari_epp.calibration.crop import STAGE, Crop, Bench
+from napari_epp.common import Array, Progress, Shape, Steps, along
+from napari_epp.numerics import filled, fourier_frequencies
+from napari_epp.psf import Microscope
+
+MODES = {"spherical": slice(0, 2), "coma": slice(2, 4), "astigmatism": slice(4, 6)}
+GROWTH = 6  # the index of the spherical aberration's growth, in radians over half the stack
+NUDGE = 0.1  # radians, for derivatives
+LARGEST_STEP = 1.0  # radians, for which the phase is taken as linear in the aberration
+ROUNDS = 3
+MARGIN = 12
+REACH = 40  # pixels of the PSF; its far cones bear only on frequencies that are left out
+LOWEST_FREQUENCY = 0.1  # radians per pixel
+BLOCKS = 4  # along y and x
+EVENNESS = 0.75
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The modes in the order of `MODES`, then the growth."""
+
+    values: Array
+    errors: Array
+    skew: float
+
+
+def with_phase(optics: Microscope, values: Array, half_stack: float) -> Microscope:
+    # What grows with depth is an index mismatch, whose second order has the sign of its first.
+    ratio = np.clip(values[1] * values[0] / (values[0] ** 2 + NUDGE**2), 0.1, 0.4)
+    growth = values[GROWTH] / half_stack
+    modes = {name: tuple(values[part]) for name, part in MODES.items()}
+    return replace(optics, spherical_growth=(growth, growth * ratio), **modes)  # type: ignore[arg-type]
+
+
+class Whitened:
+    """A crop's spectrum with the same power wherever there is signal, and none elsewhere."""
+
+    def __init__(self, crop: Crop, optics: Microscope) -> None:
+        self.crop, self.bench = crop, Bench(crop, (MARGIN,) * 3, optics, REACH)
+        gaps = np.isnan(crop.pixels)
+        spectrum = self.bench.forward(self._extended(filled(crop.pixels, gaps)))
+        _, *lateral = fourier_frequencies(self.bench.shape)
+        frequency = np.hypot(*lateral)[0]
+        power = _ring_means(
+            np.abs(spectrum) ** 2, frequency * max(self.bench.shape[1:]) / 2 / np.pi
+        )
+        passed = np.abs(self.bench.transfer(optics))
+        noise = np.median(power[passed <= np.quantile(passed, 0.2)])
+        # Outside its cone the transfer function is zero, and has no phase.
+        gate = np.clip(10 * passed / (passed.max(axis=0) + 1e-4) - 0.3, 0, 1)
+        gate *= (frequency > LOWEST_FREQUENCY) * np.maximum(1 - noise / power, 0)
+        self.spectrum = (spectrum * gate / np.sqrt(power)).astype(np.complex64)
+
+        energy = self.bench.inverse(self.spectrum.copy())[self.bench.seen] ** 2
+        weights = _inside(gaps)
+        self.spectrum /= np.sqrt(np.sum(weights * energy) / (weights.sum() + 1e-9)) + 1e-30
+        # One bright object must not decide for the whole field.
+        local = ndimage.gaussian_filter((weights * energy).mean(axis=0), 8)
+        weights *= (local / (local.mean() + 1e-30) + 0.5) ** -EVENNESS
+        self.weights = weights / (weights.sum() + 1e-9)
+
+    def _extended(self, pixels: Array) -> Array:
+        """Each border fades into its opposite."""
+        for axis, size in enumerate(self.bench.shape):
+            first, last = (ndimage.gaussian_filter(pixels.take([i], axis), 1) for i in (0, -1))
+            count = size - pixels.shape[axis]
+            fade = np.sin(np.pi / 2 * (np.arange(count) + 0.5) / count) ** 2
+            margin = last + fade.reshape(along(axis, 3)) * (first - last)
+            pixels = np.concatenate([pixels, margin], axis, dtype=np.float32)
+        return pixels
+
+
+def _ring_means(power: Array, radius: Array) -> Array:
+    """The power, smoothed around the z axis and a little across it."""
+    rings = np.rint(radius).astype(int)
+    counts = np.maximum(np.bincount(rings.ravel()), 1)
+    means = np.array([np.bincount(rings.ravel(), plane.ravel()) / counts for plane in power])
+    means += np.roll(means[::-1], 1, axis=0) + 1e-12 * means.mean() + 1e-30
+    smooth = ndimage.gaussian_filter(np.log(means / 2), 1, mode=("wrap", "nearest"))
+    return np.exp(smooth).astype(np.float32)[:, rings]
+
+
+def _inside(gaps: Array) -> Array:
+    """Weights that fall to zero towards the borders, and around gaps."""
+    weights = np.ones(gaps.shape, np.float32)
+    for axis, (n, ramp) in enumerate(zip(gaps.shape, (3, 6, 6), strict=True)):
+        distance = np.minimum(np.arange(n), np.arange(n)[::-1])
+        weights *= np.minimum(distance / ramp, 1).reshape(along(axis, 3))
+    return weights * ~ndimage.maximum_filter(gaps, (3, 7, 7)) if gaps.any() else weights
+
+
+class _Slab:
+    """The planes of a crop that lie around one depth, with the phase linear about `optics`."""
+
+    def __init__(
+        self, crop: Whitened, optics: Microscope, offset: float, share: Array, turns: Array
+    ) -> None:
+        self.bench, self.turns = crop.bench, turns
+        self.spectrum = crop.spectrum * phasor(self.bench.transfer(optics, offset)).conj()
+        self.weights = crop.weights * share.reshape(along(0, 3)).astype(np.float32)
+        # How each of the seven values moves the six modes at this depth.
+        self.modes = np.eye(GROWTH, GROWTH + 1)
+        self.modes[0, GROWTH] = (crop.crop.offset + offset) / crop.crop.half_stack
+
+    def skew(self, step: Array) -> tuple[float, Array]:
+        """And its gradient."""
+        spectrum, y = self._undone(step)
+        pull = np.zeros(self.bench.shape, np.float32)
+        pull[self.bench.seen] = self.weights * y * y
+        torque = (self.bench.forward(pull).conj() * spectrum).imag
+        gradient = np.tensordot(self.turns, torque, 3) * 6 / pull.size
+        return float(np.sum(pull[self.bench.seen] * y, dtype=float)), gradient @ self.modes
+
+    def gradients_by_block(self, step: Array, basis: Array) -> Array:
+        spectrum, y = self._undone(step)
+        pull = 3 * self.weights * y * y
+        rows, columns = (np.arange(BLOCKS) * n // BLOCKS for n in y.shape[1:])
+        blocks = []
+        for turn in np.tensordot((basis @ self.modes.T).astype(np.float32), self.turns, 1):
+            change = (pull * self.bench.inverse(-1j * turn * spectrum)[self.bench.seen]).sum(axis=0)
+            blocks.append(np.add.reduceat(np.add.reduceat(change, rows), columns, axis=1).ravel())
+        return np.transpose(blocks)
+
+    def _undone(self, step: Array) -> tuple[Array, Array]:
+        angle = np.tensordot((self.modes @ step).astype(np.float32), self.turns, 1)
+        spectrum = np.empty_like(self.spectrum)
+        spectrum.real, spectrum.imag = np.cos(angle), -np.sin(angle)
+        spectrum *= self.spectrum
+        return spectrum, self.bench.inverse(spectrum.copy())[self.bench.seen]
+
+
+def phasor(transfer: Array) -> Array:
+    return transfer / (np.abs(transfer) + np.float32(1e-20))
+
+
+def _slabs(
+    crops: list[Whitened], optics: Microscope, values: Array, count: int
+) -> list[list[_Slab]]:
+    """For each crop, `count` slabs that blend into each other."""
+    bench, half_stack = crops[0].bench, crops[0].crop.half_stack
+    current = with_phase(optics, values, half_stack)
+    before = bench.transfer(current).conj()
+    nudged = (
+        with_phase(optics, values + NUDGE * e, half_stack) for e in np.eye(GROWTH, GROWTH + 1)
+    )
+    turns = np.array([np.angle(bench.transfer(one) * before) / NUDGE for one in nudged], np.float32)
+    turns = _without_shifts(turns, np.abs(crops[0].spectrum), bench.shape)
+    z = np.arange(len(crops[0].weights)) * bench.crop.spacing[0]
+    z -= z.mean()
+    middles = (2 * np.arange(count) + 1 - count) / (count + 1) * z[-1]
+    shares = [np.interp(z, middles, own) for own in np.eye(count)]
+    return [
+        [_Slab(crop, current, *slab, turns) for slab in zip(middles, shares, strict=True)]
+        for crop in crops
+    ]
+
+
+def _without_shifts(turns: Array, weights: Array, shape: Shape) -> Array:
+    """A shift would raise the skew merely by moving bright things to where they count most."""
+    for frequency in fourier_frequencies(shape):
+        ramp = frequency.astype(np.float32)
+        slopes = np.tensordot(turns, weights * ramp, 3) / (np.sum(weights * ramp**2) + 1e-30)
+        turns -= slopes[:, None, None, None] * ramp
+    return turns
+
+
+def skew_of(crops: list[Whitened], optics: Microscope) -> float:
+    """With the phase of `optics` undone, as it is in each crop's middle."""
+    total = 0.0
+    for crop in crops:
+        y = crop.bench.inverse(crop.spectrum * phasor(crop.bench.transfer(optics)).conj())
+        total += float(np.sum(crop.weights * y[crop.bench.seen] ** 3, dtype=float))
+    return total / len(crops)
+
+
+def estimate_phase(crops: list[Whitened], optics: Microscope) -> Steps[Estimate]:
+    """The aberrations that `optics` lacks, taken to be the same at every depth."""
+    values = np.zeros(GROWTH + 1)
+    for done in range(ROUNDS):
+        yield Progress(done / (ROUNDS + 1), STAGE)
+        slabs = _slabs(crops, optics, values, 1)
+        step = _best_step(slabs, range(GROWTH))
+        values += step
+        if np.abs(step).max() < 0.4:
+            break
+    yield Progress(ROUNDS / (ROUNDS + 1), STAGE)
+    return _estimate(slabs, step, values, range(GROWTH))
+
+
+def estimate_growth(crops: list[Whitened], optics: Microscope, values: Array) -> Estimate:
+    """`values`, with the spherical aberration free to change along z."""
+    slabs, free = _slabs(crops, optics, values, 2), (0, GROWTH)
+    step = _best_step(slabs, free)
+    return _estimate(slabs, step, values + step, free)
+
+
+def _estimate(slabs: list[list[_Slab]], step: Array, values: Array, free: Sequence[int]) -> Estimate:
+    skew, gradient = _skew(slabs, step)
+    basis = np.eye(len(step))[list(free)]
+    curvature = [basis @ (gradient - _skew(slabs, step + NUDGE * e)[1]) / NUDGE for e in basis]
+    # A direction in which the skew does not peak is not determined at all.
+    bends, directions = np.linalg.eigh((curvature + np.transpose(curvature)) / 2)
+    inverse = directions / np.maximum(bends, 1e-3) @ directions.T
+    blocks = np.concatenate([sum(s.gradients_by_block(step, basis) for s in own) for own in slabs])
+    return Estimate(values, np.linalg.norm(blocks / len(slabs) @ inverse, axis=0) @ basis, skew)
+
+
+def _skew(slabs: list[list[_Slab]], step: Array) -> tuple[float, Array]:
+    values, gradients = zip(*(slab.skew(step) for own in slabs for slab in own), strict=True)
+    return sum(values) / len(slabs), np.sum(gradients, axis=0) / len(slabs)
+
+
+def _best_step(slabs: list[list[_Slab]], free: Sequence[int]) -> Array:
+    def cost(step: Array) -> tuple[float, Array]:
+        skew, gradient = _skew(slabs, step)
+        return -skew, -gradient
+
+    bounds = [(-LARGEST_STEP, LARGEST_STEP) if i in free else (0, 0) for i in range(GROWTH + 1)]
+    options = {"maxfun": 12, "ftol": 2e-4}
+    start = np.zeros(GROWTH + 1)
+    return optimize.minimize(
+        cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    ).x

@@ -1,0 +1,131 @@
+"""Fit each channel's microscope to a few crops of its stack."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from napari_epp.calibration import STAGE, Crop, fit_pupil
+from napari_epp.camera import saturation_level
+from napari_epp.common import Array, Progress, Shape, Sliceable, Steps, each_within, for_channel, share, within
+from napari_epp.numerics import single_threaded_blas
+from napari_epp.psf import Microscope, Target, build_blur, finding
+from napari_epp.stacks.excerpt import Excerpt
+from napari_epp.stacks.layout import Layout
+from napari_epp.stacks.plan import Plan
+
+VOXELS = 820_000  # that a fit looks at, after binning
+MOST_PLANES = 48
+MOST_SCANNED = 24
+MOST_BINNING = (2, 3, 3)
+UNDECIDED = "The image is too small, dim or featureless to show its PSF, so the nominal one was used."
+
+
+def fit_psfs(plan: Plan, data: Sliceable) -> Steps[Plan]:
+    """The plan with fitted microscopes and their blurs. Only a stack can show its PSF."""
+    layout, spacing = plan.layout, plan.recipe.spacing
+    count, planes = layout.channels, layout.frame_shape[0]
+    models = [for_channel("PSFs", plan.recipe.psf, channel, count) for channel in range(count)]
+    targets = [Target(3, spacing, channel, count, planes) for channel in range(count)]
+    wanted = {
+        channel: model.for_target(targets[channel])
+        for channel, model in enumerate(models)
+        if isinstance(model, Microscope)
+        and not model.is_fitted
+        and plan.recipe.settings[channel].fit_psf
+        and len(plan.blurs[channel].middle) > 1
+    }
+    if not wanted or spacing is None:
+        return plan
+    blurs, notices = list(plan.blurs), list(plan.notices)
+    for done, (channel, nominal) in enumerate(wanted.items()):
+        steps = each_within(_fit(data, layout, channel, nominal, spacing), single_threaded_blas)
+        fitted = yield from share(steps, done, len(wanted))
+        if fitted.is_fitted:
+            models[channel] = fitted
+            blurs[channel] = build_blur(fitted, targets[channel])[0].flattened(layout.frame_shape)
+        notices.append(f"Channel {channel + 1}: " * (count > 1) + (finding(fitted) or UNDECIDED))
+    is_changed = any(blur is not before for blur, before in zip(blurs, plan.blurs, strict=True))
+    recipe = replace(plan.recipe, psf=tuple(models)) if is_changed else plan.recipe
+    return replace(plan, recipe=recipe, blurs=tuple(blurs), notices=tuple(dict.fromkeys(notices)))
+
+
+def _fit(
+    data: Sliceable, layout: Layout, channel: int, optics: Microscope, spacing: tuple[float, ...]
+) -> Steps[Microscope]:
+    axial, lateral = optics.nyquist()
+    # Finer sampling than the optics need would only narrow the field that a crop can show.
+    limits = zip((axial, lateral, lateral), spacing, MOST_BINNING, layout.frame_shape, strict=True)
+    binning = tuple(max(min(int(need / step), most, n // 32), 1) for need, step, most, n in limits)
+    crops = yield from within(_informative(data, layout, channel, spacing, binning), 0, 0.1)
+    return (yield from within(fit_pupil(crops, optics), 0.1, 1))
+
+
+def _informative(
+    data: Sliceable, layout: Layout, channel: int, spacing: tuple[float, ...], binning: Shape
+) -> Steps[list[Crop]]:
+    """A small frame whole; otherwise the two crops with the most detail, at two depths if deep."""
+    frame = layout.frame_shape
+    shape, wanted = _crop_shape(tuple(n // f for n, f in zip(frame, binning, strict=True)))
+    shape = tuple(n * f for n, f in zip(shape, binning, strict=True))
+    starts = [
+        np.linspace(0, n - c, math.ceil(n / c - 0.25)).astype(int) if n > 1.25 * c else [(n - c) // 2]
+        for n, c in zip(frame, shape, strict=True)
+    ]
+    counts = (layout.frames, *map(len, starts))
+
+    def read(number: int) -> Crop:
+        time, *places = np.unravel_index(number, counts)
+        corner = [int(own[place]) for own, place in zip(starts, places, strict=True)]
+        box = tuple(slice(start, start + n) for start, n in zip(corner, shape, strict=True))
+        pixels = layout.as_volume(np.asarray(Excerpt(data, layout.index(channel, int(time), box))))
+        offset = (corner[0] + (shape[0] - frame[0]) / 2) * spacing[0]
+        crop = Crop(_usable(pixels), spacing, offset, (frame[0] - 1) / 2 * spacing[0])
+        return crop.binned(binning)
+
+    total = math.prod(counts)
+    numbers = np.sort(np.random.default_rng(0).choice(total, min(total, MOST_SCANNED), False))
+    scanned = []
+    for done, number in enumerate(numbers):
+        yield Progress(done / len(numbers), STAGE)
+        crop = read(number)
+        scanned.append((_detail(crop.pixels), crop.offset, number))
+    (best, depth, first), *others = sorted(scanned, reverse=True)
+    elsewhere = [one for one in others if one[1] != depth and one[0] > 0.1 * best]
+    return [read(number) for number in [first, *(one[2] for one in elsewhere + others)][:wanted]]
+
+
+def _crop_shape(frame: Shape) -> tuple[Shape, int]:
+    """And how many such crops to take."""
+    planes = min(frame[0], MOST_PLANES)
+    count = 1 if math.prod(frame) <= 1.5 * VOXELS and frame[0] <= 1.25 * planes else 2
+    area = VOXELS // count // planes
+    rows = min(frame[1], max(math.isqrt(area), area // frame[2]))
+    return (planes, rows, min(frame[2], area // rows)), count
+
+
+def _usable(pixels: Array) -> Array:
+    """With NaN wherever the camera was saturated, or the stack is padded with one value."""
+    pixels = pixels.astype(float)
+    unusable = ~np.isfinite(pixels)
+    if unusable.all():
+        return np.full(pixels.shape, np.nan)
+    pixels[unusable] = pixels[~unusable].min()
+    lowest = pixels == pixels.min()
+    if lowest.mean() > 0.01:
+        padding = ndimage.minimum_filter(lowest, (1, 9, 9))
+        # A photon counter's zeros are data, and are also scattered among its counts.
+        padding = ndimage.maximum_filter(padding, (1, 9, 9))
+        unusable |= padding & (padding.sum() > 0.98 * lowest.sum())
+    if (full := saturation_level([pixels])) is not None:
+        unusable |= pixels >= full
+    pixels[unusable] = np.nan
+    return pixels
+
+
+def _detail(pixels: Array) -> float:
+    """The contrast between neighbouring patches, which noise and hot pixels hardly raise."""
+    patches = Crop(pixels, (1, 1, 1)).binned((1, *np.minimum(pixels.shape[1:], 3))).pixels
+    steps = np.abs(np.diff(patches, axis=2))
+    return float(np.nansum(steps) / max(steps.size, 1))
