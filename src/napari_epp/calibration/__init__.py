@@ -1,3 +1,6 @@
 """Fit a microscope's pupil to its images."""
 
-__all__ = []
+from napari_epp.calibration.crop import STAGE, Crop
+from napari_epp.calibration.fit import fit_pupil
+
+__all__ = ["STAGE", "Crop", "fit_pupil"]

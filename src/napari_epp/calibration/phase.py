@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage, optimize
 
-from napari_epp.calibration.crop import STAGE, Crop, Bench
+from napari_epp.calibration.crop import STAGE, Bench, Crop
 from napari_epp.common import Array, Progress, Shape, Steps, along
 from napari_epp.numerics import filled, fourier_frequencies
 from napari_epp.psf import Microscope
@@ -213,7 +213,9 @@ def estimate_growth(crops: list[Whitened], optics: Microscope, values: Array) ->
     return _estimate(slabs, step, values + step, free)
 
 
-def _estimate(slabs: list[list[_Slab]], step: Array, values: Array, free: Sequence[int]) -> Estimate:
+def _estimate(
+    slabs: list[list[_Slab]], step: Array, values: Array, free: Sequence[int]
+) -> Estimate:
     skew, gradient = _skew(slabs, step)
     basis = np.eye(len(step))[list(free)]
     curvature = [basis @ (gradient - _skew(slabs, step + NUDGE * e)[1]) / NUDGE for e in basis]

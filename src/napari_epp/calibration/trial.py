@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_epp.calibration.crop import Crop, Bench
+from napari_epp.calibration.crop import Bench, Crop
 from napari_epp.camera import measure_noise
 from napari_epp.common import Array
 from napari_epp.numerics import filled

@@ -10,11 +10,13 @@ from napari_epp.psf._blind import estimate_size
 from napari_epp.psf._blind import starting_gaussian as starting_gaussian
 from napari_epp.psf._blur import Blur as Blur
 from napari_epp.psf._blur import build_blur as build_blur
+from napari_epp.psf._finding import finding as finding
 from napari_epp.psf._kernel import haze as haze
 from napari_epp.psf._kernel import matched as matched
 from napari_epp.psf._kernel import reach as reach
 from napari_epp.psf._measured import Psf as Psf
 from napari_epp.psf._measured import measured
+from napari_epp.psf._microscope import FITTED as FITTED
 from napari_epp.psf._microscope import IMMERSIONS as IMMERSIONS
 from napari_epp.psf._microscope import KIND_FIELDS as KIND_FIELDS
 from napari_epp.psf._microscope import Microscope

@@ -8,7 +8,17 @@ from scipy import ndimage
 
 from napari_epp.calibration import STAGE, Crop, fit_pupil
 from napari_epp.camera import saturation_level
-from napari_epp.common import Array, Progress, Shape, Sliceable, Steps, each_within, for_channel, share, within
+from napari_epp.common import (
+    Array,
+    Progress,
+    Shape,
+    Sliceable,
+    Steps,
+    each_within,
+    for_channel,
+    share,
+    within,
+)
 from napari_epp.numerics import single_threaded_blas
 from napari_epp.psf import Microscope, Target, build_blur, finding
 from napari_epp.stacks.excerpt import Excerpt
@@ -19,7 +29,9 @@ VOXELS = 820_000  # that a fit looks at, after binning
 MOST_PLANES = 48
 MOST_SCANNED = 24
 MOST_BINNING = (2, 3, 3)
-UNDECIDED = "The image is too small, dim or featureless to show its PSF, so the nominal one was used."
+UNDECIDED = (
+    "The image is too small, dim or featureless to show its PSF, so the nominal one was used."
+)
 
 
 def fit_psfs(plan: Plan, data: Sliceable) -> Steps[Plan]:
@@ -70,7 +82,9 @@ def _informative(
     shape, wanted = _crop_shape(tuple(n // f for n, f in zip(frame, binning, strict=True)))
     shape = tuple(n * f for n, f in zip(shape, binning, strict=True))
     starts = [
-        np.linspace(0, n - c, math.ceil(n / c - 0.25)).astype(int) if n > 1.25 * c else [(n - c) // 2]
+        np.linspace(0, n - c, math.ceil(n / c - 0.25)).astype(int)
+        if n > 1.25 * c
+        else [(n - c) // 2]
         for n, c in zip(frame, shape, strict=True)
     ]
     counts = (layout.frames, *map(len, starts))
