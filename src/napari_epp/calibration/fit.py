@@ -76,7 +76,8 @@ def rounded(optics: Microscope) -> Microscope:
         else None
         for name in FITTED
     }
-    return replace(optics, **values | {"dimming": values["dimming"] or 0.0})
+    values["dimming"] = values["dimming"] or 0.0
+    return replace(optics, **values)
 
 
 def _cleaned(crops: list[Crop], optics: Microscope) -> list[Crop]:

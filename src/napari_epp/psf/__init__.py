@@ -15,6 +15,8 @@ from napari_epp.psf._kernel import haze as haze
 from napari_epp.psf._kernel import matched as matched
 from napari_epp.psf._kernel import reach as reach
 from napari_epp.psf._measured import Psf as Psf
+from napari_epp.psf._measured import as_bead_image as as_bead_image
+from napari_epp.psf._measured import centroid as centroid
 from napari_epp.psf._measured import measured
 from napari_epp.psf._microscope import FITTED as FITTED
 from napari_epp.psf._microscope import IMMERSIONS as IMMERSIONS
@@ -31,6 +33,7 @@ from napari_epp.psf._models import PsfModel as PsfModel
 from napari_epp.psf._models import as_models as as_models
 from napari_epp.psf._models import differs_by_channel as differs_by_channel
 from napari_epp.psf._nominal import confocal, widefield
+from napari_epp.psf._optics import check_spacing as check_spacing
 from napari_epp.psf._sampling import sampling_warning as sampling_warning
 from napari_epp.psf._shapes import disk, gaussian, motion
 from napari_epp.psf._target import Spacing as Spacing

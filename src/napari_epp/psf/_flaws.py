@@ -27,7 +27,7 @@ def array_notices(psf: Array) -> tuple[str, ...]:
             f"The PSF seems to stand on a background, which holds {min(share, 0.99):.0%} of its "
             f"light and spoils the result; {CLEAN} subtracts it."
         )
-    if (shift := _shift(kernel - floor)) is not None:
+    if kernel.ndim > 1 and (shift := _shift(kernel - floor)) is not None:
         notices.append(
             f"The PSF is off centre by ({', '.join(f'{s:+.0f}' for s in shift)}) pixels, which "
             f"shifts the result; {CLEAN} centres it."

@@ -92,7 +92,7 @@ class Microscope:
     immersion: float | None = None
     emission: Any = None  # kept as a tuple, like `excitation`
     excitation: Any = None
-    pinhole: float | None = None
+    pinhole: float | None = 1.0
     pinhole_spacing: float = 5.0
     sheet_thickness: float | None = None
     specimen_thickness: float = 0.0
@@ -200,7 +200,9 @@ class Microscope:
         steps = check_spacing(target.spacing[-max(target.ndim, 2) :])
         middle = (target.planes - 1) / 2 * steps[0]
         instrument = self.for_target(target).instrument(plane * steps[0] - middle, middle)
-        thickness = check_number("specimen_thickness", self.specimen_thickness, 0, 1000)
+        thickness = check_number(
+            "specimen_thickness", self.specimen_thickness, 0, 1000, unit="of µm"
+        )
         z = instrument.planes(steps)
         if len(steps) == 2 and self.model == "widefield" and thickness:
             # The specimen is taken to go on above and below the plane much as it is within it.

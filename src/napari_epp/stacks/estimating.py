@@ -2,15 +2,20 @@
 
 from dataclasses import replace
 
-from napari_epp.common import Sliceable, Steps, share
+from napari_epp.common import Sliceable, Steps, share, within
 from napari_epp.methods import Settings, estimate_settings
+from napari_epp.stacks.fitting import fit_psfs
 from napari_epp.stacks.plan import Plan
 from napari_epp.stacks.sampling import sample
 
 
 def estimate(plan: Plan, data: Sliceable) -> Steps[Plan]:
-    """Fill in each channel's settings, once for all its frames and tiles."""
+    """Fit each channel's PSF and fill in its settings, once for all its frames and tiles."""
+    plan = yield from within(fit_psfs(plan, data), 0, 0.7)
+    return (yield from within(_with_settings(plan, data), 0.7, 1))
 
+
+def _with_settings(plan: Plan, data: Sliceable) -> Steps[Plan]:
     def choose(channel: int) -> Steps[tuple[Settings, tuple[str, ...]]]:
         method, settings = plan.method(channel), plan.recipe.settings[channel]
         crops = yield from share(sample(data, plan.layout, channel, not method.tiles), 0, 2)
