@@ -1,14 +1,17 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scenes import BLUR, brightfield, fluorescence
-from scipy import fft, ndimage
+from scenes import BLUR, beads, brightfield, fluorescence, rms
+from scipy import ndimage
 from skimage import metrics as reference
 
+from napari_epp import psf
 from napari_epp.analysis import baselines, metrics, simulation
+from napari_epp.analysis.missed import missed_objects
 from napari_epp.analysis.profiles import line_profile
 from napari_epp.analysis.residuals import judge
-from napari_epp.analysis.spectra import radial_frequency, radial_spectrum
+from napari_epp.analysis.spectra import radial_spectrum
+from napari_epp.analysis.widths import clearest_objects
 from napari_epp.common import finish
 
 NOISE = np.random.default_rng(0).normal(size=(256, 256))
@@ -31,11 +34,25 @@ def test_noise_is_measured_past_slopes():
     assert metrics.noise_level(3 * NOISE + 5 * np.arange(256)) == pytest.approx(3, rel=0.05)
 
 
-@pytest.mark.parametrize("period", [4, 8])
-def test_resolution_is_where_the_signal_ends(period):
-    passed = radial_frequency(NOISE.shape) < 1 / period
-    image = 20 * fft.ifft2(fft.fft2(NOISE.T) * passed).real + NOISE
-    assert metrics.resolution(image) == pytest.approx(period, rel=0.1)
+def bars(sigma, shape=(128, 128)):
+    return np.tile(np.exp(-((np.arange(shape[1]) % 64 - 30) ** 2) / (2 * sigma**2)), (shape[0], 1))
+
+
+def test_object_width_follows_the_blur_and_not_the_grain():
+    noise = NOISE[:128, :128]
+    raw = 10 * bars(4) + noise
+    objects = clearest_objects(raw)
+    grainy = raw + 8 * ndimage.gaussian_filter(noise, 1)  # the same noise, as a filter raises it
+    widths = [objects.width_in(x, (0.1, 0.1)) for x in (raw, grainy, 10 * bars(2) + noise)]
+    assert_allclose(widths, [0.94, 0.94, 0.47], rtol=0.12)
+    assert np.isnan(clearest_objects(noise).width_in(noise, (1, 1)))
+
+
+def test_object_width_of_spots_and_slanted_lines():
+    spots = beads((64, 64), [(20.3, 20.6), (44.5, 40)], (2, 2))
+    slanted = ndimage.rotate(bars(2), 30, reshape=False)[32:96, 16:112]
+    for plane in (spots, slanted):
+        assert clearest_objects(plane).width_in(plane, (1, 1)) == pytest.approx(4.71, rel=0.06)
 
 
 def test_spectrum_shows_a_grating_over_the_noise():
@@ -50,6 +67,53 @@ def test_profile_gives_peak_widths_in_physical_units():
     ridge = np.tile(np.exp(-((np.arange(60) - 30) ** 2) / (2 * 3**2)), (40, 1))
     profile = line_profile(ridge, np.array([[0, 10], [40 - 1, 49]]), (0.2, 0.2))
     assert_allclose(profile.widths, [2.355 * 3 * 0.2 * np.sqrt(2)], rtol=0.01)
+
+
+@pytest.mark.parametrize("width", [1, 15])
+def test_a_noisy_profile_gives_the_real_peaks_only(width):
+    found = []
+    for seed in range(10):
+        counts = np.random.default_rng(seed).poisson(1 + 12 * bars(4, (30, 128)))
+        found.append(line_profile(counts, np.array([[15, 0], [15, 127]]), (1, 1), width=width))
+    assert {len(profile.widths) for profile in found} == {2}
+    assert np.mean([profile.widths for profile in found]) == pytest.approx(9.4, rel=0.15)
+
+
+def test_pure_noise_has_no_peaks():
+    ends = (np.array([[y, 0], [y + 20, 120]]) for y in range(5, 200, 20))
+    assert not any(len(line_profile(NOISE, own, (1, 1)).peaks) for own in ends)
+
+
+def test_a_bump_within_the_uncertainty_is_no_peak():
+    plane, ends = bars(2) * np.where(np.arange(128) < 64, 10, 4), np.array([[9, 0], [9, 127]])
+    sure, unsure = (line_profile(plane, ends, (1, 1), uncertainty=0 * plane + u) for u in (0.5, 2))
+    assert (len(sure.peaks), len(unsure.peaks)) == (2, 1)
+    assert_allclose(unsure.uncertainty, 2)
+
+
+def test_wiener_does_not_turn_an_oversampled_dim_stack_into_grain():
+    kernel = psf.gaussian((2, 4, 4))
+    truth = np.broadcast_to(12 * bars(1.5, (64, 64)) + 1, (12, 64, 64))
+    counts = np.random.default_rng(0).poisson(ndimage.gaussian_filter(truth, (2, 4, 4)))
+    restored = finish(baselines.wiener(counts, kernel))
+    assert rms(restored - truth) < 0.8 * rms(counts - truth)
+    assert restored.std(axis=1).mean() < 0.3 * counts.std(axis=1).mean()  # along the line
+
+
+class TestMissedObjects:
+    PLACES = ((0, 20, 30), (0, 45, 12))
+
+    def find(self, explained):
+        spots = beads((1, 64, 64), self.PLACES, (1, 1.5, 1.5), 24) - beads((1, 64, 64), [], ())
+        image = beads((1, 64, 64), [], ()) + spots
+        return missed_objects(image, (image - 100 - explained * spots) / 2, BLUR[None])[0]
+
+    def test_an_erased_spot_is_found(self):
+        assert sorted(map(tuple, self.find(0))) == list(self.PLACES)
+
+    @pytest.mark.parametrize("explained", [1, 0.7])
+    def test_one_that_the_result_has_is_not(self, explained):
+        assert not len(self.find(explained))
 
 
 @pytest.mark.parametrize("make", [brightfield, fluorescence])

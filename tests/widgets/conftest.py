@@ -1,12 +1,25 @@
+"""A test gets napari's real window if it uses `window`, and otherwise only the viewer's model.
+
+The model behaves alike, and spares the half second that drawing each layer in software takes.
+"""
+
+import gc
 import threading
 
 import napari
 import pytest
+from napari.components import ViewerModel
 from napari.qt.threading import WorkerBase
-from qtpy.QtCore import QThreadPool
+from qtpy.QtCore import QEvent, QSettings, QThreadPool
 
 from napari_epp.common import Progress
 from napari_epp.methods.adaptive.method import Adaptive
+from napari_epp.widgets import shared
+from napari_epp.widgets.compare.widget import CompareWidget
+from napari_epp.widgets.deblur.widget import DeblurWidget
+from napari_epp.widgets.psf import PsfWidget
+
+LAPTOP = 1366, 768
 
 
 @pytest.fixture(scope="session")
@@ -16,28 +29,58 @@ def open_viewers(qapp):
     yield viewers
     for viewer in viewers:
         viewer.close()
+    gc.unfreeze()
 
 
 @pytest.fixture
-def viewer(open_viewers, qtbot):
+def window(open_viewers, qtbot):
     if not open_viewers:
         open_viewers.append(napari.Viewer())
-        open_viewers[0].window.resize(1300, 850)
+        open_viewers[0].window.resize(*LAPTOP)
+    gc.freeze()  # napari collects garbage each time that it removes a layer
     yield (viewer := open_viewers[0])
     if viewer in napari.Viewer._instances:
         viewer.window.remove_dock_widget("all")
         qtbot.wait(1)
         viewer.layers.clear()
+        viewer.dims.ndisplay = 2
+        shared._OF_VIEWER.pop(viewer, None)
     else:
         open_viewers.clear()
+
+
+@pytest.fixture
+def viewer(request, qtbot, tmp_path_factory, monkeypatch):
+    names = str(tmp_path_factory.mktemp("settings") / "microscopes.ini")
+    monkeypatch.setattr(
+        "napari_epp.widgets.optics.microscopes._settings",
+        lambda: QSettings(names, QSettings.Format.IniFormat),
+    )
+    yield request.getfixturevalue("window") if "window" in request.fixturenames else ViewerModel()
     assert QThreadPool.globalInstance().waitForDone(60_000)
     qtbot.waitUntil(lambda: not WorkerBase._worker_set)
 
 
 @pytest.fixture
-def dock(viewer):
-    """Open one of the plugin's widgets as the menu does."""
-    return lambda name: viewer.window.add_plugin_dock_widget("napari-epp", name)[1]
+def dock(viewer, qapp):
+    """Open one of the plugin's widgets; in the real window, as the menu does."""
+    if isinstance(viewer, napari.Viewer):
+        yield lambda name: viewer.window.add_plugin_dock_widget("napari-epp", name)[1]
+        return
+    kinds, opened = {kind.title: kind for kind in (DeblurWidget, PsfWidget, CompareWidget)}, {}
+
+    def open_alone(name):
+        if name not in opened:
+            opened[name] = widget = kinds[name](viewer)
+            for event in (viewer.layers.events.inserted, viewer.layers.events.removed):
+                event.connect(widget.reset_choices)
+            widget.native.show()
+        return opened[name]
+
+    yield open_alone
+    for widget in opened.values():
+        widget.native.deleteLater()
+    qapp.sendPostedEvents(None, QEvent.Type.DeferredDelete)
 
 
 @pytest.fixture
@@ -62,6 +105,46 @@ def press(qtbot, settle):
         return settle(widget)
 
     return click
+
+
+@pytest.fixture
+def widget(dock):
+    """Deblur, with the PSF of the test images entered."""
+    widget = dock("Deblur")
+    widget.psf.fields["sigma"].value = 1.5
+    return widget
+
+
+@pytest.fixture
+def run(widget, press):
+    return lambda: press(widget, widget.deblur_button)
+
+
+@pytest.fixture
+def enter(qtbot):
+    """Fill in fields of a widget's PSF form, by name."""
+
+    def fill(widget, **values):
+        qtbot.wait(1)
+        for name, value in values.items():
+            widget.psf.fields[name].value = value
+
+    return fill
+
+
+@pytest.fixture
+def deblurred(viewer, dock, press, enter):
+    """Deblur an image without smooth and correction, and return the Compare widget."""
+
+    def run(image, sigma=1.5, method="adaptive", **options):
+        viewer.add_image(image, **{"name": "a", "scale": (0.1, 0.1), "units": "um", **options})
+        widget = dock("Deblur")
+        enter(widget, sigma=sigma)
+        widget.settings.method.value, widget.components.value = method, False
+        assert press(widget, widget.deblur_button).startswith("PSF:")
+        return dock("Compare")
+
+    return run
 
 
 @pytest.fixture

@@ -1,28 +1,16 @@
 import csv
+import re
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scenes import brightfield, fluorescence, rms
+from scenes import beads, brightfield, fluorescence, rms
 from scipy import ndimage
+from widget_scenes import FRAMES, IMAGE, LONG_NAME
 
 from napari_epp import psf
 
 PROBLEM = fluorescence((128, 128))
-
-
-@pytest.fixture
-def deblurred(viewer, dock, press):
-    """Deblur an image as "a", and return the Compare widget."""
-
-    def run(image=PROBLEM.image, sigma=1.5, method="adaptive"):
-        viewer.add_image(image, name="a", scale=(0.1, 0.1), units="um")
-        widget = dock("Deblur")
-        widget.psf.sigma.value, widget.settings.method.value = sigma, method
-        press(widget, widget.deblur_button)
-        return dock("Compare")
-
-    return run
 
 
 @pytest.fixture
@@ -34,8 +22,39 @@ def pair(viewer, dock):
     return dock("Compare")
 
 
+def test_it_opens_on_raw_and_restored_and_long_names_become_short_labels(
+    window, viewer, dock, widget, run, press, qtbot
+):
+    viewer.add_image(FRAMES[:2], channel_axis=0, name=[LONG_NAME.format(n) for n in (1, 2)])
+    viewer.layers.select_all()
+    widget.components.value = False
+    run()
+    press(widget, widget.compare_button)
+    compare = dock("Compare")
+    assert compare.choice.layers() == [viewer.layers[1], viewer.layers[-1]]
+    assert compare.tasks.status.value == "From the left: raw, restored."
+    listed = [compare.choice.native.item(row).text() for row in range(4)]
+    assert listed == ["field1 raw", "field1 restored", "field2 raw", "field2 restored"]
+    press(compare, compare.rivals.buttons["Richardson-Lucy"])
+    compare.curves.set_open(True)
+    press(compare.curves, compare.curves.spectra_button)
+    compare.curves.plot.figure.canvas.draw()
+    (axes,) = compare.curves.plot.figure.axes
+    legend = [text.get_text() for text in axes.get_legend().get_texts()]
+    assert legend == ["raw", "restored", "Richardson-Lucy"]
+    assert axes.get_window_extent().width > 230
+
+
+def test_with_several_channels_it_opens_on_one_pair(viewer, dock, run):
+    viewer.add_image(FRAMES[:2], channel_axis=0)
+    viewer.layers.select_all()
+    run()
+    choice = dock("Compare").choice
+    assert choice.labels(choice.layers()) == ["raw", "restored"]
+
+
 def test_a_result_is_chosen_with_its_source_and_shown_side_by_side(viewer, deblurred, press):
-    widget = deblurred()
+    widget = deblurred(IMAGE)
     source, restored = viewer.layers["a"], viewer.layers["a restored"]
     assert widget.choice.layers() == [source, restored]
     before = list(restored.contrast_limits)
@@ -83,6 +102,37 @@ def test_the_profile_follows_the_line_with_physical_widths(viewer, dock, press, 
     assert curves.plot.figure.axes[0].lines[0].get_xdata()[-1] == pytest.approx(30)
 
 
+def test_a_profile_in_an_xz_view_of_noisy_data_gives_the_axial_width(
+    window, viewer, dock, press, qtbot
+):
+    light = beads((50, 30, 40), [(25, 9, 20)], (4, 2, 3), 20) - beads((50, 30, 40), [], ())
+    viewer.add_image(np.random.default_rng(0).poisson(light + 2), scale=(0.2, 0.1, 0.1), units="um")
+    viewer.dims.order = (1, 0, 2)
+    viewer.dims.set_current_step(1, 9)
+    curves = dock("Compare").curves
+    curves.line_width.value = 5
+    press(curves, curves.profile_button)
+    viewer.layers["profile line"].add_lines([[[1, 9, 20], [48, 9, 20]]])
+    qtbot.waitUntil(lambda: "FWHM" in curves.widths.value)
+    (width,) = re.findall(r"axial FWHM ([\d.]+) µm", curves.widths.value)
+    assert float(width) == pytest.approx(2.355 * 4 * 0.2, rel=0.15)
+
+
+def test_a_plot_can_be_enlarged_and_exported(pair, press, tmp_path):
+    press(pair.curves, pair.curves.spectra_button)
+    plot = pair.curves.plot
+    plot.enlarge_button.native.click()
+    assert plot.large.native.window().width() > 800
+    assert [line.get_gid() for line in plot.large.figure.axes[0].lines] == ["=truth", "$image$"]
+    for name in ("a.pdf", "a.csv", "a.doc"):
+        plot.export(tmp_path / name)
+    assert "no kind of picture" in plot.message.value
+    assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF")
+    header, *rows = csv.reader((tmp_path / "a.csv").read_text("utf-8-sig").splitlines())
+    assert header == ["Frequency (1/µm)", "'=truth", "Frequency (1/µm)", "$image$"]
+    assert_allclose([float(row[3]) for row in rows], plot.figure.axes[0].lines[1].get_ydata())
+
+
 def test_spectra_show_what_the_blur_removed(pair, press):
     press(pair.curves, pair.curves.spectra_button)
     pair.curves.plot.figure.canvas.draw()
@@ -96,7 +146,7 @@ def test_spectra_show_what_the_blur_removed(pair, press):
 def test_the_table_and_its_csv(viewer, pair, press, tmp_path):
     table = pair.measurements
     press(pair, table.measure_button)
-    assert table.rows["=truth"]["Resolution (µm)"] < table.rows["$image$"]["Resolution (µm)"]
+    assert table.rows["=truth"]["FWHM (µm)"] < table.rows["$image$"]["FWHM (µm)"]
     assert table.rows["$image$"]["Noise"] > 2
     table.reference.value = viewer.layers["=truth"]
     press(pair, table.measure_button)
@@ -111,49 +161,48 @@ def test_the_table_and_its_csv(viewer, pair, press, tmp_path):
 
 
 def test_rivals_use_the_same_psf(viewer, deblurred, press):
-    widget = deblurred()
+    widget = deblurred(PROBLEM.image)
     for name, button in widget.rivals.buttons.items():
         press(widget, button)
         assert PROBLEM.gain(viewer.layers[f"a {name}"].data) > 2
     assert len(widget.choice.layers()) == 5
 
 
+def test_wiener_is_fair_on_a_dim_line_target_and_grain_earns_no_score(
+    window, viewer, deblurred, press
+):
+    lines = np.tile(np.exp(-((np.arange(128) % 64 - 30) ** 2) / 8), (96, 1))
+    counts = np.random.default_rng(0).poisson(1 + 20 * ndimage.gaussian_filter(lines, 4))
+    widget = deblurred(counts, sigma=4)
+    for widget.rivals.sharpness.value in (0, 5):
+        press(widget, widget.rivals.buttons["Wiener"])
+    press(widget, widget.measurements.measure_button)
+    raw, _, fair, grainy = (list(row.values()) for row in widget.measurements.rows.values())
+    assert fair[0] < 0.95 * raw[0]
+    assert fair[1] < 0.5 * raw[1]
+    assert grainy[1] > 3 * fair[1]
+    assert grainy[0] > 2.355 * 0.2  # it is no narrower than the lines themselves
+
+
 def test_rivals_need_a_result_and_can_be_cancelled(viewer, pair, deblurred, press):
     assert "run Deblur first" in press(pair, pair.rivals.buttons["TV"])
-    deblurred()
+    deblurred(PROBLEM.image)
     count, pair.rivals.iterations.value = len(viewer.layers), 5000
     pair.rivals.add("Richardson-Lucy")
     assert press(pair, pair.tasks.cancel_button) == "Cancelled."
     assert len(viewer.layers) == count
 
 
-@pytest.mark.parametrize("sigma", [1.5, 3.0])
-def test_the_residual_is_noise_or_warns_of_a_wrong_psf(viewer, deblurred, press, sigma):
-    widget = deblurred(sigma=sigma)
-    press(widget, widget.trust.check_button)
-    assert widget.trust.verdict.value.startswith("Warning") == (sigma == 3)
-    if sigma == 1.5:
-        assert rms(viewer.layers["a residual"].data) == pytest.approx(0.93, abs=0.1)
-
-
-def test_the_published_method_shows_gcv_with_k_marked(viewer, deblurred, press):
-    widget = deblurred(brightfield().image, method="projection")
-    press(widget, widget.trust.check_button)
-    k = viewer.layers["a restored"].metadata["napari-epp"]["k"]
-    (gcv, mark), (_, other_mark) = (axes.lines for axes in widget.trust.plot.figure.axes)
-    assert mark.get_xdata()[0] == other_mark.get_xdata()[0] == k
-    assert gcv.get_xdata()[gcv.get_ydata().argmin()] == pytest.approx(1.5 * k, rel=0.1)
-
-
-def test_a_sharp_layer_is_blurred_and_deblur_takes_up_its_psf(viewer, dock, press, qtbot):
+def test_a_sharp_layer_is_blurred_and_deblur_takes_up_its_psf(viewer, dock, press, enter, qtbot):
     viewer.add_image(truth := brightfield().truth, name="a")
     widget, deblurring = dock("Compare"), dock("Deblur")
     form = widget.simulation
-    form.psf.kind.value, form.psf.radius.value = "disk", 4
+    enter(form, kind="disk", radius=4)
     form.noise.value, form.percent.value = "white", 2
     press(widget, form.blur_button)
     clean = ndimage.convolve(truth, psf.disk(4), mode="reflect")
     assert rms(viewer.layers["a blurred"].data - clean) == pytest.approx(
         0.02 * rms(clean), rel=0.05
     )
-    qtbot.waitUntil(lambda: (deblurring.psf.kind.value, deblurring.psf.radius.value) == ("disk", 4))
+    assert deblurring.image.layers == [viewer.layers["a blurred"]]
+    assert deblurring.psf.optics()[0]().models[0].radius == 4

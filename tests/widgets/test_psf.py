@@ -1,70 +1,138 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scenes import beads, fluorescence
+from scipy import signal
+from widget_scenes import FRAMES, IMAGE
 
 from napari_epp import deblur, psf
 
+SPACING = (0.2, 0.05, 0.05)
 
-def test_a_model_becomes_a_calibrated_layer_that_deblur_can_use(viewer, dock, press):
-    kernel = psf.confocal(spacing=(0.2, 0.05, 0.05), na=1.4, immersion=1.515, emission=520)
+
+def titles(widget):
+    return [axes.get_title() for axes in widget.plot.figure.axes]
+
+
+def test_a_model_becomes_a_calibrated_layer_that_deblur_can_use(viewer, dock, press, enter):
+    kernel = psf.confocal(spacing=SPACING, na=1.4, immersion=1.515, emission=520)
     image = np.tile(fluorescence((32, 32)).image, (6, 1, 1))
-    viewer.add_image(image, scale=(0.2, 0.05, 0.05), units="um")
+    viewer.add_image(image, scale=SPACING, units="um")
     widget = dock("PSF")
-    widget.psf.kind.value = "confocal"
-    widget.psf.na.value, widget.psf.immersion.value, widget.psf.emission.value = (
-        "1.4",
-        "1.515",
-        "520",
-    )
+    enter(widget, kind="confocal", na="1.4", immersion="1.515", emission="520")
     press(widget, widget.add_button)
     layer = viewer.layers["confocal PSF"]
     assert_allclose(layer.data, kernel)
-    assert_allclose(layer.scale, (0.2, 0.05, 0.05))
-    assert [axes.get_title() for axes in widget.plot.figure.axes] == ["xy (µm)", "xz (µm)"]
+    assert_allclose(layer.scale, SPACING)
+    assert titles(widget) == ["xy (µm)", "xz (µm)"]
 
     deblurring = dock("Deblur")
-    deblurring.psf.kind.value = "layer"
+    enter(deblurring, kind="layer")
     press(deblurring, deblurring.deblur_button)
-    assert_allclose(
-        viewer.layers[-1].data, deblur(image, kernel, spacing=(0.2, 0.05, 0.05)).restored, rtol=1e-3
-    )
+    expected = deblur(image, kernel, spacing=SPACING).restored
+    assert_allclose(viewer.layers[-1].data, expected, rtol=1e-3)
 
 
-def test_widths_are_physical_and_undersampling_is_pointed_out(dock, press):
+def test_widths_are_physical_and_undersampling_is_pointed_out(dock, press, enter):
     widget = dock("PSF")
-    widget.image.pixel_size.value, widget.psf.sigma.value = "0.1", 3
+    widget.image.pixel_size.value = "0.1"
+    enter(widget, sigma=3)
     press(widget, widget.show_button)
-    assert (widget.widths.value, widget.warning.value) == ("FWHM: y 0.709 µm, x 0.709 µm", "")
-    widget.psf.sigma.value = 0.6
+    assert (widget.widths.value, widget.warning.value) == ("FWHM: y 0.709, x 0.709 µm", "")
+    enter(widget, sigma=0.6)
     press(widget, widget.show_button)
     assert "undersampled" in widget.warning.value
 
 
-def test_a_measured_psf_is_cleaned(viewer, dock, press):
+def test_a_measured_psf_is_cleaned(viewer, dock, press, enter):
     viewer.add_image(bead := beads((40, 40), [(15.4, 22.7)], (2, 2)))
     widget = dock("PSF")
-    widget.psf.kind.value = "layer"
+    enter(widget, kind="layer")
     assert "background" in press(widget, widget.add_button)
     assert_allclose(viewer.layers[-1].data, psf.measured(bead).array)
 
 
 def test_beads_are_distilled_and_marked(viewer, dock, press):
     positions = [(12, 2, 50), (12, 25, 25), (11.5, 70.2, 70.6)]
-    source = viewer.add_image(
-        beads((25, 100, 100), positions, (2, 2, 2)),
-        name="a",
-        scale=(0.2, 0.1, 0.1),
-        translate=(0, 5, 5),
-    )
+    field = beads((25, 100, 100), positions, (2, 2, 2))
+    source = viewer.add_image(field, name="a", scale=(0.2, 0.1, 0.1), translate=(0, 5, 5))
     widget = dock("PSF")
-    assert press(widget, widget.beads_button) == "Beads: 2 used, 1 clipped."
+    assert press(widget, widget.beads_button).startswith("Beads: 2 used, 1 clipped.")
     points = viewer.layers["a beads"]
     marks = sorted(zip(map(tuple, points.data), points.features["verdict"], strict=True))
     assert [verdict for _, verdict in marks] == ["clipped", "used", "used"]
-    assert_allclose(
-        points.data_to_world(marks[2][0]), source.data_to_world(positions[2])[1:], atol=0.01
-    )
+    place = source.data_to_world(positions[2])[1:]
+    assert_allclose(points.data_to_world(marks[2][0]), place, atol=0.01)
     assert viewer.layers["a PSF"].data.sum() == pytest.approx(1)
     source.data = np.zeros((5, 9, 9))
     assert "blank" in press(widget, widget.beads_button)
+
+
+def test_deblur_takes_up_the_distilled_psf_and_warns_of_a_bead_field(
+    window, viewer, dock, press, enter
+):
+    field = viewer.add_image(beads((80, 80), [(20, 20), (55.4, 60)], (1.5, 1.5)), name="beads")
+    target, deblurring = viewer.add_image(IMAGE, name="target"), dock("Deblur")
+    deblurring.components.value = False
+    enter(deblurring, kind="layer", layer=field)
+    assert "2 beads" in press(deblurring, deblurring.deblur_button)
+    viewer.layers.selection.active = field
+    press(widget := dock("PSF"), widget.beads_button)
+    viewer.layers.selection.active = target
+    assert "2 beads" not in press(deblurring, deblurring.deblur_button)
+    assert deblurring.psf.fields["layer"].value is viewer.layers["beads PSF"]
+    expected = deblur(IMAGE, viewer.layers["beads PSF"].data).restored
+    assert_allclose(viewer.layers["target restored"].data, expected, rtol=1e-3)
+
+
+def test_the_fit_to_beads_finds_their_aberration(viewer, dock, press, enter):
+    lens, spacing = {"na": 1.2, "immersion": 1.333, "emission": 520}, (0.25, 0.1, 0.1)
+    true = psf.Microscope(spherical=(0.6, 0), **lens).array(spacing)
+    scene = np.zeros((31, 48, 48))
+    scene[15, 24, 24] = 3000 / true.max()
+    field = np.random.default_rng(0).poisson(signal.fftconvolve(scene, true, "same") + 20)
+    viewer.add_image(field, name="a", scale=spacing, units="um", metadata=lens)
+    widget = dock("PSF")
+    assert "spherical aberration" in press(widget, widget.bead_fit_button)
+    assert titles(widget) == [f"{t} {v} (µm)" for v in ("xy", "xz") for t in ("beads", "fitted")]
+    assert viewer.layers["a PSF"].data.max() == pytest.approx(true.max(), rel=0.15)
+
+
+class TestTheFit:
+    """A stand-in finds coma at once; what the real fit finds is tested with it."""
+
+    @pytest.fixture(autouse=True)
+    def fits(self, viewer, monkeypatch):
+        def fit(crops, optics):
+            fits.append(optics)
+            yield from ()
+            return replace(optics, coma=(0.5, 0))
+
+        fits = []
+        monkeypatch.setattr("napari_epp.stacks.fitting.fit_pupil", fit)
+        lens = {"na": 1.2, "immersion": "water", "emission": 520, "pinhole": 1}
+        viewer.add_image(FRAMES, scale=(0.3, 0.1, 0.1), units="um", metadata=lens)
+        return fits
+
+    SIDE_BY_SIDE = tuple(f"{t} {v} (µm)" for v in ("xy", "xz") for t in ("nominal", "fitted"))
+
+    def test_it_is_said_shown_kept_and_can_be_switched_off(self, dock, press, fits):
+        widget, showing = dock("Deblur"), dock("PSF")
+        status = press(widget, widget.deblur_button)
+        assert "fitted to the image" in status.splitlines()[0]
+        assert "The objective shows coma" in status
+        assert "The objective shows coma" in press(showing, showing.show_button)
+        assert tuple(titles(showing)) == self.SIDE_BY_SIDE
+        widget.settings.keep_button.native.click()
+        assert "fitted to the image" in press(widget, widget.deblur_button)
+        widget.settings.reset_button.native.click()
+        widget.settings.fit_psf.native.click()
+        assert "fitted" not in press(widget, widget.deblur_button)
+        assert len(fits) == 1
+
+    def test_the_psf_widget_fits_without_deblurring(self, viewer, dock, press):
+        widget = dock("PSF")
+        assert "The objective shows coma" in press(widget, widget.fit_button)
+        assert (tuple(titles(widget)), len(viewer.layers)) == (self.SIDE_BY_SIDE, 1)

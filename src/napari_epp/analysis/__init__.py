@@ -1,23 +1,28 @@
 """Measurements on images, and the classic methods to compare with."""
 
 from napari_epp.analysis.baselines import LUCY_ITERATIONS, richardson_lucy, total_variation, wiener
-from napari_epp.analysis.metrics import against_reference, noise_level, resolution
+from napari_epp.analysis.beads import bead_count
+from napari_epp.analysis.metrics import against_reference, noise_level
+from napari_epp.analysis.missed import missed_objects
 from napari_epp.analysis.profiles import Profile, line_profile
 from napari_epp.analysis.residuals import Verdict, judge
 from napari_epp.analysis.simulation import blurred, with_shot_noise, with_white_noise
 from napari_epp.analysis.spectra import radial_spectrum
+from napari_epp.analysis.widths import clearest_objects
 
 __all__ = [
     "LUCY_ITERATIONS",
     "Profile",
     "Verdict",
     "against_reference",
+    "bead_count",
     "blurred",
+    "clearest_objects",
     "judge",
     "line_profile",
+    "missed_objects",
     "noise_level",
     "radial_spectrum",
-    "resolution",
     "richardson_lucy",
     "total_variation",
     "wiener",

@@ -8,10 +8,20 @@ from scipy import optimize
 
 from napari_epp.common import Array, Progress, Steps
 from napari_epp.methods import Grid
-from napari_epp.numerics import difference_power, filled, fourier_frequencies, transfer_function
+from napari_epp.numerics import (
+    difference_power,
+    filled,
+    fourier_frequencies,
+    taper,
+    transfer_function,
+)
 
 LUCY_ITERATIONS = 30
 TV_ITERATIONS = 60
+FITTED_FREQUENCIES = 100_000
+MOST_GRAIN = 0.2  # the noise that a Wiener filter may leave, over the blurred image's contrast
+MOST_DOUBLINGS = 8
+LEAST_WEIGHT = 1e-4  # below it, a filter inverts more than is ever known of a PSF
 
 
 class _Problem:
@@ -32,17 +42,42 @@ class _Problem:
     def in_image_units(self, x: Array) -> Array:
         return x[self.grid.seen] * self._unit + self._origin
 
-    def cross_validated(self) -> tuple[float, float]:
-        """The Wiener filter's weight by generalised cross-validation, and the noise's variance."""
-        energy = np.abs(self.grid.forward(self.b)) ** 2 / self.seen.sum()
+    def likeliest(self) -> tuple[float, float]:
+        """The Wiener filter's weight and the noise's variance that make the spectrum likeliest.
 
-        def misfit(log_weight: float, exponent: int) -> float:
-            penalty = np.exp(log_weight) * self.laplacian
-            removed = penalty / (self.power + penalty)
-            return float(np.mean(removed**2 * energy) / max(removed.mean(), 1e-9) ** exponent)
+        The image is faded at its borders, as the margin is only a guess: it has no noise, and its
+        seams would pass for fine detail that is worth recovering.
+        """
+        seen, fade = self.b[self.grid.seen], taper(self.b[self.grid.seen].shape)
+        faded = np.zeros_like(self.b)
+        faded[self.grid.seen] = (seen - np.average(seen, weights=fade)) * fade
+        energy = np.abs(self.grid.forward(faded)) ** 2 / np.sum(fade**2)
+        some = slice(1, None, energy.size // FITTED_FREQUENCIES | 1)
+        energy = energy.ravel()[some].astype(float) + 1e-20
+        signal = self.power.ravel()[some] / self.laplacian.ravel()[some]
+        if not energy.size:
+            return 1.0, 0.0
 
-        best = optimize.minimize_scalar(misfit, bounds=(-12, 4), args=(2,)).x
-        return float(np.exp(best)), misfit(best, 1)
+        def variance(log_weight: float) -> float:
+            return float(np.mean(energy / (1 + signal / np.exp(log_weight))))
+
+        def cost(log_weight: float) -> float:
+            return np.log(variance(log_weight)) + np.log1p(signal / np.exp(log_weight)).mean()
+
+        best = optimize.minimize_scalar(cost, bounds=(np.log(LEAST_WEIGHT), 4)).x
+        return float(np.exp(best)), variance(best)
+
+    def calm_weight(self) -> float:
+        """A weight at which the Wiener filter's grain stays well below the specimen's contrast."""
+        weight, variance = self.likeliest()
+        contrast = self.b[self.grid.seen].var() - variance
+        some = slice(None, None, self.power.size // FITTED_FREQUENCIES | 1)
+        power, laplacian = self.power.ravel()[some], self.laplacian.ravel()[some]
+        for tried in weight * 2.0 ** np.arange(1, MOST_DOUBLINGS + 1):
+            grain = variance * np.mean(power / (power + tried * laplacian) ** 2)
+            if grain <= MOST_GRAIN**2 * contrast:
+                break
+        return float(tried)
 
     def wiener(self, weight: float) -> Array:
         return self.grid.filtered(
@@ -69,9 +104,7 @@ def wiener(volume: Array, kernel: Array, sharpness: float = 0.0) -> Steps[Array]
     """A penalty on the squared gradient. Each step of `sharpness` halves its weight."""
     yield Progress(0, "Wiener")
     problem = _Problem(volume, kernel)
-    return problem.in_image_units(
-        problem.wiener(problem.cross_validated()[0] * 2 ** (1 - sharpness))
-    )
+    return problem.in_image_units(problem.wiener(problem.calm_weight() * 2**-sharpness))
 
 
 def total_variation(volume: Array, kernel: Array, sharpness: float = 0.0) -> Steps[Array]:
@@ -83,7 +116,7 @@ def total_variation(volume: Array, kernel: Array, sharpness: float = 0.0) -> Ste
     def gradient(x: Array) -> Array:
         return np.array([np.roll(x, -1, axis) - x for axis in axes])
 
-    weight, variance = problem.cross_validated()
+    weight, variance = problem.likeliest()
     x = problem.wiener(2 * weight)
     slope = float(np.linalg.norm(gradient(x), axis=0).mean()) + 1e-9
     alpha, fit_rho = 0.3 * 2**-sharpness * variance / slope + 1e-12, 0.1

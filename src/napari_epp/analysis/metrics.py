@@ -1,14 +1,12 @@
 """How good an image is: against a reference, or judged on its own."""
 
 import numpy as np
-from scipy import fft, signal
 
-from napari_epp.analysis.spectra import radial_frequency, tapered
 from napari_epp.common import Array
 
 SSIM_WINDOW = 11
 NOISE_BLOCK = 8
-QUARTILE_BIAS = 0.933  # the lower quartile of a block's standard deviation, for white noise
+QUARTILE_SHORTFALL = 0.536  # of white noise's scatter at the lower quartile, times the block's side
 
 
 def relative_error(image: Array, reference: Array) -> float:
@@ -45,41 +43,17 @@ def against_reference(image: Array, reference: Array) -> dict[str, float]:
     }
 
 
-def noise_level(plane: Array) -> float:
+def noise_level(plane: Array, block: int = NOISE_BLOCK) -> float:
     """The scatter about a local slope in the quietest blocks, which includes correlated noise."""
-    rows, columns = (n // NOISE_BLOCK for n in plane.shape)
-    blocks = plane[: rows * NOISE_BLOCK, : columns * NOISE_BLOCK].astype(float)
-    blocks = blocks.reshape(rows, NOISE_BLOCK, columns, NOISE_BLOCK).swapaxes(1, 2)
-    blocks = blocks.reshape(-1, NOISE_BLOCK**2)
+    rows, columns = (n // block for n in plane.shape)
+    blocks = plane[: rows * block, : columns * block].astype(float)
+    blocks = blocks.reshape(rows, block, columns, block).swapaxes(1, 2).reshape(-1, block**2)
     blocks = blocks[np.isfinite(blocks).all(axis=1)]
     if not len(blocks):
         return np.nan
-    slopes, _ = np.linalg.qr(
-        np.c_[np.ones(NOISE_BLOCK**2), list(np.ndindex(NOISE_BLOCK, NOISE_BLOCK))]
-    )
+    slopes, _ = np.linalg.qr(np.c_[np.ones(block**2), list(np.ndindex(block, block))])
     scatter = (blocks - blocks @ slopes @ slopes.T).std(axis=1, ddof=3)
-    return float(np.quantile(scatter, 0.25) / QUARTILE_BIAS)
-
-
-def resolution(plane: Array) -> float:
-    """The finest period, in pixels, by decorrelation analysis; NaN if there is no structure.
-
-    The spectrum is correlated with its own phase inside a growing disk. The correlation peaks
-    where signal gives way to noise, and high-pass filters move that peak to the finest detail.
-    """
-    magnitude = np.abs(fft.fft2(tapered(plane)))
-    rings = (radial_frequency(plane.shape) * 200).astype(int)  # 100 of them up to Nyquist
-    counts, first, second = (
-        np.bincount(rings.ravel(), (magnitude**power).ravel(), 100)[:100] for power in (0, 1, 2)
-    )
-    frequency, finest = (np.arange(100) + 1) / 200, np.nan
-    for sigma in np.geomspace(0.15, max(plane.shape) / 4, 24) if second.any() else ():
-        passed = 1 - np.exp(-2 * (np.pi * sigma * frequency) ** 2)
-        correlation = np.cumsum(passed * first) / np.sqrt(passed**2 @ second * np.cumsum(counts))
-        peaks, _ = signal.find_peaks(correlation, height=0.05, prominence=0.002)
-        if len(peaks):
-            finest = np.fmax(finest, frequency[peaks[np.argmax(correlation[peaks])]])
-    return float(1 / finest)
+    return float(np.quantile(scatter, 0.25) / (1 - QUARTILE_SHORTFALL / block))
 
 
 def _mean_square(x: Array) -> np.floating:

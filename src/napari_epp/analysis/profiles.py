@@ -1,4 +1,4 @@
-"""Intensity along a line, and the widths of its peaks."""
+"""Intensity along a line, and the widths of the peaks that stand out from its noise."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,17 @@ import numpy as np
 from scipy import ndimage, signal
 
 from napari_epp.common import Array
+from napari_epp.numerics import filled, high_pass
 
 SAMPLES_PER_PIXEL = 4
+FWHM_PER_SIGMA = 2.3548
 LEAST_PROMINENCE = 0.2  # of the profile's range
+NOISE_PROMINENCE = 6.0  # in standard deviations; pure noise reaches about 5
+BAND_PROMINENCE = 3.0  # in units of the uncertainty
+QUIET = 0.03  # the noise, as a share of the range, at which widths are steady
+SMOOTHING = (0.0, 0.6, 0.85, 1.2, 1.7, 2.4, 3.4, 4.8)  # σ in pixels, tried in turn
+NOISE_REACH = (5, 15)  # the pixels across and along the line from which its noise is judged
+UPPER_QUARTILE = 1.15  # of the magnitude of a standard normal variable
 
 
 @dataclass(frozen=True)
@@ -19,20 +27,78 @@ class Profile:
     values: Array
     peaks: Array  # indices
     widths: Array
+    uncertainty: Array | None = None
 
 
-def line_profile(plane: Array, ends: Array, spacing: tuple[float, ...]) -> Profile:
-    """`ends` holds two (row, column) points. Distances are in the unit of `spacing`."""
+def line_profile(
+    plane: Array,
+    ends: Array,
+    spacing: tuple[float, ...],
+    *,
+    width: int = 1,
+    uncertainty: Array | None = None,
+) -> Profile:
+    """The mean of `width` pixels across the line between `ends`, two (row, column) points.
+
+    Distances are in the unit of `spacing`. Peaks are found and measured after just enough
+    smoothing to quiet the noise, whose width is then taken out again. With a plane of
+    `uncertainty`, a peak must also rise above that.
+    """
     span = ends[1] - ends[0]
     count = max(int(SAMPLES_PER_PIXEL * np.linalg.norm(span)), 1) + 1
-    points = np.linspace(ends[0], ends[1], count).T
-    values = ndimage.map_coordinates(plane.astype(float), points, order=1, cval=np.nan)
+    points, across = np.linspace(ends[0], ends[1], count), _across(span, spacing)
     distance = np.linspace(0, np.linalg.norm(span * spacing), count)
+    values = _known_mean(_strip(plane, points, across, width))
+    # Neighbours' errors go together, so averaging across the line is not taken to narrow them.
+    band = None if uncertainty is None else _known_mean(_strip(uncertainty, points, across, width))
     known = np.flatnonzero(np.isfinite(values))
     if not len(known) or not np.ptp(values[known]):
-        return Profile(distance, values, np.empty(0, int), np.empty(0))
+        return Profile(distance, values, np.empty(0, int), np.empty(0), band)
+
     bridged = np.interp(np.arange(count), known, values[known])
-    peaks, shapes = signal.find_peaks(
-        bridged, prominence=LEAST_PROMINENCE * np.ptp(bridged), width=0
-    )
-    return Profile(distance, values, peaks, shapes["widths"] * distance[1])
+    smooth, noise, sigma = _quieted(bridged, _pixel_noise(plane, points, across) / width**0.5)
+    least = np.maximum(LEAST_PROMINENCE * np.ptp(smooth), NOISE_PROMINENCE * noise)
+    if band is not None:
+        least = np.fmax(least, BAND_PROMINENCE * band)
+    peaks, shapes = signal.find_peaks(smooth, prominence=least, width=0)
+    squares = shapes["widths"] ** 2 - (FWHM_PER_SIGMA * sigma * SAMPLES_PER_PIXEL) ** 2
+    widths = np.sqrt(np.maximum(squares, SAMPLES_PER_PIXEL**2)) * distance[1]
+    return Profile(distance, values, peaks, widths, band)
+
+
+def _across(span: Array, spacing: tuple[float, ...]) -> Array:
+    """A step of one pixel at a right angle to the line, as the specimen has it."""
+    step = (span * spacing)[::-1] * (-1, 1) / spacing
+    return step / (np.linalg.norm(step) or 1)
+
+
+def _strip(plane: Array, points: Array, across: Array, width: int, order: int = 1) -> Array:
+    offsets = np.arange(width) - (width - 1) / 2
+    places = np.moveaxis(points + offsets[:, None, None] * across, -1, 0).round(9)
+    return ndimage.map_coordinates(plane.astype(float), places, order=order, cval=np.nan)
+
+
+def _known_mean(strip: Array) -> Array:
+    counts = np.isfinite(strip).sum(axis=0)
+    return np.where(counts, np.nansum(strip, axis=0) / np.maximum(counts, 1), np.nan)
+
+
+def _pixel_noise(plane: Array, points: Array, across: Array) -> Array:
+    """At each point, as shot noise grows with the light. Straight ridges do not count."""
+    grain = np.abs(high_pass(filled(plane.astype(float), ~np.isfinite(plane))[None])[0])
+    near = _strip(grain, points[::SAMPLES_PER_PIXEL], across, NOISE_REACH[0], order=0)
+    near = np.where(np.isfinite(near), near, np.median(grain))
+    local = ndimage.percentile_filter(near, 75, NOISE_REACH)[NOISE_REACH[0] // 2]
+    steady = np.maximum(local, np.quantile(near, 0.75)) / UPPER_QUARTILE
+    return np.repeat(steady, SAMPLES_PER_PIXEL)[: len(points)]
+
+
+def _quieted(values: Array, noise: Array) -> tuple[Array, Array, float]:
+    """The least smoothed version that is quiet, or else the quietest; its noise; and its σ."""
+    tried = []
+    for sigma in SMOOTHING:
+        smooth = ndimage.gaussian_filter(values, sigma * SAMPLES_PER_PIXEL)
+        left = noise / max(2 * np.sqrt(np.pi) * sigma, 1) ** 0.5
+        roughness = max(left[smooth.argmax()] / (np.ptp(smooth) or 1), QUIET)
+        tried.append((roughness, smooth, left, sigma))
+    return min(tried, key=lambda one: one[0])[1:]

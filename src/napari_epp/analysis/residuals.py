@@ -41,4 +41,4 @@ def judge(residual: Array, axes: str) -> Verdict:
         return Verdict(0.0, 0.0)
     lines = (np.moveaxis(values, axis, 0) for axis, letter in enumerate(axes) if letter in "YX")
     products = [np.sum(line[1:] * line[:-1]) for line in lines]
-    return Verdict((energy / np.count_nonzero(values)) ** 0.5, float(max(products) / energy))
+    return Verdict(float(energy / np.count_nonzero(values)) ** 0.5, float(max(products) / energy))

@@ -4,7 +4,7 @@ from napari_epp.files.batch import Entry, batch_summary, run_batch
 from napari_epp.files.conversion import convert
 from napari_epp.files.formats.ome_xml import read_ome_metadata
 from napari_epp.files.formats.ome_zarr import is_zarr
-from napari_epp.files.formats.table import SUFFIXES, TIFF_SUFFIXES
+from napari_epp.files.formats.table import SUFFIXES
 from napari_epp.files.formats.vocabulary import colour_from
 from napari_epp.files.options import DTYPES, FileOptions
 from napari_epp.files.pairing import pair_up
@@ -18,17 +18,17 @@ from napari_epp.files.reading import (
     list_series,
     loaded_if_small,
     open_image,
+    stem,
 )
 from napari_epp.files.recipes import check_recipe_path, load_recipe, save_recipe
 from napari_epp.files.saving import save_image
 from napari_epp.files.tables import write_csv
-from napari_epp.files.units import microns, positive, seconds, spacing_from
+from napari_epp.files.units import microns, positive
 from napari_epp.files.writers.colours import channel_colours
 
 __all__ = [
     "DTYPES",
     "SUFFIXES",
-    "TIFF_SUFFIXES",
     "Contents",
     "Entry",
     "FileOptions",
@@ -54,7 +54,6 @@ __all__ = [
     "run_batch",
     "save_image",
     "save_recipe",
-    "seconds",
-    "spacing_from",
+    "stem",
     "write_csv",
 ]

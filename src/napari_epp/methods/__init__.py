@@ -3,12 +3,20 @@
 from napari_epp.methods.grid import Grid
 from napari_epp.methods.interface import Method
 from napari_epp.methods.report import Report
-from napari_epp.methods.settings import SETTING_NAMES, BasisName, MethodName, Settings, SolverName
+from napari_epp.methods.settings import (
+    FOR_EVERY_METHOD,
+    SETTING_NAMES,
+    BasisName,
+    MethodName,
+    Settings,
+    SolverName,
+)
 from napari_epp.methods.table import METHODS, estimate_settings, method_of, solve_volume
 from napari_epp.methods.uncertainty import REPEATS, uncertainty_of
 from napari_epp.methods.unchanged import Unchanged
 
 __all__ = [
+    "FOR_EVERY_METHOD",
     "METHODS",
     "REPEATS",
     "SETTING_NAMES",

@@ -10,6 +10,7 @@ from napari_epp.methods.table import solve_volume
 from napari_epp.psf import Blur
 
 REPEATS = 6
+CHANCE = 1 + (2 / (REPEATS - 1)) ** 0.5  # a sample variance's relative error, as a factor
 
 
 def uncertainty_of(
@@ -29,5 +30,7 @@ def uncertainty_of(
         total += change
         squares += np.square(change, dtype=float)
     variance = np.nan_to_num(squares - total**2 / REPEATS).clip(0) / (REPEATS - 1)
-    # So few repeats leave each pixel's own figure rough, and its neighbours steady it.
-    return np.sqrt(ndimage.gaussian_filter(variance, (0, 0.6, 0.6)))
+    # So few repeats leave each pixel's own figure rough, and its neighbours steady it. They may
+    # only move it by what chance explains, or a spot would lend its doubt to the dark around it.
+    steadied = ndimage.gaussian_filter(variance, (0, 1, 1))
+    return np.sqrt(np.clip(steadied, variance / CHANCE, variance * CHANCE))

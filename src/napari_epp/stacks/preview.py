@@ -1,24 +1,37 @@
-"""Deblur a small part of one plane with the whole image's estimates, as a full run would."""
+"""Deblur the part of an image that is in view: roughly at once, then as a full run would."""
 
 import math
-from dataclasses import dataclass
+import threading
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
 
 import numpy as np
 
-from napari_epp.common import Array, Progress, Shape, Steps, share
-from napari_epp.methods import solve_volume
+from napari_epp.analysis import wiener
+from napari_epp.common import Array, Progress, Shape, Sliceable, Steps, for_channel, share
+from napari_epp.methods import Unchanged, solve_volume
+from napari_epp.psf import Blur
 from napari_epp.stacks import tiles
 from napari_epp.stacks.estimating import estimate
 from napari_epp.stacks.excerpt import Excerpt
 from napari_epp.stacks.image import Image
-from napari_epp.stacks.layout import Box
+from napari_epp.stacks.layout import Box, Index, Layout
 from napari_epp.stacks.memory import memory_budget
 from napari_epp.stacks.plan import Plan, prepare
 from napari_epp.stacks.recipe import Recipe
 
-# For a plane and for a slab: the longest side that is shown, and the context around it (z, y, x).
-PLANE_LIMITS: tuple[int, Shape] = 1024, (0, 40, 40)
-SLAB_LIMITS: tuple[int, Shape] = 192, (14, 24, 24)
+# The longest side that is shown of a plane and of a volume, and the context around it (z, y, x).
+PLANE_SIDE, VOLUME_SIDE = 1024, 192
+PLANE_CONTEXT: Shape = (0, 40, 40)
+VOLUME_CONTEXT: Shape = (14, 24, 24)
+ROUGH_CONTEXT = (5, 8, 8)
+CHECKED_WHOLE = 2**27  # bytes
+CHECKED_PATCH = 32
+
+Solver = Callable[[Plan, int, Array, Blur], Steps[Array]]
 
 
 @dataclass(frozen=True)
@@ -31,41 +44,114 @@ class Glimpse:
 
 
 class Previewer:
-    """Remembers the last estimates, which a change of sharpness or of view leaves valid."""
+    """Previews of one image. `view` has a slice, with start and stop, for each of its axes.
+
+    It keeps the estimates, finished or not, for as long as only the view and the sharpness change.
+    """
 
     def __init__(self) -> None:
-        self._last: tuple[Image, Recipe, Plan] | None = None
+        self._lock = threading.Lock()  # a cancelled preview may still be in its last step
+        self._made_for: tuple[object, ...] = ()
+        self._plan: Plan
+        self._estimating: Steps[Plan] | None = None
 
-    def steps(
-        self, image: Image, recipe: Recipe, point: Shape, rows: slice, columns: slice
-    ) -> Steps[Glimpse]:
-        """`point` is any pixel of the plane that is shown."""
+    def rough(self, image: Image, recipe: Recipe, view: Box) -> Steps[Glimpse]:
+        """A Wiener filter with the nominal PSF, which needs no estimates."""
         yield Progress(0, "Previewing")
-        plan = yield from self._estimated(image, recipe.with_settings(sharpness=0))
-        plan = plan.with_settings(sharpness=recipe.settings[0].sharpness)
-        layout = plan.layout
-        side, _ = SLAB_LIMITS if layout.frame_shape[0] > 1 else PLANE_LIMITS
-        z = point[layout.axes.index("Z")] if "Z" in layout.space else 0
-        core = slice(z, z + 1), _middle(rows, side), _middle(columns, side)
+        with self._lock:
+            self._start_over_if_changed(image, recipe)
+        plan = _with_sharpness(self._plan, recipe)
+        return (yield from _glimpse(image, plan, view, _filtered, ROUGH_CONTEXT))
 
-        shown = {"Y": core[1], "X": core[2], "S": slice(0, None)}
-        box = [shown.get(a, slice(i, i + 1)) for a, i in zip(layout.axes, point, strict=True)]
-        pixels = np.asarray(Excerpt(image.data, tuple(box))).astype(plan.dtype)
-        colours = min(layout.shape[-1], 3) if layout.axes.endswith("S") else 1
-        for colour in range(colours):
-            channel, frame = layout.locate((*point[:-1], colour) if colours > 1 else point)
-            plane = yield from share(_solve(image, plan, channel, frame, core), colour, colours)
-            pixels[(..., colour) if colours > 1 else ...] = plane
-        return Glimpse(pixels, tuple(part.start for part in box), plan.notices)
+    def steps(self, image: Image, recipe: Recipe, view: Box) -> Steps[Glimpse]:
+        yield Progress(0, "Previewing")
+        with self._lock:
+            self._start_over_if_changed(image, recipe)
+        while (progress := self._estimate_further()) is not None:
+            yield progress
+        plan = _with_sharpness(self._plan, recipe)
+        frame = plan.layout.frame_shape
+        side, context = (
+            (VOLUME_SIDE, VOLUME_CONTEXT) if frame[0] > 1 else (PLANE_SIDE, PLANE_CONTEXT)
+        )
+        if max(frame) <= side and not plan.method(0).tiles:
+            context = frame
+        return (yield from _glimpse(image, plan, view, _solved, context))
 
-    def _estimated(self, image: Image, recipe: Recipe) -> Steps[Plan]:
-        if (last := self._last) and last[0].data is image.data and last[1] == recipe:
-            return last[2]
-        plan = prepare(image, recipe)
-        tiles.check_fits(plan, memory_budget(None))
-        plan = yield from estimate(plan, image.data)
-        self._last = image, recipe, plan
-        return plan
+    def _start_over_if_changed(self, image: Image, recipe: Recipe) -> None:
+        neutral = recipe.with_settings(sharpness=0)
+        wanted = fingerprint(image.data), image.axes, image.spacing, image.channels, neutral
+        if wanted != self._made_for:
+            plan = prepare(image, neutral)
+            tiles.check_fits(plan, memory_budget(None))
+            self._made_for, self._plan, self._estimating = wanted, plan, estimate(plan, image.data)
+
+    def _estimate_further(self) -> Progress | None:
+        with self._lock:
+            try:
+                return None if self._estimating is None else next(self._estimating)
+            except StopIteration as end:
+                self._plan, self._estimating = end.value or self._plan, None
+                return None
+            except Exception:
+                self._made_for = ()
+                raise
+
+
+def fingerprint(data: Sliceable) -> tuple[object, ...]:
+    """What changes when an array is replaced, or edited in place.
+
+    A large or unread array is judged by patches along its diagonal, as an edit that could change
+    its estimates would be a wide one.
+    """
+    if isinstance(data, np.ndarray) and data.nbytes <= CHECKED_WHOLE:
+        parts = [data]
+    else:
+        places = np.outer((0.2, 0.5, 0.8), data.shape).astype(int).tolist()
+        sides = [1] * (len(data.shape) - 2) + [CHECKED_PATCH] * 2
+        boxes = (tuple(slice(i, i + n) for i, n in zip(at, sides, strict=False)) for at in places)
+        parts = [np.asarray(Excerpt(data, box)) for box in boxes]
+    return id(data), data.shape, *(zlib.crc32(np.ascontiguousarray(part).data) for part in parts)
+
+
+def _with_sharpness(plan: Plan, recipe: Recipe) -> Plan:
+    count = plan.layout.channels
+    settings = tuple(
+        replace(own, sharpness=for_channel("settings", recipe.settings, channel, count).sharpness)
+        for channel, own in enumerate(plan.recipe.settings)
+    )
+    return replace(plan, recipe=replace(plan.recipe, settings=settings))
+
+
+def _glimpse(image: Image, plan: Plan, view: Box, solver: Solver, context: Shape) -> Steps[Glimpse]:
+    layout = plan.layout
+    is_plane = layout.frame_shape[0] == 1 and len(list(_frames_in(layout, view))) <= 3
+    view = tuple(_middle(part, PLANE_SIDE if is_plane else VOLUME_SIDE) for part in view)
+    core = tuple(view[layout.axes.index(a)] if a in layout.space else slice(0, 1) for a in "ZYX")
+    outer, inner = tiles.with_halo(core, context, layout.frame_shape)
+    pixels = np.asarray(Excerpt(image.data, view)).astype(plan.dtype)
+    frames = list(_frames_in(layout, view))
+    for done, (channel, frame, place) in enumerate(frames):
+        if isinstance(plan.method(channel), Unchanged):
+            continue
+        volume = np.asarray(Excerpt(image.data, layout.index(channel, frame, outer)))
+        blur = plan.blurs[channel].from_plane(outer[0].start)
+        steps = solver(plan, channel, layout.as_volume(volume), blur)
+        pixels[place] = layout.from_volume((yield from share(steps, done, len(frames)))[inner])
+    return Glimpse(pixels, tuple(part.start for part in view), plan.notices)
+
+
+def _frames_in(layout: Layout, view: Box) -> Iterator[tuple[int, int, Index]]:
+    """The channel and number of each frame that `view` touches, and its place within the view."""
+    spans: Iterator[Any] = (
+        [slice(None)] if letter in layout.space else range(part.stop - part.start)
+        for letter, part in zip(layout.axes, view, strict=True)
+    )
+    for place in product(*spans):
+        pairs = zip(view, place, strict=True)
+        point = tuple(part.start + (i if isinstance(i, int) else 0) for part, i in pairs)
+        if (alpha := layout.alpha_axis) is None or point[alpha] < layout.shape[alpha] - 1:
+            yield *layout.locate(point), place
 
 
 def _middle(part: slice, most: int) -> slice:
@@ -73,15 +159,15 @@ def _middle(part: slice, most: int) -> slice:
     return slice(start, min(start + most, part.stop))
 
 
-def _solve(image: Image, plan: Plan, channel: int, frame: int, core: Box) -> Steps[Array]:
-    layout, method = plan.layout, plan.method(channel)
-    side, context = SLAB_LIMITS if layout.frame_shape[0] > 1 else PLANE_LIMITS
-    if max(layout.frame_shape) <= side and not method.tiles:
-        context = layout.frame_shape
-    outer, inner = tiles.with_halo(core, context, layout.frame_shape)
-    volume = layout.as_volume(np.asarray(Excerpt(image.data, layout.index(channel, frame, outer))))
-    part = volume.size / math.prod(layout.frame_shape)
+def _solved(plan: Plan, channel: int, volume: Array, blur: Blur) -> Steps[Array]:
+    method, part = plan.method(channel), volume.size / math.prod(plan.layout.frame_shape)
     settings = method.for_crop(plan.recipe.settings[channel], part)
-    blur = plan.blurs[channel].from_plane(outer[0].start)
-    solution = yield from solve_volume(method, volume, blur, settings)
-    return solution.restored[inner][0]
+    return (yield from solve_volume(method, volume, blur, settings)).restored
+
+
+def _filtered(plan: Plan, channel: int, volume: Array, blur: Blur) -> Steps[Array]:
+    """The PSF is cut to what the crop can see of it, which keeps the grid small."""
+    kernel = blur.at(len(volume) / 2)
+    reaches = zip(kernel.shape, ROUGH_CONTEXT, strict=True)
+    kernel = kernel[tuple(slice(max(n // 2 - 2 * r, 0), n // 2 + 2 * r + 1) for n, r in reaches)]
+    return wiener(volume, kernel / kernel.sum(), plan.recipe.settings[channel].sharpness - 1)

@@ -1,6 +1,8 @@
 """Small magicgui building blocks that all the widgets share."""
 
-from collections.abc import Callable, Iterable, Sequence
+import html
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +15,26 @@ from magicgui.widgets import (
     LineEdit,
     PushButton,
 )
+from napari.utils.history import (
+    get_open_history,
+    get_save_history,
+    update_open_history,
+    update_save_history,
+)
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QComboBox, QFileDialog, QSizePolicy
+from qtpy.QtGui import QColor, QPalette, QValidator
+from qtpy.QtWidgets import QComboBox, QDoubleSpinBox, QFileDialog, QSizePolicy
+from superqt import QCollapsible
 
-from napari_epp.errors import parse_numbers
+from napari_epp.widgets.typed import read_numbers
 
-LABEL_WIDTH = 100
+LABEL_WIDTH = 92
+ROW_GAP = 4
+TAG_WIDTH = 40
+GREY = "#8c919b"  # these three are legible in the dark and the light theme
+AMBER = "#d08a1e"
+RED = "#e0603c"
+UNLIMITED = 2**24 - 1  # Qt's largest size
 
 
 class Form(Container):
@@ -26,7 +42,7 @@ class Form(Container):
 
     def __init__(self, *rows: Any) -> None:
         super().__init__(widgets=rows)
-        self.margins = (0, 0, 0, 0)
+        tighten(self)
 
     def _unify_label_widths(self) -> None:
         """magicgui calls this to fit the labels to each container's own widest."""
@@ -35,41 +51,63 @@ class Form(Container):
                 labelled.label_width = LABEL_WIDTH
 
 
-def column(*parts: Any) -> Any:
-    box = Container(widgets=parts, labels=False)
+def tighten(box: Any) -> Any:
+    """A small screen has no room for margins."""
     box.margins = (0, 0, 0, 0)
+    box.native.layout().setSpacing(ROW_GAP)
     return box
+
+
+def column(*parts: Any) -> Any:
+    return tighten(Container(widgets=parts, labels=False))
 
 
 def row(*parts: Any, label: str = "") -> Any:
-    box = Container(widgets=parts, layout="horizontal", labels=False, label=label)
-    box.margins = (0, 0, 0, 0)
-    return box
+    return tighten(Container(widgets=parts, layout="horizontal", labels=False, label=label))
 
 
 class Section(Container):
-    """A heading that opens and closes the parts under it."""
+    """superqt's collapsible, as a part that magicgui can lay out and refresh."""
 
     def __init__(self, title: str, *parts: Any) -> None:
-        self._title, self._body = title, column(*parts)
-        self._heading = button(title, lambda: self.set_open(not self.is_open))
-        self._heading.native.setStyleSheet(
-            "text-align: left; background: transparent; font-weight: bold"
+        self._body, self._box = column(*parts), QCollapsible(title)
+        super().__init__(widgets=[self._body], labels=False)
+        tighten(self).native.layout().addWidget(self._box)
+        self._box.content().hide()
+        self._box.setContent(self._body.native)
+        self._box.setDuration(0)
+        self._box.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Preferred)
+        self._box.layout().setContentsMargins(0, 0, 0, 0)
+        self._box.layout().setSpacing(ROW_GAP)
+        self.heading = self._box.toggleButton()
+        self.heading.setPalette(QPalette(QColor(GREY), *[QColor(GREY)] * 8))
+        self._box.setExpandedIcon("▼")
+        self._box.setCollapsedIcon("▶")
+        self.heading.setStyleSheet(
+            "text-align: left; background: transparent; font-weight: bold; padding: 2px 0"
         )
-        super().__init__(widgets=[self._heading, self._body], labels=False)
-        self.margins = (0, 0, 0, 0)
+        self._box.toggled.connect(self._fit_body)
         self.set_open(False)
 
+    @property
+    def is_open(self) -> bool:
+        return self._box.isExpanded()
+
     def set_open(self, is_open: bool) -> None:
-        self.is_open = self._body.visible = is_open
-        self._heading.text = f"{'▾' if is_open else '▸'} {self._title}"
+        (self._box.expand if is_open else self._box.collapse)(animate=False)
+
+    def _fit_body(self, is_open: bool) -> None:
+        """superqt fixes the height on opening, but plots and messages arrive later."""
+        self._body.native.setMaximumHeight(UNLIMITED)
+        self._body.visible = is_open
 
 
 class Text(Label):
     """Wrapped text that is never taken for markup, and takes no room while it is empty."""
 
-    def __init__(self, text: str = "") -> None:
+    def __init__(self, text: str = "", colour: str | None = None) -> None:
         super().__init__()
+        self._look = f"color: {colour}" if colour else ""
         self.native.setTextFormat(Qt.TextFormat.PlainText)
         self.native.setWordWrap(True)
         self.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
@@ -80,28 +118,49 @@ class Text(Label):
 
     def say(self, text: str, *, is_problem: bool = False) -> None:
         self.value = text
-        self.native.setStyleSheet("color: #e0603c; font-weight: bold" if is_problem else "")
+        self.native.setStyleSheet(f"color: {RED}; font-weight: bold" if is_problem else self._look)
         if not text or self.native.parent() is not None:  # an orphan would open as a window
             self.native.setVisible(bool(text))
 
 
-class Numbers(LineEdit):
-    """A field that may be empty, and may hold several numbers with commas between them."""
+class Tagged(Container):
+    """A labelled field, followed by a word that says where its value came from."""
 
-    def __init__(self, label: str, empty: str, tooltip: str | None = None) -> None:
+    def __init__(self, field: Any, *beside: Any) -> None:
+        self.tag = Label()
+        self.tag.native.setFixedWidth(TAG_WIDTH)
+        parts = [field, *beside, self.tag]
+        super().__init__(widgets=parts, layout="horizontal", labels=False, label=field.label)
+        tighten(self)
+
+    def say(self, word: str, explanation: str = "") -> None:
+        self.tag.native.setText(word)  # setting its value would count as a change of the form
+        self.tag.tooltip = html.escape(explanation)
+        self.tag.native.setStyleSheet(f"color: {AMBER if word in ('guess', 'needed') else GREY}")
+
+
+class Numbers(LineEdit):
+    """A field that may be empty. `reading` holds options of `read_numbers`."""
+
+    def __init__(self, label: str, empty: str, tooltip: str | None = None, **reading: Any) -> None:
         super().__init__(label=label, tooltip=tooltip)
         self.native.setPlaceholderText(empty)
+        self._reading = reading
 
     def numbers(self) -> tuple[float, ...] | None:
-        return parse_numbers(self.label, self.value)
+        return read_numbers(self.label, self.value, **self._reading)
 
     def number(self) -> float | None:
-        numbers = parse_numbers(self.label, self.value, most=1)
+        numbers = read_numbers(self.label, self.value, **{**self._reading, "most": 1})
         return numbers[0] if numbers else None
 
     def put(self, value: float | Sequence[float] | None) -> None:
-        numbers = () if value is None else value if isinstance(value, Sequence) else [value]
-        self.value = ", ".join(f"{number:.6g}" for number in numbers)
+        self.value = listed(value)
+
+
+def listed(value: float | Sequence[float] | None) -> str:
+    numbers = () if value is None else value if isinstance(value, Sequence) else [value]
+    return ", ".join(f"{number:.6g}" for number in numbers)
 
 
 def button(text: str, action: Callable[[], object], tooltip: str | None = None) -> Any:
@@ -116,11 +175,26 @@ def spin(
     widget = FloatSpinBox(label=label, min=limits[0], max=limits[1], step=step, tooltip=tooltip)
     widget.native.setDecimals(2)
     widget.value = value
+    _EitherPoint(widget.native)
     return widget
 
 
 def sharpness() -> Any:
-    return FloatSlider(label="Sharpness", min=-5, max=5, step=0.1)
+    widget = FloatSlider(label="Sharpness", min=-5, max=5, step=0.1)
+    _EitherPoint(widget.native.findChild(QDoubleSpinBox))
+    return widget
+
+
+class _EitherPoint(QValidator):
+    """Qt drops the other language's decimal mark as it is typed, which turns 1,5 into 15."""
+
+    def __init__(self, box: Any) -> None:
+        super().__init__(box)
+        box.lineEdit().setValidator(self)
+
+    def validate(self, text: str, position: int) -> Any:
+        point = self.parent().locale().decimalPoint()
+        return self.parent().validate(text.replace(",", point).replace(".", point), position)
 
 
 def put(field: Any, value: Any) -> None:
@@ -145,11 +219,37 @@ def menu(
     return widget
 
 
-def ask_path(
-    owner: Any, title: str, patterns: str, then: Callable[[Path], object], suggestion: str = ""
-) -> None:
-    """Let the user pick a file: one to open, or with a `suggestion`, one to save."""
-    dialog = QFileDialog.getSaveFileName if suggestion else QFileDialog.getOpenFileName
-    name, _ = dialog(owner.native, title, suggestion, patterns)
+def ask_to_open(owner: Any, title: str, patterns: str, then: Callable[[Path], object]) -> None:
+    name, _ = QFileDialog.getOpenFileName(owner.native, title, get_open_history()[0], patterns)
     if name:
+        update_open_history(name)
         then(Path(name))
+
+
+def ask_to_save(
+    owner: Any, name: str, formats: Mapping[str, str], then: Callable[[Path], object]
+) -> None:
+    """`formats` gives the suffix for each of the dialog's filters.
+
+    The suffix follows the filter while the dialog is open, so that it asks before replacing a file.
+    """
+    dialog = QFileDialog(owner.native, "Save", get_save_history()[0], ";;".join(formats))
+    dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
+    suffixes = sorted(formats.values(), key=len, reverse=True)
+
+    def suggest(stem: str, chosen: str) -> None:
+        stem = next((stem.removesuffix(s) for s in suffixes if stem.endswith(s)), stem)
+        dialog.setDefaultSuffix(formats[chosen].lstrip("."))
+        dialog.selectFile(stem + formats[chosen])
+
+    def on_filter(chosen: str) -> None:
+        typed = Path(next(iter(dialog.selectedFiles()), name))
+        suggest(name if typed.is_dir() else typed.name, chosen)
+
+    suggest(re.sub(r'[<>:"/\\|?*]', "_", name), next(iter(formats)))
+    dialog.filterSelected.connect(on_filter)
+    chosen = dialog.selectedFiles() if dialog.exec() else []
+    dialog.deleteLater()
+    if chosen:
+        update_save_history(chosen[0])
+        then(Path(chosen[0]))

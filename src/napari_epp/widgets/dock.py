@@ -3,19 +3,28 @@
 from typing import Any
 
 from magicgui.widgets import Container
-from qtpy.QtCore import QEvent, QObject, QTimer
+from qtpy.QtCore import QEvent, QObject, Qt, QTimer
+from qtpy.QtWidgets import QDockWidget, QTabBar, QTabWidget
+from superqt.utils import qdebounced
 
-LEAST_WIDTH = 340
+from napari_epp.widgets.controls import ROW_GAP
+
+LEAST_WIDTH = 350
+TAB_PROPERTY = "napari-epp tab"
 
 
 class Dock(Container):
-    """It scrolls when its sections outgrow the window, and ends its work when it is closed."""
+    """It joins the other two as a tab, scrolls, and ends its work when it is closed."""
+
+    title: str
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(labels=False, scrollable=True)
         # napari's proxy would wrap every layer anew, and layers are told apart by identity.
         self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
-        self.native.installEventFilter(_Undocking(self))
+        self._wanted: Any = None
+        self._scroll_soon = qdebounced(self._scroll, timeout=50, parent=self.native)
+        self.native.installEventFilter(_Docking(self))
 
     @property
     def native(self) -> Any:
@@ -24,17 +33,35 @@ class Dock(Container):
 
     def fill(self, *parts: Any) -> None:
         self.extend(parts)
-        self.native.widget().layout().addStretch()
+        layout = self.native.widget().layout()
+        layout.addStretch()
+        layout.setSpacing(ROW_GAP)
+        layout.setContentsMargins(8, ROW_GAP, 8, 0)
         self.native.setMinimumWidth(LEAST_WIDTH)
+
+    def scroll_to(self, part: Any) -> None:
+        """Once the layout has made room for it."""
+        self._wanted = part.native
+        self._scroll_soon()
+
+    def _scroll(self) -> None:
+        self.native.ensureWidgetVisible(self._wanted, 0, 0)
+
+    def open_tab(self, title: str) -> Any:
+        """Bring another of the plugin's widgets to the front, and return it."""
+        frame, widget = self.viewer.window.add_plugin_dock_widget("napari-epp", title)
+        frame.show()
+        frame.raise_()
+        return widget
 
     def tidy_up(self) -> None:
         """Take out of the viewer whatever only makes sense while the widget is open."""
 
 
-_closing: set[Any] = set()
+_moving: set[Any] = set()
 
 
-class _Undocking(QObject):
+class _Docking(QObject):
     """napari only orphans a closed widget. Delete it here, as that also cancels its tasks.
 
     Left to the garbage collector, it could be destroyed in a worker thread, which crashes Qt.
@@ -45,13 +72,35 @@ class _Undocking(QObject):
         self._dock = dock
 
     def eventFilter(self, watched: Any, event: Any) -> bool:
-        if event.type() == QEvent.Type.ParentChange and watched.parent() is None:
-            _closing.add(self)
-            QTimer.singleShot(0, self._delete_unless_docked_again)
+        if event.type() == QEvent.Type.ParentChange and self not in _moving:
+            _moving.add(self)
+            QTimer.singleShot(0, self._on_moved)
         return False
 
-    def _delete_unless_docked_again(self) -> None:
-        _closing.discard(self)
-        if (native := self._dock.native).parent() is None:
+    def _on_moved(self) -> None:
+        _moving.discard(self)
+        if (frame := self._dock.native.parent()) is None:
             self._dock.tidy_up()
-            native.deleteLater()  # which also hands the widget over to Qt
+            self._dock.native.deleteLater()  # which also hands the widget over to Qt
+        elif isinstance(frame, QDockWidget) and frame.parent() is not None:
+            _join_tabs(frame, self._dock.title)
+
+
+def _join_tabs(frame: Any, title: str) -> None:
+    """napari would stack the widgets, which leaves each a sliver of a laptop's screen."""
+    window = frame.parent()
+    others = [
+        other
+        for other in window.findChildren(QDockWidget)
+        if other.property(TAB_PROPERTY) and other.isVisible() and not other.isFloating()
+    ]
+    frame.setProperty(TAB_PROPERTY, True)
+    frame.setWindowTitle(title)
+    if others := [other for other in others if other is not frame]:
+        if (area := window.dockWidgetArea(others[-1])) == Qt.DockWidgetArea.RightDockWidgetArea:
+            window.setTabPosition(area, QTabWidget.TabPosition.North)
+        window.tabifyDockWidget(others[-1], frame)
+        for bar in window.findChildren(QTabBar):
+            bar.setDrawBase(False)  # napari's theme leaves it white
+        frame.show()
+        frame.raise_()

@@ -1,51 +1,136 @@
-"""A matplotlib figure in the viewer's colours."""
+"""Matplotlib figures in the viewer's colours, which can be enlarged and exported."""
 
-from typing import Any
+from collections.abc import Callable
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any, TypeAlias
 
 from magicgui.widgets import Container
 from napari.utils.theme import get_theme
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QVBoxLayout, QWidget
+
+from napari_epp.errors import InputError, describe
+from napari_epp.files import write_csv
+from napari_epp.widgets.controls import Text, ask_to_save, button, row, tighten
+
+Drawing: TypeAlias = Callable[[Any], object]  # fills an empty figure
 
 COLOURS = ("#3b9bd9", "#f08c2e", "#3cb371", "#d957a8", "#a68ae0", "#c9b037")
+PICTURES = {"PNG (*.png)": ".png", "PDF (*.pdf)": ".pdf", "SVG (*.svg)": ".svg"}
+LARGE = (900, 560)
+PRINT_DPI = 300
+
+
+class Canvas(Container):
+    """It leaves matplotlib unimported until something is drawn."""
+
+    def __init__(self, viewer: Any, font: int = 8) -> None:
+        super().__init__(labels=False)
+        tighten(self)
+        self._viewer, self._font = viewer, font
+        self.figure: Any = None
+
+    def draw(self, drawing: Drawing) -> None:
+        if self.figure is None:
+            from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
+            from matplotlib.figure import Figure
+
+            self.figure = Figure(figsize=(3, 2), layout="constrained")
+            self.native.layout().addWidget(FigureCanvasQTAgg(self.figure), 1)
+        self.figure.clear()
+        drawing(self.figure)
+        theme = get_theme(self._viewer.theme)
+        _style(self.figure, theme.background.as_hex(), theme.text.as_hex(), self._font)
+        self.figure.canvas.draw_idle()
 
 
 class Plot(Container):
-    """It takes no room, and leaves matplotlib unimported, until something is drawn."""
+    """It takes no room until something is drawn."""
 
-    def __init__(self, viewer: Any, height: int = 210) -> None:
-        super().__init__(labels=False)
-        self.margins = (0, 0, 0, 0)
-        self._viewer, self._height = viewer, height
-        self.figure: Any = None
+    def __init__(self, viewer: Any, name: str, height: int = 200) -> None:
+        self._viewer, self._name = viewer, name
+        self._drawing: Drawing | None = None
+        self._canvas, self.message = Canvas(viewer), Text()
+        self._canvas.native.setFixedHeight(height)
+        self.large: Canvas | None = None
+        self.enlarge_button = button("Enlarge", self.enlarge, "In a window of its own.")
+        self.export_button = button("Export…", self._ask, "As a picture, or its curves as a table.")
+        self._parts = [self._canvas, row(self.enlarge_button, self.export_button)]
+        super().__init__(widgets=[*self._parts, self.message], labels=False)
+        tighten(self)
+        self.empty()
 
-    def fresh_axes(self, rows: int = 1, columns: int = 1) -> list[Any]:
-        from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
-        from matplotlib.figure import Figure
+    @property
+    def figure(self) -> Any:
+        return self._canvas.figure
 
-        if self.figure is None:
-            self.figure = Figure(figsize=(3, 2), layout="constrained")
-            canvas = FigureCanvasQTAgg(self.figure)
-            canvas.setFixedHeight(self._height)
-            self.native.layout().addWidget(canvas)
-        self.figure.clear()
-        return list(self.figure.subplots(rows, columns, squeeze=False).flat)
+    def draw(self, drawing: Drawing) -> None:
+        self._drawing = drawing
+        self._canvas.draw(drawing)
+        self.message.say("")
+        for part in self._parts:
+            part.visible = True
+        if self.large is not None and self.large.visible:
+            self.large.draw(drawing)
 
-    def finish(self) -> None:
-        """Style what was drawn, and show it."""
-        theme = get_theme(self._viewer.theme)
-        paper, ink = theme.background.as_hex(), theme.text.as_hex()
-        self.figure.set_facecolor(paper)
-        for axes in self.figure.axes:
-            axes.set_facecolor(paper)
-            axes.tick_params(which="both", colors=ink, labelsize=7)
-            axes.spines[:].set_color(ink)
-            axes.spines[["top", "right"]].set_visible(False)
-            texts = [axes.title, axes.xaxis.label, axes.yaxis.label]
-            if lines := [line for line in axes.lines if line.get_gid()]:
-                names = [line.get_gid() for line in lines]
-                texts += axes.legend(lines, names, frameon=False, fontsize=7).get_texts()
-            for text in texts:
-                text.set(color=ink, fontsize=8, parse_math=False)  # names may hold dollar signs
-        self.figure.canvas.draw_idle()
+    def empty(self) -> None:
+        self._drawing = None
+        for part in self._parts:
+            part.visible = False
+
+    def enlarge(self) -> None:
+        assert self._drawing is not None
+        is_new = self.large is None
+        self.large = large = self.large or Canvas(self._viewer, font=11)
+        large.draw(self._drawing)
+        if is_new:
+            from matplotlib.backends.backend_qt import NavigationToolbar2QT
+
+            large.native.layout().addWidget(NavigationToolbar2QT(large.figure.canvas))
+            own_window(self, large, self._name[0].upper() + self._name[1:], LARGE)
+        bring_up(large)
+
+    def export(self, path: Path) -> None:
+        assert self._drawing is not None
+        try:
+            if path.suffix.lower() == ".csv":
+                write_csv(path, _table(self.figure))
+            else:
+                save_drawing(self._drawing, path, (5.5, 3.6))
+            self.message.say(f"Saved {path.name}.")
+        except (InputError, OSError) as error:
+            self.message.say(describe(error), is_problem=True)
+
+    def _ask(self) -> None:
+        tables = {"Table (*.csv)": ".csv"} if any(map(_curves, self.figure.axes)) else {}
+        ask_to_save(self, self._name, PICTURES | tables, self.export)
+
+
+def own_window(owner: Any, content: Any, title: str, size: tuple[int, int]) -> None:
+    """Put `content` in a window that has napari's look, fits the screen, and goes with `owner`."""
+    window = QWidget(owner.native, Qt.WindowType.Window)
+    QVBoxLayout(window).addWidget(content.native)
+    window.setWindowTitle(title)
+    window.resize(*size)
+    window.resize(window.size().boundedTo(0.94 * window.screen().availableSize()))
+
+
+def bring_up(content: Any) -> None:
+    content.native.window().show()
+    content.native.window().raise_()
+
+
+def save_drawing(drawing: Drawing, path: Path, inches: tuple[float, float]) -> None:
+    """Black on white, as for print."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=inches, layout="constrained")
+    if path.suffix.lower().lstrip(".") not in figure.canvas.get_supported_filetypes():
+        raise InputError(f"{path.name} names no kind of picture; end it in .png, .pdf or .svg.")
+    drawing(figure)
+    _style(figure, "white", "black", 9)
+    figure.savefig(path, dpi=PRINT_DPI, bbox_inches="tight")
 
 
 def curve(axes: Any, x: Any, y: Any, name: str, number: int) -> str:
@@ -53,3 +138,34 @@ def curve(axes: Any, x: Any, y: Any, name: str, number: int) -> str:
     colour = COLOURS[number % len(COLOURS)]
     axes.plot(x, y, color=colour, linewidth=1.2, gid=name)
     return colour
+
+
+def _curves(axes: Any) -> list[Any]:
+    return [line for line in axes.lines if line.get_gid()]
+
+
+def _table(figure: Any) -> list[tuple[object, ...]]:
+    columns = []
+    for axes in figure.axes:
+        for line in _curves(axes):
+            columns += [[figure.axes[-1].get_xlabel(), *map(float, line.get_xdata())]]
+            columns += [[line.get_gid(), *map(float, line.get_ydata())]]
+    return list(zip_longest(*columns, fillvalue=""))
+
+
+def _style(figure: Any, paper: str, ink: str, font: int) -> None:
+    figure.set_facecolor(paper)
+    for axes in figure.axes:
+        axes.set_facecolor(paper)
+        axes.tick_params(which="both", colors=ink, labelsize=font - 1)
+        axes.spines[:].set_color(ink)
+        axes.spines[["top", "right"]].set_visible(False)
+        texts = [axes.title, axes.xaxis.label, axes.yaxis.label]
+        texts += [text for text in axes.texts if text.get_gid() != "on picture"]
+        if lines := _curves(axes):
+            names = [line.get_gid() for line in lines]
+            legend = axes.legend(lines, names, frameon=False, fontsize=font - 1, handlelength=1)
+            legend.set_in_layout(False)
+            texts += legend.get_texts()
+        for text in texts:
+            text.set(color=ink, fontsize=font, parse_math=False)  # names may hold dollar signs

@@ -1,10 +1,12 @@
-"""The PSF widget: build, clean or distil a PSF, look at it, and add it as a layer."""
+"""The PSF widget: build, fit or distil a PSF, look at it, and add it as a layer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from napari_epp.calibration import fit_bead
 from napari_epp.common import METADATA_KEY, Array, Progress, Steps
 from napari_epp.errors import InputError
 from napari_epp.psf import (
@@ -12,90 +14,143 @@ from napari_epp.psf import (
     BeadPsf,
     Measured,
     Microscope,
+    PsfModel,
     Spacing,
     Target,
+    finding,
     from_beads,
     fwhm,
     matched,
+    sampling_notice,
     sampling_warning,
 )
-from napari_epp.stacks import load
-from napari_epp.widgets.controls import Text, button, row
+from napari_epp.stacks import Image, Recipe, channels_of, fit_psfs, load, prepare
+from napari_epp.widgets.controls import AMBER, Form, Numbers, Section, Text, button, menu, row
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.image_form import ImageForm
-from napari_epp.widgets.layers.adding import keeping_selection
+from napari_epp.widgets.layers.adding import keeping_selection, origin
 from napari_epp.widgets.layers.geometry import lateral_placement
+from napari_epp.widgets.layers.labels import differing_parts
 from napari_epp.widgets.layers.opening import calibration
+from napari_epp.widgets.layers.reading import made_from, notes
+from napari_epp.widgets.optics.drawing import draw_psfs, widths
+from napari_epp.widgets.optics.form import PsfForm
+from napari_epp.widgets.optics.reading import LaterOptics
 from napari_epp.widgets.plot import Plot
-from napari_epp.widgets.psf_form import PsfForm
-from napari_epp.widgets.tasks import TaskPanel, in_one_step
+from napari_epp.widgets.shared import Shared
+from napari_epp.widgets.tasks import TaskPanel
 
 
 @dataclass(frozen=True)
 class Built:
+    """PSFs to show side by side, by title. The last is the one to use."""
+
     name: str
-    kernel: Array
+    kernels: dict[str, Array]
     spacing: Spacing
     notices: tuple[str, ...]
+    warning: str | None = None
 
 
 class PsfWidget(Dock):
+    title = "PSF"
+
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         self.tasks, self.image = TaskPanel(self.viewer), ImageForm(self.viewer)
         self.psf = PsfForm(self.viewer, self.tasks, self.image)
-        self.plot, self.widths, self.warning = Plot(self.viewer), Text(), Text()
-        self.show_button = button("Show", lambda: self.build(add=False))
+        self.channel = menu("Channel", self._channels, "Whose PSF to show.")
+        self.plot, self.widths, self.warning = (
+            Plot(self.viewer, "PSF", 280),
+            Text(),
+            Text(colour=AMBER),
+        )
+        self.show_button = button("Show", self.build, "Beside the fitted one, if Deblur has run.")
+        self.fit_button = button("Fit to image", self.fit, "Find the objective's real PSF.")
         self.add_button = button(
             "Add as layer", lambda: self.build(add=True), "Deblur can then use it."
         )
         self.beads_button = button(
-            "Distil from the beads in this image",
-            self.distil,
-            "Find, check, align and average them.",
+            "Distil the beads", self.distil, "Find, check, align and average them."
         )
-        buttons = row(self.show_button, self.add_button)
+        self.bead_fit_button = button(
+            "Distil and fit",
+            lambda: self.distil(fit=True),
+            "Also fit the microscope above to them, which gives a PSF without noise.",
+        )
+        self.diameter = Numbers(
+            "Bead (µm)", "too small to matter", "Its diameter, which the fit takes out.", unit="µm"
+        )
+        beads = row(self.beads_button, self.bead_fit_button)
+        self.beads = Section("From an image of beads", Form(self.diameter), beads)
         self.fill(
-            self.image,
-            self.psf,
-            buttons,
-            self.beads_button,
-            self.tasks,
-            self.plot,
-            self.widths,
-            self.warning,
-        )
+            self.image, self.psf, Form(self.channel),
+            row(self.show_button, self.fit_button, self.add_button), self.beads, self.psf.more,
+            self.tasks, self.widths, self.plot, self.warning,
+        )  # fmt: skip
+        self.psf.updated.connect(self._enable)
         self.image.follow_selection()
 
-    def build(self, add: bool) -> None:
+    def build(self, add: bool = False) -> None:
         def steps() -> Steps[Built]:
-            return _build(self.psf.models(), self.image.spacing(), 3 if self.image.is_volume else 2)
+            place, channel = self.channel.value
+            layers = self.image.layers[place : place + 1]
+            results = [x for layer in layers for x in made_from(layer, self.viewer, "restored")]
+            used = notes(results[0])["recipe"].psf if results else ()
+            spacing = self.image.images()[place].spacing if layers else self.image.spacing()
+            target = Target(3 if self.image.is_volume else 2, spacing)
+            return _build(self.psf.optics()[place], channel, target, used)
 
         self.tasks.start(steps, lambda built: self._show(built, add))
 
-    def distil(self) -> None:
+    def fit(self) -> None:
+        def steps() -> Steps[Built]:
+            place, channel = self.channel.value
+            return _fit(self.image.images()[place], self.psf.optics()[place], channel)
+
+        self.tasks.start(steps, self._show, self.image.layers)
+
+    def distil(self, fit: bool = False) -> None:
         layers = self.image.layers[:1]
 
-        def steps() -> Steps[BeadPsf]:
+        def steps() -> Steps[tuple[BeadPsf, Built]]:
             if self.image.first_layer().rgb or layers[0].ndim > 3:
                 raise InputError(
                     "Beads are found in one channel of a plane or a stack; split the layer."
                 )
-            image = self.image.images()[0]
-            return in_one_step(
-                lambda: from_beads(load(image.data, image.name)), "Finding the beads"
-            )
+            optics = self.psf.optics()[0] if fit else None
+            return _distil(self.image.images()[0], optics, self.diameter.number() or 0.0)
 
-        def show(beads: BeadPsf) -> str:
-            self._mark(layers[0], beads)
-            return self._show(
-                Built(layers[0].name, beads.array, self.image.spacing(), beads.notices), True
-            )
+        def show(done: tuple[BeadPsf, Built]) -> str:
+            self._mark(layers[0], done[0])
+            message = self._show(done[1], add=True)
+            shared = Shared.of(self.viewer)
+            shared.forget(("kind", "layer"), but=layers[0])
+            shared.enter([], {"kind": "layer", "layer": self.viewer.layers[-1]})
+            return f"{message} Deblur now uses this PSF."
 
         self.tasks.start(steps, show, layers)
 
+    def _channels(self) -> list[tuple[str, tuple[int, int]]]:
+        """Each with its layer's place, and its number within that layer."""
+        shared, layers = Shared.of(self.viewer), self.image.layers
+        found = []
+        for place, name in enumerate(differing_parts([layer.name for layer in layers])):
+            own = channels_of(shared.image(layers[place], typed_size=False))
+            for number, channel in enumerate(own):
+                found.append((name if len(own) == 1 else channel.label(number), (place, number)))
+        return found or [("", (0, 0))]
+
+    def _enable(self) -> None:
+        self.channel.reset_choices()
+        self.channel.visible = len(self.channel.choices) > 1
+        can_fit = bool(self.image.layers) and self.psf.is_microscope and self.image.is_volume
+        self.fit_button.enabled = self.bead_fit_button.enabled = can_fit
+
     def _mark(self, layer: Any, beads: BeadPsf) -> None:
         with keeping_selection(self.viewer):
+            for earlier in made_from(layer, self.viewer, "beads"):
+                self.viewer.layers.remove(earlier)
             self.viewer.add_points(
                 beads.positions[:, -2:],  # without z, so that they show on every plane
                 name=f"{layer.name} beads",
@@ -104,73 +159,90 @@ class PsfWidget(Dock):
                 size=3 * fwhm(beads.array)[-1],
                 face_color="transparent",
                 border_color=["lime" if verdict == USED else "red" for verdict in beads.verdicts],
+                metadata={METADATA_KEY: origin(layer, "beads")},
                 **lateral_placement(layer),
             )
 
-    def _show(self, built: Built, add: bool) -> str:
-        kernel, axes = built.kernel, "ZYX"[-built.kernel.ndim :]
-        is_calibrated = len(built.spacing or ()) >= kernel.ndim
-        steps = (
-            built.spacing[-kernel.ndim :]
-            if built.spacing and is_calibrated
-            else (1.0,) * kernel.ndim
-        )
-        unit = "µm" if is_calibrated else "px"
-        widths = zip(axes.lower(), fwhm(kernel), steps, strict=True)
-        self.widths.say("FWHM: " + ", ".join(f"{a} {w * s:.3g} {unit}" for a, w, s in widths))
-        self.warning.say(sampling_warning(kernel) or "", is_problem=True)
-        self._draw(kernel, steps, unit)
+    def _show(self, built: Built, add: bool = False) -> str:
+        kernel = list(built.kernels.values())[-1]
+        self.widths.say(widths(built.kernels, built.spacing))
+        self.warning.say(built.warning or "")
+        self.plot.draw(partial(draw_psfs, built.kernels, built.spacing))
+        if add:
+            self._add(built, kernel)
+        self.scroll_to(self.plot)
+        return " ".join(filter(None, built.notices))
+
+    def _add(self, built: Built, kernel: Array) -> None:
         # A scale in µm beside a stack that is in pixels would give the slider odd steps.
         stacks = (layer for layer in self.viewer.layers if min(layer.ndim, kernel.ndim) > 2)
         upsets_slider = any((layer.scale == 1).all() for layer in stacks)
-        if add:
-            with keeping_selection(self.viewer):
-                self.viewer.add_image(
-                    kernel,
-                    name=f"{built.name} PSF",
-                    rgb=False,
-                    colormap="magma",
-                    gamma=0.5,
-                    visible=not self.viewer.layers,
-                    metadata={
-                        METADATA_KEY: {"role": "PSF", "axes": axes, "spacing": built.spacing}
-                    },
-                    **calibration(axes, None if upsets_slider else built.spacing),
-                )
-        return " ".join(built.notices)
-
-    def _draw(self, kernel: Array, steps: tuple[float, ...], unit: str) -> None:
-        middle = [n // 2 for n in kernel.shape]
-        views = (
-            {"y": kernel}
-            if kernel.ndim == 2
-            else {"y": kernel[middle[0]], "z": kernel[:, middle[1]]}
-        )
-        shown = np.minimum(np.add(middle, 0.5), 4 * np.nan_to_num(fwhm(kernel)) + 1) * steps
-        for axes, (name, view) in zip(
-            self.plot.fresh_axes(1, len(views)), views.items(), strict=True
-        ):
-            axis = -2 if name == "y" else 0
-            height, width = view.shape[0] * steps[axis] / 2, view.shape[1] * steps[-1] / 2
-            # The square root brings out the faint rings and cones.
-            axes.imshow(
-                np.sqrt(np.maximum(view, 0)), cmap="magma", extent=(-width, width, height, -height)
+        axes = "ZYX"[-kernel.ndim :]
+        with keeping_selection(self.viewer):
+            self.viewer.add_image(
+                kernel,
+                name=f"{built.name} PSF",
+                rgb=False,
+                colormap="magma",
+                gamma=0.5,
+                visible=not self.viewer.layers,
+                metadata={METADATA_KEY: {"role": "PSF", "axes": axes, "spacing": built.spacing}},
+                **calibration(axes, None if upsets_slider else built.spacing),
             )
-            axes.set(
-                title=f"x{name} ({unit})",
-                xlim=(-shown[-1], shown[-1]),
-                ylim=(shown[axis], -shown[axis]),
-            )
-            axes.locator_params(axis="x", nbins=2)
-        self.plot.finish()
 
 
-def _build(models: Any, spacing: Spacing, ndim: int) -> Steps[Built]:
+def _build(
+    optics: LaterOptics, channel: int, target: Target, used: tuple[PsfModel, ...] = ()
+) -> Steps[Built]:
+    """`used` are the PSFs of the last run, one of which may be these optics after their fit."""
     yield Progress(0, "Building the PSF")
-    model = models()[0]
-    if isinstance(model, Microscope):
-        model, ndim = model.of_channel(0), 3 if len(spacing or ()) == 3 else ndim
+    if not (models := optics().models):
+        raise InputError("There is no image to estimate the blur from; open one, or give σ.")
+    model = models[channel % len(models)]
+    fitted = used[channel % len(used)] if used else None
+    if isinstance(fitted, Microscope) and fitted.nominal() == model:
+        model = fitted
+    return _built(model, target)
+
+
+def _built(model: PsfModel, target: Target) -> Built:
     if isinstance(model, Measured):
-        spacing, ndim = spacing or model.spacing, 3
-    psf = model.build(Target(ndim, spacing))
-    return Built(model.model, np.atleast_2d(matched(psf.array, 3)[0]), spacing, psf.notices)
+        target = replace(target, ndim=3, spacing=target.spacing or model.spacing)
+    psf = model.build(target)
+    kernel = np.atleast_2d(matched(psf.array, 3)[0])
+    if not isinstance(model, Microscope):
+        return Built(
+            model.model, {"": kernel}, target.spacing, psf.notices, sampling_warning(kernel)
+        )
+    kernels = {"": kernel}
+    if model.is_fitted:
+        kernels = {"nominal": model.nominal().build(target).array, "fitted": kernel}
+    warning = sampling_notice(model, target, kernel)
+    return Built(model.model, kernels, target.spacing, (finding(model), *psf.notices), warning)
+
+
+def _fit(image: Image, optics: LaterOptics, channel: int) -> Steps[Built]:
+    yield Progress(0, "Building the PSF")
+    plan = prepare(image, Recipe(psf=optics().models, axes=image.axes))
+    fitted = yield from fit_psfs(plan, image.data)
+    model = fitted.recipe.psf[channel % len(fitted.recipe.psf)]
+    target = Target(len(plan.layout.space), image.spacing, planes=plan.layout.frame_shape[0])
+    built = _built(model, target)
+    remarks = [notice for notice in fitted.notices if notice not in plan.notices]
+    return replace(built, notices=tuple(remarks) or built.notices)
+
+
+def _distil(
+    image: Image, optics: LaterOptics | None, diameter: float
+) -> Steps[tuple[BeadPsf, Built]]:
+    yield Progress(0, "Finding the beads")
+    beads = from_beads(load(image.data, image.name))
+    built = Built(image.name, {"": beads.array}, image.spacing, beads.notices)
+    if optics is None:
+        return beads, replace(built, warning=sampling_warning(beads.array))
+    model, spacing = optics().models[0], image.spacing or ()
+    if not isinstance(model, Microscope) or beads.array.ndim < 3 or len(spacing) < 3:
+        raise InputError("The fit needs a z stack of beads, its pixel size and z step, and optics.")
+    fitted = yield from fit_bead(beads.array, model, spacing=spacing, diameter=diameter)
+    kernels = {"beads": beads.array, "fitted": fitted.array(spacing)}
+    return beads, replace(built, kernels=kernels, notices=(*beads.notices, finding(fitted)))

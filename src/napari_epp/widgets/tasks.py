@@ -14,7 +14,7 @@ from psygnal import Signal
 
 from napari_epp.common import Progress, Steps, T
 from napari_epp.errors import InputError, describe
-from napari_epp.widgets.controls import Text, button, row
+from napari_epp.widgets.controls import Text, button, row, tighten
 
 REPORT_SECONDS = 0.1
 
@@ -37,7 +37,7 @@ class TaskPanel(Container):
         self.cancel_button = button("Cancel", lambda: self.cancel("Cancelled."))
         self._progress = row(self._bar, self.cancel_button)
         super().__init__(widgets=[self._progress, self.status], labels=False)
-        self.margins = (0, 0, 0, 0)
+        tighten(self)
         self._progress.visible, self._quiet = False, quiet
         self._stops: list[threading.Event] = []  # holds the current task's, if there is one
         self._layers: Collection[Any] = ()

@@ -5,9 +5,11 @@ from typing import Any
 from magicgui.widgets import Select
 
 from napari_epp.errors import InputError
-from napari_epp.widgets.layers.reading import image_layers, notes, source_of
+from napari_epp.widgets.layers.labels import short_labels
+from napari_epp.widgets.layers.reading import image_layers, made_from, notes, source_of
 
-BY_PRODUCTS = ("smooth", "correction", "preview", "residual", "wipe", "difference", "PSF")
+PASSING = ("wipe", "preview")
+BY_PRODUCTS = ("smooth", "correction", "uncertainty", "residual", "difference", "PSF", *PASSING)
 
 
 class LayerChoice(Select):
@@ -22,14 +24,16 @@ class LayerChoice(Select):
             choices=lambda _: self._entries(), tooltip="Click a layer to add or drop it."
         )
         self.native.setSelectionMode(self.native.SelectionMode.MultiSelection)
-        self.native.setFixedHeight(110)
+        self.native.setFixedHeight(92)
         viewer.layers.events.inserted.connect(self._on_inserted)
-        for layer in viewer.layers:
-            self._take_up(layer)
-        if (
-            len(selected := [layer for layer in self.choices if layer in viewer.layers.selection])
-            > 1
-        ):
+        selected = [layer for layer in self.choices if layer in viewer.layers.selection]
+        results = [x for x in self.choices if notes(x).get("role") == "restored"]
+        meant = [x for x in results if x in selected or source_of(x, viewer) in selected]
+        if len(selected) > 1 and (not meant or any(x in selected for x in meant)):
+            self.value = selected
+        elif results:
+            self.take_up((meant or results)[0])
+        else:
             self.value = selected
 
     def layers(self, least: int = 1, most: int | None = None) -> list[Any]:
@@ -42,18 +46,37 @@ class LayerChoice(Select):
             )
         return chosen
 
+    def labels(self, layers: list[Any]) -> list[str]:
+        return short_labels(self._viewer, layers)
+
+    def uncertainty_of(self, layer: Any) -> Any:
+        """The uncertainty layer that belongs to a restored one, if there is one."""
+        source, record = source_of(layer, self._viewer), notes(layer)
+        if source is None or record.get("role") != "restored":
+            return None
+        for band in made_from(source, self._viewer, "uncertainty"):
+            if all(notes(band).get(key) == record[key] for key in ("recipe", "corner")):
+                return band
+        return None
+
+    def take_up(self, layer: Any) -> None:
+        source = source_of(layer, self._viewer)
+        if {source, layer} <= set(self.choices) and notes(layer).get("role") not in BY_PRODUCTS:
+            related = [x for x in self.value if source_of(x, self._viewer) is source]
+            self.value = [source, *related, layer]
+
     def _entries(self) -> list[tuple[str, Any]]:
-        shown = (
-            x for x in image_layers(self._viewer) if notes(x).get("role") not in ("wipe", "preview")
-        )
-        return [(layer.name, layer) for layer in shown][::-1]
+        """Each image with its results; what is seldom compared comes last."""
+        shown = [x for x in image_layers(self._viewer) if notes(x).get("role") not in PASSING][::-1]
+        places = {layer: place for place, layer in enumerate(shown)}
+
+        def rank(layer: Any) -> tuple[bool, int]:
+            source = source_of(layer, self._viewer)
+            return notes(layer).get("role") in BY_PRODUCTS, places.get(source, places[layer])
+
+        shown.sort(key=rank)
+        return list(zip(short_labels(self._viewer, shown), shown, strict=True))
 
     def _on_inserted(self, event: Any) -> None:
         self.reset_choices()
-        self._take_up(event.value)
-
-    def _take_up(self, layer: Any) -> None:
-        source = source_of(layer, self._viewer)
-        if source in self.choices and notes(layer).get("role") not in BY_PRODUCTS:
-            related = [x for x in self.value if source_of(x, self._viewer) is source]
-            self.value = [source, *related, layer]
+        self.take_up(event.value)

@@ -1,118 +1,165 @@
-"""Line profiles and power spectra of the plane on show."""
+"""Line profiles and power spectra of the plane that is in view."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from napari import layers as layer_types
-from qtpy.QtCore import QTimer
+from superqt.utils import qdebounced
 
-from napari_epp.analysis import Profile, line_profile, radial_spectrum
-from napari_epp.common import Array, Steps
+from napari_epp.analysis import Profile, radial_spectrum
+from napari_epp.common import METADATA_KEY, Array, Steps
 from napari_epp.errors import InputError
 from napari_epp.widgets.compare.choice import LayerChoice
-from napari_epp.widgets.controls import Section, Text, button, row
-from napari_epp.widgets.layers.geometry import chosen_shape, in_world, lateral_placement
-from napari_epp.widgets.layers.planes import LARGEST_SIDE, grey, lateral_spacing, shown_plane
+from napari_epp.widgets.compare.profiles import (
+    describe_widths,
+    draw_profiles,
+    is_along_z,
+    measure,
+    width_field,
+)
+from napari_epp.widgets.controls import Form, Section, Text, button, row
+from napari_epp.widgets.layers.geometry import (
+    lateral_placement,
+    placement,
+    shown_axes,
+    to_data,
+    to_world,
+)
+from napari_epp.widgets.layers.planes import grey, middle, shown_plane, shown_spacing
 from napari_epp.widgets.plot import Plot, curve
+from napari_epp.widgets.shared import Shared
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
 
-MOST_WIDTHS = 6
+SETTLING_MS = 50
+DRAW_A_LINE = "Drag across the image to draw a line."
 
 
 class Curves(Section):
     def __init__(self, viewer: Any, choice: LayerChoice) -> None:
         self._viewer, self._choice = viewer, choice
         self._lines: Any = None  # the shapes layer that the profile follows
-        self.tasks, self.plot, self.widths = TaskPanel(viewer, quiet=True), Plot(viewer), Text()
+        self.tasks, self.widths = TaskPanel(viewer, quiet=True), Text()
+        self.plot, self.line_width = Plot(viewer, "plot"), width_field()
         self.profile_button = button(
-            "Line profile", self.follow_line, "Along a line that you draw."
+            "Line profile", self.follow_line, "Along a line that you draw, in xy, xz or yz."
         )
         self.spectra_button = button(
             "Power spectra", self.spectra, "How much detail there is at each scale."
         )
         buttons = row(self.profile_button, self.spectra_button)
-        super().__init__("Profiles and spectra", buttons, self.tasks, self.plot, self.widths)
-        self._timer = QTimer(self.native, singleShot=True, interval=50)
-        self._timer.timeout.connect(self._profile)
-        viewer.dims.events.point.connect(self._refresh)
-        choice.changed.connect(self._refresh)
+        parts = buttons, Form(self.line_width), self.tasks, self.widths, self.plot
+        super().__init__("Profiles and spectra", *parts)
+        self._profile_soon = qdebounced(self._profile, timeout=SETTLING_MS, parent=self.native)
+        for event in (viewer.dims.events.point, viewer.dims.events.order, viewer.layers.events):
+            event.connect(self._on_viewer_changed)
+        for field in (choice, self.line_width):
+            field.changed.connect(self.refresh)
 
     def follow_line(self) -> None:
-        """Use the top layer that holds a line, or add one to draw in."""
-        shapes = (x for x in reversed(self._viewer.layers) if isinstance(x, layer_types.Shapes))
-        lines = next((x for x in shapes if "line" in x.shape_type or x is self._lines), None)
+        """Use the top layer that holds a line in this view, or add one to draw in."""
+        viewer = self._viewer
+        shapes = (x for x in reversed(viewer.layers) if isinstance(x, layer_types.Shapes))
+        shown = [x for x in shapes if min(viewer.dims.displayed) >= viewer.dims.ndim - x.ndim]
+        lines = next((x for x in shown if self._line_in(x) is not None or x is self._lines), None)
         if lines is None and (chosen := self._choice.value):
-            lines = self._viewer.add_shapes(
-                name="profile line", ndim=2, edge_color="yellow", **lateral_placement(chosen[0])
+            # A line in xy lies over every plane, so that it can be followed through the stack.
+            is_flat = min(viewer.dims.displayed) >= viewer.dims.ndim - 2
+            lines = viewer.add_shapes(
+                name="profile line",
+                ndim=2 if is_flat else chosen[0].ndim,
+                edge_color="yellow",
+                opacity=0.5,
+                metadata={METADATA_KEY: {"role": "line"}},
+                **(lateral_placement(chosen[0]) if is_flat else placement(chosen[0])),
             )
-            lines.mode = "add_line"
-        if lines is not None:
-            lines.events.data.connect(self._refresh)
         self._lines = lines
-        if lines is None or "line" in lines.shape_type:
-            self._profile()
-        else:
-            self.tasks.status.say("Drag across the image to draw a line.")
+        if lines is not None and self._line_in(lines) is None:
+            viewer.layers.selection.active, lines.visible, lines.mode = lines, True, "add_line"
+        self._profile()
 
     def spectra(self) -> None:
         self._lines = None
 
-        def steps() -> Steps[tuple[list[str], str, list[tuple[Array, Array]]]]:
+        def steps() -> Steps[Any]:
             layers = self._choice.layers()
-            names, (spacings, unit) = [layer.name for layer in layers], lateral_spacing(layers)
-            planes = [shown_plane(self._viewer, layer, LARGEST_SIDE) for layer in layers]
+            labels, (spacings, unit) = (
+                self._choice.labels(layers),
+                shown_spacing(self._viewer, layers),
+            )
+            planes = [middle(shown_plane(self._viewer, layer)) for layer in layers]
+
+            def drawing() -> Any:
+                spectra = list(map(radial_spectrum, map(grey, planes), spacings))
+                return partial(_draw_spectra, labels, spectra, unit)
+
+            return in_one_step(drawing, "Measuring")
+
+        self.widths.say("")
+        self.tasks.start(steps, self.plot.draw)
+
+    def refresh(self) -> None:
+        if self._lines in self._viewer.layers:
+            self._profile_soon()
+
+    def _on_viewer_changed(self, event: Any) -> None:
+        if event.type in ("point", "order", "data", "inserted", "removed"):
+            self.refresh()
+
+    def _line_in(self, shapes: Any) -> Array | None:
+        """The ends of the selected or latest line that lies in the plane in view."""
+        dims = self._viewer.dims
+        lines = [i for i, kind in enumerate(shapes.shape_type) if kind == "line"]
+        for index in sorted(lines, key=lambda i: (i in shapes.selected_data, i), reverse=True):
+            ends = np.array([to_world(self._viewer, shapes, end) for end in shapes.data[index]])
+            hidden = list(dims.not_displayed)
+            if np.allclose(ends[0, hidden], ends[1, hidden]) and not np.allclose(*ends):
+                ends[:, hidden] = np.array(dims.point)[hidden]
+                return ends
+        return None
+
+    def _profile(self) -> None:
+        viewer = self._viewer
+        line = self._line_in(self._lines) if self._lines in viewer.layers else None
+        if line is None and self._choice.value:
+            self.tasks.cancel("")
+            self.tasks.status.say(DRAW_A_LINE)
+            return
+
+        def steps() -> Steps[tuple[list[str], list[Profile], str, bool]]:
+            layers = self._choice.layers()
+            if line is None or viewer.dims.ndisplay != 2:
+                raise InputError("A profile needs a 2D view; switch back to that.")
+            spacings, unit = shown_spacing(viewer, layers)
+            views = [list(shown_axes(viewer, layer)) for layer in layers]
+            ends = [
+                np.array([to_data(viewer, layer, end)[axes] for end in line])
+                for layer, axes in zip(layers, views, strict=True)
+            ]
+            planes = [shown_plane(viewer, layer) for layer in layers]
+            bands = [x and shown_plane(viewer, x) for x in map(self._choice.uncertainty_of, layers)]
+            letters = "".join(Shared.of(viewer).image(layers[0]).axes[axis] for axis in views[0])
+            labels, is_axial = (
+                self._choice.labels(layers),
+                is_along_z(letters, ends[0], spacings[0]),
+            )
+            each = partial(measure, width=self.line_width.value)
             return in_one_step(
-                lambda: (names, unit, list(map(radial_spectrum, map(grey, planes), spacings))),
+                lambda: (labels, list(map(each, planes, bands, ends, spacings)), unit, is_axial),
                 "Measuring",
             )
 
-        self.tasks.start(steps, lambda done: self._draw_spectra(*done))
+        self.tasks.start(steps, lambda done: self._show(*done))
 
-    def _refresh(self, _event: Any = None) -> None:
-        if self._lines in self._viewer.layers and "line" in self._lines.shape_type:
-            self._timer.start()
-
-    def _profile(self) -> None:
-        def steps() -> Steps[tuple[list[str], str, list[Profile]]]:
-            layers = self._choice.layers()
-            names, (spacings, unit) = [layer.name for layer in layers], lateral_spacing(layers)
-            line = [
-                in_world(self._viewer, self._lines, v) for v in chosen_shape(self._lines, "line")
-            ]
-            ends = [np.array([layer.world_to_data(end)[-2:] for end in line]) for layer in layers]
-            planes = [shown_plane(self._viewer, layer) for layer in layers]
-            return in_one_step(
-                lambda: (names, unit, list(map(_along, planes, ends, spacings))), "Measuring"
-            )
-
-        self.tasks.start(steps, lambda done: self._draw_profiles(*done))
-
-    def _draw_profiles(self, names: list[str], unit: str, profiles: list[Profile]) -> None:
-        (axes,), lines = self.plot.fresh_axes(), []
-        for number, (name, profile) in enumerate(zip(names, profiles, strict=True)):
-            colour = curve(axes, profile.distance, profile.values, name, number)
-            axes.scatter(profile.distance[profile.peaks], profile.values[profile.peaks], 10, colour)
-            widths = ", ".join(f"{width:.3g}" for width in profile.widths[:MOST_WIDTHS])
-            lines.append(f"{name}: FWHM {widths} {unit}" if widths else f"{name}: no peak")
-        axes.set(xlabel=f"Distance ({unit})", ylabel="Intensity")
-        self.plot.finish()
-        self.widths.say("\n".join(lines))
-
-    def _draw_spectra(
-        self, names: list[str], unit: str, spectra: list[tuple[Array, Array]]
-    ) -> None:
-        (axes,) = self.plot.fresh_axes()
-        for number, (name, (frequency, power)) in enumerate(zip(names, spectra, strict=True)):
-            curve(axes, frequency, np.maximum(power, 1e-12 * power.max() or 1e-30), name, number)
-        axes.set(xlabel=f"Frequency (1/{unit})", ylabel="Power", yscale="log")
-        self.plot.finish()
-        self.widths.say("")
+    def _show(self, labels: list[str], profiles: list[Profile], unit: str, is_axial: bool) -> None:
+        self.plot.draw(partial(draw_profiles, labels, profiles, f"Distance ({unit})"))
+        self.widths.say(describe_widths(labels, profiles, unit, is_axial))
 
 
-def _along(plane: Any, ends: Array, spacing: tuple[float, ...]) -> Profile:
-    """Only the line's surroundings are read, as the plane may be huge."""
-    first = np.clip(np.floor(ends.min(axis=0)), 0, plane.shape[:2]).astype(int)
-    end = np.clip(np.ceil(ends.max(axis=0)) + 1, 0, plane.shape[:2]).astype(int)
-    if (end <= first).any():
-        raise InputError("The line misses one of the chosen layers; draw it across them all.")
-    return line_profile(grey(plane[tuple(map(slice, first, end))]), ends - first, spacing)
+def _draw_spectra(
+    labels: list[str], spectra: list[tuple[Array, Array]], unit: str, figure: Any
+) -> None:
+    axes = figure.subplots()
+    for number, (label, (frequency, power)) in enumerate(zip(labels, spectra, strict=True)):
+        curve(axes, frequency, np.maximum(power, 1e-12 * power.max() or 1e-30), label, number)
+    axes.set(xlabel=f"Frequency (1/{unit})", ylabel="Power", yscale="log")

@@ -12,7 +12,8 @@ from napari_epp.stacks import map_frames
 from napari_epp.widgets.compare.choice import LayerChoice
 from napari_epp.widgets.compare.results import Deblurred, chosen_result
 from napari_epp.widgets.controls import Form, Section, button, row, sharpness
-from napari_epp.widgets.layers.adding import Picture, add_over
+from napari_epp.widgets.layers.adding import add_over
+from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.tasks import TaskPanel
 
 METHODS = {
@@ -51,7 +52,6 @@ class Rivals(Section):
                 picture,
                 name,
                 result.corner,
-                axes=result.image.axes,
                 settings=settings,
             )
 
@@ -68,4 +68,4 @@ def _steps(
     result: Deblurred, method: Callable[[Array, Array], Steps[Array]]
 ) -> Steps[tuple[Deblurred, Picture]]:
     pixels = yield from map_frames(result.plan(), result.image.data, method)
-    return result, Picture.of(pixels, result.image.axes.endswith("S"))
+    return result, Picture.of(pixels, result.image.axes.endswith("S"), axes=result.image.axes)

@@ -11,8 +11,10 @@ from napari_epp.psf import PsfModel
 from napari_epp.stacks import Image, Recipe, map_frames, prepare
 from napari_epp.widgets.controls import Form, Section, button, menu, spin
 from napari_epp.widgets.image_form import ImageForm
-from napari_epp.widgets.layers.adding import Picture, add_over
-from napari_epp.widgets.psf_form import LaterModels, PsfForm
+from napari_epp.widgets.layers.adding import add_over
+from napari_epp.widgets.layers.contrast import Picture
+from napari_epp.widgets.optics.form import PsfForm
+from napari_epp.widgets.optics.reading import LaterOptics
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
 
 
@@ -46,7 +48,9 @@ class Simulation(Section):
         )
 
         def steps() -> Steps[tuple[Image, PsfModel, Picture]]:
-            return _steps(self.image.images()[0], self.psf.models(), lambda x: add(x, amount, rng))
+            return _steps(
+                self.image.images()[0], self.psf.optics()[0], lambda x: add(x, amount, rng)
+            )
 
         def show(done: tuple[Image, PsfModel, Picture]) -> str:
             image, model, picture = done
@@ -55,9 +59,8 @@ class Simulation(Section):
                 layers[0],
                 picture,
                 "blurred",
-                axes=image.axes,
                 psf=model,
-                spacing=image.spacing,
+                path=None,
             )
             self._viewer.layers.selection.active = layer
             return f"Now deblur {layer.name}, and measure with {image.name} as the reference."
@@ -70,11 +73,11 @@ class Simulation(Section):
 
 
 def _steps(
-    image: Image, models: LaterModels, add_noise: Callable[[Array], Array]
+    image: Image, optics: LaterOptics, add_noise: Callable[[Array], Array]
 ) -> Steps[tuple[Image, PsfModel, Picture]]:
     def one(volume: Array, kernel: Array) -> Steps[Array]:
         return in_one_step(lambda: add_noise(blurred(volume, kernel)), "Blurring")
 
-    plan = prepare(image, Recipe(psf=models()))
+    plan = prepare(image, Recipe(psf=optics().models))
     pixels = yield from map_frames(plan, image.data, one)
-    return image, plan.recipe.psf[0], Picture.of(pixels, image.axes.endswith("S"))
+    return image, plan.recipe.psf[0], Picture.of(pixels, image.axes.endswith("S"), axes=image.axes)

@@ -7,15 +7,15 @@ import numpy as np
 from magicgui.widgets import Table
 from qtpy.QtWidgets import QStyledItemDelegate
 
-from napari_epp.analysis import against_reference, noise_level, resolution
+from napari_epp.analysis import against_reference, clearest_objects, noise_level
 from napari_epp.common import Progress, Steps
 from napari_epp.files import write_csv
 from napari_epp.stacks import load
 from napari_epp.widgets.compare.choice import LayerChoice
-from napari_epp.widgets.controls import Form, Section, ask_path, button, menu, row
+from napari_epp.widgets.controls import Form, Section, ask_to_save, button, menu, row
 from napari_epp.widgets.layers.geometry import shared_region
-from napari_epp.widgets.layers.planes import LARGEST_SIDE, grey, lateral_spacing, shown_plane
-from napari_epp.widgets.layers.reading import image_layers
+from napari_epp.widgets.layers.planes import grey, shown_middles, shown_spacing
+from napari_epp.widgets.layers.reading import image_layers, notes
 from napari_epp.widgets.tasks import TaskPanel
 
 Rows = dict[str, dict[str, float]]
@@ -29,7 +29,7 @@ class Measurements(Section):
         self.measure_button = button("Measure", self.measure)
         self.export_button = button(
             "Export CSV…",
-            lambda: ask_path(self, "Export", "CSV (*.csv)", self.export, "measurements.csv"),
+            lambda: ask_to_save(self, "measurements", {"Table (*.csv)": ".csv"}, self.export),
         )
         self.table = Table()
         self.table.read_only = True
@@ -45,11 +45,14 @@ class Measurements(Section):
     def measure(self) -> None:
         def steps() -> Steps[Rows]:
             layers, reference = self._choice.layers(), self.reference.value
+            named = dict(zip(self._choice.labels(layers), layers, strict=True))
             if reference:
-                return _against({x.name: (*shared_region(x, reference)[:2], x.rgb) for x in layers})
-            spacings, unit = lateral_spacing(layers)
-            planes = {x.name: shown_plane(self._viewer, x, LARGEST_SIDE) for x in layers}
-            return _alone(planes, spacings, unit)
+                pairs = {n: (*shared_region([x, reference])[0], x.rgb) for n, x in named.items()}
+                return _against(pairs)
+            (spacing, *_), unit = shown_spacing(self._viewer, layers)
+            planes = dict(zip(named, shown_middles(self._viewer, layers), strict=True))
+            raw = next((n for n, x in named.items() if "role" not in notes(x)), next(iter(named)))
+            return _alone(planes, raw, spacing, unit)
 
         self._tasks.start(steps, self._show, self._choice.value)
 
@@ -64,17 +67,21 @@ class Measurements(Section):
     def _show(self, rows: Rows) -> None:
         self.rows = rows
         self.table.value = {
-            "data": [[f"{value:.4g}" for value in row.values()] for row in rows.values()],
+            "data": [
+                [f"{value:.4g}".replace("nan", "none") for value in row.values()]
+                for row in rows.values()
+            ],
             "index": list(rows),
             "columns": list(next(iter(rows.values()))),
         }
         self.table.native.resizeColumnsToContents()
-        self.table.native.verticalHeader().setMaximumWidth(125)
+        self.table.native.verticalHeader().setMaximumWidth(140)
         self.table.native.setFixedHeight(45 + 31 * min(len(rows), 8))
         self.export_button.enabled = self.table.visible = True
 
     def _references(self) -> list[tuple[str, Any]]:
-        return [("none", ""), *((layer.name, layer) for layer in image_layers(self._viewer))]
+        layers = image_layers(self._viewer)
+        return [("none", ""), *zip(self._choice.labels(layers), layers, strict=True)]
 
 
 def _against(pairs: dict[str, tuple[Any, Any, bool]]) -> Steps[Rows]:
@@ -88,13 +95,16 @@ def _against(pairs: dict[str, tuple[Any, Any, bool]]) -> Steps[Rows]:
     return rows
 
 
-def _alone(planes: dict[str, Any], spacings: list[tuple[float, ...]], unit: str) -> Steps[Rows]:
+def _alone(planes: dict[str, Any], raw: str, spacing: tuple[float, ...], unit: str) -> Steps[Rows]:
+    """All are measured on the objects of the raw image, so that grain cannot pass for detail."""
+    yield Progress(0, "Measuring")
+    objects = clearest_objects(grey(planes[raw]))
     rows: Rows = {}
-    for (name, plane), spacing in zip(planes.items(), spacings, strict=True):
+    for name, plane in planes.items():
         yield Progress(len(rows) / len(planes), "Measuring")
         pixels = grey(plane)
         rows[name] = {
-            f"Resolution ({unit})": resolution(pixels) * spacing[-1],
-            "Noise": noise_level(pixels),
+            f"FWHM ({unit})": objects.width_in(pixels, spacing),
+            "Noise": noise_level(pixels, max(round(4 * objects.scale), 8)),
         }
     return rows

@@ -3,23 +3,25 @@
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import FloatSlider
+from magicgui.widgets import Container, FloatSlider
 from napari.experimental import link_layers, unlink_layers
-from qtpy.QtCore import QTimer
+from superqt.utils import qdebounced
 
 from napari_epp.common import Steps
 from napari_epp.stacks import sliceable_lazily
 from napari_epp.widgets.compare.choice import LayerChoice
-from napari_epp.widgets.controls import Form, Section, button, row
-from napari_epp.widgets.layers.adding import Picture, add_over
+from napari_epp.widgets.controls import Form, button, row, tighten
+from napari_epp.widgets.layers.adding import add_over
+from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import shared_region
 from napari_epp.widgets.layers.reading import source_of
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
 
 LINKED = ("contrast_limits", "gamma")
+LONGEST_SHOWN = 30  # letters; napari writes a layer's whole name over it, or none
 
 
-class Views(Section):
+class Views(Container):
     def __init__(self, viewer: Any, choice: LayerChoice, tasks: TaskPanel) -> None:
         self._viewer, self._choice, self._tasks = viewer, choice, tasks
         self._looks: dict[Any, dict[str, Any]] = {}  # what to put back
@@ -39,9 +41,9 @@ class Views(Section):
             label="Divider", min=0, max=1, value=0.5, step=0.005, readout=False
         )
         buttons = row(self.side_button, self.wipe_button, self.difference_button)
-        super().__init__("View", buttons, Form(self.divider), self.normal_button)
-        self._later = QTimer(self.native, singleShot=True)
-        self._later.timeout.connect(self.restore)
+        super().__init__(widgets=[buttons, Form(self.divider), self.normal_button], labels=False)
+        tighten(self)
+        self._restore_soon = qdebounced(self.restore, timeout=0, parent=self.native)
         self.divider.changed.connect(self._move_divider)
         viewer.layers.events.removed.connect(self._on_layer_removed)
         self.restore()
@@ -51,15 +53,13 @@ class Views(Section):
         self.restore()
         self._show_only(layers)
         grid = self._viewer.canvas.grid
-        grid.stride, grid.shape, grid.enabled = (
-            1,
-            (-1, -1 if len(layers) > 3 else len(layers)),
-            True,
-        )
-        for layer in layers:
-            layer.name_overlay.visible, layer.name_overlay.font_size = True, 9
+        grid.stride, grid.shape = 1, (-1, -1 if len(layers) > 3 else len(layers))
+        grid.enabled = True
+        if all(len(layer.name) <= LONGEST_SHOWN for layer in layers):
+            for layer in layers:
+                layer.name_overlay.visible, layer.name_overlay.font_size = True, 9
         self._viewer.reset_view()
-        return ""
+        return f"From the left: {', '.join(self._choice.labels(layers))}."
 
     def wipe(self) -> str:
         left, right = self._choice.layers(2, 2)
@@ -69,12 +69,12 @@ class Views(Section):
         layer.blending = "translucent_no_depth"
         self._show_only([layer, right])
         self.wipe_layer, self.divider.visible = layer, True
-        return f"Left: {left.name}. Right: {right.name}."
+        return "Left: {}. Right: {}.".format(*self._choice.labels([left, right]))
 
     def difference(self) -> None:
         def steps() -> Steps[tuple[Any, ...]]:
             lower, upper = self._choice.layers(2, 2)
-            first, second, corner = shared_region(upper, lower)
+            (first, second), corner = shared_region([upper, lower])
 
             def subtract() -> tuple[Any, ...]:
                 exact = np.result_type(first.dtype, second.dtype, np.float32)
@@ -87,7 +87,9 @@ class Views(Section):
             upper, lower, picture, corner = done
             self.restore()
             add_over(self._viewer, upper, picture, "difference", corner)
-            return f"Red is where {upper.name} is brighter than {lower.name}."
+            return "Red is where {} is brighter than {}.".format(
+                *self._choice.labels([upper, lower])
+            )
 
         self._tasks.start(steps, show, self._choice.value)
 
@@ -126,7 +128,7 @@ class Views(Section):
     def _on_layer_removed(self, event: Any) -> None:
         self._looks.pop(event.value, None)
         if event.value in self._linked:
-            self._later.start(0)  # the layer list must not change while napari goes through it
+            self._restore_soon()  # the layer list must not change while napari goes through it
 
 
 def _left_part(layer: Any, share: float) -> Any:

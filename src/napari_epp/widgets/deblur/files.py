@@ -19,7 +19,7 @@ from napari_epp.files import (
     save_recipe,
 )
 from napari_epp.stacks import Recipe
-from napari_epp.widgets.controls import Form, Section, ask_path, button, menu, row
+from napari_epp.widgets.controls import Form, Section, ask_to_open, ask_to_save, button, menu, row
 from napari_epp.widgets.layers.opening import add_channels, read_channels
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
 
@@ -33,11 +33,14 @@ class FileTools:
         self,
         viewer: Any,
         tasks: TaskPanel,
-        recipe: Callable[[], Callable[[], Recipe]],
+        recipe: Callable[[bool], Callable[[], Recipe]],
         adopt: Callable[[Recipe], None],
         memory: Any,
     ) -> None:
-        """`recipe` reads the form and returns what finishes the recipe in a worker."""
+        """`recipe` reads the form and returns what finishes the recipe in a worker.
+
+        Its argument says whether the recipe is for other files, which may bring their own optics.
+        """
         self._viewer, self._tasks, self._recipe, self._adopt, self._memory = (
             viewer,
             tasks,
@@ -50,22 +53,24 @@ class FileTools:
         )
         opening = button(
             "Open image…",
-            lambda: ask_path(tasks, "Open image", IMAGES, self.open_image),
+            lambda: ask_to_open(tasks, "Open image", IMAGES, self.open_image),
             "With its pixel size, channels and optics.",
         )
         loading = button(
-            "Load recipe…", lambda: ask_path(tasks, "Load recipe", RECIPES, self.load_recipe)
+            "Load recipe…", lambda: ask_to_open(tasks, "Load recipe", RECIPES, self.load_recipe)
         )
         saving = button(
             "Save recipe…",
-            lambda: ask_path(tasks, "Save recipe", RECIPES, self.save_recipe, "recipe.json"),
+            lambda: ask_to_save(tasks, "recipe", {"Recipe (*.json)": ".json"}, self.save_recipe),
             "The PSF and settings, for later, for the command line or for Python.",
         )
         self.files = Section("Files and recipes", opening, Form(self.series), row(loading, saving))
 
         self.inputs = FileEdit(mode="d", label="From")
         self.outputs = FileEdit(mode="d", label="To")
-        self.format = menu("Format", {"OME-TIFF": ".ome.tif", "OME-Zarr": ".ome.zarr"})
+        self.format = menu(
+            "Format", {"OME-TIFF": ".ome.tif", "OME-Zarr": ".ome.zarr", "TIFF for Fiji": ".tif"}
+        )
         self.components = CheckBox(text="Also write smooth and correction")
         self.overwrite = CheckBox(text="Replace existing outputs")
         self.run_button = button(
@@ -88,7 +93,7 @@ class FileTools:
 
     def save_recipe(self, path: Path) -> None:
         def steps() -> Steps[None]:
-            recipe = self._recipe()  # the dialog has asked about replacing the file
+            recipe = self._recipe(False)  # the dialog has asked about replacing the file
             return in_one_step(lambda: save_recipe(recipe(), path, overwrite=True), "Saving")
 
         self._tasks.start(steps, lambda _: f"Saved {path.name}.")
@@ -100,11 +105,12 @@ class FileTools:
             how = FileOptions(
                 series=self.series.value or None,
                 components=self.components.value,
+                imagej=self.format.value == ".tif",
                 overwrite=self.overwrite.value,
                 memory=self._memory.value or None,
             )
             return _run(
-                self.inputs.value, self.outputs.value, self.format.value, self._recipe(), how
+                self.inputs.value, self.outputs.value, self.format.value, self._recipe(True), how
             )
 
         self._tasks.start(steps, _summary)

@@ -1,38 +1,45 @@
-"""The live preview: one layer that follows the settings and the view."""
+"""The live preview: a layer over each selected one, which follows the settings and the view."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
-from qtpy.QtCore import QTimer
+from superqt.utils import qdebounced
 
-from napari_epp.common import Steps
+from napari_epp.common import Progress, Steps, named, share
 from napari_epp.stacks import Glimpse, Previewer
 from napari_epp.widgets.controls import button
 from napari_epp.widgets.deblur.jobs import Job
-from napari_epp.widgets.layers.adding import Picture, add_over, keeping_selection
-from napari_epp.widgets.layers.geometry import shown_point, visible_box
-from napari_epp.widgets.layers.reading import source_of
+from napari_epp.widgets.layers.adding import add_over, keeping_selection
+from napari_epp.widgets.layers.contrast import Picture
+from napari_epp.widgets.layers.geometry import shown_axes, visible_box
 from napari_epp.widgets.tasks import TaskPanel
 
 SETTLING_MS = 40
+ROUGH = "A rough first look. Refining"
+
+Shown: TypeAlias = list[tuple[Glimpse, Picture]]
 
 
 class Preview:
-    def __init__(self, viewer: Any, job: Callable[[], Job]) -> None:
-        self._viewer, self._job = viewer, job
-        self.layer: Any = None
+    """A volume takes seconds, so each new view of one starts with a rough version."""
+
+    def __init__(self, viewer: Any, jobs: Callable[[], list[Job]]) -> None:
+        self._viewer, self._jobs = viewer, jobs
+        self.layers: dict[Any, Any] = {}  # by their source
+        self._previewers: dict[Any, Previewer] = {}
+        self._views: list[Any] = []  # that are on show
         self.tasks = TaskPanel(viewer, quiet=True)
         self.button = button(
             "Preview", lambda: self.set_on(not self.is_on), "Deblur what is in view, live."
         )
         self.button.native.setCheckable(True)
-        self.is_on, self._previewer = False, Previewer()
-        self._timer = QTimer(self.button.native, singleShot=True, interval=SETTLING_MS)
-        self._timer.timeout.connect(self._start)
+        self.is_on = False
+        self._start_soon = qdebounced(self._start, timeout=SETTLING_MS, parent=self.button.native)
+        self._stop_soon = qdebounced(self._stop, timeout=0, parent=self.button.native)
         camera, dims = viewer.scene.camera.events, viewer.dims.events
         for event in (camera.center, camera.zoom, dims.point, dims.ndisplay, dims.order):
             event.connect(self.refresh)
-        viewer.layers.events.removed.connect(self._on_layer_removed)
+        viewer.layers.events.connect(self._on_layers_changed)
 
     def set_on(self, is_on: bool) -> None:
         self.is_on = is_on
@@ -40,53 +47,82 @@ class Preview:
         if is_on:
             self.refresh()
             return
-        self._timer.stop()
+        self._start_soon.cancel()
         self.tasks.cancel("")
         self.tasks.status.say("")
-        self._previewer = Previewer()  # its estimates hold on to the image
-        self._remove_layer()
+        self._keep_only([])
 
     def refresh(self, _event: Any = None) -> None:
         """Drop the run in hand, and start a new one once things have settled."""
         if self.is_on:
             self.tasks.cancel(self.tasks.status.value)
-            self._timer.start()
+            self._start_soon()
 
-    def _start(self) -> None:
-        def steps() -> Steps[tuple[Job, Glimpse, Picture]]:
-            job = self._job()
-            view = shown_point(self._viewer, job.layer), *visible_box(self._viewer, job.layer)
-            return _steps(self._previewer, job, view)
+    def _stop(self) -> None:
+        self.set_on(False)
+
+    def _start(self, is_refining: bool = False) -> None:
+        def steps() -> Steps[tuple[list[Job], list[Any], bool, Shown]]:
+            jobs = self._jobs()
+            self._keep_only([job.layer for job in jobs])
+            views = [visible_box(self._viewer, job.layer) for job in jobs]
+            is_rough = not is_refining and views != self._views and "Z" in jobs[0].image.axes
+            previewers = [self._previewers.setdefault(job.layer, Previewer()) for job in jobs]
+            return _steps(previewers, jobs, views, is_rough, is_refining)
 
         self.tasks.start(steps, lambda done: self._show(*done))
 
-    def _show(self, job: Job, glimpse: Glimpse, picture: Picture) -> str:
-        source = job.layer
-        if self.layer is not None and source_of(self.layer, self._viewer) is not source:
-            self._remove_layer()
-        self.layer = add_over(
-            self._viewer, source, picture, "preview", glimpse.corner, earlier=self.layer
+    def _show(self, jobs: list[Job], views: list[Any], is_rough: bool, shown: Shown) -> str:
+        for number, (job, (glimpse, picture)) in enumerate(zip(jobs, shown, strict=True)):
+            source, earlier = job.layer, self.layers.get(job.layer)
+            self.layers[source] = layer = add_over(
+                self._viewer, source, picture, "preview", glimpse.corner, earlier=earlier
+            )
+            # The lowest has to hide what they all stand in for, and the others add to it.
+            layer.blending = source.blending if number else "translucent_no_depth"
+        self._views = views
+        if is_rough:
+            self._start(is_refining=True)
+            return f"{ROUGH}…"
+        height, width = (
+            shown[0][0].pixels.shape[a] for a in shown_axes(self._viewer, jobs[0].layer)
         )
-        self.layer.blending = "translucent_no_depth"  # it has to hide what it stands in for
-        height, width = glimpse.pixels.shape[source.ndim - 2 : source.ndim]
-        return " ".join((f"Preview of {width} × {height} pixels.", *glimpse.notices))
+        notices = dict.fromkeys(notice for glimpse, _ in shown for notice in glimpse.notices)
+        return " ".join((f"Preview of {width} × {height} pixels.", *notices))
 
-    def _remove_layer(self) -> None:
-        layer, self.layer = self.layer, None
-        if layer is not None:
-            with keeping_selection(self._viewer):
-                self._viewer.layers.remove(layer)
+    def _keep_only(self, sources: list[Any]) -> None:
+        """A previewer holds on to its image, so it goes with its layer."""
+        self._previewers = {s: one for s, one in self._previewers.items() if s in sources}
+        for source in [source for source in self.layers if source not in sources]:
+            layer, self._views = self.layers.pop(source), []
+            if layer in self._viewer.layers:
+                with keeping_selection(self._viewer):
+                    self._viewer.layers.remove(layer)
 
-    def _on_layer_removed(self, event: Any) -> None:
-        if event.value is self.layer:
-            self.layer = None
-            self.set_on(False)
-        else:
+    def _on_layers_changed(self, event: Any) -> None:
+        if event.type == "removed" and event.value in self.layers.values():
+            self._stop_soon()  # the layer list must not change while napari goes through it
+        elif event.type == "removed" or (event.type == "data" and event.sources[0] in self.layers):
             self.refresh()
 
 
 def _steps(
-    previewer: Previewer, job: Job, view: tuple[Any, ...]
-) -> Steps[tuple[Job, Glimpse, Picture]]:
-    glimpse = yield from previewer.steps(job.image, job.recipe(), *view)
-    return job, glimpse, Picture.of(glimpse.pixels, job.image.axes.endswith("S"))
+    previewers: list[Previewer],
+    jobs: list[Job],
+    views: list[Any],
+    is_rough: bool,
+    is_refining: bool,
+) -> Steps[tuple[list[Job], list[Any], bool, Shown]]:
+    def one(previewer: Previewer, job: Job, view: Any) -> Steps[tuple[Glimpse, Picture]]:
+        yield Progress(0, "Previewing")
+        glimpse = yield from (previewer.rough if is_rough else previewer.steps)(
+            *job.problem(), view
+        )
+        axes = job.image.axes
+        return glimpse, Picture.of(glimpse.pixels, axes.endswith("S"), axes=axes)
+
+    shown = []
+    for number, parts in enumerate(zip(previewers, jobs, views, strict=True)):
+        steps = named(one(*parts), ROUGH) if is_refining else one(*parts)
+        shown.append((yield from share(steps, number, len(jobs))))
+    return jobs, views, is_rough, shown

@@ -1,12 +1,24 @@
-"""The method and its settings: two on the first screen, and the rest under Advanced."""
+"""The method and its settings: three on the first screen, and the rest under Advanced."""
 
 from dataclasses import replace
 from typing import Any
 
 from magicgui.widgets import CheckBox
 
-from napari_epp.methods import METHODS, Settings
-from napari_epp.widgets.controls import Form, Numbers, button, column, menu, put, row, sharpness
+from napari_epp.common import for_channel
+from napari_epp.methods import FOR_EVERY_METHOD, METHODS, Settings, method_of
+from napari_epp.widgets.controls import (
+    GREY,
+    Form,
+    Numbers,
+    Text,
+    button,
+    column,
+    menu,
+    put,
+    row,
+    sharpness,
+)
 
 _NUMBERS = {
     "k": "k",
@@ -19,8 +31,10 @@ _NUMBERS = {
     "strength": "Smoothing",
     "hessian_share": "Softness",
 }
+_LARGE = ("k", "iterations", "background", "saturation")
 _TOOLTIPS = {
-    "method": "Adaptive suits most specimens. Projection suits flat areas with sharp edges.",
+    "fit_psf": "No objective is quite as labelled. A change is kept only if the image confirms it.",
+    "method": " ".join(method.suits for method in METHODS.values()),
     "sharpness": "0 is the automatic choice. Go up for more detail, or down for less noise.",
     "basis": "The patterns that the smooth part is built from. Cosines suit every PSF.",
     "k": "How many coarse patterns to take from the data. More is sharper and noisier.",
@@ -42,37 +56,65 @@ class SettingsForm:
 
     def __init__(self) -> None:
         self.fields: dict[str, Any] = {
+            "fit_psf": CheckBox(text="Fit the PSF to the image"),
             "method": menu("Method", {method.label: name for name, method in METHODS.items()}),
             "sharpness": sharpness(),
             "basis": menu("Basis", {"Cosines (DCT)": "dct", "Singular vectors (SVD)": "svd"}),
-            **{name: Numbers(label, "automatic") for name, label in _NUMBERS.items()},
+            **{
+                n: Numbers(label, "automatic", thousands=n in _LARGE)
+                for n, label in _NUMBERS.items()
+            },
             "solver": menu("Solver", {"ADMM (fast)": "admm", "IRLS (as published)": "irls"}),
             "hot_pixels": CheckBox(text="Leave out hot pixels"),
         }
         for name, field in self.fields.items():
             field.tooltip = _TOOLTIPS[name]
-        self.method, self.sharpness, *others = self.fields.values()
+        self.fit_psf, self.method, self.sharpness, *others = self.fields.values()
+        self.each_sharpness = Numbers(
+            "By channel", "the same sharpness for all", "A sharpness for each channel: 0, 1, -1."
+        )
+        self.suits = Text(colour=GREY)
         self.keep_button = button("Keep estimates", self.keep_estimates)
         self.keep_button.tooltip = "Treat every image like the last, so that they can be compared."
         self.reset_button = button("Reset", self._reset, "Estimate all from each image again.")
-        self.main = Form(self.method, self.sharpness)
-        self.advanced = column(Form(*others), row(self.keep_button, self.reset_button))
+        self.main = column(self.fit_psf, Form(self.method), self.suits, Form(self.sharpness))
+        rare = Form(self.each_sharpness, *others)
+        self.advanced = column(rare, row(self.keep_button, self.reset_button))
         self.method.changed.connect(self._reset)  # one method's p would not suit the other
+        self.sharpness.changed.connect(lambda: self.each_sharpness.put(None))
         self._estimates: tuple[Settings, ...] = ()
-        self._reset()
+        self.load((Settings(),))
+        self.show_estimates(())
 
     def load(self, settings: tuple[Settings, ...]) -> None:
         for name, field in self.fields.items():
             put(field, getattr(settings[0], name))
+        each = [own.sharpness for own in settings]
+        self.each_sharpness.put(each if len(set(each)) > 1 else None)
         self._loaded = settings
         self._as_loaded = {name: field.value for name, field in self.fields.items()}
+        method = method_of(settings[0])
         for name, field in self.fields.items():
-            field.visible = name in ("method", *METHODS[self.method.value].options)
+            if name not in FOR_EVERY_METHOD:
+                field.visible = name in method.options
+        self.each_sharpness.visible = "sharpness" in method.options
+        self.suits.say("" if method is method_of(Settings()) else method.suits)
 
     def settings(self) -> tuple[Settings, ...]:
+        """One, or one for each channel."""
         changed = (name for name, old in self._as_loaded.items() if self.fields[name].value != old)
         changes = {name: self._value(name) for name in changed}
-        return tuple(replace(settings, **changes) for settings in self._loaded)
+        settings = [replace(own, **changes) for own in self._loaded]
+        if (each := self.each_sharpness.numbers()) is None:
+            return tuple(replace(own, sharpness=settings[0].sharpness) for own in settings)
+        return tuple(
+            replace(
+                for_channel("loaded settings", settings, number, count),
+                sharpness=for_channel("values of sharpness", each, number, count),
+            )
+            for count in [max(len(each), len(settings))]
+            for number in range(count)
+        )
 
     def show_estimates(self, estimates: tuple[Settings, ...]) -> None:
         self._estimates, self.keep_button.enabled = estimates, bool(estimates)
@@ -82,7 +124,9 @@ class SettingsForm:
             self.fields[name].native.setPlaceholderText(hint)
 
     def keep_estimates(self) -> None:
-        self.load(tuple(replace(s, sharpness=self._value("sharpness")) for s in self._estimates))
+        shown, each = self._value("sharpness"), self.each_sharpness.value
+        self.load(tuple(replace(own, sharpness=shown) for own in self._estimates))
+        self.each_sharpness.value = each
 
     def _value(self, name: str) -> Any:
         field = self.fields[name]
@@ -93,4 +137,4 @@ class SettingsForm:
 
     def _reset(self) -> None:
         self.show_estimates(())
-        self.load((Settings(method=self.method.value),))
+        self.load((Settings(method=self.method.value, fit_psf=self.fit_psf.value),))

@@ -2,31 +2,46 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import CheckBox, LineEdit
 from napari import layers
 
-from napari_epp.stacks import Recipe, sliceable_lazily
-from napari_epp.widgets.controls import Form, Section, Text, button, menu, row
+from napari_epp.common import Steps, for_channel
+from napari_epp.psf import Microscope, PsfModel
+from napari_epp.stacks import Recipe, Result, channels_of, sliceable_lazily
+from napari_epp.widgets import wording
+from napari_epp.widgets.controls import GREY, Form, Section, Text, ask_to_save, button, menu, row
 from napari_epp.widgets.deblur.files import FileTools
-from napari_epp.widgets.deblur.jobs import Finished, Job, add_results, run_jobs
+from napari_epp.widgets.deblur.jobs import Job, add_results, run_jobs
 from napari_epp.widgets.deblur.preview import Preview
 from napari_epp.widgets.deblur.settings_form import SettingsForm
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.image_form import ImageForm
+from napari_epp.widgets.io.saving import SAVE_FILTERS, save_layers
 from napari_epp.widgets.layers.geometry import rectangle_box
-from napari_epp.widgets.psf_form import PsfForm
+from napari_epp.widgets.layers.labels import common_part, differing_parts
+from napari_epp.widgets.layers.reading import made_from
+from napari_epp.widgets.optics.form import PsfForm
+from napari_epp.widgets.shared import Shared
 from napari_epp.widgets.tasks import TaskPanel
 
 
 class DeblurWidget(Dock):
+    title = "Deblur"
+
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         self.tasks, self.image, self.hint = TaskPanel(self.viewer), ImageForm(self.viewer), Text()
         self.psf = PsfForm(self.viewer, self.tasks, self.image)
-        self.settings, self.preview = SettingsForm(), Preview(self.viewer, lambda: self._jobs()[0])
+        self.settings, self.preview = SettingsForm(), Preview(self.viewer, self._jobs)
+        self._last_psfs: tuple[PsfModel, ...] = ()
         self.deblur_button = button("Deblur", self.deblur)
+        self.compare_button = button("Compare", self.compare, "Raw beside restored.")
+        self.save_button = button(
+            "Save…", self._ask_to_save, "The restored channels, with pixel size and recipe."
+        )
         self.region = menu(
             "Region", self._regions, "Draw a rectangle in a shapes layer, and choose that here."
         )
@@ -34,25 +49,45 @@ class DeblurWidget(Dock):
             label="Memory", tooltip="Such as 2GB. Larger images are solved in tiles."
         )
         self.memory.native.setPlaceholderText("half of what is free")
+        self.components = CheckBox(
+            text="Add smooth and correction",
+            value=True,
+            tooltip="The part that the data determine, and the part that leans on the prior.",
+        )
+        self.uncertainty = CheckBox(
+            text="Add uncertainty (slower)",
+            tooltip="How much each pixel would change if the image were taken again.",
+        )
         self.keep_earlier = CheckBox(
             text="Keep earlier results", tooltip="Otherwise a run replaces the last one."
         )
         self.files = FileTools(self.viewer, self.tasks, self._recipe, self._adopt, self.memory)
-        self.output = Section(
-            "Region and output", Form(self.region, self.memory, self.keep_earlier)
+        extras = self.components, self.uncertainty, self.keep_earlier
+        self.output = Section("Region and output", *extras, Form(self.region, self.memory))
+        self.details = Text(colour=GREY)
+        self.advanced = Section("Advanced and details", self.details, self.settings.advanced)
+        actions = row(
+            self.preview.button, self.deblur_button, self.compare_button, self.save_button
         )
-        self.advanced = Section("Advanced", self.settings.advanced)
         self.fill(
-            self.image, self.psf, self.settings.main, row(self.preview.button, self.deblur_button),
+            self.image, self.psf, self.settings.main, actions,
             self.hint, self.tasks, self.preview.tasks,
-            self.output, self.advanced, self.files.files, self.files.folder,
+            self.psf.more, self.output, self.advanced, self.files.files, self.files.folder,
         )  # fmt: skip
 
-        self.image.retargeted.connect(self._on_retarget)
+        self.image.followed.connect(self._enable)
+        self.psf.updated.connect(self._on_optics)
         self.region.changed.connect(self._on_region)
         self.tasks.busy_changed.connect(self._enable)
-        for part in (self.image, self.psf, self.settings.main, self.settings.advanced):
-            part.changed.connect(self.preview.refresh)
+        self.settings.keep_button.changed.connect(self._keep_fitted_psf)
+        self.settings.reset_button.changed.connect(self.psf.unfit)
+        Shared.of(self.viewer).watch(self.native, self.preview.refresh)
+        for changed in (
+            self.image.retargeted,
+            self.settings.main.changed,
+            self.settings.advanced.changed,
+        ):
+            changed.connect(self.preview.refresh)
         self.image.follow_selection()
 
     def deblur(self) -> None:
@@ -60,49 +95,95 @@ class DeblurWidget(Dock):
             return
         self.image.follow_selection()
         self.preview.set_on(False)
+        roles = ("smooth", "correction") * self.components.value
+        roles += ("uncertainty",) * self.uncertainty.value
+        jobs: list[Job] = []
 
-        def steps() -> Any:
-            return run_jobs([self._cropped(job) for job in self._jobs()], self.memory.value or None)
+        def steps() -> Steps[list[Result]]:
+            jobs.extend(map(self._cropped, self._jobs()))
+            return run_jobs(jobs, ("restored", *roles), self.memory.value or None)
 
-        self.tasks.start(steps, self._show, self.image.layers)
+        self.tasks.start(steps, lambda results: self._show(jobs, results), self.image.layers)
+
+    def compare(self) -> None:
+        self.open_tab("Compare").show_result(self._restored()[-1])
+
+    def save(self, path: Path) -> None:
+        restored = self._restored()
+        self.tasks.start(
+            lambda: save_layers(path, [layer.as_layer_data_tuple() for layer in restored]),
+            lambda notices: " ".join((f"Saved {path.name}.", *notices)),
+            restored,
+        )
 
     def tidy_up(self) -> None:
         self.preview.set_on(False)
 
+    def _restored(self) -> list[Any]:
+        """Of each selected image: the result that is selected too, or else its latest."""
+        each = (made_from(layer, self.viewer, "restored") for layer in self.image.layers)
+        selection = self.viewer.layers.selection
+        return [max(own, key=lambda layer: layer in selection) for own in each if own]
+
+    def _ask_to_save(self) -> None:
+        name = common_part([layer.name for layer in self.image.layers])
+        ask_to_save(self, f"{name}_restored", SAVE_FILTERS, self.save)
+
     def _jobs(self) -> list[Job]:
-        models, settings = self.psf.models(), self.settings.settings()
-        pairs = list(zip(self.image.layers, self.image.images(), strict=True))
-        return [Job(*pair, models, settings, n, len(pairs)) for n, pair in enumerate(pairs)]
+        """Where settings are given by channel, the layers' channels are counted through."""
+        images, settings = self.image.images(), self.settings.settings()
+        counts = [len(channels_of(image)) for image in images]
+        jobs = []
+        for number, (layer, optics) in enumerate(
+            zip(self.image.layers, self.psf.optics(), strict=True)
+        ):
+            own = settings
+            if len(settings) not in (1, counts[number]):
+                channels = range(sum(counts[:number]), sum(counts[: number + 1]))
+                own = tuple(for_channel("settings", settings, c, sum(counts)) for c in channels)
+            jobs.append(Job(layer, images[number], optics, own))
+        return jobs
 
     def _cropped(self, job: Job) -> Job:
         if not isinstance(self.region.value, layers.Shapes):
             return job
-        rows, columns = rectangle_box(self.viewer, self.region.value, job.layer)
-        box = *[slice(0, None)] * (job.layer.ndim - 2), rows, columns
+        box = rectangle_box(self.viewer, self.region.value, job.layer)
         image = replace(job.image, data=sliceable_lazily(job.image.data)[box])
         return replace(job, image=image, corner=tuple(part.start for part in box))
 
-    def _show(self, results: list[Finished]) -> str:
-        for finished in results:
-            add_results(self.viewer, finished, self.keep_earlier.value)
-        self.settings.show_estimates(sum((f.result.recipe.settings for f in results), ()))
-        summaries = "\n".join(finished.summary() for finished in results)
-        return summaries + self.psf.remark(results[0].result.recipe.psf[0])
+    def _show(self, jobs: list[Job], results: list[Result]) -> str:
+        for job, result in zip(jobs, results, strict=True):
+            add_results(self.viewer, job, result, self.keep_earlier.value)
+        self.settings.show_estimates(sum((result.recipe.settings for result in results), ()))
+        self._last_psfs = _by_channel([r.recipe.psf for r in results], [j.image for j in jobs])
+        names = differing_parts([job.layer.name for job in jobs])
+        self.details.say(wording.details(names, results))
+        self._enable()
+        return wording.status(names, results)
 
-    def _recipe(self) -> Callable[[], Recipe]:
-        """With several layers selected, its wavelengths and settings are those of channels."""
-        models, settings, spacing = (
-            self.psf.models(),
-            self.settings.settings(),
-            self.image.spacing(),
-        )
-        axes = self.image.stack.value if self.image.layers else None
-        return lambda: Recipe(psf=models(), settings=settings, spacing=spacing, axes=axes)
+    def _recipe(self, is_for_others: bool) -> Callable[[], Recipe]:
+        """With several layers selected, its PSFs and settings are those of channels."""
+        settings = self.settings.settings()
+        if is_for_others and self.psf.is_untouched and not self.image.is_edited:
+            return lambda: Recipe(psf=None, settings=settings)
+        optics, spacing = self.psf.optics(), self.image.spacing()
+        images = self.image.images() if self.image.layers else []
+        axes = self.image.stack.value if images else None
+
+        def finish() -> Recipe:
+            models = _by_channel([later().models for later in optics], images)
+            return Recipe(psf=models or None, settings=settings, spacing=spacing, axes=axes)
+
+        return finish
 
     def _adopt(self, recipe: Recipe) -> None:
         self.image.adopt(recipe.axes, recipe.spacing)
         self.psf.load(recipe.psf)
         self.settings.load(recipe.settings)
+
+    def _keep_fitted_psf(self) -> None:
+        if any(isinstance(model, Microscope) and model.is_fitted for model in self._last_psfs):
+            self.psf.load(self._last_psfs)
 
     def _regions(self) -> list[tuple[str, Any]]:
         shapes = [layer for layer in self.viewer.layers if isinstance(layer, layers.Shapes)]
@@ -112,15 +193,22 @@ class DeblurWidget(Dock):
         self.image.helper_layer = region
         self.image.reset_choices()
 
-    def _on_retarget(self) -> None:
-        self.preview.refresh()
-        self._enable()
+    def _on_optics(self) -> None:
+        self.settings.fit_psf.visible = self.psf.is_microscope and self.image.is_volume
 
     def _enable(self) -> None:
-        is_ready = bool(self.image.layers) and not self.tasks.busy
-        self.deblur_button.enabled = is_ready
+        is_idle = not self.tasks.busy
+        self.deblur_button.enabled = is_ready = bool(self.image.layers) and is_idle
         self.preview.button.enabled = is_ready or self.preview.is_on
-        self.files.files.enabled = self.files.run_button.enabled = (
-            self.psf.enabled
-        ) = not self.tasks.busy
+        self.compare_button.enabled = self.save_button.enabled = is_idle and bool(self._restored())
+        self.files.files.enabled = self.files.run_button.enabled = self.psf.enabled = is_idle
         self.hint.say(self.image.problem)
+
+
+def _by_channel(each: list[tuple[PsfModel, ...]], images: list[Any]) -> tuple[PsfModel, ...]:
+    """The layers' PSFs in one row, or a single one if they are all the same."""
+    if len(each) > 1:
+        counts = (len(channels_of(image)) for image in images)
+        each = [own * (count // len(own)) for own, count in zip(each, counts, strict=True)]
+    models = sum(each, ())
+    return models[:1] if all(model == models[0] for model in models) else models

@@ -14,7 +14,8 @@ from napari_epp.errors import InputError
 from napari_epp.files import colour_from, save_image
 from napari_epp.psf import Microscope, NoBlur
 from napari_epp.stacks import Image, Recipe, channels_of, sliceable_lazily
-from napari_epp.widgets.layers.reading import guessed_axes, image_of, notes, pixels_of
+from napari_epp.widgets.layers.axes import guessed_axes
+from napari_epp.widgets.layers.reading import image_of, notes, pixels_of
 
 SAVE_FILTERS = {
     "OME-TIFF (*.ome.tif)": ".ome.tif",

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from napari.utils.transforms import CompositeAffine
 
-from napari_epp.common import Shape
+from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
 from napari_epp.stacks import sliceable_lazily
 from napari_epp.widgets.layers.reading import pixels_of
@@ -25,36 +25,70 @@ def placement(layer: Any, corner: Shape = ()) -> dict[str, Any]:
 
 
 def lateral_placement(layer: Any) -> dict[str, Any]:
-    """The same for a layer of y and x alone, which lies over every plane."""
+    """The same for a layer of the last two axes alone, which lies over every plane."""
     corners = np.pad([[0, 0], [1, 0], [0, 1]], [(0, 0), (layer.ndim - 2, 0)])
     origin, down, right = (np.array(layer.data_to_world(corner)[-2:]) for corner in corners)
-    matrix = np.vstack([np.c_[down - origin, right - origin, origin], [0, 0, 1]])
-    return {"affine": matrix, "units": layer.units[-2:]}
+    steps = np.c_[down - origin, right - origin]
+    if np.allclose(steps, np.diag(layer.scale[-2:]), atol=1e-12):
+        return {"scale": layer.scale[-2:], "translate": origin, "units": layer.units[-2:]}
+    return {"affine": np.vstack([np.c_[steps, origin], [0, 0, 1]]), "units": layer.units[-2:]}
+
+
+def to_data(viewer: Any, layer: Any, world: Any) -> Array:
+    """A point of the viewer, in the layer's pixels."""
+    return np.array(layer.world_to_data(np.array(world[-layer.ndim :]) / _in_viewer(viewer, layer)))
+
+
+def to_world(viewer: Any, layer: Any, point: Any) -> Array:
+    """A point of the layer, in the viewer. On axes that the layer lacks, it is at the sliders."""
+    own = np.array(layer.data_to_world(point)) * _in_viewer(viewer, layer)
+    return np.r_[viewer.dims.point[: viewer.dims.ndim - layer.ndim], own]
+
+
+def _in_viewer(viewer: Any, layer: Any) -> Array:
+    """The layer's units in the viewer's, which differ when layers in nm and in µm are mixed."""
+    pairs = zip(layer.units, (viewer.layers.units or layer.units)[-layer.ndim :], strict=False)
+    return np.array([1 if own == wanted else (1 * own).m_as(wanted) for own, wanted in pairs])
 
 
 def shown_point(viewer: Any, layer: Any) -> Shape:
-    """A pixel of the plane that the sliders are on."""
+    """The pixel that the sliders are on."""
     shape = pixels_of(layer).shape
-    point = np.rint(layer.world_to_data(viewer.dims.point)).astype(int)
-    return tuple(
-        np.clip(np.pad(point, (0, len(shape) - len(point))), 0, np.subtract(shape, 1)).tolist()
-    )
+    point = np.rint(to_data(viewer, layer, viewer.dims.point)).astype(int)
+    point = np.pad(point, (0, len(shape) - len(point)))
+    return tuple(np.clip(point, 0, np.subtract(shape, 1)).tolist())
 
 
-def visible_box(viewer: Any, layer: Any) -> tuple[slice, slice]:
-    """The rows and columns that are on the canvas."""
-    ndim, camera = viewer.dims.ndim, viewer.scene.camera
-    if tuple(viewer.dims.displayed) != (ndim - 2, ndim - 1):
-        raise InputError("The preview needs the 2D view of y and x; switch back to that.")
+def shown_axes(viewer: Any, layer: Any) -> tuple[int, int]:
+    """The layer's axes that run down and across the canvas."""
+    down, across = (axis - viewer.dims.ndim + layer.ndim for axis in viewer.dims.displayed[-2:])
+    if min(down, across) < 0:
+        raise InputError(f"{layer.name} is seen edge on; turn back to a view of y and x.")
+    return down, across
+
+
+def visible_box(viewer: Any, layer: Any) -> tuple[slice, ...]:
+    """The pixels that are on the canvas, as a slice for each axis."""
+    if viewer.dims.ndisplay != 2:
+        raise InputError("The preview needs a 2D view; switch back to that.")
+    camera = viewer.scene.camera
     reach = np.array(viewer.canvas.size) / camera.zoom / 2
-    corners = np.array(camera.center[-2:]) + reach * [[-1, -1], [-1, 1], [1, -1], [1, 1]]
-    return _covering(layer, [(*viewer.dims.point[:-2], *corner) for corner in corners], "The view")
+    corners = np.tile(viewer.dims.point, (4, 1))
+    signs = [[-1, -1], [-1, 1], [1, -1], [1, 1]]
+    corners[:, list(viewer.dims.displayed)] = np.array(camera.center[-2:]) + reach * signs
+    spans = _covering(viewer, layer, corners, shown_axes(viewer, layer), "The view")
+    if layer.rgb:
+        spans[layer.ndim] = slice(0, pixels_of(layer).shape[-1])
+    return tuple(spans.get(a, slice(i, i + 1)) for a, i in enumerate(shown_point(viewer, layer)))
 
 
-def rectangle_box(viewer: Any, shapes: Any, layer: Any) -> tuple[slice, slice]:
-    """The rows and columns under the selected rectangle, or else the latest one."""
-    corners = [in_world(viewer, shapes, vertex) for vertex in chosen_shape(shapes, "rectangle")]
-    return _covering(layer, corners, "The rectangle")
+def rectangle_box(viewer: Any, shapes: Any, layer: Any) -> tuple[slice, ...]:
+    """The pixels under and behind the selected rectangle, or else the latest one."""
+    corners = [to_world(viewer, shapes, vertex) for vertex in chosen_shape(shapes, "rectangle")]
+    sides = np.ptp(corners, axis=0)[-layer.ndim :]
+    axes = tuple(np.argsort(sides, kind="stable")[-2:].tolist())
+    spans = _covering(viewer, layer, corners, axes, "The rectangle")
+    return tuple(spans.get(axis, slice(0, None)) for axis in range(layer.ndim))
 
 
 def chosen_shape(shapes: Any, kind: str) -> Any:
@@ -64,37 +98,31 @@ def chosen_shape(shapes: Any, kind: str) -> Any:
     return shapes.data[([index for index in found if index in shapes.selected_data] or found)[-1]]
 
 
-def in_world(viewer: Any, shapes: Any, vertex: Any) -> tuple[float, ...]:
-    """A vertex, moved to the plane that the sliders are on."""
-    return (*viewer.dims.point[:-2], *shapes.data_to_world(vertex)[-2:])
-
-
-def _covering(layer: Any, world_points: list[Any], name: str) -> tuple[slice, slice]:
-    points = np.array([layer.world_to_data(point)[-2:] for point in world_points]).round(6)
-    sizes = pixels_of(layer).shape[layer.ndim - 2 : layer.ndim]
+def _covering(viewer: Any, layer: Any, corners: Any, axes: Shape, name: str) -> dict[int, slice]:
+    points = np.array([to_data(viewer, layer, corner)[list(axes)] for corner in corners]).round(6)
+    sizes = [pixels_of(layer).shape[axis] for axis in axes]
     first = np.clip(np.ceil(points.min(axis=0)), 0, sizes).astype(int)
     end = np.clip(np.floor(points.max(axis=0)) + 1, 0, sizes).astype(int)
     if (end <= first).any():
         raise InputError(f"{name} lies outside {layer.name}; move it onto the image.")
-    return slice(int(first[0]), int(end[0])), slice(int(first[1]), int(end[1]))
+    return dict(zip(axes, map(slice, first.tolist(), end.tolist()), strict=True))
 
 
-def shared_region(first: Any, second: Any) -> tuple[Any, Any, Shape]:
-    """Both layers' unread pixels where they overlap, and that region's corner in `first`."""
-    arrays = [sliceable_lazily(pixels_of(layer)) for layer in (first, second)]
-    if arrays[0].shape == arrays[1].shape:
-        return arrays[0], arrays[1], ()
-    if (first.ndim, first.rgb) == (second.ndim, second.rgb) and np.allclose(
-        first.scale, second.scale
-    ):
-        origin = first.world_to_data(second.data_to_world(np.zeros(first.ndim)))
-        offset = np.pad(np.rint(origin).astype(int), (0, int(first.rgb)))
-        start, end = np.maximum(offset, 0), np.minimum(arrays[0].shape, offset + arrays[1].shape)
-        if (end > start).all():
-            boxes = (tuple(map(slice, start - shift, end - shift)) for shift in (0, offset))
-            one, other = (array[box] for array, box in zip(arrays, boxes, strict=True))
-            return one, other, tuple(start)
+def shared_region(layers: list[Any]) -> tuple[list[Any], Shape]:
+    """The layers' unread pixels where they all overlap, and that region's corner in the first."""
+    first, arrays = layers[0], [sliceable_lazily(pixels_of(layer)) for layer in layers]
+    shapes = np.array([array.shape[: first.ndim] for array in arrays if array.ndim >= first.ndim])
+    if all(layer.ndim == first.ndim for layer in layers):
+        if (shapes == shapes[0]).all():
+            return arrays, (0,) * first.ndim
+        origins = [first.world_to_data(x.data_to_world(np.zeros(first.ndim))) for x in layers]
+        offsets = np.rint(origins).astype(int)
+        start, end = offsets.max(axis=0), (offsets + shapes).min(axis=0)
+        if (end > start).all() and all(np.allclose(x.scale, first.scale) for x in layers):
+            boxes = (tuple(map(slice, start - offset, end - offset)) for offset in offsets)
+            parts = [array[box] for array, box in zip(arrays, boxes, strict=True)]
+            return parts, tuple(start.tolist())
     raise InputError(
-        f"{first.name} and {second.name} do not share a pixel grid; choose layers that overlap, "
-        "with the same axes and scale."
+        "These layers do not share a pixel grid; choose layers that overlap, with the same axes "
+        "and scale."
     )

@@ -8,7 +8,7 @@ import numpy as np
 from napari_epp.common import METADATA_KEY
 from napari_epp.files import Source, channel_colours, contents_of, loaded_if_small
 from napari_epp.stacks import TRANSMITTED, Image, levels_for_viewing, one_channel
-from napari_epp.widgets.layers.adding import Picture
+from napari_epp.widgets.layers.contrast import Picture
 
 _COLORMAPS = {
     "#FF0000": "red",

@@ -6,25 +6,36 @@ import numpy as np
 
 from napari_epp.common import Array, Shape
 from napari_epp.stacks import Excerpt, sliceable_lazily
-from napari_epp.widgets.layers.geometry import shown_point
-from napari_epp.widgets.layers.reading import image_of, pixels_of
+from napari_epp.widgets.layers.axes import steps_of
+from napari_epp.widgets.layers.geometry import shared_region, shown_axes, shown_point
+from napari_epp.widgets.layers.reading import pixels_of
+from napari_epp.widgets.shared import Shared
 
-LARGEST_SIDE = 2048  # of the middle part that spectra and noise are measured on
-
-
-def shown_plane(viewer: Any, layer: Any, most: int | None = None) -> Any:
-    """The unread plane (y, x) or (y, x, colour), cut to its middle `most` pixels a side."""
-    return _plane(layer, shown_point(viewer, layer), most)
+LARGEST_SIDE = 1024  # of the middle part that spectra, noise and widths are measured on
 
 
-def middle_plane(layer: Any) -> Any:
-    return _plane(layer, tuple(n // 2 for n in pixels_of(layer).shape), 512)
+def shown_plane(viewer: Any, layer: Any) -> Any:
+    """The unread plane that is in view, be it xy, xz or yz, with any colours last."""
+    data = sliceable_lazily(pixels_of(layer))
+    return _plane(data, shown_point(viewer, layer)[: layer.ndim], shown_axes(viewer, layer))
 
 
-def _plane(layer: Any, point: Shape, most: int | None) -> Any:
-    plane = sliceable_lazily(pixels_of(layer))[point[: layer.ndim - 2]]
-    starts = (max(n - (most or n), 0) // 2 for n in plane.shape[:2])
-    return plane[tuple(slice(start, most and start + most) for start in starts)]
+def shown_middles(viewer: Any, layers: list[Any]) -> list[Any]:
+    """The middle of the plane in view, at the same place in all of the layers."""
+    parts, corner = shared_region(layers)
+    point = np.subtract(shown_point(viewer, layers[0])[: len(corner)], corner)
+    point = tuple(np.clip(point, 0, np.subtract(parts[0].shape[: len(corner)], 1)).tolist())
+    return [middle(_plane(part, point, shown_axes(viewer, layers[0]))) for part in parts]
+
+
+def middle(plane: Any, most: int = LARGEST_SIDE) -> Any:
+    starts = (max(n - most, 0) // 2 for n in plane.shape[:2])
+    return plane[tuple(slice(start, start + most) for start in starts)]
+
+
+def _plane(data: Any, point: Shape, axes: tuple[int, int]) -> Any:
+    plane = data[tuple(slice(None) if axis in axes else i for axis, i in enumerate(point))]
+    return plane if axes[0] < axes[1] else plane.swapaxes(0, 1)
 
 
 def grey(plane: Any) -> Array:
@@ -33,9 +44,10 @@ def grey(plane: Any) -> Array:
     return pixels[..., :3].mean(axis=-1) if pixels.ndim == 3 else pixels
 
 
-def lateral_spacing(layers: list[Any]) -> tuple[list[tuple[float, ...]], str]:
-    """Each layer's (y, x) pixel size, and their unit: µm if all are calibrated, else pixels."""
-    found = [image_of(layer).spacing for layer in layers]
-    if all(found):
-        return [spacing[-2:] for spacing in found if spacing], "µm"
-    return [(1.0, 1.0)] * len(layers), "px"
+def shown_spacing(viewer: Any, layers: list[Any]) -> tuple[list[tuple[float, ...]], str]:
+    """Each layer's steps down and across the view, and their unit: µm if all are known."""
+    found = []
+    for layer in layers:
+        steps = steps_of(Shared.of(viewer).image(layer))
+        found.append(tuple(steps[axis] or 0.0 for axis in shown_axes(viewer, layer)))
+    return (found, "µm") if np.all(found) else ([(1.0, 1.0)] * len(layers), "px")

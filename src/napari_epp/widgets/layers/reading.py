@@ -1,43 +1,27 @@
 """What a layer says about its image: pixels, axes, calibration and optics."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from napari import layers
 
 from napari_epp.common import METADATA_KEY, Sliceable
-from napari_epp.errors import InputError
-from napari_epp.files import (
-    TIFF_SUFFIXES,
-    is_zarr,
-    microns,
-    open_image,
-    positive,
-    read_ome_metadata,
-    seconds,
-    spacing_from,
-)
-from napari_epp.psf import IMMERSIONS, Microscope, Spacing
-from napari_epp.stacks import Image
+from napari_epp.files import positive, read_ome_metadata
+from napari_epp.psf import IMMERSIONS
+from napari_epp.stacks import GUESSED, Channel, Image
+from napari_epp.widgets.layers.axes import layer_axes, layer_spacing
+from napari_epp.widgets.layers.origin import file_behind
 
-MOST_GUESSED_CHANNELS = 4
-_AXIS_LABELS = {
-    "t": "T",
-    "time": "T",
-    "c": "C",
-    "ch": "C",
-    "channel": "C",
-    "channels": "C",
-    "z": "Z",
-}
+LAYER_METADATA = "the layer's metadata"
 _OPTICS_KEYS = {
     "na": ("na", "numerical_aperture"),
     "immersion": ("immersion", "refractive_index"),
     "emission": ("emission", "emission_wavelength", "wavelength"),
     "excitation": ("excitation", "excitation_wavelength"),
+    "pinhole": ("pinhole",),
 }
 
 
@@ -57,6 +41,16 @@ def source_of(layer: Any, viewer: Any) -> Any:
     return next((other for other in viewer.layers if str(other.unique_id) == wanted), None)
 
 
+def made_from(source: Any, viewer: Any, role: str) -> list[Any]:
+    """The layers with that role that were made from `source`, from the top of the list down."""
+    wanted = role, str(source.unique_id)
+    return [
+        layer
+        for layer in reversed(viewer.layers)
+        if (notes(layer).get("role"), notes(layer).get("source_id")) == wanted
+    ]
+
+
 def pixels_of(layer: Any) -> Sliceable:
     """At full resolution. As an array, multiscale data would give its coarsest level."""
     return layer.data[0] if layer.multiscale else layer.data
@@ -64,93 +58,90 @@ def pixels_of(layer: Any) -> Sliceable:
 
 def image_of(layer: Any) -> Image:
     """An axis that nothing names is "Q"; `guessed_axes` settles those."""
-    data, on_disk = pixels_of(layer), _file_behind(layer)
-    axes = _axes(layer, on_disk)
-    spacing = _spacing(layer, axes) or notes(layer).get("spacing") or (on_disk and on_disk.spacing)
-    optics = notes(layer).get("optics") or _optics(layer, on_disk)
-    return Image(data, axes, spacing or None, optics, layer.name)
+    data, filed = pixels_of(layer), _on_record(layer)
+    is_noted = filed is not None and filed.axes == notes(layer).get("axes")
+    in_file = filed.axes if filed and filed.origins.get("axes") != GUESSED else None
+    axes = filed.axes if filed and is_noted else layer_axes(layer, in_file)
+    known = filed or Image(data, axes)
+    spacing = layer_spacing(layer, axes) or known.spacing
+    if spacing and known.spacing and np.allclose(spacing[-2:], known.spacing[-2:], rtol=1e-3):
+        spacing = max(spacing, known.spacing, key=len)
+    is_filed = {"axes": filed and axes == known.axes, "spacing": _agree(spacing, known.spacing)}
+    image = replace(
+        known,
+        axes=axes,
+        spacing=spacing,
+        name=layer.name,
+        origins={name: where for name, where in known.origins.items() if is_filed.get(name, True)},
+        notices=(),
+    )
+    return replace(image, channels=_channels(layer, image))
 
 
-def guessed_axes(image: Image) -> str:
-    """A short unnamed axis is taken for channels, and any other for separate planes."""
-    axes = image.axes
-    for place, size in enumerate(image.data.shape):
-        if axes[place] == "Q":
-            is_channel = 1 < size <= MOST_GUESSED_CHANNELS and "C" not in axes
-            axes = axes[:place] + ("C" if is_channel else "T") + axes[place + 1 :]
-    return axes
+def path_of(layer: Any) -> str | None:
+    """The file that the layer's pixels were read from, if that can be found."""
+    if path := notes(layer).get("path") or layer.source.path:
+        return str(path)
+    found = file_behind(layer, pixels_of(layer))
+    return found and str(found[0])
 
 
-def _file_behind(layer: Any) -> Image | None:
-    """napari's own reader drops the metadata, so look at the file's header."""
-    path = Path(layer.source.path or "")
-    if not layer.source.path or not path.exists():
+def _agree(one: Any, other: Any) -> bool:
+    return bool(one and other and len(one) == len(other) and np.allclose(one, other, rtol=1e-3))
+
+
+def _on_record(layer: Any) -> Image | None:
+    """What this plugin noted on the layer, or else what the file behind it says."""
+    data, noted = pixels_of(layer), notes(layer)
+    axes = noted.get("axes", "")
+    if len(axes) != len(data.shape) or axes.endswith("S") != layer.rgb:
+        if found := file_behind(layer, data):
+            origins = dict.fromkeys(("axes", "spacing"), found[0].name)
+            return replace(found[1], origins={**origins, **found[1].origins})
+        axes = axes.removesuffix("S") if axes.endswith("S") else axes[1:]  # as Split Stack does
+    if len(axes) != len(data.shape) or "X" not in axes:
         return None
-    image = _header(path, path.stat().st_mtime_ns)
-    return image if image and tuple(image.data.shape) == tuple(pixels_of(layer).shape) else None
+    own = {
+        name: noted[name]
+        for name in ("spacing", "channels", "position", "time_step")
+        if name in noted
+    }
+    origins = dict.fromkeys(("axes", "spacing"), "the file") if noted.get("path") else {}
+    return Image(data, axes, origins=origins, **own)
 
 
-@lru_cache(maxsize=32)
-def _header(path: Path, _modified: int) -> Image | None:
-    try:
-        has_metadata = path.suffix.lower() in TIFF_SUFFIXES or is_zarr(path)
-        return open_image(path, lazy=True) if has_metadata else None
-    except (InputError, OSError):
-        return None
+def _channels(layer: Any, image: Image) -> tuple[Channel, ...]:
+    """Plain entries in the layer's metadata overrule OME metadata there, and the file."""
+    channels = image.channels or _ome_channels(layer)
+    entries = dict(_plain_optics(layer))
+    count = max([len(channels), *map(len, entries.values())])
+    return tuple(
+        (channels[number % len(channels)] if channels else Channel()).overridden(
+            LAYER_METADATA, **{name: own[number % len(own)] for name, own in entries.items()}
+        )
+        for number in range(count)
+    )
 
 
-def _axes(layer: Any, on_disk: Image | None) -> str:
-    ending = "YXS" if layer.rgb else "YX"
-    if len(own := notes(layer).get("axes", "")) == layer.ndim + layer.rgb:
-        return own
-    in_file = on_disk.axes if on_disk and on_disk.axes.endswith(ending) else "Q" * layer.ndim
-    leading = ""
-    for place in range(layer.ndim - 2):
-        unit = str(layer.units[place])
-        letter = _AXIS_LABELS.get(layer.axis_labels[place].lower(), in_file[place])
-        if letter == "Q" and seconds(1, unit):
-            letter = "T"
-        elif (
-            letter == "Q"
-            and layer.scale[place] != 1
-            and (microns(1, unit) or place == layer.ndim - 3)
-        ):
-            letter = "Z"
-        leading += "Q" if letter == "Z" and "Z" in leading else letter
-    return leading + ending
-
-
-def _spacing(layer: Any, axes: str) -> Spacing:
-    """A scale without a unit is taken as µm if it is below 1, as few other things would be."""
-    sizes: dict[str, tuple[object, object]] = {}
-    for letter, scale, unit in zip(axes, np.abs(layer.scale), layer.units, strict=False):
-        has_unit = str(unit) != "pixel" or abs(layer.scale[-1]) >= 1
-        sizes[letter] = scale, unit if has_unit else "µm"
-    return spacing_from(sizes)
-
-
-def _optics(layer: Any, on_disk: Image | None) -> Microscope:
-    """From plain entries in the metadata, then from OME metadata there, then from the file."""
+def _plain_optics(layer: Any) -> Iterator[tuple[str, tuple[Any, ...]]]:
     entries = {str(key).lower(): value for key, value in layer.metadata.items()}
-    found: dict[str, Any] = {}
     for name, keys in _OPTICS_KEYS.items():
         value: Any = next((entries[key] for key in keys if key in entries), None)
-        values = np.atleast_1d(
-            IMMERSIONS.get(value.lower(), value) if isinstance(value, str) else value
-        )
-        if values.size and all(numbers := tuple(map(positive, values))):
-            found[name] = numbers if name in ("emission", "excitation") else numbers[0]
-    described = _ome_optics(layer) or (on_disk.optics if on_disk else Microscope())
-    return replace(described, **found)
+        value = IMMERSIONS.get(value.lower(), value) if isinstance(value, str) else value
+        if (numbers := tuple(map(positive, np.atleast_1d(value)))) and all(numbers):
+            yield name, numbers
 
 
-def _ome_optics(layer: Any) -> Microscope | None:
+def _ome_channels(layer: Any) -> tuple[Channel, ...]:
     """Readers attach an ome-types object or its XML, and often split the channels into layers."""
     for value in layer.metadata.values():
         xml = value.to_xml() if type(value).__name__ == "OME" else value
-        if isinstance(xml, str) and "<OME" in xml[:500] and (found := read_ome_metadata(xml, 0)):
-            own = [
-                c for c, name in enumerate(found["channel_names"]) if name and name in layer.name
-            ]
-            return found["optics"].of_channel(own[0]) if len(own) == 1 else found["optics"]
-    return None
+        if isinstance(xml, str) and "<OME" in xml[:500] and (channels := _channels_in(xml)):
+            own = tuple(one for one in channels if one.name and one.name in layer.name)
+            return own if len(own) == 1 else channels
+    return ()
+
+
+@lru_cache(maxsize=8)
+def _channels_in(xml: str) -> tuple[Channel, ...]:
+    return tuple((read_ome_metadata(xml, 0) or {}).get("channels", ()))

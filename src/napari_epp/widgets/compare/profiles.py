@@ -1,0 +1,60 @@
+"""Measure and draw line profiles, for napari's canvas and for the sections alike."""
+
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import SpinBox
+
+from napari_epp.analysis import Profile, line_profile
+from napari_epp.common import Array
+from napari_epp.errors import InputError
+from napari_epp.widgets.layers.planes import grey
+from napari_epp.widgets.plot import curve
+
+MOST_WIDTHS = 6
+BAND = 2.0  # in units of the uncertainty
+NOISE_MARGIN = 5  # pixels beside the line, from which its noise is judged
+
+
+def width_field() -> Any:
+    tooltip = "The profile is the mean of so many pixels across the line, which lessens the noise."
+    return SpinBox(label="Line width (px)", value=3, min=1, max=201, tooltip=tooltip)
+
+
+def measure(plane: Any, band: Any, ends: Array, spacing: tuple[float, ...], width: int) -> Profile:
+    """Only the line's surroundings are read, as the plane may be huge."""
+    if (ends.max(axis=0) < -0.5).any() or (ends.min(axis=0) + 0.5 > plane.shape[:2]).any():
+        raise InputError("The line misses one of the chosen layers; draw it across them all.")
+    margin = width // 2 + NOISE_MARGIN
+    first = np.maximum(np.floor(ends.min(axis=0)) - margin, 0).astype(int)
+    box = tuple(map(slice, first, np.ceil(ends.max(axis=0)).astype(int) + margin + 1))
+    spread = None if band is None else grey(band[box])
+    return line_profile(grey(plane[box]), ends - first, spacing, width=width, uncertainty=spread)
+
+
+def draw_profiles(labels: list[str], profiles: list[Profile], along: str, figure: Any) -> None:
+    axes = figure.subplots()
+    for number, (label, profile) in enumerate(zip(labels, profiles, strict=True)):
+        colour = curve(axes, profile.distance, profile.values, label, number)
+        axes.scatter(profile.distance[profile.peaks], profile.values[profile.peaks], 10, colour)
+        if profile.uncertainty is not None:
+            low, high = (profile.values + s * BAND * profile.uncertainty for s in (-1, 1))
+            axes.fill_between(profile.distance, low, high, color=colour, alpha=0.3, linewidth=0)
+    axes.set(xlabel=along, ylabel="Intensity")
+
+
+def describe_widths(labels: list[str], profiles: list[Profile], unit: str, is_axial: bool) -> str:
+    lines, kind = [], "axial FWHM" if is_axial else "FWHM"
+    for label, profile in zip(labels, profiles, strict=True):
+        widths = ", ".join(f"{width:.3g}" for width in profile.widths[:MOST_WIDTHS])
+        more = ", …" * (len(profile.widths) > MOST_WIDTHS)
+        lines.append(f"{label}: {f'{kind} {widths}{more} {unit}' if widths else 'no clear peak'}")
+    if any(profile.uncertainty is not None for profile in profiles):
+        lines.append("The band is ± 2 × the uncertainty: a bump within it may be noise.")
+    return "\n".join(lines)
+
+
+def is_along_z(letters: str, ends: Array, spacing: tuple[float, ...]) -> bool:
+    """Whether the line keeps within about ten degrees of z. `letters` names the plane's axes."""
+    span = np.abs(ends[1] - ends[0]) * spacing
+    return "Z" in letters and bool(span[letters.index("Z")] > 0.98 * np.linalg.norm(span))

@@ -1,0 +1,223 @@
+"""A window of linked xy, xz and yz views of the chosen layers, with a profile beside them."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import CheckBox, Container, FloatSlider
+from superqt.utils import qdebounced
+
+from napari_epp.common import Array, Shape, Steps
+from napari_epp.widgets.compare.choice import LayerChoice
+from napari_epp.widgets.compare.figure import save_figure
+from napari_epp.widgets.compare.profiles import (
+    describe_widths,
+    draw_profiles,
+    is_along_z,
+    measure,
+    width_field,
+)
+from napari_epp.widgets.compare.sheet import Sheet
+from napari_epp.widgets.compare.volumes import (
+    LARGEST_SIDE,
+    PLANES,
+    Cuts,
+    Volumes,
+    chosen_volumes,
+    cut_all,
+)
+from napari_epp.widgets.controls import GREY, Form, Text, ask_to_save, button, column, menu, row
+from napari_epp.widgets.layers.geometry import shown_point, to_world
+from napari_epp.widgets.plot import PICTURES, Canvas, Plot
+from napari_epp.widgets.tasks import TaskPanel
+
+SIDE_WIDTH = 320
+SETTLING_MS = 30
+SMALLEST_SIDE = 24
+CLICK = 4  # screen pixels; a longer drag draws a line
+HELP = "Click to move the crosshair, drag to draw a profile, and scroll to zoom."
+
+
+class Sections(Container):
+    """Its z is napari's slider, and it shows the time point and channel that napari does."""
+
+    def __init__(self, viewer: Any, choice: LayerChoice) -> None:
+        self._viewer, self._choice = viewer, choice
+        self.sheet: Sheet | None = None
+        self.point: Shape | None = None
+        self._bands: list[Cuts | None] = []
+        self._line: tuple[str, Array] | None = None  # the view, and the ends in the volume's pixels
+        self._side, self._centre = LARGEST_SIDE, ()
+        self._pressed: tuple[Any, str, Array] | None = None
+        self.tasks, self.canvas = TaskPanel(viewer, quiet=True), Canvas(viewer, font=10)
+        self.mode = menu("Show", {"Sections": False, "Maximum projections": True})
+        self.gamma = FloatSlider(label="Gamma", value=1, min=0.2, max=1, step=0.05, readout=False)
+        self.gamma.tooltip = "Go left to bring out the dim range."
+        self.same_contrast = CheckBox(text="Same contrast for all")
+        self.line_width, self.plot, self.widths = (
+            width_field(),
+            Plot(viewer, "profile", 230),
+            Text(),
+        )
+        self.save_button = button(
+            "Save figure…", lambda: ask_to_save(self, "figure", PICTURES, self.save)
+        )
+        side = column(
+            Form(self.mode, self.gamma, self.line_width), row(self.same_contrast, self.save_button),
+            Text(HELP, GREY), self.plot, self.widths, self.tasks,
+        )  # fmt: skip
+        side.native.layout().addStretch()
+        side.native.setFixedWidth(SIDE_WIDTH)
+        super().__init__(widgets=[self.canvas, side], layout="horizontal", labels=False)
+        self.margins = (0, 0, 0, 0)
+        self.native.layout().setStretch(0, 1)
+        self._read_soon = qdebounced(self.read, timeout=SETTLING_MS, parent=self.native)
+        self._draw_soon = qdebounced(self._draw, timeout=SETTLING_MS, parent=self.native)
+        for field in (self.mode, choice):
+            field.changed.connect(self.refresh)
+        for field in (self.gamma, self.same_contrast, self.line_width):
+            field.changed.connect(lambda: self._draw_soon())
+        viewer.dims.events.point.connect(self._on_viewer_changed)
+        viewer.layers.events.connect(self._on_viewer_changed)
+
+    def refresh(self) -> None:
+        if self.visible:
+            self._read_soon()
+
+    def read(self) -> None:
+        self.tasks.start(self.steps, self.take, self._choice.value)
+
+    def steps(self) -> Steps[tuple[Sheet, list[Cuts | None]]]:
+        volumes = chosen_volumes(self._viewer, self._choice)
+        if self.sheet is None or self.sheet.volumes.shape != volumes.shape:
+            self.point, self._line, self._side, self._centre = None, None, LARGEST_SIDE, ()
+        self.point = volumes.shown[0], *(self.point or volumes.shown)[1:]
+        box = volumes.box(self._centre or self.point, self._side)
+        if not box[0].start <= self.point[0] < box[0].stop:
+            box = volumes.box(self.point, self._side)[0], *box[1:]
+        return _cut(volumes, box, None if self.mode.value else self.point)
+
+    def take(self, done: tuple[Sheet, list[Cuts | None]]) -> None:
+        sheet, self._bands = done
+        self.sheet = self._styled(sheet)
+        if self.visible:
+            self._draw()
+
+    def save(self, path: Path) -> None:
+        self.tasks.attempt(partial(self.write, path))
+
+    def write(self, path: Path) -> str:
+        assert self.sheet is not None
+        point = None if self.mode.value else self.point
+        return save_figure(self.sheet, point, self._choice.layers(), path)
+
+    def _styled(self, sheet: Sheet) -> Sheet:
+        aspect = self.canvas.native.width() / max(self.canvas.native.height(), 1)
+        gamma = round(self.gamma.value, 2)
+        return replace(sheet, same_contrast=self.same_contrast.value, gamma=gamma, aspect=aspect)
+
+    def _draw(self) -> None:
+        if self.sheet is None:
+            return
+        self.sheet, is_first = self._styled(self.sheet), self.canvas.figure is None
+        self.canvas.draw(self.sheet.draw)
+        if is_first:
+            connect = self.canvas.figure.canvas.mpl_connect
+            connect("button_press_event", self._on_press)
+            connect("motion_notify_event", self._on_drag)
+            connect("button_release_event", self._on_release)
+            connect("scroll_event", self._on_scroll)
+        self._mark()
+        self._draw_profile(self.sheet)
+
+    def _mark(self) -> None:
+        assert self.sheet is not None
+        is_volume = self.sheet.volumes.shape[0] > 1
+        self.sheet.mark(self.canvas.figure, self.point if is_volume else None, self._line)
+
+    def _draw_profile(self, sheet: Sheet) -> None:
+        """Along the line that was drawn, or else along z through the crosshair."""
+        assert self.point is not None
+        depth, x = sheet.box[0], self.point[2]
+        name, ends = self._line or ("xz", np.array([[depth.start, x], [depth.stop - 1, x]], float))
+        if name not in sheet.cuts[0]:
+            self.plot.empty()
+            self.widths.say("")
+            return
+        spacing, unit = tuple(sheet.volumes.steps[list(PLANES[name])]), sheet.volumes.unit
+        labels = [volume.label for volume in sheet.volumes.each]
+        is_axial = is_along_z("".join("ZYX"[axis] for axis in PLANES[name]), ends, spacing)
+
+        def draw() -> None:
+            inner, width = ends - sheet.starts(name), self.line_width.value
+            profiles = [
+                measure(cuts[name], band and band[name], inner, spacing, width)
+                for cuts, band in zip(sheet.cuts, self._bands, strict=True)
+            ]
+            along = f"{'z' if self._line is None else f'Distance in {name}'} ({unit})"
+            self.plot.draw(partial(draw_profiles, labels, profiles, along))
+            self.widths.say(describe_widths(labels, profiles, unit, is_axial))
+
+        self.tasks.attempt(draw)
+
+    def _under(self, event: Any) -> tuple[str, Array] | None:
+        return self.sheet.locate(event.xdata, event.ydata) if self.sheet and event.inaxes else None
+
+    def _on_press(self, event: Any) -> None:
+        under = self._under(event)
+        self._pressed = under and (event, *under)
+
+    def _on_drag(self, event: Any) -> None:
+        if self._pressed is not None and (under := self._under(event)) is not None:
+            start, name, first = self._pressed
+            if under[0] == name and np.hypot(event.x - start.x, event.y - start.y) > CLICK:
+                self._line = name, np.array([first, under[1]])
+                self._mark()
+
+    def _on_release(self, event: Any) -> None:
+        self._on_drag(event)
+        pressed, self._pressed = self._pressed, None
+        if pressed is None or self.sheet is None:
+            return
+        start, name, pixel = pressed
+        if np.hypot(event.x - start.x, event.y - start.y) > CLICK:
+            self._draw_profile(self.sheet)
+            return
+        self._line = None
+        self._move_to(self._in_volume(name, pixel))
+
+    def _on_scroll(self, event: Any) -> None:
+        if self.sheet is not None and (under := self._under(event)) is not None:
+            shown = max(part.stop - part.start for part in self.sheet.box[1:])
+            side = shown // 2 if event.step > 0 else 2 * shown
+            self._side, self._line = int(np.clip(side, SMALLEST_SIDE, LARGEST_SIDE)), None
+            self._centre = self._in_volume(*under)
+            self._move_to(self._centre)
+
+    def _in_volume(self, name: str, pixel: Array) -> Any:
+        point = np.array(self.point)
+        point[list(PLANES[name])] = np.rint(pixel)
+        return tuple(point.tolist())
+
+    def _move_to(self, point: Shape) -> None:
+        assert self.sheet is not None
+        self.point, layer, dims = point, self._choice.layers()[0], self._viewer.dims
+        pixel = list(shown_point(self._viewer, layer)[: layer.ndim])
+        for own, (axis, start) in self.sheet.volumes.places.items():
+            pixel[axis] = start + point[own]
+        dims.point = tuple(to_world(self._viewer, layer, pixel))
+        self.refresh()
+
+    def _on_viewer_changed(self, event: Any) -> None:
+        if event.type in ("point", "data", "inserted", "removed", "colormap"):
+            self.refresh()
+
+
+def _cut(volumes: Volumes, box: Any, point: Shape | None) -> Steps[tuple[Sheet, list[Cuts | None]]]:
+    """A projection's pixels come from many depths, so no uncertainty is drawn for it."""
+    cuts = yield from cut_all([volume.pixels for volume in volumes.each], box, point)
+    spreads = [volume.uncertainty if point else None for volume in volumes.each]
+    bands = yield from cut_all(spreads, box, point)
+    return Sheet(volumes, box, [own for own in cuts if own]), bands

@@ -1,0 +1,128 @@
+"""The chosen layers as volumes on one grid, and the sections and projections through them."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from napari_epp.common import Array, Progress, Shape, Steps, share
+from napari_epp.stacks import Excerpt
+from napari_epp.widgets.compare.choice import LayerChoice
+from napari_epp.widgets.layers.geometry import shared_region, shown_point
+from napari_epp.widgets.shared import Shared
+
+Box: TypeAlias = tuple[slice, ...]  # (z, y, x)
+Cuts: TypeAlias = dict[str, Array]  # by the names of PLANES
+
+PLANES = {"xy": (1, 2), "xz": (0, 2), "yz": (1, 0)}  # the axes that run down and across each
+LARGEST_SIDE = 1024
+SLAB_PIXELS = 2**22  # that a projection reads at a time
+
+
+@dataclass(frozen=True)
+class Volume:
+    """Unread pixels (z, y, x), with any colours last."""
+
+    label: str
+    pixels: Any
+    uncertainty: Any
+    colours: Array  # the layer's colormap, as a table
+    is_signed: bool
+
+
+@dataclass(frozen=True)
+class Volumes:
+    """At the time point and channel that the sliders are on."""
+
+    each: list[Volume]
+    steps: Array
+    unit: str
+    places: dict[
+        int, tuple[int, int]
+    ]  # for z, y and x: the first layer's axis, and where it starts
+    shown: Shape  # the pixel (z, y, x) that the sliders are on
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(self.each[0].pixels.shape[:3])
+
+    def box(self, point: Shape, side: int = LARGEST_SIDE) -> Box:
+        """The part around `point` that is at most `side` pixels wide, and about as deep."""
+        sides = np.minimum(np.ceil(side * self.steps[2] / self.steps).clip(8), self.shape)
+        starts = np.clip(np.subtract(point, sides // 2), 0, self.shape - sides)
+        return tuple(slice(int(a), int(a + n)) for a, n in zip(starts, sides, strict=True))
+
+
+def chosen_volumes(viewer: Any, choice: LayerChoice) -> Volumes:
+    layers = choice.layers()
+    bands = {layer: band for layer in layers if (band := choice.uncertainty_of(layer)) is not None}
+    everything = [*layers, *bands.values()]
+    parts, corner = shared_region(everything)
+    image = Shared.of(viewer).image(layers[0])
+    axes, point = image.axes.removesuffix("S"), shown_point(viewer, layers[0])
+    point = tuple(
+        np.clip(
+            np.subtract(point[: len(axes)], corner), 0, np.subtract(parts[0].shape[: len(axes)], 1)
+        )
+    )
+    index = tuple(slice(None) if a in "ZYX" else int(i) for a, i in zip(axes, point, strict=True))
+    kept = [letter for letter in axes if letter in "ZYX"]
+    order = [kept.index(letter) for letter in "ZYX" if letter in kept]
+
+    def upright(layer: Any) -> Any:
+        part = parts[everything.index(layer)][index]
+        return part.transpose(*order, *range(len(order), part.ndim))[(None,) * (3 - len(order))]
+
+    each = [
+        Volume(
+            label,
+            upright(layer),
+            upright(bands[layer]) if layer in bands else None,
+            layer.colormap.map(np.linspace(0, 1, 256)),
+            is_signed=layer.contrast_limits[0] == -layer.contrast_limits[1],
+        )
+        for layer, label in zip(layers, choice.labels(layers), strict=True)
+    ]
+    is_calibrated = len(image.spacing or ()) >= len(kept)
+    steps = (1.0, 1.0, 1.0, *(image.spacing or ()) * is_calibrated)[-3:]
+    places = {"ZYX".index(a): (axes.index(a), corner[axes.index(a)]) for a in kept}
+    shown = tuple(int(point[axes.index(a)]) if a in kept else 0 for a in "ZYX")
+    return Volumes(each, np.array(steps), "µm" if is_calibrated else "px", places, shown)
+
+
+def cut_all(pixels: list[Any], box: Box, point: Shape | None) -> Steps[list[Cuts | None]]:
+    """The sections through `point`, or without one the maximum projections, of each volume."""
+    cuts: list[Cuts | None] = []
+    for number, volume in enumerate(pixels):
+        if volume is None:
+            cuts.append(None)
+            continue
+        steps = _projections(volume[box]) if point is None else _sections(volume, box, point)
+        own = yield from share(steps, number, len(pixels))
+        cuts.append(own if volume.shape[0] > 1 else {"xy": own["xy"]})
+    return cuts
+
+
+def _sections(volume: Any, box: Box, point: Shape) -> Steps[Cuts]:
+    cuts = {}
+    for done, (name, (down, across)) in enumerate(PLANES.items()):
+        yield Progress(done / len(PLANES), "Cutting sections")
+        index = tuple(box[axis] if axis in (down, across) else point[axis] for axis in range(3))
+        plane = np.asarray(Excerpt(volume, index), float)
+        cuts[name] = plane if down < across else plane.swapaxes(0, 1)
+    return cuts
+
+
+def _projections(volume: Any) -> Steps[Cuts]:
+    planes = max(SLAB_PIXELS // (volume.shape[1] * volume.shape[2]), 1)
+    slabs = []
+    for first in range(0, len(volume), planes):
+        yield Progress(first / len(volume), "Projecting")
+        slab = np.asarray(Excerpt(volume, (slice(first, first + planes),)))
+        slabs.append([np.fmax.reduce(slab, axis).astype(float) for axis in range(3)])
+    from_top, from_front, from_side = zip(*slabs, strict=True)
+    return {
+        "xy": np.fmax.reduce(from_top),
+        "xz": np.concatenate(from_front),
+        "yz": np.concatenate(from_side).swapaxes(0, 1),
+    }

@@ -1,0 +1,147 @@
+"""Contrast that suits the channel and the view in use, judged from small parts of a picture."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any, ClassVar, TypeAlias
+from weakref import WeakKeyDictionary, ref
+
+import numpy as np
+
+from napari_epp.common import Array
+from napari_epp.stacks import Excerpt
+from napari_epp.widgets.layers.geometry import shown_point
+
+Limits: TypeAlias = tuple[float, float]
+View: TypeAlias = tuple[int, bool]  # the channel, and whether a volume is shown in 3D
+
+QUANTILES = (0.001, 0.9995)
+PATCH = 192
+PATCH_PLACES = ((0.5, 0.5), (0.2, 0.2), (0.2, 0.8), (0.8, 0.2), (0.8, 0.8))
+FRAMES = 3
+PLANES_IN_MEMORY, PLANES_ON_DISK = 48, 12
+MOST_CHANNELS = 16
+FAR_BRIGHTER, FAR_DIMMER = 1.5, 0.25
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A layer's data, with the range that suits it. Build it in a worker, as that reads pixels."""
+
+    data: Any  # an array, or a list of levels
+    limits: Limits
+    signed: bool = False
+    views: Mapping[View, Limits] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, data: Any, rgb: bool, *, signed: bool = False, axes: str = "") -> "Picture":
+        """A `signed` picture is centred on zero; that takes one colour, so RGB is averaged.
+
+        With its `axes`, each channel gets its own range, in a plane and in 3D.
+        """
+        levels = data if isinstance(data, list) else [data]
+        if signed and rgb:
+            levels, rgb = [level[..., :3].mean(axis=-1) for level in levels], False
+        coarsest = levels[-1]
+        axes = axes[: coarsest.ndim] or "T" * (coarsest.ndim - 2 - rgb) + "YX" + "S" * rgb
+        channels = coarsest.shape[axes.index("C")] if "C" in axes else 1
+        views = {}
+        for channel in range(min(channels, MOST_CHANNELS)):
+            parts = [np.abs(part) if signed else part for part in _parts(coarsest, axes, channel)]
+            views[channel, False] = _limits(parts, signed)
+            if "Z" in axes:
+                deepest = [np.fmax.reduce(part, axes.index("Z")) for part in parts]
+                views[channel, True] = _limits(deepest, signed)
+        return cls(levels if len(levels) > 1 else levels[0], views[0, False], signed, views)
+
+
+def _parts(data: Any, axes: str, channel: int) -> Iterator[Array]:
+    """A sparse grid of an array in memory; of any other, a few patches that reach along z."""
+    in_memory = type(data) is np.ndarray
+    sizes = dict(zip(axes, data.shape, strict=True))
+    frame_axes = [i for i, a in enumerate(axes) if a not in "ZYXS" and i != axes.find("C")]
+    frame_shape = [data.shape[axis] for axis in frame_axes]
+    frames = np.unique((np.arange(FRAMES) + 0.5) * math.prod(frame_shape) // FRAMES).astype(int)
+    every = -(-sizes.get("Z", 1) // (PLANES_IN_MEMORY if in_memory else PLANES_ON_DISK))
+    spans = {"Z": slice(every // 2, None, every), "C": slice(channel, channel + 1)}
+    for frame, lateral in product(frames, _lateral(sizes, in_memory)):
+        index = [(spans | lateral).get(letter, slice(None)) for letter in axes]
+        for axis, at in zip(frame_axes, np.unravel_index(frame, frame_shape), strict=True):
+            index[axis] = slice(at, at + 1)
+        yield np.asarray(Excerpt(data, tuple(index)), np.float64)
+
+
+def _lateral(sizes: dict[str, int], in_memory: bool) -> list[dict[str, slice]]:
+    spare = sizes["Y"] * sizes["X"] / (len(PATCH_PLACES) * PATCH**2)
+    if spare <= 1:
+        return [{}]
+    if in_memory:
+        return [dict.fromkeys("YX", slice(None, None, math.ceil(spare**0.5) | 1))]
+    starts = np.multiply(PATCH_PLACES, [max(sizes[a] - PATCH, 0) for a in "YX"]).astype(int)
+    return [{"Y": slice(y, y + PATCH), "X": slice(x, x + PATCH)} for y, x in starts.tolist()]
+
+
+def _limits(parts: list[Array], signed: bool) -> Limits:
+    values = np.concatenate([part.ravel()[:: part.size // 200_000 | 1] for part in parts])
+    values = values[np.isfinite(values)]
+    low, high = np.quantile(values, QUANTILES).tolist() if values.size else (0.0, 0.0)
+    if high <= low:  # a few bright points on an empty ground
+        high = float(values.max(initial=low))
+    return (-(high or 1), high or 1) if signed else (low, high if high > low else low + 1)
+
+
+def limits_like(source: Any, own: Limits) -> Limits:
+    """The source's contrast, so that the two can be compared, unless that is far from suiting."""
+    low, high = source.contrast_limits
+    is_near = FAR_DIMMER < (own[1] - low) / (high - low) < FAR_BRIGHTER
+    return (low, high) if is_near or source.rgb else own
+
+
+class Contrast:
+    """Switches a layer's limits as the channel or the view changes.
+
+    What the user sets is kept, for the view in which they set it.
+    """
+
+    _of_layer: ClassVar[WeakKeyDictionary[Any, "Contrast"]] = WeakKeyDictionary()
+
+    def __init__(self, viewer: Any, layer: Any) -> None:
+        self._viewer, self._layer = ref(viewer), ref(layer)
+        self._limits: dict[View, Limits] = {}
+        self._adjusted: dict[View, Limits] = {}
+        self._channel_axis, self._shown = -1, (0, False)
+        viewer.dims.events.point.connect(self._follow)
+        viewer.dims.events.ndisplay.connect(self._follow)
+
+    @classmethod
+    def give(cls, viewer: Any, layer: Any, limits: Mapping[View, Limits], axes: str) -> None:
+        if layer not in cls._of_layer:
+            cls._of_layer[layer] = cls(viewer, layer)
+        own = cls._of_layer[layer]
+        own._note_adjustment(layer)
+        own._limits, own._channel_axis = dict(limits), axes.find("C")
+        own._apply(layer, own._view(viewer, layer))
+
+    def _follow(self, _event: Any = None) -> None:
+        viewer, layer = self._viewer(), self._layer()
+        if viewer is None or layer is None or layer not in viewer.layers:
+            return
+        if viewer.dims.ndim >= layer.ndim and (view := self._view(viewer, layer)) != self._shown:
+            self._note_adjustment(layer)
+            self._apply(layer, view)
+
+    def _view(self, viewer: Any, layer: Any) -> View:
+        channel = shown_point(viewer, layer)[self._channel_axis] if self._channel_axis >= 0 else 0
+        views = ((channel, viewer.dims.ndisplay == 3), (channel, False))
+        return next((view for view in views if view in self._limits), (0, False))
+
+    def _note_adjustment(self, layer: Any) -> None:
+        given = self._adjusted.get(self._shown) or self._limits.get(self._shown)
+        if given and not np.allclose(layer.contrast_limits, given, atol=0):
+            self._adjusted[self._shown] = tuple(layer.contrast_limits)
+
+    def _apply(self, layer: Any, view: View) -> None:
+        self._shown, limits = view, self._adjusted.get(view) or self._limits[view]
+        if tuple(layer.contrast_limits) != limits:
+            layer.contrast_limits = limits

@@ -1,0 +1,1 @@
+"""The choice of PSF, which the three widgets share."""

@@ -1,0 +1,177 @@
+"""Each channel's PSF: from what the user entered, a recipe, the image, or the last image.
+
+They count in that order. The last image's values only serve one that has no optics of its own.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from napari_epp.common import for_channel
+from napari_epp.psf import IMMERSIONS, KIND_FIELDS, MODELS, Gaussian, Microscope, NoBlur, PsfModel
+from napari_epp.stacks import (
+    TRANSMITTED,
+    Channel,
+    Image,
+    channels_of,
+    filled_from,
+    passed_through,
+    psf_from_metadata,
+)
+from napari_epp.widgets.layers.reading import LAYER_METADATA, notes
+from napari_epp.widgets.shared import Shared
+from napari_epp.widgets.typed import read_numbers
+
+MEASURED = ("layer", "file")
+SHAPES = ("gaussian", "disk", "motion")
+NUMBERS: dict[str, tuple[str, dict[str, Any]]] = {  # the name in messages, and how it is read
+    "na": ("NA", {}),
+    "immersion": ("Immersion", {"words": IMMERSIONS}),
+    "emission": ("Emission", {"unit": "nm"}),
+    "excitation": ("Excitation", {"unit": "nm"}),
+    "pinhole": ("Pinhole", {"unit": "AU"}),
+    "pinhole_spacing": ("Pinhole spacing", {}),
+    "sheet_thickness": ("Sheet thickness", {"unit": "µm"}),
+    "specimen_thickness": ("Specimen thickness", {"unit": "µm"}),
+    "sample_index": ("Sample index", {"words": IMMERSIONS}),
+    "depth": ("Depth", {"unit": "µm"}),
+}
+_GUESSED = ("kind", "immersion", "emission", "excitation", "pinhole", "sheet_thickness")
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One channel's PSF, before the entries have been read as numbers."""
+
+    kind: str
+    known: PsfModel | None  # of that kind, as the recipe or the image has it
+    entries: Mapping[str, Any]  # which overrule it
+    sources: Mapping[str, tuple[str, str]]  # for each field, a word and an explanation
+    remarks: tuple[str, ...]
+    place: tuple[int, int]  # among the layer's channels that have a PSF
+
+    def value(self, name: str) -> Any:
+        """What the field of that name shows."""
+        if name in self.entries:
+            return self.entries[name]
+        if isinstance(self.known, Gaussian) and name in ("sigma", "sigma_z"):
+            sigma = self.known.sigma
+            return sigma[-1] if name == "sigma" else sigma[0] * (len(sigma) == 3)
+        return getattr(self.known, name, None)
+
+    def model(self, is_volume: bool) -> PsfModel | None:
+        """None for a PSF that has yet to be estimated or read."""
+        changes = {n: self._read(n) for n in parameters(self.kind) if n in self.entries}
+        if self.kind == "gaussian" and changes:
+            sigma, depth = self.value("sigma"), self.value("sigma_z")
+            depth = is_volume * (1.0 if depth is None else depth)
+            return Gaussian((depth, sigma, sigma) if depth else (sigma,)) if sigma else None
+        if self.known is None or not changes:
+            return self.known
+        model = self.known.nominal() if isinstance(self.known, Microscope) else self.known
+        return replace(model, **{n: value for n, value in changes.items() if value is not None})
+
+    def _read(self, name: str) -> Any:
+        if name not in NUMBERS:
+            return self.entries[name] or (None if name == "z_direction" else 0)
+        label, reading = NUMBERS[name]
+        numbers = read_numbers(label, self.entries[name], **reading)
+        return numbers and for_channel(f"values of {label}", numbers, *self.place)
+
+
+def parameters(kind: str) -> tuple[str, ...]:
+    """The fields that a kind of PSF reads."""
+    if kind in SHAPES:
+        own = tuple(field.name for field in fields(MODELS[kind]) if field.name != "model")
+        return own + ("sigma_z",) * (kind == "gaussian")
+    return (kind, "clean") if kind in MEASURED else KIND_FIELDS.get(kind, ())
+
+
+def choices(shared: Shared, layers: list[Any], images: list[Image]) -> list[list[Choice]]:
+    """For each layer, one for each of its channels. With no layers there is still one."""
+    if not layers:
+        models = shared.recipe_psf or [None]
+        return [
+            [_choice(shared, shared.latest, Channel(), m, None, "recipe", (0, 1)) for m in models]
+        ]
+    channels = [channels_of(image) for image in images]
+    every = [channel for own in channels for channel in own]
+    has_fluorescence = any(channel.kind != TRANSMITTED for channel in every)
+    found: list[list[Choice]] = []
+    number = 0
+    for layer, image, own in zip(layers, images, channels, strict=True):
+        passed = [has_fluorescence and channel.kind == TRANSMITTED for channel in own]
+        found.append(row := [])
+        for index, (filed, _) in enumerate(psf_from_metadata(image)):
+            given, origin = notes(layer).get("psf"), "layer"
+            if shared.recipe_psf:
+                given, origin = _of_recipe(shared.recipe_psf, number, index, len(every)), "recipe"
+            place = passed[:index].count(False), passed.count(False)
+            entered, filed = shared.entered_for(layer), NoBlur() if passed[index] else filed
+            row.append(_choice(shared, entered, own[index], given, filed, origin, place))
+            number += 1
+    return found
+
+
+def _of_recipe(models: tuple[PsfModel, ...], number: int, index: int, count: int) -> PsfModel:
+    """Several layers of one channel each count as channels."""
+    model = models[(number if len(models) == count else index) % len(models)]
+    if isinstance(model, Microscope):
+        return model.of_channel(number if len(model.emission or ()) == count else index)
+    return model
+
+
+def _choice(
+    shared: Shared,
+    entered: Mapping[str, Any],
+    channel: Channel,
+    given: PsfModel | None,
+    filed: PsfModel | None,
+    origin: str,
+    place: tuple[int, int],
+) -> Choice:
+    own, latest = given or filed, shared.latest
+    if isinstance(own, NoBlur) and entered.get("kind") not in (*SHAPES, *MEASURED):
+        remarks = (passed_through(channel),) * (channel.kind == TRANSMITTED)
+        return Choice("none", own, {}, {}, remarks, place)
+    if own is not None:  # but a measured PSF was made for the images that follow
+        is_measured = latest.get("kind") in MEASURED
+        latest = {
+            n: v for n, v in latest.items() if is_measured and n in ("kind", "clean", *MEASURED)
+        }
+    carried = {n: v for n, v in latest.items() if n == "kind" or getattr(channel, n, None) is None}
+    entries = carried | dict(entered)
+    kind = entries.get("kind") or (own.model if own else "gaussian")
+    known, remarks = _known(kind, given, channel, entries)
+
+    def source(name: str) -> tuple[str, str]:
+        if name in entries:
+            return ("", "") if name in entered else ("last", "As for the image before.")
+        if given is not None and (name == "kind" or getattr(given, name, None) is not None):
+            return origin, f"From the {origin}."
+        if (where := channel.origins.get(name)) and (name != "kind" or kind == channel.kind):
+            return "layer" if where == LAYER_METADATA else "file", f"From {where}."
+        if name in ("na", "emission") and getattr(known, name, None) is None:
+            is_spare = name == "emission" and kind == "two-photon"
+            return ("", "") if is_spare else ("needed", "The image does not give it.")
+        is_guess = name in _GUESSED or (name == "sigma" and known is None)
+        return ("guess", "The image does not give it. Please check it.") if is_guess else ("", "")
+
+    sources = {name: source(name) for name in ("kind", *parameters(kind))}
+    return Choice(kind, known, entries, sources, remarks, place)
+
+
+def _known(
+    kind: str, given: PsfModel | None, channel: Channel, entries: Mapping[str, Any]
+) -> tuple[PsfModel | None, tuple[str, ...]]:
+    if kind in KIND_FIELDS:
+        wanted: Any = kind
+        model = given if isinstance(given, Microscope) else Microscope(wanted)
+        model = model if model.model == kind else replace(model.nominal(), model=wanted)
+        model, remarks = filled_from(model, channel)
+        # A guess that an entry has replaced is no longer worth a word.
+        return model, tuple(r for r in remarks if not any(f"the {n} " in r for n in entries))
+    if given is not None and given.model == kind:
+        return given, ()
+    default: Any = MODELS.get(kind)
+    return default() if kind in ("disk", "motion") else None, ()

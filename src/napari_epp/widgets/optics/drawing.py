@@ -1,0 +1,58 @@
+"""Show PSFs side by side, in xy and xz."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from napari_epp.common import Array
+from napari_epp.psf import Spacing, fwhm
+
+SHOWN_WIDTHS = 4.0  # on each side of the middle
+
+
+def widths(kernels: Mapping[str, Array], spacing: Spacing) -> str:
+    lines = []
+    for title, kernel in kernels.items():
+        steps, unit = _steps(kernel, spacing)
+        sizes = zip("zyx"[-kernel.ndim :], fwhm(kernel) * steps, strict=True)
+        figures = ", ".join(f"{axis} {size:.3g}" for axis, size in sizes)
+        lines.append(f"FWHM{f', {title}' * bool(title)}: {figures} {unit}")
+    return "\n".join(lines)
+
+
+def draw_psfs(kernels: Mapping[str, Array], spacing: Spacing, figure: Any) -> None:
+    """All at one size, and by the square root, which brings out the faint rings and cones."""
+    last = list(kernels.values())[-1]
+    steps, unit = _steps(last, spacing)
+    sides = np.max([kernel.shape for kernel in kernels.values()], axis=0)
+    shown = np.minimum(sides / 2, SHOWN_WIDTHS * np.nan_to_num(fwhm(last)) + 1) * steps
+    views = [("xy", -2), ("xz", 0)][: last.ndim - 1]
+    grid = (len(views), len(kernels)) if len(kernels) > 1 else (1, len(views))
+    panels = iter(figure.subplots(*grid, squeeze=False).flat)
+    for name, axis in views:
+        for title, kernel in kernels.items():
+            axes, view = next(panels), _section(kernel, name)
+            height, width = view.shape[0] * steps[axis] / 2, view.shape[1] * steps[-1] / 2
+            extent = -width, width, height, -height
+            axes.imshow(np.zeros((1, 1)), cmap="magma", vmin=0, vmax=1, extent=(-1e4, 1e4) * 2)
+            axes.imshow(np.sqrt(np.maximum(view, 0)), cmap="magma", vmin=0, extent=extent)
+            axes.set(
+                title=f"{title} {name} ({unit})".strip(),
+                xlim=(-shown[-1], shown[-1]),
+                ylim=(shown[axis], -shown[axis]),
+            )
+            axes.locator_params(nbins=3)
+
+
+def _section(kernel: Array, name: str) -> Array:
+    if kernel.ndim == 2:
+        return kernel
+    z, y, _ = np.unravel_index(kernel.argmax(), kernel.shape)
+    return kernel[z] if name == "xy" else kernel[:, y]
+
+
+def _steps(kernel: Array, spacing: Spacing) -> tuple[Array, str]:
+    if spacing and len(spacing) >= kernel.ndim:
+        return np.array(spacing[-kernel.ndim :]), "µm"
+    return np.ones(kernel.ndim), "px"

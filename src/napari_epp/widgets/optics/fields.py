@@ -1,0 +1,81 @@
+"""A field for every PSF parameter, under the name that it has in the model."""
+
+from typing import Any
+
+from magicgui.widgets import CheckBox, FileEdit
+
+from napari_epp.psf import Disk, Motion
+from napari_epp.widgets.controls import Numbers, menu, spin
+from napari_epp.widgets.layers.reading import image_layers, notes
+from napari_epp.widgets.wording import MICROSCOPES
+
+KINDS = {
+    **{label: kind for kind, label in MICROSCOPES.items()},
+    "Measured, from a layer": "layer",
+    "Measured, from a file": "file",
+    "Gaussian": "gaussian",
+    "Out-of-focus disk": "disk",
+    "Motion": "motion",
+}
+RARE = ("pinhole_spacing", "sample_index", "depth", "z_direction")
+_EACH = "One value, or one for each channel."
+_TOOLTIPS = {
+    "sigma": "How far a point is spread: its FWHM over 2.35.",
+    "sigma_z": "The blur along z. With 0, each plane is deblurred on its own.",
+    "radius": "Of the disk into which a point is spread.",
+    "length": "How far the image moved during the exposure.",
+    "angle": "Anticlockwise from the x axis.",
+    "na": "The numerical aperture, as written on the objective.",
+    "immersion": "Air, water, silicone, glycerol or oil, or the refractive index.",
+    "emission": f"The wavelength of the light that is recorded. {_EACH}",
+    "excitation": f"The laser's wavelength. {_EACH}",
+    "pinhole": f"Its diameter in Airy units. {_EACH}",
+    "sheet_thickness": "The light sheet's full width at half maximum.",
+    "specimen_thickness": "Give the specimen's thickness to take away its out-of-focus light.",
+    "layer": "A layer from the PSF widget, or an image of one bead.",
+    "file": "An image of one bead, or a finished PSF.",
+    "clean": "For the raw image of a bead.",
+    "pinhole_spacing": "The distance between the disk's pinholes, in pinhole diameters.",
+    "sample_index": "The mounting medium's. A mismatch blurs more the deeper a plane lies.",
+    "depth": "How far the middle of the stack lies under the coverslip.",
+    "z_direction": "Whether the later planes of the stack lie deeper in the specimen.",
+}
+
+
+def psf_fields(viewer: Any) -> dict[str, Any]:
+    directions = {"found by the fit": "", "deeper": "deeper", "shallower": "shallower"}
+    fields = {
+        "sigma": spin("σ (px)", 0, (0, 100), 0.1),
+        "sigma_z": spin("σ z (planes)", 1, (0, 100), 0.1),
+        "radius": spin("Radius (px)", Disk.radius, (0.5, 200), 0.5),
+        "length": spin("Length (px)", Motion.length, (1, 400), 1),
+        "angle": spin("Angle (°)", Motion.angle, (-180, 180), 5),
+        "na": Numbers("NA", "such as 1.4"),
+        "immersion": Numbers("Immersion", "air, water, oil or 1.47"),
+        "emission": Numbers("Emission", "nm, such as 520"),
+        "excitation": Numbers("Excitation", "nm; from the emission"),
+        "pinhole": Numbers("Pinhole (AU)", "1"),
+        "sheet_thickness": Numbers("Sheet (µm)", "3"),
+        "specimen_thickness": Numbers("Specimen (µm)", "thin: keep the haze"),
+        "layer": menu("PSF layer", lambda: _layers(viewer)),
+        "file": FileEdit(label="PSF file"),
+        "clean": CheckBox(text="Remove background, centre and trim", value=True),
+        "pinhole_spacing": Numbers("Pinhole spacing", "5"),
+        "sample_index": Numbers("Sample index", "as the immersion"),
+        "depth": Numbers("Depth (µm)", "at the coverslip"),
+        "z_direction": menu("Later planes", directions),
+    }
+    fields["sigma"].native.setSpecialValueText("automatic")
+    for name, field in fields.items():
+        field.tooltip = _TOOLTIPS[name]
+    return fields
+
+
+def is_finished_psf(layer: Any) -> bool:
+    """Whether it comes from the PSF widget, and needs no cleaning."""
+    return layer is not None and notes(layer).get("role") == "PSF"
+
+
+def _layers(viewer: Any) -> list[tuple[str, Any]]:
+    images = (x for x in image_layers(viewer) if notes(x).get("role") in (None, "PSF"))
+    return [(layer.name, layer) for layer in sorted(images, key=is_finished_psf, reverse=True)]

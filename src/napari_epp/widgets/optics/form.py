@@ -1,0 +1,256 @@
+"""The form for the PSF. It shows each value with its source, and edits what the widgets share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import Container
+from psygnal import Signal
+
+from napari_epp.common import Steps
+from napari_epp.errors import InputError
+from napari_epp.psf import KIND_FIELDS, Disk, Gaussian, Microscope, PsfModel, estimate_size
+from napari_epp.stacks import Image, psf_from_metadata
+from napari_epp.widgets.controls import (
+    AMBER,
+    Form,
+    Numbers,
+    Section,
+    Tagged,
+    Text,
+    button,
+    listed,
+    menu,
+    put,
+    tighten,
+)
+from napari_epp.widgets.image_form import ImageForm
+from napari_epp.widgets.layers.planes import grey, middle, shown_plane
+from napari_epp.widgets.layers.reading import image_of
+from napari_epp.widgets.optics.choice import NUMBERS, Choice, choices, parameters
+from napari_epp.widgets.optics.fields import KINDS, RARE, is_finished_psf, psf_fields
+from napari_epp.widgets.optics.microscopes import Microscopes, Values
+from napari_epp.widgets.optics.reading import (
+    ONLY_A_START,
+    LaterOptics,
+    estimated_gaussians,
+    later_optics,
+)
+from napari_epp.widgets.shared import Shared
+from napari_epp.widgets.tasks import TaskPanel, in_one_step
+from napari_epp.widgets.typed import read_numbers
+
+AS_GIVEN = "as given"  # the kind that is shown for channels that differ, or for a recipe's array
+DOES_BETTER = "A microscope PSF would do better than this guess: choose the kind under PSF."
+
+
+class PsfForm(Container):
+    """`more` holds the rarer fields, for the widget to place further down."""
+
+    updated = Signal()  # the fields were filled anew
+
+    def __init__(self, viewer: Any, tasks: TaskPanel, image: ImageForm) -> None:
+        self._viewer, self._tasks, self._image = viewer, tasks, image
+        self._shared, self._kinds = Shared.of(viewer), dict(KINDS)
+        self._editing: str | None = None  # the field whose change is being dealt with
+        self.kind = menu("PSF", self._kinds.items, "The point-spread function: what blurred it.")
+        self.fields = {"kind": self.kind, **psf_fields(viewer)}
+        self._defaults = {name: field.value for name, field in self.fields.items()}
+        self.estimate_buttons = {n: button("Estimate", self.estimate) for n in ("sigma", "radius")}
+        self.rows = {name: self._row(name) for name in self.fields}
+        self.microscopes = Microscopes(tasks, self._as_microscope, self._use_microscope)
+        self.advice = Text(colour=AMBER)
+        self.reset_button = button("Back to the image's own values", self.load)
+        usual = Form(self.microscopes.menu, *(r for n, r in self.rows.items() if n not in RARE))
+        rare = Form(*(self.rows[name] for name in RARE))
+        self.more = Section("More optics", rare, self.microscopes.editor, self.reset_button)
+        super().__init__(widgets=[usual, self.advice], labels=False)
+        tighten(self)
+        for name, field in self.fields.items():
+            field.changed.connect(lambda value, name=name: self._on_edit(name, value))
+        image.followed.connect(self.show_choices)
+        self._shared.watch(self.native, self.show_choices)
+
+    def optics(self) -> list[LaterOptics]:
+        """One for each of the layers, or one if there are none."""
+        images: list[Any] = self._image.images() if self._image.layers else [None]
+        layer = self.fields["layer"].value
+        return [
+            later_optics(self._shared, own, image, self._is_volume(image), layer)
+            for own, image in zip(self._choices(), images, strict=True)
+        ]
+
+    @property
+    def is_microscope(self) -> bool:
+        return any(choice.kind in KIND_FIELDS for choice in self._shown())
+
+    @property
+    def is_untouched(self) -> bool:
+        """Whether the images alone decide the PSF."""
+        return not self._shared.recipe_psf and not any(
+            set(choice.entries) & set(self.fields) for choice in self._shown()
+        )
+
+    def load(self, models: tuple[PsfModel, ...] = ()) -> None:
+        """Start afresh from a recipe's PSF, which is used exactly until a field is changed."""
+        self._shared.recipe_psf = models
+        self._shared.forget(self.fields)
+
+    def unfit(self) -> None:
+        """Drop the loaded PSF's fitted values, so that each image is fitted again."""
+        models = self._shared.recipe_psf
+        self._shared.recipe_psf = tuple(
+            m.nominal() if isinstance(m, Microscope) else m for m in models
+        )
+        self._shared.enter([], {})
+
+    def estimate(self) -> None:
+        layers = self._image.layers
+
+        def steps() -> Steps[PsfModel]:
+            image = self._image.images()[0]
+            if self.kind.value == "gaussian":
+                return in_one_step(lambda: estimated_gaussians(image)[0], "Estimating the blur")
+            plane = middle(shown_plane(self._viewer, layers[0]))
+            return in_one_step(lambda: Disk(estimate_size(grey(plane), "disk")), "Estimating")
+
+        def show(model: PsfModel) -> str:
+            if isinstance(model, Disk):
+                self._shared.enter(layers, {"radius": model.radius})
+                return ONLY_A_START.replace("σ", "The radius")
+            if not isinstance(model, Gaussian):
+                raise InputError("The image is blank, so it shows no blur; give its size.")
+            depth = model.sigma[0] if len(model.sigma) == 3 else None
+            self._shared.enter(layers, {"sigma": model.sigma[-1], "sigma_z": depth})
+            return ONLY_A_START
+
+        self._tasks.start(steps, show, layers)
+
+    def reset_choices(self, *_: Any) -> None:
+        """napari calls this in mid-change. The image form follows once it has finished."""
+
+    def show_choices(self) -> None:
+        shown = self._shown()
+        kinds = {choice.kind for choice in shown}
+        wanted = {name for kind in kinds for name in ("kind", *parameters(kind))}
+        with self._quietly():
+            self._show_kind(kinds)
+            self.fields["layer"].reset_choices()
+            self.microscopes.refresh()
+            for name in wanted - {"kind", self._editing}:
+                self._show_value(name, [choice.value(name) for choice in shown])
+        wanted -= set(self._idle())
+        for name, row in self.rows.items():
+            row.visible = name in wanted
+            if isinstance(row, Tagged) and name in wanted:
+                sources = [choice.sources[name] for choice in shown if name in choice.sources]
+                row.say(*max(sources, key=lambda s: s[0] in ("guess", "needed"), default=("", "")))
+        is_guessed = any(c.kind == "gaussian" and not c.value("sigma") for c in shown)
+        self.advice.say(self._advice() if is_guessed and self._image.layers else "")
+        self.updated.emit()
+
+    def _row(self, name: str) -> Any:
+        if name in ("file", "clean"):
+            return self.fields[name]
+        beside = [self.estimate_buttons[name]] if name in self.estimate_buttons else []
+        return Tagged(self.fields[name], *beside)
+
+    def _images(self) -> list[Image]:
+        """While a pixel size is being typed it may not yet be a number."""
+        with suppress(InputError):
+            return self._image.images()
+        return [self._shared.image(layer, typed_size=False) for layer in self._image.layers]
+
+    def _choices(self) -> list[list[Choice]]:
+        return choices(self._shared, self._image.layers, self._images())
+
+    def _shown(self) -> list[Choice]:
+        every = [choice for own in self._choices() for choice in own]
+        return [choice for choice in every if choice.kind != "none"] or every
+
+    def _is_volume(self, image: Image | None) -> bool:
+        return "Z" in image.axes if image else self._image.is_volume
+
+    def _idle(self) -> Iterator[str]:
+        """The fields that mean nothing for this image."""
+        yield "specimen_thickness" if self._image.is_volume else "z_direction"
+        if not (self._image.is_volume and self.fields["sigma"].value):
+            yield "sigma_z"
+        if self.kind.value == "layer" and is_finished_psf(self.fields["layer"].value):
+            yield "clean"
+
+    def _advice(self) -> str:
+        image = self._images()[0]
+        if image.axes.endswith("S"):
+            return ""
+        lacks = [remarks[0] for model, remarks in psf_from_metadata(image) if model is None]
+        if lacks and any(channel.na or channel.kind for channel in image.channels):
+            return f"{lacks[0][0].upper()}{lacks[0][1:]} {DOES_BETTER}"
+        return DOES_BETTER
+
+    def _show_kind(self, kinds: set[str]) -> None:
+        is_plain = len(kinds) == 1 and kinds <= set(KINDS.values())
+        self._kinds.clear()
+        label = "As in the recipe" if self._shared.recipe_psf else "Each channel's own"
+        self._kinds.update(KINDS if is_plain else {label: AS_GIVEN, **KINDS})
+        self.kind.reset_choices()
+        self.kind.value = next(iter(kinds)) if is_plain else AS_GIVEN
+
+    def _show_value(self, name: str, values: list[Any]) -> None:
+        field = self.fields[name]
+        if isinstance(field, Numbers):
+            texts = [v if isinstance(v, str) else listed(v or None) for v in values]
+            field.value = texts[0] if len(set(texts)) == 1 else ", ".join(t or "?" for t in texts)
+        elif name == "layer":
+            if field.choices:
+                field.value = values[0] if values[0] in field.choices else field.choices[0]
+        else:
+            put(field, next((v for v in values if v is not None), self._defaults[name]))
+
+    @contextmanager
+    def _quietly(self, name: str = "") -> Iterator[None]:
+        before, self._editing = self._editing, self._editing or name
+        try:
+            yield
+        finally:
+            self._editing = before
+
+    def _on_edit(self, name: str, value: Any) -> None:
+        if self._editing is not None:
+            return
+        value = None if value in ("", AS_GIVEN, Path()) else value
+        entries = {name: value}
+        if name != "kind" and self.kind.value != AS_GIVEN:  # the next image is to get both
+            entries["kind"] = self.kind.value
+        with self._quietly(name):
+            self._shared.enter(self._image.layers, entries)
+            for layer, part in self._dealt_out(name, value):
+                self._shared.enter([layer], {name: part}, carry=False)
+
+    def _dealt_out(self, name: str, text: Any) -> Iterator[tuple[Any, str]]:
+        """With a value for each channel of several layers, each layer keeps its own."""
+        if name not in NUMBERS or not text or len(self._image.layers) < 2:
+            return
+        counts = [sum(choice.kind != "none" for choice in own) for own in self._choices()]
+        with suppress(InputError):
+            numbers = list(read_numbers(name, text, **NUMBERS[name][1]) or ())
+            if len(numbers) == sum(counts):
+                for layer, count in zip(self._image.layers, counts, strict=True):
+                    yield layer, listed([numbers.pop(0) for _ in range(count)])
+
+    def _as_microscope(self) -> Values:
+        if self.kind.value not in KIND_FIELDS:
+            raise InputError("Choose the kind of microscope under PSF, and fill in its values.")
+        values = {name: self.fields[name].value for name in ("kind", *parameters(self.kind.value))}
+        return {**values, "pixel_size": self._image.pixel_size.value}
+
+    def _use_microscope(self, values: Values) -> None:
+        """A file knows better which dye and which zoom were used on the day."""
+        own = [image_of(layer) for layer in self._image.layers]
+        skipped = {"pixel_size"} if any(image.spacing for image in own) else set()
+        if any(channel.emission for image in own for channel in image.channels):
+            skipped |= {"emission", "excitation"}
+        wanted = {*NUMBERS, "kind", "z_direction", "pixel_size"} - skipped
+        self._shared.recipe_psf = ()
+        self._shared.enter(self._image.layers, {name: values.get(name) or None for name in wanted})

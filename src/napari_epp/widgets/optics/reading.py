@@ -1,0 +1,94 @@
+"""Turn the choices into PSFs, which may take reading pixels or a file, and so is done later."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+from napari_epp.analysis import bead_count
+from napari_epp.errors import InputError
+from napari_epp.files import open_psfs
+from napari_epp.psf import Measured, PsfModel
+from napari_epp.stacks import Image, by_channel, channels_of, choose_psf, fingerprint, load
+from napari_epp.widgets.layers.reading import image_of
+from napari_epp.widgets.optics.choice import MEASURED, Choice
+from napari_epp.widgets.optics.fields import is_finished_psf
+from napari_epp.widgets.shared import Shared
+
+MOST_REMEMBERED = 16
+ONLY_A_START = (
+    "σ was estimated from the image. It includes the specimen's own softness, so take it as a "
+    "starting value."
+)
+
+
+class Optics(NamedTuple):
+    """One layer's PSFs, one or one for each channel, and what was assumed for them."""
+
+    models: tuple[PsfModel, ...]
+    notices: tuple[str, ...] = ()
+
+
+# The form is read in the GUI thread, and files and pixels later, in a worker.
+LaterOptics: TypeAlias = Callable[[], Optics]
+
+_estimates: dict[tuple[object, ...], tuple[PsfModel, ...]] = {}
+
+
+def later_optics(
+    shared: Shared, own: list[Choice], image: Image | None, is_volume: bool, psf_layer: Any
+) -> LaterOptics:
+    models = [choice.model(is_volume) for choice in own]
+    measuring = next((choice for choice in own if choice.kind in MEASURED), None)
+    measure = measuring and _measurement(shared, measuring, psf_layer)
+
+    def finish() -> Optics:
+        notices = by_channel(channels_of(image), [c.remarks for c in own]) if image else ()
+        gaps: tuple[PsfModel, ...] = ()
+        if measure:
+            gaps, remarks = measure()
+            notices += remarks
+        elif None in models and image is None:
+            return Optics(())
+        elif None in models and image is not None:
+            gaps, notices = estimated_gaussians(image), (*notices, ONLY_A_START)
+        if all(model is None for model in models):
+            return Optics(gaps, notices)
+        done = tuple(model or gaps[number % len(gaps)] for number, model in enumerate(models))
+        return Optics(done[:1] if all(one == done[0] for one in done) else done, notices)
+
+    return finish
+
+
+def estimated_gaussians(image: Image) -> tuple[PsfModel, ...]:
+    """They are worked out once for an image, however often the preview asks."""
+    key = fingerprint(image.data), image.axes, image.spacing
+    if (models := _estimates.get(key)) is None:
+        if len(_estimates) >= MOST_REMEMBERED:
+            _estimates.clear()
+        models = _estimates[key] = choose_psf(replace(image, channels=()))[0]
+    return models
+
+
+def _measurement(shared: Shared, choice: Choice, layer: Any) -> LaterOptics:
+    clean = choice.entries.get("clean", True)
+    if choice.kind == "file":
+        if (path := choice.entries.get("file", Path())) == Path():
+            raise InputError("No PSF file is chosen; select one.")
+        return lambda: _measured(open_psfs(path), clean)
+    if layer is None:
+        raise InputError("No layer holds a PSF; make one in the PSF widget.")
+    image = replace(shared.image(layer), axes=image_of(layer).axes)
+    clean = clean and not is_finished_psf(layer)
+    return lambda: _measured([image], clean)
+
+
+def _measured(images: list[Image], clean: bool) -> Optics:
+    models = tuple(Measured(load(one.data, one.name), one.spacing, clean) for one in images)
+    notices = images[0].notices
+    if clean and (count := bead_count(models[0].pixels)) > 1:
+        notices += (
+            f"Warning: the PSF image holds {count} beads, and a PSF is the image of one. Press "
+            "Distil the beads in the PSF widget to average them.",
+        )
+    return Optics(models, notices)

@@ -1,0 +1,219 @@
+"""The PSF form, and the optics that the three widgets share."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from qtpy.QtWidgets import QDoubleSpinBox, QTabBar
+from scenes import beads
+from widget_scenes import FRAMES, IMAGE, tags, write_cells
+
+from napari_epp import deblur, psf
+from napari_epp.errors import InputError
+from napari_epp.stacks import Channel
+from napari_epp.widgets.typed import read_numbers
+
+CALIBRATED = {"scale": (0.08, 0.08), "units": "um"}
+
+
+def model(widget, layer=0):
+    (only,) = widget.psf.optics()[layer]().models
+    return only
+
+
+def test_with_optics_in_the_file_it_is_open_and_deblur(window, viewer, dock, press, tmp_path):
+    pixels = write_cells(path := tmp_path / "cells.ome.tif", planes=1)
+    widget = dock("Deblur")
+    viewer.open(path, plugin="napari")
+    status = press(widget, widget.deblur_button)
+    assert status.startswith("PSF: widefield, NA 1.2 water, 450, 520 nm")
+    assert "Sampling: fine (pixel 1.1 × Nyquist)" in status
+    assert set(tags(widget.image).values()) == {"file"}
+    assert {tags(widget.psf)[name] for name in ("kind", "na", "immersion", "emission")} == {"file"}
+    optics = psf.Microscope(na=1.2, immersion=1.333, emission=(450, 520))
+    expected = deblur(pixels[:, 0], optics, spacing=(0.1, 0.1), channel_axis=0)
+    assert_array_equal(viewer.layers[-1].data, expected.restored)
+
+
+def test_guesses_are_marked_until_they_are_replaced(viewer, dock, enter):
+    viewer.add_image(IMAGE, metadata={"na": 1.4, "emission": 520}, **CALIBRATED)
+    widget = dock("Deblur")
+    wanted = {"kind": "guess", "na": "layer", "immersion": "guess", "emission": "layer"}
+    assert wanted.items() <= tags(widget.psf).items()
+    enter(widget, immersion="oil")
+    assert (tags(widget.psf)["immersion"], widget.psf.advice.value) == ("", "")
+
+
+def test_selected_layers_run_in_one_go_each_with_its_own_optics(viewer, dock, press):
+    widget, lens = dock("Deblur"), {"na": 1.2, "immersion": 1.33}
+    own = {"a": ("widefield", 450), "b": ("confocal", 650), "c": ("transmitted", None)}
+    for name, (kind, nm) in own.items():
+        noted = {
+            "axes": "YX",
+            "channels": (Channel().told("a file", kind=kind, emission=nm, **lens),),
+        }
+        viewer.add_image(IMAGE, name=name, metadata={"napari-epp": noted}, **CALIBRATED)
+    viewer.layers.select_all()
+    widget.settings.fit_psf.value = widget.components.value = False
+    assert "passed through" in press(widget, widget.deblur_button)
+    assert widget.psf.kind.current_choice == "Each channel's own"
+    assert widget.psf.fields["emission"].value == "450, 650"
+    for name, build, nm in (("a", psf.widefield, 450), ("b", psf.confocal, 650)):
+        kernel = build(spacing=(0.08, 0.08), emission=nm, **lens)
+        assert_array_equal(viewer.layers[f"{name} restored"].data, deblur(IMAGE, kernel).restored)
+    assert_array_equal(viewer.layers["c restored"].data, IMAGE)
+
+
+def test_entries_stay_with_their_layers_and_serve_the_next_that_has_none(
+    viewer, dock, enter, qtbot
+):
+    first, second = viewer.add_image(FRAMES[:2], channel_axis=0, **CALIBRATED)
+    viewer.layers.select_all()
+    widget = dock("Deblur")
+    enter(widget, kind="confocal", na="1.3", emission="450, 610")
+    viewer.layers.selection.active = second
+    qtbot.wait(1)
+    assert model(widget) == psf.Microscope("confocal", na=1.3, emission=610)
+    viewer.add_image(IMAGE, metadata={"na": 0.8, "emission": 520}, **CALIBRATED)
+    qtbot.wait(1)
+    assert model(widget) == psf.Microscope("widefield", na=0.8, emission=520)
+    viewer.add_image(IMAGE, **CALIBRATED)
+    qtbot.wait(1)
+    assert (widget.psf.fields["na"].value, tags(widget.psf)["na"]) == ("1.3", "last")
+    viewer.layers.selection.active = first
+    qtbot.wait(1)
+    assert model(widget).emission == (450,)
+
+
+@pytest.mark.parametrize(
+    ("kind", "entries", "values"),
+    [
+        (
+            "spinning-disk",
+            {"pinhole": "2", "pinhole_spacing": "4"},
+            {"pinhole": 2, "pinhole_spacing": 4},
+        ),
+        ("two-photon", {"excitation": "0,92 µm"}, {"excitation": 920}),
+        ("light-sheet", {"sheet_thickness": "2 um"}, {"sheet_thickness": 2}),
+        ("widefield", {"specimen_thickness": "5"}, {"specimen_thickness": 5}),
+    ],
+)
+def test_each_kind_of_microscope_has_its_fields(viewer, dock, enter, kind, entries, values):
+    viewer.add_image(IMAGE, **CALIBRATED)
+    widget = dock("Deblur")
+    widget.psf.more.set_open(True)
+    enter(widget, kind=kind, na="1.1", emission="520", **entries)
+    assert set(entries) <= set(tags(widget.psf))
+    assert not widget.settings.fit_psf.visible  # only a stack can show its PSF
+    assert model(widget) == psf.Microscope(kind, na=1.1, emission=520, **values)
+
+
+def test_a_named_microscope_is_remembered(viewer, dock, enter, press, qtbot):
+    viewer.add_image(IMAGE)
+    widget = dock("Deblur")
+    saved = widget.psf.microscopes
+    assert not saved.menu.visible
+    enter(widget, kind="confocal", na="1.4", immersion="oil", emission="520")
+    widget.image.pixel_size.value, saved.name.value = "0.04", "Room 2/63×, <oil>"
+    press(widget, saved.remember_button)
+    before = model(widget)
+    press(widget, widget.psf.reset_button)
+    viewer.add_image(IMAGE.copy())
+    other = dock("PSF")
+    assert (other.psf.kind.value, other.psf.microscopes.menu.visible) == ("gaussian", True)
+    other.psf.microscopes.choose("Room 2/63×, <oil>")
+    assert (model(other), other.image.spacing()) == (before, (0.04, 0.04))
+    press(other, other.psf.microscopes.forget_button)
+    assert not other.psf.microscopes.menu.visible
+
+
+def test_a_measured_psf_from_a_layer_or_a_file(viewer, widget, run, enter, tmp_path):
+    np.save(tmp_path / "bead.npy", bead := beads((40, 40), [(15.4, 22.7)], (1.5, 1.5)))
+    layer = viewer.add_image(bead)
+    viewer.add_image(IMAGE)
+    for kind, value in (("layer", layer), ("file", tmp_path / "bead.npy")):
+        enter(widget, kind=kind, **{kind: value})
+        assert "background" in run()
+        assert_array_equal(viewer.layers[-1].data, deblur(IMAGE, psf.measured(bead)).restored)
+
+
+def test_the_widgets_are_tabs_that_share_their_optics(window, viewer, dock, enter, qtbot):
+    viewer.add_image(FRAMES, scale=(0.3, 0.1, 0.1))
+    widgets = [dock(name) for name in ("Deblur", "PSF", "Compare")]
+    qtbot.wait(20)
+    bars = (bar for bar in widgets[0].native.window().findChildren(QTabBar) if bar.isVisible())
+    titles = [[bar.tabText(i) for i in range(bar.count())] for bar in bars]
+    assert ["Deblur", "PSF", "Compare"] in titles
+    enter(widgets[1], kind="confocal", na="1.4", emission="520")
+    widgets[1].image.z_step.value = "0.2"
+    for form in (widgets[0], widgets[2].simulation):
+        assert model(form) == psf.Microscope("confocal", na=1.4, emission=520)
+        assert form.image.z_step.value == "0.2"
+
+    deblurring = widgets[1].open_tab("Deblur")
+    for kind in deblurring.psf.kind.choices:
+        enter(deblurring, kind=kind)
+        qtbot.wait(1)
+        assert deblurring.psf.fields["pinhole"].visible == (kind in ("confocal", "spinning-disk"))
+        assert deblurring.psf.fields["sigma"].visible == (kind == "gaussian")
+        content = deblurring.native.widget()
+        assert content.sizeHint().height() <= deblurring.native.height() > 600
+        assert content.minimumSizeHint().width() <= deblurring.native.minimumWidth() <= 400
+
+
+def test_numbers_are_understood_as_typed(window, viewer, dock, enter, qtbot):
+    viewer.add_image(IMAGE)
+    widget = dock("Deblur")
+    for field in (widget.psf.fields["sigma"].native, widget.settings.sharpness.native):
+        box = field if isinstance(field, QDoubleSpinBox) else field.findChild(QDoubleSpinBox)
+        box.selectAll()
+        qtbot.keyClicks(box, "1,5\r")
+        assert box.value() == 1.5
+    enter(widget, kind="widefield")
+    for name, text in {"na": "1,4", "immersion": "Oil", "emission": "520 nm"}.items():
+        qtbot.keyClicks(widget.psf.fields[name].native, text)
+    assert model(widget) == psf.Microscope(na=1.4, immersion=1.515, emission=520)
+    for text, size in (("0.04 um", 0.04), ("1,5", 1.5)):
+        widget.image.pixel_size.native.clear()
+        qtbot.keyClicks(widget.image.pixel_size.native, text)
+        assert widget.image.spacing() == (size, size)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        ("1,515", {}, (1.515,)),
+        ("450,650", {"unit": "nm"}, (450, 650)),
+        ("450,520,650", {"unit": "nm"}, (450, 520, 650)),
+        ("0,45; 0,65 µm", {"unit": "nm"}, (450, 650)),
+        ("0.1,0.2", {"most": 2}, (0.1, 0.2)),
+        ("0,1 × 0,2", {"most": 2}, (0.1, 0.2)),
+        ("110nm", {"unit": "µm"}, (0.11,)),
+        ("16,000", {"thousands": True}, (16000,)),
+        ("−1e-3", {}, (-0.001,)),
+        (" ", {}, None),
+    ],
+)
+def test_ways_to_write_numbers(text, options, expected):
+    assert read_numbers("It", text, **options) == expected
+
+
+@pytest.mark.parametrize("text", ["1 2", "5 kg", "oil", "1.2.3", "nan", "1,2,3"])
+def test_what_is_no_number_is_refused_by_name(text):
+    with pytest.raises(InputError, match=r"The z step is .*give one number in µm"):
+        read_numbers("The z step", text, most=1, unit="µm")
+
+
+@pytest.mark.parametrize(
+    ("key", "kind"),
+    [
+        ("tissue", "gaussian"),
+        ("cell", "gaussian"),
+        ("filaments", "widefield"),
+        ("filament-stack", "confocal"),
+    ],
+)
+def test_samples_bring_their_psf(viewer, dock, key, kind):
+    viewer.open_sample("napari-epp", key)
+    widget = dock("Deblur")
+    assert widget.deblur_button.enabled
+    assert (widget.psf.kind.value, tags(widget.psf)["kind"]) == (kind, "layer")

@@ -1,0 +1,97 @@
+"""Deblur's dealings with files."""
+
+import numpy as np
+import pytest
+import tifffile
+from numpy.testing import assert_allclose, assert_array_equal
+from qtpy.QtWidgets import QFileDialog
+from scenes import BLUR
+from typer.testing import CliRunner
+from widget_scenes import FRAMES, IMAGE, names, write_cells
+
+from napari_epp import deblur, load_recipe
+from napari_epp.cli._command import app
+from napari_epp.files import open_image
+
+
+@pytest.fixture
+def path(tmp_path):
+    write_cells(tmp_path / "cells.ome.tif")
+    return tmp_path / "cells.ome.tif"
+
+
+def test_open_fills_in_calibration_and_optics(viewer, widget, settle, path):
+    widget.files.open_image(path)
+    settle(widget)
+    assert names(viewer) == ["cells blue", "cells green"]
+    assert_allclose(viewer.layers[0].scale, (0.4, 0.1, 0.1))
+    assert (widget.image.z_step.value, widget.psf.fields["emission"].value) == ("0.4", "450, 520")
+
+
+def test_save_writes_the_channels_with_their_calibration_and_recipe(
+    viewer, widget, run, enter, settle, path, monkeypatch
+):
+    widget.files.open_image(path)
+    settle(widget)
+    enter(widget, kind="gaussian", sigma=1.5)
+    run()
+    suggested = []
+
+    def accept(dialog):
+        suggested.extend(dialog.selectedFiles())
+        dialog.setDirectory(str(path.parent))
+        dialog.selectFile("out.ome.tif")
+        return True
+
+    monkeypatch.setattr(QFileDialog, "exec", accept)
+    widget.save_button.native.click()
+    assert settle(widget).startswith("Saved out.ome.tif.")
+    assert suggested[0].endswith("cells_restored.ome.tif")
+    saved = open_image(path.with_name("out.ome.tif"))
+    restored = [viewer.layers[f"cells {name} restored"].data for name in ("blue", "green")]
+    assert_array_equal(np.moveaxis(saved.data, saved.axes.index("C"), 0), restored)
+    assert (saved.spacing, saved.channel(1).emission) == ((0.4, 0.1, 0.1), 520)
+    assert load_recipe(path.with_name("out.ome.tif")).psf[0].sigma == (1, 1.5, 1.5)
+
+
+@pytest.mark.parametrize("opener", ["napari", "plugin"])
+def test_a_saved_recipe_gives_the_same_pixels_everywhere(
+    viewer, widget, run, enter, settle, path, opener
+):
+    viewer.open(path, plugin="napari") if opener == "napari" else widget.files.open_image(path)
+    settle(widget)
+    enter(widget, kind="confocal", na="1.1", immersion="1.33")
+    widget.settings.sharpness.value, widget.settings.fit_psf.value = 0.7, False
+    run()
+    restored = [layer.data for layer in viewer.layers if layer.name.endswith("restored")]
+    shown = restored[0] if opener == "napari" else np.stack(restored)
+    widget.files.save_recipe(recipe := path.with_name("r.json"))
+    assert settle(widget) == "Saved r.json."
+    again = deblur(tifffile.imread(path), load_recipe(recipe), channel_axis=0)
+    assert_array_equal(again.restored, shown)
+    output = path.with_name("o.ome.tif")
+    CliRunner().invoke(app, ["deblur", str(path), "-o", str(output), "--recipe", str(recipe)])
+    assert_array_equal(tifffile.imread(output), shown)
+
+
+def test_a_loaded_recipe_is_used_exactly(viewer, widget, run, settle, tmp_path):
+    viewer.add_image(IMAGE)
+    settings = '"settings": {"detail": 80, "sharpness": 6.17}'
+    for text in (
+        '{"model": "gaussian", "sigma": [1.234, 1.6]}',
+        '[{"model": "disk", "radius": 2.2}]',
+    ):
+        (recipe := tmp_path / "r.json").write_text(f'{{"version": 1, "psf": {text}, {settings}}}')
+        widget.files.load_recipe(recipe)
+        settle(widget)
+        run()
+        assert_array_equal(viewer.layers[-1].data, deblur(IMAGE, load_recipe(recipe)).restored)
+
+
+def test_a_folder(widget, press, tmp_path):
+    tifffile.imwrite(tmp_path / "cells.ome.tif", FRAMES[:2], metadata={"axes": "CYX"})
+    (tmp_path / "bad.png").write_text("no picture")
+    widget.files.inputs.value, widget.files.outputs.value = tmp_path, tmp_path / "out"
+    assert "1 failed, 1 done" in press(widget, widget.files.run_button)
+    written = tifffile.imread(tmp_path / "out" / "cells_restored.ome.tif")
+    assert_array_equal(written, deblur(FRAMES[:2], BLUR, channel_axis=0).restored)

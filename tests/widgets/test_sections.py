@@ -1,0 +1,111 @@
+import re
+
+import dask.array as da
+import imageio.v3 as iio
+import numpy as np
+import pytest
+from matplotlib.backend_bases import MouseEvent
+from matplotlib.figure import Figure
+from numpy.testing import assert_array_equal
+from scenes import beads
+from widget_scenes import FRAMES, IMAGE, LONG_NAME
+
+SPACING, SPOT = (0.3, 0.1, 0.1), (14, 20, 41)
+WIDE, NARROW = (beads((30, 48, 64), [SPOT], (z, 2, 2)) for z in (4, 2))
+
+
+@pytest.fixture
+def sections(viewer, dock, settle):
+    viewer.add_image(WIDE, name="wide", scale=SPACING, units="um")
+    viewer.add_image(da.from_array(NARROW, 16), name="narrow", scale=SPACING, units="um")
+    viewer.layers.select_all()
+    widget = dock("Compare")
+    widget.sections_button.native.click()
+    settle(widget.sections)
+    return widget.sections
+
+
+@pytest.fixture
+def act(sections, qtbot, settle):
+    """Send mouse events to pixels (row, column) of a view of the second volume."""
+
+    def send(name, *events, step=0):
+        canvas = sections.canvas.figure.canvas
+        canvas.draw()
+        (axes,) = sections.canvas.figure.axes
+        picture = axes.images[3 + ["xy", "xz", "yz"].index(name)]
+        left, right, bottom, top = picture.get_extent()
+        for kind, pixel in events:
+            down, across = (np.add(pixel, 0.5) - sections.sheet.starts(name)) / picture.get_size()
+            place = left + across * (right - left), top + down * (bottom - top)
+            MouseEvent(
+                f"{kind}_event", canvas, *axes.transData.transform(place), 1, step=step
+            )._process()
+        qtbot.wait(60)
+        settle(sections)
+
+    return send
+
+
+def click(pixel):
+    return ("button_press", pixel), ("button_release", pixel)
+
+
+def widths(sections):
+    return [float(width) for width in re.findall(r"FWHM ([\d.]+)", sections.widths.value)]
+
+
+def test_the_views_are_linked_to_each_other_and_to_napari(window, viewer, sections, act, qtbot):
+    act("xy", *click(SPOT[1:]))
+    act("xz", *click((9, SPOT[2])))
+    assert (sections.point, viewer.dims.current_step[0]) == ((9, *SPOT[1:]), 9)
+    for cuts, volume in zip(sections.sheet.cuts, (WIDE, NARROW), strict=True):
+        assert_array_equal(cuts["xy"], volume[9])
+        assert_array_equal(cuts["xz"], volume[:, 20])
+        assert_array_equal(cuts["yz"], volume[:, :, 41].T)
+    assert "axial FWHM" in sections.widths.value
+    assert widths(sections) == pytest.approx([2.355 * 0.3 * z for z in (4, 2)], rel=0.03)
+    viewer.dims.set_current_step(0, 14)
+    qtbot.waitUntil(lambda: np.array_equal(sections.sheet.cuts[0]["xy"], WIDE[14]))
+    assert sections.native.window().height() <= 700
+
+
+def test_projections_and_a_profile_drawn_in_one(sections, act, monkeypatch):
+    monkeypatch.setattr("napari_epp.widgets.compare.volumes.SLAB_PIXELS", 20_000)
+    sections.mode.value = True
+    act("yz")
+    for name, expected in {"xy": NARROW.max(0), "xz": NARROW.max(1), "yz": NARROW.max(2).T}.items():
+        assert_array_equal(sections.sheet.cuts[1][name], expected)
+    act("yz", ("button_press", (5, 14)), ("motion_notify", (30, 14)), ("button_release", (40, 14)))
+    assert "axial" not in sections.widths.value
+    assert widths(sections) == pytest.approx([2.355 * 0.2] * 2, rel=0.04)
+
+
+def test_scrolling_zooms_in_on_the_pointer(sections, act):
+    act("xy", ("scroll", SPOT[1:]), step=1)
+    assert sections.sheet.box[1:] == (slice(4, 36), slice(25, 57))
+    assert_array_equal(sections.sheet.cuts[0]["xy"], WIDE[sections.point[0], 4:36, 25:57])
+
+
+@pytest.mark.parametrize(
+    ("image", "scale"), [(IMAGE, (0.1, 0.1)), (FRAMES, SPACING)], ids=["2D", "3D"]
+)
+def test_one_button_saves_a_figure_with_a_scale_bar_and_the_methods(
+    deblurred, settle, tmp_path, image, scale
+):
+    widget = deblurred(image, scale=scale, name=LONG_NAME.format(1))
+    for name in ("figure.png", "figure.svg"):
+        widget.save_figure(tmp_path / name)
+        assert settle(widget) == f"Saved {name}, and the methods paragraph in {name}.txt."
+        text = (tmp_path / f"{name}.txt").read_text("utf-8")
+    assert iio.imread(tmp_path / "figure.png").shape[1] > 1800
+    assert "<svg" in (tmp_path / "figure.svg").read_text("utf-8")
+    widget.sections.sheet.draw(figure := Figure())
+    (axes,), length = figure.axes, 2 if image is IMAGE else 1
+    texts = [text.get_text().split("  (")[0] for text in axes.texts]
+    views = ["xy", "xz", "yz"] * (image is FRAMES)
+    assert texts == ["raw", f"{length} µm", *views, "restored", f"{length} µm", *views]
+    bar, picture = axes.collections[0].get_paths()[0].vertices[:, 0], axes.images[0].get_extent()
+    assert np.ptp(bar) / np.ptp(picture[:2]) == pytest.approx(length / (0.1 * image.shape[-1]))
+    assert re.search(r"napari-epp \d.* adaptive method \(\d+ iterations\).* σ .*1\.5 px", text)
+    assert f"The sampling was {' × '.join(map(str, scale[::-1]))} µm" in text

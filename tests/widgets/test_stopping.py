@@ -1,0 +1,104 @@
+import gc
+import threading
+import tracemalloc
+import weakref
+
+import numpy as np
+import pytest
+from scenes import fluorescence
+from widget_scenes import FRAMES, IMAGE
+
+from napari_epp.methods.adaptive.method import Adaptive
+
+BLOCKS = pytest.mark.parametrize("image", [IMAGE, FRAMES], ids=["one block", "many blocks"])
+
+
+@pytest.fixture
+def stop(viewer, widget, qtbot, endless_solver):
+    """Start a run, do something, and see that the run ends."""
+
+    def check(image, action):
+        started, ended = endless_solver
+        viewer.add_image(image)
+        widget.deblur()
+        qtbot.waitUntil(started.is_set, timeout=60_000)
+        assert not widget.deblur_button.enabled
+        action()
+        qtbot.waitUntil(ended.is_set)
+        assert not widget.tasks.busy
+        assert len(viewer.layers) <= 1
+
+    return check
+
+
+@BLOCKS
+def test_cancel_stops_a_run(widget, stop, image):
+    stop(image, widget.tasks.cancel_button.native.click)
+    assert (widget.deblur_button.enabled, widget.tasks.status.value) == (True, "Cancelled.")
+
+
+@BLOCKS
+def test_removing_the_layer_stops_a_run(viewer, stop, image):
+    stop(image, viewer.layers.pop)
+
+
+@BLOCKS
+def test_closing_the_dock_stops_a_run(window, widget, stop, image):
+    stop(image, widget.native.parent().destroyOnClose)
+
+
+@BLOCKS
+def test_closing_the_viewer_stops_a_run(window, stop, image):
+    stop(image, window.close)
+
+
+def test_a_closed_dock_leaves_the_viewer_and_the_others_working(window, viewer, dock, enter, qtbot):
+    dock("Compare").show_sections()
+    for name in ("Deblur", "PSF", "Compare"):
+        dock(name).native.parent().destroyOnClose()
+    qtbot.wait(50)
+    viewer.add_image(FRAMES)
+    viewer.dims.set_point(0, 1)
+    enter(dock("PSF"), kind="disk")
+    viewer.layers.pop()
+    qtbot.wait(50)
+    assert not viewer.layers
+
+
+def test_pressing_twice_runs_once_off_the_gui_thread(viewer, widget, settle, monkeypatch):
+    threads, solve = [], Adaptive.solve
+    monkeypatch.setattr(
+        Adaptive, "solve", lambda *args: threads.append(threading.current_thread()) or solve(*args)
+    )
+    viewer.add_image(IMAGE)
+    widget.deblur()
+    widget.deblur()
+    settle(widget)
+    assert len(threads) == 1
+    assert threads[0] is not threading.main_thread()
+
+
+def test_fifty_runs_with_cancels_leave_no_memory_or_threads(viewer, widget, settle, qtbot):
+    """It counts live allocations, as the resident size swings with what the allocator caches."""
+    viewer.add_image(np.stack([fluorescence((256, 256)).image] * 2))
+    widget.settings.fields["iterations"].value = "1"
+    widget.deblur()
+    settle(widget)
+    widget.settings.keep_estimates()
+    results, threads = [], []
+    for number in range(50):
+        widget.deblur()
+        if number % 3 == 2:
+            qtbot.wait(10)
+            widget.tasks.cancel_button.native.click()
+        settle(widget)
+        results.append(weakref.ref(viewer.layers[-1].data))
+        threads.append(threading.active_count())
+        if number == 41:
+            tracemalloc.start()
+    gc.collect()
+    held, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert len({id(result()) for result in results if result() is not None}) == 1
+    assert threads[-1] <= max(threads[:10]) + 1  # Qt's pool may hold one idle worker more
+    assert held < 4e6  # the layers on show take 1.6 MB, and so would each run that leaked

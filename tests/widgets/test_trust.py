@@ -1,0 +1,49 @@
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scenes import BLUR, beads, brightfield, fluorescence, rms
+from widget_scenes import IMAGE, names
+
+from napari_epp import deblur
+
+
+@pytest.mark.parametrize("sigma", [1.5, 3.0])
+def test_the_residual_is_noise_or_warns_of_a_wrong_psf(viewer, deblurred, press, sigma):
+    widget = deblurred(fluorescence((128, 128)).image, sigma=sigma)
+    press(widget, widget.trust.check_button)
+    assert widget.trust.verdict.value.startswith("Warning") == (sigma == 3)
+    if sigma == 1.5:
+        assert rms(viewer.layers["a residual"].data) == pytest.approx(0.93, abs=0.1)
+        assert "a missed" not in names(viewer)
+
+
+def test_an_object_that_the_result_lacks_is_marked(window, viewer, dock, deblurred, press):
+    image = beads((64, 64), [(20, 45)], (1.5, 1.5), 12)
+    dock("Deblur").settings.fields["strength"].value = "1e4"  # which smooths the spot away
+    widget = deblurred(image, translate=(3, 0))
+    assert viewer.layers["a restored"].data.max() < 104
+    press(widget, widget.trust.check_button)
+    marks = viewer.layers["a missed"]
+    assert_allclose([marks.data_to_world(point) for point in marks.data], [(5, 4.5)], atol=0.11)
+    assert widget.trust.missed.value.startswith("At 1 place it holds an object")
+
+
+def test_the_uncertainty_is_a_layer_and_a_band_on_profiles(window, viewer, deblurred, press):
+    widget = deblurred(IMAGE)
+    assert "leaves out bias and errors in the PSF" in press(widget, widget.trust.uncertainty_button)
+    expected = deblur(IMAGE, BLUR, uncertainty=True)
+    assert_array_equal(viewer.layers["a uncertainty"].data, expected.uncertainty)
+    viewer.add_shapes([[[30, 0], [30, 79]]], shape_type="line", scale=(0.1, 0.1), units="um")
+    widget.curves.line_width.value = 1
+    press(widget.curves, widget.curves.profile_button)
+    (band,) = (c for c in widget.curves.plot.figure.axes[0].collections if c.get_alpha() == 0.3)
+    top = (expected.restored + 2 * expected.uncertainty)[30].max()
+    assert band.get_paths()[0].vertices[:, 1].max() == pytest.approx(top, rel=1e-4)
+
+
+def test_the_published_method_shows_gcv_with_k_marked(viewer, deblurred, press):
+    widget = deblurred(brightfield().image, method="projection")
+    press(widget, widget.trust.check_button)
+    k = viewer.layers["a restored"].metadata["napari-epp"]["k"]
+    (gcv, mark), (_, other_mark) = (axes.lines for axes in widget.trust.plot.figure.axes)
+    assert mark.get_xdata()[0] == other_mark.get_xdata()[0] == k
+    assert gcv.get_xdata()[gcv.get_ydata().argmin()] == pytest.approx(1.5 * k, rel=0.1)
