@@ -6,10 +6,16 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
+from hypothesis import given
+from hypothesis import strategies as st
+from made_files import write_plate
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image as Picture
+from PIL import ImageOps
 
 from napari_epp.files.formats.ome_xml import read_ome_metadata
+from napari_epp import deblur_file, list_series, psf
+from napari_epp.files.formats.arrays import Frames
 from napari_epp.files.reading import open_image
 
 STACK = np.random.default_rng(0).integers(0, 4000, (5, 2, 40, 50), dtype="u2")
@@ -172,3 +178,119 @@ def test_the_objective_is_that_of_the_images_instrument():
     )
     xml = f'<OME>{instruments}<Image><InstrumentRef ID="7"/><Pixels/></Image></OME>'
     assert read_ome_metadata(xml, 0)["channels"][0].na == 0.7
+
+
+@pytest.mark.parametrize(
+    ("metadata", "options", "spacing"),
+    [
+        ({"unit": "micron"}, {}, (1, 0.2, 0.2)),
+        ({"unit": "micron", "spacing": -0.3}, {}, (0.3, 0.2, 0.2)),
+        ({"unit": "um", "zunit": "nm", "spacing": 300}, {}, (0.3, 0.2, 0.2)),
+        ({"unit": "um", "spacing": 2}, {"resolution": (5e4, 5e4), "resolutionunit": 3}, (2, 0.2, 0.2)),
+        ({"unit": "um", "spacing": 4}, {"resolution": (1, 1)}, (4, 1, 1)),
+        ({"unit": "pixel"}, {}, None),
+    ],
+)
+def test_imagej_calibration_as_imagej_reads_it(tmp_path, metadata, options, spacing):
+    options = {"resolution": (5, 5), "metadata": {"axes": "ZYX", **metadata}, **options}
+    tifffile.imwrite(tmp_path / "a.tif", STACK[:, 0], imagej=True, **options)
+    assert open_image(tmp_path / "a.tif").spacing == spacing
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"imagej": True, "resolution": (1, 1), "metadata": {"unit": "um"}},
+        {"ome": True, "metadata": {"PhysicalSizeX": 1.0, "PhysicalSizeXUnit": "µm"}},
+    ],
+)
+def test_a_stated_micron_is_kept_but_decides_no_psf(tmp_path, options):
+    tifffile.imwrite(source := tmp_path / "a.tif", PLANE, **options)
+    deblur_file(source, tmp_path / "b.tif", psf.gaussian(1), iterations=1)
+    assert open_image(tmp_path / "b.tif").spacing == (1, 1)
+    optics = psf.Microscope(na=0.2, emission=520)
+    with pytest.raises(ValueError, match="needs the pixel size"):
+        deblur_file(source, tmp_path / "c.tif", optics)
+    deblur_file(source, tmp_path / "c.tif", optics, spacing=(1, 1), iterations=1)
+
+
+@pytest.mark.parametrize(("unit", "step"), [("usec", 2e-6), ("\\u00B5s", 2e-6), ("days", 172_800)])
+def test_time_units(tmp_path, unit, step):
+    metadata = {"axes": "TYX", "finterval": 2, "tunit": unit}
+    tifffile.imwrite(tmp_path / "a.tif", STACK[:, 0], imagej=True, metadata=metadata)
+    assert open_image(tmp_path / "a.tif").time_step == step
+
+
+@pytest.mark.parametrize("imagej", [False, True])
+def test_white_as_zero_is_inverted_unless_it_is_imagejs_lookup_table(tmp_path, imagej):
+    tifffile.imwrite(path := tmp_path / "a.tif", grey := RGB[..., 0], imagej=imagej)
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        tiff.pages[0].tags["PhotometricInterpretation"].overwrite(0)
+    assert_array_equal(open_image(path).data, grey if imagej else 255 - grey)
+    assert bool(open_image(path).notices) != imagej
+
+
+@pytest.mark.parametrize("name", ["a.jpg", "a.png"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_picture_is_turned_upright(tmp_path, name, orientation):
+    (exif := Picture.Exif())[274] = orientation
+    Picture.fromarray(RGB).save(tmp_path / name, exif=exif)
+    with Picture.open(tmp_path / name) as picture:
+        assert_array_equal(open_image(tmp_path / name).data, ImageOps.exif_transpose(picture))
+
+
+def test_a_tiff_pyramid_keeps_its_levels(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.ome.tif") as tiff:
+        tiff.write(STACK[0], subifds=1, tile=(16, 16), metadata={"axes": "CYX"})
+        tiff.write(STACK[0, :, ::2, ::2], subfiletype=1, tile=(16, 16))
+    (coarser,) = open_image(tmp_path / "a.ome.tif").levels
+    assert_array_equal(coarser[:], STACK[0, :, ::2, ::2])
+
+
+@pytest.mark.parametrize(("axes", "shape"), [({"axes": list("zyx")}, (5, 40, 50)), ({}, (1, 1, 5, 40, 50))])
+def test_ngff_before_0_4(tmp_path, axes, shape):
+    group = zarr.create_group(tmp_path / "a.zarr", zarr_format=2)
+    group.create_array("0", data=STACK[:, 0].reshape(shape))
+    group.attrs["multiscales"] = [{"datasets": [{"path": "0"}], **axes}]
+    image = open_image(tmp_path / "a.zarr")
+    assert (image.axes, image.spacing) == ("TCZYX"[-len(shape) :], None)
+    assert_array_equal(image.data.squeeze(), STACK[:, 0])
+
+
+def test_the_fields_of_a_plate_are_series(tmp_path):
+    write_plate(path := tmp_path / "plate.zarr", STACK[:4, 0])
+    assert list_series(path) == ["A/1/0", "A/1/1", "B/2/0", "B/2/1"]
+    assert list_series(path / "B/2") == ["0", "1"]
+    image = open_image(path / "zarr.json", 2)
+    assert_array_equal(image.data, STACK[2, 0])
+    assert (image.spacing, image.position) == ((0.2, 0.2), (2400, 6802))
+
+
+def test_files_of_one_plane_make_a_stack(tmp_path):
+    pixels = np.concatenate([STACK, STACK + 1, STACK + 2])[:12]
+    for z, c in np.ndindex(12, 2):
+        tifffile.imwrite(tmp_path / f"cell7_z{z + 1}_ch0{c}.tif", pixels[z, c])
+    image = open_image(tmp_path)
+    assert image.axes == "CZYX"
+    assert_array_equal(image.data, pixels.swapaxes(0, 1))
+    assert "24 files" in image.notices[0]
+    one_channel = open_image(list(tmp_path.glob("*ch01.tif")))
+    assert (one_channel.name, one_channel.axes) == ("cell7", "ZYX")
+    assert_array_equal(one_channel.data, pixels[:, 1])
+
+    tifffile.imwrite(odd := tmp_path / "cell7_z5_ch01.tif", PLANE[1:])
+    with pytest.raises(ValueError, match=f"{odd.name} has the shape"):
+        open_image(tmp_path)
+    odd.unlink()
+    with pytest.raises(ValueError, match="none missing"):
+        open_image(tmp_path)
+    with pytest.raises(ValueError, match="gap"):
+        open_image(list(tmp_path.glob("*ch01.tif")))
+
+
+@given(st.data())
+def test_frames_are_indexed_as_an_array_is(data):
+    frames = Frames(lambda place, box: STACK[place][box], STACK.shape, STACK.dtype, 2)
+    index = tuple(data.draw(st.integers(-n, n - 1) | st.slices(n)) for n in STACK.shape)
+    index = index[: data.draw(st.integers(1, 4))]
+    assert_array_equal(frames[index], STACK[index], strict=True)

@@ -44,7 +44,7 @@ class Channel:
 
     def told(self, origin: str, **values: Any) -> "Channel":
         """A copy with its gaps filled by those of `values` that make sense."""
-        new = {
+        new: dict[str, Any] = {
             name: value if name == "kind" else round(float(value), 4)
             for name, value in values.items()
             if getattr(self, name) is None and _makes_sense(name, value)

@@ -92,7 +92,7 @@ def _from_optics(image: Image, channel: Channel) -> tuple[Microscope | None, lis
     if missing:
         listed = " and ".join(filter(None, (", ".join(missing[:-1]), missing[-1])))
         return None, [f"the metadata lack {listed} for a microscope PSF."]
-    (light,) = model.emission or model.excitation or ()
+    light = np.ravel(model.emission or model.excitation or ())[0]
     account = f"the PSF is from the metadata: {model.model}, NA {model.na:g}, {light:.0f} nm."
     return model, [account, *assumptions]
 

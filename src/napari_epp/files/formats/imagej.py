@@ -1,5 +1,6 @@
 """Calibration as ImageJ reads it from a TIFF's description and resolution tags."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,6 @@ def _channels(imagej: dict[str, Any], count: int) -> tuple[Channel, ...]:
     ):
         is_counter = str(label).startswith("c:")  # as Bio-Formats writes them
         name = label if label and not is_counter else optics.name
-        own = Channel(**{**vars(optics), "name": "", "colour": None})
+        own = replace(optics, name="", colour=None)
         channels.append(named(named(own, name, colour), None, optics.colour))
     return tuple(channels)

@@ -114,8 +114,8 @@ def _channel(element: Element, image: Element, instruments: list[Element]) -> Ch
     filters = [one for instrument in instruments for one in instrument.findall("{*}Filter")]
     for used in _referred(filters, child(element, "LightPath/EmissionFilterRef")):
         band = child(used, "TransmittanceRange")
-        edges = (units.nanometres(*_quantity(band, edge, "nm")) for edge in ("CutIn", "CutOut"))
-        channel = with_band(channel, *edges)
+        low, high = (units.nanometres(*_quantity(band, edge, "nm")) for edge in ("CutIn", "CutOut"))
+        channel = with_band(channel, low, high)
     diameter = units.microns(*_quantity(element, "PinholeSize", "µm"))
     power = units.positive(lens.get("NominalMagnification")) or lens_from(lens.get("Model"))[0]
     if diameter and diameter < WIDEST_IN_SPECIMEN:

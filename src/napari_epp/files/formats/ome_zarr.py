@@ -107,7 +107,7 @@ def ngff_image(ome: dict[str, Any], data: Any, known: dict[str, Any]) -> Image:
         dict(zip(letters, zip(values, own_units, strict=True), strict=True))
         for values in (scale, shift)
     )
-    found = {
+    found: dict[str, Any] = {
         "spacing": units.spacing_from({a: steps[a] for a in "ZYX" if a in steps}, stated=True),
         "time_step": units.seconds(*steps.get("T", (None, None))),
         "position": units.position_from(places) if shift.any() else None,

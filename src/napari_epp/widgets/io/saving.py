@@ -95,8 +95,8 @@ def _joined(images: list[Image]) -> Image:
             np.moveaxis(data, image.axes.index("C"), 0) if "C" in image.axes else data[None]
         )
         is_alike = image.axes.replace("C", "") == first.axes.replace("C", "")
-        sizes = [one.spacing or (0,) for one in (image, first)]
-        is_alike &= len(sizes[0]) == len(sizes[1]) and np.allclose(*sizes, rtol=1e-3, atol=0)
+        own, other = image.spacing or (), first.spacing or ()
+        is_alike &= len(own) == len(other) and np.allclose(own, other, rtol=1e-3, atol=0)
         if not is_alike or parts[-1].shape[1:] != parts[0].shape[1:]:
             raise InputError(
                 f"{image.name} and {first.name} differ in shape, axes or pixel size, so they "

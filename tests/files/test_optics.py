@@ -1,0 +1,211 @@
+"""From what a file says of its optics to the PSF, with every assumption said."""
+
+import copy
+import json
+from xml.etree import ElementTree
+
+import made_metadata
+import numpy as np
+import pytest
+import tifffile
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from made_files import lif_element
+from numpy.testing import assert_array_equal
+from scenes import fluorescence
+
+from napari_epp import InputError, Recipe, deblur_file, load_recipe
+from napari_epp.files.formats.czi_xml import czi_fields, scene_names
+from napari_epp.files.formats.fiji_info import info_channels
+from napari_epp.files.formats.imagej import imagej_fields
+from napari_epp.files.formats.imaris import imaris_fields
+from napari_epp.files.formats.lif_xml import lif_fields
+from napari_epp.files.formats.lsm import lsm_fields
+from napari_epp.files.formats.ome_xml import ome_fields, read_ome_metadata
+from napari_epp.files.formats.vocabulary import with_inferred_kind
+from napari_epp.files.provenance import record
+from napari_epp.files.reading import open_image
+from napari_epp.files.writers.ome_xml import ome_description
+from napari_epp.psf import Gaussian, Microscope, NoBlur
+from napari_epp.stacks.channel import Channel
+from napari_epp.stacks.choosing import choose_psf, psf_from_metadata
+from napari_epp.stacks.image import Image
+from napari_epp.stacks.plan import prepare
+
+PLANE = fluorescence((48, 48)).image
+WIDEFIELD = {"kind": "widefield", "na": 1.2, "immersion": 1.33}
+
+
+def image_with(*channels, spacing=(0.1, 0.1)):
+    return Image(np.stack([PLANE] * len(channels)), "CYX", spacing, channels=channels)
+
+
+def test_ome_gives_each_channel_its_own_kind():
+    fields = read_ome_metadata(made_metadata.OME, 0)
+    assert (fields["spacing"], fields["time_step"]) == ((0.3, 0.1, 0.1), 250e-6)
+    assert fields["position"] == (7, -20, 1500)
+    disk, two_photon, *others = fields["channels"]
+    airy_units = pytest.approx(50 / 60 / (1.22 * 0.52 / 1.2), 1e-3)
+    assert disk == Channel("a", "#00FF00", "spinning-disk", 1.2, 1.333, 520, 488, airy_units)
+    assert two_photon == Channel("b", None, "two-photon", 1.2, 1.333, 600, 1040)
+    assert [one.kind for one in others] == ["transmitted", "STED"]
+
+    models, notices = choose_psf(image_with(*fields["channels"]))
+    assert [model.model for model in models] == ["spinning-disk", "two-photon", "none", "gaussian"]
+    assert (models[0].pinhole, models[1].excitation) == (airy_units, (1040,))
+    for words in ("(a), the pinhole of 1.576 is assumed", "(c), the light is transmitted", "with STED"):
+        assert words in " ".join(notices)
+
+
+def test_fijis_info_is_matched_to_the_channels(tmp_path):
+    metadata = {"axes": "CYX", "Info": made_metadata.FIJI_INFO}
+    tifffile.imwrite(tmp_path / "a.tif", np.stack([PLANE] * 3), imagej=True, metadata=metadata)
+    found = [(c.name, c.kind, c.na, c.emission) for c in open_image(tmp_path / "a.tif").channels]
+    assert found == [
+        ("nuclei", "confocal", 1.2, 455),
+        ("light", "transmitted", None, None),
+        ("a = b", "widefield", 1.2, 610),
+    ]
+
+
+def test_a_channel_that_was_split_off_gets_no_other_channels_wavelength():
+    (channel,) = info_channels(made_metadata.FIJI_INFO, 1)
+    assert (channel.na, channel.emission, channel.kind, channel.name) == (1.2, None, None, "")
+
+
+@pytest.mark.parametrize(
+    ("channel", "kind"),
+    [
+        (Channel("DIC"), "transmitted"),
+        (Channel("T PMT-T2", kind="confocal"), "transmitted"),
+        (Channel("S phase"), None),
+        (Channel("tdTomato"), None),
+        (Channel(kind="confocal", emission=520, excitation=920), "two-photon"),
+        (Channel(kind="confocal", emission=780, excitation=750), "confocal"),
+    ],
+)
+def test_names_and_wavelengths_give_some_kinds_away(channel, kind):
+    assert with_inferred_kind(channel).kind == kind
+
+
+@pytest.mark.parametrize(
+    ("channel", "emission", "words"),
+    [
+        (Channel("w1 DAPI", **WIDEFIELD), 460, "from the dye in its name"),
+        (Channel(excitation=552, **WIDEFIELD), 600, "from the excitation"),
+        (Channel(na=1.2, immersion=1.33, emission=500), 500, "was taken as widefield"),
+        (Channel(kind="confocal", na=1.2, emission=500), 500, "taken as 1 Airy unit"),
+        (Channel(kind="widefield", na=1.4, immersion=1, emission=500), 500, "cannot give an NA"),
+    ],
+)
+def test_every_assumption_is_said(channel, emission, words):
+    image = image_with(Channel(emission=670, **WIDEFIELD), channel)
+    models, notices = choose_psf(image)
+    assert models[1].emission == (emission,)
+    assert any(words in notice and notice.startswith("In channel 1") for notice in notices)
+    prepare(image, Recipe(psf=models))
+
+
+def test_a_missing_value_is_named_with_its_channel():
+    image = image_with(Channel("a", emission=670, **WIDEFIELD), Channel("b", **WIDEFIELD))
+    models, notices = choose_psf(image)
+    assert list(map(type, models)) == [Microscope, Gaussian]
+    assert "In channel 1 (b), the metadata lack the emission wavelength" in " ".join(notices)
+    with pytest.raises(InputError, match=r"channel 1 \(b\) lack; set the emission wavelength"):
+        prepare(image, Recipe(psf=Microscope()))
+
+
+def test_without_optics_the_blur_is_estimated_where_there_is_something_to_see():
+    pixels = np.full((3, 500, 900), 100, PLANE.dtype)
+    pixels[1, -128:, -128:] = fluorescence((128, 128)).image
+    pixels[1] += np.random.default_rng(0).poisson(9, pixels.shape[1:]).astype(pixels.dtype)
+    ((model,), notices) = choose_psf(Image(pixels, "ZYX"))
+    assert len(model.sigma) == 3
+    assert 0.8 < model.sigma[-1] < 1.8
+    assert "Gaussian estimated" in notices[-1]
+    assert choose_psf(Image(pixels[0], "YX"))[0] == (NoBlur(),)
+
+
+def test_with_no_psf_a_file_gives_its_own_and_transmitted_light_is_kept(tmp_path):
+    metadata = {"axes": "CYX", "unit": "um", "Info": made_metadata.FIJI_INFO}
+    pixels = np.stack([PLANE] * 3)
+    tifffile.imwrite(tmp_path / "a.tif", pixels, imagej=True, resolution=(12, 12), metadata=metadata)
+    notices = deblur_file(tmp_path / "a.tif", output := tmp_path / "b.ome.tif", iterations=2)
+    assert "from the metadata: confocal, NA 1.2, 455 nm" in notices[0]
+    assert [model.model for model in load_recipe(output).psf] == ["confocal", "none", "widefield"]
+    assert load_recipe(output).psf[0].pinhole == 1.2
+    assert_array_equal(tifffile.imread(output)[1], PLANE)
+    assert not np.array_equal(tifffile.imread(output)[0], PLANE)
+
+
+ODD_TEXTS = ["", "0", "-1", "nan", "inf", "1e999", "1e308", "1e-320", "1,5", "µm", "9" * 400, "-", "a,b"]
+texts = st.sampled_from(ODD_TEXTS) | st.text(max_size=8) | st.floats().map(str)
+
+
+def assert_usable(fields):
+    """Whatever was read can decide a PSF, and be written."""
+    count = max(len(fields["channels"]), 1)
+    image = Image(np.zeros((count, 2, 4, 4), "f4"), "CZYX", **fields)
+    assert len(psf_from_metadata(image)) == count
+    json.dumps([image.spacing, image.position, image.time_step], allow_nan=False)
+    assert all(size > 0 for size in image.spacing or ())
+    ome_description(image, record(image))
+
+
+XML_PARSERS = [
+    (made_metadata.OME, lambda root: ome_fields(root, root[-1] if len(root) else root)),
+    (made_metadata.CZI, lambda root: czi_fields(root, len(scene_names(root)) // 2, range(2), True)),
+    (lif_element("a", "TZCYX", (2, 2, 3, 4, 4), made_metadata.LIF_CONFOCAL), lambda r: lif_fields(r, 0)),
+    (lif_element("a", "CYX", (2, 4, 4), made_metadata.LIF_CAMERA), lambda r: lif_fields(r, 0)),
+]
+
+
+@settings(max_examples=400)
+@given(st.sampled_from(XML_PARSERS), st.data())
+def test_any_xml_gives_usable_metadata(parser, data):
+    root = ElementTree.fromstring(parser[0])
+    for _ in range(data.draw(st.integers(1, 6))):
+        element = data.draw(st.sampled_from(list(root.iter())))
+        key = data.draw(st.sampled_from([*element.attrib, "text", "child"]))
+        if key == "text":
+            element.text = data.draw(st.none() | texts)
+        elif key == "child":
+            del element[:1]
+        elif (value := data.draw(st.none() | texts)) is None:
+            del element.attrib[key]
+        else:
+            element.set(key, value)
+    assert_usable(parser[1](root))
+
+
+def leaves(node):
+    for key in node if isinstance(node, dict) else range(len(node)):
+        yield from leaves(node[key]) if isinstance(node[key], dict | list) else [(node, key)]
+
+
+def imagej_parser(entries):
+    lines = [f"{key}={value}" for key, value in entries.pop("lines").items()]
+    tags = type("Tags", (), {"valueof": staticmethod(lambda name, default: (5, 1))})
+    page = type("Page", (), {"resolutionunit": 1, "tags": tags})
+    return imagej_fields(entries | {"Info": "\n".join(lines)}, page, Image(np.zeros((3, 2, 4, 4)), "CZYX"))
+
+
+IMAGEJ = {
+    "unit": "um", "zunit": "nm", "spacing": 300, "finterval": 2, "tunit": "s", "xorigin": 4,
+    "channels": 3, "Labels": ["a", "b", "c"], "LUTs": [0, 0, 0],
+    "lines": dict(line.split("=", 1) for line in made_metadata.FIJI_INFO.splitlines()),
+}  # fmt: skip
+DICT_PARSERS = [
+    (IMAGEJ, imagej_parser, texts | st.floats()),
+    (made_metadata.IMARIS, lambda info: imaris_fields(info, dict.fromkeys("TCZYX", 2)), texts),
+    (made_metadata.LSM, lambda lsm: lsm_fields(lsm | {"DimensionChannels": 2}, {}), texts | st.floats()),
+]
+
+
+@settings(max_examples=300)
+@given(st.sampled_from(DICT_PARSERS), st.data())
+def test_any_tags_give_usable_metadata(parser, data):
+    entries = copy.deepcopy(parser[0])
+    for node, key in data.draw(st.lists(st.sampled_from(list(leaves(entries))), max_size=6)):
+        node[key] = data.draw(parser[2])
+    assert_usable(parser[1](entries))

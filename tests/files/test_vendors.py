@@ -1,0 +1,236 @@
+"""The microscopes' own formats."""
+
+import pickle
+import subprocess
+import sys
+from types import SimpleNamespace as Record
+from unittest.mock import MagicMock
+
+import h5py
+import made_metadata
+import mrc
+import mrcfile
+import numpy as np
+import pytest
+import tifffile
+from made_files import ramp, write_czi, write_lif
+from numpy.testing import assert_array_equal
+
+from napari_epp import list_series
+from napari_epp.files.formats.lsm import lsm_fields
+from napari_epp.files.reading import open_image
+from napari_epp.stacks.channel import Channel
+
+
+def assert_lazily_equal(path, series, expected):
+    """In parts, and as a cluster's worker would get it."""
+    data = open_image(path, series, lazy=True).data
+    assert not isinstance(data, np.ndarray)
+    corner = (*[-1] * (expected.ndim - 2), slice(None, None, 2), slice(3, 11))
+    assert_array_equal(pickle.loads(pickle.dumps(data))[corner], expected[corner])
+    assert_array_equal(open_image(path, series).data, expected)
+
+
+@pytest.mark.parametrize("zstd", [False, True])
+def test_czi_scenes(tmp_path, zstd):
+    pixels = ramp(2, 2, 3, 10, 12)
+    blocks = [
+        (pixels[s, c, z], {"S": s, "C": c, "Z": z, "X": 500 * s - 7})
+        for s, c, z in np.ndindex(2, 2, 3)
+    ]
+    path = write_czi(tmp_path / "a.czi", blocks, made_metadata.CZI, zstd)
+    assert list_series(path) == ["left", "right"]
+    assert_lazily_equal(path, 1, pixels[1])
+    image = open_image(path, 1)
+    assert (image.axes, image.spacing, image.position) == ("CZYX", (0.3, 0.1, 0.1), (40, 30))
+    assert image.channels[0] == Channel("EGFP", "#00FF00", "confocal", 1.4, 1.518, 520, 488, 1.5)
+    assert (image.channels[1].kind, image.time_step) == ("transmitted", 5)
+
+
+def test_czi_tiles_are_put_in_place_and_its_pyramid_is_kept(tmp_path):
+    whole = ramp(16, 20, start=1)
+    blocks = [
+        (whole[:, 8:], {"X": 108, "Y": -4, "M": 1}),
+        (whole[:, :12] * (np.arange(12) < 8), {"X": 100, "Y": -4, "M": 0}),
+        (whole[::2, ::2], {"X": 100, "Y": -4}, 2),
+    ]
+    path = write_czi(tmp_path / "a.czi", blocks, made_metadata.CZI)
+    assert_lazily_equal(path, None, whole)
+    image = open_image(path)
+    assert image.spacing == (0.1, 0.1)
+    assert_array_equal(image.levels[0], whole[::2, ::2])
+
+
+def test_lif_images_tiles_and_xz_scans(tmp_path):
+    stack, tiles, scan = ramp(3, 3, 10, 12), ramp(2, 3, 10, 12, start=7), ramp(4, 3, 10, 12, start=9)
+    images = {"stack": ("ZCYX", stack), "tiles": ("MCYX", tiles), "xzt": ("TCZX", scan)}
+    path = write_lif(tmp_path / "a.lif", images, made_metadata.LIF_CONFOCAL)
+    assert list_series(path) == ["stack", "tiles M0", "tiles M1", "xzt"]
+    for series, expected in enumerate([stack, *tiles, scan[:, :, :, None]]):
+        assert_lazily_equal(path, series, expected)
+    image = open_image(path, 3)
+    assert (image.axes, image.spacing, image.time_step) == ("TCZYX", (0.3, 0.1, 0.1), 2)
+    assert image.position == (1000, 2000)
+    assert image.channels[:2] == (
+        Channel("FITC", "#00FF00", "confocal", 1.3, 1.47, 520, 488, round(580 / 520, 4)),
+        Channel("", "#FF0000", "confocal", 1.3, 1.47, 640, 561, round(580 / 640, 4)),
+    )
+    assert image.channels[2].kind == "transmitted"
+
+
+def test_lif_from_a_camera(tmp_path):
+    path = write_lif(tmp_path / "a.lif", {"a": ("CYX", ramp(2, 8, 8))}, made_metadata.LIF_CAMERA)
+    dye, light = open_image(path).channels
+    assert dye == Channel("GFP", "#00FF00", "widefield", 1.4, 1.515, 527)
+    assert light.kind == "transmitted"
+
+
+def write_dv(path):
+    metadata = {"dx": 0.1, "dy": 0.1, "dz": 0.2, "wave": [525, -50, 0, 0, 0], "LensNum": 10003}
+    mrc.imwrite(str(path), pixels := ramp(2, 3, 10, 12), metadata=metadata)
+    with mrc.DVFile(path) as file:
+        assert file.sizes["C"] == 2
+        return pixels.reshape(file.shape).squeeze(), file.axes.replace("T", "")
+
+
+def test_deltavision(tmp_path):
+    pixels, axes = write_dv(path := tmp_path / "a.dv")
+    assert_lazily_equal(path, None, pixels)
+    image = open_image(path)
+    assert (image.axes, image.spacing) == (axes, (0.2, 0.1, 0.1))
+    assert image.channels[0] == Channel(kind="widefield", na=1.35, immersion=1.515, emission=525)
+    assert image.channels[1].kind == "transmitted"
+
+
+def test_mrc(tmp_path):
+    mrcfile.write(path := tmp_path / "a.mrc", pixels := ramp(3, 10, 12), voxel_size=(900, 900, 3000))
+    assert_lazily_equal(path, None, pixels)
+    assert (open_image(path).axes, open_image(path).spacing) == ("ZYX", (0.3, 0.09, 0.09))
+
+
+def write_imaris(path):
+    def describe(group, texts):
+        for key, text in texts.items():
+            group.attrs[key] = np.frombuffer(str(text).encode(), "S1")
+
+    pixels = ramp(2, 2, 3, 18, 20)
+    with h5py.File(path, "w") as file:
+        for level, t, c in np.ndindex(2, 2, 2):
+            volume = pixels[t, c, :, :: 2**level, :: 2**level]
+            group = file.create_group(f"DataSet/ResolutionLevel {level}/TimePoint {t}/Channel {c}")
+            group["Data"] = np.pad(volume, (0, 5))
+            describe(group, {f"ImageSize{a}": n for a, n in zip("ZYX", volume.shape, strict=True)})
+        for name, texts in made_metadata.IMARIS.items():
+            describe(file.create_group(f"DataSetInfo/{name}"), texts)
+    return pixels
+
+
+def test_imaris(tmp_path):
+    pixels = write_imaris(path := tmp_path / "a.ims")
+    assert_lazily_equal(path, None, pixels)
+    image = open_image(path)
+    assert (image.spacing, image.position, image.time_step) == ((0.5, 0.1, 0.1), (0, 0, 10), 30)
+    assert image.channels[0] == Channel("GFP", "#00FF00", "light-sheet", 1.4, emission=510)
+    assert image.channel_names == ("GFP", "")
+    assert_array_equal(image.levels[0][1, 0], pixels[1, 0, :, ::2, ::2])
+
+
+def nd2_channel(name, colour, flags, emission=None, pinhole=None):
+    return Record(
+        channel=Record(name=name, color=colour, emissionLambdaNm=emission, excitationLambdaNm=None),
+        microscope=Record(
+            modalityFlags=flags,
+            objectiveNumericalAperture=0.95,
+            immersionRefractiveIndex=1.0,
+            objectiveName="Plan Apo 60x",
+            objectiveMagnification=60,
+            pinholeDiameterUm=pinhole,
+        ),
+        volume=Record(axesCalibrated=(True, True, True)),
+    )
+
+
+def test_nd2_positions_of_a_run_that_was_stopped(tmp_path, monkeypatch):
+    """No library writes ND2, so a stand-in answers as the reading library would."""
+    pixels = ramp(4, 2, 3, 3, 10, 12)
+    channels = [
+        nd2_channel("a", (0, 255, 0), ["fluorescence", "laserScanConfocal"], 500.0, 38.5),
+        nd2_channel("Mono", (255, 255, 255), ["fluorescence", "camera"]),
+        nd2_channel("b", (255, 0, 0), ["fluorescence", "camera", "diContrast"], 600.0),
+    ]
+
+    def frame_metadata(number):
+        stage = Record(stagePositionUm=(number // 3 % 2 + 1, 20, 30))
+        return Record(channels=[Record(position=stage, time=Record(relativeTimeMs=500 * number))])
+
+    points = [Record(name="well"), Record(name=None)]
+    file = Record(
+        sizes=dict(zip("TPZCYX", pixels.shape, strict=True)),
+        dtype=pixels.dtype,
+        is_legacy=False,
+        attributes=Record(sequenceCount=22),
+        experiment=[Record(type="XYPosLoop", parameters=Record(points=points))],
+        metadata=Record(channels=channels),
+        voxel_size=lambda: (0.1, 0.1, 0.4),
+        frame_metadata=frame_metadata,
+        read_frame=lambda number: pixels.reshape(-1, 3, 10, 12)[number],
+    )
+    opened = MagicMock(read_frame=file.read_frame)
+    opened.__enter__.return_value = file
+    monkeypatch.setattr("nd2.ND2File", lambda path: opened)
+    (path := tmp_path / "a.nd2").write_bytes(b"\xda\xce\xbe\x0a")
+    assert list_series(path) == ["well", "P1"]
+    assert_array_equal(open_image(path, 0).data, pixels[:, 0])
+    image = open_image(path, 1)
+    assert_array_equal(image.data, pixels[:3, 1])
+    assert "first 3 of its 4 time points" in image.notices[0]
+    assert (image.axes, image.spacing) == ("TZCYX", (0.4, 0.1, 0.1))
+    assert (image.position, image.time_step) == ((30, 20, 2), 3)
+    assert [one.kind for one in image.channels] == ["confocal", "transmitted", "widefield"]
+    assert (image.channels[0].pinhole, image.channels[0].colour) == (pytest.approx(1, 0.01), "#00FF00")
+
+
+def test_lsm_tags():
+    fields = lsm_fields(made_metadata.LSM, {"P": 1})
+    assert (fields["spacing"], fields["time_step"]) == ((0.5, 0.2, 0.2), 3)
+    assert fields["position"] == (1, 4000, 3000)
+    dye, light = fields["channels"]
+    assert dye == Channel("Ch1", "#00FF00", "confocal", 1.2, 1.333, 520, 488, pytest.approx(1, 0.01))
+    assert light.kind == "transmitted"
+
+
+def test_metaseries_planes_make_a_stack_with_the_stages_z_step(tmp_path):
+    for z, plane in enumerate(pixels := ramp(3, 10, 12)):
+        description = made_metadata.METASERIES.format(z=100 + 0.4 * z)
+        tifffile.imwrite(
+            tmp_path / f"{z}.tif", plane, description=description, software="MetaSeries", metadata=None
+        )
+    image = open_image(tmp_path)
+    assert_array_equal(image.data, pixels)
+    assert (image.spacing, image.position) == ((0.4, 0.2, 0.2), (100, 6, 5))
+    assert image.channels == (Channel("FITC", na=0.75, immersion=1, emission=536),)
+
+
+WRITERS = {
+    "a.czi": lambda path: write_czi(path, [(ramp(40, 40), {})], made_metadata.CZI),
+    "a.lif": lambda path: write_lif(path, {"a": ("YX", ramp(90, 90))}),
+    "a.dv": write_dv,
+    "a.mrc": lambda path: mrcfile.write(path, ramp(3, 40, 40)),
+    "a.ims": write_imaris,
+    "a.nd2": lambda path: path.write_bytes(b"\xda\xce\xbe\x0a" + bytes(range(256))),
+}
+
+
+@pytest.mark.parametrize("kept", [0.02, 0.5, 0.97])
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_truncated_file_is_refused_in_one_line(tmp_path, name, kept):
+    WRITERS[name](path := tmp_path / name)
+    path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
+    with pytest.raises(ValueError, match=f"^{name} [^\n]*export it[^\n]*$"):
+        open_image(path)
+
+
+def test_no_vendors_library_is_loaded_before_it_is_used():
+    libraries = {"nd2", "czifile", "liffile", "mrc", "mrcfile", "h5py", "dask", "zarr", "filelock"}
+    script = f"import sys, napari_epp.cli; assert not {libraries} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", script], check=True)
