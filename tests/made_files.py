@@ -126,7 +126,9 @@ def write_lif(path, images, settings=""):
     content = struct.pack("<iiBi", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16-le")
     for name, (_, pixels) in images.items():
         label = f"MemBlock_{name}"
-        head = struct.pack("<iiBqBi", 0x70, 2 * len(label) + 14, 0x2A, pixels.nbytes, 0x2A, len(label))
+        head = struct.pack(
+            "<iiBqBi", 0x70, 2 * len(label) + 14, 0x2A, pixels.nbytes, 0x2A, len(label)
+        )
         content += head + label.encode("utf-16-le") + pixels.astype("<u2").tobytes()
     Path(path).write_bytes(content)
     return path

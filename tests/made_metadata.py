@@ -1,4 +1,4 @@
-"""Small descriptions in each vendor's terms, of a microscope with two dyes and transmitted light."""
+"""Small descriptions of images, in each vendor's terms."""
 
 OME = """<OME><Instrument ID="I">
 <Objective ID="other" LensNA="0.3"/><Objective ID="O" LensNA="1.2" NominalMagnification="60"/>

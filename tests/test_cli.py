@@ -1,3 +1,4 @@
+import io
 import shlex
 import subprocess
 import sys
@@ -11,7 +12,11 @@ from scenes import BLUR, beads, fluorescence
 from typer.testing import CliRunner
 
 from napari_epp import deblur, load_recipe, psf
-from napari_epp.cli._command import app
+from napari_epp.cli._command import app, main
+from napari_epp.common import finish
+from napari_epp.files.saving import save_image
+from napari_epp.stacks.channel import Channel
+from napari_epp.stacks.image import Image
 
 IMAGE, BEAD = fluorescence().image, beads((40, 40), [(18.5, 21.2)], (1.5, 1.5))
 OPTICS = "--na 1.2 --immersion 1.33 --emission 520 --spacing 0.08"
@@ -94,6 +99,13 @@ def test_axes_decide_between_a_volume_and_planes():
         ("[red]gone.tif -o out.tif --gaussian 1", "[red]gone.tif does not exist"),
         ("in.tif -o out.tif --recipe bead.tif", "recipe"),
         ("in.tif bead.tif -o out.tif --gaussian 1", "give a folder"),
+        ("in.tif -o out.tif --series all", "give a folder"),
+        ("in.tif -o out.tif --series first", "--series is 'first'"),
+        ("in.tif -o out.tif --times 3-1", "--times is '3-1'"),
+        ("in.tif -o out.tif --channels 1", "no channel 1"),
+        ("in.tif -o out.ome.tif --format imagej", "plain .tif"),
+        ("in.tif -o out.tif --format imagej --dtype int32", "cannot hold int32"),
+        ("in.tif -o out.tif --na 1.2 --save-recipe r.json", "add --microscope"),
     ],
 )
 def test_a_mistake_gets_one_line_and_changes_nothing(arguments, message):
@@ -132,3 +144,89 @@ def test_it_runs_without_napari_or_qt():
         [sys.executable, "-c", script, "deblur", "in.tif", "-o", "o.tif", "--disk", "2"], check=True
     )
     assert Path("o.tif").exists()
+
+
+def write_described(name="two.ome.tif"):
+    dye = Channel("GFP", kind="confocal", na=1.2, immersion=1.33, emission=520, pinhole=2)
+    channels = (dye.told("the header", excitation=488), Channel("light", kind="transmitted"))
+    image = Image(np.stack([IMAGE, IMAGE]), "CYX", (0.2, 0.2), channels=channels)
+    finish(save_image(Path(name), image))
+
+
+def test_with_no_psf_flag_the_file_decides_and_the_command_says_how():
+    write_described()
+    assert "from the metadata: confocal" in run("two.ome.tif -o a.tif --iterations 1").stdout
+    assert "Gaussian estimated" in run("in.tif -o b.tif --iterations 1").stdout
+    assert "taken as 1.1, although" in run("two.ome.tif -o c.tif --na 1.1 --iterations 1").stdout
+    dye, light = load_recipe("c.tif").psf
+    assert (dye.model, dye.na, dye.pinhole, light.model) == ("confocal", 1.1, 2, "none")
+
+
+def test_info_shows_values_origins_assumptions_and_sampling():
+    write_described()
+    result = CliRunner().invoke(app, ["info", "two.ome.tif", "in.tif"], catch_exceptions=False)
+    text = " ".join(result.stdout.split())
+    for words in (
+        "y 0.2, x 0.2 µm [OME PhysicalSize]",
+        "488 nm [the header]",
+        "times the Nyquist limit",
+        "(light), the light is transmitted",
+        "lack the NA, the emission wavelength and the pixel size",
+    ):
+        assert words in text
+    assert CliRunner().invoke(app, ["info", "gone.tif"]).exit_code == 1
+
+
+def test_planes_become_a_stack_on_request_and_are_never_silently_2d():
+    stack, blur = fluorescence((3, 24, 24), psf.gaussian([1] * 3)).image, "--gaussian 1,1,1"
+    Path("planes").mkdir()
+    for z, plane in enumerate(stack):
+        tifffile.imwrite(f"planes/cell_{z + 9}.tif", plane)
+    tifffile.imwrite("three.tif", stack, photometric="rgb", planarconfig="separate")
+    assert "3D" in run(f"planes/cell_9.tif -o one.tif {blur}").stdout
+    assert "If they are a z stack" in run(f"three.tif -o colours.tif {blur}").stdout
+    run(f"planes --stack -o out {blur}")
+    run(f"three.tif --axes zyx -o named.tif {blur}")
+    for name in ("out/planes_restored.ome.tif", "named.tif"):
+        assert_array_equal(tifffile.imread(name), deblur(stack, psf.gaussian([1] * 3)).restored)
+
+
+def test_a_3d_psf_file_on_a_stack_of_one_plane_gets_a_notice():
+    np.save("one.npy", IMAGE[None])
+    np.save("psf.npy", psf.gaussian([1, 1, 1]))
+    assert "3D" in run("one.npy --axes ZYX --psf psf.npy --exact-psf -o a.tif").stdout
+
+
+def test_a_psf_file_gives_one_psf_or_one_for_each_channel():
+    wide = beads((40, 40), [(20, 20)], (2, 2))
+    tifffile.imwrite("rgb.tif", np.dstack([0 * BEAD, 3 * BEAD, 0 * BEAD]), photometric="rgb")
+    for name, planes in {"beads.ome.tif": [BEAD, wide], "two.ome.tif": [IMAGE, IMAGE]}.items():
+        tifffile.imwrite(name, np.stack(planes), metadata={"axes": "CYX"})
+    assert "averaged" in run("in.tif -o a.tif --psf rgb.tif --iterations 1").stdout
+    np.testing.assert_allclose(load_recipe("a.tif").psf[0].pixels, BEAD, rtol=1e-6)
+    run("two.ome.tif -o b.tif --psf beads.ome.tif --iterations 1")
+    assert_array_equal([model.pixels for model in load_recipe("b.tif").psf], [BEAD, wide])
+
+
+def test_parts_of_a_file_and_other_outputs():
+    with tifffile.TiffWriter("many.ome.tif") as tiff:
+        for _ in range(2):
+            tiff.write(np.tile(IMAGE[:20, :20], (4, 2, 1, 1)), metadata={"axes": "TCYX"})
+    flags = "--series all --times 0,2-3 --channels 1 --format imagej --uncertainty --iterations 1"
+    assert "2 done" in run(f"many.ome.tif -o out --gaussian 1 {flags}").stdout
+    assert len(outputs := list(Path("out").glob("*_s1_*"))) == 2
+    for path in outputs:
+        with tifffile.TiffFile(path) as tiff:
+            assert (tiff.is_imagej, tiff.series[0].shape) == (True, (3, 20, 20))
+
+
+def test_a_console_without_unicode_gets_the_letters_spelt_out(monkeypatch):
+    Path("in.tif").rename("α-tubulin.tif")
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    monkeypatch.setattr(sys, "stdout", console)
+    for words in (["--help"], ["α-tubulin.tif", "-o", "out.tif", "--iterations", "1"]):
+        monkeypatch.setattr(sys, "argv", ["napari-epp", "deblur", *words])
+        with pytest.raises(SystemExit, match="0"):
+            main()
+    assert b"alpha-tubulin.tif -> " in console.buffer.getvalue()
+    assert b"sigma = " in console.buffer.getvalue()

@@ -19,10 +19,17 @@ ROOT = Path(__file__).parent.parent
 
 
 def test_the_manifest_is_valid_and_its_commands_import():
-    manifest = PluginManifest.from_file(ROOT / "napari.yaml")
+    manifest = PluginManifest.from_file(ROOT / "src/napari_epp/napari.yaml")
     manifest.validate_imports()
     assert [w.display_name for w in manifest.contributions.widgets] == ["Deblur", "PSF", "Compare"]
     assert manifest.contributions.menus["napari/layers/filter"][0].command == "napari-epp.deblur"
+
+
+def test_the_top_level_manifest_is_a_link_to_the_packages():
+    """Where git makes no links, as on Windows, it writes the target's path into a file."""
+    link = ROOT / "napari.yaml"
+    target = link.readlink().as_posix() if link.is_symlink() else link.read_text()
+    assert target == "src/napari_epp/napari.yaml"
 
 
 def test_the_wheel_holds_the_manifest_and_every_module(tmp_path):

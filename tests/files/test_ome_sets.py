@@ -55,7 +55,9 @@ def test_a_copy_that_cannot_be_placed_gets_its_own_pixels_and_nobodys_metadata(t
 def test_a_single_file_may_be_renamed(tmp_path):
     body = ome_image(0, planes_in("old.ome.tif"))
     write_ome(tmp_path / "old.ome.tif", ramp(24, 24, start=9), body, has_uuid=False)
-    assert_is(write_ome(tmp_path / "new.ome.tif", ramp(24, 24), body, has_uuid=False), ramp(24, 24), 0.1)
+    assert_is(
+        write_ome(tmp_path / "new.ome.tif", ramp(24, 24), body, has_uuid=False), ramp(24, 24), 0.1
+    )
 
 
 def test_a_channel_that_was_copied_out_of_its_set(tmp_path):
@@ -100,7 +102,9 @@ def test_interleaved_positions_are_series_and_a_stopped_run_keeps_its_whole_time
 def test_binary_only_files_and_their_description(tmp_path, master):
     pixels = ramp(2, 2, 24, 24)
     body = "".join(
-        ome_image(n, "".join(planes_in(f"{2 * n + z}.ome.tif", 1, f'FirstZ="{z}"') for z in (0, 1)), z=2)
+        ome_image(
+            n, "".join(planes_in(f"{2 * n + z}.ome.tif", 1, f'FirstZ="{z}"') for z in (0, 1)), z=2
+        )
         for n in (0, 1)
     )
     for number, plane in enumerate(np.concatenate(pixels)):

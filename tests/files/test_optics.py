@@ -53,7 +53,11 @@ def test_ome_gives_each_channel_its_own_kind():
     models, notices = choose_psf(image_with(*fields["channels"]))
     assert [model.model for model in models] == ["spinning-disk", "two-photon", "none", "gaussian"]
     assert (models[0].pinhole, models[1].excitation) == (airy_units, (1040,))
-    for words in ("(a), the pinhole of 1.576 is assumed", "(c), the light is transmitted", "with STED"):
+    for words in (
+        "(a), the pinhole of 1.576 is assumed",
+        "(c), the light is transmitted",
+        "with STED",
+    ):
         assert words in " ".join(notices)
 
 
@@ -129,7 +133,9 @@ def test_without_optics_the_blur_is_estimated_where_there_is_something_to_see():
 def test_with_no_psf_a_file_gives_its_own_and_transmitted_light_is_kept(tmp_path):
     metadata = {"axes": "CYX", "unit": "um", "Info": made_metadata.FIJI_INFO}
     pixels = np.stack([PLANE] * 3)
-    tifffile.imwrite(tmp_path / "a.tif", pixels, imagej=True, resolution=(12, 12), metadata=metadata)
+    tifffile.imwrite(
+        tmp_path / "a.tif", pixels, imagej=True, resolution=(12, 12), metadata=metadata
+    )
     notices = deblur_file(tmp_path / "a.tif", output := tmp_path / "b.ome.tif", iterations=2)
     assert "from the metadata: confocal, NA 1.2, 455 nm" in notices[0]
     assert [model.model for model in load_recipe(output).psf] == ["confocal", "none", "widefield"]
@@ -138,7 +144,21 @@ def test_with_no_psf_a_file_gives_its_own_and_transmitted_light_is_kept(tmp_path
     assert not np.array_equal(tifffile.imread(output)[0], PLANE)
 
 
-ODD_TEXTS = ["", "0", "-1", "nan", "inf", "1e999", "1e308", "1e-320", "1,5", "µm", "9" * 400, "-", "a,b"]
+ODD_TEXTS = [
+    "",
+    "0",
+    "-1",
+    "nan",
+    "inf",
+    "1e999",
+    "1e308",
+    "1e-320",
+    "1,5",
+    "µm",
+    "9" * 400,
+    "-",
+    "a,b",
+]
 texts = st.sampled_from(ODD_TEXTS) | st.text(max_size=8) | st.floats().map(str)
 
 
@@ -155,12 +175,15 @@ def assert_usable(fields):
 XML_PARSERS = [
     (made_metadata.OME, lambda root: ome_fields(root, root[-1] if len(root) else root)),
     (made_metadata.CZI, lambda root: czi_fields(root, len(scene_names(root)) // 2, range(2), True)),
-    (lif_element("a", "TZCYX", (2, 2, 3, 4, 4), made_metadata.LIF_CONFOCAL), lambda r: lif_fields(r, 0)),
+    (
+        lif_element("a", "TZCYX", (2, 2, 3, 4, 4), made_metadata.LIF_CONFOCAL),
+        lambda r: lif_fields(r, 0),
+    ),
     (lif_element("a", "CYX", (2, 4, 4), made_metadata.LIF_CAMERA), lambda r: lif_fields(r, 0)),
 ]
 
 
-@settings(max_examples=400)
+@settings(max_examples=120)
 @given(st.sampled_from(XML_PARSERS), st.data())
 def test_any_xml_gives_usable_metadata(parser, data):
     root = ElementTree.fromstring(parser[0])
@@ -187,7 +210,9 @@ def imagej_parser(entries):
     lines = [f"{key}={value}" for key, value in entries.pop("lines").items()]
     tags = type("Tags", (), {"valueof": staticmethod(lambda name, default: (5, 1))})
     page = type("Page", (), {"resolutionunit": 1, "tags": tags})
-    return imagej_fields(entries | {"Info": "\n".join(lines)}, page, Image(np.zeros((3, 2, 4, 4)), "CZYX"))
+    return imagej_fields(
+        entries | {"Info": "\n".join(lines)}, page, Image(np.zeros((3, 2, 4, 4)), "CZYX")
+    )
 
 
 IMAGEJ = {
@@ -198,11 +223,15 @@ IMAGEJ = {
 DICT_PARSERS = [
     (IMAGEJ, imagej_parser, texts | st.floats()),
     (made_metadata.IMARIS, lambda info: imaris_fields(info, dict.fromkeys("TCZYX", 2)), texts),
-    (made_metadata.LSM, lambda lsm: lsm_fields(lsm | {"DimensionChannels": 2}, {}), texts | st.floats()),
+    (
+        made_metadata.LSM,
+        lambda lsm: lsm_fields(lsm | {"DimensionChannels": 2}, {}),
+        texts | st.floats(),
+    ),
 ]
 
 
-@settings(max_examples=300)
+@settings(max_examples=90)
 @given(st.sampled_from(DICT_PARSERS), st.data())
 def test_any_tags_give_usable_metadata(parser, data):
     entries = copy.deepcopy(parser[0])

@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image as Picture
 from PIL import ImageOps
 
-from napari_epp.files.formats.ome_xml import read_ome_metadata
 from napari_epp import deblur_file, list_series, psf
 from napari_epp.files.formats.arrays import Frames
+from napari_epp.files.formats.ome_xml import read_ome_metadata
 from napari_epp.files.reading import open_image
 
 STACK = np.random.default_rng(0).integers(0, 4000, (5, 2, 40, 50), dtype="u2")
@@ -186,7 +186,11 @@ def test_the_objective_is_that_of_the_images_instrument():
         ({"unit": "micron"}, {}, (1, 0.2, 0.2)),
         ({"unit": "micron", "spacing": -0.3}, {}, (0.3, 0.2, 0.2)),
         ({"unit": "um", "zunit": "nm", "spacing": 300}, {}, (0.3, 0.2, 0.2)),
-        ({"unit": "um", "spacing": 2}, {"resolution": (5e4, 5e4), "resolutionunit": 3}, (2, 0.2, 0.2)),
+        (
+            {"unit": "um", "spacing": 2},
+            {"resolution": (5e4, 5e4), "resolutionunit": 3},
+            (2, 0.2, 0.2),
+        ),
         ({"unit": "um", "spacing": 4}, {"resolution": (1, 1)}, (4, 1, 1)),
         ({"unit": "pixel"}, {}, None),
     ],
@@ -247,7 +251,9 @@ def test_a_tiff_pyramid_keeps_its_levels(tmp_path):
     assert_array_equal(coarser[:], STACK[0, :, ::2, ::2])
 
 
-@pytest.mark.parametrize(("axes", "shape"), [({"axes": list("zyx")}, (5, 40, 50)), ({}, (1, 1, 5, 40, 50))])
+@pytest.mark.parametrize(
+    ("axes", "shape"), [({"axes": list("zyx")}, (5, 40, 50)), ({}, (1, 1, 5, 40, 50))]
+)
 def test_ngff_before_0_4(tmp_path, axes, shape):
     group = zarr.create_group(tmp_path / "a.zarr", zarr_format=2)
     group.create_array("0", data=STACK[:, 0].reshape(shape))

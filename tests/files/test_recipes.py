@@ -1,4 +1,7 @@
+import base64
 import json
+import tracemalloc
+import zlib
 
 import numpy as np
 import pytest
@@ -104,3 +107,34 @@ def test_any_value_anywhere_is_used_or_refused_clearly(recipe, value, data):
 def test_arbitrary_bytes_are_refused(raw):
     with pytest.raises(InputError):
         from_json(raw)
+
+
+def test_a_recipe_may_leave_the_psf_to_each_image():
+    assert from_json(to_json(Recipe(psf=None))).psf == ()
+
+
+@pytest.mark.parametrize(
+    ("psf", "message"),
+    [
+        ({"model": "gaussian", "sigma": [1] * 10**6}, "1,000,000 entries; give at most 1024"),
+        ({"model": "gaussian", "sigma": [1] * 1000}, "σ|sigma"),
+        ({"model": "x" * 10**6}, "choose one of"),
+        ({"model": "array", "pixels": {"shape": [16000, 16000], "dtype": "u1"}}, "256,000,000"),
+        ([{"model": "array", "pixels": {"shape": [4000, 4000], "dtype": "u1"}}] * 3, "48,000,000"),
+    ],
+)
+def test_an_oversized_recipe_gets_a_short_refusal(psf, message):
+    with pytest.raises(InputError, match=message) as refusal:
+        from_json(json.dumps({"version": 1, "psf": psf}))
+    assert len(str(refusal.value)) < 500
+
+
+def test_no_more_is_unpacked_than_the_psfs_shape_says():
+    data = base64.b64encode(zlib.compress(bytes(2**25), 1)).decode()
+    psf = {"model": "array", "pixels": {"shape": [3, 3], "dtype": "u1", "data": data}}
+    tracemalloc.start()
+    with pytest.raises(InputError, match="damaged"):
+        from_json(json.dumps({"version": 2, "psf": psf}))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**22

@@ -62,7 +62,11 @@ def test_czi_tiles_are_put_in_place_and_its_pyramid_is_kept(tmp_path):
 
 
 def test_lif_images_tiles_and_xz_scans(tmp_path):
-    stack, tiles, scan = ramp(3, 3, 10, 12), ramp(2, 3, 10, 12, start=7), ramp(4, 3, 10, 12, start=9)
+    stack, tiles, scan = (
+        ramp(3, 3, 10, 12),
+        ramp(2, 3, 10, 12, start=7),
+        ramp(4, 3, 10, 12, start=9),
+    )
     images = {"stack": ("ZCYX", stack), "tiles": ("MCYX", tiles), "xzt": ("TCZX", scan)}
     path = write_lif(tmp_path / "a.lif", images, made_metadata.LIF_CONFOCAL)
     assert list_series(path) == ["stack", "tiles M0", "tiles M1", "xzt"]
@@ -103,7 +107,9 @@ def test_deltavision(tmp_path):
 
 
 def test_mrc(tmp_path):
-    mrcfile.write(path := tmp_path / "a.mrc", pixels := ramp(3, 10, 12), voxel_size=(900, 900, 3000))
+    mrcfile.write(
+        path := tmp_path / "a.mrc", pixels := ramp(3, 10, 12), voxel_size=(900, 900, 3000)
+    )
     assert_lazily_equal(path, None, pixels)
     assert (open_image(path).axes, open_image(path).spacing) == ("ZYX", (0.3, 0.09, 0.09))
 
@@ -187,7 +193,10 @@ def test_nd2_positions_of_a_run_that_was_stopped(tmp_path, monkeypatch):
     assert (image.axes, image.spacing) == ("TZCYX", (0.4, 0.1, 0.1))
     assert (image.position, image.time_step) == ((30, 20, 2), 3)
     assert [one.kind for one in image.channels] == ["confocal", "transmitted", "widefield"]
-    assert (image.channels[0].pinhole, image.channels[0].colour) == (pytest.approx(1, 0.01), "#00FF00")
+    assert (image.channels[0].pinhole, image.channels[0].colour) == (
+        pytest.approx(1, 0.01),
+        "#00FF00",
+    )
 
 
 def test_lsm_tags():
@@ -195,7 +204,9 @@ def test_lsm_tags():
     assert (fields["spacing"], fields["time_step"]) == ((0.5, 0.2, 0.2), 3)
     assert fields["position"] == (1, 4000, 3000)
     dye, light = fields["channels"]
-    assert dye == Channel("Ch1", "#00FF00", "confocal", 1.2, 1.333, 520, 488, pytest.approx(1, 0.01))
+    assert dye == Channel(
+        "Ch1", "#00FF00", "confocal", 1.2, 1.333, 520, 488, pytest.approx(1, 0.01)
+    )
     assert light.kind == "transmitted"
 
 
@@ -203,7 +214,11 @@ def test_metaseries_planes_make_a_stack_with_the_stages_z_step(tmp_path):
     for z, plane in enumerate(pixels := ramp(3, 10, 12)):
         description = made_metadata.METASERIES.format(z=100 + 0.4 * z)
         tifffile.imwrite(
-            tmp_path / f"{z}.tif", plane, description=description, software="MetaSeries", metadata=None
+            tmp_path / f"{z}.tif",
+            plane,
+            description=description,
+            software="MetaSeries",
+            metadata=None,
         )
     image = open_image(tmp_path)
     assert_array_equal(image.data, pixels)

@@ -1,16 +1,23 @@
 import errno
 import json
+from pathlib import Path
 
 import numpy as np
 import ome_types
 import pytest
 import tifffile
 import zarr
+from made_files import ramp
 from numpy.testing import assert_allclose, assert_array_equal
 from ome_zarr_models.v05.image import Image as OmeZarrImage
 from scenes import BLUR, fluorescence
 
-from napari_epp import deblur, deblur_file, load_recipe
+from napari_epp.common import finish
+from napari_epp.files.saving import save_image
+from napari_epp.psf import NoBlur
+from napari_epp.stacks.channel import Channel
+from napari_epp.stacks.image import Image
+from napari_epp import Recipe, deblur, deblur_file, load_recipe
 from napari_epp.files.provenance import read_provenance
 from napari_epp.files.reading import open_image
 from napari_epp.files.tables import write_csv
@@ -94,8 +101,8 @@ def test_a_large_file_is_streamed_in_tiles(tmp_path, suffix, monkeypatch):
     monkeypatch.setattr("napari_epp.stacks.pyramid.COARSEST_SIDE", 150)
     pixels = np.stack([fluorescence((300, 402), seed=c).image for c in range(3)], -1)
     tifffile.imwrite(tmp_path / "in.tif", pixels, photometric="rgb", compression="zlib")
-    deblur_file(tmp_path / "in.tif", output := tmp_path / f"out{suffix}", BLUR, memory="8MB")
-    expected = deblur(pixels, BLUR, channel_axis=-1, memory="8MB").restored
+    deblur_file(tmp_path / "in.tif", output := tmp_path / f"out{suffix}", BLUR, memory="8MB", iterations=2)
+    expected = deblur(pixels, BLUR, channel_axis=-1, memory="8MB", iterations=2).restored
     if "tif" in suffix:
         assert_array_equal(tifffile.imread(output), expected)
         return
@@ -126,7 +133,10 @@ def test_nothing_is_overwritten_unless_asked(source, suffix):
 
 def test_inputs_and_foreign_folders_are_safe_even_with_overwrite(source):
     before, folder = source.read_bytes(), source.parent
-    (folder / "link.tif").symlink_to(source)
+    try:
+        (folder / "link.tif").symlink_to(source)
+    except OSError:  # Windows allows it only to some users
+        (folder / "link.tif").hardlink_to(source)
     (folder / "twin.tif").hardlink_to(source)
     (folder / "mine.zarr").mkdir()
     for name, message in {
@@ -147,7 +157,7 @@ def test_a_full_disk_leaves_no_output_and_the_run_can_be_finished(source, monkey
     output = source.with_name("out.tif")
     with monkeypatch.context() as patch:
         patch.setattr(tifffile, "imwrite", full)
-        with pytest.raises(OSError, match="No space"):
+        with pytest.raises(OSError, match=r"No space .*out\.tif\. Make room"):
             deblur_file(source, output, BLUR)
     assert not output.exists()
     monkeypatch.setattr(
@@ -160,3 +170,90 @@ def test_a_full_disk_leaves_no_output_and_the_run_can_be_finished(source, monkey
 def test_csv_keeps_names_as_text(tmp_path):
     write_csv(tmp_path / "a.csv", [["=SUM(A1)", 'µ, "x"', -1.5]])
     assert (tmp_path / "a.csv").read_text("utf-8-sig") == '\'=SUM(A1),"µ, ""x""",-1.5\n'
+
+
+CHANNELS = (
+    Channel(NAMES[0], "#00FF00", "confocal", 1.2, 1.33, 520, 488, 0.8, {"na": "the header"}),
+    Channel(NAMES[1], "#FF8000", "transmitted", 1.2),
+)
+
+
+@pytest.mark.parametrize("name", ["a.ome.tif", "a.ome.zarr", "a.tif"])
+def test_calibration_position_and_optics_survive_saving_and_deblurring(tmp_path, name):
+    facts = {"spacing": (0.5, 0.25, 0.125), "position": (-3, 1200, 3400.5), "time_step": 2.5}
+    pixels = ramp(2, 2, 3, 16, 18)
+    image = Image(pixels, "TCZYX", channels=CHANNELS, **facts)
+    finish(save_image(saved := tmp_path / name, image))
+    copy = Recipe(psf=NoBlur())
+    deblur_file(saved, result := tmp_path / f"b{name}", copy, imagej=name == "a.tif")
+    for path in (saved, result):
+        read = open_image(path)
+        assert_array_equal(read.data.transpose([read.axes.index(a) for a in "TCZYX"]), pixels)
+        assert {name: getattr(read, name) for name in facts} == facts
+        assert (read.channels, read.channels[0].origins["na"]) == (CHANNELS, "the header")
+    assert load_recipe(result).psf == copy.psf
+
+
+def test_other_programs_find_the_optics_and_the_calibration(tmp_path):
+    image = Image(ramp(3, 2, 8, 8), "ZCYX", (0.5, 0.2, 0.2), channels=CHANNELS)
+    for name in ("a.ome.tif", "a.tif"):
+        finish(save_image(tmp_path / name, image))
+    ome = ome_types.from_tiff(tmp_path / "a.ome.tif", validate=True)
+    dye, light = ome.images[0].pixels.channels
+    assert ome.instruments[0].objectives[0].lens_na == 1.2
+    assert ome.images[0].objective_settings.refractive_index == 1.33
+    assert (dye.emission_wavelength, dye.color.as_rgb_tuple()) == (520, (0, 255, 0))
+    assert dye.acquisition_mode.value == "LaserScanningConfocalMicroscopy"
+    assert light.illumination_type.value == "Transmitted"
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        expected = {"slices": 3, "channels": 2, "spacing": 0.5, "unit": "micron"}
+        assert tiff.imagej_metadata.items() >= expected.items()
+        assert tiff.pages[0].resolution == (5, 5)
+
+
+def test_an_imagej_tiff_invents_no_z_step(tmp_path):
+    finish(save_image(tmp_path / "a.tif", Image(ramp(3, 8, 8), "ZYX", (0.2, 0.2))))
+    assert open_image(tmp_path / "a.tif").spacing == (0.2, 0.2)
+
+
+@pytest.mark.parametrize("dtype", [bool, "i1", ">u2", "i8", "f2", "f8"])
+@pytest.mark.parametrize("name", ["a.ome.tif", "a.ome.zarr", "a.tif"])
+def test_any_type_can_be_saved(tmp_path, name, dtype):
+    pixels = (ramp(9, 9) % 100).astype(dtype)
+    notices = finish(save_image(tmp_path / name, Image(pixels, "YX")))
+    assert_array_equal(open_image(tmp_path / name).data, pixels)
+    assert bool(notices) == (name == "a.tif" and dtype in ("i8", "f8"))
+
+
+def test_a_cancelled_save_leaves_the_earlier_file_alone(tmp_path):
+    (path := tmp_path / "a.ome.tif").write_text("earlier")
+    steps = save_image(path, Image(ramp(3, 8, 8), "ZYX"))
+    next(steps), next(steps), steps.close()
+    assert {file: file.read_text() for file in tmp_path.iterdir()} == {path: "earlier"}
+
+
+def test_time_points_and_channels_can_be_chosen(tmp_path):
+    image = Image(ramp(5, 2, 8, 8), "TCYX", channels=CHANNELS, time_step=2)
+    finish(save_image(source := tmp_path / "a.ome.tif", image))
+    deblur_file(source, tmp_path / "b.tif", NoBlur(), times=range(1, 5, 2), channels=[1])
+    read = open_image(tmp_path / "b.tif")
+    assert_array_equal(read.data, image.data[1::2, 1])
+    assert (read.channels, read.time_step) == (CHANNELS[1:], 4)
+    with pytest.raises(ValueError, match="no time point 5; choose from 0 to 4"):
+        deblur_file(source, tmp_path / "c.tif", NoBlur(), times=[5])
+
+
+def test_the_uncertainty_is_written_beside_the_result(tmp_path):
+    np.save(tmp_path / "in.npy", pixels := fluorescence((24, 24)).image)
+    deblur_file(tmp_path / "in.npy", tmp_path / "a.ome.tif", BLUR, uncertainty=True, iterations=3)
+    expected = deblur(pixels, BLUR, uncertainty=True, iterations=3).uncertainty
+    assert_array_equal(tifffile.imread(tmp_path / "a_uncertainty.ome.tif"), expected)
+
+
+def test_a_folder_that_cannot_be_written_is_named(source, monkeypatch):
+    def refuse(path, *args, **kwargs):
+        raise OSError(errno.EROFS, "Read-only file system", str(path))
+
+    monkeypatch.setattr(Path, "mkdir", refuse)
+    with pytest.raises(OSError, match=r"Read-only .*out\.tif\. Choose another folder"):
+        deblur_file(source, source.parent / "new/out.tif", BLUR)

@@ -1,0 +1,124 @@
+"""Which files a batch reads, what it calls their outputs, and what it leaves alone."""
+
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from made_files import ramp, write_channel_set, write_plate, write_position_set
+from numpy.testing import assert_array_equal
+
+from napari_epp import InputError, Recipe, deblur_file
+from napari_epp.common import finish
+from napari_epp.files.batch import run_batch
+from napari_epp.files.options import FileOptions
+from napari_epp.files.pairing import pair_up
+from napari_epp.files.reading import open_image
+from napari_epp.psf import NoBlur
+
+COPY = Recipe(psf=NoBlur())  # so that each output shows whose pixels it has
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def batch(inputs, output="out", **options):
+    pairs = pair_up(list(map(Path, inputs)), Path(output), ".ome.tif")
+    return finish(run_batch(pairs, COPY, FileOptions(**options)))
+
+
+def statuses(entries):
+    return {entry.source.name: entry.status for entry in entries}
+
+
+@pytest.mark.parametrize("twin", ["muscle_smooth.ome.tif", "muscle_restored.ome.tif"])
+def test_an_input_named_like_an_output_is_processed_and_kept(twin):
+    pixels = {"muscle.ome.tif": ramp(9, 9), twin: ramp(9, 9, start=500)}
+    for name, own in pixels.items():
+        tifffile.imwrite(name, own)
+    for status in ("done", "already done"):
+        entries = batch(["."], ".", components=True, overwrite=True)
+        worked = [entry for entry in entries if entry.status != "skipped"]
+        assert statuses(worked) == dict.fromkeys(pixels, status)
+        for entry in worked:
+            assert_array_equal(tifffile.imread(entry.source), pixels[entry.source.name])
+            assert_array_equal(tifffile.imread(entry.output), pixels[entry.source.name])
+
+
+def test_no_file_of_a_set_is_replaced(tmp_path):
+    _, paths = write_channel_set(tmp_path)
+    before = paths[1].read_bytes()
+    with pytest.raises(InputError, match="would change the input"):
+        deblur_file(paths[0], paths[1], COPY, overwrite=True)
+    assert paths[1].read_bytes() == before
+    write_plate(tmp_path / "plate.zarr", ramp(4, 9, 9))
+    for source, output in (("plate.zarr/A/1/0", "plate.zarr"), ("plate.zarr", "plate.zarr/a.zarr")):
+        with pytest.raises(InputError, match="would change the input"):
+            deblur_file(source, output, COPY, overwrite=True)
+
+
+def test_a_set_is_deblurred_once_and_again_when_any_of_its_files_changes(tmp_path):
+    write_channel_set(tmp_path)
+    assert statuses(batch(["."])) == {"c0.ome.tif": "done", "c1.ome.tif": "skipped"}
+    assert batch(["c0.ome.tif"])[0].status == "already done"
+    os.utime("c1.ome.tif", (0, 0))
+    assert batch(["c0.ome.tif"], overwrite=True)[0].status == "done"
+
+
+def test_a_twin_in_name_size_and_time_is_not_already_done():
+    for level in (0, 1):
+        tifffile.imwrite("a.tif", ramp(9, 9, start=level))
+        os.utime("a.tif", (0, 0))
+        assert batch(["a.tif"], overwrite=True)[0].status == "done"
+
+
+@pytest.mark.parametrize("series", [None, "all"])
+def test_each_position_gets_its_own_pixels_once(tmp_path, series):
+    pixels, _ = write_position_set(tmp_path, compression="zlib")
+    done = [entry for entry in batch(["."], series=series) if entry.status == "done"]
+    assert_array_equal([tifffile.imread(entry.output) for entry in done], pixels)
+    assert [open_image(entry.output).spacing[0] for entry in done] == [0.1, 0.2]
+
+
+def test_all_wells_of_a_plate(tmp_path):
+    write_plate(tmp_path / "plate.zarr", pixels := ramp(4, 9, 9))
+    entries = batch(["plate.zarr"], series="all")
+    assert entries[2].output.name == "plate_s2_B_2_0_restored.ome.tif"
+    assert_array_equal([tifffile.imread(entry.output) for entry in entries], pixels)
+
+
+def test_what_cannot_be_read_is_named_and_results_are_left_alone():
+    tifffile.imwrite("a.tif", ramp(9, 9))
+    Path("b.vsi").write_bytes(bytes(100))
+    Path("notes.txt").write_text("no image")
+    deblur_file("a.tif", "sharp.tif", COPY)
+    expected = {"a.tif": "done", "b.vsi": "skipped", "sharp.tif": "skipped"}
+    assert statuses(batch(["."])) == expected
+    assert statuses(batch(["a.tif", "sharp.tif"], "second"))["sharp.tif"] == "skipped"
+    assert statuses(batch(["sharp.tif"], "third")) == {"sharp.tif": "done"}
+
+
+def test_numbered_planes_get_a_notice():
+    for z, plane in enumerate(ramp(3, 9, 9)):
+        tifffile.imwrite(f"z{z}.tif", plane)
+    assert ["--stack" in " ".join(entry.messages) for entry in batch(["."])] == [True, False, False]
+
+
+@pytest.mark.parametrize("output", ["out.ome.tif", "out.ome.zarr"])
+def test_a_partial_folder_that_is_not_ours_is_kept(output):
+    (foreign := Path(f"{output}.partial")).mkdir()
+    for name in ("notes.txt", "run.json", "ready.json"):
+        (foreign / name).write_text("{}")
+    np.save(source := foreign / "in.npy", ramp(9, 9))
+    deblur_file(source, output, COPY)
+    assert_array_equal(open_image(Path(output)).data, ramp(9, 9))
+    assert len(list(foreign.iterdir())) == 4
+    source = shutil.copy(source, ".")
+    shutil.rmtree(foreign)
+    foreign.write_text("a file")
+    with pytest.raises(InputError, match="in the way"):
+        deblur_file(source, output, COPY, overwrite=True)
