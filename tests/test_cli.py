@@ -208,13 +208,23 @@ def test_a_psf_file_gives_one_psf_or_one_for_each_channel():
     assert_array_equal([model.pixels for model in load_recipe("b.tif").psf], [BEAD, wide])
 
 
+def test_a_microscope_is_fitted_to_beads():
+    spacing = (0.25, 0.08, 0.08)
+    bead = psf.Microscope("confocal", na=1.2, emission=520, effective_na=1.0).array(spacing)
+    np.save("beads.npy", np.random.default_rng(0).poisson(np.pad(bead, 12) * 1e6 + 20))
+    flags = "--microscope confocal --beads beads.npy --psf-spacing 0.25,0.08,0.08"
+    assert run(f"in.tif -o a.tif {flags} {OPTICS} --iterations 1").exit_code == 0
+    assert load_recipe("a.tif").psf[0].effective_na < 1.15
+
+
 def test_parts_of_a_file_and_other_outputs():
     with tifffile.TiffWriter("many.ome.tif") as tiff:
         for _ in range(2):
             tiff.write(np.tile(IMAGE[:20, :20], (4, 2, 1, 1)), metadata={"axes": "TCYX"})
     flags = "--series all --times 0,2-3 --channels 1 --format imagej --uncertainty --iterations 1"
     assert "2 done" in run(f"many.ome.tif -o out --gaussian 1 {flags}").stdout
-    assert len(outputs := list(Path("out").glob("*_s1_*"))) == 2
+    outputs = list(Path("out").glob("*_s1_*"))
+    assert len(outputs) == 2
     for path in outputs:
         with tifffile.TiffFile(path) as tiff:
             assert (tiff.is_imagej, tiff.series[0].shape) == (True, (3, 20, 20))

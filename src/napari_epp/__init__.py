@@ -1,7 +1,7 @@
 """Deblur microscope images with Edge-Preserving Projection. Imports neither napari nor Qt."""
 
 from napari_epp import psf
-from napari_epp.api import deblur, deblur_file, deblur_steps
+from napari_epp.api import deblur, deblur_file, deblur_steps, fit_bead
 from napari_epp.errors import InputError
 from napari_epp.files import list_series, load_recipe, save_recipe
 from napari_epp.methods import Settings
@@ -15,6 +15,7 @@ __all__ = [
     "deblur",
     "deblur_file",
     "deblur_steps",
+    "fit_bead",
     "list_series",
     "load_recipe",
     "psf",

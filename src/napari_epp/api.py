@@ -9,12 +9,13 @@ from typing import Any, TypedDict, Unpack
 
 from numpy.typing import ArrayLike
 
+from napari_epp.calibration import fit_bead as fit_bead_steps
 from napari_epp.common import Sliceable, Steps, finish
 from napari_epp.errors import check_flag
 from napari_epp.files import FileOptions, convert
 from napari_epp.methods import SETTING_NAMES, BasisName, MethodName, Settings, SolverName
 from napari_epp.numerics import on_threads
-from napari_epp.psf import Psf, PsfLike
+from napari_epp.psf import Microscope, Psf, PsfLike
 from napari_epp.stacks import OUTPUTS, Recipe, Result, as_image, memory_budget, run
 
 
@@ -258,6 +259,37 @@ def deblur_file(
     )
     paths = [Path(source)] if isinstance(source, str | PathLike) else list(map(Path, source))
     return finish(on_threads(convert(paths, Path(output), recipe, how), threads))
+
+
+def fit_bead(
+    bead: ArrayLike, optics: Microscope, *, spacing: Sequence[float], diameter: float = 0.0
+) -> Microscope:
+    """Fit a microscope's aberrations to a z-stack of one bead.
+
+    Parameters
+    ----------
+    bead : array
+        The bead (z, y, x), such as what `psf.from_beads` gives.
+    optics : psf.Microscope
+        The nominal optics, with the bead's wavelength.
+    spacing : sequence of float
+        The bead's pixel size in µm, as (z, y, x).
+    diameter : float
+        The bead's own size in µm, which is then no part of the PSF.
+
+    Returns
+    -------
+    psf.Microscope
+        With its fitted values. It serves as the PSF of images of any pixel size.
+
+    Examples
+    --------
+    >>> from napari_epp import psf
+    >>> optics, spacing = psf.Microscope("confocal", na=1.2, emission=520), (0.3, 0.1, 0.1)
+    >>> fit_bead(optics.array(spacing), optics, spacing=spacing).is_fitted
+    True
+    """
+    return finish(fit_bead_steps(bead, optics, spacing=spacing, diameter=diameter))
 
 
 def _recipe(arguments: dict[str, Any]) -> Recipe:

@@ -150,7 +150,9 @@ def test_a_stopped_command_resumes_unless_its_settings_changed(source, solved, i
     output = source.parent / "first/out.ome.zarr"
     flags = ["deblur", source, "-o", output, "--gaussian", "1.5", "--threads", "1"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", HANGS_AT_THE_FOURTH_BLOCK, *flags], **pipes) as command:
+    with subprocess.Popen(
+        [sys.executable, "-c", HANGS_AT_THE_FOURTH_BLOCK, *flags], **pipes
+    ) as command:
         try:
             assert command.stdout.readline() == "hanging\n"
             with pytest.raises(InputError, match="Another run is writing"):
@@ -180,7 +182,9 @@ def test_a_component_is_locked_as_well(source):
     deblur_file(source, source.with_name("a_smooth.tif"), RECIPE, iterations=1)
 
 
-@pytest.mark.parametrize("mishap", [Path.unlink, lambda chunk: chunk.write_bytes(chunk.read_bytes()[::-1])])
+@pytest.mark.parametrize(
+    "mishap", [Path.unlink, lambda chunk: chunk.write_bytes(chunk.read_bytes()[::-1])]
+)
 def test_a_chunk_that_was_lost_or_damaged_before_resuming_is_made_again(source, solved, mishap):
     interrupt(source, output := source.with_name("out.ome.zarr"), 3)
     mishap(next(source.parent.glob("*.partial/*/restored/0/c/*/0/0")))
@@ -260,7 +264,9 @@ def test_a_cluster_does_the_solving_and_survives_the_loss_of_its_worker(source, 
     image, output = fluorescence((160, 160)).image, source.with_name("out.ome.zarr")
     options = {"memory": "3MB", "iterations": 5}
     expected = deblur(image, BLUR, **options).restored
-    local = LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    local = LocalCluster(
+        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
     with local, monkeypatch.context() as patch:
         patch.setattr(Adaptive, "solve", None)  # in this process only
         with Client(local, set_as_default=False) as client:

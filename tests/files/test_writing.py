@@ -12,15 +12,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from ome_zarr_models.v05.image import Image as OmeZarrImage
 from scenes import BLUR, fluorescence
 
+from napari_epp import Recipe, deblur, deblur_file, load_recipe
 from napari_epp.common import finish
+from napari_epp.files.provenance import read_provenance
+from napari_epp.files.reading import open_image
 from napari_epp.files.saving import save_image
+from napari_epp.files.tables import write_csv
 from napari_epp.psf import NoBlur
 from napari_epp.stacks.channel import Channel
 from napari_epp.stacks.image import Image
-from napari_epp import Recipe, deblur, deblur_file, load_recipe
-from napari_epp.files.provenance import read_provenance
-from napari_epp.files.reading import open_image
-from napari_epp.files.tables import write_csv
 
 NAMES = ('<b> & "µ"', "GFP")
 both_formats = pytest.mark.parametrize("suffix", [".ome.tif", ".ome.zarr"])
@@ -101,7 +101,9 @@ def test_a_large_file_is_streamed_in_tiles(tmp_path, suffix, monkeypatch):
     monkeypatch.setattr("napari_epp.stacks.pyramid.COARSEST_SIDE", 150)
     pixels = np.stack([fluorescence((300, 402), seed=c).image for c in range(3)], -1)
     tifffile.imwrite(tmp_path / "in.tif", pixels, photometric="rgb", compression="zlib")
-    deblur_file(tmp_path / "in.tif", output := tmp_path / f"out{suffix}", BLUR, memory="8MB", iterations=2)
+    deblur_file(
+        tmp_path / "in.tif", output := tmp_path / f"out{suffix}", BLUR, memory="8MB", iterations=2
+    )
     expected = deblur(pixels, BLUR, channel_axis=-1, memory="8MB", iterations=2).restored
     if "tif" in suffix:
         assert_array_equal(tifffile.imread(output), expected)

@@ -1,25 +1,45 @@
 """The PSFs that --psf and --beads stand for."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
+from napari_epp.calibration import fit_bead
+from napari_epp.common import finish, for_channel
+from napari_epp.errors import InputError
 from napari_epp.files import open_psfs
-from napari_epp.psf import Measured, PsfModel, Spacing, from_beads
+from napari_epp.psf import Measured, Microscope, PsfModel, Spacing, finding, from_beads
+from napari_epp.stacks import Image, filled_from
 
 
-def measured_models(
-    paths: list[Path], spacing: Spacing, microscopes: tuple[PsfModel, ...], given: dict[str, Any]
-) -> tuple[tuple[PsfModel, ...], tuple[str, ...]]:
-    """One for each channel of each file, and notices. Any `microscopes` are fitted to the beads."""
-    models: list[PsfModel] = []
-    notices: list[str] = []
-    for image in (image for path in paths for image in open_psfs(Path(path))):
-        size = spacing or (image.spacing if image.has_pixel_size else None)
-        notices += image.notices
-        if "beads" not in given:
-            models.append(Measured(image.data[...], size, clean=not given["exact_psf"]))
-            continue
-        distilled = from_beads(image.data[...])
-        notices += distilled.notices
-        models.append(Measured(distilled.array, size, clean=False))
-    return tuple(models), tuple(dict.fromkeys(notices))
+def read_psfs(paths: list[Path], spacing: Spacing, notices: list[str]) -> list[Image]:
+    """One for each channel of each file, with `spacing` in place of the file's own."""
+    images = [image for path in paths for image in open_psfs(Path(path))]
+    notices += [notice for image in images for notice in image.notices]
+    return [
+        replace(x, spacing=spacing or (x.spacing if x.has_pixel_size else None)) for x in images
+    ]
+
+
+def distilled(image: Image, notices: list[str]) -> Measured:
+    bead = from_beads(image.data[...])
+    notices += bead.notices
+    return Measured(bead.array, image.spacing, clean=False)
+
+
+def fitted(
+    images: list[Image], models: tuple[PsfModel, ...], diameter: float, notices: list[str]
+) -> tuple[PsfModel, ...]:
+    """Each channel's microscope, fitted to its beads. Their file fills the gaps in its optics."""
+    found = []
+    for number, image in enumerate(images):
+        model = for_channel("PSFs", models, number, len(images))
+        if isinstance(model, Microscope):
+            if image.spacing is None:
+                raise InputError(f"The pixel size of {image.name} is unknown; give --psf-spacing.")
+            own = model.of_channel(number) if len(images) > 1 else model
+            optics, assumptions = filled_from(own, image.channel(0))
+            bead = distilled(image, notices).pixels
+            model = finish(fit_bead(bead, optics, spacing=image.spacing, diameter=diameter))
+            notices += [*(f"For the beads, {note}" for note in assumptions), finding(model)]
+        found.append(model)
+    return tuple(found)

@@ -4,11 +4,20 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from napari_epp.cli._beads import measured_models
+from napari_epp.cli._beads import distilled, fitted, read_psfs
 from napari_epp.errors import InputError, check_choice, parse_numbers
 from napari_epp.files import FileOptions, files_read, load_recipe
 from napari_epp.methods import SETTING_NAMES
-from napari_epp.psf import IMMERSIONS, KIND_FIELDS, Disk, Gaussian, Microscope, Motion, PsfModel
+from napari_epp.psf import (
+    IMMERSIONS,
+    KIND_FIELDS,
+    Disk,
+    Gaussian,
+    Measured,
+    Microscope,
+    Motion,
+    PsfModel,
+)
 from napari_epp.stacks import Recipe
 
 FORMATS = {"tiff": ".ome.tif", "zarr": ".ome.zarr", "imagej": ".tif"}
@@ -33,12 +42,11 @@ def build_recipe(flags: dict[str, Any]) -> tuple[Recipe, dict[str, Any], tuple[s
     recipe = load_recipe(given["recipe"]) if "recipe" in given else Recipe(psf=None)
     optics = _optics(given)
     models = _with_optics(_described(given, recipe), optics)
-    notices: tuple[str, ...] = ()
-    if paths := given.get("psf") or given.get("beads"):
-        size = _numbers("psf-spacing", given["psf_spacing"]) if "psf_spacing" in given else None
+    notices: list[str] = []
+    if "psf" in given or "beads" in given:
         if optics and "microscope" not in given:
             raise _needs_microscope(optics)
-        models, notices = measured_models(paths, size, models if len(chosen) > 1 else (), given)
+        models = _measured(given, models, notices)
     if optics and not models and "save_recipe" in given:
         raise InputError(
             "A recipe needs the kind of microscope for these optics; add --microscope."
@@ -46,7 +54,7 @@ def build_recipe(flags: dict[str, Any]) -> tuple[Recipe, dict[str, Any], tuple[s
     spacing = _numbers("spacing", given["spacing"]) if "spacing" in given else recipe.spacing
     settings = {name: given[name] for name in SETTING_NAMES if name in given}
     recipe = replace(recipe, psf=models, spacing=spacing).with_settings(**settings)
-    return recipe, {} if models else optics, notices
+    return recipe, {} if models else optics, tuple(dict.fromkeys(notices))
 
 
 def build_options(flags: dict[str, Any], optics: dict[str, Any]) -> FileOptions:
@@ -98,8 +106,20 @@ def _described(given: dict[str, Any], recipe: Recipe) -> tuple[PsfModel, ...]:
         return recipe.psf
     check_choice("--microscope", kind := given["microscope"], KIND_FIELDS)
     if not any(isinstance(model, Microscope) for model in recipe.psf):
-        return (Microscope(kind),)
+        return (Microscope(kind, pinhole=None),)
     return tuple(_changed(model, {"model": kind}) for model in recipe.psf)
+
+
+def _measured(
+    given: dict[str, Any], microscopes: tuple[PsfModel, ...], notices: list[str]
+) -> tuple[PsfModel, ...]:
+    size = _numbers("psf-spacing", given["psf_spacing"]) if "psf_spacing" in given else None
+    images = read_psfs(given.get("psf") or given["beads"], size, notices)
+    if "psf" in given:
+        return tuple(Measured(x.data[...], x.spacing, clean=not given["exact_psf"]) for x in images)
+    if "microscope" in given:
+        return fitted(images, microscopes, given.get("bead_diameter", 0.0), notices)
+    return tuple(distilled(image, notices) for image in images)
 
 
 def _optics(given: dict[str, Any]) -> dict[str, Any]:

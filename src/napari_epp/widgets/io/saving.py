@@ -27,9 +27,23 @@ SAVE_FILTERS = {
 
 def write_layers(path: str, layer_data: list[Any]) -> list[str]:
     """What napari's File > Save calls."""
-    if notices := finish(save_layers(Path(path), layer_data)):
+    if len(layer_data) == 1 and _is_naparis_own(Path(path), layer := _layer(layer_data[0])):
+        return napari.save_layers(path, [layer], plugin="napari")
+    try:
+        notices = finish(save_layers(Path(path), layer_data))
+    except InputError as error:  # napari takes a ValueError to mean that there is no writer
+        raise OSError(str(error)) from None
+    if notices:
         show_info(" ".join(notices))
     return [path]
+
+
+def _is_naparis_own(path: Path, layer: Any) -> bool:
+    """napari may pick this writer for any .tif or .png, and others' layers must not suffer."""
+    if notes(layer) or path.suffix.lower() == ".zarr" or path.stem.lower().endswith(".ome"):
+        return False
+    suits_imagej = not layer.rgb and np.can_cast(layer.dtype, np.float32)
+    return not (suits_imagej and image_of(layer).spacing and path.suffix.lower() != ".png")
 
 
 def save_layers(path: Path, layer_data: Sequence[Any]) -> Steps[tuple[str, ...]]:
@@ -37,10 +51,9 @@ def save_layers(path: Path, layer_data: Sequence[Any]) -> Steps[tuple[str, ...]]
 
     The name decides the format. An existing file is replaced, unless a layer comes from it.
     """
-    shown = list(viewer.layers) if (viewer := napari.current_viewer()) else []
-    layers = [_layer(one, shown) for one in layer_data]
+    layers = list(map(_layer, layer_data))
     images = list(map(_image, layers))
-    still_read = [x for x in shown if x.source.path and not isinstance(x.data, np.ndarray)]
+    still_read = [x for x in _shown() if x.source.path and not isinstance(x.data, np.ndarray)]
     sources = {
         p for x in (*layers, *still_read) for p in (notes(x).get("path"), x.source.path) if p
     }
@@ -52,9 +65,13 @@ def save_layers(path: Path, layer_data: Sequence[Any]) -> Steps[tuple[str, ...]]
     return save_image(Path(path), image, _recipe(layers, images), map(Path, sources), **entries)
 
 
-def _layer(layer_data: Any, shown: list[Any]) -> Any:
+def _shown() -> list[Any]:
+    return list(viewer.layers) if (viewer := napari.current_viewer()) else []
+
+
+def _layer(layer_data: Any) -> Any:
     """napari hands writers a layer's state, which lacks the file that it came from."""
-    own = (layer for layer in shown if layer.metadata is layer_data[1].get("metadata"))
+    own = (layer for layer in _shown() if layer.metadata is layer_data[1].get("metadata"))
     return next(own, None) or napari.layers.Layer.create(*layer_data)
 
 
