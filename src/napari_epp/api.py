@@ -285,8 +285,10 @@ def fit_bead(
     Examples
     --------
     >>> from napari_epp import psf
-    >>> optics, spacing = psf.Microscope("confocal", na=1.2, emission=520), (0.3, 0.1, 0.1)
-    >>> fit_bead(optics.array(spacing), optics, spacing=spacing).is_fitted
+    >>> optics, spacing = psf.Microscope("widefield", na=1.2, emission=520), (0.3, 0.1, 0.1)
+    >>> bead = optics.array(spacing)
+    >>> middle = tuple(slice(n // 2 - 5, n // 2 + 6) for n in bead.shape)
+    >>> fit_bead(bead[middle], optics, spacing=spacing).is_fitted
     True
     """
     return finish(fit_bead_steps(bead, optics, spacing=spacing, diameter=diameter))

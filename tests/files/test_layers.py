@@ -10,7 +10,7 @@ from napari.components import ViewerModel
 from npe2 import PluginManager
 from numpy.testing import assert_allclose, assert_array_equal
 
-from napari_epp import InputError, Recipe, Settings, load_recipe
+from napari_epp import Recipe, Settings, load_recipe
 from napari_epp.common import METADATA_KEY
 from napari_epp.files.formats.arrays import MappedArray
 from napari_epp.files.reading import open_image
@@ -79,7 +79,7 @@ def test_a_layers_own_file_is_not_replaced_and_unlike_layers_are_refused(viewer,
     with pytest.raises(OSError, match="would change the input"):
         layer.save(path)
     with pytest.raises(OSError, match="save them one by one"):
-        napari.save_layers(tmp_path / "b.ome.tif", [layer, viewer.add_image(PIXELS[0])])
+        napari.save_layers(tmp_path / "b.ome.tif", [layer, viewer.add_image(PIXELS[0, 0, 1:])])
     assert list(tmp_path.iterdir()) == [path]
 
 

@@ -106,7 +106,7 @@ def _described(given: dict[str, Any], recipe: Recipe) -> tuple[PsfModel, ...]:
         return recipe.psf
     check_choice("--microscope", kind := given["microscope"], KIND_FIELDS)
     if not any(isinstance(model, Microscope) for model in recipe.psf):
-        return (Microscope(kind, pinhole=None),)
+        return (Microscope(kind),)
     return tuple(_changed(model, {"model": kind}) for model in recipe.psf)
 
 

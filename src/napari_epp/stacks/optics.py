@@ -106,7 +106,7 @@ def passed_through(channel: Channel) -> str:
 def microscope_of(channel: Channel) -> tuple[Microscope, list[str]]:
     """A channel's optics as far as they are known, and what was assumed."""
     kind, notes = _kind(channel)
-    model, assumptions = filled_from(Microscope(kind, pinhole=None), channel)
+    model, assumptions = filled_from(Microscope(kind), channel)
     return model, notes + assumptions
 
 
@@ -114,7 +114,7 @@ def with_optics(image: Image, recipe: Recipe, optics: Mapping[str, Any]) -> tupl
     """Describe each channel as its own kind of microscope, with fields that the user gave."""
     channels = channels_of(image)
     kinds, remarks = zip(*map(_kind, channels), strict=True)
-    models = [Microscope(kind, **{"pinhole": None, **optics}) for kind in kinds]
+    models = [Microscope(kind, **optics) for kind in kinds]
     notices = image.notices + by_channel(channels, remarks)
     return replace(image, notices=notices), replace(recipe, psf=tuple(models))
 

@@ -8,6 +8,7 @@ from typing import Any
 import napari
 import numpy as np
 from napari.utils.notifications import show_info
+from napari_builtins.io import napari_write_image
 
 from napari_epp.common import Steps, finish, for_channel
 from napari_epp.errors import InputError
@@ -27,8 +28,8 @@ SAVE_FILTERS = {
 
 def write_layers(path: str, layer_data: list[Any]) -> list[str]:
     """What napari's File > Save calls."""
-    if len(layer_data) == 1 and _is_naparis_own(Path(path), layer := _layer(layer_data[0])):
-        return napari.save_layers(path, [layer], plugin="napari")
+    if len(layer_data) == 1 and _is_naparis_own(Path(path), _layer(layer_data[0])):
+        return [napari_write_image(path, *layer_data[0][:2]) or path]
     try:
         notices = finish(save_layers(Path(path), layer_data))
     except InputError as error:  # napari takes a ValueError to mean that there is no writer
