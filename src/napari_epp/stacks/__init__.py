@@ -15,7 +15,6 @@ from napari_epp.stacks.optics import (
     passed_through,
     with_optics,
 )
-from napari_epp.stacks.optics import channels_of, filled_from, with_optics
 from napari_epp.stacks.plan import Plan, prepare
 from napari_epp.stacks.preview import Glimpse, Previewer, fingerprint
 from napari_epp.stacks.pyramid import add_levels, levels_for_viewing
