@@ -92,7 +92,7 @@ class Microscope:
     immersion: float | None = None
     emission: Any = None  # kept as a tuple, like `excitation`
     excitation: Any = None
-    pinhole: float | None = 1.0
+    pinhole: float | None = None
     pinhole_spacing: float = 5.0
     sheet_thickness: float | None = None
     specimen_thickness: float = 0.0
