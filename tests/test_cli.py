@@ -209,10 +209,10 @@ def test_a_psf_file_gives_one_psf_or_one_for_each_channel():
 
 
 def test_a_microscope_is_fitted_to_beads():
-    spacing = (0.25, 0.08, 0.08)
-    bead = psf.Microscope("confocal", na=1.2, emission=520, effective_na=1.0).array(spacing)
+    optics = psf.Microscope("confocal", na=1.2, emission=520, effective_na=1.0)
+    bead = optics.array((0.4, 0.14, 0.14))
     np.save("beads.npy", np.random.default_rng(0).poisson(np.pad(bead, 12) * 1e6 + 20))
-    flags = "--microscope confocal --beads beads.npy --psf-spacing 0.25,0.08,0.08"
+    flags = "--microscope confocal --beads beads.npy --psf-spacing 0.4,0.14,0.14"
     assert run(f"in.tif -o a.tif {flags} {OPTICS} --iterations 1").exit_code == 0
     assert load_recipe("a.tif").psf[0].effective_na < 1.15
 

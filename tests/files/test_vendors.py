@@ -1,5 +1,6 @@
 """The microscopes' own formats."""
 
+import json
 import pickle
 import subprocess
 import sys
@@ -18,6 +19,7 @@ from numpy.testing import assert_array_equal
 
 from napari_epp import list_series
 from napari_epp.files.formats.lsm import lsm_fields
+from napari_epp.files.formats.micro_manager import micro_manager_fields
 from napari_epp.files.reading import open_image
 from napari_epp.stacks.channel import Channel
 
@@ -210,20 +212,40 @@ def test_lsm_tags():
     assert light.kind == "transmitted"
 
 
-def test_metaseries_planes_make_a_stack_with_the_stages_z_step(tmp_path):
+@pytest.mark.parametrize("in_one_file", [False, True])
+def test_metaseries_planes_make_a_stack_with_the_stages_z_step(tmp_path, in_one_file):
     for z, plane in enumerate(pixels := ramp(3, 10, 12)):
         description = made_metadata.METASERIES.format(z=100 + 0.4 * z)
         tifffile.imwrite(
-            tmp_path / f"{z}.tif",
+            tmp_path / f"{0 if in_one_file else z}.tif",
             plane,
             description=description,
             software="MetaSeries",
+            append=True,
             metadata=None,
         )
-    image = open_image(tmp_path)
+    image = open_image(tmp_path / "0.tif" if in_one_file else tmp_path)
+    assert image.axes == "ZYX"
     assert_array_equal(image.data, pixels)
     assert (image.spacing, image.position) == ((0.4, 0.2, 0.2), (100, 6, 5))
     assert image.channels == (Channel("FITC", na=0.75, immersion=1, emission=536),)
+
+
+@pytest.mark.parametrize(
+    ("label", "na", "immersion"),
+    [("1-Plan Fluor 10x NA 0.30 Dry", 0.3, 1), ({"PropVal": "Apo 63X/1,4 Oil"}, 1.4, 1.515)],
+)
+def test_micro_managers_nosepiece_names_the_objective(tmp_path, label, na, immersion):
+    tag = (51123, "s", 0, json.dumps({"TINosePiece-Label": label, "Shutter-Label": "2x 0.5"}))
+    tifffile.imwrite(tmp_path / "a.ome.tif", ramp(8, 8), extratags=[tag])
+    assert open_image(tmp_path / "a.ome.tif").channels == (Channel(na=na, immersion=immersion),)
+
+
+def test_micro_managers_summary():
+    summary = {"PixelSize_um": 0.2, "z-step_um": -0.5, "Interval_ms": 100, "ChNames": ["a", "b"]}
+    fields = micro_manager_fields(summary, {"spacing": None})
+    assert (fields["spacing"], fields["time_step"]) == ((0.5, 0.2, 0.2), 0.1)
+    assert fields["channels"] == (Channel("a"), Channel("b"))
 
 
 WRITERS = {

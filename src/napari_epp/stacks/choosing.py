@@ -7,7 +7,7 @@ import numpy as np
 from napari_epp.common import Array
 from napari_epp.errors import InputError
 from napari_epp.psf import KIND_FIELDS, Gaussian, Microscope, NoBlur, PsfModel, starting_gaussian
-from napari_epp.stacks.axes import settle_axes
+from napari_epp.stacks.axes import planes_of, settle_axes
 from napari_epp.stacks.channel import TRANSMITTED, Channel
 from napari_epp.stacks.excerpt import Excerpt
 from napari_epp.stacks.image import GIVEN, Image
@@ -111,7 +111,9 @@ def _estimated(image: Image, channels: list[int]) -> Gaussian | None:
             "give a PSF."
         )
     crops = [crop for c in channels if (crop := _busiest_crop(image, c)) is not None]
-    return starting_gaussian(crops, image.spacing, image.size("Z") > 1) if crops else None
+    has_z = "Z" in image.axes or len(image.spacing or ()) == 3
+    is_volume = has_z and planes_of(tuple(image.data.shape), image.axes) > 1
+    return starting_gaussian(crops, image.spacing, is_volume) if crops else None
 
 
 def _busiest_crop(image: Image, channel: int) -> Array | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_epp.common import Sliceable
 from napari_epp.errors import InputError, check_number
-from napari_epp.psf import Microscope, Spacing
+from napari_epp.psf import Spacing
 from napari_epp.stacks.channel import Channel
 
 # The origins of a value that no file states.
@@ -38,7 +38,6 @@ class Image:
     data: Sliceable
     axes: str
     spacing: Spacing = None
-    optics: Microscope = field(default_factory=Microscope)
     name: str = "image"
     channels: tuple[Channel, ...] = ()
     time_step: float | None = None  # seconds

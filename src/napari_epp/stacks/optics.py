@@ -32,10 +32,9 @@ def settle_models(
     image: Image, wanted: tuple[PsfModel, ...]
 ) -> tuple[tuple[PsfModel, ...], tuple[str, ...]]:
     """One model, or one for each channel, with the gaps filled from the image; and notices."""
-    channels = channels_of(image)
     if not image.channels or not any(isinstance(model, Microscope) for model in wanted):
-        return tuple(m.filled(image.optics) if isinstance(m, Microscope) else m for m in wanted), ()
-    models, remarks = [], []
+        return wanted, ()
+    channels, models, remarks = channels_of(image), [], []
     for number, channel in enumerate(channels):
         model = for_channel("PSFs", wanted, number, len(channels))
         notes: list[str] = []

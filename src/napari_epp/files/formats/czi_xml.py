@@ -10,6 +10,7 @@ from napari_epp.files.formats.vocabulary import (
     immersion_from,
     kind_from,
     named,
+    with_airyscan,
     with_band,
     with_lens_name,
 )
@@ -73,4 +74,5 @@ def _channel(root: Element, element: Element) -> Channel:
     )
     low, _, high = element.findtext("DetectionWavelength/Ranges", "").split(",")[0].partition("-")
     lens_name = lens.findtext("Manufacturer/Model") or lens.get("Name")
+    channel = with_airyscan(channel, element.findtext("ChannelType"))
     return with_lens_name(with_band(channel, low, high), lens_name)

@@ -13,6 +13,7 @@ from napari_epp.files.formats.vocabulary import (
     immersion_from,
     kind_from,
     named,
+    with_airyscan,
     with_lens_name,
 )
 from napari_epp.files.units import positive
@@ -71,6 +72,7 @@ def info_channels(info: object, count: int) -> list[Channel]:
     ]
     for name, pattern, read in _KEYS:
         channels = _spread(channels, name, [read(text) for text in values(pattern)])
+    channels = list(map(with_airyscan, channels, each(_CHANNEL + "ChannelType")))
     if len(set(lenses := values(_LENS_NAME))) == 1:
         channels = [with_lens_name(channel, lenses[0]) for channel in channels]
     if values(_SIGNS_OF_SCANNING):

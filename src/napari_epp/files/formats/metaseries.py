@@ -11,7 +11,10 @@ from napari_epp.stacks import Channel
 ORIGIN = "the MetaSeries tags"
 
 
-def metaseries_fields(metadata: dict[str, Any]) -> dict[str, Any]:
+def metaseries_fields(
+    metadata: dict[str, Any], second: dict[str, Any] | None = None
+) -> dict[str, Any]:
+    """If the `second` plane lies at another height, the planes are a z stack."""
     plane = metadata.get("PlaneInfo") or {}
     unit = (
         plane.get("spatial-calibration-units") if plane.get("spatial-calibration-state") else None
@@ -24,8 +27,12 @@ def metaseries_fields(metadata: dict[str, Any]) -> dict[str, Any]:
         immersion=units.positive(plane.get("_MagRI_")),
         emission=units.positive(plane.get("wavelength")),
     )
+    heights = (one.get("PlaneInfo") or {} for one in (metadata, second or metadata))
+    low, high = (units.finite(one.get("z-position")) for one in heights)
+    step = 0 if low is None or high is None else round(high - low, 6)
     return {
-        "spacing": units.spacing_from(sizes),
+        **({"axes": "ZYX"} if step else {}),
+        "spacing": units.spacing_from({**sizes, "Z": (step, "µm")}),
         "channels": (with_lens_name(channel, plane.get("_MagSetting_")),),
         "position": units.position_from({a: (plane.get(key), "µm") for a, key in stage.items()}),
         "origins": dict.fromkeys(("spacing", "position"), ORIGIN),

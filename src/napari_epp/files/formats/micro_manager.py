@@ -1,12 +1,14 @@
-"""Micro-Manager stacks that lack OME-XML, as they do after a crash and in the NDTiff layout."""
+"""What Micro-Manager keeps outside OME-XML, which its stacks lack after a crash and as NDTiff."""
 
 import glob
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from napari_epp.files import units
-from napari_epp.files.formats.vocabulary import named
-from napari_epp.stacks import Channel
+from napari_epp.files.formats.vocabulary import named, with_lens_name
+from napari_epp.stacks import Channel, Image
 
 
 def micro_manager_files(path: Path, tiff: Any) -> tuple[Path, ...]:
@@ -23,6 +25,17 @@ def micro_manager_files(path: Path, tiff: Any) -> tuple[Path, ...]:
 def own_positions(tiff: Any) -> set[int]:
     """The stage positions of which this file holds planes, if it says."""
     return set(tiff.micromanager_metadata["IndexMap"][:, 3].tolist()) if tiff.is_mmstack else set()
+
+
+def with_objective(image: Image, page: Any) -> Image:
+    """The label of the nosepiece's position usually names the objective."""
+    devices = page.tags.valueof("MicroManagerMetadata")
+    for key, value in devices.items() if isinstance(devices, dict) else ():
+        if re.fullmatch(r".*(nosepiece|objective).*-label", key.lower()):
+            label = value.get("PropVal") if isinstance(value, dict) else value
+            channels = (with_lens_name(image.channel(c), label) for c in range(image.size("C")))
+            image = replace(image, channels=tuple(channels))
+    return image
 
 
 def micro_manager_fields(summary: dict[str, Any], known: dict[str, Any]) -> dict[str, Any]:

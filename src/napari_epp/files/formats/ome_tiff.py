@@ -17,6 +17,7 @@ import tifffile
 
 from napari_epp.errors import InputError
 from napari_epp.files.formats.arrays import claims_too_much
+from napari_epp.files.formats.micro_manager import with_objective
 from napari_epp.files.formats.ome_xml import child, ome_fields, parsed
 from napari_epp.files.formats.series import Series
 from napari_epp.files.formats.tiff_pixels import axes_of, check_whole, levels_of, refusing_damage
@@ -123,6 +124,7 @@ def _read(group: _Set, image: Element, files: tuple[Path, ...]) -> Image:
         data, *levels = levels_of(stack, opener, 0)
         axes = re.sub("[^TZCSYX]", "Q", axes_of(stack))
         whole = Image(data, axes, levels=tuple(levels), **ome_fields(group.root, image))
+        whole = with_objective(whole, stack.keyframe)
         if stack.dataoffset is not None:
             return whole
         is_there = np.array([page is not None for page in stack.pages])

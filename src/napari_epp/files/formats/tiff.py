@@ -16,6 +16,7 @@ from napari_epp.files.formats.micro_manager import (
     micro_manager_fields,
     micro_manager_files,
     own_positions,
+    with_objective,
 )
 from napari_epp.files.formats.ome_tiff import ome_series
 from napari_epp.files.formats.series import Series, at_position, position_name, positions
@@ -70,7 +71,7 @@ def _read(path: Path, number: int, place: dict[str, int], notices: tuple[str, ..
         cuts = [at_position(level, letters, place) for level in levels]
         (data, *coarser), axes = (cut for cut, _ in cuts), cuts[0][1]
         image = Image(data, axes, levels=tuple(coarser), notices=notices)
-        image = replace(image, **_fields(tiff, stack, image, place))
+        image = with_objective(replace(image, **_fields(tiff, stack, image, place)), page)
         if stack.kind == "shaped" and "C" in axes and "axes" not in tiff.shaped_metadata[number]:
             # tifffile stores any array with 3 or 4 planes as colours.
             image = replace(image, origins={**image.origins, "axes": GUESSED})
@@ -84,7 +85,9 @@ def _fields(tiff: Any, stack: Any, image: Image, place: dict[str, int]) -> dict[
     if tiff.is_lsm:
         return lsm_fields(tiff.lsm_metadata, place)
     if tiff.is_metaseries:
-        return metaseries_fields(tiff.metaseries_metadata or {})
+        pages = tiff.pages[:2] if image.axes == "QYX" else [tiff.pages.first]
+        texts = (page.aspage().description for page in pages)
+        return metaseries_fields(*map(tifffile.tifffile.metaseries_description_metadata, texts))
     if tiff.is_stk:
         return stk_fields(tiff.stk_metadata or {})
     fields = imagej_fields(tiff.imagej_metadata or {}, stack.keyframe, image)

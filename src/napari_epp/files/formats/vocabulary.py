@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from napari_epp.files.units import positive
 from napari_epp.psf import IMMERSIONS
-from napari_epp.stacks import TRANSMITTED, Channel
+from napari_epp.stacks import ASSUMED, TRANSMITTED, Channel
 
 SHORTEST_TWO_PHOTON = 680.0  # nm
 _KINDS = {  # the first that fits
@@ -56,10 +56,10 @@ def immersion_from(text: object) -> float | None:
 
 def lens_from(name: object) -> tuple[float | None, float | None]:
     """The magnification and NA in an objective's name, such as "Plan-Apo 63x/1.4 Oil"."""
-    found = re.search(r"(\d{1,3}(?:\.\d)?) ?[x×](?:[ /]+([01][.,]\d{1,3}))?", str(name).lower())
-    if not found:
-        return None, None
-    return positive(found[1]), positive((found[2] or "").replace(",", "."))
+    text = str(name).lower().replace(",", ".")
+    power = re.search(r"(\d{1,3}(?:\.\d)?) ?[x×]", text)
+    na = re.search(r"(?:\d ?[x×][ /]+|\bna[ :=]*)([01]\.\d{1,3})", text)
+    return positive(power and power[1]), positive(na and na[1])
 
 
 def with_lens_name(channel: Channel, name: object) -> Channel:
@@ -76,6 +76,13 @@ def with_pinhole(
     airy_disc = 1.22 * channel.emission / 1000 / channel.na
     origin = f"{origin}: {diameter:.3g} µm at {magnification:.3g}×"
     return channel.told(origin, pinhole=diameter / magnification / airy_disc)
+
+
+def with_airyscan(channel: Channel, mode: object) -> Channel:
+    """Its pinhole is that of the whole array of detectors, whose images ZEN combines."""
+    if "airyscan" not in str(mode).lower() or channel.pinhole is None:
+        return channel
+    return channel.overridden(f"{ASSUMED}Airyscan has no model of its own", pinhole=channel.pinhole)
 
 
 def with_band(
