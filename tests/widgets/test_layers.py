@@ -11,6 +11,7 @@ from widget_scenes import FRAMES, IMAGE, tags, write_cells
 
 from napari_epp import deblur, psf
 from napari_epp.widgets.layers.contrast import Picture
+from napari_epp.widgets.layers.geometry import visible_box
 from napari_epp.widgets.layers.reading import image_of
 
 
@@ -102,6 +103,19 @@ def test_a_typed_pixel_size_reaches_the_source_its_kin_and_the_results(window, v
         assert set(map(str, layer.units)) == {"micrometer"}
     assert_allclose(marks.data_to_world((10, 20)), source.data_to_world((0, 10, 20))[1:])
     assert_array_equal(stranger.scale, 1)
+
+
+def test_other_files_are_calibrated_too_and_the_view_stays(window, viewer, widget, run, tmp_path):
+    for name, planes in (("beads", 3), ("cells", 2)):
+        write_cells(tmp_path / f"{name}.ome.tif", planes)
+        (layer,) = viewer.open(tmp_path / f"{name}.ome.tif", plugin="napari")
+    viewer.dims.current_step, viewer.scene.camera.zoom = (1, 1, 0, 0), 40
+    viewer.scene.camera.center = (10, 30)
+    widget.components.value = widget.settings.fit_psf.value = False
+    before = visible_box(viewer, layer)
+    run()
+    assert str(viewer.layers.units[-1]) == "micrometer"  # which the scale bar shows
+    assert visible_box(viewer, layer) == before
 
 
 class TestContrast:

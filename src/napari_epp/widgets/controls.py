@@ -28,9 +28,9 @@ from superqt import QCollapsible
 
 from napari_epp.widgets.typed import read_numbers
 
-LABEL_WIDTH = 92
+LABEL_WIDTH = 96
 ROW_GAP = 4
-TAG_WIDTH = 40
+TAG_WIDTH = 46
 GREY = "#8c919b"  # these three are legible in the dark and the light theme
 AMBER = "#d08a1e"
 RED = "#e0603c"
@@ -126,10 +126,10 @@ class Text(Label):
 class Tagged(Container):
     """A labelled field, followed by a word that says where its value came from."""
 
-    def __init__(self, field: Any, *beside: Any) -> None:
+    def __init__(self, field: Any) -> None:
         self.tag = Label()
         self.tag.native.setFixedWidth(TAG_WIDTH)
-        parts = [field, *beside, self.tag]
+        parts = [field, self.tag]
         super().__init__(widgets=parts, layout="horizontal", labels=False, label=field.label)
         tighten(self)
 

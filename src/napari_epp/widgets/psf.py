@@ -29,6 +29,7 @@ from napari_epp.widgets.controls import AMBER, Form, Numbers, Section, Text, but
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.image_form import ImageForm
 from napari_epp.widgets.layers.adding import keeping_selection, origin
+from napari_epp.widgets.layers.calibrating import calibrate
 from napari_epp.widgets.layers.geometry import lateral_placement
 from napari_epp.widgets.layers.labels import differing_parts
 from napari_epp.widgets.layers.opening import calibration
@@ -88,7 +89,7 @@ class PsfWidget(Dock):
             row(self.show_button, self.fit_button, self.add_button), self.beads, self.psf.more,
             self.tasks, self.widths, self.plot, self.warning,
         )  # fmt: skip
-        self.psf.updated.connect(self._enable)
+        self.psf.updated.connect(self._show_channels)
         self.image.follow_selection()
 
     def build(self, add: bool = False) -> None:
@@ -105,6 +106,7 @@ class PsfWidget(Dock):
 
     def fit(self) -> None:
         def steps() -> Steps[Built]:
+            self._check_can_fit()
             place, channel = self.channel.value
             return _fit(self.image.images()[place], self.psf.optics()[place], channel)
 
@@ -118,10 +120,13 @@ class PsfWidget(Dock):
                 raise InputError(
                     "Beads are found in one channel of a plane or a stack; split the layer."
                 )
+            if fit:
+                self._check_can_fit()
             optics = self.psf.optics()[0] if fit else None
             return _distil(self.image.images()[0], optics, self.diameter.number() or 0.0)
 
         def show(done: tuple[BeadPsf, Built]) -> str:
+            calibrate(self.viewer, layers[0], Shared.of(self.viewer).image(layers[0]))
             self._mark(layers[0], done[0])
             message = self._show(done[1], add=True)
             shared = Shared.of(self.viewer)
@@ -130,6 +135,12 @@ class PsfWidget(Dock):
             return f"{message} Deblur now uses this PSF."
 
         self.tasks.start(steps, show, layers)
+
+    def _check_can_fit(self) -> None:
+        if not self.psf.is_microscope:
+            raise InputError("The fit starts from the optics; choose the microscope under PSF.")
+        if not self.image.is_volume:
+            raise InputError("Only a z stack can show its PSF; choose one, or set Stack is.")
 
     def _channels(self) -> list[tuple[str, tuple[int, int]]]:
         """Each with its layer's place, and its number within that layer."""
@@ -141,11 +152,9 @@ class PsfWidget(Dock):
                 found.append((name if len(own) == 1 else channel.label(number), (place, number)))
         return found or [("", (0, 0))]
 
-    def _enable(self) -> None:
+    def _show_channels(self) -> None:
         self.channel.reset_choices()
         self.channel.visible = len(self.channel.choices) > 1
-        can_fit = bool(self.image.layers) and self.psf.is_microscope and self.image.is_volume
-        self.fit_button.enabled = self.bead_fit_button.enabled = can_fit
 
     def _mark(self, layer: Any, beads: BeadPsf) -> None:
         with keeping_selection(self.viewer):

@@ -16,6 +16,7 @@ from napari_epp.psf import (
     Motion,
     NoBlur,
     PsfModel,
+    Target,
     sampling_warning,
 )
 from napari_epp.stacks import Recipe, Result
@@ -78,22 +79,22 @@ def methods_paragraph(recipe: Recipe, iterations: int) -> str:
 
 
 def psf_phrase(models: Iterable[PsfModel]) -> str:
-    """Channels that differ only in colour are named together."""
-    colours: dict[str, list[float]] = {}
+    """Channels that differ only in colour or width are named together."""
+    values: dict[str, list[str]] = {}
     for model in models:
-        own = model.emission or model.excitation if isinstance(model, Microscope) else None
-        colours.setdefault(_phrase(model), []).extend(own or ())
-    return "; ".join(
-        phrase.replace("{}", ", ".join(_distinct(f"{nm:.0f}" for nm in own)))
-        for phrase, own in colours.items()
-    )
+        own = values.setdefault(_phrase(model), [])
+        if isinstance(model, Microscope):
+            own += [f"{nm:.0f}" for nm in model.emission or model.excitation or ()]
+        elif isinstance(model, Gaussian):
+            own.append(" × ".join(f"{sigma:g}" for sigma in model.sigma))
+    return "; ".join(phrase.format(", ".join(_distinct(own))) for phrase, own in values.items())
 
 
 def _phrase(model: PsfModel) -> str:
     if isinstance(model, Microscope):
         return ", ".join(filter(None, _optics(model)))
     if isinstance(model, Gaussian):
-        return f"Gaussian, σ {' × '.join(f'{sigma:g}' for sigma in model.sigma)} px"
+        return "Gaussian, σ {} px"
     if isinstance(model, Disk):
         return f"disk, radius {model.radius:g} px"
     if isinstance(model, Motion):
@@ -129,7 +130,9 @@ def _sampling(results: Sequence[Result]) -> str:
                 for name in list(own)[: result.psf.ndim - 1]:
                     shares[name] = max(shares.get(name, 0), own[name])
     if not shares:
-        is_coarse = any(sampling_warning(result.psf) for result in results)
+        models = [m for result in results for m in result.recipe.psf if isinstance(m, Gaussian)]
+        kernels = [*(r.psf for r in results), *(m.build(Target(3)).array for m in models)]
+        is_coarse = any(map(sampling_warning, kernels))
         return "coarse, as the PSF is under two pixels wide" if is_coarse else "fine for this PSF"
     figures = " and ".join(f"{name} {share:.1f}" for name, share in shares.items())
     verdict = "fine" if max(shares.values()) <= LENIENCE else "coarse"

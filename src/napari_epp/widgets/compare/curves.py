@@ -18,6 +18,7 @@ from napari_epp.widgets.compare.profiles import (
     measure,
     width_field,
 )
+from napari_epp.widgets.compare.views import Views
 from napari_epp.widgets.controls import Form, Section, Text, button, row
 from napari_epp.widgets.layers.geometry import (
     lateral_placement,
@@ -36,8 +37,8 @@ DRAW_A_LINE = "Drag across the image to draw a line."
 
 
 class Curves(Section):
-    def __init__(self, viewer: Any, choice: LayerChoice) -> None:
-        self._viewer, self._choice = viewer, choice
+    def __init__(self, viewer: Any, choice: LayerChoice, views: Views) -> None:
+        self._viewer, self._choice, self._views = viewer, choice, views
         self._lines: Any = None  # the shapes layer that the profile follows
         self.tasks, self.widths = TaskPanel(viewer, quiet=True), Text()
         self.plot, self.line_width = Plot(viewer, "plot"), width_field()
@@ -59,6 +60,7 @@ class Curves(Section):
     def follow_line(self) -> None:
         """Use the top layer that holds a line in this view, or add one to draw in."""
         viewer = self._viewer
+        self._views.leave_grid()
         shapes = (x for x in reversed(viewer.layers) if isinstance(x, layer_types.Shapes))
         shown = [x for x in shapes if min(viewer.dims.displayed) >= viewer.dims.ndim - x.ndim]
         lines = next((x for x in shown if self._line_in(x) is not None or x is self._lines), None)

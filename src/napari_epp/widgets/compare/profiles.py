@@ -18,7 +18,7 @@ NOISE_MARGIN = 5  # pixels beside the line, from which its noise is judged
 
 def width_field() -> Any:
     tooltip = "The profile is the mean of so many pixels across the line, which lessens the noise."
-    return SpinBox(label="Line width (px)", value=3, min=1, max=201, tooltip=tooltip)
+    return SpinBox(label="Line width", value=3, min=1, max=201, tooltip=tooltip)
 
 
 def measure(plane: Any, band: Any, ends: Array, spacing: tuple[float, ...], width: int) -> Profile:

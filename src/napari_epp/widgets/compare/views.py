@@ -12,9 +12,10 @@ from napari_epp.stacks import sliceable_lazily
 from napari_epp.widgets.compare.choice import LayerChoice
 from napari_epp.widgets.controls import Form, button, row, tighten
 from napari_epp.widgets.layers.adding import add_over
+from napari_epp.widgets.layers.camera import look_at
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import shared_region
-from napari_epp.widgets.layers.reading import source_of
+from napari_epp.widgets.layers.reading import notes, source_of
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
 
 LINKED = ("contrast_limits", "gamma")
@@ -58,7 +59,7 @@ class Views(Container):
         if all(len(layer.name) <= LONGEST_SHOWN for layer in layers):
             for layer in layers:
                 layer.name_overlay.visible, layer.name_overlay.font_size = True, 9
-        self._viewer.reset_view()
+        look_at(self._viewer, layers[0])
         return f"From the left: {', '.join(self._choice.labels(layers))}."
 
     def wipe(self) -> str:
@@ -93,12 +94,18 @@ class Views(Container):
 
         self._tasks.start(steps, show, self._choice.value)
 
+    def leave_grid(self) -> None:
+        """In the grid, a line would get a cell of its own, with no image to draw it on."""
+        if self._linked and self._viewer.canvas.grid.enabled:
+            self._tasks.attempt(self.restore)
+
     def restore(self) -> None:
         if self._linked:
             unlink_layers(self._linked, LINKED)
         if self._linked and self._viewer.canvas.grid.enabled:
             self._viewer.canvas.grid.enabled = False
-            self._viewer.reset_view()
+            for layer in [x for x in self._linked if x in self._viewer.layers][:1]:
+                look_at(self._viewer, layer)
         for layer in self._linked:
             layer.name_overlay.visible = False
         for layer, look in self._looks.items():
@@ -115,7 +122,9 @@ class Views(Container):
             changed = ("visible", *LINKED) if layer in linked else ("visible",)
             self._looks[layer] = {name: getattr(layer, name) for name in changed}
             layer.visible = layer in linked
-        lows, highs = zip(*(layer.contrast_limits for layer in linked), strict=True)
+        # Results come with contrast that suits them; napari may have given its data type's range.
+        judged = [x for x in linked if notes(x).get("role") not in (None, "wipe")] or linked
+        lows, highs = zip(*(layer.contrast_limits for layer in judged), strict=True)
         for layer in linked:
             layer.contrast_limits, layer.gamma = (min(lows), max(highs)), linked[0].gamma
         link_layers(linked, LINKED)

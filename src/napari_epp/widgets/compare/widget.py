@@ -35,7 +35,7 @@ class CompareWidget(Dock):
             lambda: ask_to_save(self, "figure", PICTURES, self.save_figure),
             "The chosen layers with a scale bar, and a paragraph for the methods.",
         )
-        self.curves = Curves(self.viewer, self.choice)
+        self.curves = Curves(self.viewer, self.choice, self.views)
         self.trust = Trust(self.viewer, self.choice, self.tasks)
         self.measurements = Measurements(self.viewer, self.choice, self.tasks)
         self.rivals = Rivals(self.viewer, self.choice, self.tasks)

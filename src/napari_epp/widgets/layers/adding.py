@@ -52,7 +52,7 @@ def add_over(
     record = {**origin(source, role), **_description(viewer, source, picture, corner), **record}
     limits = {**picture.views, (0, False): picture.limits}
     if not picture.signed and role != "uncertainty" and "C" not in record["axes"]:
-        limits[0, False] = limits_like(source, picture.limits)
+        limits[0, False] = limits_like(source, picture.limits, is_part=role == "preview")
     is_multiscale = isinstance(picture.data, list)
     with keeping_selection(viewer):
         if earlier is None or is_multiscale or earlier.multiscale or earlier.ndim != source.ndim:

@@ -91,10 +91,14 @@ def _limits(parts: list[Array], signed: bool) -> Limits:
     return (-(high or 1), high or 1) if signed else (low, high if high > low else low + 1)
 
 
-def limits_like(source: Any, own: Limits) -> Limits:
-    """The source's contrast, so that the two can be compared, unless that is far from suiting."""
+def limits_like(source: Any, own: Limits, *, is_part: bool = False) -> Limits:
+    """The source's contrast, so that the two can be compared, unless that is far from suiting.
+
+    A part of an image may well be dark, and is then left so.
+    """
     low, high = source.contrast_limits
-    is_near = FAR_DIMMER < (own[1] - low) / (high - low) < FAR_BRIGHTER
+    reach = (own[1] - low) / (high - low)
+    is_near = reach < FAR_BRIGHTER and (is_part or reach > FAR_DIMMER)
     return (low, high) if is_near or source.rgb else own
 
 

@@ -5,7 +5,7 @@ from collections import Counter
 from itertools import takewhile
 from typing import Any
 
-from napari_epp.widgets.layers.reading import notes, source_of
+from napari_epp.widgets.layers.reading import image_layers, notes, source_of
 
 LONGEST = 22
 
@@ -14,7 +14,7 @@ def short_labels(viewer: Any, layers: list[Any]) -> list[str]:
     """Such as raw, restored and Richardson-Lucy, after as much of the name as tells them apart."""
     sources = [_source(layer, viewer) for layer in layers]
     distinct = list(dict.fromkeys(sources))
-    has_results = {source_of(layer, viewer) for layer in viewer.layers}
+    has_results = {source_of(layer, viewer) for layer in image_layers(viewer)}
     titles = dict(zip(distinct, differing_parts([source.name for source in distinct]), strict=True))
     labels = []
     for layer, source in zip(layers, sources, strict=True):
@@ -33,6 +33,8 @@ def differing_parts(names: list[str]) -> list[str]:
     if len(names) > 1 and max(map(len, names)) > LONGEST // 2:
         words = list(map(_words, names))
         start = _shared_count(words)
+        if all("".join(own[start:]).isdigit() for own in words):  # a number needs its noun
+            start = max(start - 2, 0)
         end = _shared_count([own[start:][::-1] for own in words])
         parts = ("".join(own[start : len(own) - end]).strip(" _-.") for own in words)
         names = [part or name for part, name in zip(parts, names, strict=True)]

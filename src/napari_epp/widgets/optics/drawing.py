@@ -42,7 +42,7 @@ def draw_psfs(kernels: Mapping[str, Array], spacing: Spacing, figure: Any) -> No
                 xlim=(-shown[-1], shown[-1]),
                 ylim=(shown[axis], -shown[axis]),
             )
-            axes.locator_params(nbins=3)
+            axes.locator_params(axis="x", nbins=2)
 
 
 def _section(kernel: Array, name: str) -> Array:

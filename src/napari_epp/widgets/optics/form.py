@@ -23,6 +23,7 @@ from napari_epp.widgets.controls import (
     listed,
     menu,
     put,
+    row,
     tighten,
 )
 from napari_epp.widgets.image_form import ImageForm
@@ -141,11 +142,11 @@ class PsfForm(Container):
             for name in wanted - {"kind", self._editing}:
                 self._show_value(name, [choice.value(name) for choice in shown])
         wanted -= set(self._idle())
-        for name, row in self.rows.items():
-            row.visible = name in wanted
-            if isinstance(row, Tagged) and name in wanted:
+        for name, own in self.rows.items():
+            own.visible = name in wanted
+            if isinstance(own, Tagged) and name in wanted:
                 sources = [choice.sources[name] for choice in shown if name in choice.sources]
-                row.say(*max(sources, key=lambda s: s[0] in ("guess", "needed"), default=("", "")))
+                own.say(*max(sources, key=lambda s: s[0] in ("guess", "needed"), default=("", "")))
         is_guessed = any(c.kind == "gaussian" and not c.value("sigma") for c in shown)
         self.advice.say(self._advice() if is_guessed and self._image.layers else "")
         self.updated.emit()
@@ -153,8 +154,10 @@ class PsfForm(Container):
     def _row(self, name: str) -> Any:
         if name in ("file", "clean"):
             return self.fields[name]
-        beside = [self.estimate_buttons[name]] if name in self.estimate_buttons else []
-        return Tagged(self.fields[name], *beside)
+        field = self.fields[name]
+        if name in self.estimate_buttons:
+            return row(field, self.estimate_buttons[name], label=field.label)
+        return Tagged(field)
 
     def _images(self) -> list[Image]:
         """While a pixel size is being typed it may not yet be a number."""
