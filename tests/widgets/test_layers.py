@@ -116,6 +116,11 @@ def test_other_files_are_calibrated_too_and_the_view_stays(window, viewer, widge
     run()
     assert str(viewer.layers.units[-1]) == "micrometer"  # which the scale bar shows
     assert visible_box(viewer, layer) == before
+    write_cells(tmp_path / "next.ome.tif")
+    (layer,) = viewer.open(tmp_path / "next.ome.tif", plugin="napari")
+    widget.image.follow_selection()
+    assert_allclose(layer.scale, (1, 0.4, 0.1, 0.1))
+    assert visible_box(viewer, layer)[1:] == (slice(1, 2), slice(0, 40), slice(0, 48))
 
 
 class TestContrast:

@@ -111,9 +111,10 @@ class TestTheFit:
             return replace(optics, coma=(0.5, 0))
 
         fits = []
+        monkeypatch.setattr("napari_epp.widgets.optics.fits._fits", {})
         monkeypatch.setattr("napari_epp.stacks.fitting.fit_pupil", fit)
         lens = {"na": 1.2, "immersion": "water", "emission": 520, "pinhole": 1}
-        viewer.add_image(FRAMES, scale=(0.3, 0.1, 0.1), units="um", metadata=lens)
+        viewer.add_image(FRAMES.copy(), scale=(0.3, 0.1, 0.1), units="um", metadata=lens)
         return fits
 
     SIDE_BY_SIDE = tuple(f"{t} {v} (µm)" for v in ("xy", "xz") for t in ("nominal", "fitted"))
@@ -132,7 +133,13 @@ class TestTheFit:
         assert "fitted" not in press(widget, widget.deblur_button)
         assert len(fits) == 1
 
-    def test_the_psf_widget_fits_without_deblurring(self, viewer, dock, press):
+    def test_the_psf_widget_fits_alone_and_deblur_need_not_again(self, viewer, dock, press, fits):
         widget = dock("PSF")
         assert "The objective shows coma" in press(widget, widget.fit_button)
         assert (tuple(titles(widget)), len(viewer.layers)) == (self.SIDE_BY_SIDE, 1)
+        deblurring = dock("Deblur")
+        assert "The objective shows coma" in press(deblurring, deblurring.deblur_button)
+        assert len(fits) == 1
+        viewer.layers[0].data[:, :9] += 50
+        press(deblurring, deblurring.deblur_button)
+        assert len(fits) == 2

@@ -13,7 +13,7 @@ import numpy as np
 from napari_epp.analysis import wiener
 from napari_epp.common import Array, Progress, Shape, Sliceable, Steps, for_channel, share
 from napari_epp.methods import Unchanged, solve_volume
-from napari_epp.psf import Blur
+from napari_epp.psf import Blur, PsfModel
 from napari_epp.stacks import tiles
 from napari_epp.stacks.estimating import estimate
 from napari_epp.stacks.excerpt import Excerpt
@@ -41,6 +41,7 @@ class Glimpse:
     pixels: Array
     corner: Shape
     notices: tuple[str, ...]
+    psf: tuple[PsfModel, ...]  # as used, with any fit
 
 
 class Previewer:
@@ -138,7 +139,7 @@ def _glimpse(image: Image, plan: Plan, view: Box, solver: Solver, context: Shape
         blur = plan.blurs[channel].from_plane(outer[0].start)
         steps = solver(plan, channel, layout.as_volume(volume), blur)
         pixels[place] = layout.from_volume((yield from share(steps, done, len(frames)))[inner])
-    return Glimpse(pixels, tuple(part.start for part in view), plan.notices)
+    return Glimpse(pixels, tuple(part.start for part in view), plan.notices, plan.recipe.psf)
 
 
 def _frames_in(layout: Layout, view: Box) -> Iterator[tuple[int, int, Index]]:

@@ -30,7 +30,7 @@ from napari_epp.widgets.typed import read_numbers
 
 LABEL_WIDTH = 96
 ROW_GAP = 4
-TAG_WIDTH = 46
+TAG_WIDTH = 52
 GREY = "#8c919b"  # these three are legible in the dark and the light theme
 AMBER = "#d08a1e"
 RED = "#e0603c"

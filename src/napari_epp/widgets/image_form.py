@@ -13,11 +13,12 @@ from napari_epp.psf import Spacing
 from napari_epp.stacks import Image
 from napari_epp.widgets.controls import Form, Numbers, Tagged, listed, menu
 from napari_epp.widgets.layers.axes import guessed_axes
+from napari_epp.widgets.layers.calibrating import calibrate_newcomer
 from napari_epp.widgets.layers.reading import image_layers, image_of, notes, source_of
 from napari_epp.widgets.shared import Shared, typed_spacing
 
 OWN_IMAGES = (None, "blurred", "PSF")  # a layer with another role stands for its source
-_ONE_AXIS = {"Z": "a volume (z)", "T": "separate planes (time)", "C": "channels"}
+_ONE_AXIS = {"Z": "a volume (z)", "T": "time or loose planes", "C": "channels"}
 _AXIS_WORDS = {"Z": "z", "T": "time", "C": "channels"}
 
 
@@ -48,6 +49,7 @@ class ImageForm(Form):
         self.layer.changed.connect(self._on_pick)
         for name, field in self._fields.items():
             field.changed.connect(lambda value, name=name: self._on_edit(name, value))
+        self._newcomers: list[Any] = []
         self._follow_soon = qdebounced(self.follow_selection, timeout=0, parent=self.native)
         for event in (viewer.layers.selection.events.changed, viewer.layers.events):
             event.connect(self._on_layers_changed)
@@ -82,6 +84,9 @@ class ImageForm(Form):
         self._shared.enter(self.layers, values | {n: v for n, v in _texts(spacing).items() if v})
 
     def follow_selection(self) -> None:
+        while self._newcomers:
+            if (newcomer := self._newcomers.pop(0)) in self._viewer.layers:
+                calibrate_newcomer(self._viewer, newcomer)
         selection = self._viewer.layers.selection
         chosen = [layer for layer in self._viewer.layers if layer in selection]
         if chosen and all(layer is self.helper_layer or _is_our_mark(layer) for layer in chosen):
@@ -100,6 +105,8 @@ class ImageForm(Form):
         self._follow_soon()
 
     def _on_layers_changed(self, event: Any) -> None:
+        if event.type == "inserted":
+            self._newcomers.append(event.value)
         # Wait until napari has finished, as it passes through other selections on the way.
         if event.type in ("changed", "inserted", "removed", "name", "scale", "units", "data"):
             self._follow_soon()

@@ -35,6 +35,7 @@ from napari_epp.widgets.layers.labels import differing_parts
 from napari_epp.widgets.layers.opening import calibration
 from napari_epp.widgets.layers.reading import made_from, notes
 from napari_epp.widgets.optics.drawing import draw_psfs, widths
+from napari_epp.widgets.optics.fits import remember_fit, with_earlier_fit
 from napari_epp.widgets.optics.form import PsfForm
 from napari_epp.widgets.optics.reading import LaterOptics
 from napari_epp.widgets.plot import Plot
@@ -232,8 +233,10 @@ def _built(model: PsfModel, target: Target) -> Built:
 
 def _fit(image: Image, optics: LaterOptics, channel: int) -> Steps[Built]:
     yield Progress(0, "Building the PSF")
-    plan = prepare(image, Recipe(psf=optics().models, axes=image.axes))
+    asked = Recipe(psf=optics().models, axes=image.axes)
+    plan = prepare(*with_earlier_fit(image, asked))
     fitted = yield from fit_psfs(plan, image.data)
+    remember_fit(image, asked, fitted.recipe.psf)
     model = fitted.recipe.psf[channel % len(fitted.recipe.psf)]
     target = Target(len(plan.layout.space), image.spacing, planes=plan.layout.frame_shape[0])
     built = _built(model, target)

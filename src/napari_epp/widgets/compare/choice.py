@@ -19,9 +19,10 @@ class LayerChoice(Select):
     """
 
     def __init__(self, viewer: Any) -> None:
-        self._viewer = viewer
+        self._viewer, self._is_emptying = viewer, False
         super().__init__(
-            choices=lambda _: self._entries(), tooltip="Click a layer to add or drop it."
+            choices=lambda _: [] if self._is_emptying else self._entries(),
+            tooltip="Click a layer to add or drop it.",
         )
         self.native.setSelectionMode(self.native.SelectionMode.MultiSelection)
         self.native.setFixedHeight(92)
@@ -45,6 +46,14 @@ class LayerChoice(Select):
                 f"Choose {amount} {least} layer{'s' * (least > 1)} in the list at the top."
             )
         return chosen
+
+    def reset_choices(self, *_: Any) -> None:
+        """magicgui would put new and renamed entries last, so the list is emptied first."""
+        chosen = [layer for layer in self.value if layer in self._viewer.layers]
+        with self.changed.blocked():
+            for self._is_emptying in (True, False):
+                super().reset_choices()
+            self.value = [layer for layer in chosen if layer in self.choices]
 
     def labels(self, layers: list[Any]) -> list[str]:
         return short_labels(self._viewer, layers)

@@ -110,6 +110,7 @@ class Trust(Section):
                 size=max(4 * check.size, 8),
                 face_color="transparent",
                 border_color="yellow",
+                out_of_slice_display=True,
                 **placement(source, result.corner),
             )
         marks.metadata[METADATA_KEY] = {**origin(source, "missed"), "given_name": marks.name}

@@ -10,6 +10,7 @@ from napari_epp.widgets.layers.adding import add_over, replaceable
 from napari_epp.widgets.layers.calibrating import calibrate
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.labels import shortened
+from napari_epp.widgets.optics.fits import remember_fit, with_earlier_fit
 from napari_epp.widgets.optics.reading import LaterOptics
 
 ROLES = ("smooth", "correction", "uncertainty", "restored")  # from the bottom of the list up
@@ -30,7 +31,8 @@ class Job:
         models, notices = self.optics()
         image = replace(self.image, notices=notices)
         spacing, axes = self.image.spacing, self.image.axes
-        return image, Recipe(psf=models, settings=self.settings, spacing=spacing, axes=axes)
+        recipe = Recipe(psf=models, settings=self.settings, spacing=spacing, axes=axes)
+        return with_earlier_fit(image, recipe)
 
 
 def run_jobs(jobs: list[Job], roles: tuple[str, ...], memory: str | None) -> Steps[list[Result]]:
@@ -45,7 +47,9 @@ def run_jobs(jobs: list[Job], roles: tuple[str, ...], memory: str | None) -> Ste
 
 def _run(job: Job, roles: tuple[str, ...], budget: int) -> Steps[Result]:
     yield Progress(0, "Finding the PSF")
-    result = yield from run_for_viewing(*job.problem(), budget, names=roles)
+    image, recipe = job.problem()
+    result = yield from run_for_viewing(image, recipe, budget, names=roles)
+    remember_fit(image, recipe, result.recipe.psf)
     axes = job.image.axes
     pictures: dict[str, Any] = {
         role: Picture.of(

@@ -12,6 +12,7 @@ from napari_epp.widgets.deblur.jobs import Job
 from napari_epp.widgets.layers.adding import add_over, keeping_selection
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import shown_axes, visible_box
+from napari_epp.widgets.optics.fits import remember_fit
 from napari_epp.widgets.tasks import TaskPanel
 
 SETTLING_MS = 40
@@ -115,10 +116,10 @@ def _steps(
 ) -> Steps[tuple[list[Job], list[Any], bool, Shown]]:
     def one(previewer: Previewer, job: Job, view: Any) -> Steps[tuple[Glimpse, Picture]]:
         yield Progress(0, "Previewing")
-        glimpse = yield from (previewer.rough if is_rough else previewer.steps)(
-            *job.problem(), view
-        )
-        axes = job.image.axes
+        image, recipe = job.problem()
+        glimpse = yield from (previewer.rough if is_rough else previewer.steps)(image, recipe, view)
+        remember_fit(image, recipe, glimpse.psf)
+        axes = image.axes
         return glimpse, Picture.of(glimpse.pixels, axes.endswith("S"), axes=axes)
 
     shown = []

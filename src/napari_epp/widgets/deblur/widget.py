@@ -36,6 +36,7 @@ class DeblurWidget(Dock):
         self.tasks, self.image, self.hint = TaskPanel(self.viewer), ImageForm(self.viewer), Text()
         self.psf = PsfForm(self.viewer, self.tasks, self.image)
         self.settings, self.preview = SettingsForm(), Preview(self.viewer, self._jobs)
+        self._last_status = ""
         self._last_psfs: tuple[PsfModel, ...] = ()
         self.deblur_button = button("Deblur", self.deblur)
         self.compare_button = button("Compare", self.compare, "Raw beside restored.")
@@ -76,6 +77,7 @@ class DeblurWidget(Dock):
         )  # fmt: skip
 
         self.image.followed.connect(self._enable)
+        self.image.retargeted.connect(self._on_retarget)
         self.psf.updated.connect(self._on_optics)
         self.region.changed.connect(self._on_region)
         self.tasks.busy_changed.connect(self._enable)
@@ -159,7 +161,8 @@ class DeblurWidget(Dock):
         names = differing_parts([job.layer.name for job in jobs])
         self.details.say(wording.details(names, results))
         self._enable()
-        return wording.status(names, results)
+        self._last_status = wording.status(names, results)
+        return self._last_status
 
     def _recipe(self, is_for_others: bool) -> Callable[[], Recipe]:
         """With several layers selected, its PSFs and settings are those of channels."""
@@ -192,6 +195,12 @@ class DeblurWidget(Dock):
     def _on_region(self, region: Any) -> None:
         self.image.helper_layer = region
         self.image.reset_choices()
+
+    def _on_retarget(self) -> None:
+        """The last run's report would pass for that of an image which has not been deblurred."""
+        if not self._restored() and self.tasks.status.value == self._last_status:
+            self.tasks.status.say("")
+            self.details.say("")
 
     def _on_optics(self) -> None:
         self.settings.fit_psf.visible = self.psf.is_microscope and self.image.is_volume

@@ -9,7 +9,7 @@ from napari import layers
 from napari_epp.errors import InputError
 from napari_epp.stacks import Image
 from napari_epp.widgets.layers.axes import layer_spacing, steps_of
-from napari_epp.widgets.layers.camera import keeping_view
+from napari_epp.widgets.layers.camera import keeping_view, look_at
 from napari_epp.widgets.layers.reading import image_layers, path_of, pixels_of, source_of
 from napari_epp.widgets.shared import Shared
 
@@ -26,6 +26,17 @@ def calibrate(viewer: Any, layer: Any, image: Image) -> None:
                     _rescale(viewer, other, Shared.of(viewer).image(other))
 
 
+def calibrate_newcomer(viewer: Any, layer: Any) -> None:
+    """napari opens a TIFF in pixels, which beside layers in µm puts only its corner in view."""
+    others = (other for other in viewer.layers if other is not layer)
+    is_among_microns = any(str(other.units[-1]) != "pixel" for other in others)
+    if isinstance(layer, layers.Image) and is_among_microns and layer.source.path:
+        image = Shared.of(viewer).image(layer)
+        if not _is_calibrated(layer, image):
+            _rescale(viewer, layer, image, alone=True)
+            look_at(viewer, layer, at_its_middle=True)
+
+
 def _is_calibrated(layer: Any, image: Image) -> bool:
     steps, own = steps_of(image), layer_spacing(layer, image.axes)
     units = [str(unit) for unit, step in zip(layer.units, steps, strict=True) if step]
@@ -33,7 +44,7 @@ def _is_calibrated(layer: Any, image: Image) -> bool:
     return not units or ("pixel" not in units and _same(own or (), wanted))
 
 
-def _rescale(viewer: Any, layer: Any, image: Image) -> None:
+def _rescale(viewer: Any, layer: Any, image: Image, *, alone: bool = False) -> None:
     """Whatever was made from the layer or drawn over it goes along, and so stays in place."""
     if _is_calibrated(layer, image):
         return
@@ -42,7 +53,7 @@ def _rescale(viewer: Any, layer: Any, image: Image) -> None:
         [s / abs(old) if s else 1 for s, old in zip(steps, layer.scale, strict=True)]
     )
     units = ["µm" if step else unit for step, unit in zip(steps, layer.units, strict=True)]
-    for one in [other for other in viewer.layers if _belongs_with(other, layer, viewer)]:
+    for one in [layer] if alone else [x for x in viewer.layers if _belongs_with(x, layer, viewer)]:
         one.scale, one.translate = (v * factors[-one.ndim :] for v in (one.scale, one.translate))
         one.units = units[-one.ndim :]
 

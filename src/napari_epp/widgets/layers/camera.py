@@ -12,10 +12,12 @@ from napari_epp.widgets.layers.reading import pixels_of
 FILLED = 0.95  # of the canvas
 
 
-def look_at(viewer: Any, layer: Any) -> None:
+def look_at(viewer: Any, layer: Any, *, at_its_middle: bool = False) -> None:
     """Fill the canvas, or each cell of its grid, with the layer."""
     ends = np.array([np.zeros(layer.ndim), pixels_of(layer).shape[: layer.ndim]]) - 0.5
     corners = np.array([to_world(viewer, layer, end) for end in ends])
+    if at_its_middle:
+        viewer.dims.point = tuple(to_world(viewer, layer, np.floor(ends.mean(axis=0) + 0.5)))
     sides = np.ptp(corners[:, list(viewer.dims.displayed)], axis=0)
     is_turned = not np.allclose(layer.rotate, np.eye(layer.ndim))
     if viewer.dims.ndisplay == 3 or is_turned or not sides.all():

@@ -11,8 +11,8 @@ from napari_epp.widgets.wording import MICROSCOPES
 
 KINDS = {
     **{label: kind for kind, label in MICROSCOPES.items()},
-    "Measured, from a layer": "layer",
-    "Measured, from a file": "file",
+    "Measured: layer": "layer",
+    "Measured: file": "file",
     "Gaussian": "gaussian",
     "Out-of-focus disk": "disk",
     "Motion": "motion",

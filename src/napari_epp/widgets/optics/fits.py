@@ -1,0 +1,41 @@
+"""Remember the PSFs that were fitted to images, as a fit takes longer than the run after it."""
+
+from dataclasses import replace
+
+from napari_epp.psf import Microscope, NoBlur, PsfModel, finding
+from napari_epp.stacks import Image, Recipe, by_channel, channels_of, fingerprint
+
+MOST_REMEMBERED = 32
+
+_fits: dict[tuple[object, ...], tuple[PsfModel, ...]] = {}
+
+
+def remember_fit(image: Image, asked: Recipe, used: tuple[PsfModel, ...]) -> None:
+    if any(map(_is_fitted, used)) and (key := _key(image, asked)):
+        if len(_fits) >= MOST_REMEMBERED:
+            _fits.clear()
+        _fits[key] = used
+
+
+def with_earlier_fit(image: Image, recipe: Recipe) -> tuple[Image, Recipe]:
+    """Both as they are, unless these optics have been fitted to these pixels before."""
+    if (models := _fits.get(_key(image, recipe))) is None:
+        return image, recipe
+    findings = [[finding(m)] if isinstance(m, Microscope) and m.is_fitted else [] for m in models]
+    notices = by_channel(
+        channels_of(image), [[f[0].lower() + f[1:] for f in own] for own in findings]
+    )
+    return replace(image, notices=image.notices + notices), replace(recipe, psf=models)
+
+
+def _key(image: Image, recipe: Recipe) -> tuple[object, ...]:
+    """Empty if the recipe asks for no fit."""
+    is_optics = all(isinstance(model, Microscope | NoBlur) for model in recipe.psf)
+    is_wanted = all(settings.fit_psf for settings in recipe.settings)
+    if not (is_optics and is_wanted) or any(map(_is_fitted, recipe.psf)):
+        return ()
+    return fingerprint(image.data), image.axes, image.spacing, recipe.psf
+
+
+def _is_fitted(model: PsfModel) -> bool:
+    return isinstance(model, Microscope) and model.is_fitted
