@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft, optimize
+from scipy import fft
 
 from napari_epp.calibration.crop import STAGE, Bench, Crop
 from napari_epp.calibration.fit import rounded
@@ -34,6 +34,8 @@ def fit_bead(
 def _fit(
     bead: ArrayLike, optics: Microscope, spacing: Sequence[float], diameter: float
 ) -> Steps[Microscope]:
+    from scipy import optimize  # slow to import
+
     if not isinstance(optics, Microscope):
         raise InputError("A bead is fitted with a microscope's optics; give a psf.Microscope.")
     pixels, steps = as_bead_image(bead), check_spacing(spacing)

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft, ndimage, signal
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage
 
 from napari_epp.common import Array, Shape
 from napari_epp.psf import Microscope
@@ -22,13 +23,23 @@ class Crop:
 
     def part(self, rows: int, columns: int) -> "Crop":
         """The part of at most this size that has the most contrast."""
-        known = np.where(np.isnan(self.pixels), np.nanmean(self.pixels), self.pixels)
+        known = np.nan_to_num(self.pixels)
         detail = ndimage.gaussian_gradient_magnitude(known.max(axis=0), 1.5)
         size = np.minimum((rows, columns), detail.shape)
         # Weighted to the middle, so that the detail's surroundings are seen too.
-        sums = signal.fftconvolve(detail, np.outer(*map(np.hanning, size + 2))[1:-1, 1:-1], "valid")
+        sums = sliding_window_view(detail, size[0], 0) @ np.hanning(size[0])
+        sums = sliding_window_view(sums, size[1], 1) @ np.hanning(size[1])
         y, x = np.unravel_index(sums.argmax(), sums.shape)
         return replace(self, pixels=self.pixels[:, y : y + size[0], x : x + size[1]])
+
+    def halves(self) -> list["Crop"]:
+        """Along z."""
+        count = len(self.pixels) // 2
+        shift = (len(self.pixels) - count) / 2 * self.spacing[0]
+        return [
+            replace(self, pixels=self.pixels[:count], offset=self.offset - shift),
+            replace(self, pixels=self.pixels[-count:], offset=self.offset + shift),
+        ]
 
     def binned(self, factors: Shape) -> "Crop":
         counts = [n // f for n, f in zip(self.pixels.shape, factors, strict=True)]

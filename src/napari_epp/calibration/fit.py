@@ -1,7 +1,7 @@
 """Fit a microscope's pupil to crops of a stack, and keep only what they prove.
 
-The image's skew proposes aberrations. Trial solves then choose the least dimming of the pupil's
-rim that explains the haze, and confirm the aberrations.
+The image's skew proposes aberrations. Trial solves then confirm them, and choose the least
+dimming of the pupil's rim that explains the haze.
 """
 
 from dataclasses import replace
@@ -14,6 +14,7 @@ from napari_epp.calibration.phase import (
     GROWTH,
     MODES,
     Whitened,
+    coarse_phase,
     estimate_growth,
     estimate_phase,
     phasor,
@@ -32,8 +33,9 @@ LEAST_ABERRATION = 0.15  # radians; less costs nothing, and a specimen's shape c
 LEAST_GROWTH = 0.2  # radians over half the stack
 SIGMAS = 4.0
 DIMMINGS = (0.0, 0.5, 1.0, 1.6, 2.4, 3.5, 5.0)
-LEAST_GAIN = 0.04  # of the misfit
-TRIAL_VOXELS = 130_000
+LEAST_GAIN = 0.08  # of the misfit, for any dimming at all
+TOLERANCE = 0.01  # of the misfit, that is given up for less dimming
+LEAST_CONFIRMATION = 0.003  # of the misfit, that an aberration must gain
 LEAST_CONTRAST = 3.0  # the image's variance over the noise's
 
 
@@ -49,23 +51,14 @@ def fit_pupil(crops: list[Crop], optics: Microscope) -> Steps[Microscope]:
     yield Progress(0.05, STAGE)
     whitened = [Whitened(crop, optics) for crop in crops]
     directed = _with_direction(whitened, optics)
-    values = yield from within(_proposal(whitened, directed), 0.1, 0.5)
+    proposals = yield from within(_proposals(whitened, directed), 0.1, 0.5)
     del whitened
 
-    trial = _trial(crops[0], optics)
-    if values is None and trial.contrast < LEAST_CONTRAST:
+    haze = _haze_trial(crops[0], optics)
+    if not proposals and haze.contrast < LEAST_CONTRAST:
         return optics
-    half_stack = crops[0].half_stack
-    fitted = directed if values is None else with_phase(directed, values, half_stack)
-    fitted, misfit = yield from within(_with_dimming(trial, fitted), 0.5, 0.9)
-    if values is not None and values.any():
-        yield Progress(0.9, STAGE)
-        # Its rival keeps the same magnitudes, as a sharper PSF would fit better for that alone.
-        plain = replace(directed, dimming=fitted.dimming)
-        rival = np.abs(trial.bench.transfer(fitted)) * phasor(trial.bench.transfer(plain))
-        if trial.misfit(rival) <= misfit:
-            fitted, _ = yield from within(_with_dimming(trial, directed), 0.9, 1)
-    return rounded(fitted)
+    fitted = (yield from within(_confirmed(crops, proposals), 0.5, 0.7)) if proposals else directed
+    return rounded((yield from within(_with_dimming(haze, fitted), 0.7, 1)))
 
 
 def rounded(optics: Microscope) -> Microscope:
@@ -112,58 +105,94 @@ def _with_direction(crops: list[Whitened], optics: Microscope) -> Microscope:
     return shallower if reverse > usual else deeper
 
 
-def _proposal(crops: list[Whitened], optics: Microscope) -> Steps[Array | None]:
-    """The aberrations that stand out from their errors, or None if the image shows no detail."""
-    if skew_of(crops, optics) < LEAST_SKEW / 2:
-        return None
-    estimate = yield from within(estimate_phase(crops, optics), 0, 0.8)
+def _proposals(crops: list[Whitened], optics: Microscope) -> Steps[list[Microscope]]:
+    """The optics with the aberrations that stand out from their errors, and then with their growth.
+
+    There are none if the image shows no detail.
+    """
+    start, skew = coarse_phase(crops[0], optics)
+    if skew < LEAST_SKEW / 2:
+        return []
+    estimate = yield from within(estimate_phase(crops, optics, start), 0, 0.8)
     if estimate.skew < LEAST_SKEW:
-        return None
+        return []
     values = np.zeros_like(estimate.values)
     for part in MODES.values():
         own, errors = estimate.values[part], estimate.errors[part]
         if np.hypot(*own) > LEAST_ABERRATION and np.hypot(*own / (errors + 1e-6)) > SIGMAS:
             values[part] = own
-    if values[0] and optics.varies_with_depth:
+    proposals = [values]
+    if abs(values[0]) > LEAST_ABERRATION and optics.varies_with_depth:
         yield Progress(0.8, STAGE)
         grown = estimate_growth(crops, optics, values)
         # A specimen's upper and lower faces feign a growth about zero, unlike a real mismatch.
         least = max(LEAST_GROWTH, SIGMAS * grown.errors[GROWTH])
         if least < abs(grown.values[GROWTH]) < 1.5 * abs(grown.values[0]):
-            return grown.values
-    return values
+            proposals.append(grown.values)
+    return [with_phase(optics, one, crops[0].crop.half_stack) for one in proposals]
 
 
-def _trial(crop: Crop, optics: Microscope) -> Trial:
-    """Haze is coarse, so wider pixels lose none of it, and show more of the field."""
-    factor = 2 if crop.spacing[-1] < 1.6 * optics.nyquist()[1] else 1
-    factor = min(factor, max(min(crop.pixels.shape[1:]) // SMALLEST[-1], 1))
-    side = factor * int((TRIAL_VOXELS / len(crop.pixels)) ** 0.5)
-    return Trial(crop.part(side, side).binned((1, factor, factor)), optics, 96 // factor)
+def _confirmed(crops: list[Crop], proposals: list[Microscope]) -> Steps[Microscope]:
+    """Without any part of the proposals that does not help a solve to explain the image."""
+    optics, *growing = proposals
+    if growing:
+        yield Progress(0, STAGE)
+        ends = crops if crops[0].offset != crops[-1].offset else crops[0].halves()
+        if _is_better([_detail_trial(crop, optics) for crop in ends], growing[0], optics):
+            optics = growing[0]
+    for done, names in enumerate((("spherical", "spherical_growth"), ("coma", "astigmatism"))):
+        if any(any(getattr(optics, name)) for name in names):
+            yield Progress((done + 1) / 3, STAGE)
+            gaps: dict[str, Any] = dict.fromkeys(names)
+            without = replace(optics, **gaps)
+            if not _is_better([_detail_trial(crops[0], optics)], optics, without):
+                optics = without
+    return optics
 
 
-def _with_dimming(trial: Trial, optics: Microscope) -> Steps[tuple[Microscope, float]]:
-    """The dimming at which the misfit stops falling, and that misfit.
+def _is_better(trials: list[Trial], optics: Microscope, rival: Microscope) -> bool:
+    """Both get the same magnitudes, as the sharper PSF would fit better for that alone."""
+    ratio = 1.0
+    for trial in trials:
+        ours, theirs = trial.bench.transfer(optics), trial.bench.transfer(rival)
+        shared = np.sqrt(np.abs(ours * theirs))
+        ratio *= trial.misfit(shared * phasor(ours)) / trial.misfit(shared * phasor(theirs))
+    return ratio < 1 - LEAST_CONFIRMATION
 
-    Too much dimming could explain the image as well, by leaving the haze in the specimen. A solve
-    as short as the trial is slower to get there, which makes the least dimming win.
+
+def _binning(crop: Crop, optics: Microscope, coarseness: float) -> int:
+    """That which makes a pixel about `coarseness` times the widefield Nyquist limit."""
+    wanted = coarseness * optics.instrument().wavelength / (4 * (optics.na or 1)) / crop.spacing[-1]
+    return int(np.clip(round(wanted), 1, min(crop.pixels.shape[1:]) // 16))
+
+
+def _detail_trial(crop: Crop, optics: Microscope) -> Trial:
+    binning = max(_binning(crop, optics, 2), 2)
+    return Trial(crop.part(48 * binning, 48 * binning), optics, binning, 16, 30)
+
+
+def _haze_trial(crop: Crop, optics: Microscope) -> Trial:
+    """Haze is coarse, so wide pixels lose none of it, and can follow it further."""
+    binning = _binning(crop, optics, 4)
+    reach = int(np.clip(96 // binning, 16, 32))
+    return Trial(crop.part(48 * binning, 48 * binning), optics, binning, reach, 70)
+
+
+def _with_dimming(trial: Trial, optics: Microscope) -> Steps[Microscope]:
+    """With the least dimming that explains the haze about as well as any.
+
+    More could do that too, by leaving the haze in the specimen.
     """
-
-    def misfit(dimming: float) -> float:
-        return trial.misfit(trial.bench.transfer(replace(optics, dimming=dimming)))
-
     misfits: list[float] = []
     for dimming in DIMMINGS:
         yield Progress(len(misfits) / len(DIMMINGS), STAGE)
-        misfits.append(misfit(dimming))
+        misfits.append(trial.misfit(trial.bench.transfer(replace(optics, dimming=dimming))))
         if misfits[-1] > min(misfits):
             break
-    best = int(np.argmin(misfits))
-    if misfits[best] > (1 - LEAST_GAIN) * misfits[0]:
-        return optics, misfits[0]
-    if best == len(misfits) - 1:
-        return replace(optics, dimming=DIMMINGS[best]), misfits[best]
-    near = slice(best - 1, best + 2)
-    bend, slope, _ = np.polyfit(DIMMINGS[near], np.log(misfits[near]), 2)
-    dimming = float(-slope / (2 * bend))
-    return replace(optics, dimming=dimming), misfit(dimming)
+    if min(misfits) > (1 - LEAST_GAIN) * misfits[0]:
+        return optics
+    from scipy.interpolate import CubicSpline  # slow to import
+
+    dimmings = np.linspace(0, DIMMINGS[len(misfits) - 1], 200)
+    curve = CubicSpline(DIMMINGS[: len(misfits)], np.log(misfits))(dimmings)
+    return replace(optics, dimming=float(dimmings[np.argmax(curve < curve.min() + TOLERANCE)]))

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage
 
 from napari_epp.calibration.crop import STAGE, Bench, Crop
 from napari_epp.common import Array, Progress, Shape, Steps, along
@@ -26,12 +26,14 @@ MODES = {"spherical": slice(0, 2), "coma": slice(2, 4), "astigmatism": slice(4, 
 GROWTH = 6  # the index of the spherical aberration's growth, in radians over half the stack
 NUDGE = 0.1  # radians, for derivatives
 LARGEST_STEP = 1.0  # radians, for which the phase is taken as linear in the aberration
+DAMPING = 0.15  # of the unaberrated transfer function
 ROUNDS = 3
+STARTS = [(0.0, 0.0)] + [(s, r * s) for s in (-1.3, -0.65, 0.65, 1.3) for r in (0, 0.35)]
 MARGIN = 12
 REACH = 40  # pixels of the PSF; its far cones bear only on frequencies that are left out
 LOWEST_FREQUENCY = 0.1  # radians per pixel
 BLOCKS = 4  # along y and x
-EVENNESS = 0.75
+EVENNESS = 0.75  # 0 weighs all places alike, and 1.5 makes dim ones count as much as bright ones
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Whitened:
         power = _ring_means(
             np.abs(spectrum) ** 2, frequency * max(self.bench.shape[1:]) / 2 / np.pi
         )
-        passed = np.abs(self.bench.transfer(optics))
+        self.passed = passed = np.abs(self.bench.transfer(optics))
         noise = np.median(power[passed <= np.quantile(passed, 0.2)])
         # Outside its cone the transfer function is zero, and has no phase.
         gate = np.clip(10 * passed / (passed.max(axis=0) + 1e-4) - 0.3, 0, 1)
@@ -162,7 +164,9 @@ def _slabs(
     nudged = (
         with_phase(optics, values + NUDGE * e, half_stack) for e in np.eye(GROWTH, GROWTH + 1)
     )
-    turns = np.array([np.angle(bench.transfer(one) * before) / NUDGE for one in nudged], np.float32)
+    # Near its zeros the transfer function's phase swings wildly, and is held back.
+    damping = np.abs(before) ** 2 + (DAMPING * crops[0].passed) ** 2 + np.float32(1e-20)
+    turns = np.array([(bench.transfer(one) * before).imag / damping / NUDGE for one in nudged])
     turns = _without_shifts(turns, np.abs(crops[0].spectrum), bench.shape)
     z = np.arange(len(crops[0].weights)) * bench.crop.spacing[0]
     z -= z.mean()
@@ -192,9 +196,16 @@ def skew_of(crops: list[Whitened], optics: Microscope) -> float:
     return total / len(crops)
 
 
-def estimate_phase(crops: list[Whitened], optics: Microscope) -> Steps[Estimate]:
+def coarse_phase(crop: Whitened, optics: Microscope) -> tuple[Array, float]:
+    """Where to start, as strong spherical aberration has local optima; and the skew there."""
+    starts = [np.array([*spherical, 0, 0, 0, 0, 0]) for spherical in STARTS]
+    skews = [skew_of([crop], with_phase(optics, one, crop.crop.half_stack)) for one in starts]
+    return starts[np.argmax(skews)], max(skews)
+
+
+def estimate_phase(crops: list[Whitened], optics: Microscope, start: Array) -> Steps[Estimate]:
     """The aberrations that `optics` lacks, taken to be the same at every depth."""
-    values = np.zeros(GROWTH + 1)
+    values = start.copy()
     for done in range(ROUNDS):
         yield Progress(done / (ROUNDS + 1), STAGE)
         slabs = _slabs(crops, optics, values, 1)
@@ -232,6 +243,8 @@ def _skew(slabs: list[list[_Slab]], step: Array) -> tuple[float, Array]:
 
 
 def _best_step(slabs: list[list[_Slab]], free: Sequence[int]) -> Array:
+    from scipy import optimize  # slow to import
+
     def cost(step: Array) -> tuple[float, Array]:
         skew, gradient = _skew(slabs, step)
         return -skew, -gradient

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage, spatial
+from scipy import ndimage
 
 from napari_epp.common import Array
 from napari_epp.errors import InputError
@@ -29,9 +29,28 @@ class BeadPsf(Psf):
 def from_beads(image: ArrayLike) -> BeadPsf:
     """Find the beads, reject the unfit, align the rest to a fraction of a pixel and average them.
 
-    A bead's verdict is "used", "saturated", "crowded", "clipped" (by the border) or "clump".
-    The beads should be smaller than the resolution, as their size is not taken out.
+    Their size stays in the result; `napari_epp.fit_bead` takes it out, and the noise too.
+
+    Parameters
+    ----------
+    image : array
+        A plane or a stack of one channel.
+
+    Returns
+    -------
+    psf : array-like
+        It also has `array`, `notices`, and the `positions` and `verdicts` of the beads. A verdict
+        is "used", "saturated", "crowded", "clipped" (by the border) or "clump".
+
+    Examples
+    --------
+    >>> image = np.zeros((64, 64))
+    >>> image[20, 20] = image[44, 40] = image[2, 50] = 1e4
+    >>> from_beads(ndimage.gaussian_filter(image, 1.5)).verdicts
+    ('clipped', 'used', 'used')
     """
+    from scipy import spatial  # slow to import
+
     beads = as_bead_image(image)
     saturated = _saturated(beads)
     beads -= np.median(beads)

@@ -5,7 +5,6 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize
 
 from napari_epp.errors import InputError, check_choice
 from napari_epp.numerics import Bins, binned_spectra, filled, standardised
@@ -23,6 +22,25 @@ def estimate_size(image: ArrayLike, shape: Literal["gaussian", "disk"] = "gaussi
 
     The scene is taken to have a power-law spectrum, so a soft specimen counts as blur. Treat the
     result as a starting value that tends to be too large.
+
+    Parameters
+    ----------
+    image : array
+        One plane of at least 16 × 16 pixels.
+    shape : {"gaussian", "disk"}
+        The kind of blur.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from scipy import ndimage
+    >>> rng = np.random.default_rng(0)
+    >>> blocks = np.kron(rng.random((12, 12)), np.ones((11, 11)))
+    >>> round(estimate_size(rng.normal(ndimage.gaussian_filter(blocks, 2), 0.002)))
+    2
     """
     check_choice("shape", shape, ("gaussian", "disk"))
     plane = np.asarray(image)
@@ -62,6 +80,8 @@ def starting_gaussian(planes: Iterable[ArrayLike], spacing: Spacing, is_volume: 
 
 
 def _power_law_misfit(bins: Bins) -> float:
+    from scipy import optimize  # slow to import
+
     log_frequency = np.log(bins.first.sum(axis=0))
 
     def cost(parameters: np.ndarray) -> float:

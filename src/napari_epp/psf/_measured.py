@@ -32,8 +32,27 @@ def measured(
 ) -> Psf:
     """Subtract the background, centre, trim and normalise a measured PSF.
 
-    One that already sums to 1 and has no background needs none of that. If both are given, it is
-    resampled from its own `spacing` to the image's `target_spacing`.
+    One that already sums to 1 and has no background needs none of that.
+
+    Parameters
+    ----------
+    image : array
+        A plane or a stack that shows one bead.
+    spacing, target_spacing : sequence of float, optional
+        The bead's pixel size and the image's, in µm. If both are given, the PSF is resampled.
+
+    Returns
+    -------
+    psf : array-like
+        It also has `array`, and `notices` of what was done.
+
+    Examples
+    --------
+    >>> bead = np.zeros((40, 40))
+    >>> bead[12, 25] = 1e4
+    >>> kernel = measured(100 + ndimage.gaussian_filter(bead, 2)).array
+    >>> bool(kernel.argmax() == kernel.size // 2), round(float(kernel.sum()), 6)
+    (True, 1.0)
     """
     cleaned = _cleaned(image)
     final = resampled(cleaned.array, spacing, target_spacing)

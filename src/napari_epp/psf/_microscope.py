@@ -82,8 +82,6 @@ class Microscope:
     >>> optics = Microscope("confocal", na=1.4, emission=520, immersion=1.515)
     >>> optics.array((0.2, 0.05, 0.05)).ndim
     3
-    >>> [round(step, 2) for step in optics.nyquist()]
-    [0.18, 0.06]
     """
 
     model: Kind = "widefield"
@@ -131,21 +129,63 @@ class Microscope:
 
     @property
     def is_fitted(self) -> bool:
-        """Whether it holds fitted values, and so will not be fitted again."""
+        """Whether it holds fitted values, and so will not be fitted again.
+
+        Examples
+        --------
+        >>> Microscope(na=1.4, spherical=(0.5, 0.1)).is_fitted
+        True
+        """
         return any(getattr(self, name) is not None for name in FITTED)
 
     def nominal(self) -> "Microscope":
-        """These optics without their fitted values."""
+        """These optics without their fitted values.
+
+        Returns
+        -------
+        Microscope
+
+        Examples
+        --------
+        >>> Microscope(na=1.4, dimming=0.8).nominal() == Microscope(na=1.4)
+        True
+        """
         gaps: dict[str, Any] = dict.fromkeys(FITTED)
         return replace(self, **gaps)
 
     def array(self, spacing: Sequence[float]) -> Array:
-        """The PSF at `depth`, for pixels of (y, x) or (z, y, x) µm."""
+        """The PSF at `depth`, integrated over each pixel.
+
+        Parameters
+        ----------
+        spacing : sequence of float
+            The pixel size in µm, as (y, x) or (z, y, x).
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> Microscope("two-photon", na=1.0, excitation=920, immersion=1.33).array((0.2, 0.2)).shape
+        (11, 11)
+        """
         steps = check_spacing(spacing)
         return self.build(Target(len(steps), steps)).array
 
     def nyquist(self) -> tuple[float, float]:
-        """The largest z step and pixel size, in µm, that record all that the optics pass."""
+        """The coarsest sampling that records all that the optics pass.
+
+        Returns
+        -------
+        z_step, pixel_size : float
+            In µm, for the first channel.
+
+        Examples
+        --------
+        >>> Microscope(na=1.25, emission=500, immersion=1.515).nyquist()[1]
+        0.1
+        """
         axial, lateral = self.nominal().instrument().band()
         return 0.5 / axial, 0.5 / lateral
 

@@ -1,7 +1,5 @@
 """Whether the pixels are fine enough for the PSF."""
 
-import numpy as np
-
 from napari_epp.common import Array
 from napari_epp.psf._microscope import Microscope
 from napari_epp.psf._models import PsfModel
@@ -10,25 +8,23 @@ from napari_epp.psf._widths import fwhm
 
 NYQUIST_WIDTH = 2.0  # pixels across the half maximum
 LENIENCE = 1.2  # the top sixth of a microscope's band carries next to no light
-ONE_PIXEL = 0.8  # of a plane's light
+HOPELESS = 10  # times the Nyquist limit: a pixel is then twice as wide as the Airy disk
+ONE_PIXEL = 0.8  # of the light
+TOO_NARROW = "The PSF is narrower than a pixel, so there is little to sharpen."
 CONSEQUENCE = "Deblurring can remove haze, but finer detail needs smaller pixels."
 
 
 def sampling_notice(model: PsfModel, target: Target, kernel: Array) -> str | None:
     """What to say of a PSF that is narrower than a pixel, or of optics that are undersampled."""
-    focal = kernel[np.argmax(kernel.max(axis=(1, 2)))] if kernel.ndim == 3 else kernel
-    is_optics = isinstance(model, Microscope)
-    if (focal if is_optics else kernel).max() > ONE_PIXEL * (focal if is_optics else kernel).sum():
-        remedy = (
-            "Check that the pixel size is that in the specimen: the camera's pitch divided by the "
-            "magnification."
-            if is_optics
-            else "Check its size, and the pixel sizes of PSF and image."
-        )
-        return f"The PSF is narrower than a pixel, so there is little to sharpen. {remedy}"
     if not isinstance(model, Microscope) or target.spacing is None:
-        return None
+        remedy = "Check its size, and the pixel sizes of PSF and image."
+        return f"{TOO_NARROW} {remedy}" if kernel.max() > ONE_PIXEL else None
     axial, lateral = model.for_target(target).nyquist()
+    if kernel.max() > ONE_PIXEL or min(target.spacing[-2:]) > HOPELESS * lateral:
+        return (
+            f"{TOO_NARROW} Check that the pixel size is that in the specimen: the camera's pitch "
+            "divided by the magnification."
+        )
     limits = [("the pixel size", max(target.spacing[-2:]), lateral)]
     if kernel.ndim == 3:
         limits.append(("the z step", target.spacing[0], axial))

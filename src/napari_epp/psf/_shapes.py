@@ -16,8 +16,19 @@ MOST_ELEMENTS = 2**26
 
 
 def gaussian(sigma: float | Sequence[float]) -> Array:
-    """A Gaussian blur. One number gives a 2D PSF; a sequence gives one σ for each axis.
+    """A Gaussian blur, which reaches 4 σ from its middle.
 
+    Parameters
+    ----------
+    sigma : float or sequence of float
+        In pixels. One number gives a 2D PSF; a sequence gives one σ for each axis.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
     >>> gaussian((1.0, 2.0)).shape
     (9, 17)
     """
@@ -34,14 +45,48 @@ def check_sigmas(sigmas: Any) -> list[float]:
 
 
 def disk(radius: float) -> Array:
-    """Out-of-focus blur: every pixel whose centre lies within `radius` gets the same light."""
+    """Out-of-focus blur: every pixel whose centre lies within `radius` gets the same light.
+
+    Parameters
+    ----------
+    radius : float
+        In pixels.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
+    >>> disk(1)
+    array([[0. , 0.2, 0. ],
+           [0.2, 0.2, 0.2],
+           [0. , 0.2, 0. ]])
+    """
     half = int(check_number("radius", radius, 0, LARGEST, above=True, unit="of pixels"))
     y, x = np.ogrid[-half : half + 1, -half : half + 1]
     return normalised(x**2 + y**2 <= radius**2)
 
 
 def motion(length: float, angle: float = 0.0) -> Array:
-    """Steady movement over `length` pixels, at `angle` degrees anticlockwise from the x axis."""
+    """The blur of steady movement along a straight line.
+
+    Parameters
+    ----------
+    length : float
+        In pixels.
+    angle : float
+        In degrees, anticlockwise from the x axis.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
+    >>> motion(4)
+    array([[0.125, 0.25 , 0.25 , 0.25 , 0.125]])
+    """
     check_number("length", length, 0, LARGEST, above=True, unit="of pixels")
     radians = math.radians(check_number("angle", angle, unit="of degrees"))
     count = 64 * math.ceil(length)

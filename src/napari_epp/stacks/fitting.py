@@ -20,9 +20,11 @@ from napari_epp.common import (
     within,
 )
 from napari_epp.numerics import single_threaded_blas
-from napari_epp.psf import Microscope, Target, build_blur, finding
+from napari_epp.psf import HOPELESS, Microscope, Target, build_blur, finding
 from napari_epp.stacks.excerpt import Excerpt
 from napari_epp.stacks.layout import Layout
+from napari_epp.stacks.image import Channel
+from napari_epp.stacks.optics import by_channel
 from napari_epp.stacks.plan import Plan
 
 VOXELS = 820_000  # that a fit looks at, after binning
@@ -30,7 +32,7 @@ MOST_PLANES = 48
 MOST_SCANNED = 24
 MOST_BINNING = (2, 3, 3)
 UNDECIDED = (
-    "The image is too small, dim or featureless to show its PSF, so the nominal one was used."
+    "The image is too small, coarse, dim or featureless to show its PSF, so the nominal one was used."
 )
 
 
@@ -50,14 +52,17 @@ def fit_psfs(plan: Plan, data: Sliceable) -> Steps[Plan]:
     }
     if not wanted or spacing is None:
         return plan
-    blurs, notices = list(plan.blurs), list(plan.notices)
+    blurs = list(plan.blurs)
+    remarks: list[list[str]] = [[] for _ in models]
     for done, (channel, nominal) in enumerate(wanted.items()):
         steps = each_within(_fit(data, layout, channel, nominal, spacing), single_threaded_blas)
         fitted = yield from share(steps, done, len(wanted))
         if fitted.is_fitted:
             models[channel] = fitted
             blurs[channel] = build_blur(fitted, targets[channel])[0].flattened(layout.frame_shape)
-        notices.append(f"Channel {channel + 1}: " * (count > 1) + (finding(fitted) or UNDECIDED))
+        sentence = finding(fitted) or UNDECIDED
+        remarks[channel].append(sentence[0].lower() + sentence[1:])
+    notices = plan.notices + by_channel([Channel()] * count, remarks)
     is_changed = any(blur is not before for blur, before in zip(blurs, plan.blurs, strict=True))
     recipe = replace(plan.recipe, psf=tuple(models)) if is_changed else plan.recipe
     return replace(plan, recipe=recipe, blurs=tuple(blurs), notices=tuple(dict.fromkeys(notices)))
@@ -67,6 +72,8 @@ def _fit(
     data: Sliceable, layout: Layout, channel: int, optics: Microscope, spacing: tuple[float, ...]
 ) -> Steps[Microscope]:
     axial, lateral = optics.nyquist()
+    if min(spacing[1:]) > HOPELESS * lateral:
+        return optics
     # Finer sampling than the optics need would only narrow the field that a crop can show.
     limits = zip((axial, lateral, lateral), spacing, MOST_BINNING, layout.frame_shape, strict=True)
     binning = tuple(max(min(int(need / step), most, n // 32), 1) for need, step, most, n in limits)

@@ -1,0 +1,169 @@
+"""Stacks made with known pupils, by optics that share no code with the product's."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from pupils import plane_waves
+from scipy import ndimage, signal
+
+from napari_epp import Recipe, Settings, deblur, load_recipe, psf, save_recipe
+from napari_epp.common import finish
+from napari_epp.stacks import Image, fit_psfs, prepare
+
+OPTICS = psf.Microscope(na=1.1, emission=520, immersion=1.33)
+SPACING = (0.3, 0.12, 0.12)
+
+
+@cache
+def scene(planes=20, side=64):
+    """Vesicles of unequal brightness, clear of the first and last planes."""
+    rng = np.random.default_rng(0)
+    shape = (planes, side + 16, side + 16)
+    points = (rng.random(shape) < 0.002) * rng.uniform(0.5, 1.5, shape)
+    points[:3] = points[-3:] = 0
+    return ndimage.gaussian_filter(points, 0.7)
+
+
+def blurred(specimen, **pupil):
+    kernel = plane_waves((27, 81, 81), SPACING[:2], 0.52, 1.1, 1.33, **pupil)
+    return signal.fftconvolve(specimen, kernel, "same")[:, 8:-8, 8:-8]
+
+
+def shot(light, photons=1000):
+    rng = np.random.default_rng(1)
+    counts = rng.poisson(np.maximum(light, 0) * photons / light.max() + 5)
+    return np.rint(100 + 2 * rng.normal(counts, 1.5))
+
+
+@cache
+def stack(**pupil):
+    return shot(blurred(scene(), **pupil))
+
+
+def planned(image, optics=OPTICS, axes="ZYX", **settings):
+    recipe = Recipe(psf=optics, spacing=SPACING, settings=Settings(**settings))
+    return prepare(Image(image, axes), recipe)
+
+
+def fitted(image, *args, **settings):
+    return finish(fit_psfs(planned(image, *args, **settings), image))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_aberrations_are_recovered_with_their_signs(sign):
+    truth = {"spherical": 0.5 * sign, "coma": (0.3 * sign, -0.2), "astigmatism": (0, -0.35 * sign)}
+    plan = fitted(stack(**truth))
+    (found,) = plan.recipe.psf
+    assert_allclose(found.spherical, (0.5 * sign, 0), atol=0.1)
+    assert_allclose([found.coma, found.astigmatism], [truth["coma"], truth["astigmatism"]], atol=0.1)
+    assert (found.spherical_growth, len(plan.blurs[0].kernels)) == (None, 1)
+    assert "spherical aberration" in plan.notices[-1]
+
+
+def test_each_channel_gets_its_own_pupil_and_a_perfect_one_stays_perfect():
+    plan = fitted(np.stack([stack(), stack(dimming=1.2)]), OPTICS, "CZYX")
+    perfect, dim = plan.recipe.psf
+    assert perfect == replace(OPTICS, dimming=0)
+    assert dim == replace(OPTICS, dimming=dim.dimming)
+    assert dim.dimming == pytest.approx(1.2, abs=0.35)
+    assert "no fault" in plan.notices[-2]
+    assert "behaves like NA 0.8" in plan.notices[-1] or "behaves like NA 0.9" in plan.notices[-1]
+
+
+def test_spherical_aberration_that_grows_with_depth_is_followed():
+    shares = np.maximum(1 - np.abs(np.linspace(0, 2, 32) - np.arange(3)[:, None]), 0)
+    light = sum(
+        blurred(scene(32) * share[:, None, None], spherical=spherical, focus=focus)
+        for share, spherical, focus in zip(shares, (0, -0.4, -0.8), (0, -0.06, -0.12), strict=True)
+    )
+    plan = fitted(shot(light))
+    (found,) = plan.recipe.psf
+    assert found.spherical[0] == pytest.approx(-0.4, abs=0.1)
+    assert found.spherical_growth[0] == pytest.approx(-0.8 / (31 * 0.3), rel=0.4)
+    assert len(plan.blurs[0].kernels) > 1
+    assert "changes with depth" in plan.notices[-1]
+
+
+def test_the_direction_of_z_is_found_where_the_sample_index_is_known():
+    known = replace(OPTICS, sample_index=1.47, depth=12)
+    focus = known.instrument().pupil.focus(0.52)
+    (found,) = fitted(stack(sample=1.47, depth=12, focus=focus)[::-1], known).recipe.psf
+    assert (found.z_direction, found.spherical) == ("shallower", None)
+
+
+def test_padding_saturation_gaps_and_hot_pixels_do_not_mislead():
+    image = np.minimum(stack(spherical=0.5), 1500)
+    image[:, :, :12], image[8:11, 30:36, 30:36] = 0, np.nan
+    image[:, 20, 40] = 1400
+    (found,) = fitted(image).recipe.psf
+    assert found.spherical[0] == pytest.approx(0.5, abs=0.12)
+    assert (found.coma, found.astigmatism) == (None, None)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: stack(spherical=0.5)[:, :20, :20],
+        lambda: stack(spherical=0.5)[7:12],
+        lambda: shot(blurred(scene(), spherical=0.5), photons=2),
+        lambda: np.random.default_rng(0).poisson(200, (12, 40, 40)),
+        lambda: np.zeros((12, 40, 40)),
+        lambda: np.full((12, 40, 40), np.nan),
+    ],
+    ids=["narrow", "thin", "dim", "noise", "blank", "missing"],
+)
+def test_an_image_that_cannot_tell_keeps_the_nominal_psf(make):
+    plan = fitted(make())
+    assert plan.recipe.psf == (OPTICS,)
+    assert "nominal one was used" in plan.notices[-1]
+
+
+def test_what_is_not_to_be_fitted_is_left_alone():
+    image = stack(spherical=0.5)
+    for plan in (
+        planned(image, fit_psf=False),
+        planned(image, OPTICS.array(SPACING)),
+        planned(image, replace(OPTICS, dimming=0)),
+        planned(image, axes="TYX"),
+    ):
+        assert finish(fit_psfs(plan, None)) is plan
+
+
+def test_a_fit_improves_the_result_and_its_recipe_repeats_it(tmp_path):
+    image, truth = stack(spherical=0.5, dimming=1.0), scene()[:, 8:-8, 8:-8]
+    result = deblur(image, OPTICS, spacing=SPACING, iterations=12)
+    nominal = deblur(image, OPTICS, spacing=SPACING, iterations=12, fit_psf=False)
+    ours, theirs = (np.corrcoef(r.restored.ravel(), truth.ravel())[0, 1] for r in (result, nominal))
+    assert 1 - ours**2 < 0.8 * (1 - theirs**2)
+    save_recipe(result.recipe, tmp_path / "recipe.json")
+    recipe = load_recipe(tmp_path / "recipe.json")
+    assert recipe == result.recipe
+    assert_allclose(recipe.psf[0].array(SPACING), result.psf, atol=1e-7)
+
+
+class Endless:
+    """A vast series that counts how much of it is read."""
+
+    dtype, voxels = np.dtype(float), 0
+
+    def __init__(self, shape):
+        self.shape = shape
+
+    def __getitem__(self, index):
+        part = np.broadcast_to(0.0, self.shape)[index]
+        self.voxels += part.size
+        return part
+
+
+def test_the_cost_does_not_grow_with_the_image_and_a_fit_can_be_cancelled():
+    vast = Endless((500, 400, 20_000, 20_000))
+    steps = fit_psfs(planned(vast, axes="TZYX"), vast)
+    assert next(steps).stage == "Fitting the PSF"
+    steps.close()
+    assert vast.voxels == 0
+    fractions = [step.fraction for step in fit_psfs(planned(vast, axes="TZYX"), vast)]
+    assert fractions == sorted(fractions)
+    assert 0 < vast.voxels < 12e6
