@@ -58,7 +58,9 @@ def test_aberrations_are_recovered_with_their_signs(sign):
     plan = fitted(stack(**truth))
     (found,) = plan.recipe.psf
     assert_allclose(found.spherical, (0.5 * sign, 0), atol=0.1)
-    assert_allclose([found.coma, found.astigmatism], [truth["coma"], truth["astigmatism"]], atol=0.1)
+    assert_allclose(
+        [found.coma, found.astigmatism], [truth["coma"], truth["astigmatism"]], atol=0.1
+    )
     assert (found.spherical_growth, len(plan.blurs[0].kernels)) == (None, 1)
     assert "spherical aberration" in plan.notices[-1]
 

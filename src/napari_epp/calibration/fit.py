@@ -23,7 +23,7 @@ from napari_epp.calibration.phase import (
 )
 from napari_epp.calibration.trial import Trial
 from napari_epp.camera import spread
-from napari_epp.common import Array, Progress, Steps, within
+from napari_epp.common import Progress, Steps, within
 from napari_epp.numerics import filled, standardised
 from napari_epp.psf import FITTED, Microscope
 
@@ -33,6 +33,7 @@ LEAST_ABERRATION = 0.15  # radians; less costs nothing, and a specimen's shape c
 LEAST_GROWTH = 0.2  # radians over half the stack
 SIGMAS = 4.0
 DIMMINGS = (0.0, 0.5, 1.0, 1.6, 2.4, 3.5, 5.0)
+LEAST_DIMMING = 0.35  # bright stacks from a perfect pupil asked for up to 0.3
 LEAST_GAIN = 0.08  # of the misfit, for any dimming at all
 TOLERANCE = 0.01  # of the misfit, that is given up for less dimming
 LEAST_CONFIRMATION = 0.003  # of the misfit, that an aberration must gain
@@ -195,4 +196,5 @@ def _with_dimming(trial: Trial, optics: Microscope) -> Steps[Microscope]:
 
     dimmings = np.linspace(0, DIMMINGS[len(misfits) - 1], 200)
     curve = CubicSpline(DIMMINGS[: len(misfits)], np.log(misfits))(dimmings)
-    return replace(optics, dimming=float(dimmings[np.argmax(curve < curve.min() + TOLERANCE)]))
+    least = float(dimmings[np.argmax(curve < curve.min() + TOLERANCE)])
+    return replace(optics, dimming=least) if least > LEAST_DIMMING else optics

@@ -21,9 +21,9 @@ from napari_epp.common import (
 )
 from napari_epp.numerics import single_threaded_blas
 from napari_epp.psf import HOPELESS, Microscope, Target, build_blur, finding
+from napari_epp.stacks.channel import Channel
 from napari_epp.stacks.excerpt import Excerpt
 from napari_epp.stacks.layout import Layout
-from napari_epp.stacks.image import Channel
 from napari_epp.stacks.optics import by_channel
 from napari_epp.stacks.plan import Plan
 
@@ -32,7 +32,8 @@ MOST_PLANES = 48
 MOST_SCANNED = 24
 MOST_BINNING = (2, 3, 3)
 UNDECIDED = (
-    "The image is too small, coarse, dim or featureless to show its PSF, so the nominal one was used."
+    "The image is too small, coarse, dim or featureless to show its PSF, "
+    "so the nominal one was used."
 )
 
 
