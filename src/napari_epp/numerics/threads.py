@@ -114,3 +114,13 @@ def over_rows(
         run(turn)
         for other in others:
             other.result()
+
+
+def in_parts(loop: Callable[..., None], count: int, size: int, *arguments: Any) -> None:
+    """Call `loop(first, end, *arguments)` on ranges that cover `count` items, of `size` pixels."""
+    cores = min(workers(size), count)
+    ends = [count * core // cores for core in range(cores + 1)]
+    others = [_pool.submit(loop, *ends[core : core + 2], *arguments) for core in range(1, cores)]
+    loop(*ends[:2], *arguments)
+    for other in others:
+        other.result()
