@@ -45,7 +45,9 @@ def even_noise(name: str, scene: Array, kernel: Array, share: float) -> Problem:
     return Problem(f"{name}, {share:.0%} noise", blurred + noise, truth, kernel)
 
 
-def shot_noise(name: str, scene: Array, kernel: Array, photons: int, glow: Array | float = 2) -> Problem:
+def shot_noise(
+    name: str, scene: Array, kernel: Array, photons: int, glow: Array | float = 2
+) -> Problem:
     scene = scene.astype(float) - scene.min()
     blurred, truth = observed(scene / np.quantile(scene, 0.999) * photons + glow, kernel)
     name = f"{name}, {photons} photons"
@@ -64,10 +66,14 @@ def problems(split: str) -> Iterator[Problem]:
 
 
 def photographs(split: str) -> Iterator[Problem]:
-    airy = core(psf.widefield(spacing=(0.065, 0.065), na=1.3, emission=520, immersion=1.515), 14, 14)
+    airy = core(
+        psf.widefield(spacing=(0.065, 0.065), na=1.3, emission=520, immersion=1.515), 14, 14
+    )
     blur, tissue = psf.gaussian(2), data.immunohistochemistry()
     if split == "fitting":
-        yield even_noise("Astronaut, disk 5", data.astronaut()[20:240, 120:340, 1], psf.disk(5), 0.01)
+        yield even_noise(
+            "Astronaut, disk 5", data.astronaut()[20:240, 120:340, 1], psf.disk(5), 0.01
+        )
         yield even_noise("Coins, σ 2", data.coins()[20:240, 20:240], blur, 0.03)
         yield even_noise("Page, motion 11", data.page()[:, 100:330], psf.motion(11, 70), 0.01)
         yield even_noise("Moon, σ 2", data.moon()[:220, :220], blur, 0.02)
@@ -99,7 +105,9 @@ def _volume_psf(rng: np.random.Generator) -> Array:
     return core(make(spacing=spacing, na=1.2, emission=530, immersion=1.333), 9, 18, 18)
 
 
-def _generated(make: object, kernel: Array, shape: tuple[int, ...], photons: int, rng: np.random.Generator) -> Problem:
+def _generated(
+    make: object, kernel: Array, shape: tuple[int, ...], photons: int, rng: np.random.Generator
+) -> Problem:
     shape = tuple(n + m - 1 for n, m in zip(shape, kernel.shape, strict=True))
     scene = make(shape, rng, width=rng.uniform(0.45, 0.9), crowding=np.exp(rng.uniform(-0.6, 0.6)))
     unevenness = rng.choice([0, 0.4]) * specimens.mottle(shape, 35, rng)

@@ -38,7 +38,9 @@ def fibres(shape: Shape, rng: Random, width: float, crowding: float = 1) -> Arra
     for _ in range(int(crowding * 22)):
         heading = rng.normal(size=len(shape)) * squash
         course = np.outer(np.linspace(-0.6, 0.6, 6), heading / np.linalg.norm(heading))
-        knots = rng.random(len(shape)) * shape + side * (course + 0.04 * squash * rng.normal(size=course.shape))
+        knots = rng.random(len(shape)) * shape + side * (
+            course + 0.04 * squash * rng.normal(size=course.shape)
+        )
         path = interpolate.CubicSpline(range(6), knots)(np.linspace(0, 5, 4 * side))
         places.append(path[1:])
         light.append(rng.uniform(0.25, 1) * np.linalg.norm(np.diff(path, axis=0), axis=1))

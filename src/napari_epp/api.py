@@ -33,6 +33,11 @@ KEEP = _Keep.KEEP
 
 class _RareSettings(TypedDict, total=False):
     tolerance: float | None
+    sparsity: float | None
+    spot_size: float | None
+    sparse_iterations: int | None
+    follow: float | None
+    even_flicker: bool
     strength: float | None
     hessian_share: float | None
     intensity_power: float | None

@@ -6,14 +6,28 @@ from scipy import fft, ndimage
 from napari_epp.numerics.fourier import Fourier, fast_shape
 
 rng = np.random.default_rng(0)
-SHAPES = [(1, 2, 8), (1, 30, 40), (1, 16, 72), (3, 50, 24), (20, 36, 64), (9, 150, 120), (1, 480, 400)]
+SHAPES = [
+    (1, 2, 8),
+    (1, 30, 40),
+    (1, 16, 72),
+    (3, 50, 24),
+    (20, 36, 64),
+    (9, 150, 120),
+    (1, 480, 400),
+]
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_it_is_scipys_transform_in_another_order(shape):
     x, fourier = rng.normal(size=shape).astype("f4"), Fourier(shape)
-    spectrum, used = fourier.forward(x), np.broadcast_to(fourier.twins() > 0, fourier.spectrum_shape)
-    places = [np.rint(f * n / (2 * np.pi)).astype(int) for f, n in zip(fourier.frequencies(), shape, strict=True)]
+    spectrum, used = (
+        fourier.forward(x),
+        np.broadcast_to(fourier.twins() > 0, fourier.spectrum_shape),
+    )
+    places = [
+        np.rint(f * n / (2 * np.pi)).astype(int)
+        for f, n in zip(fourier.frequencies(), shape, strict=True)
+    ]
     expected = fft.fftn(x.astype(float))[tuple(places)]
     assert_allclose((spectrum[0] + 1j * spectrum[1])[used], expected[used], atol=3e-6 * x.size**0.5)
     assert np.sum(fourier.twins() * spectrum**2) / x.size == pytest.approx(np.sum(x**2), rel=1e-4)

@@ -8,6 +8,7 @@ from napari_epp import psf
 from napari_epp.methods.adaptive.prior import Prior
 from napari_epp.methods.projection.basis import make_basis
 from napari_epp.numerics import operators
+from napari_epp.numerics.fourier import Fourier
 from napari_epp.numerics.rows import local_mean
 
 rng = np.random.default_rng(0)
@@ -53,13 +54,13 @@ def test_svd_basis_holds_the_blurs_singular_vectors(kernel):
     assert_allclose(blurred.T @ blurred, np.diag(basis.gains.ravel() ** 2), atol=1e-10)
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 9), (1, 9, 1), (1, 6, 10), (5, 6, 8), (1, 400, 450)])
+@pytest.mark.parametrize("shape", [(1, 1, 8), (1, 10, 1), (1, 6, 16), (5, 6, 8), (1, 400, 480)])
 def test_the_priors_loop_applies_its_symbol(shape):
     """With factors of 1 the loop is LᵀL, so this checks its adjoint, threads included."""
-    prior, x = Prior(shape, 0.3, (2, 1, 1)), rng.normal(size=shape).astype("f4")
+    prior, x = Prior(Fourier(shape), 0.3, (2, 1, 1)), rng.normal(size=shape).astype("f4")
     state, total = prior.start(x), np.zeros_like(x)
     prior.step(x, state, np.ones((len(state), *shape), "f4"), 1, 1, total)
-    assert_allclose(total, fft.irfftn(fft.rfftn(x) * prior.symbol(), shape), atol=1e-4)
+    assert_allclose(total, Fourier(shape).filtered(x, prior.symbol()), atol=1e-4)
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 9), (1, 9, 1), (2, 7, 12)])

@@ -10,8 +10,8 @@ from numpy.testing import assert_array_equal
 from scenes import BLUR, brightfield, fluorescence, rms
 
 from napari_epp import deblur, deblur_steps, psf
-from napari_epp.methods.adaptive.data_term import noise_variance
 from napari_epp.methods.adaptive.method import Adaptive
+from napari_epp.methods.adaptive.problem import camera_of
 from napari_epp.stacks import memory, tiles
 from napari_epp.stacks.image import as_image
 from napari_epp.stacks.plan import prepare
@@ -49,7 +49,7 @@ def test_tiles_leave_no_seams(make, shape, kernel, budget):
     for axis, (n, core) in enumerate(zip(tiling.frame, tiling.core, strict=True)):
         for cut in range(core, n, core):
             np.moveaxis(seams, axis, 0)[cut - 2 : cut + 2] = True
-    noise = rms(noise_variance(image - whole.settings.background, whole.settings) ** 0.5)
+    noise = rms(camera_of(whole.settings).variance(image - whole.settings.background) ** 0.5)
     for layer in ("restored", "smooth", "correction"):
         difference = getattr(tiled, layer) - getattr(whole, layer)
         assert rms(difference) < 0.1 * noise

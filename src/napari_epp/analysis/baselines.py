@@ -6,8 +6,8 @@ They use the adaptive method's grid, so that they differ from it in the prior, n
 import numpy as np
 from scipy import optimize
 
+from napari_epp.analysis.grid import PlainGrid
 from napari_epp.common import Array, Progress, Steps
-from napari_epp.methods import Grid
 from napari_epp.numerics import (
     difference_power,
     filled,
@@ -30,7 +30,7 @@ class _Problem:
     def __init__(self, volume: Array, kernel: Array) -> None:
         values = filled(volume.astype(float), ~np.isfinite(volume))
         self._origin, self._unit = values.min(), np.ptp(values) or 1.0
-        self.grid = Grid(volume.shape, kernel)
+        self.grid = PlainGrid(volume.shape, kernel)
         self.b = self.grid.extend((values - self._origin) / self._unit)
         self.seen = np.zeros_like(self.b)
         self.seen[self.grid.seen] = 1

@@ -1,6 +1,22 @@
 """What any method needs to know of the data: its noise, background and faulty pixels."""
 
 from napari_epp.camera.faults import Fault, saturation_level, spread
-from napari_epp.camera.noise import measure_noise
+from napari_epp.camera.flicker import Flicker, measure_flicker
+from napari_epp.camera.gaps import unseen_regions
+from napari_epp.camera.model import Camera
+from napari_epp.camera.noise import Noise, measure_noise, ramp
+from napari_epp.camera.sample import Sample
 
-__all__ = ["Fault", "measure_noise", "saturation_level", "spread"]
+__all__ = [
+    "Camera",
+    "Fault",
+    "Flicker",
+    "Noise",
+    "Sample",
+    "measure_flicker",
+    "measure_noise",
+    "ramp",
+    "saturation_level",
+    "spread",
+    "unseen_regions",
+]

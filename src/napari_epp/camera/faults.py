@@ -13,6 +13,7 @@ class Fault(IntEnum):
     MISSING = 1
     SATURATED = 2
     HOT = 3  # or dead
+    UNSEEN = 4  # in a region or plane that was never imaged
 
 
 def saturation_level(crops: list[Array]) -> float | None:

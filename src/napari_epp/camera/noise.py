@@ -10,10 +10,18 @@ from napari_epp.numerics import high_pass
 
 BINS = 24
 MOST_SAMPLES = 200_000
-PLATEAU_SHARE = 0.05
+NOISY_RISE = 0.35  # of the noise: what it alone adds to the rise of the local means
 RUN = 64  # neighbouring samples that are judged together
 QUARTILE_BIAS = 0.78  # the lower quartile of their mean square, for white noise
-SPARSE_MEDIAN = 0.25  # of the range
+HAZE_PER_RISE = (0.2, 1.0)  # for a PSF without haze, and for one that is all haze
+SHOT_NOISE_END = 0.9  # of the way down to the level without any variance
+SPARSE_MEDIAN = (0.35, 0.2)  # of the range: from where an image begins to look empty, to surely
+PHOTON_GROWTH = (0.5, 2.0)  # of the variance over the range: the same for photon noise
+
+
+def ramp(value: float, start: float, end: float) -> float:
+    """From 0 at `start` to 1 at `end`."""
+    return float(np.clip((value - start) / (end - start), 0, 1))
 
 
 @dataclass(frozen=True)
@@ -22,18 +30,34 @@ class Noise:
 
     gain: float
     dark_variance: float
-    darkest: float
     quiet_share: float  # of that variance, what the quietest places show; the rest is detail
-    is_photon: bool
-    has_plateau: bool  # much of the image lies at the darkest level, as empty background does
-    is_sparse: bool  # and the rest stands out from it, as stained objects do
+    darkest: float
+    rise: float  # from there to the level that a tenth of the image lies below, beyond the noise
+    median: float
+    brightest: float
 
     @property
-    def background(self) -> float:
-        """Without a plateau the darkest level may be haze, so go down to where shot noise ends."""
-        if self.has_plateau or not self.is_photon:
-            return self.darkest
-        return self.darkest - 0.9 * self.dark_variance / self.gain
+    def photon_share(self) -> float:
+        """From 0 to 1, how clearly the noise grows with the light."""
+        growth = self.gain * (self.brightest - self.darkest) / self.dark_variance
+        return ramp(np.log(growth + 1e-9), *np.log(PHOTON_GROWTH))
+
+    @property
+    def darkness(self) -> float:
+        """From 0 to 1, how clearly the image is light on a dark background."""
+        median = (self.median - self.darkest) / (self.brightest - self.darkest + 1e-9)
+        has_plateau = ramp(self.rise / np.sqrt(self.dark_variance), 3, 1)
+        return max(self.photon_share, has_plateau * ramp(median, *SPARSE_MEDIAN))
+
+    def background(self, haze: float) -> float:
+        """The darkest place still holds haze, the more so the faster the light rises from there.
+
+        With little `darkness`, it sinks to where a bound would hold nothing back.
+        """
+        drop = float(np.interp(haze, (0, 1), HAZE_PER_RISE)) * self.rise
+        if self.gain * drop > SHOT_NOISE_END * self.dark_variance:
+            drop = SHOT_NOISE_END * self.dark_variance / self.gain
+        return self.darkest - drop - (1 - self.darkness) * 0.3 * (self.median - self.darkest)
 
     def variance(self, level: float) -> float:
         return self.gain * (level - self.darkest) + self.dark_variance
@@ -42,7 +66,7 @@ class Noise:
 def measure_noise(crops: list[Array], unusable: list[Array]) -> Noise:
     """Fit a line to the variance of the finest detail against the local mean."""
     levels, squares = _samples(crops, unusable)
-    darkest, brightest = np.quantile(levels, [0.001, 0.995])
+    darkest, tenth, median, brightest = np.quantile(levels, [0.001, 0.1, 0.5, 0.995]).tolist()
     order = np.argsort(levels, kind="stable")
     bins = np.array_split(order, int(np.clip(len(order) // 100, 1, BINS)))
     variances = np.array([squares[members].mean() for members in bins]) + 1e-12
@@ -57,12 +81,8 @@ def measure_noise(crops: list[Array], unusable: list[Array]) -> Noise:
     relative = squares / (gain * np.maximum(levels - darkest, 0) + dark_variance)
     runs = relative[: len(relative) // RUN * RUN].reshape(-1, RUN).mean(axis=1)
     quiet_share = min(float(np.quantile(runs, 0.25)) / QUARTILE_BIAS, 1) if len(runs) else 0.0
-    plateau = np.mean(levels < darkest + 1.5 * np.sqrt(dark_variance)) > PLATEAU_SHARE
-    is_photon = gain * (brightest - darkest) > dark_variance
-    is_sparse = plateau and np.median(levels) - darkest < SPARSE_MEDIAN * (brightest - darkest)
-    return Noise(
-        gain, dark_variance, darkest, quiet_share, bool(is_photon), bool(plateau), bool(is_sparse)
-    )
+    rise = max(tenth - darkest - NOISY_RISE * dark_variance**0.5, 0)
+    return Noise(float(gain), float(dark_variance), quiet_share, darkest, rise, median, brightest)
 
 
 def _samples(crops: list[Array], unusable: list[Array]) -> tuple[Array, Array]:

@@ -10,6 +10,8 @@ _ALWAYS_FILLED = {
     ),
     "projection": ("k", "p"),
 }  # fmt: skip
+# Those estimates were made for the dense solver alone.
+_DENSE_ALONE = {"sparsity": 0.0, "follow": 0.0}
 
 
 def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
@@ -40,4 +42,6 @@ def _settings_from_version_1(entry: Any) -> Any:
     filled = _ALWAYS_FILLED.get(str(entry.get("method", "adaptive")), ())
     if not all(name in entry for name in filled):
         return entry
+    if "strength" in filled:
+        entry, filled = {**_DENSE_ALONE, "even_flicker": False, **entry}, (*filled, *_DENSE_ALONE)
     return {**entry, "estimated": list(dict.fromkeys([*filled, "aspect", "saturation"]))}

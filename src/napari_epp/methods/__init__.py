@@ -1,6 +1,6 @@
 """The ways to deblur one signal, plane or volume, behind one interface."""
 
-from napari_epp.methods.grid import Grid
+from napari_epp.methods.grid import Margins, margin
 from napari_epp.methods.interface import Method
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import (
@@ -21,7 +21,7 @@ __all__ = [
     "REPEATS",
     "SETTING_NAMES",
     "BasisName",
-    "Grid",
+    "Margins",
     "Method",
     "MethodName",
     "Report",
@@ -29,6 +29,7 @@ __all__ = [
     "SolverName",
     "Unchanged",
     "estimate_settings",
+    "margin",
     "method_of",
     "solve_volume",
     "uncertainty_of",

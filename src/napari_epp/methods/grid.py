@@ -1,10 +1,10 @@
 """The periodic grid: the image, and a margin that stands for the unknown scene around it."""
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from napari_epp.common import Array, Shape, along
-from napari_epp.numerics import workers
+from napari_epp.numerics import Fourier, aligned, fast_shape
 from napari_epp.psf import reach
 
 LEAST_GAP = 4  # lets the scene pass from one border's values to the opposite's
@@ -21,24 +21,25 @@ def padded_shape(shape: Shape, psf_reach: Shape) -> Shape:
 
     def padded(n: int, r: int) -> int:
         affordable = min(16 + 3 * r, n // 4) if shape[0] == 1 else min(12, n // 10)
-        gap = max(affordable, LEAST_GAP)
-        return fft.next_fast_len(n + min(2 * r, max(n, 32)) + gap, real=True)
+        return n + min(2 * r, max(n, 32)) + max(affordable, LEAST_GAP)
 
-    return tuple(1 if n == 1 else padded(n, r) for n, r in zip(shape, psf_reach, strict=True))
+    pairs = zip(shape, psf_reach, strict=True)
+    return fast_shape(tuple(1 if n == 1 else padded(n, r) for n, r in pairs))
 
 
-class Grid:
+class Margins:
     """The image sits at index 0, and the margin follows it on each axis."""
 
-    def __init__(self, image_shape: Shape, kernel: Array) -> None:
-        self.shape = padded_shape(image_shape, margin(kernel))
+    def __init__(self, image_shape: Shape, psf_reach: Shape) -> None:
+        self.shape = padded_shape(image_shape, psf_reach)
         self.seen = tuple(map(slice, image_shape))
-        self._workers = workers(int(np.prod(self.shape)))
-        self._outer_axes = [axis for axis in (0, 1) if self.shape[axis] > 1]
+
+    def empty(self) -> Array:
+        return aligned(self.shape)
 
     def extend(self, image: Array) -> Array:
         """The image with a first guess at the margin: a fade from each border to its opposite."""
-        out = np.empty(self.shape, np.float32)
+        out = self.empty()
         out[self.seen] = image
         for axis, (n, size) in enumerate(zip(image.shape, self.shape, strict=True)):
             if n == size:
@@ -54,19 +55,26 @@ class Grid:
             known[(*before, slice(n, None))] = last + fade * (first - last)
         return out
 
-    def forward(self, x: Array) -> Array:
-        spectrum: Array = fft.rfftn(x, axes=[*self._outer_axes, 2], workers=self._workers)
-        return spectrum
 
-    def inverse(self, spectrum: Array) -> Array:
-        """The inverse transform, which uses `spectrum` as scratch space."""
-        spectrum = fft.ifftn(
-            spectrum, axes=self._outer_axes, overwrite_x=True, workers=self._workers
-        )
-        x: Array = fft.irfft(spectrum, self.shape[2], workers=self._workers)
-        return x
+class Grid(Margins, Fourier):
+    """The margins, with the transforms of their shape."""
 
-    def filtered(self, x: Array, response: Array) -> Array:
-        spectrum = self.forward(x)
-        spectrum *= response
-        return self.inverse(spectrum)
+    def __init__(self, image_shape: Shape, psf_reach: Shape) -> None:
+        Margins.__init__(self, image_shape, psf_reach)
+        Fourier.__init__(self, self.shape)
+
+    def gaussian(self, sigmas: Array | tuple[float, ...]) -> Array:
+        """The response of a sampled Gaussian, which is nowhere negative however narrow it is."""
+        responses = []
+        for frequency, sigma, n in zip(self.frequencies(), sigmas, self.shape, strict=True):
+            offsets = np.arange(-(half := int(4 * sigma + 0.5) * (n > 1)), half + 1)
+            weights = np.exp(-((offsets / (sigma or 1)) ** 2) / 2)
+            response = np.cos(frequency[..., None] * offsets) @ (weights / weights.sum())
+            responses.append(np.where(np.abs(response) > 1e-9, response, 0).astype(np.float32))
+        z, y, x = responses
+        return z * (y * x)
+
+    def mean_response(self, response: Array) -> float:
+        """Over all of the grid's frequencies."""
+        rows = np.broadcast_to(response, self.spectrum_shape).sum(axis=0)
+        return float(np.sum(rows * self.twins(), dtype=float) / np.prod(self.shape))

@@ -2,12 +2,16 @@
 
 from dataclasses import dataclass
 
+LARGEST_MISFIT = 1.5
+
 
 @dataclass(frozen=True)
 class Report:
     k: float = 0.0  # the signal subspace's dimension, or a tile's share of its mean over frames
     iterations: int = 0
     converged: bool = True
+    squares: float = 0.0  # of the residual, in units of the noise
+    measured: int = 0  # the pixels that those are summed over
     missing: int = 0
     saturated: int = 0
     hot: int = 0
@@ -19,12 +23,19 @@ class Report:
             self.k + other.k,
             max(self.iterations, other.iterations),
             self.converged and other.converged,
+            self.squares + other.squares,
+            self.measured + other.measured,
             self.missing + other.missing,
             self.saturated + other.saturated,
             self.hot + other.hot,
             self.clipped + other.clipped,
             tuple(dict.fromkeys((*self.remarks, *other.remarks))),
         )
+
+    @property
+    def misfit(self) -> float:
+        """The residual's RMS over the noise, which is about 1 if the model explains the image."""
+        return float((self.squares / max(self.measured, 1)) ** 0.5)
 
     @property
     def notices(self) -> tuple[str, ...]:
@@ -39,6 +50,11 @@ class Report:
             notices.append(f"Pixels left out of the fit: {counts}.")
         if self.clipped:
             notices.append(f"{self.clipped:,} pixels were clipped to the integer type's range.")
+        if self.misfit > LARGEST_MISFIT:
+            notices.append(
+                f"The result misses the image by {self.misfit:.1f} times the noise. The PSF is "
+                "probably not this microscope's, so faint objects near bright ones are uncertain."
+            )
         if not self.converged:
             notices.append("The result was still changing at the end; more iterations may help.")
         return tuple(notices)

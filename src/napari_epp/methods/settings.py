@@ -38,6 +38,13 @@ class Settings:
         What counts as converged.
     sharpness : float
         From -10 to 10. Each step up halves the smoothing.
+    sparsity : float, optional
+        The share, from 0 to 1, of the solver for spots and filaments on an empty background. The
+        rest comes from the solver for dense scenes.
+    spot_size, sparse_iterations : optional
+        That solver's smallest spot, as σ in pixels, and its number of iterations.
+    follow : float, optional
+        From 0 to 1, how much to smooth thin structures along themselves.
     strength, hessian_share, intensity_power, detail, brightness : float, optional
         The prior's weight, its share of second differences, how steeply it falls with the
         light, and the typical difference and light that scale it.
@@ -53,6 +60,8 @@ class Settings:
         The level from which pixels are only lower limits.
     hot_pixels : bool
         Whether to leave out hot and dead pixels.
+    even_flicker : bool
+        Whether to even out brightness that jumps between the planes of a stack.
     basis : {"dct", "svd"}
         Projection's basis.
     k : int, optional
@@ -73,6 +82,10 @@ class Settings:
 
     # The adaptive method.
     sharpness: float = 0.0
+    sparsity: float | None = None
+    spot_size: float | None = None
+    sparse_iterations: int | None = None
+    follow: float | None = None
     strength: float | None = None
     hessian_share: float | None = None
     intensity_power: float | None = None
@@ -86,6 +99,7 @@ class Settings:
     bounded: bool | None = None
     saturation: float | None = None
     hot_pixels: bool = True
+    even_flicker: bool = True
 
     # The published method.
     basis: BasisName = "dct"
@@ -106,7 +120,10 @@ class Settings:
         self._check("p", 1 if self.method == "projection" else 0, 2, above=True)
         self._check("iterations", 1, whole=True)
         self._check("k", 1, whole=True)
-        self._check("hessian_share", 0, 1)
+        for name in ("sparsity", "follow", "hessian_share"):
+            self._check(name, 0, 1)
+        self._check("spot_size", 0, 10)
+        self._check("sparse_iterations", 1, whole=True)
         self._check("intensity_power", 0, 2)
         self._check("tolerance", 0, 1, above=True)
         for name in ("strength", "detail", "brightness", "read_noise"):
@@ -115,7 +132,7 @@ class Settings:
         self._check("model_error", 0, 1)
         self._check("background")
         self._check("saturation")
-        for name in ("hot_pixels", "fit_psf"):
+        for name in ("hot_pixels", "even_flicker", "fit_psf"):
             object.__setattr__(self, name, check_flag(name, getattr(self, name)))
         if self.bounded is not None:
             object.__setattr__(self, "bounded", check_flag("bounded", self.bounded))

@@ -1,6 +1,7 @@
 """Arithmetic that knows nothing of microscopes: threads, compiled loops and transforms."""
 
 from napari_epp.numerics.compiling import compiled, f32, inlined, u64
+from napari_epp.numerics.fourier import Fourier, aligned, fast_shape
 from napari_epp.numerics.mending import filled, high_pass, remove_hot, standardised
 from napari_epp.numerics.operators import (
     ReflexiveBlur,
@@ -13,13 +14,13 @@ from napari_epp.numerics.operators import (
     is_symmetric,
     per_axis,
     transfer_function,
-    twins,
 )
 from napari_epp.numerics.periodogram import Bins, binned_spectra, taper
 from napari_epp.numerics.rows import local_mean, rough_exp2, rough_log2, smooth_row
 from napari_epp.numerics.threads import (
     allowed_threads,
     on_threads,
+    over_pixels,
     over_rows,
     single_threaded_blas,
     thread_limit,
@@ -28,7 +29,9 @@ from napari_epp.numerics.threads import (
 
 __all__ = [
     "Bins",
+    "Fourier",
     "ReflexiveBlur",
+    "aligned",
     "allowed_threads",
     "autocorrelation",
     "binned_spectra",
@@ -37,6 +40,7 @@ __all__ = [
     "cosine_response",
     "difference_power",
     "f32",
+    "fast_shape",
     "filled",
     "fourier_frequencies",
     "gradient_matrix",
@@ -45,6 +49,7 @@ __all__ = [
     "is_symmetric",
     "local_mean",
     "on_threads",
+    "over_pixels",
     "over_rows",
     "per_axis",
     "remove_hot",
@@ -56,7 +61,6 @@ __all__ = [
     "taper",
     "thread_limit",
     "transfer_function",
-    "twins",
     "u64",
     "workers",
 ]

@@ -13,7 +13,7 @@ from scipy.fft import next_fast_len
 
 from napari_epp.common import Array, Shape
 from napari_epp.numerics.butterflies import Stages, stages, transform
-from napari_epp.numerics.compiling import compiled, f32
+from napari_epp.numerics.compiling import compiled, f32, u64
 from napari_epp.numerics.lanes import (
     LANES,
     broadcast,
@@ -24,7 +24,7 @@ from napari_epp.numerics.lanes import (
     times_minus_i,
     transpose,
 )
-from napari_epp.numerics.threads import in_parts
+from napari_epp.numerics.threads import in_parts, over_pixels
 
 MULTIPLES = (1, 2, LANES)  # of which the lengths along z, y and x must be
 Z_WIDTH = 512  # floats of each plane that go through all stages along z while in the cache
@@ -101,22 +101,28 @@ class Fourier:
     def transfer(self, kernel: Array) -> Array:
         """The spectrum of a kernel that is wrapped onto the grid, with its origin at index 0."""
         wrapped = np.zeros(self._whole, f32)
-        places = [(np.arange(m) - m // 2) % n for n, m in zip(self.shape, kernel.shape, strict=True)]
+        places = [
+            (np.arange(m) - m // 2) % n for n, m in zip(self.shape, kernel.shape, strict=True)
+        ]
         if all(m <= n for n, m in zip(self.shape, kernel.shape, strict=True)):
             wrapped[np.ix_(*places)] = kernel
         else:
             np.add.at(wrapped, np.ix_(*places), kernel.astype(f32))
         return (self if self._whole == self.shape else Fourier(self._whole)).forward(wrapped)
 
-    def multiply(self, spectrum: Array, response: Array, adjoint: bool = False) -> Array:
-        """Multiply in place, by a real response or by a spectrum, or by that one's conjugate."""
-        parts = spectrum.reshape(2, -1)
-        if response.ndim == spectrum.ndim:
-            arguments = parts, response.reshape(2, -1), f32(-1 if adjoint else 1)
-            in_parts(_times_complex, parts.shape[1], spectrum.size, *arguments)
+    def multiply(
+        self, spectrum: Array, by: Array, adjoint: bool = False, out: Array | None = None
+    ) -> Array:
+        """By a real response, by a spectrum or by that one's conjugate; in place without `out`."""
+        if out is not None:
+            out[...] = spectrum
+            spectrum = out
+        if by.shape == spectrum.shape:
+            over_pixels(_times_complex, *spectrum, *by, f32(-1 if adjoint else 1))
+        elif by.shape == self.spectrum_shape:
+            over_pixels(_times_real, *spectrum, by)
         else:
-            whole = np.ascontiguousarray(np.broadcast_to(response, self.spectrum_shape), f32)
-            in_parts(_times_real, parts.shape[1], spectrum.size, parts, np.require(whole, requirements="W").ravel())
+            spectrum *= by
         return spectrum
 
     def filtered(
@@ -238,16 +244,16 @@ def _along_y(
 
 
 @compiled
-def _times_complex(first: int, end: int, spectrum: Array, by: Array, sign: f32) -> None:
-    real, imag, c, d = spectrum[0, first:end], spectrum[1, first:end], by[0, first:], by[1, first:]
-    for i in range(len(real)):
+def _times_complex(
+    first: int, end: int, real: Array, imag: Array, c: Array, d: Array, sign: f32
+) -> None:
+    for i in range(u64(first), u64(end)):
         a, b = real[i], imag[i]
         real[i], imag[i] = a * c[i] - sign * b * d[i], sign * a * d[i] + b * c[i]
 
 
 @compiled
-def _times_real(first: int, end: int, spectrum: Array, by: Array) -> None:
-    real, imag, factor = spectrum[0, first:end], spectrum[1, first:end], by[first:]
-    for i in range(len(real)):
+def _times_real(first: int, end: int, real: Array, imag: Array, factor: Array) -> None:
+    for i in range(u64(first), u64(end)):
         real[i] *= factor[i]
         imag[i] *= factor[i]

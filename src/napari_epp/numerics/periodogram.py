@@ -38,11 +38,17 @@ def _taper_along(size: int) -> Array:
     return tukey(size + 2, TAPERED_SHARE)[1:-1]
 
 
-def binned_spectra(crops: list[Array], kernel: Array) -> Bins:
+def binned_spectra(crops: list[Array], kernel: Array, fades: list[Array] | None = None) -> Bins:
+    """`fades` weigh each crop's pixels, in place of the plain `taper`."""
     shape = crops[0].shape
-    fade = taper(shape)
-    spectra = (fft.rfftn((crop - np.average(crop, weights=fade)) * fade) for crop in crops)
-    power = sum(np.abs(spectrum) ** 2 for spectrum in spectra) / (len(crops) * np.sum(fade**2))
+    fades = fades or [taper(shape)] * len(crops)
+    spectra = (
+        fft.rfftn((crop - np.float32(np.average(crop, weights=fade))) * fade)
+        for crop, fade in zip(crops, fades, strict=True)
+    )
+    power = sum(np.abs(spectrum) ** 2 for spectrum in spectra) / np.sum(
+        np.square(fades), dtype=float
+    )
     blur = _power_through_taper(kernel, shape)
     z, y, x = (
         np.broadcast_to(operators.difference_power(f), blur.shape)

@@ -124,3 +124,10 @@ def in_parts(loop: Callable[..., None], count: int, size: int, *arguments: Any) 
     loop(*ends[:2], *arguments)
     for other in others:
         other.result()
+
+
+def over_pixels(loop: Callable[..., None], *arguments: Any) -> None:
+    """Call `loop(first, end, *arguments)` on ranges that cover the first, with all arrays flat."""
+    size = arguments[0].size
+    flat = (a.reshape(-1, copy=False) if getattr(a, "ndim", 0) else a for a in arguments)
+    in_parts(loop, size, size, *flat)

@@ -42,9 +42,11 @@ class Blocks:
 
     def solve(self, number: int, pixels: Any) -> Steps[tuple[Report, dict[str, Array]]]:
         """Deblur what `excerpt` selected. The outputs are returned unless they were stored."""
-        layout, (channel, _, core) = self.plan.layout, self._place(number)
+        layout, (channel, frame, core) = self.plan.layout, self._place(number)
         outer, inner = with_halo(core, self.tiling.halo, self.tiling.frame)
-        volume = layout.as_volume(np.asarray(pixels))
+        volume = self.plan.evened(
+            layout.as_volume(np.asarray(pixels)), channel, frame, outer[0].start
+        )
         blur = self.plan.blurs[channel].from_plane(outer[0].start)
         problem = self.plan.method(channel), volume, blur, self.plan.recipe.settings[channel]
         first_share = 1 / (1 + REPEATS) if "uncertainty" in self.names else 1

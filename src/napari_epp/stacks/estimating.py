@@ -5,6 +5,7 @@ from dataclasses import replace
 from napari_epp.common import Sliceable, Steps, share, within
 from napari_epp.methods import Settings, estimate_settings
 from napari_epp.stacks.fitting import fit_psfs
+from napari_epp.stacks.flicker import flicker_notices, measure_frames
 from napari_epp.stacks.plan import Plan
 from napari_epp.stacks.sampling import sample
 
@@ -12,7 +13,12 @@ from napari_epp.stacks.sampling import sample
 def estimate(plan: Plan, data: Sliceable) -> Steps[Plan]:
     """Fit each channel's PSF and fill in its settings, once for all its frames and tiles."""
     plan = yield from within(fit_psfs(plan, data), 0, 0.7)
-    return (yield from within(_with_settings(plan, data), 0.7, 1))
+    plan = yield from within(_with_settings(plan, data), 0.7, 0.95)
+    flicker, channels = {}, plan.layout.channels
+    for channel in range(channels):
+        steps = share(measure_frames(plan, data, channel), channel, channels)
+        flicker |= yield from within(steps, 0.95, 1)
+    return replace(plan, flicker=flicker, notices=plan.notices + flicker_notices(flicker))
 
 
 def _with_settings(plan: Plan, data: Sliceable) -> Steps[Plan]:

@@ -1,11 +1,12 @@
 """Match a recipe to an image: its axes, and a blur and settings for each channel."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from napari_epp.common import for_channel
+from napari_epp.camera import Flicker
+from napari_epp.common import Array, for_channel
 from napari_epp.errors import InputError
 from napari_epp.methods import Method, Settings, Unchanged, method_of
 from napari_epp.psf import Blur, NoBlur, Spacing, Target, build_blur, differs_by_channel
@@ -27,6 +28,12 @@ class Plan:
     recipe: Recipe  # with the axes, spacing and optics that apply
     blurs: tuple[Blur, ...]
     notices: tuple[str, ...]
+    flicker: dict[tuple[int, int], Flicker] = field(default_factory=dict)  # by channel and frame
+
+    def evened(self, volume: Array, channel: int, frame: int, first_plane: int) -> Array:
+        """Part of a frame, without its flicker."""
+        flicker = self.flicker.get((channel, frame))
+        return volume if flicker is None else flicker.evened(volume, first_plane)
 
     def method(self, channel: int) -> Method:
         model = for_channel("PSFs", self.recipe.psf, channel, self.layout.channels)

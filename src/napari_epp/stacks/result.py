@@ -25,6 +25,8 @@ class Result:
         The image minus the re-blurred result, in units of the noise, if that was asked for.
     psf : array
         The first channel's PSF as it was used, at mid depth.
+    misfit : float
+        The residual's RMS over the noise: about 1 if PSF and result explain the image.
     k : int
         The signal subspace's dimension in one plane or volume, averaged over them.
     iterations : int
@@ -53,6 +55,7 @@ class Result:
     uncertainty: Any = field(default=None, repr=False)
     residual: Any = field(default=None, repr=False)
     psf: Any = field(default=None, repr=False)
+    misfit: float = 0.0
     k: int
     iterations: int
     converged: bool

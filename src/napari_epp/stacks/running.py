@@ -110,6 +110,7 @@ def execute(
     return Result(
         **{**dict.fromkeys(OUTPUTS), **(store.arrays if store else arrays)},
         psf=middle[(0,) * (3 - len(plan.layout.space))],
+        misfit=report.misfit,
         k=max(round(report.k), 1),
         iterations=report.iterations,
         converged=report.converged,

@@ -1,14 +1,12 @@
 """How much of its surroundings a tile must see to come out as it would in the whole image."""
 
 import numpy as np
-from scipy import fft
 
 from napari_epp.common import Array, Shape
-from napari_epp.methods.adaptive.data_term import noise_unit
 from napari_epp.methods.adaptive.prior import Prior
-from napari_epp.methods.adaptive.solve import prior_weight
+from napari_epp.methods.adaptive.problem import prior_weight
 from napari_epp.methods.settings import Settings
-from napari_epp.numerics import transfer_function
+from napari_epp.numerics import Fourier, fast_shape
 from napari_epp.psf import reach
 
 TAIL = 0.004
@@ -20,13 +18,14 @@ def halo(kernel: Array, settings: Settings) -> Shape:
     """For each axis, the distance beyond which the Wiener filter's response is negligible."""
     extent = reach(kernel)
     side = 512 if len(kernel) == 1 else 128
-    shape = tuple(fft.next_fast_len(max(side, 4 * r), real=True) if r else 1 for r in extent)
+    shape = fast_shape(tuple(max(side, 4 * r) if r else 1 for r in extent))
     if max(shape) == 1:
         return (0, 2 * PRIOR_REACH, 2 * PRIOR_REACH)
-    transfer = transfer_function(kernel, shape)
-    prior = Prior(shape, settings["hessian_share"], settings.aspect or (1, 1, 1))
-    penalty = prior.symbol() * prior_weight(settings, noise_unit(settings))
-    energy = fft.irfftn(transfer.conj() / (np.abs(transfer) ** 2 + penalty), shape) ** 2
+    fourier = Fourier(shape)
+    transfer = fourier.transfer(kernel)
+    prior = Prior(fourier, settings["hessian_share"], settings.aspect or (1, 1, 1))
+    divisor = np.sum(transfer**2, axis=0) + prior.symbol() * prior_weight(settings)
+    energy = fourier.inverse(transfer / divisor) ** 2
     halos = []
     for axis, n in enumerate(shape):
         profile = np.moveaxis(energy, axis, 0).reshape(n, -1).sum(axis=1, dtype=float)

@@ -22,7 +22,8 @@ class Adaptive(Method):
     options = (
         "sharpness", "p", "iterations", "tolerance", "strength", "hessian_share",
         "intensity_power", "detail", "brightness", "aspect", "gain", "read_noise", "model_error",
-        "background", "bounded", "saturation", "hot_pixels",
+        "background", "bounded", "saturation", "hot_pixels", "even_flicker", "sparsity",
+        "spot_size", "sparse_iterations", "follow",
     )  # fmt: skip
     tiles = True
 

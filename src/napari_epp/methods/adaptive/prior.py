@@ -3,21 +3,25 @@
 For the direction d, the energy is e_d = (1 − h) (∇_d x)² + h (∇_d² x)², with h the Hessian's
 share and the differences scaled by the voxel size. Reweighted least squares turns its p-norm into
 
-    ½ (strength / detail²) Σ v_d e_d,   v_d = (ē_d / detail² + floor)^(p/2 − 1) · intensity^(−power)
+    ½ α Σ v_d e_d,   v_d = (ē_d / detail² + floor)^(p/2 − 1) · (x / brightness + floor)^(−power)
 
-where ē_d is the local mean of e_d in the current image. An edge thus relaxes the smoothing across
-itself and keeps the smoothing along itself.
+where α = strength / detail², and ē_d is the mean of e_d over 5 × 5 pixels. A wider window, at
+the PSF's scale, lost 0.2 to 0.4 dB even on oversampled images; `along` works at that scale.
+An edge thus relaxes the smoothing across itself and keeps the smoothing along itself.
 """
 
 import numpy as np
 
-from napari_epp.common import Array, Shape
+from napari_epp.common import Array
 from napari_epp.methods.adaptive import differences
+from napari_epp.methods.adaptive.tuning import TUNING
+from napari_epp.methods.settings import Settings
 from napari_epp.numerics import (
+    Fourier,
+    aligned,
     compiled,
     difference_power,
     f32,
-    fourier_frequencies,
     over_rows,
     rough_exp2,
     rough_log2,
@@ -26,15 +30,13 @@ from napari_epp.numerics import (
 )
 
 DIRECTIONS = ((1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 1, 1), (0, 1, -1))
-ENERGY_FLOOR = 0.003
-INTENSITY_FLOOR = 0.016
 
 
 class Prior:
     """The differences L on one grid. `mix[d]` holds the factors of direction d's two orders."""
 
-    def __init__(self, shape: Shape, hessian_share: float, aspect: tuple[float, ...]) -> None:
-        self.shape = shape
+    def __init__(self, grid: Fourier, hessian_share: float, aspect: tuple[float, ...]) -> None:
+        self._grid, self.shape = grid, (shape := grid.shape)
         usable = [
             d for d in DIRECTIONS if all(n > 1 or not s for n, s in zip(shape, d, strict=True))
         ]
@@ -46,9 +48,9 @@ class Prior:
         self.shares = np.where(lateral, min(1, 2 / max(lateral.sum(), 1)), 1).astype(f32)[:, None]
 
     def symbol(self) -> Array:
-        """The eigenvalues of LᵀL on the real FFT's grid."""
-        frequencies = [f.astype(f32) for f in fourier_frequencies(self.shape)]
-        total = np.zeros(np.broadcast_shapes(*(f.shape for f in frequencies)), f32)
+        """The eigenvalues of LᵀL on the grid's frequencies."""
+        frequencies = self._grid.frequencies()
+        total = np.zeros(self._grid.spectrum_shape, f32)
         for direction, (first, second) in zip(self.directions, self.mix * self.shares, strict=True):
             phase = sum(int(s) * f for s, f in zip(direction, frequencies, strict=True) if s)
             power = difference_power(np.asarray(phase))
@@ -62,25 +64,24 @@ class Prior:
 
     def start(self, x: Array) -> Array:
         """The state of the split z = L x that matches `x`."""
-        state = np.empty((len(self.directions), 2, *self.shape), f32)
+        state = aligned((len(self.directions), 2, *self.shape))
         for direction, orders in zip(self.directions, state, strict=True):
             over_rows(differences.differences, x, direction, orders)
         return state
 
-    def reweigh(
-        self, x: Array, scales: tuple[float, float, float], powers: tuple[float, float], out: Array
-    ) -> None:
-        """Write the prox's factor ρ / (ρ + v_d) for each direction.
+    def empty_factors(self) -> Array:
+        return aligned((len(self.directions), *self.shape))
 
-        `scales` are detail, brightness and ρ; `powers` are p and the intensity's.
-        """
-        (detail, brightness, rho), (p, power) = scales, powers
-        constants = np.array(
-            [detail**-2, ENERGY_FLOOR, p / 2 - 1, 1 / brightness, INTENSITY_FLOOR, -power, rho], f32
-        )
-        energy = np.empty_like(x)
+    def reweigh(
+        self, x: Array, settings: Settings, scales: tuple[float, float], out: Array, spare: Array
+    ) -> None:
+        """Write the prox's factor ρ / (ρ + v_d) for each d. `scales` are detail and brightness."""
+        detail, brightness = scales
+        of_energy = detail**-2, TUNING.energy_floor, settings["p"] / 2 - 1
+        of_light = 1 / brightness, TUNING.intensity_floor, -settings["intensity_power"]
+        constants = np.array([*of_energy, *of_light, TUNING.prior_rho], f32)
         for index, factors in enumerate(out):
-            over_rows(_reweigh, x, self.energy(x, index, energy), constants, factors)
+            over_rows(_reweigh, x, self.energy(x, index, spare), constants, factors)
 
     def step(
         self, x: Array, state: Array, factors: Array, rho: float, relaxation: float, target: Array

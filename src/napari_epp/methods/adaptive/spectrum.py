@@ -28,14 +28,18 @@ class SpectrumFit:
     gradient_weight: float
     hessian_weight: float
     aspect: tuple[float, ...]
-    surprise: float = 0.0  # what coloured noise and PSF error gained in log-likelihood
+    unexplained: float = 0.0  # what coloured noise and PSF error gained in log-likelihood
 
 
 def fit_spectrum(
-    crops: list[Array], kernel: Array, aspect: tuple[float, ...], least_noise: float
+    crops: list[Array],
+    fades: list[Array],
+    kernel: Array,
+    aspect: tuple[float, ...],
+    least_noise: float,
 ) -> SpectrumFit:
     """Fit crops of unit variance, whose white noise has a variance of `least_noise` or more."""
-    bins, steps = binned_spectra(crops, kernel), np.array(aspect)
+    bins, steps = binned_spectra(crops, kernel, fades), np.array(aspect)
     if len(bins.weight) < 4:
         return SpectrumFit(0.1, 1.0, 1.0, aspect)
     plain = _fit(bins, steps, least_noise)

@@ -40,6 +40,10 @@ class Basis(ABC):
     def synthesise(self, y: Array) -> Array:
         """W y."""
 
+    def blurred(self, x: Array) -> Array:
+        """A x."""
+        return self.synthesise(self.gains * self.analyse(x))
+
     def data_coefficients(self, b: Array) -> Array:
         """The coefficients β that GCV looks at."""
         return self.analyse(b)
@@ -101,6 +105,9 @@ class SkewCosineBasis(CosineBasis):
         self.gains = np.sqrt(np.where(power > 1e-13, power, 0))
         self._blur = ReflexiveBlur(kernel, shape)
 
+    def blurred(self, x: Array) -> Array:
+        return self._blur.forward(x)
+
     def fit(self, b: Array, signal: Array) -> Array:
         gains = self.gains[signal]  # scaling the columns by them preconditions LSQR
 
@@ -134,6 +141,9 @@ class SingularBasis(Basis):
 
     def synthesise(self, y: Array) -> Array:
         return per_axis([vt.T for vt in self._right], y)
+
+    def blurred(self, x: Array) -> Array:
+        return per_axis(self._left, self.gains * self.analyse(x))
 
     def data_coefficients(self, b: Array) -> Array:
         return per_axis([u.T for u in self._left], b)

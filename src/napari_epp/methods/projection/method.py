@@ -13,7 +13,6 @@ from napari_epp.methods.projection.basis import Basis, make_basis
 from napari_epp.methods.projection.gcv import gcv
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import Settings
-from napari_epp.numerics import ReflexiveBlur
 
 PUBLISHED_P = 1.01
 COPIES = {"admm": 32, "irls": 400}  # peak use, in float32 copies of the frame
@@ -57,18 +56,16 @@ class Projection(Method):
                 smooth, basis, signal, settings["p"], settings.tolerance, settings.iterations
             )
             restored = smooth + basis.complement(x - smooth, signal)
-        restored = restored.reshape(image.shape)
 
-        def residual() -> Array:
-            blurred = ReflexiveBlur(kernel, image.shape).forward(restored)
-            return (image - blurred) / _noise(image, kernel)
-
+        noise = _noise(b, basis)
+        residual = (b - basis.blurred(restored)).reshape(image.shape) / noise
+        squares = float(np.sum(residual**2))
         return Solution(
-            restored,
+            restored.reshape(image.shape),
             smooth.reshape(image.shape),
-            Report(k, iterations, converged, remarks=basis.notices),
-            residual,
-            noise=lambda: np.full(image.shape, _noise(image, kernel)),
+            Report(k, iterations, converged, squares, b.size, remarks=basis.notices),
+            residual=lambda: residual,
+            noise=lambda: np.full(image.shape, noise),
         )
 
     def memory(self, shape: Shape, kernel: Array, settings: Settings) -> int:
@@ -96,8 +93,7 @@ def _problem(image: Array, kernel: Array, settings: Settings) -> tuple[Array, Ba
     return b, make_basis(settings.basis, kernel.sum(axis=single), b.shape)
 
 
-def _noise(image: Array, kernel: Array) -> float:
+def _noise(b: Array, basis: Basis) -> float:
     """It is taken as white, with the level of the coefficients that the blur hides most."""
-    b, basis = _problem(image, kernel, Settings())
-    hidden = basis.analyse(b).ravel()[basis.order[-max(b.size // 5, 1) :]]
+    hidden = basis.data_coefficients(b).ravel()[basis.order[-max(b.size // 5, 1) :]]
     return max(float(np.sqrt(np.mean(hidden**2))), 1e-9 * np.abs(b).max()) or 1.0

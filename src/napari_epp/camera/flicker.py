@@ -1,0 +1,133 @@
+"""Brightness that jumps between the planes of a stack, as under an unsteady lamp."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, optimize
+
+from napari_epp.camera.gaps import unseen_regions
+from napari_epp.common import Array
+
+LEAST_PLANES = 8
+PATCH = 6  # pixels on a side
+BLOCKED = 0.01  # the power with which the PSF passes a frequency that only flicker can fill
+MEDIAN_OF_CHI2 = 0.455  # with one degree of freedom
+LEAST_FLICKER = 0.003
+LEAST_AGREEMENT = 4.0  # standard errors by which the patches must jump together
+
+
+@dataclass(frozen=True, eq=False)
+class Flicker:
+    """Each plane's light, above the camera's `offset`, is `gains` times what it should be."""
+
+    gains: Array
+    offset: float
+    saturation: float = np.inf
+
+    def evened(self, volume: Array, first_plane: int) -> Array:
+        exact = np.result_type(volume.dtype, np.float32)
+        gains = self.gains[first_plane : first_plane + len(volume), None, None].astype(exact)
+        even = np.subtract(volume, self.offset, dtype=exact) / gains + exact.type(self.offset)
+        is_saturated = volume >= np.float64(self.saturation)
+        return np.where(unseen_regions(volume) | is_saturated, volume, even)
+
+
+def measure_flicker(volume: Array, kernel: Array, background: float) -> Flicker | None:
+    """From a crop with all the planes, in which gaps are NaN; None if it shows no flicker.
+
+    Flicker is common to all parts of a plane, and is as strong at the axial frequencies that the
+    PSF blocks as at any other. Those give its size, and a Wiener filter then parts it from the
+    specimen's own change with depth.
+    """
+    patches = _patch_means(volume)
+    present = np.isfinite(patches).any(axis=1)
+    if present.sum() < LEAST_PLANES:
+        return None
+    patches = patches[:, np.isfinite(patches[present]).all(axis=0)]
+    frequency = np.pi * np.arange(len(volume)) / len(volume)
+    offsets = np.arange(len(kernel)) - len(kernel) // 2
+    passed = np.abs(np.exp(1j * np.outer(frequency, offsets)) @ kernel.sum(axis=(1, 2))) ** 2
+    blocked = (np.maximum.accumulate(passed[::-1])[::-1] < BLOCKED) & (frequency > 1.5)
+    if patches.shape[1] < 9 or blocked.sum() < 3:
+        return None
+    planes = np.arange(len(volume))
+    patches = np.transpose([np.interp(planes, planes[present], p[present]) for p in patches.T])
+
+    offset = _offset(patches, blocked, background)
+    light = patches - offset
+    if not (floor := 0.02 * light.mean()) > 0:
+        return None
+    relative = light[:, light.mean(axis=0) > floor]
+    relative = relative / relative.mean(axis=0)
+    jumps = _spectra(relative)[blocked]
+    power = np.median(np.median(jumps, axis=1) ** 2) / MEDIAN_OF_CHI2
+    scatter = (
+        np.median(np.abs(jumps - np.median(jumps, axis=1, keepdims=True))) ** 2 / MEDIAN_OF_CHI2
+    )
+    if power < max(LEAST_FLICKER**2, LEAST_AGREEMENT**2 * scatter / relative.shape[1]):
+        return None
+    # All the light gives the least noise, and the steadiest patches the least of the specimen.
+    whole, steady = (
+        fft.dct(np.log(np.maximum(profile, 0.01 * profile.mean())), norm="ortho")
+        for profile in (light.mean(axis=1), _steadiest(relative))
+    )
+    steady *= np.clip(whole[blocked] @ steady[blocked] / np.sum(steady[blocked] ** 2), 0.5, 2)
+    common = np.where(blocked, whole, steady)[1:]
+    share = _flicker_share(common, passed[1:], frequency[1:], power)
+    gains = np.exp(fft.idct(np.r_[0, share * common], norm="ortho"))
+    return Flicker(gains / gains[present].mean(), offset)
+
+
+def _patch_means(volume: Array) -> Array:
+    """A column for each patch."""
+    planes, rows, columns = len(volume), *(n // PATCH for n in volume.shape[1:])
+    whole = volume[:, : rows * PATCH, : columns * PATCH].reshape(
+        planes, rows, PATCH, columns, PATCH
+    )
+    return whole.mean(axis=(2, 4), dtype=float).reshape(planes, -1)
+
+
+def _spectra(profiles: Array) -> Array:
+    """Cosine transforms along z, without the kinks that mirroring puts at the two ends."""
+    z = np.linspace(0, 1, len(profiles))
+    trends = np.polynomial.polynomial.polyvander(z, 2)
+    rough = np.diff(np.eye(len(z)), axis=0)
+    smooth = trends[:, 1:] @ np.linalg.lstsq(rough @ trends[:, 1:], rough @ profiles)[0]
+    return fft.dct(profiles - smooth, axis=0, norm="ortho")
+
+
+def _offset(patches: Array, blocked: Array, background: float) -> float:
+    """The level at which the patches' jumps, which grow with their light, would vanish."""
+    jumps, levels = _spectra(patches)[blocked], patches.mean(axis=0)
+    sizes = jumps.mean(axis=1) @ jumps
+    if not np.ptp(levels):
+        return background
+    slope, intercept = np.polyfit(levels - background, sizes, 1)
+    drop = intercept / slope if slope > 0 else 0.0
+    return background - float(np.clip(drop, 0, 10 * np.ptp(levels)))
+
+
+def _steadiest(profiles: Array) -> Array:
+    """Their mean, in which those count most where the specimen changes least."""
+    common = np.median(profiles, axis=1)
+    for _ in range(3):
+        weights = 1 / (np.mean((profiles - common[:, None]) ** 2, axis=0) + 1e-12)
+        common = profiles @ weights / weights.sum()
+    return common
+
+
+def _flicker_share(common: Array, passed: Array, frequency: Array, power: float) -> Array:
+    """Of each frequency, if the specimen's own spectrum falls as a power of it."""
+
+    def spectra(parameters: Array) -> tuple[Array, Array]:
+        flicker, specimen, slope = parameters
+        return np.exp(flicker), passed * np.exp(specimen) * frequency**-slope
+
+    def cost(parameters: Array) -> float:
+        total = np.add(*spectra(parameters))
+        return float(np.sum(np.log(total) + common**2 / total))
+
+    level = np.log(power)
+    bounds = [(level - 2, level + 2), (level - 8, 5), (0, 4)]
+    flicker, specimen = spectra(optimize.minimize(cost, [level, level, 2], bounds=bounds).x)
+    return flicker / (flicker + specimen)

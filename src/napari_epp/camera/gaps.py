@@ -1,0 +1,92 @@
+"""Where an image holds no data: NaN, and regions or planes that a program filled with one value."""
+
+import numpy as np
+from scipy import ndimage
+
+from napari_epp.common import Array
+from napari_epp.numerics import compiled
+
+RUN = 10  # equal pixels in a row or column, which noise hardly ever gives
+MOST_VALUES = 4  # of different fills in one image
+LEAST_EDGE = 16  # pixels along which a region must meet the data
+ABRUPTNESS = 3.0  # of the step out of a fill, in mean squares of the next step
+MOST_RETURNS = 0.3  # to the fill's value just outside it; a photon counter's zeros have more
+BUSY_PLANE = 0.2  # the share of lit pixels from which a neighbouring plane cannot be all dark
+_IN_PLANE = ndimage.generate_binary_structure(2, 1)[None]
+
+
+def unseen_regions(volume: Array) -> Array:
+    """The pixels that were never imaged. Isolated NaN pixels are faults, and are not among them."""
+    known = np.isfinite(volume) if volume.dtype.kind == "f" else None
+    if known is None or known.all():
+        return _fill(volume)
+    square = np.ones([1, *(min(n, 3) for n in volume.shape[1:])], bool)
+    cores = ndimage.binary_erosion(~known, square, border_value=1)
+    return ndimage.binary_propagation(cores, mask=~known) | _fill(volume)
+
+
+def _fill(volume: Array) -> Array:
+    """A fill ends abruptly. Saturation, true darkness and a noise-free plateau all fade out."""
+    runs, fill = np.zeros((2, *volume.shape), bool)
+    if volume.dtype == np.float16:
+        volume = volume.astype(np.float32)
+    differs = [np.ascontiguousarray(np.not_equal(*_neighbours(volume, a))) for a in (1, 2)]
+    _mark_runs(*differs, runs)
+    if not runs.any():
+        return fill
+    runs &= np.isfinite(volume)
+    values, counts = np.unique(volume[runs][:: max(runs.size // 100_000, 1)], return_counts=True)
+    for value in values[np.argsort(-counts)[:MOST_VALUES]]:
+        equal = volume == value
+        if _ends_abruptly(volume, runs & equal, runs, value):
+            fill |= ndimage.binary_dilation(runs & equal, _IN_PLANE, RUN, mask=equal)
+        else:
+            fill[_blank_planes(equal, runs)] = True
+    return fill
+
+
+def _neighbours(volume: Array, axis: int) -> tuple[Array, Array]:
+    before = (slice(None),) * axis
+    return volume[(*before, slice(1, None))], volume[(*before, slice(-1))]
+
+
+def _ends_abruptly(volume: Array, region: Array, runs: Array, value: float) -> bool:
+    """Judge the first two pixels outside the region, wherever a line leaves it."""
+    firsts, seconds = [], []
+    for axis in range(3):
+        for way in (1, -1):
+            x, inside, flat = (np.moveaxis(a, axis, 0)[::way] for a in (volume, region, runs))
+            leaves = inside[:-2] & ~flat[1:-1] & (inside[2:] | ~flat[2:])
+            firsts.append(x[1:-1][leaves])
+            seconds.append(x[2:][leaves])
+    first, second = (np.concatenate(parts).astype(float) - value for parts in (firsts, seconds))
+    usable = np.isfinite(first) & np.isfinite(second) & (first != 0)
+    first, second = first[usable], second[usable]
+    if len(first) < LEAST_EDGE or np.mean(second == 0) > MOST_RETURNS:
+        return False
+    return bool(np.sum(first**2) > ABRUPTNESS * np.sum((second - first) ** 2))
+
+
+def _blank_planes(equal: Array, runs: Array) -> Array:
+    """Planes of one value that border on a busy one, even if that value is also a true zero."""
+    is_blank = equal.all(axis=(1, 2))
+    is_busy = (~equal & ~runs).mean(axis=(1, 2)) > BUSY_PLANE
+    return ndimage.binary_propagation(is_busy, mask=is_blank | is_busy) & is_blank
+
+
+@compiled
+def _mark_runs(differs_in_y: Array, differs_in_x: Array, out: Array) -> None:
+    planes, rows, columns = out.shape
+    for z in range(planes):
+        heights = np.ones(columns, np.int32)
+        for y in range(rows):
+            length = 1
+            for x in range(columns):
+                length = 1 if x == 0 or differs_in_x[z, y, x - 1] else length + 1
+                heights[x] = 1 if y == 0 or differs_in_y[z, y - 1, x] else heights[x] + 1
+                if length == RUN:
+                    out[z, y, x + 1 - RUN : x] = True
+                if heights[x] == RUN:
+                    out[z, y + 1 - RUN : y, x] = True
+                if length >= RUN or heights[x] >= RUN:
+                    out[z, y, x] = True

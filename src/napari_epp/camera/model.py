@@ -1,0 +1,25 @@
+"""How the camera turned light into numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_epp.common import Array
+
+
+@dataclass(frozen=True)
+class Camera:
+    """In the image's units. `light` is a level above the background."""
+
+    background: float
+    gain: float
+    read_noise: float
+    saturation: float | None = None
+    hot_pixels: bool = True  # whether to look for them
+
+    def variance(self, light: Array) -> Array:
+        return self.read_noise**2 + self.gain * np.maximum(light, 0)
+
+    def in_units_of(self, unit: float) -> "Camera":
+        """The noise of the image's light divided by `unit`."""
+        return Camera(0, self.gain / unit, self.read_noise / unit)

@@ -1,0 +1,61 @@
+"""A channel's crops, made fit for estimating."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from napari_epp.camera.faults import saturation_level, spread
+from napari_epp.camera.gaps import unseen_regions
+from napari_epp.common import Array
+from napari_epp.numerics import filled, standardised, taper
+
+GAP_FADE = (2, 6, 6)  # pixels over which the weights rise from a region that was not imaged
+LEAST_SEEN = 0.05  # of the best crop's weight; a crop with less is dropped
+
+
+class Sample:
+    """`crops` have unit variance and no gaps or spikes: value = origin + unit · crop.
+
+    `fades` weigh their pixels, falling to zero towards borders and unseen regions. `unusable`
+    marks where they hold guesses or are saturated, and `originals` are the crops as they came.
+    """
+
+    def __init__(
+        self, crops: list[Array], kernel: Array, saturation: float | None, hot_pixels: bool
+    ) -> None:
+        unseen = [unseen_regions(crop) for crop in crops]
+        fades = [_fade(gaps) for gaps in unseen]
+        totals = np.sum(fades, axis=(1, 2, 3))
+        kept = np.flatnonzero(totals >= LEAST_SEEN * totals.max())
+        self.originals, self.fades = [crops[i] for i in kept], [fades[i] for i in kept]
+        self.near_gaps = [_near(unseen[i]) for i in kept]
+        self.unusable = [unseen[i] | ~np.isfinite(crops[i]) for i in kept]
+        whole = list(map(filled, (crop.astype(float) for crop in self.originals), self.unusable))
+        self.saturation = saturation_level(whole) if saturation is None else saturation
+        if self.saturation is not None:
+            for gaps, crop in zip(self.unusable, whole, strict=True):
+                gaps |= crop >= self.saturation
+        self.crops, self.origin, self.unit = standardised(whole, spread(kernel) * hot_pixels)
+
+    @property
+    def is_blank(self) -> bool:
+        return not any(np.ptp(crop) for crop in self.crops)
+
+    @cached_property
+    def level(self) -> float:
+        """The mean of the crops, weighted as their power is."""
+        return float(np.average(self.crops, weights=np.square(self.fades, dtype=float)))
+
+
+def _near(gaps: Array) -> Array:
+    return ndimage.maximum_filter(gaps, [2 * n + 1 for n in GAP_FADE]) if gaps.any() else gaps
+
+
+def _fade(gaps: Array) -> Array:
+    """It never quite reaches zero, so that a crop with few pixels left still has a mean."""
+    if not gaps.any():
+        return taper(gaps.shape)
+    distance = ndimage.distance_transform_edt(~gaps, [1 / (2 * n) for n in GAP_FADE])
+    rise = np.sin(np.pi / 2 * np.minimum(distance, 1)) ** 2 + 1e-4
+    return taper(gaps.shape) * rise.astype(np.float32)

@@ -1,0 +1,79 @@
+"""The solver for dense scenes: ADMM, whose x-update is exact on the periodic grid."""
+
+import numpy as np
+
+from napari_epp.common import Array, Progress, Steps
+from napari_epp.methods.adaptive import splits
+from napari_epp.methods.adaptive.problem import Problem, prior_weight
+from napari_epp.methods.adaptive.tuning import TUNING
+from napari_epp.numerics import difference_power, f32, local_mean, over_pixels
+
+
+def dense(problem: Problem, iterations: int) -> Steps[tuple[Array, Array]]:
+    """Return x, and its last step. It minimises
+
+        ½ Σ w (A x − b)²  +  ½ α Σ_d Σ v_d e_d  +  ½ xᵀ S x      with x ≥ lower, if bounded,
+
+    where w = 1 / (the camera's variance + (model_error · A x)²), `prior` defines v_d and e_d, and
+    S is `_slab_penalty`. w and v_d follow x every few iterations.
+
+    Each term f of K x, for K = A, L and the identity, is split off with a state s and a penalty ρ.
+    In Douglas-Rachford form, an iteration is
+
+        s ← s + relaxation · (K x − prox(s))
+        x ← (Σ ρ KᵀK + S)⁻¹ Σ ρ Kᵀ (2 prox(s) − s)
+
+    with prox that of f / ρ. It runs all `iterations`, so that tiles are treated alike.
+    """
+    grid, prior, settings, tuned = problem.grid, problem.prior, problem.settings, TUNING
+    detail, brightness = (settings[name] / problem.unit for name in ("detail", "brightness"))
+    alpha, relaxation, data_rho = prior_weight(settings), f32(tuned.relaxation), f32(tuned.data_rho)
+    # The brighter the detail, the deeper the rings that the bound has to fill.
+    bound_rho = f32(tuned.bound_rho * alpha * max(detail, 1) * bool(settings.bounded))
+    slabs = _slab_penalty(problem) + f32(1e-30)
+    inverse = 1 / (data_rho * problem.power + tuned.prior_rho * problem.penalty + bound_rho + slabs)
+
+    scene = grid.multiply(grid.forward(problem.b), problem.transfer, adjoint=True)
+    grid.multiply(scene, 1 / (problem.power + tuned.first_guess * problem.penalty + slabs))
+    data = grid.multiply(scene.copy(), problem.transfer)
+    x, blurred, b = grid.inverse(scene), grid.inverse(data), problem.b
+    fit_state, bound_state, prior_state = blurred.copy(), x.copy(), prior.start(x)
+    factors, target = prior.empty_factors(), grid.empty()
+    camera, level = problem.camera, local_mean(b)
+    variance = np.array([camera.read_noise**2, camera.gain, settings["model_error"] ** 2], f32)
+    lower, shares = lower_bound(problem, level), problem.role.copy()
+    over_pixels(splits.reweigh, level, data_rho * variance, shares)
+    del level, slabs
+
+    for iteration in range(iterations):
+        if iteration % tuned.reweigh_every == 0:
+            prior.reweigh(x, settings, (detail, brightness), factors, spare=target)
+            if iteration:  # weights from the data alone would favour pixels that happen to be dark
+                over_pixels(splits.reweigh, blurred, data_rho * variance, shares)
+            if settings.bounded and problem.is_shortfall_due(iteration):
+                b = problem.b + problem.shortfall(blurred)
+        over_pixels(splits.fit, blurred, b, shares, fit_state, relaxation)
+        over_pixels(splits.bound, x, lower, bound_state, relaxation, bound_rho, target)
+        prior.step(x, prior_state, factors, tuned.prior_rho * alpha, relaxation, target)
+        grid.forward(target, scene)
+        grid.forward(blurred, data)
+        over_pixels(splits.update, inverse, *scene, *data, *problem.transfer, data_rho)
+        x, target = grid.inverse(scene, target), x
+        if iteration + 1 < iterations:
+            grid.inverse(data, blurred)
+        yield Progress((iteration + 1) / iterations, "Deblurring")
+    return x, x - target
+
+
+def lower_bound(problem: Problem, level: Array) -> Array:
+    """Zero, but it gives way wherever the image's local mean is plainly below the background."""
+    return np.minimum(f32(TUNING.bound_give) * (level + f32(problem.camera.read_noise)), 0)
+
+
+def _slab_penalty(problem: Problem) -> Array:
+    """Broad slabs that alternate along z explain an error in the PSF's cones as well as they
+    explain a specimen. This spectrum holds them back in proportion to the model's error.
+    """
+    bends = difference_power(problem.grid.frequencies()[0]) ** 2
+    weight = (TUNING.axial_weight * problem.settings["model_error"]) ** 2
+    return f32(weight) * np.sqrt(problem.power[:1]) * bends

@@ -1,0 +1,74 @@
+"""A first look at the scene: the crops after Wiener filtering."""
+
+import numpy as np
+
+from napari_epp.camera import Camera
+from napari_epp.common import Array
+from napari_epp.methods.adaptive.prior import Prior
+from napari_epp.methods.adaptive.problem import psf_widths
+from napari_epp.methods.adaptive.spectrum import SpectrumFit
+from napari_epp.methods.grid import Grid, margin
+from napari_epp.numerics import f32, local_mean
+
+SAMPLES = 40_000
+WIDEST_MARGIN = (6, 16, 16)  # the crops fade out towards their borders, so it matters little
+BAND = (0.7, 1.4)  # PSF widths, between which detail counts as spots and lines
+
+
+class Pilot:
+    """Averages over it weigh the pixels as the spectrum did. Crops are light above background."""
+
+    def __init__(
+        self, crops: list[Array], fades: list[Array], kernel: Array, fit: SpectrumFit
+    ) -> None:
+        self.fit, self._widths = fit, psf_widths(kernel)
+        self.grid = grid = Grid(crops[0].shape, tuple(map(min, margin(kernel), WIDEST_MARGIN)))
+        transfer = grid.transfer(kernel)
+        orders = [Prior(grid, share, fit.aspect).symbol() for share in (0, 1)]
+        precision = fit.gradient_weight * orders[0] + fit.hessian_weight * orders[1]
+        power = transfer[0] ** 2 + transfer[1] ** 2
+        inverse = 1 / (power + fit.noise_variance * precision + f32(1e-30))
+        crossover = power * inverse * (1 - power * inverse) + f32(1e-30)
+
+        def at_crossover(response: Array) -> float:
+            """Its mean over the frequencies where the data give way to the prior."""
+            return grid.mean_response(crossover * response) / grid.mean_response(crossover)
+
+        # The weight with which either order alone would match the fit there.
+        self.equivalents = at_crossover(precision) / np.array([at_crossover(o) for o in orders])
+        self.blur_share = at_crossover(1 - power)  # 0 when only denoising
+        self._spectra = [grid.forward(grid.extend(crop)) for crop in crops]
+        self.images = self._filtered(transfer * inverse)
+        self._weights = self.samples([fade**2 for fade in fades])
+
+    def _filtered(self, response: Array) -> list[Array]:
+        grid, spare = self.grid, self.grid.empty_spectrum()
+        return [grid.inverse(grid.multiply(s, response, True, spare)) for s in self._spectra]
+
+    def samples(self, images: list[Array]) -> Array:
+        stride = len(images) * images[0][self.grid.seen].size // SAMPLES | 1
+        picks = [image[self.grid.seen].ravel()[::stride] for image in images]
+        return np.concatenate(picks, dtype=float)
+
+    def mean(self, samples: Array) -> float:
+        return float(np.mean(np.sum(samples * self._weights, axis=-1)) / self._weights.sum())
+
+    def energies(self, hessian_share: float) -> Array:
+        """Samples of the prior's local energy, a row for each direction."""
+        prior, spare = Prior(self.grid, hessian_share, self.fit.aspect), self.grid.empty()
+        return np.array(
+            [
+                self.samples([local_mean(prior.energy(x, d, spare)) for x in self.images])
+                for d in range(len(prior.directions))
+            ]
+        )
+
+    def blobs(self, camera: Camera) -> list[Array]:
+        """The crops' detail at the PSF's scale, over the noise there.
+
+        Spots and lines skew it towards the bright side. Edges, texture and noise do not, and
+        neither a background nor haze changes it.
+        """
+        narrow, wide = (self.grid.gaussian(widths * self._widths) for widths in BAND)
+        pairs = zip(self._filtered(narrow - wide), self._filtered(wide), strict=True)
+        return [(band / np.sqrt(camera.variance(level)))[self.grid.seen] for band, level in pairs]

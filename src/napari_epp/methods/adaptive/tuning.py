@@ -1,0 +1,81 @@
+"""Every tuned constant of the adaptive method. benchmarks/fit.py refits them.
+
+Lengths called "widths" are multiples of the PSF's σ (its FWHM over 2.355) along each axis.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass
+class Tuning:
+    # The dense solver's prior, relative to the Wiener filter that the spectrum gives.
+    strength: float = 1.35
+    volume_factor: float = 1.1  # on the strength, in 3D
+    gradient_factor: float = 2.0
+    extra_gradient: float = 0.25  # without any, the scene beyond the border runs away
+    extra_hessian: float = 0.01
+    p_for_photons: float = 0.88  # there, brightness already tells much of where the detail is
+    p_otherwise: float = 0.55
+    p_for_denoising: float = 1.2  # a low p would turn gentle slopes into stairs
+    least_power: float = 0.5  # of the intensity, under photon noise
+    power_per_slope: float = 0.25  # and its growth with the slope of detail against intensity
+    energy_floor: float = 0.003
+    intensity_floor: float = 0.016
+
+    # What is allowed for errors in the PSF and in the noise's estimate.
+    haze_error: float = 0.04  # how well a PSF's faint surround is ever known
+    axial_weight: float = 0.5  # of the penalty on slabs, in units of the model error
+    quiet_noise: float = 0.7  # of the quietest places' variance, what is surely noise
+    least_dark_variance: float = 0.1  # of that at the darkest level
+    shortfall_widths: float = 6.0  # over which the image may fall short of the predicted haze
+    least_shortfall: float = 0.3  # in units of the noise; less is the solver's own doing
+
+    # The dense solver's steps. The last three are in units of the prior's weight.
+    iterations: int = 24  # up to twice as many for a hazy PSF
+    reweigh_every: int = 4
+    shortfall_every: int = 8  # iterations; in both solvers, from twice that on
+    relaxation: float = 1.8
+    data_rho: float = 0.045
+    prior_rho: float = 1.0
+    bound_rho: float = 0.15
+    first_guess: float = 3.0  # oversmoothed, so that noise does not pass for edges
+    bound_give: float = 4.0  # how far the bound yields where the image is below the background
+
+    # The sparse solver.
+    pull: float = 0.8  # towards the local mean, in standard deviations of the data's own pull
+    pull_fading: float = 0.7  # the power by which that falls with the signal-to-noise ratio
+    fading_start: float = 10.0
+    tail: float = 0.45  # from 0 for an entropy to 1 for an exponential prior
+    diffuse_share: float = 0.6  # of the light at the start
+    diffuse_widths: float = 2.0
+    mean_widths: float = 3.0
+    level_widths: float = 1.5
+    mean_floor: float = 0.02  # of the read noise
+
+    # The choice between the two solvers.
+    least_skew: float = 0.22  # of the detail; below it, the sparse solver has no share
+    sure_skew: float = 0.42  # from it on, that share is base + slope · skew
+    sparsity_base: float = 0.35
+    sparsity_slope: float = 0.25
+    least_share: float = 0.1  # a solver with less is not run
+
+    # The sparse solver's trials.
+    spot_sizes: tuple[float, ...] = (0.55, 0.0, 0.8)  # in pixels
+    evidence_scale: float = 2.5  # the χ² that makes one choice e times as likely as another
+    spot_size_cost: float = 9.0  # the hidden pixels favour sizes that are too large
+    least_sparse_iterations: int = 16
+
+    # Smoothing along thin structures.
+    slope_widths: float = 0.5
+    direction_widths: float = 2.0
+    along_widths: float = 2.5
+    visible_chi2: float = 3.2  # the change, over the fitted noise, that is half refused
+    evenness_power: float = 0.7  # by which that grows as the coherence nears 1
+    least_unevenness: float = 0.02
+
+    # Conserving light.
+    light_pixels: float = 2.0  # σ beyond the blur
+    light_floor: float = 0.02  # in units of the noise
+
+
+TUNING = Tuning()
