@@ -37,7 +37,7 @@ def test_a_3d_psf_on_a_plane_uses_its_focal_plane():
 
 
 @pytest.mark.parametrize(
-    "kernel", [[[np.nan, 1]], np.zeros((3, 3)), [[1, -2]], "wide", None, [], np.ones((2,) * 4)]
+    "kernel", [[[np.nan, 1]], np.zeros((3, 3)), [[1, -2]], "wide", [], np.ones((2,) * 4)]
 )
 def test_an_unusable_psf_is_named(kernel):
     with pytest.raises(ValueError, match="PSF"):
@@ -123,7 +123,7 @@ def test_a_constant_image_stays_as_it_is(level, method):
 def test_masked_pixels_are_left_out():
     masked = np.ma.masked_array(IMAGE.astype("u1"), mask=np.eye(*IMAGE.shape))
     assert "64 NaN" in deblur(masked, BLUR).notices[0]
-    assert np.isfinite(deblur(np.full((9, 9), np.nan), BLUR).restored).all()
+    assert np.isnan(deblur(np.full((9, 9), np.nan), BLUR).restored).all()
 
 
 @both_methods

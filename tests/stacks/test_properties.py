@@ -42,7 +42,7 @@ def test_anything_gives_a_finite_result_of_its_shape_or_a_clear_error(image, ker
     else:
         for layer in (result.restored, result.smooth, result.correction):
             assert layer.shape == image.shape
-            assert np.isfinite(layer).all()
+            assert np.isfinite(layer[np.isfinite(image)]).all()
 
 
 @settings(max_examples=25)

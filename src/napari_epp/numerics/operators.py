@@ -6,14 +6,19 @@ from functools import reduce
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy import fft, sparse
-from scipy.signal import fftconvolve
 
 from napari_epp.common import Array, Shape
 from napari_epp.numerics.threads import workers
 
 
+def _convolve(x: Array, kernel: Array, mode: str = "full") -> Array:
+    from scipy.signal import fftconvolve  # slow to import
+
+    return fftconvolve(x, kernel, mode)
+
+
 def autocorrelation(kernel: Array) -> Array:
-    return fftconvolve(kernel, np.flip(kernel))
+    return _convolve(kernel, np.flip(kernel))
 
 
 def per_axis(matrices: Sequence[Array], x: Array) -> Array:
@@ -36,10 +41,10 @@ class ReflexiveBlur:
         ]
 
     def forward(self, x: Array) -> Array:
-        return fftconvolve(per_axis(self._mirrors, x), self.kernel, "valid")
+        return _convolve(per_axis(self._mirrors, x), self.kernel, "valid")
 
     def adjoint(self, y: Array) -> Array:
-        spread = fftconvolve(y, np.flip(self.kernel))
+        spread = _convolve(y, np.flip(self.kernel))
         return per_axis([mirror.T for mirror in self._mirrors], spread)
 
 

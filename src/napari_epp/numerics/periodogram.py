@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
-from scipy.signal.windows import tukey
 
 from napari_epp.common import Array, Shape, along
 from napari_epp.numerics import operators
@@ -35,6 +34,8 @@ def taper(shape: Shape) -> Array:
 
 
 def _taper_along(size: int) -> Array:
+    from scipy.signal.windows import tukey  # slow to import
+
     return tukey(size + 2, TAPERED_SHARE)[1:-1]
 
 
