@@ -105,13 +105,16 @@ def test_a_typed_pixel_size_reaches_the_source_its_kin_and_the_results(window, v
     assert_array_equal(stranger.scale, 1)
 
 
-def test_other_files_are_calibrated_too_and_the_view_stays(window, viewer, widget, run, tmp_path):
+def test_other_files_are_calibrated_too_and_the_view_stays(
+    window, viewer, widget, run, enter, tmp_path
+):
     for name, planes in (("beads", 3), ("cells", 2)):
         write_cells(tmp_path / f"{name}.ome.tif", planes)
         (layer,) = viewer.open(tmp_path / f"{name}.ome.tif", plugin="napari")
     viewer.dims.current_step, viewer.scene.camera.zoom = (1, 1, 0, 0), 40
     viewer.scene.camera.center = (10, 30)
-    widget.components.value = widget.settings.fit_psf.value = False
+    enter(widget, kind="gaussian", sigma=1.5)
+    widget.components.value = False
     before = visible_box(viewer, layer)
     run()
     assert str(viewer.layers.units[-1]) == "micrometer"  # which the scale bar shows

@@ -34,6 +34,18 @@ def test_with_optics_in_the_file_it_is_open_and_deblur(window, viewer, dock, pre
     assert_array_equal(viewer.layers[-1].data, expected.restored)
 
 
+@pytest.mark.parametrize("is_open_first", [True, False])
+def test_all_channels_of_a_file_are_meant(viewer, dock, qtbot, tmp_path, is_open_first):
+    write_cells(tmp_path / "cells.ome.tif")
+    viewer.add_image(IMAGE)
+    if is_open_first:
+        dock("Deblur")
+    opened = viewer.open(tmp_path / "cells.ome.tif", plugin="napari", channel_axis=0)
+    qtbot.waitUntil(lambda: dock("Deblur").image.layers == opened)
+    viewer.layers.selection.active = opened[-1]
+    qtbot.waitUntil(lambda: dock("Deblur").image.layers == opened[-1:])
+
+
 def test_guesses_are_marked_until_they_are_replaced(viewer, dock, enter):
     viewer.add_image(IMAGE, metadata={"na": 1.4, "emission": 520}, **CALIBRATED)
     widget = dock("Deblur")
@@ -136,7 +148,9 @@ def test_a_measured_psf_from_a_layer_or_a_file(viewer, widget, run, enter, tmp_p
         assert_array_equal(viewer.layers[-1].data, deblur(IMAGE, psf.measured(bead)).restored)
 
 
-def test_the_widgets_are_tabs_that_share_their_optics(window, viewer, dock, enter, qtbot):
+@pytest.mark.parametrize("theme", ["light", "dark"])
+def test_the_widgets_are_tabs_that_share_their_optics(window, viewer, dock, enter, qtbot, theme):
+    viewer.theme = theme
     viewer.add_image(FRAMES, scale=(0.3, 0.1, 0.1))
     widgets = [dock(name) for name in ("Deblur", "PSF", "Compare")]
     qtbot.wait(20)

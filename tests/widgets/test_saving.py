@@ -28,6 +28,19 @@ def test_open_fills_in_calibration_and_optics(viewer, widget, settle, path):
     assert (widget.image.z_step.value, widget.psf.fields["emission"].value) == ("0.4", "450, 520")
 
 
+def test_a_files_series_are_listed_and_can_be_opened(viewer, widget, settle, tmp_path):
+    with tifffile.TiffWriter(tmp_path / "two.ome.tif") as file:
+        for plane, name in zip(FRAMES, ("left", "right"), strict=False):
+            file.write(plane, metadata={"Name": name})
+    widget.files.open_image(tmp_path / "two.ome.tif")
+    settle(widget)
+    menu = widget.files.series.native
+    assert ["right" in menu.itemText(row) for row in range(menu.count())] == [False, True]
+    menu.activated.emit(1)
+    settle(widget)
+    assert_array_equal(viewer.layers["two right"].data, FRAMES[1])
+
+
 def test_save_writes_the_channels_with_their_calibration_and_recipe(
     viewer, widget, run, enter, settle, path, monkeypatch
 ):

@@ -55,6 +55,12 @@ class ImageForm(Form):
             event.connect(self._on_layers_changed)
         self._shared.watch(self.native, self._show_fields)
 
+    def select_all_channels(self) -> None:
+        """For a widget that opens while napari's own choice, a file's last channel, still stands."""
+        if self._viewer.layers and self._viewer.layers.selection.active is self._viewer.layers[-1]:
+            self._newcomers = channels_beside(self._viewer.layers[-1], self._viewer.layers)
+        self.follow_selection()
+
     def first_layer(self) -> Any:
         if not self.layers:
             raise InputError(self.problem)
@@ -84,9 +90,7 @@ class ImageForm(Form):
         self._shared.enter(self.layers, values | {n: v for n, v in _texts(spacing).items() if v})
 
     def follow_selection(self) -> None:
-        while self._newcomers:
-            if (newcomer := self._newcomers.pop(0)) in self._viewer.layers:
-                calibrate_newcomer(self._viewer, newcomer)
+        self._welcome([layer for layer in self._viewer.layers if layer in self._newcomers])
         selection = self._viewer.layers.selection
         chosen = [layer for layer in self._viewer.layers if layer in selection]
         if chosen and all(layer is self.helper_layer or _is_our_mark(layer) for layer in chosen):
@@ -110,6 +114,15 @@ class ImageForm(Form):
         # Wait until napari has finished, as it passes through other selections on the way.
         if event.type in ("changed", "inserted", "removed", "name", "scale", "units", "data"):
             self._follow_soon()
+
+    def _welcome(self, added: list[Any]) -> None:
+        """napari selects only the last channel of a file, but all were opened to be deblurred."""
+        self._newcomers = []
+        opened = [layer for layer in added if isinstance(layer, layers.Image) and layer.source.path]
+        for layer in opened:
+            calibrate_newcomer(self._viewer, layer)
+        if opened and self._viewer.layers.selection.active is opened[-1]:
+            self._viewer.layers.selection.update(channels_beside(opened[-1], opened))
 
     def _meant_by(self, layer: Any) -> Any:
         is_stand_in = notes(layer).get("role") not in OWN_IMAGES

@@ -6,6 +6,7 @@ from typing import Any
 
 from napari_epp.methods import method_of
 from napari_epp.psf import (
+    CONSEQUENCE,
     IMMERSIONS,
     KIND_FIELDS,
     LENIENCE,
@@ -40,6 +41,7 @@ def status(names: Sequence[str], results: Sequence[Result]) -> str:
         notice if all(notice in other.notices for other in results) else f"{name}: {notice}"
         for name, result in zip(names, results, strict=True)
         for notice in result.notices
+        if not notice.endswith(CONSEQUENCE)  # the line on sampling says that, once for all channels
     ]
     lines = [
         f"PSF: {psf_phrase(models)}.",
@@ -52,13 +54,11 @@ def status(names: Sequence[str], results: Sequence[Result]) -> str:
 
 
 def details(names: Sequence[str], results: Sequence[Result]) -> str:
-    lines = []
-    for name, result in zip(names, results, strict=True):
-        estimates = result.settings.estimates.items()
-        values = ", ".join(f"{n} {v:.3g}" for n, v in estimates if isinstance(v, float))
-        label = f"{name}: " * (len(results) > 1)
-        lines.append(f"{label}k = {result.k:,}, {result.iterations} iterations. {values}".strip())
-    return "\n".join(lines)
+    return "\n".join(
+        f"{f'{name}: ' * (len(results) > 1)}k = {result.k:,}, {result.iterations} iterations."
+        for name, result in zip(names, results, strict=True)
+        if result.iterations
+    )
 
 
 def methods_paragraph(recipe: Recipe, iterations: int) -> str:
@@ -81,13 +81,14 @@ def methods_paragraph(recipe: Recipe, iterations: int) -> str:
 def psf_phrase(models: Iterable[PsfModel]) -> str:
     """Channels that differ only in colour or width are named together."""
     values: dict[str, list[str]] = {}
-    for model in models:
+    for model in (model for model in models if not isinstance(model, NoBlur)):
         own = values.setdefault(_phrase(model), [])
         if isinstance(model, Microscope):
             own += [f"{nm:.0f}" for nm in model.emission or model.excitation or ()]
         elif isinstance(model, Gaussian):
             own.append(" × ".join(f"{sigma:g}" for sigma in model.sigma))
-    return "; ".join(phrase.format(", ".join(_distinct(own))) for phrase, own in values.items())
+    phrases = (phrase.format(", ".join(_distinct(own))) for phrase, own in values.items())
+    return "; ".join(phrases) or "none"
 
 
 def _phrase(model: PsfModel) -> str:
@@ -99,8 +100,6 @@ def _phrase(model: PsfModel) -> str:
         return f"disk, radius {model.radius:g} px"
     if isinstance(model, Motion):
         return f"motion, {model.length:g} px at {model.angle:g}°"
-    if isinstance(model, NoBlur):
-        return "none for a channel that was left as it is"
     return "measured" if isinstance(model, Measured) else "an array"
 
 
@@ -135,8 +134,9 @@ def _sampling(results: Sequence[Result]) -> str:
         is_coarse = any(map(sampling_warning, kernels))
         return "coarse, as the PSF is under two pixels wide" if is_coarse else "fine for this PSF"
     figures = " and ".join(f"{name} {share:.1f}" for name, share in shares.items())
-    verdict = "fine" if max(shares.values()) <= LENIENCE else "coarse"
-    return f"{verdict} ({figures} × Nyquist)"
+    if max(shares.values()) <= LENIENCE:
+        return f"fine ({figures} × Nyquist)"
+    return f"coarse ({figures} × Nyquist). {CONSEQUENCE.removesuffix('.')}"
 
 
 def _fit(misfit: float) -> str:

@@ -24,7 +24,7 @@ from napari_epp.widgets.compare.results import Deblurred, chosen_result
 from napari_epp.widgets.controls import Section, Text, button, row
 from napari_epp.widgets.layers.adding import add_over, keeping_selection, origin, replaceable
 from napari_epp.widgets.layers.contrast import Picture
-from napari_epp.widgets.layers.geometry import placement
+from napari_epp.widgets.layers.geometry import placement, to_world
 from napari_epp.widgets.plot import COLOURS, Plot, curve
 from napari_epp.widgets.tasks import TaskPanel
 
@@ -110,13 +110,14 @@ class Trust(Section):
                 size=max(4 * check.size, 8),
                 face_color="transparent",
                 border_color="yellow",
-                out_of_slice_display=True,
                 **placement(source, result.corner),
             )
         marks.metadata[METADATA_KEY] = {**origin(source, "missed"), "given_name": marks.name}
+        self._viewer.dims.point = tuple(to_world(self._viewer, marks, marks.data[0]))
         self.missed.say(
             f"At {count} place{'s' * (count > 1)} it holds an object that the result lacks; see "
-            "the yellow rings. A higher Sharpness or a better PSF may bring them back.",
+            "the yellow rings, of which the clearest is in this plane. A higher Sharpness or a "
+            "better PSF may bring them back.",
             is_problem=True,
         )
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import CheckBox, FileEdit, SpinBox
+from magicgui.widgets import CheckBox, FileEdit
 
 from napari_epp.common import Steps
 from napari_epp.errors import InputError
@@ -13,6 +13,7 @@ from napari_epp.files import (
     Entry,
     FileOptions,
     batch_summary,
+    list_series,
     load_recipe,
     pair_up,
     run_batch,
@@ -20,7 +21,7 @@ from napari_epp.files import (
 )
 from napari_epp.stacks import Recipe
 from napari_epp.widgets.controls import Form, Section, ask_to_open, ask_to_save, button, menu, row
-from napari_epp.widgets.layers.opening import add_channels, read_channels
+from napari_epp.widgets.layers.opening import Opened, add_channels, read_channels
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
 
 IMAGES = f"Images ({' '.join(f'*{s}' for s in SUFFIXES)} zarr.json .zattrs);;All files (*)"
@@ -48,8 +49,14 @@ class FileTools:
             adopt,
             memory,
         )
-        self.series = SpinBox(
-            label="Series", max=99_999, tooltip="Which image of a file that holds several."
+        self._opened: tuple[Path, list[str]] = Path(), []  # the last file, and its series
+        self.series = menu(
+            "Series",
+            lambda: [(name or str(n), n) for n, name in enumerate(self._opened[1])],
+            "Open another scene, position or well of that file.",
+        )
+        self.series.native.activated.connect(
+            lambda number: self.open_image(self._opened[0], number)
         )
         opening = button(
             "Open image…",
@@ -65,6 +72,7 @@ class FileTools:
             "The PSF and settings, for later, for the command line or for Python.",
         )
         self.files = Section("Files and recipes", opening, Form(self.series), row(loading, saving))
+        self.series.visible = False
 
         self.inputs = FileEdit(mode="d", label="From")
         self.outputs = FileEdit(mode="d", label="To")
@@ -72,17 +80,26 @@ class FileTools:
             "Format", {"OME-TIFF": ".ome.tif", "OME-Zarr": ".ome.zarr", "TIFF for Fiji": ".tif"}
         )
         self.components = CheckBox(text="Also write smooth and correction")
+        self.all_series = CheckBox(text="Every series of each file", value=True)
+        self.uncertainty = CheckBox(text="Also write uncertainty")
         self.overwrite = CheckBox(text="Replace existing outputs")
         self.run_button = button(
             "Run on the folder", self.run_folder, "Files that are already done are skipped."
         )
-        fields = Form(self.inputs, self.outputs, self.format, self.components, self.overwrite)
-        self.folder = Section("A whole folder", fields, self.run_button)
+        fields = Form(self.inputs, self.outputs, self.format)
+        switches = self.all_series, self.components, self.uncertainty, self.overwrite
+        self.folder = Section("A whole folder", fields, *switches, self.run_button)
 
-    def open_image(self, path: Path) -> None:
-        series = self.series.value or None
-        steps = in_one_step(lambda: read_channels(path, series), f"Opening {path.name}")
-        self._tasks.start(lambda: steps, lambda channels: add_channels(self._viewer, channels))
+    def open_image(self, path: Path, series: int | None = None) -> None:
+        def show(done: tuple[Opened, list[str]]) -> str:
+            self._opened = path, done[1]
+            self.series.reset_choices()
+            self.series.value, self.series.visible = series or 0, len(done[1]) > 1
+            return add_channels(self._viewer, done[0])
+
+        stage = f"Opening {path.name}"
+        steps = in_one_step(lambda: (read_channels(path, series), list_series(path)), stage)
+        self._tasks.start(lambda: steps, show)
 
     def load_recipe(self, path: Path) -> None:
         def show(recipe: Recipe) -> str:
@@ -103,7 +120,8 @@ class FileTools:
             if Path() in (self.inputs.value, self.outputs.value):
                 raise InputError("Choose the folder to read from and the folder to write to.")
             how = FileOptions(
-                series=self.series.value or None,
+                series="all" if self.all_series.value else None,
+                uncertainty=self.uncertainty.value,
                 components=self.components.value,
                 imagej=self.format.value == ".tif",
                 overwrite=self.overwrite.value,

@@ -64,7 +64,7 @@ class Preview:
 
     def _start(self, is_refining: bool = False) -> None:
         def steps() -> Steps[tuple[list[Job], list[Any], bool, Shown]]:
-            jobs = self._jobs()
+            jobs = sorted(self._jobs(), key=lambda job: -job.layer.opacity)
             self._keep_only([job.layer for job in jobs])
             views = [visible_box(self._viewer, job.layer) for job in jobs]
             is_rough = not is_refining and views != self._views and "Z" in jobs[0].image.axes
@@ -80,7 +80,8 @@ class Preview:
                 self._viewer, source, picture, "preview", glimpse.corner, earlier=earlier
             )
             # The lowest has to hide what they all stand in for, and the others add to it.
-            layer.blending = source.blending if number else "translucent_no_depth"
+            look = (source.blending, source.opacity) if number else ("translucent_no_depth", 1)
+            layer.blending, layer.opacity = look
         self._views = views
         if is_rough:
             self._start(is_refining=True)

@@ -28,8 +28,8 @@ _NUMBERS = {
     "gain": "Gain",
     "read_noise": "Read noise",
     "saturation": "Saturation",
-    "strength": "Smoothing",
-    "hessian_share": "Softness",
+    "strength": "Strength",
+    "hessian_share": "Hessian share",
 }
 _LARGE = ("k", "iterations", "background", "saturation")
 _TOOLTIPS = {

@@ -90,7 +90,7 @@ class DeblurWidget(Dock):
             self.settings.advanced.changed,
         ):
             changed.connect(self.preview.refresh)
-        self.image.follow_selection()
+        self.image.select_all_channels()
 
     def deblur(self) -> None:
         if self.tasks.busy:

@@ -58,7 +58,9 @@ def add_over(
         if earlier is None or is_multiscale or earlier.multiscale or earlier.ndim != source.ndim:
             if earlier is not None:
                 viewer.layers.remove(earlier)
-            look = {n: getattr(source, n) for n in ("colormap", "gamma", "blending", "rgb")}
+            look = {
+                n: getattr(source, n) for n in ("colormap", "gamma", "blending", "opacity", "rgb")
+            }
             layer = viewer.add_image(
                 picture.data,
                 name=f"{source.name} {role}",

@@ -1,6 +1,6 @@
 """What a layer says about its image: pixels, axes, calibration and optics."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -49,6 +49,15 @@ def made_from(source: Any, viewer: Any, role: str) -> list[Any]:
         for layer in reversed(viewer.layers)
         if (notes(layer).get("role"), notes(layer).get("source_id")) == wanted
     ]
+
+
+def channels_beside(layer: Any, among: Iterable[Any]) -> list[Any]:
+    """The layers that a reader made of the same image of the same file, `layer` included."""
+
+    def origin(one: Any) -> tuple[object, ...]:
+        return type(one), one.source.path, notes(one).get("series"), one.ndim
+
+    return [other for other in among if layer.source.path and origin(other) == origin(layer)]
 
 
 def pixels_of(layer: Any) -> Sliceable:

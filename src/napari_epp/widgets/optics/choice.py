@@ -30,7 +30,7 @@ NUMBERS: dict[str, tuple[str, dict[str, Any]]] = {  # the name in messages, and 
     "emission": ("Emission", {"unit": "nm"}),
     "excitation": ("Excitation", {"unit": "nm"}),
     "pinhole": ("Pinhole", {"unit": "AU"}),
-    "pinhole_spacing": ("Disk spacing", {}),
+    "pinhole_spacing": ("Pinhole spacing", {}),
     "sheet_thickness": ("Sheet thickness", {"unit": "µm"}),
     "specimen_thickness": ("Specimen thickness", {"unit": "µm"}),
     "sample_index": ("Sample index", {"words": IMMERSIONS}),

@@ -31,7 +31,7 @@ _TOOLTIPS = {
     "excitation": f"The laser's wavelength. {_EACH}",
     "pinhole": f"Its diameter in Airy units. {_EACH}",
     "sheet_thickness": "The light sheet's full width at half maximum.",
-    "specimen_thickness": "The specimen's thickness. With it, out-of-focus light is taken away.",
+    "specimen_thickness": "With it, out-of-focus light is taken away.",
     "layer": "A layer from the PSF widget, or an image of one bead.",
     "file": "An image of one bead, or a finished PSF.",
     "clean": "For the raw image of a bead.",
@@ -55,15 +55,15 @@ def psf_fields(viewer: Any) -> dict[str, Any]:
         "emission": Numbers("Emission", "nm, such as 520"),
         "excitation": Numbers("Excitation", "nm; from the emission"),
         "pinhole": Numbers("Pinhole (AU)", "1"),
-        "sheet_thickness": Numbers("Sheet (µm)", "3"),
-        "specimen_thickness": Numbers("Remove haze", "no; or thickness in µm"),
+        "sheet_thickness": Numbers("Sheet\nthickness", "3 µm"),
+        "specimen_thickness": Numbers("Specimen\nthickness", "µm, to remove haze"),
         "layer": menu("PSF layer", lambda: _layers(viewer)),
         "file": FileEdit(label="PSF file"),
         "clean": CheckBox(text="Remove background, centre and trim", value=True),
-        "pinhole_spacing": Numbers("Disk spacing", "5"),
+        "pinhole_spacing": Numbers("Pinhole\nspacing", "5"),
         "sample_index": Numbers("Sample index", "as the immersion"),
         "depth": Numbers("Depth (µm)", "at the coverslip"),
-        "z_direction": menu("Later planes", directions),
+        "z_direction": menu("z direction", directions),
     }
     fields["sigma"].native.setSpecialValueText("automatic")
     for name, field in fields.items():
