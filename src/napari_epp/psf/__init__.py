@@ -34,8 +34,8 @@ from napari_epp.psf._models import as_models as as_models
 from napari_epp.psf._models import differs_by_channel as differs_by_channel
 from napari_epp.psf._nominal import confocal, widefield
 from napari_epp.psf._optics import check_spacing as check_spacing
-from napari_epp.psf._sampling import HOPELESS as HOPELESS
 from napari_epp.psf._sampling import CONSEQUENCE as CONSEQUENCE
+from napari_epp.psf._sampling import HOPELESS as HOPELESS
 from napari_epp.psf._sampling import LENIENCE as LENIENCE
 from napari_epp.psf._sampling import sampling_notice as sampling_notice
 from napari_epp.psf._sampling import sampling_warning as sampling_warning
