@@ -14,7 +14,13 @@ from napari_epp.stacks import Image
 from napari_epp.widgets.controls import Form, Numbers, Tagged, listed, menu
 from napari_epp.widgets.layers.axes import guessed_axes
 from napari_epp.widgets.layers.calibrating import calibrate_newcomer
-from napari_epp.widgets.layers.reading import image_layers, image_of, notes, source_of
+from napari_epp.widgets.layers.reading import (
+    channels_beside,
+    image_layers,
+    image_of,
+    notes,
+    source_of,
+)
 from napari_epp.widgets.shared import Shared, typed_spacing
 
 OWN_IMAGES = (None, "blurred", "PSF")  # a layer with another role stands for its source
@@ -56,7 +62,7 @@ class ImageForm(Form):
         self._shared.watch(self.native, self._show_fields)
 
     def select_all_channels(self) -> None:
-        """For a widget that opens while napari's own choice, a file's last channel, still stands."""
+        """For a widget that opens while napari still has a file's last channel selected."""
         if self._viewer.layers and self._viewer.layers.selection.active is self._viewer.layers[-1]:
             self._newcomers = channels_beside(self._viewer.layers[-1], self._viewer.layers)
         self.follow_selection()

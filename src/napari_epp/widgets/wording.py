@@ -1,6 +1,5 @@
 """A result in a microscopist's words: for the status line, its details, and a paper's methods."""
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -46,7 +45,7 @@ def status(names: Sequence[str], results: Sequence[Result]) -> str:
     lines = [
         f"PSF: {psf_phrase(models)}.",
         f"Sampling: {_sampling(results)}.",
-        f"Fit: {_fit(max(getattr(result, 'misfit', math.nan) for result in results))}.",
+        f"Fit: {_fit(max(result.misfit for result in results))}.",
         f"Time: {sum(result.seconds for result in results):.1f} s.",
         *(f"• {remark}" for remark in _distinct(remarks)),
     ]
