@@ -63,6 +63,12 @@ def test_czi_tiles_are_put_in_place_and_its_pyramid_is_kept(tmp_path):
     assert_array_equal(image.levels[0], whole[::2, ::2])
 
 
+def test_a_czi_tile_at_an_absurd_place_is_refused(tmp_path):
+    blocks = [(ramp(8, 8), {}), (ramp(8, 8), {"Z": 2**30})]
+    with pytest.raises(ValueError, match="which it does not hold"):
+        open_image(write_czi(tmp_path / "a.czi", blocks, made_metadata.CZI))
+
+
 def test_lif_images_tiles_and_xz_scans(tmp_path):
     stack, tiles, scan = (
         ramp(3, 3, 10, 12),

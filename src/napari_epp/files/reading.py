@@ -165,7 +165,7 @@ def _plane(path: Path) -> Image:
 def _explained(path: Path) -> Iterator[None]:
     try:
         yield
-    except (InputError, PermissionError, MemoryError):
+    except (InputError, PermissionError):
         raise
     except Exception as error:  # each format's library has its own kinds
         cause = describe(error).removeprefix("ValueError: ").rstrip(".")

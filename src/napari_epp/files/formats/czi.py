@@ -1,5 +1,6 @@
 """Zeiss CZI, read a subblock at a time. Each scene is a series, with its tiles put in place."""
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +11,7 @@ import numpy as np
 
 from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
-from napari_epp.files.formats.arrays import Frames, Handle
+from napari_epp.files.formats.arrays import Frames, Handle, claims_too_much
 from napari_epp.files.formats.czi_xml import czi_fields, scene_names
 from napari_epp.files.formats.ome_xml import parsed
 from napari_epp.files.formats.series import Series, at_position, position_name
@@ -18,6 +19,7 @@ from napari_epp.stacks import Image
 
 AXES = "TCZYX"
 APART = "SVIRH"  # scenes, views, illuminations, rotations, and phases or detector elements
+MOST_SPARSE = 1000  # times the pixels in its tiles that a scene may span
 ZSTD, ZSTD_WITH_HEADER = 5, 6
 
 
@@ -99,6 +101,9 @@ def _read(path: Path, blocks: list[_Block], root: Any, scene: int) -> Image:
         )
     first = np.min([block.start for block in full], axis=0)
     shape = np.max([np.add(block.start, block.size) for block in full], axis=0) - first
+    held = min(sum(math.prod(block.size) for block in full), 100 * path.stat().st_size)
+    if math.prod(shape.tolist()) > MOST_SPARSE * held:
+        raise ValueError(claims_too_much(tuple(shape.tolist())))
     by_shrink = defaultdict(list, {1: full})
     for block in blocks:
         if block.shrink > 1:

@@ -30,8 +30,8 @@ from napari_epp.files.formats.tiff_pixels import (
 from napari_epp.stacks import GUESSED, Image, sliceable_lazily
 
 _ALONE = (
-    "The file is part of an OME set whose description is missing or does not name it, so only "
-    "its own planes were read."
+    "The file's OME description is missing, damaged or about other files, so only its own planes "
+    "were read."
 )
 
 
