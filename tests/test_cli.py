@@ -38,6 +38,11 @@ def run(arguments):
     ("flags", "kernel", "options"),
     [
         ("--gaussian 1.5 --sharpness -1", BLUR, {"sharpness": -1}),
+        (
+            "--gaussian 1.5 --sparsity 1 --no-even-flicker",
+            BLUR,
+            {"sparsity": 1, "even_flicker": False},
+        ),
         ("--gaussian 1,2", psf.gaussian((1, 2)), {}),
         (
             "--disk 2 --method projection --k 900 --p 1.2",

@@ -122,6 +122,20 @@ def test_an_integer_type_reports_its_clipping(source):
     assert f"{np.count_nonzero(rounded > 255):,} pixels were clipped" in " ".join(notices)
 
 
+def test_a_nan_region_stays_nan_or_becomes_zero_with_a_notice(tmp_path, monkeypatch):
+    monkeypatch.setattr("napari_epp.stacks.pyramid.COARSEST_SIDE", 32)
+    pixels = fluorescence((64, 64)).image.astype("f4")
+    pixels[:, :20] = np.nan
+    np.save(source := tmp_path / "in.npy", pixels)
+    notices = deblur_file(source, tmp_path / "a.tif", BLUR, dtype="uint16", iterations=2)
+    assert "1,280 NaN pixels were written as 0" in " ".join(notices)
+    assert not tifffile.imread(tmp_path / "a.tif")[:, :20].any()
+    deblur_file(source, tmp_path / "a.zarr", BLUR, iterations=2)
+    group = zarr.open_group(tmp_path / "a.zarr", mode="r")
+    assert_array_equal(np.isnan(group["1"]), np.isnan(pixels[::2, ::2]))
+    assert group.attrs["ome"]["omero"]["channels"][0]["window"]["end"] == np.nanmax(group["1"])
+
+
 @both_formats
 def test_nothing_is_overwritten_unless_asked(source, suffix):
     deblur_file(source, output := source.with_name(f"out{suffix}"), BLUR)

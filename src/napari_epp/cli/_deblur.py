@@ -90,6 +90,13 @@ def deblur(
         str | None, _method("adaptive (default), or projection as published.")
     ] = None,
     sharpness: Annotated[float | None, _method("0 is automatic; +1 halves the smoothing.")] = None,
+    sparsity: Annotated[
+        float | None, _method("0 for dense scenes, 1 for spots and filaments; else from the image.")
+    ] = None,
+    even_flicker: Annotated[
+        bool | None,
+        _method("Even out flicker between planes.", None, "--even-flicker/--no-even-flicker"),
+    ] = None,
     fit_psf: Annotated[
         bool | None, _method("Fit a microscope's PSF to the image.", None, "--fit-psf/--no-fit-psf")
     ] = None,

@@ -16,6 +16,7 @@ class Report:
     saturated: int = 0
     hot: int = 0
     clipped: int = 0
+    zeroed: int = 0  # NaN in an integer type
     remarks: tuple[str, ...] = ()
 
     def __add__(self, other: "Report") -> "Report":
@@ -29,6 +30,7 @@ class Report:
             self.saturated + other.saturated,
             self.hot + other.hot,
             self.clipped + other.clipped,
+            self.zeroed + other.zeroed,
             tuple(dict.fromkeys((*self.remarks, *other.remarks))),
         )
 
@@ -54,6 +56,10 @@ class Report:
             notices.append(
                 f"The result misses the image by {self.misfit:.1f} times the noise. The PSF is "
                 "probably not this microscope's, so faint objects near bright ones are uncertain."
+            )
+        if self.zeroed:
+            notices.append(
+                f"{self.zeroed:,} NaN pixels were written as 0, as integers have no NaN."
             )
         if not self.converged:
             notices.append("The result was still changing at the end; more iterations may help.")

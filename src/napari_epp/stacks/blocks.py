@@ -74,7 +74,8 @@ class Blocks:
         outputs = {name: outputs[name] for name in self.names}
         if self.store is None:
             return report, outputs
-        report = replace(report, clipped=self.store.write(self.index(number), outputs))
+        clipped, zeroed = self.store.write(self.index(number), outputs)
+        report = replace(report, clipped=clipped, zeroed=zeroed)
         self.store.mark_done(number, self.index(number), report)
         return report, {}
 

@@ -111,22 +111,24 @@ class Store:
 
         return {name: zarr.open_array(self.level(name), mode="r+") for name in self.dtypes}
 
-    def write(self, index: Index, outputs: dict[str, Array]) -> int:
-        """Write the outputs that are kept, and return how many pixels had to be clipped."""
+    def write(self, index: Index, outputs: dict[str, Array]) -> tuple[int, int]:
+        """Write the outputs that are kept. Count what an integer type clipped, and its lost NaN."""
         if read_note(self.folder / "run.json").get("run") != self.run:
             raise InputError(
                 f"{self.folder.parent} is gone, or serves another run. On a cluster, write to a "
                 "file system that all workers see."
             )
-        clipped = 0
+        clipped = zeroed = 0
         for name, dtype in self.dtypes.items():
             values = outputs[name]
             if dtype.kind in "iu":
                 rounded, limits = np.rint(values, dtype=float), np.iinfo(dtype)
-                values = np.clip(np.nan_to_num(rounded), limits.min, limits.max)
+                zeroed += int(np.count_nonzero(is_nan := np.isnan(rounded)))
+                rounded[is_nan] = 0
+                values = np.clip(rounded, limits.min, limits.max)
                 clipped += int(np.count_nonzero(values != rounded))
             self.arrays[name][index] = values.astype(dtype, copy=False)
-        return clipped
+        return clipped, zeroed
 
     def mark_done(self, number: int, index: Index, report: Report) -> None:
         """Record the block at `index`, once its chunks are safely on the disk."""
