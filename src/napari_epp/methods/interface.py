@@ -45,6 +45,10 @@ class Method(ABC):
     def memory(self, shape: Shape, kernel: Array, settings: Settings) -> int:
         """The bytes that solving a volume of this shape takes at its peak."""
 
+    def describe(self, settings: Settings) -> str:
+        """What the data chose, in a sentence for the user."""
+        return ""
+
     def halo(self, kernel: Array, settings: Settings) -> Shape:
         """How far beyond itself a tile must see to come out as it would in the whole frame."""
         return (0, 0, 0)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from napari_epp.methods import Settings
+from napari_epp.methods import Settings, method_of
 from napari_epp.stacks.recipe import Recipe
 
 
@@ -62,6 +62,14 @@ class Result:
     seconds: float
     notices: tuple[str, ...]
     recipe: Recipe = field(repr=False)
+
+    @property
+    def choice(self) -> str:
+        """What the data chose for each channel, in words."""
+        said = [method_of(settings).describe(settings) for settings in self.recipe.settings]
+        if len(set(said)) == 1:
+            return said[0]
+        return " ".join(f"Channel {number}: {one}" for number, one in enumerate(said) if one)
 
     @property
     def settings(self) -> Settings:

@@ -67,9 +67,12 @@ def choose(
     background = np.float32((settings["background"] - sample.origin) / sample.unit)
     pilot = Pilot([crop - background for crop in sample.crops], sample.fades, kernel, fit)
     settings = _with_prior(settings, pilot, sample.unit, noise.photon_share)
-    blobs = pilot.blobs(camera_of(settings).in_units_of(sample.unit))
+    camera = camera_of(settings).in_units_of(sample.unit)
+    # Single photons would pass for spots.
+    suitability = noise.darkness * ramp(pilot.photons(camera), *TUNING.least_photons)
+    blobs = pilot.blobs(camera)
     del pilot
-    steps = _with_sparsity(settings, sample, blobs, kernel, noise.darkness)
+    steps = _with_sparsity(settings, sample, blobs, kernel, suitability)
     return (yield from within(steps, 0.3, 1)), notices
 
 
@@ -152,12 +155,12 @@ def _with_prior(settings: Settings, pilot: Pilot, unit: float, photon_share: flo
 
 
 def _with_sparsity(
-    settings: Settings, sample: Sample, blobs: list[Array], kernel: Array, darkness: float
+    settings: Settings, sample: Sample, blobs: list[Array], kernel: Array, suitability: float
 ) -> Steps[Settings]:
     blobs = [blob * ~gaps for blob, gaps in zip(blobs, sample.near_gaps, strict=True)]
     skew = _skew(np.concatenate([blob[blob != 0] for blob in blobs], dtype=float))
     tuned = TUNING
-    clarity = ramp(skew, tuned.least_skew, tuned.sure_skew) * darkness * bool(settings.bounded)
+    clarity = ramp(skew, tuned.least_skew, tuned.sure_skew) * suitability * bool(settings.bounded)
     share = clarity * (tuned.sparsity_base + tuned.sparsity_slope * skew)
     settings = settings.filled(
         follow=clarity, sparsity=ramp(share, tuned.least_share, 1 - tuned.least_share)

@@ -13,12 +13,10 @@ def clipped(problem: Problem, x: Array) -> Array:
     return _with_light(problem, np.maximum(x, 0), np.minimum(x, 0), problem.power)
 
 
-def matched_to_data(problem: Problem, x: Array, lower: Array) -> Array:
-    """x ≥ 0, which lies on `lower`, scaled locally to the light that the image shows."""
-    blurred = problem.blur(x + lower)
-    missing = problem.misfit(blurred)
+def matched_to_data(problem: Problem, x: Array, blurred: Array) -> Array:
+    """x ≥ 0, scaled locally so that `blurred` would have the light that the image shows."""
     nearby = problem.power * problem.grid.gaussian((0, TUNING.light_pixels, TUNING.light_pixels))
-    return _with_light(problem, x, missing, nearby)
+    return _with_light(problem, x, problem.misfit(blurred), nearby)
 
 
 def _with_light(problem: Problem, x: Array, light: Array, nearby: Array) -> Array:

@@ -39,5 +39,11 @@ class Adaptive(Method):
         copies = VOLUME_COPIES if shape[0] > 1 else PLANE_COPIES
         return 4 * copies * math.prod(padded_shape(shape, margin(kernel)))
 
+    def describe(self, settings: Settings) -> str:
+        if settings.sparsity is None:
+            return ""
+        scene = {0.0: "dense", 1.0: "sparse"}.get(settings.sparsity, "mixed")
+        return f"The specimen was treated as {scene} (sparsity {settings.sparsity:.2g})."
+
     def halo(self, kernel: Array, settings: Settings) -> Shape:
         return halo(kernel, settings)

@@ -63,6 +63,12 @@ class Pilot:
             ]
         )
 
+    def photons(self, camera: Camera) -> float:
+        """How many the typical photon has for company within a PSF's width."""
+        light = np.maximum(self.samples(self._filtered(self.grid.gaussian(self._widths))), 0)
+        volume = np.prod(np.maximum(2 * np.sqrt(np.pi) * self._widths, 1))
+        return volume * self.mean(light**2) / (self.mean(light) * camera.gain + 1e-30)
+
     def blobs(self, camera: Camera) -> list[Array]:
         """The crops' detail at the PSF's scale, over the noise there.
 

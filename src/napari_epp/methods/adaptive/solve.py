@@ -7,6 +7,7 @@ from napari_epp.common import Array, Progress, Steps, within
 from napari_epp.methods.adaptive.along import along_structures
 from napari_epp.methods.adaptive.dense import dense, lower_bound
 from napari_epp.methods.adaptive.light import clipped, matched_to_data
+from napari_epp.methods.adaptive.missed import missed_spots
 from napari_epp.methods.adaptive.problem import Problem
 from napari_epp.methods.adaptive.sparse import Sparse
 from napari_epp.methods.interface import Solution
@@ -49,7 +50,7 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
     if settings["follow"] and min(image.shape[1:]) > 1:
         x += f32(settings["follow"]) * along_structures(problem, x)
     if settings.bounded:
-        x = lower + matched_to_data(problem, np.maximum(x - lower, 0), lower)
+        x = _with_all_light(problem, np.maximum(x, lower), lower)
 
     signal, spectrum = problem.signal_subspace(), grid.forward(x)
     blurred = grid.inverse(grid.multiply(spectrum, problem.transfer, out=grid.empty_spectrum()))
@@ -70,6 +71,14 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
         noise=lambda: problem.unit * (problem.noise(blurred) * (problem.role > 0))[grid.seen],
         faults=problem.faults,
     )
+
+
+def _with_all_light(problem: Problem, x: Array, lower: Array) -> Array:
+    blurred = problem.blur(x)
+    if (spots := missed_spots(problem, blurred)) is not None:
+        x += spots
+        blurred = problem.blur(x)
+    return lower + matched_to_data(problem, x - lower, blurred)
 
 
 def sparse_iterations(settings: Settings) -> int:

@@ -55,6 +55,7 @@ class Tuning:
     # The choice between the two solvers.
     least_skew: float = 0.22  # of the detail; below it, the sparse solver has no share
     sure_skew: float = 0.42  # from it on, that share is base + slope · skew
+    least_photons: tuple[float, float] = (10.0, 40.0)  # within a PSF's width: the same for light
     sparsity_base: float = 0.35
     sparsity_slope: float = 0.25
     least_share: float = 0.1  # a solver with less is not run
@@ -72,6 +73,12 @@ class Tuning:
     visible_chi2: float = 3.2  # the change, over the fitted noise, that is half refused
     evenness_power: float = 0.7  # by which that grows as the coherence nears 1
     least_unevenness: float = 0.02
+
+    # Spots that are left in the residual.
+    spot_sigmas: tuple[float, float] = (4.5, 5.5)  # from where one is put back, to in full
+    spot_surround_widths: float = 3.0
+    spot_context_widths: float = 10.0
+    spot_widths: float = 0.7
 
     # Conserving light.
     light_pixels: float = 2.0  # σ beyond the blur

@@ -1,0 +1,55 @@
+"""Put back faint spots that the image plainly shows and the solvers have not reached.
+
+Beside a bright body, spots are far below the detail that the prior expects, and its haze holds
+them against the bound. They then stay in the residual, where a matched filter finds them.
+"""
+
+from functools import reduce
+
+import numpy as np
+
+from napari_epp.common import Array
+from napari_epp.methods.adaptive.problem import Problem
+from napari_epp.methods.adaptive.tuning import TUNING
+from napari_epp.numerics import f32
+
+
+def missed_spots(problem: Problem, blurred: Array) -> Array | None:
+    """The spots to add to the x of which `blurred` is A x, or None if there are none."""
+    grid, tuned = problem.grid, TUNING
+    surround = grid.gaussian(tuned.spot_surround_widths * problem.widths * (0, 1, 1))
+    detail = 1 - surround
+    passed = grid.mean_response(problem.power * detail)
+    spread = grid.mean_response(problem.power * detail**2) ** 0.5
+    if passed < 1e-9:
+        return None
+    noise = problem.noise(blurred)
+    # The surround is a mean over measurements alone, or a broad misfit would peak at the border.
+    residual, is_measured = problem.misfit(blurred) / noise, problem.role > 0
+    coverage = np.maximum(grid.filtered(is_measured, surround), f32(0.01))
+    residual -= is_measured * grid.filtered(residual, surround) / coverage
+    sigmas = grid.filtered(residual / f32(spread), problem.transfer, adjoint=True)
+    places = np.nonzero(sigmas[grid.seen] > tuned.spot_sigmas[0])
+    if not len(places[0]):
+        return None
+    height = sigmas[places]
+    flux = height * noise[places] * spread / passed
+    # Where the model misses the image all around, a peak of the residual is no sign of a spot.
+    around = grid.gaussian(tuned.spot_context_widths * problem.widths * (0.3, 1, 1))
+    unrest = np.maximum(grid.filtered(sigmas**2, around)[places], 1)
+    significance = (unrest / height**2 + problem.camera.gain / flux) ** -0.5  # with its own noise
+    is_peak = height >= _highest_neighbour(sigmas, places)
+    flux *= is_peak * np.interp(significance, tuned.spot_sigmas, (0, 1))
+    if not flux.any():
+        return None
+    points = np.zeros(grid.shape, f32)
+    points[places] = flux
+    return np.maximum(problem.smoothed(points, tuned.spot_widths), 0)
+
+
+def _highest_neighbour(values: Array, places: tuple[Array, ...]) -> Array:
+    neighbours = (
+        values[tuple((p + s - 1) % n for p, s, n in zip(places, step, values.shape, strict=True))]
+        for step in np.ndindex(3, 3, 3)
+    )
+    return reduce(np.maximum, neighbours)
