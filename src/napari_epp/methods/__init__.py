@@ -2,7 +2,7 @@
 
 from napari_epp.methods.grid import Margins, margin
 from napari_epp.methods.interface import Method
-from napari_epp.methods.report import Report
+from napari_epp.methods.report import LARGEST_MISFIT, Report
 from napari_epp.methods.settings import (
     FOR_EVERY_METHOD,
     SETTING_NAMES,
@@ -17,6 +17,7 @@ from napari_epp.methods.unchanged import Unchanged
 
 __all__ = [
     "FOR_EVERY_METHOD",
+    "LARGEST_MISFIT",
     "METHODS",
     "REPEATS",
     "SETTING_NAMES",

@@ -137,7 +137,8 @@ def _glimpse(image: Image, plan: Plan, view: Box, solver: Solver, context: Shape
             continue
         volume = np.asarray(Excerpt(image.data, layout.index(channel, frame, outer)))
         blur = plan.blurs[channel].from_plane(outer[0].start)
-        steps = solver(plan, channel, layout.as_volume(volume), blur)
+        volume = plan.evened(layout.as_volume(volume), channel, frame, outer[0].start)
+        steps = solver(plan, channel, volume, blur)
         pixels[place] = layout.from_volume((yield from share(steps, done, len(frames)))[inner])
     return Glimpse(pixels, tuple(part.start for part in view), plan.notices, plan.recipe.psf)
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from napari_epp.methods import method_of
+from napari_epp.methods import LARGEST_MISFIT, method_of
 from napari_epp.psf import (
     CONSEQUENCE,
     IMMERSIONS,
@@ -29,7 +29,7 @@ MICROSCOPES = {
     "two-photon": "Two-photon",
     "light-sheet": "Light sheet",
 }
-GOOD_FIT, FAIR_FIT = 1.2, 1.6  # the residual over the noise
+GOOD_FIT = 1.2  # the residual over the noise
 PAPER = "Chen, Kilmer and Hansen, “Plug-and-Play” Edge-Preserving Regularization"
 
 
@@ -139,7 +139,7 @@ def _sampling(results: Sequence[Result]) -> str:
 
 
 def _fit(misfit: float) -> str:
-    verdict = "good" if misfit < GOOD_FIT else "fair" if misfit < FAIR_FIT else "poor"
+    verdict = "good" if misfit < GOOD_FIT else "fair" if misfit <= LARGEST_MISFIT else "poor"
     return f"{verdict} (residual {misfit:.1f} × the noise)"
 
 

@@ -24,6 +24,7 @@ _NUMBERS = {
     "k": "k",
     "p": "p",
     "iterations": "Iterations",
+    "sparsity": "Sparsity",
     "background": "Background",
     "gain": "Gain",
     "read_noise": "Read noise",
@@ -47,6 +48,8 @@ _TOOLTIPS = {
     "saturation": "Pixels at or above this only count as being at least that bright.",
     "strength": "How strongly noise is held back. Sharpness scales it.",
     "hessian_share": "0 suits flat areas with edges, and 1 suits rounded shapes.",
+    "sparsity": "0 for dense specimens, and 1 for spots and filaments on an empty background.",
+    "even_flicker": "Even out brightness that jumps from plane to plane of a stack.",
     "hot_pixels": "Spikes that are too narrow to have come through the objective.",
 }
 
@@ -66,6 +69,7 @@ class SettingsForm:
             },
             "solver": menu("Solver", {"ADMM (fast)": "admm", "IRLS (as published)": "irls"}),
             "hot_pixels": CheckBox(text="Leave out hot pixels"),
+            "even_flicker": CheckBox(text="Even out flicker"),
         }
         for name, field in self.fields.items():
             field.tooltip = _TOOLTIPS[name]
