@@ -8,6 +8,7 @@ from napari_epp.common import Array
 from napari_epp.numerics import filled
 from napari_epp.psf import Microscope
 
+SLACK = 1.25  # for the error in extrapolating the noise to zero
 f32 = np.float32
 
 
@@ -31,9 +32,9 @@ class Trial:
         # The darkest pixel may be haze. A background put too high would ask for a PSF with less
         # of it, so it goes as low as the shot noise allows.
         level = max(float(pixels.mean()), noise.dark_variance**0.5)
-        below = min(noise.dark_variance / max(noise.gain, 1e-30), 3 * level)
+        below = min(SLACK * noise.dark_variance / max(noise.gain, 1e-30), 3 * level)
         self.counts = np.maximum((pixels + below) / level, 0).astype(f32)
-        self.floor = f32(0.02 * below / level + 1e-4)
+        self.floor = f32(1e-3)
         variance = (noise.gain * np.maximum(pixels, 0) + noise.dark_variance) / binning**2
         self.noise = float(np.mean(variance / level**2 / (self.counts + self.floor)))
         self.contrast = float(pixels.var() / np.mean(variance))
