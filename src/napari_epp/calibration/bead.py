@@ -6,13 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
 
 from napari_epp.calibration.crop import STAGE, Bench, Crop
 from napari_epp.calibration.fit import rounded
 from napari_epp.common import Array, Progress, Steps, each_within
 from napari_epp.errors import InputError, check_number
-from napari_epp.numerics import fourier_frequencies, single_threaded_blas
+from napari_epp.numerics import single_threaded_blas
 from napari_epp.psf import Microscope, as_bead_image, centroid, check_spacing
 
 LARGEST = (41, 65, 65)  # voxels around the bead
@@ -81,10 +80,10 @@ class _BeadModel:
         margins = (len(pixels) // 2 + 8, 24, 24)
         reach = math.ceil(max(pixels.shape[1:]) * 0.71) + 2
         self.bench = Bench(Crop(pixels, spacing), margins, optics, reach)
-        self.frequencies = fourier_frequencies(self.bench.shape)
+        self.frequencies = self.bench.fourier.frequencies()
         squares = sum((f / step) ** 2 for f, step in zip(self.frequencies, spacing, strict=True))
-        u = np.maximum(np.sqrt(squares) * diameter / 2, 1e-2)
-        self.sphere = 3 * (np.sin(u) - u * np.cos(u)) / u**3
+        u = np.maximum(np.sqrt(squares, dtype=float) * diameter / 2, 1e-2)
+        self.sphere = (3 * (np.sin(u) - u * np.cos(u)) / u**3).astype(np.float32)
         # Distilling sets the voxels that drown in noise to zero, which is no measurement.
         self.known = pixels != 0
         light = np.maximum(pixels - np.median(pixels), 0)[self.known]
@@ -107,8 +106,8 @@ class _BeadModel:
         places = zip(self.frequencies, self.centre + values[8:], strict=True)
         spectrum = self.bench.transfer(self.optics(values)) * self.sphere
         for frequency, place in places:
-            spectrum = spectrum * np.exp(-1j * frequency * place)
-        picture = fft.irfftn(spectrum, self.bench.shape)[self.bench.seen][self.known]
+            spectrum = spectrum * np.exp(-1j * frequency * float(place))
+        picture = self.bench.inverse(spectrum)[self.bench.seen][self.known]
         return self._beyond(np.column_stack([picture * self.weights, self.weights]), self.data)
 
     def jacobian(self, values: Array) -> Array:

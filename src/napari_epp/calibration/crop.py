@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from napari_epp.common import Array, Shape
+from napari_epp.numerics import Fourier, fast_shape
 from napari_epp.psf import Microscope
 
 STAGE = "Fitting the PSF"
@@ -54,7 +55,8 @@ class Bench:
 
     def __init__(self, crop: Crop, margins: Shape, optics: Microscope, reach: int) -> None:
         sides = zip(crop.pixels.shape, margins, strict=True)
-        self.shape = tuple(fft.next_fast_len(n + margin, real=True) for n, margin in sides)
+        self.shape = fast_shape(tuple(n + margin for n, margin in sides))
+        self.fourier = Fourier(self.shape)
         self.seen = tuple(map(slice, crop.pixels.shape))
         self.crop = crop
         # Every candidate is drawn on the same pixels, so that none gains by being cut short.
@@ -72,10 +74,20 @@ class Bench:
         return self.forward(kernel)
 
     def forward(self, x: Array) -> Array:
-        return fft.rfftn(x)
+        """Complex, with the frequencies in the order of `fourier`."""
+        real, imaginary = self.fourier.forward(x)
+        spectrum = np.empty(real.shape, np.complex64)
+        spectrum.real, spectrum.imag = real, imaginary
+        return spectrum
 
     def inverse(self, spectrum: Array) -> Array:
-        return fft.irfftn(spectrum, self.shape, overwrite_x=True)
+        return self.fourier.inverse(self.parts(spectrum))
+
+    def parts(self, spectrum: Array) -> Array:
+        """As `fourier` takes it."""
+        parts = self.fourier.empty_spectrum()
+        parts[0], parts[1] = spectrum.real, spectrum.imag
+        return parts
 
 
 def _wrapped(kernel: Array, axis: int, size: int) -> Array:

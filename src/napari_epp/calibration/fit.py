@@ -35,6 +35,7 @@ SIGMAS = 4.0
 DIMMINGS = (0.0, 0.5, 1.0, 1.6, 2.4, 3.5, 5.0)
 LEAST_DIMMING = 0.35  # bright stacks from a perfect pupil asked for up to 0.3
 LEAST_GAIN = 0.08  # of the misfit, for any dimming at all
+SOFTENED_NOISE = 0.6  # what softening takes out of the misfit of a right PSF
 TOLERANCE = 0.01  # of the misfit, that is given up for less dimming
 LEAST_CONFIRMATION = 0.003  # of the misfit, that an aberration must gain
 LEAST_CONTRAST = 3.0  # the image's variance over the noise's
@@ -176,7 +177,7 @@ def _haze_trial(crop: Crop, optics: Microscope) -> Trial:
     """Haze is coarse, so wide pixels lose none of it, and can follow it further."""
     binning = _binning(crop, optics, 4)
     reach = int(np.clip(96 // binning, 16, 32))
-    return Trial(crop.part(48 * binning, 48 * binning), optics, binning, reach, 70)
+    return Trial(crop.part(48 * binning, 48 * binning), optics, binning, reach, 70).softened()
 
 
 def _with_dimming(trial: Trial, optics: Microscope) -> Steps[Microscope]:
@@ -187,7 +188,8 @@ def _with_dimming(trial: Trial, optics: Microscope) -> Steps[Microscope]:
     misfits: list[float] = []
     for dimming in DIMMINGS:
         yield Progress(len(misfits) / len(DIMMINGS), STAGE)
-        misfits.append(trial.misfit(trial.bench.transfer(replace(optics, dimming=dimming))))
+        transfer = trial.bench.transfer(replace(optics, dimming=dimming))
+        misfits.append(trial.misfit(transfer) + SOFTENED_NOISE)
         if misfits[-1] > min(misfits):
             break
     if min(misfits) > (1 - LEAST_GAIN) * misfits[0]:

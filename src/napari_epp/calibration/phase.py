@@ -18,8 +18,8 @@ import numpy as np
 from scipy import ndimage
 
 from napari_epp.calibration.crop import STAGE, Bench, Crop
-from napari_epp.common import Array, Progress, Shape, Steps, along
-from napari_epp.numerics import filled, fourier_frequencies
+from napari_epp.common import Array, Progress, Steps, along
+from napari_epp.numerics import filled
 from napari_epp.psf import Microscope
 
 MODES = {"spherical": slice(0, 2), "coma": slice(2, 4), "astigmatism": slice(4, 6)}
@@ -60,19 +60,19 @@ class Whitened:
         self.crop, self.bench = crop, Bench(crop, (MARGIN,) * 3, optics, REACH)
         gaps = np.isnan(crop.pixels)
         spectrum = self.bench.forward(self._extended(filled(crop.pixels, gaps)))
-        _, *lateral = fourier_frequencies(self.bench.shape)
+        axial, *lateral = self.bench.fourier.frequencies()
         frequency = np.hypot(*lateral)[0]
-        power = _ring_means(
-            np.abs(spectrum) ** 2, frequency * max(self.bench.shape[1:]) / 2 / np.pi
-        )
+        rings = np.rint(frequency * max(self.bench.shape[1:]) / (2 * np.pi)).astype(int)
+        twins = self.bench.fourier.twins()
+        power = _ring_means(np.abs(spectrum) ** 2, axial.ravel(), rings, twins[0])
         self.passed = passed = np.abs(self.bench.transfer(optics))
-        noise = np.median(power[passed <= np.quantile(passed, 0.2)])
+        noise = np.median(power[(passed <= np.quantile(passed, 0.3)) & (twins > 0)])
         # Outside its cone the transfer function is zero, and has no phase.
         gate = np.clip(10 * passed / (passed.max(axis=0) + 1e-4) - 0.3, 0, 1)
-        gate *= (frequency > LOWEST_FREQUENCY) * np.maximum(1 - noise / power, 0)
+        gate *= (frequency > LOWEST_FREQUENCY) * (twins > 0) * np.maximum(1 - noise / power, 0)
         self.spectrum = (spectrum * gate / np.sqrt(power)).astype(np.complex64)
 
-        energy = self.bench.inverse(self.spectrum.copy())[self.bench.seen] ** 2
+        energy = self.bench.inverse(self.spectrum)[self.bench.seen] ** 2
         weights = _inside(gaps)
         self.spectrum /= np.sqrt(np.sum(weights * energy) / (weights.sum() + 1e-9)) + 1e-30
         # One bright object must not decide for the whole field.
@@ -91,14 +91,15 @@ class Whitened:
         return pixels
 
 
-def _ring_means(power: Array, radius: Array) -> Array:
+def _ring_means(power: Array, axial: Array, rings: Array, weights: Array) -> Array:
     """The power, smoothed around the z axis and a little across it."""
-    rings = np.rint(radius).astype(int)
-    counts = np.maximum(np.bincount(rings.ravel()), 1)
-    means = np.array([np.bincount(rings.ravel(), plane.ravel()) / counts for plane in power])
+    counts = np.maximum(np.bincount(rings.ravel(), weights.ravel()), 1)
+    means = np.array([np.bincount(rings.ravel(), (p * weights).ravel()) / counts for p in power])
+    places = np.rint(axial * len(axial) / (2 * np.pi)).astype(int) % len(axial)
+    means = means[np.argsort(places)]
     means += np.roll(means[::-1], 1, axis=0) + 1e-12 * means.mean() + 1e-30
     smooth = ndimage.gaussian_filter(np.log(means / 2), 1, mode=("wrap", "nearest"))
-    return np.exp(smooth).astype(np.float32)[:, rings]
+    return np.exp(smooth[places]).astype(np.float32)[:, rings]
 
 
 def _inside(gaps: Array) -> Array:
@@ -129,7 +130,7 @@ class _Slab:
         pull = np.zeros(self.bench.shape, np.float32)
         pull[self.bench.seen] = self.weights * y * y
         torque = (self.bench.forward(pull).conj() * spectrum).imag
-        gradient = np.tensordot(self.turns, torque, 3) * 6 / pull.size
+        gradient = np.tensordot(self.turns, torque * self.bench.fourier.twins(), 4) * 3 / pull.size
         return float(np.sum(pull[self.bench.seen] * y, dtype=float)), gradient @ self.modes
 
     def gradients_by_block(self, step: Array, basis: Array) -> Array:
@@ -147,7 +148,7 @@ class _Slab:
         spectrum = np.empty_like(self.spectrum)
         spectrum.real, spectrum.imag = np.cos(angle), -np.sin(angle)
         spectrum *= self.spectrum
-        return spectrum, self.bench.inverse(spectrum.copy())[self.bench.seen]
+        return spectrum, self.bench.inverse(spectrum)[self.bench.seen]
 
 
 def phasor(transfer: Array) -> Array:
@@ -167,7 +168,7 @@ def _slabs(
     # Near its zeros the transfer function's phase swings wildly, and is held back.
     damping = np.abs(before) ** 2 + (DAMPING * crops[0].passed) ** 2 + np.float32(1e-20)
     turns = np.array([(bench.transfer(one) * before).imag / damping / NUDGE for one in nudged])
-    turns = _without_shifts(turns, np.abs(crops[0].spectrum), bench.shape)
+    turns = _without_shifts(turns, np.abs(crops[0].spectrum), bench)
     z = np.arange(len(crops[0].weights)) * bench.crop.spacing[0]
     z -= z.mean()
     middles = (2 * np.arange(count) + 1 - count) / (count + 1) * z[-1]
@@ -178,12 +179,11 @@ def _slabs(
     ]
 
 
-def _without_shifts(turns: Array, weights: Array, shape: Shape) -> Array:
+def _without_shifts(turns: Array, weights: Array, bench: Bench) -> Array:
     """A shift would raise the skew merely by moving bright things to where they count most."""
-    for frequency in fourier_frequencies(shape):
-        ramp = frequency.astype(np.float32)
-        slopes = np.tensordot(turns, weights * ramp, 3) / (np.sum(weights * ramp**2) + 1e-30)
-        turns -= slopes[:, None, None, None] * ramp
+    for ramp in bench.fourier.frequencies():
+        slopes = np.tensordot(turns, weights * ramp, 4) / (np.sum(weights * ramp**2) + 1e-30)
+        turns -= slopes.reshape(along(0, 5)) * ramp
     return turns
 
 

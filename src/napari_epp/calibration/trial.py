@@ -1,15 +1,19 @@
 """A short solve that tells how well a PSF can explain a crop with light that is never negative."""
 
+from copy import copy
+
 import numpy as np
+from scipy import ndimage
 
 from napari_epp.calibration.crop import Bench, Crop
 from napari_epp.camera import measure_noise
 from napari_epp.common import Array
-from napari_epp.numerics import filled
+from napari_epp.numerics import compiled, f32, filled
 from napari_epp.psf import Microscope
 
-SLACK = 1.25  # for the error in extrapolating the noise to zero
-f32 = np.float32
+SLACK = 1.15  # for the error in extrapolating the noise to zero
+SOFTNESS = 0.6  # σ in pixels
+FLOOR = f32(1e-3)  # of the mean level
 
 
 class Trial:
@@ -34,32 +38,37 @@ class Trial:
         level = max(float(pixels.mean()), noise.dark_variance**0.5)
         below = min(SLACK * noise.dark_variance / max(noise.gain, 1e-30), 3 * level)
         self.counts = np.maximum((pixels + below) / level, 0).astype(f32)
-        self.floor = f32(1e-3)
         variance = (noise.gain * np.maximum(pixels, 0) + noise.dark_variance) / binning**2
-        self.noise = float(np.mean(variance / level**2 / (self.counts + self.floor)))
+        self.noise = float(np.mean(variance / level**2 / (self.counts + FLOOR)))
         self.contrast = float(pixels.var() / np.mean(variance))
+
+    def softened(self) -> "Trial":
+        """Points between wide pixels are narrower than any scene on them; blurred ones are not."""
+        soft = copy(self)
+        soft.counts = ndimage.gaussian_filter(self.counts, (0, SOFTNESS, SOFTNESS), mode="nearest")
+        return soft
 
     def misfit(self, transfer: Array) -> float:
         """The mean squared residual, in units of the noise's variance."""
-        bench, adjoint = self.bench, transfer.conj()
-        padded = np.zeros(bench.shape, f32)
-        padded[bench.seen] = self.known
-        inverse_coverage = 1 / np.maximum(bench.inverse(bench.forward(padded) * adjoint), f32(1e-3))
-        x = np.full(bench.shape, self.counts.mean(), f32)
-        ahead = x.copy()
+        fourier, seen, response = self.bench.fourier, self.bench.seen, self.bench.parts(transfer)
+        errors = np.zeros(fourier.shape, f32)
+        errors[seen] = self.known
+        scale = 1 / np.maximum(fourier.filtered(errors, response, adjoint=True), f32(1e-3))
+        x, ahead, spare = np.full((3, *fourier.shape), self.counts.mean(), f32)
         for iteration in range(self.iterations + 1):
-            blurred = bench.inverse(bench.forward(ahead) * transfer)[bench.seen]
-            blurred = np.maximum(blurred, 0) + self.floor
-            padded[bench.seen] = self.known * (self.counts / blurred - 1)
-            if iteration == self.iterations:
-                break
-            new = bench.inverse(bench.forward(padded) * adjoint)
-            new *= inverse_coverage
-            new += 1
-            np.maximum(new, f32(0.1), out=new)
-            new *= ahead
-            np.maximum(new, f32(1e-6), out=new)
-            ahead = np.clip(new / x, f32(0.5), f32(2)) ** f32(iteration / (iteration + 3)) * new
-            x = new
-        squares = padded[bench.seen] ** 2 * blurred
+            blurred = np.maximum(fourier.filtered(ahead, response, spare)[seen], 0) + FLOOR
+            errors[seen] = self.known * (self.counts / blurred - 1)
+            if iteration < self.iterations:
+                pull = fourier.filtered(errors, response, spare, adjoint=True)
+                momentum = f32(iteration / (iteration + 3))
+                _step(pull.ravel(), scale.ravel(), momentum, x.ravel(), ahead.ravel())
+        squares = errors[seen] ** 2 * blurred
         return float(squares.sum(dtype=float) / max(self.known.sum(), 1) / self.noise)
+
+
+@compiled
+def _step(pull: Array, scale: Array, momentum: np.float32, x: Array, ahead: Array) -> None:
+    for i in range(len(x)):
+        new = max(ahead[i] * max(f32(1) + pull[i] * scale[i], f32(0.1)), f32(1e-6))
+        growth = min(max(new / x[i], f32(0.5)), f32(2))
+        x[i], ahead[i] = new, new * (f32(1) + momentum * (growth - f32(1)))

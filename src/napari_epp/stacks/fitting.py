@@ -4,10 +4,9 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from napari_epp.calibration import STAGE, Crop, fit_pupil
-from napari_epp.camera import saturation_level
+from napari_epp.camera import saturation_level, unseen_regions
 from napari_epp.common import (
     Array,
     Progress,
@@ -128,22 +127,14 @@ def _crop_shape(frame: Shape) -> tuple[Shape, int]:
 
 
 def _usable(pixels: Array) -> Array:
-    """With NaN wherever the camera was saturated, or the stack is padded with one value."""
-    pixels = pixels.astype(float)
-    unusable = ~np.isfinite(pixels)
+    """With NaN wherever the camera was saturated, or nothing was imaged."""
+    unusable = unseen_regions(pixels) | ~np.isfinite(pixels)
     if unusable.all():
         return np.full(pixels.shape, np.nan)
-    pixels[unusable] = pixels[~unusable].min()
-    lowest = pixels == pixels.min()
-    if lowest.mean() > 0.01:
-        padding = ndimage.minimum_filter(lowest, (1, 9, 9))
-        # A photon counter's zeros are data, and are also scattered among its counts.
-        padding = ndimage.maximum_filter(padding, (1, 9, 9))
-        unusable |= padding & (padding.sum() > 0.98 * lowest.sum())
+    pixels = np.where(unusable, pixels[~unusable].min(), pixels).astype(float)
     if (full := saturation_level([pixels])) is not None:
         unusable |= pixels >= full
-    pixels[unusable] = np.nan
-    return pixels
+    return np.where(unusable, np.nan, pixels)
 
 
 def _detail(pixels: Array) -> float:
