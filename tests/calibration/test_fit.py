@@ -15,6 +15,7 @@ from napari_epp.stacks import Image, fit_psfs, prepare
 
 OPTICS = psf.Microscope(na=1.1, emission=520, immersion=1.33)
 SPACING = (0.3, 0.12, 0.12)
+QUICK = {"iterations": 12, "sparsity": 0, "follow": 0}
 
 
 @cache
@@ -136,8 +137,8 @@ def test_what_is_not_to_be_fitted_is_left_alone():
 
 def test_a_fit_improves_the_result_and_its_recipe_repeats_it(tmp_path):
     image, truth = stack(spherical=0.5, dimming=1.0), scene()[:, 8:-8, 8:-8]
-    result = deblur(image, OPTICS, spacing=SPACING, iterations=12)
-    nominal = deblur(image, OPTICS, spacing=SPACING, iterations=12, fit_psf=False)
+    result = deblur(image, OPTICS, spacing=SPACING, **QUICK)
+    nominal = deblur(image, OPTICS, spacing=SPACING, fit_psf=False, **QUICK)
     ours, theirs = (np.corrcoef(r.restored.ravel(), truth.ravel())[0, 1] for r in (result, nominal))
     assert 1 - ours**2 < 0.8 * (1 - theirs**2)
     save_recipe(result.recipe, tmp_path / "recipe.json")

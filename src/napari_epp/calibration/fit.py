@@ -1,7 +1,7 @@
 """Fit a microscope's pupil to crops of a stack, and keep only what they prove.
 
-The image's skew proposes aberrations. Trial solves then confirm them, and choose the least
-dimming of the pupil's rim that explains the haze.
+The image's skew proposes aberrations. Trial solves then confirm them, and find how far the
+pupil must dim towards its rim to explain the haze.
 """
 
 from dataclasses import replace
@@ -32,11 +32,10 @@ LEAST_SKEW = 0.4  # noise has none, and the specimens that were tried 0.8 to 3.5
 LEAST_ABERRATION = 0.15  # radians; less costs nothing, and a specimen's shape can feign as much
 LEAST_GROWTH = 0.2  # radians over half the stack
 SIGMAS = 4.0
-DIMMINGS = (0.0, 0.5, 1.0, 1.6, 2.4, 3.5, 5.0)
-LEAST_DIMMING = 0.35  # bright stacks from a perfect pupil asked for up to 0.3
-LEAST_GAIN = 0.08  # of the misfit, for any dimming at all
-SOFTENED_NOISE = 0.6  # what softening takes out of the misfit of a right PSF
-TOLERANCE = 0.01  # of the misfit, that is given up for less dimming
+DIMMINGS = (0.0, 0.35, 0.75, 1.2, 1.8, 2.6, 3.6, 5.0)
+LEAST_GAIN = 0.1  # of the misfit; bright stacks from a perfect pupil gained up to 0.06 by dimming
+FLATNESS = 0.05  # of the misfit
+CAUTION = 0.3  # more dimming: a PSF with too much haze erases faint things
 LEAST_CONFIRMATION = 0.003  # of the misfit, that an aberration must gain
 LEAST_CONTRAST = 3.0  # the image's variance over the noise's
 
@@ -177,26 +176,28 @@ def _haze_trial(crop: Crop, optics: Microscope) -> Trial:
     """Haze is coarse, so wide pixels lose none of it, and can follow it further."""
     binning = _binning(crop, optics, 4)
     reach = int(np.clip(96 // binning, 16, 32))
-    return Trial(crop.part(48 * binning, 48 * binning), optics, binning, reach, 70).softened()
+    return Trial(crop.part(48 * binning, 48 * binning), optics, binning, reach, 150).softened()
 
 
 def _with_dimming(trial: Trial, optics: Microscope) -> Steps[Microscope]:
-    """With the least dimming that explains the haze about as well as any.
+    """With the dimming that the haze asks for, if it asks for any.
 
-    More could do that too, by leaving the haze in the specimen.
+    Too little cannot explain the image. Too much can, for a while, by leaving haze in the
+    specimen, so the misfit has a flat floor, and the answer lies near where that begins.
     """
+    from scipy.interpolate import CubicSpline  # slow to import
+
     misfits: list[float] = []
     for dimming in DIMMINGS:
         yield Progress(len(misfits) / len(DIMMINGS), STAGE)
-        transfer = trial.bench.transfer(replace(optics, dimming=dimming))
-        misfits.append(trial.misfit(transfer) + SOFTENED_NOISE)
-        if misfits[-1] > min(misfits):
+        misfits.append(trial.misfit(trial.bench.transfer(replace(optics, dimming=dimming))))
+        if misfits[-1] > (1 - LEAST_GAIN / 4) * min(misfits[:-1], default=np.inf):
             break
-    if min(misfits) > (1 - LEAST_GAIN) * misfits[0]:
+    # A pupil that is known to be imperfect needs less evidence than one that may be perfect.
+    is_aberrated = any(np.any(getattr(optics, name)) for name in MODES)
+    if min(misfits) > (1 - LEAST_GAIN / (4 if is_aberrated else 1)) * misfits[0]:
         return optics
-    from scipy.interpolate import CubicSpline  # slow to import
-
     dimmings = np.linspace(0, DIMMINGS[len(misfits) - 1], 200)
     curve = CubicSpline(DIMMINGS[: len(misfits)], np.log(misfits))(dimmings)
-    least = float(dimmings[np.argmax(curve < curve.min() + TOLERANCE)])
-    return replace(optics, dimming=least) if least > LEAST_DIMMING else optics
+    floor = dimmings[curve < curve.min() + FLATNESS]
+    return replace(optics, dimming=float(min(floor[0] + CAUTION, floor[-1])))
