@@ -75,6 +75,13 @@ def test_metadata_give_each_channel_its_wavelength_and_flags_override_them():
             assert_array_equal(written, deblur(IMAGE, kernel).restored)
 
 
+def test_the_command_says_what_the_data_chose_and_how_well_the_result_fits():
+    result = deblur(IMAGE, BLUR, iterations=2)
+    said = run("in.tif -o out.tif --gaussian 1.5 --iterations 2").stdout
+    assert result.choice
+    assert f"{result.choice} The residual is {result.misfit:.2f} times the noise." in said
+
+
 def test_an_unknown_immersion_is_guessed_aloud():
     result = run("in.tif -o out.tif --microscope widefield --na 1.2 --emission 455 --spacing 0.1")
     assert (result.exit_code, "taken as water" in result.stdout) == (0, True)
@@ -126,20 +133,22 @@ def test_a_mistake_gets_one_line_and_changes_nothing(arguments, message):
 def test_a_batch_goes_past_a_bad_file_and_resumes(output):
     Path("bad.tif").write_bytes(Path("in.tif").read_bytes()[:500])
     np.save("in.npy", IMAGE)
-    first = run(f". -o {output} --gaussian 1.5")
+    flags = f". -o {output} --iterations 1"
+    first = run(f"{flags} --gaussian 1.5")
     assert (first.exit_code, len(first.stderr.splitlines())) == (1, 1)
     assert "1 failed, 3 done" in first.stdout
     for name in ("in_tif", "in_npy"):
         assert_array_equal(
-            tifffile.imread(f"{output}/{name}_restored.ome.tif"), deblur(IMAGE, BLUR).restored
+            tifffile.imread(f"{output}/{name}_restored.ome.tif"),
+            deblur(IMAGE, BLUR, iterations=1).restored,
         )
 
     tifffile.imwrite("bad.tif", IMAGE)
-    second = run(f". -o {output} --gaussian 1.5")
+    second = run(f"{flags} --gaussian 1.5")
     assert second.exit_code == 0
     assert "1 done, 3 already done" in second.stdout
-    assert "4 failed" in run(f". -o {output} --gaussian 1.6").stdout
-    assert "4 done" in run(f". -o {output} --gaussian 1.6 --overwrite").stdout
+    assert "4 failed" in run(f"{flags} --gaussian 1.6").stdout
+    assert "4 done" in run(f"{flags} --gaussian 1.6 --overwrite").stdout
 
 
 def test_it_runs_without_napari_or_qt():

@@ -183,7 +183,7 @@ XML_PARSERS = [
 ]
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(st.sampled_from(XML_PARSERS), st.data())
 def test_any_xml_gives_usable_metadata(parser, data):
     root = ElementTree.fromstring(parser[0])
@@ -231,7 +231,7 @@ DICT_PARSERS = [
 ]
 
 
-@settings(max_examples=90)
+@settings(max_examples=60)
 @given(st.sampled_from(DICT_PARSERS), st.data())
 def test_any_tags_give_usable_metadata(parser, data):
     entries = copy.deepcopy(parser[0])

@@ -98,21 +98,22 @@ def test_unnamed_and_unusual_axes(tmp_path, shape):
 @both_formats
 def test_a_large_file_is_streamed_in_tiles(tmp_path, suffix, monkeypatch):
     monkeypatch.setattr("napari_epp.files.reading.READ_AT_ONCE", 0)
-    monkeypatch.setattr("napari_epp.stacks.pyramid.COARSEST_SIDE", 150)
-    pixels = np.stack([fluorescence((300, 402), seed=c).image for c in range(3)], -1)
+    monkeypatch.setattr("napari_epp.stacks.pyramid.COARSEST_SIDE", 75)
+    pixels = np.stack([fluorescence((148, 202), seed=c).image for c in range(3)], -1)
     tifffile.imwrite(tmp_path / "in.tif", pixels, photometric="rgb", compression="zlib")
     deblur_file(
-        tmp_path / "in.tif", output := tmp_path / f"out{suffix}", BLUR, memory="8MB", iterations=2
+        tmp_path / "in.tif", output := tmp_path / f"out{suffix}", BLUR, memory="4MB", iterations=2
     )
-    expected = deblur(pixels, BLUR, channel_axis=-1, memory="8MB", iterations=2).restored
+    expected = deblur(pixels, BLUR, channel_axis=-1, memory="4MB", iterations=2).restored
     if "tif" in suffix:
         assert_array_equal(tifffile.imread(output), expected)
         return
     group, planar = zarr.open_group(output, mode="r"), np.moveaxis(expected, -1, 0)
     OmeZarrImage.from_zarr(group)
     assert_array_equal(group["0"], planar)
-    assert_allclose(group["1"], planar.reshape(3, 150, 2, 201, 2).mean(axis=(2, 4)), rtol=1e-6)
-    assert group["2"].shape == (3, 75, 101)
+    assert_allclose(group["1"], planar.reshape(3, 74, 2, 101, 2).mean(axis=(2, 4)), rtol=1e-6)
+    assert group["2"].shape == (3, 37, 51)
+    assert group["0"].nchunks > 3
 
 
 def test_an_integer_type_reports_its_clipping(source):

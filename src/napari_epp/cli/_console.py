@@ -13,7 +13,7 @@ from rich.console import Console
 
 from napari_epp.common import Progress
 from napari_epp.errors import describe
-from napari_epp.files import Entry
+from napari_epp.files import Entry, read_provenance
 
 INTERRUPTED = 130
 _PLAIN = {"markup": False, "emoji": False, "highlight": False, "soft_wrap": True}
@@ -67,7 +67,7 @@ def announce(entry: Entry) -> None:
         say(f"{entry.source} was left alone. {entry.messages[0]}")
         return
     say(f"{entry.source} -> {entry.output} ({entry.status})")
-    for message in entry.messages:
+    for message in filter(None, (*entry.messages, read_provenance(entry.output).get("summary"))):
         say(f"  {message}")
 
 

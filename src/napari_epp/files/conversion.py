@@ -21,6 +21,7 @@ from napari_epp.stacks import (
     GUESSED,
     Image,
     Recipe,
+    Result,
     Store,
     execute,
     memory_budget,
@@ -115,6 +116,7 @@ class Conversion:
             image,
             recipe=to_json(result.recipe),
             notices=" ".join(notices),
+            summary=_summary(result),
             fingerprint=self.place.fingerprint,
         )
         for done, name in enumerate(names):
@@ -125,6 +127,11 @@ class Conversion:
             yield from within(share(steps, done, len(names)), SOLVING_SHARE, 1)
         store.check_complete()
         return notices
+
+
+def _summary(result: Result) -> str:
+    misfit = f"The residual is {result.misfit:.2f} times the noise." if result.misfit else ""
+    return f"{result.choice} {misfit}".strip()
 
 
 def _labels(own: str, used: str) -> str:

@@ -33,10 +33,8 @@ def sliceable_lazily(data: Sliceable) -> Any:
         return data
     import dask.array
 
-    planes = [
-        min(n, 1024) if axis >= len(data.shape) - 2 or n <= 4 else 1
-        for axis, n in enumerate(data.shape)
-    ]
+    y = len(data.shape) - (3 if data.shape[-1] <= 4 else 2)  # a short last axis holds colours
+    planes = [min(n, 1024) if axis >= y else 1 for axis, n in enumerate(data.shape)]
     meta = np.empty((0,) * len(data.shape), data.dtype)
     chunks = getattr(data, "chunks", planes)
     return dask.array.from_array(data, chunks, name=False, meta=meta, fancy=False)
