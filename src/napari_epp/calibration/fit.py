@@ -34,8 +34,6 @@ LEAST_GROWTH = 0.2  # radians over half the stack
 SIGMAS = 4.0
 DIMMINGS = (0.0, 0.35, 0.75, 1.2, 1.8, 2.6, 3.6, 5.0)
 LEAST_GAIN = 0.1  # of the misfit; bright stacks from a perfect pupil gained up to 0.06 by dimming
-FLATNESS = 0.05  # of the misfit
-CAUTION = 0.3  # more dimming: a PSF with too much haze erases faint things
 LEAST_CONFIRMATION = 0.003  # of the misfit, that an aberration must gain
 LEAST_CONTRAST = 3.0  # the image's variance over the noise's
 
@@ -183,10 +181,8 @@ def _with_dimming(trial: Trial, optics: Microscope) -> Steps[Microscope]:
     """With the dimming that the haze asks for, if it asks for any.
 
     Too little cannot explain the image. Too much can, for a while, by leaving haze in the
-    specimen, so the misfit has a flat floor, and the answer lies near where that begins.
+    specimen, so the search stops where the misfit stops falling.
     """
-    from scipy.interpolate import CubicSpline  # slow to import
-
     misfits: list[float] = []
     for dimming in DIMMINGS:
         yield Progress(len(misfits) / len(DIMMINGS), STAGE)
@@ -197,7 +193,9 @@ def _with_dimming(trial: Trial, optics: Microscope) -> Steps[Microscope]:
     is_aberrated = any(np.any(getattr(optics, name)) for name in MODES)
     if min(misfits) > (1 - LEAST_GAIN / (4 if is_aberrated else 1)) * misfits[0]:
         return optics
-    dimmings = np.linspace(0, DIMMINGS[len(misfits) - 1], 200)
-    curve = CubicSpline(DIMMINGS[: len(misfits)], np.log(misfits))(dimmings)
-    floor = dimmings[curve < curve.min() + FLATNESS]
-    return replace(optics, dimming=float(min(floor[0] + CAUTION, floor[-1])))
+    best = int(np.argmin(misfits))
+    if best == len(misfits) - 1:
+        return replace(optics, dimming=DIMMINGS[best])
+    near = slice(best - 1, best + 2)
+    bend, slope, _ = np.polyfit(DIMMINGS[near], np.log(misfits[near]), 2)
+    return replace(optics, dimming=float(-slope / (2 * bend)))
