@@ -124,6 +124,12 @@ def test_an_image_that_cannot_tell_keeps_the_nominal_psf(make):
     assert "nominal one was used" in plan.notices[-1]
 
 
+@pytest.mark.parametrize("spacing", [(3, 0.12, 0.12), (0.3, 6.5, 6.5)])
+def test_voxels_too_coarse_to_show_a_psf_are_not_read(spacing):
+    plan = prepare(Image(stack(), "ZYX"), Recipe(psf=OPTICS, spacing=spacing))
+    assert "nominal one was used" in finish(fit_psfs(plan, None)).notices[-1]
+
+
 def test_what_is_not_to_be_fitted_is_left_alone():
     image = stack(spherical=0.5)
     for plan in (

@@ -7,29 +7,26 @@ import numpy as np
 from napari_epp.psf._microscope import Microscope
 
 NOTICEABLE = 0.15  # radians RMS, which takes 2% off the peak
+WORDS = {"spherical": "spherical aberration"}
+CHECKS = {
+    "spherical": "the immersion, the coverslip's thickness or the correction collar",
+    "coma": "that the coverslip lies flat",
+    "astigmatism": "that the dichroic mirror is not bent",
+}
 
 
 def finding(optics: Microscope) -> str:
-    """One sentence on what was fitted, or none if nothing was."""
+    """One sentence on what was fitted, with a remedy for the worst of it; none if nothing was."""
     if not optics.is_fitted or optics.na is None:
         return ""
-    faults, checks = [], []
-    grows = any(optics.spherical_growth or ())
-    if grows or _size(optics.spherical) >= NOTICEABLE:
-        growing = " that changes with depth" if grows else ""
-        size = _size(optics.spherical)
-        faults.append(f"spherical aberration{_amount(size)}{growing}")
-        checks.append(
-            "that the immersion matches the mounting medium"
-            if growing
-            else "the immersion, the coverslip's thickness or the correction collar"
-        )
-    if (size := _size(optics.coma)) >= NOTICEABLE:
-        faults.append(f"coma{_amount(size)}")
-        checks.append("that the coverslip lies flat")
-    if (size := _size(optics.astigmatism)) >= NOTICEABLE:
-        faults.append(f"astigmatism{_amount(size)}")
-        checks.append("that the dichroic mirror is not bent")
+    sizes = {name: math.hypot(*getattr(optics, name) or ()) for name in CHECKS}
+    sizes = {name: size for name, size in sizes.items() if size >= NOTICEABLE}
+    words = {name: f"{WORDS.get(name, name)} ({size:.1f} rad)" for name, size in sizes.items()}
+    check = CHECKS[max(sizes, key=sizes.__getitem__)] if sizes else ""
+    if any(optics.spherical_growth or ()):
+        words["spherical"] = words.get("spherical", WORDS["spherical"]) + " that changes with depth"
+        check = "that the immersion matches the mounting medium"
+    faults = list(words.values())
     na = apparent_na(optics)
     is_weaker = na < 0.97 * optics.na
     if not faults and not is_weaker:
@@ -38,7 +35,7 @@ def finding(optics: Microscope) -> str:
     if not faults:
         return f"{opening}; a mounting medium of lower index than the immersion can do that."
     listed = " and ".join(filter(None, [", ".join(faults[:-1]), faults[-1]]))
-    return f"{opening}{', with' * is_weaker} {listed}; check {', and '.join(checks)}."
+    return f"{opening}{', with' * is_weaker} {listed}; check {check}."
 
 
 def apparent_na(optics: Microscope) -> float:
@@ -46,11 +43,3 @@ def apparent_na(optics: Microscope) -> float:
     area = np.linspace(0, 1, 101)
     spread = np.average(area, weights=np.exp(-2 * (optics.dimming or 0) * area))
     return (optics.effective_na or optics.na or 0) * math.sqrt(2 * spread)
-
-
-def _size(pair: tuple[float, ...] | None) -> float:
-    return math.hypot(*pair or ())
-
-
-def _amount(radians: float) -> str:
-    return f" ({radians:.1f} rad)" if radians >= NOTICEABLE else ""

@@ -29,6 +29,7 @@ from napari_epp.stacks.plan import Plan
 VOXELS = 820_000  # that a fit looks at, after binning
 MOST_PLANES = 48
 MOST_SCANNED = 24
+COARSEST_Z = 4  # times the Nyquist limit; beyond it, most of the specimen lies between the planes
 MOST_BINNING = (2, 3, 3)
 UNDECIDED = (
     "The image is too small, coarse, dim or featureless to show its PSF, "
@@ -72,7 +73,7 @@ def _fit(
     data: Sliceable, layout: Layout, channel: int, optics: Microscope, spacing: tuple[float, ...]
 ) -> Steps[Microscope]:
     axial, lateral = optics.nyquist()
-    if min(spacing[1:]) > HOPELESS * lateral:
+    if min(spacing[1:]) > HOPELESS * lateral or spacing[0] > COARSEST_Z * axial:
         return optics
     # Finer sampling than the optics need would only narrow the field that a crop can show.
     limits = zip((axial, lateral, lateral), spacing, MOST_BINNING, layout.frame_shape, strict=True)
