@@ -118,7 +118,8 @@ def _proposals(crops: list[Whitened], optics: Microscope) -> Steps[list[Microsco
     values = np.zeros_like(estimate.values)
     for part in MODES.values():
         own, errors = estimate.values[part], estimate.errors[part]
-        if np.hypot(*own) > LEAST_ABERRATION and np.hypot(*own / (errors + 1e-6)) > SIGMAS:
+        sigmas = np.divide(own, errors, out=np.zeros(2), where=errors > 0)
+        if np.hypot(*own) > LEAST_ABERRATION and np.hypot(*sigmas) > SIGMAS:
             values[part] = own
     proposals = [values]
     if abs(values[0]) > LEAST_ABERRATION and optics.varies_with_depth:
@@ -139,9 +140,9 @@ def _confirmed(crops: list[Crop], proposals: list[Microscope]) -> Steps[Microsco
         ends = crops if crops[0].offset != crops[-1].offset else crops[0].halves()
         if _is_better([_detail_trial(crop, optics) for crop in ends], growing[0], optics):
             optics = growing[0]
-    for done, names in enumerate((("spherical", "spherical_growth"), ("coma", "astigmatism"))):
+    for done, names in enumerate((("spherical", "spherical_growth"), ("coma",), ("astigmatism",))):
         if any(any(getattr(optics, name)) for name in names):
-            yield Progress((done + 1) / 3, STAGE)
+            yield Progress((done + 1) / 4, STAGE)
             gaps: dict[str, Any] = dict.fromkeys(names)
             without = replace(optics, **gaps)
             if not _is_better([_detail_trial(crops[0], optics)], optics, without):

@@ -27,6 +27,7 @@ GROWTH = 6  # the index of the spherical aberration's growth, in radians over ha
 NUDGE = 0.1  # radians, for derivatives
 LARGEST_STEP = 1.0  # radians, for which the phase is taken as linear in the aberration
 DAMPING = 0.15  # of the unaberrated transfer function
+LARGEST_ERROR = 0.2  # radians
 ROUNDS = 3
 STARTS = [(0.0, 0.0)] + [(s, r * s) for s in (-1.3, -0.65, 0.65, 1.3) for r in (0, 0.35)]
 MARGIN = 12
@@ -205,16 +206,21 @@ def coarse_phase(crop: Whitened, optics: Microscope) -> tuple[Array, float]:
 
 def estimate_phase(crops: list[Whitened], optics: Microscope, start: Array) -> Steps[Estimate]:
     """The aberrations that `optics` lacks, taken to be the same at every depth."""
-    values = start.copy()
+    values, free = start.copy(), list(range(GROWTH))
     for done in range(ROUNDS):
-        yield Progress(done / (ROUNDS + 1), STAGE)
+        yield Progress(done / ROUNDS, STAGE)
         slabs = _slabs(crops, optics, values, 1)
-        step = _best_step(slabs, range(GROWTH))
-        values += step
+        step = _best_step(slabs, free)
+        estimate = _estimate(slabs, step, values + step, free)
+        # A mode that the image does not determine runs wild, and drags the others along.
+        if wild := [mode for mode in free[2:] if estimate.errors[mode] > LARGEST_ERROR]:
+            free = [mode for mode in free if mode not in wild]
+            step = _best_step(slabs, free)
+            estimate = _estimate(slabs, step, values + step, free)
+        values = estimate.values
         if np.abs(step).max() < 0.4:
             break
-    yield Progress(ROUNDS / (ROUNDS + 1), STAGE)
-    return _estimate(slabs, step, values, range(GROWTH))
+    return estimate
 
 
 def estimate_growth(crops: list[Whitened], optics: Microscope, values: Array) -> Estimate:
