@@ -2,10 +2,16 @@
 
 import numpy as np
 import tifffile
-from scenes import fluorescence
+from scenes import brightfield
 
-IMAGE = fluorescence((64, 80)).image
-FRAMES = np.stack([fluorescence((40, 48), seed=seed).image for seed in range(6)])
+
+def dense(shape, seed=0):
+    """Dense scenes are the quickest to deblur, as they call for no trial runs."""
+    return np.rint(8 * brightfield(shape, seed=seed).image).astype(np.uint16)
+
+
+IMAGE = dense((64, 80))
+FRAMES = np.stack([dense((40, 48), seed) for seed in range(6)])
 LONG_NAME = "2026-03-14_HeLa_siControl_tubulin-AF488_coverslip2_field{}_zstack_63x_oil"
 _OME = """<?xml version="1.0" encoding="UTF-8"?>
 <OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06">

@@ -6,7 +6,7 @@ from scipy import ndimage
 from napari_epp import deblur, psf
 from napari_epp.samples import phantom
 
-TAKES = 16
+TAKES = 12
 FACTOR = 1.5
 
 
@@ -46,7 +46,9 @@ CASES = {
 def predicted_over_real(take, kernel, options):
     """In the image's dark half, its bright parts and its brightest; and the maps' likeness."""
     repeated = np.array([deblur(take(s), kernel, **options).restored for s in range(1, TAKES + 1)])
-    real, mean = repeated.std(axis=0, ddof=1), repeated.mean(axis=0)
+    real = repeated.std(axis=0, ddof=1)
+    # From other takes, or the dark half would be the pixels that these happened to leave quiet.
+    mean = np.mean([take(seed) for seed in range(100, 200)], axis=0)
     predicted = deblur(take(0), kernel, uncertainty=True, **options).uncertainty
     zones = np.digitize(mean, np.quantile(mean, [0.5, 0.95]))
     ratios = [rms(predicted[zones == zone]) / rms(real[zones == zone]) for zone in range(3)]
@@ -62,7 +64,7 @@ def test_it_predicts_how_repeated_acquisitions_differ(case):
 
 
 def test_it_repeats_and_leaves_the_result_as_it_is():
-    image = CASES["spots"][0](0)
+    image = even_noise(0)
     first, second = (deblur(image, BLUR, uncertainty=True) for _ in range(2))
     assert np.array_equal(first.uncertainty, second.uncertainty)
     assert np.array_equal(first.restored, deblur(image, BLUR).restored)

@@ -4,7 +4,7 @@ import pytest
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from scenes import BLUR, fluorescence
-from widget_scenes import FRAMES, IMAGE, names
+from widget_scenes import FRAMES, IMAGE, dense, names
 
 from napari_epp import deblur, psf
 from napari_epp.methods.adaptive.method import Adaptive
@@ -144,7 +144,7 @@ def test_lazy_layers_are_deblurred_at_full_resolution_onto_disk(
     viewer, widget, run, kind, monkeypatch
 ):
     monkeypatch.setattr("napari_epp.stacks.pyramid.COARSEST_SIDE", 200)
-    image = fluorescence((300, 300)).image
+    image = dense((300, 300))
     lazy = zarr.array(image, chunks=(100, 100)) if kind == "zarr" else da.from_array(image, 100)
     viewer.add_image([lazy, lazy[::2, ::2]] if kind == "multiscale" else lazy)
     widget.memory.value, widget.components.value = "6MB", kind == "dask"

@@ -149,6 +149,7 @@ class TestContrast:
     def test_it_follows_a_switch_to_3d(self, window, viewer, widget, run):
         stack = fluorescence((24, 48, 48), psf.gaussian((1, 1.5, 1.5))).image
         viewer.add_image(stack, axis_labels="zyx")
+        widget.settings.fields["sparsity"].value = "0"
         widget.components.value = False
         run()
         restored = viewer.layers[-1]

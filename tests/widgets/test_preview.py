@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from scenes import BLUR, fluorescence, rms
-from widget_scenes import FRAMES, IMAGE
+from scenes import BLUR, brightfield, fluorescence, rms
+from widget_scenes import FRAMES, IMAGE, dense
 
 from napari_epp import deblur, psf
 from napari_epp.common import finish
 from napari_epp.stacks import Image, Previewer, Recipe, preview
 
 VOLUME_BLUR = psf.gaussian((1, 1.5, 1.5))
-VOLUME = fluorescence((32, 40, 40), VOLUME_BLUR)
+VOLUME = brightfield((32, 40, 40), VOLUME_BLUR)
 
 
 @pytest.fixture
@@ -27,7 +27,7 @@ def shown(widget, qtbot):
 
 
 def test_it_follows_the_settings_and_the_view_in_one_layer(viewer, widget, shown):
-    image = fluorescence((300, 300)).image
+    image = dense((300, 300))
     source = viewer.add_image(image, scale=(2, 2), translate=(30, 0))
     (layer,) = shown()
     assert_array_equal(layer.data, deblur(image, BLUR).restored)

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scenes import beads, fluorescence
+from scenes import beads
 from scipy import signal
 from widget_scenes import FRAMES, IMAGE
 
@@ -18,7 +18,7 @@ def titles(widget):
 
 def test_a_model_becomes_a_calibrated_layer_that_deblur_can_use(viewer, dock, press, enter):
     kernel = psf.confocal(spacing=SPACING, na=1.4, immersion=1.515, emission=520)
-    image = np.tile(fluorescence((32, 32)).image, (6, 1, 1))
+    image = np.tile(IMAGE[:32, :32], (6, 1, 1))
     viewer.add_image(image, scale=SPACING, units="um")
     widget = dock("PSF")
     enter(widget, kind="confocal", na="1.4", immersion="1.515", emission="520")

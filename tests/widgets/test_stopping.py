@@ -5,8 +5,7 @@ import weakref
 
 import numpy as np
 import pytest
-from scenes import fluorescence
-from widget_scenes import FRAMES, IMAGE
+from widget_scenes import FRAMES, IMAGE, dense
 
 from napari_epp.methods.adaptive.method import Adaptive
 
@@ -80,7 +79,7 @@ def test_pressing_twice_runs_once_off_the_gui_thread(viewer, widget, settle, mon
 
 def test_fifty_runs_with_cancels_leave_no_memory_or_threads(viewer, widget, settle, qtbot):
     """It counts live allocations, as the resident size swings with what the allocator caches."""
-    viewer.add_image(np.stack([fluorescence((128, 128)).image] * 2))
+    viewer.add_image(np.stack([dense((128, 128))] * 2))
     widget.settings.fields["iterations"].value = "1"
     widget.deblur()
     settle(widget)

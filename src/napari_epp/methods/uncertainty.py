@@ -1,7 +1,6 @@
 """How much a result would change if its image were taken again."""
 
 import numpy as np
-from scipy import ndimage
 
 from napari_epp.common import Array, Steps, share
 from napari_epp.methods.interface import Method, Solution
@@ -9,28 +8,46 @@ from napari_epp.methods.settings import Settings
 from napari_epp.methods.table import solve_volume
 from napari_epp.psf import Blur
 
-REPEATS = 6
-CHANCE = 1 + (2 / (REPEATS - 1)) ** 0.5  # a sample variance's relative error, as a factor
+REPEATS = 8
+FRESH = 0.5  # the standard deviation of the fresh noise, over the camera's
+ALIKE = 1.0  # in units of the noise: how far the levels of pixels that steady each other differ
 
 
 def uncertainty_of(
     solution: Solution, method: Method, image: Array, blur: Blur, settings: Settings, seed: int
 ) -> Steps[Array]:
-    """Each pixel's standard deviation over a few solves of `image` with fresh noise added.
+    """Each pixel's standard deviation over a few solves of `image` with part of its noise renewed.
 
-    The noise is added to the data, not to the re-blurred result, which has already lost the
-    doubtful objects whose coming and going matters most.
+    With the residual r and fresh noise e, both in units of the noise σ, each solve sees
+    image + σ (FRESH e − (1 − √(1 − FRESH²)) r), and the scatter is scaled up by 1 / FRESH.
+    That is as noisy as the image; adding a whole noise would raise specks that no real take has.
+    And it keeps most of r, with the doubtful objects whose coming and going matters most.
     """
     rng, noise = np.random.default_rng(seed), solution.noise()
+    calmer = image - (1 - (1 - FRESH**2) ** 0.5) * noise * solution.residual()
     total, squares = np.zeros((2, *image.shape))
     for repeat in range(REPEATS):
-        again = image + noise * rng.standard_normal(image.shape, np.float32)
+        again = calmer + FRESH * noise * rng.standard_normal(image.shape, np.float32)
         steps = solve_volume(method, again, blur, settings)
         change = (yield from share(steps, repeat, REPEATS)).restored - solution.restored
         total += change
         squares += np.square(change, dtype=float)
-    variance = np.nan_to_num(squares - total**2 / REPEATS).clip(0) / (REPEATS - 1)
-    # So few repeats leave each pixel's own figure rough, and its neighbours steady it. They may
-    # only move it by what chance explains, or a spot would lend its doubt to the dark around it.
-    steadied = ndimage.gaussian_filter(variance, (0, 1, 1))
-    return np.sqrt(np.clip(steadied, variance / CHANCE, variance * CHANCE))
+    variance = np.nan_to_num(squares - total**2 / REPEATS).clip(0) / (REPEATS - 1) / FRESH**2
+    return np.sqrt(_steadied(variance, solution.restored, ALIKE * noise))
+
+
+def _steadied(variance: Array, level: Array, tolerance: Array) -> Array:
+    """So few repeats leave each pixel's figure rough, so average it with its neighbours'.
+
+    Only those at its own level count, or a spot would lend its doubt to the dark around it.
+    """
+    total, count = variance.copy(), np.ones(variance.shape, np.uint8)
+    before, after, every = slice(None, -1), slice(1, None), slice(None)
+    for dy, dx in ((0, 1), (1, -1), (1, 0), (1, 1)):
+        one = ..., (every, before)[dy], (every, before, after)[dx]
+        other = ..., (every, after)[dy], (every, after, before)[dx]
+        is_alike = np.abs(level[one] - level[other]) <= np.minimum(tolerance[one], tolerance[other])
+        for own, neighbour in ((one, other), (other, one)):
+            total[own] += variance[neighbour] * is_alike
+            count[own] += is_alike
+    return total / count
