@@ -1,98 +1,92 @@
-"""Regenerate the pictures in docs/images from the real window.
+"""Regenerate the pictures in docs/images by following the walk-through in the real window.
 
 scripts/with-display python docs/make_pictures.py
 """
 
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
 import napari
+import numpy as np
 from PIL import Image
 from qtpy.QtWidgets import QApplication
 
 FOLDER = Path(__file__).parent / "images"
+SAMPLE = "filament-stack"
+WINDOW = 1280, 720
+WIDEST = 1100
 
 
 def settle(*widgets: Any) -> None:
-    """Serve the window until it has been idle for half a second."""
-    idle_since = time.monotonic()
-    while time.monotonic() < idle_since + 0.5:
+    """Serve the window until it has been idle for a while."""
+    quiet = 0
+    while quiet < 60:
         QApplication.processEvents()
-        time.sleep(0.005)
-        if any(widget.tasks.busy for widget in widgets):
-            idle_since = time.monotonic()
+        time.sleep(0.01)
+        quiet = 0 if any(widget.tasks.busy for widget in widgets) else quiet + 1
 
 
-def shoot(viewer: Any, name: str) -> None:
-    settle()
-    picture = Image.fromarray(viewer.screenshot(canvas_only=False, flash=False)[..., :3])
-    picture.save(FOLDER / f"{name}.png", optimize=True)
+def keep(source: Any, name: str) -> None:
+    """Store a Qt widget's picture, or a file's, with few colours so that it stays small."""
+    with tempfile.TemporaryDirectory() as folder:
+        if not isinstance(source, Path):
+            source.grab().save(str(source := Path(folder) / "grab.png"))
+        picture = Image.open(source).convert("RGB")
+    if picture.width > WINDOW[0]:
+        picture.thumbnail((WIDEST, WIDEST))
+    few = picture.quantize(192, Image.Quantize.MAXCOVERAGE, kmeans=2, dither=Image.Dither.NONE)
+    few.save(FOLDER / f"{name}.png", optimize=True)
 
 
-def only_dock(viewer: Any, name: str) -> Any:
-    for widget in list(viewer.window.dock_widgets.values()):
-        viewer.window.remove_dock_widget(widget.native)
-    _, widget = viewer.window.add_plugin_dock_widget("napari-epp", name)
-    settle()
-    viewer.reset_view()
-    return widget
-
-
-def main() -> None:
+def main(scratch: Path) -> None:
     viewer = napari.Viewer()
     viewer.theme = "dark"
-    viewer.window.resize(1280, 760)
-    viewer.open_sample("napari-epp", "filaments")
-
-    deblur = only_dock(viewer, "Deblur")
-    viewer.scene.camera.zoom *= 2.5
-    deblur.preview.set_on(True)
-    settle(deblur.preview)
-    shoot(viewer, "preview")
+    viewer.window.resize(*WINDOW)
+    *_, raw = viewer.open_sample("napari-epp", SAMPLE)
+    _, deblur = viewer.window.add_plugin_dock_widget("napari-epp", "Deblur")
+    window = deblur.native.window()
+    settle()
+    viewer.reset_view()
     deblur.deblur()
     settle(deblur)
+    keep(window, "deblur")
 
-    compare = only_dock(viewer, "Compare")
+    psf = deblur.open_tab("PSF")
+    psf.build()
+    settle(psf)
+    keep(psf.native, "psf")
+
+    compare = deblur.open_tab("Compare")
+    z, y, x = np.unravel_index(viewer.layers[f"{raw.name} restored"].data.argmax(), raw.data.shape)
+    viewer.dims.set_current_step(0, z)
+    compare.trust.add_uncertainty()
+    settle(compare)
     compare.views.wipe()
+    compare.tasks.status.say("")
     compare.curves.set_open(True)
     compare.curves.follow_line()
-    viewer.layers["profile line"].add_lines([[[100, 50], [130, 150]]])
+    viewer.layers["profile line"].add_lines([[[y, 2], [y, raw.data.shape[2] - 3]]])
     settle(compare.curves)
-    shoot(viewer, "profile")
-    viewer.layers.remove("profile line")
+    keep(window, "profile")
+    compare.views.restore()
 
-    deblur = only_dock(viewer, "Deblur")
-    viewer.layers.selection.active = viewer.layers["filaments"]
-    settle()
-    deblur.deblur()
-    settle(deblur)
-    shoot(viewer, "deblur")
-
-    compare = only_dock(viewer, "Compare")
-    compare.views.set_open(False)
-    compare.trust.set_open(True)
-    compare.trust.check()
-    settle(compare)
-    compare.rivals.add("Richardson-Lucy")
-    settle(compare)
-    compare.measurements.set_open(True)
-    compare.measurements.reference.value = viewer.layers["filaments truth"]
-    compare.measurements.measure()
-    settle(compare)
-    compare.choice.value = [*compare.choice.value, viewer.layers["filaments truth"]]
-    compare.views.side_by_side()
-    shoot(viewer, "compare")
-
-    widget = only_dock(viewer, "PSF")
-    viewer.layers.clear()
-    viewer.open_sample("napari-epp", "filament-stack")
-    settle()
-    widget.build(add=False)
-    settle(widget)
-    shoot(viewer, "psf")
+    compare.show_sections()
+    sections = compare.sections
+    settle(sections)
+    sections.point = z, y, x
+    sections.read()
+    settle(sections)
+    keep(sections.native.window(), "sections")
+    sections.mode.value = True
+    settle(sections)
+    sections.save(scratch / "figure.png")
+    keep(scratch / "figure.png", "figure")
+    print((scratch / "figure.png.txt").read_text("utf-8"))
     viewer.close()
 
 
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as name:
+        main(Path(name))

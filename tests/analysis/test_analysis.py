@@ -79,6 +79,12 @@ def test_a_noisy_profile_gives_the_real_peaks_only(width):
     assert np.mean([profile.widths for profile in found]) == pytest.approx(9.4, rel=0.15)
 
 
+def test_a_peak_that_the_line_cuts_off_gets_no_width():
+    whole, cut = line_profile(bars(4), np.array([[9, 0], [9, 98]]), (1, 1)).widths
+    assert whole == pytest.approx(9.4, rel=0.02)
+    assert np.isnan(cut)
+
+
 def test_pure_noise_has_no_peaks():
     ends = (np.array([[y, 0], [y + 20, 120]]) for y in range(5, 200, 20))
     assert not any(len(line_profile(NOISE, own, (1, 1)).peaks) for own in ends)

@@ -76,7 +76,7 @@ def test_a_volume_gets_a_rough_look_before_anything_is_solved(
     qtbot.waitUntil(endless_solver[0].is_set, timeout=60_000)
     (layer,) = widget.preview.layers.values()
     assert "rough" in widget.preview.tasks.status.value
-    assert rms(layer.data[0] - VOLUME.truth[16]) < 0.85 * rms(VOLUME.image[16] - VOLUME.truth[16])
+    assert rms(layer.data[0] - VOLUME.truth[16]) < 0.9 * rms(VOLUME.image[16] - VOLUME.truth[16])
     widget.preview.set_on(False)
 
 

@@ -79,8 +79,8 @@ def test_pressing_twice_runs_once_off_the_gui_thread(viewer, widget, settle, mon
 
 def test_fifty_runs_with_cancels_leave_no_memory_or_threads(viewer, widget, settle, qtbot):
     """It counts live allocations, as the resident size swings with what the allocator caches."""
-    viewer.add_image(np.stack([dense((128, 128))] * 2))
-    widget.settings.fields["iterations"].value = "1"
+    viewer.add_image(np.stack([dense((200, 200))] * 2))
+    widget.settings.fields["iterations"].value, widget.components.value = "1", False
     widget.deblur()
     settle(widget)
     widget.settings.keep_estimates()
@@ -100,4 +100,4 @@ def test_fifty_runs_with_cancels_leave_no_memory_or_threads(viewer, widget, sett
     tracemalloc.stop()
     assert len({id(result()) for result in results if result() is not None}) == 1
     assert threads[-1] <= max(threads[:10]) + 1  # Qt's pool may hold one idle worker more
-    assert held < 1.5e6  # the layers on show take 0.4 MB, and so would each run that leaked
+    assert held < 1.3e6  # the layer on show takes 0.3 MB, and so would each run that leaked

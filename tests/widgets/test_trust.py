@@ -18,9 +18,10 @@ def test_the_residual_is_noise_or_warns_of_a_wrong_psf(viewer, deblurred, press,
 
 def test_an_object_that_the_result_lacks_is_marked(window, viewer, dock, deblurred, press):
     image = beads((64, 64), [(20, 45)], (1.5, 1.5), 12)
-    dock("Deblur").settings.fields["strength"].value = "1e4"  # which smooths the spot away
-    dock("Deblur").settings.fields["sparsity"].value = "0"
-    widget = deblurred(image, translate=(3, 0))
+    settings = dock("Deblur").settings
+    settings.method.value = "projection"
+    settings.fields["k"].value = "10"  # too few to hold the spot
+    widget = deblurred(image, method="projection", translate=(3, 0))
     assert viewer.layers["a restored"].data.max() < 104
     press(widget, widget.trust.check_button)
     marks = viewer.layers["a missed"]

@@ -28,6 +28,7 @@ PLANE_SIDE, VOLUME_SIDE = 1024, 192
 PLANE_CONTEXT: Shape = (0, 40, 40)
 VOLUME_CONTEXT: Shape = (14, 24, 24)
 ROUGH_CONTEXT = (5, 8, 8)
+ROUGH_SHARPNESS = -3.0  # so thin a slab is mostly border, whose errors a sharper filter would show
 CHECKED_WHOLE = 2**27  # bytes
 CHECKED_PATCH = 32
 
@@ -172,4 +173,6 @@ def _filtered(plan: Plan, channel: int, volume: Array, blur: Blur) -> Steps[Arra
     kernel = blur.at(len(volume) / 2)
     reaches = zip(kernel.shape, ROUGH_CONTEXT, strict=True)
     kernel = kernel[tuple(slice(max(n // 2 - 2 * r, 0), n // 2 + 2 * r + 1) for n, r in reaches)]
-    return wiener(volume, kernel / kernel.sum(), plan.recipe.settings[channel].sharpness - 1)
+    return wiener(
+        volume, kernel / kernel.sum(), plan.recipe.settings[channel].sharpness + ROUGH_SHARPNESS
+    )

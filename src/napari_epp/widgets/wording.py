@@ -53,11 +53,12 @@ def status(names: Sequence[str], results: Sequence[Result]) -> str:
 
 
 def details(names: Sequence[str], results: Sequence[Result]) -> str:
-    return "\n".join(
-        f"{f'{name}: ' * (len(results) > 1)}k = {result.k:,}, {result.iterations} iterations."
-        for name, result in zip(names, results, strict=True)
-        if result.iterations
-    )
+    lines = []
+    for name, result in zip(names, results, strict=True):
+        if result.iterations:
+            figures = f"k = {result.k:,}, {result.iterations} iterations. {result.choice}"
+            lines.append(f"{name}: " * (len(results) > 1) + figures.strip())
+    return "\n".join(lines)
 
 
 def methods_paragraph(recipe: Recipe, iterations: int) -> str:

@@ -46,9 +46,11 @@ def draw_profiles(labels: list[str], profiles: list[Profile], along: str, figure
 def describe_widths(labels: list[str], profiles: list[Profile], unit: str, is_axial: bool) -> str:
     lines, kind = [], "axial FWHM" if is_axial else "FWHM"
     for label, profile in zip(labels, profiles, strict=True):
-        widths = ", ".join(f"{width:.3g}" for width in profile.widths[:MOST_WIDTHS])
-        more = ", …" * (len(profile.widths) > MOST_WIDTHS)
-        lines.append(f"{label}: {f'{kind} {widths}{more} {unit}' if widths else 'no clear peak'}")
+        whole = profile.widths[np.isfinite(profile.widths)]
+        widths = ", ".join(f"{width:.3g}" for width in whole[:MOST_WIDTHS])
+        parts = [f"{kind} {widths}{', …' * (len(whole) > MOST_WIDTHS)} {unit}"] * bool(widths)
+        parts += ["a peak is cut off by the end"] * (len(whole) < len(profile.widths))
+        lines.append(f"{label}: {'; '.join(parts) or 'no clear peak'}")
     if any(profile.uncertainty is not None for profile in profiles):
         lines.append("The band is ± 2 × the uncertainty: a bump within it may be noise.")
     return "\n".join(lines)
