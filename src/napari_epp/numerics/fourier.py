@@ -13,12 +13,13 @@ from scipy.fft import next_fast_len
 
 from napari_epp.common import Array, Shape
 from napari_epp.numerics.butterflies import Stages, stages, transform
-from napari_epp.numerics.compiling import compiled, f32, u64
+from napari_epp.numerics.compiling import compiled, f32, inlined, u64
 from napari_epp.numerics.lanes import (
     LANES,
     broadcast,
     conjugate,
     load,
+    prefetch,
     scaled,
     store,
     times_minus_i,
@@ -28,6 +29,7 @@ from napari_epp.numerics.threads import in_parts, over_pixels
 
 MULTIPLES = (1, 2, LANES)  # of which the lengths along z, y and x must be
 Z_WIDTH = 512  # floats of each plane that go through all stages along z while in the cache
+CACHE_LINE = 16  # floats
 SQUARE = LANES * LANES
 
 
@@ -41,7 +43,7 @@ def fast_shape(shape: Shape) -> Shape:
 
 def aligned(shape: Shape) -> Array:
     """An empty float32 array that starts on a cache line, so that no vector straddles two."""
-    spare = np.empty(math.prod(shape) + 16, f32)
+    spare = np.empty(math.prod(shape) + CACHE_LINE, f32)
     start = -spare.ctypes.data % 64 // 4
     return spare[start : start + math.prod(shape)].reshape(shape)
 
@@ -114,16 +116,12 @@ class Fourier:
         self, spectrum: Array, by: Array, adjoint: bool = False, out: Array | None = None
     ) -> Array:
         """By a real response, by a spectrum or by that one's conjugate; in place without `out`."""
-        if out is not None:
-            out[...] = spectrum
-            spectrum = out
+        out = spectrum if out is None else out
         if by.shape == spectrum.shape:
-            over_pixels(_times_complex, *spectrum, *by, f32(-1 if adjoint else 1))
-        elif by.shape == self.spectrum_shape:
-            over_pixels(_times_real, *spectrum, by)
+            over_pixels(_times_complex, *spectrum, *by, f32(-1 if adjoint else 1), *out)
         else:
-            spectrum *= by
-        return spectrum
+            np.multiply(spectrum, by, out=out)
+        return out
 
     def filtered(
         self, x: Array, response: Array, out: Array | None = None, adjoint: bool = False
@@ -210,6 +208,10 @@ def _along_y(
     for strip in range(first, end):
         corner = strip // strips * rows * columns + strip % strips * LANES
         square = (strip // strips * blocks * strips + strip % strips) * SQUARE
+        if len(volume) > 1:  # a strip jumps about too much for the processor to see what is next
+            _fetch(x, (strip + strips) * rows * LANES, rows * LANES)
+            _fetch(data, (strip + strips) * apart, apart)
+            _fetch(data, (strip + strips) * apart + len(data) // 2, apart)
         if inverse:
             for block in range(blocks):
                 at = square + block * strips * SQUARE
@@ -243,17 +245,30 @@ def _along_y(
                 transpose(found, block * SQUARE + apart, data, at + len(data) // 2)
 
 
+@inlined
+def _fetch(data: Array, start: int, count: int) -> None:
+    for at in range(start, start + count, CACHE_LINE):
+        prefetch(data, at)
+
+
 @compiled
 def _times_complex(
-    first: int, end: int, real: Array, imag: Array, c: Array, d: Array, sign: f32
+    first: int,
+    end: int,
+    a: Array,
+    b: Array,
+    c: Array,
+    d: Array,
+    sign: f32,
+    real: Array,
+    imag: Array,
 ) -> None:
-    for i in range(u64(first), u64(end)):
-        a, b = real[i], imag[i]
-        real[i], imag[i] = a * c[i] - sign * b * d[i], sign * a * d[i] + b * c[i]
-
-
-@compiled
-def _times_real(first: int, end: int, real: Array, imag: Array, factor: Array) -> None:
-    for i in range(u64(first), u64(end)):
-        real[i] *= factor[i]
-        imag[i] *= factor[i]
+    """(a + bi)(c ± di), in runs that are finished before they are stored, as `real` may be `a`."""
+    run = np.empty((2, Z_WIDTH), f32)
+    for start in range(first, end, Z_WIDTH):
+        count, at = u64(min(Z_WIDTH, end - start)), u64(start)
+        for i in range(count):
+            run[0, i] = a[at + i] * c[at + i] - sign * b[at + i] * d[at + i]
+            run[1, i] = sign * a[at + i] * d[at + i] + b[at + i] * c[at + i]
+        for i in range(count):
+            real[at + i], imag[at + i] = run[0, i], run[1, i]

@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
@@ -73,6 +74,20 @@ def store(_: Any, array: Any, real_at: Any, imag_at: Any, value: Any) -> Any:
             builder.store(part, at, align=4)
 
     return types.void(array, types.intp, types.intp, _lanes), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start to bring a cache line in from memory. An offset beyond the array does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        address = builder.gep(data, [values[1]])
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, _INDEX(0), _INDEX(2), _INDEX(1)])  # to read, level 2, data
+
+    return types.void(array, types.intp), emit
 
 
 @intrinsic

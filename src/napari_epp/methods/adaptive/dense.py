@@ -9,7 +9,7 @@ from napari_epp.methods.adaptive.tuning import TUNING
 from napari_epp.numerics import difference_power, f32, local_mean, over_pixels
 
 
-def dense(problem: Problem, iterations: int) -> Steps[tuple[Array, Array]]:
+def dense(problem: Problem, lower: Array, iterations: int) -> Steps[tuple[Array, Array]]:
     """Return x, and its last step. It minimises
 
         ½ Σ w (A x − b)²  +  ½ α Σ_d Σ v_d e_d  +  ½ xᵀ S x      with x ≥ lower, if bounded,
@@ -35,23 +35,20 @@ def dense(problem: Problem, iterations: int) -> Steps[tuple[Array, Array]]:
 
     scene = grid.multiply(grid.forward(problem.b), problem.transfer, adjoint=True)
     grid.multiply(scene, 1 / (problem.power + tuned.first_guess * problem.penalty + slabs))
-    data = grid.multiply(scene.copy(), problem.transfer)
+    data = grid.multiply(scene, problem.transfer, out=grid.empty_spectrum())
+    del slabs
     x, blurred, b = grid.inverse(scene), grid.inverse(data), problem.b
     fit_state, bound_state, prior_state = blurred.copy(), x.copy(), prior.start(x)
     factors, target = prior.empty_factors(), grid.empty()
-    camera, level = problem.camera, local_mean(b)
+    camera, shares = problem.camera, problem.role.copy()
     variance = np.array([camera.read_noise**2, camera.gain, settings["model_error"] ** 2], f32)
-    lower, shares = lower_bound(problem, level), problem.role.copy()
-    over_pixels(splits.reweigh, level, data_rho * variance, shares)
-    del level, slabs
+    over_pixels(splits.reweigh, local_mean(b), data_rho * variance, shares)
 
     for iteration in range(iterations):
         if iteration % tuned.reweigh_every == 0:
             prior.reweigh(x, settings, (detail, brightness), factors, spare=target)
             if iteration:  # weights from the data alone would favour pixels that happen to be dark
                 over_pixels(splits.reweigh, blurred, data_rho * variance, shares)
-            if settings.bounded and problem.is_shortfall_due(iteration):
-                b = problem.b + problem.shortfall(blurred)
         over_pixels(splits.fit, blurred, b, shares, fit_state, relaxation)
         over_pixels(splits.bound, x, lower, bound_state, relaxation, bound_rho, target)
         prior.step(x, prior_state, factors, tuned.prior_rho * alpha, relaxation, target)
@@ -63,11 +60,6 @@ def dense(problem: Problem, iterations: int) -> Steps[tuple[Array, Array]]:
             grid.inverse(data, blurred)
         yield Progress((iteration + 1) / iterations, "Deblurring")
     return x, x - target
-
-
-def lower_bound(problem: Problem, level: Array) -> Array:
-    """Zero, but it gives way wherever the image's local mean is plainly below the background."""
-    return np.minimum(f32(TUNING.bound_give) * (level + f32(problem.camera.read_noise)), 0)
 
 
 def _slab_penalty(problem: Problem) -> Array:

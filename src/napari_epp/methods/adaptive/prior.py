@@ -29,7 +29,8 @@ from napari_epp.numerics import (
     u64,
 )
 
-DIRECTIONS = ((1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 1, 1), (0, 1, -1))
+AXES = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
+DIAGONALS = ((0, 1, 1), (0, 1, -1))  # for planes; volumes come out no better with them
 
 
 class Prior:
@@ -37,9 +38,8 @@ class Prior:
 
     def __init__(self, grid: Fourier, hessian_share: float, aspect: tuple[float, ...]) -> None:
         self._grid, self.shape = grid, (shape := grid.shape)
-        usable = [
-            d for d in DIRECTIONS if all(n > 1 or not s for n, s in zip(shape, d, strict=True))
-        ]
+        wanted = AXES if min(shape) > 1 else AXES + DIAGONALS
+        usable = [d for d in wanted if all(n > 1 or not s for n, s in zip(shape, d, strict=True))]
         self.directions = np.array(usable)
         length = np.linalg.norm(self.directions * aspect, axis=1)
         self.mix = np.c_[(1 - hessian_share) / length**2, hessian_share / length**4].astype(f32)

@@ -7,10 +7,9 @@ import numpy as np
 from napari_epp.camera import Camera, Fault, spread, unseen_regions
 from napari_epp.common import Array, Shape
 from napari_epp.methods.adaptive.prior import Prior
-from napari_epp.methods.adaptive.tuning import TUNING
 from napari_epp.methods.grid import Grid, margin
 from napari_epp.methods.settings import Settings
-from napari_epp.numerics import f32, filled, remove_hot
+from napari_epp.numerics import f32, filled, local_mean, remove_hot
 from napari_epp.psf import fwhm
 
 ROLES = np.array([1, 0, -1, 0, 0], f32)  # for each Fault
@@ -112,19 +111,9 @@ class Problem:
     def noise(self, light: Array) -> Array:
         return np.sqrt(self.camera.variance(light))
 
-    def is_shortfall_due(self, iteration: int) -> bool:
-        return iteration > TUNING.shortfall_every and iteration % TUNING.shortfall_every == 0
-
-    def shortfall(self, blurred: Array) -> Array:
-        """The broad part of the light that A x has and the image lacks.
-
-        The bound keeps the solvers from taking it away. It comes from a PSF with too much haze,
-        or from a background that is darker here, and would swallow every faint object in it.
-        """
-        _, *lateral = TUNING.shortfall_widths * self.widths
-        excess = -self.grid.filtered(self.misfit(blurred), self.grid.gaussian((0, *lateral)))
-        excess -= f32(TUNING.least_shortfall) * self.noise(blurred)
-        return np.maximum(excess, 0, out=excess)
+    def dip(self) -> Array:
+        """Zero, but negative wherever the image's local mean is plainly below the background."""
+        return np.minimum(local_mean(self.b) + f32(self.camera.read_noise), 0)
 
     def in_image_units(self, x: Array, image: Array) -> Array:
         """With what the image held wherever it was never seen."""

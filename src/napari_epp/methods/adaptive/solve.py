@@ -5,16 +5,17 @@ import numpy as np
 from napari_epp.camera import Fault
 from napari_epp.common import Array, Progress, Steps, within
 from napari_epp.methods.adaptive.along import along_structures
-from napari_epp.methods.adaptive.dense import dense, lower_bound
+from napari_epp.methods.adaptive.dense import dense
 from napari_epp.methods.adaptive.light import clipped, matched_to_data
 from napari_epp.methods.adaptive.missed import missed_spots
 from napari_epp.methods.adaptive.problem import Problem
 from napari_epp.methods.adaptive.sparse import Sparse
+from napari_epp.methods.adaptive.tuning import TUNING
 from napari_epp.methods.interface import Solution
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import Settings
 from napari_epp.methods.unchanged import unchanged
-from napari_epp.numerics import f32, local_mean
+from napari_epp.numerics import f32
 
 TOLERANCE = 0.05
 UNSEEN = (
@@ -34,17 +35,17 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
     sparse_count = sparse_iterations(settings) if sparsity > 0 else 0
     switch = dense_count / (dense_count + sparse_count)
 
+    lower = f32(TUNING.bound_give) * problem.dip()
     x, converged = np.zeros(grid.shape, f32), True
     if dense_count:
-        x, step = yield from within(dense(problem, dense_count), 0, switch)
+        x, step = yield from within(dense(problem, lower, dense_count), 0, switch)
         converged = step[grid.seen].std() <= tolerance * max(x[grid.seen].std(), 1.0)
         del step
-    lower = lower_bound(problem, local_mean(problem.b)) if settings.bounded else np.zeros_like(x)
-    if dense_count and settings.bounded:
-        x = lower + clipped(problem, x - lower)
+        if settings.bounded:
+            x = lower + clipped(problem, x - lower)
     if sparse_count:
         scene, has_settled = yield from within(_sparse(problem, sparse_count), switch, 1)
-        x += sparsity * (scene + lower - x)
+        x += sparsity * (scene - x)
         converged &= has_settled
         del scene
     if settings["follow"] and min(image.shape[1:]) > 1:

@@ -48,14 +48,12 @@ class Sparse:
         self._parts = [self._mean * f32(share) for share in self._shares]
         self._ahead = [part.copy() for part in self._parts]
         self._spectra, self._spare = (grid.empty_spectrum(), grid.empty_spectrum()), grid.empty()
-        self._b, self.iterations = problem.b, 0
+        self._b, self.iterations = problem.b - problem.dip(), 0
 
     def step(self) -> None:
         problem, grid, (score, spare) = self._problem, self._problem.grid, self._spectra
         self.iterations += 1
         blurred = self._sum(self._ahead, self._blurs, self._spare)
-        if problem.is_shortfall_due(self.iterations):
-            self._b = problem.b + problem.shortfall(blurred)
         noise = f32(problem.camera.read_noise**2), f32(problem.camera.gain)
         over_pixels(_score, blurred, self._b, problem.role, *noise)
         grid.forward(blurred, score)
@@ -69,10 +67,10 @@ class Sparse:
 
     def scene(self) -> Array:
         shapes = [self._problem.grid.gaussian(size) for size in self._sizes]
-        return np.maximum(self._sum(self._parts, shapes), 0)
+        return np.maximum(self._sum(self._parts, shapes), 0) + self._problem.dip()
 
     def blurred(self) -> Array:
-        return self._sum(self._parts, self._blurs)
+        return self._sum(self._parts, self._blurs) + (self._problem.b - self._b)
 
     def _sum(self, parts: list[Array], responses: list[Array], out: Array | None = None) -> Array:
         grid = self._problem.grid

@@ -27,13 +27,10 @@ class Tuning:
     axial_weight: float = 0.5  # of the penalty on slabs, in units of the model error
     quiet_noise: float = 0.7  # of the quietest places' variance, what is surely noise
     least_dark_variance: float = 0.1  # of that at the darkest level
-    shortfall_widths: float = 6.0  # over which the image may fall short of the predicted haze
-    least_shortfall: float = 0.3  # in units of the noise; less is the solver's own doing
 
     # The dense solver's steps. The last three are in units of the prior's weight.
     iterations: int = 24  # up to twice as many for a hazy PSF
     reweigh_every: int = 4
-    shortfall_every: int = 8  # iterations; in both solvers, from twice that on
     relaxation: float = 1.8
     data_rho: float = 0.045
     prior_rho: float = 1.0
