@@ -10,10 +10,10 @@ from napari_epp.numerics import high_pass
 
 BINS = 24
 MOST_SAMPLES = 200_000
-NOISY_RISE = 0.35  # of the noise: what it alone adds to the rise of the local means
+NOISY_RISE = 0.23  # of the noise: what it alone adds to the rise of the local means
 RUN = 64  # neighbouring samples that are judged together
 QUARTILE_BIAS = 0.78  # the lower quartile of their mean square, for white noise
-HAZE_PER_RISE = (0.2, 1.0)  # for a PSF without haze, and for one that is all haze
+HAZE_PER_RISE = (0.4, 1.2)  # for a PSF without haze, and for one that is all haze
 SHOT_NOISE_END = 0.9  # of the way down to the level without any variance
 SPARSE_MEDIAN = (0.35, 0.2)  # of the range: from where an image begins to look empty, to surely
 PHOTON_GROWTH = (0.5, 2.0)  # of the variance over the range: the same for photon noise
@@ -32,7 +32,7 @@ class Noise:
     dark_variance: float
     quiet_share: float  # of that variance, what the quietest places show; the rest is detail
     darkest: float
-    rise: float  # from there to the level that a tenth of the image lies below, beyond the noise
+    rise: float  # from there to the level that 3% of the image lies below, beyond the noise
     median: float
     brightest: float
 
@@ -46,7 +46,7 @@ class Noise:
     def darkness(self) -> float:
         """From 0 to 1, how clearly the image is light on a dark background."""
         median = (self.median - self.darkest) / (self.brightest - self.darkest + 1e-9)
-        has_plateau = ramp(self.rise / np.sqrt(self.dark_variance), 3, 1)
+        has_plateau = ramp(self.rise / np.sqrt(self.dark_variance), 2, 0.7)
         return max(self.photon_share, has_plateau * ramp(median, *SPARSE_MEDIAN))
 
     def background(self, haze: float) -> float:
@@ -66,7 +66,7 @@ class Noise:
 def measure_noise(crops: list[Array], unusable: list[Array]) -> Noise:
     """Fit a line to the variance of the finest detail against the local mean."""
     levels, squares = _samples(crops, unusable)
-    darkest, tenth, median, brightest = np.quantile(levels, [0.001, 0.1, 0.5, 0.995]).tolist()
+    darkest, dark, median, brightest = np.quantile(levels, [0.001, 0.03, 0.5, 0.995]).tolist()
     order = np.argsort(levels, kind="stable")
     bins = np.array_split(order, int(np.clip(len(order) // 100, 1, BINS)))
     variances = np.array([squares[members].mean() for members in bins]) + 1e-12
@@ -81,7 +81,7 @@ def measure_noise(crops: list[Array], unusable: list[Array]) -> Noise:
     relative = squares / (gain * np.maximum(levels - darkest, 0) + dark_variance)
     runs = relative[: len(relative) // RUN * RUN].reshape(-1, RUN).mean(axis=1)
     quiet_share = min(float(np.quantile(runs, 0.25)) / QUARTILE_BIAS, 1) if len(runs) else 0.0
-    rise = max(tenth - darkest - NOISY_RISE * dark_variance**0.5, 0)
+    rise = max(dark - darkest - NOISY_RISE * dark_variance**0.5, 0)
     return Noise(float(gain), float(dark_variance), quiet_share, darkest, rise, median, brightest)
 
 

@@ -8,6 +8,7 @@ from napari_epp.numerics import Fourier, aligned, fast_shape
 from napari_epp.psf import reach
 
 LEAST_GAP = 4  # lets the scene pass from one border's values to the opposite's
+LONGEST_FOR_THIN = 48  # margin of a thin stack, whose haze would otherwise wrap around into it
 HOLD = 0.25  # the share of the margin over which each border's values are first kept
 
 
@@ -21,7 +22,7 @@ def padded_shape(shape: Shape, psf_reach: Shape) -> Shape:
 
     def padded(n: int, r: int) -> int:
         affordable = min(16 + 3 * r, n // 4) if shape[0] == 1 else min(12, n // 10)
-        return n + min(2 * r, max(n, 32)) + max(affordable, LEAST_GAP)
+        return n + min(2 * r, max(n, LONGEST_FOR_THIN)) + max(affordable, LEAST_GAP)
 
     pairs = zip(shape, psf_reach, strict=True)
     return fast_shape(tuple(1 if n == 1 else padded(n, r) for n, r in pairs))

@@ -15,7 +15,7 @@ STEPS = 5  # each way along the structure, to twice the σ of the weights
 
 
 def along_structures(problem: Problem, x: Array) -> Array:
-    """The change to x: d = coherence · (its mean along the structure − x), over 1 + (χ² / κ)².
+    """The change to x: d = coherence³ · (its mean along the structure − x), over 1 + (χ² / κ)².
 
     χ² is the local mean of (A d)² / variance, in units of what fitted noise alone would give, and
     κ grows with the coherence: the more surely a structure is a line, the more evidence a bead on
@@ -25,9 +25,10 @@ def along_structures(problem: Problem, x: Array) -> Array:
     dy, dx, coherence = _directions(problem, x)
     stride = 2 * tuned.along_widths * problem.widths[1:].astype(f32) / STEPS
     change = grid.empty()
-    over_rows(_follow, x, dy, dx, stride, change)
-    del dy, dx
-    change *= coherence
+    bends = np.array([np.roll(x, 1, axis) + np.roll(x, -1, axis) - 2 * x for axis in (1, 2)])
+    over_rows(_follow, x, dy, dx, bends, stride, change)
+    del dy, dx, bends
+    change *= coherence ** f32(tuned.coherence_power)
     seen = problem.blur(change) ** 2 / problem.camera.variance(problem.b)
     fitted_noise = grid.mean_response(problem.signal_subspace() ** 2)
     allowed = f32(tuned.visible_chi2 * fitted_noise * 2**-problem.settings.sharpness)
@@ -52,7 +53,7 @@ def _directions(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
 
 @compiled
 def _follow(
-    first: int, end: int, x: Array, dy: Array, dx: Array, stride: Array, out: Array
+    first: int, end: int, x: Array, dy: Array, dx: Array, bends: Array, stride: Array, out: Array
 ) -> None:
     """The weighted mean along each pixel's streamline, less the pixel itself.
 
@@ -65,6 +66,7 @@ def _follow(
     last_y, last_x = f32(rows - 1.001), f32(n - 1.001)
     for z in range(planes):
         plane, along_y, along_x = x[z].ravel(), dy[z].ravel(), dx[z].ravel()
+        bend_y, bend_x = bends[0, z].ravel(), bends[1, z].ravel()
         for y in range(first, end):
             total, own = out[z, y], x[z, y]
             total[:] = 0
@@ -87,7 +89,14 @@ def _follow(
                         row, column = np.int32(ys[i]), np.int32(xs[i])
                         a, b = np.uint32(row * n + column), np.uint32(row * n + column + 1)
                         c, d = np.uint32(a + n), np.uint32(b + n)
-                        across = xs[i] - f32(column)
+                        across, up = xs[i] - f32(column), ys[i] - f32(row)
                         upper = plane[a] + across * (plane[b] - plane[a])
                         lower = plane[c] + across * (plane[d] - plane[c])
-                        total[i] += weight * (upper + (ys[i] - f32(row)) * (lower - upper) - own[i])
+                        # Less what linear interpolation adds, which would widen thin structures.
+                        near = np.uint32(
+                            np.int32(ys[i] + f32(0.5)) * n + np.int32(xs[i] + f32(0.5))
+                        )
+                        error = up * (f32(1) - up) * bend_y[near]
+                        error += across * (f32(1) - across) * bend_x[near]
+                        value = upper + up * (lower - upper) - f32(0.5) * error
+                        total[i] += weight * (value - own[i])

@@ -67,13 +67,12 @@ def choose(
     background = np.float32((settings["background"] - sample.origin) / sample.unit)
     pilot = Pilot([crop - background for crop in sample.crops], sample.fades, kernel, fit)
     settings = _with_prior(settings, pilot, sample.unit, noise.photon_share)
-    camera = camera_of(settings).in_units_of(sample.unit)
-    # Single photons would pass for spots.
-    suitability = noise.darkness * ramp(pilot.photons(camera), *TUNING.least_photons)
-    blobs = pilot.blobs(camera)
+    settings, blobs = _with_sparsity(settings, sample, pilot, noise.darkness)
     del pilot
-    steps = _with_sparsity(settings, sample, blobs, kernel, suitability)
-    return (yield from within(steps, 0.3, 1)), notices
+    if settings.sparsity and None in (settings.spot_size, settings.sparse_iterations):
+        trials = spot_size_and_iterations(_busiest(sample, blobs), kernel, settings)
+        settings = settings.filled(**(yield from within(trials, 0.3, 1)))
+    return _without_trials(settings), notices
 
 
 def _reuse_notices(crops: list[Array], settings: Settings) -> tuple[str, ...]:
@@ -155,20 +154,19 @@ def _with_prior(settings: Settings, pilot: Pilot, unit: float, photon_share: flo
 
 
 def _with_sparsity(
-    settings: Settings, sample: Sample, blobs: list[Array], kernel: Array, suitability: float
-) -> Steps[Settings]:
-    blobs = [blob * ~gaps for blob, gaps in zip(blobs, sample.near_gaps, strict=True)]
+    settings: Settings, sample: Sample, pilot: Pilot, darkness: float
+) -> tuple[Settings, list[Array]]:
+    """The sparse solver suits thin, bright things on a dark ground. Also return where those are."""
+    tuned, camera = TUNING, camera_of(settings).in_units_of(sample.unit)
+    blobs = [b * ~gaps for b, gaps in zip(pilot.blobs(camera), sample.near_gaps, strict=True)]
     skew = _skew(np.concatenate([blob[blob != 0] for blob in blobs], dtype=float))
-    tuned = TUNING
-    clarity = ramp(skew, tuned.least_skew, tuned.sure_skew) * suitability * bool(settings.bounded)
-    share = clarity * (tuned.sparsity_base + tuned.sparsity_slope * skew)
-    settings = settings.filled(
-        follow=clarity, sparsity=ramp(share, tuned.least_share, 1 - tuned.least_share)
-    )
-    if settings.sparsity and None in (settings.spot_size, settings.sparse_iterations):
-        found = yield from spot_size_and_iterations(_busiest(sample, blobs), kernel, settings)
-        settings = settings.filled(**found)
-    return _without_trials(settings)
+    follow = sparsity = ramp(skew, *tuned.bright_skew) * darkness * bool(settings.bounded)
+    if sparsity:
+        thinness = pilot.thinness()
+        follow *= ramp(thinness, *tuned.followed_thinness)
+        sparsity *= ramp(thinness + tuned.thinness_per_skew * skew, *tuned.thinness)
+        sparsity *= ramp(pilot.photons(camera), *tuned.photons)  # single ones would pass for spots
+    return settings.filled(follow=round(follow, 2), sparsity=round(sparsity, 2)), blobs
 
 
 def _skew(values: Array) -> float:

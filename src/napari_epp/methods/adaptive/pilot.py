@@ -12,6 +12,7 @@ from napari_epp.numerics import f32, local_mean
 
 SAMPLES = 40_000
 WIDEST_MARGIN = (6, 16, 16)  # the crops fade out towards their borders, so it matters little
+THIN = 2.0  # PSF widths
 BAND = (0.7, 1.4)  # PSF widths, between which detail counts as spots and lines
 
 
@@ -62,6 +63,13 @@ class Pilot:
                 for d in range(len(prior.directions))
             ]
         )
+
+    def thinness(self) -> float:
+        """The share of the scene's energy that lies in structures as thin as the PSF."""
+        broad = self.grid.gaussian(THIN * self._widths)
+        x = self.samples(self.images)
+        detail = x - self.samples([self.grid.filtered(image, broad) for image in self.images])
+        return self.mean(detail**2) / (self.mean(x**2) + 1e-30)
 
     def photons(self, camera: Camera) -> float:
         """How many the typical photon has for company within a PSF's width."""

@@ -50,12 +50,12 @@ class Tuning:
     mean_floor: float = 0.02  # of the read noise
 
     # The choice between the two solvers.
-    least_skew: float = 0.22  # of the detail; below it, the sparse solver has no share
-    sure_skew: float = 0.42  # from it on, that share is base + slope · skew
-    least_photons: tuple[float, float] = (10.0, 40.0)  # within a PSF's width: the same for light
-    sparsity_base: float = 0.35
-    sparsity_slope: float = 0.25
-    least_share: float = 0.1  # a solver with less is not run
+    # Each pair is where a share begins to rise from 0, and where it reaches 1.
+    bright_skew: tuple[float, float] = (0.2, 0.4)  # of the detail, for spots and lines
+    photons: tuple[float, float] = (10.0, 40.0)  # within a PSF's width
+    thinness: tuple[float, float] = (0.24, 0.55)
+    followed_thinness: tuple[float, float] = (0.09, 0.18)
+    thinness_per_skew: float = 0.06  # dim spots are thinner than the pilot can show
 
     # The sparse solver's trials.
     spot_sizes: tuple[float, ...] = (0.55, 0.0, 0.8)  # in pixels
@@ -67,7 +67,8 @@ class Tuning:
     slope_widths: float = 0.5
     direction_widths: float = 2.0
     along_widths: float = 2.5
-    visible_chi2: float = 3.2  # the change, over the fitted noise, that is half refused
+    visible_chi2: float = 3.5  # the change, over the fitted noise, that is half refused
+    coherence_power: float = 3.0  # only clear lines are followed
     evenness_power: float = 0.7  # by which that grows as the coherence nears 1
     least_unevenness: float = 0.02
 

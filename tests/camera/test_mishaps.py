@@ -1,0 +1,78 @@
+"""Imperfect acquisitions: regions that were never imaged, and an unsteady lamp."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scenes import BLUR, OFFSET, brightfield, fluorescence, rms
+from scipy import ndimage
+
+from napari_epp import deblur, psf
+from napari_epp.camera import unseen_regions
+
+Y, X = np.indices((96, 112))
+REGIONS = {
+    "deskewed": (X < 0.3 * Y) | (X > 85 + 0.3 * Y),
+    "masked": np.hypot(Y - 48, X - 56) > 45,
+    "missing tile": (Y > 48) & (X > 56),
+    "drift": (Y < 2) | (X > 110),
+}
+BALL = psf.gaussian((1.5, 1.5, 1.5))
+STACK = fluorescence((20, 48, 48), BALL)
+
+
+@pytest.mark.parametrize("fill", [0, -1, 65535, 500, np.nan])
+@pytest.mark.parametrize("region", REGIONS)
+def test_a_filled_region_comes_back_and_harms_nothing(region, fill):
+    (image, truth), gaps = brightfield((96, 112)), REGIONS[region]
+    filled = np.where(gaps, fill, image)
+    result, clean = deblur(filled, BLUR), deblur(image, BLUR).restored
+    is_thin_nan = region == "drift" and np.isnan(fill)
+    if not is_thin_nan:
+        assert_array_equal(result.restored[gaps], filled[gaps])
+        assert "not imaged" in " ".join(result.notices)
+    inside = ndimage.distance_transform_edt(~gaps) > 4
+    assert rms((result.restored - truth)[inside]) < 1.15 * rms((clean - truth)[inside])
+    rim = ~gaps & ~inside
+    assert rms((result.restored - truth)[rim]) < rms((image - truth)[rim])
+
+
+@pytest.mark.parametrize("planes", [[0, 1], [9], [18, 19]])
+def test_blank_planes_are_left_out(planes):
+    image, others = STACK.image.copy(), ~np.isin(np.arange(20), planes)
+    image[planes] = 0
+    restored, clean = deblur(image, BALL).restored, deblur(STACK.image, BALL).restored
+    assert_array_equal(restored[planes], 0)
+    assert rms((restored - STACK.truth)[others]) < 1.2 * rms((clean - STACK.truth)[others])
+
+
+@pytest.mark.parametrize("photons", [0.003, 0.05, 1])
+def test_a_photon_counters_zeros_are_data(photons):
+    light = (fluorescence((128, 128)).truth - OFFSET) * photons / 10
+    assert not unseen_regions(np.random.default_rng(0).poisson(light.clip(0))[None]).any()
+
+
+def test_saturation_and_noise_free_plateaus_are_data():
+    image = brightfield((128, 128)).image
+    for data in (np.minimum(image, 200), brightfield((128, 128), noise=0).image.round()):
+        assert not unseen_regions(data[None]).any()
+
+
+def test_flicker_is_evened_out_and_can_be_left():
+    scene = brightfield((20, 64, 64), BALL).image + 100
+    lamp = 1 + np.random.default_rng(1).normal(0, 0.05, (20, 1, 1))
+    image = (scene - OFFSET) * lamp / lamp.mean() + OFFSET
+    clean, evened = deblur(scene, BALL), deblur(image, BALL)
+    left = deblur(image, BALL, even_flicker=False)
+
+    def flicker(result):
+        return np.std(
+            (result.restored.mean((1, 2)) - OFFSET) / (clean.restored.mean((1, 2)) - OFFSET)
+        )
+
+    assert flicker(evened) < 0.5 * min(flicker(left), 0.05)
+    assert ["flicker" in " ".join(r.notices) for r in (evened, left, clean)] == [True, False, False]
+
+
+def test_a_time_series_keeps_its_brightness():
+    frames = np.stack([(fluorescence().image - 100.0) * gain + 100 for gain in (1, 1.1, 0.9) * 4])
+    assert_allclose(deblur(frames, BLUR).restored.mean((1, 2)), frames.mean((1, 2)), rtol=0.01)

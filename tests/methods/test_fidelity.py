@@ -1,0 +1,117 @@
+"""Nothing real is erased, and nothing is invented."""
+
+import numpy as np
+import pytest
+from scenes import BLUR, OFFSET, Problem, brightfield, fluorescence, rms
+from scipy import ndimage, signal
+
+from napari_epp import deblur, psf
+from napari_epp.analysis import baselines
+from napari_epp.common import finish
+
+SHAPE = (160, 160)
+GRID = [(y, x) for y in range(20, 150, 30) for x in range(20, 150, 30)]
+
+
+def shoot(scene, kernel=BLUR, glow=10.0, seed=0):
+    rng = np.random.default_rng(seed)
+    padded = np.pad(scene + glow, [(m // 2,) for m in kernel.shape], "edge")
+    photons = rng.poisson(signal.fftconvolve(padded, kernel, "valid"))
+    return Problem(photons + rng.normal(OFFSET, 1.5, scene.shape), scene + glow + OFFSET)
+
+
+def spots(fluxes, shape=SHAPE, places=GRID):
+    scene = np.zeros(shape)
+    scene[tuple(np.transpose(places))] = fluxes
+    return ndimage.gaussian_filter(scene, 0.7)
+
+
+def test_a_sparse_volume_is_recognised_and_leads_lucy_at_its_best():
+    kernel, shape = psf.gaussian((1.6, 1.4, 1.4)), (16, 48, 48)
+    problem = shoot(
+        spots(3e4, shape, np.random.default_rng(0).integers(shape, size=(25, 3))), kernel
+    )
+    result = deblur(problem.image, kernel)
+    assert result.settings.sparsity == 1
+    assert "sparse" in result.choice
+    lucy = (finish(baselines.richardson_lucy(problem.image, kernel, n)) for n in (30, 100, 300))
+    assert problem.gain(result.restored) > max(map(problem.gain, lucy)) + 1
+    overridden = deblur(problem.image, kernel, sparsity=0)
+    assert "dense" in overridden.choice
+    assert problem.gain(overridden.restored) < problem.gain(result.restored) - 1
+
+
+def test_a_dense_scene_is_recognised():
+    assert deblur(brightfield().image, BLUR).settings.sparsity == 0
+
+
+@pytest.mark.parametrize("sparsity", [None, 0, 1])
+@pytest.mark.parametrize("glow", [10.0, 10.0 + np.linspace(0, 20, 160)], ids=["even", "uneven"])
+def test_flux_is_linear_from_faint_to_bright(sparsity, glow):
+    """Each spot is held to the flux that the image itself shows in the same aperture."""
+    problem = shoot(spots(np.geomspace(1500, 1e5, len(GRID))), glow=glow)
+    restored = deblur(problem.image, BLUR, sparsity=sparsity).restored
+    for y, x in GRID:
+        near = np.s_[y - 7 : y + 8, x - 7 : x + 8]
+        before, after = (np.sum((v - OFFSET - glow)[near]) for v in (problem.image, restored))
+        assert after == pytest.approx(before, rel=0.05)
+
+
+@pytest.mark.parametrize("sparsity", [None, 0])
+def test_faint_spots_beside_a_bright_body_survive_and_none_are_added(sparsity):
+    is_body = np.hypot(*(np.indices(SHAPE) - 80)) < 25
+    places = [place for place in GRID if np.hypot(*np.subtract(place, 80)) > 45]
+    image = shoot(2e4 * is_body + spots(220, places=places)).image
+    restored = ndimage.gaussian_filter(deblur(image, BLUR, sparsity=sparsity).restored, 1)
+    heights = ndimage.maximum_filter(restored, 3)[tuple(np.transpose(places))] - OFFSET - 10
+    elsewhere = ndimage.distance_transform_edt(~is_body & (spots(1, places=places) == 0)) > 8
+    assert heights.min() > 1.5 * (restored[elsewhere].max() - OFFSET - 10)
+
+
+@pytest.mark.parametrize("sigma", [1.0, 5.0])
+def test_an_even_line_stays_even_and_a_real_bead_on_it_stays(sigma):
+    kernel, scene = psf.gaussian(sigma), np.zeros((240, 100))
+    scene[:, [30, 70]] = 120
+    scene[120, 70] += 1500
+    result = deblur(shoot(scene, kernel).image, kernel)
+
+    def along(x, column):
+        return x[:, column - 8 : column + 9].sum(axis=1) - 17 * (OFFSET + 10)
+
+    beaded = deblur(shoot(scene, kernel).image, result.recipe, follow=0).restored
+    assert along(result.restored, 30).std() < 0.8 * along(beaded, 30).std()
+    assert along(result.restored, 70)[105:136].sum() - 31 * 120 == pytest.approx(1500, rel=0.25)
+
+
+def test_a_crop_or_a_little_haze_does_not_switch_the_result():
+    image = fluorescence((192, 192)).image
+    whole = deblur(image, BLUR)
+    haze = np.random.default_rng(0).poisson(2, image.shape) * 2
+    for other, box, added in ((image[30:, :160], np.s_[30:, :160], 0), (image + haze, ..., 4)):
+        result = deblur(other, BLUR)
+        assert result.settings.sparsity == pytest.approx(whole.settings.sparsity, abs=0.2)
+        change = rms(whole.restored[box] - image[box])
+        assert rms(result.restored - added - whole.restored[box]) < 0.25 * change
+
+
+@pytest.mark.parametrize("sparsity", [0, 1])
+def test_converged_means_that_more_iterations_would_not_help(sparsity):
+    problem = fluorescence()
+    recipe = deblur(problem.image, BLUR, sparsity=sparsity).recipe
+    results = [deblur(problem.image, recipe, iterations=n) for n in (2, 4, 8, 16, 32, 64, 128)]
+    gains = np.array([problem.gain(result.restored) for result in results])
+    left = np.maximum.accumulate(gains[::-1])[::-1] - gains
+    converged = np.array([result.converged for result in results])
+    print(left, converged)
+    assert converged[-1]
+    assert left[converged].max() < 0.3
+
+
+def test_a_misfit_is_measured_and_pointed_out():
+    kernel = psf.gaussian(1.5)
+    image = shoot(spots(2e5), kernel).image
+    right = deblur(image, kernel)
+    assert right.misfit == pytest.approx(1, abs=0.15)
+    wrong = deblur(image, psf.gaussian(2.5), settings=right.settings)
+    assert wrong.misfit > 3
+    assert f"{wrong.misfit:.1f} times the noise" in " ".join(wrong.notices)
