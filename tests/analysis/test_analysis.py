@@ -85,6 +85,13 @@ def test_a_peak_that_the_line_cuts_off_gets_no_width():
     assert np.isnan(cut)
 
 
+def test_nor_does_one_that_has_merged_with_its_neighbour():
+    pair = bars(4) + 0.9 * np.roll(bars(4), 13, axis=1)
+    both, merged = line_profile(pair, np.array([[9, 0], [9, 63]]), (1, 1)).widths
+    assert both > 9.4
+    assert np.isnan(merged)
+
+
 def test_pure_noise_has_no_peaks():
     ends = (np.array([[y, 0], [y + 20, 120]]) for y in range(5, 200, 20))
     assert not any(len(line_profile(NOISE, own, (1, 1)).peaks) for own in ends)

@@ -9,6 +9,7 @@ import threading
 import napari
 import pytest
 from napari.components import ViewerModel
+from napari.plugins import _initialize_plugins
 from napari.qt.threading import WorkerBase
 from qtpy.QtCore import QEvent, QSettings, QThreadPool
 
@@ -51,6 +52,7 @@ def window(open_viewers, qtbot):
 
 @pytest.fixture
 def viewer(request, qtbot, tmp_path_factory, monkeypatch):
+    _initialize_plugins()  # as the first real window would
     names = str(tmp_path_factory.mktemp("settings") / "microscopes.ini")
     monkeypatch.setattr(
         "napari_epp.widgets.optics.microscopes._settings",

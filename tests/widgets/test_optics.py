@@ -10,6 +10,8 @@ from widget_scenes import FRAMES, IMAGE, tags, write_cells
 from napari_epp import deblur, psf
 from napari_epp.errors import InputError
 from napari_epp.stacks import Channel
+from napari_epp.widgets.deblur.widget import DeblurWidget
+from napari_epp.widgets.psf import PsfWidget
 from napari_epp.widgets.typed import read_numbers
 
 CALIBRATED = {"scale": (0.08, 0.08), "units": "um"}
@@ -172,6 +174,16 @@ def test_the_widgets_are_tabs_that_share_their_optics(window, viewer, dock, ente
         content = deblurring.native.widget()
         assert content.sizeHint().height() <= deblurring.native.height() > 600
         assert content.minimumSizeHint().width() <= deblurring.native.minimumWidth() <= 400
+
+
+def test_a_tab_that_the_menu_opened_is_not_opened_twice(window, viewer):
+    for kind in (PsfWidget, DeblurWidget):
+        name = f"{kind.title} (Edge-Preserving Deblur)"
+        viewer.window.add_dock_widget(widget := kind(viewer), name=name)
+    assert isinstance(widget.open_tab("PSF"), PsfWidget)
+    widget.open_tab("Compare")
+    names = [f"{title} (Edge-Preserving Deblur)" for title in ("PSF", "Deblur", "Compare")]
+    assert list(viewer.window.dock_widgets) == names
 
 
 def test_numbers_are_understood_as_typed(window, viewer, dock, enter, qtbot):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtWidgets import QFileDialog, QMessageBox
 from scenes import BLUR
 from typer.testing import CliRunner
 from widget_scenes import FRAMES, IMAGE, names, write_cells
@@ -12,6 +12,8 @@ from widget_scenes import FRAMES, IMAGE, names, write_cells
 from napari_epp import deblur, load_recipe
 from napari_epp.cli._command import app
 from napari_epp.files import open_image
+from napari_epp.widgets.controls import ask_to_save
+from napari_epp.widgets.io.saving import SAVE_FILTERS
 
 
 @pytest.fixture
@@ -50,13 +52,11 @@ def test_save_writes_the_channels_with_their_calibration_and_recipe(
     run()
     suggested = []
 
-    def accept(dialog):
-        suggested.extend(dialog.selectedFiles())
-        dialog.setDirectory(str(path.parent))
-        dialog.selectFile("out.ome.tif")
-        return True
+    def accept(parent, title, suggestion, filters):
+        suggested.append(suggestion)
+        return str(path.with_name("out.ome.tif")), filters.split(";;")[0]
 
-    monkeypatch.setattr(QFileDialog, "exec", accept)
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", accept)
     widget.save_button.native.click()
     assert settle(widget).startswith("Saved out.ome.tif.")
     assert suggested[0].endswith("cells_restored.ome.tif")
@@ -65,6 +65,26 @@ def test_save_writes_the_channels_with_their_calibration_and_recipe(
     assert_array_equal(np.moveaxis(saved.data, saved.axes.index("C"), 0), restored)
     assert (saved.spacing, saved.channel(1).emission) == ((0.4, 0.1, 0.1), 520)
     assert load_recipe(path.with_name("out.ome.tif")).psf[0].sigma == (1, 1.5, 1.5)
+
+
+@pytest.mark.parametrize(
+    ("typed", "kind", "saved"),
+    [
+        ("a.ome.tif", ".tif", ["a.tif"]),
+        ("a.png", ".ome.tif", ["a.png"]),
+        ("well 1.2", ".ome.tif", ["well 1.2.ome.tif"]),
+        ("taken.ome.tif", ".tif", []),
+    ],
+)
+def test_the_saved_name_follows_the_chosen_format(
+    widget, monkeypatch, tmp_path, typed, kind, saved
+):
+    (tmp_path / "taken.tif").touch()
+    (chosen,), paths = (name for name, suffix in SAVE_FILTERS.items() if suffix == kind), []
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / typed), chosen))
+    monkeypatch.setattr(QMessageBox, "question", lambda *_: QMessageBox.StandardButton.No)
+    ask_to_save(widget, "a", SAVE_FILTERS, paths.append)
+    assert [path.name for path in paths] == saved
 
 
 @pytest.mark.parametrize("opener", ["napari", "plugin"])

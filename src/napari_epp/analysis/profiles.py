@@ -13,18 +13,18 @@ FWHM_PER_SIGMA = 2.3548
 LEAST_PROMINENCE = 0.2  # of the profile's range
 NOISE_PROMINENCE = 6.0  # in standard deviations; pure noise reaches about 5
 BAND_PROMINENCE = 3.0  # in units of the uncertainty
-HIGHEST_END = 0.25  # of a peak's height, at which the line may end
 QUIET = 0.03  # the noise, as a share of the range, at which widths are steady
 SMOOTHING = (0.0, 0.6, 0.85, 1.2, 1.7, 2.4, 3.4, 4.8)  # σ in pixels, tried in turn
+WIDEST = 0.06  # of the line's length; more smoothing would flatten a peak into a slope
 NOISE_REACH = (5, 15)  # the pixels across and along the line from which its noise is judged
 UPPER_QUARTILE = 1.15  # of the magnitude of a standard normal variable
 
 
 @dataclass(frozen=True)
 class Profile:
-    """A peak's width is taken at half its height above the higher of its two valleys.
+    """A peak's width is taken at half its height above the lower of its two valleys.
 
-    It is NaN if the line ends before the peak does.
+    It is NaN if a neighbour, or the end of the line, comes before the peak has fallen that far.
     """
 
     distance: Array
@@ -64,20 +64,20 @@ def line_profile(
     least = np.maximum(LEAST_PROMINENCE * np.ptp(smooth), NOISE_PROMINENCE * noise)
     if band is not None:
         least = np.fmax(least, BAND_PROMINENCE * band)
-    peaks, shapes = signal.find_peaks(smooth, prominence=least, width=0)
-    squares = shapes["widths"] ** 2 - (FWHM_PER_SIGMA * sigma * SAMPLES_PER_PIXEL) ** 2
+    peaks, shapes = signal.find_peaks(smooth, prominence=least)
+    squares = (
+        _widths(smooth, peaks, shapes) ** 2 - (FWHM_PER_SIGMA * sigma * SAMPLES_PER_PIXEL) ** 2
+    )
     widths = np.sqrt(np.maximum(squares, SAMPLES_PER_PIXEL**2)) * distance[1]
-    widths[_is_cut_off(smooth, peaks, shapes)] = np.nan
     return Profile(distance, values, peaks, widths, band)
 
 
-def _is_cut_off(values: Array, peaks: Array, shapes: dict[str, Array]) -> Array:
-    """Where the line ends on a peak's flank, that end would pass for a valley, and narrow it."""
-    bases = np.array([shapes["left_bases"], shapes["right_bases"]])
-    ground = values[bases].min(axis=0)
-    is_high = values[bases] - ground > HIGHEST_END * (values[peaks] - ground)
-    is_at_end = np.minimum(bases, len(values) - 1 - bases) <= SAMPLES_PER_PIXEL
-    return np.any(is_high & is_at_end, axis=0)
+def _widths(values: Array, peaks: Array, shapes: dict[str, Array]) -> Array:
+    """Taken from the higher valley, the top of a peak that has merged would pass for narrow."""
+    bases = shapes["left_bases"], shapes["right_bases"]
+    heights = values[peaks] - np.minimum(values[bases[0]], values[bases[1]])
+    widths = signal.peak_widths(values, peaks, prominence_data=(heights, *bases))[0]
+    return np.where(shapes["prominences"] > heights / 2, widths, np.nan)
 
 
 def _across(span: Array, spacing: tuple[float, ...]) -> Array:
@@ -110,7 +110,7 @@ def _pixel_noise(plane: Array, points: Array, across: Array) -> Array:
 def _quieted(values: Array, noise: Array) -> tuple[Array, Array, float]:
     """The least smoothed version that is quiet, or else the quietest; its noise; and its σ."""
     tried = []
-    for sigma in SMOOTHING:
+    for sigma in (s for s in SMOOTHING if s * SAMPLES_PER_PIXEL <= WIDEST * len(values)):
         smooth = ndimage.gaussian_filter(values, sigma * SAMPLES_PER_PIXEL)
         left = noise / max(2 * np.sqrt(np.pi) * sigma, 1) ** 0.5
         roughness = max(left[smooth.argmax()] / (np.ptp(smooth) or 1), QUIET)

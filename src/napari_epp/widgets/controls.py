@@ -23,7 +23,7 @@ from napari.utils.history import (
 )
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor, QPalette, QValidator
-from qtpy.QtWidgets import QComboBox, QDoubleSpinBox, QFileDialog, QSizePolicy
+from qtpy.QtWidgets import QComboBox, QDoubleSpinBox, QFileDialog, QMessageBox, QSizePolicy
 from superqt import QCollapsible
 
 from napari_epp.widgets.typed import read_numbers
@@ -229,27 +229,23 @@ def ask_to_open(owner: Any, title: str, patterns: str, then: Callable[[Path], ob
 def ask_to_save(
     owner: Any, name: str, formats: Mapping[str, str], then: Callable[[Path], object]
 ) -> None:
-    """`formats` gives the suffix for each of the dialog's filters.
-
-    The suffix follows the filter while the dialog is open, so that it asks before replacing a file.
-    """
-    dialog = QFileDialog(owner.native, "Save", get_save_history()[0], ";;".join(formats))
-    dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
-    suffixes = sorted(formats.values(), key=len, reverse=True)
-
-    def suggest(stem: str, chosen: str) -> None:
-        stem = next((stem.removesuffix(s) for s in suffixes if stem.endswith(s)), stem)
-        dialog.setDefaultSuffix(formats[chosen].lstrip("."))
-        dialog.selectFile(stem + formats[chosen])
-
-    def on_filter(chosen: str) -> None:
-        typed = Path(next(iter(dialog.selectedFiles()), name))
-        suggest(name if typed.is_dir() else typed.name, chosen)
-
-    suggest(re.sub(r'[<>:"/\\|?*]', "_", name), next(iter(formats)))
-    dialog.filterSelected.connect(on_filter)
-    chosen = dialog.selectedFiles() if dialog.exec() else []
-    dialog.deleteLater()
-    if chosen:
-        update_save_history(chosen[0])
-        then(Path(chosen[0]))
+    """`formats` gives the suffix for each of the dialog's filters."""
+    usual = next(iter(formats))
+    suggestion = Path(get_save_history()[0], re.sub(r'[<>:"/\\|?*]', "_", name) + formats[usual])
+    typed, chosen = QFileDialog.getSaveFileName(
+        owner.native, "Save", str(suggestion), ";;".join(formats)
+    )
+    if not typed:
+        return
+    # Dialogs leave a double suffix as it is when another filter is chosen.
+    own = max(
+        (suffix for suffix in formats.values() if typed.endswith(suffix)), key=len, default=""
+    )
+    is_settled = own and chosen == usual
+    path = Path(typed if is_settled else typed.removesuffix(own) + formats.get(chosen, own))
+    if path != Path(typed) and path.exists():  # so the dialog has not asked about this one
+        answer = QMessageBox.question(owner.native, "Save", f"{path.name} exists. Replace it?")
+        if answer != QMessageBox.StandardButton.Yes:
+            return
+    update_save_history(str(path))
+    then(path)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import npe2
 from magicgui.widgets import Container
 from qtpy.QtCore import QEvent, QObject, Qt, QTimer
 from qtpy.QtWidgets import QDockWidget, QTabBar, QTabWidget
@@ -49,7 +50,15 @@ class Dock(Container):
 
     def open_tab(self, title: str) -> Any:
         """Bring another of the plugin's widgets to the front, and return it."""
-        frame, widget = self.viewer.window.add_plugin_dock_widget("napari-epp", title)
+        # napari's menu and its Python call name a widget differently; follow whichever was used.
+        docked = (one for one in self.viewer.window.dock_widgets.values() if isinstance(one, Dock))
+        widget = next((one for one in docked if one.title == title), None)
+        if widget is None:
+            offered = npe2.PluginManager.instance().get_manifest("napari-epp").contributions.widgets
+            (kind,) = (one.get_callable() for one in offered or () if one.display_name == title)
+            name = self.native.parent().name.replace(self.title, title, 1)
+            self.viewer.window.add_dock_widget(widget := kind(self.viewer), name=name)
+        frame = widget.native.parent()
         frame.show()
         frame.raise_()
         return widget

@@ -100,7 +100,8 @@ class ImageForm(Form):
         selection = self._viewer.layers.selection
         chosen = [layer for layer in self._viewer.layers if layer in selection]
         if chosen and all(layer is self.helper_layer or _is_our_mark(layer) for layer in chosen):
-            chosen = [layer for layer in self._viewer.layers if layer in self._latest] or chosen
+            on_top = [layer for layer in image_layers(self._viewer) if layer.visible][:1]
+            chosen = [x for x in self._viewer.layers if x in self._latest] or on_top or chosen
         images = [self._meant_by(layer) for layer in chosen if isinstance(layer, layers.Image)]
         images, before = list(dict.fromkeys(images)), (self.layers, self.problem)
         self.layers, self.problem = images, "" if images else _why_not(self._viewer, chosen)

@@ -49,7 +49,7 @@ def describe_widths(labels: list[str], profiles: list[Profile], unit: str, is_ax
         whole = profile.widths[np.isfinite(profile.widths)]
         widths = ", ".join(f"{width:.3g}" for width in whole[:MOST_WIDTHS])
         parts = [f"{kind} {widths}{', …' * (len(whole) > MOST_WIDTHS)} {unit}"] * bool(widths)
-        parts += ["a peak is cut off by the end"] * (len(whole) < len(profile.widths))
+        parts += ["a peak is merged or cut off"] * (len(whole) < len(profile.widths))
         lines.append(f"{label}: {'; '.join(parts) or 'no clear peak'}")
     if any(profile.uncertainty is not None for profile in profiles):
         lines.append("The band is ± 2 × the uncertainty: a bump within it may be noise.")

@@ -53,6 +53,10 @@ class Picture:
             if "Z" in axes:
                 deepest = [np.fmax.reduce(part, axes.index("Z")) for part in parts]
                 views[channel, True] = _limits(deepest, signed)
+                # Most planes of a stack may be empty, and it is the one in focus that is looked at.
+                busiest = [_busiest_plane(part, axes.index("Z")) for part in parts]
+                ranges = zip(views[channel, False], _limits(busiest, signed), strict=True)
+                views[channel, False] = min(next(ranges)), max(next(ranges))
         return cls(levels if len(levels) > 1 else levels[0], views[0, False], signed, views)
 
 
@@ -80,6 +84,11 @@ def _lateral(sizes: dict[str, int], in_memory: bool) -> list[dict[str, slice]]:
         return [dict.fromkeys("YX", slice(None, None, math.ceil(spare**0.5) | 1))]
     starts = np.multiply(PATCH_PLACES, [max(sizes[a] - PATCH, 0) for a in "YX"]).astype(int)
     return [{"Y": slice(y, y + PATCH), "X": slice(x, x + PATCH)} for y, x in starts.tolist()]
+
+
+def _busiest_plane(part: Array, axis: int) -> Array:
+    planes = np.nan_to_num(np.moveaxis(part, axis, 0))
+    return part.take([np.argmax(planes.reshape(len(planes), -1).var(axis=1))], axis)
 
 
 def _limits(parts: list[Array], signed: bool) -> Limits:
