@@ -64,12 +64,12 @@ def test_flicker_is_evened_out_and_can_be_left():
     clean, evened = deblur(scene, BALL), deblur(image, BALL)
     left = deblur(image, BALL, even_flicker=False)
 
-    def flicker(result):
-        return np.std(
-            (result.restored.mean((1, 2)) - OFFSET) / (clean.restored.mean((1, 2)) - OFFSET)
-        )
+    def jumps(result):
+        """A slow drift cannot be told from the specimen."""
+        means = [one.restored.mean((1, 2)) - OFFSET for one in (result, clean)]
+        return np.diff(means[0] / means[1]).std()
 
-    assert flicker(evened) < 0.5 * min(flicker(left), 0.05)
+    assert jumps(evened) < 0.3 * min(jumps(left), np.diff(lamp.ravel()).std())
     assert ["flicker" in " ".join(r.notices) for r in (evened, left, clean)] == [True, False, False]
 
 
