@@ -54,7 +54,7 @@ def test_svd_basis_holds_the_blurs_singular_vectors(kernel):
     assert_allclose(blurred.T @ blurred, np.diag(basis.gains.ravel() ** 2), atol=1e-10)
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 8), (1, 10, 1), (1, 6, 16), (5, 6, 8), (1, 400, 480)])
+@pytest.mark.parametrize("shape", [(1, 1, 8), (1, 8, 1), (1, 8, 16), (5, 8, 8), (1, 400, 480)])
 def test_the_priors_loop_applies_its_symbol(shape):
     """With factors of 1 the loop is LᵀL, so this checks its adjoint, threads included."""
     prior, x = Prior(Fourier(shape), 0.3, (2, 1, 1)), rng.normal(size=shape).astype("f4")

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy  # it loads its slow signal module when that is first used
+from scipy import ndimage
 
 from napari_epp.common import Array
 from napari_epp.numerics import filled, high_pass
@@ -64,7 +65,7 @@ def line_profile(
     least = np.maximum(LEAST_PROMINENCE * np.ptp(smooth), NOISE_PROMINENCE * noise)
     if band is not None:
         least = np.fmax(least, BAND_PROMINENCE * band)
-    peaks, shapes = signal.find_peaks(smooth, prominence=least)
+    peaks, shapes = scipy.signal.find_peaks(smooth, prominence=least)
     squares = (
         _widths(smooth, peaks, shapes) ** 2 - (FWHM_PER_SIGMA * sigma * SAMPLES_PER_PIXEL) ** 2
     )
@@ -76,7 +77,7 @@ def _widths(values: Array, peaks: Array, shapes: dict[str, Array]) -> Array:
     """Taken from the higher valley, the top of a peak that has merged would pass for narrow."""
     bases = shapes["left_bases"], shapes["right_bases"]
     heights = values[peaks] - np.minimum(values[bases[0]], values[bases[1]])
-    widths = signal.peak_widths(values, peaks, prominence_data=(heights, *bases))[0]
+    widths = scipy.signal.peak_widths(values, peaks, prominence_data=(heights, *bases))[0]
     return np.where(shapes["prominences"] > heights / 2, widths, np.nan)
 
 

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy  # it loads its slow signal module when that is first used
+from scipy import ndimage
 
 from napari_epp.common import Array
 from napari_epp.numerics import filled, high_pass
@@ -30,7 +31,7 @@ class Objects:
         values = filled(plane.astype(float), ~np.isfinite(plane))
         cuts = ndimage.map_coordinates(values, np.moveaxis(self.places, -1, 0), mode="nearest")
         mean = cuts.mean(axis=0)
-        peaks, shapes = signal.find_peaks(mean, width=0)
+        peaks, shapes = scipy.signal.find_peaks(mean, width=0)
         if not len(peaks):
             return np.nan
         steps = (self.places[:, 1] - self.places[:, 0]) * spacing

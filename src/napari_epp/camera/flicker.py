@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, optimize
 
+from napari_epp.camera.faults import saturation_level
 from napari_epp.camera.gaps import unseen_regions
 from napari_epp.common import Array
+from napari_epp.numerics import filled
 
 LEAST_PLANES = 8
 PATCH = 6  # pixels on a side
@@ -22,7 +24,7 @@ class Flicker:
 
     gains: Array
     offset: float
-    saturation: float = np.inf
+    saturation: float
 
     def evened(self, volume: Array, first_plane: int) -> Array:
         exact = np.result_type(volume.dtype, np.float32)
@@ -32,7 +34,7 @@ class Flicker:
         return np.where(unseen_regions(volume) | is_saturated, volume, even)
 
 
-def measure_flicker(volume: Array, kernel: Array, background: float) -> Flicker | None:
+def measure_flicker(volume: Array, kernel: Array) -> Flicker | None:
     """From a crop with all the planes, in which gaps are NaN; None if it shows no flicker.
 
     Flicker is common to all parts of a plane, and is as strong at the axial frequencies that the
@@ -53,7 +55,7 @@ def measure_flicker(volume: Array, kernel: Array, background: float) -> Flicker 
     planes = np.arange(len(volume))
     patches = np.transpose([np.interp(planes, planes[present], p[present]) for p in patches.T])
 
-    offset = _offset(patches, blocked, background)
+    offset = _offset(patches, blocked)
     light = patches - offset
     if not (floor := 0.02 * light.mean()) > 0:
         return None
@@ -75,7 +77,8 @@ def measure_flicker(volume: Array, kernel: Array, background: float) -> Flicker 
     common = np.where(blocked, whole, steady)[1:]
     share = _flicker_share(common, passed[1:], frequency[1:], power)
     gains = np.exp(fft.idct(np.r_[0, share * common], norm="ortho"))
-    return Flicker(gains / gains[present].mean(), offset)
+    saturation = saturation_level([filled(volume, np.isnan(volume))])
+    return Flicker(gains / gains[present].mean(), offset, saturation or np.inf)
 
 
 def _patch_means(volume: Array) -> Array:
@@ -96,15 +99,15 @@ def _spectra(profiles: Array) -> Array:
     return fft.dct(profiles - smooth, axis=0, norm="ortho")
 
 
-def _offset(patches: Array, blocked: Array, background: float) -> float:
+def _offset(patches: Array, blocked: Array) -> float:
     """The level at which the patches' jumps, which grow with their light, would vanish."""
-    jumps, levels = _spectra(patches)[blocked], patches.mean(axis=0)
-    sizes = jumps.mean(axis=1) @ jumps
-    if not np.ptp(levels):
-        return background
-    slope, intercept = np.polyfit(levels - background, sizes, 1)
-    drop = intercept / slope if slope > 0 else 0.0
-    return background - float(np.clip(drop, 0, 10 * np.ptp(levels)))
+    jumps = fft.idct(_spectra(patches) * blocked[:, None], axis=0, norm="ortho")
+    common, levels = jumps.mean(axis=1, keepdims=True), patches - jumps
+    growth = common / np.ptp(levels).clip(1e-30) * (levels - levels.mean(axis=1, keepdims=True))
+    if not (excess := np.sum(growth * (jumps - common))) > 0:
+        return float(levels.min())
+    light = np.ptp(levels) * np.sum(growth**2) / excess  # of the mean patch
+    return float(np.clip(levels.mean() - light, levels.min() - 10 * np.ptp(levels), levels.min()))
 
 
 def _steadiest(profiles: Array) -> Array:

@@ -24,7 +24,7 @@ from napari_epp.files import (
     run_batch,
 )
 from napari_epp.files import save_recipe as write_recipe
-from napari_epp.numerics import on_threads
+from napari_epp.numerics import is_first_run, on_threads
 from napari_epp.psf import KIND_FIELDS
 from napari_epp.stacks import Recipe
 
@@ -142,6 +142,8 @@ def _run(flags: dict[str, Any]) -> list[Entry]:
         check_recipe_path(flags["save_recipe"], how.overwrite)
     for notice in notices:
         _console.say(notice)
+    if is_first_run():
+        _console.say("The first run compiles the solver, which takes about half a minute.")
     with _console.progress_bar() as show:
         entries = finish(on_threads(_steps(flags, recipe, how), flags["threads"]), show)
     if flags["save_recipe"]:

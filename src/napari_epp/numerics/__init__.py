@@ -1,7 +1,7 @@
 """Arithmetic that knows nothing of microscopes: threads, compiled loops and transforms."""
 
 from napari_epp.numerics.compiling import compiled, f32, inlined, u64
-from napari_epp.numerics.fourier import Fourier, aligned, fast_shape
+from napari_epp.numerics.fourier import Fourier, aligned, fast_shape, is_first_run
 from napari_epp.numerics.mending import filled, high_pass, remove_hot, standardised
 from napari_epp.numerics.operators import (
     ReflexiveBlur,
@@ -46,6 +46,7 @@ __all__ = [
     "gradient_matrix",
     "high_pass",
     "inlined",
+    "is_first_run",
     "is_symmetric",
     "local_mean",
     "on_threads",

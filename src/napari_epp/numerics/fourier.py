@@ -13,7 +13,7 @@ from scipy.fft import next_fast_len
 
 from napari_epp.common import Array, Shape
 from napari_epp.numerics.butterflies import Stages, stages, transform
-from napari_epp.numerics.compiling import compiled, f32, inlined, u64
+from napari_epp.numerics.compiling import compiled, f32, inlined, needs_compiling, u64
 from napari_epp.numerics.lanes import (
     LANES,
     broadcast,
@@ -27,7 +27,7 @@ from napari_epp.numerics.lanes import (
 )
 from napari_epp.numerics.threads import in_parts, over_pixels
 
-MULTIPLES = (1, 2, LANES)  # of which the lengths along z, y and x must be
+MULTIPLES = (1, LANES, LANES)  # of the lengths; y follows x, so that neither is special
 Z_WIDTH = 512  # floats of each plane that go through all stages along z while in the cache
 CACHE_LINE = 16  # floats
 SQUARE = LANES * LANES
@@ -39,6 +39,11 @@ def fast_shape(shape: Shape) -> Shape:
         1 if n == 1 else unit * next_fast_len(-(-n // unit), real=True)
         for n, unit in zip(shape, MULTIPLES, strict=True)
     )
+
+
+def is_first_run() -> bool:
+    """Whether the next solve must compile its loops, which takes some seconds."""
+    return needs_compiling(_along_y)
 
 
 def aligned(shape: Shape) -> Array:

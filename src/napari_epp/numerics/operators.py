@@ -18,7 +18,9 @@ def _convolve(x: Array, kernel: Array, mode: str = "full") -> Array:
 
 
 def autocorrelation(kernel: Array) -> Array:
-    return _convolve(kernel, np.flip(kernel))
+    """Every run needs it, and importing scipy.signal would add half a second to the command."""
+    shape = [2 * size - 1 for size in kernel.shape]
+    return fft.fftshift(fft.irfftn(np.abs(fft.rfftn(kernel, shape)) ** 2, shape))
 
 
 def per_axis(matrices: Sequence[Array], x: Array) -> Array:

@@ -34,9 +34,9 @@ def taper(shape: Shape) -> Array:
 
 
 def _taper_along(size: int) -> Array:
-    from scipy.signal.windows import tukey  # slow to import
-
-    return tukey(size + 2, TAPERED_SHARE)[1:-1]
+    """A Tukey window, without importing the slow scipy.signal."""
+    position = np.arange(1, size + 1) / (size + 1)
+    return np.sin(np.pi * np.minimum(np.minimum(position, 1 - position) / TAPERED_SHARE, 0.5)) ** 2
 
 
 def binned_spectra(crops: list[Array], kernel: Array, fades: list[Array] | None = None) -> Bins:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from napari_epp.camera import Flicker
 from napari_epp.common import Sliceable, Steps, share, within
 from napari_epp.methods import Settings, estimate_settings
 from napari_epp.stacks.fitting import fit_psfs
@@ -12,19 +13,25 @@ from napari_epp.stacks.sampling import sample
 
 def estimate(plan: Plan, data: Sliceable) -> Steps[Plan]:
     """Fit each channel's PSF and fill in its settings, once for all its frames and tiles."""
-    plan = yield from within(fit_psfs(plan, data), 0, 0.7)
-    plan = yield from within(_with_settings(plan, data), 0.7, 0.95)
-    flicker, channels = {}, plan.layout.channels
-    for channel in range(channels):
-        steps = share(measure_frames(plan, data, channel), channel, channels)
-        flicker |= yield from within(steps, 0.95, 1)
+    plan = yield from within(_with_flicker(plan, data), 0, 0.05)
+    plan = yield from within(fit_psfs(plan, data), 0.05, 0.6)
+    return (yield from within(_with_settings(plan, data), 0.6, 1))
+
+
+def _with_flicker(plan: Plan, data: Sliceable) -> Steps[Plan]:
+    flicker: dict[tuple[int, int], Flicker] = {}
+    for channel in range(plan.layout.channels):
+        steps = measure_frames(plan, data, channel)
+        flicker |= yield from share(steps, channel, plan.layout.channels)
     return replace(plan, flicker=flicker, notices=plan.notices + flicker_notices(flicker))
 
 
 def _with_settings(plan: Plan, data: Sliceable) -> Steps[Plan]:
     def choose(channel: int) -> Steps[tuple[Settings, tuple[str, ...]]]:
         method, settings = plan.method(channel), plan.recipe.settings[channel]
-        crops = yield from share(sample(data, plan.layout, channel, not method.tiles), 0, 2)
+        crops = yield from share(
+            sample(data, plan.layout, channel, not method.tiles, plan.evened), 0, 2
+        )
         steps = estimate_settings(method, crops, plan.blurs[channel], settings)
         return (yield from share(steps, 1, 2))
 

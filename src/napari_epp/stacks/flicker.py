@@ -1,7 +1,5 @@
 """Measure each stack's flicker once, so that all its tiles are evened out alike."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from napari_epp.camera import Flicker, measure_flicker, unseen_regions
@@ -20,7 +18,7 @@ def measure_frames(
     layout, settings = plan.layout, plan.recipe.settings[channel]
     (planes, *sides), found = layout.frame_shape, {}
     is_wanted = settings.even_flicker and "even_flicker" in plan.method(channel).options
-    if planes == 1 or not is_wanted or settings.background is None:
+    if planes == 1 or not is_wanted:
         return {}
     side = min(LARGEST_SIDE, int((MOST_PIXELS / planes) ** 0.5))
     box = slice(None), *(slice(start := max(n - side, 0) // 2, start + side) for n in sides)
@@ -28,8 +26,8 @@ def measure_frames(
         yield Progress(frame / layout.frames, "Looking for flicker")
         volume = layout.as_volume(np.asarray(Excerpt(data, layout.index(channel, frame, box))))
         volume = np.where(unseen_regions(volume) | np.isinf(volume), np.nan, volume)
-        if flicker := measure_flicker(volume, plan.blurs[channel].middle, settings.background):
-            found[channel, frame] = replace(flicker, saturation=settings.saturation or np.inf)
+        if flicker := measure_flicker(volume, plan.blurs[channel].middle):
+            found[channel, frame] = flicker
     return found
 
 

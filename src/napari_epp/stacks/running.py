@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_epp.common import Array, Progress, Sliceable, Steps, share, within
+from napari_epp.common import Array, Progress, Sliceable, Steps, named, share, within
 from napari_epp.methods import Report
+from napari_epp.numerics import is_first_run
 from napari_epp.stacks import tiles
 from napari_epp.stacks.blocks import Blocks
 from napari_epp.stacks.choosing import with_psf
@@ -27,6 +28,7 @@ from napari_epp.stacks.result import Result
 from napari_epp.stacks.schedule import Tasks
 from napari_epp.stacks.store import OUTPUTS, Store
 
+COMPILING = "Compiling for the first run"
 ESTIMATING_SHARE = 0.1  # of the progress bar
 SOLVING_SHARE = 0.94  # of it, if coarser levels follow
 
@@ -83,6 +85,13 @@ def execute(
 
     The result holds the store's arrays, or without one the outputs in `names`; others are None.
     """
+    steps = _execute(plan, data, budget, store, names)
+    return named(steps, COMPILING) if is_first_run() else steps
+
+
+def _execute(
+    plan: Plan, data: Sliceable, budget: int, store: Store | None, names: tuple[str, ...]
+) -> Steps[Result]:
     start = time.perf_counter()
     tiles.check_fits(plan, budget)
     if store is not None:

@@ -1,6 +1,7 @@
 """Pick the few crops on which a channel's estimates are made."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,7 +16,13 @@ MOST_WHOLE_FRAMES = 8
 CROPS = 5
 
 
-def sample(data: Sliceable, layout: Layout, channel: int, whole_frames: bool) -> Steps[list[Array]]:
+def sample(
+    data: Sliceable,
+    layout: Layout,
+    channel: int,
+    whole_frames: bool,
+    evened: Callable[[Array, int, int, int], Array] | None = None,
+) -> Steps[list[Array]]:
     """A small channel whole. Of a large one: the busiest crop, typical ones, and the darkest."""
     shape = layout.frame_shape
     allowance = VOLUME_PIXELS if shape[0] > 1 else PLANE_PIXELS
@@ -27,7 +34,8 @@ def sample(data: Sliceable, layout: Layout, channel: int, whole_frames: bool) ->
         frame, *places = np.unravel_index(number, (layout.frames, *counts))
         starts = [min(int(i) * c, n - c) for i, c, n in zip(places, crop, shape, strict=True)]
         box = tuple(slice(s, s + c) for s, c in zip(starts, crop, strict=True))
-        return layout.as_volume(np.asarray(Excerpt(data, layout.index(channel, int(frame), box))))
+        volume = layout.as_volume(np.asarray(Excerpt(data, layout.index(channel, int(frame), box))))
+        return evened(volume, channel, int(frame), starts[0]) if evened else volume
 
     wanted = 1 if whole_frames else int(np.clip(allowance // math.prod(crop), 2, 200))
     if total <= wanted:

@@ -166,6 +166,7 @@ def _with_sparsity(
         follow *= ramp(thinness, *tuned.followed_thinness)
         sparsity *= ramp(thinness + tuned.thinness_per_skew * skew, *tuned.thinness)
         sparsity *= ramp(pilot.photons(camera), *tuned.photons)  # single ones would pass for spots
+        sparsity = ramp(sparsity, tuned.least_share, 1 - tuned.least_share)
     return settings.filled(follow=round(follow, 2), sparsity=round(sparsity, 2)), blobs
 
 

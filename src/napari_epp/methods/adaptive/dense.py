@@ -9,8 +9,8 @@ from napari_epp.methods.adaptive.tuning import TUNING
 from napari_epp.numerics import difference_power, f32, local_mean, over_pixels
 
 
-def dense(problem: Problem, lower: Array, iterations: int) -> Steps[tuple[Array, Array]]:
-    """Return x, and its last step. It minimises
+def dense(problem: Problem, lower: Array, iterations: int) -> Steps[tuple[Array, bool]]:
+    """Return x, and whether it has converged. It minimises
 
         ½ Σ w (A x − b)²  +  ½ α Σ_d Σ v_d e_d  +  ½ xᵀ S x      with x ≥ lower, if bounded,
 
@@ -24,6 +24,8 @@ def dense(problem: Problem, lower: Array, iterations: int) -> Steps[tuple[Array,
         x ← (Σ ρ KᵀK + S)⁻¹ Σ ρ Kᵀ (2 prox(s) − s)
 
     with prox that of f / ρ. It runs all `iterations`, so that tiles are treated alike.
+    It has converged if the last steps moved x by less than `tolerance` times its standard
+    deviation each, or if they only moved it about and lowered χ² by less than that share.
     """
     grid, prior, settings, tuned = problem.grid, problem.prior, problem.settings, TUNING
     detail, brightness = (settings[name] / problem.unit for name in ("detail", "brightness"))
@@ -44,22 +46,30 @@ def dense(problem: Problem, lower: Array, iterations: int) -> Steps[tuple[Array,
     variance = np.array([camera.read_noise**2, camera.gain, settings["model_error"] ** 2], f32)
     over_pixels(splits.reweigh, local_mean(b), data_rho * variance, shares)
 
+    fits = []
     for iteration in range(iterations):
         if iteration % tuned.reweigh_every == 0:
             prior.reweigh(x, settings, (detail, brightness), factors, spare=target)
             if iteration:  # weights from the data alone would favour pixels that happen to be dark
                 over_pixels(splits.reweigh, blurred, data_rho * variance, shares)
+        if iterations - iteration in (1, 1 + 2 * tuned.reweigh_every):
+            fits.append(problem.mean_square(blurred))
         over_pixels(splits.fit, blurred, b, shares, fit_state, relaxation)
         over_pixels(splits.bound, x, lower, bound_state, relaxation, bound_rho, target)
         prior.step(x, prior_state, factors, tuned.prior_rho * alpha, relaxation, target)
         grid.forward(target, scene)
         grid.forward(blurred, data)
         over_pixels(splits.update, inverse, *scene, *data, *problem.transfer, data_rho)
+        if iteration == max(iterations - tuned.reweigh_every, 0):  # within that, x swings about
+            earlier = x[grid.seen].copy()
         x, target = grid.inverse(scene, target), x
         if iteration + 1 < iterations:
             grid.inverse(data, blurred)
         yield Progress((iteration + 1) / iterations, "Deblurring")
-    return x, x - target
+    earlier -= x[grid.seen]
+    step = earlier.std(dtype=float) / min(tuned.reweigh_every, iterations)
+    is_still = step <= problem.tolerance * max(x[grid.seen].std(), 1.0)
+    return x, bool(is_still or (len(fits) == 2 and fits[1] >= (1 - problem.tolerance) * fits[0]))
 
 
 def _slab_penalty(problem: Problem) -> Array:

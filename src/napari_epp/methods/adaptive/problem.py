@@ -13,6 +13,8 @@ from napari_epp.numerics import f32, filled, local_mean, remove_hot
 from napari_epp.psf import fwhm
 
 ROLES = np.array([1, 0, -1, 0, 0], f32)  # for each Fault
+TOLERANCE = 0.01  # where the dense solver's steps were larger, more of them gained 0.4 dB
+LARGEST = 1e12  # in units of the noise; squares of more would overflow
 FWHM_PER_SIGMA = 2.355
 
 
@@ -50,6 +52,7 @@ class Problem:
         self, image: Array, kernel: Array, settings: Settings, psf_reach: Shape | None = None
     ) -> None:
         self.settings, self.unit, self.widths = settings, noise_unit(settings), psf_widths(kernel)
+        self.tolerance = settings.tolerance or TOLERANCE
         self.grid = Grid(image.shape, psf_reach or margin(kernel))
         self.camera = camera_of(settings).in_units_of(self.unit)
         self.transfer = self.grid.transfer(kernel)
@@ -67,6 +70,7 @@ class Problem:
         light = light.astype(f32, order="C", copy=False)
         missing, unseen = ~np.isfinite(light), unseen_regions(image)
         light = filled(light, missing | unseen)
+        np.clip(light, -LARGEST, LARGEST, out=light)
         if settings.saturation is not None:
             faults[image >= np.float64(settings.saturation)] = Fault.SATURATED
         if settings.hot_pixels:
@@ -108,6 +112,11 @@ class Problem:
         seen = self.grid.seen
         return (self.b[seen] - blurred[seen]) * (self.role[seen] > 0) / self.noise(blurred[seen])
 
+    def mean_square(self, blurred: Array) -> float:
+        """χ² for each pixel."""
+        residual = self.residual(blurred)
+        return float(np.einsum("ijk,ijk", residual, residual, dtype=float) / residual.size)
+
     def noise(self, light: Array) -> Array:
         return np.sqrt(self.camera.variance(light))
 
@@ -121,5 +130,7 @@ class Problem:
         values = np.multiply(x[self.grid.seen], self.unit, dtype=exact)
         values += self.settings["background"]
         if self.faults.any():
-            np.copyto(values, image, where=self.faults == Fault.UNSEEN)
+            np.copyto(
+                values, np.where(np.isinf(image), np.nan, image), where=self.faults == Fault.UNSEEN
+            )
         return values

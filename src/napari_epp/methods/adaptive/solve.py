@@ -17,7 +17,7 @@ from napari_epp.methods.settings import Settings
 from napari_epp.methods.unchanged import unchanged
 from napari_epp.numerics import f32
 
-TOLERANCE = 0.01  # of the image's standard deviation; above it, more iterations gained 0.4 dB
+MINOR = 0.3
 FIT_PER_STEP = 5  # the sparse solver's χ² may fall by this many tolerances
 UNSEEN = (
     "Regions or planes that hold only NaN or one value were taken as not imaged, and left as they "
@@ -29,9 +29,9 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
     """x = (1 − sparsity) · dense + sparsity · sparse, with the settings from `choose`."""
     yield Progress(0, "Deblurring")
     if (image == image.flat[0]).all() or not np.isfinite(image).any():
-        return unchanged(image.copy(), k=1)
+        return unchanged(np.where(np.isinf(image), np.nan, image), k=1)
     problem, sparsity = Problem(image, kernel, settings), f32(settings["sparsity"])
-    grid, tolerance = problem.grid, settings.tolerance or TOLERANCE
+    grid = problem.grid
     dense_count = int(settings["iterations"]) if sparsity < 1 else 0
     sparse_count = sparse_iterations(settings) if sparsity > 0 else 0
     switch = dense_count / (dense_count + sparse_count)
@@ -39,15 +39,14 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
     lower = f32(TUNING.bound_give) * problem.dip()
     x, converged = np.zeros(grid.shape, f32), True
     if dense_count:
-        x, step = yield from within(dense(problem, lower, dense_count), 0, switch)
-        converged = step[grid.seen].std() <= tolerance * max(x[grid.seen].std(), 1.0)
-        del step
+        x, converged = yield from within(dense(problem, lower, dense_count), 0, switch)
         if settings.bounded:
             x = lower + clipped(problem, x - lower)
     if sparse_count:
         scene, has_settled = yield from within(_sparse(problem, sparse_count), switch, 1)
         x += sparsity * (scene - x)
-        converged &= has_settled
+        # A solver with a small share cannot change much.
+        converged = (converged or sparsity > 1 - MINOR) and (has_settled or sparsity < MINOR)
         del scene
     if settings["follow"] and min(image.shape[1:]) > 1:
         x += f32(settings["follow"]) * along_structures(problem, x)
@@ -94,13 +93,10 @@ def _sparse(problem: Problem, iterations: int) -> Steps[tuple[Array, bool]]:
     """The scene, and whether the last quarter of the iterations left its fit much as it was."""
     solver, earlier = Sparse(problem, problem.settings["spot_size"]), np.inf
 
-    def squares() -> float:
-        return float(np.mean(problem.residual(solver.blurred()) ** 2))
-
     for iteration in range(iterations):
         if iteration == 3 * iterations // 4:
-            earlier = squares()
+            earlier = problem.mean_square(solver.blurred())
         solver.step()
         yield Progress((iteration + 1) / iterations, "Deblurring")
-    tolerance = problem.settings.tolerance or TOLERANCE
-    return solver.scene(), earlier - squares() <= FIT_PER_STEP * tolerance * max(earlier, 1)
+    fall = earlier - problem.mean_square(solver.blurred())
+    return solver.scene(), fall <= FIT_PER_STEP * problem.tolerance * max(earlier, 1)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
-from napari_epp.common import Array, Progress, Steps
+from napari_epp.common import Array, Progress, Shape, Steps
 from napari_epp.methods.adaptive.problem import Problem
 from napari_epp.methods.adaptive.sparse import Sparse
 from napari_epp.methods.adaptive.tuning import TUNING
@@ -29,7 +29,7 @@ def spot_size_and_iterations(
     """Those two settings, or nothing if the crop is too small to tell."""
     reach = margin(kernel) if len(crop) == 1 else tuple(map(min, margin(kernel), WIDEST_MARGIN))
     problem = Problem(crop, kernel, replace(settings, sharpness=0), reach)
-    hidden = (np.random.default_rng(0).random(problem.b.shape) < HIDDEN_SHARE) & (problem.role > 0)
+    hidden = _scattered(problem.b.shape) & (problem.role > 0)
     if np.count_nonzero(hidden) < LEAST_HIDDEN:
         return {}
     values = problem.b[hidden]
@@ -51,6 +51,15 @@ def spot_size_and_iterations(
                 break
         curves.append(chi2)
     return _weighed(np.array(sizes), curves, len(values))
+
+
+def _scattered(shape: Shape) -> Array:
+    """Random pixels that turn with the image, so that exchanging y and x changes nothing."""
+    planes, rows, columns = shape
+    y, x = np.ogrid[:rows, :columns]
+    low, high = np.minimum(y, x), np.maximum(y, x)
+    draws = np.random.default_rng(0).random((planes, min(rows, columns), max(rows, columns)))
+    return draws[:, low, high] < HIDDEN_SHARE
 
 
 def _hide(problem: Problem, hidden: Array) -> None:

@@ -53,7 +53,8 @@ class Tuning:
     # Each pair is where a share begins to rise from 0, and where it reaches 1.
     bright_skew: tuple[float, float] = (0.2, 0.4)  # of the detail, for spots and lines
     photons: tuple[float, float] = (10.0, 40.0)  # within a PSF's width
-    thinness: tuple[float, float] = (0.24, 0.55)
+    least_share: float = 0.12  # a solver with less is not worth running
+    thinness: tuple[float, float] = (0.21, 0.57)
     followed_thinness: tuple[float, float] = (0.09, 0.18)
     thinness_per_skew: float = 0.06  # dim spots are thinner than the pilot can show
 
