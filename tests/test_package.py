@@ -5,11 +5,10 @@ import zipfile
 from pathlib import Path
 
 import imageio.v3 as iio
-import numpy as np
 import pytest
 import tifffile
 from npe2 import PluginManifest
-from scenes import Problem, rms
+from scenes import Problem
 
 from napari_epp import Recipe, deblur, samples
 from napari_epp.common import METADATA_KEY
@@ -58,8 +57,6 @@ def test_simulated_samples_are_restored_by_their_own_psf(sample):
 
 def test_the_demo_without_a_display(tmp_path):
     assert len(write_demo(tmp_path)) == 5
-    before, after = (
-        tifffile.imread(tmp_path / f"tissue_{name}.tif") for name in ("input", "restored")
-    )
-    assert rms(np.diff(after, axis=0)) > 1.2 * rms(np.diff(before.astype(int), axis=0))
-    assert iio.imread(tmp_path / "tissue_side_by_side.png").shape == (512, 1032, 3)
+    raw, restored = (tifffile.imread(tmp_path / f"widefield_{n}.tif") for n in ("raw", "restored"))
+    assert Problem(raw, samples.widefield_stack()[0][0]).gain(restored) > 6
+    assert iio.imread(tmp_path / "widefield.png").shape[:2] == (540, 720)

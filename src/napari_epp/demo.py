@@ -1,37 +1,58 @@
-"""`make demo`: deblur a real microscope image, in napari or, without a display, into files."""
+"""`make demo`: deblur a simulated widefield stack, in napari or, without a display, into files."""
 
 import os
 import sys
 from pathlib import Path
 
-import imageio.v3 as iio
 import numpy as np
 import tifffile
+from matplotlib.figure import Figure
 
 from napari_epp import samples
 from napari_epp.api import deblur
-from napari_epp.common import METADATA_KEY
-from napari_epp.stacks import OUTPUTS, Recipe
+from napari_epp.common import METADATA_KEY, Array
+from napari_epp.stacks import OUTPUTS
 
 
 def write_demo(folder: Path) -> list[Path]:
-    ((image, options, _),) = samples.tissue()
-    known = options["metadata"][METADATA_KEY]
-    result = deblur(image, Recipe(psf=(known["psf"],)), axes=known["axes"])
+    _, (image, options, _) = samples.widefield_stack()
+    optics, spacing = options["metadata"][METADATA_KEY]["psf"], options["scale"]
+    result = deblur(image, optics, spacing=spacing)
     folder.mkdir(exist_ok=True)
-    images = {"input": image, **{name: getattr(result, name) for name in OUTPUTS}}
-    for name, pixels in images.items():
-        tifffile.imwrite(folder / f"tissue_{name}.tif", pixels, photometric="rgb")
-    both = np.hstack([image, np.full((len(image), 8, 3), 255), result.restored])
-    iio.imwrite(folder / "tissue_side_by_side.png", np.rint(both).clip(0, 255).astype(np.uint8))
-    return sorted(folder.glob("tissue_*"))
+    calibration = {"axes": "ZYX", "unit": "um", "spacing": spacing[0]}
+    for name, pixels in {"raw": image, **{n: getattr(result, n) for n in OUTPUTS}}.items():
+        tifffile.imwrite(
+            folder / f"widefield_{name}.tif",
+            pixels,
+            imagej=True,
+            resolution=(1 / spacing[2], 1 / spacing[1]),
+            metadata=calibration,
+        )
+    _draw({"Raw": image, "Restored": result.restored}, spacing, folder / "widefield.png")
+    return sorted(folder.glob("widefield*"))
+
+
+def _draw(stacks: dict[str, Array], spacing: tuple[float, ...], path: Path) -> None:
+    """Maximum projections along z and y, each stack on its own scale."""
+    depth, height, width = np.multiply(stacks["Raw"].shape, spacing)
+    figure = Figure(figsize=(8, 6), layout="constrained")
+    panels = figure.subplots(2, 2, height_ratios=(height, depth))
+    for column, (name, stack) in zip(panels.T, stacks.items(), strict=True):
+        limits = {"vmin": samples.CAMERA_OFFSET, "vmax": np.quantile(stack.max(axis=0), 0.998)}
+        for axes, axis, view, length in zip(
+            column, (0, 1), ("xy", "xz"), (height, depth), strict=True
+        ):
+            axes.imshow(stack.max(axis=axis), "magma", extent=(0, width, length, 0), **limits)
+            axes.set(title=f"{name}, {view}", xticks=[], yticks=[])
+    figure.suptitle(f"A simulated widefield stack, {width:.0f} µm wide (maximum projections)")
+    figure.savefig(path, dpi=90)
 
 
 def main() -> None:
     if sys.platform != "linux" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"):
         from napari_epp.widgets.demo import show
 
-        show("tissue")
+        show("widefield-stack")
     else:
         paths = write_demo(Path("demo-output").absolute())
         print("There is no display, so the result went to:", *paths, sep="\n  ")

@@ -24,6 +24,9 @@ contributions:
     - id: napari-epp.filament_stack
       title: Load the filament stack sample
       python_name: napari_epp.samples:filament_stack
+    - id: napari-epp.widefield_stack
+      title: Load the widefield stack sample
+      python_name: napari_epp.samples:widefield_stack
     - id: napari-epp.read
       title: Open a microscope's file
       python_name: napari_epp.widgets.io.reader:get_reader
@@ -73,6 +76,9 @@ contributions:
     napari/layers/filter:
       - command: napari-epp.deblur
   sample_data:
+    - command: napari-epp.widefield_stack
+      key: widefield-stack
+      display_name: Widefield stack (simulated)
     - command: napari-epp.tissue
       key: tissue
       display_name: Tissue (brightfield, RGB)

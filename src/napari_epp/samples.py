@@ -38,6 +38,13 @@ def filament_stack() -> list[LayerData]:
     return _imaged(phantom((24, 128, 128)), "filament stack", optics, (0.12, 0.04, 0.04))
 
 
+def widefield_stack() -> list[LayerData]:
+    """A simulated widefield stack, full of haze, and the scene that it shows."""
+    optics = Microscope(na=1.3, immersion=1.515, emission=(520.0,))
+    scene = np.pad(phantom((22, 160, 160), seed=3) - 0.01, [(5, 5), (0, 0), (0, 0)]) + 0.002
+    return _imaged(scene, "simulated widefield", optics, (0.15, 0.08, 0.08))
+
+
 def phantom(shape: Shape, seed: int = 0) -> Array:
     """Curved filaments, hollow vesicles and a few spots, with values from 0 to about 1."""
     rng, scene = np.random.default_rng(seed), np.zeros(shape)

@@ -64,12 +64,7 @@ def test_flicker_is_evened_out_and_can_be_left():
     clean, evened = deblur(scene, BALL), deblur(image, BALL)
     left = deblur(image, BALL, even_flicker=False)
 
-    def jumps(result):
-        """A slow drift cannot be told from the specimen."""
-        means = [one.restored.mean((1, 2)) - OFFSET for one in (result, clean)]
-        return np.diff(means[0] / means[1]).std()
-
-    assert jumps(evened) < 0.3 * min(jumps(left), np.diff(lamp.ravel()).std())
+    assert rms(evened.restored - clean.restored) < 0.3 * rms(left.restored - clean.restored)
     assert ["flicker" in " ".join(r.notices) for r in (evened, left, clean)] == [True, False, False]
 
 
