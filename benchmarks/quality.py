@@ -1,101 +1,76 @@
-"""PSNR of both methods, untuned, beside three rivals that are tuned against the true image.
+"""The untuned default beside rivals that are tuned against the truth, on held-out problems.
 
 python benchmarks/quality.py
 """
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
-from measuring import GAIN, OFFSET, camera, observed, table, widefield_core
-from skimage import data, restoration
+import specimens
+from measuring import camera, observed, table
+from problems import core, problems
+from rivals import accelerated_lucy, best_lucy, best_wiener
+from scipy import ndimage, spatial
 
 from napari_epp import deblur, psf
-from napari_epp.analysis import baselines, metrics
-from napari_epp.common import Array, finish
-from napari_epp.samples import phantom
+from napari_epp.common import Array, Shape
+
+GLOW = 20  # photons
+LUCY_ITERATIONS = 15  # where there is no truth to stop by
 
 
-class Case(NamedTuple):
-    name: str
-    image: Array
-    truth: Array
-    kernel: Array
-    offset: float = 0  # the rivals are told it, and napari-epp is not
+def psnr_rows() -> Iterator[list[str]]:
+    leads = []
+    for problem in problems("held out"):
+        result = deblur(problem.image, problem.kernel)
+        images = problem.image, best_lucy(problem)[0], best_wiener(problem), result.restored
+        scores = [problem.psnr(x) for x in images]
+        leads.append(scores[3] - max(scores[1:3]))
+        figures = (f"{score:.1f}" for score in scores)
+        yield [problem.name, *figures, f"{result.settings.sparsity:.1f}", f"{leads[-1]:+.2f}"]
+    for name, summary in (("Median", np.median), ("Mean", np.mean), ("Worst", np.min)):
+        yield [f"**{name}**", *[""] * 5, f"**{summary(leads):+.2f}**"]
 
 
-def even_noise(name: str, scene: Array, kernel: Array, share: float) -> Case:
-    blurred, truth = observed(scene.astype(float), kernel)
-    noise = np.random.default_rng(0).normal(0, share * np.sqrt(np.mean(blurred**2)), truth.shape)
-    return Case(f"{name}, {share:.0%} noise", blurred + noise, truth, kernel)
+def f1(image: Array, places: Array) -> float:
+    """Of a blob detector at its best scale and threshold. A hit is within two pixels."""
+    scores = []
+    for sigma in (0.7, 1.1, 1.7):
+        blobs = -ndimage.gaussian_laplace(image.astype(float) - image.mean(), sigma)
+        peaks = np.argwhere(blobs == ndimage.maximum_filter(blobs, 3))
+        peaks = peaks[np.argsort(-blobs[tuple(peaks.T)])][: 4 * len(places)]
+        distances, nearest = spatial.KDTree(places).query(peaks)
+        hits = np.zeros(len(peaks))
+        near = np.flatnonzero(distances <= 2)
+        hits[near[np.unique(nearest[near], return_index=True)[1]]] = 1
+        scores.append(np.max(2 * hits.cumsum() / (np.arange(1, len(peaks) + 1) + len(places))))
+    return float(max(scores))
 
 
-def shot_noise(name: str, scene: Array, kernel: Array, photons: int) -> Case:
-    scene = scene.astype(float) - scene.min()
-    blurred, truth = observed(scene / np.quantile(scene, 0.999) * photons + 2, kernel)
-    return Case(
-        f"{name}, {photons} photons", camera(blurred), OFFSET + GAIN * truth, kernel, OFFSET
-    )
+def detection_row(name: str, shape: Shape, kernel: Array, body: float) -> list[str]:
+    """100 spots that peak 5 to 20 photons above the glow, among nuclei of brightness `body`."""
+    rng, halves = np.random.default_rng(3), np.array(kernel.shape) // 2
+    whole = tuple(np.add(shape, 2 * halves))
+    places = 3 + rng.random((100, len(shape))) * np.subtract(shape, 6)
+    peaks = np.geomspace(5, 20, len(places))
+    spots = specimens.painted(whole, places + halves, peaks, 0.5)
+    spots *= peaks.sum() / kernel.max() / spots.sum()
+    image = camera(observed(spots + body * specimens.nuclei(whole, rng, 2) + GLOW, kernel)[0])
+    lucy = next(islice(accelerated_lucy(image, kernel, 100), LUCY_ITERATIONS - 1, None))
+    return [name, *(f"{f1(x, places):.2f}" for x in (image, lucy, deblur(image, kernel).restored))]
 
 
-def cases() -> Iterator[Case]:
-    airy = psf.widefield(spacing=(0.065, 0.065), na=1.3, emission=520, immersion=1.515)
-    tissue, blur = data.immunohistochemistry(), psf.gaussian(2)
-    yield even_noise("Camera, disk 4", data.camera()[60:330, 150:420], psf.disk(4), 0.01)
-    yield even_noise("Text, motion 9", data.text()[:, :300], psf.motion(9, 20), 0.02)
-    yield even_noise("Tissue, σ 2", tissue[240:, 240:, 0], blur, 0.01)
-    yield even_noise("Phase cell, σ 2", data.cell()[240:512, 278:], blur, 0.02)
-    yield even_noise("Retina, σ 2", data.retina()[600:872, 500:772, 1], blur, 0.02)
-    yield shot_noise("Inverted tissue, Airy", 255 - tissue[220:, :292, 2], airy, 200)
-    yield shot_noise("Galaxies, σ 2", data.hubble_deep_field()[400:672, 500:772, 1], blur, 1000)
-    yield shot_noise("Filaments, σ 2", phantom((272, 272), 5), blur, 100)
-    yield shot_noise("Filaments, Airy", phantom((292, 292), 6), airy, 2000)
-    yield shot_noise("3D filaments, widefield", phantom((38, 96, 96), 7), widefield_core(), 500)
-
-
-def mirrored(case: Case, method: Callable[[Array], Array]) -> Array:
-    """scikit-image assumes darkness or wrapping at the border, so give it a mirrored margin."""
-    margins = [(m, m) for m in case.kernel.shape]
-    padded = np.pad(np.maximum(case.image.astype("f4") - case.offset, 1e-3), margins, "symmetric")
-    return method(padded)[tuple(slice(m, -m) for m in case.kernel.shape)] + case.offset
-
-
-def scores(case: Case) -> list[float]:
-    def best(*results: Array) -> float:
-        return max(metrics.psnr(x, case.truth, np.ptp(case.truth)) for x in results)
-
-    def lucy(count: int) -> Array:
-        return mirrored(case, lambda x: restoration.richardson_lucy(x, kernel, count, clip=False))
-
-    def wiener(balance: float) -> Array:
-        return mirrored(case, lambda x: restoration.wiener(x, kernel, balance, clip=False))
-
-    def total_variation(sharpness: float) -> Array:
-        lead = (None,) * (3 - kernel.ndim)
-        steps = baselines.total_variation(case.image[lead], kernel[lead], sharpness)
-        return finish(steps).reshape(case.image.shape)
-
-    kernel = case.kernel.astype("f4")
-    return [
-        best(case.image.astype(float)),
-        best(*map(lucy, (2, 3, 5, 8, 12, 20, 30, 50, 80, 130, 200, 320))),
-        best(*map(wiener, np.geomspace(1e-5, 100, 29))),
-        best(*map(total_variation, range(-4, 7))),
-        best(deblur(case.image, kernel, method="projection").restored),
-        best(deblur(case.image, kernel).restored),
-    ]
-
-
-def rows() -> Iterator[list[str]]:
-    results = []
-    for case in cases():
-        values = scores(case)
-        results.append([*values, values[-1] - max(values[1:4])])
-        yield [case.name, *(f"{value:.2f}" for value in values), f"{results[-1][-1]:+.2f}"]
-    *means, lead = np.mean(results, axis=0)
-    yield ["Mean", *(f"{value:.2f}" for value in means), f"{lead:+.2f}"]
+def detection_rows() -> Iterator[list[str]]:
+    optics = {"na": 1.3, "emission": 580, "immersion": 1.515}
+    plane = core(psf.widefield(spacing=(0.08, 0.08), **optics), 12, 12)
+    volume = core(psf.widefield(spacing=(0.25, 0.1, 0.1), **optics), 9, 18, 18)
+    for name, shape, kernel in (("Plane", (256, 256), plane), ("Volume", (28, 96, 96), volume)):
+        yield detection_row(name, shape, kernel, 0)
+        yield detection_row(f"{name}, among nuclei", shape, kernel, 20)
 
 
 if __name__ == "__main__":
-    methods = ["Richardson-Lucy", "Wiener", "TV", "Projection", "Adaptive"]
-    table(["Image", "Input", *methods, "Lead over the best rival"], rows())
+    rivals = ["Input", "Richardson-Lucy", "Wiener"]
+    table(["Problem", *rivals, "napari-epp", "Sparsity", "Lead"], psnr_rows())
+    table(["Faint spots", *rivals[:2], "napari-epp"], detection_rows())

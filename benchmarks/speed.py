@@ -1,78 +1,94 @@
-"""The whole default call beside 50 iterations of scikit-image's Richardson-Lucy.
+"""The whole default call beside accelerated Richardson-Lucy, and where the time and memory go.
 
 python benchmarks/speed.py
 """
 
 import math
-import time
+import subprocess
+import sys
 import tracemalloc
 from collections.abc import Iterator
-from contextlib import ExitStack
 from functools import partial
-from typing import Any
-from unittest import mock
+from itertools import islice
 
 import numpy as np
-from measuring import seconds, specimen, table
+import specimens
+from measuring import seconds, table, widefield_core
+from problems import Problem, shot_noise
+from rivals import accelerated_lucy, best_lucy
 from scipy import fft
-from skimage import restoration
 
-from napari_epp import deblur
-from napari_epp.common import finish
-from napari_epp.methods.adaptive.solve import solve
-from napari_epp.methods.grid import Grid
+from napari_epp import deblur, psf
+from napari_epp.common import Array, Shape, finish
+from napari_epp.methods import METHODS, Grid, margin
+from napari_epp.numerics import Fourier
 
-SHAPES = [(256, 256), (512, 512), (1024, 1024), (2048, 2048), (4096, 4096), (32, 256, 256)]
+DENSE = [(256, 256), (648, 648), (2048, 2048), (32, 80, 80), (32, 256, 256)]
+SPARSE = [(1024, 1024), (32, 128, 128)]
+
+
+def problem(make: object, shape: Shape) -> Problem:
+    """A small specimen, mirrored out to any size."""
+    kernel = psf.gaussian(2) if len(shape) == 2 else widefield_core()
+    whole = np.add(shape, kernel.shape) - 1
+    small = tuple(np.minimum(whole, 400 if len(shape) == 2 else 152))
+    scene = make(small, np.random.default_rng(4), 0.7)
+    scene = np.pad(scene, [(0, n) for n in whole - small], "symmetric")
+    return shot_noise(
+        f"{make.__name__.title()}, {' × '.join(map(str, shape))}", scene, kernel, 1000
+    )
+
+
+def lucy(case: Problem, count: int) -> Array:
+    return next(islice(accelerated_lucy(case.image, case.kernel, case.offset), count - 1, None))
 
 
 def times() -> Iterator[list[str]]:
-    for shape in SHAPES:
-        image, kernel = specimen(shape)
-        deblur(image[..., :64, :64], kernel)  # compiles, or loads the compiled loops
-        ours = seconds(partial(deblur, image, kernel), 3)
-        single = image.astype(np.float32), kernel.astype(np.float32)
-        peer = seconds(partial(restoration.richardson_lucy, *single, 50, clip=False))
-        yield [" × ".join(map(str, shape)), f"{ours:.2f} s", f"{peer:.2f} s", f"{ours / peer:.2f}"]
+    kinds = [(specimens.nuclei, s) for s in DENSE] + [(specimens.fibres, s) for s in SPARSE]
+    for case in (problem(*kind) for kind in kinds):
+        best, count = best_lucy(case)
+        lead = case.psnr(deblur(case.image, case.kernel).restored) - case.psnr(best)
+        ours = seconds(partial(deblur, case.image, case.kernel), 2)
+        peer = seconds(partial(lucy, case, count), 2)
+        name = case.name.removesuffix(", 1000 photons")
+        yield [
+            name,
+            f"{ours:.2f} s",
+            f"{peer:.2f} s ({count})",
+            f"{ours / peer:.2f}",
+            f"{lead:+.1f}",
+        ]
 
 
-def transform_share(job: Any) -> float:
-    spent: list[float] = []
-
-    def timed(transform: Any, *args: Any, **options: Any) -> Any:
-        start = time.perf_counter()
-        result = transform(*args, **options)
-        spent.append(time.perf_counter() - start)
-        return result
-
-    with ExitStack() as patches:
-        for name in ("rfftn", "ifftn", "irfft"):
-            patches.enter_context(mock.patch.object(fft, name, partial(timed, getattr(fft, name))))
-        total = seconds(job)
-    return sum(spent) / total
+def memory() -> Iterator[list[str]]:
+    """One solve without tiles, in which both solvers take part."""
+    for shape in ((640, 640), (32, 128, 128)):
+        case, lead = problem(specimens.fibres, shape), (None,) * (3 - len(shape))
+        settings = deblur(case.image, case.kernel, sparsity=0.5, follow=1, iterations=5).settings
+        tracemalloc.start()
+        finish(METHODS["adaptive"].solve(case.image[lead], case.kernel[lead], settings))
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        grid = Grid(case.image[lead].shape, margin(case.kernel[lead]))
+        yield [" × ".join(map(str, shape)), f"{peak / (4 * math.prod(grid.shape)):.1f}"]
 
 
-def peak_bytes(job: Any) -> int:
-    tracemalloc.start()
-    job()
-    _, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    return peak
+def transforms() -> Iterator[list[str]]:
+    """There and back, on all cores."""
+    for shape in ((1, 256, 256), (1, 768, 768), (48, 288, 288)):
+        x, fourier = np.ones(shape, np.float32), Fourier(shape)
+        ours = seconds(lambda: fourier.inverse(fourier.forward(x)), 20)  # noqa: B023
+        theirs = seconds(lambda: fft.irfftn(fft.rfftn(x, workers=-1), workers=-1), 20)  # noqa: B023
+        yield [" × ".join(map(str, shape)), f"{1e3 * ours:.1f} ms", f"{ours / theirs:.2f}"]
 
 
-def anatomy() -> Iterator[list[str]]:
-    """One solve without tiles."""
-    for shape in ((2048, 2048), (32, 256, 256)):
-        image, kernel = specimen(shape)
-        settings, lead = deblur(image, kernel).settings, (None,) * (3 - len(shape))
-
-        def job(volumes: Any = (image[lead], kernel[lead]), settings: Any = settings) -> None:
-            finish(solve(*volumes, settings))
-
-        share = np.median([transform_share(job) for _ in range(3)])
-        copies = peak_bytes(job) / (4 * math.prod(Grid(image[lead].shape, kernel[lead]).shape))
-        yield [" × ".join(map(str, shape)), f"{share:.0%}", f"{copies:.1f}"]
+def start_up() -> Iterator[list[str]]:
+    command = [sys.executable, "-m", "napari_epp.cli", "--version"]
+    yield [f"{seconds(partial(subprocess.run, command, capture_output=True), 5):.2f} s"]
 
 
 if __name__ == "__main__":
-    table(["Image", "napari-epp", "Richardson-Lucy", "Ratio"], times())
-    table(["Image", "Time in transforms", "Peak memory in float32 grids"], anatomy())
+    table(["Image", "napari-epp", "Richardson-Lucy (iterations)", "Ratio", "Lead in dB"], times())
+    table(["Image", "Peak memory in float32 grids"], memory())
+    table(["Grid", "Our FFT", "Ratio to SciPy's"], transforms())
+    table(["The command's start"], start_up())

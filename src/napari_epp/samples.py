@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_epp.analysis import blurred, with_shot_noise
 from napari_epp.common import METADATA_KEY, Array, Shape
+from napari_epp.methods import Grid, margin
 from napari_epp.psf import Gaussian, Microscope, PsfModel, Target, gaussian
 
 LayerData: TypeAlias = tuple[Array, dict[str, Any], str]
@@ -67,7 +68,7 @@ def phantom(shape: Shape, seed: int = 0) -> Array:
 def _imaged(
     scene: Array, name: str, optics: Microscope, spacing: tuple[float, ...]
 ) -> list[LayerData]:
-    light = blurred(scene, optics.build(Target(scene.ndim, spacing)).array)
+    light = _through(scene, optics.build(Target(scene.ndim, spacing)).array)
     scale, rng = 1000 / light.max(), np.random.default_rng(0)
     counts = with_shot_noise(light * scale, 1000, rng) + rng.normal(CAMERA_OFFSET, 2, scene.shape)
     truth, axes = (scene * scale + CAMERA_OFFSET).astype(np.float32), "ZYX"[-scene.ndim :]
@@ -75,6 +76,14 @@ def _imaged(
         _layer(truth, f"{name} truth", axes, optics, spacing, colormap="magma", visible=False),
         _layer(np.rint(counts).astype(np.uint16), name, axes, optics, spacing, colormap="magma"),
     ]
+
+
+def _through(scene: Array, kernel: Array) -> Array:
+    """The far haze may wrap around, which is ten times as quick as mirroring all of it."""
+    lead = (None,) * (3 - scene.ndim)
+    grid = Grid(scene[lead].shape, margin(kernel[lead]))
+    light = grid.filtered(grid.extend(scene[lead]), grid.transfer(kernel[lead]))
+    return light[grid.seen].reshape(scene.shape).astype(float)
 
 
 def _layer(

@@ -1,6 +1,6 @@
 """The ways to deblur one signal, plane or volume, behind one interface."""
 
-from napari_epp.methods.grid import Margins, margin
+from napari_epp.methods.grid import Grid, Margins, margin
 from napari_epp.methods.interface import Method
 from napari_epp.methods.report import LARGEST_MISFIT, Report
 from napari_epp.methods.settings import (
@@ -22,6 +22,7 @@ __all__ = [
     "REPEATS",
     "SETTING_NAMES",
     "BasisName",
+    "Grid",
     "Margins",
     "Method",
     "MethodName",

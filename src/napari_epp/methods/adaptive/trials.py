@@ -39,6 +39,8 @@ def spot_size_and_iterations(
     sizes = TUNING.spot_sizes if settings.spot_size is None else (settings.spot_size,)
     curves: list[Array] = []
     for done, size in enumerate(sizes):
+        if size > max(sizes[:done], default=size) and np.argmin([c.min() for c in curves]) > 0:
+            break  # the first size is already too large
         solver, chi2 = Sparse(problem, size), np.empty(0)
         best = min((curve.min() for curve in curves), default=np.inf)
         for check in CHECKS:
@@ -50,7 +52,7 @@ def spot_size_and_iterations(
             if fall < max(SETTLED * chi2[-1], (chi2[-1] - best) / HOPELESS):
                 break
         curves.append(chi2)
-    return _weighed(np.array(sizes), curves, len(values))
+    return _weighed(np.array(sizes[: len(curves)]), curves, len(values))
 
 
 def _scattered(shape: Shape) -> Array:

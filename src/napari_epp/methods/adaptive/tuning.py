@@ -59,7 +59,7 @@ class Tuning:
     thinness_per_skew: float = 0.06  # dim spots are thinner than the pilot can show
 
     # The sparse solver's trials.
-    spot_sizes: tuple[float, ...] = (0.55, 0.0, 0.8)  # in pixels
+    spot_sizes: tuple[float, ...] = (0.55, 0.0, 0.8)  # in pixels, the likeliest first
     evidence_scale: float = 2.5  # the χ² that makes one choice e times as likely as another
     spot_size_cost: float = 9.0  # the hidden pixels favour sizes that are too large
     least_sparse_iterations: int = 16

@@ -1,0 +1,35 @@
+name: Tests
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+permissions:
+  contents: read
+
+jobs:
+  test:
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [ubuntu-latest, macos-latest, windows-latest]
+        python: ["3.11", "3.13"]
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # the version comes from the history
+      - uses: actions/setup-python@v5
+        with:
+          python-version: ${{ matrix.python }}
+      - name: Start a display with OpenGL
+        uses: pyvista/setup-headless-display-action@v4
+        with:
+          qt: true
+      - run: python -m pip install --constraint constraints.txt --editable ".[test]"
+      - name: Lint
+        if: runner.os == 'Linux' && matrix.python == '3.11'
+        run: ruff check . && ruff format --check . && mypy && lint-imports
+      - run: python -m pytest --numprocesses 2 --dist loadfile
