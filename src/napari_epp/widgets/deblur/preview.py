@@ -116,7 +116,7 @@ def _steps(
     is_refining: bool,
 ) -> Steps[tuple[list[Job], list[Any], bool, Shown]]:
     def one(previewer: Previewer, job: Job, view: Any) -> Steps[tuple[Glimpse, Picture]]:
-        yield Progress(0, "Previewing")
+        yield Progress(0, "Finding the PSF")
         image, recipe = job.problem()
         glimpse = yield from (previewer.rough if is_rough else previewer.steps)(image, recipe, view)
         remember_fit(image, recipe, glimpse.psf)
