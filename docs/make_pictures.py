@@ -40,6 +40,13 @@ def keep(source: Any, name: str) -> None:
     few.save(FOLDER / f"{name}.png", optimize=True)
 
 
+def brightest(volume: Any) -> tuple[int, ...]:
+    """In the middle half of each axis, where an object is not cut off."""
+    starts = np.array(volume.shape) // 4
+    middle = volume[tuple(map(slice, starts, 3 * starts))]
+    return tuple((starts + np.unravel_index(middle.argmax(), middle.shape)).tolist())
+
+
 def main(scratch: Path) -> None:
     viewer = napari.Viewer()
     viewer.theme = "dark"
@@ -59,7 +66,7 @@ def main(scratch: Path) -> None:
     keep(psf.native, "psf")
 
     compare = deblur.open_tab("Compare")
-    z, y, x = np.unravel_index(viewer.layers[f"{raw.name} restored"].data.argmax(), raw.data.shape)
+    z, y, x = brightest(viewer.layers[f"{raw.name} restored"].data)
     viewer.dims.set_current_step(0, z)
     compare.trust.add_uncertainty()
     settle(compare)

@@ -12,7 +12,7 @@ from widget_scenes import FRAMES, IMAGE, names, write_cells
 from napari_epp import deblur, load_recipe
 from napari_epp.cli._command import app
 from napari_epp.files import open_image
-from napari_epp.widgets.controls import ask_to_save
+from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.io.saving import SAVE_FILTERS
 
 

@@ -1,9 +1,7 @@
 """Small magicgui building blocks that all the widgets share."""
 
 import html
-import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from magicgui.widgets import (
@@ -15,15 +13,9 @@ from magicgui.widgets import (
     LineEdit,
     PushButton,
 )
-from napari.utils.history import (
-    get_open_history,
-    get_save_history,
-    update_open_history,
-    update_save_history,
-)
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor, QPalette, QValidator
-from qtpy.QtWidgets import QComboBox, QDoubleSpinBox, QFileDialog, QMessageBox, QSizePolicy
+from qtpy.QtWidgets import QComboBox, QDoubleSpinBox, QSizePolicy
 from superqt import QCollapsible
 
 from napari_epp.widgets.typed import read_numbers
@@ -217,35 +209,3 @@ def menu(
         QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
     )
     return widget
-
-
-def ask_to_open(owner: Any, title: str, patterns: str, then: Callable[[Path], object]) -> None:
-    name, _ = QFileDialog.getOpenFileName(owner.native, title, get_open_history()[0], patterns)
-    if name:
-        update_open_history(name)
-        then(Path(name))
-
-
-def ask_to_save(
-    owner: Any, name: str, formats: Mapping[str, str], then: Callable[[Path], object]
-) -> None:
-    """`formats` gives the suffix for each of the dialog's filters."""
-    usual = next(iter(formats))
-    suggestion = Path(get_save_history()[0], re.sub(r'[<>:"/\\|?*]', "_", name) + formats[usual])
-    typed, chosen = QFileDialog.getSaveFileName(
-        owner.native, "Save", str(suggestion), ";;".join(formats)
-    )
-    if not typed:
-        return
-    # Dialogs leave a double suffix as it is when another filter is chosen.
-    own = max(
-        (suffix for suffix in formats.values() if typed.endswith(suffix)), key=len, default=""
-    )
-    is_settled = own and chosen == usual
-    path = Path(typed if is_settled else typed.removesuffix(own) + formats.get(chosen, own))
-    if path != Path(typed) and path.exists():  # so the dialog has not asked about this one
-        answer = QMessageBox.question(owner.native, "Save", f"{path.name} exists. Replace it?")
-        if answer != QMessageBox.StandardButton.Yes:
-            return
-    update_save_history(str(path))
-    then(path)

@@ -12,7 +12,8 @@ from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_epp.errors import InputError, describe
 from napari_epp.files import write_csv
-from napari_epp.widgets.controls import Text, ask_to_save, button, row, tighten
+from napari_epp.widgets.controls import Text, button, row, tighten
+from napari_epp.widgets.dialogs import ask_to_save
 
 Drawing: TypeAlias = Callable[[Any], object]  # fills an empty figure
 

@@ -28,7 +28,8 @@ from napari_epp.widgets.compare.volumes import (
     chosen_volumes,
     cut_all,
 )
-from napari_epp.widgets.controls import GREY, Form, Text, ask_to_save, button, column, menu, row
+from napari_epp.widgets.controls import GREY, Form, Text, button, column, menu, row
+from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.layers.geometry import shown_point, to_world
 from napari_epp.widgets.plot import PICTURES, Canvas, Plot
 from napari_epp.widgets.tasks import TaskPanel

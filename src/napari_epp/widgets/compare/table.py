@@ -12,7 +12,8 @@ from napari_epp.common import Progress, Steps
 from napari_epp.files import write_csv
 from napari_epp.stacks import load
 from napari_epp.widgets.compare.choice import LayerChoice
-from napari_epp.widgets.controls import Form, Section, ask_to_save, button, menu, row
+from napari_epp.widgets.controls import Form, Section, button, menu, row
+from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.layers.geometry import shared_region
 from napari_epp.widgets.layers.planes import grey, shown_middles, shown_spacing
 from napari_epp.widgets.layers.reading import image_layers, notes

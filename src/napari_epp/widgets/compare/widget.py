@@ -12,7 +12,8 @@ from napari_epp.widgets.compare.simulate import Simulation
 from napari_epp.widgets.compare.table import Measurements
 from napari_epp.widgets.compare.trust import Trust
 from napari_epp.widgets.compare.views import Views
-from napari_epp.widgets.controls import Text, ask_to_save, button, row
+from napari_epp.widgets.controls import Text, button, row
+from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.plot import PICTURES, bring_up, own_window
 from napari_epp.widgets.tasks import TaskPanel

@@ -12,11 +12,12 @@ from napari_epp.common import Steps, for_channel
 from napari_epp.psf import Microscope, PsfModel
 from napari_epp.stacks import Recipe, Result, channels_of, sliceable_lazily
 from napari_epp.widgets import wording
-from napari_epp.widgets.controls import GREY, Form, Section, Text, ask_to_save, button, menu, row
+from napari_epp.widgets.controls import GREY, Form, Section, Text, button, menu, row
 from napari_epp.widgets.deblur.files import FileTools
 from napari_epp.widgets.deblur.jobs import Job, add_results, run_jobs
 from napari_epp.widgets.deblur.preview import Preview
 from napari_epp.widgets.deblur.settings_form import SettingsForm
+from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.image_form import ImageForm
 from napari_epp.widgets.io.saving import SAVE_FILTERS, save_layers
