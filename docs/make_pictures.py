@@ -14,7 +14,6 @@ from PIL import Image
 from qtpy.QtWidgets import QApplication
 
 FOLDER = Path(__file__).parent / "images"
-SAMPLE = "filament-stack"
 WINDOW = 1280, 720
 WIDEST = 1100
 
@@ -51,7 +50,7 @@ def main(scratch: Path) -> None:
     viewer = napari.Viewer()
     viewer.theme = "dark"
     viewer.window.resize(*WINDOW)
-    *_, raw = viewer.open_sample("napari-epp", SAMPLE)
+    *_, raw = viewer.open_sample("napari-epp", "widefield-stack")
     _, deblur = viewer.window.add_plugin_dock_widget("napari-epp", "Deblur")
     window = deblur.native.window()
     settle()
@@ -68,17 +67,6 @@ def main(scratch: Path) -> None:
     compare = deblur.open_tab("Compare")
     z, y, x = brightest(viewer.layers[f"{raw.name} restored"].data)
     viewer.dims.set_current_step(0, z)
-    compare.trust.add_uncertainty()
-    settle(compare)
-    compare.views.wipe()
-    compare.tasks.status.say("")
-    compare.curves.set_open(True)
-    compare.curves.follow_line()
-    viewer.layers["profile line"].add_lines([[[y, 2], [y, raw.data.shape[2] - 3]]])
-    settle(compare.curves)
-    keep(window, "profile")
-    compare.views.restore()
-
     compare.show_sections()
     sections = compare.sections
     settle(sections)
@@ -91,6 +79,21 @@ def main(scratch: Path) -> None:
     sections.save(scratch / "figure.png")
     keep(scratch / "figure.png", "figure")
     print((scratch / "figure.png.txt").read_text("utf-8"))
+    sections.native.window().close()
+
+    viewer.layers.clear()
+    viewer.open_sample("napari-epp", "filaments")
+    settle()
+    deblur.components.value, deblur.uncertainty.value = False, True
+    deblur.deblur()
+    settle(deblur)
+    compare.views.wipe()
+    compare.curves.set_open(True)
+    compare.curves.follow_line()
+    viewer.layers["profile line"].add_lines([[[100, 50], [130, 150]]])
+    viewer.reset_view()
+    settle(compare.curves)
+    keep(window, "profile")
     viewer.close()
 
 
