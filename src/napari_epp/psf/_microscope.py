@@ -189,11 +189,6 @@ class Microscope:
         axial, lateral = self.nominal().instrument().band()
         return 0.5 / axial, 0.5 / lateral
 
-    def filled(self, other: "Microscope") -> "Microscope":
-        """These optics, with the gaps filled from `other`. Fitted values are not taken over."""
-        gaps = (f.name for f in fields(self) if getattr(self, f.name) is None)
-        return replace(self, **{name: getattr(other, name) for name in gaps if name not in FITTED})
-
     def of_channel(self, channel: int) -> "Microscope":
         """These optics with only that channel's wavelengths."""
         emission, excitation = (
