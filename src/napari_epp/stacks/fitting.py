@@ -22,7 +22,6 @@ from napari_epp.numerics import single_threaded_blas
 from napari_epp.psf import HOPELESS, Microscope, Target, build_blur, finding
 from napari_epp.stacks.channel import Channel
 from napari_epp.stacks.excerpt import Excerpt
-from napari_epp.stacks.layout import Layout
 from napari_epp.stacks.optics import by_channel
 from napari_epp.stacks.plan import Plan
 
@@ -56,7 +55,7 @@ def fit_psfs(plan: Plan, data: Sliceable) -> Steps[Plan]:
     blurs = list(plan.blurs)
     remarks: list[list[str]] = [[] for _ in models]
     for done, (channel, nominal) in enumerate(wanted.items()):
-        steps = each_within(_fit(data, layout, channel, nominal, spacing), single_threaded_blas)
+        steps = each_within(_fit(plan, data, channel, nominal, spacing), single_threaded_blas)
         fitted = yield from share(steps, done, len(wanted))
         if fitted.is_fitted:
             models[channel] = fitted
@@ -70,23 +69,24 @@ def fit_psfs(plan: Plan, data: Sliceable) -> Steps[Plan]:
 
 
 def _fit(
-    data: Sliceable, layout: Layout, channel: int, optics: Microscope, spacing: tuple[float, ...]
+    plan: Plan, data: Sliceable, channel: int, optics: Microscope, spacing: tuple[float, ...]
 ) -> Steps[Microscope]:
     axial, lateral = optics.nyquist()
     if min(spacing[1:]) > HOPELESS * lateral or spacing[0] > COARSEST_Z * axial:
         return optics
     # Finer sampling than the optics need would only narrow the field that a crop can show.
-    limits = zip((axial, lateral, lateral), spacing, MOST_BINNING, layout.frame_shape, strict=True)
+    frame = plan.layout.frame_shape
+    limits = zip((axial, lateral, lateral), spacing, MOST_BINNING, frame, strict=True)
     binning = tuple(max(min(int(need / step), most, n // 32), 1) for need, step, most, n in limits)
-    crops = yield from within(_informative(data, layout, channel, spacing, binning), 0, 0.1)
+    crops = yield from within(_informative(plan, data, channel, spacing, binning), 0, 0.1)
     return (yield from within(fit_pupil(crops, optics), 0.1, 1))
 
 
 def _informative(
-    data: Sliceable, layout: Layout, channel: int, spacing: tuple[float, ...], binning: Shape
+    plan: Plan, data: Sliceable, channel: int, spacing: tuple[float, ...], binning: Shape
 ) -> Steps[list[Crop]]:
     """A small frame whole; otherwise the two crops with the most detail, at two depths if deep."""
-    frame = layout.frame_shape
+    layout, frame = plan.layout, plan.layout.frame_shape
     shape, wanted = _crop_shape(tuple(n // f for n, f in zip(frame, binning, strict=True)))
     shape = tuple(n * f for n, f in zip(shape, binning, strict=True))
     starts = [
@@ -102,6 +102,7 @@ def _informative(
         corner = [int(own[place]) for own, place in zip(starts, places, strict=True)]
         box = tuple(slice(start, start + n) for start, n in zip(corner, shape, strict=True))
         pixels = layout.as_volume(np.asarray(Excerpt(data, layout.index(channel, int(time), box))))
+        pixels = plan.evened(pixels, channel, int(time), corner[0])
         offset = (corner[0] + (shape[0] - frame[0]) / 2) * spacing[0]
         crop = Crop(_usable(pixels), spacing, offset, (frame[0] - 1) / 2 * spacing[0])
         return crop.binned(binning)
