@@ -10,7 +10,7 @@ from napari_epp.common import Array, Progress, Steps
 from napari_epp.methods.projection.basis import Basis, CosineBasis
 from napari_epp.numerics import compiled, cosine_frequencies, difference_power, inlined, workers
 
-TOLERANCE = 4e-3
+TOLERANCE = 5e-3
 ITERATION_LIMIT = 2000
 RELAXATION = 1.8
 THRESHOLD = 3.0  # of the shrinkage, in mean absolute differences of the smooth image
@@ -39,7 +39,7 @@ def admm(
 
     strides = np.array([x.strides[a] // x.itemsize for a in axes])
     spans = strides * [x.shape[a] for a in axes]
-    state = np.zeros((len(axes), x.size), np.float32)
+    state = np.zeros((len(axes), 2, x.size), np.float32)  # s, and its prox z
     target, table = np.empty_like(x), _shrinkage_table(p)
     for iteration in range(1, limit + 1):
         relaxation = np.float32(1 if iteration == 1 else RELAXATION)
@@ -130,14 +130,20 @@ def _sweep(
             line_end = line + spans[axis] - stride
             for start in range(line, line_end, len(pull)):
                 count = min(len(pull), line_end - start)
-                here, ahead, s = x[start:], x[start + stride :], state[axis, start:]
+                here, ahead = x[start:], x[start + stride :]
+                s, z = state[axis, 0, start:], state[axis, 1, start:]
+                gaps = differences = np.float32(0)
                 for i in range(count):
                     difference = ahead[i] - here[i]
-                    gap = difference - _shrink(s[i], table)
+                    gap = difference - z[i]
                     s[i] += relaxation * gap
-                    pull[i] = np.float32(2) * _shrink(s[i], table) - s[i]
-                    residual += gap * gap
-                    norm += difference * difference
+                    gaps += gap * gap
+                    differences += difference * difference
+                residual, norm = residual + gaps, norm + differences
+                for i in range(count):  # on its own, as only the look-ups cannot be vectorised
+                    z[i] = _shrink(s[i], table)
+                for i in range(count):
+                    pull[i] = np.float32(2) * z[i] - s[i]
                 here, ahead = target[start:], target[start + stride :]
                 for i in range(count):
                     here[i] -= pull[i]
