@@ -96,7 +96,7 @@ def deblur(
         In place of the defaults, or of the recipe's.
     uncertainty : bool
         Also work out how much each pixel would change if the image were taken again. That takes
-        seven times as long, and leaves out bias and errors in the PSF.
+        nine times as long, and leaves out bias and errors in the PSF.
     memory : str or int, optional
         The working memory, such as "2GB". Larger images are solved in tiles.
     threads : int, optional

@@ -51,9 +51,10 @@ def test_a_photon_counters_zeros_are_data(photons):
     assert not unseen_regions(np.random.default_rng(0).poisson(light.clip(0))[None]).any()
 
 
-def test_saturation_and_noise_free_plateaus_are_data():
+def test_saturation_rounding_and_noise_free_plateaus_are_data():
     image = brightfield((128, 128)).image
-    for data in (np.minimum(image, 200), brightfield((128, 128), noise=0).image.round()):
+    coarse = np.rint(ndimage.gaussian_filter(np.random.default_rng(0).normal(2, 3, (128, 128)), 2))
+    for data in (np.minimum(image, 200), coarse, brightfield((128, 128), noise=0).image.round()):
         assert not unseen_regions(data[None]).any()
 
 

@@ -114,3 +114,12 @@ def test_a_misfit_is_measured_and_pointed_out():
     wrong = deblur(image, psf.gaussian(2.5), settings=right.settings)
     assert wrong.misfit > 3
     assert f"{wrong.misfit:.1f} times the noise" in " ".join(wrong.notices)
+
+
+def test_correlated_noise_in_an_empty_area_is_not_sharpened():
+    kernel, rng = psf.gaussian(0.6), np.random.default_rng(0)
+    scene = 100 + 60 * (np.arange(160) < 80) * ndimage.gaussian_filter(rng.normal(size=SHAPE), 1)
+    image = ndimage.convolve(scene, kernel) + ndimage.gaussian_filter(rng.normal(0, 4, SHAPE), 0.7)
+    restored = deblur(image, kernel).restored
+    assert restored[:, 100:].std() < 1.02 * image[:, 100:].std()
+    assert restored[:, :70].std() > 1.1 * image[:, :70].std()

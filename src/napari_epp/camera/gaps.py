@@ -64,7 +64,8 @@ def _ends_abruptly(volume: Array, region: Array, runs: Array, value: float) -> b
     first, second = first[usable], second[usable]
     if len(first) < LEAST_EDGE or np.mean(second == 0) > MOST_RETURNS:
         return False
-    return bool(np.sum(first**2) > ABRUPTNESS * np.sum((second - first) ** 2))
+    grey_level = np.diff(np.unique(np.r_[0, first, second])).min()  # a step of one is only rounding
+    return bool(np.mean(first**2) > ABRUPTNESS * (np.mean((second - first) ** 2) + grey_level**2))
 
 
 def _blank_planes(equal: Array, runs: Array) -> Array:

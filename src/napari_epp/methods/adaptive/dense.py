@@ -46,7 +46,7 @@ def dense(problem: Problem, lower: Array, iterations: int) -> Steps[tuple[Array,
     variance = np.array([camera.read_noise**2, camera.gain, settings["model_error"] ** 2], f32)
     over_pixels(splits.reweigh, local_mean(b), data_rho * variance, shares)
 
-    fits = []
+    fits, earlier = [], x[grid.seen]
     for iteration in range(iterations):
         if iteration % tuned.reweigh_every == 0:
             prior.reweigh(x, settings, (detail, brightness), factors, spare=target)
@@ -56,7 +56,7 @@ def dense(problem: Problem, lower: Array, iterations: int) -> Steps[tuple[Array,
             fits.append(problem.mean_square(blurred))
         over_pixels(splits.fit, blurred, b, shares, fit_state, relaxation)
         over_pixels(splits.bound, x, lower, bound_state, relaxation, bound_rho, target)
-        prior.step(x, prior_state, factors, tuned.prior_rho * alpha, relaxation, target)
+        prior.step(x, prior_state, factors, tuned.prior_rho * alpha, tuned.relaxation, target)
         grid.forward(target, scene)
         grid.forward(blurred, data)
         over_pixels(splits.update, inverse, *scene, *data, *problem.transfer, data_rho)

@@ -6,6 +6,7 @@ from napari_epp.camera import Fault
 from napari_epp.common import Array, Progress, Steps, within
 from napari_epp.methods.adaptive.along import along_structures
 from napari_epp.methods.adaptive.dense import dense
+from napari_epp.methods.adaptive.grain import without_added_grain
 from napari_epp.methods.adaptive.light import clipped, matched_to_data
 from napari_epp.methods.adaptive.missed import missed_spots
 from napari_epp.methods.adaptive.problem import Problem
@@ -30,13 +31,14 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
     yield Progress(0, "Deblurring")
     if (image == image.flat[0]).all() or not np.isfinite(image).any():
         return unchanged(np.where(np.isinf(image), np.nan, image), k=1)
-    problem, sparsity = Problem(image, kernel, settings), f32(settings["sparsity"])
+    problem, sparsity = Problem(image, kernel, settings), settings["sparsity"]
     grid = problem.grid
     dense_count = int(settings["iterations"]) if sparsity < 1 else 0
     sparse_count = sparse_iterations(settings) if sparsity > 0 else 0
     switch = dense_count / (dense_count + sparse_count)
 
     lower = f32(TUNING.bound_give) * problem.dip()
+    x: Array
     x, converged = np.zeros(grid.shape, f32), True
     if dense_count:
         x, converged = yield from within(dense(problem, lower, dense_count), 0, switch)
@@ -44,7 +46,7 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
             x = lower + clipped(problem, x - lower)
     if sparse_count:
         scene, has_settled = yield from within(_sparse(problem, sparse_count), switch, 1)
-        x += sparsity * (scene - x)
+        x += f32(sparsity) * (scene - x)
         # A solver with a small share cannot change much.
         converged = (converged or sparsity > 1 - MINOR) and (has_settled or sparsity < MINOR)
         del scene
@@ -56,6 +58,9 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
     signal, spectrum = problem.signal_subspace(), grid.forward(x)
     blurred = grid.inverse(grid.multiply(spectrum, problem.transfer, out=grid.empty_spectrum()))
     residual = problem.residual(blurred)
+    # After the residual, as grain that is left out on purpose says nothing against the PSF.
+    if (calmer := without_added_grain(problem, x, kernel)) is not x:
+        x, spectrum = calmer, grid.forward(calmer)
     report = Report(
         k=grid.mean_response(signal) * image.size,
         iterations=max(dense_count, sparse_count),

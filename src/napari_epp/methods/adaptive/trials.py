@@ -75,7 +75,14 @@ def _weighed(sizes: Array, curves: list[Array], count: int) -> dict[str, float]:
     least = np.array([curve.min() for curve in curves])
     scale = TUNING.evidence_scale * max(least.min() / count, 1)  # a misfit weakens all evidence
     weights = softmax(-least / scale - TUNING.spot_size_cost * sizes**2)
-    stops = [softmax(-curve / scale) @ np.log(CHECKS[: len(curve)]) for curve in curves]
+    slack = TUNING.misfit_margin * max(least.min() - TUNING.explained_chi2 * count, 0)
+
+    def log_iterations(curve: Array) -> float:
+        checks, falling = np.log(CHECKS[: len(curve)]), np.minimum.accumulate(curve)
+        soon_enough = np.interp(-(curve.min() + slack), -falling, checks) if slack else np.inf
+        return float(min(softmax(-curve / scale) @ checks, soon_enough))
+
+    stops = list(map(log_iterations, curves))
     return {
         "spot_size": float(np.sqrt(weights @ sizes**2)),
         "sparse_iterations": max(round(np.exp(weights @ stops)), TUNING.least_sparse_iterations),

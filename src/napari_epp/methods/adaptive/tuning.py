@@ -62,6 +62,8 @@ class Tuning:
     spot_sizes: tuple[float, ...] = (0.55, 0.0, 0.8)  # in pixels, the likeliest first
     evidence_scale: float = 2.5  # the χ² that makes one choice e times as likely as another
     spot_size_cost: float = 9.0  # the hidden pixels favour sizes that are too large
+    explained_chi2: float = 1.25  # for each hidden pixel; any more is a fault of the model
+    misfit_margin: float = 0.06  # of that fault: smaller gains only fit the fault
     least_sparse_iterations: int = 16
 
     # Smoothing along thin structures.
@@ -72,6 +74,15 @@ class Tuning:
     coherence_power: float = 3.0  # only clear lines are followed
     evenness_power: float = 0.7  # by which that grows as the coherence nears 1
     least_unevenness: float = 0.02
+
+    # Grain in empty areas. The first three pairs run from no limit to the full one.
+    narrow_psf: tuple[float, float] = (1.1, 0.85)  # σ in pixels
+    clear_psf: tuple[float, float] = (0.5, 0.3)  # the share of its light that is haze
+    empty_detail: tuple[float, float] = (0.6, 0.3)  # of the typical detail
+    grain_pixels: tuple[float, float] = (
+        2.0,
+        4.0,
+    )  # the σ that grain is finer than, and is judged over
 
     # Spots that are left in the residual.
     spot_sigmas: tuple[float, float] = (4.5, 5.5)  # from where one is put back, to in full

@@ -139,7 +139,7 @@ def _sweep(
                     s[i] += relaxation * gap
                     gaps += gap * gap
                     differences += difference * difference
-                residual, norm = residual + gaps, norm + differences
+                residual, norm = residual + float(gaps), norm + float(differences)
                 for i in range(count):  # on its own, as only the look-ups cannot be vectorised
                     z[i] = _shrink(s[i], table)
                 for i in range(count):
