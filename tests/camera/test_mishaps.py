@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scenes import BLUR, OFFSET, brightfield, fluorescence, rms
+from scenes import BLUR, OFFSET, brightfield, fluorescence, observe, rms
 from scipy import ndimage
 
 from napari_epp import deblur, psf
-from napari_epp.camera import unseen_regions
+from napari_epp.camera import measure_flicker, unseen_regions
 
 Y, X = np.indices((96, 112))
 REGIONS = {
@@ -72,3 +72,12 @@ def test_flicker_is_evened_out_and_can_be_left():
 def test_a_time_series_keeps_its_brightness():
     frames = np.stack([(fluorescence().image - 100.0) * gain + 100 for gain in (1, 1.1, 0.9) * 4])
     assert_allclose(deblur(frames, BLUR).restored.mean((1, 2)), frames.mean((1, 2)), rtol=0.01)
+
+
+def test_a_flat_specimen_is_not_taken_for_flicker():
+    """A PSF cut off along z puts a step into every column above and below it."""
+    kernel = psf.gaussian((9, 1.5, 1.5))[30:43]
+    scene = np.zeros((32, 60, 60))
+    scene[[12, 15, 21]] = 3e4 * (fluorescence((60, 60)).truth > OFFSET + 50)
+    image = np.random.default_rng(0).poisson(observe(scene, kernel / kernel.sum())[0].clip(0) + 10)
+    assert measure_flicker(image.astype(float), kernel / kernel.sum()) is None

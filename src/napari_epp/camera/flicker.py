@@ -14,6 +14,7 @@ LEAST_PLANES = 8
 PATCH = 6  # pixels on a side
 BLOCKED = 0.01  # the power with which the PSF passes a frequency that only flicker can fill
 MEDIAN_OF_CHI2 = 0.455  # with one degree of freedom
+LEAST_EXCESS = 4.0  # over the power that the specimen could leak into those
 LEAST_FLICKER = 0.003
 LEAST_AGREEMENT = 4.0  # standard errors by which the patches must jump together
 
@@ -73,6 +74,10 @@ def measure_flicker(volume: Array, kernel: Array) -> Flicker | None:
         fft.dct(np.log(np.maximum(profile, 0.01 * profile.mean())), norm="ortho")
         for profile in (light.mean(axis=1), _steadiest(relative))
     )
+    # A PSF that ends abruptly along z lets a little of a sparse specimen into every frequency.
+    specimen = np.max((whole**2 / np.maximum(passed, 0.05))[1:] * (passed[1:] > 0.05), initial=0)
+    if power < LEAST_EXCESS * specimen * np.median(passed[blocked]):
+        return None
     steady *= np.clip(whole[blocked] @ steady[blocked] / np.sum(steady[blocked] ** 2), 0.5, 2)
     common = np.where(blocked, whole, steady)[1:]
     share = _flicker_share(common, passed[1:], frequency[1:], power)

@@ -16,10 +16,10 @@ from napari_epp.psf import haze
 
 def without_added_grain(problem: Problem, x: Array, kernel: Array) -> Array:
     grid, tuned = problem.grid, TUNING
+    # The σ of the Gaussian that averages as many pixels; a shaken PSF is thin but not small.
+    width = (4 * np.pi * np.sum(kernel.sum(axis=0) ** 2)) ** -0.5
     # Clearing haze rightly raises the contrast of everything, so that is left alone.
-    weight = ramp(problem.widths[1:].max(), *tuned.narrow_psf) * ramp(
-        haze(kernel), *tuned.clear_psf
-    )
+    weight = ramp(width, *tuned.narrow_psf) * ramp(haze(kernel), *tuned.clear_psf)
     if not weight:
         return x
     coarse, around = (grid.gaussian((0, sigma, sigma)) for sigma in tuned.grain_pixels)

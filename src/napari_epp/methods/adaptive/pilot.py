@@ -12,6 +12,7 @@ from napari_epp.numerics import f32, local_mean
 
 SAMPLES = 40_000
 WIDEST_MARGIN = (6, 16, 16)  # the crops fade out towards their borders, so it matters little
+LEAST_BROAD_POWER = 0.01
 THIN = 2.0  # PSF widths
 BAND = (0.7, 1.4)  # PSF widths, between which detail counts as spots and lines
 
@@ -39,6 +40,7 @@ class Pilot:
         self.equivalents = at_crossover(precision) / np.array([at_crossover(o) for o in orders])
         self.blur_share = at_crossover(1 - power)  # 0 when only denoising
         self._spectra = [grid.forward(grid.extend(crop)) for crop in crops]
+        self._transfer, self._inverse = transfer, inverse
         self.images = self._filtered(transfer * inverse)
         self._weights = self.samples([fade**2 for fade in fades])
 
@@ -67,8 +69,9 @@ class Pilot:
     def thinness(self) -> float:
         """The share of the scene's energy that lies in structures as thin as the PSF."""
         broad = self.grid.gaussian(THIN * self._widths)
-        x = self.samples(self.images)
-        detail = x - self.samples([self.grid.filtered(image, broad) for image in self.images])
+        # Broad patterns that the PSF hardly passes are mostly made up, by the guess at the margin.
+        response = self._transfer / (1 / self._inverse + f32(LEAST_BROAD_POWER) * broad**2)
+        x, detail = (self.samples(self._filtered(r)) for r in (response, response * (1 - broad)))
         return self.mean(detail**2) / (self.mean(x**2) + 1e-30)
 
     def photons(self, camera: Camera) -> float:

@@ -55,7 +55,7 @@ class Tuning:
     photons: tuple[float, float] = (10.0, 40.0)  # within a PSF's width
     least_share: float = 0.12  # a solver with less is not worth running
     thinness: tuple[float, float] = (0.21, 0.57)
-    followed_thinness: tuple[float, float] = (0.09, 0.18)
+    followed_thinness: tuple[float, float] = (0.12, 0.2)
     thinness_per_skew: float = 0.06  # dim spots are thinner than the pilot can show
 
     # The sparse solver's trials.
@@ -71,7 +71,7 @@ class Tuning:
     direction_widths: float = 2.0
     along_widths: float = 2.5
     visible_chi2: float = 3.5  # the change, over the fitted noise, that is half refused
-    coherence_power: float = 3.0  # only clear lines are followed
+    coherence_power: float = 2.5  # only clear lines are followed
     evenness_power: float = 0.7  # by which that grows as the coherence nears 1
     least_unevenness: float = 0.02
 
