@@ -15,7 +15,7 @@ STEPS = 5  # each way along the structure, to twice the σ of the weights
 
 
 def along_structures(problem: Problem, x: Array) -> Array:
-    """The change to x: d = coherence^power · (its mean along the structure − x), over 1 + (χ² / κ)².
+    """The change d / (1 + (χ² / κ)²), with d = coherence^power · (mean along the structure − x).
 
     χ² is the local mean of (A d)² / variance, in units of what fitted noise alone would give, and
     κ grows with the coherence: the more surely a structure is a line, the more evidence a bead on
