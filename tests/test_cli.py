@@ -12,9 +12,13 @@ from scenes import BLUR, beads, fluorescence
 from typer.testing import CliRunner
 
 from napari_epp import deblur, load_recipe, psf
-from napari_epp.cli._command import app, main
+from napari_epp.cli import _deblur
+from napari_epp.cli._command import app
 from napari_epp.common import finish
+from napari_epp.demo import main
+from napari_epp.files.options import DTYPES
 from napari_epp.files.saving import save_image
+from napari_epp.psf import KIND_FIELDS
 from napari_epp.stacks.channel import Channel
 from napari_epp.stacks.image import Image
 
@@ -254,3 +258,10 @@ def test_a_console_without_unicode_gets_the_letters_spelt_out(monkeypatch):
             main()
     assert b"alpha-tubulin.tif -> " in console.buffer.getvalue()
     assert b"sigma = " in console.buffer.getvalue()
+
+
+def test_the_help_needs_no_solver_and_lists_what_there_is():
+    script = "import sys, napari_epp.cli; print(sorted({'numba', 'scipy'} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+    assert _deblur.KINDS.removesuffix(".").split(", ") == list(KIND_FIELDS)
+    assert _deblur.DTYPES.removesuffix(".").split(", ") == list(DTYPES)

@@ -45,7 +45,7 @@ def test_the_wheel_holds_the_manifest_and_every_module(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
         names = set(wheel.namelist())
     modules = {path.relative_to(ROOT / "src").as_posix() for path in ROOT.glob("src/**/*.py")}
-    assert modules | {"napari_epp/napari.yaml"} <= names
+    assert modules | {"napari_epp/napari.yaml", "napari_epp/__init__.pyi"} <= names
 
 
 @pytest.mark.parametrize("sample", [samples.filaments, samples.filament_stack])

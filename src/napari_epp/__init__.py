@@ -1,23 +1,6 @@
 """Deblur microscope images with Edge-Preserving Projection. Imports neither napari nor Qt."""
 
-from napari_epp import psf
-from napari_epp.api import deblur, deblur_file, deblur_steps, fit_bead
-from napari_epp.errors import InputError
-from napari_epp.files import list_series, load_recipe, save_recipe
-from napari_epp.methods import Settings
-from napari_epp.stacks import Recipe, Result
+import lazy_loader
 
-__all__ = [
-    "InputError",
-    "Recipe",
-    "Result",
-    "Settings",
-    "deblur",
-    "deblur_file",
-    "deblur_steps",
-    "fit_bead",
-    "list_series",
-    "load_recipe",
-    "psf",
-    "save_recipe",
-]
+# The names are listed in __init__.pyi, and loaded on first use so that the command starts quickly.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -7,7 +7,7 @@ import tifffile
 from scipy import signal
 
 from napari_epp import deblur_file, load_recipe, psf, save_recipe
-from napari_epp.cli._command import main
+from napari_epp.cli import main
 from napari_epp.samples import phantom
 
 STORED = Path(__file__).parent / "stored"

@@ -18,7 +18,9 @@ class Camera:
     hot_pixels: bool = True  # whether to look for them
 
     def variance(self, light: Array) -> Array:
-        return self.read_noise**2 + self.gain * np.maximum(light, 0)
+        variance = self.gain * np.maximum(light, 0)
+        variance += self.read_noise**2
+        return variance
 
     def in_units_of(self, unit: float) -> "Camera":
         """The noise of the image's light divided by `unit`."""

@@ -13,7 +13,6 @@ from rich.console import Console
 
 from napari_epp.common import Progress
 from napari_epp.errors import describe
-from napari_epp.files import Entry, read_provenance
 
 INTERRUPTED = 130
 _PLAIN = {"markup": False, "emoji": False, "highlight": False, "soft_wrap": True}
@@ -57,18 +56,6 @@ def say(text: str) -> None:
 
 def complain(text: str) -> None:
     Console(stderr=True).print(text, style="red", **_PLAIN)  # type: ignore[arg-type]
-
-
-def announce(entry: Entry) -> None:
-    if entry.status == "failed":
-        complain(f"Error in {entry.source}: {entry.messages[0]}")
-        return
-    if entry.status == "skipped":
-        say(f"{entry.source} was left alone. {entry.messages[0]}")
-        return
-    say(f"{entry.source} -> {entry.output} ({entry.status})")
-    for message in filter(None, (*entry.messages, read_provenance(entry.output).get("summary"))):
-        say(f"  {message}")
 
 
 @contextmanager

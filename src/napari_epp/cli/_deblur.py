@@ -1,32 +1,14 @@
-"""`napari-epp deblur`: its flags, and the run that follows from them."""
+"""`napari-epp deblur`: its flags."""
 
-import time
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from napari_epp.cli import _console
-from napari_epp.cli._flags import FORMATS, build_options, build_recipe
-from napari_epp.common import Steps, finish, named
-from napari_epp.errors import InputError
-from napari_epp.files import (
-    DTYPES,
-    Entry,
-    FileOptions,
-    batch_summary,
-    check_recipe_path,
-    contents_of,
-    convert,
-    is_zarr,
-    pair_up,
-    run_batch,
-)
-from napari_epp.files import save_recipe as write_recipe
-from napari_epp.numerics import is_first_run, on_threads
-from napari_epp.psf import KIND_FIELDS
-from napari_epp.stacks import Recipe
+
+KINDS = "widefield, confocal, spinning-disk, two-photon, light-sheet."
+DTYPES = "float32, uint8, uint16, int16, uint32, int32."
 
 
 def _panel(title: str) -> Any:
@@ -49,7 +31,7 @@ def deblur(
     gaussian: Annotated[str | None, _psf("Gaussian σ in pixels: S, or Y,X, or Z,Y,X.", "S")] = None,
     disk: Annotated[float | None, _psf("Out-of-focus disk's radius in pixels.", "R")] = None,
     motion: Annotated[str | None, _psf("Motion in pixels and degrees.", "LENGTH,ANGLE")] = None,
-    microscope: Annotated[str | None, _psf(f"{', '.join(KIND_FIELDS)}.", "KIND")] = None,
+    microscope: Annotated[str | None, _psf(KINDS, "KIND")] = None,
     psf: Annotated[
         list[Path] | None, _psf("A measured PSF; repeat it per channel.", "FILE")
     ] = None,
@@ -114,7 +96,7 @@ def deblur(
     uncertainty: Annotated[
         bool, _files("Add the uncertainty; it takes 7 times as long.", None, "--uncertainty")
     ] = False,
-    dtype: Annotated[str, _files(f"{', '.join(DTYPES)}.")] = FileOptions.dtype,
+    dtype: Annotated[str, _files(DTYPES)] = "float32",
     format: Annotated[str, _files("tiff or zarr for a batch; imagej for plain Fiji.")] = "tiff",
     overwrite: Annotated[bool, _files("Replace existing outputs.", None, "--overwrite")] = False,
     save_recipe: Annotated[Path | None, _files("Also write the flags as a recipe.", "FILE")] = None,
@@ -129,53 +111,8 @@ def deblur(
     With no PSF flag, the PSF follows from each file's optics, or else a Gaussian is estimated.
     """
     flags = dict(locals())
-    with _console.errors_in_one_line(), _cluster(scheduler):
-        entries = _run(flags)
+    from napari_epp.cli._running import run  # loading the solvers would slow down --help
+
+    with _console.errors_in_one_line():
+        entries = run(flags)
     raise typer.Exit(1 if any(entry.status == "failed" for entry in entries) else 0)
-
-
-def _run(flags: dict[str, Any]) -> list[Entry]:
-    start = time.perf_counter()
-    recipe, optics, notices = build_recipe(flags)
-    how = build_options(flags, optics)
-    if flags["save_recipe"]:
-        check_recipe_path(flags["save_recipe"], how.overwrite)
-    for notice in notices:
-        _console.say(notice)
-    if is_first_run():
-        _console.say("The first run compiles the solver, which takes about half a minute.")
-    with _console.progress_bar() as show:
-        entries = finish(on_threads(_steps(flags, recipe, how), flags["threads"]), show)
-    if flags["save_recipe"]:
-        write_recipe(recipe, flags["save_recipe"], overwrite=how.overwrite)
-    _console.say(f"{batch_summary(entries)} It took {time.perf_counter() - start:.1f} s.")
-    return entries
-
-
-def _steps(flags: dict[str, Any], recipe: Recipe, how: FileOptions) -> Steps[list[Entry]]:
-    inputs, output, suffix = flags["inputs"], flags["output"], FORMATS[flags["format"]]
-    source = inputs[0]
-    is_many = len(inputs) > 1 or (source.is_dir() and not is_zarr(source)) or how.series == "all"
-    is_folder = not output.suffix or (output.is_dir() and output.suffix.lower() != ".zarr")
-    if (is_many or is_folder) and not flags["stack"]:
-        return (
-            yield from run_batch(pair_up(inputs, output, suffix), recipe, how, _console.announce)
-        )
-    if is_folder:
-        output /= f"{contents_of(inputs).name}_restored{suffix}"
-    notices = yield from named(convert(inputs, output, recipe, how), source.name)
-    _console.announce(entry := Entry(source, output, "done", notices))
-    return [entry]
-
-
-def _cluster(address: str | None) -> AbstractContextManager[Any]:
-    if address is None:
-        return nullcontext()
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("--scheduler needs dask.distributed; install the cluster extra.") from None
-    try:
-        return Client(address, timeout=10)
-    except OSError:
-        raise InputError(f"No scheduler answers at {address}; check that it is running.") from None

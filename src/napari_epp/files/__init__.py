@@ -6,7 +6,7 @@ from napari_epp.files.formats.ome_xml import read_ome_metadata
 from napari_epp.files.formats.ome_zarr import is_zarr
 from napari_epp.files.formats.table import SUFFIXES
 from napari_epp.files.formats.vocabulary import colour_from
-from napari_epp.files.options import DTYPES, FileOptions
+from napari_epp.files.options import FileOptions
 from napari_epp.files.pairing import pair_up
 from napari_epp.files.provenance import read_provenance
 from napari_epp.files.psf_files import open_psfs
@@ -27,7 +27,6 @@ from napari_epp.files.units import microns, positive
 from napari_epp.files.writers.colours import channel_colours
 
 __all__ = [
-    "DTYPES",
     "SUFFIXES",
     "Contents",
     "Entry",

@@ -1,7 +1,8 @@
 """Arithmetic that knows nothing of microscopes: threads, compiled loops and transforms."""
 
+from napari_epp.numerics.butterflies import Stages
 from napari_epp.numerics.compiling import compiled, f32, inlined, u64
-from napari_epp.numerics.fourier import Fourier, aligned, fast_shape, is_first_run
+from napari_epp.numerics.fourier import Z_WIDTH, Fourier, aligned, along_z, fast_shape, is_first_run
 from napari_epp.numerics.mending import filled, high_pass, remove_hot, standardised
 from napari_epp.numerics.operators import (
     ReflexiveBlur,
@@ -19,6 +20,7 @@ from napari_epp.numerics.periodogram import Bins, binned_spectra, taper
 from napari_epp.numerics.rows import local_mean, rough_exp2, rough_log2, smooth_row
 from napari_epp.numerics.threads import (
     allowed_threads,
+    in_parts,
     on_threads,
     over_pixels,
     over_rows,
@@ -28,11 +30,14 @@ from napari_epp.numerics.threads import (
 )
 
 __all__ = [
+    "Z_WIDTH",
     "Bins",
     "Fourier",
     "ReflexiveBlur",
+    "Stages",
     "aligned",
     "allowed_threads",
+    "along_z",
     "autocorrelation",
     "binned_spectra",
     "compiled",
@@ -45,6 +50,7 @@ __all__ = [
     "fourier_frequencies",
     "gradient_matrix",
     "high_pass",
+    "in_parts",
     "inlined",
     "is_first_run",
     "is_symmetric",

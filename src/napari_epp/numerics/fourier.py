@@ -62,13 +62,13 @@ class Fourier:
         self.shape, self._whole = shape, tuple(map(max, shape, MULTIPLES))
         planes, rows, columns = self._whole
         self.spectrum_shape = (planes, rows // 2 // LANES + 1, columns, LANES)
-        self._z, self._y, self._x = stages(planes), stages(rows // 2), stages(columns)
+        self.z_stages, self._y, self._x = stages(planes), stages(rows // 2), stages(columns)
         self._y_roots = np.exp(-2j * np.pi * np.arange(rows // 2 + 1) / rows).astype(np.complex64)
         self._y_places = 2 * LANES * np.argsort(self._y.order)[np.r_[0 : rows // 2, 0]]
 
     def frequencies(self) -> tuple[Array, Array, Array]:
         """Radians per pixel along z, y and x, each shaped to broadcast to a response."""
-        z, x = (2 * np.pi * np.fft.fftfreq(len(s.order))[s.order] for s in (self._z, self._x))
+        z, x = (2 * np.pi * np.fft.fftfreq(len(s.order))[s.order] for s in (self.z_stages, self._x))
         y = 2 * np.pi * np.minimum(self._rows() / self._whole[1], 0.5)
         return z.astype(f32).reshape(-1, 1, 1, 1), y.astype(f32), x.astype(f32).reshape(1, 1, -1, 1)
 
@@ -87,23 +87,33 @@ class Fourier:
     def forward(self, x: Array, out: Array | None = None) -> Array:
         if x.shape != self.shape:
             raise ValueError(f"{x.shape} is not {self.shape}")
-        if self._whole != self.shape:
-            x = np.broadcast_to(x, self._whole).copy()
         spectrum = self.empty_spectrum() if out is None else out
-        self._across_planes(np.ascontiguousarray(x, f32), spectrum, inverse=False)
+        self.forward_in_planes(x, spectrum)
         self._along_z(spectrum, inverse=False)
         return spectrum
 
     def inverse(self, spectrum: Array, out: Array | None = None) -> Array:
         """The inverse transform, which uses `spectrum` as scratch space."""
-        x = aligned(self._whole) if out is None or self._whole != self.shape else out
         self._along_z(spectrum, inverse=True)
+        return self.inverse_in_planes(spectrum, aligned(self.shape) if out is None else out)
+
+    def forward_in_planes(self, x: Array, out: Array) -> None:
+        """All of `forward` but its last step, for a loop that calls `along_z` on parts itself."""
+        if self._whole != self.shape:
+            x = np.broadcast_to(x, self._whole).copy()
+        self._across_planes(np.ascontiguousarray(x, f32), out, inverse=False)
+
+    def inverse_in_planes(self, spectrum: Array, out: Array) -> Array:
+        """All of `inverse` but its first step."""
+        x = out if self._whole == self.shape else aligned(self._whole)
         self._across_planes(x, spectrum, inverse=True)
-        if self._whole == self.shape:
-            return x
-        out = aligned(self.shape) if out is None else out
-        out[...] = x[tuple(map(slice, self.shape))]
+        if x is not out:
+            out[...] = x[tuple(map(slice, self.shape))]
         return out
+
+    @property
+    def z_parts(self) -> int:
+        return -(-math.prod(self.spectrum_shape[1:]) // Z_WIDTH)
 
     def transfer(self, kernel: Array) -> Array:
         """The spectrum of a kernel that is wrapped onto the grid, with its origin at index 0."""
@@ -147,8 +157,7 @@ class Fourier:
 
     def _along_z(self, spectrum: Array, inverse: bool) -> None:
         if self.shape[0] > 1:
-            parts = -(-spectrum[0, 0].size // Z_WIDTH)
-            in_parts(_along_z, parts, spectrum.size, spectrum, self._z, inverse)
+            in_parts(along_z, self.z_parts, spectrum.size, spectrum, self.z_stages, inverse)
 
 
 @compiled
@@ -181,7 +190,7 @@ def _along_x(first: int, end: int, spectrum: Array, steps: Stages, inverse: bool
 
 
 @compiled
-def _along_z(first: int, end: int, spectrum: Array, steps: Stages, inverse: bool) -> None:
+def along_z(first: int, end: int, spectrum: Array, steps: Stages, inverse: bool) -> None:
     data, plane = spectrum.ravel(), spectrum.size // 2 // spectrum.shape[1]
     for part in range(first, end):
         start = part * Z_WIDTH
@@ -212,14 +221,13 @@ def _along_y(
     line, found = np.empty(rows * LANES, f32), np.zeros(2 * apart, f32)
     for strip in range(first, end):
         corner = strip // strips * rows * columns + strip % strips * LANES
+        # The processor cannot foresee a strip's jumps, so each fetches half of a later pair.
+        ahead = CACHE_LINE if strip % strips + 2 < strips else (rows - 1) * columns + CACHE_LINE
         square = (strip // strips * blocks * strips + strip % strips) * SQUARE
-        if len(volume) > 1:  # a strip jumps about too much for the processor to see what is next
-            _fetch(x, (strip + strips) * rows * LANES, rows * LANES)
-            _fetch(data, (strip + strips) * apart, apart)
-            _fetch(data, (strip + strips) * apart + len(data) // 2, apart)
         if inverse:
             for block in range(blocks):
                 at = square + block * strips * SQUARE
+                _fetch_square(data, at + SQUARE)
                 transpose(data, at, found, block * SQUARE)
                 transpose(data, at + len(data) // 2, found, block * SQUARE + apart)
             for k in range(half // 2 + 1):
@@ -231,11 +239,13 @@ def _along_y(
         else:
             for k in range(half):
                 at = corner + 2 * k * columns
+                prefetch(x, at + ahead + strip % 2 * columns)
                 store(line, 2 * k * LANES, (2 * k + 1) * LANES, load(x, at, at + columns))
         transform(line, lanes - LANES, lanes, 2 * lanes, lanes, steps, inverse)
         if inverse:
             for k in range(half):
                 at, pair = corner + 2 * k * columns, load(line, 2 * k * LANES, (2 * k + 1) * LANES)
+                prefetch(x, at + ahead + strip % 2 * columns)
                 store(x, at, at + columns, scaled(pair, 1 / volume.size))
         else:
             for k in range(half // 2 + 1):
@@ -246,14 +256,16 @@ def _along_y(
                 store(found, j, j + apart, scaled(conjugate(a + b - odd), 0.5))
             for block in range(blocks):
                 at = square + block * strips * SQUARE
+                _fetch_square(data, at + SQUARE)
                 transpose(found, block * SQUARE, data, at)
                 transpose(found, block * SQUARE + apart, data, at + len(data) // 2)
 
 
 @inlined
-def _fetch(data: Array, start: int, count: int) -> None:
-    for at in range(start, start + count, CACHE_LINE):
+def _fetch_square(data: Array, start: int) -> None:
+    for at in range(start, start + SQUARE, CACHE_LINE):
         prefetch(data, at)
+        prefetch(data, at + len(data) // 2)
 
 
 @compiled

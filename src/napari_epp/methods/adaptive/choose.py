@@ -43,7 +43,8 @@ def choose(
     settings = settings.filled(
         aspect=(1, 1, 1),
         model_error=TUNING.haze_error * haze(kernel) ** 2,
-        iterations=round(TUNING.iterations * (1 + haze(kernel) ** 4)),
+        iterations=TUNING.iterations
+        + round(TUNING.hazy_iterations * haze(kernel) ** TUNING.haze_power),
     )
     if all(getattr(settings, name) is not None for name in _NEEDED):
         return settings, notices

@@ -6,7 +6,7 @@ from napari_epp.common import Array, Progress, Steps
 from napari_epp.methods.adaptive import splits
 from napari_epp.methods.adaptive.problem import Problem, prior_weight
 from napari_epp.methods.adaptive.tuning import TUNING
-from napari_epp.numerics import difference_power, f32, local_mean, over_pixels
+from napari_epp.numerics import difference_power, f32, in_parts, local_mean, over_pixels
 
 
 def dense(problem: Problem, lower: Array, iterations: int) -> Steps[tuple[Array, bool]]:
@@ -33,7 +33,9 @@ def dense(problem: Problem, lower: Array, iterations: int) -> Steps[tuple[Array,
     # The brighter the detail, the deeper the rings that the bound has to fill.
     bound_rho = f32(tuned.bound_rho * alpha * max(detail, 1) * bool(settings.bounded))
     slabs = _slab_penalty(problem) + f32(1e-30)
-    inverse = 1 / (data_rho * problem.power + tuned.prior_rho * problem.penalty + bound_rho + slabs)
+    inverse = 1 / (
+        data_rho * problem.power + tuned.prior_rho * problem.penalty + (bound_rho + slabs)
+    )
 
     scene = grid.multiply(grid.forward(problem.b), problem.transfer, adjoint=True)
     grid.multiply(scene, 1 / (problem.power + tuned.first_guess * problem.penalty + slabs))
@@ -57,14 +59,15 @@ def dense(problem: Problem, lower: Array, iterations: int) -> Steps[tuple[Array,
         over_pixels(splits.fit, blurred, b, shares, fit_state, relaxation)
         over_pixels(splits.bound, x, lower, bound_state, relaxation, bound_rho, target)
         prior.step(x, prior_state, factors, tuned.prior_rho * alpha, tuned.relaxation, target)
-        grid.forward(target, scene)
-        grid.forward(blurred, data)
-        over_pixels(splits.update, inverse, *scene, *data, *problem.transfer, data_rho)
+        grid.forward_in_planes(target, scene)
+        grid.forward_in_planes(blurred, data)
+        spectra = scene, data, problem.transfer, inverse
+        in_parts(splits.update, grid.z_parts, x.size, *spectra, data_rho, grid.z_stages)
         if iteration == max(iterations - tuned.reweigh_every, 0):  # within that, x swings about
             earlier = x[grid.seen].copy()
-        x, target = grid.inverse(scene, target), x
+        x, target = grid.inverse_in_planes(scene, target), x
         if iteration + 1 < iterations:
-            grid.inverse(data, blurred)
+            grid.inverse_in_planes(data, blurred)
         yield Progress((iteration + 1) / iterations, "Deblurring")
     earlier -= x[grid.seen]
     step = earlier.std(dtype=float) / min(tuned.reweigh_every, iterations)

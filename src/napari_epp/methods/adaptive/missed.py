@@ -24,8 +24,8 @@ def missed_spots(problem: Problem, blurred: Array) -> Array | None:
     if passed < 1e-9:
         return None
     noise = problem.noise(blurred)
-    # The surround is a mean over measurements alone, or a broad misfit would peak at the border.
     residual, is_measured = problem.misfit(blurred) / noise, problem.role > 0
+    # The surround is a mean over measurements alone, or a broad misfit would peak at the border.
     coverage = np.maximum(grid.filtered(is_measured, surround), f32(0.01))
     residual -= is_measured * grid.filtered(residual, surround) / coverage
     sigmas = grid.filtered(residual / f32(spread), problem.transfer, adjoint=True)

@@ -110,7 +110,10 @@ class Problem:
     def residual(self, blurred: Array) -> Array:
         """The misfit in units of the camera's noise, over the image alone."""
         seen = self.grid.seen
-        return (self.b[seen] - blurred[seen]) * (self.role[seen] > 0) / self.noise(blurred[seen])
+        residual = 1 / self.noise(blurred[seen])
+        residual *= self.b[seen] - blurred[seen]
+        residual *= self.role[seen] > 0
+        return residual
 
     def mean_square(self, blurred: Array) -> float:
         """χ² for each pixel."""
@@ -118,7 +121,8 @@ class Problem:
         return float(np.einsum("ijk,ijk", residual, residual, dtype=float) / residual.size)
 
     def noise(self, light: Array) -> Array:
-        return np.sqrt(self.camera.variance(light))
+        variance = self.camera.variance(light)
+        return np.sqrt(variance, out=variance)
 
     def dip(self) -> Array:
         """Zero, but negative wherever the image's local mean is plainly below the background."""

@@ -39,14 +39,14 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
 
     lower = f32(TUNING.bound_give) * problem.dip()
     x: Array
-    x, converged = np.zeros(grid.shape, f32), True
+    x, converged = lower, True
     if dense_count:
         x, converged = yield from within(dense(problem, lower, dense_count), 0, switch)
         if settings.bounded:
             x = lower + clipped(problem, x - lower)
     if sparse_count:
         scene, has_settled = yield from within(_sparse(problem, sparse_count), switch, 1)
-        x += f32(sparsity) * (scene - x)
+        x = x + f32(sparsity) * (scene - x)
         # A solver with a small share cannot change much.
         converged = (converged or sparsity > 1 - MINOR) and (has_settled or sparsity < MINOR)
         del scene

@@ -1,9 +1,9 @@
-"""The dense solver's compiled loops, apart from the prior's. Arrays are flat here."""
+"""The dense solver's compiled loops, apart from the prior's. All but the last take flat arrays."""
 
 import numpy as np
 
 from napari_epp.common import Array
-from napari_epp.numerics import compiled, f32, u64
+from napari_epp.numerics import Z_WIDTH, Stages, along_z, compiled, f32, u64
 
 UNBOUNDED = -1e30
 
@@ -45,19 +45,38 @@ def bound(
 def update(
     first: int,
     end: int,
+    scene: Array,
+    data: Array,
+    transfer: Array,
     inverse: Array,
-    x_real: Array,
-    x_imag: Array,
-    ax_real: Array,
-    ax_imag: Array,
-    h_real: Array,
-    h_imag: Array,
     rho: f32,
+    z_stages: Stages,
 ) -> None:
-    """Turn the spectra of the two targets into those of x and A x."""
-    for i in range(u64(first), u64(end)):
-        c, d = h_real[i], h_imag[i]
-        real = inverse[i] * (x_real[i] + rho * (c * ax_real[i] + d * ax_imag[i]))
-        imag = inverse[i] * (x_imag[i] + rho * (c * ax_imag[i] - d * ax_real[i]))
-        x_real[i], x_imag[i] = real, imag
-        ax_real[i], ax_imag[i] = c * real - d * imag, c * imag + d * real
+    """Turn the spectra of the two targets into those of x and A x.
+
+    They come and go transformed only within their planes. Doing z here, a part at a time while
+    that is in the cache, saves four passes through memory.
+    """
+    planes, plane = len(inverse), inverse[0].size
+    x, ax, h = scene.reshape(2, -1), data.reshape(2, -1), transfer.reshape(2, -1)
+    scale, new = inverse.ravel(), np.empty((4, Z_WIDTH), f32)
+    for part in range(first, end):
+        along_z(part, part + 1, scene, z_stages, False)
+        along_z(part, part + 1, data, z_stages, False)
+        count = u64(min(Z_WIDTH, plane - part * Z_WIDTH))
+        for z in range(planes):
+            start = u64(z * plane + part * Z_WIDTH)
+            for i in range(count):
+                j = start + i
+                c, d = h[0, j], h[1, j]
+                real = scale[j] * (x[0, j] + rho * (c * ax[0, j] + d * ax[1, j]))
+                imag = scale[j] * (x[1, j] + rho * (c * ax[1, j] - d * ax[0, j]))
+                new[0, i], new[1, i] = real, imag
+                new[2, i], new[3, i] = c * real - d * imag, c * imag + d * real
+            for k in range(2):
+                for i in range(count):
+                    x[k, start + i] = new[k, i]
+                for i in range(count):
+                    ax[k, start + i] = new[2 + k, i]
+        along_z(part, part + 1, scene, z_stages, True)
+        along_z(part, part + 1, data, z_stages, True)

@@ -29,10 +29,12 @@ class Tuning:
     least_dark_variance: float = 0.1  # of that at the darkest level
 
     # The dense solver's steps. The last three are in units of the prior's weight.
-    iterations: int = 24  # up to twice as many for a hazy PSF
+    iterations: int = 20
+    hazy_iterations: int = 30  # are added for a PSF that is all haze
+    haze_power: float = 6.0  # by which they fall with less
     reweigh_every: int = 4
-    relaxation: float = 1.8
-    data_rho: float = 0.045
+    relaxation: float = 1.85
+    data_rho: float = 0.04
     prior_rho: float = 1.0
     bound_rho: float = 0.15
     first_guess: float = 3.0  # oversmoothed, so that noise does not pass for edges

@@ -1,0 +1,21 @@
+from . import psf
+from .api import deblur, deblur_file, deblur_steps, fit_bead
+from .errors import InputError
+from .files import list_series, load_recipe, save_recipe
+from .methods import Settings
+from .stacks import Recipe, Result
+
+__all__ = [
+    "InputError",
+    "Recipe",
+    "Result",
+    "Settings",
+    "deblur",
+    "deblur_file",
+    "deblur_steps",
+    "fit_bead",
+    "list_series",
+    "load_recipe",
+    "psf",
+    "save_recipe",
+]
