@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import fft, ndimage
 
 from napari_epp import psf
+from napari_epp.methods.adaptive.differences import FULL
 from napari_epp.methods.adaptive.prior import Prior
 from napari_epp.methods.projection.basis import make_basis
 from napari_epp.numerics import operators
@@ -59,7 +60,7 @@ def test_the_priors_loop_applies_its_symbol(shape):
     """With factors of 1 the loop is LᵀL, so this checks its adjoint, threads included."""
     prior, x = Prior(Fourier(shape), 0.3, (2, 1, 1)), rng.normal(size=shape).astype("f4")
     state, total = prior.start(x), np.zeros_like(x)
-    prior.step(x, state, np.ones((len(state), *shape), "f4"), 1, 1, total)
+    prior.step(x, state, np.full((len(state), *shape), FULL, "u2"), 1, 1, total)
     assert_allclose(total, Fourier(shape).filtered(x, prior.symbol()), atol=1e-4)
 
 

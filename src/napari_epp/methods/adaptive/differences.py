@@ -1,13 +1,16 @@
 """The prior's compiled loops: differences along one direction of the periodic grid.
 
 They index flat arrays with unsigned offsets. That spares numba the check for negative indices and
-a reference count for each row, and lets the loops vectorise.
+a reference count for each row, and lets the loops vectorise. They wait for memory more than
+for arithmetic, so a pixel's two states share 32 bits, and its factor has 16.
 """
 
 import numpy as np
 
 from napari_epp.common import Array, Shape
 from napari_epp.numerics import compiled, f32, inlined, u64
+
+FULL = 65535  # the stored factor that stands for 1
 
 
 @inlined
@@ -30,18 +33,29 @@ def _wrap(index: int, size: int) -> int:
     return index + size if index < 0 else index - size if index >= size else index
 
 
+@inlined
+def _packed(slope: f32, bend: f32) -> np.uint32:
+    """The upper halves of two floats, rounded. That keeps their range and eight bits."""
+    high, low = f32(slope).view(np.uint32), f32(bend).view(np.uint32)
+    return np.uint32((high + 0x8000) & 0xFFFF0000 | np.uint32(low + 0x8000) >> 16)
+
+
+@inlined
+def _unpacked(both: np.uint32) -> tuple[f32, f32]:
+    return np.uint32(both & 0xFFFF0000).view(np.float32), np.uint32(both << 16).view(np.float32)
+
+
 @compiled
 def differences(first: int, end: int, image: Array, direction: Array, out: Array) -> None:
-    """The forward difference in out[0], and the second difference in out[1]."""
-    x, slope, curvature = image.ravel(), out[0].ravel(), out[1].ravel()
+    """The forward and the second difference, packed."""
+    x, state = image.ravel(), out.ravel()
     for z in range(len(image)):
         for y in range(first, end):
             for part in range(3):
                 length, here, ahead, behind = _run(image.shape, z, y, direction, part)
                 for i in range(length):
-                    slope[here + i] = x[ahead + i] - x[here + i]
-                for i in range(length):
-                    curvature[here + i] = x[ahead + i] + x[behind + i] - f32(2) * x[here + i]
+                    after, before = x[ahead + i] - x[here + i], x[here + i] - x[behind + i]
+                    state[here + i] = _packed(after, after - before)
 
 
 @compiled
@@ -81,16 +95,15 @@ def step(
             for y in range(first, end):
                 for part in range(3):
                     length, here, ahead, behind = _run(image.shape, z, y, direction, part)
-                    slopes, bends = own + own + here, own + own + size + here
                     for i in range(length):
                         after, before = x[ahead + i] - x[here + i], x[here + i] - x[behind + i]
-                        factor = f[own + here + i]
+                        factor = f32(f[own + here + i]) * f32(1 / FULL)
                         # A forward difference lies between two pixels, and takes both weights.
-                        between = f32(0.5) * (factor + f[own + ahead + i])
-                        slope, bend = s[slopes + i], s[bends + i]
+                        between = f32(0.5) * (factor + f32(f[own + ahead + i]) * f32(1 / FULL))
+                        slope, bend = _unpacked(s[own + here + i])
                         slope += relaxation * (after - between * slope)
                         bend += relaxation * (after - before - factor * bend)
-                        s[slopes + i], s[bends + i] = slope, bend
+                        s[own + here + i] = _packed(slope, bend)
                         pull = bend_weight * (factor + factor - f32(1)) * bend
                         backward[i] = pull
                         forward[i] = pull + slope_weight * (between + between - f32(1)) * slope

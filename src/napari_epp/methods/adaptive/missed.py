@@ -7,7 +7,9 @@ them against the bound. They then stay in the residual, where a matched filter f
 from functools import reduce
 
 import numpy as np
+from scipy import ndimage
 
+from napari_epp.camera import Fault
 from napari_epp.common import Array
 from napari_epp.methods.adaptive.problem import Problem
 from napari_epp.methods.adaptive.tuning import TUNING
@@ -17,7 +19,8 @@ from napari_epp.numerics import f32
 def missed_spots(problem: Problem, blurred: Array) -> Array | None:
     """The spots to add to the x of which `blurred` is A x, or None if there are none."""
     grid, tuned = problem.grid, TUNING
-    surround = grid.gaussian(tuned.spot_surround_widths * problem.widths * (0, 1, 1))
+    widths = tuned.spot_surround_widths * problem.widths * (0, 1, 1)
+    surround = grid.gaussian(widths)
     detail = 1 - surround
     passed = grid.mean_response(problem.power * detail)
     spread = grid.mean_response(problem.power * detail**2) ** 0.5
@@ -26,8 +29,7 @@ def missed_spots(problem: Problem, blurred: Array) -> Array | None:
     noise = problem.noise(blurred)
     residual, is_measured = problem.misfit(blurred) / noise, problem.role > 0
     # The surround is a mean over measurements alone, or a broad misfit would peak at the border.
-    coverage = np.maximum(grid.filtered(is_measured, surround), f32(0.01))
-    residual -= is_measured * grid.filtered(residual, surround) / coverage
+    residual -= is_measured * grid.filtered(residual, surround) / _coverage(problem, widths)
     sigmas = grid.filtered(residual / f32(spread), problem.transfer, adjoint=True)
     places = np.nonzero(sigmas[grid.seen] > tuned.spot_sigmas[0])
     if not len(places[0]):
@@ -45,6 +47,20 @@ def missed_spots(problem: Problem, blurred: Array) -> Array | None:
     points = np.zeros(grid.shape, f32)
     points[places] = flux
     return np.maximum(problem.smoothed(points, tuned.spot_widths), 0)
+
+
+def _coverage(problem: Problem, widths: Array) -> Array:
+    """The share of each pixel's surround in its plane that is measured."""
+    is_measured, fourier = problem.role > 0, problem.grid
+    if (
+        len(problem.faults) > 1
+        and not np.isin(problem.faults[:, ::4, ::4], (Fault.UNSEEN, Fault.SATURATED)).any()
+    ):
+        is_measured = is_measured.any(axis=0, keepdims=True)  # one plane stands for all
+        return np.maximum(
+            ndimage.gaussian_filter(is_measured, widths, output=f32, mode="wrap"), 0.01
+        )
+    return np.maximum(fourier.filtered(is_measured, fourier.gaussian(widths)), f32(0.01))
 
 
 def _highest_neighbour(values: Array, places: tuple[Array, ...]) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 
 from napari_epp.common import Array
 from napari_epp.methods.adaptive import differences
+from napari_epp.methods.adaptive.differences import FULL
 from napari_epp.methods.adaptive.tuning import TUNING
 from napari_epp.methods.settings import Settings
 from napari_epp.numerics import (
@@ -64,13 +65,13 @@ class Prior:
 
     def start(self, x: Array) -> Array:
         """The state of the split z = L x that matches `x`."""
-        state = aligned((len(self.directions), 2, *self.shape))
+        state = aligned((len(self.directions), *self.shape)).view(np.uint32)
         for direction, orders in zip(self.directions, state, strict=True):
             over_rows(differences.differences, x, direction, orders)
         return state
 
     def empty_factors(self) -> Array:
-        return aligned((len(self.directions), *self.shape))
+        return np.empty((len(self.directions), *self.shape), np.uint16)
 
     def reweigh(
         self, x: Array, settings: Settings, scales: tuple[float, float], out: Array, spare: Array
@@ -115,4 +116,5 @@ def _reweigh(
             for i in range(u64(n)):
                 level = max(x[here + i], f32(0)) * per_level + level_floor
                 log_v = energy_power * rough_log2(local[i] * per_energy + energy_floor)
-                factor[here + i] = rho / (rho + rough_exp2(log_v + level_power * rough_log2(level)))
+                v = rough_exp2(log_v + level_power * rough_log2(level))
+                factor[here + i] = np.int32(f32(FULL) * rho / (rho + v) + f32(0.5))
