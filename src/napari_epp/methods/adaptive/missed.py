@@ -56,10 +56,8 @@ def _coverage(problem: Problem, widths: Array) -> Array:
         len(problem.faults) > 1
         and not np.isin(problem.faults[:, ::4, ::4], (Fault.UNSEEN, Fault.SATURATED)).any()
     ):
-        is_measured = is_measured.any(axis=0, keepdims=True)  # one plane stands for all
-        return np.maximum(
-            ndimage.gaussian_filter(is_measured, widths, output=f32, mode="wrap"), 0.01
-        )
+        plane = is_measured.max(axis=0, keepdims=True)  # one stands for all
+        return np.maximum(ndimage.gaussian_filter(plane, widths, output=f32, mode="wrap"), 0.01)
     return np.maximum(fourier.filtered(is_measured, fourier.gaussian(widths)), f32(0.01))
 
 
