@@ -13,6 +13,8 @@ import numpy as np
 from PIL import Image
 from qtpy.QtWidgets import QApplication
 
+from napari_epp.demo import write_demo
+
 FOLDER = Path(__file__).parent / "images"
 WINDOW = 1280, 720
 WIDEST = 1100
@@ -47,6 +49,9 @@ def brightest(volume: Any) -> tuple[int, ...]:
 
 
 def main(scratch: Path) -> None:
+    write_demo(scratch)
+    keep(scratch / "widefield.png", "widefield")
+
     viewer = napari.Viewer()
     viewer.theme = "dark"
     viewer.window.resize(*WINDOW)
