@@ -12,8 +12,8 @@ from scenes import BLUR, beads, fluorescence
 from typer.testing import CliRunner
 
 from napari_epp import deblur, load_recipe, psf
-from napari_epp.cli import _deblur, main
-from napari_epp.cli._command import app
+from napari_epp.cli import _deblur
+from napari_epp.cli._command import app, main
 from napari_epp.common import finish
 from napari_epp.files.options import DTYPES
 from napari_epp.files.saving import save_image
