@@ -125,7 +125,7 @@ def test_a_kill_before_any_change_to_the_disk_loses_nothing(tmp_path, suffix, mo
 
 
 HANGS_AT_THE_FOURTH_BLOCK = """
-import itertools, time
+import itertools, signal, time
 from napari_epp.cli import main
 from napari_epp.common import Progress
 from napari_epp.stacks.blocks import Blocks
@@ -140,6 +140,7 @@ def hanging(*call):
     return (yield from solve(*call))
 
 Blocks.solve = hanging
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 main()
 """
 no_sigint = pytest.mark.skipif(os.name == "nt", reason="Windows sends Ctrl-C to a whole console")

@@ -104,6 +104,13 @@ def test_a_wrong_model_does_not_blow_up(trouble):
     assert Problem(image, truth).gain(deblur(image, assumed).restored) > 0
 
 
+def test_the_dense_solver_comes_to_rest_under_a_mild_blur():
+    kernel = psf.gaussian(0.8)
+    image = fluorescence((128, 128), kernel).image
+    one, next_one = (deblur(image, kernel, sparsity=0, iterations=n).restored for n in (60, 61))
+    assert np.std(one - next_one) < 0.02 * one.std()
+
+
 def test_a_psf_that_is_far_too_wide_is_pointed_out():
     image = fluorescence((128, 128), psf.gaussian(0.8)).image
     assert "too wide" in " ".join(deblur(image, psf.gaussian(3)).notices)

@@ -58,17 +58,20 @@ def test_the_dense_solver(case):
 
     x = apply(blur.conj() / (abs(blur) ** 2 + t.first_guess * penalty), b)
     states = [apply(k, x) for k, _, _ in terms]
-    for iteration in range(6):
+    count, factors = t.damped_from + 2, 0
+    for iteration in range(count):
         if iteration % t.reweigh_every == 0:
             w = problem.role / camera.variance(apply(blur, x) if iteration else local_mean(b))
-            proxes = [lambda s, f=f: f * s for f in shrinkages(x)]
+            keep = t.reweigh_damping * (iteration >= t.damped_from)
+            factors = keep * factors + (1 - keep) * np.array(list(shrinkages(x)))
+            proxes = [lambda s, f=f: f * s for f in factors]
             proxes += [lambda s, w=w: s + w / (w + t.data_rho) * (b - s), lambda s: s.clip(lower)]
         total = 0
         for (k, rho, _), s, prox in zip(terms, states, proxes, strict=True):
             s += t.relaxation * (apply(k, x) - prox(s))
             total += rho * np.conj(k) * np.fft.fftn(2 * prox(s) - s)
         x = np.fft.ifftn(total / sum(rho * abs(k) ** 2 for k, rho, _ in terms)).real
-    assert rms(finish(dense(problem, lower, 6))[0] - x) < 0.003 * x.std()
+    assert rms(finish(dense(problem, lower, count))[0] - x) < 0.003 * x.std()
 
 
 def test_the_sparse_solver(case):
@@ -103,4 +106,4 @@ def test_the_strength_is_at_its_best():
         np.mean([one.gain(deblur(one.image, BLUR, sharpness=s).restored) for one in problems])
         for s in (-1, 0, 1)
     )
-    assert default > 2.92 > max(softer, sharper)
+    assert default > 2.94 > max(softer, sharper)

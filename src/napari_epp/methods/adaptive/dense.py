@@ -15,7 +15,8 @@ def dense(problem: Problem, lower: Array, iterations: int) -> Steps[tuple[Array,
         ½ Σ w (A x − b)²  +  ½ α Σ_d Σ v_d e_d  +  ½ xᵀ S x      with x ≥ lower, if bounded,
 
     where w = 1 / (the camera's variance + (model_error · A x)²), `prior` defines v_d and e_d, and
-    S is `_slab_penalty`. w and v_d follow x every few iterations.
+    S is `_slab_penalty`. w and v_d follow x every few iterations. Later on, v_d goes only part of
+    the way each time, or it and x would chase each other in a cycle.
 
     Each term f of K x, for K = A, L and the identity, is split off with a state s and a penalty ρ.
     In Douglas-Rachford form, an iteration is
@@ -51,7 +52,8 @@ def dense(problem: Problem, lower: Array, iterations: int) -> Steps[tuple[Array,
     fits, earlier = [], x[grid.seen]
     for iteration in range(iterations):
         if iteration % tuned.reweigh_every == 0:
-            prior.reweigh(x, settings, (detail, brightness), factors, spare=target)
+            keep = tuned.reweigh_damping if iteration >= tuned.damped_from else 0
+            prior.reweigh(x, settings, (detail, brightness), keep, factors, spare=target)
             if iteration:  # weights from the data alone would favour pixels that happen to be dark
                 over_pixels(splits.reweigh, blurred, data_rho * variance, shares)
         if iterations - iteration in (1, 1 + 2 * tuned.reweigh_every):

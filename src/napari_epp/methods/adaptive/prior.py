@@ -74,13 +74,22 @@ class Prior:
         return np.empty((len(self.directions), *self.shape), np.uint16)
 
     def reweigh(
-        self, x: Array, settings: Settings, scales: tuple[float, float], out: Array, spare: Array
+        self,
+        x: Array,
+        settings: Settings,
+        scales: tuple[float, float],
+        keep: float,
+        out: Array,
+        spare: Array,
     ) -> None:
-        """Write the prox's factor ρ / (ρ + v_d) for each d. `scales` are detail and brightness."""
+        """Move `out` to the prox's factor ρ / (ρ + v_d) for each d.
+
+        It keeps the share `keep` of what it held. `scales` are detail and brightness.
+        """
         detail, brightness = scales
         of_energy = detail**-2, TUNING.energy_floor, settings["p"] / 2 - 1
         of_light = 1 / brightness, TUNING.intensity_floor, -settings["intensity_power"]
-        constants = np.array([*of_energy, *of_light, TUNING.prior_rho], f32)
+        constants = np.array([*of_energy, *of_light, TUNING.prior_rho, keep], f32)
         for index, factors in enumerate(out):
             over_rows(_reweigh, x, self.energy(x, index, spare), constants, factors)
 
@@ -106,7 +115,9 @@ class Prior:
 def _reweigh(
     first: int, end: int, image: Array, energy: Array, constants: Array, out: Array
 ) -> None:
-    per_energy, energy_floor, energy_power, per_level, level_floor, level_power, rho = constants
+    per_energy, energy_floor, energy_power, per_level, level_floor, level_power = constants[:6]
+    rho, keep = constants[6:]
+    full = f32(FULL) * (f32(1) - keep)
     x, e, factor, (planes, rows, n) = image.ravel(), energy.ravel(), out.ravel(), image.shape
     spare, local = np.empty(n + 4, f32), np.empty(n, f32)
     for z in range(planes):
@@ -117,4 +128,5 @@ def _reweigh(
                 level = max(x[here + i], f32(0)) * per_level + level_floor
                 log_v = energy_power * rough_log2(local[i] * per_energy + energy_floor)
                 v = rough_exp2(log_v + level_power * rough_log2(level))
-                factor[here + i] = np.int32(f32(FULL) * rho / (rho + v) + f32(0.5))
+                kept = keep * f32(factor[here + i])
+                factor[here + i] = np.int32(kept + full * rho / (rho + v) + f32(0.5))

@@ -33,6 +33,8 @@ class Tuning:
     hazy_iterations: int = 30  # are added for a PSF that is all haze
     haze_power: float = 6.0  # by which they fall with less
     reweigh_every: int = 4
+    reweigh_damping: float = 0.5  # the share of the prior's old weights that is kept
+    damped_from: int = 12  # the iteration; before it, the first guess's weights are best forgotten
     relaxation: float = 1.85
     data_rho: float = 0.04
     prior_rho: float = 1.0
