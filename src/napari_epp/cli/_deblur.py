@@ -94,7 +94,7 @@ def deblur(
     stack: Annotated[bool, _files("The inputs are one stack's planes.", None, "--stack")] = False,
     components: Annotated[bool, _files("Add smooth and correction.", None, "--components")] = False,
     uncertainty: Annotated[
-        bool, _files("Add the uncertainty; it takes 7 times as long.", None, "--uncertainty")
+        bool, _files("Add the uncertainty; it takes 9 times as long.", None, "--uncertainty")
     ] = False,
     dtype: Annotated[str, _files(DTYPES)] = "float32",
     format: Annotated[str, _files("tiff or zarr for a batch; imagej for plain Fiji.")] = "tiff",
