@@ -3,7 +3,7 @@
 python benchmarks/fit.py strength pull --only Fibres Puncta
 
 Each named field of `Tuning` is scaled up and down in ever finer steps, and a change is kept if it
-raises the score by more than chance would. Copy the values into methods/adaptive/tuning.py, run
+raises the score by more than chance would. Copy the values into napari_epp/tuning.py, run
 quality.py on the held-out problems, and look at real images: PSNR hides lost and false objects.
 """
 
@@ -16,7 +16,7 @@ from problems import Problem, problems
 from rivals import best_lucy
 
 from napari_epp import deblur
-from napari_epp.methods.adaptive.tuning import TUNING
+from napari_epp.tuning import TUNING
 
 STEPS = (1.6, 1.25, 1.1)
 LEAST_GAIN = 0.01  # dB

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from napari_epp.common import Array
 from napari_epp.numerics import filled, high_pass
-from napari_epp.psf import fwhm
+from napari_epp.psf import core_sigmas
 
 LEAST_SIGMA = 0.8  # pixels
 SURROUND = 2.5  # in units of the PSF's core
@@ -19,7 +19,7 @@ def missed_objects(image: Array, residual: Array, kernel: Array) -> tuple[Array,
 
     All three are volumes, and `residual` is in units of the noise.
     """
-    sigmas = np.maximum(np.nan_to_num(fwhm(kernel)) / 2.355, LEAST_SIGMA)
+    sigmas = np.maximum(core_sigmas(kernel), LEAST_SIGMA)
     sigmas *= np.greater(kernel.shape, 1) & np.greater(image.shape, 1)
     residual = np.nan_to_num(residual.astype(np.float32))
     image = filled(image.astype(np.float32), ~np.isfinite(image))

@@ -8,9 +8,9 @@ from scipy import ndimage
 
 from napari_epp.common import Array
 from napari_epp.numerics import filled, high_pass
+from napari_epp.psf import FWHM_PER_SIGMA
 
 SAMPLES_PER_PIXEL = 4
-FWHM_PER_SIGMA = 2.3548
 LEAST_PROMINENCE = 0.2  # of the profile's range
 NOISE_PROMINENCE = 6.0  # in standard deviations; pure noise reaches about 5
 BAND_PROMINENCE = 3.0  # in units of the uncertainty

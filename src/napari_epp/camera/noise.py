@@ -7,16 +7,13 @@ from scipy import ndimage, optimize
 
 from napari_epp.common import Array
 from napari_epp.numerics import high_pass
+from napari_epp.tuning import TUNING
 
 BINS = 24
 MOST_SAMPLES = 200_000
 NOISY_RISE = 0.23  # of the noise: what it alone adds to the rise of the local means
 RUN = 64  # neighbouring samples that are judged together
 QUARTILE_BIAS = 0.78  # the lower quartile of their mean square, for white noise
-HAZE_PER_RISE = (0.4, 1.2)  # for a PSF without haze, and for one that is all haze
-SHOT_NOISE_END = 0.9  # of the way down to the level without any variance
-SPARSE_MEDIAN = (0.35, 0.2)  # of the range: from where an image begins to look empty, to surely
-PHOTON_GROWTH = (0.5, 2.0)  # of the variance over the range: the same for photon noise
 
 
 def ramp(value: float, start: float, end: float) -> float:
@@ -40,24 +37,25 @@ class Noise:
     def photon_share(self) -> float:
         """From 0 to 1, how clearly the noise grows with the light."""
         growth = self.gain * (self.brightest - self.darkest) / self.dark_variance
-        return ramp(np.log(growth + 1e-9), *np.log(PHOTON_GROWTH))
+        return ramp(np.log(growth + 1e-9), *np.log(TUNING.photon_growth))
 
     @property
     def darkness(self) -> float:
         """From 0 to 1, how clearly the image is light on a dark background."""
         median = (self.median - self.darkest) / (self.brightest - self.darkest + 1e-9)
-        has_plateau = ramp(self.rise / np.sqrt(self.dark_variance), 2, 0.7)
-        return max(self.photon_share, has_plateau * ramp(median, *SPARSE_MEDIAN))
+        has_plateau = ramp(self.rise / np.sqrt(self.dark_variance), *TUNING.plateau_rise)
+        return max(self.photon_share, has_plateau * ramp(median, *TUNING.empty_median))
 
     def background(self, haze: float) -> float:
         """The darkest place still holds haze, the more so the faster the light rises from there.
 
         With little `darkness`, it sinks to where a bound would hold nothing back.
         """
-        drop = float(np.interp(haze, (0, 1), HAZE_PER_RISE)) * self.rise
-        if self.gain * drop > SHOT_NOISE_END * self.dark_variance:
-            drop = SHOT_NOISE_END * self.dark_variance / self.gain
-        return self.darkest - drop - (1 - self.darkness) * 0.3 * (self.median - self.darkest)
+        drop = float(np.interp(haze, (0, 1), TUNING.haze_per_rise)) * self.rise
+        if self.gain * drop > TUNING.shot_noise_end * self.dark_variance:
+            drop = TUNING.shot_noise_end * self.dark_variance / self.gain
+        slack = TUNING.unbounded_drop * (self.median - self.darkest)
+        return self.darkest - drop - (1 - self.darkness) * slack
 
     def variance(self, level: float) -> float:
         return self.gain * (level - self.darkest) + self.dark_variance

@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_epp.common import Array, Steps, each_within, share
 from napari_epp.errors import InputError
+from napari_epp.methods.adaptive.edges import EdgePrior
 from napari_epp.methods.adaptive.method import Adaptive
 from napari_epp.methods.interface import Method, Solution
 from napari_epp.methods.projection.method import Projection
@@ -14,7 +15,9 @@ from napari_epp.methods.settings import FOR_EVERY_METHOD, Settings
 from napari_epp.numerics import single_threaded_blas
 from napari_epp.psf import Blur
 
-METHODS: dict[str, Method] = {method.name: method for method in (Adaptive(), Projection())}
+METHODS: dict[str, Method] = {
+    method.name: method for method in (Adaptive(EdgePrior()), Projection())
+}
 
 
 def method_of(settings: Settings) -> Method:

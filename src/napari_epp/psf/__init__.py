@@ -42,6 +42,8 @@ from napari_epp.psf._sampling import sampling_warning as sampling_warning
 from napari_epp.psf._shapes import disk, gaussian, motion
 from napari_epp.psf._target import Spacing as Spacing
 from napari_epp.psf._target import Target as Target
+from napari_epp.psf._widths import FWHM_PER_SIGMA as FWHM_PER_SIGMA
+from napari_epp.psf._widths import core_sigmas as core_sigmas
 from napari_epp.psf._widths import fwhm as fwhm
 
 __all__ = [

@@ -4,6 +4,8 @@ import numpy as np
 
 from napari_epp.common import Array
 
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
 
 def peak_width(profile: Array, peak: int, base: float = 0.0) -> float:
     """The full width at half maximum in samples, or NaN if the profile ends before it falls."""
@@ -36,3 +38,8 @@ def fwhm(kernel: Array) -> tuple[float, ...]:
         else np.unravel_index(padded.argmax(), padded.shape)
     )
     return widths_at(padded, tuple(map(int, peak)))
+
+
+def core_sigmas(kernel: Array) -> Array:
+    """The σ of a Gaussian with a PSF's FWHM, and zero where that cannot be measured."""
+    return np.nan_to_num(fwhm(kernel)) / FWHM_PER_SIGMA

@@ -8,18 +8,18 @@ import numpy as np
 
 from napari_epp.common import Array
 from napari_epp.methods.adaptive.problem import Problem
-from napari_epp.methods.adaptive.tuning import TUNING
 from napari_epp.numerics import compiled, f32, over_rows
+from napari_epp.tuning import TUNING
 
 STEPS = 5  # each way along the structure, to twice the σ of the weights
 
 
-def along_structures(problem: Problem, x: Array) -> Array:
+def along_structures(problem: Problem, x: Array, signal: Array) -> Array:
     """The change d / (1 + (χ² / κ)²), with d = coherence^power · (mean along the structure − x).
 
     χ² is the local mean of (A d)² / variance, in units of what fitted noise alone would give, and
     κ grows with the coherence: the more surely a structure is a line, the more evidence a bead on
-    it needs. Directions lie within the plane.
+    it needs. Directions lie within the plane. `signal` is the data's share in each frequency.
     """
     grid, tuned = problem.grid, TUNING
     dy, dx, coherence = _directions(problem, x)
@@ -30,7 +30,7 @@ def along_structures(problem: Problem, x: Array) -> Array:
     del dy, dx, bends
     change *= coherence ** f32(tuned.coherence_power)
     seen = problem.blur(change) ** 2 / problem.camera.variance(problem.b)
-    fitted_noise = grid.mean_response(problem.signal_subspace() ** 2)
+    fitted_noise = grid.mean_response(signal**2)
     allowed = f32(tuned.visible_chi2 * fitted_noise * 2**-problem.settings.sharpness)
     evenness = (1 - coherence + f32(tuned.least_unevenness)) ** f32(-tuned.evenness_power)
     change /= 1 + (problem.smoothed(seen, tuned.direction_widths) / (allowed * evenness)) ** 2
@@ -41,7 +41,9 @@ def _directions(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
     """The unit vector along which x changes least, and from 0 to 1 how clearly it does."""
     soft = problem.smoothed(x, TUNING.slope_widths)
     gy, gx = (np.roll(soft, -1, axis) - np.roll(soft, 1, axis) for axis in (1, 2))
-    around = problem.grid.gaussian(TUNING.direction_widths * problem.widths * (0.5, 1, 1))
+    around = problem.grid.gaussian(
+        TUNING.direction_widths * problem.widths * (TUNING.direction_depth, 1, 1)
+    )
     yy, xx, xy = (problem.grid.filtered(a * b, around) for a, b in ((gy, gy), (gx, gx), (gx, gy)))
     del soft, gy, gx
     angle = np.arctan2(2 * xy, xx - yy) / 2  # of the gradient, from the x axis

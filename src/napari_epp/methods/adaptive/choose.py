@@ -12,30 +12,28 @@ from scipy import ndimage
 from napari_epp.camera import Noise, Sample, measure_noise, ramp
 from napari_epp.common import Array, Progress, Steps, within
 from napari_epp.methods.adaptive.pilot import Pilot
+from napari_epp.methods.adaptive.prior import Prior
 from napari_epp.methods.adaptive.problem import camera_of
 from napari_epp.methods.adaptive.spectrum import SpectrumFit, fit_spectrum
 from napari_epp.methods.adaptive.trials import spot_size_and_iterations
-from napari_epp.methods.adaptive.tuning import TUNING
 from napari_epp.methods.settings import Settings
 from napari_epp.psf import haze
+from napari_epp.tuning import TUNING
 
 TRIAL_PLANE = (1, 224, 224)
 TRIAL_VOLUME = (24, 72, 72)
-MOST_UNEXPLAINED = 0.12  # real images with their true PSFs stayed below it
-LARGEST_CHANGE = 3.0  # of brightness, that reused estimates bear
 TOO_WIDE = (
     "The image holds finer detail than this PSF lets through, and that was treated as noise. "
     "Unless the image was compressed or resampled, the PSF is too wide; try a narrower one."
 )
 _NEEDED = (
-    "p", "iterations", "sparsity", "spot_size", "sparse_iterations", "follow", "strength",
-    "hessian_share", "intensity_power", "detail", "brightness", "gain", "read_noise", "model_error",
-    "background", "bounded",
+    "iterations", "sparsity", "spot_size", "sparse_iterations", "follow", "brightness", "gain",
+    "read_noise", "model_error", "background", "bounded",
 )  # fmt: skip
 
 
 def choose(
-    crops: list[Array], kernel: Array, settings: Settings
+    crops: list[Array], kernel: Array, settings: Settings, prior: Prior
 ) -> Steps[tuple[Settings, tuple[str, ...]]]:
     """Also return notices. `crops` are volumes of one shape, in the image's units."""
     yield Progress(0, "Measuring the noise")
@@ -46,7 +44,7 @@ def choose(
         iterations=TUNING.iterations
         + round(TUNING.hazy_iterations * haze(kernel) ** TUNING.haze_power),
     )
-    if all(getattr(settings, name) is not None for name in _NEEDED):
+    if all(getattr(settings, name) is not None for name in (*_NEEDED, *prior.estimates)):
         return settings, notices
     sample = Sample(crops, kernel, settings.saturation, settings.hot_pixels)
     settings = settings.filled(saturation=sample.saturation)
@@ -62,12 +60,12 @@ def choose(
         sample.crops, sample.fades, kernel, settings.aspect or (1, 1, 1), least_noise
     )
     settings = _with_camera(settings, sample, noise, fit, haze(kernel))
-    notices += (TOO_WIDE,) if fit.unexplained > MOST_UNEXPLAINED else ()
+    notices += (TOO_WIDE,) if fit.unexplained > TUNING.most_unexplained else ()
 
     yield Progress(0.2, "Choosing the prior")
     background = np.float32((settings["background"] - sample.origin) / sample.unit)
     pilot = Pilot([crop - background for crop in sample.crops], sample.fades, kernel, fit)
-    settings = _with_prior(settings, pilot, sample.unit, noise.photon_share)
+    settings = prior.fitted(settings, pilot, sample.unit, noise.photon_share)
     settings, blobs = _with_sparsity(settings, sample, pilot, noise.darkness)
     del pilot
     if settings.sparsity and None in (settings.spot_size, settings.sparse_iterations):
@@ -82,10 +80,8 @@ def _reuse_notices(crops: list[Array], settings: Settings) -> tuple[str, ...]:
     if "brightness" not in settings.estimates or settings.background is None or not known.size:
         return ()
     ratio = (known.mean() - settings.background) / settings["brightness"]
-    if (
-        1 / LARGEST_CHANGE < ratio < LARGEST_CHANGE
-        or settings["brightness"] < settings["read_noise"]
-    ):
+    is_alike = 1 / TUNING.largest_change < ratio < TUNING.largest_change
+    if is_alike or settings["brightness"] < settings["read_noise"]:
         return ()
     much = "much" if ratio <= 0 else f"{max(ratio, 1 / ratio):.0f} times"
     return (
@@ -118,40 +114,6 @@ def _with_camera(
         bounded=noise.darkness > 0,
         brightness=unit * max(level - background, 0.01),
     )
-
-
-def _with_prior(settings: Settings, pilot: Pilot, unit: float, photon_share: float) -> Settings:
-    tuned, fit = TUNING, pilot.fit
-    gradient = tuned.gradient_factor * fit.gradient_weight
-    gradient += tuned.extra_gradient * pilot.blur_share**4 * pilot.equivalents[0]
-    hessian = fit.hessian_weight + tuned.extra_hessian * pilot.equivalents[1]
-    p = np.interp(photon_share, (0, 1), (tuned.p_otherwise, tuned.p_for_photons))
-    settings = settings.filled(
-        hessian_share=hessian / (gradient + hessian),
-        p=np.interp(pilot.blur_share, (0, 1), (tuned.p_for_denoising, p)),
-    )
-    share = settings["hessian_share"]
-    energy = pilot.energies(share)
-    settings = settings.filled(detail=unit * max(pilot.mean(energy) ** 0.5, 1e-6))
-    detail = settings["detail"] / unit
-    energy = energy / detail**2 + tuned.energy_floor
-    intensity = np.maximum(pilot.samples(pilot.images), 0) * unit / settings["brightness"]
-    intensity += tuned.intensity_floor
-
-    # How steeply detail grows with brightness, on logarithmic scales.
-    log_intensity = np.log(intensity) - pilot.mean(np.log(intensity))
-    slope = pilot.mean(np.log(energy.mean(0)) * log_intensity) / (
-        pilot.mean(log_intensity**2) + 1e-6
-    )
-    power = tuned.least_power + tuned.power_per_slope * np.clip(slope, 0, 1.5)
-    settings = settings.filled(intensity_power=photon_share * power)
-
-    variance = pilot.mean(
-        energy ** (1 - settings["p"] / 2) * intensity ** settings["intensity_power"]
-    )
-    uniform_weight = 1 / np.sum(np.array([1 - share, share]) / pilot.equivalents)
-    factor = tuned.strength * (tuned.volume_factor if pilot.grid.shape[0] > 1 else 1)
-    return settings.filled(strength=factor * uniform_weight * detail**2 * variance)
 
 
 def _with_sparsity(

@@ -4,18 +4,21 @@ import numpy as np
 
 from napari_epp.common import Array, Progress, Steps
 from napari_epp.methods.adaptive import splits
+from napari_epp.methods.adaptive.prior import Prior
 from napari_epp.methods.adaptive.problem import Problem, prior_weight
-from napari_epp.methods.adaptive.tuning import TUNING
 from napari_epp.numerics import difference_power, f32, in_parts, local_mean, over_pixels
+from napari_epp.tuning import TUNING
 
 
-def dense(problem: Problem, lower: Array, iterations: int) -> Steps[tuple[Array, bool]]:
+def dense(
+    problem: Problem, prior: Prior, lower: Array, iterations: int
+) -> Steps[tuple[Array, bool]]:
     """Return x, and whether it has converged. It minimises
 
-        ½ Σ w (A x − b)²  +  ½ α Σ_d Σ v_d e_d  +  ½ xᵀ S x      with x ≥ lower, if bounded,
+        ½ Σ w (A x − b)²  +  ½ α Σ v (L x)²  +  ½ xᵀ S x      with x ≥ lower, if bounded,
 
-    where w = 1 / (the camera's variance + (model_error · A x)²), `prior` defines v_d and e_d, and
-    S is `_slab_penalty`. w and v_d follow x every few iterations. Later on, v_d goes only part of
+    where w = 1 / (the camera's variance + (model_error · A x)²), `prior` defines v and L, and
+    S is `_slab_penalty`. w and v follow x every few iterations. Later on, v goes only part of
     the way each time, or it and x would chase each other in a cycle.
 
     Each term f of K x, for K = A, L and the identity, is split off with a state s and a penalty ρ.
@@ -28,23 +31,21 @@ def dense(problem: Problem, lower: Array, iterations: int) -> Steps[tuple[Array,
     It has converged if the last steps moved x by less than `tolerance` times its standard
     deviation each, or if they only moved it about and lowered χ² by less than that share.
     """
-    grid, prior, settings, tuned = problem.grid, problem.prior, problem.settings, TUNING
-    detail, brightness = (settings[name] / problem.unit for name in ("detail", "brightness"))
+    grid, settings, tuned = problem.grid, problem.settings, TUNING
+    detail, penalty = settings["detail"] / problem.unit, prior.penalty(grid, settings)
     alpha, relaxation, data_rho = prior_weight(settings), f32(tuned.relaxation), f32(tuned.data_rho)
     # The brighter the detail, the deeper the rings that the bound has to fill.
     bound_rho = f32(tuned.bound_rho * alpha * max(detail, 1) * bool(settings.bounded))
     slabs = _slab_penalty(problem) + f32(1e-30)
-    inverse = 1 / (
-        data_rho * problem.power + tuned.prior_rho * problem.penalty + (bound_rho + slabs)
-    )
+    inverse = 1 / (data_rho * problem.power + tuned.prior_rho * penalty + (bound_rho + slabs))
 
     scene = grid.multiply(grid.forward(problem.b), problem.transfer, adjoint=True)
-    grid.multiply(scene, 1 / (problem.power + tuned.first_guess * problem.penalty + slabs))
+    grid.multiply(scene, 1 / (problem.power + tuned.first_guess * penalty + slabs))
     data = grid.multiply(scene, problem.transfer, out=grid.empty_spectrum())
-    del slabs
+    del slabs, penalty
     x, blurred, b = grid.inverse(scene), grid.inverse(data), problem.b
-    fit_state, bound_state, prior_state = blurred.copy(), x.copy(), prior.start(x)
-    factors, target = prior.empty_factors(), grid.empty()
+    fit_state, bound_state, target = blurred.copy(), x.copy(), grid.empty()
+    prior_split = prior.split(problem, x, tuned.prior_rho)
     camera, shares = problem.camera, problem.role.copy()
     variance = np.array([camera.read_noise**2, camera.gain, settings["model_error"] ** 2], f32)
     over_pixels(splits.reweigh, local_mean(b), data_rho * variance, shares)
@@ -53,14 +54,14 @@ def dense(problem: Problem, lower: Array, iterations: int) -> Steps[tuple[Array,
     for iteration in range(iterations):
         if iteration % tuned.reweigh_every == 0:
             keep = tuned.reweigh_damping if iteration >= tuned.damped_from else 0
-            prior.reweigh(x, settings, (detail, brightness), keep, factors, spare=target)
+            prior_split.reweigh(x, keep, spare=target)
             if iteration:  # weights from the data alone would favour pixels that happen to be dark
                 over_pixels(splits.reweigh, blurred, data_rho * variance, shares)
         if iterations - iteration in (1, 1 + 2 * tuned.reweigh_every):
             fits.append(problem.mean_square(blurred))
         over_pixels(splits.fit, blurred, b, shares, fit_state, relaxation)
         over_pixels(splits.bound, x, lower, bound_state, relaxation, bound_rho, target)
-        prior.step(x, prior_state, factors, tuned.prior_rho * alpha, tuned.relaxation, target)
+        prior_split.step(x, target)
         grid.forward_in_planes(target, scene)
         grid.forward_in_planes(blurred, data)
         spectra = scene, data, problem.transfer, inverse

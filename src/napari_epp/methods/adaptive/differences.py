@@ -1,16 +1,72 @@
-"""The prior's compiled loops: differences along one direction of the periodic grid.
+"""First and second differences along each direction of the periodic grid.
 
-They index flat arrays with unsigned offsets. That spares numba the check for negative indices and
-a reference count for each row, and lets the loops vectorise. They wait for memory more than
-for arithmetic, so a pixel's two states share 32 bits, and its factor has 16.
+The loops index flat arrays with unsigned offsets. That spares numba the check for negative indices
+and a reference count for each row, and lets them vectorise. They wait for memory more than for
+arithmetic, so a pixel's two states share 32 bits, and its factor has 16.
 """
 
 import numpy as np
 
 from napari_epp.common import Array, Shape
-from napari_epp.numerics import compiled, f32, inlined, u64
+from napari_epp.numerics import (
+    Fourier,
+    aligned,
+    compiled,
+    difference_power,
+    f32,
+    inlined,
+    over_rows,
+    u64,
+)
 
 FULL = 65535  # the stored factor that stands for 1
+AXES = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
+DIAGONALS = ((0, 1, 1), (0, 1, -1))  # for planes; volumes come out no better with them
+
+
+class Differences:
+    """The operator L on one grid. `mix[d]` holds the factors of direction d's two orders."""
+
+    def __init__(self, grid: Fourier, hessian_share: float, aspect: tuple[float, ...]) -> None:
+        self._grid, self.shape = grid, (shape := grid.shape)
+        wanted = AXES if min(shape) > 1 else AXES + DIAGONALS
+        usable = [d for d in wanted if all(n > 1 or not s for n, s in zip(shape, d, strict=True))]
+        self.directions = np.array(usable)
+        length = np.linalg.norm(self.directions * aspect, axis=1)
+        self.mix = np.c_[(1 - hessian_share) / length**2, hessian_share / length**4].astype(f32)
+        # The directions within the plane share the weight of its two axes.
+        lateral = self.directions[:, 0] == 0
+        self.shares = np.where(lateral, min(1, 2 / max(lateral.sum(), 1)), 1).astype(f32)[:, None]
+
+    def symbol(self) -> Array:
+        """The eigenvalues of LᵀL on the grid's frequencies."""
+        frequencies = self._grid.frequencies()
+        total = np.zeros(self._grid.spectrum_shape, f32)
+        for direction, (first, second) in zip(self.directions, self.mix * self.shares, strict=True):
+            phase = sum(int(s) * f for s, f in zip(direction, frequencies, strict=True) if s)
+            power = difference_power(np.asarray(phase))
+            total += power * (first + second * power)
+        return total
+
+    def energy(self, x: Array, index: int, out: Array) -> Array:
+        """e_d for one direction."""
+        over_rows(_energy, x, self.directions[index], self.mix[index], out)
+        return out
+
+    def of(self, x: Array) -> Array:
+        """L x, packed."""
+        state = aligned((len(self.directions), *self.shape)).view(np.uint32)
+        for direction, orders in zip(self.directions, state, strict=True):
+            over_rows(_differences, x, direction, orders)
+        return state
+
+    def step(
+        self, x: Array, state: Array, factors: Array, rho: float, relaxation: float, target: Array
+    ) -> None:
+        """Advance the split whose prox is z = factor · s, and add ρ Lᵀ(2 z − s) to `target`."""
+        weights = self.mix * self.shares * f32(rho)
+        arguments = self.directions, weights, state, factors, f32(relaxation), target
+        over_rows(_step, x, *arguments, scatters=True)
 
 
 @inlined
@@ -46,7 +102,7 @@ def _unpacked(both: np.uint32) -> tuple[f32, f32]:
 
 
 @compiled
-def differences(first: int, end: int, image: Array, direction: Array, out: Array) -> None:
+def _differences(first: int, end: int, image: Array, direction: Array, out: Array) -> None:
     """The forward and the second difference, packed."""
     x, state = image.ravel(), out.ravel()
     for z in range(len(image)):
@@ -59,7 +115,7 @@ def differences(first: int, end: int, image: Array, direction: Array, out: Array
 
 
 @compiled
-def energy(first: int, end: int, image: Array, direction: Array, mix: Array, out: Array) -> None:
+def _energy(first: int, end: int, image: Array, direction: Array, mix: Array, out: Array) -> None:
     x, total = image.ravel(), out.ravel()
     slope_share, curvature_share = mix[0] / f32(2), mix[1]
     for z in range(len(image)):
@@ -73,7 +129,7 @@ def energy(first: int, end: int, image: Array, direction: Array, mix: Array, out
 
 
 @compiled
-def step(
+def _step(
     first: int,
     end: int,
     image: Array,
@@ -84,7 +140,6 @@ def step(
     relaxation: np.float32,
     target: Array,
 ) -> None:
-    """One Douglas-Rachford step for z = factor · s, which adds Lᵀ weights (2 z − s) to `target`."""
     x, s, f, total = image.ravel(), state.ravel(), factors.ravel(), target.ravel()
     forward, backward = np.empty(image.shape[2], f32), np.empty(image.shape[2], f32)
     size = u64(image.size)

@@ -9,9 +9,9 @@ import numpy as np
 from napari_epp.camera import ramp
 from napari_epp.common import Array
 from napari_epp.methods.adaptive.problem import Problem
-from napari_epp.methods.adaptive.tuning import TUNING
 from napari_epp.numerics import f32
 from napari_epp.psf import haze
+from napari_epp.tuning import TUNING
 
 
 def without_added_grain(problem: Problem, x: Array, kernel: Array) -> Array:

@@ -4,7 +4,6 @@ import numpy as np
 
 from napari_epp.common import Array, Shape
 from napari_epp.methods.adaptive.prior import Prior
-from napari_epp.methods.adaptive.problem import prior_weight
 from napari_epp.methods.settings import Settings
 from napari_epp.numerics import Fourier, fast_shape
 from napari_epp.psf import reach
@@ -14,7 +13,7 @@ LONGEST = 20  # PSF radii; only blurs with sharp rims, such as the disk, ring th
 PRIOR_REACH = 8
 
 
-def halo(kernel: Array, settings: Settings) -> Shape:
+def halo(kernel: Array, settings: Settings, prior: Prior) -> Shape:
     """For each axis, the distance beyond which the Wiener filter's response is negligible."""
     extent = reach(kernel)
     side = 512 if len(kernel) == 1 else 128
@@ -23,8 +22,7 @@ def halo(kernel: Array, settings: Settings) -> Shape:
         return (0, 2 * PRIOR_REACH, 2 * PRIOR_REACH)
     fourier = Fourier(shape)
     transfer = fourier.transfer(kernel)
-    prior = Prior(fourier, settings["hessian_share"], settings.aspect or (1, 1, 1))
-    divisor = np.sum(transfer**2, axis=0) + prior.symbol() * prior_weight(settings)
+    divisor = np.sum(transfer**2, axis=0) + prior.penalty(fourier, settings)
     energy = fourier.inverse(transfer / divisor) ** 2
     halos = []
     for axis, n in enumerate(shape):

@@ -4,8 +4,8 @@ import numpy as np
 
 from napari_epp.common import Array
 from napari_epp.methods.adaptive.problem import Problem
-from napari_epp.methods.adaptive.tuning import TUNING
 from napari_epp.numerics import f32
+from napari_epp.tuning import TUNING
 
 
 def clipped(problem: Problem, x: Array) -> Array:

@@ -5,6 +5,7 @@ import math
 from napari_epp.common import Array, Shape, Steps
 from napari_epp.methods.adaptive.choose import choose
 from napari_epp.methods.adaptive.halo import halo
+from napari_epp.methods.adaptive.prior import Prior
 from napari_epp.methods.adaptive.solve import solve
 from napari_epp.methods.grid import margin, padded_shape
 from napari_epp.methods.interface import Method, Solution
@@ -27,13 +28,16 @@ class Adaptive(Method):
     )  # fmt: skip
     tiles = True
 
+    def __init__(self, prior: Prior) -> None:
+        self.prior = prior
+
     def estimate(
         self, crops: list[Array], kernel: Array, settings: Settings
     ) -> Steps[tuple[Settings, tuple[str, ...]]]:
-        return choose(crops, kernel, settings)
+        return choose(crops, kernel, settings, self.prior)
 
     def solve(self, image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
-        return solve(image, kernel, settings)
+        return solve(image, kernel, settings, self.prior)
 
     def memory(self, shape: Shape, kernel: Array, settings: Settings) -> int:
         copies = VOLUME_COPIES if shape[0] > 1 else PLANE_COPIES
@@ -46,4 +50,4 @@ class Adaptive(Method):
         return f"The specimen was treated as {scene} (sparsity {settings.sparsity:.2g})."
 
     def halo(self, kernel: Array, settings: Settings) -> Shape:
-        return halo(kernel, settings)
+        return halo(kernel, settings, self.prior)

@@ -12,8 +12,8 @@ from scipy import ndimage
 from napari_epp.camera import Fault
 from napari_epp.common import Array
 from napari_epp.methods.adaptive.problem import Problem
-from napari_epp.methods.adaptive.tuning import TUNING
 from napari_epp.numerics import f32
+from napari_epp.tuning import TUNING
 
 
 def missed_spots(problem: Problem, blurred: Array) -> Array | None:
@@ -37,7 +37,9 @@ def missed_spots(problem: Problem, blurred: Array) -> Array | None:
     height = sigmas[places]
     flux = height * noise[places] * spread / passed
     # Where the model misses the image all around, a peak of the residual is no sign of a spot.
-    around = grid.gaussian(tuned.spot_context_widths * problem.widths * (0.3, 1, 1))
+    around = grid.gaussian(
+        tuned.spot_context_widths * problem.widths * (tuned.spot_context_depth, 1, 1)
+    )
     unrest = np.maximum(grid.filtered(sigmas**2, around)[places], 1)
     significance = (unrest / height**2 + problem.camera.gain / flux) ** -0.5  # with its own noise
     is_peak = height >= _highest_neighbour(sigmas, places)

@@ -4,17 +4,15 @@ import numpy as np
 
 from napari_epp.camera import Camera
 from napari_epp.common import Array
-from napari_epp.methods.adaptive.prior import Prior
+from napari_epp.methods.adaptive.differences import Differences
 from napari_epp.methods.adaptive.problem import psf_widths
 from napari_epp.methods.adaptive.spectrum import SpectrumFit
 from napari_epp.methods.grid import Grid, margin
-from napari_epp.numerics import f32, local_mean
+from napari_epp.numerics import f32
+from napari_epp.tuning import TUNING
 
 SAMPLES = 40_000
 WIDEST_MARGIN = (6, 16, 16)  # the crops fade out towards their borders, so it matters little
-LEAST_BROAD_POWER = 0.01
-THIN = 2.0  # PSF widths
-BAND = (0.7, 1.4)  # PSF widths, between which detail counts as spots and lines
 
 
 class Pilot:
@@ -26,7 +24,7 @@ class Pilot:
         self.fit, self._widths = fit, psf_widths(kernel)
         self.grid = grid = Grid(crops[0].shape, tuple(map(min, margin(kernel), WIDEST_MARGIN)))
         transfer = grid.transfer(kernel)
-        orders = [Prior(grid, share, fit.aspect).symbol() for share in (0, 1)]
+        orders = [Differences(grid, share, fit.aspect).symbol() for share in (0, 1)]
         precision = fit.gradient_weight * orders[0] + fit.hessian_weight * orders[1]
         power = transfer[0] ** 2 + transfer[1] ** 2
         inverse = 1 / (power + fit.noise_variance * precision + f32(1e-30))
@@ -56,21 +54,11 @@ class Pilot:
     def mean(self, samples: Array) -> float:
         return float(np.mean(np.sum(samples * self._weights, axis=-1)) / self._weights.sum())
 
-    def energies(self, hessian_share: float) -> Array:
-        """Samples of the prior's local energy, a row for each direction."""
-        prior, spare = Prior(self.grid, hessian_share, self.fit.aspect), self.grid.empty()
-        return np.array(
-            [
-                self.samples([local_mean(prior.energy(x, d, spare)) for x in self.images])
-                for d in range(len(prior.directions))
-            ]
-        )
-
     def thinness(self) -> float:
         """The share of the scene's energy that lies in structures as thin as the PSF."""
-        broad = self.grid.gaussian(THIN * self._widths)
+        broad = self.grid.gaussian(TUNING.thin_widths * self._widths)
         # Broad patterns that the PSF hardly passes are mostly made up, by the guess at the margin.
-        response = self._transfer / (1 / self._inverse + f32(LEAST_BROAD_POWER) * broad**2)
+        response = self._transfer / (1 / self._inverse + f32(TUNING.least_broad_power) * broad**2)
         x, detail = (self.samples(self._filtered(r)) for r in (response, response * (1 - broad)))
         return self.mean(detail**2) / (self.mean(x**2) + 1e-30)
 
@@ -86,6 +74,6 @@ class Pilot:
         Spots and lines skew it towards the bright side. Edges, texture and noise do not, and
         neither a background nor haze changes it.
         """
-        narrow, wide = (self.grid.gaussian(widths * self._widths) for widths in BAND)
+        narrow, wide = (self.grid.gaussian(widths * self._widths) for widths in TUNING.blob_widths)
         pairs = zip(self._filtered(narrow - wide), self._filtered(wide), strict=True)
         return [(band / np.sqrt(camera.variance(level)))[self.grid.seen] for band, level in pairs]

@@ -6,16 +6,14 @@ import numpy as np
 
 from napari_epp.camera import Camera, Fault, spread, unseen_regions
 from napari_epp.common import Array, Shape
-from napari_epp.methods.adaptive.prior import Prior
 from napari_epp.methods.grid import Grid, margin
 from napari_epp.methods.settings import Settings
 from napari_epp.numerics import f32, filled, local_mean, remove_hot
-from napari_epp.psf import fwhm
+from napari_epp.psf import core_sigmas
+from napari_epp.tuning import TUNING
 
 ROLES = np.array([1, 0, -1, 0, 0], f32)  # for each Fault
-TOLERANCE = 0.01  # where the dense solver's steps were larger, more of them gained 0.4 dB
 LARGEST = 1e12  # in units of the noise; squares of more would overflow
-FWHM_PER_SIGMA = 2.355
 
 
 def camera_of(settings: Settings) -> Camera:
@@ -38,7 +36,7 @@ def prior_weight(settings: Settings) -> float:
 
 def psf_widths(kernel: Array) -> Array:
     """Its σ along each axis: zero where it has no extent, and else at least half a pixel."""
-    widths = np.maximum(np.nan_to_num(fwhm(kernel)) / FWHM_PER_SIGMA, 0.5)
+    widths = np.maximum(core_sigmas(kernel), 0.5)
     return widths * (np.array(kernel.shape) > 1)
 
 
@@ -52,11 +50,10 @@ class Problem:
         self, image: Array, kernel: Array, settings: Settings, psf_reach: Shape | None = None
     ) -> None:
         self.settings, self.unit, self.widths = settings, noise_unit(settings), psf_widths(kernel)
-        self.tolerance = settings.tolerance or TOLERANCE
+        self.tolerance = settings.tolerance or TUNING.tolerance
         self.grid = Grid(image.shape, psf_reach or margin(kernel))
         self.camera = camera_of(settings).in_units_of(self.unit)
         self.transfer = self.grid.transfer(kernel)
-        self.prior = Prior(self.grid, settings["hessian_share"], settings.aspect or (1, 1, 1))
         self.faults, light = self._inspected(image, kernel)
         self.b = self.grid.extend(light)
         self.role = np.zeros(self.grid.shape, f32)
@@ -85,18 +82,6 @@ class Problem:
         """The spectrum of AᵀA."""
         return np.einsum("i...,i...", self.transfer, self.transfer)
 
-    @cached_property
-    def penalty(self) -> Array:
-        """The spectrum of the dense prior where all its weights are 1."""
-        return self.prior.symbol() * f32(prior_weight(self.settings))
-
-    def signal_subspace(self) -> Array:
-        """The data's share in each frequency, from 1 down to 0 where the prior takes over.
-
-        A hard edge would ring across the image, and tie every tile to every other.
-        """
-        return self.power / (self.power + self.penalty + f32(1e-30))
-
     def blur(self, x: Array) -> Array:
         return self.grid.filtered(x, self.transfer)
 
@@ -124,6 +109,7 @@ class Problem:
         variance = self.camera.variance(light)
         return np.sqrt(variance, out=variance)
 
+    @cached_property
     def dip(self) -> Array:
         """Zero, but negative wherever the image's local mean is plainly below the background."""
         return np.minimum(local_mean(self.b) + f32(self.camera.read_noise), 0)

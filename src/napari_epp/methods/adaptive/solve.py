@@ -9,24 +9,23 @@ from napari_epp.methods.adaptive.dense import dense
 from napari_epp.methods.adaptive.grain import without_added_grain
 from napari_epp.methods.adaptive.light import clipped, matched_to_data
 from napari_epp.methods.adaptive.missed import missed_spots
+from napari_epp.methods.adaptive.prior import Prior
 from napari_epp.methods.adaptive.problem import Problem
 from napari_epp.methods.adaptive.sparse import Sparse
-from napari_epp.methods.adaptive.tuning import TUNING
 from napari_epp.methods.interface import Solution
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import Settings
 from napari_epp.methods.unchanged import unchanged
 from napari_epp.numerics import f32
+from napari_epp.tuning import TUNING
 
-MINOR = 0.3
-FIT_PER_STEP = 5  # the sparse solver's χ² may fall by this many tolerances
 UNSEEN = (
     "Regions or planes that hold only NaN or one value were taken as not imaged, and left as they "
     "are."
 )
 
 
-def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
+def solve(image: Array, kernel: Array, settings: Settings, prior: Prior) -> Steps[Solution]:
     """x = (1 − sparsity) · dense + sparsity · sparse, with the settings from `choose`."""
     yield Progress(0, "Deblurring")
     if (image == image.flat[0]).all() or not np.isfinite(image).any():
@@ -37,25 +36,27 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
     sparse_count = sparse_iterations(settings) if sparsity > 0 else 0
     switch = dense_count / (dense_count + sparse_count)
 
-    lower = f32(TUNING.bound_give) * problem.dip()
+    lower = f32(TUNING.bound_give) * problem.dip
     x: Array
     x, converged = lower, True
     if dense_count:
-        x, converged = yield from within(dense(problem, lower, dense_count), 0, switch)
+        x, converged = yield from within(dense(problem, prior, lower, dense_count), 0, switch)
         if settings.bounded:
             x = lower + clipped(problem, x - lower)
     if sparse_count:
         scene, has_settled = yield from within(_sparse(problem, sparse_count), switch, 1)
         x = x + f32(sparsity) * (scene - x)
         # A solver with a small share cannot change much.
-        converged = (converged or sparsity > 1 - MINOR) and (has_settled or sparsity < MINOR)
+        minor = TUNING.minor_share
+        converged = (converged or sparsity > 1 - minor) and (has_settled or sparsity < minor)
         del scene
+    signal = _signal_subspace(problem, prior)
     if settings["follow"] and min(image.shape[1:]) > 1:
-        x += f32(settings["follow"]) * along_structures(problem, x)
+        x += f32(settings["follow"]) * along_structures(problem, x, signal)
     if settings.bounded:
         x = _with_all_light(problem, np.maximum(x, lower), lower)
 
-    signal, spectrum = problem.signal_subspace(), grid.forward(x)
+    spectrum = grid.forward(x)
     blurred = grid.inverse(grid.multiply(spectrum, problem.transfer, out=grid.empty_spectrum()))
     residual = problem.residual(blurred)
     # After the residual, as grain that is left out on purpose says nothing against the PSF.
@@ -77,6 +78,15 @@ def solve(image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
         noise=lambda: problem.unit * (problem.noise(blurred) * (problem.role > 0))[grid.seen],
         faults=problem.faults,
     )
+
+
+def _signal_subspace(problem: Problem, prior: Prior) -> Array:
+    """The data's share in each frequency, from 1 down to 0 where the prior takes over.
+
+    A hard edge would ring across the image, and tie every tile to every other.
+    """
+    penalty = prior.penalty(problem.grid, problem.settings)
+    return problem.power / (problem.power + penalty + f32(1e-30))
 
 
 def _with_all_light(problem: Problem, x: Array, lower: Array) -> Array:
@@ -104,4 +114,4 @@ def _sparse(problem: Problem, iterations: int) -> Steps[tuple[Array, bool]]:
         solver.step()
         yield Progress((iteration + 1) / iterations, "Deblurring")
     fall = earlier - problem.mean_square(solver.blurred())
-    return solver.scene(), fall <= FIT_PER_STEP * problem.tolerance * max(earlier, 1)
+    return solver.scene(), fall <= TUNING.sparse_tolerances * problem.tolerance * max(earlier, 1)

@@ -4,10 +4,8 @@ import numpy as np
 
 from napari_epp.common import Array
 from napari_epp.methods.adaptive.problem import Problem
-from napari_epp.methods.adaptive.tuning import TUNING
 from napari_epp.numerics import compiled, f32, over_pixels, rough_exp2, rough_log2, u64
-
-LEAST_COVERAGE = 0.03  # keeps the steps finite in the margin, which the data hardly reach
+from napari_epp.tuning import TUNING
 
 
 class Sparse:
@@ -35,11 +33,11 @@ class Sparse:
         self._norms = [grid.mean_response(h[0] ** 2 + h[1] ** 2) ** 0.5 for h in self._blurs]
 
         light = np.maximum(problem.smoothed(problem.b, tuned.level_widths), 0)
-        variance, headroom = camera.variance(light), light + f32(3 * camera.read_noise)
+        variance, headroom = camera.variance(light), light + f32(tuned.headroom * camera.read_noise)
         # Peaks rise above the local mean, so the steps are sized for more light than that.
         stiffness = (light + headroom) / (variance + f32(camera.gain) * headroom)
         coverage = grid.filtered(stiffness * np.abs(problem.role), problem.transfer, adjoint=True)
-        self._c = np.maximum(coverage, f32(LEAST_COVERAGE) * stiffness)
+        self._c = np.maximum(coverage, f32(tuned.least_coverage) * stiffness)
         signal_to_noise = light / np.sqrt(variance) / f32(self._norms[0] * tuned.fading_start)
         self._pull = (1 + signal_to_noise) ** f32(-tuned.pull_fading) / np.sqrt(variance)
         self._mean = np.maximum(problem.smoothed(problem.b, tuned.mean_widths), 0)
@@ -48,7 +46,7 @@ class Sparse:
         self._parts = [self._mean * f32(share) for share in self._shares]
         self._ahead = [part.copy() for part in self._parts]
         self._spectra, self._spare = (grid.empty_spectrum(), grid.empty_spectrum()), grid.empty()
-        self._b, self.iterations = problem.b - problem.dip(), 0
+        self._b, self.iterations = problem.b - problem.dip, 0
 
     def step(self) -> None:
         problem, grid, (score, spare) = self._problem, self._problem.grid, self._spectra
@@ -67,7 +65,7 @@ class Sparse:
 
     def scene(self) -> Array:
         shapes = [self._problem.grid.gaussian(size) for size in self._sizes]
-        return np.maximum(self._sum(self._parts, shapes), 0) + self._problem.dip()
+        return np.maximum(self._sum(self._parts, shapes), 0) + self._problem.dip
 
     def blurred(self) -> Array:
         return self._sum(self._parts, self._blurs) + (self._problem.b - self._b)

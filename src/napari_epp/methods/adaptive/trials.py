@@ -11,16 +11,13 @@ from scipy.special import softmax
 from napari_epp.common import Array, Progress, Shape, Steps
 from napari_epp.methods.adaptive.problem import Problem
 from napari_epp.methods.adaptive.sparse import Sparse
-from napari_epp.methods.adaptive.tuning import TUNING
 from napari_epp.methods.grid import margin
 from napari_epp.methods.settings import Settings
+from napari_epp.tuning import TUNING
 
-HIDDEN_SHARE = 0.12
 LEAST_HIDDEN = 100
 WIDEST_MARGIN = (8, 12, 12)  # for a volume; beyond it, haze may wrap around
 CHECKS = (12, 17, 24, 34, 48, 68, 96, 136, 192)  # iterations
-SETTLED = 3e-4  # of χ², a fall between two checks that ends a trial
-HOPELESS = 3.0  # such falls, by which a trial may trail the best before it is given up
 
 
 def spot_size_and_iterations(
@@ -49,7 +46,9 @@ def spot_size_and_iterations(
                 solver.step()
             chi2 = np.r_[chi2, np.sum(((values - solver.blurred()[hidden]) / noise) ** 2)]
             fall = chi2[-2] - chi2[-1] if len(chi2) > 1 else np.inf
-            if fall < max(SETTLED * chi2[-1], (chi2[-1] - best) / HOPELESS):
+            if fall < max(
+                TUNING.settled_fall * chi2[-1], (chi2[-1] - best) / TUNING.hopeless_falls
+            ):
                 break
         curves.append(chi2)
     return _weighed(np.array(sizes[: len(curves)]), curves, len(values))
@@ -61,7 +60,7 @@ def _scattered(shape: Shape) -> Array:
     y, x = np.ogrid[:rows, :columns]
     low, high = np.minimum(y, x), np.maximum(y, x)
     draws = np.random.default_rng(0).random((planes, min(rows, columns), max(rows, columns)))
-    return draws[:, low, high] < HIDDEN_SHARE
+    return draws[:, low, high] < TUNING.hidden_share
 
 
 def _hide(problem: Problem, hidden: Array) -> None:

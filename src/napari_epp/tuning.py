@@ -1,4 +1,4 @@
-"""Every tuned constant of the adaptive method. benchmarks/fit.py refits them.
+"""Every tuned constant of the adaptive method and its estimates. benchmarks/fit.py refits them.
 
 Lengths called "widths" are multiples of the PSF's σ (its FWHM over 2.355) along each axis.
 """
@@ -8,17 +8,35 @@ from dataclasses import dataclass
 
 @dataclass
 class Tuning:
+    # The background. Each of the first three pairs is where a share begins, and where it is 1.
+    photon_growth: tuple[float, float] = (0.5, 2.0)  # of the variance over the image's range
+    empty_median: tuple[float, float] = (0.35, 0.2)  # of that range
+    plateau_rise: tuple[float, float] = (2.0, 0.7)  # of the darkest levels, over the noise
+    haze_per_rise: tuple[float, float] = (0.4, 1.2)  # for a PSF without haze, and all haze
+    shot_noise_end: float = 0.9  # of the way down to the level without any variance
+    unbounded_drop: float = 0.3  # of the median's height, where nothing is dark
+
+    # The spectrum's fit.
+    noise_variances: tuple[float, ...] = (0.3, 0.7, 1.5)  # in pixels², of filters that colour noise
+    widest_noise: float = 0.35  # of the PSF's variance; wider noise cannot be told from the scene
+    largest_psf_error: float = 0.04
+    colour_evidence: float = 0.015  # log-likelihood per frequency that those two must gain
+    most_unexplained: float = 0.12  # that gain, on real images with their true PSFs
+    largest_change: float = 3.0  # of brightness, that reused estimates bear
+
     # The dense solver's prior, relative to the Wiener filter that the spectrum gives.
     strength: float = 1.35
     volume_factor: float = 1.1  # on the strength, in 3D
     gradient_factor: float = 2.0
     extra_gradient: float = 0.25  # without any, the scene beyond the border runs away
+    extra_gradient_power: float = 4.0  # by which that falls as the blur matters less
     extra_hessian: float = 0.01
     p_for_photons: float = 0.88  # there, brightness already tells much of where the detail is
     p_otherwise: float = 0.55
     p_for_denoising: float = 1.2  # a low p would turn gentle slopes into stairs
     least_power: float = 0.5  # of the intensity, under photon noise
     power_per_slope: float = 0.25  # and its growth with the slope of detail against intensity
+    steepest_slope: float = 1.5
     energy_floor: float = 0.003
     intensity_floor: float = 0.016
 
@@ -42,6 +60,11 @@ class Tuning:
     first_guess: float = 3.0  # oversmoothed, so that noise does not pass for edges
     bound_give: float = 4.0  # how far the bound yields where the image is below the background
 
+    # When a solve has converged.
+    tolerance: float = 0.01  # where the dense solver's steps were larger, more gained 0.4 dB
+    sparse_tolerances: float = 5.0  # by which the sparse solver's χ² may still fall
+    minor_share: float = 0.3  # a solver with less cannot change much
+
     # The sparse solver.
     pull: float = 0.8  # towards the local mean, in standard deviations of the data's own pull
     pull_fading: float = 0.7  # the power by which that falls with the signal-to-noise ratio
@@ -52,6 +75,8 @@ class Tuning:
     mean_widths: float = 3.0
     level_widths: float = 1.5
     mean_floor: float = 0.02  # of the read noise
+    headroom: float = 3.0  # read noises, by which peaks are expected above the local mean
+    least_coverage: float = 0.03  # keeps the steps finite in the margin
 
     # The choice between the two solvers.
     # Each pair is where a share begins to rise from 0, and where it reaches 1.
@@ -61,6 +86,9 @@ class Tuning:
     thinness: tuple[float, float] = (0.21, 0.57)
     followed_thinness: tuple[float, float] = (0.12, 0.2)
     thinness_per_skew: float = 0.06  # dim spots are thinner than the pilot can show
+    thin_widths: float = 2.0
+    blob_widths: tuple[float, float] = (0.7, 1.4)  # between which detail counts as spots and lines
+    least_broad_power: float = 0.01  # of the PSF, for broad patterns to count
 
     # The sparse solver's trials.
     spot_sizes: tuple[float, ...] = (0.55, 0.0, 0.8)  # in pixels, the likeliest first
@@ -69,10 +97,14 @@ class Tuning:
     explained_chi2: float = 1.25  # for each hidden pixel; any more is a fault of the model
     misfit_margin: float = 0.06  # of that fault: smaller gains only fit the fault
     least_sparse_iterations: int = 16
+    hidden_share: float = 0.12
+    settled_fall: float = 3e-4  # of χ² between two checks, which ends a trial
+    hopeless_falls: float = 3.0  # by which a trial may trail the best before it is given up
 
     # Smoothing along thin structures.
     slope_widths: float = 0.5
     direction_widths: float = 2.0
+    direction_depth: float = 0.5  # of that, along z
     along_widths: float = 2.5
     visible_chi2: float = 3.5  # the change, over the fitted noise, that is half refused
     coherence_power: float = 2.5  # only clear lines are followed
@@ -83,15 +115,13 @@ class Tuning:
     narrow_psf: tuple[float, float] = (1.1, 0.85)  # σ in pixels
     clear_psf: tuple[float, float] = (0.5, 0.3)  # the share of its light that is haze
     empty_detail: tuple[float, float] = (0.6, 0.3)  # of the typical detail
-    grain_pixels: tuple[float, float] = (
-        2.0,
-        4.0,
-    )  # the σ that grain is finer than, and is judged over
+    grain_pixels: tuple[float, float] = (2.0, 4.0)  # the σ that grain is below, and judged over
 
     # Spots that are left in the residual.
     spot_sigmas: tuple[float, float] = (4.5, 5.5)  # from where one is put back, to in full
     spot_surround_widths: float = 3.0
     spot_context_widths: float = 10.0
+    spot_context_depth: float = 0.3  # of that, along z
     spot_widths: float = 0.7
 
     # Conserving light.
