@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import napari
-import numpy as np
 from PIL import Image
 from qtpy.QtWidgets import QApplication
 
 from napari_epp.demo import write_demo
+from napari_epp.widgets.demo import brightest
 
 FOLDER = Path(__file__).parent / "images"
 WINDOW = 1280, 720
@@ -39,13 +39,6 @@ def keep(source: Any, name: str) -> None:
         picture.thumbnail((WIDEST, WIDEST))
     few = picture.quantize(192, Image.Quantize.MAXCOVERAGE, kmeans=2, dither=Image.Dither.NONE)
     few.save(FOLDER / f"{name}.png", optimize=True)
-
-
-def brightest(volume: Any) -> tuple[int, ...]:
-    """In the middle half of each axis, where an object is not cut off."""
-    starts = np.array(volume.shape) // 4
-    middle = volume[tuple(map(slice, starts, 3 * starts))]
-    return tuple((starts + np.unravel_index(middle.argmax(), middle.shape)).tolist())
 
 
 def main(scratch: Path) -> None:

@@ -3,6 +3,7 @@ import os
 from hypothesis import HealthCheck, settings
 
 os.environ["NAPARI_CONFIG"] = ""  # leaves the user's own napari settings alone
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests already run side by side
 
 settings.register_profile(
     "seeded",

@@ -37,6 +37,7 @@ class _RareSettings(TypedDict, total=False):
     spot_size: float | None
     sparse_iterations: int | None
     follow: float | None
+    spot_threshold: float | None
     even_flicker: bool
     strength: float | None
     hessian_share: float | None

@@ -1,6 +1,6 @@
 """Array types and the stepping protocol that every package shares."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
@@ -103,3 +103,9 @@ def for_channel(name: str, values: Sequence[T], channel: int, channels: int) -> 
             "channel, and check which axis holds the channels."
         )
     return values[channel % len(values)]
+
+
+def one_if_alike(values: Iterable[T]) -> tuple[T, ...]:
+    """One value for each channel, or a single one for all; the inverse of `for_channel`."""
+    values = tuple(values)
+    return values[:1] if all(value == values[0] for value in values) else values

@@ -2,16 +2,17 @@
 
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import tifffile
 from matplotlib.figure import Figure
 
 from napari_epp import samples
 from napari_epp.api import deblur
-from napari_epp.common import METADATA_KEY, Array
-from napari_epp.stacks import OUTPUTS
+from napari_epp.common import METADATA_KEY, Array, finish
+from napari_epp.files import save_image
+from napari_epp.stacks import OUTPUTS, as_image
 
 
 def write_demo(folder: Path) -> list[Path]:
@@ -19,15 +20,9 @@ def write_demo(folder: Path) -> list[Path]:
     optics, spacing = options["metadata"][METADATA_KEY]["psf"], options["scale"]
     result = deblur(image, optics, spacing=spacing)
     folder.mkdir(exist_ok=True)
-    calibration = {"axes": "ZYX", "unit": "um", "spacing": spacing[0]}
     for name, pixels in {"raw": image, **{n: getattr(result, n) for n in OUTPUTS}}.items():
-        tifffile.imwrite(
-            folder / f"widefield_{name}.tif",
-            pixels,
-            imagej=True,
-            resolution=(1 / spacing[2], 1 / spacing[1]),
-            metadata=calibration,
-        )
+        stack = replace(as_image(pixels, "ZYX"), spacing=spacing)
+        finish(save_image(folder / f"widefield_{name}.tif", stack))
     _draw({"Raw": image, "Restored": result.restored}, spacing, folder / "widefield.png")
     return sorted(folder.glob("widefield*"))
 

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from scenes import BLUR, OFFSET, Problem, brightfield, fluorescence, rms
-from scipy import ndimage, signal
+from scipy import ndimage, signal, spatial
 
 from napari_epp import deblur, psf
 from napari_epp.analysis import baselines
+from napari_epp.camera import measure_noise
 from napari_epp.common import finish
 
 SHAPE = (160, 160)
@@ -123,3 +124,44 @@ def test_correlated_noise_in_an_empty_area_is_not_sharpened():
     restored = deblur(image, kernel).restored
     assert restored[:, 100:].std() < 1.02 * image[:, 100:].std()
     assert restored[:, :70].std() > 1.1 * image[:, :70].std()
+
+
+def peaks(image, least):
+    tops = image == ndimage.maximum_filter(image, 5)
+    return np.argwhere(tops & (image > least))
+
+
+def test_many_faint_spots_are_put_back_and_noise_alone_gives_none():
+    """Each stands about six standard deviations out of the noise, beside a dim body."""
+    places = [(y, x) for y in range(12, 250, 24) for x in range(100, 250, 24)]
+    body = 20.0 * (np.arange(256) < 80) * np.ones((256, 1))
+    scenes = body + spots(170, body.shape, places), body
+    full, empty = (deblur(shoot(scene, glow=20).image, BLUR) for scene in scenes)
+    assert full.settings.spot_threshold < 4.2 < empty.settings.spot_threshold
+    found = peaks(full.restored[:, 90:], OFFSET + 26) + np.array([0, 90])
+    distances = spatial.KDTree(places).query(found)[0]
+    assert np.sum(distances < 2.5) > 0.7 * len(places)
+    assert np.sum(distances >= 2.5) <= 2
+    assert not len(peaks(empty.restored[:, 90:], OFFSET + 26))
+
+
+def test_a_dark_speck_in_a_smooth_bright_field_is_kept():
+    field, speck = 1000 + 300 * np.cos(np.arange(160) / 15), spots(1000, places=[(80, 110)])
+    image = ndimage.convolve(field - speck, BLUR) + np.random.default_rng(0).normal(0, 20, SHAPE)
+    depth = field[110] - deblur(image, BLUR, bounded=False).restored[80, 110]
+    assert ndimage.convolve(speck, BLUR).max() < depth < speck.max()
+
+
+def test_texture_that_a_narrow_psf_lets_through_is_not_taken_for_noise():
+    kernel, rng = psf.gaussian(0.55), np.random.default_rng(0)
+    scene = np.geomspace(5, 2000, 200) * rng.gamma(3, 1 / 3, (200, 200))
+    crops = [shoot(scene, kernel).image[None]]
+    told, untold = (measure_noise(crops, [crops[0] < 0], k) for k in (kernel[None], None))
+    assert 0.7 < told.gain < 0.5 * untold.gain
+
+
+def test_a_dimmed_border_is_no_misfit():
+    """As an Airyscan's reassignment leaves it."""
+    image = np.random.default_rng(0).poisson(50 + 400 * spots(30), SHAPE) + 400.0
+    image[[0, -1]] *= 0.6
+    assert deblur(image, psf.gaussian(0.7)).misfit < 1.5

@@ -51,7 +51,8 @@ def test_the_dense_solver(case):
         rho = t.prior_rho * alpha * mix * differences.shares[d]
         terms += [(slope, rho[0], d), (-(abs(slope) ** 2), rho[1], d)]
     penalty = sum(rho * abs(k) ** 2 for k, rho, _ in terms) / t.prior_rho
-    terms += [(blur, t.data_rho, None), (1, t.bound_rho * alpha * max(detail, 1), None)]
+    data_rho = t.volume_data_rho if len(b) > 1 else t.data_rho
+    terms += [(blur, data_rho, None), (1, t.bound_rho * alpha * max(detail, 1), None)]
 
     def shrinkages(x):
         for step, mix in zip(differences.directions, differences.mix, strict=True):
@@ -65,20 +66,22 @@ def test_the_dense_solver(case):
             yield from ((factor + np.roll(factor, -step, AXES)) / 2, factor)
 
     x = apply(blur.conj() / (abs(blur) ** 2 + t.first_guess * penalty), b)
-    states = [apply(k, x) for k, _, _ in terms]
+    states = [apply(k, x if k is blur else x.clip(lower)) for k, _, _ in terms]
+    blurred, x = apply(blur, x), x.clip(lower)
     count, factors = t.damped_from + 2, 0
     for iteration in range(count):
         if iteration % t.reweigh_every == 0:
-            w = problem.role / camera.variance(apply(blur, x) if iteration else local_mean(b))
+            w = problem.role / camera.variance(blurred if iteration else local_mean(b))
             keep = t.reweigh_damping * (iteration >= t.damped_from)
             factors = keep * factors + (1 - keep) * np.array(list(shrinkages(x)))
             proxes = [lambda s, f=f: f * s for f in factors]
-            proxes += [lambda s, w=w: s + w / (w + t.data_rho) * (b - s), lambda s: s.clip(lower)]
+            proxes += [lambda s, w=w: s + w / (w + data_rho) * (b - s), lambda s: s.clip(lower)]
         total = 0
         for (k, rho, _), s, prox in zip(terms, states, proxes, strict=True):
-            s += t.relaxation * (apply(k, x) - prox(s))
+            s += t.relaxation * ((blurred if k is blur else apply(k, x)) - prox(s))
             total += rho * np.conj(k) * np.fft.fftn(2 * prox(s) - s)
         x = np.fft.ifftn(total / sum(rho * abs(k) ** 2 for k, rho, _ in terms)).real
+        blurred = apply(blur, x)
     assert rms(finish(dense(problem, EdgePrior(), lower, count))[0] - x) < 0.003 * x.std()
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from scenes import BLUR, brightfield, fluorescence, rms
 
 from napari_epp import deblur, deblur_steps, psf
-from napari_epp.methods.adaptive.method import Adaptive
+from napari_epp.methods import METHODS
 from napari_epp.methods.adaptive.problem import camera_of
 from napari_epp.stacks import memory, tiles
 from napari_epp.stacks.image import as_image
@@ -127,7 +127,7 @@ def test_a_solve_stays_within_the_memory_that_tiling_plans_for(shape, kernel):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     volume = (1,) * (3 - len(shape)) + shape
-    assert peak - 3 * 4 * image.size < Adaptive().memory(
+    assert peak - 3 * 4 * image.size < METHODS["adaptive"].memory(
         volume, kernel[(None,) * (3 - kernel.ndim)], settings
     )
 

@@ -10,6 +10,10 @@ from numpy.testing import assert_array_equal
 from scenes import beads
 from widget_scenes import FRAMES, IMAGE, LONG_NAME
 
+from napari_epp.common import METADATA_KEY
+from napari_epp.psf import Gaussian
+from napari_epp.widgets.demo import deblur_and_compare
+
 SPACING, SPOT = (0.3, 0.1, 0.1), (14, 20, 41)
 WIDE, NARROW = (beads((30, 48, 64), [SPOT], (z, 2, 2)) for z in (4, 2))
 
@@ -109,3 +113,16 @@ def test_one_button_saves_a_figure_with_a_scale_bar_and_the_methods(
     assert np.ptp(bar) / np.ptp(picture[:2]) == pytest.approx(length / (0.1 * image.shape[-1]))
     assert re.search(r"napari-epp \d.* adaptive method \(\d+ iterations\).* σ .*1\.5 px", text)
     assert f"The sampling was {' × '.join(map(str, scale[::-1]))} µm" in text
+
+
+def test_the_demo_ends_with_the_crosshair_on_an_object(window, viewer, qtbot, settle):
+    stack = 100 + beads((12, 40, 40), [(5, 14, 26)], (1.5, 1.5, 1.5))
+    carried = {METADATA_KEY: {"axes": "ZYX", "psf": Gaussian((1.2, 1.2, 1.2))}}
+    viewer.add_image(stack, name="bead", scale=SPACING, units="um", metadata=carried)
+    widget = deblur_and_compare(viewer)
+    qtbot.waitUntil(lambda: "bead restored" in viewer.layers, timeout=120_000)
+    compare = widget.open_tab("Compare")
+    qtbot.waitUntil(lambda: compare.sections.sheet is not None)
+    settle(compare.sections)
+    assert compare.sections.point == (5, 14, 26)
+    assert len(compare.sections.sheet.cuts) == 2

@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from napari_epp.common import Array, Shape
-from napari_epp.numerics import Fourier, fast_shape
+from napari_epp.numerics import Fourier, fast_shape, wrapped
 from napari_epp.psf import Microscope
 
 STAGE = "Fitting the PSF"
@@ -68,10 +68,7 @@ class Bench:
         """For a point `offset` µm along z from the crop's middle."""
         instrument = optics.instrument(self.crop.offset + offset, self.crop.half_stack)
         kernel = self._sensor.record(instrument.pattern(self._z, self._sensor.radii))
-        kernel = (kernel / kernel.sum()).astype(np.float32)
-        for axis, size in enumerate(self.shape):
-            kernel = _wrapped(kernel, axis, size)
-        return self.forward(kernel)
+        return self.forward(wrapped((kernel / kernel.sum()).astype(np.float32), self.shape))
 
     def forward(self, x: Array) -> Array:
         """Complex, with the frequencies in the order of `fourier`."""
@@ -88,13 +85,3 @@ class Bench:
         parts = self.fourier.empty_spectrum()
         parts[0], parts[1] = spectrum.real, spectrum.imag
         return parts
-
-
-def _wrapped(kernel: Array, axis: int, size: int) -> Array:
-    """Folded onto `size` samples along one axis, with its middle at index 0."""
-    kernel = np.moveaxis(kernel, axis, 0)
-    out = np.zeros((size, *kernel.shape[1:]), kernel.dtype)
-    places = (np.arange(len(kernel)) - len(kernel) // 2) % size
-    for start in range(0, len(kernel), size):
-        out[places[start : start + size]] += kernel[start : start + size]
-    return np.moveaxis(out, 0, axis)

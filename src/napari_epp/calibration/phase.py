@@ -19,7 +19,7 @@ from scipy import ndimage
 
 from napari_epp.calibration.crop import STAGE, Bench, Crop
 from napari_epp.common import Array, Progress, Steps, along
-from napari_epp.numerics import filled
+from napari_epp.numerics import extended, filled
 from napari_epp.psf import Microscope
 
 MODES = {"spherical": slice(0, 2), "coma": slice(2, 4), "astigmatism": slice(4, 6)}
@@ -60,7 +60,8 @@ class Whitened:
     def __init__(self, crop: Crop, optics: Microscope) -> None:
         self.crop, self.bench = crop, Bench(crop, (MARGIN,) * 3, optics, REACH)
         gaps = np.isnan(crop.pixels)
-        spectrum = self.bench.forward(self._extended(filled(crop.pixels, gaps)))
+        whole = extended(filled(crop.pixels, gaps), np.empty(self.bench.shape, np.float32))
+        spectrum = self.bench.forward(whole)
         axial, *lateral = self.bench.fourier.frequencies()
         frequency = np.hypot(*lateral)[0]
         rings = np.rint(frequency * max(self.bench.shape[1:]) / (2 * np.pi)).astype(int)
@@ -80,16 +81,6 @@ class Whitened:
         local = ndimage.gaussian_filter((weights * energy).mean(axis=0), 8)
         weights *= (local / (local.mean() + 1e-30) + 0.5) ** -EVENNESS
         self.weights = weights / (weights.sum() + 1e-9)
-
-    def _extended(self, pixels: Array) -> Array:
-        """Each border fades into its opposite."""
-        for axis, size in enumerate(self.bench.shape):
-            first, last = (ndimage.gaussian_filter(pixels.take([i], axis), 1) for i in (0, -1))
-            count = size - pixels.shape[axis]
-            fade = np.sin(np.pi / 2 * (np.arange(count) + 0.5) / count) ** 2
-            margin = last + fade.reshape(along(axis, 3)) * (first - last)
-            pixels = np.concatenate([pixels, margin], axis, dtype=np.float32)
-        return pixels
 
 
 def _ring_means(power: Array, axial: Array, rings: Array, weights: Array) -> Array:

@@ -18,9 +18,14 @@ class Camera:
     hot_pixels: bool = True  # whether to look for them
 
     def variance(self, light: Array) -> Array:
-        variance = self.gain * np.maximum(light, 0)
+        """Below the background, as in a dimmed border, a pixel is trusted no more than above."""
+        variance = self.gain * np.abs(light)
         variance += self.read_noise**2
         return variance
+
+    def noise(self, light: Array) -> Array:
+        variance = self.variance(light)
+        return np.sqrt(variance, out=variance)
 
     def in_units_of(self, unit: float) -> "Camera":
         """The noise of the image's light divided by `unit`."""

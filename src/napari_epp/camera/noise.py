@@ -27,6 +27,7 @@ class Noise:
 
     gain: float
     dark_variance: float
+    texture_share: float  # of the finest detail's variance, what is typically the specimen's
     quiet_share: float  # of that variance, what the quietest places show; the rest is detail
     darkest: float
     rise: float  # from there to the level that 3% of the image lies below, beyond the noise
@@ -52,35 +53,71 @@ class Noise:
         With little `darkness`, it sinks to where a bound would hold nothing back.
         """
         drop = float(np.interp(haze, (0, 1), TUNING.haze_per_rise)) * self.rise
-        if self.gain * drop > TUNING.shot_noise_end * self.dark_variance:
-            drop = TUNING.shot_noise_end * self.dark_variance / self.gain
         slack = TUNING.unbounded_drop * (self.median - self.darkest)
-        return self.darkest - drop - (1 - self.darkness) * slack
+        return self.lowered(self.darkest, drop) - (1 - self.darkness) * slack
+
+    def lowered(self, level: float, drop: float) -> float:
+        """By `drop`, but not past the level at which the variance would nearly vanish."""
+        room = self.variance(level) - (1 - TUNING.shot_noise_end) * self.dark_variance
+        return level - min(drop, max(room, 0) / (self.gain + 1e-30))
 
     def variance(self, level: float) -> float:
         return self.gain * (level - self.darkest) + self.dark_variance
 
 
-def measure_noise(crops: list[Array], unusable: list[Array]) -> Noise:
-    """Fit a line to the variance of the finest detail against the local mean."""
+def measure_noise(crops: list[Array], unusable: list[Array], kernel: Array | None = None) -> Noise:
+    """Fit the variance of the finest detail against the local mean.
+
+    Noise grows in proportion to the light. What the `kernel` lets through of the specimen's own
+    texture grows with its square, which tells the two apart.
+    """
     levels, squares = _samples(crops, unusable)
     darkest, dark, median, brightest = np.quantile(levels, [0.001, 0.03, 0.5, 0.995]).tolist()
-    order = np.argsort(levels, kind="stable")
-    bins = np.array_split(order, int(np.clip(len(order) // 100, 1, BINS)))
-    variances = np.array([squares[members].mean() for members in bins]) + 1e-12
-    design = np.array([(max(levels[members].mean() - darkest, 0), 1) for members in bins])
-    # Clipped or photon-counted backgrounds have no variance at all, and would take all the weight.
-    floor = 0.01 * variances.mean()
-    gain, dark_variance = 0.0, variances.mean()
-    for _ in range(4 if len(bins) > 2 else 0):
-        expected = design @ (gain, dark_variance) + floor
-        gain, dark_variance = optimize.nnls(design / expected[:, None], variances / expected)[0]
-    dark_variance = max(dark_variance, floor)
-    relative = squares / (gain * np.maximum(levels - darkest, 0) + dark_variance)
+    light = np.maximum(levels - darkest, 0)
+    terms = np.array([np.ones_like(light), light, light * light])
+    most_texture = 0.0 if kernel is None else TUNING.most_contrast * _passed(kernel)
+    design, variances = _binned(levels, terms, squares)
+    plain, factors = (_fitted(design, variances, most) for most in (0, most_texture))
+    # Sharp structures only roughly follow the square, and could take all the shot noise with them.
+    if (lost := plain[1] - factors[1]) > (most := TUNING.most_textured * plain[1]):
+        factors = plain + most / lost * (factors - plain)
+    dark_variance, gain, texture = factors
+    expected = factors @ terms
+    relative = squares / expected
     runs = relative[: len(relative) // RUN * RUN].reshape(-1, RUN).mean(axis=1)
     quiet_share = min(float(np.quantile(runs, 0.25)) / QUARTILE_BIAS, 1) if len(runs) else 0.0
     rise = max(dark - darkest - NOISY_RISE * dark_variance**0.5, 0)
-    return Noise(float(gain), float(dark_variance), quiet_share, darkest, rise, median, brightest)
+    share = np.mean(texture * terms[2] / expected)
+    return Noise(
+        *map(float, (gain, dark_variance, share, quiet_share, darkest, rise, median, brightest))
+    )
+
+
+def _passed(kernel: Array) -> float:
+    """The finest detail's variance in the image of white texture with a variance of 1."""
+    return float(np.sum(high_pass(np.pad(kernel, ((0, 0), (2, 2), (2, 2)))) ** 2))
+
+
+def _binned(levels: Array, terms: Array, squares: Array) -> tuple[Array, Array]:
+    """The means of `terms`, the first of which is 1, and of `squares` in each range of levels."""
+    order = np.argsort(levels)
+    bins = np.linspace(0, len(order), int(np.clip(len(order) // 100, 1, BINS)) + 1).astype(int)
+    sums = np.add.reduceat(np.vstack([terms, squares]).take(order, axis=1), bins[:-1], axis=1)
+    return (sums[:3] / sums[0]).T, sums[3] / sums[0] + 1e-12
+
+
+def _fitted(design: Array, variances: Array, most_texture: float) -> Array:
+    """The factors of the three terms, with each range weighed by its variance."""
+    # Clipped or photon-counted backgrounds have no variance at all, and would take all the weight.
+    floor = 0.01 * variances.mean()
+    factors = np.array([variances.mean(), 0, 0])
+    for _ in range(4 if len(variances) > 2 else 0):
+        expected = design @ factors + floor
+        matrix, wanted = design / expected[:, None], variances / expected
+        factors[2] = min(optimize.nnls(matrix, wanted)[0][2], most_texture)
+        factors[:2] = optimize.nnls(matrix[:, :2], wanted - factors[2] * matrix[:, 2])[0]
+    factors[0] = max(factors[0], floor)
+    return factors
 
 
 def _samples(crops: list[Array], unusable: list[Array]) -> tuple[Array, Array]:

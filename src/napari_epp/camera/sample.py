@@ -18,7 +18,7 @@ class Sample:
     """`crops` have unit variance and no gaps or spikes: value = origin + unit · crop.
 
     `fades` weigh their pixels, falling to zero towards borders and unseen regions. `unusable`
-    marks where they hold guesses or are saturated, and `originals` are the crops as they came.
+    marks where they hold guesses or are saturated.
     """
 
     def __init__(
@@ -28,15 +28,20 @@ class Sample:
         fades = [_fade(gaps) for gaps in unseen]
         totals = np.sum(fades, axis=(1, 2, 3))
         kept = np.flatnonzero(totals >= LEAST_SEEN * totals.max())
-        self.originals, self.fades = [crops[i] for i in kept], [fades[i] for i in kept]
+        self.fades = [fades[i] for i in kept]
         self.near_gaps = [_near(unseen[i]) for i in kept]
         self.unusable = [unseen[i] | ~np.isfinite(crops[i]) for i in kept]
-        whole = list(map(filled, (crop.astype(float) for crop in self.originals), self.unusable))
+        whole = list(map(filled, (crops[i].astype(float) for i in kept), self.unusable))
         self.saturation = saturation_level(whole) if saturation is None else saturation
         if self.saturation is not None:
             for gaps, crop in zip(self.unusable, whole, strict=True):
                 gaps |= crop >= self.saturation
         self.crops, self.origin, self.unit = standardised(whole, spread(kernel) * hot_pixels)
+
+    def measurements(self, number: int) -> Array:
+        """One crop in the image's units, with NaN where it is unusable."""
+        values = self.origin + self.unit * self.crops[number].astype(float)
+        return np.where(self.unusable[number], np.nan, values)
 
     @property
     def is_blank(self) -> bool:

@@ -11,7 +11,7 @@ _ALWAYS_FILLED = {
     "projection": ("k", "p"),
 }  # fmt: skip
 # Those estimates were made for the dense solver alone.
-_DENSE_ALONE = {"sparsity": 0.0, "follow": 0.0}
+_DENSE_ALONE = {"sparsity": 0.0, "follow": 0.0, "spot_threshold": 4.7}
 
 
 def from_version_1(content: dict[str, Any]) -> dict[str, Any]:

@@ -1,10 +1,9 @@
 """The periodic grid: the image, and a margin that stands for the unknown scene around it."""
 
 import numpy as np
-from scipy import ndimage
 
-from napari_epp.common import Array, Shape, along
-from napari_epp.numerics import Fourier, aligned, fast_shape
+from napari_epp.common import Array, Shape
+from napari_epp.numerics import Fourier, aligned, extended, fast_shape
 from napari_epp.psf import reach
 
 LEAST_GAP = 4  # lets the scene pass from one border's values to the opposite's
@@ -39,22 +38,8 @@ class Margins:
         return aligned(self.shape)
 
     def extend(self, image: Array) -> Array:
-        """The image with a first guess at the margin: a fade from each border to its opposite."""
-        out = self.empty()
-        out[self.seen] = image
-        for axis, (n, size) in enumerate(zip(image.shape, self.shape, strict=True)):
-            if n == size:
-                continue
-            known = out[(slice(None),) * (axis + 1) + self.seen[axis + 1 :]]
-            before = (slice(None),) * axis
-            first, last = (
-                ndimage.gaussian_filter(known[(*before, slice(i, i + 1))], 1) for i in (0, n - 1)
-            )
-            position = (np.arange(size - n) + 0.5) / (size - n)
-            fade = np.sin(np.pi / 2 * np.clip((position - HOLD) / (1 - 2 * HOLD), 0, 1)) ** 2
-            fade = fade.astype(np.float32).reshape(along(axis, 3))
-            known[(*before, slice(n, None))] = last + fade * (first - last)
-        return out
+        """The image with a first guess at the margin."""
+        return extended(image, self.empty(), HOLD)
 
 
 class Grid(Margins, Fourier):
@@ -73,7 +58,9 @@ class Grid(Margins, Fourier):
             response = np.cos(frequency[..., None] * offsets) @ (weights / weights.sum())
             responses.append(np.where(np.abs(response) > 1e-9, response, 0).astype(np.float32))
         z, y, x = responses
-        return z * (y * x)
+        # Broadcasting over the short last axis would be several times as slow.
+        plane = np.repeat(y, x.size, axis=2) * np.repeat(x, y.shape[3], axis=3)
+        return z * plane
 
     def mean_response(self, response: Array) -> float:
         """Over all of the grid's frequencies."""

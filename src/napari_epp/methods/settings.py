@@ -45,6 +45,8 @@ class Settings:
         That solver's smallest spot, as σ in pixels, and its number of iterations.
     follow : float, optional
         From 0 to 1, how much to smooth thin structures along themselves.
+    spot_threshold : float, optional
+        How many times the noise a spot that the solvers missed must be, to be put back.
     strength, hessian_share, intensity_power, detail, brightness : float, optional
         The prior's weight, its share of second differences, how steeply it falls with the
         light, and the typical difference and light that scale it.
@@ -86,6 +88,7 @@ class Settings:
     spot_size: float | None = None
     sparse_iterations: int | None = None
     follow: float | None = None
+    spot_threshold: float | None = None
     strength: float | None = None
     hessian_share: float | None = None
     intensity_power: float | None = None
@@ -123,6 +126,7 @@ class Settings:
         for name in ("sparsity", "follow", "hessian_share"):
             self._check(name, 0, 1)
         self._check("spot_size", 0, 10)
+        self._check("spot_threshold", 2)
         self._check("sparse_iterations", 1, whole=True)
         self._check("intensity_power", 0, 2)
         self._check("tolerance", 0, 1, above=True)

@@ -16,6 +16,7 @@ from napari_epp.numerics.operators import (
     per_axis,
     transfer_function,
 )
+from napari_epp.numerics.periodic import extended, wrapped
 from napari_epp.numerics.periodogram import Bins, binned_spectra, taper
 from napari_epp.numerics.rows import local_mean, rough_exp2, rough_log2, smooth_row
 from napari_epp.numerics.threads import (
@@ -44,6 +45,7 @@ __all__ = [
     "cosine_frequencies",
     "cosine_response",
     "difference_power",
+    "extended",
     "f32",
     "fast_shape",
     "filled",
@@ -70,4 +72,5 @@ __all__ = [
     "transfer_function",
     "u64",
     "workers",
+    "wrapped",
 ]

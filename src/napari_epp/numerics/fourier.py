@@ -25,6 +25,7 @@ from napari_epp.numerics.lanes import (
     times_minus_i,
     transpose,
 )
+from napari_epp.numerics.periodic import wrapped
 from napari_epp.numerics.threads import in_parts, over_pixels
 
 MULTIPLES = (1, LANES, LANES)  # of the lengths; y follows x, so that neither is special
@@ -98,17 +99,21 @@ class Fourier:
         return self.inverse_in_planes(spectrum, aligned(self.shape) if out is None else out)
 
     def forward_in_planes(self, x: Array, out: Array) -> None:
-        """All of `forward` but its last step, for a loop that calls `along_z` on parts itself."""
+        """All of `forward` but its last step, for a loop that calls `along_z` on parts itself.
+
+        `x` may be the first planes alone, if the others are zero.
+        """
         if self._whole != self.shape:
-            x = np.broadcast_to(x, self._whole).copy()
+            x = np.broadcast_to(x, (len(x), *self._whole[1:])).copy()
+        out[:, len(x) :] = 0
         self._across_planes(np.ascontiguousarray(x, f32), out, inverse=False)
 
     def inverse_in_planes(self, spectrum: Array, out: Array) -> Array:
-        """All of `inverse` but its first step."""
-        x = out if self._whole == self.shape else aligned(self._whole)
+        """All of `inverse` but its first step, for as many of the first planes as `out` has."""
+        x = out if self._whole == self.shape else aligned((len(out), *self._whole[1:]))
         self._across_planes(x, spectrum, inverse=True)
         if x is not out:
-            out[...] = x[tuple(map(slice, self.shape))]
+            out[...] = x[tuple(map(slice, out.shape))]
         return out
 
     @property
@@ -117,15 +122,11 @@ class Fourier:
 
     def transfer(self, kernel: Array) -> Array:
         """The spectrum of a kernel that is wrapped onto the grid, with its origin at index 0."""
-        wrapped = np.zeros(self._whole, f32)
-        places = [
-            (np.arange(m) - m // 2) % n for n, m in zip(self.shape, kernel.shape, strict=True)
-        ]
-        if all(m <= n for n, m in zip(self.shape, kernel.shape, strict=True)):
-            wrapped[np.ix_(*places)] = kernel
-        else:
-            np.add.at(wrapped, np.ix_(*places), kernel.astype(f32))
-        return (self if self._whole == self.shape else Fourier(self._whole)).forward(wrapped)
+        folded = wrapped(kernel.astype(f32), self.shape)
+        if self._whole == self.shape:
+            return self.forward(folded)
+        padding = [(0, whole - n) for whole, n in zip(self._whole, self.shape, strict=True)]
+        return Fourier(self._whole).forward(np.pad(folded, padding))
 
     def multiply(
         self, spectrum: Array, by: Array, adjoint: bool = False, out: Array | None = None
@@ -147,7 +148,7 @@ class Fourier:
         planes, blocks, columns, _ = self.spectrum_shape
         along_y = x, spectrum, self._y, self._y_roots, self._y_places, inverse
         if planes > 1:
-            in_parts(_whole_planes, planes, x.size, self._x, *along_y)
+            in_parts(_whole_planes, len(x), x.size, self._x, *along_y)
             return
         if inverse:
             in_parts(_along_x, blocks, x.size, spectrum, self._x, inverse)
@@ -246,7 +247,7 @@ def _along_y(
             for k in range(half):
                 at, pair = corner + 2 * k * columns, load(line, 2 * k * LANES, (2 * k + 1) * LANES)
                 prefetch(x, at + ahead + strip % 2 * columns)
-                store(x, at, at + columns, scaled(pair, 1 / volume.size))
+                store(x, at, at + columns, scaled(pair, 1 / (spectrum.shape[1] * rows * columns)))
         else:
             for k in range(half // 2 + 1):
                 i, j, p, q = k * LANES, (half - k) * LANES, places[k], places[half - k]

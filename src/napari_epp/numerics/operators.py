@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike
 from scipy import fft, sparse
 
 from napari_epp.common import Array, Shape
+from napari_epp.numerics.periodic import wrapped
 from napari_epp.numerics.threads import workers
 
 
@@ -94,10 +95,8 @@ def cosine_response(kernel: Array, shape: Shape) -> Array:
 
 def transfer_function(kernel: Array, shape: Shape, dtype: DTypeLike = np.float32) -> Array:
     """The real FFT of a kernel wrapped onto a periodic grid, with its origin at index 0."""
-    wrapped = np.zeros(shape, dtype)
-    places = [(np.arange(m) - m // 2) % n for n, m in zip(shape, kernel.shape, strict=True)]
-    np.add.at(wrapped, np.ix_(*places), kernel.astype(dtype))
-    spectrum: Array = fft.rfftn(wrapped, workers=workers(wrapped.size))
+    folded = wrapped(kernel.astype(dtype), shape)
+    spectrum: Array = fft.rfftn(folded, workers=workers(folded.size))
     return spectrum
 
 

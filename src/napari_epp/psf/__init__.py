@@ -21,6 +21,7 @@ from napari_epp.psf._measured import measured
 from napari_epp.psf._microscope import FITTED as FITTED
 from napari_epp.psf._microscope import IMMERSIONS as IMMERSIONS
 from napari_epp.psf._microscope import KIND_FIELDS as KIND_FIELDS
+from napari_epp.psf._microscope import STOKES_RATIO as STOKES_RATIO
 from napari_epp.psf._microscope import Microscope
 from napari_epp.psf._models import MODELS as MODELS
 from napari_epp.psf._models import Disk as Disk

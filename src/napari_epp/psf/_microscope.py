@@ -26,6 +26,8 @@ IMMERSIONS = {"air": 1.0, "water": 1.333, "silicone": 1.406, "glycerol": 1.47, "
 Z_DIRECTIONS = ("deeper", "shallower")
 FITTED = ("effective_na", "dimming", "spherical", "spherical_growth", "coma", "astigmatism")
 _SHARED = ("na", "immersion", "emission", "sample_index", "depth", "z_direction")
+STOKES_RATIO = 0.92  # of a typical dye's excitation to its emission
+TWO_PHOTON_RATIO = 1.75
 KIND_FIELDS = {  # what a user may have to say of each kind
     "widefield": (*_SHARED, "specimen_thickness"),
     "confocal": (*_SHARED, "excitation", "pinhole"),
@@ -258,7 +260,7 @@ class Microscope:
             missing = " and ".join(name for name, value in needed.items() if value is None)
             raise InputError(f"A microscope PSF needs what the metadata lack; set {missing}.")
         emission = check_wavelength("emission", colour[0])
-        excitation = emission * (1.75 if self.model == "two-photon" else 0.92)
+        excitation = emission * (TWO_PHOTON_RATIO if self.model == "two-photon" else STOKES_RATIO)
         if self.excitation and "excitation" in KIND_FIELDS[self.model]:
             excitation = check_wavelength("excitation", self.excitation[0])
         pinhole = 1.0 if self.pinhole is None else self.pinhole

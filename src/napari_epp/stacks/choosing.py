@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_epp.common import Array
+from napari_epp.common import Array, one_if_alike
 from napari_epp.errors import InputError
 from napari_epp.psf import KIND_FIELDS, Gaussian, Microscope, NoBlur, PsfModel, starting_gaussian
 from napari_epp.stacks.axes import planes_of, settle_axes
@@ -63,8 +63,7 @@ def choose_psf(image: Image) -> tuple[tuple[PsfModel, ...], tuple[str, ...]]:
         for number in group:
             models[number] = gaussian or NoBlur()
             remarks[number].append(_account(gaussian))
-    is_shared = all(model == models[0] for model in models)
-    return tuple(models[:1] if is_shared else models), by_channel(channels_of(image), remarks)
+    return one_if_alike(models), by_channel(channels_of(image), remarks)
 
 
 def psf_from_metadata(image: Image) -> list[tuple[PsfModel | None, list[str]]]:

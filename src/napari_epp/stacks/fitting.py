@@ -60,8 +60,7 @@ def fit_psfs(plan: Plan, data: Sliceable) -> Steps[Plan]:
         if fitted.is_fitted:
             models[channel] = fitted
             blurs[channel] = build_blur(fitted, targets[channel])[0].flattened(layout.frame_shape)
-        sentence = finding(fitted) or UNDECIDED
-        remarks[channel].append(sentence[0].lower() + sentence[1:])
+        remarks[channel].append(finding(fitted) or UNDECIDED)
     notices = plan.notices + by_channel([Channel()] * count, remarks)
     is_changed = any(blur is not before for blur, before in zip(blurs, plan.blurs, strict=True))
     recipe = replace(plan.recipe, psf=tuple(models)) if is_changed else plan.recipe

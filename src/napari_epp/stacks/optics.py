@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from napari_epp.common import for_channel
+from napari_epp.common import for_channel, one_if_alike
 from napari_epp.errors import InputError
-from napari_epp.psf import KIND_FIELDS, Microscope, NoBlur, PsfModel, Spacing, Target
+from napari_epp.psf import KIND_FIELDS, STOKES_RATIO, Microscope, NoBlur, PsfModel, Spacing, Target
 from napari_epp.stacks.channel import ASSUMED, OPTICS_NAMES, TRANSMITTED, Channel
 from napari_epp.stacks.image import Image
 from napari_epp.stacks.layout import Layout
 from napari_epp.stacks.recipe import Recipe
 
-STOKES_RATIO = 0.92  # of a typical dye's excitation to its emission
 _EMISSIONS = {  # nm, by the words in a channel's name
     "dapi|hoechst": 460.0,
     "e?cfp": 475.0,
@@ -45,8 +44,7 @@ def settle_models(
                 _check_complete(model, channel.label(number))
         models.append(model)
         remarks.append(notes)
-    is_shared = all(model == models[0] for model in models)
-    return tuple(models[:1] if is_shared else models), by_channel(channels, remarks)
+    return one_if_alike(models), by_channel(channels, remarks)
 
 
 def channels_of(image: Image) -> list[Channel]:
@@ -68,7 +66,7 @@ def by_channel(channels: list[Channel], remarks: Iterable[Iterable[str]]) -> tup
     return tuple(
         f"{note[0].upper()}{note[1:]}"
         if len(named) == len(channels)
-        else f"In {', '.join(named)}, {note}"
+        else f"In {', '.join(named)}, {note[0].lower()}{note[1:]}"
         for note, named in labels.items()
     )
 
@@ -143,7 +141,9 @@ def filled_from(model: Microscope, channel: Channel) -> tuple[Microscope, list[s
     if "pinhole" in read and model.pinhole is None and channel.pinhole is None:
         notes.append("the pinhole is not known, and was taken as 1 Airy unit.")
     if "pinhole" in read and model.excitation is None and channel.excitation is None:
-        notes.append("the excitation is not known, and was taken as 92% of the emission.")
+        notes.append(
+            f"the excitation is not known, and was taken as {STOKES_RATIO:.0%} of the emission."
+        )
     gaps = {n: v for n, v in found.items() if v is not None and getattr(model, n) is None}
     for name in gaps:
         if (origin := channel.origins.get(name, "")).startswith(ASSUMED):

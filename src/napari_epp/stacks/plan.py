@@ -10,7 +10,7 @@ from napari_epp.common import Array, for_channel
 from napari_epp.errors import InputError
 from napari_epp.methods import Method, Settings, Unchanged, method_of
 from napari_epp.psf import Blur, NoBlur, Spacing, Target, build_blur, differs_by_channel
-from napari_epp.stacks.axes import blurred_axes, layout_notices, settle_axes
+from napari_epp.stacks.axes import blurred_axes, layout_notices, planes_of, settle_axes
 from napari_epp.stacks.image import Image
 from napari_epp.stacks.layout import Layout
 from napari_epp.stacks.optics import settle_models, settle_spacing
@@ -54,12 +54,13 @@ def prepare(image: Image, recipe: Recipe) -> Plan:
     channels = Layout(shape, axes, "X").channels
     if channels > MOST_CHANNELS:
         raise InputError(f"The image has {channels:,} channels; check which axis holds them.")
-    z_axis = axes.find("Z") if "Z" in axes else axes.rfind("Q")
     built: list[tuple[Blur, int, tuple[str, ...]]] = []
     for channel in range(channels):
         model = for_channel("PSFs", models, channel, channels)
         ndim = blurred_axes(shape, axes, model, spacing)
-        target = Target(ndim, spacing, channel, channels, shape[z_axis] if ndim == 3 else 1)
+        target = Target(
+            ndim, spacing, channel, channels, planes_of(shape, axes) if ndim == 3 else 1
+        )
         is_shared = channel > 0 and len(models) == 1 and not differs_by_channel(model)
         built.append(built[0] if is_shared else build_blur(model, target))
     blurs, ndims, accounts = zip(*built, strict=True)

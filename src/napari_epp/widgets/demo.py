@@ -3,24 +3,27 @@
 from typing import Any
 
 import napari
+import numpy as np
 from qtpy.QtCore import QTimer
 
 
 def show(sample: str) -> None:
-    open_deblurred(napari.Viewer(), sample)
+    viewer = napari.Viewer()
+    viewer.open_sample("napari-epp", sample)
+    deblur_and_compare(viewer)
     napari.run()
 
 
-def open_deblurred(viewer: Any, sample: str) -> Any:
-    """Start the run, and return the Deblur widget."""
-    viewer.open_sample("napari-epp", sample)
+def deblur_and_compare(viewer: Any) -> Any:
+    """Start a run on the selected layer, and return the Deblur widget."""
     _, widget = viewer.window.add_plugin_dock_widget("napari-epp", "Deblur")
 
     def compare() -> None:
         if widget.tasks.busy:
             return
         waiting.stop()
-        if any(layer.name.endswith(" restored") for layer in viewer.layers):
+        for layer in [layer for layer in viewer.layers if layer.name.endswith(" restored")]:
+            viewer.dims.point = layer.data_to_world(brightest(np.asarray(layer.data)))
             widget.compare()
             widget.open_tab("Compare").show_sections()
 
@@ -29,3 +32,10 @@ def open_deblurred(viewer: Any, sample: str) -> Any:
     widget.deblur()
     waiting.start()
     return widget
+
+
+def brightest(pixels: Any) -> tuple[int, ...]:
+    """In the middle half of each axis, where an object is not cut off."""
+    starts = np.array(pixels.shape) // 4
+    middle = pixels[tuple(map(slice, starts, 3 * starts))]
+    return tuple((starts + np.unravel_index(middle.argmax(), middle.shape)).tolist())

@@ -9,8 +9,9 @@ shows. If the image has bright spots or lines, the sparse solver gets a share, a
 import numpy as np
 from scipy import ndimage
 
-from napari_epp.camera import Noise, Sample, measure_noise, ramp
+from napari_epp.camera import Camera, Noise, Sample, measure_noise, ramp
 from napari_epp.common import Array, Progress, Steps, within
+from napari_epp.methods.adaptive.missed import spot_threshold
 from napari_epp.methods.adaptive.pilot import Pilot
 from napari_epp.methods.adaptive.prior import Prior
 from napari_epp.methods.adaptive.problem import camera_of
@@ -28,7 +29,7 @@ TOO_WIDE = (
 )
 _NEEDED = (
     "iterations", "sparsity", "spot_size", "sparse_iterations", "follow", "brightness", "gain",
-    "read_noise", "model_error", "background", "bounded",
+    "read_noise", "model_error", "background", "bounded", "spot_threshold",
 )  # fmt: skip
 
 
@@ -38,12 +39,7 @@ def choose(
     """Also return notices. `crops` are volumes of one shape, in the image's units."""
     yield Progress(0, "Measuring the noise")
     notices = _reuse_notices(crops, settings)
-    settings = settings.filled(
-        aspect=(1, 1, 1),
-        model_error=TUNING.haze_error * haze(kernel) ** 2,
-        iterations=TUNING.iterations
-        + round(TUNING.hazy_iterations * haze(kernel) ** TUNING.haze_power),
-    )
+    settings = settings.filled(aspect=(1, 1, 1), model_error=TUNING.haze_error * haze(kernel) ** 2)
     if all(getattr(settings, name) is not None for name in (*_NEEDED, *prior.estimates)):
         return settings, notices
     sample = Sample(crops, kernel, settings.saturation, settings.hot_pixels)
@@ -51,7 +47,7 @@ def choose(
     if sample.is_blank:
         return _for_blank_image(settings, sample.origin), notices
 
-    noise = measure_noise(sample.crops, sample.unusable)
+    noise = measure_noise(sample.crops, sample.unusable, kernel)
     yield Progress(0.1, "Measuring the detail")
     level = max(sample.level, noise.darkest)
     # A narrow PSF hides no frequency, so the spectrum alone could take all noise for detail.
@@ -59,16 +55,33 @@ def choose(
     fit = fit_spectrum(
         sample.crops, sample.fades, kernel, settings.aspect or (1, 1, 1), least_noise
     )
-    settings = _with_camera(settings, sample, noise, fit, haze(kernel))
     notices += (TOO_WIDE,) if fit.unexplained > TUNING.most_unexplained else ()
 
     yield Progress(0.2, "Choosing the prior")
-    background = np.float32((settings["background"] - sample.origin) / sample.unit)
-    pilot = Pilot([crop - background for crop in sample.crops], sample.fades, kernel, fit)
+    background = noise.background(haze(kernel))
+    first = _with_camera(settings, sample, noise, fit, background)
+    floor = np.float32((first["background"] - sample.origin) / sample.unit)
+    pilot = Pilot([crop - floor for crop in sample.crops], sample.fades, kernel, fit)
+    camera = camera_of(first).in_units_of(sample.unit)
+    blobs = [b * ~gaps for b, gaps in zip(pilot.blobs(camera), sample.near_gaps, strict=True)]
+    darkness = noise.darkness * bool(first.bounded)
+    skew = _skew(np.concatenate([blob[blob != 0] for blob in blobs], dtype=float))
+    settings = _with_sparsity(settings, pilot, camera, skew, darkness)
+    spottiness = ramp(skew, *TUNING.spotty_skew) * darkness
+    spottiness *= ramp(settings["sparsity"], TUNING.minor_share, 0)
+    settings = settings.filled(iterations=_dense_iterations(kernel, spottiness))
+    if settings.spot_threshold is None:
+        settings = settings.filled(spot_threshold=spot_threshold(pilot, camera, sample.unusable))
+    # The sparse solver takes a background that is too low in its stride, but not one too high.
+    share = TUNING.sparse_haze * settings["sparsity"] * haze(kernel) ** 2
+    background = noise.lowered(background, share * first["brightness"] / sample.unit)
+    settings = _with_camera(settings, sample, noise, fit, background)
     settings = prior.fitted(settings, pilot, sample.unit, noise.photon_share)
-    settings, blobs = _with_sparsity(settings, sample, pilot, noise.darkness)
     del pilot
-    if settings.sparsity and None in (settings.spot_size, settings.sparse_iterations):
+    if settings["sparsity"] > TUNING.least_tried_share and None in (
+        settings.spot_size,
+        settings.sparse_iterations,
+    ):
         trials = spot_size_and_iterations(_busiest(sample, blobs), kernel, settings)
         settings = settings.filled(**(yield from within(trials, 0.3, 1)))
     return _without_trials(settings), notices
@@ -96,16 +109,18 @@ def _for_blank_image(settings: Settings, level: float) -> Settings:
     return _without_trials(settings.filled(follow=0)).filled(
         background=level, gain=0, read_noise=scale, bounded=False, brightness=scale, detail=scale,
         p=TUNING.p_otherwise, intensity_power=0, hessian_share=0.5, strength=1,
+        spot_threshold=TUNING.spot_thresholds[1], iterations=TUNING.iterations,
     )  # fmt: skip
 
 
 def _with_camera(
-    settings: Settings, sample: Sample, noise: Noise, fit: SpectrumFit, haze: float
+    settings: Settings, sample: Sample, noise: Noise, fit: SpectrumFit, background: float
 ) -> Settings:
     """The spectrum gives the noise's level, and the fit against brightness its shape."""
     level, unit = max(sample.level, noise.darkest), sample.unit
     factor = fit.noise_variance / noise.variance(level)
-    settings = settings.filled(background=sample.origin + unit * noise.background(haze))
+    factor = max(factor * (1 - noise.texture_share), min(factor, 1))  # texture may look white too
+    settings = settings.filled(background=sample.origin + unit * background)
     background = (settings["background"] - sample.origin) / unit
     dark = max(noise.variance(background), TUNING.least_dark_variance * noise.dark_variance)
     return settings.filled(
@@ -117,20 +132,25 @@ def _with_camera(
 
 
 def _with_sparsity(
-    settings: Settings, sample: Sample, pilot: Pilot, darkness: float
-) -> tuple[Settings, list[Array]]:
-    """The sparse solver suits thin, bright things on a dark ground. Also return where those are."""
-    tuned, camera = TUNING, camera_of(settings).in_units_of(sample.unit)
-    blobs = [b * ~gaps for b, gaps in zip(pilot.blobs(camera), sample.near_gaps, strict=True)]
-    skew = _skew(np.concatenate([blob[blob != 0] for blob in blobs], dtype=float))
-    follow = sparsity = ramp(skew, *tuned.bright_skew) * darkness * bool(settings.bounded)
+    settings: Settings, pilot: Pilot, camera: Camera, skew: float, darkness: float
+) -> Settings:
+    """The sparse solver suits thin, bright things on a dark ground."""
+    tuned = TUNING
+    follow = sparsity = ramp(skew, *tuned.bright_skew) * darkness
     if sparsity:
         thinness = pilot.thinness()
         follow *= ramp(thinness, *tuned.followed_thinness)
         sparsity *= ramp(thinness + tuned.thinness_per_skew * skew, *tuned.thinness)
         sparsity *= ramp(pilot.photons(camera), *tuned.photons)  # single ones would pass for spots
         sparsity = ramp(sparsity, tuned.least_share, 1 - tuned.least_share)
-    return settings.filled(follow=round(follow, 2), sparsity=round(sparsity, 2)), blobs
+    return settings.filled(follow=round(follow, 2), sparsity=round(sparsity, 2))
+
+
+def _dense_iterations(kernel: Array, spottiness: float) -> int:
+    """Haze clears slowly, and so do spots sharpen, unless the sparse solver sees to them."""
+    tuned = TUNING
+    for_haze = tuned.hazy_iterations * haze(kernel) ** tuned.haze_power
+    return round(tuned.iterations + for_haze + tuned.spotty_iterations * spottiness)
 
 
 def _skew(values: Array) -> float:
@@ -141,7 +161,7 @@ def _skew(values: Array) -> float:
 
 def _without_trials(settings: Settings) -> Settings:
     return settings.filled(
-        sparsity=0, spot_size=TUNING.spot_sizes[0], sparse_iterations=2 * TUNING.iterations
+        sparsity=0, spot_size=TUNING.spot_sizes[0], sparse_iterations=round(TUNING.usual_iterations)
     )
 
 
@@ -153,4 +173,4 @@ def _busiest(sample: Sample, blobs: list[Array]) -> Array:
     sums = np.array([ndimage.uniform_filter(np.abs(blob), sides)[middles] for blob in blobs])
     number, *corner = np.unravel_index(np.argmax(sums), sums.shape)
     box = tuple(slice(c, c + s) for c, s in zip(corner, sides, strict=True))
-    return sample.originals[number][box]
+    return sample.measurements(int(number))[box]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_epp.common import Array, Progress, Steps
-from napari_epp.methods.adaptive import splits
+from napari_epp.methods.adaptive import dense_loops as loops
 from napari_epp.methods.adaptive.prior import Prior
 from napari_epp.methods.adaptive.problem import Problem, prior_weight
 from napari_epp.numerics import difference_power, f32, in_parts, local_mean, over_pixels
@@ -29,11 +29,12 @@ def dense(
 
     with prox that of f / ρ. It runs all `iterations`, so that tiles are treated alike.
     It has converged if the last steps moved x by less than `tolerance` times its standard
-    deviation each, or if they only moved it about and lowered χ² by less than that share.
+    deviation each.
     """
     grid, settings, tuned = problem.grid, problem.settings, TUNING
     detail, penalty = settings["detail"] / problem.unit, prior.penalty(grid, settings)
-    alpha, relaxation, data_rho = prior_weight(settings), f32(tuned.relaxation), f32(tuned.data_rho)
+    alpha, relaxation = prior_weight(settings), f32(tuned.relaxation)
+    data_rho = f32(tuned.volume_data_rho if grid.shape[0] > 1 else tuned.data_rho)
     # The brighter the detail, the deeper the rings that the bound has to fill.
     bound_rho = f32(tuned.bound_rho * alpha * max(detail, 1) * bool(settings.bounded))
     slabs = _slab_penalty(problem) + f32(1e-30)
@@ -44,28 +45,28 @@ def dense(
     data = grid.multiply(scene, problem.transfer, out=grid.empty_spectrum())
     del slabs, penalty
     x, blurred, b = grid.inverse(scene), grid.inverse(data), problem.b
+    if settings.bounded:  # its rings would take many iterations to fill, and be taken for edges
+        np.maximum(x, lower, out=x)
     fit_state, bound_state, target = blurred.copy(), x.copy(), grid.empty()
     prior_split = prior.split(problem, x, tuned.prior_rho)
     camera, shares = problem.camera, problem.role.copy()
     variance = np.array([camera.read_noise**2, camera.gain, settings["model_error"] ** 2], f32)
-    over_pixels(splits.reweigh, local_mean(b), data_rho * variance, shares)
+    over_pixels(loops.reweigh, local_mean(b), data_rho * variance, shares)
 
-    fits, earlier = [], x[grid.seen]
+    earlier = x[grid.seen]
     for iteration in range(iterations):
         if iteration % tuned.reweigh_every == 0:
             keep = tuned.reweigh_damping if iteration >= tuned.damped_from else 0
             prior_split.reweigh(x, keep, spare=target)
             if iteration:  # weights from the data alone would favour pixels that happen to be dark
-                over_pixels(splits.reweigh, blurred, data_rho * variance, shares)
-        if iterations - iteration in (1, 1 + 2 * tuned.reweigh_every):
-            fits.append(problem.mean_square(blurred))
-        over_pixels(splits.fit, blurred, b, shares, fit_state, relaxation)
-        over_pixels(splits.bound, x, lower, bound_state, relaxation, bound_rho, target)
+                over_pixels(loops.reweigh, blurred, data_rho * variance, shares)
+        over_pixels(loops.fit, blurred, b, shares, fit_state, relaxation)
+        over_pixels(loops.bound, x, lower, bound_state, relaxation, bound_rho, target)
         prior_split.step(x, target)
         grid.forward_in_planes(target, scene)
         grid.forward_in_planes(blurred, data)
         spectra = scene, data, problem.transfer, inverse
-        in_parts(splits.update, grid.z_parts, x.size, *spectra, data_rho, grid.z_stages)
+        in_parts(loops.update, grid.z_parts, x.size, *spectra, data_rho, grid.z_stages)
         if iteration == max(iterations - tuned.reweigh_every, 0):  # within that, x swings about
             earlier = x[grid.seen].copy()
         x, target = grid.inverse_in_planes(scene, target), x
@@ -74,8 +75,7 @@ def dense(
         yield Progress((iteration + 1) / iterations, "Deblurring")
     earlier -= x[grid.seen]
     step = earlier.std(dtype=float) / min(tuned.reweigh_every, iterations)
-    is_still = step <= problem.tolerance * max(x[grid.seen].std(), 1.0)
-    return x, bool(is_still or (len(fits) == 2 and fits[1] >= (1 - problem.tolerance) * fits[0]))
+    return x, bool(step <= problem.tolerance * max(x[grid.seen].std(), 1.0))
 
 
 def _slab_penalty(problem: Problem) -> Array:

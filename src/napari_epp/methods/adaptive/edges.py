@@ -72,8 +72,7 @@ class EdgePrior(Prior):
             energy ** (1 - settings["p"] / 2) * intensity ** settings["intensity_power"]
         )
         uniform_weight = 1 / np.sum(np.array([1 - share, share]) / pilot.equivalents)
-        factor = tuned.strength * (tuned.volume_factor if pilot.grid.shape[0] > 1 else 1)
-        return settings.filled(strength=factor * uniform_weight * detail**2 * variance)
+        return settings.filled(strength=tuned.strength * uniform_weight * detail**2 * variance)
 
     def symbol(self, grid: Fourier, settings: Settings) -> Array:
         return _differences(grid, settings).symbol()

@@ -24,7 +24,7 @@ class Adaptive(Method):
         "sharpness", "p", "iterations", "tolerance", "strength", "hessian_share",
         "intensity_power", "detail", "brightness", "aspect", "gain", "read_noise", "model_error",
         "background", "bounded", "saturation", "hot_pixels", "even_flicker", "sparsity",
-        "spot_size", "sparse_iterations", "follow",
+        "spot_size", "sparse_iterations", "follow", "spot_threshold",
     )  # fmt: skip
     tiles = True
 

@@ -1,71 +1,107 @@
 """Put back faint spots that the image plainly shows and the solvers have not reached.
 
-Beside a bright body, spots are far below the detail that the prior expects, and its haze holds
-them against the bound. They then stay in the residual, where a matched filter finds them.
+A spot may be far below the detail that the prior expects, or be held against the bound by the haze
+of a bright body. It then stays in the residual, where a matched filter finds it.
 """
 
-from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
-from napari_epp.camera import Fault
+from napari_epp.camera import Camera
 from napari_epp.common import Array
+from napari_epp.methods.adaptive.pilot import Pilot
 from napari_epp.methods.adaptive.problem import Problem
+from napari_epp.methods.grid import Grid
 from napari_epp.numerics import f32
 from napari_epp.tuning import TUNING
 
 
+class Peaks(NamedTuple):
+    """Of a residual. Pits count too, with a negative flux."""
+
+    places: tuple[Array, ...]
+    flux: Array  # of the points that would explain them
+    significance: Array  # in standard deviations
+
+
 def missed_spots(problem: Problem, blurred: Array) -> Array | None:
     """The spots to add to the x of which `blurred` is A x, or None if there are none."""
-    grid, tuned = problem.grid, TUNING
-    widths = tuned.spot_surround_widths * problem.widths * (0, 1, 1)
-    surround = grid.gaussian(widths)
-    detail = 1 - surround
-    passed = grid.mean_response(problem.power * detail)
-    spread = grid.mean_response(problem.power * detail**2) ** 0.5
-    if passed < 1e-9:
-        return None
-    noise = problem.noise(blurred)
-    residual, is_measured = problem.misfit(blurred) / noise, problem.role > 0
-    # The surround is a mean over measurements alone, or a broad misfit would peak at the border.
-    residual -= is_measured * grid.filtered(residual, surround) / _coverage(problem, widths)
-    sigmas = grid.filtered(residual / f32(spread), problem.transfer, adjoint=True)
-    places = np.nonzero(sigmas[grid.seen] > tuned.spot_sigmas[0])
-    if not len(places[0]):
-        return None
-    height = sigmas[places]
-    flux = height * noise[places] * spread / passed
-    # Where the model misses the image all around, a peak of the residual is no sign of a spot.
-    around = grid.gaussian(
-        tuned.spot_context_widths * problem.widths * (tuned.spot_context_depth, 1, 1)
-    )
-    unrest = np.maximum(grid.filtered(sigmas**2, around)[places], 1)
-    significance = (unrest / height**2 + problem.camera.gain / flux) ** -0.5  # with its own noise
-    is_peak = height >= _highest_neighbour(sigmas, places)
-    flux *= is_peak * np.interp(significance, tuned.spot_sigmas, (0, 1))
+    threshold, half_ramp = problem.settings["spot_threshold"], TUNING.spot_ramp / 2
+    finder = _MatchedFilter(problem.grid, problem.transfer, problem.widths, problem.camera)
+    peaks = finder.peaks(problem.b, blurred, problem.role > 0, threshold - half_ramp)
+    # Dark specks are objects too, unless the image is light on a dark ground.
+    dark = np.inf if problem.settings.bounded else max(threshold, TUNING.spot_thresholds[1])
+    excess = peaks.significance - np.where(peaks.flux > 0, threshold, dark)
+    flux = peaks.flux * np.interp(excess, (-half_ramp, half_ramp), (0, 1)) ** TUNING.spot_caution
     if not flux.any():
         return None
-    points = np.zeros(grid.shape, f32)
-    points[places] = flux
-    return np.maximum(problem.smoothed(points, tuned.spot_widths), 0)
+    points = np.zeros(problem.grid.shape, f32)
+    points[peaks.places] = flux
+    return problem.smoothed(points, TUNING.spot_widths)
 
 
-def _coverage(problem: Problem, widths: Array) -> Array:
-    """The share of each pixel's surround in its plane that is measured."""
-    is_measured, fourier = problem.role > 0, problem.grid
-    if (
-        len(problem.faults) > 1
-        and not np.isin(problem.faults[:, ::4, ::4], (Fault.UNSEEN, Fault.SATURATED)).any()
-    ):
-        plane = is_measured.max(axis=0, keepdims=True)  # one stands for all
-        return np.maximum(ndimage.gaussian_filter(plane, widths, output=f32, mode="wrap"), 0.01)
-    return np.maximum(fourier.filtered(is_measured, fourier.gaussian(widths)), f32(0.01))
+def spot_threshold(pilot: Pilot, camera: Camera, unusable: list[Array]) -> float:
+    """The significance from which a peak of the residual is more likely a spot than noise.
+
+    Noise gives as many pits as peaks, and spots give only peaks. If N pits pass t₀, noise has
+    N t₀ exp((t₀² − t²) / 2) peaks for each standard deviation at t. The threshold is where that
+    falls to the density of the peaks in excess. Without a clear excess it is the highest allowed.
+    """
+    (lowest, highest), counted = TUNING.spot_thresholds, TUNING.counted_sigmas
+    finder, found = _MatchedFilter(pilot.grid, pilot.transfer, pilot.widths, camera), []
+    for (b, blurred), faulty in zip(pilot.fits(), unusable, strict=True):
+        is_measured = np.zeros(b.shape, bool)
+        is_measured[pilot.grid.seen] = ~faulty
+        peaks = finder.peaks(b, blurred, is_measured, counted[0])
+        found.append(np.copysign(peaks.significance, peaks.flux))
+    heights = np.concatenate(found)
+    tops, pits = (np.count_nonzero(side > counted[1]) for side in (heights, -heights))
+    excess = tops - pits - TUNING.chance_excess * np.sqrt(tops + pits)
+    noise_density = counted[0] * max(int(np.count_nonzero(heights < -counted[0])), 1)
+    odds = noise_density / max(excess / TUNING.spot_spread, 1e-9)
+    return float(np.clip(counted[0] ** 2 + 2 * np.log(odds), lowest**2, highest**2) ** 0.5)
 
 
-def _highest_neighbour(values: Array, places: tuple[Array, ...]) -> Array:
-    neighbours = (
-        values[tuple((p + s - 1) % n for p, s, n in zip(places, step, values.shape, strict=True))]
-        for step in np.ndindex(3, 3, 3)
-    )
-    return reduce(np.maximum, neighbours)
+class _MatchedFilter:
+    """It answers to the image of a point, over its surround in the plane."""
+
+    def __init__(self, grid: Grid, transfer: Array, widths: Array, camera: Camera) -> None:
+        self._grid, self._transfer, self._camera, tuned = grid, transfer, camera, TUNING
+        self._surround = grid.gaussian(tuned.spot_surround_widths * widths * (0, 1, 1))
+        self._context = tuned.spot_context_widths * widths * (tuned.spot_context_depth, 1, 1)
+        passed = np.einsum("i...,i...", transfer, transfer) * (1 - self._surround)
+        self._of_point = grid.mean_response(passed)
+        self._of_noise = grid.mean_response(passed * (1 - self._surround)) ** 0.5
+
+    def peaks(self, b: Array, blurred: Array, is_measured: Array, least: float) -> Peaks:
+        """All those of b − `blurred` with at least this significance, and some with less."""
+        grid, noise, quietest = self._grid, self._camera.noise(blurred), TUNING.least_unrest
+        if self._of_point < 1e-9:
+            return Peaks((np.empty(0, int),) * 3, np.empty(0), np.empty(0))
+        sigmas = self._response((b - blurred) / noise * is_measured, is_measured)
+        sizes = np.abs(sigmas)
+        high = np.flatnonzero((sizes > least * quietest**0.5) & is_measured)
+        places = np.unravel_index(_tops(sizes, high), sizes.shape)
+        flux = sigmas[places] * noise[places] * self._of_noise / self._of_point
+        # Where the model misses the image all around, a peak of the residual is no sign of a spot.
+        squares = np.square(sigmas, out=sizes)
+        squares[~is_measured] = 1
+        unrest = np.maximum(grid.filtered(squares, grid.gaussian(self._context))[places], quietest)
+        own_noise = self._camera.gain / np.abs(flux)
+        return Peaks(places, flux, (unrest / squares[places] + own_noise) ** -0.5)
+
+    def _response(self, residual: Array, is_measured: Array) -> Array:
+        """The surround is a mean over measurements, or a broad misfit would peak at the border."""
+        total, count = (self._grid.filtered(x, self._surround) for x in (residual, is_measured))
+        residual -= is_measured * total / np.maximum(count, f32(0.01))
+        residual /= f32(self._of_noise)
+        return self._grid.filtered(residual, self._transfer, adjoint=True)
+
+
+def _tops(values: Array, places: Array) -> Array:
+    """Those of the flat indices whose value none of its neighbours exceeds."""
+    strides = np.array(values.strides) // values.itemsize * (np.array(values.shape) > 1)
+    for step in np.unique((np.indices((3, 3, 3)).T - 1) @ strides):
+        places = places[values.take(places) >= values.take(places + step, mode="wrap")]
+    return places

@@ -1,5 +1,7 @@
 """A first look at the scene: the crops after Wiener filtering."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from napari_epp.camera import Camera
@@ -21,7 +23,7 @@ class Pilot:
     def __init__(
         self, crops: list[Array], fades: list[Array], kernel: Array, fit: SpectrumFit
     ) -> None:
-        self.fit, self._widths = fit, psf_widths(kernel)
+        self.fit, self.widths = fit, psf_widths(kernel)
         self.grid = grid = Grid(crops[0].shape, tuple(map(min, margin(kernel), WIDEST_MARGIN)))
         transfer = grid.transfer(kernel)
         orders = [Differences(grid, share, fit.aspect).symbol() for share in (0, 1)]
@@ -37,14 +39,19 @@ class Pilot:
         # The weight with which either order alone would match the fit there.
         self.equivalents = at_crossover(precision) / np.array([at_crossover(o) for o in orders])
         self.blur_share = at_crossover(1 - power)  # 0 when only denoising
-        self._spectra = [grid.forward(grid.extend(crop)) for crop in crops]
-        self._transfer, self._inverse = transfer, inverse
+        self._crops = [grid.extend(crop) for crop in crops]
+        self._spectra = [grid.forward(crop) for crop in self._crops]
+        self.transfer, self._inverse, self._signal = transfer, inverse, power * inverse
         self.images = self._filtered(transfer * inverse)
         self._weights = self.samples([fade**2 for fade in fades])
 
     def _filtered(self, response: Array) -> list[Array]:
         grid, spare = self.grid, self.grid.empty_spectrum()
         return [grid.inverse(grid.multiply(s, response, True, spare)) for s in self._spectra]
+
+    def fits(self) -> Iterator[tuple[Array, Array]]:
+        """Each crop on the grid, and its pilot blurred again."""
+        return zip(self._crops, self._filtered(self._signal), strict=True)
 
     def samples(self, images: list[Array]) -> Array:
         stride = len(images) * images[0][self.grid.seen].size // SAMPLES | 1
@@ -56,16 +63,16 @@ class Pilot:
 
     def thinness(self) -> float:
         """The share of the scene's energy that lies in structures as thin as the PSF."""
-        broad = self.grid.gaussian(TUNING.thin_widths * self._widths)
+        broad = self.grid.gaussian(TUNING.thin_widths * self.widths)
         # Broad patterns that the PSF hardly passes are mostly made up, by the guess at the margin.
-        response = self._transfer / (1 / self._inverse + f32(TUNING.least_broad_power) * broad**2)
+        response = self.transfer / (1 / self._inverse + f32(TUNING.least_broad_power) * broad**2)
         x, detail = (self.samples(self._filtered(r)) for r in (response, response * (1 - broad)))
         return self.mean(detail**2) / (self.mean(x**2) + 1e-30)
 
     def photons(self, camera: Camera) -> float:
         """How many the typical photon has for company within a PSF's width."""
-        light = np.maximum(self.samples(self._filtered(self.grid.gaussian(self._widths))), 0)
-        volume = np.prod(np.maximum(2 * np.sqrt(np.pi) * self._widths, 1))
+        light = np.maximum(self.samples(self._filtered(self.grid.gaussian(self.widths))), 0)
+        volume = np.prod(np.maximum(2 * np.sqrt(np.pi) * self.widths, 1))
         return volume * self.mean(light**2) / (self.mean(light) * camera.gain + 1e-30)
 
     def blobs(self, camera: Camera) -> list[Array]:
@@ -74,6 +81,6 @@ class Pilot:
         Spots and lines skew it towards the bright side. Edges, texture and noise do not, and
         neither a background nor haze changes it.
         """
-        narrow, wide = (self.grid.gaussian(widths * self._widths) for widths in TUNING.blob_widths)
+        narrow, wide = (self.grid.gaussian(widths * self.widths) for widths in TUNING.blob_widths)
         pairs = zip(self._filtered(narrow - wide), self._filtered(wide), strict=True)
         return [(band / np.sqrt(camera.variance(level)))[self.grid.seen] for band, level in pairs]

@@ -95,7 +95,7 @@ class Problem:
     def residual(self, blurred: Array) -> Array:
         """The misfit in units of the camera's noise, over the image alone."""
         seen = self.grid.seen
-        residual = 1 / self.noise(blurred[seen])
+        residual = 1 / self.camera.noise(blurred[seen])
         residual *= self.b[seen] - blurred[seen]
         residual *= self.role[seen] > 0
         return residual
@@ -104,10 +104,6 @@ class Problem:
         """χ² for each pixel."""
         residual = self.residual(blurred)
         return float(np.einsum("ijk,ijk", residual, residual, dtype=float) / residual.size)
-
-    def noise(self, light: Array) -> Array:
-        variance = self.camera.variance(light)
-        return np.sqrt(variance, out=variance)
 
     @cached_property
     def dip(self) -> Array:

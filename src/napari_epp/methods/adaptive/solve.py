@@ -53,8 +53,7 @@ def solve(image: Array, kernel: Array, settings: Settings, prior: Prior) -> Step
     signal = _signal_subspace(problem, prior)
     if settings["follow"] and min(image.shape[1:]) > 1:
         x += f32(settings["follow"]) * along_structures(problem, x, signal)
-    if settings.bounded:
-        x = _with_all_light(problem, np.maximum(x, lower), lower)
+    x = _with_all_light(problem, x, lower)
 
     spectrum = grid.forward(x)
     blurred = grid.inverse(grid.multiply(spectrum, problem.transfer, out=grid.empty_spectrum()))
@@ -75,7 +74,9 @@ def solve(image: Array, kernel: Array, settings: Settings, prior: Prior) -> Step
         smooth=problem.in_image_units(grid.inverse(grid.multiply(spectrum, signal)), image),
         report=report,
         residual=lambda: residual,
-        noise=lambda: problem.unit * (problem.noise(blurred) * (problem.role > 0))[grid.seen],
+        noise=lambda: (
+            problem.unit * (problem.camera.noise(blurred) * (problem.role > 0))[grid.seen]
+        ),
         faults=problem.faults,
     )
 
@@ -90,9 +91,15 @@ def _signal_subspace(problem: Problem, prior: Prior) -> Array:
 
 
 def _with_all_light(problem: Problem, x: Array, lower: Array) -> Array:
+    """With the spots that were missed, and, above a bound, with each neighbourhood's light."""
+    bounded = problem.settings.bounded
+    x = np.maximum(x, lower) if bounded else x
     blurred = problem.blur(x)
-    if (spots := missed_spots(problem, blurred)) is not None:
-        x += spots
+    spots = missed_spots(problem, blurred)
+    if not bounded:
+        return x if spots is None else x + spots
+    if spots is not None:
+        x += np.maximum(spots, 0)
         blurred = problem.blur(x)
     return lower + matched_to_data(problem, x - lower, blurred)
 

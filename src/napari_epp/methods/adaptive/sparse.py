@@ -1,10 +1,13 @@
 """The solver for sparse scenes: multiplicative steps, which reach an empty background quickly."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from napari_epp.common import Array
+from napari_epp.methods.adaptive import sparse_loops as loops
 from napari_epp.methods.adaptive.problem import Problem
-from napari_epp.numerics import compiled, f32, over_pixels, rough_exp2, rough_log2, u64
+from napari_epp.numerics import f32, in_parts, over_pixels
 from napari_epp.tuning import TUNING
 
 
@@ -46,74 +49,42 @@ class Sparse:
         self._parts = [self._mean * f32(share) for share in self._shares]
         self._ahead = [part.copy() for part in self._parts]
         self._spectra, self._spare = (grid.empty_spectrum(), grid.empty_spectrum()), grid.empty()
-        self._b, self.iterations = problem.b - problem.dip, 0
+        self._b, self.iterations = (problem.b - problem.dip)[grid.seen[0]], 0
 
     def step(self) -> None:
-        problem, grid, (score, spare) = self._problem, self._problem.grid, self._spectra
+        problem, grid = self._problem, self._problem.grid
         self.iterations += 1
-        blurred = self._sum(self._ahead, self._blurs, self._spare)
+        score = self._imaged(self._ahead)
         noise = f32(problem.camera.read_noise**2), f32(problem.camera.gain)
-        over_pixels(_score, blurred, self._b, problem.role, *noise)
-        grid.forward(blurred, score)
+        over_pixels(loops.score, score, self._b, problem.role, *noise)
+        grid.forward_in_planes(score, self._spectra[0])
+        self._along_z(loops.back_project)
         momentum = f32((self.iterations - 1) / (self.iterations + 2))
         pull = TUNING.pull * 2**-problem.settings.sharpness
-        for j, blur in enumerate(self._blurs):
-            g = grid.inverse(grid.multiply(score, blur, adjoint=True, out=spare), self._spare)
+        for j, spectrum in enumerate(self._spectra):
+            g = grid.inverse_in_planes(spectrum, self._spare)
             factors = f32(pull * self._norms[j]), f32(self._shares[j]), f32(TUNING.tail), momentum
             fields = g, self._c, self._pull, self._mean
-            over_pixels(_advance, self._ahead[j], self._parts[j], *fields, *factors)
+            over_pixels(loops.advance, self._ahead[j], self._parts[j], *fields, *factors)
 
     def scene(self) -> Array:
-        shapes = [self._problem.grid.gaussian(size) for size in self._sizes]
-        return np.maximum(self._sum(self._parts, shapes), 0) + self._problem.dip
+        grid = self._problem.grid
+        spots, diffuse = map(grid.filtered, self._parts, map(grid.gaussian, self._sizes))
+        return np.maximum(spots + diffuse, 0) + self._problem.dip
 
     def blurred(self) -> Array:
-        return self._sum(self._parts, self._blurs) + (self._problem.b - self._b)
+        """A x, over the image."""
+        seen = self._problem.grid.seen
+        return self._imaged(self._parts)[seen] + self._problem.dip[seen]
 
-    def _sum(self, parts: list[Array], responses: list[Array], out: Array | None = None) -> Array:
+    def _imaged(self, parts: list[Array]) -> Array:
+        """In the image's planes alone, which in a hazy stack are less than half of the grid's."""
         grid = self._problem.grid
-        total, other = (
-            grid.multiply(grid.forward(part, spectrum), response)
-            for part, response, spectrum in zip(parts, responses, self._spectra, strict=True)
-        )
-        total += other
-        return grid.inverse(total, out)
+        for part, spectrum in zip(parts, self._spectra, strict=True):
+            grid.forward_in_planes(part, spectrum)
+        self._along_z(loops.project)
+        return grid.inverse_in_planes(self._spectra[0], self._spare[grid.seen[0]])
 
-
-@compiled
-def _score(
-    first: int, end: int, ax: Array, b: Array, role: Array, read_variance: f32, gain: f32
-) -> None:
-    """Overwrite A x with (b − A x) / variance."""
-    for i in range(u64(first), u64(end)):
-        light = max(ax[i], f32(0))
-        variance = read_variance + gain * light
-        misfit = b[i] - light
-        ax[i] = abs(role[i]) * (max(misfit, f32(0)) if role[i] < 0 else misfit) / variance
-
-
-@compiled
-def _advance(
-    first: int,
-    end: int,
-    ahead: Array,
-    u: Array,
-    g: Array,
-    c: Array,
-    pull: Array,
-    mean: Array,
-    pull_factor: f32,
-    share: f32,
-    q: f32,
-    momentum: f32,
-) -> None:
-    """Step from `ahead` to the new u, and put `ahead` beyond that."""
-    more, less = f32(1) + momentum, f32(1) - momentum
-    for i in range(u64(first), u64(end)):
-        weight, m = pull_factor * pull[i], share * mean[i]
-        ratio = rough_exp2(q * rough_log2(m / ahead[i]))
-        factor = f32(1) + (g[i] - weight * (f32(1) - ratio) / q) / (c[i] + weight * ratio)
-        new = max(ahead[i] * min(max(factor, f32(0.05)), f32(4)), f32(1e-8) * m)
-        growth = min(max(new / u[i], f32(0.5)), f32(2))
-        u[i] = new
-        ahead[i] = new * (more * growth + less) / (less * growth + more)  # about growth^momentum
+    def _along_z(self, loop: Callable[..., None]) -> None:
+        grid = self._problem.grid
+        in_parts(loop, grid.z_parts, self._spare.size, *self._spectra, *self._blurs, grid.z_stages)

@@ -1,6 +1,8 @@
 """Set the sparse solver by how well it predicts pixels that it was not shown.
 
-Both choices are means, weighted by the evidence, so that a near tie does not act as a switch.
+Two candidates are compared pixel by pixel, as a few bright ones can make any χ² differ by chance.
+Both choices are then means, weighted by that evidence and by what is usual, so that a near tie
+does not act as a switch. The hidden pixels often tie where the results differ by several dB.
 """
 
 from dataclasses import replace
@@ -16,7 +18,7 @@ from napari_epp.methods.settings import Settings
 from napari_epp.tuning import TUNING
 
 LEAST_HIDDEN = 100
-WIDEST_MARGIN = (8, 12, 12)  # for a volume; beyond it, haze may wrap around
+WIDEST_MARGIN = (16, 20, 20)  # for a volume; with less, fitting the wrapped haze passes for gain
 CHECKS = (12, 17, 24, 34, 48, 68, 96, 136, 192)  # iterations
 
 
@@ -31,27 +33,45 @@ def spot_size_and_iterations(
         return {}
     values = problem.b[hidden]
     _hide(problem, hidden)
-    noise = problem.noise(problem.b[hidden])
+    noise = problem.camera.noise(problem.b[hidden])
 
     sizes = TUNING.spot_sizes if settings.spot_size is None else (settings.spot_size,)
-    curves: list[Array] = []
+    trials: list[Array] = []  # the hidden pixels' squared errors, a row for each check
     for done, size in enumerate(sizes):
-        if size > max(sizes[:done], default=size) and np.argmin([c.min() for c in curves]) > 0:
+        least = [errors.sum(axis=1).min() for errors in trials]
+        if size > max(sizes[:done], default=size) and np.argmin(least) > 0:
             break  # the first size is already too large
-        solver, chi2 = Sparse(problem, size), np.empty(0)
-        best = min((curve.min() for curve in curves), default=np.inf)
+        solver, rows = Sparse(problem, size), []
         for check in CHECKS:
             while solver.iterations < check:
                 yield Progress((done + solver.iterations / CHECKS[-1]) / len(sizes), "Trying out")
                 solver.step()
-            chi2 = np.r_[chi2, np.sum(((values - solver.blurred()[hidden]) / noise) ** 2)]
-            fall = chi2[-2] - chi2[-1] if len(chi2) > 1 else np.inf
-            if fall < max(
-                TUNING.settled_fall * chi2[-1], (chi2[-1] - best) / TUNING.hopeless_falls
-            ):
+            rows.append(
+                np.square(
+                    (values - solver.blurred()[hidden[problem.grid.seen]]) / noise, dtype=float
+                )
+            )
+            if len(rows) > 1 and _is_over(rows[-2], rows[-1], min(least, default=np.inf)):
                 break
-        curves.append(chi2)
-    return _weighed(np.array(sizes[: len(curves)]), curves, len(values))
+        trials.append(np.array(rows))
+    return _weighed(np.array(sizes[: len(trials)]), trials, usual_iterations(problem.widths))
+
+
+def usual_iterations(widths: Array) -> float:
+    """A wider PSF takes more of them."""
+    return float(TUNING.usual_iterations * max(widths[-1], 1) ** TUNING.iterations_power)
+
+
+def _worse_by(errors: Array, others: Array) -> Array:
+    """The difference in χ², in units of its own standard error."""
+    differences = errors - others
+    return differences.sum(axis=-1) / (np.linalg.norm(differences, axis=-1) + 1e-30)
+
+
+def _is_over(before: Array, now: Array, best_chi2: float) -> bool:
+    """It has settled, or falls too slowly to catch up with the best trial."""
+    is_hopeless = TUNING.hopeless_falls * (before.sum() - now.sum()) < now.sum() - best_chi2
+    return bool(is_hopeless or _worse_by(before, now) < TUNING.settled_evidence)
 
 
 def _scattered(shape: Shape) -> Array:
@@ -70,19 +90,24 @@ def _hide(problem: Problem, hidden: Array) -> None:
     problem.b[hidden], problem.role[hidden] = (totals / np.maximum(counts, 0.01))[hidden], 0
 
 
-def _weighed(sizes: Array, curves: list[Array], count: int) -> dict[str, float]:
-    least = np.array([curve.min() for curve in curves])
-    scale = TUNING.evidence_scale * max(least.min() / count, 1)  # a misfit weakens all evidence
-    weights = softmax(-least / scale - TUNING.spot_size_cost * sizes**2)
-    slack = TUNING.misfit_margin * max(least.min() - TUNING.explained_chi2 * count, 0)
+def _weighed(sizes: Array, trials: list[Array], usual: float) -> dict[str, float]:
+    tuned = TUNING
+    bests = np.array([errors[errors.sum(axis=1).argmin()] for errors in trials])
+    unusual = tuned.unusual_size * (np.arange(len(sizes)) > 0)
+    weights = softmax(-tuned.size_evidence * _worse_by(bests, bests[0]) - unusual)
+    fault = max(bests.sum(axis=1).min() - tuned.explained_chi2 * bests.shape[1], 0)
 
-    def log_iterations(curve: Array) -> float:
-        checks, falling = np.log(CHECKS[: len(curve)]), np.minimum.accumulate(curve)
-        soon_enough = np.interp(-(curve.min() + slack), -falling, checks) if slack else np.inf
-        return float(min(softmax(-curve / scale) @ checks, soon_enough))
+    def log_iterations(errors: Array, best: Array) -> float:
+        checks = np.log(CHECKS[: len(errors)])
+        unusual = ((checks - np.log(usual)) / tuned.iterations_spread) ** 2
+        likely = softmax(-tuned.iterations_evidence * _worse_by(errors, best) - unusual) @ checks
+        falling = np.minimum.accumulate(errors.sum(axis=1))
+        soon_enough = np.interp(-(best.sum() + tuned.misfit_margin * fault), -falling, checks)
+        return float(min(likely, soon_enough) if fault else likely)
 
-    stops = list(map(log_iterations, curves))
+    stops = list(map(log_iterations, trials, bests))
     return {
-        "spot_size": float(np.sqrt(weights @ sizes**2)),
-        "sparse_iterations": max(round(np.exp(weights @ stops)), TUNING.least_sparse_iterations),
+        # Sampled, a narrow Gaussian's variance grows about as the fourth power of its σ.
+        "spot_size": float(weights @ sizes**4) ** 0.25,
+        "sparse_iterations": round(np.exp(weights @ stops)),
     }

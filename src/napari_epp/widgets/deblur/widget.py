@@ -8,7 +8,7 @@ from typing import Any
 from magicgui.widgets import CheckBox, LineEdit
 from napari import layers
 
-from napari_epp.common import Steps, for_channel
+from napari_epp.common import Steps, for_channel, one_if_alike
 from napari_epp.psf import Microscope, PsfModel
 from napari_epp.stacks import Recipe, Result, channels_of, sliceable_lazily
 from napari_epp.widgets import wording
@@ -220,5 +220,4 @@ def _by_channel(each: list[tuple[PsfModel, ...]], images: list[Any]) -> tuple[Ps
     if len(each) > 1:
         counts = (len(channels_of(image)) for image in images)
         each = [own * (count // len(own)) for own, count in zip(each, counts, strict=True)]
-    models = sum(each, ())
-    return models[:1] if all(model == models[0] for model in models) else models
+    return one_if_alike(sum(each, ()))

@@ -22,9 +22,7 @@ def with_earlier_fit(image: Image, recipe: Recipe) -> tuple[Image, Recipe]:
     if (models := _fits.get(_key(image, recipe))) is None:
         return image, recipe
     findings = [[finding(m)] if isinstance(m, Microscope) and m.is_fitted else [] for m in models]
-    notices = by_channel(
-        channels_of(image), [[f[0].lower() + f[1:] for f in own] for own in findings]
-    )
+    notices = by_channel(channels_of(image), findings)
     return replace(image, notices=image.notices + notices), replace(recipe, psf=models)
 
 

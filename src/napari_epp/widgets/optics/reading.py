@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from napari_epp.analysis import bead_count
+from napari_epp.common import one_if_alike
 from napari_epp.errors import InputError
 from napari_epp.files import open_psfs
 from napari_epp.psf import Measured, PsfModel
@@ -54,8 +55,8 @@ def later_optics(
             gaps, notices = estimated_gaussians(image), (*notices, ONLY_A_START)
         if all(model is None for model in models):
             return Optics(gaps, notices)
-        done = tuple(model or gaps[number % len(gaps)] for number, model in enumerate(models))
-        return Optics(done[:1] if all(one == done[0] for one in done) else done, notices)
+        done = (model or gaps[number % len(gaps)] for number, model in enumerate(models))
+        return Optics(one_if_alike(done), notices)
 
     return finish
 

@@ -13,8 +13,8 @@ def reweigh(first: int, end: int, light: Array, rho_variance: Array, shares: Arr
     """The data's prox moves s towards b by the share w / (w + ρ), signed as the pixel's role."""
     constant, linear, quadratic = rho_variance
     for i in range(u64(first), u64(end)):
-        above = max(light[i], f32(0))
-        share = f32(1) / (f32(1) + constant + (linear + quadratic * above) * above)
+        size = abs(light[i])
+        share = f32(1) / (f32(1) + constant + (linear + quadratic * size) * size)
         shares[i] = np.copysign(share, shares[i]) if shares[i] else f32(0)
 
 
