@@ -10,10 +10,10 @@ from napari_epp.common import Array, Progress, Steps
 from napari_epp.methods.projection.basis import Basis, CosineBasis
 from napari_epp.numerics import compiled, cosine_frequencies, difference_power, inlined, workers
 
-TOLERANCE = 5e-3
+TOLERANCE = 6e-3
 ITERATION_LIMIT = 2000
 RELAXATION = 1.8
-THRESHOLD = 3.0  # of the shrinkage, in mean absolute differences of the smooth image
+THRESHOLD = 4.0  # of the shrinkage, in mean absolute differences of the smooth image
 
 
 def admm(

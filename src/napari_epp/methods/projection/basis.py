@@ -59,6 +59,11 @@ class Basis(ABC):
         # Rounding leaves exact ties to the stable sort, not to the last bit.
         return np.argsort(-np.abs(self.gains).astype(np.float32), axis=None, kind="stable")
 
+    @cached_property
+    def _constant(self) -> Array:
+        """The coefficients of a flat image of norm 1."""
+        return self.analyse(np.full(self.gains.shape, self.gains.size**-0.5))
+
     def count_above(self, gain: float) -> int:
         return int(np.count_nonzero(np.abs(self.gains) > gain))
 
@@ -71,8 +76,7 @@ class Basis(ABC):
             )
         signal = np.zeros(self.gains.shape, bool)
         signal.flat[self.order[:k]] = True
-        constant = self.analyse(np.full(signal.shape, signal.size**-0.5))
-        if np.linalg.norm(constant[signal]) < 1e-6:
+        if np.linalg.norm(self._constant[signal]) < 1e-6:
             raise InputError(
                 f"The first k = {k} basis vectors say nothing about the mean brightness, so the "
                 "solution is not unique. Raise k, or use a PSF without negative values."
