@@ -13,7 +13,7 @@ def tapered(plane: Array) -> Array:
     return (values - np.average(values, weights=fade)) * fade / np.sqrt(np.mean(fade**2))
 
 
-def radial_frequency(shape: Shape, spacing: tuple[float, ...] = (1, 1)) -> Array:
+def _radial_frequency(shape: Shape, spacing: tuple[float, ...] = (1, 1)) -> Array:
     return np.hypot(*np.ix_(*map(fft.fftfreq, shape, spacing)))
 
 
@@ -22,6 +22,6 @@ def radial_spectrum(plane: Array, spacing: tuple[float, ...]) -> tuple[Array, Ar
     power = np.abs(fft.fft2(tapered(plane), norm="ortho")) ** 2
     count = int(np.clip(min(plane.shape) // 2, 2, 128))
     step = 0.5 / max(spacing) / count
-    rings = np.rint(radial_frequency(plane.shape, spacing) / step).astype(int).ravel()
+    rings = np.rint(_radial_frequency(plane.shape, spacing) / step).astype(int).ravel()
     totals, sizes = (np.bincount(rings, w, count + 1)[1 : count + 1] for w in (power.ravel(), None))
     return step * np.arange(1, count + 1), totals / np.maximum(sizes, 1)

@@ -61,7 +61,7 @@ def build_options(flags: dict[str, Any], optics: dict[str, Any]) -> FileOptions:
     check_choice("--format", flags["format"], FORMATS)
     as_given = ("components", "uncertainty", "dtype", "overwrite", "memory")
     return FileOptions(
-        series=series_number(flags["series"]),
+        series=_series_number(flags["series"]),
         axes=flags["axes"] and flags["axes"].upper(),
         times=_counted("times", flags["times"]),
         channels=_counted("channels", flags["channels"]),
@@ -74,7 +74,7 @@ def build_options(flags: dict[str, Any], optics: dict[str, Any]) -> FileOptions:
     )
 
 
-def series_number(text: str | None) -> Any:
+def _series_number(text: str | None) -> Any:
     if text is None or text.lower() == "all":
         return text and "all"
     if not re.fullmatch(r"-?\d{1,9}", text.strip()):

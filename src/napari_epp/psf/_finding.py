@@ -27,7 +27,7 @@ def finding(optics: Microscope) -> str:
         words["spherical"] = words.get("spherical", WORDS["spherical"]) + " that changes with depth"
         check = "that the immersion matches the mounting medium"
     faults = list(words.values())
-    na = apparent_na(optics)
+    na = _apparent_na(optics)
     is_weaker = na < 0.97 * optics.na
     if not faults and not is_weaker:
         return "The PSF was checked against the image, and no fault of the objective showed."
@@ -38,7 +38,7 @@ def finding(optics: Microscope) -> str:
     return f"{opening}{', with' * is_weaker} {listed}; check {check}."
 
 
-def apparent_na(optics: Microscope) -> float:
+def _apparent_na(optics: Microscope) -> float:
     """The NA of the evenly lit pupil whose rays spread as widely."""
     area = np.linspace(0, 1, 101)
     spread = np.average(area, weights=np.exp(-2 * (optics.dimming or 0) * area))

@@ -38,7 +38,7 @@ def matched(psf: ArrayLike, image_ndim: int) -> tuple[Array, tuple[str, ...]]:
     while kernel.ndim > min(image_ndim, 3) and len(kernel) == 1:
         kernel = kernel[0]
     if kernel.ndim == 3 and image_ndim == 2:
-        return focal_plane(kernel), (
+        return _focal_plane(kernel), (
             "The PSF is 3D and the image 2D, so its focal plane was used.",
         )
     if kernel.ndim == 2 and image_ndim == 1:
@@ -51,7 +51,7 @@ def matched(psf: ArrayLike, image_ndim: int) -> tuple[Array, tuple[str, ...]]:
     return kernel, ()
 
 
-def focal_plane(kernel: Array) -> Array:
+def _focal_plane(kernel: Array) -> Array:
     """The plane of a 3D PSF in which the light is most concentrated."""
     return normalised(kernel[np.argmax(kernel.max(axis=(1, 2)))])
 
@@ -59,7 +59,7 @@ def focal_plane(kernel: Array) -> Array:
 def flattened(kernel: Array, shape: Shape) -> Array:
     """The kernel with no extent along axes on which the image has a single sample."""
     if len(shape) == 3 and shape[0] == 1:
-        kernel = focal_plane(kernel)[None]
+        kernel = _focal_plane(kernel)[None]
     single = tuple(axis for axis, size in enumerate(shape) if size == 1)
     return kernel.sum(axis=single, keepdims=True)
 

@@ -7,7 +7,7 @@ from napari_epp.common import Array
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
 
-def peak_width(profile: Array, peak: int, base: float = 0.0) -> float:
+def _peak_width(profile: Array, peak: int, base: float = 0.0) -> float:
     """The full width at half maximum in samples, or NaN if the profile ends before it falls."""
     half = (profile[peak] + base) / 2
     width = 0.0
@@ -23,7 +23,7 @@ def peak_width(profile: Array, peak: int, base: float = 0.0) -> float:
 def widths_at(image: Array, peak: tuple[int, ...]) -> tuple[float, ...]:
     """The FWHM in pixels along each axis through `peak`, above a background of zero."""
     return tuple(
-        peak_width(np.moveaxis(image, axis, -1)[peak[:axis] + peak[axis + 1 :]], peak[axis])
+        _peak_width(np.moveaxis(image, axis, -1)[peak[:axis] + peak[axis + 1 :]], peak[axis])
         for axis in range(image.ndim)
     )
 

@@ -36,11 +36,11 @@ def with_psf(image: Image, recipe: Recipe) -> tuple[Image, Recipe]:
         )
     if recipe.psf:
         return image, recipe
-    models, notices = choose_psf(as_in_recipe(image, recipe))
+    models, notices = choose_psf(_as_in_recipe(image, recipe))
     return replace(image, notices=image.notices + notices), replace(recipe, psf=models)
 
 
-def as_in_recipe(image: Image, recipe: Recipe) -> Image:
+def _as_in_recipe(image: Image, recipe: Recipe) -> Image:
     """With the recipe's axes and pixel size where it has them."""
     return replace(
         image,

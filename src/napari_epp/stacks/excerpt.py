@@ -15,7 +15,7 @@ class Excerpt:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         pixels = self.data[self.index]
-        if is_dask(pixels):  # tiles already occupy the cores, so it gets no threads of its own
+        if _is_dask(pixels):  # tiles already occupy the cores, so it gets no threads of its own
             pixels = pixels.compute(scheduler=active_client() or "synchronous")
         pixels = np.asarray(pixels)
         native = np.uint8 if pixels.dtype == bool else pixels.dtype.newbyteorder("=")
@@ -23,13 +23,13 @@ class Excerpt:
 
     def for_worker(self) -> Any:
         """What to send to a cluster: pixels in memory, a dask graph, or the way to a file."""
-        in_graph = isinstance(self.data, np.ndarray) or is_dask(self.data)
+        in_graph = isinstance(self.data, np.ndarray) or _is_dask(self.data)
         return self.data[self.index] if in_graph else self
 
 
 def sliceable_lazily(data: Sliceable) -> Any:
     """`data` as a NumPy or dask array, whose slices cost nothing until they are read."""
-    if isinstance(data, np.ndarray) or is_dask(data):
+    if isinstance(data, np.ndarray) or _is_dask(data):
         return data
     import dask.array
 
@@ -40,7 +40,7 @@ def sliceable_lazily(data: Sliceable) -> Any:
     return dask.array.from_array(data, chunks, name=False, meta=meta, fancy=False)
 
 
-def is_dask(array: object) -> bool:
+def _is_dask(array: object) -> bool:
     return hasattr(array, "__dask_graph__")
 
 

@@ -43,7 +43,7 @@ def status(names: Sequence[str], results: Sequence[Result]) -> str:
         if not notice.endswith(CONSEQUENCE)  # the line on sampling says that, once for all channels
     ]
     lines = [
-        f"PSF: {psf_phrase(models)}.",
+        f"PSF: {_psf_phrase(models)}.",
         f"Sampling: {_sampling(results)}.",
         f"Fit: {_fit(max(result.misfit for result in results))}.",
         f"Time: {sum(result.seconds for result in results):.1f} s.",
@@ -72,13 +72,13 @@ def methods_paragraph(recipe: Recipe, iterations: int) -> str:
         f"using its {method.name} method ({', '.join(options)}).",
         "All other parameters were estimated from the image." * bool(settings.estimates),
         f"The point-spread function was {'calculated from the optics' if optics else 'given as'}"
-        f"{':' * bool(optics)} {psf_phrase(recipe.psf)}.",
+        f"{':' * bool(optics)} {_psf_phrase(recipe.psf)}.",
         sizes and f"The sampling was {sizes} µm ({', '.join('xyz'[: len(recipe.spacing or ())])}).",
     ]
     return " ".join(filter(None, sentences))
 
 
-def psf_phrase(models: Iterable[PsfModel]) -> str:
+def _psf_phrase(models: Iterable[PsfModel]) -> str:
     """Channels that differ only in colour or width are named together."""
     values: dict[str, list[str]] = {}
     for model in (model for model in models if not isinstance(model, NoBlur)):

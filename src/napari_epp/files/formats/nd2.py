@@ -58,7 +58,7 @@ def _read(path: Path, place: dict[str, int]) -> Image:
             Frames(read, (*numbers.shape, *frame.values()), file.dtype, len(leading)),
             leading + "".join(frame),
             _spacing(file, described, "Z" in leading),
-            channels=nd2_channels(described),
+            channels=_nd2_channels(described),
             origins=dict.fromkeys(("spacing", "time_step", "position"), ORIGIN),
             notices=notices,
             **_stage_and_clock(file, numbers, leading),
@@ -105,7 +105,7 @@ def _stage_and_clock(file: Any, numbers: Array, axes: str) -> dict[str, Any]:
     }
 
 
-def nd2_channels(described: list[Any]) -> tuple[Channel, ...]:
+def _nd2_channels(described: list[Any]) -> tuple[Channel, ...]:
     """From the `channels` of the library's metadata."""
     channels = [_channel(one.channel, one.microscope) for one in described]
     if not any(channel.emission for channel in channels):

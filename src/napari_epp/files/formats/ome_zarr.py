@@ -88,10 +88,10 @@ def _read(group: Path, xml: Path, number: int | None) -> Image:
     known = (
         {} if number is None or not xml.is_file() else read_ome_metadata(xml.read_bytes(), number)
     )
-    return replace(ngff_image(ome, data, known), levels=levels)
+    return replace(_ngff_image(ome, data, known), levels=levels)
 
 
-def ngff_image(ome: dict[str, Any], data: Any, known: dict[str, Any]) -> Image:
+def _ngff_image(ome: dict[str, Any], data: Any, known: dict[str, Any]) -> Image:
     """`data` as its group's attributes describe it. They go before what is `known` from XML."""
     multiscale = ome["multiscales"][0]
     # Version 0.3 has names alone, and those before it always have five axes.

@@ -167,7 +167,7 @@ def make_basis(name: BasisName, kernel: Array, shape: Shape) -> Basis:
 def _new_basis(name: BasisName, kernel: Array, shape: Shape) -> Basis:
     if name == "dct":
         return (CosineBasis if is_symmetric(kernel) else SkewCosineBasis)(kernel, shape)
-    factors = separable_factors(kernel)
+    factors = _separable_factors(kernel)
     separable = _outer(factors)
     # The singular vectors of a symmetric factor are the cosines, which have a fast transform.
     symmetric = is_symmetric(separable)
@@ -180,7 +180,7 @@ def _new_basis(name: BasisName, kernel: Array, shape: Shape) -> Basis:
     return basis
 
 
-def separable_factors(kernel: Array) -> list[Array]:
+def _separable_factors(kernel: Array) -> list[Array]:
     """The best rank-one approximation by alternating least squares, each factor with sum 1."""
     factors = [np.ones(size) for size in kernel.shape]
     for _ in range(50):

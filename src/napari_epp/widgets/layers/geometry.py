@@ -84,14 +84,14 @@ def visible_box(viewer: Any, layer: Any) -> tuple[slice, ...]:
 
 def rectangle_box(viewer: Any, shapes: Any, layer: Any) -> tuple[slice, ...]:
     """The pixels under and behind the selected rectangle, or else the latest one."""
-    corners = [to_world(viewer, shapes, vertex) for vertex in chosen_shape(shapes, "rectangle")]
+    corners = [to_world(viewer, shapes, vertex) for vertex in _chosen_shape(shapes, "rectangle")]
     sides = np.ptp(corners, axis=0)[-layer.ndim :]
     axes = tuple(np.argsort(sides, kind="stable")[-2:].tolist())
     spans = _covering(viewer, layer, corners, axes, "The rectangle")
     return tuple(spans.get(axis, slice(0, None)) for axis in range(layer.ndim))
 
 
-def chosen_shape(shapes: Any, kind: str) -> Any:
+def _chosen_shape(shapes: Any, kind: str) -> Any:
     found = [index for index, shape in enumerate(shapes.shape_type) if shape == kind]
     if not found:
         raise InputError(f"{shapes.name} holds no {kind}; draw one there.")
