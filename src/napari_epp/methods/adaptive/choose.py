@@ -7,22 +7,20 @@ shows. If the image has bright spots or lines, the sparse solver gets a share, a
 """
 
 import numpy as np
-from scipy import ndimage
 
-from napari_epp.camera import Camera, Noise, Sample, measure_noise, ramp
+from napari_epp.camera import Noise, Sample, measure_noise
 from napari_epp.common import Array, Progress, Steps, within
 from napari_epp.methods.adaptive.missed import spot_threshold
 from napari_epp.methods.adaptive.pilot import Pilot
 from napari_epp.methods.adaptive.prior import Prior
 from napari_epp.methods.adaptive.problem import camera_of
+from napari_epp.methods.adaptive.specimen import Specimen
 from napari_epp.methods.adaptive.spectrum import SpectrumFit, fit_spectrum
 from napari_epp.methods.adaptive.trials import spot_size_and_iterations
 from napari_epp.methods.settings import Settings
 from napari_epp.psf import haze
 from napari_epp.tuning import TUNING
 
-TRIAL_PLANE = (1, 224, 224)
-TRIAL_VOLUME = (24, 72, 72)
 TOO_WIDE = (
     "The image holds finer detail than this PSF lets through, and that was treated as noise. "
     "Unless the image was compressed or resampled, the PSF is too wide; try a narrower one."
@@ -63,13 +61,8 @@ def choose(
     floor = np.float32((first["background"] - sample.origin) / sample.unit)
     pilot = Pilot([crop - floor for crop in sample.crops], sample.fades, kernel, fit)
     camera = camera_of(first).in_units_of(sample.unit)
-    blobs = [b * ~gaps for b, gaps in zip(pilot.blobs(camera), sample.near_gaps, strict=True)]
-    darkness = noise.darkness * bool(first.bounded)
-    skew = _skew(np.concatenate([blob[blob != 0] for blob in blobs], dtype=float))
-    settings = _with_sparsity(settings, pilot, camera, skew, darkness)
-    spottiness = ramp(skew, *TUNING.spotty_skew) * darkness
-    spottiness *= ramp(settings["sparsity"], TUNING.minor_share, 0)
-    settings = settings.filled(iterations=_dense_iterations(kernel, spottiness))
+    specimen = Specimen(sample, pilot, camera, noise.darkness * bool(first.bounded))
+    settings = specimen.with_solvers(settings, haze(kernel))
     if settings.spot_threshold is None:
         settings = settings.filled(spot_threshold=spot_threshold(pilot, camera, sample.unusable))
     # The sparse solver takes a background that is too low in its stride, but not one too high.
@@ -77,12 +70,11 @@ def choose(
     background = noise.lowered(background, share * first["brightness"] / sample.unit)
     settings = _with_camera(settings, sample, noise, fit, background)
     settings = prior.fitted(settings, pilot, sample.unit, noise.photon_share)
-    del pilot
-    if settings["sparsity"] > TUNING.least_tried_share and None in (
-        settings.spot_size,
-        settings.sparse_iterations,
-    ):
-        trials = spot_size_and_iterations(_busiest(sample, blobs), kernel, settings)
+    is_open = None in (settings.spot_size, settings.sparse_iterations)
+    if is_open and settings["sparsity"] > TUNING.least_tried_share:
+        crop = specimen.busiest()
+        del pilot, specimen
+        trials = spot_size_and_iterations(crop, kernel, settings)
         settings = settings.filled(**(yield from within(trials, 0.3, 1)))
     return _without_trials(settings), notices
 
@@ -131,46 +123,7 @@ def _with_camera(
     )
 
 
-def _with_sparsity(
-    settings: Settings, pilot: Pilot, camera: Camera, skew: float, darkness: float
-) -> Settings:
-    """The sparse solver suits thin, bright things on a dark ground."""
-    tuned = TUNING
-    follow = sparsity = ramp(skew, *tuned.bright_skew) * darkness
-    if sparsity:
-        thinness = pilot.thinness()
-        follow *= ramp(thinness, *tuned.followed_thinness)
-        sparsity *= ramp(thinness + tuned.thinness_per_skew * skew, *tuned.thinness)
-        sparsity *= ramp(pilot.photons(camera), *tuned.photons)  # single ones would pass for spots
-        sparsity = ramp(sparsity, tuned.least_share, 1 - tuned.least_share)
-    return settings.filled(follow=round(follow, 2), sparsity=round(sparsity, 2))
-
-
-def _dense_iterations(kernel: Array, spottiness: float) -> int:
-    """Haze clears slowly, and so do spots sharpen, unless the sparse solver sees to them."""
-    tuned = TUNING
-    for_haze = tuned.hazy_iterations * haze(kernel) ** tuned.haze_power
-    return round(tuned.iterations + for_haze + tuned.spotty_iterations * spottiness)
-
-
-def _skew(values: Array) -> float:
-    values = values - values.mean() if len(values) else np.zeros(1)
-    squares = values * values
-    return float(np.mean(squares * values) / (squares.mean() ** 1.5 + 1e-30))
-
-
 def _without_trials(settings: Settings) -> Settings:
     return settings.filled(
         sparsity=0, spot_size=TUNING.spot_sizes[0], sparse_iterations=round(TUNING.usual_iterations)
     )
-
-
-def _busiest(sample: Sample, blobs: list[Array]) -> Array:
-    """The part of the crops, of the trials' size, with the most detail."""
-    shape = blobs[0].shape
-    sides = list(map(min, shape, TRIAL_VOLUME if shape[0] > 1 else TRIAL_PLANE))
-    middles = tuple(slice(s // 2, n - (s - 1) // 2) for n, s in zip(shape, sides, strict=True))
-    sums = np.array([ndimage.uniform_filter(np.abs(blob), sides)[middles] for blob in blobs])
-    number, *corner = np.unravel_index(np.argmax(sums), sums.shape)
-    box = tuple(slice(c, c + s) for c, s in zip(corner, sides, strict=True))
-    return sample.measurements(int(number))[box]

@@ -56,7 +56,7 @@ class Sparse:
         self.iterations += 1
         score = self._imaged(self._ahead)
         noise = f32(problem.camera.read_noise**2), f32(problem.camera.gain)
-        over_pixels(loops.score, score, self._b, problem.role, *noise)
+        over_pixels(loops.score, score, self._b, problem.role[: len(score)], *noise)
         grid.forward_in_planes(score, self._spectra[0])
         self._along_z(loops.back_project)
         momentum = f32((self.iterations - 1) / (self.iterations + 2))

@@ -54,10 +54,10 @@ def spot_size_and_iterations(
             if len(rows) > 1 and _is_over(rows[-2], rows[-1], min(least, default=np.inf)):
                 break
         trials.append(np.array(rows))
-    return _weighed(np.array(sizes[: len(trials)]), trials, usual_iterations(problem.widths))
+    return _weighed(np.array(sizes[: len(trials)]), trials, _usual_iterations(problem.widths))
 
 
-def usual_iterations(widths: Array) -> float:
+def _usual_iterations(widths: Array) -> float:
     """A wider PSF takes more of them."""
     return float(TUNING.usual_iterations * max(widths[-1], 1) ** TUNING.iterations_power)
 
