@@ -48,7 +48,7 @@ class Tuning:
     quiet_noise: float = 0.7  # of the quietest places' variance, what is surely noise
     least_dark_variance: float = 0.1  # of that at the darkest level
 
-    # The dense solver's steps. The last three are in units of the prior's weight.
+    # The dense solver's steps.
     iterations: int = 15
     hazy_iterations: int = 35  # are added for a PSF that is all haze
     haze_power: float = 6.0  # by which they fall with less
@@ -60,7 +60,7 @@ class Tuning:
     relaxation: float = 1.92
     data_rho: float = 0.05
     volume_data_rho: float = 0.032  # lower, as so much of a volume's grid is margin
-    prior_rho: float = 0.7
+    prior_rho: float = 0.7  # this and the next two are in units of the prior's weight
     bound_rho: float = 0.08
     first_guess: float = 5.0  # oversmoothed, so that noise does not pass for edges
     bound_give: float = 4.0  # how far the bound yields where the image is below the background
