@@ -53,7 +53,7 @@ class Tuning:
     hazy_iterations: int = 35  # are added for a PSF that is all haze
     haze_power: float = 6.0  # by which they fall with less
     spotty_iterations: int = 24  # are added for bright spots
-    spotty_skew: tuple[float, float] = (0.2, 0.45)  # of the detail, over which they come in
+    spotty_skew: tuple[float, float] = (0.3, 0.6)  # of the detail, over which they come in
     reweigh_every: int = 3
     reweigh_damping: float = 0.5  # the share of the prior's old weights that is kept
     damped_from: int = 9  # the iteration; before it, the first guess's weights are best forgotten
