@@ -63,12 +63,17 @@ def test_an_empty_tile_stays_empty():
     assert np.abs(restored[:, 300:]).max() < 1
 
 
+@pytest.fixture(scope="module")
+def in_memory():
+    frames = np.stack([fluorescence((300, 320), seed=seed).image for seed in range(6)])
+    return frames, deblur(frames, BLUR, memory="10MB")
+
+
 @pytest.mark.parametrize(
     "wrap", [lambda x: da.from_array(x, 100), lambda x: zarr.array(x, chunks=(1, 90, 90))]
 )
-def test_lazy_arrays_give_the_same_pixels_and_come_back_lazy_when_large(wrap):
-    frames = np.stack([fluorescence((300, 320), seed=seed).image for seed in range(6)])
-    expected = deblur(frames, BLUR, memory="10MB")
+def test_lazy_arrays_give_the_same_pixels_and_come_back_lazy_when_large(wrap, in_memory):
+    frames, expected = in_memory
     result = deblur(wrap(frames), BLUR, memory="10MB")
     assert isinstance(result.restored, da.Array)
     assert_array_equal(result.restored, expected.restored)
