@@ -25,8 +25,10 @@ def along_structures(problem: Problem, x: Array, signal: Array) -> Array:
     dy, dx, coherence = _directions(problem, x)
     stride = 2 * tuned.along_widths * problem.widths[1:].astype(f32) / STEPS
     # A structure that bends, or that leaves the plane, would be smeared by a long mean.
-    for component in (dy, dx):
-        component *= np.maximum(coherence ** f32(tuned.straightness_power), f32(tuned.shortest))
+    length = np.maximum(coherence ** f32(tuned.straightness_power), f32(tuned.shortest))
+    dy *= length
+    dx *= length
+    del length
     change = grid.empty()
     bends = np.array([np.roll(x, 1, axis) + np.roll(x, -1, axis) - 2 * x for axis in (1, 2)])
     over_rows(_follow, x, dy, dx, bends, stride, change)

@@ -46,11 +46,8 @@ def spot_size_and_iterations(
             while solver.iterations < check:
                 yield Progress((done + solver.iterations / CHECKS[-1]) / len(sizes), "Trying out")
                 solver.step()
-            rows.append(
-                np.square(
-                    (values - solver.blurred()[hidden[problem.grid.seen]]) / noise, dtype=float
-                )
-            )
+            predicted = solver.blurred()[hidden[problem.grid.seen]]
+            rows.append(np.square((values - predicted) / noise, dtype=float))
             if len(rows) > 1 and _is_over(rows[-2], rows[-1], min(least, default=np.inf)):
                 break
         trials.append(np.array(rows))
@@ -59,7 +56,7 @@ def spot_size_and_iterations(
 
 def _usual_iterations(widths: Array) -> float:
     """A wider PSF takes more of them."""
-    return float(TUNING.usual_iterations * max(widths[-1], 1) ** TUNING.iterations_power)
+    return float(TUNING.usual_iterations * max(*widths[1:], 1) ** TUNING.iterations_power)
 
 
 def _worse_by(errors: Array, others: Array) -> Array:
