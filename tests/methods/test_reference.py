@@ -82,7 +82,9 @@ def test_the_dense_solver(case):
             total += rho * np.conj(k) * np.fft.fftn(2 * prox(s) - s)
         x = np.fft.ifftn(total / sum(rho * abs(k) ** 2 for k, rho, _ in terms)).real
         blurred = apply(blur, x)
-    assert rms(finish(dense(problem, EdgePrior(), lower, count))[0] - x) < 0.003 * x.std()
+    prior = EdgePrior()
+    steps = dense(problem, prior, prior.penalty(problem.grid, settings), lower, count)
+    assert rms(finish(steps)[0] - x) < 0.003 * x.std()
 
 
 class Ridge(Prior):

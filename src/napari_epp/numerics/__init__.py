@@ -2,7 +2,16 @@
 
 from napari_epp.numerics.butterflies import Stages
 from napari_epp.numerics.compiling import compiled, f32, inlined, u64
-from napari_epp.numerics.fourier import Z_WIDTH, Fourier, aligned, along_z, fast_shape, is_first_run
+from napari_epp.numerics.fourier import (
+    Z_WIDTH,
+    Fourier,
+    aligned,
+    along_z,
+    fast_shape,
+    is_first_run,
+    power_of,
+    store_run,
+)
 from napari_epp.numerics.mending import filled, high_pass, remove_hot, standardised
 from napari_epp.numerics.operators import (
     ReflexiveBlur,
@@ -61,12 +70,14 @@ __all__ = [
     "over_pixels",
     "over_rows",
     "per_axis",
+    "power_of",
     "remove_hot",
     "rough_exp2",
     "rough_log2",
     "single_threaded_blas",
     "smooth_row",
     "standardised",
+    "store_run",
     "taper",
     "thread_limit",
     "transfer_function",

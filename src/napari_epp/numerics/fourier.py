@@ -54,6 +54,11 @@ def aligned(shape: Shape) -> Array:
     return spare[start : start + math.prod(shape)].reshape(shape)
 
 
+def power_of(spectrum: Array) -> Array:
+    """Its squared magnitude, as a real response."""
+    return np.einsum("i...,i...", spectrum, spectrum)
+
+
 class Fourier:
     """Transforms of one `fast_shape`. Along y and x, an axis of length 1 is repeated to fit."""
 
@@ -197,6 +202,14 @@ def along_z(first: int, end: int, spectrum: Array, steps: Stages, inverse: bool)
         start = part * Z_WIDTH
         width = min(Z_WIDTH, plane - start)
         transform(data, start, start + len(data) // 2, plane, width, steps, inverse)
+
+
+@inlined
+def store_run(spectrum: Array, start: u64, count: u64, runs: Array, first: int) -> None:
+    """Copy rows `first` and the next of `runs` into a flat spectrum's real and imaginary parts."""
+    for k in range(2):
+        for i in range(count):
+            spectrum[k, start + i] = runs[first + k, i]
 
 
 @compiled

@@ -11,15 +11,15 @@ from napari_epp.tuning import TUNING
 
 
 def dense(
-    problem: Problem, prior: Prior, lower: Array, iterations: int
+    problem: Problem, prior: Prior, penalty: Array, lower: Array, iterations: int
 ) -> Steps[tuple[Array, bool]]:
     """Return x, and whether it has converged. It minimises
 
         ½ Σ w (A x − b)²  +  ½ α Σ v (L x)²  +  ½ xᵀ S x      with x ≥ lower, if bounded,
 
     where w = 1 / (the camera's variance + (model_error · A x)²), `prior` defines v and L, and
-    S is `_slab_penalty`. w and v follow x every few iterations. Later on, v goes only part of
-    the way each time, or it and x would chase each other in a cycle.
+    S is `_slab_penalty`. `penalty` is the spectrum of α LᵀL. w and v follow x every few iterations.
+    Later on, v goes only part of the way each time, or it and x would chase each other in a cycle.
 
     Each term f of K x, for K = A, L and the identity, is split off with a state s and a penalty ρ.
     In Douglas-Rachford form, an iteration is
@@ -32,7 +32,7 @@ def dense(
     deviation each.
     """
     grid, settings, tuned = problem.grid, problem.settings, TUNING
-    detail, penalty = settings["detail"] / problem.unit, prior.penalty(grid, settings)
+    detail = settings["detail"] / problem.unit
     alpha, relaxation = prior_weight(settings), f32(tuned.relaxation)
     data_rho = f32(tuned.volume_data_rho if grid.shape[0] > 1 else tuned.data_rho)
     # The brighter the detail, the deeper the rings that the bound has to fill.
@@ -43,7 +43,7 @@ def dense(
     scene = grid.multiply(grid.forward(problem.b), problem.transfer, adjoint=True)
     grid.multiply(scene, 1 / (problem.power + tuned.first_guess * penalty + slabs))
     data = grid.multiply(scene, problem.transfer, out=grid.empty_spectrum())
-    del slabs, penalty
+    del slabs
     x, blurred, b = grid.inverse(scene), grid.inverse(data), problem.b
     if settings.bounded:  # its rings would take many iterations to fill, and be taken for edges
         np.maximum(x, lower, out=x)

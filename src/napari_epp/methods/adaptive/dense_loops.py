@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_epp.common import Array
-from napari_epp.numerics import Z_WIDTH, Stages, along_z, compiled, f32, u64
+from napari_epp.numerics import Z_WIDTH, Stages, along_z, compiled, f32, store_run, u64
 
 UNBOUNDED = -1e30
 
@@ -73,10 +73,7 @@ def update(
                 imag = scale[j] * (x[1, j] + rho * (c * ax[1, j] - d * ax[0, j]))
                 new[0, i], new[1, i] = real, imag
                 new[2, i], new[3, i] = c * real - d * imag, c * imag + d * real
-            for k in range(2):
-                for i in range(count):
-                    x[k, start + i] = new[k, i]
-                for i in range(count):
-                    ax[k, start + i] = new[2 + k, i]
+            store_run(x, start, count, new, 0)
+            store_run(ax, start, count, new, 2)
         along_z(part, part + 1, scene, z_stages, True)
         along_z(part, part + 1, data, z_stages, True)

@@ -12,7 +12,6 @@ from napari_epp.camera import Camera
 from napari_epp.common import Array
 from napari_epp.methods.adaptive.pilot import Pilot
 from napari_epp.methods.adaptive.problem import Problem
-from napari_epp.methods.grid import Grid
 from napari_epp.numerics import f32
 from napari_epp.tuning import TUNING
 
@@ -28,7 +27,7 @@ class Peaks(NamedTuple):
 def missed_spots(problem: Problem, blurred: Array) -> Array | None:
     """The spots to add to the x of which `blurred` is A x, or None if there are none."""
     threshold, half_ramp = problem.settings["spot_threshold"], TUNING.spot_ramp / 2
-    finder = _MatchedFilter(problem.grid, problem.transfer, problem.widths, problem.camera)
+    finder = _MatchedFilter(problem, problem.camera)
     peaks = finder.peaks(problem.b, blurred, problem.role > 0, threshold - half_ramp)
     # Dark specks are objects too, unless the image is light on a dark ground.
     dark = np.inf if problem.settings.bounded else max(threshold, TUNING.spot_thresholds[1])
@@ -49,7 +48,7 @@ def spot_threshold(pilot: Pilot, camera: Camera, unusable: list[Array]) -> float
     falls to the density of the peaks in excess. Without a clear excess it is the highest allowed.
     """
     (lowest, highest), counted = TUNING.spot_thresholds, TUNING.counted_sigmas
-    finder, found = _MatchedFilter(pilot.grid, pilot.transfer, pilot.widths, camera), []
+    finder, found = _MatchedFilter(pilot, camera), []
     for (b, blurred), faulty in zip(pilot.fits(), unusable, strict=True):
         is_measured = np.zeros(b.shape, bool)
         is_measured[pilot.grid.seen] = ~faulty
@@ -66,11 +65,12 @@ def spot_threshold(pilot: Pilot, camera: Camera, unusable: list[Array]) -> float
 class _MatchedFilter:
     """It answers to the image of a point, over its surround in the plane."""
 
-    def __init__(self, grid: Grid, transfer: Array, widths: Array, camera: Camera) -> None:
-        self._grid, self._transfer, self._camera, tuned = grid, transfer, camera, TUNING
+    def __init__(self, blur: Problem | Pilot, camera: Camera) -> None:
+        grid, widths, tuned = blur.grid, blur.widths, TUNING
+        self._grid, self._transfer, self._camera = grid, blur.transfer, camera
         self._surround = grid.gaussian(tuned.spot_surround_widths * widths * (0, 1, 1))
         self._context = tuned.spot_context_widths * widths * (tuned.spot_context_depth, 1, 1)
-        passed = np.einsum("i...,i...", transfer, transfer) * (1 - self._surround)
+        passed = blur.power * (1 - self._surround)
         self._of_point = grid.mean_response(passed)
         self._of_noise = grid.mean_response(passed * (1 - self._surround)) ** 0.5
 

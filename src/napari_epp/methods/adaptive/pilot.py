@@ -10,7 +10,7 @@ from napari_epp.methods.adaptive.differences import Differences
 from napari_epp.methods.adaptive.problem import psf_widths
 from napari_epp.methods.adaptive.spectrum import SpectrumFit
 from napari_epp.methods.grid import Grid, margin
-from napari_epp.numerics import f32
+from napari_epp.numerics import f32, power_of
 from napari_epp.tuning import TUNING
 
 SAMPLES = 40_000
@@ -28,7 +28,7 @@ class Pilot:
         transfer = grid.transfer(kernel)
         orders = [Differences(grid, share, fit.aspect).symbol() for share in (0, 1)]
         precision = fit.gradient_weight * orders[0] + fit.hessian_weight * orders[1]
-        power = transfer[0] ** 2 + transfer[1] ** 2
+        self.power = power = power_of(transfer)
         inverse = 1 / (power + fit.noise_variance * precision + f32(1e-30))
         crossover = power * inverse * (1 - power * inverse) + f32(1e-30)
 
@@ -41,7 +41,7 @@ class Pilot:
         self.blur_share = at_crossover(1 - power)  # 0 when only denoising
         self._crops = [grid.extend(crop) for crop in crops]
         self._spectra = [grid.forward(crop) for crop in self._crops]
-        self.transfer, self._inverse, self._signal = transfer, inverse, power * inverse
+        self.transfer, self._inverse = transfer, inverse
         self.images = self._filtered(transfer * inverse)
         self._weights = self.samples([fade**2 for fade in fades])
 
@@ -51,7 +51,7 @@ class Pilot:
 
     def fits(self) -> Iterator[tuple[Array, Array]]:
         """Each crop on the grid, and its pilot blurred again."""
-        return zip(self._crops, self._filtered(self._signal), strict=True)
+        return zip(self._crops, self._filtered(self.power * self._inverse), strict=True)
 
     def samples(self, images: list[Array]) -> Array:
         stride = len(images) * images[0][self.grid.seen].size // SAMPLES | 1

@@ -8,7 +8,7 @@ from napari_epp.camera import Camera, Fault, spread, unseen_regions
 from napari_epp.common import Array, Shape
 from napari_epp.methods.grid import Grid, margin
 from napari_epp.methods.settings import Settings
-from napari_epp.numerics import f32, filled, local_mean, remove_hot
+from napari_epp.numerics import f32, filled, local_mean, power_of, remove_hot
 from napari_epp.psf import core_sigmas
 from napari_epp.tuning import TUNING
 
@@ -80,7 +80,7 @@ class Problem:
     @cached_property
     def power(self) -> Array:
         """The spectrum of AᵀA."""
-        return np.einsum("i...,i...", self.transfer, self.transfer)
+        return power_of(self.transfer)
 
     def blur(self, x: Array) -> Array:
         return self.grid.filtered(x, self.transfer)

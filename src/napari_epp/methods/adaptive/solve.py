@@ -32,6 +32,7 @@ def solve(image: Array, kernel: Array, settings: Settings, prior: Prior) -> Step
         return unchanged(np.where(np.isinf(image), np.nan, image), k=1)
     problem, sparsity = Problem(image, kernel, settings), settings["sparsity"]
     grid = problem.grid
+    penalty = prior.penalty(grid, settings)
     dense_count = int(settings["iterations"]) if sparsity < 1 else 0
     sparse_count = sparse_iterations(settings) if sparsity > 0 else 0
     switch = dense_count / (dense_count + sparse_count)
@@ -40,7 +41,8 @@ def solve(image: Array, kernel: Array, settings: Settings, prior: Prior) -> Step
     x: Array
     x, converged = lower, True
     if dense_count:
-        x, converged = yield from within(dense(problem, prior, lower, dense_count), 0, switch)
+        steps = dense(problem, prior, penalty, lower, dense_count)
+        x, converged = yield from within(steps, 0, switch)
         if settings.bounded:
             x = lower + clipped(problem, x - lower)
     if sparse_count:
@@ -50,7 +52,9 @@ def solve(image: Array, kernel: Array, settings: Settings, prior: Prior) -> Step
         minor = TUNING.minor_share
         converged = (converged or sparsity > 1 - minor) and (has_settled or sparsity < minor)
         del scene
-    signal = _signal_subspace(problem, prior)
+    # The data's share in each frequency. A hard edge would ring, and tie every tile to every other.
+    signal = problem.power / (problem.power + penalty + f32(1e-30))
+    del penalty
     if settings["follow"] and min(image.shape[1:]) > 1:
         x += f32(settings["follow"]) * along_structures(problem, x, signal)
     x = _with_all_light(problem, x, lower)
@@ -79,15 +83,6 @@ def solve(image: Array, kernel: Array, settings: Settings, prior: Prior) -> Step
         ),
         faults=problem.faults,
     )
-
-
-def _signal_subspace(problem: Problem, prior: Prior) -> Array:
-    """The data's share in each frequency, from 1 down to 0 where the prior takes over.
-
-    A hard edge would ring across the image, and tie every tile to every other.
-    """
-    penalty = prior.penalty(problem.grid, problem.settings)
-    return problem.power / (problem.power + penalty + f32(1e-30))
 
 
 def _with_all_light(problem: Problem, x: Array, lower: Array) -> Array:

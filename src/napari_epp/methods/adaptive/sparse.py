@@ -7,7 +7,7 @@ import numpy as np
 from napari_epp.common import Array
 from napari_epp.methods.adaptive import sparse_loops as loops
 from napari_epp.methods.adaptive.problem import Problem
-from napari_epp.numerics import f32, in_parts, over_pixels
+from napari_epp.numerics import f32, in_parts, over_pixels, power_of
 from napari_epp.tuning import TUNING
 
 
@@ -33,7 +33,7 @@ class Sparse:
         self._sizes = spot, np.hypot(spot, tuned.diffuse_widths * problem.widths)
         self._shares = 1 - tuned.diffuse_share, tuned.diffuse_share
         self._blurs = [problem.transfer * grid.gaussian(size) for size in self._sizes]
-        self._norms = [grid.mean_response(h[0] ** 2 + h[1] ** 2) ** 0.5 for h in self._blurs]
+        self._norms = [grid.mean_response(power_of(h)) ** 0.5 for h in self._blurs]
 
         light = np.maximum(problem.smoothed(problem.b, tuned.level_widths), 0)
         variance, headroom = camera.variance(light), light + f32(tuned.headroom * camera.read_noise)

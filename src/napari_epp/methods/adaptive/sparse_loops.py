@@ -3,7 +3,17 @@
 import numpy as np
 
 from napari_epp.common import Array
-from napari_epp.numerics import Z_WIDTH, Stages, along_z, compiled, f32, rough_exp2, rough_log2, u64
+from napari_epp.numerics import (
+    Z_WIDTH,
+    Stages,
+    along_z,
+    compiled,
+    f32,
+    rough_exp2,
+    rough_log2,
+    store_run,
+    u64,
+)
 
 
 @compiled
@@ -27,9 +37,7 @@ def project(
                 new[1, i] = (
                     p[0, j] * a[1, j] + p[1, j] * a[0, j] + q[0, j] * b[1, j] + q[1, j] * b[0, j]
                 )
-            for k in range(2):
-                for i in range(count):
-                    a[k, start + i] = new[k, i]
+            store_run(a, start, count, new, 0)
         along_z(part, part + 1, spots, z_stages, True)
 
 
@@ -56,11 +64,8 @@ def back_project(
                     q[0, j] * real + q[1, j] * imag,
                     q[0, j] * imag - q[1, j] * real,
                 )
-            for k in range(2):
-                for i in range(count):
-                    a[k, start + i] = new[k, i]
-                for i in range(count):
-                    b[k, start + i] = new[2 + k, i]
+            store_run(a, start, count, new, 0)
+            store_run(b, start, count, new, 2)
         along_z(part, part + 1, spots, z_stages, True)
         along_z(part, part + 1, diffuse, z_stages, True)
 
