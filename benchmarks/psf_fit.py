@@ -17,8 +17,9 @@ from skimage.registration import phase_cross_correlation
 
 from napari_epp import Recipe, deblur
 from napari_epp.common import Array, Shape, finish
+from napari_epp.images import Image
+from napari_epp.plans import fit_psfs, prepare
 from napari_epp.psf import FITTED, Microscope, Target
-from napari_epp.stacks import Image, fit_psfs, prepare
 
 SPACING = (0.25, 0.1, 0.1)
 SHAPE, SIDE = (28, 96, 96), 16  # the specimen goes on for SIDE pixels beyond the image

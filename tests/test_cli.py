@@ -17,9 +17,9 @@ from napari_epp.cli._command import app, main
 from napari_epp.common import finish
 from napari_epp.files.options import DTYPES
 from napari_epp.files.saving import save_image
+from napari_epp.images.channel import Channel
+from napari_epp.images.image import Image
 from napari_epp.psf import KIND_FIELDS
-from napari_epp.stacks.channel import Channel
-from napari_epp.stacks.image import Image
 
 IMAGE, BEAD = fluorescence().image, beads((40, 40), [(18.5, 21.2)], (1.5, 1.5))
 OPTICS = "--na 1.2 --immersion 1.33 --emission 520 --spacing 0.08"

@@ -3,7 +3,8 @@ from .api import deblur, deblur_file, deblur_steps, fit_bead
 from .errors import InputError
 from .files import list_series, load_recipe, save_recipe
 from .methods import Settings
-from .stacks import Recipe, Result
+from .plans import Recipe
+from .runs import Result
 
 __all__ = [
     "InputError",

@@ -13,10 +13,12 @@ from napari_epp.calibration import fit_bead as fit_bead_steps
 from napari_epp.common import Sliceable, Steps, finish
 from napari_epp.errors import check_flag
 from napari_epp.files import FileOptions, convert
+from napari_epp.images import as_image, memory_budget
 from napari_epp.methods import SETTING_NAMES, BasisName, MethodName, Settings, SolverName
 from napari_epp.numerics import on_threads
+from napari_epp.plans import Recipe
 from napari_epp.psf import Microscope, Psf, PsfLike
-from napari_epp.stacks import OUTPUTS, Recipe, Result, as_image, memory_budget, run
+from napari_epp.runs import OUTPUTS, Result, run
 
 
 class _Keep(Enum):

@@ -12,7 +12,8 @@ from napari_epp import samples
 from napari_epp.api import deblur
 from napari_epp.common import METADATA_KEY, Array, finish
 from napari_epp.files import save_image
-from napari_epp.stacks import OUTPUTS, as_image
+from napari_epp.images import as_image
+from napari_epp.runs import OUTPUTS
 
 
 def write_demo(folder: Path) -> list[Path]:

@@ -11,7 +11,8 @@ from scipy import ndimage, signal
 
 from napari_epp import Recipe, Settings, deblur, load_recipe, psf, save_recipe
 from napari_epp.common import finish
-from napari_epp.stacks import Image, fit_psfs, prepare
+from napari_epp.images import Image
+from napari_epp.plans import fit_psfs, prepare
 
 OPTICS = psf.Microscope(na=1.1, emission=520, immersion=1.33)
 SPACING = (0.3, 0.12, 0.12)

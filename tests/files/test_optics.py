@@ -26,11 +26,11 @@ from napari_epp.files.formats.vocabulary import with_inferred_kind
 from napari_epp.files.provenance import record
 from napari_epp.files.reading import open_image
 from napari_epp.files.writers.ome_xml import ome_description
+from napari_epp.images.channel import Channel
+from napari_epp.images.image import Image
+from napari_epp.plans.default_psf import choose_psf, psf_from_metadata
+from napari_epp.plans.plan import prepare
 from napari_epp.psf import Gaussian, Microscope, NoBlur
-from napari_epp.stacks.channel import Channel
-from napari_epp.stacks.choosing import choose_psf, psf_from_metadata
-from napari_epp.stacks.image import Image
-from napari_epp.stacks.plan import prepare
 
 PLANE = fluorescence((48, 48)).image
 WIDEFIELD = {"kind": "widefield", "na": 1.2, "immersion": 1.33}

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 from napari_epp import InputError, Recipe, Settings, load_recipe, save_recipe
 from napari_epp.files.recipes import from_json, to_json
+from napari_epp.images.image import as_image
+from napari_epp.plans.plan import prepare
 from napari_epp.psf._microscope import Microscope
 from napari_epp.psf._models import Disk, Exact, Gaussian, Measured, Motion
-from napari_epp.stacks.image import as_image
-from napari_epp.stacks.plan import prepare
 
 PIXELS = np.outer([1, 5, 2], [1, 9, 3, 1]).astype(">u2")
 RECIPES = [

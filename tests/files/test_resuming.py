@@ -26,7 +26,7 @@ from napari_epp.files.options import FileOptions
 from napari_epp.files.reading import open_image
 from napari_epp.methods.adaptive.method import Adaptive
 from napari_epp.psf import Gaussian
-from napari_epp.stacks.blocks import Blocks
+from napari_epp.runs.blocks import Blocks
 
 FRAMES = 5
 RECIPE = Recipe(psf=Gaussian((1.5,)))
@@ -128,7 +128,7 @@ HANGS_AT_THE_FOURTH_BLOCK = """
 import itertools, signal, time
 from napari_epp.cli import main
 from napari_epp.common import Progress
-from napari_epp.stacks.blocks import Blocks
+from napari_epp.runs.blocks import Blocks
 
 solve, started = Blocks.solve, itertools.count()
 
@@ -243,7 +243,7 @@ def test_a_file_that_appears_at_the_output_during_the_run_is_kept(source):
 
 
 def test_a_cluster_without_workers_is_named(source, monkeypatch):
-    monkeypatch.setattr("napari_epp.stacks.schedule.WORKER_SECONDS", 0.1)
+    monkeypatch.setattr("napari_epp.runs.schedule.WORKER_SECONDS", 0.1)
     with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as empty:
         result = run_on(empty, source, source.with_name("out.tif"))
     assert (result.exit_code, "has no workers" in result.stderr) == (1, True)
@@ -256,7 +256,7 @@ def run_on(cluster, source, output):
 
 DIES_AT_ITS_FIRST_BLOCK = """
 import os
-from napari_epp.stacks.blocks import Blocks
+from napari_epp.runs.blocks import Blocks
 Blocks.solve = lambda *call: os._exit(1)
 """
 

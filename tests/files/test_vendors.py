@@ -21,7 +21,7 @@ from napari_epp import list_series
 from napari_epp.files.formats.lsm import lsm_fields
 from napari_epp.files.formats.micro_manager import micro_manager_fields
 from napari_epp.files.reading import open_image
-from napari_epp.stacks.channel import Channel
+from napari_epp.images.channel import Channel
 
 
 def assert_lazily_equal(path, series, expected):

@@ -18,9 +18,9 @@ from napari_epp.files.provenance import read_provenance
 from napari_epp.files.reading import open_image
 from napari_epp.files.saving import save_image
 from napari_epp.files.tables import write_csv
+from napari_epp.images.channel import Channel
+from napari_epp.images.image import Image
 from napari_epp.psf import NoBlur
-from napari_epp.stacks.channel import Channel
-from napari_epp.stacks.image import Image
 
 NAMES = ('<b> & "µ"', "GFP")
 both_formats = pytest.mark.parametrize("suffix", [".ome.tif", ".ome.zarr"])
@@ -98,7 +98,7 @@ def test_unnamed_and_unusual_axes(tmp_path, shape):
 @both_formats
 def test_a_large_file_is_streamed_in_tiles(tmp_path, suffix, monkeypatch):
     monkeypatch.setattr("napari_epp.files.reading.READ_AT_ONCE", 0)
-    monkeypatch.setattr("napari_epp.stacks.pyramid.COARSEST_SIDE", 75)
+    monkeypatch.setattr("napari_epp.runs.pyramid.COARSEST_SIDE", 75)
     pixels = np.stack([fluorescence((148, 202), seed=c).image for c in range(3)], -1)
     tifffile.imwrite(tmp_path / "in.tif", pixels, photometric="rgb", compression="zlib")
     deblur_file(
@@ -124,7 +124,7 @@ def test_an_integer_type_reports_its_clipping(source):
 
 
 def test_a_nan_region_stays_nan_or_becomes_zero_with_a_notice(tmp_path, monkeypatch):
-    monkeypatch.setattr("napari_epp.stacks.pyramid.COARSEST_SIDE", 32)
+    monkeypatch.setattr("napari_epp.runs.pyramid.COARSEST_SIDE", 32)
     pixels = fluorescence((64, 64)).image.astype("f4")
     pixels[:, :20] = np.nan
     np.save(source := tmp_path / "in.npy", pixels)
@@ -177,9 +177,7 @@ def test_a_full_disk_leaves_no_output_and_the_run_can_be_finished(source, monkey
         with pytest.raises(OSError, match=r"No space .*out\.tif\. Make room"):
             deblur_file(source, output, BLUR)
     assert not output.exists()
-    monkeypatch.setattr(
-        "napari_epp.stacks.blocks.solve_volume", None
-    )  # every block is already done
+    monkeypatch.setattr("napari_epp.runs.blocks.solve_volume", None)  # every block is already done
     deblur_file(source, output, BLUR)
     assert tifffile.imread(output).shape == (3, 2, 40, 48)
 

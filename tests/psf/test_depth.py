@@ -8,9 +8,10 @@ from scenes import rms
 from scipy import ndimage, signal
 
 from napari_epp import deblur
+from napari_epp.images import Image
+from napari_epp.plans import prepare
 from napari_epp.psf import Microscope, Target
-from napari_epp.stacks import Image, prepare
-from napari_epp.stacks.tiles import cut
+from napari_epp.runs.tiles import cut
 
 OPTICS = Microscope("confocal", na=1.3, emission=520, immersion=1.515, sample_index=1.35)
 SPACING, PLANES = (0.4, 0.12, 0.12), 32

@@ -143,7 +143,7 @@ def test_a_rectangle_limits_the_run_and_is_placed_correctly(viewer, widget, run)
 def test_lazy_layers_are_deblurred_at_full_resolution_onto_disk(
     viewer, widget, run, kind, monkeypatch
 ):
-    monkeypatch.setattr("napari_epp.stacks.pyramid.COARSEST_SIDE", 200)
+    monkeypatch.setattr("napari_epp.runs.pyramid.COARSEST_SIDE", 200)
     image = dense((300, 300))
     lazy = zarr.array(image, chunks=(100, 100)) if kind == "zarr" else da.from_array(image, 100)
     viewer.add_image([lazy, lazy[::2, ::2]] if kind == "multiscale" else lazy)

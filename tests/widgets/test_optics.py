@@ -9,7 +9,7 @@ from widget_scenes import FRAMES, IMAGE, tags, write_cells
 
 from napari_epp import deblur, psf
 from napari_epp.errors import InputError
-from napari_epp.stacks import Channel
+from napari_epp.images import Channel
 from napari_epp.widgets.deblur.widget import DeblurWidget
 from napari_epp.widgets.psf import PsfWidget
 from napari_epp.widgets.typed import read_numbers

@@ -6,7 +6,9 @@ from widget_scenes import FRAMES, IMAGE, dense
 
 from napari_epp import deblur, psf
 from napari_epp.common import finish
-from napari_epp.stacks import Image, Previewer, Recipe, preview
+from napari_epp.images import Image
+from napari_epp.plans import Recipe
+from napari_epp.runs import Previewer, preview
 
 VOLUME_BLUR = psf.gaussian((1, 1.5, 1.5))
 VOLUME = brightfield((32, 40, 40), VOLUME_BLUR)

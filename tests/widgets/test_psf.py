@@ -112,7 +112,7 @@ class TestTheFit:
 
         fits = []
         monkeypatch.setattr("napari_epp.widgets.optics.fits._fits", {})
-        monkeypatch.setattr("napari_epp.stacks.fitting.fit_pupil", fit)
+        monkeypatch.setattr("napari_epp.plans.fitting.fit_pupil", fit)
         lens = {"na": 1.2, "immersion": "water", "emission": 520, "pinhole": 1}
         viewer.add_image(FRAMES.copy(), scale=(0.3, 0.1, 0.1), units="um", metadata=lens)
         return fits

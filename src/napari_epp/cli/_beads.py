@@ -7,8 +7,9 @@ from napari_epp.calibration import fit_bead
 from napari_epp.common import finish, for_channel
 from napari_epp.errors import InputError
 from napari_epp.files import open_psfs
+from napari_epp.images import Image
+from napari_epp.plans import filled_from
 from napari_epp.psf import Measured, Microscope, PsfModel, Spacing, finding, from_beads
-from napari_epp.stacks import Image, filled_from
 
 
 def read_psfs(paths: list[Path], spacing: Spacing, notices: list[str]) -> list[Image]:

@@ -6,17 +6,9 @@ from pathlib import Path
 from napari_epp.cli import _console
 from napari_epp.errors import InputError
 from napari_epp.files import Contents, contents_of, read_provenance
+from napari_epp.images import OPTICS_NAMES, Channel, Image
+from napari_epp.plans import Recipe, channels_of, prepare, psf_from_metadata, with_psf
 from napari_epp.psf import Microscope
-from napari_epp.stacks import (
-    OPTICS_NAMES,
-    Channel,
-    Image,
-    Recipe,
-    channels_of,
-    prepare,
-    psf_from_metadata,
-    with_psf,
-)
 
 _UNITS = {"emission": " nm", "excitation": " nm", "pinhole": " Airy units"}
 

@@ -8,6 +8,7 @@ from napari_epp.cli._beads import distilled, fitted, read_psfs
 from napari_epp.errors import InputError, check_choice, parse_numbers
 from napari_epp.files import FileOptions, files_read, load_recipe
 from napari_epp.methods import SETTING_NAMES
+from napari_epp.plans import Recipe
 from napari_epp.psf import (
     IMMERSIONS,
     KIND_FIELDS,
@@ -18,7 +19,6 @@ from napari_epp.psf import (
     Motion,
     PsfModel,
 )
-from napari_epp.stacks import Recipe
 
 FORMATS = {"tiff": ".ome.tif", "zarr": ".ome.zarr", "imagej": ".tif"}
 PSF_FLAGS = ("gaussian", "disk", "motion", "microscope", "psf", "beads")

@@ -22,7 +22,7 @@ from napari_epp.files import (
 )
 from napari_epp.files import save_recipe as write_recipe
 from napari_epp.numerics import is_first_run, on_threads
-from napari_epp.stacks import Recipe
+from napari_epp.plans import Recipe
 
 
 def run(flags: dict[str, Any]) -> list[Entry]:

@@ -11,7 +11,7 @@ from napari_epp.errors import describe
 from napari_epp.files.conversion import Conversion
 from napari_epp.files.options import FileOptions
 from napari_epp.files.pairing import Batch, Job, jobs_of
-from napari_epp.stacks import Recipe
+from napari_epp.plans import Recipe
 
 
 @dataclass(frozen=True)

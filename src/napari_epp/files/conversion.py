@@ -16,21 +16,9 @@ from napari_epp.files.provenance import record, with_recipe_optics
 from napari_epp.files.reading import Source, contents_of, loaded_if_small
 from napari_epp.files.recipes import to_json
 from napari_epp.files.writers.table import writer_for
-from napari_epp.stacks import (
-    AXIS_NAMES,
-    GUESSED,
-    Image,
-    Recipe,
-    Result,
-    Store,
-    execute,
-    memory_budget,
-    prepare,
-    reordered,
-    selected,
-    with_optics,
-    with_psf,
-)
+from napari_epp.images import AXIS_NAMES, GUESSED, Image, memory_budget, reordered, selected
+from napari_epp.plans import Recipe, prepare, with_optics, with_psf
+from napari_epp.runs import Result, Store, execute
 from napari_epp.version import code_digest
 
 SOLVING_SHARE = 0.95  # of the progress bar

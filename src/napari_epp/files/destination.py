@@ -15,7 +15,7 @@ from napari_epp.files.formats.ome_zarr import is_zarr
 from napari_epp.files.inputs import Guard
 from napari_epp.files.provenance import read_provenance
 from napari_epp.files.reading import stem
-from napari_epp.stacks import files_in, flush, read_note, write_note
+from napari_epp.runs import files_in, flush, read_note, write_note
 
 RESTORED_ENDING = "_restored"
 _RUN_FOLDER = re.compile("napari-epp-[0-9a-f]{12}")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from napari_epp.common import Steps, T, each_within
 from napari_epp.errors import InputError
-from napari_epp.stacks import files_in
+from napari_epp.runs import files_in
 
 SAMPLED_FILES = 8
 SAMPLE_BYTES = 2**16

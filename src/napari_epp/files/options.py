@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from napari_epp.errors import InputError, check_choice, check_flag, check_number
-from napari_epp.stacks import memory_budget
+from napari_epp.images import memory_budget
 
 DTYPES = ("float32", "uint8", "uint16", "int16", "uint32", "int32")
 

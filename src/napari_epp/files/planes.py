@@ -13,7 +13,7 @@ import numpy as np
 from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
 from napari_epp.files.formats.arrays import Frames
-from napari_epp.stacks import Excerpt, Image
+from napari_epp.images import Excerpt, Image
 
 _WORDS = {"T": "t|time|frame", "C": "c|ch|channel|w", "Z": "z|slice|plane"}
 

@@ -13,8 +13,9 @@ from napari_epp.files.formats.ome_zarr import zarr_provenance
 from napari_epp.files.formats.pictures import png_provenance
 from napari_epp.files.formats.tiff_pixels import refusing_damage
 from napari_epp.files.formats.vocabulary import named
+from napari_epp.images import OPTICS_NAMES, Channel, Image
+from napari_epp.plans import Recipe
 from napari_epp.psf import KIND_FIELDS, Microscope
-from napari_epp.stacks import OPTICS_NAMES, Channel, Image, Recipe
 from napari_epp.version import version
 
 

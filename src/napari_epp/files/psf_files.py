@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from napari_epp.files.reading import open_image
-from napari_epp.stacks import GUESSED, Image, load, one_channel
+from napari_epp.images import GUESSED, Image, load, one_channel
 
 
 def open_psfs(path: Path) -> list[Image]:

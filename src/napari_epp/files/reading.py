@@ -18,7 +18,7 @@ from napari_epp.files.formats.table import FORMAT_NAMES, SUFFIXES, format_of
 from napari_epp.files.formats.vocabulary import with_inferred_kind
 from napari_epp.files.planes import common_name, natural_order, stack_of
 from napari_epp.files.provenance import is_result, with_recorded_optics
-from napari_epp.stacks import Excerpt, Image, active_client
+from napari_epp.images import Excerpt, Image, active_client
 
 READ_AT_ONCE = 2**25  # bytes
 

@@ -19,8 +19,8 @@ from napari_epp.files.formats.table import SUFFIXES
 from napari_epp.files.migration import from_version_1, listed
 from napari_epp.files.provenance import read_provenance
 from napari_epp.methods import SETTING_NAMES, Settings
+from napari_epp.plans import Recipe
 from napari_epp.psf import MODELS, PsfModel
-from napari_epp.stacks import Recipe
 
 VERSION = 2
 LARGEST_FILE = 2**29  # bytes

@@ -13,14 +13,9 @@ from napari_epp.files.provenance import record, with_recipe_optics
 from napari_epp.files.reading import files_read
 from napari_epp.files.recipes import to_json
 from napari_epp.files.writers.table import OME_ZARR, writer_for
-from napari_epp.stacks import (
-    Excerpt,
-    Image,
-    Layout,
-    Recipe,
-    Store,
-    reordered,
-)
+from napari_epp.images import Excerpt, Image, Layout, reordered
+from napari_epp.plans import Recipe
+from napari_epp.runs import Store
 
 CHUNK_SIDE = 1024
 

@@ -9,8 +9,8 @@ from psygnal import Signal
 from superqt.utils import qdebounced
 
 from napari_epp.errors import InputError
+from napari_epp.images import Image
 from napari_epp.psf import Spacing
-from napari_epp.stacks import Image
 from napari_epp.widgets.controls import Form, Numbers, Tagged, listed, menu
 from napari_epp.widgets.layers.axes import guessed_axes
 from napari_epp.widgets.layers.calibrating import calibrate_newcomer

@@ -9,6 +9,8 @@ import numpy as np
 from napari_epp.calibration import fit_bead
 from napari_epp.common import METADATA_KEY, Array, Progress, Steps
 from napari_epp.errors import InputError
+from napari_epp.images import Image, load
+from napari_epp.plans import Recipe, channels_of, fit_psfs, prepare
 from napari_epp.psf import (
     USED,
     BeadPsf,
@@ -24,7 +26,6 @@ from napari_epp.psf import (
     sampling_notice,
     sampling_warning,
 )
-from napari_epp.stacks import Image, Recipe, channels_of, fit_psfs, load, prepare
 from napari_epp.widgets.controls import AMBER, Form, Numbers, Section, Text, button, menu, row
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.image_form import ImageForm

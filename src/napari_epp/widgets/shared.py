@@ -6,8 +6,8 @@ from typing import Any
 from weakref import WeakKeyDictionary, WeakMethod
 
 from napari_epp.errors import check_sizes
+from napari_epp.images import GIVEN, Image
 from napari_epp.psf import PsfModel, Spacing
-from napari_epp.stacks import GIVEN, Image
 from napari_epp.widgets.layers.axes import guessed_axes
 from napari_epp.widgets.layers.reading import image_of
 from napari_epp.widgets.typed import read_numbers

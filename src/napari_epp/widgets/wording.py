@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from napari_epp.methods import LARGEST_MISFIT, method_of
+from napari_epp.plans import Recipe
 from napari_epp.psf import (
     CONSEQUENCE,
     IMMERSIONS,
@@ -19,7 +20,7 @@ from napari_epp.psf import (
     Target,
     sampling_warning,
 )
-from napari_epp.stacks import Recipe, Result
+from napari_epp.runs import Result
 from napari_epp.version import version
 
 MICROSCOPES = {

@@ -15,7 +15,7 @@ from napari_epp.files.formats.arrays import Frames, Handle, claims_too_much
 from napari_epp.files.formats.czi_xml import czi_fields, scene_names
 from napari_epp.files.formats.ome_xml import parsed
 from napari_epp.files.formats.series import Series, at_position, position_name
-from napari_epp.stacks import Image
+from napari_epp.images import Image
 
 AXES = "TCZYX"
 APART = "SVIRH"  # scenes, views, illuminations, rotations, and phases or detector elements

@@ -14,7 +14,7 @@ from napari_epp.files.formats.vocabulary import (
     with_band,
     with_lens_name,
 )
-from napari_epp.stacks import Channel
+from napari_epp.images import Channel
 
 ORIGIN = "the CZI metadata"
 _IMAGE = "Metadata/Information/Image"

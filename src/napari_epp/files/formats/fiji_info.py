@@ -17,7 +17,7 @@ from napari_epp.files.formats.vocabulary import (
     with_lens_name,
 )
 from napari_epp.files.units import positive
-from napari_epp.stacks import ASSUMED, TRANSMITTED, Channel
+from napari_epp.images import ASSUMED, TRANSMITTED, Channel
 
 ORIGIN = "Fiji's Info"
 _CHANNEL = r"Information\|Image\|Channel\|"

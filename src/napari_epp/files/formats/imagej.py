@@ -8,8 +8,8 @@ import numpy as np
 from napari_epp.files import units
 from napari_epp.files.formats.fiji_info import info_channels, info_entries
 from napari_epp.files.formats.vocabulary import named
+from napari_epp.images import Channel, Image
 from napari_epp.psf import Spacing
-from napari_epp.stacks import Channel, Image
 
 FINEST_PRINT = 10.0  # µm; resolution tags coarser than this describe paper, not a specimen
 INFO_PREFIX = "napari-epp "

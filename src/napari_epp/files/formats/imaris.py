@@ -13,7 +13,7 @@ from napari_epp.files import units
 from napari_epp.files.formats.arrays import Frames, Handle
 from napari_epp.files.formats.series import Series, at_position
 from napari_epp.files.formats.vocabulary import kind_from, named
-from napari_epp.stacks import Channel, Image
+from napari_epp.images import Channel, Image
 
 ORIGIN = "the Imaris attributes"
 

@@ -11,7 +11,7 @@ from napari_epp.common import Array, Shape, Sliceable
 from napari_epp.files.formats.arrays import Frames, Handle, MappedArray
 from napari_epp.files.formats.lif_xml import lif_fields
 from napari_epp.files.formats.series import Series, at_position, position_name, positions
-from napari_epp.stacks import Image
+from napari_epp.images import Image
 
 
 def lif_series(path: Path) -> list[Series]:

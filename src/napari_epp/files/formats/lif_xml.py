@@ -12,7 +12,7 @@ from napari_epp.files.formats.vocabulary import (
     with_band,
     with_lens_name,
 )
-from napari_epp.stacks import TRANSMITTED, Channel
+from napari_epp.images import TRANSMITTED, Channel
 
 ORIGIN = "the LIF hardware settings"
 _DIMENSIONS = {"1": "X", "2": "Y", "3": "Z", "4": "T"}

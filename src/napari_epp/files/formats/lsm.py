@@ -10,7 +10,7 @@ from napari_epp.files.formats.vocabulary import (
     with_lens_name,
     with_pinhole,
 )
-from napari_epp.stacks import ASSUMED, TRANSMITTED, Channel
+from napari_epp.images import ASSUMED, TRANSMITTED, Channel
 
 # The scan head enlarges the objective's image again before the pinhole: 10/3 times in the LSM 5
 # series, whose main beam splitters are called HFT, and 1.9 times in the LSM 710 and later.

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_epp.files import units
 from napari_epp.files.formats.vocabulary import named, with_lens_name
-from napari_epp.stacks import Channel
+from napari_epp.images import Channel
 
 ORIGIN = "the MetaSeries tags"
 

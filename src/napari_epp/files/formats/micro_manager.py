@@ -8,7 +8,7 @@ from typing import Any
 
 from napari_epp.files import units
 from napari_epp.files.formats.vocabulary import named, with_lens_name
-from napari_epp.stacks import Channel, Image
+from napari_epp.images import Channel, Image
 
 
 def micro_manager_files(path: Path, tiff: Any) -> tuple[Path, ...]:

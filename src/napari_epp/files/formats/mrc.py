@@ -10,7 +10,7 @@ from napari_epp.files import units
 from napari_epp.files.formats.arrays import MappedArray
 from napari_epp.files.formats.series import Series, at_position
 from napari_epp.files.formats.vocabulary import immersion_from
-from napari_epp.stacks import TRANSMITTED, Channel, Image
+from napari_epp.images import TRANSMITTED, Channel, Image
 
 HEADER_BYTES = 1024
 ORIGIN = "the DV header"

@@ -12,7 +12,7 @@ from napari_epp.files import units
 from napari_epp.files.formats.arrays import Frames, Handle
 from napari_epp.files.formats.series import Series, position_name, positions
 from napari_epp.files.formats.vocabulary import kind_from, named, with_lens_name, with_pinhole
-from napari_epp.stacks import ASSUMED, TRANSMITTED, Channel, Image
+from napari_epp.images import ASSUMED, TRANSMITTED, Channel, Image
 
 ORIGIN = "the ND2 metadata"
 _CONTRASTS = {"brightfield", "phaseContrast", "diContrast"}

@@ -21,7 +21,7 @@ from napari_epp.files.formats.micro_manager import with_objective
 from napari_epp.files.formats.ome_xml import child, ome_fields, parsed
 from napari_epp.files.formats.series import Series
 from napari_epp.files.formats.tiff_pixels import axes_of, check_whole, levels_of, refusing_damage
-from napari_epp.stacks import Image, sliceable_lazily
+from napari_epp.images import Image, sliceable_lazily
 
 MOST_PLANES = 10**7
 

@@ -13,7 +13,7 @@ from napari_epp.files.formats.vocabulary import (
     with_lens_name,
     with_pinhole,
 )
-from napari_epp.stacks import ASSUMED, Channel
+from napari_epp.images import ASSUMED, Channel
 
 NAMESPACE = "napari-epp"
 WIDEST_IN_SPECIMEN = 8.0  # µm; no real pinhole is as narrow, and no projected one wider

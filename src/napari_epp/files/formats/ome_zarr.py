@@ -13,7 +13,7 @@ from napari_epp.files import units
 from napari_epp.files.formats.ome_xml import read_ome_metadata
 from napari_epp.files.formats.series import Series
 from napari_epp.files.formats.vocabulary import named
-from napari_epp.stacks import Image, unnamed_axes
+from napari_epp.images import Image, unnamed_axes
 
 PROVENANCE_KEY = "napari_epp"
 DESCRIPTIONS = ("zarr.json", ".zattrs", ".zgroup", ".zarray")

@@ -10,7 +10,7 @@ from napari_epp.files import units
 from napari_epp.files.formats.arrays import MappedArray
 from napari_epp.files.formats.imagej import FINEST_PRINT, INFO_PREFIX
 from napari_epp.files.formats.series import Series
-from napari_epp.stacks import GUESSED, Image, unnamed_axes
+from napari_epp.images import GUESSED, Image, unnamed_axes
 
 ORIENTATION_TAG = 274
 # For each EXIF orientation: whether rows and columns swap, and then the step along y and x.

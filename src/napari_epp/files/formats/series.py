@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_epp.common import Sliceable
-from napari_epp.stacks import Image, sliceable_lazily
+from napari_epp.images import Image, sliceable_lazily
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ from napari_epp.files.formats.tiff_pixels import (
     levels_of,
     refusing_damage,
 )
-from napari_epp.stacks import GUESSED, Image, sliceable_lazily
+from napari_epp.images import GUESSED, Image, sliceable_lazily
 
 _ALONE = (
     "The file's OME description is missing, damaged or about other files, so only its own planes "

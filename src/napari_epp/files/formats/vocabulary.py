@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from napari_epp.files.units import positive
+from napari_epp.images import ASSUMED, TRANSMITTED, Channel
 from napari_epp.psf import IMMERSIONS
-from napari_epp.stacks import ASSUMED, TRANSMITTED, Channel
 
 SHORTEST_TWO_PHOTON = 680.0  # nm
 _KINDS = {  # the first that fits

@@ -1,6 +1,6 @@
 """The colour that each channel is shown in."""
 
-from napari_epp.stacks import Image
+from napari_epp.images import Image
 
 _USUAL = ("#00FFFF", "#FF00FF", "#FFFF00", "#00FF00", "#FF0000", "#0000FF")
 _RGBA = ("#FF0000", "#00FF00", "#0000FF", "#FFFFFF")

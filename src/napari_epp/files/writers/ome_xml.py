@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from napari_epp.files.formats.ome_xml import NAMESPACE
-from napari_epp.stacks import TRANSMITTED, Channel, Image
+from napari_epp.images import TRANSMITTED, Channel, Image
 
 _PIXEL_TYPES = {"float32": "float", "float64": "double"}
 _MODES = {

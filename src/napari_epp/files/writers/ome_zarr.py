@@ -10,7 +10,8 @@ from napari_epp.common import Steps
 from napari_epp.errors import InputError
 from napari_epp.files.formats.ome_zarr import PROVENANCE_KEY
 from napari_epp.files.writers.colours import channel_colours
-from napari_epp.stacks import Image, add_levels
+from napari_epp.images import Image
+from napari_epp.runs import add_levels
 
 _TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space", "X": "space"}
 

@@ -10,7 +10,7 @@ import numpy as np
 from napari_epp.common import Progress, Steps
 from napari_epp.errors import InputError
 from napari_epp.files.formats.imagej import INFO_PREFIX
-from napari_epp.stacks import Image, load
+from napari_epp.images import Image, load
 
 HEADER_BYTES = 33  # the signature and IHDR
 

@@ -17,7 +17,7 @@ from napari_epp.files.writers.tiff import (
     write_imagej_tiff,
     write_ome_tiff,
 )
-from napari_epp.stacks import Image, sliceable_lazily
+from napari_epp.images import Image, sliceable_lazily
 
 OUTPUT_SUFFIXES = (".tif", ".tiff", ".zarr")
 _OME_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")

@@ -14,7 +14,7 @@ from napari_epp.common import Progress, Steps
 from napari_epp.files.formats.imagej import INFO_PREFIX
 from napari_epp.files.writers.colours import channel_colours
 from napari_epp.files.writers.ome_xml import ome_description
-from napari_epp.stacks import Excerpt, Image
+from napari_epp.images import Excerpt, Image
 
 LARGEST_CLASSIC = 2**32 - 2**28  # bytes of pixels; the rest is for the pages' headers
 STRIP_BYTES = 2**20

@@ -5,7 +5,8 @@ from typing import Any
 
 from napari_epp.common import Shape
 from napari_epp.errors import InputError
-from napari_epp.stacks import Image, Plan, Recipe, prepare, sliceable_lazily
+from napari_epp.images import Image, sliceable_lazily
+from napari_epp.plans import Plan, Recipe, prepare
 from napari_epp.widgets.layers.reading import image_layers, notes, pixels_of, source_of
 
 

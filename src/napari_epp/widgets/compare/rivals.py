@@ -8,7 +8,7 @@ from magicgui.widgets import SpinBox
 
 from napari_epp.analysis import LUCY_ITERATIONS, richardson_lucy, total_variation, wiener
 from napari_epp.common import Array, Steps
-from napari_epp.stacks import map_frames
+from napari_epp.runs import map_frames
 from napari_epp.widgets.compare.choice import LayerChoice
 from napari_epp.widgets.compare.results import Deblurred, chosen_result
 from napari_epp.widgets.controls import Form, Section, button, row, sharpness

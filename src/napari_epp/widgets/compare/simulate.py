@@ -7,8 +7,10 @@ import numpy as np
 
 from napari_epp.analysis import blurred, with_shot_noise, with_white_noise
 from napari_epp.common import Array, Steps
+from napari_epp.images import Image
+from napari_epp.plans import Recipe, prepare
 from napari_epp.psf import PsfModel
-from napari_epp.stacks import Image, Recipe, map_frames, prepare
+from napari_epp.runs import map_frames
 from napari_epp.widgets.controls import Form, Section, button, menu, spin
 from napari_epp.widgets.image_form import ImageForm
 from napari_epp.widgets.layers.adding import add_over

@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QStyledItemDelegate
 from napari_epp.analysis import against_reference, clearest_objects, noise_level
 from napari_epp.common import Progress, Steps
 from napari_epp.files import write_csv
-from napari_epp.stacks import load
+from napari_epp.images import load
 from napari_epp.widgets.compare.choice import LayerChoice
 from napari_epp.widgets.controls import Form, Section, button, menu, row
 from napari_epp.widgets.dialogs import ask_to_save

@@ -8,17 +8,11 @@ import numpy as np
 
 from napari_epp.analysis import Verdict, judge, missed_objects
 from napari_epp.common import METADATA_KEY, Array, Progress, Steps
+from napari_epp.images import Excerpt, check_loadable, memory_budget
 from napari_epp.methods import REPEATS
+from napari_epp.plans import Plan, sample
 from napari_epp.psf import fwhm
-from napari_epp.stacks import (
-    Excerpt,
-    Plan,
-    check_loadable,
-    execute,
-    memory_budget,
-    run_for_viewing,
-    sample,
-)
+from napari_epp.runs import execute, run_for_viewing
 from napari_epp.widgets.compare.choice import LayerChoice
 from napari_epp.widgets.compare.results import Deblurred, chosen_result
 from napari_epp.widgets.controls import Section, Text, button, row

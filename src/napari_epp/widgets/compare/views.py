@@ -8,7 +8,7 @@ from napari.experimental import link_layers, unlink_layers
 from superqt.utils import qdebounced
 
 from napari_epp.common import Steps
-from napari_epp.stacks import sliceable_lazily
+from napari_epp.images import sliceable_lazily
 from napari_epp.widgets.compare.choice import LayerChoice
 from napari_epp.widgets.controls import Form, button, row, tighten
 from napari_epp.widgets.layers.adding import add_over

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from napari_epp.common import Array, Progress, Shape, Steps, share
-from napari_epp.stacks import Excerpt
+from napari_epp.images import Excerpt
 from napari_epp.widgets.compare.choice import LayerChoice
 from napari_epp.widgets.layers.geometry import shared_region, shown_point
 from napari_epp.widgets.shared import Shared

@@ -19,7 +19,7 @@ from napari_epp.files import (
     run_batch,
     save_recipe,
 )
-from napari_epp.stacks import Recipe
+from napari_epp.plans import Recipe
 from napari_epp.widgets.controls import Form, Section, button, menu, row
 from napari_epp.widgets.dialogs import ask_to_open, ask_to_save
 from napari_epp.widgets.layers.opening import Opened, add_channels, read_channels

@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from napari_epp.common import Progress, Shape, Steps, named, share
+from napari_epp.images import Image, memory_budget
 from napari_epp.methods import SETTING_NAMES, Settings
-from napari_epp.stacks import Image, Recipe, Result, memory_budget, run_for_viewing
+from napari_epp.plans import Recipe
+from napari_epp.runs import Result, run_for_viewing
 from napari_epp.widgets.layers.adding import add_over, replaceable
 from napari_epp.widgets.layers.calibrating import calibrate
 from napari_epp.widgets.layers.contrast import Picture

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 from superqt.utils import qdebounced
 
 from napari_epp.common import Progress, Steps, named, share
-from napari_epp.stacks import Glimpse, Previewer
+from napari_epp.runs import Glimpse, Previewer
 from napari_epp.widgets.controls import button
 from napari_epp.widgets.deblur.jobs import Job
 from napari_epp.widgets.layers.adding import add_over, keeping_selection

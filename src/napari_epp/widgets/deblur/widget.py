@@ -9,8 +9,10 @@ from magicgui.widgets import CheckBox, LineEdit
 from napari import layers
 
 from napari_epp.common import Steps, for_channel, one_if_alike
+from napari_epp.images import sliceable_lazily
+from napari_epp.plans import Recipe, channels_of
 from napari_epp.psf import Microscope, PsfModel
-from napari_epp.stacks import Recipe, Result, channels_of, sliceable_lazily
+from napari_epp.runs import Result
 from napari_epp.widgets import wording
 from napari_epp.widgets.controls import GREY, Form, Section, Text, button, menu, row
 from napari_epp.widgets.deblur.files import FileTools

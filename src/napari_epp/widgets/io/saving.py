@@ -13,8 +13,9 @@ from napari_builtins.io import napari_write_image
 from napari_epp.common import Steps, finish, for_channel
 from napari_epp.errors import InputError
 from napari_epp.files import colour_from, save_image
+from napari_epp.images import Image, sliceable_lazily
+from napari_epp.plans import Recipe, channels_of
 from napari_epp.psf import Microscope, NoBlur
-from napari_epp.stacks import Image, Recipe, channels_of, sliceable_lazily
 from napari_epp.widgets.layers.axes import guessed_axes
 from napari_epp.widgets.layers.reading import image_of, notes, pixels_of
 

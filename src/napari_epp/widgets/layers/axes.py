@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from napari_epp.images import Image
 from napari_epp.psf import Spacing
-from napari_epp.stacks import Image
 
 MOST_GUESSED_CHANNELS = 4
 _LETTERS = {

@@ -7,7 +7,7 @@ import numpy as np
 from napari import layers
 
 from napari_epp.errors import InputError
-from napari_epp.stacks import Image
+from napari_epp.images import Image
 from napari_epp.widgets.layers.axes import layer_spacing, steps_of
 from napari_epp.widgets.layers.camera import keeping_view, look_at
 from napari_epp.widgets.layers.reading import image_layers, path_of, pixels_of, source_of

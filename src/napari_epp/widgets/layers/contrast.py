@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary, ref
 import numpy as np
 
 from napari_epp.common import Array
-from napari_epp.stacks import Excerpt
+from napari_epp.images import Excerpt
 from napari_epp.widgets.layers.geometry import shown_point
 
 Limits: TypeAlias = tuple[float, float]

@@ -7,7 +7,7 @@ from napari.utils.transforms import CompositeAffine
 
 from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
-from napari_epp.stacks import sliceable_lazily
+from napari_epp.images import sliceable_lazily
 from napari_epp.widgets.layers.reading import pixels_of
 
 

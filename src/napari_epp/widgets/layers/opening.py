@@ -7,7 +7,8 @@ import numpy as np
 
 from napari_epp.common import METADATA_KEY
 from napari_epp.files import Source, channel_colours, contents_of, loaded_if_small
-from napari_epp.stacks import TRANSMITTED, Image, levels_for_viewing, one_channel
+from napari_epp.images import TRANSMITTED, Image, one_channel
+from napari_epp.runs import levels_for_viewing
 from napari_epp.widgets.layers.contrast import Picture
 
 _COLORMAPS = {

@@ -14,7 +14,7 @@ from napari.utils.history import get_open_history
 from napari_epp.common import METADATA_KEY, Array, Sliceable
 from napari_epp.errors import InputError
 from napari_epp.files import SUFFIXES, list_series, open_image, stem
-from napari_epp.stacks import Excerpt, Image
+from napari_epp.images import Excerpt, Image
 
 WITHOUT_METADATA = (".png", ".jpg", ".jpeg", ".npy")
 PATCH = 48  # the side of the part on which a layer and a file must agree

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from napari_epp.common import Array, Shape
-from napari_epp.stacks import Excerpt, sliceable_lazily
+from napari_epp.images import Excerpt, sliceable_lazily
 from napari_epp.widgets.layers.axes import steps_of
 from napari_epp.widgets.layers.geometry import shared_region, shown_axes, shown_point
 from napari_epp.widgets.layers.reading import pixels_of

@@ -10,8 +10,8 @@ from napari import layers
 
 from napari_epp.common import METADATA_KEY, Sliceable
 from napari_epp.files import positive, read_ome_metadata
+from napari_epp.images import GUESSED, Channel, Image
 from napari_epp.psf import IMMERSIONS
-from napari_epp.stacks import GUESSED, Channel, Image
 from napari_epp.widgets.layers.axes import layer_axes, layer_spacing
 from napari_epp.widgets.layers.origin import file_behind
 

@@ -8,16 +8,9 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from napari_epp.common import for_channel
+from napari_epp.images import TRANSMITTED, Channel, Image
+from napari_epp.plans import channels_of, filled_from, passed_through, psf_from_metadata
 from napari_epp.psf import IMMERSIONS, KIND_FIELDS, MODELS, Gaussian, Microscope, NoBlur, PsfModel
-from napari_epp.stacks import (
-    TRANSMITTED,
-    Channel,
-    Image,
-    channels_of,
-    filled_from,
-    passed_through,
-    psf_from_metadata,
-)
 from napari_epp.widgets.layers.reading import LAYER_METADATA, notes
 from napari_epp.widgets.shared import Shared
 from napari_epp.widgets.typed import read_numbers

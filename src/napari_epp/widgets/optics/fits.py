@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 
+from napari_epp.images import Image
+from napari_epp.plans import Recipe, by_channel, channels_of
 from napari_epp.psf import Microscope, NoBlur, PsfModel, finding
-from napari_epp.stacks import Image, Recipe, by_channel, channels_of, fingerprint
+from napari_epp.runs import fingerprint
 
 MOST_REMEMBERED = 32
 

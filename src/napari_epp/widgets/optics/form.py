@@ -10,8 +10,9 @@ from psygnal import Signal
 
 from napari_epp.common import Steps
 from napari_epp.errors import InputError
+from napari_epp.images import Image
+from napari_epp.plans import psf_from_metadata
 from napari_epp.psf import KIND_FIELDS, Disk, Gaussian, Microscope, PsfModel, estimate_size
-from napari_epp.stacks import Image, psf_from_metadata
 from napari_epp.widgets.controls import (
     AMBER,
     Form,

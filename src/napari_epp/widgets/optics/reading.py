@@ -9,8 +9,10 @@ from napari_epp.analysis import bead_count
 from napari_epp.common import one_if_alike
 from napari_epp.errors import InputError
 from napari_epp.files import open_psfs
+from napari_epp.images import Image, load
+from napari_epp.plans import by_channel, channels_of, choose_psf
 from napari_epp.psf import Measured, PsfModel
-from napari_epp.stacks import Image, by_channel, channels_of, choose_psf, fingerprint, load
+from napari_epp.runs import fingerprint
 from napari_epp.widgets.layers.reading import image_of
 from napari_epp.widgets.optics.choice import MEASURED, Choice
 from napari_epp.widgets.optics.fields import is_finished_psf

@@ -9,8 +9,8 @@ import numpy as np
 
 from napari_epp.common import Sliceable
 from napari_epp.errors import InputError, check_number
+from napari_epp.images.channel import Channel
 from napari_epp.psf import Spacing
-from napari_epp.stacks.channel import Channel
 
 # The origins of a value that no file states.
 GIVEN = "given"
@@ -32,7 +32,8 @@ class Image:
 
     `spacing` and `position` are (y, x) or (z, y, x) in µm. `channels` has an entry for each index
     of the axis C, or one for the whole image, or none. `origins` says where the axes, spacing,
-    position and time step came from.
+    position and time step came from. `restored_by` names what has sharpened the pixels already,
+    such as "Airyscan processing".
     """
 
     data: Sliceable
@@ -45,6 +46,7 @@ class Image:
     levels: tuple[Sliceable, ...] = ()  # ever coarser copies of `data`
     origins: Mapping[str, str] = field(default_factory=dict)
     notices: tuple[str, ...] = ()
+    restored_by: str = ""
 
     def __post_init__(self) -> None:
         shape, dtype = tuple(self.data.shape), np.dtype(self.data.dtype)

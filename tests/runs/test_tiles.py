@@ -10,11 +10,12 @@ from numpy.testing import assert_array_equal
 from scenes import BLUR, brightfield, fluorescence, rms
 
 from napari_epp import deblur, deblur_steps, psf
+from napari_epp.images import memory
+from napari_epp.images.image import as_image
 from napari_epp.methods import METHODS
 from napari_epp.methods.adaptive.problem import camera_of
-from napari_epp.stacks import memory, tiles
-from napari_epp.stacks.image import as_image
-from napari_epp.stacks.plan import prepare
+from napari_epp.plans.plan import prepare
+from napari_epp.runs import tiles
 
 WIDEFIELD = psf.widefield(spacing=(0.4, 0.2, 0.2), na=0.9, emission=520, immersion=1.33)
 

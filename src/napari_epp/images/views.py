@@ -8,9 +8,9 @@ import numpy as np
 
 from napari_epp.common import Sliceable
 from napari_epp.errors import InputError
-from napari_epp.stacks.excerpt import sliceable_lazily
-from napari_epp.stacks.image import AXIS_NAMES, Image
-from napari_epp.stacks.layout import Layout
+from napari_epp.images.excerpt import sliceable_lazily
+from napari_epp.images.image import AXIS_NAMES, Image
+from napari_epp.images.layout import Layout
 
 
 def reordered(data: Sliceable, layout: Layout, letters: str) -> tuple[Sliceable, Layout]:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from napari_epp.errors import InputError, check_keys, check_sizes
+from napari_epp.images import check_axes
 from napari_epp.methods import SETTING_NAMES, Settings
 from napari_epp.psf import Gaussian, PsfLike, PsfModel, Spacing, as_models
-from napari_epp.stacks.image import check_axes
 
 
 @dataclass(frozen=True, init=False)

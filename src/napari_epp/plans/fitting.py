@@ -18,12 +18,11 @@ from napari_epp.common import (
     share,
     within,
 )
+from napari_epp.images import Channel, Excerpt
 from napari_epp.numerics import single_threaded_blas
+from napari_epp.plans.optics import by_channel
+from napari_epp.plans.plan import Plan
 from napari_epp.psf import HOPELESS, Microscope, Target, build_blur, finding
-from napari_epp.stacks.channel import Channel
-from napari_epp.stacks.excerpt import Excerpt
-from napari_epp.stacks.optics import by_channel
-from napari_epp.stacks.plan import Plan
 
 VOXELS = 820_000  # that a fit looks at, after binning
 MOST_PLANES = 48

@@ -10,23 +10,17 @@ from typing import Any
 import numpy as np
 
 from napari_epp.common import Array, Progress, Sliceable, Steps, named, share, within
+from napari_epp.images import FREE_SHARE, Excerpt, Image, Layout, free_memory
 from napari_epp.methods import Report
 from napari_epp.numerics import is_first_run
-from napari_epp.stacks import tiles
-from napari_epp.stacks.blocks import Blocks
-from napari_epp.stacks.choosing import with_psf
-from napari_epp.stacks.estimating import estimate
-from napari_epp.stacks.excerpt import Excerpt
-from napari_epp.stacks.image import Image
-from napari_epp.stacks.layout import Layout
-from napari_epp.stacks.lazy import LazyOutputs
-from napari_epp.stacks.memory import FREE_SHARE, free_memory
-from napari_epp.stacks.plan import Plan, prepare
-from napari_epp.stacks.pyramid import add_levels
-from napari_epp.stacks.recipe import Recipe
-from napari_epp.stacks.result import Result
-from napari_epp.stacks.schedule import Tasks
-from napari_epp.stacks.store import OUTPUTS, Store
+from napari_epp.plans import Plan, Recipe, estimate, prepare, with_psf
+from napari_epp.runs import tiles
+from napari_epp.runs.blocks import Blocks
+from napari_epp.runs.lazy import LazyOutputs
+from napari_epp.runs.pyramid import add_levels
+from napari_epp.runs.result import Result
+from napari_epp.runs.schedule import Tasks
+from napari_epp.runs.store import OUTPUTS, Store
 
 COMPILING = "Compiling for the first run"
 ESTIMATING_SHARE = 0.1  # of the progress bar

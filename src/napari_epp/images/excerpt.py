@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_epp.common import Array, Sliceable
-from napari_epp.stacks.layout import Index
+from napari_epp.images.layout import Index
 
 
 class Excerpt:

@@ -10,11 +10,9 @@ import numpy as np
 
 from napari_epp.common import for_channel, one_if_alike
 from napari_epp.errors import InputError
+from napari_epp.images import ASSUMED, OPTICS_NAMES, TRANSMITTED, Channel, Image, Layout
+from napari_epp.plans.recipe import Recipe
 from napari_epp.psf import KIND_FIELDS, STOKES_RATIO, Microscope, NoBlur, PsfModel, Spacing, Target
-from napari_epp.stacks.channel import ASSUMED, OPTICS_NAMES, TRANSMITTED, Channel
-from napari_epp.stacks.image import Image
-from napari_epp.stacks.layout import Layout
-from napari_epp.stacks.recipe import Recipe
 
 _EMISSIONS = {  # nm, by the words in a channel's name
     "dapi|hoechst": 460.0,

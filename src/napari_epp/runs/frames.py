@@ -5,10 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from napari_epp.common import Array, Sliceable, Steps, share
-from napari_epp.stacks.excerpt import Excerpt
-from napari_epp.stacks.layout import WHOLE
-from napari_epp.stacks.memory import check_loadable
-from napari_epp.stacks.plan import Plan
+from napari_epp.images import WHOLE, Excerpt, check_loadable
+from napari_epp.plans import Plan
 
 
 def map_frames(

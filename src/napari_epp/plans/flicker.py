@@ -4,8 +4,8 @@ import numpy as np
 
 from napari_epp.camera import Flicker, measure_flicker, unseen_regions
 from napari_epp.common import Progress, Sliceable, Steps
-from napari_epp.stacks.excerpt import Excerpt
-from napari_epp.stacks.plan import Plan
+from napari_epp.images import Excerpt
+from napari_epp.plans.plan import Plan
 
 MOST_PIXELS = 2**21  # that are read of each frame
 LARGEST_SIDE = 192

@@ -6,13 +6,9 @@ import numpy as np
 
 from napari_epp.common import Array, one_if_alike
 from napari_epp.errors import InputError
-from napari_epp.psf import KIND_FIELDS, Gaussian, Microscope, NoBlur, PsfModel, starting_gaussian
-from napari_epp.stacks.axes import planes_of, settle_axes
-from napari_epp.stacks.channel import TRANSMITTED, Channel
-from napari_epp.stacks.excerpt import Excerpt
-from napari_epp.stacks.image import GIVEN, Image
-from napari_epp.stacks.layout import Layout
-from napari_epp.stacks.optics import (
+from napari_epp.images import GIVEN, TRANSMITTED, Channel, Excerpt, Image, Layout
+from napari_epp.plans.axes import planes_of, settle_axes
+from napari_epp.plans.optics import (
     by_channel,
     channels_of,
     microscope_of,
@@ -20,7 +16,8 @@ from napari_epp.stacks.optics import (
     passed_through,
     settle_spacing,
 )
-from napari_epp.stacks.recipe import Recipe
+from napari_epp.plans.recipe import Recipe
+from napari_epp.psf import KIND_FIELDS, Gaussian, Microscope, NoBlur, PsfModel, starting_gaussian
 
 CROP_SIDE = 384
 MOST_SCANNED = 24  # crops of a channel, of which the busiest shows the blur

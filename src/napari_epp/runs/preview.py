@@ -12,16 +12,11 @@ import numpy as np
 
 from napari_epp.analysis import wiener
 from napari_epp.common import Array, Progress, Shape, Sliceable, Steps, for_channel, share
+from napari_epp.images import Box, Excerpt, Image, Index, Layout, memory_budget
 from napari_epp.methods import Unchanged, solve_volume
+from napari_epp.plans import Plan, Recipe, estimate, prepare
 from napari_epp.psf import Blur, PsfModel
-from napari_epp.stacks import tiles
-from napari_epp.stacks.estimating import estimate
-from napari_epp.stacks.excerpt import Excerpt
-from napari_epp.stacks.image import Image
-from napari_epp.stacks.layout import Box, Index, Layout
-from napari_epp.stacks.memory import memory_budget
-from napari_epp.stacks.plan import Plan, prepare
-from napari_epp.stacks.recipe import Recipe
+from napari_epp.runs import tiles
 
 # The longest side that is shown of a plane and of a volume, and the context around it (z, y, x).
 PLANE_SIDE, VOLUME_SIDE = 1024, 192

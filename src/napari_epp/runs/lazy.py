@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_epp.errors import InputError
-from napari_epp.stacks.store import Store
+from napari_epp.runs.store import Store
 
 
 class LazyOutputs:

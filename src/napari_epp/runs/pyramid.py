@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from napari_epp.common import Progress, Sliceable, Steps, share
+from napari_epp.images import Excerpt, Image, Index, sliceable_lazily
 from napari_epp.numerics import allowed_threads
-from napari_epp.stacks.excerpt import Excerpt, sliceable_lazily
-from napari_epp.stacks.image import Image
-from napari_epp.stacks.layout import Index
-from napari_epp.stacks.schedule import Tasks
+from napari_epp.runs.schedule import Tasks
 
 COARSEST_SIDE = 2048
 LARGEST_SHOWN_WHOLE = 4096

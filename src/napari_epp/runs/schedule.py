@@ -10,8 +10,8 @@ from typing import Any, Generic
 
 from napari_epp.common import Progress, Steps, T, finish
 from napari_epp.errors import InputError
+from napari_epp.images import Excerpt, active_client
 from napari_epp.numerics import allowed_threads, thread_limit
-from napari_epp.stacks.excerpt import Excerpt, active_client
 
 WAVE = 2048  # tasks in one graph, which keeps the scheduler's memory flat
 POLL_SECONDS = 0.1

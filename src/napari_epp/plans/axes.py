@@ -1,8 +1,7 @@
 """Settle an image's axes between what it says, what the recipe says and what the PSF needs."""
 
+from napari_epp.images import Image, Layout, unnamed_axes
 from napari_epp.psf import Microscope, PsfModel, Spacing
-from napari_epp.stacks.image import Image, unnamed_axes
-from napari_epp.stacks.layout import Layout
 
 MOST_COLOURS = 4
 

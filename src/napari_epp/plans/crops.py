@@ -6,8 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from napari_epp.common import Array, Progress, Shape, Sliceable, Steps
-from napari_epp.stacks.excerpt import Excerpt
-from napari_epp.stacks.layout import Layout
+from napari_epp.images import Excerpt, Layout
 
 PLANE_PIXELS = 330_000  # that the estimates may look at
 VOLUME_PIXELS = 800_000

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_epp.common import Array, Sliceable
 from napari_epp.errors import InputError, check_number
-from napari_epp.stacks.excerpt import Excerpt, active_client
+from napari_epp.images.excerpt import Excerpt, active_client
 
 FREE_SHARE = 0.5
 

@@ -7,11 +7,10 @@ import numpy as np
 
 from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
+from napari_epp.images import Box, readable_size
 from napari_epp.methods import Method, Settings
 from napari_epp.numerics import allowed_threads
-from napari_epp.stacks.layout import Box
-from napari_epp.stacks.memory import readable_size
-from napari_epp.stacks.plan import Plan
+from napari_epp.plans import Plan
 
 FASTEST_SIDE = 720  # of a plane's tiles; larger ones fall out of the cache
 SMALLEST_SIDE = 16

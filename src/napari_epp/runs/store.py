@@ -15,9 +15,8 @@ import numpy as np
 
 from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
+from napari_epp.images import Index, Layout, readable_size
 from napari_epp.methods import Report
-from napari_epp.stacks.layout import Index, Layout
-from napari_epp.stacks.memory import readable_size
 
 OUTPUTS = ("restored", "smooth", "correction")
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from napari_epp.methods import Settings, method_of
-from napari_epp.stacks.recipe import Recipe
+from napari_epp.plans import Recipe
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,13 +8,12 @@ import numpy as np
 from napari_epp.camera import Flicker
 from napari_epp.common import Array, for_channel
 from napari_epp.errors import InputError
+from napari_epp.images import Image, Layout
 from napari_epp.methods import Method, Settings, Unchanged, method_of
+from napari_epp.plans.axes import blurred_axes, layout_notices, planes_of, settle_axes
+from napari_epp.plans.optics import settle_models, settle_spacing
+from napari_epp.plans.recipe import Recipe
 from napari_epp.psf import Blur, NoBlur, Spacing, Target, build_blur, differs_by_channel
-from napari_epp.stacks.axes import blurred_axes, layout_notices, planes_of, settle_axes
-from napari_epp.stacks.image import Image
-from napari_epp.stacks.layout import Layout
-from napari_epp.stacks.optics import settle_models, settle_spacing
-from napari_epp.stacks.recipe import Recipe
 
 MOST_CHANNELS = 1024
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 from napari_epp.camera import Flicker
 from napari_epp.common import Sliceable, Steps, share, within
 from napari_epp.methods import Settings, estimate_settings
-from napari_epp.stacks.fitting import fit_psfs
-from napari_epp.stacks.flicker import flicker_notices, measure_frames
-from napari_epp.stacks.plan import Plan
-from napari_epp.stacks.sampling import sample
+from napari_epp.plans.crops import sample
+from napari_epp.plans.fitting import fit_psfs
+from napari_epp.plans.flicker import flicker_notices, measure_frames
+from napari_epp.plans.plan import Plan
 
 
 def estimate(plan: Plan, data: Sliceable) -> Steps[Plan]:

@@ -8,12 +8,11 @@ import numpy as np
 
 from napari_epp.camera import Fault
 from napari_epp.common import Array, Sliceable, Steps, within
+from napari_epp.images import Box, Excerpt, Index
 from napari_epp.methods import REPEATS, Report, solve_volume, uncertainty_of
-from napari_epp.stacks.excerpt import Excerpt
-from napari_epp.stacks.layout import Box, Index
-from napari_epp.stacks.plan import Plan
-from napari_epp.stacks.store import Store
-from napari_epp.stacks.tiles import Tiling, with_halo
+from napari_epp.plans import Plan
+from napari_epp.runs.store import Store
+from napari_epp.runs.tiles import Tiling, with_halo
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,27 @@
+"""Carry out a plan: tiles, dask, stores and the preview."""
+
+from napari_epp.runs.frames import map_frames
+from napari_epp.runs.preview import Glimpse, Previewer, fingerprint
+from napari_epp.runs.pyramid import add_levels, levels_for_viewing
+from napari_epp.runs.result import Result
+from napari_epp.runs.running import execute, run, run_for_viewing
+from napari_epp.runs.store import OUTPUTS, Store, files_in, flush, read_note, write_note
+
+__all__ = [
+    "OUTPUTS",
+    "Glimpse",
+    "Previewer",
+    "Result",
+    "Store",
+    "add_levels",
+    "execute",
+    "files_in",
+    "fingerprint",
+    "flush",
+    "levels_for_viewing",
+    "map_frames",
+    "read_note",
+    "run",
+    "run_for_viewing",
+    "write_note",
+]
