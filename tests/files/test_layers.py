@@ -16,6 +16,7 @@ from napari_epp.files.formats.arrays import MappedArray
 from napari_epp.files.reading import open_image
 from napari_epp.psf import Disk, Gaussian
 from napari_epp.widgets.layers.opening import add_channels, read_channels
+from napari_epp.widgets.layers.reading import image_of
 
 PIXELS = ramp(2, 3, 10, 12)
 
@@ -114,3 +115,9 @@ def test_a_pyramid_opens_with_its_own_levels(viewer, tmp_path):
     (layer,) = viewer.open(path, plugin=None)
     assert layer.multiscale
     assert_array_equal(layer.data[1], whole[::2, ::2] + 1)
+
+
+def test_a_layer_remembers_what_restored_its_pixels(tmp_path):
+    tifffile.imwrite(path := tmp_path / "a_cmle.ome.tif", ramp(2, 8, 8), metadata={"axes": "CYX"})
+    data, options = read_channels(path, None).layers[1]
+    assert image_of(ViewerModel().add_image(data, **options)).restored_by.endswith("Huygens")

@@ -64,6 +64,10 @@ def _geometry(image: Image) -> Iterator[str]:
             yield _row(name, "not known")
     if image.time_step and "T" in image.axes:
         yield _row("time step", f"{image.time_step:.4g} s", image.origins.get("time_step"))
+    if image.skew:
+        yield _row("skew", f"{image.skew:g}°", image.origins.get("skew"))
+    if image.restored_by:
+        yield _row("restored by", image.restored_by, image.origins.get("restored_by"))
 
 
 def _optics(channel: Channel) -> Iterator[str]:

@@ -4,11 +4,12 @@ from napari_epp.files.batch import Entry, batch_summary, run_batch
 from napari_epp.files.conversion import convert
 from napari_epp.files.formats.ome_xml import read_ome_metadata
 from napari_epp.files.formats.ome_zarr import is_zarr
+from napari_epp.files.formats.processing import OURS
 from napari_epp.files.formats.table import SUFFIXES
 from napari_epp.files.formats.vocabulary import colour_from
 from napari_epp.files.options import FileOptions
 from napari_epp.files.pairing import pair_up
-from napari_epp.files.provenance import read_provenance
+from napari_epp.files.provenance import RESTORED_ROLES, read_provenance
 from napari_epp.files.psf_files import open_psfs
 from napari_epp.files.reading import (
     Contents,
@@ -27,6 +28,8 @@ from napari_epp.files.units import microns, positive
 from napari_epp.files.writers.colours import channel_colours
 
 __all__ = [
+    "OURS",
+    "RESTORED_ROLES",
     "SUFFIXES",
     "Contents",
     "Entry",

@@ -17,6 +17,7 @@ from napari_epp.files.reading import Source, contents_of, loaded_if_small
 from napari_epp.files.recipes import to_json
 from napari_epp.files.writers.table import writer_for
 from napari_epp.images import AXIS_NAMES, GUESSED, Image, memory_budget, reordered, selected
+from napari_epp.notices import Kind, Notice
 from napari_epp.plans import Recipe, prepare, with_optics, with_psf
 from napari_epp.runs import Result, Store, execute
 from napari_epp.version import code_digest
@@ -72,9 +73,12 @@ class Conversion:
             image, recipe = replace(image, axes=how.axes), replace(recipe, axes=None)
         elif image.origins.get("axes") == GUESSED and recipe.axes is None:
             count = image.size("C") * image.size("S")
-            notice = (
+            notice = Notice(
                 f"The file does not name its axes, and its {count} planes were taken as colours "
-                f"({image.axes}). If they are a z stack, set axes."
+                f"({image.axes}).",
+                Kind.AXES,
+                "check",
+                "If they are a z stack, set axes.",
             )
             image = replace(image, notices=(*image.notices, notice))
         image = selected(selected(image, "T", how.times), "C", how.channels)
@@ -132,4 +136,4 @@ def _labels(own: str, used: str) -> str:
 def _axis_notices(image: Image, used: str) -> tuple[str, ...]:
     guesses = [AXIS_NAMES[b] for a, b in zip(image.axes, used, strict=True) if a == "Q"]
     notice = f"The file leaves axes unnamed; they were taken as {', '.join(guesses)} ({used})."
-    return (f"{notice} Set axes to change that.",) if guesses else ()
+    return (Notice(notice, Kind.AXES, remedy="Set axes to change that."),) if guesses else ()

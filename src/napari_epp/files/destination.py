@@ -15,6 +15,7 @@ from napari_epp.files.formats.ome_zarr import is_zarr
 from napari_epp.files.inputs import Guard
 from napari_epp.files.provenance import read_provenance
 from napari_epp.files.reading import stem
+from napari_epp.notices import Notice
 from napari_epp.runs import files_in, flush, read_note, write_note
 
 RESTORED_ENDING = "_restored"
@@ -152,7 +153,8 @@ class Draft:
         for name in self.place.targets:
             flush(self.path(name))
         sizes = {name: self._size(name) for name in self.place.targets}
-        note = {"fingerprint": self.place.fingerprint, "notices": notices, "sizes": sizes}
+        records = [one.as_record() if isinstance(one, Notice) else one for one in notices]
+        note = {"fingerprint": self.place.fingerprint, "notices": records, "sizes": sizes}
         write_note(self.folder / "ready.json", note)
         # Moving the drafts takes the finished blocks away, so they must never be resumed.
         (self.folder / "run.json").unlink(missing_ok=True)
@@ -168,7 +170,8 @@ class Draft:
         )
         if not is_whole:
             (self.folder / "ready.json").unlink(missing_ok=True)
-        return tuple(note["notices"]) if is_whole else None
+            return None
+        return tuple(Notice(**one) if isinstance(one, dict) else one for one in note["notices"])
 
     def publish(self) -> None:
         for name, target in self.place.targets.items():

@@ -18,6 +18,7 @@ from napari_epp.files.planes import natural_order
 from napari_epp.files.provenance import is_result
 from napari_epp.files.reading import Contents, contents_of, images_in, stem
 from napari_epp.files.writers.table import OUTPUT_SUFFIXES
+from napari_epp.notices import Kind, Notice
 
 FEWEST_PLANES = 3  # of numbered files that may be a stack
 _NO_IMAGES = (
@@ -151,8 +152,11 @@ def _with_stack_notices(jobs: list[Job], planes: list[Path]) -> list[Job]:
         alike[path.parent, re.sub(r"\d+", "0", path.name)].append(path)
     notices = {
         first: (
-            f"This and {len(rest)} files named like it were each deblurred as a 2D image. If they "
-            "are the planes of one stack, give them alone with --stack.",
+            Notice(
+                f"This and {len(rest)} files named like it were each deblurred as a 2D image.",
+                Kind.AXES,
+                remedy="If they are the planes of one stack, give them alone with --stack.",
+            ),
         )
         for first, *rest in alike.values()
         if len(rest) + 1 >= FEWEST_PLANES and _is_plane(first)

@@ -14,6 +14,7 @@ from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
 from napari_epp.files.formats.arrays import Frames
 from napari_epp.images import Excerpt, Image
+from napari_epp.notices import Kind, Notice
 
 _WORDS = {"T": "t|time|frame", "C": "c|ch|channel|w", "Z": "z|slice|plane"}
 
@@ -56,7 +57,7 @@ def stack_of(paths: Sequence[Path], read: Callable[[Path], Image]) -> Image:
         spacing=spacing,
         channels=channels,
         levels=(),
-        notices=(notice, *first.notices),
+        notices=(Notice(notice, Kind.AXES), *first.notices),
     )
 
 

@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -11,12 +12,16 @@ from napari_epp.files.formats.imagej import imagej_provenance
 from napari_epp.files.formats.ome_xml import NAMESPACE, ome_provenance
 from napari_epp.files.formats.ome_zarr import zarr_provenance
 from napari_epp.files.formats.pictures import png_provenance
+from napari_epp.files.formats.processing import OURS
 from napari_epp.files.formats.tiff_pixels import refusing_damage
 from napari_epp.files.formats.vocabulary import named
+from napari_epp.files.units import finite
 from napari_epp.images import OPTICS_NAMES, Channel, Image
 from napari_epp.plans import Recipe
 from napari_epp.psf import KIND_FIELDS, Microscope
 from napari_epp.version import version
+
+RESTORED_ROLES = ("restored", "smooth", "preview")  # the outputs that are sharper than their input
 
 
 def record(image: Image, **entries: str) -> dict[str, str]:
@@ -24,7 +29,9 @@ def record(image: Image, **entries: str) -> dict[str, str]:
     optics = [
         {key: value for key, value in vars(channel).items() if value} for channel in image.channels
     ]
-    return {"version": version(), "source": image.name, "channels": json.dumps(optics), **entries}
+    history = {name: str(v) for name in ("restored_by", "skew") if (v := getattr(image, name))}
+    known = {"source": image.name, "channels": json.dumps(optics), **history}
+    return {"version": version(), **known, **entries}
 
 
 def read_provenance(path: Path) -> dict[str, str]:
@@ -62,11 +69,24 @@ def with_recipe_optics(image: Image, recipe: Recipe) -> Image:
     return replace(image, channels=tuple(channels))
 
 
-def with_recorded_optics(image: Image, path: Path) -> Image:
-    """The record is ignored once another program has changed the number of channels."""
+def with_record(image: Image, path: Path) -> Image:
+    """With what the record in that file says of it, if there is one."""
+    entries = read_provenance(path)
+    roles = str(entries.get("layer", "restored")).split(", ")
+    is_restored = "recipe" in entries and any(role in RESTORED_ROLES for role in roles)
+    found: dict[str, Any] = {
+        "restored_by": OURS if is_restored else str(entries.get("restored_by", "")),
+        "skew": finite(entries.get("skew")),
+    }
+    found = {name: value for name, value in found.items() if value}
+    origins = {**image.origins, **dict.fromkeys(found, "its record")}
+    return _with_optics(replace(image, **found, origins=origins), entries.get("channels", "[]"))
+
+
+def _with_optics(image: Image, recorded: str) -> Image:
+    """They are ignored once another program has changed the number of channels."""
     try:
-        entries = json.loads(read_provenance(path).get("channels", "[]"))
-        channels = tuple(map(_channel, entries))
+        channels = tuple(map(_channel, json.loads(recorded)))
     except (ValueError, TypeError, AttributeError):
         return image
     is_same = len(channels) == image.size("C")

@@ -13,12 +13,14 @@ import numpy as np
 
 from napari_epp.errors import InputError, describe
 from napari_epp.files.formats.ome_zarr import DESCRIPTIONS, is_zarr
+from napari_epp.files.formats.processing import restorer_named_in
 from napari_epp.files.formats.series import Series
 from napari_epp.files.formats.table import FORMAT_NAMES, SUFFIXES, format_of
 from napari_epp.files.formats.vocabulary import with_inferred_kind
 from napari_epp.files.planes import common_name, natural_order, stack_of
-from napari_epp.files.provenance import is_result, with_recorded_optics
+from napari_epp.files.provenance import is_result, with_record
 from napari_epp.images import Excerpt, Image, active_client
+from napari_epp.notices import Kind, Notice
 
 READ_AT_ONCE = 2**25  # bytes
 
@@ -53,13 +55,18 @@ class Contents:
         """That series, with its pixels left in the file."""
         number = self.number(wanted)
         with _explained(self.path):
-            image = with_recorded_optics(self.series[number].read(), self.path)
+            image = with_record(self.series[number].read(), self.path)
+        if not image.restored_by and (
+            who := restorer_named_in(self.series[number].name, self.name)
+        ):
+            origins = {**image.origins, "restored_by": "its name"}
+            image = replace(image, restored_by=who, origins=origins)
         notices = image.notices
         if wanted is None and sum(one.is_own for one in self.series) > 1:
-            notices += (
-                f"The file holds {len(self.series)} series, and only series {number} was read. "
-                "Set series to choose another, or all.",
+            finding = (
+                f"The file holds {len(self.series)} series, and only series {number} was read."
             )
+            notices += (Notice(finding, Kind.FILE, remedy="Set series to choose another, or all."),)
         channels = tuple(map(with_inferred_kind, image.channels))
         return replace(image, name=self.name, channels=channels, notices=notices)
 

@@ -4,6 +4,7 @@ from napari_epp.images.channel import ASSUMED, OPTICS_NAMES, TRANSMITTED, Channe
 from napari_epp.images.excerpt import Excerpt, active_client, sliceable_lazily
 from napari_epp.images.image import (
     AXIS_NAMES,
+    DESCRIPTION,
     GIVEN,
     GUESSED,
     Image,
@@ -25,6 +26,7 @@ from napari_epp.images.views import one_channel, reordered, selected
 __all__ = [
     "ASSUMED",
     "AXIS_NAMES",
+    "DESCRIPTION",
     "FREE_SHARE",
     "GIVEN",
     "GUESSED",

@@ -15,6 +15,8 @@ from napari_epp.psf import Spacing
 # The origins of a value that no file states.
 GIVEN = "given"
 GUESSED = "guessed"
+# The fields that describe the pixels, and so go wherever those do.
+DESCRIPTION = ("spacing", "channels", "position", "time_step", "restored_by", "skew")
 AXIS_NAMES = {
     "T": "time",
     "C": "channel",
@@ -32,8 +34,9 @@ class Image:
 
     `spacing` and `position` are (y, x) or (z, y, x) in µm. `channels` has an entry for each index
     of the axis C, or one for the whole image, or none. `origins` says where the axes, spacing,
-    position and time step came from. `restored_by` names what has sharpened the pixels already,
-    such as "Airyscan processing".
+    position, time step and the following came from. `restored_by` names what has sharpened the
+    pixels already, such as "Airyscan processing". `skew` is the angle that the file states between
+    its planes and the stage's travel; no file states its sign.
     """
 
     data: Sliceable
@@ -47,6 +50,7 @@ class Image:
     origins: Mapping[str, str] = field(default_factory=dict)
     notices: tuple[str, ...] = ()
     restored_by: str = ""
+    skew: float | None = None  # degrees
 
     def __post_init__(self) -> None:
         shape, dtype = tuple(self.data.shape), np.dtype(self.data.dtype)

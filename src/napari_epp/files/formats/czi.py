@@ -16,6 +16,7 @@ from napari_epp.files.formats.czi_xml import czi_fields, scene_names
 from napari_epp.files.formats.ome_xml import parsed
 from napari_epp.files.formats.series import Series, at_position, position_name
 from napari_epp.images import Image
+from napari_epp.notices import Kind, Notice
 
 AXES = "TCZYX"
 APART = "SVIRH"  # scenes, views, illuminations, rotations, and phases or detector elements
@@ -123,7 +124,8 @@ def _read(path: Path, blocks: list[_Block], root: Any, scene: int) -> Image:
     return Image(
         *levels[0],
         levels=tuple(data for data, _ in levels[1:]),
-        notices=(f"{absent} planes were never taken, and are blank.",) * (absent > 0),
+        notices=(Notice(f"{absent} planes were never taken, and are blank.", Kind.FILE, "check"),)
+        * (absent > 0),
         **czi_fields(root, scene, channels, is_stack=shape[2] > 1),
     )
 

@@ -1,11 +1,18 @@
 """The calibration and optics in a CZI file's XML."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 from xml.etree.ElementTree import Element
 
 from napari_epp.files import units
-from napari_epp.files.formats.ome_xml import child
+from napari_epp.files.formats.ome_xml import child, parsed
+from napari_epp.files.formats.processing import (
+    merged,
+    restoration,
+    restorer_named_in,
+    zen_restorer,
+    zen_skew,
+)
 from napari_epp.files.formats.vocabulary import (
     immersion_from,
     kind_from,
@@ -26,19 +33,30 @@ def scene_names(root: Element) -> dict[int, str]:
 
 
 def czi_fields(
-    root: Element, scene: int, channels: Iterable[int], is_stack: bool
+    root: Element, scene: int, channels: Sequence[int], is_stack: bool
 ) -> dict[str, Any]:
     distances = child(root, "Metadata/Scaling/Items")
     sizes = {one.get("Id", ""): (one.findtext("Value"), "m") for one in distances}
     described = dict(enumerate(child(root, f"{_IMAGE}/Dimensions/Channels")))
     interval = child(root, f"{_IMAGE}/Dimensions/T/Positions/Interval/Increment").text
-    return {
+    types = [described.get(c, Element("empty")).findtext("ChannelType") for c in channels]
+    fields = {
         "spacing": units.spacing_from({a: v for a, v in sizes.items() if is_stack or a != "Z"}),
         "channels": tuple(_channel(root, described.get(c, Element("empty"))) for c in channels),
         "time_step": units.seconds(interval, "s"),
         "position": _position(_scenes(root).get(scene, Element("empty"))),
         "origins": dict.fromkeys(("spacing", "time_step", "position"), ORIGIN),
     }
+    shear = child(root, f"{_IMAGE}/Dimensions/Z/ZAxisShear").text if is_stack else None
+    return merged(fields, restoration(_restorer(root, types), ORIGIN), zen_skew(shear, ORIGIN))
+
+
+def _restorer(root: Element, types: list[str | None]) -> str | None:
+    """Information/Processing is no sign: raw files hold the settings for later processing there."""
+    trail = child(root, "Metadata/CustomAttributes/AuditTrail")
+    steps = [step.tag for step in (trail if len(trail) else parsed(trail.text))]
+    title = child(root, "Metadata/Information/Document/Name").text or ""
+    return zen_restorer(types, steps) or restorer_named_in(title)
 
 
 def _scenes(root: Element) -> dict[int, Element]:

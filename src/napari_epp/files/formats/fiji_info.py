@@ -9,6 +9,14 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
+from napari_epp.files.formats.processing import (
+    merged,
+    restoration,
+    restorer_named_in,
+    softworx_restorer,
+    zen_restorer,
+    zen_skew,
+)
 from napari_epp.files.formats.vocabulary import (
     immersion_from,
     kind_from,
@@ -80,6 +88,23 @@ def info_channels(info: object, count: int) -> list[Channel]:
             channel.told(f"the pinhole in {ORIGIN}", kind="confocal") for channel in channels
         ]
     return channels
+
+
+def info_history(info: object) -> dict[str, Any]:
+    """Fields of `Image` for what was done to it before Fiji opened it."""
+    entries = info_entries(info)
+
+    def values(pattern: str) -> list[str]:
+        return [text for key, text in entries.items() if re.search(pattern, key[:300])]
+
+    trail = " ".join(values("AuditTrail"))
+    who = (
+        zen_restorer(values(_CHANNEL + "ChannelType"), re.findall(r"<(\w+) Timestamp=", trail))
+        or softworx_restorer(" ".join(values(r"^Title\b")))
+        or restorer_named_in(*values(r"(^| )Image name$"))
+    )
+    shear = next(iter(values(r"\|ZAxisShear\b")), None)
+    return merged(restoration(who, ORIGIN), zen_skew(shear, ORIGIN))
 
 
 def _number(key: str) -> int:

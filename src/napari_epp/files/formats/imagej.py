@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from napari_epp.files import units
-from napari_epp.files.formats.fiji_info import info_channels, info_entries
+from napari_epp.files.formats.fiji_info import info_channels, info_entries, info_history
+from napari_epp.files.formats.processing import merged
 from napari_epp.files.formats.vocabulary import named
 from napari_epp.images import Channel, Image
 from napari_epp.psf import Spacing
@@ -20,13 +21,14 @@ def imagej_fields(imagej: dict[str, Any], page: Any, image: Image) -> dict[str, 
     """Fields of `Image`. A plain TIFF has an empty description."""
     spacing = _spacing(imagej, page, image.size("Z") > 1)
     origin = "ImageJ's calibration" if imagej else "the TIFF's resolution tags"
-    return {
+    fields = {
         "spacing": spacing,
         "channels": _channels(imagej, image.size("C")),
         "time_step": units.seconds(imagej.get("finterval"), imagej.get("tunit", "s")),
         "position": _position(imagej, spacing),
         "origins": dict.fromkeys(("spacing", "time_step", "position"), origin),
     }
+    return merged(fields, info_history(imagej.get("Info")))
 
 
 def imagej_provenance(imagej: dict[str, Any]) -> dict[str, str]:

@@ -8,11 +8,13 @@ import numpy as np
 
 from napari_epp.files import units
 from napari_epp.files.formats.arrays import MappedArray
+from napari_epp.files.formats.processing import softworx_restorer
 from napari_epp.files.formats.series import Series, at_position
 from napari_epp.files.formats.vocabulary import immersion_from
 from napari_epp.images import TRANSMITTED, Channel, Image
 
 HEADER_BYTES = 1024
+TITLES_START = 224
 ORIGIN = "the DV header"
 
 
@@ -40,7 +42,9 @@ def _read_dv(path: Path) -> Image:
         data = MappedArray(path, HEADER_BYTES + header.ext_hdr_len, file.shape, file.dtype)
         sections = _sections(file)
     steps = {"X": header.dx, "Y": header.dy, "Z": header.dz if sizes["Z"] > 1 else None}
-    fields: dict[str, Any] = {}
+    with path.open("rb") as opened:
+        titles = opened.read(HEADER_BYTES)[TITLES_START:].decode("latin-1")
+    fields: dict[str, Any] = {"restored_by": softworx_restorer(titles) or ""}
     if first := sections.get((0, 0)):
         stage = {letter: (getattr(first, f"stage{letter}Coord"), "µm") for letter in "ZYX"}
         passed = sections[0, sizes["T"] - 1].timeStampSeconds - first.timeStampSeconds
@@ -50,7 +54,7 @@ def _read_dv(path: Path) -> Image:
         *at_position(data, list(sizes), {a: 0 for a in "TCZ" if sizes[a] == 1}),
         units.spacing_from({a: (f"{step or 0:.6g}", "µm") for a, step in steps.items()}),
         channels=tuple(_channel(header, c, sections.get((c, 0))) for c in range(sizes["C"])),
-        origins=dict.fromkeys(("spacing", "time_step", "position"), ORIGIN),
+        origins=dict.fromkeys(("spacing", "time_step", "position", "restored_by"), ORIGIN),
         **fields,
     )
 

@@ -13,6 +13,7 @@ from napari_epp.files.formats.arrays import Frames, Handle
 from napari_epp.files.formats.series import Series, position_name, positions
 from napari_epp.files.formats.vocabulary import kind_from, named, with_lens_name, with_pinhole
 from napari_epp.images import ASSUMED, TRANSMITTED, Channel, Image
+from napari_epp.notices import Kind, Notice
 
 ORIGIN = "the ND2 metadata"
 _CONTRASTS = {"brightfield", "phaseContrast", "diContrast"}
@@ -72,9 +73,8 @@ def _recorded(numbers: Array, axes: str, count: int) -> tuple[Array, tuple[str, 
     times = int((numbers.reshape(len(numbers), -1) < count).all(axis=1).sum()) if axes else 0
     if not axes.startswith("T") or not times:
         raise ValueError("the acquisition stopped before this series was complete")
-    return numbers[:times], (
-        f"The file holds only the first {times} of its {len(numbers)} time points.",
-    )
+    finding = f"The file holds only the first {times} of its {len(numbers)} time points."
+    return numbers[:times], (Notice(finding, Kind.FILE, "check"),)
 
 
 def _read_frame(

@@ -22,6 +22,7 @@ from napari_epp.files.formats.ome_xml import child, ome_fields, parsed
 from napari_epp.files.formats.series import Series
 from napari_epp.files.formats.tiff_pixels import axes_of, check_whole, levels_of, refusing_damage
 from napari_epp.images import Image, sliceable_lazily
+from napari_epp.notices import Kind, Notice
 
 MOST_PLANES = 10**7
 
@@ -194,4 +195,5 @@ def _cut(image: Image, box: tuple[slice, ...], notice: str) -> Image:
     data, *levels = (sliceable_lazily(level)[box] for level in (image.data, *image.levels))
     along = dict(zip(image.axes, box, strict=False))
     channels = tuple(map(image.channel, range(image.size("C"))))[along.get("C", slice(None))]
-    return replace(image, data=data, levels=tuple(levels), channels=channels, notices=(notice,))
+    notices = (Notice(notice, Kind.FILE, "check"),)
+    return replace(image, data=data, levels=tuple(levels), channels=channels, notices=notices)

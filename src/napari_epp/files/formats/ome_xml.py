@@ -4,6 +4,7 @@ from typing import Any
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
 from napari_epp.files import units
+from napari_epp.files.formats.processing import merged, restoration, restorer_named_in
 from napari_epp.files.formats.vocabulary import (
     immersion_from,
     kind_from,
@@ -45,7 +46,7 @@ def ome_fields(root: Element, image: Element) -> dict[str, Any]:
     instruments = root.findall("{*}Instrument")
     instruments = _referred(instruments, child(image, "InstrumentRef")) or instruments
     channels = pixels.findall("{*}Channel") or [Element("empty")]
-    return {
+    fields = {
         "spacing": units.spacing_from(sizes, stated="PhysicalSizeXUnit" in pixels.attrib),
         "channels": tuple(_channel(one, image, instruments) for one in channels),
         "time_step": units.seconds(*_quantity(pixels, "TimeIncrement", "s")),
@@ -56,6 +57,7 @@ def ome_fields(root: Element, image: Element) -> dict[str, Any]:
             "position": "OME Plane or StageLabel",
         },
     }
+    return merged(fields, restoration(restorer_named_in(image.get("Name", "")), "OME Image Name"))
 
 
 def ome_provenance(xml: str | None) -> dict[str, str]:

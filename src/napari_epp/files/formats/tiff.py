@@ -28,10 +28,13 @@ from napari_epp.files.formats.tiff_pixels import (
     refusing_damage,
 )
 from napari_epp.images import GUESSED, Image, sliceable_lazily
+from napari_epp.notices import Kind, Notice
 
-_ALONE = (
+_ALONE = Notice(
     "The file's OME description is missing, damaged or about other files, so only its own planes "
-    "were read."
+    "were read.",
+    Kind.FILE,
+    "check",
 )
 
 
@@ -112,4 +115,6 @@ def _inverted(image: Image, bits: int) -> Image:
     white = image.data.dtype.type(2**bits - 1)
     data, *levels = (sliceable_lazily(one) ^ white for one in (image.data, *image.levels))
     notice = "The file stores white as 0, so its values were inverted to make light bright."
-    return replace(image, data=data, levels=tuple(levels), notices=(*image.notices, notice))
+    return replace(
+        image, data=data, levels=tuple(levels), notices=(*image.notices, Notice(notice, Kind.FILE))
+    )

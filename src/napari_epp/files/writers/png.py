@@ -11,6 +11,7 @@ from napari_epp.common import Progress, Steps
 from napari_epp.errors import InputError
 from napari_epp.files.formats.imagej import INFO_PREFIX
 from napari_epp.images import Image, load
+from napari_epp.notices import Kind, Notice
 
 HEADER_BYTES = 33  # the signature and IHDR
 
@@ -30,9 +31,12 @@ def as_picture(image: Image) -> tuple[Image, tuple[str, ...]]:
     limits = np.iinfo(np.uint8 if top < 2 * 255 else np.uint16)
     rounded = np.rint(values * factor)
     clipped = np.count_nonzero((rounded < 0) | (rounded > limits.max))
-    notice = (
+    notice = Notice(
         f"A PNG holds whole numbers, so the values were {'multiplied by 255 and ' * (factor > 1)}"
-        f"rounded to {limits.bits} bits, which clipped {clipped:,}. Measure in an OME-TIFF."
+        f"rounded to {limits.bits} bits, which clipped {clipped:,}.",
+        Kind.OUTPUT,
+        "check" if clipped else "good",
+        "Measure in an OME-TIFF.",
     )
     return replace(image, data=rounded.clip(0, limits.max).astype(limits.dtype)), (notice,)
 

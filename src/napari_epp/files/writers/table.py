@@ -18,6 +18,7 @@ from napari_epp.files.writers.tiff import (
     write_ome_tiff,
 )
 from napari_epp.images import Image, sliceable_lazily
+from napari_epp.notices import Kind, Notice
 
 OUTPUT_SUFFIXES = (".tif", ".tiff", ".zarr")
 _OME_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
@@ -46,7 +47,10 @@ class Writer:
         own = np.dtype(image.data.dtype)
         lossless = (name for name in self.dtypes if np.can_cast(own, name))
         dtype = np.dtype(next(lossless, self.dtypes[-1]))
-        notice = f"{self.name} cannot hold {own.name}, so the values were written as {dtype.name}."
+        notice = Notice(
+            f"{self.name} cannot hold {own.name}, so the values were written as {dtype.name}.",
+            Kind.OUTPUT,
+        )
         data = image.data if dtype == own else sliceable_lazily(image.data).astype(dtype)
         return replace(image, data=data), () if np.can_cast(own, dtype) else (notice,)
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from napari_epp.common import METADATA_KEY, Shape
+from napari_epp.files import OURS, RESTORED_ROLES
+from napari_epp.images import DESCRIPTION
 from napari_epp.widgets.layers.contrast import Contrast, Picture, limits_like
 from napari_epp.widgets.layers.geometry import placement
 from napari_epp.widgets.layers.reading import made_from, notes, path_of
@@ -50,6 +52,8 @@ def add_over(
     An `earlier` layer is refilled if it can be, which is far quicker and keeps its look.
     """
     record = {**origin(source, role), **_description(viewer, source, picture, corner), **record}
+    if role in RESTORED_ROLES:
+        record["restored_by"] = OURS
     limits = {**picture.views, (0, False): picture.limits}
     if not picture.signed and role != "uncertainty" and "C" not in record["axes"]:
         limits[0, False] = limits_like(source, picture.limits, is_part=role == "preview")
@@ -93,10 +97,7 @@ def _description(viewer: Any, source: Any, picture: Picture, corner: Shape) -> d
     return {
         "axes": image.axes.removesuffix("S") if picture.signed else image.axes,
         "corner": corner,
-        "spacing": image.spacing,
-        "channels": image.channels,
-        "position": image.position,
-        "time_step": image.time_step,
+        **{name: getattr(image, name) for name in DESCRIPTION},
         "path": path_of(source),
     }
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_epp.common import METADATA_KEY
 from napari_epp.files import Source, channel_colours, contents_of, loaded_if_small
-from napari_epp.images import TRANSMITTED, Image, one_channel
+from napari_epp.images import DESCRIPTION, TRANSMITTED, Image, one_channel
 from napari_epp.runs import levels_for_viewing
 from napari_epp.widgets.layers.contrast import Picture
 
@@ -57,7 +57,7 @@ def read_channels(source: Source, series: int | None, *, lazy: bool = False) -> 
 def _layer(image: Image, colour: str, is_composite: bool) -> tuple[Any, dict[str, Any]]:
     is_rgb, axes = image.axes.endswith("S"), image.axes.removesuffix("S")
     picture = Picture.of([image.data, *image.levels], is_rgb, axes=image.axes)
-    known = ("axes", "spacing", "channels", "position", "time_step")
+    known = ("axes", *DESCRIPTION)
     options = {
         "name": image.name,
         "rgb": is_rgb,

@@ -10,7 +10,7 @@ from napari import layers
 
 from napari_epp.common import METADATA_KEY, Sliceable
 from napari_epp.files import positive, read_ome_metadata
-from napari_epp.images import GUESSED, Channel, Image
+from napari_epp.images import DESCRIPTION, GUESSED, Channel, Image
 from napari_epp.psf import IMMERSIONS
 from napari_epp.widgets.layers.axes import layer_axes, layer_spacing
 from napari_epp.widgets.layers.origin import file_behind
@@ -110,11 +110,7 @@ def _on_record(layer: Any) -> Image | None:
         axes = axes.removesuffix("S") if axes.endswith("S") else axes[1:]  # as Split Stack does
     if len(axes) != len(data.shape) or "X" not in axes:
         return None
-    own = {
-        name: noted[name]
-        for name in ("spacing", "channels", "position", "time_step")
-        if name in noted
-    }
+    own = {name: noted[name] for name in DESCRIPTION if name in noted}
     origins = dict.fromkeys(("axes", "spacing"), "the file") if noted.get("path") else {}
     return Image(data, axes, origins=origins, **own)
 
