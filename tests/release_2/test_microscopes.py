@@ -1,0 +1,44 @@
+"""The microscopes that release 2 remembered are still found, and fill in the same optics."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from napari.components import ViewerModel
+from qtpy.QtCore import QSettings
+
+from napari_epp import psf
+from napari_epp.widgets.deblur.widget import DeblurWidget
+
+STORED = Path(__file__).parent / "stored"
+REMEMBERED = {
+    "Room 2/63×, <oil>": psf.Microscope(
+        "spinning-disk", na=1.4, immersion=1.515, emission=520, excitation=488, pinhole=1.5,
+        pinhole_spacing=4, sample_index=1.47, depth=6, z_direction="shallower",
+    ),
+    "Sheet": psf.Microscope("light-sheet", na=0.8, emission=600, sheet_thickness=2),
+}  # fmt: skip
+
+
+@pytest.fixture
+def stored_preferences(tmp_path):
+    """Moves Qt's folder, so that the file's name and its place there are tested too."""
+    where = QSettings.Format.IniFormat, QSettings.Scope.UserScope
+    usual = Path(QSettings(*where, "napari-epp").fileName()).parent
+    QSettings.setPath(*where, str(shutil.copytree(STORED / "config", tmp_path / "config")))
+    yield
+    QSettings.setPath(*where, str(usual))
+
+
+@pytest.mark.usefixtures("stored_preferences")
+def test_remembered_microscopes(qtbot):
+    viewer = ViewerModel()
+    viewer.add_image(np.eye(32))
+    widget = DeblurWidget(viewer)
+    qtbot.addWidget(widget.native)
+    qtbot.waitUntil(lambda: set(widget.psf.microscopes.menu.choices) >= REMEMBERED.keys())
+    for name, optics in REMEMBERED.items():
+        widget.psf.microscopes.choose(name)
+        assert widget.psf.optics()[0]().models == (optics,)
+        assert widget.image.spacing() == (0.065, 0.065)
