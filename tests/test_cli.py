@@ -187,7 +187,7 @@ def test_info_shows_values_origins_assumptions_and_sampling():
         "y 0.2, x 0.2 µm [OME PhysicalSize]",
         "488 nm [the header]",
         "times the Nyquist limit",
-        "(light), the light is transmitted",
+        "(light): The light is transmitted",
         "lack the NA, the emission wavelength and the pixel size",
     ):
         assert words in text

@@ -14,7 +14,7 @@ from made_files import lif_element
 from numpy.testing import assert_array_equal
 from scenes import fluorescence
 
-from napari_epp import InputError, Recipe, deblur_file, load_recipe
+from napari_epp import Recipe, deblur_file, load_recipe
 from napari_epp.files.formats.czi_xml import czi_fields, scene_names
 from napari_epp.files.formats.fiji_info import info_channels
 from napari_epp.files.formats.imagej import imagej_fields
@@ -28,12 +28,9 @@ from napari_epp.files.reading import open_image
 from napari_epp.files.writers.ome_xml import ome_description
 from napari_epp.images.channel import Channel
 from napari_epp.images.image import Image
-from napari_epp.plans.default_psf import choose_psf, psf_from_metadata
-from napari_epp.plans.plan import prepare
-from napari_epp.psf import Gaussian, Microscope, NoBlur
+from napari_epp.plans import prepare, psf_from_metadata
 
 PLANE = fluorescence((48, 48)).image
-WIDEFIELD = {"kind": "widefield", "na": 1.2, "immersion": 1.33}
 
 
 def image_with(*channels, spacing=(0.1, 0.1)):
@@ -50,12 +47,13 @@ def test_ome_gives_each_channel_its_own_kind():
     assert two_photon == Channel("b", None, "two-photon", 1.2, 1.333, 600, 1040)
     assert [one.kind for one in others] == ["transmitted", "STED"]
 
-    models, notices = choose_psf(image_with(*fields["channels"]))
+    plan = prepare(image_with(*fields["channels"]), Recipe(psf=None))
+    models, notices = plan.recipe.psf, plan.notices
     assert [model.model for model in models] == ["spinning-disk", "two-photon", "none", "gaussian"]
     assert (models[0].pinhole, models[1].excitation) == (airy_units, (1040,))
     for words in (
-        "(a), the pinhole of 1.576 is assumed",
-        "(c), the light is transmitted",
+        "(a): The pinhole of 1.576 is assumed",
+        "(c): The light is transmitted",
         "with STED",
     ):
         assert words in " ".join(notices)
@@ -90,44 +88,6 @@ def test_a_channel_that_was_split_off_gets_no_other_channels_wavelength():
 )
 def test_names_and_wavelengths_give_some_kinds_away(channel, kind):
     assert with_inferred_kind(channel).kind == kind
-
-
-@pytest.mark.parametrize(
-    ("channel", "emission", "words"),
-    [
-        (Channel("w1 DAPI", **WIDEFIELD), 460, "from the dye in its name"),
-        (Channel(excitation=552, **WIDEFIELD), 600, "from the excitation"),
-        (Channel(na=1.2, immersion=1.33, emission=500), 500, "was taken as widefield"),
-        (Channel(kind="confocal", na=1.2, emission=500), 500, "taken as 1 Airy unit"),
-        (Channel(kind="widefield", na=1.4, immersion=1, emission=500), 500, "cannot give an NA"),
-    ],
-)
-def test_every_assumption_is_said(channel, emission, words):
-    image = image_with(Channel(emission=670, **WIDEFIELD), channel)
-    models, notices = choose_psf(image)
-    assert models[1].emission == (emission,)
-    assert any(words in notice and notice.startswith("In channel 1") for notice in notices)
-    prepare(image, Recipe(psf=models))
-
-
-def test_a_missing_value_is_named_with_its_channel():
-    image = image_with(Channel("a", emission=670, **WIDEFIELD), Channel("b", **WIDEFIELD))
-    models, notices = choose_psf(image)
-    assert list(map(type, models)) == [Microscope, Gaussian]
-    assert "In channel 1 (b), the metadata lack the emission wavelength" in " ".join(notices)
-    with pytest.raises(InputError, match=r"channel 1 \(b\) lack; set the emission wavelength"):
-        prepare(image, Recipe(psf=Microscope()))
-
-
-def test_without_optics_the_blur_is_estimated_where_there_is_something_to_see():
-    pixels = np.full((3, 500, 900), 100, PLANE.dtype)
-    pixels[1, -128:, -128:] = fluorescence((128, 128)).image
-    pixels[1] += np.random.default_rng(0).poisson(9, pixels.shape[1:]).astype(pixels.dtype)
-    ((model,), notices) = choose_psf(Image(pixels, "ZYX"))
-    assert len(model.sigma) == 3
-    assert 0.8 < model.sigma[-1] < 1.8
-    assert "Gaussian estimated" in notices[-1]
-    assert choose_psf(Image(pixels[0], "YX"))[0] == (NoBlur(),)
 
 
 def test_with_no_psf_a_file_gives_its_own_and_transmitted_light_is_kept(tmp_path):

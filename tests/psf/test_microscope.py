@@ -7,7 +7,7 @@ from pupils import middle, plane_waves
 from scipy import ndimage, signal
 
 from napari_epp import deblur, psf
-from napari_epp.psf import KIND_FIELDS, Microscope, Target, build_blur, finding, fwhm
+from napari_epp.psf import KIND_FIELDS, Microscope, Target, build_blur, fit_notice, fwhm
 
 WATER = {"na": 1.1, "emission": 520, "immersion": 1.33}
 OIL = Microscope(na=1.3, emission=520, immersion=1.515, sample_index=1.35)
@@ -163,12 +163,12 @@ def test_what_a_kind_has_to_assume_is_said(kind, word):
 def test_a_finding_names_the_fault_and_what_to_check():
     nominal = Microscope(na=1.45, emission=461)
     fitted = replace(nominal, effective_na=1.25, spherical=0.6, spherical_growth=0.1)
-    assert finding(fitted) == (
+    assert fit_notice(fitted) == (
         "The objective behaves like NA 1.25, with spherical aberration (0.6 rad) that changes "
-        "with depth; check that the immersion matches the mounting medium."
+        "with depth. Check that the immersion matches the mounting medium."
     )
-    assert "coma (0.5 rad) and astigmatism" in finding(
+    assert "coma (0.5 rad) and astigmatism" in fit_notice(
         replace(nominal, coma=(0.3, 0.4), astigmatism=0.2)
     )
-    assert "no fault" in finding(replace(nominal, dimming=0))
-    assert (fitted.nominal(), finding(nominal)) == (nominal, "")
+    assert "no fault" in fit_notice(replace(nominal, dimming=0))
+    assert (fitted.nominal(), fit_notice(nominal)) == (nominal, None)

@@ -6,7 +6,7 @@ from scenes import fluorescence
 from scipy import signal, special
 
 from napari_epp import psf
-from napari_epp.psf._sampling import sampling_warning
+from napari_epp.psf._sampling import width_notice
 from napari_epp.psf._widths import fwhm
 
 WATER = {"na": 1.2, "emission": 520, "immersion": 1.33}
@@ -93,8 +93,8 @@ def test_coarse_pixels_hold_the_light_of_the_fine_ones_within_them():
     fine, coarse = (psf.widefield(spacing=(step, step), **WATER) for step in (0.05, 0.45))
     centre = slice(len(fine) // 2 - 4, len(fine) // 2 + 5)
     assert coarse.max() == pytest.approx(fine[centre, centre].sum(), rel=0.03)
-    assert sampling_warning(fine) is None
-    assert "undersampled along y and x" in sampling_warning(coarse)
+    assert width_notice(fine) is None
+    assert "undersampled along y and x" in width_notice(coarse)
 
 
 def test_an_index_mismatch_stretches_and_skews_the_psf_with_depth():

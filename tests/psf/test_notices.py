@@ -72,3 +72,19 @@ def test_undersampling_goes_by_the_kind_of_microscope():
 
 def test_a_width_along_z_that_a_plane_cannot_use_is_said():
     assert "3D" in notices(Gaussian((2, 1, 1)), ndim=2)
+
+
+@pytest.mark.parametrize(
+    ("model", "severity"),
+    [
+        (np.fft.ifftshift(WIDE), "poor"),
+        (WIDE + 0.1 * WIDE.max(), "poor"),
+        (np.roll(WIDE, 5, -1), "check"),
+        (Gaussian((0.2,)), "check"),
+        (Microscope(**OPTICS), "good"),  # undersampled
+    ],
+)
+def test_a_notice_says_how_far_to_trust_the_result_and_what_to_do(model, severity):
+    (notice,) = build_blur(as_models(model)[0], Target(2, (0.15, 0.15)))[2]
+    assert notice.severity == severity
+    assert notice.remedy

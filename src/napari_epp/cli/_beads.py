@@ -9,7 +9,7 @@ from napari_epp.errors import InputError
 from napari_epp.files import open_psfs
 from napari_epp.images import Image
 from napari_epp.plans import filled_from
-from napari_epp.psf import Measured, Microscope, PsfModel, Spacing, finding, from_beads
+from napari_epp.psf import Measured, Microscope, PsfModel, Spacing, fit_notice, from_beads
 
 
 def read_psfs(paths: list[Path], spacing: Spacing, notices: list[str]) -> list[Image]:
@@ -41,6 +41,8 @@ def fitted(
             optics, assumptions = filled_from(own, image.channel(0))
             bead = distilled(image, notices).pixels
             model = finish(fit_bead(bead, optics, spacing=image.spacing, diameter=diameter))
-            notices += [*(f"For the beads, {note}" for note in assumptions), finding(model)]
+            for notice in assumptions.values():
+                notices.append(notice.replaced(finding=f"For the beads: {notice.finding}"))
+            notices += filter(None, [fit_notice(model)])
         found.append(model)
     return tuple(found)

@@ -7,7 +7,7 @@ from napari_epp.cli import _console
 from napari_epp.errors import InputError
 from napari_epp.files import Contents, contents_of, read_provenance
 from napari_epp.images import OPTICS_NAMES, Channel, Image
-from napari_epp.plans import Recipe, channels_of, prepare, psf_from_metadata, with_psf
+from napari_epp.plans import Recipe, channels_of, prepare, psf_from_metadata
 from napari_epp.psf import Microscope
 
 _UNITS = {"emission": " nm", "excitation": " nm", "pinhole": " Airy units"}
@@ -39,7 +39,7 @@ def _report(contents: Contents, series: int | None) -> Iterator[str]:
             yield from _sampling(image, model)
     yield "With no flags"
     try:
-        notices = prepare(*with_psf(image, Recipe(psf=None))).notices
+        notices = prepare(image, Recipe(psf=None)).notices
     except InputError as error:
         notices = (*image.notices, f"Error: {error}")
     yield from (f"  {notice}" for notice in notices)

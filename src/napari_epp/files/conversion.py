@@ -18,7 +18,7 @@ from napari_epp.files.recipes import to_json
 from napari_epp.files.writers.table import writer_for
 from napari_epp.images import AXIS_NAMES, GUESSED, Image, memory_budget, reordered, selected
 from napari_epp.notices import Kind, Notice
-from napari_epp.plans import Recipe, prepare, with_optics, with_psf
+from napari_epp.plans import Recipe, prepare
 from napari_epp.runs import Result, Store, execute
 from napari_epp.version import code_digest
 
@@ -82,10 +82,7 @@ class Conversion:
             )
             image = replace(image, notices=(*image.notices, notice))
         image = selected(selected(image, "T", how.times), "C", how.channels)
-        image = loaded_if_small(image, self._contents.path)
-        if how.optics:
-            image, recipe = with_optics(image, recipe, how.optics)
-        return image, recipe
+        return loaded_if_small(image, self._contents.path), recipe
 
     def _write(self, draft: Draft) -> Steps[tuple[str, ...]]:
         (image, given), how, writer = self._read(), self._how, self._writer
@@ -93,7 +90,7 @@ class Conversion:
         dtypes = {name: np.dtype(how.dtype if name == "restored" else "f4") for name in names}
         store = Store(draft.folder, dtypes, self.place.fingerprint)
         store.check_room(image.data.shape, writer.copies)
-        plan = prepare(*with_psf(image, given))
+        plan = prepare(image, given, how.optics)
         axes, notices = (
             _labels(image.axes, plan.layout.axes),
             _axis_notices(image, plan.layout.axes),
@@ -103,7 +100,7 @@ class Conversion:
         result = yield from within(solving, 0, SOLVING_SHARE)
 
         notices += result.notices
-        image = with_recipe_optics(image, given)
+        image = with_recipe_optics(image, replace(given, psf=plan.given_psf))
         entries = record(
             image,
             recipe=to_json(result.recipe),

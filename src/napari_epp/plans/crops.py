@@ -1,68 +1,81 @@
-"""Pick the few crops on which a channel's estimates are made."""
+"""Read and score crops of one channel, so that no estimate has to load a large image whole."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from napari_epp.common import Array, Progress, Shape, Sliceable, Steps
+from napari_epp.camera import Flicker
+from napari_epp.common import Array, Progress, Shape, Sliceable, Steps, T
 from napari_epp.images import Excerpt, Layout
 
-PLANE_PIXELS = 330_000  # that the estimates may look at
-VOLUME_PIXELS = 800_000
-MOST_SCANNED = 64
-MOST_WHOLE_FRAMES = 8
-CROPS = 5
+
+def side_by_side(length: int, side: int) -> Sequence[int]:
+    """Where crops start that cover an axis. The last is moved back to end with it."""
+    return [min(start, length - side) for start in range(0, length, side)]
 
 
-def sample(
-    data: Sliceable,
-    layout: Layout,
-    channel: int,
-    whole_frames: bool,
-    evened: Callable[[Array, int, int, int], Array] | None = None,
-) -> Steps[list[Array]]:
-    """A small channel whole. Of a large one: the busiest crop, typical ones, and the darkest."""
-    shape = layout.frame_shape
-    allowance = VOLUME_PIXELS if shape[0] > 1 else PLANE_PIXELS
-    crop = shape if whole_frames or math.prod(shape) <= allowance else _crop_shape(shape)
-    counts = [-(-n // c) for n, c in zip(shape, crop, strict=True)]
-    total = layout.frames * math.prod(counts)
-
-    def read(number: int) -> Array:
-        frame, *places = np.unravel_index(number, (layout.frames, *counts))
-        starts = [min(int(i) * c, n - c) for i, c, n in zip(places, crop, shape, strict=True)]
-        box = tuple(slice(s, s + c) for s, c in zip(starts, crop, strict=True))
-        volume = layout.as_volume(np.asarray(Excerpt(data, layout.index(channel, int(frame), box))))
-        return evened(volume, channel, int(frame), starts[0]) if evened else volume
-
-    wanted = 1 if whole_frames else int(np.clip(allowance // math.prod(crop), 2, 200))
-    if total <= wanted:
-        return [read(number) for number in range(total)]
-    scanned = min(total, MOST_WHOLE_FRAMES if whole_frames else max(MOST_SCANNED, wanted))
-    numbers = np.sort(np.random.default_rng(0).choice(total, scanned, replace=False))
-    scores = []
-    for done, number in enumerate(numbers):
-        yield Progress(done / scanned, "Looking over the image")
-        scores.append(_contrast_and_level(read(number)))
-    contrast, level = np.transpose(scores)
-    # Blank crops, such as a mosaic's padding, say nothing about the noise.
-    ranked = np.argsort(-contrast, kind="stable")[: max(np.count_nonzero(contrast), 1)]
-    typical = ranked[np.linspace(0, 0.6 * (len(ranked) - 1), max(wanted - 1, 1)).astype(int)]
-    picks = dict.fromkeys([*typical, ranked[np.argmin(level[ranked])]])
-    return [read(numbers[pick]) for pick in list(picks)[:wanted]]
+def centred(length: int, side: int) -> Sequence[int]:
+    """Where a single crop starts that lies in the middle of an axis."""
+    return [(length - side) // 2]
 
 
-def _crop_shape(shape: Shape) -> Shape:
-    """As nearly square as the frame allows, and deep enough to show the blur along z."""
-    planes = min(shape[0], 40)
-    area = (VOLUME_PIXELS // 3 if planes > 1 else PLANE_PIXELS // CROPS) // planes
-    side = 16 * (math.isqrt(area) // 16)
-    rows = min(shape[1], max(side, area // shape[2]))
-    return planes, rows, min(shape[2], side * side // min(rows, side))
+def evenly_spread(length: int, side: int) -> Sequence[int]:
+    """Where crops start that span an axis. No crop is added for less than a quarter of one."""
+    count = math.ceil(length / side - 0.25)
+    if count == 1:
+        return centred(length, side)
+    return [int(start) for start in np.linspace(0, length - side, count)]
 
 
-def _contrast_and_level(crop: Array) -> tuple[float, float]:
-    values = crop.ravel()[::7].astype(float)
-    values = values[np.isfinite(values)]
-    return (float(values.std()), float(values.mean())) if values.size else (0.0, 0.0)
+@dataclass(frozen=True)
+class Crops:
+    """A channel's crops, numbered through all its frames. None is read until it is asked for.
+
+    They have the `shape` (z, y, x), or less where a frame is smaller, and `placing` says where they
+    start along each axis. `flicker`, by channel and frame, is taken out of them.
+    """
+
+    data: Sliceable
+    layout: Layout
+    channel: int
+    shape: Shape
+    placing: Callable[[int, int], Sequence[int]] = side_by_side
+    flicker: Mapping[tuple[int, int], Flicker] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return math.prod(self._counts)
+
+    def place(self, number: int) -> tuple[int, Shape]:
+        """The crop's frame, and its first pixel (z, y, x) there."""
+        frame, *places = np.unravel_index(number, self._counts)
+        return int(frame), tuple(own[int(i)] for own, i in zip(self._starts, places, strict=True))
+
+    def read(self, number: int) -> Array:
+        frame, corner = self.place(number)
+        box = tuple(slice(start, start + n) for start, n in zip(corner, self.shape, strict=True))
+        pixels = np.asarray(Excerpt(self.data, self.layout.index(self.channel, frame, box)))
+        volume, flicker = self.layout.as_volume(pixels), self.flicker.get((self.channel, frame))
+        return volume if flicker is None else flicker.evened(volume, corner[0])
+
+    def scan(
+        self, score: Callable[[Array], T], most: int, stage: str = "Looking over the image"
+    ) -> Steps[dict[int, T]]:
+        """The scores of at most `most` crops, by number. They are drawn alike on every run."""
+        drawn = np.random.default_rng(0).choice(len(self), min(len(self), most), replace=False)
+        scores = {}
+        for done, number in enumerate(sorted(drawn.tolist())):
+            yield Progress(done / len(drawn), stage)
+            scores[number] = score(self.read(number))
+        return scores
+
+    @cached_property
+    def _starts(self) -> list[Sequence[int]]:
+        sides = zip(self.layout.frame_shape, self.shape, strict=True)
+        return [self.placing(length, min(side, length)) for length, side in sides]
+
+    @property
+    def _counts(self) -> Shape:
+        return self.layout.frames, *map(len, self._starts)

@@ -9,7 +9,6 @@ from napari_epp.calibration import STAGE, Crop, fit_pupil
 from napari_epp.camera import saturation_level, unseen_regions
 from napari_epp.common import (
     Array,
-    Progress,
     Shape,
     Sliceable,
     Steps,
@@ -18,20 +17,21 @@ from napari_epp.common import (
     share,
     within,
 )
-from napari_epp.images import Channel, Excerpt
+from napari_epp.notices import Kind, Notice
 from napari_epp.numerics import single_threaded_blas
-from napari_epp.plans.optics import by_channel
+from napari_epp.plans.crops import Crops, evenly_spread
 from napari_epp.plans.plan import Plan
-from napari_epp.psf import HOPELESS, Microscope, Target, build_blur, finding
+from napari_epp.psf import COARSEST_PIXEL, Microscope, Target, build_blur, fit_notice
 
 VOXELS = 820_000  # that a fit looks at, after binning
 MOST_PLANES = 48
 MOST_SCANNED = 24
 COARSEST_Z = 4  # times the Nyquist limit; beyond it, most of the specimen lies between the planes
 MOST_BINNING = (2, 3, 3)
-UNDECIDED = (
+UNDECIDED = Notice(
     "The image is too small, coarse, dim or featureless to show its PSF, "
-    "so the nominal one was used."
+    "so the nominal one was used.",
+    Kind.PSF_FIT,
 )
 
 
@@ -52,73 +52,58 @@ def fit_psfs(plan: Plan, data: Sliceable) -> Steps[Plan]:
     if not wanted or spacing is None:
         return plan
     blurs = list(plan.blurs)
-    remarks: list[list[str]] = [[] for _ in models]
+    notices: list[list[Notice]] = [[] for _ in models]
     for done, (channel, nominal) in enumerate(wanted.items()):
         steps = each_within(_fit(plan, data, channel, nominal, spacing), single_threaded_blas)
         fitted = yield from share(steps, done, len(wanted))
         if fitted.is_fitted:
             models[channel] = fitted
             blurs[channel] = build_blur(fitted, targets[channel])[0].flattened(layout.frame_shape)
-        remarks[channel].append(finding(fitted) or UNDECIDED)
-    notices = plan.notices + by_channel([Channel()] * count, remarks)
+        notices[channel].append(fit_notice(fitted) or UNDECIDED)
     is_changed = any(blur is not before for blur, before in zip(blurs, plan.blurs, strict=True))
     recipe = replace(plan.recipe, psf=tuple(models)) if is_changed else plan.recipe
-    return replace(plan, recipe=recipe, blurs=tuple(blurs), notices=tuple(dict.fromkeys(notices)))
+    return replace(plan, recipe=recipe, blurs=tuple(blurs)).with_notices(notices)
 
 
 def _fit(
     plan: Plan, data: Sliceable, channel: int, optics: Microscope, spacing: tuple[float, ...]
 ) -> Steps[Microscope]:
     axial, lateral = optics.nyquist()
-    if min(spacing[1:]) > HOPELESS * lateral or spacing[0] > COARSEST_Z * axial:
+    if min(spacing[1:]) > COARSEST_PIXEL * lateral or spacing[0] > COARSEST_Z * axial:
         return optics
     # Finer sampling than the optics need would only narrow the field that a crop can show.
     frame = plan.layout.frame_shape
     limits = zip((axial, lateral, lateral), spacing, MOST_BINNING, frame, strict=True)
     binning = tuple(max(min(int(need / step), most, n // 32), 1) for need, step, most, n in limits)
-    crops = yield from within(_informative(plan, data, channel, spacing, binning), 0, 0.1)
+    crops = yield from within(_detailed_crops(plan, data, channel, spacing, binning), 0, 0.1)
     return (yield from within(fit_pupil(crops, optics), 0.1, 1))
 
 
-def _informative(
+def _detailed_crops(
     plan: Plan, data: Sliceable, channel: int, spacing: tuple[float, ...], binning: Shape
 ) -> Steps[list[Crop]]:
     """A small frame whole; otherwise the two crops with the most detail, at two depths if deep."""
-    layout, frame = plan.layout, plan.layout.frame_shape
+    frame = plan.layout.frame_shape
     shape, wanted = _crop_shape(tuple(n // f for n, f in zip(frame, binning, strict=True)))
     shape = tuple(n * f for n, f in zip(shape, binning, strict=True))
-    starts = [
-        np.linspace(0, n - c, math.ceil(n / c - 0.25)).astype(int)
-        if n > 1.25 * c
-        else [(n - c) // 2]
-        for n, c in zip(frame, shape, strict=True)
-    ]
-    counts = (layout.frames, *map(len, starts))
+    crops = Crops(data, plan.layout, channel, shape, evenly_spread, plan.flicker)
 
-    def read(number: int) -> Crop:
-        time, *places = np.unravel_index(number, counts)
-        corner = [int(own[place]) for own, place in zip(starts, places, strict=True)]
-        box = tuple(slice(start, start + n) for start, n in zip(corner, shape, strict=True))
-        pixels = layout.as_volume(np.asarray(Excerpt(data, layout.index(channel, int(time), box))))
-        pixels = plan.evened(pixels, channel, int(time), corner[0])
-        offset = (corner[0] + (shape[0] - frame[0]) / 2) * spacing[0]
-        crop = Crop(_usable(pixels), spacing, offset, (frame[0] - 1) / 2 * spacing[0])
-        return crop.binned(binning)
+    def offset(number: int) -> float:
+        _, (first_plane, _, _) = crops.place(number)
+        return (first_plane + (shape[0] - frame[0]) / 2) * spacing[0]
 
-    total = math.prod(counts)
-    numbers = np.sort(np.random.default_rng(0).choice(total, min(total, MOST_SCANNED), False))
-    scanned = []
-    for done, number in enumerate(numbers):
-        yield Progress(done / len(numbers), STAGE)
-        crop = read(number)
-        scanned.append((_detail(crop.pixels), crop.offset, number))
-    (best, depth, first), *others = sorted(scanned, reverse=True)
-    elsewhere = [one for one in others if one[1] != depth and one[0] > 0.1 * best]
-    return [read(number) for number in [first, *(one[2] for one in elsewhere + others)][:wanted]]
+    def binned(pixels: Array, offset: float = 0.0) -> Crop:
+        half_stack = (frame[0] - 1) / 2 * spacing[0]
+        return Crop(_usable(pixels), spacing, offset, half_stack).binned(binning)
+
+    detail = yield from crops.scan(lambda x: _detail(binned(x).pixels), MOST_SCANNED, STAGE)
+    best, *others = sorted(detail, key=lambda n: (detail[n], offset(n), n), reverse=True)
+    elsewhere = [n for n in others if offset(n) != offset(best) and detail[n] > 0.1 * detail[best]]
+    return [binned(crops.read(n), offset(n)) for n in [best, *elsewhere, *others][:wanted]]
 
 
 def _crop_shape(frame: Shape) -> tuple[Shape, int]:
-    """And how many such crops to take."""
+    """The shape of the crops, and how many of them to take."""
     planes = min(frame[0], MOST_PLANES)
     count = 1 if math.prod(frame) <= 1.5 * VOXELS and frame[0] <= 1.25 * planes else 2
     area = VOXELS // count // planes

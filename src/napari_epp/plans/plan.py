@@ -1,5 +1,6 @@
 """Match a recipe to an image: its axes, and a blur and settings for each channel."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,12 +9,15 @@ import numpy as np
 from napari_epp.camera import Flicker
 from napari_epp.common import Array, for_channel
 from napari_epp.errors import InputError
-from napari_epp.images import Image, Layout
+from napari_epp.images import Channel, Image, Layout
 from napari_epp.methods import Method, Settings, Unchanged, method_of
-from napari_epp.plans.axes import blurred_axes, layout_notices, planes_of, settle_axes
-from napari_epp.plans.optics import settle_models, settle_spacing
+from napari_epp.notices import Notice
+from napari_epp.plans.axes import blurred_axes, layout_notices, layout_of, planes_of, settle_axes
+from napari_epp.plans.channels import by_channel, channels_of
+from napari_epp.plans.pixel_size import settle_pixel_size
+from napari_epp.plans.psfs import microscopes_with, settle_psfs
 from napari_epp.plans.recipe import Recipe
-from napari_epp.psf import Blur, NoBlur, Spacing, Target, build_blur, differs_by_channel
+from napari_epp.psf import Blur, NoBlur, PsfModel, Spacing, Target, build_blur, differs_by_channel
 
 MOST_CHANNELS = 1024
 
@@ -24,6 +28,8 @@ class Plan:
 
     layout: Layout
     dtype: np.dtype[np.floating]
+    channels: tuple[Channel, ...]
+    given_psf: tuple[PsfModel, ...]  # as the user described it, with nothing assumed or fitted
     recipe: Recipe  # with the axes, spacing and optics that apply
     blurs: tuple[Blur, ...]
     notices: tuple[str, ...]
@@ -43,46 +49,61 @@ class Plan:
     def with_settings(self, **changes: Any) -> "Plan":
         return replace(self, recipe=self.recipe.with_settings(**changes))
 
+    def with_notices(self, each: Iterable[Iterable[Notice]]) -> "Plan":
+        """With more notices, from a list of them for each channel."""
+        notices = self.notices + by_channel(self.channels, each)
+        return replace(self, notices=tuple(dict.fromkeys(notices)))
 
-def prepare(image: Image, recipe: Recipe) -> Plan:
-    """Everything that can be decided without reading a pixel."""
-    shape, (axes, notices) = tuple(image.data.shape), settle_axes(image, recipe.axes)
-    spacing, changes = settle_spacing(image.spacing, recipe.spacing)
-    models, remarks = settle_models(image, recipe.psf)
-    notices += changes + remarks
-    channels = Layout(shape, axes, "X").channels
-    if channels > MOST_CHANNELS:
-        raise InputError(f"The image has {channels:,} channels; check which axis holds them.")
-    built: list[tuple[Blur, int, tuple[str, ...]]] = []
-    for channel in range(channels):
-        model = for_channel("PSFs", models, channel, channels)
-        ndim = blurred_axes(shape, axes, model, spacing)
-        target = Target(
-            ndim, spacing, channel, channels, planes_of(shape, axes) if ndim == 3 else 1
-        )
-        is_shared = channel > 0 and len(models) == 1 and not differs_by_channel(model)
-        built.append(built[0] if is_shared else build_blur(model, target))
-    blurs, ndims, accounts = zip(*built, strict=True)
 
-    space = "ZYX"[-max(ndims) :]
-    if "Z" in space and "Z" not in axes:
-        axes = "Z".join(axes.rsplit("Q", 1))
-    layout = Layout(shape, axes.replace("Q", "T"), space)
+def prepare(image: Image, recipe: Recipe, optics: Mapping[str, Any] | None = None) -> Plan:
+    """Settle the axes, the pixel size and the PSF, each from what was settled before it.
+
+    `optics` are fields of `Microscope` that stand in for the recipe's PSF, and leave the kind of
+    microscope to each channel. Pixels are read only to estimate a PSF that nothing describes.
+    """
+    image, on_axes = settle_axes(image, recipe.axes)
+    count = Layout(tuple(image.data.shape), image.axes, "X").channels
+    if count > MOST_CHANNELS:
+        raise InputError(f"The image has {count:,} channels; check which axis holds them.")
+    image, on_size = settle_pixel_size(image, recipe.spacing)
+    given, on_kinds = microscopes_with(image, optics) if optics else (recipe.psf, ())
+    models, on_psfs = settle_psfs(image, given)
+
+    blurs, ndims, on_blurs = zip(*_build_blurs(image, models, count), strict=True)
+    layout = layout_of(image, max(ndims))
     settings = tuple(
-        _with_aspect(for_channel("settings", recipe.settings, channel, channels), spacing, space)
-        for channel in range(channels)
+        _with_aspect(for_channel("settings", recipe.settings, n, count), image.spacing, max(ndims))
+        for n in range(count)
     )
     dtype = np.dtype(image.data.dtype)
     return Plan(
         layout,
         np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize >= 8 else np.float32),
-        Recipe(psf=models, settings=settings, spacing=spacing, axes=layout.axes),
+        tuple(channels_of(image)),
+        given,
+        Recipe(psf=models, settings=settings, spacing=image.spacing, axes=layout.axes),
         tuple(blur.flattened(layout.frame_shape) for blur in blurs),
-        tuple(dict.fromkeys(sum(accounts, image.notices + notices) + layout_notices(layout))),
-    )
+        (*image.notices, *on_axes, *layout_notices(layout), *on_size, *on_kinds, *on_psfs),
+    ).with_notices(on_blurs)
 
 
-def _with_aspect(settings: Settings, spacing: Spacing, space: str) -> Settings:
-    if spacing is None or len(spacing) < len(space):
+def _build_blurs(
+    image: Image, models: tuple[PsfModel, ...], count: int
+) -> list[tuple[Blur, int, tuple[Notice, ...]]]:
+    """What `build_blur` gives for each channel. A PSF that they share is built once."""
+
+    def build(channel: int) -> tuple[Blur, int, tuple[Notice, ...]]:
+        model = for_channel("PSFs", models, channel, count)
+        ndim = blurred_axes(image, model)
+        planes = planes_of(image) if ndim == 3 else 1
+        return build_blur(model, Target(ndim, image.spacing, channel, count, planes))
+
+    if len(models) == 1 and not differs_by_channel(models[0]):
+        return [build(0)] * count
+    return [build(channel) for channel in range(count)]
+
+
+def _with_aspect(settings: Settings, spacing: Spacing, ndim: int) -> Settings:
+    if spacing is None or len(spacing) < ndim:
         return settings
-    return settings.with_geometry(aspect=[size / spacing[-1] for size in spacing[-len(space) :]])
+    return settings.with_geometry(aspect=[size / spacing[-1] for size in spacing[-ndim:]])

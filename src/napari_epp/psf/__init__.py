@@ -10,7 +10,7 @@ from napari_epp.psf._blind import estimate_size
 from napari_epp.psf._blind import starting_gaussian as starting_gaussian
 from napari_epp.psf._blur import Blur as Blur
 from napari_epp.psf._blur import build_blur as build_blur
-from napari_epp.psf._finding import finding as finding
+from napari_epp.psf._fit_notice import fit_notice as fit_notice
 from napari_epp.psf._kernel import haze as haze
 from napari_epp.psf._kernel import matched as matched
 from napari_epp.psf._kernel import reach as reach
@@ -35,11 +35,11 @@ from napari_epp.psf._models import as_models as as_models
 from napari_epp.psf._models import differs_by_channel as differs_by_channel
 from napari_epp.psf._nominal import confocal, widefield
 from napari_epp.psf._optics import check_spacing as check_spacing
-from napari_epp.psf._sampling import CONSEQUENCE as CONSEQUENCE
-from napari_epp.psf._sampling import HOPELESS as HOPELESS
-from napari_epp.psf._sampling import LENIENCE as LENIENCE
+from napari_epp.psf._sampling import COARSEST_PIXEL as COARSEST_PIXEL
+from napari_epp.psf._sampling import NYQUIST_MARGIN as NYQUIST_MARGIN
+from napari_epp.psf._sampling import UNDERSAMPLING_REMEDY as UNDERSAMPLING_REMEDY
 from napari_epp.psf._sampling import sampling_notice as sampling_notice
-from napari_epp.psf._sampling import sampling_warning as sampling_warning
+from napari_epp.psf._sampling import width_notice as width_notice
 from napari_epp.psf._shapes import disk, gaussian, motion
 from napari_epp.psf._target import Spacing as Spacing
 from napari_epp.psf._target import Target as Target

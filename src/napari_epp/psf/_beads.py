@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from napari_epp.common import Array
 from napari_epp.errors import InputError
+from napari_epp.notices import Kind, Notice
 from napari_epp.psf._measured import Psf, as_bead_image, centroid, measured, rebin
 from napari_epp.psf._widths import widths_at
 
@@ -86,7 +87,7 @@ def from_beads(image: ArrayLike) -> BeadPsf:
         positions[index] = corner + centre
         aligned.append(rebin(bead, centre, [1.0] * bead.ndim, list(halves)))
     psf = measured(np.mean(aligned, axis=0))
-    notice = f"Beads: {tally}."
+    notice = Notice(f"Beads: {tally}.", Kind.PSF)
     return BeadPsf(psf.array, (notice,), positions=positions, verdicts=tuple(map(str, verdicts)))
 
 

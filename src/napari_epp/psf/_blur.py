@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 
 from napari_epp.common import Array, Shape
+from napari_epp.notices import Notice
 from napari_epp.psf._kernel import flattened, matched, of_one_shape
 from napari_epp.psf._microscope import Microscope
 from napari_epp.psf._models import NoBlur, PsfModel
@@ -50,13 +51,13 @@ class Blur:
         return Blur(tuple(flattened(kernel, shape) for kernel in self.kernels), self.planes)
 
 
-def build_blur(model: PsfModel, target: Target) -> tuple[Blur, int, tuple[str, ...]]:
+def build_blur(model: PsfModel, target: Target) -> tuple[Blur, int, tuple[Notice, ...]]:
     """The blur, the number of axes on which it acts, and notices."""
     psf = model.build(target)
     kernel, changes = matched(psf.array, target.ndim)
     notices = psf.notices + changes
-    if not isinstance(model, NoBlur) and (warning := sampling_notice(model, target, kernel)):
-        notices += (warning,)
+    if not isinstance(model, NoBlur) and (notice := sampling_notice(model, target, kernel)):
+        notices += (notice,)
     if isinstance(model, Microscope) and kernel.ndim == 3 and model.changes_along_z:
         return _along_z(model, target, kernel), 3, notices
     return Blur((kernel[(None,) * (3 - kernel.ndim)],)), kernel.ndim, notices

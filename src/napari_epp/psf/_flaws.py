@@ -4,34 +4,33 @@ import numpy as np
 from scipy import ndimage
 
 from napari_epp.common import Array
+from napari_epp.notices import Kind, Notice
 
 MOST_PEDESTAL = 0.1  # of the light
 MOST_SHIFT = 1.5  # pixels; an even size alone accounts for half of one
-CLEAN = "psf.measured, or the Measured PSF of the widget and the command,"
+HOW_TO_CLEAN = "with psf.measured, or with the Measured PSF of the widget and the command"
 
 
-def array_notices(psf: Array) -> tuple[str, ...]:
+def array_notices(psf: Array) -> tuple[Notice, ...]:
     """The array is used as it is all the same, since only its owner knows what was meant."""
     kernel = np.squeeze(np.asarray(psf, float))
     if kernel.size < 5:
         return ()
     if _is_wrapped(kernel):
-        return (
-            "The PSF seems to have its origin at the corner, which splits and shifts the result. "
-            "Move it to the middle with numpy.fft.fftshift.",
-        )
+        flaw = "The PSF seems to have its origin at the corner, which splits and shifts the result."
+        return (Notice(flaw, Kind.PSF, "poor", "Centre the PSF with numpy.fft.fftshift."),)
     notices = []
     floor = _pedestal(kernel)
     if (share := floor * kernel.size / kernel.sum()) > MOST_PEDESTAL:
-        notices.append(
+        flaw = (
             f"The PSF seems to stand on a background, which holds {min(share, 0.99):.0%} of its "
-            f"light and spoils the result; {CLEAN} subtracts it."
+            "light and spoils the result."
         )
+        notices.append(Notice(flaw, Kind.PSF, "poor", f"Subtract the background {HOW_TO_CLEAN}."))
     if kernel.ndim > 1 and (shift := _shift(kernel - floor)) is not None:
-        notices.append(
-            f"The PSF is off centre by ({', '.join(f'{s:+.0f}' for s in shift)}) pixels, which "
-            f"shifts the result; {CLEAN} centres it."
-        )
+        pixels = ", ".join(f"{s:+.0f}" for s in shift)
+        flaw = f"The PSF is off centre by ({pixels}) pixels, which shifts the result."
+        notices.append(Notice(flaw, Kind.PSF, "check", f"Centre the PSF {HOW_TO_CLEAN}."))
     return tuple(notices)
 
 

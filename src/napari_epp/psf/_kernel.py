@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
+from napari_epp.notices import Kind, Notice
 
 
 def checked(psf: ArrayLike) -> Array:
@@ -32,17 +33,17 @@ def normalised(psf: ArrayLike) -> Array:
     return np.pad(kernel / kernel.sum(), [(0, 1 - size % 2) for size in kernel.shape])
 
 
-def matched(psf: ArrayLike, image_ndim: int) -> tuple[Array, tuple[str, ...]]:
+def matched(psf: ArrayLike, image_ndim: int) -> tuple[Array, tuple[Notice, ...]]:
     """The normalised PSF with no more axes than the image, and notices of what was done."""
     kernel = normalised(psf)
     while kernel.ndim > min(image_ndim, 3) and len(kernel) == 1:
         kernel = kernel[0]
     if kernel.ndim == 3 and image_ndim == 2:
-        return _focal_plane(kernel), (
-            "The PSF is 3D and the image 2D, so its focal plane was used.",
-        )
+        change = "The PSF is 3D and the image 2D, so its focal plane was used."
+        return _focal_plane(kernel), (Notice(change, Kind.PSF),)
     if kernel.ndim == 2 and image_ndim == 1:
-        return kernel.sum(axis=0), ("The PSF is 2D and the signal 1D, so its rows were summed.",)
+        change = "The PSF is 2D and the signal 1D, so its rows were summed."
+        return kernel.sum(axis=0), (Notice(change, Kind.PSF),)
     if kernel.ndim > min(image_ndim, 3):
         raise InputError(
             f"The PSF has {kernel.ndim} axes, but only {min(image_ndim, 3)} can be deblurred in "

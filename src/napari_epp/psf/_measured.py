@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from napari_epp.common import Array
 from napari_epp.errors import InputError, check_sizes
+from napari_epp.notices import Kind, Notice
 from napari_epp.psf._kernel import normalised, reach
 
 
@@ -18,7 +19,7 @@ class Psf:
     """A PSF with an account of how it was made. It can be used wherever an array can."""
 
     array: Array
-    notices: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
 
     def __array__(self, dtype: object = None, copy: bool | None = None) -> Array:
         return np.array(self.array, dtype=dtype, copy=copy)  # type: ignore[call-overload]
@@ -63,7 +64,8 @@ def _cleaned(image: ArrayLike) -> Psf:
     bead = as_bead_image(image)
     has_background = bead.min() * bead.size > 0.05 and min(bead.shape) > 3
     if abs(bead.sum() - 1) < 1e-3 and bead.min() >= 0 and not has_background:
-        return Psf(normalised(bead), ("The PSF was already normalised, and was used as it is.",))
+        notice = "The PSF was already normalised, and was used as it is."
+        return Psf(normalised(bead), (Notice(notice, Kind.PSF),))
     box = _surroundings(bead)
     background, noise = _background(bead[box])
     shape, bead = bead.shape, bead[box] - background
@@ -77,7 +79,7 @@ def _cleaned(image: ArrayLike) -> Psf:
         f"The PSF had a background of {background:.4g} subtracted, was centred by ({shift}) "
         f"pixels, trimmed to {size} and normalised."
     )
-    return Psf(kernel, (notice,))
+    return Psf(kernel, (Notice(notice, Kind.PSF),))
 
 
 def resampled(
@@ -87,7 +89,7 @@ def resampled(
     if spacing is None or target_spacing is None:
         unknown = "PSF's" if spacing is None else "image's"
         notice = f"The {unknown} pixel size is not known, so PSF and image are taken to share one."
-        return Psf(kernel, (notice,))
+        return Psf(kernel, (Notice(notice, Kind.PIXEL_SIZE),))
     own, wanted = check_sizes("spacing", spacing), check_sizes("target_spacing", target_spacing)
     ratios = [new / old for new, old in zip(wanted[::-1], own[::-1], strict=False)][: kernel.ndim]
     ratios = [1.0] * (kernel.ndim - len(ratios)) + ratios[::-1]
@@ -100,7 +102,8 @@ def resampled(
             "resample; check both sizes and their units."
         )
     kernel = trimmed(rebin(kernel, [n // 2 for n in kernel.shape], ratios))
-    return Psf(kernel, (f"The PSF was resampled from {before} µm to {after} µm.",))
+    notice = f"The PSF was resampled from {before} µm to {after} µm."
+    return Psf(kernel, (Notice(notice, Kind.PSF),))
 
 
 def as_bead_image(image: ArrayLike) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_epp.common import Array, for_channel
 from napari_epp.errors import InputError, check_choice, check_flag, check_number
+from napari_epp.notices import Kind, Notice
 from napari_epp.psf._kernel import normalised
 from napari_epp.psf._measured import Psf
 from napari_epp.psf._optics import (
@@ -21,7 +22,9 @@ from napari_epp.psf._optics import (
 from napari_epp.psf._pupil import Pupil
 from napari_epp.psf._target import Target, store_numbers
 
-Kind: TypeAlias = Literal["widefield", "confocal", "spinning-disk", "two-photon", "light-sheet"]
+MicroscopeKind: TypeAlias = Literal[
+    "widefield", "confocal", "spinning-disk", "two-photon", "light-sheet"
+]
 IMMERSIONS = {"air": 1.0, "water": 1.333, "silicone": 1.406, "glycerol": 1.47, "oil": 1.515}
 Z_DIRECTIONS = ("deeper", "shallower")
 FITTED = ("effective_na", "dimming", "spherical", "spherical_growth", "coma", "astigmatism")
@@ -86,7 +89,7 @@ class Microscope:
     3
     """
 
-    model: Kind = "widefield"
+    model: MicroscopeKind = "widefield"
     _: KW_ONLY
     na: float | None = None
     immersion: float | None = None
@@ -228,7 +231,8 @@ class Microscope:
                 self.model == "two-photon" and self.excitation is None
             ),
         }
-        return Psf(kernel, tuple(notice for notice, applies in guesses.items() if applies))
+        notices = (Notice(text, Kind.OPTICS) for text, applies in guesses.items() if applies)
+        return Psf(kernel, tuple(notices))
 
     def at_plane(self, target: Target, plane: float) -> Array:
         if target.spacing is None or len(target.spacing) < max(target.ndim, 2):

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from napari_epp.common import Array
 from napari_epp.errors import check_flag, check_sizes
+from napari_epp.notices import Kind, Notice
 from napari_epp.psf import _shapes
 from napari_epp.psf._flaws import array_notices
 from napari_epp.psf._kernel import checked, normalised
@@ -32,7 +33,7 @@ class Gaussian:
     def build(self, target: Target) -> Psf:
         sigma = self.sigma * 2 if len(self.sigma) == 1 else self.sigma
         is_flattened = len(sigma) == 3 and target.ndim == 2 and sigma[0] > 0
-        notice = "The PSF is 3D and the image 2D, so its σ along z was not used."
+        notice = Notice("The PSF is 3D and the image 2D, so its σ along z was not used.", Kind.PSF)
         return Psf(_shapes.gaussian(sigma[-target.ndim :]), (notice,) * is_flattened)
 
 

@@ -1,47 +1,49 @@
 """Whether the pixels are fine enough for the PSF."""
 
 from napari_epp.common import Array
+from napari_epp.notices import Kind, Notice
 from napari_epp.psf._microscope import Microscope
 from napari_epp.psf._models import PsfModel
 from napari_epp.psf._target import Target
 from napari_epp.psf._widths import fwhm
 
 NYQUIST_WIDTH = 2.0  # pixels across the half maximum
-LENIENCE = 1.2  # the top sixth of a microscope's band carries next to no light
-HOPELESS = 10  # times the Nyquist limit: a pixel is then twice as wide as the Airy disk
+NYQUIST_MARGIN = 1.2  # the top sixth of a microscope's band carries next to no light
+COARSEST_PIXEL = 10  # times the Nyquist limit: a pixel is then twice as wide as the Airy disk
 ONE_PIXEL = 0.8  # of the light
 TOO_NARROW = "The PSF is narrower than a pixel, so there is little to sharpen."
-CONSEQUENCE = "Deblurring can remove haze, but finer detail needs smaller pixels."
+UNDERSAMPLING_REMEDY = "Deblurring can remove haze, but finer detail needs smaller pixels."
 
 
-def sampling_notice(model: PsfModel, target: Target, kernel: Array) -> str | None:
+def sampling_notice(model: PsfModel, target: Target, kernel: Array) -> Notice | None:
     """What to say of a PSF that is narrower than a pixel, or of optics that are undersampled."""
     if not isinstance(model, Microscope) or target.spacing is None:
         remedy = "Check its size, and the pixel sizes of PSF and image."
-        return f"{TOO_NARROW} {remedy}" if kernel.max() > ONE_PIXEL else None
-    axial, lateral = model.for_target(target).nyquist()
-    if kernel.max() > ONE_PIXEL or min(target.spacing[-2:]) > HOPELESS * lateral:
         return (
-            f"{TOO_NARROW} Check that the pixel size is that in the specimen: the camera's pitch "
-            "divided by the magnification."
+            Notice(TOO_NARROW, Kind.SAMPLING, "check", remedy) if kernel.max() > ONE_PIXEL else None
         )
+    axial, lateral = model.for_target(target).nyquist()
+    if kernel.max() > ONE_PIXEL or min(target.spacing[-2:]) > COARSEST_PIXEL * lateral:
+        remedy = (
+            "Check that the pixel size is that in the specimen: the camera's pitch divided by the "
+            "magnification."
+        )
+        return Notice(TOO_NARROW, Kind.SAMPLING, "check", remedy)
     limits = [("the pixel size", max(target.spacing[-2:]), lateral)]
     if kernel.ndim == 3:
         limits.append(("the z step", target.spacing[0], axial))
     coarse = [
         f"{name} is {step:.3g} µm, and its Nyquist limit {limit:.2g}"
         for name, step, limit in limits
-        if step > LENIENCE * limit
+        if step > NYQUIST_MARGIN * limit
     ]
     if not coarse:
         return None
-    return (
-        f"The image is undersampled for this {model.model} microscope: {'; '.join(coarse)}. "
-        + CONSEQUENCE
-    )
+    finding = f"The image is undersampled for this {model.model} microscope: {'; '.join(coarse)}."
+    return Notice(finding, Kind.SAMPLING, remedy=UNDERSAMPLING_REMEDY)
 
 
-def sampling_warning(kernel: Array) -> str | None:
+def width_notice(kernel: Array) -> Notice | None:
     """For a PSF whose optics are not known, its width has to tell."""
     coarse = [
         name
@@ -50,7 +52,6 @@ def sampling_warning(kernel: Array) -> str | None:
     ]
     if not coarse:
         return None
-    return (
-        f"The image is undersampled along {' and '.join(coarse)}: the PSF is under two pixels "
-        f"wide there. {CONSEQUENCE}"
-    )
+    axes = " and ".join(coarse)
+    finding = f"The image is undersampled along {axes}: the PSF is under two pixels wide there."
+    return Notice(finding, Kind.SAMPLING, remedy=UNDERSAMPLING_REMEDY)

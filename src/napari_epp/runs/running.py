@@ -13,7 +13,7 @@ from napari_epp.common import Array, Progress, Sliceable, Steps, named, share, w
 from napari_epp.images import FREE_SHARE, Excerpt, Image, Layout, free_memory
 from napari_epp.methods import Report
 from napari_epp.numerics import is_first_run
-from napari_epp.plans import Plan, Recipe, estimate, prepare, with_psf
+from napari_epp.plans import Plan, Recipe, estimate, prepare
 from napari_epp.runs import tiles
 from napari_epp.runs.blocks import Blocks
 from napari_epp.runs.lazy import LazyOutputs
@@ -36,7 +36,7 @@ def run(
 ) -> Steps[Result]:
     """Deblur into memory, or onto disk if there is a `folder` or the outputs are too large."""
     yield Progress(0, "Building the PSF")
-    plan = prepare(*with_psf(image, recipe))
+    plan = prepare(image, recipe)
     if folder is None and _fits_in_memory(plan, image.data, names, budget / 2):
         return (yield from execute(plan, image.data, budget, names=names))
     lazy = LazyOutputs(names, plan.dtype, folder)
@@ -49,7 +49,7 @@ def run_for_viewing(
 ) -> Steps[Result]:
     """As `run`, but an image that is not in memory goes to disk, and comes back as pyramids."""
     yield Progress(0, "Building the PSF")
-    plan = prepare(*with_psf(image, recipe))
+    plan = prepare(image, recipe)
     if _fits_in_memory(plan, image.data, names, room_if_lazy=0):
         return (yield from execute(plan, image.data, budget, names=names))
     lazy = LazyOutputs(names, plan.dtype)

@@ -19,12 +19,12 @@ from napari_epp.psf import (
     PsfModel,
     Spacing,
     Target,
-    finding,
+    fit_notice,
     from_beads,
     fwhm,
     matched,
     sampling_notice,
-    sampling_warning,
+    width_notice,
 )
 from napari_epp.widgets.controls import AMBER, Form, Numbers, Section, Text, button, menu, row
 from napari_epp.widgets.dock import Dock
@@ -51,7 +51,7 @@ class Built:
     name: str
     kernels: dict[str, Array]
     spacing: Spacing
-    notices: tuple[str, ...]
+    notices: tuple[str | None, ...]
     warning: str | None = None
 
 
@@ -222,19 +222,17 @@ def _built(model: PsfModel, target: Target) -> Built:
     psf = model.build(target)
     kernel = np.atleast_2d(matched(psf.array, 3)[0])
     if not isinstance(model, Microscope):
-        return Built(
-            model.model, {"": kernel}, target.spacing, psf.notices, sampling_warning(kernel)
-        )
+        return Built(model.model, {"": kernel}, target.spacing, psf.notices, width_notice(kernel))
     kernels = {"": kernel}
     if model.is_fitted:
         kernels = {"nominal": model.nominal().build(target).array, "fitted": kernel}
     warning = sampling_notice(model, target, kernel)
-    return Built(model.model, kernels, target.spacing, (finding(model), *psf.notices), warning)
+    return Built(model.model, kernels, target.spacing, (fit_notice(model), *psf.notices), warning)
 
 
 def _fit(image: Image, optics: LaterOptics, channel: int) -> Steps[Built]:
     yield Progress(0, "Building the PSF")
-    asked = Recipe(psf=optics().models, axes=image.axes)
+    asked = Recipe(psf=optics().models, spacing=image.spacing, axes=image.axes)
     plan = prepare(*with_earlier_fit(image, asked))
     fitted = yield from fit_psfs(plan, image.data)
     remember_fit(image, asked, fitted.recipe.psf)
@@ -252,10 +250,10 @@ def _distil(
     beads = from_beads(load(image.data, image.name))
     built = Built(image.name, {"": beads.array}, image.spacing, beads.notices)
     if optics is None:
-        return beads, replace(built, warning=sampling_warning(beads.array))
+        return beads, replace(built, warning=width_notice(beads.array))
     model, spacing = optics().models[0], image.spacing or ()
     if not isinstance(model, Microscope) or beads.array.ndim < 3 or len(spacing) < 3:
         raise InputError("The fit needs a z stack of beads, its pixel size and z step, and optics.")
     fitted = yield from fit_bead(beads.array, model, spacing=spacing, diameter=diameter)
     kernels = {"beads": beads.array, "fitted": fitted.array(spacing)}
-    return beads, replace(built, kernels=kernels, notices=(*beads.notices, finding(fitted)))
+    return beads, replace(built, kernels=kernels, notices=(*beads.notices, fit_notice(fitted)))

@@ -4,12 +4,13 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from napari_epp.methods import LARGEST_MISFIT, method_of
+from napari_epp.notices import Kind, Notice
 from napari_epp.plans import Recipe
 from napari_epp.psf import (
-    CONSEQUENCE,
     IMMERSIONS,
     KIND_FIELDS,
-    LENIENCE,
+    NYQUIST_MARGIN,
+    UNDERSAMPLING_REMEDY,
     Disk,
     Gaussian,
     Measured,
@@ -18,7 +19,7 @@ from napari_epp.psf import (
     NoBlur,
     PsfModel,
     Target,
-    sampling_warning,
+    width_notice,
 )
 from napari_epp.runs import Result
 from napari_epp.version import version
@@ -41,7 +42,7 @@ def status(names: Sequence[str], results: Sequence[Result]) -> str:
         notice if all(notice in other.notices for other in results) else f"{name}: {notice}"
         for name, result in zip(names, results, strict=True)
         for notice in result.notices
-        if not notice.endswith(CONSEQUENCE)  # the line on sampling says that, once for all channels
+        if not _is_undersampling(notice)  # the line on sampling says that, once for all channels
     ]
     lines = [
         f"PSF: {_psf_phrase(models)}.",
@@ -51,6 +52,10 @@ def status(names: Sequence[str], results: Sequence[Result]) -> str:
         *(f"• {remark}" for remark in _distinct(remarks)),
     ]
     return "\n".join(lines)
+
+
+def _is_undersampling(notice: str) -> bool:
+    return isinstance(notice, Notice) and (notice.kind, notice.severity) == (Kind.SAMPLING, "good")
 
 
 def details(names: Sequence[str], results: Sequence[Result]) -> str:
@@ -132,12 +137,12 @@ def _sampling(results: Sequence[Result]) -> str:
     if not shares:
         models = [m for result in results for m in result.recipe.psf if isinstance(m, Gaussian)]
         kernels = [*(r.psf for r in results), *(m.build(Target(3)).array for m in models)]
-        is_coarse = any(map(sampling_warning, kernels))
+        is_coarse = any(map(width_notice, kernels))
         return "coarse, as the PSF is under two pixels wide" if is_coarse else "fine for this PSF"
     figures = " and ".join(f"{name} {share:.1f}" for name, share in shares.items())
-    if max(shares.values()) <= LENIENCE:
+    if max(shares.values()) <= NYQUIST_MARGIN:
         return f"fine ({figures} × Nyquist)"
-    return f"coarse ({figures} × Nyquist). {CONSEQUENCE.removesuffix('.')}"
+    return f"coarse ({figures} × Nyquist). {UNDERSAMPLING_REMEDY.removesuffix('.')}"
 
 
 def _fit(misfit: float) -> str:

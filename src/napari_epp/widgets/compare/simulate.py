@@ -80,6 +80,6 @@ def _steps(
     def one(volume: Array, kernel: Array) -> Steps[Array]:
         return in_one_step(lambda: add_noise(blurred(volume, kernel)), "Blurring")
 
-    plan = prepare(image, Recipe(psf=optics().models))
+    plan = prepare(image, Recipe(psf=optics().models, spacing=image.spacing))
     pixels = yield from map_frames(plan, image.data, one)
     return image, plan.recipe.psf[0], Picture.of(pixels, image.axes.endswith("S"), axes=image.axes)

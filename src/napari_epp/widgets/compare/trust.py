@@ -128,7 +128,7 @@ def _check(result: Deblurred) -> Steps[tuple[Deblurred, Check]]:
     plan, data = result.plan(), result.image.data
     solved = yield from execute(plan, data, memory_budget(None), names=("residual",))
     residual, method, kernel = solved.residual, plan.method(0), plan.blurs[0].middle
-    crops = yield from sample(data, plan.layout, 0, whole_frames=not method.tiles)
+    crops = yield from sample(plan, data, 0)
     curves = method.curves(crops[0], kernel, plan.recipe.settings[0])
     shown = Picture.of(residual, plan.layout.axes.endswith("S"), signed=True).data
     picture = Picture(shown, (-SHOWN_SIGMAS, SHOWN_SIGMAS), signed=True)

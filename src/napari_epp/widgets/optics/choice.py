@@ -9,7 +9,8 @@ from typing import Any
 
 from napari_epp.common import for_channel
 from napari_epp.images import TRANSMITTED, Channel, Image
-from napari_epp.plans import channels_of, filled_from, passed_through, psf_from_metadata
+from napari_epp.notices import Notice
+from napari_epp.plans import channels_of, filled_from, psf_from_metadata, transmitted_notice
 from napari_epp.psf import IMMERSIONS, KIND_FIELDS, MODELS, Gaussian, Microscope, NoBlur, PsfModel
 from napari_epp.widgets.layers.reading import LAYER_METADATA, notes
 from napari_epp.widgets.shared import Shared
@@ -40,7 +41,7 @@ class Choice:
     known: PsfModel | None  # of that kind, as the recipe or the image has it
     entries: Mapping[str, Any]  # which overrule it
     sources: Mapping[str, tuple[str, str]]  # for each field, a word and an explanation
-    remarks: tuple[str, ...]
+    notices: tuple[Notice, ...]
     place: tuple[int, int]  # among the layer's channels that have a PSF
 
     def value(self, name: str) -> Any:
@@ -125,8 +126,8 @@ def _choice(
 ) -> Choice:
     own, latest = given or filed, shared.latest
     if isinstance(own, NoBlur) and entered.get("kind") not in (*SHAPES, *MEASURED):
-        remarks = (passed_through(channel),) * (channel.kind == TRANSMITTED)
-        return Choice("none", own, {}, {}, remarks, place)
+        notices = (transmitted_notice(channel),) * (channel.kind == TRANSMITTED)
+        return Choice("none", own, {}, {}, notices, place)
     if own is not None:  # but a measured PSF was made for the images that follow
         is_measured = latest.get("kind") in MEASURED
         latest = {
@@ -135,7 +136,7 @@ def _choice(
     carried = {n: v for n, v in latest.items() if n == "kind" or getattr(channel, n, None) is None}
     entries = carried | dict(entered)
     kind = entries.get("kind") or (own.model if own else "gaussian")
-    known, remarks = _known(kind, given, channel, entries)
+    known, notices = _known(kind, given, channel, entries)
 
     def source(name: str) -> tuple[str, str]:
         if name in entries:
@@ -151,19 +152,19 @@ def _choice(
         return ("guess", "The image does not give it. Please check it.") if is_guess else ("", "")
 
     sources = {name: source(name) for name in ("kind", *parameters(kind))}
-    return Choice(kind, known, entries, sources, remarks, place)
+    return Choice(kind, known, entries, sources, notices, place)
 
 
 def _known(
     kind: str, given: PsfModel | None, channel: Channel, entries: Mapping[str, Any]
-) -> tuple[PsfModel | None, tuple[str, ...]]:
+) -> tuple[PsfModel | None, tuple[Notice, ...]]:
     if kind in KIND_FIELDS:
         wanted: Any = kind
         model = given if isinstance(given, Microscope) else Microscope(wanted)
         model = model if model.model == kind else replace(model.nominal(), model=wanted)
-        model, remarks = filled_from(model, channel)
+        model, assumed = filled_from(model, channel)
         # A guess that an entry has replaced is no longer worth a word.
-        return model, tuple(r for r in remarks if not any(f"the {n} " in r for n in entries))
+        return model, tuple(notice for name, notice in assumed.items() if name not in entries)
     if given is not None and given.model == kind:
         return given, ()
     default: Any = MODELS.get(kind)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from napari_epp.images import Image
 from napari_epp.plans import Recipe, by_channel, channels_of
-from napari_epp.psf import Microscope, NoBlur, PsfModel, finding
+from napari_epp.psf import Microscope, NoBlur, PsfModel, fit_notice
 from napari_epp.runs import fingerprint
 
 MOST_REMEMBERED = 32
@@ -23,8 +23,8 @@ def with_earlier_fit(image: Image, recipe: Recipe) -> tuple[Image, Recipe]:
     """Both as they are, unless these optics have been fitted to these pixels before."""
     if (models := _fits.get(_key(image, recipe))) is None:
         return image, recipe
-    findings = [[finding(m)] if isinstance(m, Microscope) and m.is_fitted else [] for m in models]
-    notices = by_channel(channels_of(image), findings)
+    found = (fit_notice(model) if isinstance(model, Microscope) else None for model in models)
+    notices = by_channel(channels_of(image), ([notice] if notice else [] for notice in found))
     return replace(image, notices=image.notices + notices), replace(recipe, psf=models)
 
 

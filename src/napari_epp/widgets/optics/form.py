@@ -34,8 +34,8 @@ from napari_epp.widgets.optics.choice import NUMBERS, Choice, choices, parameter
 from napari_epp.widgets.optics.fields import KINDS, RARE, is_finished_psf, psf_fields
 from napari_epp.widgets.optics.microscopes import Microscopes, Values
 from napari_epp.widgets.optics.reading import (
-    ONLY_A_START,
     LaterOptics,
+    estimate_notice,
     estimated_gaussians,
     later_optics,
 )
@@ -120,12 +120,12 @@ class PsfForm(Container):
         def show(model: PsfModel) -> str:
             if isinstance(model, Disk):
                 self._shared.enter(layers, {"radius": model.radius})
-                return ONLY_A_START.replace("σ", "The radius")
+                return estimate_notice("The radius")
             if not isinstance(model, Gaussian):
                 raise InputError("The image is blank, so it shows no blur; give its size.")
             depth = model.sigma[0] if len(model.sigma) == 3 else None
             self._shared.enter(layers, {"sigma": model.sigma[-1], "sigma_z": depth})
-            return ONLY_A_START
+            return estimate_notice("σ")
 
         self._tasks.start(steps, show, layers)
 
@@ -188,9 +188,9 @@ class PsfForm(Container):
         image = self._images()[0]
         if image.axes.endswith("S"):
             return ""
-        lacks = [remarks[0] for model, remarks in psf_from_metadata(image) if model is None]
+        lacks = [notices[0] for model, notices in psf_from_metadata(image) if model is None]
         if lacks and any(channel.na or channel.kind for channel in image.channels):
-            return f"{lacks[0][0].upper()}{lacks[0][1:]} {DOES_BETTER}"
+            return f"{lacks[0]} {DOES_BETTER}"
         return DOES_BETTER
 
     def _show_kind(self, kinds: set[str]) -> None:

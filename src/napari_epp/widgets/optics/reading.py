@@ -10,7 +10,8 @@ from napari_epp.common import one_if_alike
 from napari_epp.errors import InputError
 from napari_epp.files import open_psfs
 from napari_epp.images import Image, load
-from napari_epp.plans import by_channel, channels_of, choose_psf
+from napari_epp.notices import Kind, Notice
+from napari_epp.plans import by_channel, channels_of, estimate_gaussians
 from napari_epp.psf import Measured, PsfModel
 from napari_epp.runs import fingerprint
 from napari_epp.widgets.layers.reading import image_of
@@ -19,10 +20,6 @@ from napari_epp.widgets.optics.fields import is_finished_psf
 from napari_epp.widgets.shared import Shared
 
 MOST_REMEMBERED = 16
-ONLY_A_START = (
-    "σ was estimated from the image. It includes the specimen's own softness, so take it as a "
-    "starting value."
-)
 
 
 class Optics(NamedTuple):
@@ -46,15 +43,17 @@ def later_optics(
     measure = measuring and _measurement(shared, measuring, psf_layer)
 
     def finish() -> Optics:
-        notices = by_channel(channels_of(image), [c.remarks for c in own]) if image else ()
+        notices: tuple[str, ...] = ()
+        if image is not None:
+            notices = by_channel(channels_of(image), [choice.notices for choice in own])
         gaps: tuple[PsfModel, ...] = ()
         if measure:
-            gaps, remarks = measure()
-            notices += remarks
+            gaps, on_measuring = measure()
+            notices += on_measuring
         elif None in models and image is None:
             return Optics(())
         elif None in models and image is not None:
-            gaps, notices = estimated_gaussians(image), (*notices, ONLY_A_START)
+            gaps, notices = estimated_gaussians(image), (*notices, estimate_notice("σ"))
         if all(model is None for model in models):
             return Optics(gaps, notices)
         done = (model or gaps[number % len(gaps)] for number, model in enumerate(models))
@@ -69,8 +68,14 @@ def estimated_gaussians(image: Image) -> tuple[PsfModel, ...]:
     if (models := _estimates.get(key)) is None:
         if len(_estimates) >= MOST_REMEMBERED:
             _estimates.clear()
-        models = _estimates[key] = choose_psf(replace(image, channels=()))[0]
+        every = range(len(channels_of(image)))
+        models = _estimates[key] = one_if_alike(estimate_gaussians(image, every))
     return models
+
+
+def estimate_notice(size: str) -> Notice:
+    finding = f"{size} was estimated from the image, and includes the specimen's own softness."
+    return Notice(finding, Kind.PSF, remedy="Take it as a starting value.")
 
 
 def _measurement(shared: Shared, choice: Choice, layer: Any) -> LaterOptics:
@@ -90,8 +95,7 @@ def _measured(images: list[Image], clean: bool) -> Optics:
     models = tuple(Measured(load(one.data, one.name), one.spacing, clean) for one in images)
     notices = images[0].notices
     if clean and (count := bead_count(models[0].pixels)) > 1:
-        notices += (
-            f"Warning: the PSF image holds {count} beads, and a PSF is the image of one. Press "
-            "Distil the beads in the PSF widget to average them.",
-        )
+        finding = f"The PSF image holds {count} beads, and a PSF is the image of one."
+        remedy = "Press Distil the beads in the PSF widget to average them."
+        notices += (Notice(finding, Kind.PSF, "check", remedy),)
     return Optics(models, notices)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from napari_epp.notices import Kind, Notice
 from napari_epp.psf._microscope import Microscope
 
 NOTICEABLE = 0.15  # radians RMS, which takes 2% off the peak
@@ -15,10 +16,10 @@ CHECKS = {
 }
 
 
-def finding(optics: Microscope) -> str:
-    """One sentence on what was fitted, with a remedy for the worst of it; none if nothing was."""
+def fit_notice(optics: Microscope) -> Notice | None:
+    """What was fitted, with a remedy for the worst of it. None for optics that were not fitted."""
     if not optics.is_fitted or optics.na is None:
-        return ""
+        return None
     sizes = {name: math.hypot(*getattr(optics, name) or ()) for name in CHECKS}
     sizes = {name: size for name, size in sizes.items() if size >= NOTICEABLE}
     words = {name: f"{WORDS.get(name, name)} ({size:.1f} rad)" for name, size in sizes.items()}
@@ -30,12 +31,15 @@ def finding(optics: Microscope) -> str:
     na = _apparent_na(optics)
     is_weaker = na < 0.97 * optics.na
     if not faults and not is_weaker:
-        return "The PSF was checked against the image, and no fault of the objective showed."
+        sound = "The PSF was checked against the image, and no fault of the objective showed."
+        return Notice(sound, Kind.PSF_FIT)
     opening = f"The objective behaves like NA {na:.2f}" if is_weaker else "The objective shows"
     if not faults:
-        return f"{opening}; a mounting medium of lower index than the immersion can do that."
+        cause = "a mounting medium of lower index than the immersion can do that"
+        return Notice(f"{opening}; {cause}.", Kind.PSF_FIT)
     listed = " and ".join(filter(None, [", ".join(faults[:-1]), faults[-1]]))
-    return f"{opening}{', with' * is_weaker} {listed}; check {check}."
+    finding = f"{opening}, with {listed}." if is_weaker else f"{opening} {listed}."
+    return Notice(finding, Kind.PSF_FIT, remedy=f"Check {check}.")
 
 
 def _apparent_na(optics: Microscope) -> float:
