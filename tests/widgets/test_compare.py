@@ -31,9 +31,9 @@ def test_it_opens_on_raw_and_restored_and_long_names_become_short_labels(
     run()
     press(widget, widget.compare_button)
     compare = dock("Compare")
-    assert compare.choice.layers() == [viewer.layers[1], viewer.layers[-1]]
+    assert compare.layer_list.layers() == [viewer.layers[1], viewer.layers[-1]]
     assert compare.tasks.status.value == "From the left: raw, restored."
-    listed = [compare.choice.native.item(row).text() for row in range(4)]
+    listed = [compare.layer_list.native.item(row).text() for row in range(4)]
     assert listed == ["field1 raw", "field1 restored", "field2 raw", "field2 restored"]
     press(compare, compare.rivals.buttons["Richardson-Lucy"])
     compare.curves.set_open(True)
@@ -49,14 +49,14 @@ def test_with_several_channels_it_opens_on_one_pair(viewer, dock, run):
     viewer.add_image(FRAMES[:2], channel_axis=0)
     viewer.layers.select_all()
     run()
-    choice = dock("Compare").choice
-    assert choice.labels(choice.layers()) == ["raw", "restored"]
+    layer_list = dock("Compare").layer_list
+    assert layer_list.labels(layer_list.layers()) == ["raw", "restored"]
 
 
 def test_a_result_is_chosen_with_its_source_and_shown_side_by_side(viewer, deblurred, press):
     widget = deblurred(IMAGE)
     source, restored = viewer.layers["a"], viewer.layers["a restored"]
-    assert widget.choice.layers() == [source, restored]
+    assert widget.layer_list.layers() == [source, restored]
     before = list(restored.contrast_limits)
     press(widget, widget.views.side_button)
     assert viewer.canvas.grid.actual_shape(viewer.layers) == (1, 2)
@@ -77,12 +77,12 @@ def test_the_wipe_moves_and_goes_away(viewer, pair, press, qtbot):
 
 
 def test_the_difference_lines_up_a_region(viewer, pair, press):
-    pair.choice.value = [viewer.layers[1]]
+    pair.layer_list.value = [viewer.layers[1]]
     assert "exactly 2" in press(pair, pair.views.difference_button)
     part = viewer.add_image(
         np.zeros((20, 30), "u2"), scale=(0.1, 0.1), translate=(1, 2), units="um"
     )
-    pair.choice.value = [viewer.layers[1], part]
+    pair.layer_list.value = [viewer.layers[1], part]
     press(pair, pair.views.difference_button)
     assert_array_equal(viewer.layers[-1].data, -1.0 * PROBLEM.image[10:30, 20:50])
     assert_allclose(viewer.layers[-1].translate, (1, 2))
@@ -165,7 +165,7 @@ def test_rivals_use_the_same_psf(viewer, deblurred, press):
     for name, button in widget.rivals.buttons.items():
         press(widget, button)
         assert PROBLEM.gain(viewer.layers[f"a {name}"].data) > 2
-    assert len(widget.choice.layers()) == 5
+    assert len(widget.layer_list.layers()) == 5
 
 
 def test_wiener_is_fair_on_a_dim_line_target_and_grain_earns_no_score(

@@ -9,7 +9,7 @@ from widget_scenes import FRAMES, IMAGE, dense, names
 from napari_epp import deblur, psf
 from napari_epp.methods.adaptive.method import Adaptive
 
-ROLES = ("smooth", "correction", "restored")
+OUTPUTS = ("smooth", "correction", "restored")
 
 
 def test_it_adds_three_layers_that_overlay_the_source(window, viewer, widget, run):
@@ -17,14 +17,14 @@ def test_it_adds_three_layers_that_overlay_the_source(window, viewer, widget, ru
     affine = [[1, 0.2, 5], [0, 1, -3], [0, 0, 1]]
     source = viewer.add_image(IMAGE, name="<b>a", colormap="green", affine=affine, **place)
     status, expected = run(), deblur(IMAGE, BLUR, spacing=(2, 1))
-    assert names(viewer) == ["<b>a", *(f"<b>a {role}" for role in ROLES)]
+    assert names(viewer) == ["<b>a", *(f"<b>a {name}" for name in OUTPUTS)]
     psf_line, sampling, fit, time = status.splitlines()[:4]
     assert (psf_line, sampling) == ("PSF: Gaussian, σ 1.5 px.", "Sampling: fine for this PSF.")
     assert fit == f"Fit: good (residual {expected.misfit:.1f} × the noise)."
     assert time.startswith("Time: ")
     assert widget.details.value.startswith(f"k = {expected.k:,}, {expected.iterations} iterations")
-    for role, layer in zip(ROLES, viewer.layers[1:], strict=True):
-        assert_array_equal(layer.data, getattr(expected, role))
+    for name, layer in zip(OUTPUTS, viewer.layers[1:], strict=True):
+        assert_array_equal(layer.data, getattr(expected, name))
         assert_allclose(layer.data_to_world((7, 11)), source.data_to_world((7, 11)))
         assert layer.units == source.units
         assert layer.metadata["napari-epp"]["settings"]["gain"] == expected.settings.gain

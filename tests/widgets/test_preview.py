@@ -118,8 +118,8 @@ def test_estimates_go_on_where_a_cancelled_preview_left_them(monkeypatch):
     next(steps), next(steps)
     steps.close()
     sharper = Recipe(psf=BLUR).with_settings(sharpness=1)
-    glimpse = finish(previewer.steps(Image(IMAGE, "YX"), sharper, view))
-    assert_array_equal(glimpse.pixels, deblur(IMAGE, sharper).restored)
+    patch = finish(previewer.steps(Image(IMAGE, "YX"), sharper, view))
+    assert_array_equal(patch.pixels, deblur(IMAGE, sharper).restored)
     assert len(calls) == 1
 
 

@@ -40,7 +40,7 @@ def act(sections, qtbot, settle):
         picture = axes.images[3 + ["xy", "xz", "yz"].index(name)]
         left, right, bottom, top = picture.get_extent()
         for kind, pixel in events:
-            down, across = (np.add(pixel, 0.5) - sections.sheet.starts(name)) / picture.get_size()
+            down, across = (np.add(pixel, 0.5) - sections.montage.starts(name)) / picture.get_size()
             place = left + across * (right - left), top + down * (bottom - top)
             MouseEvent(
                 f"{kind}_event", canvas, *axes.transData.transform(place), 1, step=step
@@ -63,14 +63,14 @@ def test_the_views_are_linked_to_each_other_and_to_napari(window, viewer, sectio
     act("xy", *click(SPOT[1:]))
     act("xz", *click((9, SPOT[2])))
     assert (sections.point, viewer.dims.current_step[0]) == ((9, *SPOT[1:]), 9)
-    for cuts, volume in zip(sections.sheet.cuts, (WIDE, NARROW), strict=True):
+    for cuts, volume in zip(sections.montage.cuts, (WIDE, NARROW), strict=True):
         assert_array_equal(cuts["xy"], volume[9])
         assert_array_equal(cuts["xz"], volume[:, 20])
         assert_array_equal(cuts["yz"], volume[:, :, 41].T)
     assert "axial FWHM" in sections.widths.value
     assert widths(sections) == pytest.approx([2.355 * 0.3 * z for z in (4, 2)], rel=0.03)
     viewer.dims.set_current_step(0, 14)
-    qtbot.waitUntil(lambda: np.array_equal(sections.sheet.cuts[0]["xy"], WIDE[14]))
+    qtbot.waitUntil(lambda: np.array_equal(sections.montage.cuts[0]["xy"], WIDE[14]))
     assert sections.native.window().height() <= 700
 
 
@@ -79,7 +79,7 @@ def test_projections_and_a_profile_drawn_in_one(sections, act, monkeypatch):
     sections.mode.value = True
     act("yz")
     for name, expected in {"xy": NARROW.max(0), "xz": NARROW.max(1), "yz": NARROW.max(2).T}.items():
-        assert_array_equal(sections.sheet.cuts[1][name], expected)
+        assert_array_equal(sections.montage.cuts[1][name], expected)
     act("yz", ("button_press", (5, 14)), ("motion_notify", (30, 14)), ("button_release", (40, 14)))
     assert "axial" not in sections.widths.value
     assert widths(sections) == pytest.approx([2.355 * 0.2] * 2, rel=0.04)
@@ -87,8 +87,8 @@ def test_projections_and_a_profile_drawn_in_one(sections, act, monkeypatch):
 
 def test_scrolling_zooms_in_on_the_pointer(sections, act):
     act("xy", ("scroll", SPOT[1:]), step=1)
-    assert sections.sheet.box[1:] == (slice(4, 36), slice(25, 57))
-    assert_array_equal(sections.sheet.cuts[0]["xy"], WIDE[sections.point[0], 4:36, 25:57])
+    assert sections.montage.box[1:] == (slice(4, 36), slice(25, 57))
+    assert_array_equal(sections.montage.cuts[0]["xy"], WIDE[sections.point[0], 4:36, 25:57])
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_one_button_saves_a_figure_with_a_scale_bar_and_the_methods(
         text = (tmp_path / f"{name}.txt").read_text("utf-8")
     assert iio.imread(tmp_path / "figure.png").shape[1] > 1800
     assert "<svg" in (tmp_path / "figure.svg").read_text("utf-8")
-    widget.sections.sheet.draw(figure := Figure())
+    widget.sections.montage.draw(figure := Figure())
     (axes,), length = figure.axes, 2 if image is IMAGE else 1
     texts = [text.get_text().split("  (")[0] for text in axes.texts]
     views = ["xy", "xz", "yz"] * (image is FRAMES)
@@ -122,7 +122,7 @@ def test_the_demo_ends_with_the_crosshair_on_an_object(window, viewer, qtbot, se
     widget = deblur_and_compare(viewer)
     qtbot.waitUntil(lambda: "bead restored" in viewer.layers, timeout=120_000)
     compare = widget.open_tab("Compare")
-    qtbot.waitUntil(lambda: compare.sections.sheet is not None)
+    qtbot.waitUntil(lambda: compare.sections.montage is not None)
     settle(compare.sections)
     assert compare.sections.point == (5, 14, 26)
-    assert len(compare.sections.sheet.cuts) == 2
+    assert len(compare.sections.montage.cuts) == 2

@@ -9,7 +9,7 @@ from napari_epp.files.formats.table import SUFFIXES
 from napari_epp.files.formats.vocabulary import colour_from
 from napari_epp.files.options import FileOptions
 from napari_epp.files.pairing import pair_up
-from napari_epp.files.provenance import RESTORED_ROLES, read_provenance
+from napari_epp.files.provenance import RESTORED_OUTPUTS, read_provenance
 from napari_epp.files.psf_files import open_psfs
 from napari_epp.files.reading import (
     Contents,
@@ -29,7 +29,7 @@ from napari_epp.files.writers.colours import channel_colours
 
 __all__ = [
     "OURS",
-    "RESTORED_ROLES",
+    "RESTORED_OUTPUTS",
     "SUFFIXES",
     "Contents",
     "Entry",

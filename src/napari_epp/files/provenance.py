@@ -21,7 +21,7 @@ from napari_epp.plans import Recipe
 from napari_epp.psf import KIND_FIELDS, Microscope
 from napari_epp.version import version
 
-RESTORED_ROLES = ("restored", "smooth", "preview")  # the outputs that are sharper than their input
+RESTORED_OUTPUTS = ("restored", "smooth", "preview")  # those that are sharper than their input
 
 
 def record(image: Image, **entries: str) -> dict[str, str]:
@@ -72,8 +72,8 @@ def with_recipe_optics(image: Image, recipe: Recipe) -> Image:
 def with_record(image: Image, path: Path) -> Image:
     """With what the record in that file says of it, if there is one."""
     entries = read_provenance(path)
-    roles = str(entries.get("layer", "restored")).split(", ")
-    is_restored = "recipe" in entries and any(role in RESTORED_ROLES for role in roles)
+    outputs = str(entries.get("layer", "restored")).split(", ")
+    is_restored = "recipe" in entries and any(name in RESTORED_OUTPUTS for name in outputs)
     found: dict[str, Any] = {
         "restored_by": OURS if is_restored else str(entries.get("restored_by", "")),
         "skew": finite(entries.get("skew")),

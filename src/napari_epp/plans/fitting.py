@@ -71,7 +71,7 @@ def _fit(
     axial, lateral = optics.nyquist()
     if min(spacing[1:]) > COARSEST_PIXEL * lateral or spacing[0] > COARSEST_Z * axial:
         return optics
-    # Finer sampling than the optics need would only narrow the field that a crop can show.
+    # Bin down to the Nyquist limit: finer pixels would only narrow the field that a crop shows.
     frame = plan.layout.frame_shape
     limits = zip((axial, lateral, lateral), spacing, MOST_BINNING, frame, strict=True)
     binning = tuple(max(min(int(need / step), most, n // 32), 1) for need, step, most, n in limits)

@@ -62,12 +62,14 @@ def from_beads(image: ArrayLike) -> BeadPsf:
     distances, _ = spatial.KDTree(peaks / width).query(peaks / width, 2)
     apart = distances[:, 1]
     # Fainter copies of one bead have its width; two beads stuck together do not.
-    swelling = np.nan_to_num([widths_at(soft, tuple(peak)) for peak in peaks] / width).max(axis=1)
+    relative_width = np.nan_to_num([widths_at(soft, tuple(peak)) for peak in peaks] / width).max(
+        axis=1
+    )
     faults = {
         "saturated": ndimage.maximum_filter(saturated, 5)[tuple(peaks.T)],
         "crowded": apart < CLEAR_OF_NEIGHBOUR,
         "clipped": room.min(axis=1) < CLEAR_OF_BORDER,
-        "clump": swelling > 1.4,
+        "clump": relative_width > 1.4,
     }
     verdicts = np.select(list(faults.values()), list(faults), USED)
     tally = ", ".join(f"{count} {verdict}" for verdict, count in Counter(verdicts).most_common())
@@ -102,9 +104,9 @@ def _saturated(beads: Array) -> Array:
 def _find(beads: Array, soft: Array) -> tuple[Array, Array]:
     """The beads' peaks, and their typical FWHM along each axis."""
     noise = 1.4826 * np.median(np.abs(soft - np.median(soft)))
-    sturdy = ndimage.median_filter(beads, (1,) * (beads.ndim - 2) + (3,) * min(beads.ndim, 2))
+    despeckled = ndimage.median_filter(beads, (1,) * (beads.ndim - 2) + (3,) * min(beads.ndim, 2))
     # A hot pixel does not survive the median, so it neither counts nor sets the threshold.
-    candidates = np.where(sturdy > 0.25 * soft, soft, 0)
+    candidates = np.where(despeckled > 0.25 * soft, soft, 0)
     bright = candidates > max(8 * noise, 0.1 * candidates.max())
     peaks = _maxima(candidates, bright, np.full(beads.ndim, 3))
     widths = np.array([widths_at(soft, tuple(peak)) for peak in peaks]).reshape(-1, beads.ndim)

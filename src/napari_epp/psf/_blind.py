@@ -13,7 +13,7 @@ from napari_epp.psf._shapes import disk, gaussian
 from napari_epp.psf._target import Spacing
 
 LARGEST_CROP = 384
-CAUTION = 0.85
+SHRINKAGE = 0.85  # of the estimate, which counts the specimen's softness as blur
 ELONGATION = 2.0  # along z; even the best objectives have more
 
 
@@ -72,7 +72,7 @@ def estimate_size(image: ArrayLike, shape: Literal["gaussian", "disk"] = "gaussi
 
 def starting_gaussian(planes: Iterable[ArrayLike], spacing: Spacing, is_volume: bool) -> Gaussian:
     """A cautious guess, as a PSF that is too narrow does no harm and one that is too wide does."""
-    sigma = round(CAUTION * min(map(estimate_size, planes)), 2)
+    sigma = round(SHRINKAGE * min(map(estimate_size, planes)), 2)
     if not is_volume:
         return Gaussian((sigma,))
     depth = ELONGATION * spacing[2] / spacing[0] if spacing and len(spacing) == 3 else 1

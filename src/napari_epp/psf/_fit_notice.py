@@ -29,16 +29,16 @@ def fit_notice(optics: Microscope) -> Notice | None:
         check = "that the immersion matches the mounting medium"
     faults = list(words.values())
     na = _apparent_na(optics)
-    is_weaker = na < 0.97 * optics.na
-    if not faults and not is_weaker:
+    has_lower_na = na < 0.97 * optics.na
+    if not faults and not has_lower_na:
         sound = "The PSF was checked against the image, and no fault of the objective showed."
         return Notice(sound, Kind.PSF_FIT)
-    opening = f"The objective behaves like NA {na:.2f}" if is_weaker else "The objective shows"
+    opening = f"The objective behaves like NA {na:.2f}" if has_lower_na else "The objective shows"
     if not faults:
         cause = "a mounting medium of lower index than the immersion can do that"
         return Notice(f"{opening}; {cause}.", Kind.PSF_FIT)
     listed = " and ".join(filter(None, [", ".join(faults[:-1]), faults[-1]]))
-    finding = f"{opening}, with {listed}." if is_weaker else f"{opening} {listed}."
+    finding = f"{opening}, with {listed}." if has_lower_na else f"{opening} {listed}."
     return Notice(finding, Kind.PSF_FIT, remedy=f"Check {check}.")
 
 

@@ -257,13 +257,13 @@ class Microscope:
 
     def instrument(self, offset: float = 0.0, half_stack: float = 0.0) -> Widefield:
         """The checked optics of the first channel, `offset` µm along z from the stack's middle."""
-        is_lit = self.model == "two-photon" and self.excitation is not None
-        colour = self.emission or (self.excitation if is_lit else None)
-        if self.na is None or colour is None:
-            needed = {"the NA": self.na, "the emission wavelength": colour}
+        needs_no_emission = self.model == "two-photon" and self.excitation is not None
+        wavelengths = self.emission or (self.excitation if needs_no_emission else None)
+        if self.na is None or wavelengths is None:
+            needed = {"the NA": self.na, "the emission wavelength": wavelengths}
             missing = " and ".join(name for name, value in needed.items() if value is None)
             raise InputError(f"A microscope PSF needs what the metadata lack; set {missing}.")
-        emission = check_wavelength("emission", colour[0])
+        emission = check_wavelength("emission", wavelengths[0])
         excitation = emission * (TWO_PHOTON_RATIO if self.model == "two-photon" else STOKES_RATIO)
         if self.excitation and "excitation" in KIND_FIELDS[self.model]:
             excitation = check_wavelength("excitation", self.excitation[0])

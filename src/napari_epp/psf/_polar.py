@@ -60,7 +60,9 @@ class Sensor:
 
     def record(self, pattern: Array) -> Array:
         """Integrate a pattern that is known at `radii` over each pixel."""
-        matrix = self._round if pattern.shape[2] == 1 else self._uneven(pattern.shape[2])
+        matrix = (
+            self._radial_weights if pattern.shape[2] == 1 else self._polar_weights(pattern.shape[2])
+        )
         pixels = matrix @ np.ascontiguousarray(pattern.reshape(len(pattern), -1).T)
         return pixels.T.reshape(len(pattern), *(2 * half + 1 for half in self._halves))
 
@@ -69,7 +71,7 @@ class Sensor:
         return [int(self.extent / step + 1e-6) for step in self.steps]
 
     @cached_property
-    def _round(self) -> sparse.csr_array:
+    def _radial_weights(self) -> sparse.csr_array:
         """Each pixel's weights on the radii, from one quadrant."""
         rows, columns = (np.abs(np.arange(-half, half + 1)) for half in self._halves)
         y, x = np.indices([half + 1 for half in self._halves]).reshape(2, -1)
@@ -90,13 +92,13 @@ class Sensor:
         entries = weights.ravel(), (pixels, np.concatenate([below, below + 1]))
         return sparse.csr_array(entries, shape=(len(y), len(self.radii)))
 
-    def _uneven(self, angles: int) -> sparse.csr_array:
-        if angles not in self._by_angles:
-            self._by_angles[angles] = self._spread_over(angles)
-        return self._by_angles[angles]
+    def _polar_weights(self, angles: int) -> sparse.csr_array:
+        if angles not in self._polar_weights_cache:
+            self._polar_weights_cache[angles] = self._spread_over(angles)
+        return self._polar_weights_cache[angles]
 
     @cached_property
-    def _by_angles(self) -> dict[int, sparse.csr_array]:
+    def _polar_weights_cache(self) -> dict[int, sparse.csr_array]:
         return {}
 
     def _spread_over(self, angles: int) -> sparse.csr_array:
@@ -107,7 +109,7 @@ class Sensor:
         gaps = (place[:, None] - np.arange(angles) + angles / 2) % angles - angles / 2
         shares = np.maximum(1 - np.abs(gaps), 0)
         shares[len(shares) // 2] = 1 / angles
-        radial = self._round.tocoo()
+        radial = self._radial_weights.tocoo()
         spread = sparse.csr_array(shares)[radial.row].tocoo()
         weights = (spread.data * radial.data[spread.row]).astype(np.float32)
         places = radial.row[spread.row], radial.col[spread.row] * angles + spread.col

@@ -47,7 +47,7 @@ class Pupil:
         """With the axes (defocus, radius, angle). A round pupil needs only one angle."""
         k = 2 * np.pi / wavelength
         # Enough rays to follow the phase at the largest radius, defocus and depth.
-        path = self.na * r.max() + self.sagitta * (np.abs(z).max() + self._stray)
+        path = self.na * r.max() + self.sagitta * (np.abs(z).max() + self._focal_spread)
         nodes, weights = _quadrature(16 * min(3 + int(k * path / 40), 200))
         aperture = math.asin(self.na / self.immersion)
         sin, cos = np.sin(aperture * nodes), np.cos(aperture * nodes)
@@ -57,14 +57,16 @@ class Pupil:
         if not any((*self.coma, *self.astigmatism)):
             fields = (_times(defocused * a, j) for a, j in zip(polarised, _bessels(v, 2)))  # noqa: B905
             return np.sum([field.real**2 + field.imag**2 for field in fields], axis=0)[..., None]
-        return self._uneven(k, sin * self.immersion / self.na, defocused, polarised, v)
+        return self._asymmetric_intensity(
+            k, sin * self.immersion / self.na, defocused, polarised, v
+        )
 
     def focus(self, wavelength: float) -> float:
         """The defocus at which the axis is brightest."""
-        if not self._stray:
+        if not self._focal_spread:
             return 0.0
         round_pupil = replace(self, coma=(0.0, 0.0), astigmatism=(0.0, 0.0))
-        centre, span = 0.0, self._stray + self.axial_width(wavelength)
+        centre, span = 0.0, self._focal_spread + self.axial_width(wavelength)
         for count in (int(np.clip(16 * span / self.axial_width(wavelength), 41, 801)), 41, 41):
             z = centre + np.linspace(-span, span, count)
             centre = z[np.argmax(round_pupil.intensity(wavelength, z, np.zeros(1)))]
@@ -74,10 +76,10 @@ class Pupil:
     @property
     def smear(self) -> float:
         """Roughly how far along z spherical aberration draws the focus out."""
-        return self._stray / 4
+        return self._focal_spread / 4
 
     @property
-    def _stray(self) -> float:
+    def _focal_spread(self) -> float:
         """A bound on how far from the nominal focus any ray crosses the axis."""
         mismatch = 3 * self.depth * abs(self.immersion / self.sample_index - 1)
         return mismatch + (14 * abs(self.spherical[0]) + 32 * abs(self.spherical[1])) / self.sagitta
@@ -97,23 +99,25 @@ class Pupil:
         wave = np.exp(1j * k * np.dot(self.spherical, zernikes) - self.dimming * (u + 1) / 2)
         return wave * np.sqrt(cos) * sin, shares.conj() if self.is_reversed else shares
 
-    def _uneven(self, k: float, rho: Array, defocused: Array, polarised: Array, v: Array) -> Array:
+    def _asymmetric_intensity(
+        self, k: float, rho: Array, defocused: Array, polarised: Array, v: Array
+    ) -> Array:
         phi, rho = 2 * np.pi * np.arange(ANGLES) / ANGLES, rho[:, None]
         coma = np.dot(self.coma, [np.sin(phi), np.cos(phi)]) * 8**0.5 * (3 * rho**3 - 2 * rho)
-        oval = np.dot(self.astigmatism, [np.cos(2 * phi), np.sin(2 * phi)]) * 6**0.5 * rho**2
-        harmonics = np.fft.fft(np.exp(1j * k * (coma + oval))).T / ANGLES
+        astigmatism = np.dot(self.astigmatism, [np.cos(2 * phi), np.sin(2 * phi)]) * 6**0.5 * rho**2
+        harmonics = np.fft.fft(np.exp(1j * k * (coma + astigmatism))).T / ANGLES
         orders = np.fft.fftfreq(ANGLES, 1 / ANGLES).astype(int)
         shares = np.average(np.abs(harmonics) ** 2, axis=1, weights=rho[:, 0])
         bessels = _bessels(v, np.abs(orders[shares > FAINTEST_HARMONIC]).max() + 2)
         total = np.zeros((len(defocused) * v.shape[1], ANGLES), np.float32)
         defocused = defocused.astype(np.complex64)
         light = np.abs(polarised) ** 2 @ rho[:, 0]
-        for twist in (0, 1, -1, 2, -2):
-            own = polarised[abs(twist)] / (2**0.5 if twist else 1)
-            kept = np.flatnonzero(shares * light[abs(twist)] / light[0] > FAINTEST_HARMONIC)
+        for spin in (0, 1, -1, 2, -2):
+            own = polarised[abs(spin)] / (2**0.5 if spin else 1)
+            kept = np.flatnonzero(shares * light[abs(spin)] / light[0] > FAINTEST_HARMONIC)
             if not kept.size:
                 continue
-            turns = orders[kept] + twist
+            turns = orders[kept] + spin
             fields = [
                 _times(defocused * (own * harmonics[i]).astype(np.complex64), bessels[abs(m)])
                 for i, m in zip(kept, turns, strict=True)

@@ -1,7 +1,7 @@
 """Carry out a plan: tiles, dask, stores and the preview."""
 
 from napari_epp.runs.frames import map_frames
-from napari_epp.runs.preview import Glimpse, Previewer, fingerprint
+from napari_epp.runs.preview import Previewer, PreviewPatch, fingerprint
 from napari_epp.runs.pyramid import add_levels, levels_for_viewing
 from napari_epp.runs.result import Result
 from napari_epp.runs.running import execute, run, run_for_viewing
@@ -9,7 +9,7 @@ from napari_epp.runs.store import OUTPUTS, Store, files_in, flush, read_note, wr
 
 __all__ = [
     "OUTPUTS",
-    "Glimpse",
+    "PreviewPatch",
     "Previewer",
     "Result",
     "Store",

@@ -25,13 +25,13 @@ VOLUME_CONTEXT: Shape = (14, 24, 24)
 ROUGH_CONTEXT = (5, 8, 8)
 ROUGH_SHARPNESS = -3.0  # so thin a slab is mostly border, whose errors a sharper filter would show
 CHECKED_WHOLE = 2**27  # bytes
-CHECKED_PATCH = 32
+CHECKED_SIDE = 32
 
 Solver = Callable[[Plan, int, Array, Blur], Steps[Array]]
 
 
 @dataclass(frozen=True)
-class Glimpse:
+class PreviewPatch:
     """Restored pixels with all of the image's axes, and the index of the first one."""
 
     pixels: Array
@@ -52,15 +52,15 @@ class Previewer:
         self._plan: Plan
         self._estimating: Steps[Plan] | None = None
 
-    def rough(self, image: Image, recipe: Recipe, view: Box) -> Steps[Glimpse]:
+    def rough(self, image: Image, recipe: Recipe, view: Box) -> Steps[PreviewPatch]:
         """A Wiener filter with the nominal PSF, which needs no estimates."""
         yield Progress(0, "Previewing")
         with self._lock:
             self._start_over_if_changed(image, recipe)
         plan = _with_sharpness(self._plan, recipe)
-        return (yield from _glimpse(image, plan, view, _filtered, ROUGH_CONTEXT))
+        return (yield from _restore_view(image, plan, view, _filtered, ROUGH_CONTEXT))
 
-    def steps(self, image: Image, recipe: Recipe, view: Box) -> Steps[Glimpse]:
+    def steps(self, image: Image, recipe: Recipe, view: Box) -> Steps[PreviewPatch]:
         yield Progress(0, "Previewing")
         with self._lock:
             self._start_over_if_changed(image, recipe)
@@ -73,7 +73,7 @@ class Previewer:
         )
         if max(frame) <= side and not plan.method(0).tiles:
             context = frame
-        return (yield from _glimpse(image, plan, view, _solved, context))
+        return (yield from _restore_view(image, plan, view, _solved, context))
 
     def _start_over_if_changed(self, image: Image, recipe: Recipe) -> None:
         neutral = recipe.with_settings(sharpness=0)
@@ -98,14 +98,14 @@ class Previewer:
 def fingerprint(data: Sliceable) -> tuple[object, ...]:
     """What changes when an array is replaced, or edited in place.
 
-    A large or unread array is judged by patches along its diagonal, as an edit that could change
-    its estimates would be a wide one.
+    A large or unread array is judged by small squares along its diagonal, as an edit that could
+    change its estimates would be a wide one.
     """
     if isinstance(data, np.ndarray) and data.nbytes <= CHECKED_WHOLE:
         parts = [data]
     else:
         places = np.outer((0.2, 0.5, 0.8), data.shape).astype(int).tolist()
-        sides = [1] * (len(data.shape) - 2) + [CHECKED_PATCH] * 2
+        sides = [1] * (len(data.shape) - 2) + [CHECKED_SIDE] * 2
         boxes = (tuple(slice(i, i + n) for i, n in zip(at, sides, strict=False)) for at in places)
         parts = [np.asarray(Excerpt(data, box)) for box in boxes]
     return id(data), data.shape, *(zlib.crc32(np.ascontiguousarray(part).data) for part in parts)
@@ -120,7 +120,9 @@ def _with_sharpness(plan: Plan, recipe: Recipe) -> Plan:
     return replace(plan, recipe=replace(plan.recipe, settings=settings))
 
 
-def _glimpse(image: Image, plan: Plan, view: Box, solver: Solver, context: Shape) -> Steps[Glimpse]:
+def _restore_view(
+    image: Image, plan: Plan, view: Box, solver: Solver, context: Shape
+) -> Steps[PreviewPatch]:
     layout = plan.layout
     is_plane = layout.frame_shape[0] == 1 and len(list(_frames_in(layout, view))) <= 3
     view = tuple(_middle(part, PLANE_SIDE if is_plane else VOLUME_SIDE) for part in view)
@@ -136,7 +138,7 @@ def _glimpse(image: Image, plan: Plan, view: Box, solver: Solver, context: Shape
         volume = plan.evened(layout.as_volume(volume), channel, frame, outer[0].start)
         steps = solver(plan, channel, volume, blur)
         pixels[place] = layout.from_volume((yield from share(steps, done, len(frames)))[inner])
-    return Glimpse(pixels, tuple(part.start for part in view), plan.notices, plan.recipe.psf)
+    return PreviewPatch(pixels, tuple(part.start for part in view), plan.notices, plan.recipe.psf)
 
 
 def _frames_in(layout: Layout, view: Box) -> Iterator[tuple[int, int, Index]]:

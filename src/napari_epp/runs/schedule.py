@@ -13,7 +13,7 @@ from napari_epp.errors import InputError
 from napari_epp.images import Excerpt, active_client
 from napari_epp.numerics import allowed_threads, thread_limit
 
-WAVE = 2048  # tasks in one graph, which keeps the scheduler's memory flat
+GRAPH_SIZE = 2048  # tasks in one graph, which keeps the scheduler's memory flat
 POLL_SECONDS = 0.1
 WORKER_SECONDS = 20.0  # for which a cluster may be without workers
 
@@ -34,18 +34,18 @@ class Tasks(Generic[T]):
             number = self.numbers[0]
             self.collect(number, (yield from self.work(number, self.excerpt(number))))
             return
-        for start in range(0, count, WAVE):
-            wave = self.numbers[start : start + WAVE]
-            steps = self._on_cluster(wave, client) if client else self._in_threads(wave, parallel)
+        for start in range(0, count, GRAPH_SIZE):
+            batch = self.numbers[start : start + GRAPH_SIZE]
+            steps = self._on_cluster(batch, client) if client else self._in_threads(batch, parallel)
             with closing(steps):
                 for done in steps:
                     yield Progress((start + done) / count, self.stage)
 
-    def _in_threads(self, wave: Sequence[int], parallel: int) -> Generator[float]:
+    def _in_threads(self, batch: Sequence[int], parallel: int) -> Generator[float]:
         """Yield how many tasks are done, counting fractions."""
         import dask
 
-        stop, fractions = threading.Event(), dict.fromkeys(wave, 0.0)
+        stop, fractions = threading.Event(), dict.fromkeys(batch, 0.0)
         threads_each = max(allowed_threads() // parallel, 1)
 
         def task(number: int) -> None:
@@ -58,7 +58,7 @@ class Tasks(Generic[T]):
                 self.collect(number, finish(self.work(number, self.excerpt(number)), watch))
             fractions[number] = 1.0
 
-        graph = [dask.delayed(task)(n, dask_key_name=("block", n)) for n in wave]
+        graph = [dask.delayed(task)(n, dask_key_name=("block", n)) for n in batch]
         with ThreadPoolExecutor(parallel) as pool, ThreadPoolExecutor(1) as driver:
             try:
                 running = driver.submit(dask.compute, *graph, scheduler="threads", pool=pool)
@@ -68,12 +68,12 @@ class Tasks(Generic[T]):
             finally:
                 stop.set()
 
-    def _on_cluster(self, wave: Sequence[int], client: Any) -> Generator[float]:
+    def _on_cluster(self, batch: Sequence[int], client: Any) -> Generator[float]:
         import dask
 
-        work = dask.delayed(_Shared(self.work), traverse=False)
-        graph = [dask.delayed(_on_worker)(work, n, self.excerpt(n).for_worker()) for n in wave]
-        pending = dict(zip(client.compute(graph), wave, strict=True))
+        work = dask.delayed(_Opaque(self.work), traverse=False)
+        graph = [dask.delayed(_on_worker)(work, n, self.excerpt(n).for_worker()) for n in batch]
+        pending = dict(zip(client.compute(graph), batch, strict=True))
         deadline = time.monotonic() + WORKER_SECONDS
         try:
             while pending:
@@ -87,7 +87,7 @@ class Tasks(Generic[T]):
                     )
                 for future in [future for future in pending if future.done()]:
                     self.collect(pending.pop(future), future.result())
-                yield len(wave) - len(pending)
+                yield len(batch) - len(pending)
         finally:
             client.cancel(list(pending))
 
@@ -98,13 +98,13 @@ def _has_workers(client: Any) -> bool:
     return starts_some or bool(client.nthreads())
 
 
-class _Shared:
+class _Opaque:
     """Keeps dask from taking a function for a task, so that it travels once to each worker."""
 
     def __init__(self, work: Callable[[int, Any], Steps[Any]]) -> None:
         self.work = work
 
 
-def _on_worker(shared: _Shared, number: int, pixels: Any) -> Any:
+def _on_worker(wrapped: _Opaque, number: int, pixels: Any) -> Any:
     with thread_limit(1):
-        return finish(shared.work(number, pixels))
+        return finish(wrapped.work(number, pixels))

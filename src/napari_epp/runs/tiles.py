@@ -66,12 +66,12 @@ def cut(plan: Plan, budget: int, earlier_core: Shape | None = None) -> Tiling:
 
     core: Shape = frame
     halos: Shape = (0, 0, 0)
-    is_slow = frame[0] == 1 and math.prod(frame) > 2 * FASTEST_SIDE**2
+    exceeds_cache = frame[0] == 1 and math.prod(frame) > 2 * FASTEST_SIDE**2
     if all(method.tiles for method, _, _ in channels) and (
-        is_slow or earlier_core or size(core, halos) > budget
+        exceeds_cache or earlier_core or size(core, halos) > budget
     ):
         halos = tuple(np.max([method.halo(k, s) for method, k, s in channels], axis=0).tolist())
-        if is_slow:
+        if exceeds_cache:
             side = max(FASTEST_SIDE, FASTEST_SIDE**2 // min(frame[1:]), 16 * max(halos))
             core = tuple(-(-n // -(-n // side)) for n in frame)
         while size(core, halos) > budget:

@@ -6,6 +6,8 @@ import napari
 import numpy as np
 from qtpy.QtCore import QTimer
 
+from napari_epp.widgets.layers.reading import content_of
+
 
 def show(sample: str) -> None:
     viewer = napari.Viewer()
@@ -22,7 +24,7 @@ def deblur_and_compare(viewer: Any) -> Any:
         if widget.tasks.busy:
             return
         waiting.stop()
-        for layer in [layer for layer in viewer.layers if layer.name.endswith(" restored")]:
+        for layer in [layer for layer in viewer.layers if content_of(layer) == "restored"]:
             viewer.dims.point = layer.data_to_world(brightest(np.asarray(layer.data)))
             widget.compare()
             widget.open_tab("Compare").show_sections()

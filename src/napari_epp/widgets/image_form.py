@@ -13,17 +13,17 @@ from napari_epp.images import Image
 from napari_epp.psf import Spacing
 from napari_epp.widgets.controls import Form, Numbers, Tagged, listed, menu
 from napari_epp.widgets.layers.axes import guessed_axes
-from napari_epp.widgets.layers.calibrating import calibrate_newcomer
+from napari_epp.widgets.layers.calibrating import calibrate_opened
 from napari_epp.widgets.layers.reading import (
     channels_beside,
+    content_of,
     image_layers,
     image_of,
-    notes,
     source_of,
 )
 from napari_epp.widgets.shared import Shared, typed_spacing
 
-OWN_IMAGES = (None, "blurred", "PSF")  # a layer with another role stands for its source
+OWN_IMAGES = (None, "blurred", "PSF")  # any other of our layers stands for its source
 _ONE_AXIS = {"Z": "a volume (z)", "T": "time or loose planes", "C": "channels"}
 _AXIS_WORDS = {"Z": "z", "T": "time", "C": "channels"}
 
@@ -55,7 +55,7 @@ class ImageForm(Form):
         self.layer.changed.connect(self._on_pick)
         for name, field in self._fields.items():
             field.changed.connect(lambda value, name=name: self._on_edit(name, value))
-        self._newcomers: list[Any] = []
+        self._just_added: list[Any] = []
         self._follow_soon = qdebounced(self.follow_selection, timeout=0, parent=self.native)
         for event in (viewer.layers.selection.events.changed, viewer.layers.events):
             event.connect(self._on_layers_changed)
@@ -64,7 +64,7 @@ class ImageForm(Form):
     def select_all_channels(self) -> None:
         """For a widget that opens while napari still has a file's last channel selected."""
         if self._viewer.layers and self._viewer.layers.selection.active is self._viewer.layers[-1]:
-            self._newcomers = channels_beside(self._viewer.layers[-1], self._viewer.layers)
+            self._just_added = channels_beside(self._viewer.layers[-1], self._viewer.layers)
         self.follow_selection()
 
     def first_layer(self) -> Any:
@@ -96,7 +96,7 @@ class ImageForm(Form):
         self._shared.enter(self.layers, values | {n: v for n, v in _texts(spacing).items() if v})
 
     def follow_selection(self) -> None:
-        self._welcome([layer for layer in self._viewer.layers if layer in self._newcomers])
+        self._adopt_opened([layer for layer in self._viewer.layers if layer in self._just_added])
         selection = self._viewer.layers.selection
         chosen = [layer for layer in self._viewer.layers if layer in selection]
         if chosen and all(layer is self.helper_layer or _is_our_mark(layer) for layer in chosen):
@@ -117,22 +117,22 @@ class ImageForm(Form):
 
     def _on_layers_changed(self, event: Any) -> None:
         if event.type == "inserted":
-            self._newcomers.append(event.value)
+            self._just_added.append(event.value)
         # Wait until napari has finished, as it passes through other selections on the way.
         if event.type in ("changed", "inserted", "removed", "name", "scale", "units", "data"):
             self._follow_soon()
 
-    def _welcome(self, added: list[Any]) -> None:
+    def _adopt_opened(self, added: list[Any]) -> None:
         """napari selects only the last channel of a file, but all were opened to be deblurred."""
-        self._newcomers = []
+        self._just_added = []
         opened = [layer for layer in added if isinstance(layer, layers.Image) and layer.source.path]
         for layer in opened:
-            calibrate_newcomer(self._viewer, layer)
+            calibrate_opened(self._viewer, layer)
         if opened and self._viewer.layers.selection.active is opened[-1]:
             self._viewer.layers.selection.update(channels_beside(opened[-1], opened))
 
     def _meant_by(self, layer: Any) -> Any:
-        is_stand_in = notes(layer).get("role") not in OWN_IMAGES
+        is_stand_in = content_of(layer) not in OWN_IMAGES
         source = source_of(layer, self._viewer) if is_stand_in else None
         return layer if source is None else self._meant_by(source)
 
@@ -206,7 +206,7 @@ def _source(name: str, value: str, entered: dict[str, Any], own: Image | None) -
 
 
 def _is_our_mark(layer: Any) -> bool:
-    return "role" in notes(layer) and not isinstance(layer, layers.Image)
+    return content_of(layer) is not None and not isinstance(layer, layers.Image)
 
 
 def _why_not(viewer: Any, chosen: list[Any]) -> str:

@@ -29,23 +29,23 @@ from napari_epp.psf import (
 from napari_epp.widgets.controls import AMBER, Form, Numbers, Section, Text, button, menu, row
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.image_form import ImageForm
-from napari_epp.widgets.layers.adding import keeping_selection, origin
+from napari_epp.widgets.layers.adding import keeping_selection, link_to
 from napari_epp.widgets.layers.calibrating import calibrate
 from napari_epp.widgets.layers.geometry import lateral_placement
 from napari_epp.widgets.layers.labels import differing_parts
 from napari_epp.widgets.layers.opening import calibration
-from napari_epp.widgets.layers.reading import made_from, notes
+from napari_epp.widgets.layers.reading import made_from, record_of
+from napari_epp.widgets.optics.deferred import DeferredOptics
 from napari_epp.widgets.optics.drawing import draw_psfs, widths
 from napari_epp.widgets.optics.fits import remember_fit, with_earlier_fit
 from napari_epp.widgets.optics.form import PsfForm
-from napari_epp.widgets.optics.reading import LaterOptics
 from napari_epp.widgets.plot import Plot
 from napari_epp.widgets.shared import Shared
 from napari_epp.widgets.tasks import TaskPanel
 
 
 @dataclass(frozen=True)
-class Built:
+class PsfFigure:
     """PSFs to show side by side, by title. The last is the one to use."""
 
     name: str
@@ -95,19 +95,19 @@ class PsfWidget(Dock):
         self.image.follow_selection()
 
     def build(self, add: bool = False) -> None:
-        def steps() -> Steps[Built]:
+        def steps() -> Steps[PsfFigure]:
             place, channel = self.channel.value
             layers = self.image.layers[place : place + 1]
             results = [x for layer in layers for x in made_from(layer, self.viewer, "restored")]
-            used = notes(results[0])["recipe"].psf if results else ()
+            used = record_of(results[0])["recipe"].psf if results else ()
             spacing = self.image.images()[place].spacing if layers else self.image.spacing()
             target = Target(3 if self.image.is_volume else 2, spacing)
             return _build(self.psf.optics()[place], channel, target, used)
 
-        self.tasks.start(steps, lambda built: self._show(built, add))
+        self.tasks.start(steps, lambda figure: self._show(figure, add))
 
     def fit(self) -> None:
-        def steps() -> Steps[Built]:
+        def steps() -> Steps[PsfFigure]:
             self._check_can_fit()
             place, channel = self.channel.value
             return _fit(self.image.images()[place], self.psf.optics()[place], channel)
@@ -117,7 +117,7 @@ class PsfWidget(Dock):
     def distil(self, fit: bool = False) -> None:
         layers = self.image.layers[:1]
 
-        def steps() -> Steps[tuple[BeadPsf, Built]]:
+        def steps() -> Steps[tuple[BeadPsf, PsfFigure]]:
             if self.image.first_layer().rgb or layers[0].ndim > 3:
                 raise InputError(
                     "Beads are found in one channel of a plane or a stack; split the layer."
@@ -127,7 +127,7 @@ class PsfWidget(Dock):
             optics = self.psf.optics()[0] if fit else None
             return _distil(self.image.images()[0], optics, self.diameter.number() or 0.0)
 
-        def show(done: tuple[BeadPsf, Built]) -> str:
+        def show(done: tuple[BeadPsf, PsfFigure]) -> str:
             calibrate(self.viewer, layers[0], Shared.of(self.viewer).image(layers[0]))
             self._mark(layers[0], done[0])
             message = self._show(done[1], add=True)
@@ -170,21 +170,21 @@ class PsfWidget(Dock):
                 size=3 * fwhm(beads.array)[-1],
                 face_color="transparent",
                 border_color=["lime" if verdict == USED else "red" for verdict in beads.verdicts],
-                metadata={METADATA_KEY: origin(layer, "beads")},
+                metadata={METADATA_KEY: link_to(layer, "beads")},
                 **lateral_placement(layer),
             )
 
-    def _show(self, built: Built, add: bool = False) -> str:
-        kernel = list(built.kernels.values())[-1]
-        self.widths.say(widths(built.kernels, built.spacing))
-        self.warning.say(built.warning or "")
-        self.plot.draw(partial(draw_psfs, built.kernels, built.spacing))
+    def _show(self, figure: PsfFigure, add: bool = False) -> str:
+        kernel = list(figure.kernels.values())[-1]
+        self.widths.say(widths(figure.kernels, figure.spacing))
+        self.warning.say(figure.warning or "")
+        self.plot.draw(partial(draw_psfs, figure.kernels, figure.spacing))
         if add:
-            self._add(built, kernel)
+            self._add(figure, kernel)
         self.scroll_to(self.plot)
-        return " ".join(filter(None, built.notices))
+        return " ".join(filter(None, figure.notices))
 
-    def _add(self, built: Built, kernel: Array) -> None:
+    def _add(self, figure: PsfFigure, kernel: Array) -> None:
         # A scale in µm beside a stack that is in pixels would give the slider odd steps.
         stacks = (layer for layer in self.viewer.layers if min(layer.ndim, kernel.ndim) > 2)
         upsets_slider = any((layer.scale == 1).all() for layer in stacks)
@@ -192,19 +192,21 @@ class PsfWidget(Dock):
         with keeping_selection(self.viewer):
             self.viewer.add_image(
                 kernel,
-                name=f"{built.name} PSF",
+                name=f"{figure.name} PSF",
                 rgb=False,
                 colormap="magma",
                 gamma=0.5,
                 visible=not self.viewer.layers,
-                metadata={METADATA_KEY: {"role": "PSF", "axes": axes, "spacing": built.spacing}},
-                **calibration(axes, None if upsets_slider else built.spacing),
+                metadata={
+                    METADATA_KEY: {"content": "PSF", "axes": axes, "spacing": figure.spacing}
+                },
+                **calibration(axes, None if upsets_slider else figure.spacing),
             )
 
 
 def _build(
-    optics: LaterOptics, channel: int, target: Target, used: tuple[PsfModel, ...] = ()
-) -> Steps[Built]:
+    optics: DeferredOptics, channel: int, target: Target, used: tuple[PsfModel, ...] = ()
+) -> Steps[PsfFigure]:
     """`used` are the PSFs of the last run, one of which may be these optics after their fit."""
     yield Progress(0, "Building the PSF")
     if not (models := optics().models):
@@ -213,24 +215,28 @@ def _build(
     fitted = used[channel % len(used)] if used else None
     if isinstance(fitted, Microscope) and fitted.nominal() == model:
         model = fitted
-    return _built(model, target)
+    return _figure_of(model, target)
 
 
-def _built(model: PsfModel, target: Target) -> Built:
+def _figure_of(model: PsfModel, target: Target) -> PsfFigure:
     if isinstance(model, Measured):
         target = replace(target, ndim=3, spacing=target.spacing or model.spacing)
     psf = model.build(target)
     kernel = np.atleast_2d(matched(psf.array, 3)[0])
     if not isinstance(model, Microscope):
-        return Built(model.model, {"": kernel}, target.spacing, psf.notices, width_notice(kernel))
+        return PsfFigure(
+            model.model, {"": kernel}, target.spacing, psf.notices, width_notice(kernel)
+        )
     kernels = {"": kernel}
     if model.is_fitted:
         kernels = {"nominal": model.nominal().build(target).array, "fitted": kernel}
     warning = sampling_notice(model, target, kernel)
-    return Built(model.model, kernels, target.spacing, (fit_notice(model), *psf.notices), warning)
+    return PsfFigure(
+        model.model, kernels, target.spacing, (fit_notice(model), *psf.notices), warning
+    )
 
 
-def _fit(image: Image, optics: LaterOptics, channel: int) -> Steps[Built]:
+def _fit(image: Image, optics: DeferredOptics, channel: int) -> Steps[PsfFigure]:
     yield Progress(0, "Building the PSF")
     asked = Recipe(psf=optics().models, spacing=image.spacing, axes=image.axes)
     plan = prepare(*with_earlier_fit(image, asked))
@@ -238,22 +244,22 @@ def _fit(image: Image, optics: LaterOptics, channel: int) -> Steps[Built]:
     remember_fit(image, asked, fitted.recipe.psf)
     model = fitted.recipe.psf[channel % len(fitted.recipe.psf)]
     target = Target(len(plan.layout.space), image.spacing, planes=plan.layout.frame_shape[0])
-    built = _built(model, target)
-    remarks = [notice for notice in fitted.notices if notice not in plan.notices]
-    return replace(built, notices=tuple(remarks) or built.notices)
+    figure = _figure_of(model, target)
+    on_fit = [notice for notice in fitted.notices if notice not in plan.notices]
+    return replace(figure, notices=tuple(on_fit) or figure.notices)
 
 
 def _distil(
-    image: Image, optics: LaterOptics | None, diameter: float
-) -> Steps[tuple[BeadPsf, Built]]:
+    image: Image, optics: DeferredOptics | None, diameter: float
+) -> Steps[tuple[BeadPsf, PsfFigure]]:
     yield Progress(0, "Finding the beads")
     beads = from_beads(load(image.data, image.name))
-    built = Built(image.name, {"": beads.array}, image.spacing, beads.notices)
+    figure = PsfFigure(image.name, {"": beads.array}, image.spacing, beads.notices)
     if optics is None:
-        return beads, replace(built, warning=width_notice(beads.array))
+        return beads, replace(figure, warning=width_notice(beads.array))
     model, spacing = optics().models[0], image.spacing or ()
     if not isinstance(model, Microscope) or beads.array.ndim < 3 or len(spacing) < 3:
         raise InputError("The fit needs a z stack of beads, its pixel size and z step, and optics.")
     fitted = yield from fit_bead(beads.array, model, spacing=spacing, diameter=diameter)
     kernels = {"beads": beads.array, "fitted": fitted.array(spacing)}
-    return beads, replace(built, kernels=kernels, notices=(*beads.notices, fit_notice(fitted)))
+    return beads, replace(figure, kernels=kernels, notices=(*beads.notices, fit_notice(fitted)))

@@ -10,7 +10,7 @@ from superqt.utils import qdebounced
 from napari_epp.analysis import Profile, radial_spectrum
 from napari_epp.common import METADATA_KEY, Array, Steps
 from napari_epp.errors import InputError
-from napari_epp.widgets.compare.choice import LayerChoice
+from napari_epp.widgets.compare.layer_list import LayerList
 from napari_epp.widgets.compare.profiles import (
     describe_widths,
     draw_profiles,
@@ -37,8 +37,8 @@ DRAW_A_LINE = "Drag across the image to draw a line."
 
 
 class Curves(Section):
-    def __init__(self, viewer: Any, choice: LayerChoice, views: Views) -> None:
-        self._viewer, self._choice, self._views = viewer, choice, views
+    def __init__(self, viewer: Any, layer_list: LayerList, views: Views) -> None:
+        self._viewer, self._layer_list, self._views = viewer, layer_list, views
         self._lines: Any = None  # the shapes layer that the profile follows
         self.tasks, self.widths = TaskPanel(viewer, quiet=True), Text()
         self.plot, self.line_width = Plot(viewer, "plot"), width_field()
@@ -54,7 +54,7 @@ class Curves(Section):
         self._profile_soon = qdebounced(self._profile, timeout=SETTLING_MS, parent=self.native)
         for event in (viewer.dims.events.point, viewer.dims.events.order, viewer.layers.events):
             event.connect(self._on_viewer_changed)
-        for field in (choice, self.line_width):
+        for field in (layer_list, self.line_width):
             field.changed.connect(self.refresh)
 
     def follow_line(self) -> None:
@@ -64,7 +64,7 @@ class Curves(Section):
         shapes = (x for x in reversed(viewer.layers) if isinstance(x, layer_types.Shapes))
         shown = [x for x in shapes if min(viewer.dims.displayed) >= viewer.dims.ndim - x.ndim]
         lines = next((x for x in shown if self._line_in(x) is not None or x is self._lines), None)
-        if lines is None and (chosen := self._choice.value):
+        if lines is None and (chosen := self._layer_list.value):
             # A line in xy lies over every plane, so that it can be followed through the stack.
             is_flat = min(viewer.dims.displayed) >= viewer.dims.ndim - 2
             lines = viewer.add_shapes(
@@ -72,7 +72,7 @@ class Curves(Section):
                 ndim=2 if is_flat else chosen[0].ndim,
                 edge_color="yellow",
                 opacity=0.5,
-                metadata={METADATA_KEY: {"role": "line"}},
+                metadata={METADATA_KEY: {"content": "line"}},
                 **(lateral_placement(chosen[0]) if is_flat else placement(chosen[0])),
             )
         self._lines = lines
@@ -84,9 +84,9 @@ class Curves(Section):
         self._lines = None
 
         def steps() -> Steps[Any]:
-            layers = self._choice.layers()
+            layers = self._layer_list.layers()
             labels, (spacings, unit) = (
-                self._choice.labels(layers),
+                self._layer_list.labels(layers),
                 shown_spacing(self._viewer, layers),
             )
             planes = [middle(shown_plane(self._viewer, layer)) for layer in layers]
@@ -123,13 +123,13 @@ class Curves(Section):
     def _profile(self) -> None:
         viewer = self._viewer
         line = self._line_in(self._lines) if self._lines in viewer.layers else None
-        if line is None and self._choice.value:
+        if line is None and self._layer_list.value:
             self.tasks.cancel("")
             self.tasks.status.say(DRAW_A_LINE)
             return
 
         def steps() -> Steps[tuple[list[str], list[Profile], str, bool]]:
-            layers = self._choice.layers()
+            layers = self._layer_list.layers()
             if line is None or viewer.dims.ndisplay != 2:
                 raise InputError("A profile needs a 2D view; switch back to that.")
             spacings, unit = shown_spacing(viewer, layers)
@@ -139,10 +139,12 @@ class Curves(Section):
                 for layer, axes in zip(layers, views, strict=True)
             ]
             planes = [shown_plane(viewer, layer) for layer in layers]
-            bands = [x and shown_plane(viewer, x) for x in map(self._choice.uncertainty_of, layers)]
+            bands = [
+                x and shown_plane(viewer, x) for x in map(self._layer_list.uncertainty_of, layers)
+            ]
             letters = "".join(Shared.of(viewer).image(layers[0]).axes[axis] for axis in views[0])
             labels, is_axial = (
-                self._choice.labels(layers),
+                self._layer_list.labels(layers),
                 is_along_z(letters, ends[0], spacings[0]),
             )
             each = partial(measure, width=self.line_width.value)

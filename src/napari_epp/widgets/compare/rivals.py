@@ -9,7 +9,7 @@ from magicgui.widgets import SpinBox
 from napari_epp.analysis import LUCY_ITERATIONS, richardson_lucy, total_variation, wiener
 from napari_epp.common import Array, Steps
 from napari_epp.runs import map_frames
-from napari_epp.widgets.compare.choice import LayerChoice
+from napari_epp.widgets.compare.layer_list import LayerList
 from napari_epp.widgets.compare.results import Deblurred, chosen_result
 from napari_epp.widgets.controls import Form, Section, button, row, sharpness
 from napari_epp.widgets.layers.adding import add_over
@@ -24,8 +24,8 @@ METHODS = {
 
 
 class Rivals(Section):
-    def __init__(self, viewer: Any, choice: LayerChoice, tasks: TaskPanel) -> None:
-        self._viewer, self._choice, self._tasks = viewer, choice, tasks
+    def __init__(self, viewer: Any, layer_list: LayerList, tasks: TaskPanel) -> None:
+        self._viewer, self._layer_list, self._tasks = viewer, layer_list, tasks
         self.buttons = {name: button(name, partial(self.add, name)) for name in METHODS}
         self.iterations = SpinBox(
             label="Iterations",
@@ -57,10 +57,10 @@ class Rivals(Section):
 
         self._tasks.start(
             lambda: _steps(
-                chosen_result(self._viewer, self._choice.value), partial(method, **settings)
+                chosen_result(self._viewer, self._layer_list.value), partial(method, **settings)
             ),
             show,
-            self._choice.value,
+            self._layer_list.value,
         )
 
 

@@ -10,8 +10,9 @@ from magicgui.widgets import CheckBox, Container, FloatSlider
 from superqt.utils import qdebounced
 
 from napari_epp.common import Array, Shape, Steps
-from napari_epp.widgets.compare.choice import LayerChoice
 from napari_epp.widgets.compare.figure import save_figure
+from napari_epp.widgets.compare.layer_list import LayerList
+from napari_epp.widgets.compare.montage import Montage
 from napari_epp.widgets.compare.profiles import (
     describe_widths,
     draw_profiles,
@@ -19,7 +20,6 @@ from napari_epp.widgets.compare.profiles import (
     measure,
     width_field,
 )
-from napari_epp.widgets.compare.sheet import Sheet
 from napari_epp.widgets.compare.volumes import (
     LARGEST_SIDE,
     PLANES,
@@ -44,9 +44,9 @@ HELP = "Click to move the crosshair, drag to draw a profile, and scroll to zoom.
 class Sections(Container):
     """Its z is napari's slider, and it shows the time point and channel that napari does."""
 
-    def __init__(self, viewer: Any, choice: LayerChoice) -> None:
-        self._viewer, self._choice = viewer, choice
-        self.sheet: Sheet | None = None
+    def __init__(self, viewer: Any, layer_list: LayerList) -> None:
+        self._viewer, self._layer_list = viewer, layer_list
+        self.montage: Montage | None = None
         self.point: Shape | None = None
         self._bands: list[Cuts | None] = []
         self._line: tuple[str, Array] | None = None  # the view, and the ends in the volume's pixels
@@ -76,7 +76,7 @@ class Sections(Container):
         self.native.layout().setStretch(0, 1)
         self._read_soon = qdebounced(self.read, timeout=SETTLING_MS, parent=self.native)
         self._draw_soon = qdebounced(self._draw, timeout=SETTLING_MS, parent=self.native)
-        for field in (self.mode, choice):
+        for field in (self.mode, layer_list):
             field.changed.connect(self.refresh)
         for field in (self.gamma, self.same_contrast, self.line_width):
             field.changed.connect(lambda: self._draw_soon())
@@ -88,11 +88,11 @@ class Sections(Container):
             self._read_soon()
 
     def read(self) -> None:
-        self.tasks.start(self.steps, self.take, self._choice.value)
+        self.tasks.start(self.steps, self.take, self._layer_list.value)
 
-    def steps(self) -> Steps[tuple[Sheet, list[Cuts | None]]]:
-        volumes = chosen_volumes(self._viewer, self._choice)
-        if self.sheet is None or self.sheet.volumes.shape != volumes.shape:
+    def steps(self) -> Steps[tuple[Montage, list[Cuts | None]]]:
+        volumes = chosen_volumes(self._viewer, self._layer_list)
+        if self.montage is None or self.montage.volumes.shape != volumes.shape:
             self.point, self._line, self._side, self._centre = None, None, LARGEST_SIDE, ()
         self.point = volumes.shown[0], *(self.point or volumes.shown)[1:]
         box = volumes.box(self._centre or self.point, self._side)
@@ -100,9 +100,9 @@ class Sections(Container):
             box = volumes.box(self.point, self._side)[0], *box[1:]
         return _cut(volumes, box, None if self.mode.value else self.point)
 
-    def take(self, done: tuple[Sheet, list[Cuts | None]]) -> None:
-        sheet, self._bands = done
-        self.sheet = self._styled(sheet)
+    def take(self, done: tuple[Montage, list[Cuts | None]]) -> None:
+        montage, self._bands = done
+        self.montage = self._styled(montage)
         if self.visible:
             self._draw()
 
@@ -110,20 +110,20 @@ class Sections(Container):
         self.tasks.attempt(partial(self.write, path))
 
     def write(self, path: Path) -> str:
-        assert self.sheet is not None
+        assert self.montage is not None
         point = None if self.mode.value else self.point
-        return save_figure(self.sheet, point, self._choice.layers(), path)
+        return save_figure(self.montage, point, self._layer_list.layers(), path)
 
-    def _styled(self, sheet: Sheet) -> Sheet:
+    def _styled(self, montage: Montage) -> Montage:
         aspect = self.canvas.native.width() / max(self.canvas.native.height(), 1)
         gamma = round(self.gamma.value, 2)
-        return replace(sheet, same_contrast=self.same_contrast.value, gamma=gamma, aspect=aspect)
+        return replace(montage, same_contrast=self.same_contrast.value, gamma=gamma, aspect=aspect)
 
     def _draw(self) -> None:
-        if self.sheet is None:
+        if self.montage is None:
             return
-        self.sheet, is_first = self._styled(self.sheet), self.canvas.figure is None
-        self.canvas.draw(self.sheet.draw)
+        self.montage, is_first = self._styled(self.montage), self.canvas.figure is None
+        self.canvas.draw(self.montage.draw)
         if is_first:
             connect = self.canvas.figure.canvas.mpl_connect
             connect("button_press_event", self._on_press)
@@ -131,31 +131,31 @@ class Sections(Container):
             connect("button_release_event", self._on_release)
             connect("scroll_event", self._on_scroll)
         self._mark()
-        self._draw_profile(self.sheet)
+        self._draw_profile(self.montage)
 
     def _mark(self) -> None:
-        assert self.sheet is not None
-        is_volume = self.sheet.volumes.shape[0] > 1
-        self.sheet.mark(self.canvas.figure, self.point if is_volume else None, self._line)
+        assert self.montage is not None
+        is_volume = self.montage.volumes.shape[0] > 1
+        self.montage.mark(self.canvas.figure, self.point if is_volume else None, self._line)
 
-    def _draw_profile(self, sheet: Sheet) -> None:
+    def _draw_profile(self, montage: Montage) -> None:
         """Along the line that was drawn, or else along z through the crosshair."""
         assert self.point is not None
-        depth, x = sheet.box[0], self.point[2]
+        depth, x = montage.box[0], self.point[2]
         name, ends = self._line or ("xz", np.array([[depth.start, x], [depth.stop - 1, x]], float))
-        if name not in sheet.cuts[0]:
+        if name not in montage.cuts[0]:
             self.plot.empty()
             self.widths.say("")
             return
-        spacing, unit = tuple(sheet.volumes.steps[list(PLANES[name])]), sheet.volumes.unit
-        labels = [volume.label for volume in sheet.volumes.each]
+        spacing, unit = tuple(montage.volumes.steps[list(PLANES[name])]), montage.volumes.unit
+        labels = [volume.label for volume in montage.volumes.each]
         is_axial = is_along_z("".join("ZYX"[axis] for axis in PLANES[name]), ends, spacing)
 
         def draw() -> None:
-            inner, width = ends - sheet.starts(name), self.line_width.value
+            inner, width = ends - montage.starts(name), self.line_width.value
             profiles = [
                 measure(cuts[name], band and band[name], inner, spacing, width)
-                for cuts, band in zip(sheet.cuts, self._bands, strict=True)
+                for cuts, band in zip(montage.cuts, self._bands, strict=True)
             ]
             along = f"{'z' if self._line is None else f'Distance in {name}'} ({unit})"
             self.plot.draw(partial(draw_profiles, labels, profiles, along))
@@ -164,7 +164,9 @@ class Sections(Container):
         self.tasks.attempt(draw)
 
     def _under(self, event: Any) -> tuple[str, Array] | None:
-        return self.sheet.locate(event.xdata, event.ydata) if self.sheet and event.inaxes else None
+        return (
+            self.montage.locate(event.xdata, event.ydata) if self.montage and event.inaxes else None
+        )
 
     def _on_press(self, event: Any) -> None:
         under = self._under(event)
@@ -180,18 +182,18 @@ class Sections(Container):
     def _on_release(self, event: Any) -> None:
         self._on_drag(event)
         pressed, self._pressed = self._pressed, None
-        if pressed is None or self.sheet is None:
+        if pressed is None or self.montage is None:
             return
         start, name, pixel = pressed
         if np.hypot(event.x - start.x, event.y - start.y) > CLICK:
-            self._draw_profile(self.sheet)
+            self._draw_profile(self.montage)
             return
         self._line = None
         self._move_to(self._in_volume(name, pixel))
 
     def _on_scroll(self, event: Any) -> None:
-        if self.sheet is not None and (under := self._under(event)) is not None:
-            shown = max(part.stop - part.start for part in self.sheet.box[1:])
+        if self.montage is not None and (under := self._under(event)) is not None:
+            shown = max(part.stop - part.start for part in self.montage.box[1:])
             side = shown // 2 if event.step > 0 else 2 * shown
             self._side, self._line = int(np.clip(side, SMALLEST_SIDE, LARGEST_SIDE)), None
             self._centre = self._in_volume(*under)
@@ -203,10 +205,10 @@ class Sections(Container):
         return tuple(point.tolist())
 
     def _move_to(self, point: Shape) -> None:
-        assert self.sheet is not None
-        self.point, layer, dims = point, self._choice.layers()[0], self._viewer.dims
+        assert self.montage is not None
+        self.point, layer, dims = point, self._layer_list.layers()[0], self._viewer.dims
         pixel = list(shown_point(self._viewer, layer)[: layer.ndim])
-        for own, (axis, start) in self.sheet.volumes.places.items():
+        for own, (axis, start) in self.montage.volumes.places.items():
             pixel[axis] = start + point[own]
         dims.point = tuple(to_world(self._viewer, layer, pixel))
         self.refresh()
@@ -216,9 +218,11 @@ class Sections(Container):
             self.refresh()
 
 
-def _cut(volumes: Volumes, box: Any, point: Shape | None) -> Steps[tuple[Sheet, list[Cuts | None]]]:
+def _cut(
+    volumes: Volumes, box: Any, point: Shape | None
+) -> Steps[tuple[Montage, list[Cuts | None]]]:
     """A projection's pixels come from many depths, so no uncertainty is drawn for it."""
     cuts = yield from cut_all([volume.pixels for volume in volumes.each], box, point)
     spreads = [volume.uncertainty if point else None for volume in volumes.each]
     bands = yield from cut_all(spreads, box, point)
-    return Sheet(volumes, box, [own for own in cuts if own]), bands
+    return Montage(volumes, box, [own for own in cuts if own]), bands

@@ -15,8 +15,8 @@ from napari_epp.widgets.controls import Form, Section, button, menu, spin
 from napari_epp.widgets.image_form import ImageForm
 from napari_epp.widgets.layers.adding import add_over
 from napari_epp.widgets.layers.contrast import Picture
+from napari_epp.widgets.optics.deferred import DeferredOptics
 from napari_epp.widgets.optics.form import PsfForm
-from napari_epp.widgets.optics.reading import LaterOptics
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
 
 
@@ -75,7 +75,7 @@ class Simulation(Section):
 
 
 def _steps(
-    image: Image, optics: LaterOptics, add_noise: Callable[[Array], Array]
+    image: Image, optics: DeferredOptics, add_noise: Callable[[Array], Array]
 ) -> Steps[tuple[Image, PsfModel, Picture]]:
     def one(volume: Array, kernel: Array) -> Steps[Array]:
         return in_one_step(lambda: add_noise(blurred(volume, kernel)), "Blurring")

@@ -11,20 +11,20 @@ from napari_epp.analysis import against_reference, clearest_objects, noise_level
 from napari_epp.common import Progress, Steps
 from napari_epp.files import write_csv
 from napari_epp.images import load
-from napari_epp.widgets.compare.choice import LayerChoice
+from napari_epp.widgets.compare.layer_list import LayerList
 from napari_epp.widgets.controls import Form, Section, button, menu, row
 from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.layers.geometry import shared_region
 from napari_epp.widgets.layers.planes import grey, shown_middles, shown_spacing
-from napari_epp.widgets.layers.reading import image_layers, notes
+from napari_epp.widgets.layers.reading import content_of, image_layers
 from napari_epp.widgets.tasks import TaskPanel
 
 Rows = dict[str, dict[str, float]]
 
 
 class Measurements(Section):
-    def __init__(self, viewer: Any, choice: LayerChoice, tasks: TaskPanel) -> None:
-        self._viewer, self._choice, self._tasks = viewer, choice, tasks
+    def __init__(self, viewer: Any, layer_list: LayerList, tasks: TaskPanel) -> None:
+        self._viewer, self._layer_list, self._tasks = viewer, layer_list, tasks
         self.rows: Rows = {}
         self.reference = menu("Reference", self._references, "The true image, if you have it.")
         self.measure_button = button("Measure", self.measure)
@@ -45,17 +45,17 @@ class Measurements(Section):
 
     def measure(self) -> None:
         def steps() -> Steps[Rows]:
-            layers, reference = self._choice.layers(), self.reference.value
-            named = dict(zip(self._choice.labels(layers), layers, strict=True))
+            layers, reference = self._layer_list.layers(), self.reference.value
+            named = dict(zip(self._layer_list.labels(layers), layers, strict=True))
             if reference:
                 pairs = {n: (*shared_region([x, reference])[0], x.rgb) for n, x in named.items()}
-                return _against(pairs)
+                return _against_reference(pairs)
             (spacing, *_), unit = shown_spacing(self._viewer, layers)
             planes = dict(zip(named, shown_middles(self._viewer, layers), strict=True))
-            raw = next((n for n, x in named.items() if "role" not in notes(x)), next(iter(named)))
-            return _alone(planes, raw, spacing, unit)
+            raw = next((n for n, x in named.items() if content_of(x) is None), next(iter(named)))
+            return _without_reference(planes, raw, spacing, unit)
 
-        self._tasks.start(steps, self._show, self._choice.value)
+        self._tasks.start(steps, self._show, self._layer_list.value)
 
     def export(self, path: Path) -> None:
         def write() -> str:
@@ -82,10 +82,10 @@ class Measurements(Section):
 
     def _references(self) -> list[tuple[str, Any]]:
         layers = image_layers(self._viewer)
-        return [("none", ""), *zip(self._choice.labels(layers), layers, strict=True)]
+        return [("none", ""), *zip(self._layer_list.labels(layers), layers, strict=True)]
 
 
-def _against(pairs: dict[str, tuple[Any, Any, bool]]) -> Steps[Rows]:
+def _against_reference(pairs: dict[str, tuple[Any, Any, bool]]) -> Steps[Rows]:
     rows: Rows = {}
     for name, (image, reference, is_rgb) in pairs.items():
         yield Progress(len(rows) / len(pairs), "Measuring")
@@ -96,7 +96,9 @@ def _against(pairs: dict[str, tuple[Any, Any, bool]]) -> Steps[Rows]:
     return rows
 
 
-def _alone(planes: dict[str, Any], raw: str, spacing: tuple[float, ...], unit: str) -> Steps[Rows]:
+def _without_reference(
+    planes: dict[str, Any], raw: str, spacing: tuple[float, ...], unit: str
+) -> Steps[Rows]:
     """All are measured on the objects of the raw image, so that grain cannot pass for detail."""
     yield Progress(0, "Measuring")
     objects = clearest_objects(grey(planes[raw]))

@@ -13,10 +13,10 @@ from napari_epp.methods import REPEATS
 from napari_epp.plans import Plan, sample
 from napari_epp.psf import fwhm
 from napari_epp.runs import execute, run_for_viewing
-from napari_epp.widgets.compare.choice import LayerChoice
+from napari_epp.widgets.compare.layer_list import LayerList
 from napari_epp.widgets.compare.results import Deblurred, chosen_result
 from napari_epp.widgets.controls import Section, Text, button, row
-from napari_epp.widgets.layers.adding import add_over, keeping_selection, origin, replaceable
+from napari_epp.widgets.layers.adding import add_over, keeping_selection, link_to, replaceable
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import placement, to_world
 from napari_epp.widgets.plot import COLOURS, Plot, curve
@@ -32,7 +32,7 @@ ABOUT_UNCERTAINTY = (
 
 
 @dataclass(frozen=True)
-class Check:
+class ResidualCheck:
     residual: Picture
     verdict: Verdict
     missed: Array  # a row for each object: its pixel, then how many times the noise it is
@@ -41,8 +41,8 @@ class Check:
 
 
 class Trust(Section):
-    def __init__(self, viewer: Any, choice: LayerChoice, tasks: TaskPanel) -> None:
-        self._viewer, self._choice, self._tasks = viewer, choice, tasks
+    def __init__(self, viewer: Any, layer_list: LayerList, tasks: TaskPanel) -> None:
+        self._viewer, self._layer_list, self._tasks = viewer, layer_list, tasks
         self.verdict, self.missed = Text(), Text()
         self.plot = Plot(viewer, "choice of k", height=300)
         self.uncertainty_button = button(
@@ -63,23 +63,25 @@ class Trust(Section):
             self._add(*done, "uncertainty")
             return ABOUT_UNCERTAINTY
 
-        self._tasks.start(lambda: _uncertainty(self._result()), show, self._choice.value)
+        self._tasks.start(lambda: _uncertainty(self._result()), show, self._layer_list.value)
 
     def check(self) -> None:
         self._tasks.start(
-            lambda: _check(self._result()), lambda done: self._show(*done), self._choice.value
+            lambda: _check(self._result()), lambda done: self._show(*done), self._layer_list.value
         )
 
     def _result(self) -> Deblurred:
-        return chosen_result(self._viewer, self._choice.value)
+        return chosen_result(self._viewer, self._layer_list.value)
 
-    def _add(self, result: Deblurred, picture: Picture, role: str, visible: bool = False) -> None:
+    def _add(
+        self, result: Deblurred, picture: Picture, content: str, visible: bool = False
+    ) -> None:
         source, corner = result.source, result.corner
-        earlier = replaceable(self._viewer, source, role)
+        earlier = replaceable(self._viewer, source, content)
         options = {"earlier": earlier, "visible": visible, "recipe": result.recipe}
-        add_over(self._viewer, source, picture, role, corner, **options)
+        add_over(self._viewer, source, picture, content, corner, **options)
 
-    def _show(self, result: Deblurred, check: Check) -> None:
+    def _show(self, result: Deblurred, check: ResidualCheck) -> None:
         self._add(result, check.residual, "residual", visible=check.verdict.shows_structure)
         self.verdict.say(str(check.verdict), is_problem=check.verdict.shows_structure)
         self._mark(result, check)
@@ -88,7 +90,7 @@ class Trust(Section):
         else:
             self.plot.empty()
 
-    def _mark(self, result: Deblurred, check: Check) -> None:
+    def _mark(self, result: Deblurred, check: ResidualCheck) -> None:
         source, count = result.source, len(check.missed)
         with keeping_selection(self._viewer):
             if (earlier := replaceable(self._viewer, source, "missed")) is not None:
@@ -106,7 +108,7 @@ class Trust(Section):
                 border_color="yellow",
                 **placement(source, result.corner),
             )
-        marks.metadata[METADATA_KEY] = {**origin(source, "missed"), "given_name": marks.name}
+        marks.metadata[METADATA_KEY] = {**link_to(source, "missed"), "given_name": marks.name}
         self._viewer.dims.point = tuple(to_world(self._viewer, marks, marks.data[0]))
         self.missed.say(
             f"At {count} place{'s' * (count > 1)} it holds an object that the result lacks; see "
@@ -122,7 +124,7 @@ def _uncertainty(result: Deblurred) -> Steps[tuple[Deblurred, Picture]]:
     return result, Picture.of(solved.uncertainty, image.axes.endswith("S"), axes=image.axes)
 
 
-def _check(result: Deblurred) -> Steps[tuple[Deblurred, Check]]:
+def _check(result: Deblurred) -> Steps[tuple[Deblurred, ResidualCheck]]:
     """It solves again, because re-blurring needs the scene beyond the border, which is not kept."""
     check_loadable(result.image.data, result.image.name)
     plan, data = result.plan(), result.image.data
@@ -134,7 +136,7 @@ def _check(result: Deblurred) -> Steps[tuple[Deblurred, Check]]:
     picture = Picture(shown, (-SHOWN_SIGMAS, SHOWN_SIGMAS), signed=True)
     missed = yield from _missed(plan, data, residual)
     size = float(np.nan_to_num(fwhm(kernel)[-1]))
-    return result, Check(picture, judge(residual, plan.layout.axes), missed, size, curves)
+    return result, ResidualCheck(picture, judge(residual, plan.layout.axes), missed, size, curves)
 
 
 def _missed(plan: Plan, data: Any, residual: Array) -> Steps[Array]:

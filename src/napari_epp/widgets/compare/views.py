@@ -9,13 +9,13 @@ from superqt.utils import qdebounced
 
 from napari_epp.common import Steps
 from napari_epp.images import sliceable_lazily
-from napari_epp.widgets.compare.choice import LayerChoice
+from napari_epp.widgets.compare.layer_list import LayerList
 from napari_epp.widgets.controls import Form, button, row, tighten
 from napari_epp.widgets.layers.adding import add_over
 from napari_epp.widgets.layers.camera import look_at
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import shared_region
-from napari_epp.widgets.layers.reading import notes, source_of
+from napari_epp.widgets.layers.reading import content_of, source_of
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
 
 LINKED = ("contrast_limits", "gamma")
@@ -23,8 +23,8 @@ LONGEST_SHOWN = 30  # letters; napari writes a layer's whole name over it, or no
 
 
 class Views(Container):
-    def __init__(self, viewer: Any, choice: LayerChoice, tasks: TaskPanel) -> None:
-        self._viewer, self._choice, self._tasks = viewer, choice, tasks
+    def __init__(self, viewer: Any, layer_list: LayerList, tasks: TaskPanel) -> None:
+        self._viewer, self._layer_list, self._tasks = viewer, layer_list, tasks
         self._looks: dict[Any, dict[str, Any]] = {}  # what to put back
         self._linked: list[Any] = []
         self.wipe_layer: Any = None
@@ -50,7 +50,7 @@ class Views(Container):
         self.restore()
 
     def side_by_side(self) -> str:
-        layers = self._choice.layers(2)
+        layers = self._layer_list.layers(2)
         self.restore()
         self._show_only(layers)
         grid = self._viewer.canvas.grid
@@ -60,21 +60,21 @@ class Views(Container):
             for layer in layers:
                 layer.name_overlay.visible, layer.name_overlay.font_size = True, 9
         look_at(self._viewer, layers[0])
-        return f"From the left: {', '.join(self._choice.labels(layers))}."
+        return f"From the left: {', '.join(self._layer_list.labels(layers))}."
 
     def wipe(self) -> str:
-        left, right = self._choice.layers(2, 2)
+        left, right = self._layer_list.layers(2, 2)
         self.restore()
         picture = Picture(_left_part(left, self.divider.value), tuple(left.contrast_limits))
         layer = add_over(self._viewer, left, picture, "wipe")
         layer.blending = "translucent_no_depth"
         self._show_only([layer, right])
         self.wipe_layer, self.divider.visible = layer, True
-        return "Left: {}. Right: {}.".format(*self._choice.labels([left, right]))
+        return "Left: {}. Right: {}.".format(*self._layer_list.labels([left, right]))
 
     def difference(self) -> None:
         def steps() -> Steps[tuple[Any, ...]]:
-            lower, upper = self._choice.layers(2, 2)
+            lower, upper = self._layer_list.layers(2, 2)
             (first, second), corner = shared_region([upper, lower])
 
             def subtract() -> tuple[Any, ...]:
@@ -89,10 +89,10 @@ class Views(Container):
             self.restore()
             add_over(self._viewer, upper, picture, "difference", corner)
             return "Red is where {} is brighter than {}.".format(
-                *self._choice.labels([upper, lower])
+                *self._layer_list.labels([upper, lower])
             )
 
-        self._tasks.start(steps, show, self._choice.value)
+        self._tasks.start(steps, show, self._layer_list.value)
 
     def leave_grid(self) -> None:
         """In the grid, a line would get a cell of its own, with no image to draw it on."""
@@ -123,8 +123,8 @@ class Views(Container):
             self._looks[layer] = {name: getattr(layer, name) for name in changed}
             layer.visible = layer in linked
         # Results come with contrast that suits them; napari may have given its data type's range.
-        judged = [x for x in linked if notes(x).get("role") not in (None, "wipe")] or linked
-        lows, highs = zip(*(layer.contrast_limits for layer in judged), strict=True)
+        with_own_range = [x for x in linked if content_of(x) not in (None, "wipe")] or linked
+        lows, highs = zip(*(layer.contrast_limits for layer in with_own_range), strict=True)
         for layer in linked:
             layer.contrast_limits, layer.gamma = (min(lows), max(highs)), linked[0].gamma
         link_layers(linked, LINKED)

@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_epp.common import Array, Progress, Shape, Steps, share
 from napari_epp.images import Excerpt
-from napari_epp.widgets.compare.choice import LayerChoice
+from napari_epp.widgets.compare.layer_list import LayerList
 from napari_epp.widgets.layers.geometry import shared_region, shown_point
 from napari_epp.widgets.shared import Shared
 
@@ -37,9 +37,8 @@ class Volumes:
     each: list[Volume]
     steps: Array
     unit: str
-    places: dict[
-        int, tuple[int, int]
-    ]  # for z, y and x: the first layer's axis, and where it starts
+    # For z, y and x: the first layer's axis, and where the shared region starts on it.
+    places: dict[int, tuple[int, int]]
     shown: Shape  # the pixel (z, y, x) that the sliders are on
 
     @property
@@ -53,9 +52,11 @@ class Volumes:
         return tuple(slice(int(a), int(a + n)) for a, n in zip(starts, sides, strict=True))
 
 
-def chosen_volumes(viewer: Any, choice: LayerChoice) -> Volumes:
-    layers = choice.layers()
-    bands = {layer: band for layer in layers if (band := choice.uncertainty_of(layer)) is not None}
+def chosen_volumes(viewer: Any, layer_list: LayerList) -> Volumes:
+    layers = layer_list.layers()
+    bands = {
+        layer: band for layer in layers if (band := layer_list.uncertainty_of(layer)) is not None
+    }
     everything = [*layers, *bands.values()]
     parts, corner = shared_region(everything)
     image = Shared.of(viewer).image(layers[0])
@@ -69,19 +70,19 @@ def chosen_volumes(viewer: Any, choice: LayerChoice) -> Volumes:
     kept = [letter for letter in axes if letter in "ZYX"]
     order = [kept.index(letter) for letter in "ZYX" if letter in kept]
 
-    def upright(layer: Any) -> Any:
+    def as_zyx(layer: Any) -> Any:
         part = parts[everything.index(layer)][index]
         return part.transpose(*order, *range(len(order), part.ndim))[(None,) * (3 - len(order))]
 
     each = [
         Volume(
             label,
-            upright(layer),
-            upright(bands[layer]) if layer in bands else None,
+            as_zyx(layer),
+            as_zyx(bands[layer]) if layer in bands else None,
             layer.colormap.map(np.linspace(0, 1, 256)),
             is_signed=layer.contrast_limits[0] == -layer.contrast_limits[1],
         )
-        for layer, label in zip(layers, choice.labels(layers), strict=True)
+        for layer, label in zip(layers, layer_list.labels(layers), strict=True)
     ]
     is_calibrated = len(image.spacing or ()) >= len(kept)
     steps = (1.0, 1.0, 1.0, *(image.spacing or ()) * is_calibrated)[-3:]

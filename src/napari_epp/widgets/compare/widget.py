@@ -4,8 +4,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from napari_epp.widgets.compare.choice import LayerChoice
 from napari_epp.widgets.compare.curves import Curves
+from napari_epp.widgets.compare.layer_list import LayerList
 from napari_epp.widgets.compare.rivals import Rivals
 from napari_epp.widgets.compare.sections import Sections
 from napari_epp.widgets.compare.simulate import Simulation
@@ -26,8 +26,8 @@ class CompareWidget(Dock):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
-        self.choice, self.tasks = LayerChoice(self.viewer), TaskPanel(self.viewer)
-        self.views = Views(self.viewer, self.choice, self.tasks)
+        self.layer_list, self.tasks = LayerList(self.viewer), TaskPanel(self.viewer)
+        self.views = Views(self.viewer, self.layer_list, self.tasks)
         self.sections_button = button(
             "Sections along z", self.show_sections, "Linked xy, xz and yz views and projections."
         )
@@ -36,26 +36,26 @@ class CompareWidget(Dock):
             lambda: ask_to_save(self, "figure", PICTURES, self.save_figure),
             "The chosen layers with a scale bar, and a paragraph for the methods.",
         )
-        self.curves = Curves(self.viewer, self.choice, self.views)
-        self.trust = Trust(self.viewer, self.choice, self.tasks)
-        self.measurements = Measurements(self.viewer, self.choice, self.tasks)
-        self.rivals = Rivals(self.viewer, self.choice, self.tasks)
+        self.curves = Curves(self.viewer, self.layer_list, self.views)
+        self.trust = Trust(self.viewer, self.layer_list, self.tasks)
+        self.measurements = Measurements(self.viewer, self.layer_list, self.tasks)
+        self.rivals = Rivals(self.viewer, self.layer_list, self.tasks)
         self.simulation = Simulation(self.viewer, self.tasks)
         self.fill(
-            Text("Layers to compare"), self.choice,
+            Text("Layers to compare"), self.layer_list,
             self.views, row(self.sections_button, self.figure_button), self.tasks,
             self.curves, self.trust, self.measurements, self.rivals, self.simulation,
         )  # fmt: skip
 
     @cached_property
     def sections(self) -> Sections:
-        sections = Sections(self.viewer, self.choice)
+        sections = Sections(self.viewer, self.layer_list)
         own_window(self, sections, "Sections", SECTIONS_SIZE)
         return sections
 
     def show_result(self, restored: Any) -> None:
-        self.choice.value = []
-        self.choice.take_up(restored)
+        self.layer_list.value = []
+        self.layer_list.choose_with_source(restored)
         self.tasks.attempt(self.views.side_by_side)
 
     def show_sections(self) -> None:
@@ -67,7 +67,7 @@ class CompareWidget(Dock):
             self.sections.take(done)
             return self.sections.write(path)
 
-        self.tasks.start(self.sections.steps, write, self.choice.value)
+        self.tasks.start(self.sections.steps, write, self.layer_list.value)
 
     def tidy_up(self) -> None:
         self.views.restore()

@@ -12,10 +12,10 @@ from napari_epp.widgets.layers.adding import add_over, replaceable
 from napari_epp.widgets.layers.calibrating import calibrate
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.labels import shortened
+from napari_epp.widgets.optics.deferred import DeferredOptics
 from napari_epp.widgets.optics.fits import remember_fit, with_earlier_fit
-from napari_epp.widgets.optics.reading import LaterOptics
 
-ROLES = ("smooth", "correction", "uncertainty", "restored")  # from the bottom of the list up
+OUTPUT_LAYERS = ("smooth", "correction", "uncertainty", "restored")  # from the bottom up
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Job:
 
     layer: Any
     image: Image
-    optics: LaterOptics
+    optics: DeferredOptics
     settings: tuple[Settings, ...]
     corner: Shape = ()
 
@@ -37,27 +37,27 @@ class Job:
         return with_earlier_fit(image, recipe)
 
 
-def run_jobs(jobs: list[Job], roles: tuple[str, ...], memory: str | None) -> Steps[list[Result]]:
+def run_jobs(jobs: list[Job], outputs: tuple[str, ...], memory: str | None) -> Steps[list[Result]]:
     """The results hold a Picture in place of each output."""
     results = []
     for number, job in enumerate(jobs):
-        steps = _run(job, roles, memory_budget(memory))
+        steps = _run(job, outputs, memory_budget(memory))
         steps = named(steps, shortened(job.image.name)) if len(jobs) > 1 else steps
         results.append((yield from share(steps, number, len(jobs))))
     return results
 
 
-def _run(job: Job, roles: tuple[str, ...], budget: int) -> Steps[Result]:
+def _run(job: Job, outputs: tuple[str, ...], budget: int) -> Steps[Result]:
     yield Progress(0, "Finding the PSF")
     image, recipe = job.problem()
-    result = yield from run_for_viewing(image, recipe, budget, names=roles)
+    result = yield from run_for_viewing(image, recipe, budget, names=outputs)
     remember_fit(image, recipe, result.recipe.psf)
     axes = job.image.axes
     pictures: dict[str, Any] = {
-        role: Picture.of(
-            getattr(result, role), axes.endswith("S"), signed=role == "correction", axes=axes
+        name: Picture.of(
+            getattr(result, name), axes.endswith("S"), signed=name == "correction", axes=axes
         )
-        for role in roles
+        for name in outputs
     }
     return replace(result, **pictures)
 
@@ -72,15 +72,15 @@ def add_results(viewer: Any, job: Job, result: Result, keep_earlier: bool) -> No
     }
     if not keep_earlier and replaceable(viewer, source, "restored") is not None:
         _drop_outdated(viewer, source, result)
-    for role in ROLES:
-        if (picture := getattr(result, role)) is not None:
-            earlier = None if keep_earlier else replaceable(viewer, source, role)
-            visible = role == "restored"
+    for name in OUTPUT_LAYERS:
+        if (picture := getattr(result, name)) is not None:
+            earlier = None if keep_earlier else replaceable(viewer, source, name)
+            visible = name == "restored"
             add_over(
                 viewer,
                 source,
                 picture,
-                role,
+                name,
                 job.corner,
                 earlier=earlier,
                 visible=visible,
@@ -92,7 +92,7 @@ def add_results(viewer: Any, job: Job, result: Result, keep_earlier: bool) -> No
 
 def _drop_outdated(viewer: Any, source: Any, result: Result) -> None:
     """What described the result that is being replaced would mislead beside the new one."""
-    for role in (*ROLES, "residual", "missed"):
-        is_renewed = role in ROLES and getattr(result, role) is not None
-        if not is_renewed and (layer := replaceable(viewer, source, role)) is not None:
+    for name in (*OUTPUT_LAYERS, "residual", "missed"):
+        is_renewed = name in OUTPUT_LAYERS and getattr(result, name) is not None
+        if not is_renewed and (layer := replaceable(viewer, source, name)) is not None:
             viewer.layers.remove(layer)

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 from superqt.utils import qdebounced
 
 from napari_epp.common import Progress, Steps, named, share
-from napari_epp.runs import Glimpse, Previewer
+from napari_epp.runs import Previewer, PreviewPatch
 from napari_epp.widgets.controls import button
 from napari_epp.widgets.deblur.jobs import Job
 from napari_epp.widgets.layers.adding import add_over, keeping_selection
@@ -18,7 +18,7 @@ from napari_epp.widgets.tasks import TaskPanel
 SETTLING_MS = 40
 ROUGH = "A rough first look. Refining"
 
-Shown: TypeAlias = list[tuple[Glimpse, Picture]]
+Shown: TypeAlias = list[tuple[PreviewPatch, Picture]]
 
 
 class Preview:
@@ -74,10 +74,10 @@ class Preview:
         self.tasks.start(steps, lambda done: self._show(*done))
 
     def _show(self, jobs: list[Job], views: list[Any], is_rough: bool, shown: Shown) -> str:
-        for number, (job, (glimpse, picture)) in enumerate(zip(jobs, shown, strict=True)):
+        for number, (job, (patch, picture)) in enumerate(zip(jobs, shown, strict=True)):
             source, earlier = job.layer, self.layers.get(job.layer)
             self.layers[source] = layer = add_over(
-                self._viewer, source, picture, "preview", glimpse.corner, earlier=earlier
+                self._viewer, source, picture, "preview", patch.corner, earlier=earlier
             )
             # The lowest has to hide what they all stand in for, and the others add to it.
             look = (source.blending, source.opacity) if number else ("translucent_no_depth", 1)
@@ -89,7 +89,7 @@ class Preview:
         height, width = (
             shown[0][0].pixels.shape[a] for a in shown_axes(self._viewer, jobs[0].layer)
         )
-        notices = dict.fromkeys(notice for glimpse, _ in shown for notice in glimpse.notices)
+        notices = dict.fromkeys(notice for patch, _ in shown for notice in patch.notices)
         return " ".join((f"Preview of {width} × {height} pixels.", *notices))
 
     def _keep_only(self, sources: list[Any]) -> None:
@@ -115,13 +115,13 @@ def _steps(
     is_rough: bool,
     is_refining: bool,
 ) -> Steps[tuple[list[Job], list[Any], bool, Shown]]:
-    def one(previewer: Previewer, job: Job, view: Any) -> Steps[tuple[Glimpse, Picture]]:
+    def one(previewer: Previewer, job: Job, view: Any) -> Steps[tuple[PreviewPatch, Picture]]:
         yield Progress(0, "Finding the PSF")
         image, recipe = job.problem()
-        glimpse = yield from (previewer.rough if is_rough else previewer.steps)(image, recipe, view)
-        remember_fit(image, recipe, glimpse.psf)
+        patch = yield from (previewer.rough if is_rough else previewer.steps)(image, recipe, view)
+        remember_fit(image, recipe, patch.psf)
         axes = image.axes
-        return glimpse, Picture.of(glimpse.pixels, axes.endswith("S"), axes=axes)
+        return patch, Picture.of(patch.pixels, axes.endswith("S"), axes=axes)
 
     shown = []
     for number, parts in enumerate(zip(previewers, jobs, views, strict=True)):

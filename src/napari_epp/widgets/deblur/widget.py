@@ -85,7 +85,7 @@ class DeblurWidget(Dock):
         self.region.changed.connect(self._on_region)
         self.tasks.busy_changed.connect(self._enable)
         self.settings.keep_button.changed.connect(self._keep_fitted_psf)
-        self.settings.reset_button.changed.connect(self.psf.unfit)
+        self.settings.reset_button.changed.connect(self.psf.drop_fit)
         Shared.of(self.viewer).watch(self.native, self.preview.refresh)
         for changed in (
             self.image.retargeted,
@@ -100,13 +100,13 @@ class DeblurWidget(Dock):
             return
         self.image.follow_selection()
         self.preview.set_on(False)
-        roles = ("smooth", "correction") * self.components.value
-        roles += ("uncertainty",) * self.uncertainty.value
+        outputs = ("smooth", "correction") * self.components.value
+        outputs += ("uncertainty",) * self.uncertainty.value
         jobs: list[Job] = []
 
         def steps() -> Steps[list[Result]]:
             jobs.extend(map(self._cropped, self._jobs()))
-            return run_jobs(jobs, ("restored", *roles), self.memory.value or None)
+            return run_jobs(jobs, ("restored", *outputs), self.memory.value or None)
 
         self.tasks.start(steps, lambda results: self._show(jobs, results), self.image.layers)
 
@@ -160,7 +160,7 @@ class DeblurWidget(Dock):
         for job, result in zip(jobs, results, strict=True):
             add_results(self.viewer, job, result, self.keep_earlier.value)
         self.settings.show_estimates(sum((result.recipe.settings for result in results), ()))
-        self._last_psfs = _by_channel([r.recipe.psf for r in results], [j.image for j in jobs])
+        self._last_psfs = _joined_psfs([r.recipe.psf for r in results], [j.image for j in jobs])
         names = differing_parts([job.layer.name for job in jobs])
         self.details.say(wording.details(names, results))
         self._enable()
@@ -177,7 +177,7 @@ class DeblurWidget(Dock):
         axes = self.image.stack.value if images else None
 
         def finish() -> Recipe:
-            models = _by_channel([later().models for later in optics], images)
+            models = _joined_psfs([deferred().models for deferred in optics], images)
             return Recipe(psf=models or None, settings=settings, spacing=spacing, axes=axes)
 
         return finish
@@ -217,7 +217,7 @@ class DeblurWidget(Dock):
         self.hint.say(self.image.problem)
 
 
-def _by_channel(each: list[tuple[PsfModel, ...]], images: list[Any]) -> tuple[PsfModel, ...]:
+def _joined_psfs(each: list[tuple[PsfModel, ...]], images: list[Any]) -> tuple[PsfModel, ...]:
     """The layers' PSFs in one row, or a single one if they are all the same."""
     if len(each) > 1:
         counts = (len(channels_of(image)) for image in images)

@@ -17,7 +17,7 @@ from napari_epp.images import Image, sliceable_lazily
 from napari_epp.plans import Recipe, channels_of
 from napari_epp.psf import Microscope, NoBlur
 from napari_epp.widgets.layers.axes import guessed_axes
-from napari_epp.widgets.layers.reading import image_of, notes, pixels_of
+from napari_epp.widgets.layers.reading import image_of, pixels_of, record_of
 
 SAVE_FILTERS = {
     "OME-TIFF (*.ome.tif)": ".ome.tif",
@@ -42,7 +42,7 @@ def write_layers(path: str, layer_data: list[Any]) -> list[str]:
 
 def _is_naparis_own(path: Path, layer: Any) -> bool:
     """napari may pick this writer for any .tif or .png, and others' layers must not suffer."""
-    if notes(layer) or path.suffix.lower() == ".zarr" or path.stem.lower().endswith(".ome"):
+    if record_of(layer) or path.suffix.lower() == ".zarr" or path.stem.lower().endswith(".ome"):
         return False
     suits_imagej = not layer.rgb and np.can_cast(layer.dtype, np.float32)
     return not (suits_imagej and image_of(layer).spacing and path.suffix.lower() != ".png")
@@ -57,11 +57,13 @@ def save_layers(path: Path, layer_data: Sequence[Any]) -> Steps[tuple[str, ...]]
     images = list(map(_image, layers))
     still_read = [x for x in _shown() if x.source.path and not isinstance(x.data, np.ndarray)]
     sources = {
-        p for x in (*layers, *still_read) for p in (notes(x).get("path"), x.source.path) if p
+        p for x in (*layers, *still_read) for p in (record_of(x).get("path"), x.source.path) if p
     }
     entries = {
-        "layer": ", ".join(dict.fromkeys(notes(x).get("role", "image") for x in layers)),
-        "notices": " ".join(dict.fromkeys(n for x in layers for n in notes(x).get("notices", ()))),
+        "layer": ", ".join(dict.fromkeys(record_of(x).get("content", "image") for x in layers)),
+        "notices": " ".join(
+            dict.fromkeys(n for x in layers for n in record_of(x).get("notices", ()))
+        ),
     }
     image = _joined(images)
     return save_image(Path(path), image, _recipe(layers, images), map(Path, sources), **entries)
@@ -78,7 +80,7 @@ def _layer(layer_data: Any) -> Any:
 
 
 def _image(layer: Any) -> Image:
-    image, known = image_of(layer), notes(layer)
+    image, known = image_of(layer), record_of(layer)
     image = replace(
         image,
         data=pixels_of(layer),
@@ -140,7 +142,7 @@ def _sizes(image: Image, part: Any) -> list[tuple[str, int]]:
 
 def _recipe(layers: list[Any], images: list[Image]) -> Recipe | None:
     """The layers' recipes as one, with an entry for each channel. Others are passed through."""
-    recipes = [notes(layer).get("recipe") for layer in layers]
+    recipes = [record_of(layer).get("recipe") for layer in layers]
     if len(recipes) == 1 or not any(recipes):
         return recipes[0]
     psfs, settings = [], []

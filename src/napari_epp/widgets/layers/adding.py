@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from napari_epp.common import METADATA_KEY, Shape
-from napari_epp.files import OURS, RESTORED_ROLES
+from napari_epp.files import OURS, RESTORED_OUTPUTS
 from napari_epp.images import DESCRIPTION
 from napari_epp.widgets.layers.contrast import Contrast, Picture, limits_like
 from napari_epp.widgets.layers.geometry import placement
-from napari_epp.widgets.layers.reading import made_from, notes, path_of
+from napari_epp.widgets.layers.reading import made_from, path_of, record_of
 from napari_epp.widgets.shared import Shared
 
 DIVERGING = {"name": "blue-white-red", "colors": ["#2166ac", "#f7f7f7", "#b2182b"]}
@@ -31,32 +31,32 @@ def keeping_selection(viewer: Any) -> Iterator[None]:
             selection.update(still_there)
 
 
-def origin(source: Any, role: str) -> dict[str, Any]:
+def link_to(source: Any, content: str) -> dict[str, Any]:
     """What ties one of our layers to the layer that it was made from."""
-    return {"role": role, "source": source.name, "source_id": str(source.unique_id)}
+    return {"content": content, "source": source.name, "source_id": str(source.unique_id)}
 
 
 def add_over(
     viewer: Any,
     source: Any,
     picture: Picture,
-    role: str,
+    content: str,
     corner: Shape = (),
     *,
     earlier: Any = None,
     visible: bool = True,
     **record: Any,
 ) -> Any:
-    """Put the layer "SOURCE role" on top. `record` goes into its metadata.
+    """Put the layer "SOURCE content" on top. `record` goes into its metadata.
 
     An `earlier` layer is refilled if it can be, which is far quicker and keeps its look.
     """
-    record = {**origin(source, role), **_description(viewer, source, picture, corner), **record}
-    if role in RESTORED_ROLES:
+    record = {**link_to(source, content), **_description(viewer, source, picture, corner), **record}
+    if content in RESTORED_OUTPUTS:
         record["restored_by"] = OURS
     limits = {**picture.views, (0, False): picture.limits}
-    if not picture.signed and role != "uncertainty" and "C" not in record["axes"]:
-        limits[0, False] = limits_like(source, picture.limits, is_part=role == "preview")
+    if not picture.signed and content != "uncertainty" and "C" not in record["axes"]:
+        limits[0, False] = limits_like(source, picture.limits, is_part=content == "preview")
     is_multiscale = isinstance(picture.data, list)
     with keeping_selection(viewer):
         if earlier is None or is_multiscale or earlier.multiscale or earlier.ndim != source.ndim:
@@ -67,7 +67,7 @@ def add_over(
             }
             layer = viewer.add_image(
                 picture.data,
-                name=f"{source.name} {role}",
+                name=f"{source.name} {content}",
                 multiscale=is_multiscale,
                 contrast_limits=limits[0, False],
                 visible=visible,
@@ -85,10 +85,10 @@ def add_over(
     return layer
 
 
-def replaceable(viewer: Any, source: Any, role: str) -> Any:
+def replaceable(viewer: Any, source: Any, content: str) -> Any:
     """The latest such layer, unless the user has renamed it, and so wants to keep it."""
-    latest = next(iter(made_from(source, viewer, role)), None)
-    return latest if latest is not None and latest.name == notes(latest)["given_name"] else None
+    latest = next(iter(made_from(source, viewer, content)), None)
+    return latest if latest is not None and latest.name == record_of(latest)["given_name"] else None
 
 
 def _description(viewer: Any, source: Any, picture: Picture, corner: Shape) -> dict[str, Any]:

@@ -24,7 +24,9 @@ def layer_axes(layer: Any, in_file: str | None) -> str:
         letters = [letter.replace("Y", "Q").replace("X", "Q") for letter in letters[:-2]]
         letters += "YX"
     if in_file and in_file.endswith("YXS" if layer.rgb else "YX") and letters[-2:] == ["Y", "X"]:
-        letters = [own.replace("Q", filed) for own, filed in zip(letters, in_file, strict=False)]
+        letters = [
+            own.replace("Q", from_file) for own, from_file in zip(letters, in_file, strict=False)
+        ]
     for axis, unit in enumerate(layer.units):
         if letters[axis] == "Q" and (1 * unit).check("[time]"):
             letters[axis] = "T"

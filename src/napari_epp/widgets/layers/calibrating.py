@@ -26,7 +26,7 @@ def calibrate(viewer: Any, layer: Any, image: Image) -> None:
                     _rescale(viewer, other, Shared.of(viewer).image(other))
 
 
-def calibrate_newcomer(viewer: Any, layer: Any) -> None:
+def calibrate_opened(viewer: Any, layer: Any) -> None:
     """napari opens a TIFF in pixels, which beside layers in µm puts only its corner in view."""
     others = (other for other in viewer.layers if other is not layer)
     is_among_microns = any(str(other.units[-1]) != "pixel" for other in others)
@@ -72,5 +72,5 @@ def _belongs_with(other: Any, layer: Any, viewer: Any) -> bool:
     mine, theirs = pixels_of(layer), pixels_of(other)
     whole = getattr(mine, "base", None)  # the stack that both were split from
     is_split = whole is not None and whole is getattr(theirs, "base", None)
-    is_filed = path_of(layer) is not None and path_of(layer) == path_of(other)
-    return mine.shape == theirs.shape and (is_split or is_filed)
+    shares_file = path_of(layer) is not None and path_of(layer) == path_of(other)
+    return mine.shape == theirs.shape and (is_split or shares_file)

@@ -5,7 +5,7 @@ from collections import Counter
 from itertools import takewhile
 from typing import Any
 
-from napari_epp.widgets.layers.reading import image_layers, notes, source_of
+from napari_epp.widgets.layers.reading import image_layers, record_of, source_of
 
 LONGEST = 22
 
@@ -18,9 +18,11 @@ def short_labels(viewer: Any, layers: list[Any]) -> list[str]:
     titles = dict(zip(distinct, differing_parts([source.name for source in distinct]), strict=True))
     labels = []
     for layer, source in zip(layers, sources, strict=True):
-        role = notes(layer)["role"] if layer is not source else "raw" * (layer in has_results)
-        is_plain = role and len([one for one in distinct if one in has_results]) == 1
-        labels.append(role if is_plain else f"{titles[source]} {role}".strip())
+        content = (
+            record_of(layer)["content"] if layer is not source else "raw" * (layer in has_results)
+        )
+        is_plain = content and len([one for one in distinct if one in has_results]) == 1
+        labels.append(content if is_plain else f"{titles[source]} {content}".strip())
     counts: Counter[str] = Counter()
     for number, label in enumerate(labels):
         counts[label] += 1
@@ -66,6 +68,8 @@ def shortened(name: str, most: int = LONGEST) -> str:
 
 def _source(layer: Any, viewer: Any) -> Any:
     """The layer itself if it is not one of ours, or if the user has given it a name."""
-    source, record = source_of(layer, viewer), notes(layer)
-    is_own = record.get("role") == "blurred" or record.get("given_name", layer.name) != layer.name
+    source, record = source_of(layer, viewer), record_of(layer)
+    is_own = (
+        record.get("content") == "blurred" or record.get("given_name", layer.name) != layer.name
+    )
     return layer if source is None or is_own else source

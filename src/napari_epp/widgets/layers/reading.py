@@ -13,7 +13,7 @@ from napari_epp.files import positive, read_ome_metadata
 from napari_epp.images import DESCRIPTION, GUESSED, Channel, Image
 from napari_epp.psf import IMMERSIONS
 from napari_epp.widgets.layers.axes import layer_axes, layer_spacing
-from napari_epp.widgets.layers.origin import file_behind
+from napari_epp.widgets.layers.source_file import file_behind
 
 LAYER_METADATA = "the layer's metadata"
 _OPTICS_KEYS = {
@@ -30,24 +30,29 @@ def image_layers(viewer: Any) -> list[Any]:
     return [layer for layer in reversed(viewer.layers) if isinstance(layer, layers.Image)]
 
 
-def notes(layer: Any) -> dict[str, Any]:
+def record_of(layer: Any) -> dict[str, Any]:
     """What this plugin has recorded on a layer."""
     return layer.metadata.get(METADATA_KEY, {})
 
 
+def content_of(layer: Any) -> str | None:
+    """What one of our layers shows, such as "restored" or "PSF". None for any other layer."""
+    return record_of(layer).get("content")
+
+
 def source_of(layer: Any, viewer: Any) -> Any:
     """The layer that one of ours was made from, or None if that is gone."""
-    wanted = notes(layer).get("source_id")
+    wanted = record_of(layer).get("source_id")
     return next((other for other in viewer.layers if str(other.unique_id) == wanted), None)
 
 
-def made_from(source: Any, viewer: Any, role: str) -> list[Any]:
-    """The layers with that role that were made from `source`, from the top of the list down."""
-    wanted = role, str(source.unique_id)
+def made_from(source: Any, viewer: Any, content: str) -> list[Any]:
+    """The layers with that content that were made from `source`, from the top down."""
+    wanted = content, str(source.unique_id)
     return [
         layer
         for layer in reversed(viewer.layers)
-        if (notes(layer).get("role"), notes(layer).get("source_id")) == wanted
+        if (content_of(layer), record_of(layer).get("source_id")) == wanted
     ]
 
 
@@ -55,7 +60,7 @@ def channels_beside(layer: Any, among: Iterable[Any]) -> list[Any]:
     """The layers that a reader made of the same image of the same file, `layer` included."""
 
     def origin(one: Any) -> tuple[object, ...]:
-        return type(one), one.source.path, notes(one).get("series"), one.ndim
+        return type(one), one.source.path, record_of(one).get("series"), one.ndim
 
     return [other for other in among if layer.source.path and origin(other) == origin(layer)]
 
@@ -67,21 +72,26 @@ def pixels_of(layer: Any) -> Sliceable:
 
 def image_of(layer: Any) -> Image:
     """An axis that nothing names is "Q"; `guessed_axes` settles those."""
-    data, filed = pixels_of(layer), _on_record(layer)
-    is_noted = filed is not None and filed.axes == notes(layer).get("axes")
-    in_file = filed.axes if filed and filed.origins.get("axes") != GUESSED else None
-    axes = filed.axes if filed and is_noted else layer_axes(layer, in_file)
-    known = filed or Image(data, axes)
+    data, from_file = pixels_of(layer), _on_record(layer)
+    is_recorded = from_file is not None and from_file.axes == record_of(layer).get("axes")
+    in_file = from_file.axes if from_file and from_file.origins.get("axes") != GUESSED else None
+    axes = from_file.axes if from_file and is_recorded else layer_axes(layer, in_file)
+    known = from_file or Image(data, axes)
     spacing = layer_spacing(layer, axes) or known.spacing
     if spacing and known.spacing and np.allclose(spacing[-2:], known.spacing[-2:], rtol=1e-3):
         spacing = max(spacing, known.spacing, key=len)
-    is_filed = {"axes": filed and axes == known.axes, "spacing": _agree(spacing, known.spacing)}
+    is_from_file = {
+        "axes": from_file and axes == known.axes,
+        "spacing": _agree(spacing, known.spacing),
+    }
     image = replace(
         known,
         axes=axes,
         spacing=spacing,
         name=layer.name,
-        origins={name: where for name, where in known.origins.items() if is_filed.get(name, True)},
+        origins={
+            name: where for name, where in known.origins.items() if is_from_file.get(name, True)
+        },
         notices=(),
     )
     return replace(image, channels=_channels(layer, image))
@@ -89,7 +99,7 @@ def image_of(layer: Any) -> Image:
 
 def path_of(layer: Any) -> str | None:
     """The file that the layer's pixels were read from, if that can be found."""
-    if path := notes(layer).get("path") or layer.source.path:
+    if path := record_of(layer).get("path") or layer.source.path:
         return str(path)
     found = file_behind(layer, pixels_of(layer))
     return found and str(found[0])
@@ -100,9 +110,9 @@ def _agree(one: Any, other: Any) -> bool:
 
 
 def _on_record(layer: Any) -> Image | None:
-    """What this plugin noted on the layer, or else what the file behind it says."""
-    data, noted = pixels_of(layer), notes(layer)
-    axes = noted.get("axes", "")
+    """What this plugin recorded on the layer, or else what the file behind it says."""
+    data, record = pixels_of(layer), record_of(layer)
+    axes = record.get("axes", "")
     if len(axes) != len(data.shape) or axes.endswith("S") != layer.rgb:
         if found := file_behind(layer, data):
             origins = dict.fromkeys(("axes", "spacing"), found[0].name)
@@ -110,8 +120,8 @@ def _on_record(layer: Any) -> Image | None:
         axes = axes.removesuffix("S") if axes.endswith("S") else axes[1:]  # as Split Stack does
     if len(axes) != len(data.shape) or "X" not in axes:
         return None
-    own = {name: noted[name] for name in DESCRIPTION if name in noted}
-    origins = dict.fromkeys(("axes", "spacing"), "the file") if noted.get("path") else {}
+    own = {name: record[name] for name in DESCRIPTION if name in record}
+    origins = dict.fromkeys(("axes", "spacing"), "the file") if record.get("path") else {}
     return Image(data, axes, origins=origins, **own)
 
 

@@ -6,7 +6,7 @@ from magicgui.widgets import CheckBox, FileEdit
 
 from napari_epp.psf import Disk, Motion
 from napari_epp.widgets.controls import Numbers, menu, spin
-from napari_epp.widgets.layers.reading import image_layers, notes
+from napari_epp.widgets.layers.reading import content_of, image_layers
 from napari_epp.widgets.wording import MICROSCOPES
 
 KINDS = {
@@ -73,9 +73,9 @@ def psf_fields(viewer: Any) -> dict[str, Any]:
 
 def is_finished_psf(layer: Any) -> bool:
     """Whether it comes from the PSF widget, and needs no cleaning."""
-    return layer is not None and notes(layer).get("role") == "PSF"
+    return layer is not None and content_of(layer) == "PSF"
 
 
 def _layers(viewer: Any) -> list[tuple[str, Any]]:
-    images = (x for x in image_layers(viewer) if notes(x).get("role") in (None, "PSF"))
+    images = (x for x in image_layers(viewer) if content_of(x) in (None, "PSF"))
     return [(layer.name, layer) for layer in sorted(images, key=is_finished_psf, reverse=True)]

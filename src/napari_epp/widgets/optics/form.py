@@ -30,15 +30,15 @@ from napari_epp.widgets.controls import (
 from napari_epp.widgets.image_form import ImageForm
 from napari_epp.widgets.layers.planes import grey, middle, shown_plane
 from napari_epp.widgets.layers.reading import image_of
-from napari_epp.widgets.optics.choice import NUMBERS, Choice, choices, parameters
-from napari_epp.widgets.optics.fields import KINDS, RARE, is_finished_psf, psf_fields
-from napari_epp.widgets.optics.microscopes import Microscopes, Values
-from napari_epp.widgets.optics.reading import (
-    LaterOptics,
+from napari_epp.widgets.optics.deferred import (
+    DeferredOptics,
+    deferred_optics,
     estimate_notice,
     estimated_gaussians,
-    later_optics,
 )
+from napari_epp.widgets.optics.fields import KINDS, RARE, is_finished_psf, psf_fields
+from napari_epp.widgets.optics.microscopes import Microscopes, Values
+from napari_epp.widgets.optics.precedence import NUMBERS, ChannelPsf, channel_psfs, parameters
 from napari_epp.widgets.shared import Shared
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
 from napari_epp.widgets.typed import read_numbers
@@ -71,27 +71,27 @@ class PsfForm(Container):
         tighten(self)
         for name, field in self.fields.items():
             field.changed.connect(lambda value, name=name: self._on_edit(name, value))
-        image.followed.connect(self.show_choices)
-        self._shared.watch(self.native, self.show_choices)
+        image.followed.connect(self.show_psfs)
+        self._shared.watch(self.native, self.show_psfs)
 
-    def optics(self) -> list[LaterOptics]:
+    def optics(self) -> list[DeferredOptics]:
         """One for each of the layers, or one if there are none."""
         images: list[Any] = self._image.images() if self._image.layers else [None]
         layer = self.fields["layer"].value
         return [
-            later_optics(self._shared, own, image, self._is_volume(image), layer)
-            for own, image in zip(self._choices(), images, strict=True)
+            deferred_optics(self._shared, own, image, self._is_volume(image), layer)
+            for own, image in zip(self._channel_psfs(), images, strict=True)
         ]
 
     @property
     def is_microscope(self) -> bool:
-        return any(choice.kind in KIND_FIELDS for choice in self._shown())
+        return any(psf.kind in KIND_FIELDS for psf in self._shown())
 
     @property
     def is_untouched(self) -> bool:
         """Whether the images alone decide the PSF."""
         return not self._shared.recipe_psf and not any(
-            set(choice.entries) & set(self.fields) for choice in self._shown()
+            set(psf.entries) & set(self.fields) for psf in self._shown()
         )
 
     def load(self, models: tuple[PsfModel, ...] = ()) -> None:
@@ -99,7 +99,7 @@ class PsfForm(Container):
         self._shared.recipe_psf = models
         self._shared.forget(self.fields)
 
-    def unfit(self) -> None:
+    def drop_fit(self) -> None:
         """Drop the loaded PSF's fitted values, so that each image is fitted again."""
         models = self._shared.recipe_psf
         self._shared.recipe_psf = tuple(
@@ -132,21 +132,21 @@ class PsfForm(Container):
     def reset_choices(self, *_: Any) -> None:
         """napari calls this in mid-change. The image form follows once it has finished."""
 
-    def show_choices(self) -> None:
+    def show_psfs(self) -> None:
         shown = self._shown()
-        kinds = {choice.kind for choice in shown}
+        kinds = {psf.kind for psf in shown}
         wanted = {name for kind in kinds for name in ("kind", *parameters(kind))}
         with self._quietly():
             self._show_kind(kinds)
             self.fields["layer"].reset_choices()
             self.microscopes.refresh()
             for name in wanted - {"kind", self._editing}:
-                self._show_value(name, [choice.value(name) for choice in shown])
-        wanted -= set(self._idle())
+                self._show_value(name, [psf.value(name) for psf in shown])
+        wanted -= set(self._unused_fields())
         for name, own in self.rows.items():
             own.visible = name in wanted
             if isinstance(own, Tagged) and name in wanted:
-                sources = [choice.sources[name] for choice in shown if name in choice.sources]
+                sources = [psf.sources[name] for psf in shown if name in psf.sources]
                 own.say(*max(sources, key=lambda s: s[0] in ("guess", "needed"), default=("", "")))
         is_guessed = any(c.kind == "gaussian" and not c.value("sigma") for c in shown)
         self.advice.say(self._advice() if is_guessed and self._image.layers else "")
@@ -166,17 +166,17 @@ class PsfForm(Container):
             return self._image.images()
         return [self._shared.image(layer, typed_size=False) for layer in self._image.layers]
 
-    def _choices(self) -> list[list[Choice]]:
-        return choices(self._shared, self._image.layers, self._images())
+    def _channel_psfs(self) -> list[list[ChannelPsf]]:
+        return channel_psfs(self._shared, self._image.layers, self._images())
 
-    def _shown(self) -> list[Choice]:
-        every = [choice for own in self._choices() for choice in own]
-        return [choice for choice in every if choice.kind != "none"] or every
+    def _shown(self) -> list[ChannelPsf]:
+        every = [psf for own in self._channel_psfs() for psf in own]
+        return [psf for psf in every if psf.kind != "none"] or every
 
     def _is_volume(self, image: Image | None) -> bool:
         return "Z" in image.axes if image else self._image.is_volume
 
-    def _idle(self) -> Iterator[str]:
+    def _unused_fields(self) -> Iterator[str]:
         """The fields that mean nothing for this image."""
         yield "specimen_thickness" if self._image.is_volume else "z_direction"
         if not (self._image.is_volume and self.fields["sigma"].value):
@@ -188,9 +188,9 @@ class PsfForm(Container):
         image = self._images()[0]
         if image.axes.endswith("S"):
             return ""
-        lacks = [notices[0] for model, notices in psf_from_metadata(image) if model is None]
-        if lacks and any(channel.na or channel.kind for channel in image.channels):
-            return f"{lacks[0]} {DOES_BETTER}"
+        reasons = [notices[0] for model, notices in psf_from_metadata(image) if model is None]
+        if reasons and any(channel.na or channel.kind for channel in image.channels):
+            return f"{reasons[0]} {DOES_BETTER}"
         return DOES_BETTER
 
     def _show_kind(self, kinds: set[str]) -> None:
@@ -229,14 +229,14 @@ class PsfForm(Container):
             entries["kind"] = self.kind.value
         with self._quietly(name):
             self._shared.enter(self._image.layers, entries)
-            for layer, part in self._dealt_out(name, value):
+            for layer, part in self._split_by_layer(name, value):
                 self._shared.enter([layer], {name: part}, carry=False)
 
-    def _dealt_out(self, name: str, text: Any) -> Iterator[tuple[Any, str]]:
+    def _split_by_layer(self, name: str, text: Any) -> Iterator[tuple[Any, str]]:
         """With a value for each channel of several layers, each layer keeps its own."""
         if name not in NUMBERS or not text or len(self._image.layers) < 2:
             return
-        counts = [sum(choice.kind != "none" for choice in own) for own in self._choices()]
+        counts = [sum(psf.kind != "none" for psf in own) for own in self._channel_psfs()]
         with suppress(InputError):
             numbers = list(read_numbers(name, text, **NUMBERS[name][1]) or ())
             if len(numbers) == sum(counts):

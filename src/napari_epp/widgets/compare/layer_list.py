@@ -6,13 +6,19 @@ from magicgui.widgets import Select
 
 from napari_epp.errors import InputError
 from napari_epp.widgets.layers.labels import short_labels
-from napari_epp.widgets.layers.reading import image_layers, made_from, notes, source_of
+from napari_epp.widgets.layers.reading import (
+    content_of,
+    image_layers,
+    made_from,
+    record_of,
+    source_of,
+)
 
-PASSING = ("wipe", "preview")
-BY_PRODUCTS = ("smooth", "correction", "uncertainty", "residual", "difference", "PSF", *PASSING)
+TEMPORARY = ("wipe", "preview")
+BY_PRODUCTS = ("smooth", "correction", "uncertainty", "residual", "difference", "PSF", *TEMPORARY)
 
 
-class LayerChoice(Select):
+class LayerList(Select):
     """A list of its own, as drawing a line takes over the viewer's selection.
 
     Each new result is chosen together with its source.
@@ -28,12 +34,12 @@ class LayerChoice(Select):
         self.native.setFixedHeight(92)
         viewer.layers.events.inserted.connect(self._on_inserted)
         selected = [layer for layer in self.choices if layer in viewer.layers.selection]
-        results = [x for x in self.choices if notes(x).get("role") == "restored"]
+        results = [x for x in self.choices if content_of(x) == "restored"]
         meant = [x for x in results if x in selected or source_of(x, viewer) in selected]
         if len(selected) > 1 and (not meant or any(x in selected for x in meant)):
             self.value = selected
         elif results:
-            self.take_up((meant or results)[0])
+            self.choose_with_source((meant or results)[0])
         else:
             self.value = selected
 
@@ -60,32 +66,32 @@ class LayerChoice(Select):
 
     def uncertainty_of(self, layer: Any) -> Any:
         """The uncertainty layer that belongs to a restored one, if there is one."""
-        source, record = source_of(layer, self._viewer), notes(layer)
-        if source is None or record.get("role") != "restored":
+        source, record = source_of(layer, self._viewer), record_of(layer)
+        if source is None or record.get("content") != "restored":
             return None
         for band in made_from(source, self._viewer, "uncertainty"):
-            if all(notes(band).get(key) == record[key] for key in ("recipe", "corner")):
+            if all(record_of(band).get(key) == record[key] for key in ("recipe", "corner")):
                 return band
         return None
 
-    def take_up(self, layer: Any) -> None:
+    def choose_with_source(self, layer: Any) -> None:
         source = source_of(layer, self._viewer)
-        if {source, layer} <= set(self.choices) and notes(layer).get("role") not in BY_PRODUCTS:
+        if {source, layer} <= set(self.choices) and content_of(layer) not in BY_PRODUCTS:
             related = [x for x in self.value if source_of(x, self._viewer) is source]
             self.value = [source, *related, layer]
 
     def _entries(self) -> list[tuple[str, Any]]:
         """Each image with its results; what is seldom compared comes last."""
-        shown = [x for x in image_layers(self._viewer) if notes(x).get("role") not in PASSING][::-1]
+        shown = [x for x in image_layers(self._viewer) if content_of(x) not in TEMPORARY][::-1]
         places = {layer: place for place, layer in enumerate(shown)}
 
         def rank(layer: Any) -> tuple[bool, int]:
             source = source_of(layer, self._viewer)
-            return notes(layer).get("role") in BY_PRODUCTS, places.get(source, places[layer])
+            return content_of(layer) in BY_PRODUCTS, places.get(source, places[layer])
 
         shown.sort(key=rank)
         return list(zip(short_labels(self._viewer, shown), shown, strict=True))
 
     def _on_inserted(self, event: Any) -> None:
         self.reset_choices()
-        self.take_up(event.value)
+        self.choose_with_source(event.value)

@@ -12,7 +12,7 @@ from napari_epp.images import TRANSMITTED, Channel, Image
 from napari_epp.notices import Notice
 from napari_epp.plans import channels_of, filled_from, psf_from_metadata, transmitted_notice
 from napari_epp.psf import IMMERSIONS, KIND_FIELDS, MODELS, Gaussian, Microscope, NoBlur, PsfModel
-from napari_epp.widgets.layers.reading import LAYER_METADATA, notes
+from napari_epp.widgets.layers.reading import LAYER_METADATA, record_of
 from napari_epp.widgets.shared import Shared
 from napari_epp.widgets.typed import read_numbers
 
@@ -34,7 +34,7 @@ _GUESSED = ("kind", "immersion", "emission", "excitation", "pinhole", "sheet_thi
 
 
 @dataclass(frozen=True)
-class Choice:
+class ChannelPsf:
     """One channel's PSF, before the entries have been read as numbers."""
 
     kind: str
@@ -81,28 +81,34 @@ def parameters(kind: str) -> tuple[str, ...]:
     return (kind, "clean") if kind in MEASURED else KIND_FIELDS.get(kind, ())
 
 
-def choices(shared: Shared, layers: list[Any], images: list[Image]) -> list[list[Choice]]:
+def channel_psfs(shared: Shared, layers: list[Any], images: list[Image]) -> list[list[ChannelPsf]]:
     """For each layer, one for each of its channels. With no layers there is still one."""
     if not layers:
         models = shared.recipe_psf or [None]
         return [
-            [_choice(shared, shared.latest, Channel(), m, None, "recipe", (0, 1)) for m in models]
+            [
+                _channel_psf(shared, shared.latest, Channel(), m, None, "recipe", (0, 1))
+                for m in models
+            ]
         ]
     channels = [channels_of(image) for image in images]
     every = [channel for own in channels for channel in own]
     has_fluorescence = any(channel.kind != TRANSMITTED for channel in every)
-    found: list[list[Choice]] = []
+    found: list[list[ChannelPsf]] = []
     number = 0
     for layer, image, own in zip(layers, images, channels, strict=True):
-        passed = [has_fluorescence and channel.kind == TRANSMITTED for channel in own]
+        is_skipped = [has_fluorescence and channel.kind == TRANSMITTED for channel in own]
         found.append(row := [])
-        for index, (filed, _) in enumerate(psf_from_metadata(image)):
-            given, origin = notes(layer).get("psf"), "layer"
+        for index, (from_file, _) in enumerate(psf_from_metadata(image)):
+            given, origin = record_of(layer).get("psf"), "layer"
             if shared.recipe_psf:
                 given, origin = _of_recipe(shared.recipe_psf, number, index, len(every)), "recipe"
-            place = passed[:index].count(False), passed.count(False)
-            entered, filed = shared.entered_for(layer), NoBlur() if passed[index] else filed
-            row.append(_choice(shared, entered, own[index], given, filed, origin, place))
+            place = is_skipped[:index].count(False), is_skipped.count(False)
+            entered, from_file = (
+                shared.entered_for(layer),
+                NoBlur() if is_skipped[index] else from_file,
+            )
+            row.append(_channel_psf(shared, entered, own[index], given, from_file, origin, place))
             number += 1
     return found
 
@@ -115,19 +121,19 @@ def _of_recipe(models: tuple[PsfModel, ...], number: int, index: int, count: int
     return model
 
 
-def _choice(
+def _channel_psf(
     shared: Shared,
     entered: Mapping[str, Any],
     channel: Channel,
     given: PsfModel | None,
-    filed: PsfModel | None,
+    from_file: PsfModel | None,
     origin: str,
     place: tuple[int, int],
-) -> Choice:
-    own, latest = given or filed, shared.latest
+) -> ChannelPsf:
+    own, latest = given or from_file, shared.latest
     if isinstance(own, NoBlur) and entered.get("kind") not in (*SHAPES, *MEASURED):
         notices = (transmitted_notice(channel),) * (channel.kind == TRANSMITTED)
-        return Choice("none", own, {}, {}, notices, place)
+        return ChannelPsf("none", own, {}, {}, notices, place)
     if own is not None:  # but a measured PSF was made for the images that follow
         is_measured = latest.get("kind") in MEASURED
         latest = {
@@ -146,13 +152,13 @@ def _choice(
         if (where := channel.origins.get(name)) and (name != "kind" or kind == channel.kind):
             return "layer" if where == LAYER_METADATA else "file", f"From {where}."
         if name in ("na", "emission") and getattr(known, name, None) is None:
-            is_spare = name == "emission" and kind == "two-photon"
-            return ("", "") if is_spare else ("needed", "The image does not give it.")
+            is_optional = name == "emission" and kind == "two-photon"
+            return ("", "") if is_optional else ("needed", "The image does not give it.")
         is_guess = name in _GUESSED or (name == "sigma" and known is None)
         return ("guess", "The image does not give it. Please check it.") if is_guess else ("", "")
 
     sources = {name: source(name) for name in ("kind", *parameters(kind))}
-    return Choice(kind, known, entries, sources, notices, place)
+    return ChannelPsf(kind, known, entries, sources, notices, place)
 
 
 def _known(
@@ -163,7 +169,7 @@ def _known(
         model = given if isinstance(given, Microscope) else Microscope(wanted)
         model = model if model.model == kind else replace(model.nominal(), model=wanted)
         model, assumed = filled_from(model, channel)
-        # A guess that an entry has replaced is no longer worth a word.
+        # An assumption that an entry has replaced needs no notice.
         return model, tuple(notice for name, notice in assumed.items() if name not in entries)
     if given is not None and given.model == kind:
         return given, ()

@@ -1,4 +1,4 @@
-"""Turn the choices into PSFs, which may take reading pixels or a file, and so is done later."""
+"""Finish the form's PSFs in a worker, as that may take reading pixels or a file."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,8 +15,8 @@ from napari_epp.plans import by_channel, channels_of, estimate_gaussians
 from napari_epp.psf import Measured, PsfModel
 from napari_epp.runs import fingerprint
 from napari_epp.widgets.layers.reading import image_of
-from napari_epp.widgets.optics.choice import MEASURED, Choice
 from napari_epp.widgets.optics.fields import is_finished_psf
+from napari_epp.widgets.optics.precedence import MEASURED, ChannelPsf
 from napari_epp.widgets.shared import Shared
 
 MOST_REMEMBERED = 16
@@ -30,22 +30,22 @@ class Optics(NamedTuple):
 
 
 # The form is read in the GUI thread, and files and pixels later, in a worker.
-LaterOptics: TypeAlias = Callable[[], Optics]
+DeferredOptics: TypeAlias = Callable[[], Optics]
 
 _estimates: dict[tuple[object, ...], tuple[PsfModel, ...]] = {}
 
 
-def later_optics(
-    shared: Shared, own: list[Choice], image: Image | None, is_volume: bool, psf_layer: Any
-) -> LaterOptics:
-    models = [choice.model(is_volume) for choice in own]
-    measuring = next((choice for choice in own if choice.kind in MEASURED), None)
+def deferred_optics(
+    shared: Shared, own: list[ChannelPsf], image: Image | None, is_volume: bool, psf_layer: Any
+) -> DeferredOptics:
+    models = [psf.model(is_volume) for psf in own]
+    measuring = next((psf for psf in own if psf.kind in MEASURED), None)
     measure = measuring and _measurement(shared, measuring, psf_layer)
 
     def finish() -> Optics:
         notices: tuple[str, ...] = ()
         if image is not None:
-            notices = by_channel(channels_of(image), [choice.notices for choice in own])
+            notices = by_channel(channels_of(image), [psf.notices for psf in own])
         gaps: tuple[PsfModel, ...] = ()
         if measure:
             gaps, on_measuring = measure()
@@ -78,10 +78,10 @@ def estimate_notice(size: str) -> Notice:
     return Notice(finding, Kind.PSF, remedy="Take it as a starting value.")
 
 
-def _measurement(shared: Shared, choice: Choice, layer: Any) -> LaterOptics:
-    clean = choice.entries.get("clean", True)
-    if choice.kind == "file":
-        if (path := choice.entries.get("file", Path())) == Path():
+def _measurement(shared: Shared, psf: ChannelPsf, layer: Any) -> DeferredOptics:
+    clean = psf.entries.get("clean", True)
+    if psf.kind == "file":
+        if (path := psf.entries.get("file", Path())) == Path():
             raise InputError("No PSF file is chosen; select one.")
         return lambda: _measured(open_psfs(path), clean)
     if layer is None:

@@ -17,7 +17,7 @@ MARK = "#ffd84a"
 
 
 @dataclass(frozen=True)
-class Sheet:
+class Montage:
     """Its coordinates are in the volumes' unit, from the top left of the first xy view."""
 
     volumes: Volumes
@@ -79,7 +79,7 @@ class Sheet:
         figure.canvas.draw_idle()
 
     def locate(self, x: float, y: float) -> tuple[str, Array] | None:
-        """The view under a point of the sheet, and the pixel's row and column in its volume."""
+        """The view under a point of the montage, and the pixel's row and column in its volume."""
         for _, name, corner in self._panels():
             axes = list(PLANES[name])
             offset = np.array([y, x]) - corner

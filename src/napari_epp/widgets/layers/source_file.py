@@ -75,7 +75,7 @@ def _series(path: Path, _modified: int) -> list[Image]:
     return [open_image(path, number, lazy=True) for number in numbers]
 
 
-Place = tuple[int | range, ...]  # of a part: an axis's length if it is kept, or the one index taken
+Place = tuple[int | range, ...]  # for each axis: its length if kept, or the one index taken
 
 
 def _parts_shaped_like(image: Image, shape: tuple[int, ...]) -> Iterator[tuple[Image, Place]]:
