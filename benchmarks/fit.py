@@ -12,11 +12,11 @@ from dataclasses import fields
 from itertools import product
 
 import numpy as np
+from napari_epp.tuning import TUNING
 from problems import Problem, problems
 from rivals import best_lucy
 
 from napari_epp import deblur
-from napari_epp.tuning import TUNING
 
 STEPS = (1.6, 1.25, 1.1)
 LEAST_GAIN = 0.01  # dB

@@ -77,7 +77,7 @@ def transforms() -> Iterator[list[str]]:
     """There and back, on all cores."""
     for shape in ((1, 256, 256), (1, 768, 768), (48, 288, 288)):
         x, fourier = np.ones(shape, np.float32), Fourier(shape)
-        ours = seconds(lambda: fourier.inverse(fourier.forward(x)), 20)  # noqa: B023
+        ours = seconds(lambda: fourier.filtered(x, None), 20)  # noqa: B023
         theirs = seconds(lambda: fft.irfftn(fft.rfftn(x, workers=-1), workers=-1), 20)  # noqa: B023
         yield [" × ".join(map(str, shape)), f"{1e3 * ours:.1f} ms", f"{ours / theirs:.2f}"]
 

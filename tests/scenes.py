@@ -10,6 +10,7 @@ from napari_epp.samples import phantom
 
 BLUR = psf.gaussian(1.5)
 OFFSET = 100
+READ_NOISE = 3  # of `fluorescence`, whose noise is nowhere less
 
 
 class Problem(NamedTuple):
@@ -53,7 +54,7 @@ def fluorescence(shape=(96, 112), kernel=BLUR, seed=0):
     scene = np.maximum(phantom(_padded(shape, kernel), seed) - 0.01, 0) * 1000
     light, truth = observe(scene, kernel)
     rng = np.random.default_rng(seed)
-    counts = 2 * rng.poisson(np.maximum(light, 0)) + rng.normal(OFFSET, 3, shape)
+    counts = 2 * rng.poisson(np.maximum(light, 0)) + rng.normal(OFFSET, READ_NOISE, shape)
     return Problem(np.rint(counts).astype(np.uint16), 2 * truth + OFFSET)
 
 

@@ -37,7 +37,7 @@ class _RareSettings(TypedDict, total=False):
     tolerance: float | None
     sparsity: float | None
     spot_size: float | None
-    sparse_iterations: int | None
+    sparse_iterations: float | None
     follow: float | None
     spot_threshold: float | None
     even_flicker: bool

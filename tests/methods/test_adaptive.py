@@ -2,7 +2,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from scenes import BLUR, OFFSET, Problem, brightfield, fluorescence, observe, rms
 from scipy import ndimage
 
@@ -67,9 +67,12 @@ def test_sharpness_orders_the_results():
 
 
 def test_smooth_carries_what_the_data_determine():
-    result = deblur(brightfield().image, BLUR)
-    assert_allclose(result.smooth + result.correction, result.restored)
-    assert rms(ndimage.convolve(result.correction, BLUR)) < 0.1 * rms(result.correction)
+    """Another prior changes the correction, which the blur hides, more than the smooth part."""
+    one, other = (
+        deblur(brightfield().image, BLUR, p=p, hessian_share=0.5, strength=1) for p in (0.6, 2)
+    )
+    assert rms(one.smooth - other.smooth) < rms(one.correction - other.correction)
+    assert rms(ndimage.convolve(one.correction, BLUR)) < 0.1 * rms(one.correction)
 
 
 @pytest.mark.parametrize("kernel", [BLUR, psf.disk(5), psf.gaussian((1.5, 2, 2))])

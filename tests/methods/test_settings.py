@@ -1,6 +1,7 @@
 """Choices, estimates and geometry stay apart, also through a recipe's file."""
 
 import inspect
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -43,6 +44,26 @@ def test_another_method_makes_its_own_estimates(reused, first, second):
     fresh = deblur(IMAGE, BLUR, method=second)
     assert_array_equal(result.restored, fresh.restored)
     assert result.notices == fresh.notices
+
+
+SPARSE = {"sparsity": 0.5, "sharpness": 1}
+
+
+@pytest.mark.parametrize("changes", [{}, {"iterations": 7}, {"sparse_iterations": 9}])
+def test_equal_settings_give_one_picture(reused, changes):
+    (settings,) = reused(deblur(IMAGE, BLUR, **SPARSE).recipe.with_settings(**changes)).settings
+    copy = Settings(**{name: getattr(settings, name) for name in SETTING_NAMES})
+    assert copy == settings
+    assert_array_equal(*(deblur(IMAGE, BLUR, settings=s).restored for s in (copy, settings)))
+
+
+def test_iterations_serve_both_solvers_unless_the_sparse_one_has_its_own():
+    assert deblur(IMAGE, BLUR, sparsity=1, sharpness=1, iterations=7).iterations == 7
+    assert deblur(IMAGE, BLUR, sparsity=1, iterations=7, sparse_iterations=11).iterations == 11
+    chosen = Settings(iterations=7)
+    assert (chosen.choices, replace(chosen, sharpness=3).sparse_steps) == ({"iterations": 7}, 7)
+    assert replace(chosen, iterations=None) == Settings()
+    assert replace(chosen, method="projection") == Settings(method="projection", iterations=7)
 
 
 def test_estimates_from_a_far_brighter_image_are_pointed_out(reused):

@@ -6,7 +6,7 @@ from scenes import OFFSET
 from scipy import ndimage, signal
 
 from napari_epp import deblur, psf
-from napari_epp.methods.adaptive.trials import CHECKS, _weighed
+from napari_epp.methods.adaptive.trials import CHECKS, TrialTuning, _weighed
 
 SIZES = np.array([0.55, 0.0])
 NOISE = np.random.default_rng(0).normal(size=2000) ** 2
@@ -20,15 +20,19 @@ def trial(excess, best_at=4):
 def test_a_few_bright_pixels_do_not_choose_the_spot_size():
     few, all_over = np.zeros(len(NOISE)), np.full(len(NOISE), 0.02)
     few[:3] = 80, -30, -10  # as much χ² in all
-    by_chance, surely = (_weighed(SIZES, [trial(e), trial(0)], 30) for e in (few, all_over))
+    by_chance, surely = (
+        _weighed(SIZES, [trial(e), trial(0)], 30, TrialTuning()) for e in (few, all_over)
+    )
     assert by_chance["spot_size"] > 0.45
     assert surely["spot_size"] < 0.1
 
 
 def test_evidence_sets_the_iterations_and_a_tie_leaves_the_usual_ones():
-    assert _weighed(SIZES[:1], [trial(0, 5)], 30)["sparse_iterations"] == CHECKS[5]
+    assert _weighed(SIZES[:1], [trial(0, 5)], 30, TrialTuning())["sparse_iterations"] == CHECKS[5]
     tie = np.array([NOISE] * len(CHECKS))
-    assert _weighed(SIZES[:1], [tie], 30)["sparse_iterations"] == pytest.approx(30, abs=1)
+    assert _weighed(SIZES[:1], [tie], 30, TrialTuning())["sparse_iterations"] == pytest.approx(
+        30, abs=1
+    )
 
 
 def test_the_haze_of_a_sparse_stack_is_not_taken_for_its_background():

@@ -5,10 +5,8 @@ from numpy.testing import assert_allclose
 from scipy import fft, ndimage
 
 from napari_epp import psf
-from napari_epp.methods.adaptive.differences import FULL, Differences
 from napari_epp.methods.projection.basis import make_basis
 from napari_epp.numerics import operators
-from napari_epp.numerics.fourier import Fourier
 from napari_epp.numerics.rows import local_mean
 
 rng = np.random.default_rng(0)
@@ -52,15 +50,6 @@ def test_svd_basis_holds_the_blurs_singular_vectors(kernel):
     assert_allclose(vectors.T @ vectors, np.eye(48), atol=1e-12)
     blurred = matrix @ vectors
     assert_allclose(blurred.T @ blurred, np.diag(basis.gains.ravel() ** 2), atol=1e-10)
-
-
-@pytest.mark.parametrize("shape", [(1, 1, 8), (1, 8, 1), (1, 8, 16), (5, 8, 8), (1, 400, 480)])
-def test_the_differences_loop_applies_their_symbol(shape):
-    """With factors of 1 the loop is LᵀL, so this checks its adjoint, threads included."""
-    operator, x = Differences(Fourier(shape), 0.3, (2, 1, 1)), rng.normal(size=shape).astype("f4")
-    state, total = operator.of(x), np.zeros_like(x)
-    operator.step(x, state, np.full((len(state), *shape), FULL, "u2"), 1, 1, total)
-    assert_allclose(total, Fourier(shape).filtered(x, operator.symbol()), atol=1e-4)
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 9), (1, 9, 1), (2, 7, 12)])

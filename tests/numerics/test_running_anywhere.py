@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from scenes import BLUR, fluorescence
+from scenes import BLUR, READ_NOISE, fluorescence, rms
 from scipy import optimize
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -58,3 +58,44 @@ print(local_mean(np.ones((1, 8, 8), "f4")).mean().round())
     environment = os.environ | {"HOME": os.devnull}
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
     assert done.stdout.strip() == b"1.0", done.stderr.decode()
+
+
+BOTH_METHODS = """
+import sys, numpy as np
+from napari_epp import deblur, psf
+plane, volume = (np.load(f"{sys.argv[1]}/{name}.npy") for name in ("plane", "volume"))
+np.savez(
+    f"{sys.argv[1]}/{sys.argv[2]}",
+    deblur(plane, psf.gaussian(1.5), sparsity=0.5, follow=1).restored,
+    deblur(volume, psf.gaussian((1, 1.5, 1.5)), sparsity=0.5, iterations=4, spot_size=0.5).restored,
+    deblur(plane, psf.gaussian(1.5), method="projection").restored,
+)
+"""
+BROKEN_COMPILER = """
+from numba.core.dispatcher import Dispatcher
+def refuse(self, signature):
+    raise RuntimeError("LLVM cannot serve this processor")
+Dispatcher.compile = refuse
+"""
+
+
+@pytest.mark.parametrize(
+    ("start", "variables", "warns"),
+    [("", {"NUMBA_DISABLE_JIT": "1"}, False), (BROKEN_COMPILER, {}, True)],
+)
+def test_both_methods_run_without_the_compiler(tmp_path, monkeypatch, start, variables, warns):
+    images = {
+        "plane": fluorescence((40, 48)).image,
+        "volume": fluorescence((4, 24, 24), BLUR[None]).image,
+    }
+    for name, image in images.items():
+        np.save(tmp_path / name, image)
+    command = [sys.executable, "-c", start + BOTH_METHODS, tmp_path, "plain"]
+    done = subprocess.run(command, env=os.environ | variables, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert ("much slower" in done.stderr) == warns
+    monkeypatch.setattr(sys, "argv", ["", tmp_path, "compiled"])
+    exec(BOTH_METHODS, {})
+    with np.load(tmp_path / "plain.npz") as plain, np.load(tmp_path / "compiled.npz") as compiled:
+        for name in plain:
+            assert rms(plain[name] - compiled[name]) < 0.1 * READ_NOISE

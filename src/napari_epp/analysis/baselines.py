@@ -6,15 +6,9 @@ They use the adaptive method's grid, so that they differ from it in the prior, n
 import numpy as np
 from scipy import optimize
 
-from napari_epp.analysis.grid import PlainGrid
 from napari_epp.common import Array, Progress, Steps
-from napari_epp.numerics import (
-    difference_power,
-    filled,
-    fourier_frequencies,
-    taper,
-    transfer_function,
-)
+from napari_epp.methods import Grid, RichardsonLucy, margin
+from napari_epp.numerics import difference_power, filled, taper
 
 LUCY_ITERATIONS = 30
 TV_ITERATIONS = 60
@@ -27,17 +21,19 @@ LEAST_WEIGHT = 1e-4  # below it, a filter inverts more than is ever known of a P
 class _Problem:
     """The image, from 0 to 1, on a periodic grid."""
 
-    def __init__(self, volume: Array, kernel: Array) -> None:
+    def __init__(self, volume: Array, kernel: Array, compiled: bool = True) -> None:
         values = filled(volume.astype(float), ~np.isfinite(volume))
         self._origin, self._unit = values.min(), np.ptp(values) or 1.0
-        self.grid = PlainGrid(volume.shape, kernel)
+        self.grid = Grid(volume.shape, margin(kernel), compiled)
         self.b = self.grid.extend((values - self._origin) / self._unit)
         self.seen = np.zeros_like(self.b)
         self.seen[self.grid.seen] = 1
-        self.transfer = transfer_function(kernel, self.grid.shape)
-        self.power = np.abs(self.transfer) ** 2
-        frequencies = fourier_frequencies(self.grid.shape)
-        self.laplacian = np.asarray(sum(map(difference_power, frequencies)), np.float32)
+        self.blur = self.grid.transfer(kernel)
+        self.power = self.blur.power()
+        self.laplacian = np.asarray(sum(map(difference_power, self.grid.frequencies())))
+        # Enough of the frequencies for a fit, without the constant.
+        is_used = (self.grid.twins() > 0) & (self.laplacian > 0)
+        self._some = np.flatnonzero(is_used)[:: is_used.size // FITTED_FREQUENCIES | 1]
 
     def in_image_units(self, x: Array) -> Array:
         return x[self.grid.seen] * self._unit + self._origin
@@ -51,10 +47,9 @@ class _Problem:
         seen, fade = self.b[self.grid.seen], taper(self.b[self.grid.seen].shape)
         faded = np.zeros_like(self.b)
         faded[self.grid.seen] = (seen - np.average(seen, weights=fade)) * fade
-        energy = np.abs(self.grid.forward(faded)) ** 2 / np.sum(fade**2)
-        some = slice(1, None, energy.size // FITTED_FREQUENCIES | 1)
-        energy = energy.ravel()[some].astype(float) + 1e-20
-        signal = self.power.ravel()[some] / self.laplacian.ravel()[some]
+        energy = self.grid.forward(faded).power().take(self._some) / np.sum(fade**2, dtype=float)
+        energy = energy.astype(float) + 1e-20
+        signal = self.power.take(self._some) / self.laplacian.take(self._some)
         if not energy.size:
             return 1.0, 0.0
 
@@ -71,18 +66,18 @@ class _Problem:
         """A weight at which the Wiener filter's grain stays well below the specimen's contrast."""
         weight, variance = self.likeliest()
         contrast = self.b[self.grid.seen].var() - variance
-        some = slice(None, None, self.power.size // FITTED_FREQUENCIES | 1)
-        power, laplacian = self.power.ravel()[some], self.laplacian.ravel()[some]
+        power, laplacian = self.power.take(self._some), self.laplacian.take(self._some)
         for tried in weight * 2.0 ** np.arange(1, MOST_DOUBLINGS + 1):
-            grain = variance * np.mean(power / (power + tried * laplacian) ** 2)
+            grain = (
+                variance * np.mean(power / (power + tried * laplacian) ** 2) if power.size else 0
+            )
             if grain <= MOST_GRAIN**2 * contrast:
                 break
         return float(tried)
 
     def wiener(self, weight: float) -> Array:
-        return self.grid.filtered(
-            self.b, self.transfer.conj() / (self.power + weight * self.laplacian)
-        )
+        inverse = 1 / (self.power + np.float32(weight) * self.laplacian)
+        return self.grid.filtered(self.b, self.blur.adjoint * inverse)
 
 
 def richardson_lucy(
@@ -90,20 +85,17 @@ def richardson_lucy(
 ) -> Steps[Array]:
     """The darkest pixel is taken as the camera's offset."""
     problem = _Problem(volume, kernel)
-    counts, adjoint = problem.b * problem.seen, problem.transfer.conj()
-    coverage = np.maximum(problem.grid.filtered(problem.seen, adjoint), 1e-3)
-    x = np.full_like(counts, problem.b.mean())
-    for iteration in range(iterations):
-        yield Progress(iteration / iterations, "Richardson-Lucy")
-        ratio = counts / np.maximum(problem.grid.filtered(x, problem.transfer), 1e-7)
-        x *= np.maximum(problem.grid.filtered(ratio, adjoint), 0) / coverage
-    return problem.in_image_units(x)
+    counts = problem.b[problem.grid.seen]
+    solver = RichardsonLucy(problem.grid, problem.blur, counts, np.ones_like(counts))
+    for fraction, _ in solver.run(iterations):
+        yield Progress(fraction, "Richardson-Lucy")
+    return problem.in_image_units(solver.x)
 
 
 def wiener(volume: Array, kernel: Array, sharpness: float = 0.0) -> Steps[Array]:
     """A penalty on the squared gradient. Each step of `sharpness` halves its weight."""
     yield Progress(0, "Wiener")
-    problem = _Problem(volume, kernel)
+    problem = _Problem(volume, kernel, compiled=False)  # the first preview must not wait for that
     return problem.in_image_units(problem.wiener(problem.calm_weight() * 2**-sharpness))
 
 
@@ -123,7 +115,8 @@ def total_variation(volume: Array, kernel: Array, sharpness: float = 0.0) -> Ste
     rho = alpha / (2 * slope)
     inverse = 1 / (fit_rho * problem.power + rho * problem.laplacian)
     trust = problem.seen / (1 + fit_rho)
-    fit_state, edge_state = problem.grid.filtered(x, problem.transfer), gradient(x)
+    blurred = grid.filtered(x, problem.blur)
+    fit_state, edge_state = blurred.copy(), gradient(x)
     for iteration in range(TV_ITERATIONS):
         yield Progress(iteration / TV_ITERATIONS, "Total variation")
         fitted = fit_state + trust * (problem.b - fit_state)
@@ -133,9 +126,11 @@ def total_variation(volume: Array, kernel: Array, sharpness: float = 0.0) -> Ste
         pull = sum(
             np.roll(g, 1, axis) - g for g, axis in zip(2 * edges - edge_state, axes, strict=True)
         )
-        spectrum = grid.forward(2 * fitted - fit_state) * problem.transfer.conj() * fit_rho
-        spectrum = (spectrum + rho * grid.forward(np.asarray(pull))) * inverse
-        fit_state += 1.8 * (grid.inverse(spectrum * problem.transfer) - fitted)
-        x = grid.inverse(spectrum)
+        terms = (
+            (rho * np.asarray(pull), None),
+            (fit_rho * (2 * fitted - fit_state), problem.blur.adjoint),
+        )
+        grid.mix(terms, [(x, None), (blurred, problem.blur)], common=inverse)
+        fit_state += 1.8 * (blurred - fitted)
         edge_state += 1.8 * (gradient(x) - edges)
     return problem.in_image_units(x)

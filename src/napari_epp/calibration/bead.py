@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_epp.calibration.crop import STAGE, Bench, Crop
+from napari_epp.calibration.crop import STAGE, Crop, CropGrid
 from napari_epp.calibration.fit import rounded
 from napari_epp.common import Array, Progress, Steps, each_within
 from napari_epp.errors import InputError, check_number
@@ -79,8 +79,8 @@ class _BeadModel:
         self.nominal, self.centre = optics, centre - corner
         margins = (len(pixels) // 2 + 8, 24, 24)
         reach = math.ceil(max(pixels.shape[1:]) * 0.71) + 2
-        self.bench = Bench(Crop(pixels, spacing), margins, optics, reach)
-        self.frequencies = self.bench.fourier.frequencies()
+        self.grid = CropGrid(Crop(pixels, spacing), margins, optics, reach)
+        self.frequencies = self.grid.frequencies()
         squares = sum((f / step) ** 2 for f, step in zip(self.frequencies, spacing, strict=True))
         u = np.maximum(np.sqrt(squares, dtype=float) * diameter / 2, 1e-2)
         self.sphere = (3 * (np.sin(u) - u * np.cos(u)) / u**3).astype(np.float32)
@@ -104,10 +104,10 @@ class _BeadModel:
     def residuals(self, values: Array) -> Array:
         """At the best gain and background."""
         places = zip(self.frequencies, self.centre + values[8:], strict=True)
-        spectrum = self.bench.transfer(self.optics(values)) * self.sphere
+        spectrum = self.grid.otf(self.optics(values)) * self.sphere
         for frequency, place in places:
             spectrum = spectrum * np.exp(-1j * frequency * float(place))
-        picture = self.bench.inverse(spectrum)[self.bench.seen][self.known]
+        picture = self.grid.picture(spectrum)[self.known]
         return self._beyond(np.column_stack([picture * self.weights, self.weights]), self.data)
 
     def jacobian(self, values: Array) -> Array:

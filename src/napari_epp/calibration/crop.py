@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from napari_epp.common import Array, Shape
-from napari_epp.numerics import Fourier, fast_shape, wrapped
+from napari_epp.numerics import Fourier, fast_shape
 from napari_epp.psf import Microscope
 
 STAGE = "Fitting the PSF"
@@ -50,13 +50,12 @@ class Crop:
         return replace(self, pixels=blocks.mean(axis=(1, 3, 5)), spacing=spacing)
 
 
-class Bench:
+class CropGrid(Fourier):
     """A crop's grid, which is `margins` larger, and the transfer functions of optics on it."""
 
     def __init__(self, crop: Crop, margins: Shape, optics: Microscope, reach: int) -> None:
         sides = zip(crop.pixels.shape, margins, strict=True)
-        self.shape = fast_shape(tuple(n + margin for n, margin in sides))
-        self.fourier = Fourier(self.shape)
+        super().__init__(fast_shape(tuple(n + margin for n, margin in sides)))
         self.seen = tuple(map(slice, crop.pixels.shape))
         self.crop = crop
         # Every candidate is drawn on the same pixels, so that none gains by being cut short.
@@ -64,24 +63,12 @@ class Bench:
         self._z = widest.planes(crop.spacing, (self.shape[0] - 1) // 2)
         self._sensor = widest.sensor(crop.spacing, self._z.max(), reach)
 
-    def transfer(self, optics: Microscope, offset: float = 0.0) -> Array:
-        """For a point `offset` µm along z from the crop's middle."""
+    def otf(self, optics: Microscope, offset: float = 0.0) -> Array:
+        """Its complex values, for a point `offset` µm along z from the crop's middle."""
         instrument = optics.instrument(self.crop.offset + offset, self.crop.half_stack)
         kernel = self._sensor.record(instrument.pattern(self._z, self._sensor.radii))
-        return self.forward(wrapped((kernel / kernel.sum()).astype(np.float32), self.shape))
+        return self.transfer(kernel / kernel.sum()).values()
 
-    def forward(self, x: Array) -> Array:
-        """Complex, with the frequencies in the order of `fourier`."""
-        real, imaginary = self.fourier.forward(x)
-        spectrum = np.empty(real.shape, np.complex64)
-        spectrum.real, spectrum.imag = real, imaginary
-        return spectrum
-
-    def inverse(self, spectrum: Array) -> Array:
-        return self.fourier.inverse(self.parts(spectrum))
-
-    def parts(self, spectrum: Array) -> Array:
-        """As `fourier` takes it."""
-        parts = self.fourier.empty_spectrum()
-        parts[0], parts[1] = spectrum.real, spectrum.imag
-        return parts
+    def picture(self, spectrum: Array) -> Array:
+        """The crop's part of the volume whose spectrum has these complex values."""
+        return self.inverse(self.spectrum(spectrum))[self.seen]

@@ -154,7 +154,7 @@ def _is_better(trials: list[Trial], optics: Microscope, rival: Microscope) -> bo
     """Both get the same magnitudes, as the sharper PSF would fit better for that alone."""
     ratio = 1.0
     for trial in trials:
-        ours, theirs = trial.bench.transfer(optics), trial.bench.transfer(rival)
+        ours, theirs = trial.grid.otf(optics), trial.grid.otf(rival)
         shared = np.sqrt(np.abs(ours * theirs))
         ratio *= trial.misfit(shared * phasor(ours)) / trial.misfit(shared * phasor(theirs))
     return ratio < 1 - LEAST_CONFIRMATION
@@ -187,7 +187,7 @@ def _with_dimming(trial: Trial, optics: Microscope) -> Steps[Microscope]:
     misfits: list[float] = []
     for dimming in DIMMINGS:
         yield Progress(len(misfits) / len(DIMMINGS), STAGE)
-        misfits.append(trial.misfit(trial.bench.transfer(replace(optics, dimming=dimming))))
+        misfits.append(trial.misfit(trial.grid.otf(replace(optics, dimming=dimming))))
         if misfits[-1] > (1 - LEAST_GAIN / 4) * min(misfits[:-1], default=np.inf):
             break
     # A pupil that is known to be imperfect needs less evidence than one that may be perfect.

@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from napari_epp.calibration.crop import STAGE, Bench, Crop
+from napari_epp.calibration.crop import STAGE, Crop, CropGrid
 from napari_epp.common import Array, Progress, Steps, along
 from napari_epp.numerics import extended, filled
 from napari_epp.psf import Microscope
@@ -58,23 +58,23 @@ class Whitened:
     """A crop's spectrum with the same power wherever there is signal, and none elsewhere."""
 
     def __init__(self, crop: Crop, optics: Microscope) -> None:
-        self.crop, self.bench = crop, Bench(crop, (MARGIN,) * 3, optics, REACH)
+        self.crop, self.grid = crop, CropGrid(crop, (MARGIN,) * 3, optics, REACH)
         gaps = np.isnan(crop.pixels)
-        whole = extended(filled(crop.pixels, gaps), np.empty(self.bench.shape, np.float32))
-        spectrum = self.bench.forward(whole)
-        axial, *lateral = self.bench.fourier.frequencies()
+        whole = extended(filled(crop.pixels, gaps), np.empty(self.grid.shape, np.float32))
+        spectrum = self.grid.forward(whole).values()
+        axial, *lateral = self.grid.frequencies()
         frequency = np.hypot(*lateral)[0]
-        rings = np.rint(frequency * max(self.bench.shape[1:]) / (2 * np.pi)).astype(int)
-        twins = self.bench.fourier.twins()
+        rings = np.rint(frequency * max(self.grid.shape[1:]) / (2 * np.pi)).astype(int)
+        twins = self.grid.twins()
         power = _ring_means(np.abs(spectrum) ** 2, axial.ravel(), rings, twins[0])
-        self.passed = passed = np.abs(self.bench.transfer(optics))
+        self.passed = passed = np.abs(self.grid.otf(optics))
         noise = np.median(power[(passed <= np.quantile(passed, 0.3)) & (twins > 0)])
         # Outside its cone the transfer function is zero, and has no phase.
         gate = np.clip(10 * passed / (passed.max(axis=0) + 1e-4) - 0.3, 0, 1)
         gate *= (frequency > LOWEST_FREQUENCY) * (twins > 0) * np.maximum(1 - noise / power, 0)
         self.spectrum = (spectrum * gate / np.sqrt(power)).astype(np.complex64)
 
-        energy = self.bench.inverse(self.spectrum)[self.bench.seen] ** 2
+        energy = self.grid.picture(self.spectrum) ** 2
         weights = _inside(gaps)
         self.spectrum /= np.sqrt(np.sum(weights * energy) / (weights.sum() + 1e-9)) + 1e-30
         # One bright object must not decide for the whole field.
@@ -109,8 +109,8 @@ class _Slab:
     def __init__(
         self, crop: Whitened, optics: Microscope, offset: float, share: Array, turns: Array
     ) -> None:
-        self.bench, self.turns = crop.bench, turns
-        self.spectrum = crop.spectrum * phasor(self.bench.transfer(optics, offset)).conj()
+        self.grid, self.turns = crop.grid, turns
+        self.spectrum = crop.spectrum * phasor(self.grid.otf(optics, offset)).conj()
         self.weights = crop.weights * share.reshape(along(0, 3)).astype(np.float32)
         # How each of the seven values moves the six modes at this depth.
         self.modes = np.eye(GROWTH, GROWTH + 1)
@@ -119,11 +119,11 @@ class _Slab:
     def skew(self, step: Array) -> tuple[float, Array]:
         """And its gradient."""
         spectrum, y = self._undone(step)
-        pull = np.zeros(self.bench.shape, np.float32)
-        pull[self.bench.seen] = self.weights * y * y
-        torque = (self.bench.forward(pull).conj() * spectrum).imag
-        gradient = np.tensordot(self.turns, torque * self.bench.fourier.twins(), 4) * 3 / pull.size
-        return float(np.sum(pull[self.bench.seen] * y, dtype=float)), gradient @ self.modes
+        pull = np.zeros(self.grid.shape, np.float32)
+        pull[self.grid.seen] = self.weights * y * y
+        torque = (self.grid.forward(pull).adjoint.values() * spectrum).imag
+        gradient = np.tensordot(self.turns, torque * self.grid.twins(), 2) * 3 / pull.size
+        return float(np.sum(pull[self.grid.seen] * y, dtype=float)), gradient @ self.modes
 
     def gradients_by_block(self, step: Array, basis: Array) -> Array:
         spectrum, y = self._undone(step)
@@ -131,7 +131,7 @@ class _Slab:
         rows, columns = (np.arange(BLOCKS) * n // BLOCKS for n in y.shape[1:])
         blocks = []
         for turn in np.tensordot((basis @ self.modes.T).astype(np.float32), self.turns, 1):
-            change = (pull * self.bench.inverse(-1j * turn * spectrum)[self.bench.seen]).sum(axis=0)
+            change = (pull * self.grid.picture(-1j * turn * spectrum)).sum(axis=0)
             blocks.append(np.add.reduceat(np.add.reduceat(change, rows), columns, axis=1).ravel())
         return np.transpose(blocks)
 
@@ -140,7 +140,7 @@ class _Slab:
         spectrum = np.empty_like(self.spectrum)
         spectrum.real, spectrum.imag = np.cos(angle), -np.sin(angle)
         spectrum *= self.spectrum
-        return spectrum, self.bench.inverse(spectrum)[self.bench.seen]
+        return spectrum, self.grid.picture(spectrum)
 
 
 def phasor(transfer: Array) -> Array:
@@ -151,17 +151,17 @@ def _slabs(
     crops: list[Whitened], optics: Microscope, values: Array, count: int
 ) -> list[list[_Slab]]:
     """For each crop, `count` slabs that blend into each other."""
-    bench, half_stack = crops[0].bench, crops[0].crop.half_stack
+    grid, half_stack = crops[0].grid, crops[0].crop.half_stack
     current = with_phase(optics, values, half_stack)
-    before = bench.transfer(current).conj()
+    before = grid.otf(current).conj()
     nudged = (
         with_phase(optics, values + NUDGE * e, half_stack) for e in np.eye(GROWTH, GROWTH + 1)
     )
     # Near its zeros the transfer function's phase swings wildly, and is held back.
     damping = np.abs(before) ** 2 + (DAMPING * crops[0].passed) ** 2 + np.float32(1e-20)
-    turns = np.array([(bench.transfer(one) * before).imag / damping / NUDGE for one in nudged])
-    turns = _without_shifts(turns, np.abs(crops[0].spectrum), bench)
-    z = np.arange(len(crops[0].weights)) * bench.crop.spacing[0]
+    turns = np.array([(grid.otf(one) * before).imag / damping / NUDGE for one in nudged])
+    turns = _without_shifts(turns, np.abs(crops[0].spectrum), grid)
+    z = np.arange(len(crops[0].weights)) * grid.crop.spacing[0]
     z -= z.mean()
     middles = (2 * np.arange(count) + 1 - count) / (count + 1) * z[-1]
     shares = [np.interp(z, middles, own) for own in np.eye(count)]
@@ -171,11 +171,11 @@ def _slabs(
     ]
 
 
-def _without_shifts(turns: Array, weights: Array, bench: Bench) -> Array:
+def _without_shifts(turns: Array, weights: Array, grid: CropGrid) -> Array:
     """A shift would raise the skew merely by moving bright things to where they count most."""
-    for ramp in bench.fourier.frequencies():
-        slopes = np.tensordot(turns, weights * ramp, 4) / (np.sum(weights * ramp**2) + 1e-30)
-        turns -= slopes.reshape(along(0, 5)) * ramp
+    for ramp in grid.frequencies():
+        slopes = np.tensordot(turns, weights * ramp, 2) / (np.sum(weights * ramp**2) + 1e-30)
+        turns -= slopes[:, None, None] * ramp
     return turns
 
 
@@ -183,8 +183,8 @@ def skew_of(crops: list[Whitened], optics: Microscope) -> float:
     """With the phase of `optics` undone, as it is in each crop's middle."""
     total = 0.0
     for crop in crops:
-        y = crop.bench.inverse(crop.spectrum * phasor(crop.bench.transfer(optics)).conj())
-        total += float(np.sum(crop.weights * y[crop.bench.seen] ** 3, dtype=float))
+        y = crop.grid.picture(crop.spectrum * phasor(crop.grid.otf(optics)).conj())
+        total += float(np.sum(crop.weights * y**3, dtype=float))
     return total / len(crops)
 
 

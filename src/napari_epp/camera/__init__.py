@@ -4,10 +4,11 @@ from napari_epp.camera.faults import Fault, saturation_level, spread
 from napari_epp.camera.flicker import Flicker, measure_flicker
 from napari_epp.camera.gaps import unseen_regions
 from napari_epp.camera.model import Camera
-from napari_epp.camera.noise import Noise, measure_noise, ramp
+from napari_epp.camera.noise import BackgroundTuning, Noise, measure_noise, ramp
 from napari_epp.camera.sample import Sample
 
 __all__ = [
+    "BackgroundTuning",
     "Camera",
     "Fault",
     "Flicker",

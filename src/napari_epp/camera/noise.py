@@ -7,7 +7,6 @@ from scipy import ndimage, optimize
 
 from napari_epp.common import Array
 from napari_epp.numerics import high_pass
-from napari_epp.tuning import TUNING
 
 BINS = 24
 MOST_SAMPLES = 200_000
@@ -22,9 +21,26 @@ def ramp(value: float, start: float, end: float) -> float:
 
 
 @dataclass(frozen=True)
+class BackgroundTuning:
+    """Each of the first three pairs is where a share begins to rise from 0, and where it is 1."""
+
+    photon_growth: tuple[float, float] = (0.5, 2.0)  # of the variance over the image's range
+    empty_median: tuple[float, float] = (0.35, 0.2)  # of that range
+    plateau_rise: tuple[float, float] = (2.0, 0.7)  # of the darkest levels, over the noise
+    haze_per_rise: tuple[float, float] = (0.4, 1.2)  # for a PSF without haze, and all haze
+    sparse_haze: float = 0.25  # of the mean light, what a PSF that is all haze spreads everywhere
+    shot_noise_end: float = 0.9  # of the way down to the level without any variance
+    unbounded_drop: float = 0.3  # of the median's height, where nothing is dark
+    most_contrast: float = 1.0  # the variance of a specimen's texture, over its mean squared
+    most_textured: float = 0.75  # of the variance's growth, what may be put down to texture
+    quiet_noise: float = 0.7  # of the quietest places' variance, what is surely noise
+
+
+@dataclass(frozen=True)
 class Noise:
     """variance = gain · (level − darkest) + dark_variance."""
 
+    tuning: BackgroundTuning
     gain: float
     dark_variance: float
     texture_share: float  # of the finest detail's variance, what is typically the specimen's
@@ -38,34 +54,39 @@ class Noise:
     def photon_share(self) -> float:
         """From 0 to 1, how clearly the noise grows with the light."""
         growth = self.gain * (self.brightest - self.darkest) / self.dark_variance
-        return ramp(np.log(growth + 1e-9), *np.log(TUNING.photon_growth))
+        return ramp(np.log(growth + 1e-9), *np.log(self.tuning.photon_growth))
 
     @property
     def darkness(self) -> float:
         """From 0 to 1, how clearly the image is light on a dark background."""
         median = (self.median - self.darkest) / (self.brightest - self.darkest + 1e-9)
-        has_plateau = ramp(self.rise / np.sqrt(self.dark_variance), *TUNING.plateau_rise)
-        return max(self.photon_share, has_plateau * ramp(median, *TUNING.empty_median))
+        has_plateau = ramp(self.rise / np.sqrt(self.dark_variance), *self.tuning.plateau_rise)
+        return max(self.photon_share, has_plateau * ramp(median, *self.tuning.empty_median))
 
     def background(self, haze: float) -> float:
         """The darkest place still holds haze, the more so the faster the light rises from there.
 
         With little `darkness`, it sinks to where a bound would hold nothing back.
         """
-        drop = float(np.interp(haze, (0, 1), TUNING.haze_per_rise)) * self.rise
-        slack = TUNING.unbounded_drop * (self.median - self.darkest)
+        drop = float(np.interp(haze, (0, 1), self.tuning.haze_per_rise)) * self.rise
+        slack = self.tuning.unbounded_drop * (self.median - self.darkest)
         return self.lowered(self.darkest, drop) - (1 - self.darkness) * slack
 
     def lowered(self, level: float, drop: float) -> float:
         """By `drop`, but not past the level at which the variance would nearly vanish."""
-        room = self.variance(level) - (1 - TUNING.shot_noise_end) * self.dark_variance
+        room = self.variance(level) - (1 - self.tuning.shot_noise_end) * self.dark_variance
         return level - min(drop, max(room, 0) / (self.gain + 1e-30))
 
     def variance(self, level: float) -> float:
         return self.gain * (level - self.darkest) + self.dark_variance
 
 
-def measure_noise(crops: list[Array], unusable: list[Array], kernel: Array | None = None) -> Noise:
+def measure_noise(
+    crops: list[Array],
+    unusable: list[Array],
+    kernel: Array | None = None,
+    tuning: BackgroundTuning = BackgroundTuning(),
+) -> Noise:
     """Fit the variance of the finest detail against the local mean.
 
     Noise grows in proportion to the light. What the `kernel` lets through of the specimen's own
@@ -75,11 +96,11 @@ def measure_noise(crops: list[Array], unusable: list[Array], kernel: Array | Non
     darkest, dark, median, brightest = np.quantile(levels, [0.001, 0.03, 0.5, 0.995]).tolist()
     light = np.maximum(levels - darkest, 0)
     terms = np.array([np.ones_like(light), light, light * light])
-    most_texture = 0.0 if kernel is None else TUNING.most_contrast * _passed(kernel)
+    most_texture = 0.0 if kernel is None else tuning.most_contrast * _passed(kernel)
     design, variances = _binned(levels, terms, squares)
     plain, factors = (_fitted(design, variances, most) for most in (0, most_texture))
     # Sharp structures only roughly follow the square, and could take all the shot noise with them.
-    if (lost := plain[1] - factors[1]) > (most := TUNING.most_textured * plain[1]):
+    if (lost := plain[1] - factors[1]) > (most := tuning.most_textured * plain[1]):
         factors = plain + most / lost * (factors - plain)
     dark_variance, gain, texture = factors
     expected = factors @ terms
@@ -88,9 +109,8 @@ def measure_noise(crops: list[Array], unusable: list[Array], kernel: Array | Non
     quiet_share = min(float(np.quantile(runs, 0.25)) / QUARTILE_BIAS, 1) if len(runs) else 0.0
     rise = max(dark - darkest - NOISY_RISE * dark_variance**0.5, 0)
     share = np.mean(texture * terms[2] / expected)
-    return Noise(
-        *map(float, (gain, dark_variance, share, quiet_share, darkest, rise, median, brightest))
-    )
+    values = gain, dark_variance, share, quiet_share, darkest, rise, median, brightest
+    return Noise(tuning, *map(float, values))
 
 
 def _passed(kernel: Array) -> float:

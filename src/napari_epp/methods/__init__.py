@@ -1,7 +1,8 @@
 """The ways to deblur one signal, plane or volume, behind one interface."""
 
-from napari_epp.methods.grid import Grid, Margins, margin
+from napari_epp.methods.grid import Grid, margin
 from napari_epp.methods.interface import Method
+from napari_epp.methods.lucy import RichardsonLucy
 from napari_epp.methods.report import LARGEST_MISFIT, Report
 from napari_epp.methods.settings import (
     FOR_EVERY_METHOD,
@@ -23,10 +24,10 @@ __all__ = [
     "SETTING_NAMES",
     "BasisName",
     "Grid",
-    "Margins",
     "Method",
     "MethodName",
     "Report",
+    "RichardsonLucy",
     "Settings",
     "SolverName",
     "Unchanged",

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from napari_epp.common import Array, Shape, Steps
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import Settings
+from napari_epp.notices import Notice
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Method(ABC):
     @abstractmethod
     def estimate(
         self, crops: list[Array], kernel: Array, settings: Settings
-    ) -> Steps[tuple[Settings, tuple[str, ...]]]:
+    ) -> Steps[tuple[Settings, tuple[Notice, ...]]]:
         """The settings with every estimate filled in, and notices."""
 
     @abstractmethod

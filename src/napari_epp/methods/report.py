@@ -2,7 +2,19 @@
 
 from dataclasses import dataclass
 
+from napari_epp.notices import Kind, Notice
+
 LARGEST_MISFIT = 1.5
+UNSEEN = Notice(
+    "Regions or planes that hold only NaN or one value were taken as not imaged, and left as they "
+    "are.",
+    Kind.PIXELS,
+)
+UNSETTLED = Notice(
+    "The result was still changing at the end.",
+    Kind.CONVERGENCE,
+    remedy="More iterations may help.",
+)
 
 
 @dataclass(frozen=True)
@@ -17,7 +29,7 @@ class Report:
     hot: int = 0
     clipped: int = 0
     zeroed: int = 0  # NaN in an integer type
-    remarks: tuple[str, ...] = ()
+    has_unseen: bool = False  # regions or planes
 
     def __add__(self, other: "Report") -> "Report":
         return Report(
@@ -31,7 +43,7 @@ class Report:
             self.hot + other.hot,
             self.clipped + other.clipped,
             self.zeroed + other.zeroed,
-            tuple(dict.fromkeys((*self.remarks, *other.remarks))),
+            self.has_unseen or other.has_unseen,
         )
 
     @property
@@ -40,27 +52,27 @@ class Report:
         return float((self.squares / max(self.measured, 1)) ** 0.5)
 
     @property
-    def notices(self) -> tuple[str, ...]:
+    def notices(self) -> tuple[Notice, ...]:
         faults = {
             "NaN or infinite": self.missing,
             "saturated": self.saturated,
             "hot or dead": self.hot,
         }
-        notices = list(self.remarks)
+        notices = [UNSEEN] * self.has_unseen
         if any(faults.values()):
             counts = ", ".join(f"{count:,} {kind}" for kind, count in faults.items() if count)
-            notices.append(f"Pixels left out of the fit: {counts}.")
+            notices.append(Notice(f"Pixels left out of the fit: {counts}.", Kind.PIXELS))
         if self.clipped:
-            notices.append(f"{self.clipped:,} pixels were clipped to the integer type's range.")
+            finding = f"{self.clipped:,} pixels were clipped to the integer type's range."
+            notices.append(Notice(finding, Kind.OUTPUT))
         if self.misfit > LARGEST_MISFIT:
-            notices.append(
-                f"The result misses the image by {self.misfit:.1f} times the noise. The PSF is "
-                "probably not this microscope's, so faint objects near bright ones are uncertain."
+            finding = (
+                f"The result misses the image by {self.misfit:.1f} times the noise, so faint "
+                "objects near bright ones are uncertain."
             )
+            remedy = "Check that the PSF is this microscope's."
+            notices.append(Notice(finding, Kind.MISFIT, "check", remedy))
         if self.zeroed:
-            notices.append(
-                f"{self.zeroed:,} NaN pixels were written as 0, as integers have no NaN."
-            )
-        if not self.converged:
-            notices.append("The result was still changing at the end; more iterations may help.")
-        return tuple(notices)
+            finding = f"{self.zeroed:,} NaN pixels were written as 0, as integers have no NaN."
+            notices.append(Notice(finding, Kind.OUTPUT))
+        return tuple(notices + [UNSETTLED] * (not self.converged))

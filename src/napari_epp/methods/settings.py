@@ -31,7 +31,8 @@ class Settings:
     p : float, optional
         The norm of the differences. Lower keeps edges crisper.
     iterations : int, optional
-        Their number for adaptive, and their limit for projection.
+        Their number for adaptive's dense solver, and their limit for projection. If it is chosen
+        and `sparse_iterations` is not, that is set to give as many.
     fit_psf : bool
         Whether to fit a `psf.Microscope` to the image. An array is never fitted.
     tolerance : float, optional
@@ -41,8 +42,8 @@ class Settings:
     sparsity : float, optional
         The share, from 0 to 1, of the solver for spots and filaments on an empty background. The
         rest comes from the solver for dense scenes.
-    spot_size, sparse_iterations : optional
-        That solver's smallest spot, as σ in pixels, and its number of iterations.
+    spot_size, sparse_iterations : float, optional
+        That solver's smallest spot, as σ in pixels, and its iterations at a sharpness of 0.
     follow : float, optional
         From 0 to 1, how much to smooth thin structures along themselves.
     spot_threshold : float, optional
@@ -86,7 +87,7 @@ class Settings:
     sharpness: float = 0.0
     sparsity: float | None = None
     spot_size: float | None = None
-    sparse_iterations: int | None = None
+    sparse_iterations: float | None = None
     follow: float | None = None
     spot_threshold: float | None = None
     strength: float | None = None
@@ -127,7 +128,8 @@ class Settings:
             self._check(name, 0, 1)
         self._check("spot_size", 0, 10)
         self._check("spot_threshold", 2)
-        self._check("sparse_iterations", 1, whole=True)
+        self._check("sparse_iterations", 0, above=True)
+        self._resolve_sparse_iterations()
         self._check("intensity_power", 0, 2)
         self._check("tolerance", 0, 1, above=True)
         for name in ("strength", "detail", "brightness", "read_noise"):
@@ -158,6 +160,28 @@ class Settings:
             kept = {}
         object.__setattr__(self, "_filled", kept)
 
+    def _resolve_sparse_iterations(self) -> None:
+        """Chosen `iterations` override its estimate. So the solvers see values alone."""
+        filled = dict(self._filled)
+        if self.iterations is None and filled.pop("sparse_iterations", None):
+            object.__setattr__(self, "sparse_iterations", None)
+        is_open = self.sparse_iterations is None or "sparse_iterations" in filled
+        if self.method == "adaptive" and self.iterations and "iterations" not in filled and is_open:
+            count = self.iterations / self._sparse_factor
+            object.__setattr__(self, "sparse_iterations", count)
+            filled |= {"method": self.method, "sparse_iterations": count}
+        object.__setattr__(self, "_filled", filled)
+
+    @property
+    def _sparse_factor(self) -> float:
+        """With momentum, twice the effect takes √2 times the iterations."""
+        return 2 ** (self.sharpness / 2)
+
+    @property
+    def sparse_steps(self) -> int:
+        """The sparse solver's iterations at this sharpness."""
+        return max(round(self["sparse_iterations"] * self._sparse_factor), 1)
+
     @property
     def choices(self) -> dict[str, Any]:
         """What the user set to other than its default."""
@@ -181,9 +205,10 @@ class Settings:
     def filled(self, **estimates: Any) -> "Settings":
         """A copy with `estimates` in the fields that are still None."""
         new = {n: v for n, v in estimates.items() if getattr(self, n) is None and v is not None}
-        checked = replace(self, **new)
+        # Twice, as checking may change a value's form, and it would then pass for a choice.
+        checked = replace(self, **new, _filled={**self._filled, **new})
         stored = {name: getattr(checked, name) for name in ("method", *new)}
-        return replace(checked, _filled={**self._filled, **stored})
+        return replace(checked, _filled={**checked._filled, **stored})
 
     def with_geometry(self, **values: Any) -> "Settings":
         """A copy with `values` in place of those of an earlier image, but not of the user's."""

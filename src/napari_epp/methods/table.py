@@ -6,18 +6,17 @@ import numpy as np
 
 from napari_epp.common import Array, Steps, each_within, share
 from napari_epp.errors import InputError
-from napari_epp.methods.adaptive.edges import EdgePrior
 from napari_epp.methods.adaptive.method import Adaptive
+from napari_epp.methods.adaptive.tuning import Tuning
 from napari_epp.methods.interface import Method, Solution
 from napari_epp.methods.projection.method import Projection
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import FOR_EVERY_METHOD, Settings
+from napari_epp.notices import Kind, Notice
 from napari_epp.numerics import single_threaded_blas
 from napari_epp.psf import Blur
 
-METHODS: dict[str, Method] = {
-    method.name: method for method in (Adaptive(EdgePrior()), Projection())
-}
+METHODS: dict[str, Method] = {method.name: method for method in (Adaptive(Tuning()), Projection())}
 
 
 def method_of(settings: Settings) -> Method:
@@ -26,7 +25,7 @@ def method_of(settings: Settings) -> Method:
 
 def estimate_settings(
     method: Method, crops: list[Array], blur: Blur, settings: Settings
-) -> Steps[tuple[Settings, tuple[str, ...]]]:
+) -> Steps[tuple[Settings, tuple[Notice, ...]]]:
     """The settings with their estimates, and notices."""
     largest = max(
         float(np.abs(crop[np.isfinite(crop)], dtype=float).max(initial=0)) for crop in crops
@@ -34,10 +33,10 @@ def estimate_settings(
     if largest and not 1e-100 < largest < 1e100:  # their squares would leave the range of floats
         raise InputError(f"The image's values reach {largest:.3g}; rescale them to nearer 1.")
     idle = [name for name in settings.choices if name not in (*FOR_EVERY_METHOD, *method.options)]
-    notices = (f"The {method.name} method makes no use of {', '.join(idle)}.",) if idle else ()
+    unused = Notice(f"The {method.name} method makes no use of {', '.join(idle)}.", Kind.SETTINGS)
     steps = method.estimate(crops, blur.middle, settings)
-    settings, remarks = yield from each_within(steps, single_threaded_blas)
-    return settings, notices + remarks
+    settings, notices = yield from each_within(steps, single_threaded_blas)
+    return settings, (unused,) * bool(idle) + notices
 
 
 def solve_volume(method: Method, image: Array, blur: Blur, settings: Settings) -> Steps[Solution]:

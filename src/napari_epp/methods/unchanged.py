@@ -8,6 +8,7 @@ from napari_epp.common import Array, Progress, Shape, Steps
 from napari_epp.methods.interface import Method, Solution
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import SETTING_NAMES, Settings
+from napari_epp.notices import Notice
 
 
 class Unchanged(Method):
@@ -17,7 +18,7 @@ class Unchanged(Method):
 
     def estimate(
         self, crops: list[Array], kernel: Array, settings: Settings
-    ) -> Steps[tuple[Settings, tuple[str, ...]]]:
+    ) -> Steps[tuple[Settings, tuple[Notice, ...]]]:
         yield Progress(0, "Copying")
         return settings, ()
 

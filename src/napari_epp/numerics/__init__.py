@@ -1,17 +1,8 @@
-"""Arithmetic that knows nothing of microscopes: threads, compiled loops and transforms."""
+"""Arithmetic that knows nothing of microscopes: threads, compiled loops and convolution."""
 
-from napari_epp.numerics.butterflies import Stages
-from napari_epp.numerics.compiling import compiled, f32, inlined, u64
-from napari_epp.numerics.fourier import (
-    Z_WIDTH,
-    Fourier,
-    aligned,
-    along_z,
-    fast_shape,
-    is_first_run,
-    power_of,
-    store_run,
-)
+from napari_epp.numerics.compiled_fft import aligned, fast_shape, is_first_run
+from napari_epp.numerics.compiling import compiled, each, f32, inlined, summed, u64
+from napari_epp.numerics.convolution import Fourier, Response, Spectrum
 from napari_epp.numerics.mending import filled, high_pass, remove_hot, standardised
 from napari_epp.numerics.operators import (
     ReflexiveBlur,
@@ -19,18 +10,15 @@ from napari_epp.numerics.operators import (
     cosine_frequencies,
     cosine_response,
     difference_power,
-    fourier_frequencies,
     gradient_matrix,
     is_symmetric,
     per_axis,
-    transfer_function,
 )
-from napari_epp.numerics.periodic import extended, wrapped
+from napari_epp.numerics.periodic import extended
 from napari_epp.numerics.periodogram import Bins, binned_spectra, taper
-from napari_epp.numerics.rows import local_mean, rough_exp2, rough_log2, smooth_row
+from napari_epp.numerics.rows import clamped, local_mean, rough_exp2, rough_log2, smooth_row
 from napari_epp.numerics.threads import (
     allowed_threads,
-    in_parts,
     on_threads,
     over_pixels,
     over_rows,
@@ -40,28 +28,27 @@ from napari_epp.numerics.threads import (
 )
 
 __all__ = [
-    "Z_WIDTH",
     "Bins",
     "Fourier",
     "ReflexiveBlur",
-    "Stages",
+    "Response",
+    "Spectrum",
     "aligned",
     "allowed_threads",
-    "along_z",
     "autocorrelation",
     "binned_spectra",
+    "clamped",
     "compiled",
     "cosine_frequencies",
     "cosine_response",
     "difference_power",
+    "each",
     "extended",
     "f32",
     "fast_shape",
     "filled",
-    "fourier_frequencies",
     "gradient_matrix",
     "high_pass",
-    "in_parts",
     "inlined",
     "is_first_run",
     "is_symmetric",
@@ -70,18 +57,15 @@ __all__ = [
     "over_pixels",
     "over_rows",
     "per_axis",
-    "power_of",
     "remove_hot",
     "rough_exp2",
     "rough_log2",
     "single_threaded_blas",
     "smooth_row",
     "standardised",
-    "store_run",
+    "summed",
     "taper",
     "thread_limit",
-    "transfer_function",
     "u64",
     "workers",
-    "wrapped",
 ]

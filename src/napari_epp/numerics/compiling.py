@@ -1,20 +1,73 @@
-"""The decorators of the compiled loops."""
+"""Loops that numba compiles, and that NumPy runs where it cannot.
 
-from collections.abc import Callable
+A loop that takes its indices from `each`, and keeps to NumPy's functions, has one source for both:
+compiled, it visits the indices in turn, and otherwise it gets them all at once, as an array.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import overload, register_jitable
 
 f32 = np.float32
 u64 = np.uint64
 
-inlined = numba.njit(inline="always", fastmath=True, error_model="numpy")
+IS_SWITCHED_OFF = bool(numba.config.DISABLE_JIT)
+_OPTIONS = {"fastmath": True, "error_model": "numpy"}
+
+
+def inlined(part: Callable[..., Any]) -> Any:
+    """A part of a loop. It is compiled with that loop, and is plain Python to other callers."""
+    return register_jitable(inline="always", **_OPTIONS)(part)
+
+
+def native(loop: Callable[..., Any]) -> Any:
+    """Compile `loop` at its first call, and keep the result on disk if anywhere is writable."""
+    try:
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(loop)
+    except RuntimeError:  # a read-only install, and no home to write in
+        return numba.njit(nogil=True, **_OPTIONS)(loop)
+
+
+def compiled(loop: Callable[..., Any]) -> Any:
+    """As `native`, but if compiling fails, `loop` runs as it is written."""
+    fast = None if IS_SWITCHED_OFF else native(loop)
+
+    @functools.wraps(loop)
+    def run(*arguments: Any) -> Any:
+        nonlocal fast
+        if (attempt := fast) is not None:
+            try:
+                return attempt(*arguments)
+            except MemoryError:
+                raise
+            except Exception as error:  # once compiled, these loops raise nothing else
+                fast = None
+                warn_of_slowness(error)
+        with np.errstate(all="ignore"):
+            return loop(*arguments)
+
+    return run
+
+
+def warn_of_slowness(error: Exception) -> None:
+    warnings.warn(
+        f"numba could not compile napari-epp's loops ({type(error).__name__}), so deblurring is "
+        "much slower. Upgrading numba and llvmlite may help.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
 
 
 def needs_compiling(loop: Any) -> bool:
-    """Whether a `compiled` loop is neither in memory nor kept on disk."""
+    """Whether a `native` loop is neither in memory nor kept on disk."""
+    if IS_SWITCHED_OFF:
+        return False
     folder, function = loop.stats.cache_path, loop.py_func
     source = Path(function.__code__.co_filename)
     kept = Path(folder).glob(f"{source.stem}.{function.__name__}-*.nbi") if folder else ()
@@ -23,10 +76,27 @@ def needs_compiling(loop: Any) -> bool:
     )
 
 
-def compiled(loop: Callable[..., Any]) -> Any:
-    """Compile `loop` at its first call, and keep the result on disk if anywhere is writable."""
-    options = {"nogil": True, "fastmath": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(loop)
-    except RuntimeError:  # a read-only install, and no home to write in
-        return numba.njit(**options)(loop)
+def each(first: Any, end: Any) -> Iterable[Any]:
+    """Unsigned indices, which spare numba the check for negative ones and let it vectorise."""
+    return (np.arange(first, end, dtype=u64),)
+
+
+@overload(each, inline="always")
+def _each_in_turn(first: Any, end: Any) -> Any:
+    def in_turn(first: Any, end: Any) -> Any:
+        return range(u64(first), u64(end))
+
+    return in_turn
+
+
+def summed(terms: Any) -> Any:
+    """What one pass of a loop over `each` adds to a sum."""
+    return np.sum(terms)
+
+
+@overload(summed, inline="always")
+def _one_term(terms: Any) -> Any:
+    def itself(terms: Any) -> Any:
+        return terms
+
+    return itself

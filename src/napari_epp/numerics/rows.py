@@ -6,8 +6,13 @@ Each is a plain loop over a row that sits in the first-level cache, so that it v
 import numpy as np
 
 from napari_epp.common import Array, Shape
-from napari_epp.numerics.compiling import compiled, f32, inlined, u64
+from napari_epp.numerics.compiling import compiled, each, f32, inlined, u64
 from napari_epp.numerics.threads import over_rows
+
+
+@inlined
+def clamped(x: f32, low: f32, high: f32) -> f32:
+    return np.minimum(np.maximum(x, low), high)
 
 
 @inlined
@@ -21,7 +26,7 @@ def rough_log2(x: np.float32) -> np.float32:
 @inlined
 def rough_exp2(x: np.float32) -> np.float32:
     """2^x to within 0.4%, for |x| up to 60."""
-    x = min(max(x, f32(-60)), f32(60))
+    x = clamped(x, f32(-60), f32(60))
     fraction = x - np.floor(x)
     exponent = x + f32(127) - f32(0.34) * fraction * (f32(1) - fraction)
     return np.int32(exponent * f32(2.0**23)).view(np.float32)
@@ -37,11 +42,11 @@ def smooth_row(x: Array, shape: Shape, z: int, y: int, spare: Array, out: Array,
     a, b = u64((z * rows + (y - 2) % rows) * n), u64((z * rows + (y - 1) % rows) * n)
     d, e = u64((z * rows + (y + 1) % rows) * n), u64((z * rows + (y + 2) % rows) * n)
     c, one, two = u64((z * rows + y) * n), u64(1), u64(2)
-    for i in range(u64(n)):
+    for i in each(0, n):
         spare[i + two] = _triangle(x[a + i], x[b + i], x[c + i], x[d + i], x[e + i])
     spare[1], spare[n + 2] = spare[n + 1], spare[2]
     spare[0], spare[n + 3] = spare[n], spare[3]
-    for i in range(u64(n)):
+    for i in each(0, n):
         m = i + two
         out[at + i] = _triangle(spare[i], spare[i + one], spare[m], spare[m + one], spare[m + two])
 

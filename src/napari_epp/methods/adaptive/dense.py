@@ -1,87 +1,134 @@
 """The solver for dense scenes: ADMM, whose x-update is exact on the periodic grid."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
-from napari_epp.common import Array, Progress, Steps
-from napari_epp.methods.adaptive import dense_loops as loops
-from napari_epp.methods.adaptive.prior import Prior
-from napari_epp.methods.adaptive.problem import Problem, prior_weight
-from napari_epp.numerics import difference_power, f32, in_parts, local_mean, over_pixels
-from napari_epp.tuning import TUNING
+from napari_epp.common import Array, Steps, within
+from napari_epp.methods.adaptive._kernels import BoundSplit, DataSplit
+from napari_epp.methods.adaptive.model import AT_LEAST, Model
+from napari_epp.methods.adaptive.prior import Prior, prior_weight
+from napari_epp.methods.solver import Solver
+from napari_epp.numerics import Response, difference_power, f32, local_mean
+
+TOLERANCE = 0.009  # the default of `Settings.tolerance`
 
 
-def dense(
-    problem: Problem, prior: Prior, penalty: Array, lower: Array, iterations: int
-) -> Steps[tuple[Array, bool]]:
-    """Return x, and whether it has converged. It minimises
+@dataclass(frozen=True)
+class DenseTuning:
+    first_guess: float = 5.0  # times the prior: oversmoothed, so that noise does not pass for edges
+    bound_give: float = 4.0  # how far the bound yields where the image is below the background
+    slab_weight: float = 0.75  # in units of the model's error
+    relaxation: float = 1.92
+    data_rho: float = 0.045
+    prior_rho: float = 0.7  # this and the next are in units of α
+    bound_rho: float = 0.08
+    reweigh_every: int = 3
+    damped_from: int = 9  # the iteration; before it, the first guess's weights are best forgotten
 
-        ½ Σ w (A x − b)²  +  ½ α Σ v (L x)²  +  ½ xᵀ S x      with x ≥ lower, if bounded,
+    def lower_bound(self, model: Model) -> Array:
+        return f32(self.bound_give) * model.undershoot
 
-    where w = 1 / (the camera's variance + (model_error · A x)²), `prior` defines v and L, and
-    S is `_slab_penalty`. `penalty` is the spectrum of α LᵀL. w and v follow x every few iterations.
-    Later on, v goes only part of the way each time, or it and x would chase each other in a cycle.
+
+class Dense(Solver):
+    """It minimises
+
+        ½ Σ w (A x − b)²  +  R(x)  +  ½ xᵀ S x      with x ≥ lower, if bounded,
+
+    where w = 1 / (the camera's variance + (model_error · A x)²), R is the prior, and S is
+    `_slab_penalty`. Each step holds w and the prior's weights fixed, so the light sets them without
+    being drawn to where they are low. They follow x every few iterations. Later on, the prior's go
+    only half of the way each time, or they and x would chase each other in a cycle.
 
     Each term f of K x, for K = A, L and the identity, is split off with a state s and a penalty ρ.
-    In Douglas-Rachford form, an iteration is
+    In Douglas-Rachford form, a step is
 
         s ← s + relaxation · (K x − prox(s))
         x ← (Σ ρ KᵀK + S)⁻¹ Σ ρ Kᵀ (2 prox(s) − s)
 
-    with prox that of f / ρ. It runs all `iterations`, so that tiles are treated alike.
-    It has converged if the last steps moved x by less than `tolerance` times its standard
-    deviation each.
+    with prox that of f / ρ.
+
+    References
+    ----------
+    J. Eckstein and D. P. Bertsekas, Math. Program. 55, 293 (1992), for the relaxed splitting.
+    M. S. C. Almeida and M. A. T. Figueiredo, IEEE Trans. Image Process. 22, 3074 (2013), for the
+    unknown border.
     """
-    grid, settings, tuned = problem.grid, problem.settings, TUNING
-    detail = settings["detail"] / problem.unit
-    alpha, relaxation = prior_weight(settings), f32(tuned.relaxation)
-    data_rho = f32(tuned.volume_data_rho if grid.shape[0] > 1 else tuned.data_rho)
-    # The brighter the detail, the deeper the rings that the bound has to fill.
-    bound_rho = f32(tuned.bound_rho * alpha * max(detail, 1) * bool(settings.bounded))
-    slabs = _slab_penalty(problem) + f32(1e-30)
-    inverse = 1 / (data_rho * problem.power + tuned.prior_rho * penalty + (bound_rho + slabs))
 
-    scene = grid.multiply(grid.forward(problem.b), problem.transfer, adjoint=True)
-    grid.multiply(scene, 1 / (problem.power + tuned.first_guess * penalty + slabs))
-    data = grid.multiply(scene, problem.transfer, out=grid.empty_spectrum())
-    del slabs
-    x, blurred, b = grid.inverse(scene), grid.inverse(data), problem.b
-    if settings.bounded:  # its rings would take many iterations to fill, and be taken for edges
-        np.maximum(x, lower, out=x)
-    fit_state, bound_state, target = blurred.copy(), x.copy(), grid.empty()
-    prior_split = prior.split(problem, x, tuned.prior_rho)
-    camera, shares = problem.camera, problem.role.copy()
-    variance = np.array([camera.read_noise**2, camera.gain, settings["model_error"] ** 2], f32)
-    over_pixels(loops.reweigh, local_mean(b), data_rho * variance, shares)
+    def __init__(self, model: Model, prior: Prior, penalty: Array, tuning: DenseTuning) -> None:
+        """`penalty` is the prior's, on the model's grid."""
+        self._model, self._prior, self._tuning = model, prior, tuning
+        grid, settings = model.grid, model.settings
+        slabs = _slab_penalty(model, tuning.slab_weight) + f32(1e-30)
 
-    earlier = x[grid.seen]
-    for iteration in range(iterations):
-        if iteration % tuned.reweigh_every == 0:
-            keep = tuned.reweigh_damping if iteration >= tuned.damped_from else 0
-            prior_split.reweigh(x, keep, spare=target)
-            if iteration:  # weights from the data alone would favour pixels that happen to be dark
-                over_pixels(loops.reweigh, blurred, data_rho * variance, shares)
-        over_pixels(loops.fit, blurred, b, shares, fit_state, relaxation)
-        over_pixels(loops.bound, x, lower, bound_state, relaxation, bound_rho, target)
-        prior_split.step(x, target)
-        grid.forward_in_planes(target, scene)
-        grid.forward_in_planes(blurred, data)
-        spectra = scene, data, problem.transfer, inverse
-        in_parts(loops.update, grid.z_parts, x.size, *spectra, data_rho, grid.z_stages)
-        if iteration == max(iterations - tuned.reweigh_every, 0):  # within that, x swings about
-            earlier = x[grid.seen].copy()
-        x, target = grid.inverse_in_planes(scene, target), x
-        if iteration + 1 < iterations:
-            grid.inverse_in_planes(data, blurred)
-        yield Progress((iteration + 1) / iterations, "Deblurring")
-    earlier -= x[grid.seen]
-    step = earlier.std(dtype=float) / min(tuned.reweigh_every, iterations)
-    return x, bool(step <= problem.tolerance * max(x[grid.seen].std(), 1.0))
+        self.x, self._blurred, self._spare = grid.empty(), grid.empty(), grid.empty()
+        wiener = 1 / (model.power + tuning.first_guess * penalty + slabs)
+        self._update([(model.b, model.blur.adjoint)], wiener)
+        lower = tuning.lower_bound(model)
+        if settings.bounded:  # rings would take many iterations to fill, and be taken for edges
+            np.maximum(self.x, lower, out=self.x)
+
+        # The brighter the detail, the deeper the rings that the bound has to fill.
+        depth = max(settings["detail"] / model.unit, 1) * bool(settings.bounded)
+        bound_rho = tuning.bound_rho * prior_weight(settings) * depth
+        self._data = DataSplit(model, self._blurred, tuning.data_rho, tuning.relaxation)
+        self._bound = BoundSplit(lower, self.x, bound_rho, tuning.relaxation)
+        self._edges = prior.split(self.x, grid, settings, tuning.prior_rho, tuning.relaxation)
+        curvature = tuning.data_rho * model.power + tuning.prior_rho * penalty
+        self._inverse = 1 / (curvature + (f32(bound_rho) + slabs))
+
+    def step(self) -> None:
+        if self.iterations % self._tuning.reweigh_every == 0:
+            self._reweigh()
+        from_data = self._data.step(self._blurred)
+        from_others = self._bound.step(self.x, out=self._spare)
+        self._edges.step(self.x, add_to=from_others)
+        self._update([(from_others, None), (from_data, self._model.blur.adjoint)], self._inverse)
+        self.iterations += 1
+
+    def objective(self) -> float:
+        model, x = self._model, self.x
+        blurred = model.blurred(x)
+        misfit = (model.b - blurred) * model.status
+        misfit = np.where(model.status == AT_LEAST, np.minimum(misfit, 0), misfit)
+        variance = model.camera.variance(blurred) + (model.settings["model_error"] * blurred) ** 2
+        slabs = x * model.grid.filtered(x, _slab_penalty(model, self._tuning.slab_weight))
+        quadratic = np.sum(misfit**2 / variance + slabs, dtype=float) / 2
+        return float(quadratic + self._prior.value(x, model.grid, model.settings))
+
+    def solve(
+        self, iterations: int, callback: Callable[["Dense"], object] | None = None
+    ) -> Steps[bool]:
+        """Run them all, so that tiles are treated alike, and return whether it has converged.
+
+        It has if the last steps moved x by less than `tolerance` times its standard deviation
+        each. Those span one reweighting, as x swings about in between.
+        """
+        seen, last = self._model.grid.seen, min(self._tuning.reweigh_every, iterations)
+        yield from within(self.run(iterations - last, callback), 0, 1 - last / iterations)
+        earlier = self.x[seen].copy()
+        yield from within(self.run(iterations, callback), 1 - last / iterations, 1)
+        earlier -= self.x[seen]
+        tolerance = self._model.settings.tolerance or TOLERANCE
+        return bool(earlier.std(dtype=float) / last <= tolerance * max(self.x[seen].std(), 1.0))
+
+    def _reweigh(self) -> None:
+        keep = 0.5 if self.iterations >= self._tuning.damped_from else 0.0
+        self._edges.reweigh(self.x, keep, self._spare)
+        # Weights from the pixels themselves would favour those that happen to be dark.
+        self._data.reweigh(self._blurred if self.iterations else local_mean(self._model.b))
+
+    def _update(self, terms: list[tuple[Array, Response]], inverse: Array) -> None:
+        """x ← inverse · Σ terms, and A x with it."""
+        outputs = (self.x, None), (self._blurred, self._model.blur)
+        self._model.grid.mix(terms, outputs, common=inverse)
 
 
-def _slab_penalty(problem: Problem) -> Array:
+def _slab_penalty(model: Model, weight: float) -> Array:
     """Broad slabs that alternate along z explain an error in the PSF's cones as well as they
     explain a specimen. This spectrum holds them back in proportion to the model's error.
     """
-    bends = difference_power(problem.grid.frequencies()[0]) ** 2
-    weight = (TUNING.axial_weight * problem.settings["model_error"]) ** 2
-    return f32(weight) * np.sqrt(problem.power[:1]) * bends
+    axial = model.grid.frequencies()[0]
+    broad = np.sqrt(model.power[axial.ravel() == 0])
+    return f32((weight * model.settings["model_error"]) ** 2) * broad * difference_power(axial) ** 2

@@ -5,7 +5,7 @@ import numpy as np
 from napari_epp.common import Array, Shape
 from napari_epp.methods.adaptive.prior import Prior
 from napari_epp.methods.settings import Settings
-from napari_epp.numerics import Fourier, fast_shape, power_of
+from napari_epp.numerics import Fourier, fast_shape
 from napari_epp.psf import reach
 
 TAIL = 0.004
@@ -22,8 +22,8 @@ def halo(kernel: Array, settings: Settings, prior: Prior) -> Shape:
         return (0, 2 * PRIOR_REACH, 2 * PRIOR_REACH)
     fourier = Fourier(shape)
     transfer = fourier.transfer(kernel)
-    divisor = power_of(transfer) + prior.penalty(fourier, settings)
-    energy = fourier.inverse(transfer / divisor) ** 2
+    divisor = transfer.power() + prior.penalty(fourier, settings)
+    energy = fourier.inverse(transfer * (1 / divisor)) ** 2
     halos = []
     for axis, n in enumerate(shape):
         profile = np.moveaxis(energy, axis, 0).reshape(n, -1).sum(axis=1, dtype=float)

@@ -1,15 +1,26 @@
-"""The default method's entry in the table of methods."""
+"""The default method, whole: two solvers, their blend, and the refinements."""
 
 import math
 
-from napari_epp.common import Array, Shape, Steps
-from napari_epp.methods.adaptive.choose import choose
+import numpy as np
+
+from napari_epp.camera import Fault
+from napari_epp.common import Array, Progress, Shape, Steps, within
+from napari_epp.methods.adaptive.dense import Dense
+from napari_epp.methods.adaptive.estimate import estimate
 from napari_epp.methods.adaptive.halo import halo
-from napari_epp.methods.adaptive.prior import Prior
-from napari_epp.methods.adaptive.solve import solve
+from napari_epp.methods.adaptive.model import Model
+from napari_epp.methods.adaptive.refine import along_structures, clipped, with_all_light
+from napari_epp.methods.adaptive.sparse import Sparse
+from napari_epp.methods.adaptive.specimen import MINOR_SHARE
+from napari_epp.methods.adaptive.tuning import Tuning
 from napari_epp.methods.grid import margin, padded_shape
 from napari_epp.methods.interface import Method, Solution
+from napari_epp.methods.report import Report
 from napari_epp.methods.settings import Settings
+from napari_epp.methods.unchanged import unchanged
+from napari_epp.notices import Notice
+from napari_epp.numerics import f32
 
 # Peak use in float32 copies of the grid, as benchmarks/speed.py measures it.
 PLANE_COPIES = 30
@@ -28,16 +39,52 @@ class Adaptive(Method):
     )  # fmt: skip
     tiles = True
 
-    def __init__(self, prior: Prior) -> None:
-        self.prior = prior
+    def __init__(self, tuning: Tuning) -> None:
+        self.tuning = tuning
 
     def estimate(
         self, crops: list[Array], kernel: Array, settings: Settings
-    ) -> Steps[tuple[Settings, tuple[str, ...]]]:
-        return choose(crops, kernel, settings, self.prior)
+    ) -> Steps[tuple[Settings, tuple[Notice, ...]]]:
+        return estimate(crops, kernel, settings, self.tuning)
 
     def solve(self, image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
-        return solve(image, kernel, settings, self.prior)
+        yield Progress(0, "Deblurring")
+        if (image == image.flat[0]).all() or not np.isfinite(image).any():
+            return unchanged(np.where(np.isinf(image), np.nan, image), k=1)
+        model, tuning = Model(image, kernel, settings), self.tuning
+        penalty = tuning.prior.penalty(model.grid, settings)
+        x, iterations, converged = yield from self._blend(model, penalty)
+        # The data's share in each frequency. A hard edge would ring, and tie all tiles together.
+        signal = model.power / (model.power + penalty + f32(1e-30))
+        del penalty
+        if settings["follow"] and min(image.shape[1:]) > 1:
+            x += f32(settings["follow"]) * along_structures(model, x, signal, tuning.follow)
+        x = with_all_light(model, x, tuning.dense.lower_bound(model), tuning.spots)
+        return _solution(model, x, signal, image, Report(0, iterations, converged))
+
+    def _blend(self, model: Model, penalty: Array) -> Steps[tuple[Array, int, bool]]:
+        """x = (1 − sparsity) · dense + sparsity · sparse; the iterations; and if it converged."""
+        settings, tuning, sparsity = model.settings, self.tuning, model.settings["sparsity"]
+        dense_count = int(settings["iterations"]) if sparsity < 1 else 0
+        sparse_count = settings.sparse_steps if sparsity > 0 else 0
+        switch = dense_count / (dense_count + sparse_count)
+        x: Array = np.zeros((), f32)
+        converged = True
+        if dense_count:
+            dense = Dense(model, tuning.prior, penalty, tuning.dense)
+            at_rest = yield from within(dense.solve(dense_count), 0, switch)
+            x, converged = dense.x, at_rest or sparsity > 1 - MINOR_SHARE
+            del dense
+            if settings.bounded:
+                lower = tuning.dense.lower_bound(model)
+                x = lower + clipped(model, x - lower)
+                del lower
+        if sparse_count:
+            sparse = Sparse(model, settings["spot_size"], tuning.sparse)
+            at_rest = yield from within(sparse.solve(sparse_count), switch, 1)
+            x = x + f32(sparsity) * (sparse.scene() - x)
+            converged &= at_rest or sparsity < MINOR_SHARE
+        return x, max(dense_count, sparse_count), converged
 
     def memory(self, shape: Shape, kernel: Array, settings: Settings) -> int:
         copies = VOLUME_COPIES if shape[0] > 1 else PLANE_COPIES
@@ -50,4 +97,25 @@ class Adaptive(Method):
         return f"The specimen was treated as {scene} (sparsity {settings.sparsity:.2g})."
 
     def halo(self, kernel: Array, settings: Settings) -> Shape:
-        return halo(kernel, settings, self.prior)
+        return halo(kernel, settings, self.tuning.prior)
+
+
+def _solution(model: Model, x: Array, signal: Array, image: Array, report: Report) -> Solution:
+    grid = model.grid
+    blurred, smooth = grid.empty(), grid.empty()
+    grid.mix([(x, None)], [(blurred, model.blur), (smooth, signal)])
+    residual = model.residual(blurred)
+    report += Report(
+        k=grid.mean_response(signal) * image.size,
+        squares=float(np.einsum("ijk,ijk", residual, residual, dtype=float)),
+        measured=int(np.count_nonzero(model.faults == Fault.NONE)),
+        has_unseen=bool((model.faults == Fault.UNSEEN).any()),
+    )
+    return Solution(
+        restored=model.in_image_units(x, image),
+        smooth=model.in_image_units(smooth, image),
+        report=report,
+        residual=lambda: residual,
+        noise=lambda: model.unit * (model.camera.noise(blurred) * model.is_measured)[grid.seen],
+        faults=model.faults,
+    )

@@ -1,90 +1,135 @@
 """The solver for sparse scenes: multiplicative steps, which reach an empty background quickly."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from napari_epp.common import Array
-from napari_epp.methods.adaptive import sparse_loops as loops
-from napari_epp.methods.adaptive.problem import Problem
-from napari_epp.numerics import f32, in_parts, over_pixels, power_of
-from napari_epp.tuning import TUNING
+from napari_epp.common import Array, Steps, within
+from napari_epp.methods.adaptive._kernels import SparsePart, score
+from napari_epp.methods.adaptive.dense import TOLERANCE
+from napari_epp.methods.adaptive.model import AT_LEAST, UNKNOWN, Model
+from napari_epp.methods.solver import Solver
+from napari_epp.numerics import f32
+
+LEAST_COVERAGE = 0.03  # keeps the steps finite in the margin
+TOLERANCES = 5.0  # by which χ² may still fall in a solve that has converged
 
 
-class Sparse:
+@dataclass(frozen=True)
+class SparseTuning:
+    """Widths are in units of the PSF's σ."""
+
+    pull: float = 0.8  # towards the local mean, in standard deviations of the data's own pull
+    pull_fading: float = 0.7  # the power by which that falls with the signal-to-noise ratio
+    fading_start: float = 10.0
+    tail: float = 0.45  # from 0 for an entropy to 1 for an exponential prior
+    diffuse_share: float = 0.6  # of the light at the start
+    diffuse_widths: float = 2.0
+    mean_widths: float = 3.0
+    level_widths: float = 1.5
+    mean_floor: float = 0.02  # of the read noise
+    headroom: float = 3.0  # read noises, by which peaks are expected above the local mean
+
+
+class Sparse(Solver):
     """The scene is x = G₀ u₀ + G₁ u₁ with u ≥ 0: spots of σ `spot_size`, and a diffuse part.
 
-    Each `step` comes nearer to the minimum of
+    It minimises
 
         −log likelihood(b | A x)  +  Σ_j Σ λ_j φ(u_j, m_j),   φ'(u, m) = (1 − (m / u)^q) / q
 
-    m_j is part j's share of the image's local mean, and q is `TUNING.tail`. λ_j is a multiple of
-    the noise in the likelihood's gradient, so what stands out from the noise is left free, and
+    m_j is part j's share of the image's local mean, and q is the tuning's `tail`. λ_j is a multiple
+    of the noise in the likelihood's gradient, so what stands out from the noise is left free, and
     the rest stays near m. With g_j = (A G_j)ᵀ (b − A x) / variance, and c = Aᵀ (light / variance),
 
         u_j ← u_j · (1 + (g_j − λ_j φ') / (c + λ_j (m_j / u_j)^q))
 
     which for photon noise and λ = 0 is Richardson-Lucy. Nesterov's momentum acts on log u.
+
+    References
+    ----------
+    D. L. Snyder, A. M. Hammoud and R. L. White, J. Opt. Soc. Am. A 10, 1014 (1993), for the
+    likelihood of shot and read noise.
+    D. S. C. Biggs and M. Andrews, Appl. Opt. 36, 1766 (1997), for momentum in such steps.
     """
 
-    def __init__(self, problem: Problem, spot_size: float) -> None:
-        self._problem, grid, camera, tuned = problem, problem.grid, problem.camera, TUNING
-        spot = spot_size * (problem.widths > 0)
-        self._sizes = spot, np.hypot(spot, tuned.diffuse_widths * problem.widths)
-        self._shares = 1 - tuned.diffuse_share, tuned.diffuse_share
-        self._blurs = [problem.transfer * grid.gaussian(size) for size in self._sizes]
-        self._norms = [grid.mean_response(power_of(h)) ** 0.5 for h in self._blurs]
+    def __init__(self, model: Model, spot_size: float, tuning: SparseTuning) -> None:
+        self._model, self._tail, grid, camera = model, tuning.tail, model.grid, model.camera
+        spot = spot_size * (model.widths > 0)
+        self._sizes = spot, np.hypot(spot, tuning.diffuse_widths * model.widths)
+        self._blurs = [model.blur * grid.gaussian(size) for size in self._sizes]
+        norms = [grid.mean_response(blur.power()) ** 0.5 for blur in self._blurs]
 
-        light = np.maximum(problem.smoothed(problem.b, tuned.level_widths), 0)
-        variance, headroom = camera.variance(light), light + f32(tuned.headroom * camera.read_noise)
+        light = np.maximum(model.smoothed(model.b, tuning.level_widths), 0)
+        variance = camera.variance(light)
         # Peaks rise above the local mean, so the steps are sized for more light than that.
+        headroom = light + f32(tuning.headroom * camera.read_noise)
         stiffness = (light + headroom) / (variance + f32(camera.gain) * headroom)
-        coverage = grid.filtered(stiffness * np.abs(problem.role), problem.transfer, adjoint=True)
-        self._c = np.maximum(coverage, f32(tuned.least_coverage) * stiffness)
-        signal_to_noise = light / np.sqrt(variance) / f32(self._norms[0] * tuned.fading_start)
-        self._pull = (1 + signal_to_noise) ** f32(-tuned.pull_fading) / np.sqrt(variance)
-        self._mean = np.maximum(problem.smoothed(problem.b, tuned.mean_widths), 0)
-        self._mean += f32(tuned.mean_floor * camera.read_noise)
+        coverage = grid.filtered(stiffness * (model.status != UNKNOWN), model.blur.adjoint)
+        self._c = np.maximum(coverage, f32(LEAST_COVERAGE) * stiffness)
+        signal_to_noise = light / np.sqrt(variance) / f32(norms[0] * tuning.fading_start)
+        pull = (1 + signal_to_noise) ** f32(-tuning.pull_fading) / np.sqrt(variance)
+        pull *= f32(tuning.pull * 2**-model.settings.sharpness)
+        mean = np.maximum(model.smoothed(model.b, tuning.mean_widths), 0)
+        mean += f32(tuning.mean_floor * camera.read_noise)
+        shares = 1 - tuning.diffuse_share, tuning.diffuse_share
+        self.parts = [SparsePart(mean, *own, pull) for own in zip(shares, norms, strict=True)]
 
-        self._parts = [self._mean * f32(share) for share in self._shares]
-        self._ahead = [part.copy() for part in self._parts]
-        self._spectra, self._spare = (grid.empty_spectrum(), grid.empty_spectrum()), grid.empty()
-        self._b, self.iterations = (problem.b - problem.dip)[grid.seen[0]], 0
+        # A x is wanted in the image's planes alone: in a hazy stack, under half of the grid's.
+        self._planes = grid.seen[0]
+        self._b = (model.b - model.undershoot)[self._planes]
+        self._gradients = grid.empty(), grid.empty()
 
     def step(self) -> None:
-        problem, grid = self._problem, self._problem.grid
+        model, momentum = self._model, self.iterations / (self.iterations + 3)
+        light = self._imaged([part.ahead for part in self.parts])
+        misfit = score(light, self._b, model.status[self._planes], model.camera)
+        adjoints = (blur.adjoint for blur in self._blurs)
+        model.grid.mix([(misfit, None)], list(zip(self._gradients, adjoints, strict=True)))
+        for part, g in zip(self.parts, self._gradients, strict=True):
+            part.step(g, self._c, self._tail, momentum)
         self.iterations += 1
-        score = self._imaged(self._ahead)
-        noise = f32(problem.camera.read_noise**2), f32(problem.camera.gain)
-        over_pixels(loops.score, score, self._b, problem.role[: len(score)], *noise)
-        grid.forward_in_planes(score, self._spectra[0])
-        self._along_z(loops.back_project)
-        momentum = f32((self.iterations - 1) / (self.iterations + 2))
-        pull = TUNING.pull * 2**-problem.settings.sharpness
-        for j, spectrum in enumerate(self._spectra):
-            g = grid.inverse_in_planes(spectrum, self._spare)
-            factors = f32(pull * self._norms[j]), f32(self._shares[j]), f32(TUNING.tail), momentum
-            fields = g, self._c, self._pull, self._mean
-            over_pixels(loops.advance, self._ahead[j], self._parts[j], *fields, *factors)
+
+    def objective(self) -> float:
+        """The likelihood is the one whose gradient is (b − A x) / variance, up to a constant."""
+        camera, status, q = self._model.camera, self._model.status[self._planes], self._tail
+        b, gain, dark = self._b.astype(float), max(camera.gain, 1e-4), camera.read_noise**2
+        light = np.maximum(self._imaged([part.u for part in self.parts]), 0, dtype=float)
+        light = np.where(status == AT_LEAST, np.minimum(light, b), light)
+        deviance = light / gain - (dark + gain * b) / gain**2 * np.log1p(gain * light / dark)
+        total = np.sum(deviance, where=status != UNKNOWN)
+        for part in self.parts:
+            u, m = part.u.astype(float), part.m
+            total += np.sum(part.weight * (u - m - (m**q * u ** (1 - q) - m) / (1 - q)) / q)
+        return float(total)
+
+    def solve(
+        self, iterations: int, callback: Callable[["Sparse"], object] | None = None
+    ) -> Steps[bool]:
+        """Run them all, and return whether the last quarter left the fit much as it was."""
+        yield from within(self.run(3 * iterations // 4, callback), 0, 0.75)
+        earlier = self._mean_square()
+        yield from within(self.run(iterations, callback), 0.75, 1)
+        tolerance = TOLERANCES * (self._model.settings.tolerance or TOLERANCE)
+        return earlier - self._mean_square() <= tolerance * max(earlier, 1)
 
     def scene(self) -> Array:
-        grid = self._problem.grid
-        spots, diffuse = map(grid.filtered, self._parts, map(grid.gaussian, self._sizes))
-        return np.maximum(spots + diffuse, 0) + self._problem.dip
+        grid, x = self._model.grid, self._model.grid.empty()
+        pairs = zip(self.parts, self._sizes, strict=True)
+        grid.mix([(part.u, grid.gaussian(size)) for part, size in pairs], [(x, None)])
+        return np.maximum(x, 0) + self._model.undershoot
 
     def blurred(self) -> Array:
         """A x, over the image."""
-        seen = self._problem.grid.seen
-        return self._imaged(self._parts)[seen] + self._problem.dip[seen]
+        seen = self._model.grid.seen
+        return self._imaged([part.u for part in self.parts])[seen] + self._model.undershoot[seen]
 
     def _imaged(self, parts: list[Array]) -> Array:
-        """In the image's planes alone, which in a hazy stack are less than half of the grid's."""
-        grid = self._problem.grid
-        for part, spectrum in zip(parts, self._spectra, strict=True):
-            grid.forward_in_planes(part, spectrum)
-        self._along_z(loops.project)
-        return grid.inverse_in_planes(self._spectra[0], self._spare[grid.seen[0]])
+        out = self._gradients[0][self._planes]
+        self._model.grid.mix(list(zip(parts, self._blurs, strict=True)), [(out, None)])
+        return out
 
-    def _along_z(self, loop: Callable[..., None]) -> None:
-        grid = self._problem.grid
-        in_parts(loop, grid.z_parts, self._spare.size, *self._spectra, *self._blurs, grid.z_stages)
+    def _mean_square(self) -> float:
+        residual = self._model.residual(self.blurred())
+        return float(np.einsum("ijk,ijk", residual, residual, dtype=float) / residual.size)

@@ -1,5 +1,7 @@
 """What kind of specimen the crops show, and so how much each solver is to do."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import ndimage
 
@@ -7,42 +9,92 @@ from napari_epp.camera import Camera, Sample, ramp
 from napari_epp.common import Array
 from napari_epp.methods.adaptive.pilot import Pilot
 from napari_epp.methods.settings import Settings
-from napari_epp.tuning import TUNING
+from napari_epp.numerics import f32
 
 TRIAL_PLANE = (1, 224, 224)
 TRIAL_VOLUME = (24, 72, 72)
+MINOR_SHARE = 0.3  # a solver with less cannot change much
+LEAST_SHARE = 0.12  # and with less than this, it is not worth running
+
+
+@dataclass(frozen=True)
+class SpecimenTuning:
+    """A pair is where a share begins to rise from 0, and where it is 1. Widths are in PSF σ."""
+
+    bright_skew: tuple[float, float] = (0.12, 0.3)  # of the detail, for spots and lines
+    photons: tuple[float, float] = (10.0, 40.0)  # within a PSF's width
+    thinness: tuple[float, float] = (0.27, 0.6)
+    followed_thinness: tuple[float, float] = (0.12, 0.2)
+    thinness_per_skew: float = 0.12  # dim spots are thinner than the pilot can show
+    thin_widths: float = 2.0
+    blob_widths: float = 0.7  # from here to twice this, detail counts as spots and lines
+    least_broad_power: float = 0.01  # of the PSF, for broad patterns to count
+    iterations: int = 15  # of the dense solver
+    hazy_iterations: int = 35  # are added for a PSF that is all haze
+    haze_power: float = 6.0  # by which they fall with less
+    spotty_iterations: int = 24  # are added for bright spots
+    spotty_skew: tuple[float, float] = (0.3, 0.6)
 
 
 class Specimen:
     """`darkness` says, from 0 to 1, how clearly it is light on a dark background."""
 
-    def __init__(self, sample: Sample, pilot: Pilot, camera: Camera, darkness: float) -> None:
-        self._sample, self._pilot, self._camera, self._darkness = sample, pilot, camera, darkness
-        pairs = zip(pilot.blobs(camera), sample.near_gaps, strict=True)
+    def __init__(
+        self, sample: Sample, pilot: Pilot, camera: Camera, darkness: float, tuning: SpecimenTuning
+    ) -> None:
+        self._sample, self._pilot, self._camera = sample, pilot, camera
+        self._darkness, self._tuning = darkness, tuning
+        pairs = zip(self._detail_over_noise(), sample.near_gaps, strict=True)
         self._blobs = [blobs * ~gaps for blobs, gaps in pairs]
         self._skew = _skew(np.concatenate([b[b != 0] for b in self._blobs], dtype=float))
 
     def with_solvers(self, settings: Settings, haze: float) -> Settings:
         """With `sparsity`, `follow` and the dense solver's `iterations`."""
-        tuned, (sparsity, follow) = TUNING, self._sparsity_and_follow()
+        tuning, (sparsity, follow) = self._tuning, self._sparsity_and_follow()
         settings = settings.filled(follow=round(follow, 2), sparsity=round(sparsity, 2))
         # Haze clears slowly, and so do spots sharpen, unless the sparse solver sees to them.
-        spots = ramp(self._skew, *tuned.spotty_skew) * self._darkness
-        spots *= ramp(settings["sparsity"], tuned.minor_share, 0)
-        more = tuned.hazy_iterations * haze**tuned.haze_power + tuned.spotty_iterations * spots
-        return settings.filled(iterations=round(tuned.iterations + more))
+        spots = ramp(self._skew, *tuning.spotty_skew) * self._darkness
+        spots *= ramp(settings["sparsity"], MINOR_SHARE, 0)
+        more = tuning.hazy_iterations * haze**tuning.haze_power + tuning.spotty_iterations * spots
+        return settings.filled(iterations=round(tuning.iterations + more))
 
     def _sparsity_and_follow(self) -> tuple[float, float]:
         """Both suit thin, bright things on a dark ground."""
-        tuned = TUNING
-        if not (bright := ramp(self._skew, *tuned.bright_skew) * self._darkness):
+        tuning = self._tuning
+        if not (bright := ramp(self._skew, *tuning.bright_skew) * self._darkness):
             return 0, 0
-        thinness = self._pilot.thinness()
-        sparsity = bright * ramp(thinness + tuned.thinness_per_skew * self._skew, *tuned.thinness)
-        # Single photons would pass for spots.
-        sparsity *= ramp(self._pilot.photons(self._camera), *tuned.photons)
-        follow = bright * ramp(thinness, *tuned.followed_thinness)
-        return ramp(sparsity, tuned.least_share, 1 - tuned.least_share), follow
+        thinness = self._thinness()
+        sparsity = bright * ramp(thinness + tuning.thinness_per_skew * self._skew, *tuning.thinness)
+        sparsity *= ramp(self._photons(), *tuning.photons)  # single ones would pass for spots
+        follow = bright * ramp(thinness, *tuning.followed_thinness)
+        return ramp(sparsity, LEAST_SHARE, 1 - LEAST_SHARE), follow
+
+    def _thinness(self) -> float:
+        """The share of the scene's energy that lies in structures as thin as the PSF."""
+        pilot, tuning = self._pilot, self._tuning
+        broad = pilot.grid.gaussian(tuning.thin_widths * pilot.widths)
+        # Broad patterns that the PSF hardly passes are mostly made up, by the guess at the margin.
+        wiener = pilot.wiener(f32(tuning.least_broad_power) * broad**2)
+        x, detail = (pilot.samples(pilot.filtered(r)) for r in (wiener, wiener * (1 - broad)))
+        return pilot.mean(detail**2) / (pilot.mean(x**2) + 1e-30)
+
+    def _photons(self) -> float:
+        """The count within one PSF's width, averaged over the image by brightness."""
+        pilot = self._pilot
+        light = np.maximum(pilot.samples(pilot.filtered(pilot.grid.gaussian(pilot.widths))), 0)
+        volume = np.prod(np.maximum(2 * np.sqrt(np.pi) * pilot.widths, 1))
+        return volume * pilot.mean(light**2) / (pilot.mean(light) * self._camera.gain + 1e-30)
+
+    def _detail_over_noise(self) -> list[Array]:
+        """Each crop's, at the PSF's scale.
+
+        Spots and lines skew it towards the bright side. Edges, texture and noise do not, and
+        neither a background nor haze changes it.
+        """
+        pilot, widths = self._pilot, self._tuning.blob_widths * self._pilot.widths
+        narrow, wide = pilot.grid.gaussian(widths), pilot.grid.gaussian(2 * widths)
+        pairs = zip(pilot.filtered(narrow - wide), pilot.filtered(wide), strict=True)
+        return [(band / self._camera.noise(level))[pilot.grid.seen] for band, level in pairs]
 
     def busiest(self) -> Array:
         """The part of the crops, of the trials' size, with the most detail."""

@@ -12,7 +12,6 @@ from scipy import optimize
 
 from napari_epp.common import Array
 from napari_epp.numerics import Bins, binned_spectra
-from napari_epp.tuning import TUNING
 
 TIGHT = 1e-12  # the minima are flat, so a looser search would end wherever rounding took it
 
@@ -41,7 +40,7 @@ def fit_spectrum(
         return SpectrumFit(0.1, 1.0, 1.0, aspect)
     plain = _fit(bins, steps, least_noise)
     coloured = _fit(bins, steps, least_noise, _noise_widths(bins))
-    _, scene, noise = coloured if coloured[0] < plain[0] - TUNING.colour_evidence else plain
+    _, scene, noise = coloured if coloured[0] < plain[0] - 0.015 else plain
 
     # The solver assumes white noise and two orders. Find those that err least under the model.
     def error(penalty: Array) -> float:
@@ -70,9 +69,7 @@ def _noise_widths(bins: Bins) -> list[float]:
     if not middle.any():
         return []
     psf_variance = -np.log(np.average(bins.blur[middle], weights=bins.weight[middle])) / 1.5
-    return [
-        width for width in TUNING.noise_variances if width <= TUNING.widest_noise * psf_variance
-    ]
+    return [width for width in (0.3, 0.7, 1.5) if width <= 0.35 * psf_variance]
 
 
 def _fit(
@@ -98,7 +95,7 @@ def _fit(
     white = bins.power[np.argsort(bins.blur / first)[: len(first) // 4 + 1]].mean()
     clear = bins.blur > 0.1 * bins.blur.max()
     level = np.log(np.median(bins.blur[clear] / (bins.power * first)[clear]))
-    psf_error = (-30.0, -30.0) if widths is None else (-16.0, 2 * np.log(TUNING.largest_psf_error))
+    psf_error = (-30.0, -30.0) if widths is None else (-16.0, 2 * np.log(0.04))
     start = np.r_[psf_error[1] - 1, level - 1, level, level, [np.log(white)] * len(colours)]
     bounds = [psf_error, *[(level - 14, level + 22)] * 3, *[(-16, 2)] * len(colours)]
     bounds[4] = (float(np.clip(np.log(least_noise + 1e-30), -16, 1)), 2)

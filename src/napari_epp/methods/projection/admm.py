@@ -8,7 +8,15 @@ from scipy import fft
 
 from napari_epp.common import Array, Progress, Steps
 from napari_epp.methods.projection.basis import Basis, CosineBasis
-from napari_epp.numerics import compiled, cosine_frequencies, difference_power, inlined, workers
+from napari_epp.numerics import (
+    compiled,
+    cosine_frequencies,
+    difference_power,
+    each,
+    inlined,
+    summed,
+    workers,
+)
 
 TOLERANCE = 6e-3
 ITERATION_LIMIT = 2000
@@ -133,20 +141,20 @@ def _sweep(
                 here, ahead = x[start:], x[start + stride :]
                 s, z = state[axis, 0, start:], state[axis, 1, start:]
                 gaps = differences = np.float32(0)
-                for i in range(count):
+                for i in each(0, count):
                     difference = ahead[i] - here[i]
                     gap = difference - z[i]
                     s[i] += relaxation * gap
-                    gaps += gap * gap
-                    differences += difference * difference
+                    gaps += summed(gap * gap)
+                    differences += summed(difference * difference)
                 residual, norm = residual + float(gaps), norm + float(differences)
-                for i in range(count):  # on its own, as only the look-ups cannot be vectorised
+                for i in each(0, count):  # on its own, as only the look-ups cannot be vectorised
                     z[i] = _shrink(s[i], table)
-                for i in range(count):
+                for i in each(0, count):
                     pull[i] = np.float32(2) * z[i] - s[i]
                 here, ahead = target[start:], target[start + stride :]
-                for i in range(count):
+                for i in each(0, count):
                     here[i] -= pull[i]
-                for i in range(count):
+                for i in each(0, count):
                     ahead[i] += pull[i]
     return float(np.sqrt(residual / max(norm, 1e-300)))

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
 from napari_epp.methods.settings import BasisName
+from napari_epp.notices import Kind, Notice
 from napari_epp.numerics import (
     ReflexiveBlur,
     autocorrelation,
@@ -30,7 +31,7 @@ class Basis(ABC):
     """`gains` holds the blur's gain for each vector, laid out like the coefficients."""
 
     gains: Array
-    notices: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
 
     @abstractmethod
     def analyse(self, x: Array) -> Array:
@@ -173,10 +174,11 @@ def _new_basis(name: BasisName, kernel: Array, shape: Shape) -> Basis:
     symmetric = is_symmetric(separable)
     basis = CosineBasis(separable, shape) if symmetric else SingularBasis(factors, shape)
     if (error := np.linalg.norm(separable - kernel) / np.linalg.norm(kernel)) > 1e-4:
-        basis.notices = (
+        finding = (
             f"The PSF is not separable, so the SVD basis used the nearest one that is ({error:.0%} "
-            "away). The DCT basis uses the PSF as it is.",
+            "away)."
         )
+        basis.notices = (Notice(finding, Kind.PSF, remedy="The DCT basis uses the PSF as it is."),)
     return basis
 
 

@@ -13,6 +13,7 @@ from napari_epp.methods.projection.basis import Basis, make_basis
 from napari_epp.methods.projection.gcv import gcv
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import Settings
+from napari_epp.notices import Notice
 
 PUBLISHED_P = 1.01
 COPIES = {"admm": 32, "irls": 400}  # peak use, in float32 copies of the frame
@@ -37,10 +38,10 @@ class Projection(Method):
 
     def estimate(
         self, crops: list[Array], kernel: Array, settings: Settings
-    ) -> Steps[tuple[Settings, tuple[str, ...]]]:
+    ) -> Steps[tuple[Settings, tuple[Notice, ...]]]:
         yield Progress(0, "Choosing k")
         b, basis = _problem(crops[0], kernel, settings)
-        return settings.filled(k=settings.k or gcv(b, basis).k, p=PUBLISHED_P), ()
+        return settings.filled(k=settings.k or gcv(b, basis).k, p=PUBLISHED_P), basis.notices
 
     def solve(self, image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
         yield Progress(0, "Finding the smooth part")
@@ -63,7 +64,7 @@ class Projection(Method):
         return Solution(
             restored.reshape(image.shape),
             smooth.reshape(image.shape),
-            Report(k, iterations, converged, squares, b.size, remarks=basis.notices),
+            Report(k, iterations, converged, squares, b.size),
             residual=lambda: residual,
             noise=lambda: np.full(image.shape, noise),
         )

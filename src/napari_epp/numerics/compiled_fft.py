@@ -3,17 +3,18 @@
 y is transformed first, on eight columns at once, with pairs of rows as complex numbers. Squares
 of 8 × 8 are then transposed, so that x and z run on eight rows at once. A spectrum keeps that
 layout: (real or imaginary part, z, block of rows, x, row in the block), with z and x unsorted.
-A real response has the last four of those axes.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.fft import next_fast_len
 
 from napari_epp.common import Array, Shape
 from napari_epp.numerics.butterflies import Stages, stages, transform
-from napari_epp.numerics.compiling import compiled, f32, inlined, needs_compiling, u64
+from napari_epp.numerics.compiling import f32, inlined, native, needs_compiling, u64
+from napari_epp.numerics.engine import Engine, Factor
 from napari_epp.numerics.lanes import (
     LANES,
     broadcast,
@@ -25,8 +26,7 @@ from napari_epp.numerics.lanes import (
     times_minus_i,
     transpose,
 )
-from napari_epp.numerics.periodic import wrapped
-from napari_epp.numerics.threads import in_parts, over_pixels
+from napari_epp.numerics.threads import in_parts
 
 MULTIPLES = (1, LANES, LANES)  # of the lengths; y follows x, so that neither is special
 Z_WIDTH = 512  # floats of each plane that go through all stages along z while in the cache
@@ -54,105 +54,65 @@ def aligned(shape: Shape) -> Array:
     return spare[start : start + math.prod(shape)].reshape(shape)
 
 
-def power_of(spectrum: Array) -> Array:
-    """Its squared magnitude, as a real response."""
-    return np.einsum("i...,i...", spectrum, spectrum)
-
-
-class Fourier:
-    """Transforms of one `fast_shape`. Along y and x, an axis of length 1 is repeated to fit."""
+class CompiledEngine(Engine):
+    """For a `fast_shape` whose planes are more than one row or column."""
 
     def __init__(self, shape: Shape) -> None:
-        if shape != fast_shape(shape):
-            raise ValueError(f"{shape} cannot be transformed")
-        self.shape, self._whole = shape, tuple(map(max, shape, MULTIPLES))
-        planes, rows, columns = self._whole
-        self.spectrum_shape = (planes, rows // 2 // LANES + 1, columns, LANES)
-        self.z_stages, self._y, self._x = stages(planes), stages(rows // 2), stages(columns)
+        planes, rows, columns = shape
+        blocks = rows // 2 // LANES + 1
+        self._layout = (2, planes, blocks, columns, LANES)
+        self._z, self._y, self._x = stages(planes), stages(rows // 2), stages(columns)
         self._y_roots = np.exp(-2j * np.pi * np.arange(rows // 2 + 1) / rows).astype(np.complex64)
         self._y_places = 2 * LANES * np.argsort(self._y.order)[np.r_[0 : rows // 2, 0]]
+        self._z_parts = -(-blocks * columns * LANES // Z_WIDTH)
+        self._scratch: list[Array] = []
 
-    def frequencies(self) -> tuple[Array, Array, Array]:
-        """Radians per pixel along z, y and x, each shaped to broadcast to a response."""
-        z, x = (2 * np.pi * np.fft.fftfreq(len(s.order))[s.order] for s in (self.z_stages, self._x))
-        y = 2 * np.pi * np.minimum(self._rows() / self._whole[1], 0.5)
-        return z.astype(f32).reshape(-1, 1, 1, 1), y.astype(f32), x.astype(f32).reshape(1, 1, -1, 1)
+        row = np.arange(blocks * LANES).reshape(-1, 1, LANES)  # the last block has rows to spare
+        self.axial, x = (
+            2 * np.pi * np.fft.fftfreq(len(s.order))[s.order] for s in (self._z, self._x)
+        )
+        self.lateral = (
+            2 * np.pi * np.minimum(row / rows, 0.5),
+            np.repeat(x, LANES).reshape(-1, LANES),
+        )
+        twins = np.where(2 * row > rows, 0, np.where(2 * row % rows, 2, 1))
+        self.twins = np.repeat(twins.astype(f32), columns, axis=1).ravel()
 
-    def twins(self) -> Array:
-        """How many of the volume's frequencies each entry of a response stands for."""
-        (_, rows, columns), row = self.shape, self._rows()
-        along_y = np.where(2 * row > rows, 0, np.where(2 * row % rows, 2, 1))
-        return (along_y * (self._x.order < columns)[:, None]).astype(f32)
+    def forward(self, x: Array, out: Array) -> None:
+        spectrum = out.reshape(self._layout)
+        self._within_planes(x, spectrum, inverse=False)
+        in_parts(_along_z, self._z_parts, out.size, spectrum, self._z, False)
 
-    def _rows(self) -> Array:
-        return np.arange(self.spectrum_shape[1] * LANES).reshape(1, -1, 1, LANES)
+    def inverse(self, spectrum: Array, out: Array) -> None:
+        spectrum = spectrum.reshape(self._layout)
+        in_parts(_along_z, self._z_parts, out.size, spectrum, self._z, True)
+        self._within_planes(out, spectrum, inverse=True)
 
-    def empty_spectrum(self) -> Array:
-        return aligned((2, *self.spectrum_shape))
+    def mix(
+        self,
+        inputs: Sequence[tuple[Array, Factor]],
+        common: Factor,
+        outputs: Sequence[tuple[Array, Factor]],
+    ) -> None:
+        while len(self._scratch) < max(len(inputs), len(outputs)):
+            self._scratch.append(aligned(self._layout))
+        for (x, _), spectrum in zip(inputs, self._scratch, strict=False):
+            self._within_planes(x, spectrum, inverse=False)
+        # One signature serves all counts, so that the loop is compiled once.
+        factors = inputs[0][1], inputs[-1][1], common, outputs[0][1], outputs[-1][1]
+        parts = tuple(one.parts.reshape(len(one.parts), one.parts[:1].size) for one in factors)
+        signs, spectra = tuple(f32(one.sign) for one in factors), (*self._scratch * 2,)[:2]
+        counts = len(inputs), len(outputs)
+        in_parts(_mix, self._z_parts, spectra[0].size, spectra, parts, signs, *counts, self._z)
+        for (out, _), spectrum in zip(outputs, self._scratch, strict=False):
+            self._within_planes(out, spectrum, inverse=True)
 
-    def forward(self, x: Array, out: Array | None = None) -> Array:
-        if x.shape != self.shape:
-            raise ValueError(f"{x.shape} is not {self.shape}")
-        spectrum = self.empty_spectrum() if out is None else out
-        self.forward_in_planes(x, spectrum)
-        self._along_z(spectrum, inverse=False)
-        return spectrum
-
-    def inverse(self, spectrum: Array, out: Array | None = None) -> Array:
-        """The inverse transform, which uses `spectrum` as scratch space."""
-        self._along_z(spectrum, inverse=True)
-        return self.inverse_in_planes(spectrum, aligned(self.shape) if out is None else out)
-
-    def forward_in_planes(self, x: Array, out: Array) -> None:
-        """All of `forward` but its last step, for a loop that calls `along_z` on parts itself.
-
-        `x` may be the first planes alone, if the others are zero.
-        """
-        if self._whole != self.shape:
-            x = np.broadcast_to(x, (len(x), *self._whole[1:])).copy()
-        out[:, len(x) :] = 0
-        self._across_planes(np.ascontiguousarray(x, f32), out, inverse=False)
-
-    def inverse_in_planes(self, spectrum: Array, out: Array) -> Array:
-        """All of `inverse` but its first step, for as many of the first planes as `out` has."""
-        x = out if self._whole == self.shape else aligned((len(out), *self._whole[1:]))
-        self._across_planes(x, spectrum, inverse=True)
-        if x is not out:
-            out[...] = x[tuple(map(slice, out.shape))]
-        return out
-
-    @property
-    def z_parts(self) -> int:
-        return -(-math.prod(self.spectrum_shape[1:]) // Z_WIDTH)
-
-    def transfer(self, kernel: Array) -> Array:
-        """The spectrum of a kernel that is wrapped onto the grid, with its origin at index 0."""
-        folded = wrapped(kernel.astype(f32), self.shape)
-        if self._whole == self.shape:
-            return self.forward(folded)
-        padding = [(0, whole - n) for whole, n in zip(self._whole, self.shape, strict=True)]
-        return Fourier(self._whole).forward(np.pad(folded, padding))
-
-    def multiply(
-        self, spectrum: Array, by: Array, adjoint: bool = False, out: Array | None = None
-    ) -> Array:
-        """By a real response, by a spectrum or by that one's conjugate; in place without `out`."""
-        out = spectrum if out is None else out
-        if by.shape == spectrum.shape:
-            over_pixels(_times_complex, *spectrum, *by, f32(-1 if adjoint else 1), *out)
-        else:
-            np.multiply(spectrum, by, out=out)
-        return out
-
-    def filtered(
-        self, x: Array, response: Array, out: Array | None = None, adjoint: bool = False
-    ) -> Array:
-        return self.inverse(self.multiply(self.forward(x), response, adjoint), out)
-
-    def _across_planes(self, x: Array, spectrum: Array, inverse: bool) -> None:
-        planes, blocks, columns, _ = self.spectrum_shape
+    def _within_planes(self, x: Array, spectrum: Array, inverse: bool) -> None:
+        _, planes, blocks, columns, _ = self._layout
         along_y = x, spectrum, self._y, self._y_roots, self._y_places, inverse
         if planes > 1:
+            if not inverse:
+                spectrum[:, len(x) :] = 0
             in_parts(_whole_planes, len(x), x.size, self._x, *along_y)
             return
         if inverse:
@@ -161,12 +121,67 @@ class Fourier:
         if not inverse:
             in_parts(_along_x, blocks, x.size, spectrum, self._x, inverse)
 
-    def _along_z(self, spectrum: Array, inverse: bool) -> None:
-        if self.shape[0] > 1:
-            in_parts(along_z, self.z_parts, spectrum.size, spectrum, self.z_stages, inverse)
+
+@native
+def _mix(
+    first: int,
+    end: int,
+    spectra: tuple[Array, Array],
+    factors: tuple[Array, ...],
+    signs: tuple[f32, ...],
+    inputs: int,
+    outputs: int,
+    z_stages: Stages,
+) -> None:
+    """The spectra come and go transformed only within their planes.
+
+    Doing z here, a part at a time while that is in the cache, saves four passes through memory.
+    """
+    flat, planes = (spectra[0].reshape(2, -1), spectra[1].reshape(2, -1)), spectra[0].shape[1]
+    plane, zero = flat[0].shape[1] // planes, u64(0)
+    total, shared = np.empty((2, Z_WIDTH), f32), np.empty((2, Z_WIDTH), f32)
+    for part in range(first, end):
+        for j in range(inputs):
+            _along_z(part, part + 1, spectra[j], z_stages, False)
+        count = u64(min(Z_WIDTH, plane - part * Z_WIDTH))
+        for z in range(planes):
+            at = u64(z * plane + part * Z_WIDTH)
+            _product(total, zero, flat[0], at, factors[0], at, signs[0], count)
+            if inputs > 1:
+                _product(shared, zero, flat[1], at, factors[1], at, signs[1], count)
+                for i in range(count):
+                    total[0, i] += shared[0, i]
+                    total[1, i] += shared[1, i]
+            if len(factors[2]):
+                _product(shared, zero, total, zero, factors[2], at, signs[2], count)
+                total, shared = shared, total
+            for k in range(outputs):
+                _product(flat[k], at, total, zero, factors[3 + k], at, signs[3 + k], count)
+        for k in range(outputs):
+            _along_z(part, part + 1, spectra[k], z_stages, True)
 
 
-@compiled
+@native
+def _product(
+    out: Array, to: u64, x: Array, start: u64, factor: Array, at: u64, sign: f32, count: u64
+) -> None:
+    """A run of `x` times one of a `Factor`'s parts. `out` is never `x`."""
+    if len(factor) == 2:
+        for i in range(count):
+            a, b = x[0, start + i], x[1, start + i]
+            c, d = factor[0, at + i], sign * factor[1, at + i]
+            out[0, to + i], out[1, to + i] = a * c - b * d, a * d + b * c
+        return
+    for part in range(2):
+        if len(factor):
+            for i in range(count):
+                out[part, to + i] = x[part, start + i] * factor[0, at + i]
+        else:
+            for i in range(count):
+                out[part, to + i] = x[part, start + i]
+
+
+@native
 def _whole_planes(
     first: int,
     end: int,
@@ -188,15 +203,15 @@ def _whole_planes(
             _along_x(z * blocks, (z + 1) * blocks, spectrum, x_stages, inverse)
 
 
-@compiled
+@native
 def _along_x(first: int, end: int, spectrum: Array, steps: Stages, inverse: bool) -> None:
     data, size, lanes = spectrum.ravel(), spectrum.shape[3] * LANES, spectrum.shape[4]
     for block in range(first, end):
         transform(data, block * size, block * size + len(data) // 2, lanes, lanes, steps, inverse)
 
 
-@compiled
-def along_z(first: int, end: int, spectrum: Array, steps: Stages, inverse: bool) -> None:
+@native
+def _along_z(first: int, end: int, spectrum: Array, steps: Stages, inverse: bool) -> None:
     data, plane = spectrum.ravel(), spectrum.size // 2 // spectrum.shape[1]
     for part in range(first, end):
         start = part * Z_WIDTH
@@ -204,15 +219,7 @@ def along_z(first: int, end: int, spectrum: Array, steps: Stages, inverse: bool)
         transform(data, start, start + len(data) // 2, plane, width, steps, inverse)
 
 
-@inlined
-def store_run(spectrum: Array, start: u64, count: u64, runs: Array, first: int) -> None:
-    """Copy rows `first` and the next of `runs` into a flat spectrum's real and imaginary parts."""
-    for k in range(2):
-        for i in range(count):
-            spectrum[k, start + i] = runs[first + k, i]
-
-
-@compiled
+@native
 def _along_y(
     first: int,
     end: int,
@@ -280,26 +287,3 @@ def _fetch_square(data: Array, start: int) -> None:
     for at in range(start, start + SQUARE, CACHE_LINE):
         prefetch(data, at)
         prefetch(data, at + len(data) // 2)
-
-
-@compiled
-def _times_complex(
-    first: int,
-    end: int,
-    a: Array,
-    b: Array,
-    c: Array,
-    d: Array,
-    sign: f32,
-    real: Array,
-    imag: Array,
-) -> None:
-    """(a + bi)(c ± di), in runs that are finished before they are stored, as `real` may be `a`."""
-    run = np.empty((2, Z_WIDTH), f32)
-    for start in range(first, end, Z_WIDTH):
-        count, at = u64(min(Z_WIDTH, end - start)), u64(start)
-        for i in range(count):
-            run[0, i] = a[at + i] * c[at + i] - sign * b[at + i] * d[at + i]
-            run[1, i] = sign * a[at + i] * d[at + i] + b[at + i] * c[at + i]
-        for i in range(count):
-            real[at + i], imag[at + i] = run[0, i], run[1, i]

@@ -1,4 +1,4 @@
-"""What both solvers work on: the image on the grid, in units of its typical noise."""
+"""The data term that both solvers share: the image on the grid, its blur, noise and faults."""
 
 from functools import cached_property
 
@@ -8,11 +8,11 @@ from napari_epp.camera import Camera, Fault, spread, unseen_regions
 from napari_epp.common import Array, Shape
 from napari_epp.methods.grid import Grid, margin
 from napari_epp.methods.settings import Settings
-from napari_epp.numerics import f32, filled, local_mean, power_of, remove_hot
+from napari_epp.numerics import f32, filled, local_mean, remove_hot
 from napari_epp.psf import core_sigmas
-from napari_epp.tuning import TUNING
 
-ROLES = np.array([1, 0, -1, 0, 0], f32)  # for each Fault
+# What a pixel's value says of its light.
+MEASURED, AT_LEAST, UNKNOWN = 1, -1, 0
 LARGEST = 1e12  # in units of the noise; squares of more would overflow
 
 
@@ -28,36 +28,31 @@ def noise_unit(settings: Settings) -> float:
     return float(np.hypot(np.sqrt(variance), settings["model_error"] * light))
 
 
-def prior_weight(settings: Settings) -> float:
-    """α, for intensities in units of the noise."""
-    scale = (noise_unit(settings) / settings["detail"]) ** 2
-    return float(settings["strength"] * 2**-settings.sharpness * scale)
-
-
 def psf_widths(kernel: Array) -> Array:
     """Its σ along each axis: zero where it has no extent, and else at least half a pixel."""
     widths = np.maximum(core_sigmas(kernel), 0.5)
     return widths * (np.array(kernel.shape) > 1)
 
 
-class Problem:
-    """b = A x + noise, where b and x are light above the background.
+class Model:
+    """b = A x + noise, where b and x are light above the background, in units of the noise.
 
-    `role` is 1 where b is a measurement, −1 where it is only a lower limit, and 0 elsewhere.
+    `blur` is A's spectrum. `status` is MEASURED, AT_LEAST where the camera was saturated, and
+    UNKNOWN at faults and in the margin, where b holds a guess.
     """
 
     def __init__(
         self, image: Array, kernel: Array, settings: Settings, psf_reach: Shape | None = None
     ) -> None:
         self.settings, self.unit, self.widths = settings, noise_unit(settings), psf_widths(kernel)
-        self.tolerance = settings.tolerance or TUNING.tolerance
         self.grid = Grid(image.shape, psf_reach or margin(kernel))
         self.camera = camera_of(settings).in_units_of(self.unit)
-        self.transfer = self.grid.transfer(kernel)
+        self.blur = self.grid.transfer(kernel)
         self.faults, light = self._inspected(image, kernel)
         self.b = self.grid.extend(light)
-        self.role = np.zeros(self.grid.shape, f32)
-        self.role[self.grid.seen] = ROLES[self.faults] if self.faults.any() else 1
+        self.status = np.full(self.grid.shape, UNKNOWN, np.int8)
+        self.status[self.grid.seen] = self.faults == Fault.NONE
+        self.status[self.grid.seen][self.faults == Fault.SATURATED] = AT_LEAST
 
     def _inspected(self, image: Array, kernel: Array) -> tuple[Array, Array]:
         """Each pixel's fault, and the light with a guess in place of each faulty pixel."""
@@ -77,38 +72,34 @@ class Problem:
         faults[unseen] = Fault.UNSEEN
         return faults, light
 
+    @property
+    def is_measured(self) -> Array:
+        return self.status == MEASURED
+
     @cached_property
     def power(self) -> Array:
         """The spectrum of AᵀA."""
-        return power_of(self.transfer)
+        return self.blur.power()
 
-    def blur(self, x: Array) -> Array:
-        return self.grid.filtered(x, self.transfer)
+    @cached_property
+    def undershoot(self) -> Array:
+        """Zero, but negative wherever the image's local mean is plainly below the background."""
+        return np.minimum(local_mean(self.b) + f32(self.camera.read_noise), 0)
+
+    def blurred(self, x: Array) -> Array:
+        return self.grid.filtered(x, self.blur)
 
     def smoothed(self, x: Array, widths: float) -> Array:
+        """By a Gaussian whose σ is that many times the PSF's."""
         return self.grid.filtered(x, self.grid.gaussian(widths * self.widths))
 
-    def misfit(self, blurred: Array) -> Array:
-        """b − A x, and zero wherever a pixel is no measurement."""
-        return (self.b - blurred) * (self.role > 0)
-
     def residual(self, blurred: Array) -> Array:
-        """The misfit in units of the camera's noise, over the image alone."""
+        """b − A x in units of the camera's noise, over the image alone; 0 where not measured."""
         seen = self.grid.seen
         residual = 1 / self.camera.noise(blurred[seen])
         residual *= self.b[seen] - blurred[seen]
-        residual *= self.role[seen] > 0
+        residual *= self.status[seen] == MEASURED
         return residual
-
-    def mean_square(self, blurred: Array) -> float:
-        """χ² for each pixel."""
-        residual = self.residual(blurred)
-        return float(np.einsum("ijk,ijk", residual, residual, dtype=float) / residual.size)
-
-    @cached_property
-    def dip(self) -> Array:
-        """Zero, but negative wherever the image's local mean is plainly below the background."""
-        return np.minimum(local_mean(self.b) + f32(self.camera.read_noise), 0)
 
     def in_image_units(self, x: Array, image: Array) -> Array:
         """With what the image held wherever it was never seen."""

@@ -10,50 +10,54 @@ import numpy as np
 
 from napari_epp.camera import Noise, Sample, measure_noise
 from napari_epp.common import Array, Progress, Steps, within
-from napari_epp.methods.adaptive.missed import spot_threshold
+from napari_epp.methods.adaptive.model import camera_of
 from napari_epp.methods.adaptive.pilot import Pilot
-from napari_epp.methods.adaptive.prior import Prior
-from napari_epp.methods.adaptive.problem import camera_of
-from napari_epp.methods.adaptive.specimen import Specimen
+from napari_epp.methods.adaptive.specimen import LEAST_SHARE, Specimen
 from napari_epp.methods.adaptive.spectrum import SpectrumFit, fit_spectrum
+from napari_epp.methods.adaptive.spots import spot_threshold
 from napari_epp.methods.adaptive.trials import spot_size_and_iterations
+from napari_epp.methods.adaptive.tuning import Tuning
 from napari_epp.methods.settings import Settings
+from napari_epp.notices import Kind, Notice
 from napari_epp.psf import haze
-from napari_epp.tuning import TUNING
 
-TOO_WIDE = (
-    "The image holds finer detail than this PSF lets through, and that was treated as noise. "
-    "Unless the image was compressed or resampled, the PSF is too wide; try a narrower one."
+TOO_WIDE = Notice(
+    "The image holds finer detail than this PSF lets through, and that was treated as noise.",
+    Kind.PSF,
+    "check",
+    "Unless the image was compressed or resampled, the PSF is too wide; try a narrower one.",
 )
+LARGEST_CHANGE = 3.0  # of brightness, that reused estimates bear
+HAZE_ERROR = 0.04  # how well a PSF's faint surround is ever known
 _NEEDED = (
     "iterations", "sparsity", "spot_size", "sparse_iterations", "follow", "brightness", "gain",
     "read_noise", "model_error", "background", "bounded", "spot_threshold",
 )  # fmt: skip
 
 
-def choose(
-    crops: list[Array], kernel: Array, settings: Settings, prior: Prior
-) -> Steps[tuple[Settings, tuple[str, ...]]]:
+def estimate(
+    crops: list[Array], kernel: Array, settings: Settings, tuning: Tuning
+) -> Steps[tuple[Settings, tuple[Notice, ...]]]:
     """Also return notices. `crops` are volumes of one shape, in the image's units."""
     yield Progress(0, "Measuring the noise")
     notices = _reuse_notices(crops, settings)
-    settings = settings.filled(aspect=(1, 1, 1), model_error=TUNING.haze_error * haze(kernel) ** 2)
-    if all(getattr(settings, name) is not None for name in (*_NEEDED, *prior.estimates)):
+    settings = settings.filled(aspect=(1, 1, 1), model_error=HAZE_ERROR * haze(kernel) ** 2)
+    if all(getattr(settings, name) is not None for name in (*_NEEDED, *tuning.prior.estimates)):
         return settings, notices
     sample = Sample(crops, kernel, settings.saturation, settings.hot_pixels)
     settings = settings.filled(saturation=sample.saturation)
     if sample.is_blank:
-        return _for_blank_image(settings, sample.origin), notices
+        return _for_blank_image(settings, sample.origin, tuning), notices
 
-    noise = measure_noise(sample.crops, sample.unusable, kernel)
+    noise = measure_noise(sample.crops, sample.unusable, kernel, tuning.background)
     yield Progress(0.1, "Measuring the detail")
     level = max(sample.level, noise.darkest)
     # A narrow PSF hides no frequency, so the spectrum alone could take all noise for detail.
-    least_noise = TUNING.quiet_noise * noise.quiet_share * noise.variance(level)
+    least_noise = tuning.background.quiet_noise * noise.quiet_share * noise.variance(level)
     fit = fit_spectrum(
         sample.crops, sample.fades, kernel, settings.aspect or (1, 1, 1), least_noise
     )
-    notices += (TOO_WIDE,) if fit.unexplained > TUNING.most_unexplained else ()
+    notices += (TOO_WIDE,) if fit.unexplained > 0.12 else ()
 
     yield Progress(0.2, "Choosing the prior")
     background = noise.background(haze(kernel))
@@ -61,47 +65,53 @@ def choose(
     floor = np.float32((first["background"] - sample.origin) / sample.unit)
     pilot = Pilot([crop - floor for crop in sample.crops], sample.fades, kernel, fit)
     camera = camera_of(first).in_units_of(sample.unit)
-    specimen = Specimen(sample, pilot, camera, noise.darkness * bool(first.bounded))
+    specimen = Specimen(
+        sample, pilot, camera, noise.darkness * bool(first.bounded), tuning.specimen
+    )
     settings = specimen.with_solvers(settings, haze(kernel))
     if settings.spot_threshold is None:
-        settings = settings.filled(spot_threshold=spot_threshold(pilot, camera, sample.unusable))
+        settings = settings.filled(
+            spot_threshold=spot_threshold(pilot, camera, sample.unusable, tuning.spots)
+        )
     # The sparse solver takes a background that is too low in its stride, but not one too high.
-    share = TUNING.sparse_haze * settings["sparsity"] * haze(kernel) ** 2
+    share = tuning.background.sparse_haze * settings["sparsity"] * haze(kernel) ** 2
     background = noise.lowered(background, share * first["brightness"] / sample.unit)
     settings = _with_camera(settings, sample, noise, fit, background)
-    settings = prior.fitted(settings, pilot, sample.unit, noise.photon_share)
+    settings = tuning.prior.fitted(settings, pilot, sample.unit, noise.photon_share)
     is_open = None in (settings.spot_size, settings.sparse_iterations)
-    if is_open and settings["sparsity"] > TUNING.least_tried_share:
+    if is_open and settings["sparsity"] >= LEAST_SHARE:
         crop = specimen.busiest()
         del pilot, specimen
-        trials = spot_size_and_iterations(crop, kernel, settings)
+        trials = spot_size_and_iterations(crop, kernel, settings, tuning.sparse, tuning.trials)
         settings = settings.filled(**(yield from within(trials, 0.3, 1)))
-    return _without_trials(settings), notices
+    return _without_trials(settings, tuning), notices
 
 
-def _reuse_notices(crops: list[Array], settings: Settings) -> tuple[str, ...]:
+def _reuse_notices(crops: list[Array], settings: Settings) -> tuple[Notice, ...]:
     """Estimates from another image are kept as asked, but they only suit one that is like it."""
     known = np.concatenate([crop[np.isfinite(crop)] for crop in crops], dtype=float)
     if "brightness" not in settings.estimates or settings.background is None or not known.size:
         return ()
     ratio = (known.mean() - settings.background) / settings["brightness"]
-    is_alike = 1 / TUNING.largest_change < ratio < TUNING.largest_change
+    is_alike = 1 / LARGEST_CHANGE < ratio < LARGEST_CHANGE
     if is_alike or settings["brightness"] < settings["read_noise"]:
         return ()
     much = "much" if ratio <= 0 else f"{max(ratio, 1 / ratio):.0f} times"
-    return (
+    finding = (
         f"This image is {much} {'brighter' if ratio > 1 else 'dimmer'} than the one on which the "
-        "estimates were made, so they suit it poorly. Give the PSF without them.",
+        "estimates were made, so they suit it poorly."
     )
+    return (Notice(finding, Kind.SETTINGS, "check", "Give the PSF without them."),)
 
 
-def _for_blank_image(settings: Settings, level: float) -> Settings:
+def _for_blank_image(settings: Settings, level: float, tuning: Tuning) -> Settings:
     """Neutral values, which matter only where an unsampled part of the image is not blank."""
     scale = settings.read_noise or 1e-3 * abs(level) or 1.0
-    return _without_trials(settings.filled(follow=0)).filled(
+    settings = settings.filled(follow=0, iterations=tuning.specimen.iterations)
+    return _without_trials(settings, tuning).filled(
         background=level, gain=0, read_noise=scale, bounded=False, brightness=scale, detail=scale,
-        p=TUNING.p_otherwise, intensity_power=0, hessian_share=0.5, strength=1,
-        spot_threshold=TUNING.spot_thresholds[1], iterations=TUNING.iterations,
+        p=1, intensity_power=0, hessian_share=0.5, strength=1,
+        spot_threshold=tuning.spots.thresholds[1],
     )  # fmt: skip
 
 
@@ -114,7 +124,7 @@ def _with_camera(
     factor = max(factor * (1 - noise.texture_share), min(factor, 1))  # texture may look white too
     settings = settings.filled(background=sample.origin + unit * background)
     background = (settings["background"] - sample.origin) / unit
-    dark = max(noise.variance(background), TUNING.least_dark_variance * noise.dark_variance)
+    dark = max(noise.variance(background), (1 - noise.tuning.shot_noise_end) * noise.dark_variance)
     return settings.filled(
         gain=factor * noise.gain * unit,
         read_noise=unit * (factor * dark) ** 0.5,
@@ -123,7 +133,8 @@ def _with_camera(
     )
 
 
-def _without_trials(settings: Settings) -> Settings:
+def _without_trials(settings: Settings, tuning: Tuning) -> Settings:
+    usual = tuning.trials
     return settings.filled(
-        sparsity=0, spot_size=TUNING.spot_sizes[0], sparse_iterations=round(TUNING.usual_iterations)
+        sparsity=0, spot_size=usual.spot_sizes[0], sparse_iterations=round(usual.usual_iterations)
     )
