@@ -22,6 +22,10 @@ class Kind(StrEnum):
     SAMPLING = "sampling"
     SETTINGS = "settings"
     PIXELS = "pixels"  # those that were left out or evened out
+    PSF_WIDTH = "psf width"  # what the image allows of it
+    NOISE = "noise"  # that is correlated
+    RESTORED = "restored"  # the image was so already
+    BORDER = "border"  # it cuts through a bright body
     MISFIT = "misfit"
     CONVERGENCE = "convergence"
 
@@ -67,3 +71,13 @@ class Notice(str):
 
     def replaced(self, **changes: Any) -> Self:
         return type(self)(**{**self.as_record(), **changes})
+
+
+def gravest(notices: Iterable[str]) -> Notice | None:
+    """The first of the most severe notices, which leads a verdict; None if they only inform."""
+    doubts = [one for one in notices if isinstance(one, Notice) and one.severity != "good"]
+    return max(doubts, key=lambda one: SEVERITIES.index(one.severity), default=None)
+
+
+def verdict_of(notices: Iterable[str]) -> Severity:
+    return notice.severity if (notice := gravest(notices)) else "good"

@@ -101,13 +101,15 @@ def test_the_dense_solver_ends_where_its_reweighted_gradient_vanishes(scene):
     for share, step, first, second, _, v in prior_terms(x, settings, model.unit):
         slope = np.roll(x, -step, AXES) - x
         bend = v * (slope - np.roll(slope, step, AXES))
-        slope *= (v + np.roll(v, -step, AXES)) / 2
+        # A first difference lies between two pixels, and takes a harmonic mean of their weights.
+        ease = 1 / (DenseTuning.prior_rho + v)
+        slope *= 2 / (ease + np.roll(ease, -step, AXES)) - DenseTuning.prior_rho
         from_prior += share * first * (np.roll(slope, step, AXES) - slope)
         from_prior += (
             share * second * (np.roll(bend, step, AXES) + np.roll(bend, -step, AXES) - 2 * bend)
         )
     from_prior *= 0.5 * (model.unit / 100) ** 2
-    # A first difference takes the mean of two shrinkages, which is not quite that of two weights.
+    # The loops' logarithms and powers are good to about 1%.
     assert rms(from_data - from_prior) < 0.05 * rms(from_data)
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from napari_epp.common import Sliceable, Steps, share, within
 from napari_epp.methods import Settings, estimate_settings
-from napari_epp.notices import Kind, Notice
+from napari_epp.notices import Notice
 from napari_epp.plans.fitting import fit_psfs
 from napari_epp.plans.flicker import find_flicker
 from napari_epp.plans.plan import Plan
@@ -32,7 +32,4 @@ def _of_channel(
     crops = yield from within(sample(plan, data, channel), 0, 0.5)
     method, given = plan.method(channel), plan.recipe.settings[channel]
     steps = estimate_settings(method, crops, plan.blurs[channel], given)
-    settings, notices = yield from within(steps, 0.5, 1)
-    return settings, tuple(
-        n if isinstance(n, Notice) else Notice(n, Kind.SETTINGS) for n in notices
-    )
+    return (yield from within(steps, 0.5, 1))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from napari_epp.methods import Settings, method_of
+from napari_epp.notices import Severity, gravest, verdict_of
 from napari_epp.plans import Recipe
 
 
@@ -62,6 +63,16 @@ class Result:
     seconds: float
     notices: tuple[str, ...]
     recipe: Recipe = field(repr=False)
+
+    @property
+    def verdict(self) -> Severity:
+        """It is "good", "check" if it needs a look before measuring, or "poor" if it misleads."""
+        return verdict_of(self.notices)
+
+    @property
+    def next_step(self) -> str:
+        """What would help most, or nothing if the verdict is good."""
+        return notice.remedy if (notice := gravest(self.notices)) else ""
 
     @property
     def choice(self) -> str:
