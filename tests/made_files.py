@@ -1,9 +1,13 @@
 """Small files in the formats that no library writes, and OME sets."""
 
 import struct
+import zlib
 from pathlib import Path
 
+import h5py
 import imagecodecs
+import made_metadata
+import mrc
 import numpy as np
 import tifffile
 import zarr
@@ -57,7 +61,15 @@ def write_position_set(folder, **options):
     return pixels, paths
 
 
-def write_czi(path, blocks, xml, zstd=False):
+CZI_PACKERS = {
+    0: bytes,
+    2: imagecodecs.lzw_encode,
+    5: imagecodecs.zstd_encode,
+    6: lambda data: b"\3\1\1" + imagecodecs.zstd_encode(data[::2] + data[1::2]),
+}
+
+
+def write_czi(path, blocks, xml, compression=0, stamps=()):
     """Each block is (uint16 plane, its start on each axis) and, in a pyramid, how it is shrunk."""
 
     def segment(name, content):
@@ -71,13 +83,11 @@ def write_czi(path, blocks, xml, zstd=False):
                 "<4siifi", a.encode(), starts.get(a, 0), stored[a] * factor if a in "YX" else 1,
                 0, stored.get(a, 1),
             )
-            for a in "XYZCTSM"
+            for a in "XYZCTHSM"
         )  # fmt: skip
         place = header_size + len(body)
-        entry = struct.pack("<2siqiiB5xi", b"DV", 1, place, 0, 6 * zstd, factor > 1, 7) + axes
-        data = plane.astype("<u2").tobytes()
-        if zstd:
-            data = b"\3\1\1" + imagecodecs.zstd_encode(data[::2] + data[1::2])
+        entry = struct.pack("<2siqiiB5xi", b"DV", 1, place, 0, compression, factor > 1, 8) + axes
+        data = CZI_PACKERS.get(compression, zlib.compress)(plane.astype("<u2").tobytes())
         sizes = struct.pack("<iiq", 0, 0, len(data))
         body += segment(b"ZISRAWSUBBLOCK", sizes + entry.ljust(240, b"\0") + data)
         entries.append(entry)
@@ -85,53 +95,165 @@ def write_czi(path, blocks, xml, zstd=False):
     metadata = segment(b"ZISRAWMETADATA", struct.pack("<ii248x", len(text), 0) + text)
     directory = segment(b"ZISRAWDIRECTORY", struct.pack("<i124x", len(entries)) + b"".join(entries))
     end = header_size + len(body)
-    header = struct.pack("<ii8x32xiqqiq", 1, 0, 0, end + len(metadata), end, 0, 0).ljust(512, b"\0")
-    Path(path).write_bytes(segment(b"ZISRAWFILE", header) + body + metadata + directory)
+    last = end + len(metadata) + len(directory)
+    times = struct.pack(f"<ii{len(stamps)}d", 8 + 8 * len(stamps), len(stamps), *stamps)
+    entry = struct.pack("<2s10xqi16x8s80s", b"A1", last, 0, b"CZTIMS", b"TimeStamps")
+    attached = segment(
+        b"ZISRAWATTACH", struct.pack("<i12x", len(times)) + entry + bytes(112) + times
+    )
+    listed = segment(b"ZISRAWATTDIR", struct.pack("<i252x", 1) + entry)
+    places = end + len(metadata), end, 0, last + len(attached)
+    header = segment(b"ZISRAWFILE", struct.pack("<ii8x32xiqqiq432x", 1, 0, 0, *places))
+    Path(path).write_bytes(header + body + metadata + directory + attached + listed)
     return path
 
 
-def lif_element(name, axes, shape, settings=""):
-    """The description of uint16 pixels with those axes, at steps of 0.1 µm, 0.3 µm in z and 2 s."""
-    strides = dict(zip(axes, 2 * np.cumprod([1, *shape[:0:-1]])[::-1], strict=True))
-    sizes = dict(zip(axes, shape, strict=True))
+_LIF_AXES = {  # the number, origin and step of each
+    "X": (1, 0, 1e-7),
+    "Y": (2, 0, 1e-7),
+    "Z": (3, 0, -3e-7),
+    "T": (4, 0, 2),
+    "λ": (5, 5e-7, 2e-8),
+    "Λ": (9, 4.7e-7, 1e-8),
+    "M": (10, 0, 1),
+}
+
+
+def lif_element(name, number, axes, pixels, settings="", claimed=None):
+    """At steps of 0.1 µm, 0.3 µm in z and 2 s, and with the strides that the pixels have."""
+    strides = dict(zip(axes, pixels.strides, strict=True))
+    sizes = dict(zip(axes, pixels.shape, strict=True)) | (claimed or {})
+    looks = ("Blue", "Green", "Red") if "S" in axes else ("Green", "Red", "Gray")
     channels = "".join(
-        '<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" NameOfMeasuredQuantity="" '
-        f'Min="0" Max="1" Unit="" LUTName="{("Green", "Red", "Gray")[c]}" IsLUTInverted="0" '
-        f'BytesInc="{c * strides.get("C", 0)}" BitInc="0"/>'
-        for c in range(sizes.get("C", 1))
+        f'<ChannelDescription DataType="0" ChannelTag="{(3 - c) * ("S" in axes)}" '
+        f'Resolution="{8 * pixels.itemsize}" LUTName="{looks[c]}" '
+        f'BytesInc="{c * strides.get("C", strides.get("S", 0))}"/>'
+        for c in range(sizes.get("C", sizes.get("S", 1)))
     )
-    steps = {"X": (1, 1e-7), "Y": (2, 1e-7), "Z": (3, -3e-7), "T": (4, 2), "M": (10, 1)}
     dimensions = "".join(
-        f'<DimensionDescription DimID="{steps[a][0]}" NumberOfElements="{n}" Origin="0" '
-        f'Length="{steps[a][1] * (n - 1)}" Unit="{"s" if a == "T" else "m"}" BitInc="0" '
-        f'BytesInc="{strides[a]}"/>'
+        f'<DimensionDescription DimID="{_LIF_AXES[a][0]}" NumberOfElements="{n}" '
+        f'Origin="{_LIF_AXES[a][1]}" Length="{_LIF_AXES[a][2] * (n - 1)}" '
+        f'Unit="{"s" if a == "T" else "m"}" BytesInc="{strides[a]}"/>'
         for a, n in sizes.items()
-        if a != "C"
+        if a not in "CS"
     )
     return (
-        f'<Element Name="{name}" UniqueID="{name}"><Data><Image><ImageDescription><Channels>'
+        f'<Element Name="{name}" UniqueID="{number}"><Data><Image><ImageDescription><Channels>'
         f"{channels}</Channels><Dimensions>{dimensions}</Dimensions></ImageDescription>"
         f'<Attachment Name="HardwareSetting">{settings}</Attachment></Image></Data>'
-        f'<Memory Size="{2 * np.prod(shape)}" MemoryBlockID="MemBlock_{name}"/></Element>'
+        f'<Memory Size="{pixels.nbytes}" MemoryBlockID="MemBlock_{number}"/></Element>'
     )
 
 
-def write_lif(path, images, settings=""):
-    """`images` gives (axes, pixels) by name."""
-    elements = "".join(lif_element(n, axes, x.shape, settings) for n, (axes, x) in images.items())
+def write_lif(path, images, settings="", padding=0, claimed=None):
+    """`images` has (name, axes, pixels). Each row is followed by `padding` bytes, and the first
+    image's description has the sizes that are `claimed`."""
+    elements, blocks = "", b""
+    for number, (name, axes, pixels) in enumerate(images):
+        x = axes.index("X")
+        rows = np.ascontiguousarray(pixels).reshape(*pixels.shape[:x], -1).view("u1")
+        rows = np.pad(rows, [*[(0, 0)] * x, (0, padding)], constant_values=255)
+        strides = (*rows.strides[:x], *np.ascontiguousarray(pixels).strides[x:])
+        view = np.ndarray(pixels.shape, pixels.dtype, rows, strides=strides)
+        elements += lif_element(name, number, axes, view, settings, None if number else claimed)
+        label = f"MemBlock_{number}"
+        blocks += struct.pack("<iiBqBi", 0x70, 2 * len(label) + 14, 42, rows.size, 42, len(label))
+        blocks += label.encode("utf-16-le") + rows.tobytes()
     xml = (
         '<LMSDataContainerHeader Version="2"><Element Name="project"><Data><Experiment/></Data>'
         f"<Children>{elements}</Children></Element></LMSDataContainerHeader>"
     )
-    content = struct.pack("<iiBi", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16-le")
-    for name, (_, pixels) in images.items():
-        label = f"MemBlock_{name}"
-        head = struct.pack(
-            "<iiBqBi", 0x70, 2 * len(label) + 14, 0x2A, pixels.nbytes, 0x2A, len(label)
-        )
-        content += head + label.encode("utf-16-le") + pixels.astype("<u2").tobytes()
-    Path(path).write_bytes(content)
+    start = struct.pack("<iiBi", 0x70, 2 * len(xml) + 5, 42, len(xml)) + xml.encode("utf-16-le")
+    Path(path).write_bytes(start + blocks)
     return path
+
+
+def _nd2_value(name, value):
+    """In the nested records of NIS-Elements."""
+    label = f"{name}\0".encode("utf-16-le")
+    if isinstance(value, dict):
+        inner = b"".join(_nd2_value(*pair) for pair in value.items())
+        head = struct.pack("<IQ", len(value), 14 + len(label) + len(inner))
+        code, content = 11, head + inner + bytes(8 * len(value))
+    else:
+        code, kind = (6, "<d") if isinstance(value, float) else (3, "<I")
+        content = struct.pack(kind, value)
+    return bytes([code, len(name) + 1]) + label + content
+
+
+def write_nd2(path, pixels, absent=(), **claimed):
+    """uint16 pixels with the axes TZYX, without the frames whose numbers are `absent`."""
+    times, planes, height, width = pixels.shape
+    attributes = {
+        "uiWidth": width, "uiHeight": height, "uiWidthBytes": 2 * width, "uiComp": 1,
+        "uiBpcInMemory": 16, "uiBpcSignificant": 16, "uiSequenceCount": times * planes, **claimed,
+    }  # fmt: skip
+    stack = {"eType": 4, "uLoopPars": {"uiCount": planes, "dZStep": 0.5}}
+    timing = {"uiCount": times, "dStart": 0.0, "dPeriod": 1.0, "dDuration": 1.0}
+    loops = {"eType": 1, "uLoopPars": timing, "ppNextLevelEx": {"a": stack}}
+    spectrum = {
+        "uiCount": 1,
+        "pPoint": {"Point0": {"dWavelength": 500.0, "dTValue": 1.0, "eType": 4}},
+    }
+    light = {
+        "uiCount": 1,
+        "sPlaneNew": {
+            "a0": {
+                "uiCompCount": 1,
+                "pFluorescentProbe": {
+                    "m_ExcitationSpectrum": spectrum,
+                    "m_EmissionSpectrum": spectrum,
+                },
+            }
+        },
+    }
+    picture = {"bCalibrated": 1, "dCalibration": 0.1, "sPicturePlanes": light}
+    chunks = {
+        b"ImageAttributesLV!": _nd2_value("SLxImageAttributes", attributes),
+        b"ImageMetadataLV!": _nd2_value("SLxExperiment", loops),
+        b"ImageMetadataSeqLV|0!": _nd2_value("SLxPictureMetadata", picture),
+    }
+    for number, frame in enumerate(pixels.reshape(-1, height, width)):
+        if number not in absent:
+            chunks[b"ImageDataSeq|%d!" % number] = bytes(8) + frame.astype("<u2").tobytes()
+
+    def chunk(name, data, room=32):
+        return struct.pack("<IIQ", 0x0ABECEDA, room, len(data)) + name.ljust(room, b"\0") + data
+
+    content, listed = chunk(b"ND2 FILE SIGNATURE CHUNK NAME01!", b"Ver3.0".ljust(64, b"\0")), b""
+    for name, data in chunks.items():
+        listed += name + struct.pack("<QQ", len(content), len(data))
+        content += chunk(name, data, 4072)
+    listed += b"ND2 CHUNK MAP SIGNATURE 0000001!" + struct.pack("<Q", len(content))
+    Path(path).write_bytes(content + chunk(b"ND2 FILEMAP SIGNATURE NAME 0001!", listed))
+    return path
+
+
+def write_dv(path):
+    metadata = {"dx": 0.1, "dy": 0.1, "dz": 0.2, "wave": [525, -50, 0, 0, 0], "LensNum": 10003}
+    mrc.imwrite(str(path), pixels := ramp(2, 3, 10, 12), metadata=metadata)
+    with mrc.DVFile(path) as file:
+        assert file.sizes["C"] == 2
+        return pixels.reshape(file.shape).squeeze(), file.axes.replace("T", "")
+
+
+def describe_in_imaris(group, texts):
+    for key, text in texts.items():
+        group.attrs[key] = np.frombuffer(str(text).encode(), "S1")
+
+
+def write_imaris(path, **options):
+    pixels = ramp(2, 2, 3, 18, 20)
+    with h5py.File(path, "w") as file:
+        for level, t, c in np.ndindex(2, 2, 2):
+            volume = pixels[t, c, :, :: 2**level, :: 2**level]
+            group = file.create_group(f"DataSet/ResolutionLevel {level}/TimePoint {t}/Channel {c}")
+            group.create_dataset("Data", data=np.pad(volume, (0, 5)), **options)
+            sizes = zip("ZYX", volume.shape, strict=True)
+            describe_in_imaris(group, {f"ImageSize{a}": n for a, n in sizes})
+        for name, texts in made_metadata.IMARIS.items():
+            describe_in_imaris(file.create_group(f"DataSetInfo/{name}"), texts)
+    return pixels
 
 
 def write_plate(path, planes):

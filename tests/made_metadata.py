@@ -47,6 +47,13 @@ LIF_CONFOCAL = """<ATLConfocalSettingDefinition NumericalAperture="1.3" Immersio
 <Detector Channel="3" IsActive="1"/><Detector Channel="100" Name="PMT Trans" IsActive="1"/>
 </DetectorList></ATLConfocalSettingDefinition></LDM_Block_Sequential_List></LDM_Block_Sequential>"""
 
+LIF_SPECTRAL = """<ATLConfocalSettingDefinition><LaserLineSetting LaserLine="488" IntensityDev="2"/>
+<DetectorList><Detector Channel="1" IsActive="1"/></DetectorList>
+<Spectro><MultiBand Channel="1" LeftWorld="600" RightWorld="640"/></Spectro>
+<LambdaDefinition LambdaDetectionBandWidth="10"><PreLambdaSpectro><Spectro>
+<MultiBand Channel="1" LeftWorld="380" RightWorld="397"/></Spectro></PreLambdaSpectro>
+</LambdaDefinition></ATLConfocalSettingDefinition>"""
+
 LIF_CAMERA = """<ATLCameraSettingDefinition ObjectiveName="HC PL APO 63x/1.40 OIL">
 <WideFieldChannelInfo ContrastingMethodName="FLUO" EmissionWavelength="527" UserDefName="GFP"/>
 <WideFieldChannelInfo ContrastingMethodName="TL-PH" EmissionWavelength="0"/>

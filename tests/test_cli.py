@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from made_files import write_dv
 from numpy.testing import assert_array_equal
 from scenes import BLUR, beads, fluorescence
 from typer.testing import CliRunner
@@ -264,3 +265,27 @@ def test_the_help_needs_no_solver_and_lists_what_there_is():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
     assert _deblur.KINDS.removesuffix(".").split(", ") == list(KIND_FIELDS)
     assert _deblur.DTYPES.removesuffix(".").split(", ") == list(DTYPES)
+
+
+@pytest.mark.parametrize("name", ["2026.12.20/", "2026.12.20", "results.v2/"])
+def test_a_folder_may_have_dots_in_its_name(name):
+    assert run(f"in.tif -o {name} --gaussian 1 --iterations 1").exit_code == 0
+    assert Path(name, "in_restored.ome.tif").is_file()
+
+
+def test_axes_order_a_stack_that_nothing_else_does():
+    for t, z in np.ndindex(2, 3):
+        tifffile.imwrite(f"a_{t}_{z}.tif", IMAGE[:24, :24])
+    words = f"{' '.join(map(str, Path().glob('a_*')))} --stack -o out.ome.tif --gaussian 1"
+    assert "--axes TZYX" in run(words).output
+    assert run(f"{words} --axes TZYX --iterations 1").exit_code == 0
+    assert tifffile.imread("out.ome.tif").shape == (2, 3, 24, 24)
+
+
+def test_info_goes_on_after_a_bad_file_and_says_which_way_up_rows_are():
+    Path("bad.czi").write_bytes(bytes(100))
+    write_dv(Path("a.dv"))
+    result = CliRunner().invoke(app, ["info", "bad.czi", "a.dv"], catch_exceptions=False)
+    assert result.exit_code == 1
+    assert "Error: bad.czi" in result.output
+    assert "upside down" in result.output

@@ -8,12 +8,13 @@ import pytest
 import tifffile
 from made_files import ramp, write_czi, write_lif
 
-from napari_epp import deblur_file, psf
+from napari_epp import Recipe, deblur_file, psf
 from napari_epp.common import finish
 from napari_epp.files import open_image, save_image
 from napari_epp.files.destination import Destination
 from napari_epp.images import one_channel, selected
 from napari_epp.notices import Kind, Notice
+from napari_epp.plans import prepare
 
 
 def czi_with(path, channel="", attributes="", z=""):
@@ -59,8 +60,9 @@ def test_fiji_keeps_what_zen_said(tmp_path):
 
 def test_leicas_names_for_its_results(tmp_path):
     names = {"a": "", "a_Lng": "Leica Lightning", "a_Lng_LVCC": "Leica THUNDER", "a_Lngth": ""}
-    path = write_lif(tmp_path / "a.lif", dict.fromkeys(names, ("YX", ramp(8, 8))))
-    assert [open_image(path, n).restored_by for n in range(4)] == list(names.values())
+    names |= {"a_ICC": "Leica THUNDER", "HeLa_ICC": ""}
+    path = write_lif(tmp_path / "a.lif", [(name, "YX", ramp(8, 8)) for name in names])
+    assert [open_image(path, n).restored_by for n in range(len(names))] == list(names.values())
 
 
 @pytest.mark.parametrize(
@@ -111,3 +113,10 @@ def test_a_draft_keeps_its_notices_whole(tmp_path):
     draft.mark_ready((notice := Notice("Planes are missing.", Kind.FILE, "check", "Look.", [1]),))
     (found,) = draft.ready_notices()
     assert (found, found.as_record()) == (notice, notice.as_record())
+
+
+def test_a_run_says_that_it_has_no_model_for_a_skew(tmp_path):
+    image = open_image(czi_with(tmp_path, z="<ZAxisShear>Skew60</ZAxisShear>"))
+    for sigma, severity in (((1, 1, 1), "check"), ((1,), "good")):
+        notices = prepare(image, Recipe(psf=psf.Gaussian(sigma))).notices
+        assert [notice.severity for notice in notices if "skew of 30°" in notice] == [severity]

@@ -10,7 +10,7 @@ import pytest
 import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from made_files import lif_element
+from made_files import lif_element, ramp
 from numpy.testing import assert_array_equal
 from scenes import fluorescence
 
@@ -132,14 +132,23 @@ def assert_usable(fields):
     ome_description(image, record(image))
 
 
+def lif_of_a_tile(root):
+    order = range(len(root.findall(".//ChannelDescription")))
+    return lif_fields(root, {"M": 0}, list(order), is_rgb=False)
+
+
 XML_PARSERS = [
     (made_metadata.OME, lambda root: ome_fields(root, root[-1] if len(root) else root)),
-    (made_metadata.CZI, lambda root: czi_fields(root, len(scene_names(root)) // 2, range(2), True)),
     (
-        lif_element("a", "TZCYX", (2, 2, 3, 4, 4), made_metadata.LIF_CONFOCAL),
-        lambda r: lif_fields(r, 0),
+        made_metadata.CZI,
+        lambda root: czi_fields(root, len(scene_names(root)) // 2, range(2), (), True),
     ),
-    (lif_element("a", "CYX", (2, 4, 4), made_metadata.LIF_CAMERA), lambda r: lif_fields(r, 0)),
+    (
+        lif_element("a", 0, "TZCYX", ramp(2, 2, 3, 4, 4), made_metadata.LIF_CONFOCAL),
+        lif_of_a_tile,
+    ),
+    (lif_element("a", 0, "CYX", ramp(2, 4, 4), made_metadata.LIF_CAMERA), lif_of_a_tile),
+    (lif_element("a", 0, "λYX", ramp(2, 4, 4), made_metadata.LIF_SPECTRAL), lif_of_a_tile),
 ]
 
 

@@ -1,5 +1,3 @@
-import struct
-
 import imagecodecs
 import imageio.v3 as iio
 import numpy as np
@@ -129,47 +127,6 @@ def test_ome_zarr(tmp_path, version, zarr_format):
     image = open_image(tmp_path / "a.ome.zarr")
     assert (image.axes, image.spacing, image.channel_names) == ("CZYX", (0.5, 0.2, 0.2), ("a", "b"))
     assert_array_equal(image.data, STACK.swapaxes(0, 1))
-
-
-WRITERS = {
-    "plain.tif": lambda path: tifffile.imwrite(path, STACK),
-    "pages.tif": lambda path: tifffile.imwrite(path, STACK, metadata=None),
-    "imagej.tif": lambda path: tifffile.imwrite(path, STACK, imagej=True),
-    "packed.tif": lambda path: tifffile.imwrite(path, STACK, compression="zlib"),
-    "a.ome.tif": lambda path: tifffile.imwrite(path, STACK, compression="lzw"),
-    "a.png": lambda path: iio.imwrite(path, RGB),
-    "a.jpg": lambda path: iio.imwrite(path, RGB),
-    "a.npy": lambda path: np.save(path, STACK),
-}
-
-
-@pytest.mark.parametrize("kept", [0, 0.001, 0.3, 0.8])
-@pytest.mark.parametrize("name", WRITERS)
-def test_a_truncated_file_is_refused_in_one_line(tmp_path, name, kept, capfd):
-    WRITERS[name](path := tmp_path / name)
-    path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
-    with pytest.raises(ValueError, match=f"^{name} [^\n]*export it[^\n]*$"):
-        open_image(path)
-    assert capfd.readouterr().err == ""
-
-
-@pytest.mark.parametrize("compression", [None, "zlib"])
-def test_an_absurd_tiff_header_is_refused(tmp_path, compression):
-    tifffile.imwrite(path := tmp_path / "a.tif", PLANE, compression=compression, metadata=None)
-    with tifffile.TiffFile(path, mode="r+") as tiff:
-        for tag in ("ImageWidth", "ImageLength", "RowsPerStrip"):
-            tiff.pages[0].tags[tag].overwrite(2_000_000, dtype="I")
-    with pytest.raises(ValueError, match="claims 2000000 × 2000000"):
-        open_image(path)
-
-
-def test_an_absurd_png_header_is_refused(tmp_path):
-    data = bytearray(imagecodecs.png_encode(PLANE))
-    data[16:24] = struct.pack(">II", 500_000, 500_000)
-    data[29:33] = struct.pack(">I", imagecodecs.zlib_crc32(bytes(data[12:29])))
-    (tmp_path / "a.png").write_bytes(data)
-    with pytest.raises(ValueError, match="cannot be read"):
-        open_image(tmp_path / "a.png")
 
 
 def test_the_objective_is_that_of_the_images_instrument():

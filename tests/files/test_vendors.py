@@ -7,19 +7,17 @@ import sys
 from types import SimpleNamespace as Record
 from unittest.mock import MagicMock
 
-import h5py
+import hdf5plugin
 import made_metadata
-import mrc
 import mrcfile
 import numpy as np
 import pytest
 import tifffile
-from made_files import ramp, write_czi, write_lif
+from made_files import ramp, write_czi, write_dv, write_imaris, write_lif, write_nd2
 from numpy.testing import assert_array_equal
 
 from napari_epp import list_series
 from napari_epp.files.formats.lsm import lsm_fields
-from napari_epp.files.formats.micro_manager import micro_manager_fields
 from napari_epp.files.reading import open_image
 from napari_epp.images.channel import Channel
 
@@ -33,14 +31,14 @@ def assert_lazily_equal(path, series, expected):
     assert_array_equal(open_image(path, series).data, expected)
 
 
-@pytest.mark.parametrize("zstd", [False, True])
-def test_czi_scenes(tmp_path, zstd):
+@pytest.mark.parametrize("compression", [0, 2, 5, 6], ids=["raw", "LZW", "zstd", "shuffled zstd"])
+def test_czi_scenes(tmp_path, compression):
     pixels = ramp(2, 2, 3, 10, 12)
     blocks = [
         (pixels[s, c, z], {"S": s, "C": c, "Z": z, "X": 500 * s - 7})
         for s, c, z in np.ndindex(2, 2, 3)
     ]
-    path = write_czi(tmp_path / "a.czi", blocks, made_metadata.CZI, zstd)
+    path = write_czi(tmp_path / "a.czi", blocks, made_metadata.CZI, compression)
     assert list_series(path) == ["left", "right"]
     assert_lazily_equal(path, 1, pixels[1])
     image = open_image(path, 1)
@@ -75,7 +73,7 @@ def test_lif_images_tiles_and_xz_scans(tmp_path):
         ramp(2, 3, 10, 12, start=7),
         ramp(4, 3, 10, 12, start=9),
     )
-    images = {"stack": ("ZCYX", stack), "tiles": ("MCYX", tiles), "xzt": ("TCZX", scan)}
+    images = [("stack", "ZCYX", stack), ("tiles", "MCYX", tiles), ("xzt", "TCZX", scan)]
     path = write_lif(tmp_path / "a.lif", images, made_metadata.LIF_CONFOCAL)
     assert list_series(path) == ["stack", "tiles M0", "tiles M1", "xzt"]
     for series, expected in enumerate([stack, *tiles, scan[:, :, :, None]]):
@@ -91,18 +89,10 @@ def test_lif_images_tiles_and_xz_scans(tmp_path):
 
 
 def test_lif_from_a_camera(tmp_path):
-    path = write_lif(tmp_path / "a.lif", {"a": ("CYX", ramp(2, 8, 8))}, made_metadata.LIF_CAMERA)
+    path = write_lif(tmp_path / "a.lif", [("a", "CYX", ramp(2, 8, 8))], made_metadata.LIF_CAMERA)
     dye, light = open_image(path).channels
     assert dye == Channel("GFP", "#00FF00", "widefield", 1.4, 1.515, 527)
     assert light.kind == "transmitted"
-
-
-def write_dv(path):
-    metadata = {"dx": 0.1, "dy": 0.1, "dz": 0.2, "wave": [525, -50, 0, 0, 0], "LensNum": 10003}
-    mrc.imwrite(str(path), pixels := ramp(2, 3, 10, 12), metadata=metadata)
-    with mrc.DVFile(path) as file:
-        assert file.sizes["C"] == 2
-        return pixels.reshape(file.shape).squeeze(), file.axes.replace("T", "")
 
 
 def test_deltavision(tmp_path):
@@ -122,25 +112,9 @@ def test_mrc(tmp_path):
     assert (open_image(path).axes, open_image(path).spacing) == ("ZYX", (0.3, 0.09, 0.09))
 
 
-def write_imaris(path):
-    def describe(group, texts):
-        for key, text in texts.items():
-            group.attrs[key] = np.frombuffer(str(text).encode(), "S1")
-
-    pixels = ramp(2, 2, 3, 18, 20)
-    with h5py.File(path, "w") as file:
-        for level, t, c in np.ndindex(2, 2, 2):
-            volume = pixels[t, c, :, :: 2**level, :: 2**level]
-            group = file.create_group(f"DataSet/ResolutionLevel {level}/TimePoint {t}/Channel {c}")
-            group["Data"] = np.pad(volume, (0, 5))
-            describe(group, {f"ImageSize{a}": n for a, n in zip("ZYX", volume.shape, strict=True)})
-        for name, texts in made_metadata.IMARIS.items():
-            describe(file.create_group(f"DataSetInfo/{name}"), texts)
-    return pixels
-
-
-def test_imaris(tmp_path):
-    pixels = write_imaris(path := tmp_path / "a.ims")
+@pytest.mark.parametrize("options", [{}, {"compression": "gzip"}, hdf5plugin.LZ4()])
+def test_imaris(tmp_path, options):
+    pixels = write_imaris(path := tmp_path / "a.ims", **options)
     assert_lazily_equal(path, None, pixels)
     image = open_image(path)
     assert (image.spacing, image.position, image.time_step) == ((0.5, 0.1, 0.1), (0, 0, 10), 30)
@@ -165,7 +139,7 @@ def nd2_channel(name, colour, flags, emission=None, pinhole=None):
 
 
 def test_nd2_positions_of_a_run_that_was_stopped(tmp_path, monkeypatch):
-    """No library writes ND2, so a stand-in answers as the reading library would."""
+    """A stand-in answers for the library, with more than our small files describe."""
     pixels = ramp(4, 2, 3, 3, 10, 12)
     channels = [
         nd2_channel("a", (0, 255, 0), ["fluorescence", "laserScanConfocal"], 500.0, 38.5),
@@ -182,7 +156,7 @@ def test_nd2_positions_of_a_run_that_was_stopped(tmp_path, monkeypatch):
         sizes=dict(zip("TPZCYX", pixels.shape, strict=True)),
         dtype=pixels.dtype,
         is_legacy=False,
-        attributes=Record(sequenceCount=22),
+        attributes=Record(sequenceCount=22, compressionType=None),
         experiment=[Record(type="XYPosLoop", parameters=Record(points=points))],
         metadata=Record(channels=channels),
         voxel_size=lambda: (0.1, 0.1, 0.4),
@@ -192,7 +166,7 @@ def test_nd2_positions_of_a_run_that_was_stopped(tmp_path, monkeypatch):
     opened = MagicMock(read_frame=file.read_frame)
     opened.__enter__.return_value = file
     monkeypatch.setattr("nd2.ND2File", lambda path: opened)
-    (path := tmp_path / "a.nd2").write_bytes(b"\xda\xce\xbe\x0a")
+    path = write_nd2(tmp_path / "a.nd2", ramp(24, 1, 10, 12))
     assert list_series(path) == ["well", "P1"]
     assert_array_equal(open_image(path, 0).data, pixels[:, 0])
     image = open_image(path, 1)
@@ -205,6 +179,72 @@ def test_nd2_positions_of_a_run_that_was_stopped(tmp_path, monkeypatch):
         pytest.approx(1, 0.01),
         "#00FF00",
     )
+
+
+def test_a_time_step_as_a_list_or_an_attachment(tmp_path):
+    blocks, interval = [(ramp(8, 8), {"T": t}) for t in range(3)], "<Increment>5</Increment>"
+    listed = "</Interval><List><Offsets>0 0.5 1.1</Offsets></List><Interval>"
+    for text, step in ((listed, 0.55), ("<Increment>0</Increment>", 2.5)):
+        xml = made_metadata.CZI.replace(interval, text)
+        path = write_czi(tmp_path / "a.czi", blocks, xml, stamps=(100, 102, 105))
+        assert open_image(path).time_step == step
+    planes = {"DeltaT": [0, 10, 1500, 1510], "DeltaTUnit": ["ms"] * 4}
+    metadata = {"axes": "TZYX", "Plane": planes}
+    tifffile.imwrite(tmp_path / "a.ome.tif", ramp(2, 2, 8, 8), metadata=metadata)
+    assert open_image(tmp_path / "a.ome.tif").time_step == 1.5
+    lsm = {**made_metadata.LSM, "TimeIntervall": 0, "DimensionTime": 3, "TimeStamps": [5, 7, 9]}
+    assert lsm_fields(lsm, {})["time_step"] == 2
+
+
+@pytest.mark.parametrize("padding", [0, 1, 6])
+def test_lif_rows_may_be_padded(tmp_path, padding):
+    grey, channels, colours = ramp(3, 9, 11), ramp(3, 2, 9, 11), ramp(2, 9, 11, 3).astype("u1")
+    lines = channels.swapaxes(1, 2)
+    images = [("a", "ZYX", grey), ("b", "ZCYX", channels), ("c", "ZYCX", lines)]
+    path = write_lif(tmp_path / "a.lif", [*images, ("d", "TYXS", colours)], padding=padding)
+    for series, expected in enumerate([grey, channels, channels, colours[..., ::-1]]):
+        assert_array_equal(open_image(path, series).data, expected)
+    assert open_image(path, 3).axes == "TYXS"
+
+
+def test_lif_images_of_one_name_are_all_there(tmp_path):
+    pixels = ramp(3, 8, 8)
+    path = write_lif(tmp_path / "a.lif", [("same", "YX", plane) for plane in pixels])
+    assert_array_equal([open_image(path, n).data for n in range(len(list_series(path)))], pixels)
+
+
+def test_a_short_lif_block_is_not_read_on_into_the_next(tmp_path):
+    pixels = ramp(3, 2, 8, 8)
+    images = [("short", "TZYX", pixels), ("next", "TZYX", pixels + 1)]
+    image = open_image(write_lif(path := tmp_path / "a.lif", images, claimed={"T": 5}), 0)
+    assert_array_equal(image.data, pixels)
+    assert (image.notices[0].severity, image.time_step) == ("check", 2)
+    assert "first 3 of its 5 time points" in image.notices[0]
+    write_lif(path, [(name, "ZYX", own[:, 0]) for name, _, own in images], claimed={"Z": 4})
+    with pytest.raises(ValueError, match="holds 3 of this image's 4 planes"):
+        open_image(path, 0)
+    assert_array_equal(open_image(path, 1).data, pixels[:, 0] + 1)
+
+
+def test_each_band_of_a_lif_has_its_own_wavelengths(tmp_path):
+    images = [("a", "λYX", ramp(3, 8, 8)), ("b", "ΛYX", ramp(2, 8, 8))]
+    path = write_lif(tmp_path / "a.lif", images, made_metadata.LIF_SPECTRAL)
+    found = [
+        (one.emission, one.excitation) for n in range(3) for one in open_image(path, n).channels
+    ]
+    assert found == [(505, 488), (525, 488), (545, 488), (620, 470), (620, 480)]
+
+
+@pytest.mark.parametrize("is_listed", [False, True])
+def test_each_band_of_an_lsm_has_its_own_wavelength(is_listed):
+    spectral = {"SpectralScanChannels": 3, "SpiWavelengthStart": 500, "SpiWavelengthStop": 560}
+    detectors = [{"Acquire": 1, **spectral}, {"Acquire": 1, "ChannelName": "ChD"}]
+    scan = {"Tracks": [{"Acquire": 1, "DetectionChannels": detectors}]}
+    lsm = {"SpectralScan": 1, "DimensionChannels": 4, "ScanInformation": scan}
+    if is_listed:
+        lsm["ChannelWavelength"] = [[5e-7, 5.2e-7], [5.2e-7, 5.4e-7], [5.4e-7, 5.6e-7], [-1, -1]]
+    *bands, light = lsm_fields(lsm, {})["channels"]
+    assert ([band.emission for band in bands], light.kind) == ([510, 530, 550], "transmitted")
 
 
 def test_lsm_tags():
@@ -245,32 +285,6 @@ def test_micro_managers_nosepiece_names_the_objective(tmp_path, label, na, immer
     tag = (51123, "s", 0, json.dumps({"TINosePiece-Label": label, "Shutter-Label": "2x 0.5"}))
     tifffile.imwrite(tmp_path / "a.ome.tif", ramp(8, 8), extratags=[tag])
     assert open_image(tmp_path / "a.ome.tif").channels == (Channel(na=na, immersion=immersion),)
-
-
-def test_micro_managers_summary():
-    summary = {"PixelSize_um": 0.2, "z-step_um": -0.5, "Interval_ms": 100, "ChNames": ["a", "b"]}
-    fields = micro_manager_fields(summary, {"spacing": None})
-    assert (fields["spacing"], fields["time_step"]) == ((0.5, 0.2, 0.2), 0.1)
-    assert fields["channels"] == (Channel("a"), Channel("b"))
-
-
-WRITERS = {
-    "a.czi": lambda path: write_czi(path, [(ramp(40, 40), {})], made_metadata.CZI),
-    "a.lif": lambda path: write_lif(path, {"a": ("YX", ramp(90, 90))}),
-    "a.dv": write_dv,
-    "a.mrc": lambda path: mrcfile.write(path, ramp(3, 40, 40)),
-    "a.ims": write_imaris,
-    "a.nd2": lambda path: path.write_bytes(b"\xda\xce\xbe\x0a" + bytes(range(256))),
-}
-
-
-@pytest.mark.parametrize("kept", [0.02, 0.5, 0.97])
-@pytest.mark.parametrize("name", WRITERS)
-def test_a_truncated_file_is_refused_in_one_line(tmp_path, name, kept):
-    WRITERS[name](path := tmp_path / name)
-    path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
-    with pytest.raises(ValueError, match=f"^{name} [^\n]*export it[^\n]*$"):
-        open_image(path)
 
 
 def test_no_vendors_library_is_loaded_before_it_is_used():

@@ -26,7 +26,7 @@ _psf, _optics, _method, _files = map(
 def deblur(
     inputs: Annotated[list[Path], typer.Argument(help="Images, or folders of them.")],
     output: Annotated[
-        Path, _files("A .ome.tif or .ome.zarr, or a folder for a batch.", "PATH", "--output", "-o")
+        str, _files("A .ome.tif or .ome.zarr, or a folder for a batch.", "PATH", "--output", "-o")
     ],
     gaussian: Annotated[str | None, _psf("Gaussian σ in pixels: S, or Y,X, or Z,Y,X.", "S")] = None,
     disk: Annotated[float | None, _psf("Out-of-focus disk's radius in pixels.", "R")] = None,

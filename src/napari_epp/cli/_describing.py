@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from napari_epp.cli import _console
-from napari_epp.errors import InputError
+from napari_epp.errors import InputError, describe
 from napari_epp.files import Contents, contents_of, read_provenance
 from napari_epp.images import OPTICS_NAMES, Channel, Image
 from napari_epp.plans import Recipe, channels_of, prepare, psf_from_metadata
@@ -13,11 +13,18 @@ from napari_epp.psf import Microscope
 _UNITS = {"emission": " nm", "excitation": " nm", "pinhole": " Airy units"}
 
 
-def describe_files(inputs: list[Path], series: int | None, stack: bool) -> None:
+def describe_files(inputs: list[Path], series: int | None, stack: bool) -> bool:
+    """Go on past any that cannot be read, and return whether all could."""
+    is_sound = True
     with _console.errors_in_one_line():
         for source in [inputs] if stack else [[path] for path in inputs]:
-            for line in _report(contents_of(source), series):
-                _console.say(line)
+            try:
+                for line in _report(contents_of(source), series):
+                    _console.say(line)
+            except Exception as error:
+                _console.complain(f"Error: {describe(error)}")
+                is_sound = False
+    return is_sound
 
 
 def _report(contents: Contents, series: int | None) -> Iterator[str]:
@@ -31,6 +38,8 @@ def _report(contents: Contents, series: int | None) -> Iterator[str]:
     if "recipe" in (made := read_provenance(contents.path)):
         yield _row("made by", f"napari-epp {made.get('version')}, from {made.get('source')}")
     yield from _geometry(image)
+    if contents.rows:
+        yield _row("rows", contents.rows)
     models = [model for model, _ in psf_from_metadata(image)]
     for index, (channel, model) in enumerate(zip(channels_of(image), models, strict=True)):
         yield f"C{channel.label(index)[1:]}"

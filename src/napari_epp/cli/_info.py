@@ -16,4 +16,4 @@ def info(
     """Show what a file says, where it says so, and what deblur would assume."""
     from napari_epp.cli._describing import describe_files  # loading it would slow down --help
 
-    describe_files(inputs, series, stack)
+    raise typer.Exit(0 if describe_files(inputs, series, stack) else 1)

@@ -1,7 +1,9 @@
 """The run that follows from `napari-epp deblur`'s flags."""
 
+import os
 import time
 from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 from typing import Any
 
 from napari_epp.cli import _console
@@ -15,7 +17,7 @@ from napari_epp.files import (
     check_recipe_path,
     contents_of,
     convert,
-    is_zarr,
+    is_one_image,
     pair_up,
     read_provenance,
     run_batch,
@@ -49,10 +51,12 @@ def _run(flags: dict[str, Any]) -> list[Entry]:
 
 
 def _steps(flags: dict[str, Any], recipe: Recipe, how: FileOptions) -> Steps[list[Entry]]:
-    inputs, output, suffix = flags["inputs"], flags["output"], FORMATS[flags["format"]]
+    inputs, output, suffix = flags["inputs"], Path(flags["output"]), FORMATS[flags["format"]]
     source = inputs[0]
-    is_many = len(inputs) > 1 or (source.is_dir() and not is_zarr(source)) or how.series == "all"
-    is_folder = not output.suffix or (output.is_dir() and output.suffix.lower() != ".zarr")
+    is_many = (
+        len(inputs) > 1 or (source.is_dir() and not is_one_image(source)) or how.series == "all"
+    )
+    is_folder = _names_folder(flags["output"])
     if (is_many or is_folder) and not flags["stack"]:
         return (yield from run_batch(pair_up(inputs, output, suffix), recipe, how, _announce))
     if is_folder:
@@ -60,6 +64,13 @@ def _steps(flags: dict[str, Any], recipe: Recipe, how: FileOptions) -> Steps[lis
     notices = yield from named(convert(inputs, output, recipe, how), source.name)
     _announce(entry := Entry(source, output, "done", notices))
     return [entry]
+
+
+def _names_folder(text: str) -> bool:
+    """A format's suffix begins with a letter, unlike the end of a date or a version."""
+    path, suffix = Path(text), Path(text).suffix.lower()
+    has_slash = text.endswith(("/", os.sep)) and suffix not in (".tif", ".tiff")
+    return suffix != ".zarr" and (path.is_dir() or has_slash or not suffix[1:2].isalpha())
 
 
 def _cluster(address: str | None) -> AbstractContextManager[Any]:

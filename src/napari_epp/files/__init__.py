@@ -3,9 +3,8 @@
 from napari_epp.files.batch import Entry, batch_summary, run_batch
 from napari_epp.files.conversion import convert
 from napari_epp.files.formats.ome_xml import read_ome_metadata
-from napari_epp.files.formats.ome_zarr import is_zarr
 from napari_epp.files.formats.processing import OURS
-from napari_epp.files.formats.table import SUFFIXES
+from napari_epp.files.formats.table import SUFFIXES, is_one_image
 from napari_epp.files.formats.vocabulary import colour_from
 from napari_epp.files.options import FileOptions
 from napari_epp.files.pairing import pair_up
@@ -42,7 +41,7 @@ __all__ = [
     "contents_of",
     "convert",
     "files_read",
-    "is_zarr",
+    "is_one_image",
     "list_series",
     "load_recipe",
     "loaded_if_small",

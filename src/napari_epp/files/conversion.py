@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from napari_epp.files.options import FileOptions
 from napari_epp.files.provenance import record, with_recipe_optics
 from napari_epp.files.reading import Source, contents_of, loaded_if_small
 from napari_epp.files.recipes import to_json
-from napari_epp.files.writers.table import writer_for
+from napari_epp.files.writers.table import OME_ZARR, writer_for
 from napari_epp.images import AXIS_NAMES, GUESSED, Image, memory_budget, reordered, selected
 from napari_epp.notices import Kind, Notice
 from napari_epp.plans import Recipe, prepare
@@ -41,7 +42,7 @@ class Conversion:
         self._writer = writer_for(output, how.imagej)
         self._writer.check_dtype(np.dtype(how.dtype))
         self._recipe, self._how, self._series = recipe, how, how.series
-        self._contents = contents = contents_of(source)
+        self._contents = contents = contents_of(source, how.axes or recipe.axes)
         number = contents.number(how.series)
         self._inputs = Snapshot(contents.series[number].files, contents.path.name)
         choices = how.axes, how.times, how.channels, dict(how.optics), how.dtype, how.others
@@ -90,6 +91,10 @@ class Conversion:
         dtypes = {name: np.dtype(how.dtype if name == "restored" else "f4") for name in names}
         store = Store(draft.folder, dtypes, self.place.fingerprint)
         store.check_room(image.data.shape, writer.copies)
+        if writer is not OME_ZARR:
+            self.place.check_size(
+                math.prod(image.data.shape) * max(t.itemsize for t in dtypes.values())
+            )
         plan = prepare(image, given, how.optics)
         axes, notices = (
             _labels(image.axes, plan.layout.axes),

@@ -1,6 +1,7 @@
 """Where outputs go, and how they get there whole without harming anything."""
 
 import errno
+import math
 import os
 import re
 import secrets
@@ -15,14 +16,19 @@ from napari_epp.files.formats.ome_zarr import is_zarr
 from napari_epp.files.inputs import Guard
 from napari_epp.files.provenance import read_provenance
 from napari_epp.files.reading import stem
+from napari_epp.images import readable_size
 from napari_epp.notices import Notice
 from napari_epp.runs import files_in, flush, read_note, write_note
 
 RESTORED_ENDING = "_restored"
-_RUN_FOLDER = re.compile("napari-epp-[0-9a-f]{12}")
+_RUN_FOLDER = re.compile("epp~[0-9a-f]{6}|napari-epp-[0-9a-f]{12}")  # the second is release 2's
+_FAT_LIMIT = 2**32 - 1  # bytes in a file
+_TOO_LARGE = "Write an .ome.zarr, whose files are small, or choose another disk."
 _REMEDIES = {
     errno.ENOSPC: "Make room, and run it again to resume.",
     errno.EDQUOT: "Make room, and run it again to resume.",
+    errno.EFBIG: _TOO_LARGE,
+    errno.ENAMETOOLONG: "Choose a shorter name, or a folder nearer the top of the disk.",
     errno.EROFS: "Choose another folder.",
     errno.EACCES: "Choose another folder, or close the program that has the file open.",
 }
@@ -69,6 +75,14 @@ class Destination:
                     "overwrite it (--overwrite)."
                 )
 
+    def check_size(self, size: int) -> None:
+        """Before the work, whether the disk will take one file of that many bytes."""
+        if size >= (limit := _largest_file(self.path.parent)):
+            raise InputError(
+                f"{self.path} would have {readable_size(size)}, and a file there may have only "
+                f"{readable_size(limit)}. {_TOO_LARGE}"
+            )
+
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep other runs off the targets, and give the disk's errors a path and a remedy."""
@@ -92,7 +106,7 @@ class Destination:
         """
         if self.work.exists() and not self.work.is_dir():
             raise InputError(f"{self.work} is in the way; move it, or choose another output.")
-        folder = self.work / f"napari-epp-{secrets.token_hex(6)}"
+        folder = self.work / f"epp~{secrets.token_hex(3)}"
         for earlier in self._run_folders():
             notes = (read_note(earlier / name) for name in ("run.json", "ready.json"))
             if any(note.get("fingerprint") == self.fingerprint for note in notes):
@@ -113,6 +127,26 @@ class Destination:
 
     def _run_folders(self) -> list[Path]:
         return [path for path in self.work.glob("*") if _RUN_FOLDER.fullmatch(path.name)]
+
+
+def _largest_file(folder: Path) -> float:
+    """By the disk's format, and by the limit that a cluster may set for a job."""
+    import psutil
+
+    limits = [math.inf]
+    disks = [
+        one
+        for one in psutil.disk_partitions(all=True)
+        if folder.resolve().is_relative_to(one.mountpoint)
+    ]
+    disk = max(disks, key=lambda one: len(one.mountpoint), default=None)
+    if disk and disk.fstype.lower() in ("vfat", "msdos", "fat", "fat32"):
+        limits.append(_FAT_LIMIT)
+    with suppress(ImportError):  # Windows has none
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_FSIZE)[0])
+    return min(limit for limit in limits if limit >= 0)
 
 
 @contextmanager

@@ -9,12 +9,11 @@ from pathlib import Path
 from napari_epp.common import Progress, Steps
 from napari_epp.errors import InputError
 from napari_epp.files.destination import RESTORED_ENDING, Destination
-from napari_epp.files.formats.ome_zarr import is_zarr
 from napari_epp.files.formats.series import Series
-from napari_epp.files.formats.table import FORMAT_NAMES
+from napari_epp.files.formats.table import FORMAT_NAMES, is_one_image, unread_format
 from napari_epp.files.inputs import Guard
+from napari_epp.files.numbering import natural_order
 from napari_epp.files.options import FileOptions
-from napari_epp.files.planes import natural_order
 from napari_epp.files.provenance import is_result
 from napari_epp.files.reading import Contents, contents_of, images_in, stem
 from napari_epp.files.writers.table import OUTPUT_SUFFIXES
@@ -52,7 +51,7 @@ def pair_up(inputs: Sequence[Path], folder: Path, suffix: str) -> Batch:
     """Those files, and the images directly in those folders, with outputs in `folder`."""
     if folder.suffix.lower() in OUTPUT_SUFFIXES or folder.is_file():
         raise InputError(f"{folder} names one file; give a folder for a batch's outputs.")
-    folders = [path for path in inputs if path.is_dir() and not is_zarr(path)]
+    folders = [path for path in inputs if path.is_dir() and not is_one_image(path)]
     named = [path for path in inputs if path not in folders]
     found = dict.fromkeys(path for one in folders for path in images_in(one))
     others = (path for one in folders for path in sorted(one.iterdir()) if path not in found)
@@ -95,7 +94,8 @@ def jobs_of(batch: Batch, how: FileOptions) -> Steps[tuple[list[Job], dict[Path,
         planes += [source] * (len(contents.files) == len(contents.series) == 1)
     for path in batch.unknown:
         if path.absolute() not in read:
-            skipped[path] = "napari-epp does not read this format; export it as OME-TIFF."
+            kind = unread_format(path) or "this format"
+            skipped[path] = f"napari-epp does not read {kind}; export it as OME-TIFF."
     named = _with_outputs(jobs, batch, how, Guard([*read, *batch.unknown]))
     return _with_stack_notices(named, planes), skipped
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from napari_epp.files.formats.damage import explained
 from napari_epp.files.formats.imagej import imagej_provenance
 from napari_epp.files.formats.ome_xml import NAMESPACE, ome_provenance
 from napari_epp.files.formats.ome_zarr import zarr_provenance
 from napari_epp.files.formats.pictures import png_provenance
 from napari_epp.files.formats.processing import OURS
-from napari_epp.files.formats.tiff_pixels import refusing_damage
 from napari_epp.files.formats.vocabulary import named
 from napari_epp.files.units import finite
 from napari_epp.images import OPTICS_NAMES, Channel, Image
@@ -41,7 +41,7 @@ def read_provenance(path: Path) -> dict[str, str]:
             return zarr_provenance(path)
         if path.suffix.lower() == ".png":
             return png_provenance(path)
-        with refusing_damage(), tifffile.TiffFile(path) as tiff:
+        with explained(path), tifffile.TiffFile(path) as tiff:
             if not tiff.is_ome:
                 return imagej_provenance(tiff.imagej_metadata or {})
             return ome_provenance(tiff.ome_metadata) if NAMESPACE in tiff.ome_metadata else {}

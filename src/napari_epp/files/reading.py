@@ -1,8 +1,8 @@
 """Open any supported image. Large ones are read on demand."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
@@ -11,18 +11,22 @@ from typing import TypeAlias
 
 import numpy as np
 
-from napari_epp.errors import InputError, describe
-from napari_epp.files.formats.ome_zarr import DESCRIPTIONS, is_zarr
+from napari_epp.errors import InputError
+from napari_epp.files.formats.damage import explained, losses_in
+from napari_epp.files.formats.micro_manager import INDEX
+from napari_epp.files.formats.ome_zarr import DESCRIPTIONS
 from napari_epp.files.formats.processing import restorer_named_in
 from napari_epp.files.formats.series import Series
-from napari_epp.files.formats.table import FORMAT_NAMES, SUFFIXES, format_of
+from napari_epp.files.formats.table import FORMAT_NAMES, SUFFIXES, format_of, is_one_image
 from napari_epp.files.formats.vocabulary import with_inferred_kind
-from napari_epp.files.planes import common_name, natural_order, stack_of
+from napari_epp.files.numbering import natural_order
+from napari_epp.files.planes import common_name, stack_of
 from napari_epp.files.provenance import is_result, with_record
 from napari_epp.images import Excerpt, Image, active_client
 from napari_epp.notices import Kind, Notice
 
 READ_AT_ONCE = 2**25  # bytes
+_THUMBNAIL = re.compile(r"_([A-P]\d\d|[sw]\d.*)_[Tt]humb")
 
 Source: TypeAlias = Path | Sequence[Path]  # several files, or a plain folder, make one stack
 
@@ -35,6 +39,7 @@ class Contents:
     name: str
     format: str
     series: list[Series]
+    rows: str = ""
 
     @property
     def files(self) -> set[Path]:
@@ -44,7 +49,7 @@ class Contents:
     def number(self, wanted: int | None) -> int:
         """The series to read: by default the first that lies in the file itself."""
         if wanted is None:
-            return next(number for number, one in enumerate(self.series) if one.is_own)
+            return next((number for number, one in enumerate(self.series) if one.is_own), 0)
         if not 0 <= wanted < len(self.series):
             raise InputError(
                 f"There is no series {wanted}; choose one from 0 to {len(self.series) - 1}."
@@ -54,14 +59,14 @@ class Contents:
     def read(self, wanted: int | None) -> Image:
         """That series, with its pixels left in the file."""
         number = self.number(wanted)
-        with _explained(self.path):
+        with explained(self.path) as heard:
             image = with_record(self.series[number].read(), self.path)
         if not image.restored_by and (
             who := restorer_named_in(self.series[number].name, self.name)
         ):
             origins = {**image.origins, "restored_by": "its name"}
             image = replace(image, restored_by=who, origins=origins)
-        notices = image.notices
+        notices = image.notices + losses_in(heard)
         if wanted is None and sum(one.is_own for one in self.series) > 1:
             finding = (
                 f"The file holds {len(self.series)} series, and only series {number} was read."
@@ -82,7 +87,7 @@ def loaded_if_small(image: Image, path: Path) -> Image:
     size = math.prod(image.data.shape) * image.data.dtype.itemsize
     if size > READ_AT_ONCE or active_client() is not None:
         return image
-    with _explained(path):
+    with explained(path):
         return replace(image, data=np.asarray(Excerpt(image.data)))
 
 
@@ -118,32 +123,47 @@ def list_series(path: str | PathLike[str]) -> list[str]:
     return [one.name for one in contents_of(Path(path)).series]
 
 
-def contents_of(source: Source) -> Contents:
-    paths = [source] if isinstance(source, Path) else list(source)
+def contents_of(source: Source, axes: str | None = None) -> Contents:
+    """`axes` are the user's, which order a stack of files if nothing else does."""
+    paths = [source] if isinstance(source, Path) else list(dict.fromkeys(source))
     for path in paths:
         if not path.exists():
             raise InputError(f"{path} does not exist; check the path.")
     if len(paths) != 1:
-        return _stack(paths)
+        return _stack(paths, axes)
     path = paths[0].absolute()
     # A file dialog cannot pick a folder, so an OME-Zarr may be given by the description in it.
     path = path.parent if path.name in DESCRIPTIONS else path
-    if path.is_dir() and not is_zarr(path):
-        return _stack([one for one in images_in(path) if not is_result(one)], path.resolve().name)
-    if (kind := format_of(path)) is None:
-        raise InputError(f"{path.name} holds no {FORMAT_NAMES} image; export it as OME-TIFF.")
-    with _explained(path):
+    if path.is_dir() and not is_one_image(path):
+        return _stack(_planes_in(path), axes, path.resolve().name)
+    kind = format_of(path)
+    with explained(path):
         if not (series := kind.series(path)):
             raise ValueError("it holds no image")
-    return Contents(path, stem(path), kind.name, series)
+    name = path.parent.name if path.name == INDEX else stem(path)
+    return Contents(path, name, kind.name, series, kind.rows)
 
 
 def images_in(folder: Path) -> list[Path]:
-    """The visible entries that are named as images, or are OME-Zarr."""
+    """The visible entries that are named as images, or are folders that hold one."""
     entries = (path for path in folder.iterdir() if not path.name.startswith("."))
     return sorted(
-        (p for p in entries if p.suffix.lower() in SUFFIXES or is_zarr(p)), key=natural_order
+        (p for p in entries if p.suffix.lower() in SUFFIXES or is_one_image(p)), key=natural_order
     )
+
+
+def _planes_in(folder: Path) -> list[Path]:
+    """Its images, or else those in its numbered folders. ImageXpress keeps thumbnails beside them,
+    and projections beside the folders of z steps."""
+    own = [
+        one for one in images_in(folder) if not _THUMBNAIL.search(one.name) and not is_result(one)
+    ]
+    numbered = [
+        one for one in folder.iterdir() if one.is_dir() and re.search(r"^[^.].*\d$|^\d$", one.name)
+    ]
+    steps = [one for one in numbered if one.name.lower().startswith("zstep")]
+    inner = steps or ([] if own else [one for one in numbered if not one.is_symlink()])
+    return [path for one in inner for path in _planes_in(one)] if inner else own
 
 
 def stem(path: Path) -> str:
@@ -153,30 +173,18 @@ def stem(path: Path) -> str:
     return name
 
 
-def _stack(paths: list[Path], name: str = "") -> Contents:
+def _stack(paths: list[Path], axes: str | None, name: str = "") -> Contents:
     if not paths:
         raise InputError(f"There are no images in {name or 'the list'}; give {FORMAT_NAMES}.")
     paths = sorted((path.absolute() for path in paths), key=natural_order)
     first = contents_of(paths[0])
     if set(paths) <= first.files:  # an OME set says for itself how its files fit together
         return replace(first, name=name or first.name)
-    series = Series("", partial(stack_of, paths, _plane), tuple(paths))
-    return Contents(paths[0], name or common_name(paths), f"{first.format} files", [series])
+    series = Series("", partial(stack_of, paths, _plane, axes), tuple(paths))
+    return Contents(
+        paths[0], name or common_name(paths), f"{first.format} files", [series], first.rows
+    )
 
 
 def _plane(path: Path) -> Image:
     return contents_of(path).read(None)
-
-
-@contextmanager
-def _explained(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, PermissionError):
-        raise
-    except Exception as error:  # each format's library has its own kinds
-        cause = describe(error).removeprefix("ValueError: ").rstrip(".")
-        raise InputError(
-            f"{path.name} cannot be read: {cause:.200}. If it is damaged or was cut short, "
-            "copy or export it again."
-        ) from error

@@ -3,7 +3,7 @@
 import base64
 import json
 import math
-import tempfile
+import secrets
 import zlib
 from dataclasses import fields
 from os import PathLike
@@ -43,16 +43,20 @@ def save_recipe(recipe: Recipe, path: str | PathLike[str], *, overwrite: bool = 
 
     Examples
     --------
+    >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     save_recipe(Recipe(settings=Settings(sharpness=1)), f"{folder}/recipe.json")
     """
     target = Path(path)
     check_recipe_path(target, overwrite)
     _check_pixels(sum(np.size(getattr(model, "pixels", ())) for model in recipe.psf))
-    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-        draft = Path(folder, "recipe")
+    # On Windows, a file from a temporary folder would keep that folder's private rights.
+    draft = target.with_name(f".epp~{secrets.token_hex(3)}")
+    try:
         draft.write_text(to_json(recipe, indent=2) + "\n", encoding="utf-8")
         draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def check_recipe_path(path: Path, overwrite: bool) -> None:
@@ -77,6 +81,7 @@ def load_recipe(path: str | PathLike[str]) -> Recipe:
 
     Examples
     --------
+    >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     save_recipe(Recipe(spacing=(0.1, 0.1)), f"{folder}/recipe.json")
     ...     load_recipe(f"{folder}/recipe.json").spacing

@@ -1,5 +1,6 @@
 """Write an image as it is, calibrated and with its optics."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -12,10 +13,10 @@ from napari_epp.files.inputs import Guard
 from napari_epp.files.provenance import record, with_recipe_optics
 from napari_epp.files.reading import files_read
 from napari_epp.files.recipes import to_json
-from napari_epp.files.writers.table import OME_ZARR, writer_for
+from napari_epp.files.writers.table import OME_ZARR, PNG, writer_for
 from napari_epp.images import Excerpt, Image, Layout, reordered
 from napari_epp.plans import Recipe
-from napari_epp.runs import Store
+from napari_epp.runs import Store, blocks_of
 
 CHUNK_SIDE = 1024
 
@@ -50,6 +51,8 @@ def save_image(
             if writer is OME_ZARR:
                 yield from _copy(data, layout, store)
                 data = store.arrays["restored"]
+            elif writer is not PNG:
+                place.check_size(math.prod(layout.shape) * data.dtype.itemsize)
             draft.folder.mkdir(parents=True, exist_ok=True)
             output = replace(image, data=data, axes=layout.axes)
             yield from writer.write(draft.path("restored"), output, record(image, **entries))
@@ -66,7 +69,7 @@ def _copy(data: Sliceable, layout: Layout, store: Store) -> Steps[None]:
 
     store.begin(layout, tuple(min(side, CHUNK_SIDE) for side in layout.frame_shape))
     array = store.arrays["restored"]
-    boxes = slices_from_chunks(normalize_chunks(array.chunks, array.shape))
+    boxes = slices_from_chunks(normalize_chunks(blocks_of(array), array.shape))
     for done, box in enumerate(boxes):
         yield Progress(done / len(boxes), "Writing")
         array[box] = np.asarray(Excerpt(data, box))

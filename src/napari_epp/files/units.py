@@ -1,7 +1,7 @@
 """Lengths and times as files spell them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from napari_epp.psf import Spacing
 
@@ -52,6 +52,12 @@ def finite(value: object) -> float | None:
 def positive(value: object) -> float | None:
     number = finite(value)
     return number if number and number > 0 else None
+
+
+def mean_step(times: Iterable[object]) -> float | None:
+    """Between those that are numbers, if they increase."""
+    known = [number for time in times if (number := finite(time)) is not None]
+    return positive(f"{(known[-1] - known[0]) / (len(known) - 1):.9g}") if known[1:] else None
 
 
 def spacing_from(sizes: Mapping[str, tuple[object, object]], *, stated: bool = False) -> Spacing:

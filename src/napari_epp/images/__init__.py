@@ -10,6 +10,7 @@ from napari_epp.images.image import (
     Image,
     as_image,
     check_axes,
+    skew_notices,
     unnamed_axes,
 )
 from napari_epp.images.layout import WHOLE, Box, Index, Layout
@@ -50,6 +51,7 @@ __all__ = [
     "readable_size",
     "reordered",
     "selected",
+    "skew_notices",
     "sliceable_lazily",
     "unnamed_axes",
 ]

@@ -10,6 +10,7 @@ import numpy as np
 from napari_epp.common import Sliceable
 from napari_epp.errors import InputError, check_number
 from napari_epp.images.channel import Channel
+from napari_epp.notices import Kind, Notice
 from napari_epp.psf import Spacing
 
 # The origins of a value that no file states.
@@ -85,6 +86,17 @@ class Image:
     def channel_names(self) -> tuple[str, ...]:
         names = tuple(channel.name for channel in self.channels)
         return names if any(names) else ()
+
+
+def skew_notices(image: Image, is_volume: bool) -> tuple[Notice, ...]:
+    """A skew matters only if the planes are deblurred together."""
+    if not image.skew:
+        return ()
+    finding = f"The file states a skew of {image.skew:g}°, for which there is no PSF model."
+    if not is_volume:
+        return (Notice(finding, Kind.OPTICS),)
+    remedy = "If objects lean in the xz or yz view, use beads that were taken the same way."
+    return (Notice(finding, Kind.OPTICS, "check", remedy),)
 
 
 def check_axes(axes: object) -> str:

@@ -1,9 +1,12 @@
 """The memory budget."""
 
 import math
+import os
 import re
+import sys
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 
@@ -12,6 +15,7 @@ from napari_epp.errors import InputError, check_number
 from napari_epp.images.excerpt import Excerpt, active_client
 
 FREE_SHARE = 0.5
+OWN_GROUPS, ALL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def memory_budget(memory: str | int | None) -> int:
@@ -30,11 +34,24 @@ def free_memory() -> int:
     """What the machine has free, or less if a container or a cluster job sets a limit."""
     import psutil
 
-    available: int = psutil.virtual_memory().available
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            available = min(available, int(Path("/sys/fs/cgroup", name).read_text()))
-    return available
+    return min(psutil.virtual_memory().available, *_job_limits(), sys.maxsize)
+
+
+def _job_limits() -> Iterator[int]:
+    """Those of this process's control group and of every group above it, in either version."""
+    groups = {"": "/", "memory": "/"}
+    with suppress(OSError, ValueError):
+        for line in OWN_GROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), path)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = PurePosixPath(groups[controller].lstrip("/"))
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):  # it is missing, or says "max"
+                yield int(Path(ALL_GROUPS, controller, group, name).read_text())
+    # Slurm may enforce its limit without them, by ending the job.
+    if (megabytes := os.environ.get("SLURM_MEM_PER_NODE", "")).isdecimal() and int(megabytes):
+        yield int(megabytes) * 2**20
 
 
 def _free_per_worker_thread() -> int | None:

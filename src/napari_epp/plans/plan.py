@@ -9,7 +9,7 @@ import numpy as np
 from napari_epp.camera import Flicker
 from napari_epp.common import Array, for_channel
 from napari_epp.errors import InputError
-from napari_epp.images import Channel, Image, Layout
+from napari_epp.images import Channel, Image, Layout, skew_notices
 from napari_epp.methods import Method, Settings, Unchanged, method_of
 from napari_epp.notices import Notice
 from napari_epp.plans.axes import blurred_axes, layout_notices, layout_of, planes_of, settle_axes
@@ -76,6 +76,7 @@ def prepare(image: Image, recipe: Recipe, optics: Mapping[str, Any] | None = Non
         for n in range(count)
     )
     dtype = np.dtype(image.data.dtype)
+    on_psfs += skew_notices(image, max(ndims) == 3)
     return Plan(
         layout,
         np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize >= 8 else np.float32),

@@ -1,5 +1,6 @@
 """Carry out a plan: tiles, dask, stores and the preview."""
 
+from napari_epp.runs.chunks import blocks_of, folder_store
 from napari_epp.runs.frames import map_frames
 from napari_epp.runs.preview import Previewer, PreviewPatch, fingerprint
 from napari_epp.runs.pyramid import add_levels, levels_for_viewing
@@ -14,10 +15,12 @@ __all__ = [
     "Result",
     "Store",
     "add_levels",
+    "blocks_of",
     "execute",
     "files_in",
     "fingerprint",
     "flush",
+    "folder_store",
     "levels_for_viewing",
     "map_frames",
     "read_note",

@@ -10,11 +10,12 @@ import numpy as np
 from napari_epp.common import Progress, Sliceable, Steps, share
 from napari_epp.images import Excerpt, Image, Index, sliceable_lazily
 from napari_epp.numerics import allowed_threads
+from napari_epp.runs.chunks import CHUNK_SIDE, blocks_of, create_array
 from napari_epp.runs.schedule import Tasks
 
 COARSEST_SIDE = 2048
 LARGEST_SHOWN_WHOLE = 4096
-CHUNK_SIDE = 512
+MOST_PLANES = 8  # in a block of a coarser level
 
 
 def add_levels(folder: Path, axes: str) -> Steps[list[Any]]:
@@ -27,23 +28,17 @@ def add_levels(folder: Path, axes: str) -> Steps[list[Any]]:
     count = max(math.ceil(math.log2(side / COARSEST_SIDE)), 0)
     for level in range(count):
         finer = levels[-1]
-        shape = [-(-n // factor) for n, factor in zip(finer.shape, factors, strict=True)]
-        chunks = [
-            min(c, 8) if f == 1 else CHUNK_SIDE for c, f in zip(finer.chunks, factors, strict=True)
-        ]
-        coarser = zarr.create_array(
-            folder / str(level + 1),
-            shape=shape,
-            chunks=chunks,
-            dtype=finer.dtype,
-            dimension_names=finer.metadata.dimension_names,
-            overwrite=True,
+        shape = tuple(-(-n // factor) for n, factor in zip(finer.shape, factors, strict=True))
+        sides = zip(blocks_of(finer), factors, strict=True)
+        block = tuple(
+            min(side, MOST_PLANES) if factor == 1 else CHUNK_SIDE for side, factor in sides
         )
+        coarser = create_array(folder / str(level + 1), shape, block, finer.dtype, axes)
         excerpt, work = (
             partial(_excerpt, finer, coarser, factors),
             partial(_halve, coarser, factors),
         )
-        tasks = Tasks("Making the overview", range(coarser.nchunks), excerpt, work)
+        tasks = Tasks("Making the overview", range(math.prod(_counts(coarser))), excerpt, work)
         yield from share(tasks.run(allowed_threads()), level, count)
         levels.append(coarser)
     return levels
@@ -73,8 +68,12 @@ class _Strided:
         return np.asarray(Excerpt(self._data, tuple(parts)))
 
 
+def _counts(array: Any) -> list[int]:
+    return [-(-n // side) for n, side in zip(array.shape, blocks_of(array), strict=True)]
+
+
 def _chunk(array: Any, number: int, factors: list[int]) -> Index:
-    places = zip(np.unravel_index(number, array.cdata_shape), array.chunks, factors, strict=True)
+    places = zip(np.unravel_index(number, _counts(array)), blocks_of(array), factors, strict=True)
     return tuple(slice(int(i) * c * f, int(i + 1) * c * f) for i, c, f in places)
 
 

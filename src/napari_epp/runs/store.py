@@ -17,13 +17,14 @@ from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
 from napari_epp.images import Index, Layout, readable_size
 from napari_epp.methods import Report
+from napari_epp.runs.chunks import blocks_of, create_array, folder_store
 
 OUTPUTS = ("restored", "smooth", "correction")
 
 
 @dataclass(frozen=True)
 class Store:
-    """Level 0 of the output NAME is the array `folder/NAME/0`, with a chunk for each block.
+    """Level 0 of the output NAME is the array `folder/NAME/0`, with a file for each block.
 
     `dtypes` names the outputs to keep. Work is only resumed under the same `fingerprint`, and only
     the `run` that began last may write: a cluster finishes the tiles of a cancelled one.
@@ -50,23 +51,14 @@ class Store:
 
     def begin(self, layout: Layout, core: Shape) -> dict[int, Report]:
         """Make the store ready, and return the reports of the blocks that are already done."""
-        import zarr
-
         if self.earlier_core() == core:
             self._sign(core)
             return self._finished(thorough=True)
         self.clear()
         (self.folder / "done").mkdir(parents=True)
-        chunks = [core["ZYX".index(a)] if a in layout.space else 1 for a in layout.axes]
-        names = list(layout.axes.replace("S", "C").lower())
+        block = tuple(core["ZYX".index(a)] if a in layout.space else 1 for a in layout.axes)
         for name, dtype in self.dtypes.items():
-            zarr.create_array(
-                self.level(name),
-                shape=layout.shape,
-                chunks=chunks,
-                dtype=dtype,
-                dimension_names=names,
-            )
+            create_array(self.level(name), layout.shape, block, dtype, layout.axes)
             flush(self.level(name))
         self._sign(core)
         return {}
@@ -108,7 +100,9 @@ class Store:
     def arrays(self) -> dict[str, Any]:
         import zarr
 
-        return {name: zarr.open_array(self.level(name), mode="r+") for name in self.dtypes}
+        return {
+            name: zarr.open_array(folder_store(self.level(name)), mode="r+") for name in self.dtypes
+        }
 
     def write(self, index: Index, outputs: dict[str, Array]) -> tuple[int, int]:
         """Write the outputs that are kept. Count what an integer type clipped, and its lost NaN."""
@@ -134,7 +128,9 @@ class Store:
         corner = [part.start if isinstance(part, slice) else part for part in index]
         seals = {}
         for name, array in self.arrays.items():
-            place = tuple(start // side for start, side in zip(corner, array.chunks, strict=True))
+            place = tuple(
+                start // side for start, side in zip(corner, blocks_of(array), strict=True)
+            )
             chunk = f"{name}/0/{array.metadata.encode_chunk_key(place)}"
             flush(self.folder / chunk)
             seals[chunk] = _seal(self.folder / chunk, thorough=True)

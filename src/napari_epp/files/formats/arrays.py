@@ -8,11 +8,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from napari_epp.common import Array, Shape
+from napari_epp.files.formats.damage import claims_too_much, explained
 
 
 @dataclass(frozen=True)
@@ -23,42 +24,46 @@ class MappedArray:
     offset: int
     shape: Shape
     dtype: np.dtype[Any]
-    order: Literal["C", "F"] = "C"
+    strides: Shape | None = None  # bytes; by default those of rows without padding
 
     def __post_init__(self) -> None:
-        if self.offset + math.prod(self.shape) * self.dtype.itemsize > self.path.stat().st_size:
-            raise ValueError(claims_too_much(self.shape))
+        is_negative = self.offset < 0 or min(self.shape, default=0) < 0
+        if is_negative or self.offset + self._length > self.path.stat().st_size:
+            raise claims_too_much(self.shape)
+
+    @property
+    def _length(self) -> int:
+        if self.strides is None:
+            return math.prod(map(int, self.shape)) * self.dtype.itemsize
+        steps = zip(self.shape, self.strides, strict=True)
+        return sum((size - 1) * stride for size, stride in steps) + self.dtype.itemsize
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
 
     def __getitem__(self, index: Any) -> Array:
-        mapped = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)
-        return np.array(mapped[index])
-
-
-def claims_too_much(shape: Shape) -> str:
-    return f"its header claims {' × '.join(map(str, shape))} pixels, which it does not hold"
+        mapped = np.memmap(self.path, np.uint8, "r", self.offset, self._length)
+        return np.array(np.ndarray(self.shape, self.dtype, mapped, strides=self.strides)[index])
 
 
 class Handle:
     """A file that `opener` opens on first use, and that one thread uses at a time."""
 
-    def __init__(self, opener: Callable[[], Any]) -> None:
-        self._opener, self._lock = opener, threading.Lock()
+    def __init__(self, path: Path, opener: Callable[[], Any]) -> None:
+        self._path, self._opener, self._lock = path, opener, threading.Lock()
         self._file: Any = None
 
     @contextmanager
     def opened(self) -> Iterator[Any]:
-        with self._lock:
+        with self._lock, explained(self._path):
             if self._file is None:
                 self._file = self._opener()
                 weakref.finalize(self, self._file.close)
             yield self._file
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._opener,)
+        return type(self), (self._path, self._opener)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,178 +11,217 @@ import numpy as np
 
 from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
-from napari_epp.files.formats.arrays import Frames, Handle, claims_too_much
-from napari_epp.files.formats.czi_xml import czi_fields, scene_names
+from napari_epp.files.formats.airyscan import ELEMENT_PINHOLE, measured_shifts, reassigned
+from napari_epp.files.formats.arrays import Frames, Handle
+from napari_epp.files.formats.czi_blocks import (
+    APART,
+    AXES,
+    Block,
+    Directory,
+    decoded,
+    directory_of,
+    open_czi,
+)
+from napari_epp.files.formats.czi_xml import (
+    czi_fields,
+    is_airyscan,
+    is_preview,
+    scene_names,
+    zoom_of,
+)
+from napari_epp.files.formats.damage import MOST_PLANES, claims_too_much
 from napari_epp.files.formats.ome_xml import parsed
 from napari_epp.files.formats.series import Series, at_position, position_name
+from napari_epp.files.formats.stopped import complete_part
 from napari_epp.images import Image
 from napari_epp.notices import Kind, Notice
 
-AXES = "TCZYX"
-APART = "SVIRH"  # scenes, views, illuminations, rotations, and phases or detector elements
 MOST_SPARSE = 1000  # times the pixels in its tiles that a scene may span
-ZSTD, ZSTD_WITH_HEADER = 5, 6
+SAMPLED_PLANES, SAMPLED_SIDE = 3, 384  # of each channel, to measure an Airyscan's shifts on
+_UNFINISHED = Notice(
+    "ZEN did not finish writing the file, so planes may be missing.", Kind.FILE, "check"
+)
 
 
-@dataclass(frozen=True)
-class _Block:
-    """An entry of the file's directory. `start` and `size` count full-size pixels along AXES."""
+@dataclass(frozen=True, eq=False)
+class _Level:
+    """The blocks that hold each (t, c, z, element) at one size, with later tiles on top."""
 
-    number: int
-    place: tuple[tuple[str, int], ...]
-    tile: int
-    start: Shape
-    size: Shape
-    stored: Shape
-    letters: str  # of the stored pixels, which end in an axis of colours
+    handle: Handle
+    planes: dict[Shape, list[tuple[Block, Shape]]]  # with the plane's place in the block
+    corner: Array
+    sides: Shape
+    shrink: int
     dtype: np.dtype[Any]
     colours: int
 
-    @property
-    def shrink(self) -> int:
-        return max(round(self.size[-1] / self.stored[-1]), 1)
+    def element(self, place: Shape, element: int, box: tuple[slice, ...]) -> Array:
+        low, high = np.array([(side.start, side.stop) for side in box[:2]]).T
+        out = np.zeros((*(high - low), self.colours), self.dtype)
+        for block, within in self.planes.get((*place, element), ()):
+            corner = (block.start[3:] - self.corner) // self.shrink
+            start, end = np.maximum(corner, low), np.minimum(corner + block.stored[3:], high)
+            if (end > start).all():
+                with self.handle.opened() as file:
+                    pixels = decoded(file, block)[within]
+                part = pixels[tuple(map(slice, start - corner, end - corner))]
+                out[tuple(map(slice, start - low, end - low))] = part
+        return out[..., box[2]]
+
+    def read(self, shifts: dict[int, Array], place: Shape, box: tuple[slice, ...]) -> Array:
+        """`shifts` has those of the elements, for each channel that has several."""
+        if place[1] not in shifts:
+            return self.element(place, 0, box)
+        return reassigned(partial(self.element, place), shifts[place[1]], self.sides, box)
 
 
 def czi_series(path: Path) -> list[Series]:
-    with _open(path) as file:
-        if any(entry.file_part for entry in file.subblock_directory):
-            raise InputError(f"{path.name} spans several files; save it as one CZI in ZEN.")
-        blocks = [_block(number, entry) for number, entry in enumerate(file.subblock_directory)]
-        root = parsed(file.metadata())
+    directory = directory_of(path)
+    root = parsed(directory.xml)
+    channels = {block.start[1] for block in directory.blocks if _element(block)}
+    apart = APART.replace("H", "") if any(is_airyscan(root, c) for c in channels) else APART
     groups = defaultdict(list)
-    for block in blocks:
-        groups[block.place].append(block)
-    varying = {a for a in APART if len({dict(place)[a] for place in groups}) > 1}
+    for block in directory.blocks:
+        groups[tuple(pair for pair in block.place if pair[0] in apart)].append(block)
+    varying = {a for a in apart if len({dict(place)[a] for place in groups}) > 1}
     names, found = scene_names(root), []
     for place, own in sorted(groups.items()):
         scene = dict(place)["S"]
         shown = {a: i for a, i in place if a in varying and not (a == "S" and scene in names)}
-        read = partial(_read, path, own, root, scene)
+        read = partial(_read, path, replace(directory, blocks=own), root, scene, "H" in varying)
         found.append(Series(position_name(names.get(scene, ""), shown), read, (path,)))
     return found
 
 
-def _open(path: Path) -> Any:
-    import czifile
-
-    return czifile.CziFile(str(path))
+def _element(block: Block) -> int:
+    return dict(block.place)["H"]
 
 
-def _block(number: int, entry: Any) -> _Block:
-    if hasattr(entry, "dims"):
-        letters, dtype = "".join(entry.dims[:-1]), entry.dtype
-        others = {"S": max(entry.scene_index, 0), "M": entry.mosaic_index}
-    else:  # czifile 2019, the last for Python 3.11
-        letters, dtype = entry.axes[:-1], np.dtype(entry.dtype).base
-        others = {"M": entry.mosaic_index or 0}
-    start, size, stored = (
-        dict(zip(letters, map(int, values), strict=False))
-        for values in (entry.start, entry.shape, entry.stored_shape)
-    )
-    start |= others
-    return _Block(
-        number,
-        tuple((letter, start.get(letter, 0)) for letter in APART),
-        start["M"],
-        tuple(start.get(letter, 0) for letter in AXES),
-        tuple(size.get(letter, 1) for letter in AXES),
-        tuple(stored.get(letter, 1) for letter in AXES),
-        letters,
-        dtype,
-        entry.stored_shape[-1],
-    )
-
-
-def _read(path: Path, blocks: list[_Block], root: Any, scene: int) -> Image:
-    full = [block for block in blocks if block.size == block.stored]
-    if not full or len({block.colours for block in full}) > 1:
-        raise InputError(
-            f"{path.name} holds raw Airyscan or PALM data, or mixes colour and grey channels; "
-            "process it in ZEN, or export it as OME-TIFF."
-        )
+def _read(path: Path, directory: Directory, root: Any, scene: int, is_phase: bool) -> Image:
+    elements = defaultdict(set)
+    for block in directory.blocks:
+        elements[block.start[1]].add(_element(block))
+    raw = {c: len(own) for c, own in elements.items() if len(own) > 1}
+    previews = {c for c in elements if raw and c not in raw and is_preview(root, c)}
+    blocks = [block for block in directory.blocks if block.start[1] not in previews]
+    full = _full_size(path, blocks)
     first = np.min([block.start for block in full], axis=0)
     shape = np.max([np.add(block.start, block.size) for block in full], axis=0) - first
-    held = min(sum(math.prod(block.size) for block in full), 100 * path.stat().st_size)
-    if math.prod(shape.tolist()) > MOST_SPARSE * held:
-        raise ValueError(claims_too_much(tuple(shape.tolist())))
+    held = sum(math.prod(block.size) for block in full)
+    if (
+        math.prod(shape.tolist()) > MOST_SPARSE * held
+        or math.prod(shape[:3].tolist()) > MOST_PLANES
+    ):
+        raise claims_too_much(tuple(shape.tolist()))
+    channels = [c for c in range(first[1], first[1] + shape[1]) if c not in previews]
+    leading, colours = (int(shape[0]), len(channels), int(shape[2])), full[0].colours
+    dtype = np.result_type(*{block.dtype for block in full}, *[np.uint32] * bool(raw))
     by_shrink = defaultdict(list, {1: full})
     for block in blocks:
-        if block.shrink > 1:
+        if block.shrink > 1 and not raw:
             by_shrink[block.shrink].append(block)
-    handle, colours = Handle(partial(_open, path)), full[0].colours
-    dtype = np.result_type(*{block.dtype for block in full})
-    unused = {a: 0 for a, n in zip("TCZS", (*shape[:3], colours), strict=True) if n == 1}
-    levels, planes = [], {}
-    for shrink, own in sorted(by_shrink.items()):
-        planes[shrink] = _by_plane(own, first)
-        if planes[shrink].keys() == planes[1].keys():
-            sides = (*shape[:3].tolist(), *(-(-shape[3:] // shrink)).tolist(), colours)
-            read = partial(_read_plane, handle, planes[shrink], first, shrink, dtype, colours)
-            levels.append(at_position(Frames(read, sides, dtype, 3), AXES + "S", unused))
-    absent = int(np.prod(shape[:3])) - len(planes[1])
-    channels = range(first[1], first[1] + shape[1])
-    return Image(
-        *levels[0],
-        levels=tuple(data for data, _ in levels[1:]),
-        notices=(Notice(f"{absent} planes were never taken, and are blank.", Kind.FILE, "check"),)
-        * (absent > 0),
-        **czi_fields(root, scene, channels, is_stack=shape[2] > 1),
-    )
+    handle = Handle(path, partial(open_czi, path))
+    levels = [
+        _Level(
+            handle,
+            _by_plane(own, first, channels, raw),
+            first[3:],
+            tuple((-(-shape[3:] // shrink)).tolist()),
+            shrink,
+            dtype if dtype.kind != "f" else np.dtype("f4"),
+            colours,
+        )
+        for shrink, own in sorted(by_shrink.items())
+    ]
+    counts = np.zeros(leading, int)
+    np.add.at(counts, tuple(np.transpose([place[:3] for place in levels[0].planes])), 1)
+    is_there = counts == np.array([raw.get(c, 1) for c in channels])[:, None]
+    shifts = _shifts(levels[0], is_there, [(raw.get(c), zoom_of(root, c)) for c in channels])
+    unused = {a: 0 for a, n in zip("TCZS", (*leading, colours), strict=True) if n == 1}
+    cuts = [
+        at_position(
+            Frames(partial(one.read, shifts), (*leading, *one.sides, colours), one.dtype, 3),
+            AXES + "S",
+            unused,
+        )
+        for one in levels
+        if one.planes.keys() == levels[0].planes.keys()
+    ]
+    stamps = directory.time_stamps[: leading[0]]
+    fields = czi_fields(root, scene, channels, stamps, is_stack=leading[2] > 1)
+    image = Image(*cuts[0], levels=tuple(data for data, _ in cuts[1:]), **fields)
+    if raw:
+        image = _as_reassigned(image, shifts, len(previews))
+    notices = (_UNFINISHED,) * (not directory.is_finished)
+    if is_phase:
+        finding = "This is one phase of raw structured illumination, for which there is no model."
+        notices += (Notice(finding, Kind.FILE, "check", "Process the file in ZEN."),)
+    return _without_gaps(replace(image, notices=image.notices + notices), is_there)
 
 
-def _by_plane(blocks: list[_Block], first: Array) -> dict[Shape, list[_Block]]:
-    """The blocks that hold each (t, c, z), with later tiles on top."""
-    planes = defaultdict(list)
+def _full_size(path: Path, blocks: list[Block]) -> list[Block]:
+    full = [block for block in blocks if block.size == block.stored]
+    if {block.start[1] for block in blocks} != {block.start[1] for block in full}:
+        raise InputError(
+            f"{path.name} holds raw Airyscan Fast, Multiplex or PALM data, or only previews; "
+            "process it in ZEN."
+        )
+    if len({block.colours for block in full}) > 1:
+        raise InputError(f"{path.name} mixes colour and grey channels; export it as OME-TIFF.")
+    return full
+
+
+def _by_plane(
+    blocks: list[Block], first: Array, channels: list[int], raw: dict[int, int]
+) -> dict[Shape, list[tuple[Block, Shape]]]:
+    planes: dict[Shape, list[tuple[Block, Shape]]] = defaultdict(list)
+    ranks = {c: rank for rank, c in enumerate(channels)}
     for block in sorted(blocks, key=lambda block: block.tile):
-        for offset in np.ndindex(block.size[:3]):
-            planes[tuple((block.start[:3] - first[:3] + offset).tolist())].append(block)
+        for within in np.ndindex(block.size[:3]):
+            t, c, z = np.add(block.start[:3], within).tolist()
+            place = (t - int(first[0]), ranks[c], z - int(first[2]))
+            planes[*place, _element(block) if c in raw else 0].append((block, within))
     return dict(planes)
 
 
-def _read_plane(
-    handle: Handle,
-    planes: dict[Shape, list[_Block]],
-    first: Array,
-    shrink: int,
-    dtype: np.dtype[Any],
-    colours: int,
-    place: Shape,
-    box: tuple[slice, ...],
-) -> Array:
-    low, high = np.array([(side.start, side.stop) for side in box[:2]]).T
-    out = np.zeros((*(high - low), colours), dtype)
-    for block in planes.get(place, ()):
-        corner = (block.start[3:] - first[3:]) // shrink
-        start, end = np.maximum(corner, low), np.minimum(corner + block.stored[3:], high)
-        if (end > start).all():
-            with handle.opened() as file:
-                pixels = _decoded(file, block)[tuple(place + first[:3] - block.start[:3])]
-            part = pixels[tuple(map(slice, start - corner, end - corner))]
-            out[tuple(map(slice, start - low, end - low))] = part
-    return out[..., box[2]]
+def _shifts(level: _Level, is_there: Array, detectors: list[tuple[Any, Any]]) -> dict[int, Array]:
+    """Channels share theirs if their `detectors`, a count of elements and a zoom, are alike."""
+    box = [
+        slice(max(n - SAMPLED_SIDE, 0) // 2, min((n + SAMPLED_SIDE) // 2, n)) for n in level.sides
+    ]
+    samples = defaultdict(list)
+    for c, (count, zoom) in enumerate(detectors):
+        places = np.argwhere(is_there[:, c]).tolist() if count else []
+        for t, z in places[
+            len(places) // (2 * SAMPLED_PLANES) :: len(places) // SAMPLED_PLANES + 1
+        ]:
+            own = [level.element((t, c, z), h, (*box, slice(1))) for h in range(count)]
+            samples[count, zoom].append(np.array(own, np.float32)[..., 0])
+    found = {detector: measured_shifts(own) for detector, own in samples.items()}
+    return {c: found[detector] for c, detector in enumerate(detectors) if detector in found}
 
 
-def _decoded(file: Any, block: _Block) -> Array:
-    """A block's pixels along AXES and its colours."""
-    entry = file.subblock_directory[block.number]
-    if hasattr(entry, "dims"):
-        pixels = entry.read_segment_data(file).data()
-    elif entry.compression in (ZSTD, ZSTD_WITH_HEADER):
-        pixels = _unzipped(entry, block)
-    else:
-        pixels = entry.data_segment().data(resize=False)
-    order = np.argsort([AXES.find(letter) for letter in block.letters], kind="stable")
-    return pixels.transpose(*order, -1).reshape(*block.stored, block.colours)
+def _as_reassigned(image: Image, shifts: dict[int, Array], previews: int) -> Image:
+    moved = {c for c, own in shifts.items() if own.any()}
+    channels = tuple(
+        one.overridden("one element of the Airyscan detector", pinhole=ELEMENT_PINHOLE)
+        if c in moved
+        else one
+        for c, one in enumerate(image.channels)
+    )
+    how = "each moved onto the middle one" if moved else "unmoved, as they show no shift"
+    finding = f"The Airyscan detector's elements were added up, {how}."
+    finding += f" ZEN's {previews} preview channel(s) were left out." * bool(previews)
+    notices = (*image.notices, Notice(finding, Kind.FILE))
+    return replace(image, channels=channels, notices=notices)
 
 
-def _unzipped(entry: Any, block: _Block) -> Array:
-    """ZEN's present compression, which czifile 2019 lacks."""
-    import imagecodecs
-
-    packed = entry.data_segment().data(raw=True)
-    header = packed[: packed[0]] if entry.compression == ZSTD_WITH_HEADER else b""
-    raw = np.frombuffer(imagecodecs.zstd_decode(packed[len(header) :]), np.uint8)
-    if header[1:] == b"\1\1" and block.dtype.itemsize == 2:  # all low bytes come first
-        raw = raw.reshape(2, -1).T.ravel()
-    pixels = raw.view(block.dtype).reshape(entry.stored_shape)
-    return pixels[..., [2, 1, 0, 3][: block.colours]] if block.colours > 1 else pixels
+def _without_gaps(image: Image, is_there: Array) -> Image:
+    """A stopped run loses its last time point. ZEN also leaves out planes on purpose."""
+    if len(is_there) > 1 and (is_there[:-1].all(axis=0) & ~is_there[-1]).any():
+        is_kept = np.arange(len(is_there)) < len(is_there) - 1
+        image, is_there = complete_part(image, is_kept, is_cut=False), is_there[:-1]
+    if absent := int((~is_there).sum()):
+        notice = Notice(f"{absent} planes were never taken, and are blank.", Kind.FILE, "check")
+        return replace(image, notices=(*image.notices, notice))
+    return image

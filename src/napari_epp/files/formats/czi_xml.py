@@ -1,6 +1,6 @@
 """The calibration and optics in a CZI file's XML."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -32,18 +32,44 @@ def scene_names(root: Element) -> dict[int, str]:
     return {number: name for number, name in names.items() if name}
 
 
+def is_airyscan(root: Element, channel: int) -> bool:
+    element = _described(root, channel)
+    return "airyscan" in element.findtext("ChannelType", "").lower() or bool(zoom_of(root, channel))
+
+
+def zoom_of(root: Element, channel: int) -> str | None:
+    """How much the specimen is enlarged on that channel's Airyscan detector."""
+    return _described(root, channel).findtext("AiryscanSettings/Magnification")
+
+
+def is_preview(root: Element, channel: int) -> bool:
+    """ZEN keeps a plain sum beside each raw Airyscan channel, to show while it scans."""
+    element = _described(root, channel)
+    name = element.get("Name", "")
+    is_bare = not name and element.find("AcquisitionMode") is None
+    return is_bare or "#" in name or element.findtext("ChannelType") == "AiryScanSum"
+
+
+def _described(root: Element, channel: int) -> Element:
+    return dict(enumerate(child(root, f"{_IMAGE}/Dimensions/Channels"))).get(
+        channel, Element("empty")
+    )
+
+
 def czi_fields(
-    root: Element, scene: int, channels: Sequence[int], is_stack: bool
+    root: Element, scene: int, channels: Sequence[int], stamps: Iterable[float], is_stack: bool
 ) -> dict[str, Any]:
     distances = child(root, "Metadata/Scaling/Items")
     sizes = {one.get("Id", ""): (one.findtext("Value"), "m") for one in distances}
-    described = dict(enumerate(child(root, f"{_IMAGE}/Dimensions/Channels")))
-    interval = child(root, f"{_IMAGE}/Dimensions/T/Positions/Interval/Increment").text
-    types = [described.get(c, Element("empty")).findtext("ChannelType") for c in channels]
+    described = [_described(root, c) for c in channels]
+    times = child(root, f"{_IMAGE}/Dimensions/T/Positions")
+    types = [one.findtext("ChannelType") for one in described]
     fields = {
         "spacing": units.spacing_from({a: v for a, v in sizes.items() if is_stack or a != "Z"}),
-        "channels": tuple(_channel(root, described.get(c, Element("empty"))) for c in channels),
-        "time_step": units.seconds(interval, "s"),
+        "channels": tuple(_channel(root, one) for one in described),
+        "time_step": units.seconds(times.findtext("Interval/Increment"), "s")
+        or units.mean_step(times.findtext("List/Offsets", "").split())
+        or units.mean_step(stamps),
         "position": _position(_scenes(root).get(scene, Element("empty"))),
         "origins": dict.fromkeys(("spacing", "time_step", "position"), ORIGIN),
     }
@@ -79,7 +105,11 @@ def _channel(root: Element, element: Element) -> Channel:
     colours = [one.findtext("Color") for one in looks if one.get("Id") == element.get("Id")]
     modes = map(element.findtext, ("AcquisitionMode", "IlluminationType", "ContrastMethod"))
     name, colour = element.get("Name"), [*colours, element.findtext("Color")][0]
-    channel = named(Channel(), name, colour).told(
+    low, _, high = element.findtext("DetectionWavelength/Ranges", "").split(",")[0].partition("-")
+    channel = named(Channel(), name, colour)
+    if element.findtext("AcquisitionMode") == "SpectralImaging":  # its bands may share one dye
+        channel = with_band(channel, low, high).told(ORIGIN, kind="confocal")
+    channel = channel.told(
         ORIGIN,
         kind=kind_from(*modes),
         na=units.positive(lens.findtext("LensNA")),
@@ -90,7 +120,6 @@ def _channel(root: Element, element: Element) -> Channel:
         excitation=units.positive(element.findtext("ExcitationWavelength")),
         pinhole=units.positive(element.findtext("PinholeSizeAiry")),
     )
-    low, _, high = element.findtext("DetectionWavelength/Ranges", "").split(",")[0].partition("-")
     lens_name = lens.findtext("Manufacturer/Model") or lens.get("Name")
     channel = with_airyscan(channel, element.findtext("ChannelType"))
     return with_lens_name(with_band(channel, low, high), lens_name)

@@ -36,6 +36,11 @@ def imagej_provenance(imagej: dict[str, Any]) -> dict[str, str]:
     return {k.removeprefix(INFO_PREFIX): v for k, v in entries.items() if k.startswith(INFO_PREFIX)}
 
 
+def tag_spacing(page: Any) -> Spacing:
+    """(y, x) from the resolution tags alone."""
+    return _spacing({}, page, is_stack=False)
+
+
 def _spacing(imagej: dict[str, Any], page: Any, is_stack: bool) -> Spacing:
     tag_unit = _TAG_UNITS.get(page.resolutionunit)
     unit = imagej.get("unit") or tag_unit

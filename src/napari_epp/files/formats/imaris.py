@@ -11,7 +11,9 @@ from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
 from napari_epp.files import units
 from napari_epp.files.formats.arrays import Frames, Handle
+from napari_epp.files.formats.damage import BEST_COMPRESSION, check_claim, claims_too_much
 from napari_epp.files.formats.series import Series, at_position
+from napari_epp.files.formats.stopped import complete_part
 from napari_epp.files.formats.vocabulary import kind_from, named
 from napari_epp.images import Channel, Image
 
@@ -30,6 +32,7 @@ def imaris_series(path: Path) -> list[Series]:
 
 def _open(path: Path) -> Any:
     import h5py
+    import hdf5plugin  # noqa: F401 (importing it registers LZ4)
 
     return h5py.File(path, "r")
 
@@ -46,17 +49,17 @@ def _texts(file: Any, name: str) -> dict[str, str]:
 
 
 def _read(path: Path, ending: str) -> Image:
-    handle, levels = Handle(partial(_open, path)), []
+    handle, levels = Handle(path, partial(_open, path)), []
     with _open(path) as file:
         for level in range(len(file[f"DataSet{ending}"])):
             name = f"DataSet{ending}/ResolutionLevel {level}"
             first = f"{name}/TimePoint 0/Channel 0"
             # The arrays are padded to whole chunks.
-            sides = [int(_texts(file, first)[f"ImageSize{letter}"]) for letter in "ZYX"]
+            sides = tuple(int(_texts(file, first)[f"ImageSize{letter}"]) for letter in "ZYX")
             shape = (len(file[name]), len(file[f"{name}/TimePoint 0"]), *sides)
-            levels.append(
-                Frames(partial(_read_box, handle, name), shape, file[first]["Data"].dtype, 2)
-            )
+            _check(data := file[first]["Data"], sides, path.stat().st_size)
+            levels.append(Frames(partial(_read_box, handle, name), shape, data.dtype, 2))
+        is_there = _written(file[f"DataSet{ending}/ResolutionLevel 0"], levels[0].shape)
         sizes = dict(zip("TCZYX", levels[0].shape, strict=True))
         info = {
             group: _texts(file, f"DataSetInfo{ending}/{group}")
@@ -64,7 +67,32 @@ def _read(path: Path, ending: str) -> Image:
         }
     unused = {letter: 0 for letter in "TCZ" if sizes[letter] == 1}
     cuts = [at_position(level, "TCZYX", unused) for level in levels]
-    return Image(*cuts[0], levels=tuple(data for data, _ in cuts[1:]), **imaris_fields(info, sizes))
+    coarser = tuple(data for data, _ in cuts[1:])
+    image = Image(*cuts[0], levels=coarser, **imaris_fields(info, sizes))
+    return complete_part(image, np.asarray(is_there.squeeze()), is_cut=False)
+
+
+def _check(data: Any, sides: Shape, size: int) -> None:
+    import h5py
+
+    check_claim(sides, data.dtype.itemsize, size, BEST_COMPRESSION)
+    if np.greater(sides, data.shape).any():
+        raise claims_too_much(sides)
+    settings = data.id.get_create_plist()
+    for code, *_ in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise ValueError(f"its compression, HDF5 filter {code}, is not supported")
+
+
+def _written(level: Any, shape: Shape) -> Array:
+    """For each time point and channel. HDF5 gives zeros for an array that was never filled."""
+    is_there = np.zeros(shape[:2], bool)
+    for t, c in np.ndindex(shape[:2]):
+        if (data := level.get(f"TimePoint {t}/Channel {c}/Data")) is not None:
+            is_there[t, c] = (
+                data.id.get_storage_size() and np.less_equal(shape[2:], data.shape).all()
+            )
+    return is_there
 
 
 def _read_box(handle: Handle, level: str, place: Shape, box: tuple[slice, ...]) -> Array:

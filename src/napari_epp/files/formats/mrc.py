@@ -1,5 +1,6 @@
 """DeltaVision DV, and the MRC format that it grew from."""
 
+import math
 import warnings
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from napari_epp.files import units
 from napari_epp.files.formats.arrays import MappedArray
+from napari_epp.files.formats.damage import DamageError, GapError, check_claim, claims_too_much
 from napari_epp.files.formats.processing import softworx_restorer
 from napari_epp.files.formats.series import Series, at_position
 from napari_epp.files.formats.vocabulary import immersion_from
@@ -15,6 +17,7 @@ from napari_epp.images import TRANSMITTED, Channel, Image
 
 HEADER_BYTES = 1024
 TITLES_START = 224
+ROWS = "as stored; Bio-Formats shows this format upside down from here"
 ORIGIN = "the DV header"
 
 
@@ -37,8 +40,13 @@ def mrc_series(path: Path) -> list[Series]:
 def _read_dv(path: Path) -> Image:
     import mrc
 
+    _check_length(path)
     with mrc.DVFile(path) as file:
         header, sizes = file.hdr, file.sizes
+        if header.n_sections != math.prod(file.shape[:3]):
+            raise GapError(
+                f"its {header.n_sections} planes do not fill its channels and time points"
+            )
         data = MappedArray(path, HEADER_BYTES + header.ext_hdr_len, file.shape, file.dtype)
         sections = _sections(file)
     steps = {"X": header.dx, "Y": header.dy, "Z": header.dz if sizes["Z"] > 1 else None}
@@ -57,6 +65,17 @@ def _read_dv(path: Path) -> Image:
         origins=dict.fromkeys(("spacing", "time_step", "position", "restored_by"), ORIGIN),
         **fields,
     )
+
+
+def _check_length(path: Path) -> None:
+    """Before the library reads an extended header of whatever length is claimed."""
+    with path.open("rb") as file:
+        start = file.read(HEADER_BYTES)
+    if len(start) < HEADER_BYTES:
+        raise DamageError("it ends within its header")
+    is_big = start[96:98] == b"\xc0\xa0" if is_dv(start) else start[212] == 0x11
+    words = np.frombuffer(start, ">i4" if is_big else "<i4").tolist()
+    check_claim(tuple(words[2::-1]), 1, path.stat().st_size - HEADER_BYTES - words[23])
 
 
 def _sections(file: Any) -> dict[tuple[int, int], Any]:
@@ -95,9 +114,12 @@ def _channel(header: Any, number: int, section: Any) -> Channel:
 def _read_mrc(path: Path) -> Image:
     import mrcfile
 
+    _check_length(path)
+    # It warns of headers that bend the standard, as most do, and gives no pixels if it cannot.
     with warnings.catch_warnings(action="ignore"), mrcfile.mmap(path, permissive=True) as file:
         if file.data is None:
-            raise ValueError("it does not hold the pixels that its header claims")
+            mrcfile.utils.data_dtype_from_header(file.header)  # which names an unknown type
+            raise claims_too_much(mrcfile.utils.data_shape_from_header(file.header))
         data = MappedArray(path, file.data.offset, file.data.shape, file.data.dtype)
         axes = "TYX" if file.is_image_stack() else "TZYX"[-data.ndim :]
         sizes = {a: (f"{float(file.voxel_size[a.lower()]):.6g}", "Å") for a in "ZYX" if a in axes}

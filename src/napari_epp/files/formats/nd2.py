@@ -1,6 +1,10 @@
 """Nikon ND2, read a frame at a time. Each stage position is a series."""
 
 import math
+import re
+import struct
+import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,25 +14,36 @@ import numpy as np
 from napari_epp.common import Array, Shape
 from napari_epp.files import units
 from napari_epp.files.formats.arrays import Frames, Handle
+from napari_epp.files.formats.damage import (
+    BEST_COMPRESSION,
+    MOST_PLANES,
+    DamageError,
+    check_claim,
+    claims_too_much,
+)
 from napari_epp.files.formats.series import Series, position_name, positions
+from napari_epp.files.formats.stopped import complete_part
 from napari_epp.files.formats.vocabulary import kind_from, named, with_lens_name, with_pinhole
 from napari_epp.images import ASSUMED, TRANSMITTED, Channel, Image
-from napari_epp.notices import Kind, Notice
 
 ORIGIN = "the ND2 metadata"
+MAGIC = b"\xda\xce\xbe\x0a"
+_END = struct.Struct("<32sQ")
 _CONTRASTS = {"brightfield", "phaseContrast", "diContrast"}
 
 
 def nd2_series(path: Path) -> list[Series]:
+    held = _frames_held(path)
     with _open(path) as file:
         loops = _loops(file)
+        _check_claims(file, loops, path.stat().st_size)
         stages = [loop.parameters.points for loop in file.experiment if loop.type == "XYPosLoop"]
     names = {number: point.name for points in stages for number, point in enumerate(points)}
     apart = "".join(letter for letter in loops if letter not in "TZ")
     return [
         Series(
             names.get(place.get("P", -1)) or position_name("", place),
-            partial(_read, path, place),
+            partial(_read, path, place, held),
             (path,),
         )
         for place in positions(list(loops), list(loops.values()), apart)
@@ -45,36 +60,56 @@ def _loops(file: Any) -> dict[str, int]:
     return {letter: size for letter, size in file.sizes.items() if letter not in "CYXS"}
 
 
-def _read(path: Path, place: dict[str, int]) -> Image:
+def _frames_held(path: Path) -> set[int] | None:
+    """By the map at its end, which legacy files lack. The library gives zeros for any other."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        if file.read(len(MAGIC)) != MAGIC:
+            return None
+        file.seek(max(size - _END.size, 0))
+        signature, start = _END.unpack(file.read(_END.size))
+        if not signature.startswith(b"ND2 CHUNK MAP") or start > size:
+            raise DamageError("it lacks the map of its frames, which is written last")
+        file.seek(start)
+        found = re.findall(rb"ImageDataSeq\|(\d+)!(.{16})", file.read(), re.DOTALL)
+    spans = {int(number): struct.unpack("<QQ", span) for number, span in found}
+    # Some versions repeat the offset in place of the length.
+    return {n for n, (at, length) in spans.items() if at + length * (length != at) < size}
+
+
+def _check_claims(file: Any, loops: dict[str, int], size: int) -> None:
+    """A stopped run holds fewer frames than its loops, so only a single one must fit."""
+    frame = tuple(length for letter, length in file.sizes.items() if letter not in loops)
+    is_packed = file.is_legacy or file.attributes.compressionType in ("lossless", "lossy")
+    check_claim(frame, file.dtype.itemsize, size, BEST_COMPRESSION if is_packed else 1)
+    if math.prod(loops.values()) > MOST_PLANES:
+        raise claims_too_much(tuple(file.sizes.values()))
+    if file.attributes.compressionType == "lossy" and not file.is_legacy:
+        raise ValueError("its lossy compression is not supported")
+
+
+def _read(path: Path, place: dict[str, int], held: set[int] | None) -> Image:
     with _open(path) as file:
         loops = _loops(file)
         frame = {a: file.sizes.get(a, 1) for a in "CYXS" if a in file.sizes or a in "YX"}
         numbers = np.arange(math.prod(loops.values())).reshape(tuple(loops.values()))
         numbers = numbers[(*(place.get(letter, slice(None)) for letter in loops), ...)]
         leading = "".join(letter for letter in loops if letter not in place)
-        numbers, notices = _recorded(numbers, leading, file.attributes.sequenceCount)
-        read = partial(_read_frame, Handle(partial(_open, path)), numbers, frame)
+        is_there = np.asarray(numbers < file.attributes.sequenceCount)
+        if held is not None:
+            is_there &= np.isin(numbers, list(held))
+        read = partial(_read_frame, Handle(path, partial(_open, path)), numbers, frame)
         described = list(getattr(file.metadata, "channels", None) or ())
-        return Image(
+        image = Image(
             Frames(read, (*numbers.shape, *frame.values()), file.dtype, len(leading)),
             leading + "".join(frame),
             _spacing(file, described, "Z" in leading),
             channels=_nd2_channels(described),
             origins=dict.fromkeys(("spacing", "time_step", "position"), ORIGIN),
-            notices=notices,
-            **_stage_and_clock(file, numbers, leading),
         )
-
-
-def _recorded(numbers: Array, axes: str, count: int) -> tuple[Array, tuple[str, ...]]:
-    """The library gives zeros for the frames that a stopped acquisition never took."""
-    if numbers.max() < count:
-        return numbers, ()
-    times = int((numbers.reshape(len(numbers), -1) < count).all(axis=1).sum()) if axes else 0
-    if not axes.startswith("T") or not times:
-        raise ValueError("the acquisition stopped before this series was complete")
-    finding = f"The file holds only the first {times} of its {len(numbers)} time points."
-    return numbers[:times], (Notice(finding, Kind.FILE, "check"),)
+        image = complete_part(image, is_there, is_cut=False)
+        taken = numbers[tuple(map(slice, image.data.shape[: len(leading)]))]
+        return replace(image, **_stage_and_clock(file, np.asarray(taken), leading))
 
 
 def _read_frame(
@@ -96,7 +131,11 @@ def _stage_and_clock(file: Any, numbers: Array, axes: str) -> dict[str, Any]:
     if file.is_legacy:
         return {}
     times = numbers[tuple(slice(None) if letter == "T" else 0 for letter in axes)].ravel()
-    first, last = (file.frame_metadata(int(number)).channels[0] for number in times[[0, -1]])
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            first, last = (file.frame_metadata(int(n)).channels[0] for n in times[[0, -1]])
+    except IndexError:  # a file that a program has processed may have no times
+        return {}
     passed = (last.time.relativeTimeMs - first.time.relativeTimeMs) / max(len(times) - 1, 1)
     stage = zip("XYZ", first.position.stagePositionUm, strict=True)
     return {

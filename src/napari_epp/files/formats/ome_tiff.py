@@ -6,6 +6,7 @@ is therefore shown one image at a time, with the files that really hold that ima
 
 import copy
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -16,15 +17,19 @@ import numpy as np
 import tifffile
 
 from napari_epp.errors import InputError
-from napari_epp.files.formats.arrays import claims_too_much
-from napari_epp.files.formats.micro_manager import with_objective
+from napari_epp.files.formats.damage import (
+    BAD_PAGE,
+    MOST_PLANES,
+    DamageError,
+    claims_too_much,
+    listening,
+)
+from napari_epp.files.formats.micro_manager import METADATA_TAG, with_objective
 from napari_epp.files.formats.ome_xml import child, ome_fields, parsed
 from napari_epp.files.formats.series import Series
-from napari_epp.files.formats.tiff_pixels import axes_of, check_whole, levels_of, refusing_damage
-from napari_epp.images import Image, sliceable_lazily
-from napari_epp.notices import Kind, Notice
-
-MOST_PLANES = 10**7
+from napari_epp.files.formats.stopped import complete_part, part_of
+from napari_epp.files.formats.tiff_pixels import axes_of, check_whole, levels_of
+from napari_epp.images import Image
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,8 @@ class _Set:
 
 
 def companion_series(path: Path) -> list[Series]:
-    root = parsed(path.read_bytes())
+    if (root := parsed(path.read_bytes())).tag == "empty":
+        raise DamageError("its XML is not well formed")
     if root.find(".//{*}TiffData/{*}UUID") is None:
         raise InputError(f"{path.name} describes no TIFF files; open the image that it belongs to.")
     return [replace(one, is_own=True) for one in _listed(_located(root, path, path, None))]
@@ -97,15 +103,19 @@ def _listed(group: _Set) -> list[Series]:
 
 def _description(path: Path) -> str:
     try:
-        with tifffile.TiffFile(path) as tiff:
+        with listening(), _plain(path) as tiff:  # it is judged when it is read
             return tiff.pages.first.description
-    except (OSError, ValueError, IndexError):
+    except (OSError, *BAD_PAGE):
         return ""
 
 
 def _uuid(path: Path) -> str | None:
     found = re.search(r"<(?:\w+:)?OME\s[^>]*?\bUUID=[\"']([^\"']*)", _description(path))
     return found and found[1]
+
+
+def _plain(path: Path) -> Any:
+    return tifffile.TiffFile(path, is_ome=False, is_scanimage=False)
 
 
 def _open(path: Path, xml: str) -> Any:
@@ -119,13 +129,14 @@ def _read(group: _Set, image: Element, files: tuple[Path, ...]) -> Image:
     if absent and present != [group.opened]:
         raise _incomplete(group, absent)
     opener = partial(_open, present[0], _one_image(group, image, present))
-    with refusing_damage(), opener() as tiff:
-        stack = tiff.series[0]
+    with opener() as tiff:
+        if (stack := tiff.series[0]).kind != "ome":  # it falls back on the pages as they come
+            raise DamageError("its pages do not match their description")
         check_whole(stack, allow_gaps=True)
         data, *levels = levels_of(stack, opener, 0)
         axes = re.sub("[^TZCSYX]", "Q", axes_of(stack))
         whole = Image(data, axes, levels=tuple(levels), **ome_fields(group.root, image))
-        whole = with_objective(whole, stack.keyframe)
+        whole = with_objective(whole, stack.keyframe.tags.valueof(METADATA_TAG))
         if stack.dataoffset is not None:
             return whole
         is_there = np.array([page is not None for page in stack.pages])
@@ -134,7 +145,7 @@ def _read(group: _Set, image: Element, files: tuple[Path, ...]) -> Image:
         return whole
     if absent:
         return _own_part(whole, is_there.reshape(leading), group, absent)
-    return _until_stopped(whole, is_there.reshape(leading))
+    return complete_part(whole, is_there.reshape(leading), is_cut=False)
 
 
 def _one_image(group: _Set, image: Element, present: list[Path]) -> str:
@@ -144,7 +155,13 @@ def _one_image(group: _Set, image: Element, present: list[Path]) -> str:
     pixels = child(image, "Pixels")
     sizes = tuple(int(pixels.get(f"Size{letter}", 1)) for letter in "TCZYX")
     if not 0 < np.prod(sizes[:3], dtype=float) <= MOST_PLANES:
-        raise ValueError(claims_too_much(sizes))
+        raise claims_too_much(sizes)
+    # tifffile would list as many pages as it takes to fill the sides that are claimed.
+    first = next(one for one in pixels.findall("{*}TiffData") if group.file_of(one) == present[0])
+    with _plain(present[0]) as tiff, suppress(IndexError):
+        page = tiff.pages[int(first.get("IFD", 0))]
+        if (page.imagelength, page.imagewidth) != sizes[3:]:
+            raise claims_too_much(sizes)
     for planes in pixels.findall("{*}TiffData"):
         file = group.file_of(planes)
         del planes[:]
@@ -176,24 +193,4 @@ def _own_part(image: Image, is_there: Any, group: _Set, absent: list[Path]) -> I
         f"The other files of its set, such as {absent[0].name}, are missing, so only this file's "
         f"own planes were read ({', '.join(parts)})."
     )
-    return _cut(image, box, notice)
-
-
-def _until_stopped(image: Image, is_there: Any) -> Image:
-    """The complete time points of an acquisition that was stopped early."""
-    axis = image.axes.find("T")
-    if 0 <= axis < is_there.ndim:
-        by_time = np.moveaxis(is_there, axis, 0).reshape(is_there.shape[axis], -1)
-        count = int(np.argmin(by_time.all(axis=1)))
-        if count and not by_time[count + 1 :].any():
-            notice = f"The file holds only the first {count} of its {len(by_time)} time points."
-            return _cut(image, (*[slice(None)] * axis, slice(count)), notice)
-    raise ValueError("some of its pages are missing")
-
-
-def _cut(image: Image, box: tuple[slice, ...], notice: str) -> Image:
-    data, *levels = (sliceable_lazily(level)[box] for level in (image.data, *image.levels))
-    along = dict(zip(image.axes, box, strict=False))
-    channels = tuple(map(image.channel, range(image.size("C"))))[along.get("C", slice(None))]
-    notices = (Notice(notice, Kind.FILE, "check"),)
-    return replace(image, data=data, levels=tuple(levels), channels=channels, notices=notices)
+    return part_of(image, box, notice)

@@ -49,11 +49,11 @@ def ome_fields(root: Element, image: Element) -> dict[str, Any]:
     fields = {
         "spacing": units.spacing_from(sizes, stated="PhysicalSizeXUnit" in pixels.attrib),
         "channels": tuple(_channel(one, image, instruments) for one in channels),
-        "time_step": units.seconds(*_quantity(pixels, "TimeIncrement", "s")),
+        "time_step": units.seconds(*_quantity(pixels, "TimeIncrement", "s")) or _time_step(pixels),
         "position": _position(image),
         "origins": {
             "spacing": "OME PhysicalSize",
-            "time_step": "OME TimeIncrement",
+            "time_step": "OME TimeIncrement or DeltaT",
             "position": "OME Plane or StageLabel",
         },
     }
@@ -71,6 +71,17 @@ def _quantity(element: Element, name: str, unit: str) -> tuple[str | None, str]:
 
 def _referred(elements: list[Element], reference: Element) -> list[Element]:
     return [one for one in elements if one.get("ID") == reference.get("ID", "")]
+
+
+def _time_step(pixels: Element) -> float | None:
+    """From the time of each time point's first plane."""
+    times = {}
+    for plane in pixels.iterfind("{*}Plane[@DeltaT]"):
+        value, unit = _quantity(plane, "DeltaT", "s")
+        if all(plane.get(f"The{a}", "0") == "0" for a in "ZC"):
+            seconds = (units.finite(value) or 0) * (units.seconds(1, unit) or 0)
+            times[units.finite(plane.get("TheT")) or 0] = seconds
+    return units.mean_step([times[t] for t in sorted(times)])
 
 
 def _position(image: Element) -> tuple[float, ...] | None:

@@ -10,9 +10,13 @@ import numpy as np
 
 from napari_epp.errors import InputError
 from napari_epp.files import units
+from napari_epp.files.formats.damage import (
+    DamageError,
+)
 from napari_epp.files.formats.ome_xml import read_ome_metadata
 from napari_epp.files.formats.series import Series
 from napari_epp.files.formats.vocabulary import named
+from napari_epp.files.formats.zarr_pixels import CheckedZarr
 from napari_epp.images import Image, unnamed_axes
 
 PROVENANCE_KEY = "napari_epp"
@@ -75,20 +79,24 @@ def _read_array(path: Path) -> Image:
 
     if not isinstance(node := zarr.open(path, mode="r"), zarr.Array):
         raise InputError(f"{path.name} holds no OME-Zarr image; give the group that does.")
-    return Image(node, unnamed_axes(node.ndim))
+    return Image(CheckedZarr(path, path, node), unnamed_axes(node.ndim))
 
 
 def _read(group: Path, xml: Path, number: int | None) -> Image:
     import zarr
 
     datasets = (ome := _ome(group))["multiscales"][0]["datasets"]
-    data = zarr.open_array(group / datasets[0]["path"], mode="r")
-    coarser = [group / one["path"] for one in datasets[1:]]
-    levels = tuple(zarr.open_array(level, mode="r") for level in coarser if is_zarr(level))
+    finest, *coarser = (group / one["path"] for one in datasets)
+    if not is_zarr(finest):
+        raise DamageError("it lacks its finest level")
+    data, *levels = (
+        CheckedZarr(group, level, zarr.open_array(level, mode="r"))
+        for level in (finest, *filter(is_zarr, coarser))
+    )
     known = (
         {} if number is None or not xml.is_file() else read_ome_metadata(xml.read_bytes(), number)
     )
-    return replace(_ngff_image(ome, data, known), levels=levels)
+    return replace(_ngff_image(ome, data, known), levels=tuple(levels))
 
 
 def _ngff_image(ome: dict[str, Any], data: Any, known: dict[str, Any]) -> Image:

@@ -1,5 +1,6 @@
 """PNG and JPEG, which are read whole, and NPY."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from napari_epp.common import Array
 from napari_epp.files import units
 from napari_epp.files.formats.arrays import MappedArray
+from napari_epp.files.formats.damage import BEST_DEFLATE, DamageError, check_claim
 from napari_epp.files.formats.imagej import FINEST_PRINT, INFO_PREFIX
 from napari_epp.files.formats.series import Series
 from napari_epp.images import GUESSED, Image, unnamed_axes
@@ -42,10 +44,13 @@ def png_provenance(path: Path) -> dict[str, str]:
 
 
 def _read_npy(path: Path) -> Image:
-    mapped = np.load(path, mmap_mode="r")
-    data = MappedArray(
-        path, mapped.offset, mapped.shape, mapped.dtype, "C" if mapped.flags.c_contiguous else "F"
-    )
+    try:
+        mapped = np.load(path, mmap_mode="r")
+    except ValueError as error:
+        if "object" in str(error).lower():
+            raise
+        raise DamageError("it does not hold what its header describes") from error
+    data = MappedArray(path, mapped.offset, mapped.shape, mapped.dtype, mapped.strides)
     if mapped.ndim > 2 and mapped.shape[-1] in (3, 4):
         return Image(data, unnamed_axes(mapped.ndim - 1) + "S", origins={"axes": GUESSED})
     return Image(data, unnamed_axes(mapped.ndim))
@@ -53,12 +58,22 @@ def _read_npy(path: Path) -> Image:
 
 def _read_picture(path: Path) -> Image:
     import imagecodecs
-    from PIL import Image as Picture
+    from PIL import JpegImagePlugin, PngImagePlugin
 
-    file: Any
-    with Picture.open(path) as file:  # it refuses absurd sizes
-        if file.format == "PNG":  # Pillow would cut 16-bit colour to 8
-            pixels = imagecodecs.png_decode(path.read_bytes())
+    content = path.read_bytes()
+    is_png = content.startswith(b"\x89PNG")
+    if is_png and b"IEND" not in content:
+        raise DamageError("it lacks its end")
+    # Image.open would refuse a large picture however much of it the file holds.
+    opener = PngImagePlugin.PngImageFile if is_png else JpegImagePlugin.JpegImageFile
+    try:
+        file: Any = opener(io.BytesIO(content))
+    except SyntaxError as error:
+        raise DamageError("its header is incomplete or garbled") from error
+    with file:
+        check_claim(file.size[::-1], 1 / 8, len(content), BEST_DEFLATE)
+        if is_png:  # Pillow would cut 16-bit colour to 8
+            pixels = imagecodecs.png_decode(content)
         else:
             pixels = np.asarray(file.convert("L" if file.mode == "L" else "RGB"))
         swaps, down, right = _TURNS.get(file.getexif().get(ORIENTATION_TAG), (False, 1, 1))

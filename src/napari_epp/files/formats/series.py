@@ -1,5 +1,6 @@
 """The several images that one file may hold: its scenes, positions or wells."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,14 +9,17 @@ from typing import Any
 import numpy as np
 
 from napari_epp.common import Sliceable
+from napari_epp.files.formats.damage import claims_too_much
 from napari_epp.images import Image, sliceable_lazily
+
+MOST_SERIES = 10**6
 
 
 @dataclass(frozen=True)
 class Series:
     """`files` are all those that `read` may need, and a folder stands for everything in it.
 
-    `is_own` is false for an image that the opened file describes but holds no part of.
+    `is_own` is false for a thumbnail, and for an image of which the opened file holds no part.
     """
 
     name: str
@@ -27,6 +31,8 @@ class Series:
 def positions(letters: Sequence[str], shape: Sequence[int], apart: str) -> list[dict[str, int]]:
     """Each combination of indices on the axes in `apart`, which separate images."""
     sizes = {a: n for a, n in zip(letters, shape, strict=True) if a in apart}
+    if math.prod(sizes.values()) > MOST_SERIES:
+        raise claims_too_much(tuple(shape))
     return [dict(zip(sizes, place, strict=True)) for place in np.ndindex(*sizes.values())]
 
 

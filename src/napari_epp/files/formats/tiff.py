@@ -1,5 +1,6 @@
-"""TIFF of any kind. The tags of OME, ImageJ, LSM and MetaSeries have modules of their own."""
+"""TIFF of any kind. What each program adds to it has a module of its own."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,23 +10,33 @@ import numpy as np
 import tifffile
 
 from napari_epp.common import Array
+from napari_epp.files.formats.damage import (
+    BAD_PAGE,
+    BEST_COMPRESSION,
+    check_claim,
+    damage_in,
+    listening,
+)
 from napari_epp.files.formats.imagej import imagej_fields
 from napari_epp.files.formats.lsm import lsm_fields
 from napari_epp.files.formats.metaseries import metaseries_fields, stk_fields
 from napari_epp.files.formats.micro_manager import (
-    micro_manager_fields,
-    micro_manager_files,
-    own_positions,
+    METADATA_TAG,
+    NDTIFF_MARK,
+    STACK_MARK,
+    mark_of,
+    ndtiff_series,
+    stack_series,
     with_objective,
 )
 from napari_epp.files.formats.ome_tiff import ome_series
+from napari_epp.files.formats.scanimage import UNKNOWN_ORDER, read_scanimage, scanimage_header
 from napari_epp.files.formats.series import Series, at_position, position_name, positions
 from napari_epp.files.formats.tiff_pixels import (
     POSITION_AXES,
     axes_of,
     check_whole,
     levels_of,
-    refusing_damage,
 )
 from napari_epp.images import GUESSED, Image, sliceable_lazily
 from napari_epp.notices import Kind, Notice
@@ -39,32 +50,51 @@ _ALONE = Notice(
 
 
 def tiff_series(path: Path) -> list[Series]:
-    with refusing_damage(), tifffile.TiffFile(path) as tiff:
-        found = ome_series(path, tiff.ome_metadata) if tiff.is_ome else []
-        notices = (_ALONE,) if tiff.is_ome and not found else ()
-    if found:
+    if (mark := mark_of(path)) == NDTIFF_MARK:
+        return ndtiff_series(path)
+    if mark == STACK_MARK:
+        with listening() as heard, suppress(*BAD_PAGE):
+            if (found := _as_ome(path)) and not damage_in(heard):
+                return found
+        return stack_series(path)
+    if found := _as_ome(path):
         return found
-    with refusing_damage(), _open(path) as tiff:
-        files, own = micro_manager_files(path, tiff), own_positions(tiff)
+    notices: tuple[Notice, ...] = () if found is None else (_ALONE,)
+    with _open(path) as tiff:
+        if header := scanimage_header(tiff):
+            return [Series("", partial(read_scanimage, path, header), (path,))]
+        notices += (UNKNOWN_ORDER,) * (tiff.pages.first.is_scanimage and not tiff.is_imagej)
         stacks = tiff.series[:1] if tiff.is_lsm else tiff.series  # LSM adds a thumbnail
+        largest = max(stack.keyframe.size for stack in stacks)
+        for stack in stacks:  # before its positions are listed
+            check_claim(stack.shape, 1 / 8, tiff.filehandle.size, BEST_COMPRESSION)
         return [
             Series(
                 position_name(stack.name or "", place),
                 partial(_read, path, number, place, notices),
-                files,
-                len(files) == 1 or not own or place.get("R", min(own)) in own,
+                (path,),
+                not stack.keyframe.is_reduced or stack.keyframe.size == largest,
             )
             for number, stack in enumerate(stacks)
             for place in positions(stack.axes, stack.shape, POSITION_AXES)
         ]
 
 
+def _as_ome(path: Path) -> list[Series] | None:
+    with _open(path) as tiff:
+        page = tiff.pages.first
+        return ome_series(path, page.description) if page.is_ome else None
+
+
 def _open(path: Path) -> Any:
-    return tifffile.TiffFile(path, is_ome=False)
+    """tifffile would guess at the pages of those kinds, which have readers of their own here."""
+    return tifffile.TiffFile(
+        path, is_ome=False, is_mmstack=False, is_ndtiff=False, is_scanimage=False
+    )
 
 
 def _read(path: Path, number: int, place: dict[str, int], notices: tuple[str, ...]) -> Image:
-    with refusing_damage(), _open(path) as tiff:
+    with _open(path) as tiff:
         stack = tiff.series[number]
         check_whole(stack)
         letters, page = axes_of(stack), stack.keyframe
@@ -74,7 +104,9 @@ def _read(path: Path, number: int, place: dict[str, int], notices: tuple[str, ..
         cuts = [at_position(level, letters, place) for level in levels]
         (data, *coarser), axes = (cut for cut, _ in cuts), cuts[0][1]
         image = Image(data, axes, levels=tuple(coarser), notices=notices)
-        image = with_objective(replace(image, **_fields(tiff, stack, image, place)), page)
+        image = with_objective(
+            replace(image, **_fields(tiff, stack, image, place)), page.tags.valueof(METADATA_TAG)
+        )
         if stack.kind == "shaped" and "C" in axes and "axes" not in tiff.shaped_metadata[number]:
             # tifffile stores any array with 3 or 4 planes as colours.
             image = replace(image, origins={**image.origins, "axes": GUESSED})
@@ -93,10 +125,7 @@ def _fields(tiff: Any, stack: Any, image: Image, place: dict[str, int]) -> dict[
         return metaseries_fields(*map(tifffile.tifffile.metaseries_description_metadata, texts))
     if tiff.is_stk:
         return stk_fields(tiff.stk_metadata or {})
-    fields = imagej_fields(tiff.imagej_metadata or {}, stack.keyframe, image)
-    if stack.kind in ("mmstack", "ndtiff"):
-        fields |= micro_manager_fields(tiff.micromanager_metadata.get("Summary", {}), fields)
-    return fields
+    return imagej_fields(tiff.imagej_metadata or {}, stack.keyframe, image)
 
 
 def _palette(tiff: Any, page: Any) -> Array | None:

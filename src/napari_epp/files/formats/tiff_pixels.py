@@ -1,10 +1,7 @@
 """The pixels and axes of a series that tifffile has found, checked to be all there."""
 
-import logging
 import math
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,46 +11,55 @@ import numpy as np
 import tifffile
 
 from napari_epp.common import Array, Shape, Sliceable
-from napari_epp.files.formats.arrays import Handle, MappedArray, claims_too_much
+from napari_epp.files.formats.arrays import Handle, MappedArray
+from napari_epp.files.formats.damage import (
+    BEST_COMPRESSION,
+    BEST_DEFLATE,
+    check_claim,
+    claims_too_much,
+)
 
-BEST_COMPRESSION = 100_000  # beyond any codec, even on blank pages
 POSITION_AXES = "RMP"  # tifffile's letters for regions, mosaic tiles and positions
-_SIGNS_OF_DAMAGE = ("corrupt", "invalid page offset", "invalid offset to first page")
-
-
-@contextmanager
-def refusing_damage() -> Iterator[None]:
-    """tifffile logs damage and reads on, with pages missing or zeroed."""
-    messages, thread = [], threading.get_ident()
-
-    def keep(record: logging.LogRecord) -> bool:
-        if record.thread == thread:
-            messages.append(record.getMessage())
-        return record.thread != thread
-
-    tifffile.logger().addFilter(keep)
-    try:
-        yield
-    finally:
-        tifffile.logger().removeFilter(keep)
-    if any(sign in message for message in messages for sign in _SIGNS_OF_DAMAGE):
-        raise ValueError("some of its pages are missing")
+# The most that each can shrink a strip: none, LZW, two kinds of Deflate, and PackBits.
+_BEST_RATIOS = {1: 1, 5: 4096, 8: BEST_DEFLATE, 32946: BEST_DEFLATE, 32773: 128}
 
 
 def check_whole(stack: Any, *, allow_gaps: bool = False) -> None:
+    """tifffile fills in whatever is missing with zeros."""
     first = stack.keyframe
+    if first.dtype is None:
+        raise ValueError(f"its pixels of {first.bitspersample} bits are of no supported type")
+    if first.compression not in tifffile.TIFF.DECOMPRESSORS:
+        name = getattr(first.compression, "name", first.compression)
+        raise ValueError(f"its compression, {name}, is not supported")
+    size = first.parent.filehandle.size
     if stack.dataoffset is not None:
-        is_whole = stack.dataoffset + stack.nbytes <= first.parent.filehandle.size
-    else:
-        is_whole = first.nbytes <= BEST_COMPRESSION * first.parent.filehandle.size and all(
-            allow_gaps
-            if page is None
-            else len(page.dataoffsets) >= math.prod(first.chunked)
-            and max(np.add(page.dataoffsets, page.databytecounts)) <= page.parent.filehandle.size
-            for page in stack.pages
-        )
-    if not is_whole:
-        raise ValueError(claims_too_much(stack.shape))
+        return check_claim(stack.shape, first.dtype.itemsize, size - stack.dataoffset)
+    check_claim(first.shape, first.dtype.itemsize, size, BEST_COMPRESSION)
+    pages = list(stack.pages)
+    if len(pages) * math.prod(first.shape) < math.prod(stack.shape):
+        raise claims_too_much(stack.shape)
+    for page in pages:
+        if not (allow_gaps if page is None else _is_whole(page, first)):
+            raise claims_too_much(stack.shape)
+    return None
+
+
+def _is_whole(page: Any, first: Any) -> bool:
+    """Only tiles may be left out on purpose, as in a scanned slide."""
+    count, counts = math.prod(first.chunked), np.array(page.databytecounts, float)
+    if min(len(page.dataoffsets), len(counts)) < count:
+        return False
+    offsets, counts = np.array(page.dataoffsets[:count], float), counts[:count]
+    is_written = (offsets > 0) & (counts > 0)
+    needed = math.prod(first.shape) * np.min(first.bitspersample) / 8 * is_written.mean()
+    if first.is_subsampled:
+        needed /= 3
+    ratio = _BEST_RATIOS.get(first.compression, BEST_COMPRESSION)
+    is_inside = (offsets + counts).max() <= page.parent.filehandle.size
+    return bool(
+        is_inside and needed <= ratio * counts.sum() and (first.is_tiled or is_written.all())
+    )
 
 
 def axes_of(stack: Any) -> str:
@@ -66,10 +72,12 @@ def axes_of(stack: Any) -> str:
 
 def levels_of(stack: Any, opener: Callable[[], Any], number: int) -> list[Sliceable]:
     """The pixels of `opener().series[number]`, which is `stack`, and its coarser copies."""
-    handle = Handle(partial(_Decoder, opener, number))
+    handle = Handle(Path(stack.keyframe.parent.filehandle.path), partial(_Decoder, opener, number))
     levels: list[Sliceable] = []
     for index, level in enumerate(stack.levels):
         file = level.keyframe.parent
+        if index:
+            check_whole(level, allow_gaps=True)
         if level.dataoffset is None or stack.is_multifile:
             levels.append(_Decoded(handle, index, level.shape, level.dtype))
         else:
@@ -81,9 +89,8 @@ def levels_of(stack: Any, opener: Callable[[], Any], number: int) -> list[Slicea
 
 class _Decoder:
     def __init__(self, opener: Callable[[], Any], number: int) -> None:
-        with refusing_damage():
-            self._tiff = opener()
-            self._series = self._tiff.series[number]
+        self._tiff = opener()
+        self._series = self._tiff.series[number]
         self._arrays: dict[int, Any] = {}
 
     def read(self, level: int, index: Any) -> Array:

@@ -11,7 +11,7 @@ from napari_epp.errors import InputError
 from napari_epp.files.formats.ome_zarr import PROVENANCE_KEY
 from napari_epp.files.writers.colours import channel_colours
 from napari_epp.images import Image
-from napari_epp.runs import add_levels
+from napari_epp.runs import add_levels, folder_store
 
 _TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space", "X": "space"}
 
@@ -51,7 +51,9 @@ def write_zarr(folder: Path, image: Image, provenance: dict[str, str]) -> Steps[
         "multiscales": [{"name": image.name, "axes": axes, "datasets": datasets}],
         "omero": {"channels": _channels(image, levels[-1])},
     }
-    zarr.open_group(folder, mode="a").attrs.put({"ome": ome, PROVENANCE_KEY: provenance})
+    zarr.open_group(folder_store(folder), mode="a").attrs.put(
+        {"ome": ome, PROVENANCE_KEY: provenance}
+    )
 
 
 def _channels(image: Image, coarsest: Any) -> list[dict[str, Any]]:

@@ -103,7 +103,9 @@ def _with_rows(image: Image) -> Image:
 def _fill(path: Path, offset: int, array: Any, y: int) -> Steps[None]:
     """Rows are written with plain seeks, as a memory map would crash on a full disk."""
     shape = array.shape
-    chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
+    chunks = next(
+        filter(None, (getattr(array, n, None) for n in ("chunksize", "shards", "chunks"))), None
+    )
     sizes = (*(chunks or (*[1] * y, ROWS_AT_ONCE, shape[y + 1]))[: y + 2], *shape[y + 2 :])
     corners = list(itertools.product(*map(range, [0] * len(shape), shape, sizes)))
     strides = array.dtype.itemsize * np.cumprod([1, *shape[:0:-1]])[::-1]

@@ -1,0 +1,186 @@
+"""ScanImage from 2015 on, whose header says how its pages make volumes, repeats and channels."""
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from napari_epp.common import Shape
+from napari_epp.files import units
+from napari_epp.files.formats.damage import damage_in, listening
+from napari_epp.files.formats.imagej import tag_spacing
+from napari_epp.files.formats.plane_table import Plane, image_of_planes, whole_pages
+from napari_epp.files.formats.vocabulary import named
+from napari_epp.images import Channel, Image
+from napari_epp.notices import Kind, Notice
+
+ORIGIN = "the ScanImage header"
+UNKNOWN_ORDER = Notice(
+    "This ScanImage file does not say how its pages are ordered, so channels, planes and time "
+    "points may alternate in it.",
+    Kind.AXES,
+    "check",
+    "Make it a hyperstack in Fiji first.",
+)
+
+Header = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Volume:
+    """Each of its slices is taken `repeats` times, and then come frames of the focus's return."""
+
+    slices: int = 1
+    repeats: int = 1
+    flyback: int = 0
+
+    @property
+    def frames(self) -> int:
+        return self.slices * self.repeats + self.flyback
+
+
+def scanimage_header(tiff: Any) -> Header:
+    """Its settings without the prefix "SI.". It is empty unless they say what the pages are."""
+    page = tiff.pages.first
+    lines = re.findall(r"^(?:scanimage\.)?(SI\..*)", f"{page.software}\n{page.description}", re.M)
+    found = tifffile.matlabstr2py("\n".join([*lines, ""])) if len(lines) > 1 else {}
+    if tiff.is_scanimage:
+        found |= (tiff.scanimage_metadata or {}).get("FrameData", {})
+    header = {key.removeprefix("SI."): value for key, value in found.items()}
+    is_own = page.is_final and not (
+        tiff.is_imagej or tiff.is_ome or (tiff.is_shaped and _is_nd(tiff))
+    )
+    return header if "hChannels.channelSave" in header and is_own else {}
+
+
+def _is_nd(tiff: Any) -> bool:
+    return "axes" in tiff.shaped_metadata[0]
+
+
+def read_scanimage(path: Path, header: Header) -> Image:
+    with listening() as heard, tifffile.TiffFile(path, is_scanimage=False) as tiff:
+        first = tiff.pages.first
+        tiff.pages.useframes = True
+        pages = [Plane.of(path, page) for page in whole_pages(tiff)]
+        is_cut = len(pages) < len(tiff.pages) or damage_in(heard) is not None
+        lateral, description = tag_spacing(first), first.description
+    saved = np.ravel(header["hChannels.channelSave"]).tolist() or [1]
+    averaged = _count(header, "hScan2D.logAverageFactor") or 1
+    volume, frames = _volume(header, averaged), len(pages) // len(saved)
+    # A long acquisition goes on in further files, which may begin within a volume.
+    number = re.search(r"frameNumberAcquisition = (\d+)", description)
+    skipped = -((int(number[1]) - 1) // averaged) % volume.frames if number else 0
+    notices = _notices(header, volume, skipped)
+    if frames < volume.frames - volume.flyback and frames >= volume.repeats and not is_cut:
+        finding = (
+            f"The file holds only {frames // volume.repeats} of the stack's {volume.slices} slices."
+        )
+        notices = (Notice(finding, Kind.FILE, "check"),) * (volume.slices > 1)
+        volume, skipped = _Volume(frames // volume.repeats, volume.repeats), 0
+    planes: dict[Shape, Plane] = {}
+    for index, plane in enumerate(pages[skipped * len(saved) :]):
+        frame, c = divmod(index, len(saved))
+        count, within = divmod(frame, volume.frames)
+        z, repeat = divmod(within, volume.repeats)
+        if z < volume.slices:
+            planes[count * volume.repeats + repeat, z, c] = plane
+    times = max((t for t, _, _ in planes), default=0) + 1
+    whole = (len(planes) // (volume.slices * volume.repeats * len(saved))) * volume.repeats
+    planes = {place: plane for place, plane in planes.items() if place[0] < (whole or times)}
+    step = _z_step(header) if volume.slices > 1 else None
+    fields = {
+        "spacing": (step, *lateral) if step and lateral else lateral,
+        "time_step": _time_step(header, volume, averaged),
+        "channels": tuple(_channel(header, number) for number in saved),
+        "origins": dict.fromkeys(("axes", "spacing", "time_step"), ORIGIN),
+    }
+    sizes = (whole or times, volume.slices, len(saved))
+    planned = None if is_cut and sizes[0] != _planned(header, volume, averaged) else times
+    image = image_of_planes(planes, "TZC", sizes, fields, is_cut=is_cut, planned=planned)
+    return replace(image, notices=(*image.notices, *notices))
+
+
+def _count(header: Header, *keys: str) -> int:
+    """The first of them that is a finite number; ScanImage writes Inf for "until stopped"."""
+    return int(next(filter(None, (units.positive(header.get(key)) for key in keys)), 0))
+
+
+def _is_fast(header: Header) -> bool:
+    mode = header.get("hStackManager.stackMode")
+    return mode == "fast" if mode else bool(header.get("hFastZ.enable"))
+
+
+def _volume(header: Header, averaged: int) -> _Volume:
+    names = ("actualNumSlices", "slicesPerAcq", "numSlices")
+    slices = _count(header, *(f"hStackManager.{name}" for name in names))
+    if slices < 2 or not header.get("hStackManager.enable", True):  # old settings stay in it
+        return _Volume()
+    repeats = _count(header, "hStackManager.framesPerSlice")
+    if not _is_fast(header):
+        return _Volume(slices, max(repeats // averaged, 1))
+    imaged = _count(header, "hStackManager.numFramesPerVolume")
+    if total := _count(header, "hStackManager.numFramesPerVolumeWithFlyback"):
+        flyback = total - (imaged or slices * max(repeats, 1))
+    else:
+        is_kept = header.get("hFastZ.discardFlybackFrames", True)
+        flyback = _count(header, "hFastZ.numDiscardFlybackFrames") if is_kept else 0
+    if imaged or "hStackManager.stackMode" not in header:  # before 2019, each slice was taken once
+        repeats = imaged // slices
+    return _Volume(slices, max(repeats // averaged, 1), max(flyback, 0) // averaged)
+
+
+def _planned(header: Header, volume: _Volume, averaged: int) -> int:
+    """How many time points were asked for. Sound files, too, may point to a page after the last."""
+    if volume.slices == 1:
+        return _count(header, "hStackManager.framesPerSlice") // averaged
+    names = ("hStackManager.actualNumVolumes", "hStackManager.numVolumes", "hFastZ.numVolumes")
+    return (_count(header, *names) or 1) * volume.repeats
+
+
+def _z_step(header: Header) -> float | None:
+    """The list of depths goes first, as the step stays in the header when users type their own."""
+    depths = [units.finite(z) for z in np.ravel(header.get("hStackManager.zs", ()))]
+    steps = np.diff([z for z in dict.fromkeys(depths) if z is not None])
+    if steps.size:
+        return (
+            round(abs(float(steps.mean())), 6) if np.allclose(steps, steps[0], rtol=0.05) else None
+        )
+    names = ("actualStackZStepSize", "stackZStepSize")
+    stated = (abs(units.finite(header.get(f"hStackManager.{name}")) or 0) for name in names)
+    return next(filter(None, stated), None)
+
+
+def _time_step(header: Header, volume: _Volume, averaged: int) -> float | None:
+    period = units.positive(header.get("hRoiManager.scanFramePeriod"))
+    if volume.slices == 1 or volume.repeats > 1:
+        return period and period * averaged
+    if not _is_fast(header):
+        return None
+    rate = units.positive(header.get("hRoiManager.scanVolumeRate"))
+    return 1 / rate if rate else period and period * averaged * volume.frames
+
+
+def _channel(header: Header, number: int) -> Channel:
+    names = header.get("hChannels.channelName")
+    return named(
+        Channel(), dict(enumerate(names, 1)).get(number) if isinstance(names, list) else ""
+    )
+
+
+def _notices(header: Header, volume: _Volume, skipped: int) -> tuple[Notice, ...]:
+    found = []
+    if volume.repeats > 1:
+        finding = f"The {volume.repeats} frames of each slice were taken as time points."
+        found.append(Notice(finding, Kind.AXES))
+    if skipped > volume.flyback:
+        finding = "The file begins within a volume, whose planes were left out."
+        found.append(Notice(finding, Kind.FILE, "check"))
+    if volume.slices > 1 and "hStackManager.zs" in header and not _z_step(header):
+        found.append(Notice("The planes of the stack are not evenly spaced.", Kind.AXES, "check"))
+    if header.get("hRoiManager.mroiEnable"):
+        finding = "Each plane holds several scan fields one above the other, which blur together."
+        found.append(Notice(finding, Kind.FILE, "check", "Check the result along their seams."))
+    return tuple(found)
