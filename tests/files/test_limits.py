@@ -69,8 +69,8 @@ def test_paths_of_work_are_little_longer_than_the_outputs(tmp_path, monkeypatch)
     renamed, rename = [], os.replace
     monkeypatch.setattr(os, "replace", lambda old, new: renamed.append(old) or rename(old, new))
     tifffile.imwrite(source := tmp_path / "a.tif", ramp(2, 9, 9), imagej=True)
-    deblur_file(source, output := tmp_path / "b.zarr", COPY, components=True)
-    longest = f"{output}.partial/epp~123456/correction/0/c/0/0/~123456"
+    deblur_file(source, output := tmp_path / "b.zarr", COPY)
+    longest = f"{output}.partial/epp~123456/restored/0/c/0/0/~123456"
     assert max(len(str(path)) for path in renamed) == len(longest)
 
 
