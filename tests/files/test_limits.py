@@ -58,7 +58,7 @@ def test_a_jobs_limit_on_the_size_of_files(tmp_path, monkeypatch):
 
 def test_a_limit_that_shows_only_in_writing_names_the_path_and_a_remedy(tmp_path):
     with (
-        pytest.raises(OSError, match=r"a\.tif\. Write an"),
+        pytest.raises(OSError, match=r"^File too large .*a\.tif\. Choose another disk"),
         Destination(tmp_path / "a.tif").locked(),
     ):
         raise OSError(errno.EFBIG, "File too large")

@@ -23,7 +23,7 @@ from napari_epp.runs import files_in, flush, read_note, write_note
 RESTORED_ENDING = "_restored"
 _RUN_FOLDER = re.compile("epp~[0-9a-f]{6}|napari-epp-[0-9a-f]{12}")  # the second is release 2's
 _FAT_LIMIT = 2**32 - 1  # bytes in a file
-_TOO_LARGE = "Write an .ome.zarr, whose files are small, or choose another disk."
+_TOO_LARGE = "Choose another disk, or write an .ome.zarr, which has a file for each tile."
 _REMEDIES = {
     errno.ENOSPC: "Make room, and run it again to resume.",
     errno.EDQUOT: "Make room, and run it again to resume.",
@@ -97,7 +97,9 @@ class Destination:
             if error.errno not in _REMEDIES or (is_input and self.path.parent.is_dir()):
                 raise
             cause = f"{error.strerror} while writing {self.path}. {_REMEDIES[error.errno]}"
-            raise OSError(error.errno, cause) from error
+            worded = type(error)(cause)
+            worded.errno = error.errno  # given with the text, it would be printed before it
+            raise worded from error
 
     def draft(self) -> "Draft":
         """A run's folder, with what an interrupted run of the same fingerprint left in it.

@@ -62,6 +62,11 @@ def pair_up(inputs: Sequence[Path], folder: Path, suffix: str) -> Batch:
     ]
     if not named and not found:
         seen = f", only files such as {unknown[0].name}" if unknown else ""
+        if any(path.is_dir() and path.name[-1].isdecimal() for path in inputs[0].iterdir()):
+            raise InputError(
+                f"There are no images directly in {inputs[0]}; give its folders, or --stack if "
+                "they hold the planes of one stack."
+            )
         raise InputError(f"There are no images in {inputs[0]}{seen}; give {FORMAT_NAMES}.")
     return Batch(tuple(named), tuple(found), tuple(unknown), folder, suffix)
 

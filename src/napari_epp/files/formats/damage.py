@@ -38,10 +38,12 @@ _SIGNS_OF_DAMAGE = {
 }
 _SIGNS_OF_LOST_METADATA = (
     r"TiffTag (28[23]|305|5083[89]|51123) @\d+> (invalid value offset|could not read)"
-    r"|imagej_metadata> raised|read_lsm_\w+> invalid|shaped series|failed to read summary"
+    r"|imagej_metadata> raised|read_lsm_\w+> invalid|failed to read summary"
+    r"|shaped series (axes|raised)"
 )
 _ERRORS_OF_DAMAGE = (
-    "truncat|corrupt|failed to read|greater than file size|checksum|decompress|bad byte|not a tiff"
+    "truncat|corrupt|failed to read|greater than file size|checksum|decompress|bad byte"
+    "|not a (tiff|zisraw|directoryentry)|not well-formed|broken data"
 )
 _heard: ContextVar[list[str] | None] = ContextVar("heard", default=None)
 
@@ -140,6 +142,8 @@ def _in_words(error: Exception) -> str:
     text = re.sub(
         r"""\bb('(\\.|[^'\\])*'?|"(\\.|[^"\\])*"?)|\S*\\x[0-9a-f]{2}\S*""", "…", str(error)
     )
-    text = " ".join("".join(c if c.isprintable() else " " for c in text).split()).rstrip(".")
+    text = " ".join(
+        "".join(c if (c.isprintable() and c.isascii()) or c == "…" else " " for c in text).split()
+    ).rstrip(".")
     is_bare = isinstance(error, LookupError) or not text
     return (f"{type(error).__name__} {text}" if is_bare else text)[:LONGEST_CAUSE].strip()

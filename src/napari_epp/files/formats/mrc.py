@@ -17,7 +17,7 @@ from napari_epp.images import TRANSMITTED, Channel, Image
 
 HEADER_BYTES = 1024
 TITLES_START = 224
-ROWS = "as stored; Bio-Formats shows this format upside down from here"
+ROWS = "in the file's order; Bio-Formats turns them upside down"
 ORIGIN = "the DV header"
 
 
