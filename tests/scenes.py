@@ -65,3 +65,12 @@ def beads(shape, positions, sigmas, heights=1000):
         offsets = zip(np.indices(shape), position, sigmas, strict=True)
         image += height * np.exp(-sum(((i - p) / s) ** 2 for i, p, s in offsets) / 2)
     return image
+
+
+def through_focus(shape=(11, 40, 48)):
+    """A thin layer of spots, which is sharp in the middle plane."""
+    rng = np.random.default_rng(0)
+    spots = 4000.0 * (rng.random(shape[1:]) < 0.01)
+    widths = 1.5 + np.abs(np.arange(shape[0]) - shape[0] // 2)
+    light = [ndimage.gaussian_filter(spots, width) for width in widths]
+    return rng.poisson(np.add(light, OFFSET)).astype(np.uint16)

@@ -1,5 +1,6 @@
 """From an image and a recipe to a plan: its axes, optics, PSF and estimates."""
 
+from napari_epp.plans.axes import with_depth
 from napari_epp.plans.channels import by_channel, channels_of
 from napari_epp.plans.estimating import estimate
 from napari_epp.plans.fitting import fit_psfs
@@ -23,4 +24,5 @@ __all__ = [
     "psf_from_metadata",
     "sample",
     "transmitted_notice",
+    "with_depth",
 ]

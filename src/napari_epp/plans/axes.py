@@ -4,9 +4,11 @@ from dataclasses import replace
 
 from napari_epp.images import Image, Layout, unnamed_axes
 from napari_epp.notices import Kind, Notice
+from napari_epp.plans.focus import passes_through_focus
 from napari_epp.psf import Microscope, PsfModel
 
 MOST_COLOURS = 4
+IN_DEPTH = "The focus changes through the stack, so its unnamed axis was taken as z."
 
 
 def settle_axes(image: Image, wanted: str | None) -> tuple[Image, tuple[Notice, ...]]:
@@ -29,6 +31,29 @@ def settle_axes(image: Image, wanted: str | None) -> tuple[Image, tuple[Notice, 
 def _contradicts(own: str, wanted: str) -> bool:
     """Files often mistake z for time, but not their channels, y or x."""
     return wanted not in "CS" if own in "CS" else own in "YX" and wanted != own
+
+
+def with_depth(image: Image) -> Image:
+    """The last unnamed axis is z if there is a z step, or if the focus changes along it."""
+    axis = image.axes.rfind("Q")
+    if axis < 0 or "Z" in image.axes or "Y" not in image.axes:
+        return image
+    if len(image.spacing or ()) == 3 or passes_through_focus(image, axis):
+        return replace(image, axes="Z".join(image.axes.rsplit("Q", 1)))
+    return image
+
+
+def settle_depth(image: Image, given: tuple[PsfModel, ...]) -> tuple[Image, tuple[Notice, ...]]:
+    """`with_depth`, unless the PSF settles it: a z step does so later, and so does an array."""
+    has_step = len(image.spacing or ()) == 3
+    if has_step or any(model.model in ("array", "measured") for model in given):
+        return image, ()
+    if (deep := with_depth(image)) is image:
+        return image, ()
+    if not any(isinstance(model, Microscope) for model in given):
+        return deep, (Notice(IN_DEPTH, Kind.AXES),)
+    finding = "The focus changes through the stack, but each plane was deblurred on its own."
+    return image, (Notice(finding, Kind.AXES, "check", "Give the z step."),)
 
 
 def blurred_axes(image: Image, model: PsfModel) -> int:

@@ -12,7 +12,14 @@ from napari_epp.errors import InputError
 from napari_epp.images import Channel, Image, Layout, skew_notices
 from napari_epp.methods import Method, Settings, Unchanged, method_of
 from napari_epp.notices import Notice
-from napari_epp.plans.axes import blurred_axes, layout_notices, layout_of, planes_of, settle_axes
+from napari_epp.plans.axes import (
+    blurred_axes,
+    layout_notices,
+    layout_of,
+    planes_of,
+    settle_axes,
+    settle_depth,
+)
 from napari_epp.plans.channels import by_channel, channels_of
 from napari_epp.plans.pixel_size import settle_pixel_size
 from napari_epp.plans.psfs import microscopes_with, settle_psfs
@@ -67,6 +74,7 @@ def prepare(image: Image, recipe: Recipe, optics: Mapping[str, Any] | None = Non
         raise InputError(f"The image has {count:,} channels; check which axis holds them.")
     image, on_size = settle_pixel_size(image, recipe.spacing)
     given, on_kinds = microscopes_with(image, optics) if optics else (recipe.psf, ())
+    image, on_depth = settle_depth(image, given)
     models, on_psfs = settle_psfs(image, given)
 
     blurs, ndims, on_blurs = zip(*_build_blurs(image, models, count), strict=True)
@@ -84,7 +92,15 @@ def prepare(image: Image, recipe: Recipe, optics: Mapping[str, Any] | None = Non
         given,
         Recipe(psf=models, settings=settings, spacing=image.spacing, axes=layout.axes),
         tuple(blur.flattened(layout.frame_shape) for blur in blurs),
-        (*image.notices, *on_axes, *layout_notices(layout), *on_size, *on_kinds, *on_psfs),
+        (
+            *image.notices,
+            *on_axes,
+            *layout_notices(layout),
+            *on_size,
+            *on_depth,
+            *on_kinds,
+            *on_psfs,
+        ),
     ).with_notices(on_blurs)
 
 
