@@ -2,6 +2,7 @@
 
 from napari_epp.runs.chunks import blocks_of, folder_store
 from napari_epp.runs.frames import map_frames
+from napari_epp.runs.parts import run_part
 from napari_epp.runs.preview import Previewer, PreviewPatch, fingerprint
 from napari_epp.runs.pyramid import add_levels, levels_for_viewing
 from napari_epp.runs.result import Result
@@ -26,5 +27,6 @@ __all__ = [
     "read_note",
     "run",
     "run_for_viewing",
+    "run_part",
     "write_note",
 ]

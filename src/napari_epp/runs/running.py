@@ -107,7 +107,7 @@ def _execute(
     yield from within(tasks.run(tiling.parallel), ESTIMATING_SHARE + resumed, 1)
     if store is not None:
         store.check_complete(len(blocks))
-    _keep_alpha(plan.layout, tiling, data, store, arrays)
+    keep_alpha(plan.layout, tiling, data, store, arrays)
     report = sum((reports[number] for number in sorted(reports)), Report())
     middle = plan.blurs[0].middle
     return Result(
@@ -123,7 +123,7 @@ def _execute(
     )
 
 
-def _keep_alpha(
+def keep_alpha(
     layout: Layout,
     tiling: tiles.Tiling,
     data: Sliceable,
