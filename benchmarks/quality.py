@@ -7,16 +7,14 @@ from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
-import specimens
-from measuring import camera, observed, table
-from problems import core, problems
+from measuring import OFFSET, table
+from problems import problems
 from rivals import accelerated_lucy, best_lucy, best_wiener
-from scipy import ndimage, spatial
+from spots import Spots, bright_spots, faint_spots
 
-from napari_epp import deblur, psf
-from napari_epp.common import Array, Shape
+from napari_epp import deblur
+from napari_epp.common import Array
 
-GLOW = 20  # photons
 LUCY_ITERATIONS = 15  # where there is no truth to stop by
 
 
@@ -33,44 +31,20 @@ def psnr_rows() -> Iterator[list[str]]:
         yield [f"**{name}**", *[""] * 5, f"**{summary(leads):+.2f}**"]
 
 
-def f1(image: Array, places: Array) -> float:
-    """Of a blob detector at its best scale and threshold. A hit is within two pixels."""
-    scores = []
-    for sigma in (0.7, 1.1, 1.7):
-        blobs = -ndimage.gaussian_laplace(image.astype(float) - image.mean(), sigma)
-        peaks = np.argwhere(blobs == ndimage.maximum_filter(blobs, 3))
-        peaks = peaks[np.argsort(-blobs[tuple(peaks.T)])][: 4 * len(places)]
-        distances, nearest = spatial.KDTree(places).query(peaks)
-        hits = np.zeros(len(peaks))
-        near = np.flatnonzero(distances <= 2)
-        hits[near[np.unique(nearest[near], return_index=True)[1]]] = 1
-        scores.append(np.max(2 * hits.cumsum() / (np.arange(1, len(peaks) + 1) + len(places))))
-    return float(max(scores))
+def spot_rows() -> Iterator[list[str]]:
+    for spots in faint_spots("held out"):
+        yield [f"F1: {spots.name}", *(f"{spots.f1(x):.2f}" for x in _pictures(spots))]
+    spots = bright_spots("held out")
+    yield ["Error in the light", *(f"{spots.flux_error(x):.1%}" for x in _pictures(spots))]
 
 
-def detection_row(name: str, shape: Shape, kernel: Array, body: float) -> list[str]:
-    """100 spots that peak 5 to 20 photons above the glow, among nuclei of brightness `body`."""
-    rng, halves = np.random.default_rng(3), np.array(kernel.shape) // 2
-    whole = tuple(np.add(shape, 2 * halves))
-    places = 3 + rng.random((100, len(shape))) * np.subtract(shape, 6)
-    peaks = np.geomspace(5, 20, len(places))
-    spots = specimens.painted(whole, places + halves, peaks, 0.5)
-    spots *= peaks.sum() / kernel.max() / spots.sum()
-    image = camera(observed(spots + body * specimens.nuclei(whole, rng, 2) + GLOW, kernel)[0])
-    lucy = next(islice(accelerated_lucy(image, kernel, 100), LUCY_ITERATIONS - 1, None))
-    return [name, *(f"{f1(x, places):.2f}" for x in (image, lucy, deblur(image, kernel).restored))]
-
-
-def detection_rows() -> Iterator[list[str]]:
-    optics = {"na": 1.3, "emission": 580, "immersion": 1.515}
-    plane = core(psf.widefield(spacing=(0.08, 0.08), **optics), 12, 12)
-    volume = core(psf.widefield(spacing=(0.25, 0.1, 0.1), **optics), 9, 18, 18)
-    for name, shape, kernel in (("Plane", (256, 256), plane), ("Volume", (28, 96, 96), volume)):
-        yield detection_row(name, shape, kernel, 0)
-        yield detection_row(f"{name}, among nuclei", shape, kernel, 20)
+def _pictures(spots: Spots) -> tuple[Array, ...]:
+    lucy = accelerated_lucy(spots.image, spots.kernel, OFFSET)
+    ours = deblur(spots.image, spots.kernel).restored
+    return spots.image, next(islice(lucy, LUCY_ITERATIONS - 1, None)), ours
 
 
 if __name__ == "__main__":
     rivals = ["Input", "Richardson-Lucy", "Wiener"]
     table(["Problem", *rivals, "napari-epp", "Sparsity", "Lead"], psnr_rows())
-    table(["Faint spots", *rivals[:2], "napari-epp"], detection_rows())
+    table(["Spots", *rivals[:2], "napari-epp"], spot_rows())

@@ -53,13 +53,14 @@ def best_lucy(problem: Problem) -> tuple[Array, int]:
     return best, count
 
 
+def wieners(image: Array, kernel: Array) -> Iterator[Array]:
+    """scikit-image's filter, with a mirrored margin, over a wide range of weights."""
+    padded = np.pad(image.astype("f4"), [(m, m) for m in kernel.shape], "symmetric")
+    inside = tuple(slice(m, -m) for m in kernel.shape)
+    for weight in np.geomspace(1e-5, 100, 15):
+        yield restoration.wiener(padded, kernel, weight, clip=False)[inside]
+
+
 def best_wiener(problem: Problem) -> Array:
-    """scikit-image's, with a mirrored margin and the weight that comes nearest to the truth."""
-    margins = [(m, m) for m in problem.kernel.shape]
-    padded = np.pad(problem.image.astype("f4"), margins, "symmetric")
-    inside = tuple(slice(m, -m) for m in problem.kernel.shape)
-    results = (
-        restoration.wiener(padded, problem.kernel, weight, clip=False)[inside]
-        for weight in np.geomspace(1e-5, 100, 15)
-    )
-    return max(results, key=problem.psnr)
+    """With the weight that comes nearest to the truth."""
+    return max(wieners(problem.image, problem.kernel), key=problem.psnr)

@@ -50,6 +50,9 @@ class _RareSettings(TypedDict, total=False):
     gain: float | None
     read_noise: float | None
     model_error: float | None
+    noise_colour: Sequence[float] | None
+    width_doubt: float | None
+    already_restored: bool | None
     background: float | None
     bounded: bool | None
     saturation: float | None

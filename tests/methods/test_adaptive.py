@@ -72,7 +72,8 @@ def test_smooth_carries_what_the_data_determine():
         deblur(brightfield().image, BLUR, p=p, hessian_share=0.5, strength=1) for p in (0.6, 2)
     )
     assert rms(one.smooth - other.smooth) < rms(one.correction - other.correction)
-    assert rms(ndimage.convolve(one.correction, BLUR)) < 0.1 * rms(one.correction)
+    result = deblur(brightfield().image, BLUR)
+    assert rms(ndimage.convolve(result.correction, BLUR)) < 0.1 * rms(result.correction)
 
 
 @pytest.mark.parametrize("kernel", [BLUR, psf.disk(5), psf.gaussian((1.5, 2, 2))])

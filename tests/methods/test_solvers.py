@@ -37,7 +37,12 @@ def scene(request):
 
 
 def dense_solver(model):
-    return Dense(model, EdgePrior(), EdgePrior().penalty(model.grid, model.settings), DenseTuning())
+    return Dense(
+        model,
+        EdgePrior(),
+        EdgePrior().penalty(model.grid, model.settings),
+        DenseTuning(psf_error=0),
+    )
 
 
 def objectives(solver, iterations):
@@ -66,14 +71,14 @@ def prior_terms(x, settings, unit):
     """For each direction: its share, its step, the factors of its two orders, and its weights."""
     steps = [(0, 1, 0), (0, 0, 1), *([(1, 0, 0)] if len(x) > 1 else [(0, 1, 1), (0, 1, -1)])]
     window, h = np.outer(*[[1, 2, 3, 2, 1]] * 2)[None] / 81, settings.hessian_share
-    light = x.clip(0) * unit / settings.brightness + EdgePrior.intensity_floor
+    light = x.clip(0) * unit / settings.brightness + EdgePrior.floor
     for step in map(np.array, steps):
         length = np.linalg.norm(step * settings.aspect)
         first, second = (1 - h) / length**2, h / length**4
         after, before = np.roll(x, -step, AXES) - x, x - np.roll(x, step, AXES)
         energy = first * (after**2 + before**2) / 2 + second * (after - before) ** 2
         energy = ndimage.convolve(energy, window, mode="wrap") * (unit / settings.detail) ** 2
-        energy += EdgePrior.energy_floor
+        energy += EdgePrior.floor
         v = energy ** (settings.p / 2 - 1) * light**-settings.intensity_power
         yield 1 if len(x) > 1 else 0.5, step, first, second, energy, v
 
@@ -93,7 +98,7 @@ def test_the_dense_solver_ends_where_its_reweighted_gradient_vanishes(scene):
     """Without the bound, that is Aᵀ w (b − A x) = α Lᵀ v L x."""
     settings = replace(SETTINGS, bounded=False, gain=0, read_noise=20, p=1.4, intensity_power=0.3)
     model = Model(*scene, settings)
-    finish((solver := dense_solver(model)).run(300))
+    finish((solver := dense_solver(model)).run(1000))
     x = solver.x.astype(float)
     light = ndimage.convolve(x, scene[1], mode="wrap")
     from_data = ndimage.correlate(model.is_measured * (model.b - light), scene[1], mode="wrap")
@@ -187,7 +192,9 @@ class RidgeSplit(Split):
 
 
 def test_another_prior_needs_only_handing_in(monkeypatch):
-    monkeypatch.setitem(METHODS, "adaptive", Adaptive(Tuning(prior=Ridge())))
+    monkeypatch.setitem(
+        METHODS, "adaptive", Adaptive(Tuning(prior=Ridge(), dense=DenseTuning(psf_error=0)))
+    )
     image, inside = brightfield((96, 96)).image, np.s_[24:-24, 24:-24]
     plain = {"gain": 0, "model_error": 0, "background": 0, "bounded": False}
     restored = deblur(image, BLUR, iterations=100, **plain).restored

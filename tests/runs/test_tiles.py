@@ -6,7 +6,6 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
-from napari_epp.methods.adaptive.problem import camera_of
 from numpy.testing import assert_array_equal
 from scenes import BLUR, brightfield, fluorescence, rms
 
@@ -14,6 +13,7 @@ from napari_epp import deblur, deblur_steps, psf
 from napari_epp.images import memory
 from napari_epp.images.image import as_image
 from napari_epp.methods import METHODS
+from napari_epp.methods.adaptive.model import camera_of
 from napari_epp.plans.plan import prepare
 from napari_epp.runs import tiles
 

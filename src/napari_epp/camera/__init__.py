@@ -1,8 +1,10 @@
 """What any method needs to know of the data: its noise, background and faulty pixels."""
 
+from napari_epp.camera.colour import Colour
 from napari_epp.camera.faults import Fault, saturation_level, spread
 from napari_epp.camera.flicker import Flicker, measure_flicker
 from napari_epp.camera.gaps import unseen_regions
+from napari_epp.camera.inspection import Inspection, inspect
 from napari_epp.camera.model import Camera
 from napari_epp.camera.noise import BackgroundTuning, Noise, measure_noise, ramp
 from napari_epp.camera.sample import Sample
@@ -10,10 +12,13 @@ from napari_epp.camera.sample import Sample
 __all__ = [
     "BackgroundTuning",
     "Camera",
+    "Colour",
     "Fault",
     "Flicker",
+    "Inspection",
     "Noise",
     "Sample",
+    "inspect",
     "measure_flicker",
     "measure_noise",
     "ramp",

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, optimize
 
+from napari_epp.camera.colour import Colour
 from napari_epp.common import Array
-from napari_epp.numerics import high_pass
 
 BINS = 24
 MOST_SAMPLES = 200_000
@@ -27,11 +27,9 @@ class BackgroundTuning:
     photon_growth: tuple[float, float] = (0.5, 2.0)  # of the variance over the image's range
     empty_median: tuple[float, float] = (0.35, 0.2)  # of that range
     plateau_rise: tuple[float, float] = (2.0, 0.7)  # of the darkest levels, over the noise
-    haze_per_rise: tuple[float, float] = (0.4, 1.2)  # for a PSF without haze, and all haze
+    haze_per_rise: float = 0.8
     sparse_haze: float = 0.25  # of the mean light, what a PSF that is all haze spreads everywhere
     shot_noise_end: float = 0.9  # of the way down to the level without any variance
-    unbounded_drop: float = 0.3  # of the median's height, where nothing is dark
-    most_contrast: float = 1.0  # the variance of a specimen's texture, over its mean squared
     most_textured: float = 0.75  # of the variance's growth, what may be put down to texture
     quiet_noise: float = 0.7  # of the quietest places' variance, what is surely noise
 
@@ -63,14 +61,10 @@ class Noise:
         has_plateau = ramp(self.rise / np.sqrt(self.dark_variance), *self.tuning.plateau_rise)
         return max(self.photon_share, has_plateau * ramp(median, *self.tuning.empty_median))
 
-    def background(self, haze: float) -> float:
-        """The darkest place still holds haze, the more so the faster the light rises from there.
-
-        With little `darkness`, it sinks to where a bound would hold nothing back.
-        """
-        drop = float(np.interp(haze, (0, 1), self.tuning.haze_per_rise)) * self.rise
-        slack = self.tuning.unbounded_drop * (self.median - self.darkest)
-        return self.lowered(self.darkest, drop) - (1 - self.darkness) * slack
+    @property
+    def background(self) -> float:
+        """The darkest place still holds haze, the more so the faster the light rises from there."""
+        return self.lowered(self.darkest, self.tuning.haze_per_rise * self.rise)
 
     def lowered(self, level: float, drop: float) -> float:
         """By `drop`, but not past the level at which the variance would nearly vanish."""
@@ -86,17 +80,18 @@ def measure_noise(
     unusable: list[Array],
     kernel: Array | None = None,
     tuning: BackgroundTuning = BackgroundTuning(),
+    colour: Colour = Colour(),
 ) -> Noise:
     """Fit the variance of the finest detail against the local mean.
 
     Noise grows in proportion to the light. What the `kernel` lets through of the specimen's own
-    texture grows with its square, which tells the two apart.
+    texture grows with its square, which tells the two apart. The crops' `colour` is undone.
     """
-    levels, squares = _samples(crops, unusable)
+    levels, squares = _samples(crops, unusable, colour)
     darkest, dark, median, brightest = np.quantile(levels, [0.001, 0.03, 0.5, 0.995]).tolist()
     light = np.maximum(levels - darkest, 0)
     terms = np.array([np.ones_like(light), light, light * light])
-    most_texture = 0.0 if kernel is None else tuning.most_contrast * _passed(kernel)
+    most_texture = 0.0 if kernel is None else _passed(kernel, colour)
     design, variances = _binned(levels, terms, squares)
     plain, factors = (_fitted(design, variances, most) for most in (0, most_texture))
     # Sharp structures only roughly follow the square, and could take all the shot noise with them.
@@ -113,9 +108,9 @@ def measure_noise(
     return Noise(tuning, *map(float, values))
 
 
-def _passed(kernel: Array) -> float:
-    """The finest detail's variance in the image of white texture with a variance of 1."""
-    return float(np.sum(high_pass(np.pad(kernel, ((0, 0), (2, 2), (2, 2)))) ** 2))
+def _passed(kernel: Array, colour: Colour) -> float:
+    """The finest detail's variance in the image of white texture whose variance is its mean²."""
+    return float(np.sum(colour.finest_detail(np.pad(kernel, ((0, 0), (2, 2), (2, 2)))) ** 2))
 
 
 def _binned(levels: Array, terms: Array, squares: Array) -> tuple[Array, Array]:
@@ -140,7 +135,7 @@ def _fitted(design: Array, variances: Array, most_texture: float) -> Array:
     return factors
 
 
-def _samples(crops: list[Array], unusable: list[Array]) -> tuple[Array, Array]:
+def _samples(crops: list[Array], unusable: list[Array], colour: Colour) -> tuple[Array, Array]:
     """Local means and squared high-pass values, away from borders and unusable pixels."""
     inside = (slice(None), *(slice(2, -2) if n > 8 else slice(None) for n in crops[0].shape[1:]))
     levels, squares = [], []
@@ -149,7 +144,7 @@ def _samples(crops: list[Array], unusable: list[Array]) -> tuple[Array, Array]:
             skip = ndimage.maximum_filter(skip, (1, 5, 5))
         keep = ~skip[inside] | skip[inside].all()
         levels.append(ndimage.gaussian_filter(crop, (0, 1.5, 1.5))[inside][keep])
-        squares.append(high_pass(crop)[inside][keep] ** 2)
+        squares.append(colour.finest_detail(crop)[inside][keep] ** 2)
     stride = -(-sum(map(len, levels)) // MOST_SAMPLES)
     return np.concatenate(levels)[::stride].astype(float), np.concatenate(squares)[::stride].astype(
         float

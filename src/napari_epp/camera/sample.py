@@ -12,6 +12,7 @@ from napari_epp.numerics import filled, standardised, taper
 
 GAP_FADE = (2, 6, 6)  # pixels over which the weights rise from a region that was not imaged
 LEAST_SEEN = 0.05  # of the best crop's weight; a crop with less is dropped
+LEVELS_SAMPLE = 20_000  # pixels
 
 
 class Sample:
@@ -37,6 +38,9 @@ class Sample:
             for gaps, crop in zip(self.unusable, whole, strict=True):
                 gaps |= crop >= self.saturation
         self.crops, self.origin, self.unit = standardised(whole, spread(kernel) * hot_pixels)
+        # The step between neighbouring values, which need not be 1 in an image that was rescaled.
+        steps = np.diff(np.unique(whole[0].ravel()[:: whole[0].size // LEVELS_SAMPLE | 1]))
+        self.grey_level = float(np.quantile(steps, 0.25)) / self.unit if steps.size else 0.0
 
     def measurements(self, number: int) -> Array:
         """One crop in the image's units, with NaN where it is unusable."""

@@ -79,6 +79,14 @@ def deblur(
         bool | None,
         _method("Even out flicker between planes.", None, "--even-flicker/--no-even-flicker"),
     ] = None,
+    already_restored: Annotated[
+        bool | None,
+        _method(
+            "Leave an image as it is, or deblur it though it seems restored.",
+            None,
+            "--already-restored/--deblur-again",
+        ),
+    ] = None,
     fit_psf: Annotated[
         bool | None, _method("Fit a microscope's PSF to the image.", None, "--fit-psf/--no-fit-psf")
     ] = None,

@@ -22,7 +22,7 @@ from napari_epp.methods import SETTING_NAMES, Settings
 from napari_epp.plans import Recipe
 from napari_epp.psf import MODELS, PsfModel
 
-VERSION = 2
+VERSION = 3
 LARGEST_FILE = 2**29  # bytes
 MOST_PIXELS = 2**25  # in all its PSFs
 MOST_ENTRIES = 1024  # in a list

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from napari_epp.camera import Colour
 from napari_epp.common import Array, Shape, Steps
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import Settings
@@ -20,6 +21,7 @@ class Solution:
     residual: Callable[[], Array]  # data minus re-blurred result, over the noise; 0 if left out
     noise: Callable[[], Array]  # its standard deviation at each pixel
     faults: Array | None = None  # each pixel's `Fault`
+    colour: Colour = Colour()  # `residual` and `noise` are those of the image with this undone
 
 
 class Method(ABC):
@@ -31,6 +33,7 @@ class Method(ABC):
     options: tuple[str, ...]  # the fields of Settings that it reads
     outputs: tuple[str, ...] = ("restored", "smooth", "correction", "residual", "uncertainty")
     tiles: bool  # whether a part of a frame can be solved, and its settings estimated from crops
+    inspects = False  # whether it allows for coloured noise and a PSF's uncertain width
 
     @abstractmethod
     def estimate(
@@ -45,6 +48,10 @@ class Method(ABC):
     @abstractmethod
     def memory(self, shape: Shape, kernel: Array, settings: Settings) -> int:
         """The bytes that solving a volume of this shape takes at its peak."""
+
+    def is_estimated(self, settings: Settings) -> bool:
+        """Whether they hold all of their estimates, and so stand for a certain picture."""
+        return False
 
     def describe(self, settings: Settings) -> str:
         """What the data chose, in a sentence for the user."""

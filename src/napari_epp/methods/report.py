@@ -1,10 +1,16 @@
 """What happened in a solve, in a form that adds up over a run."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
-from napari_epp.notices import Kind, Notice
+from napari_epp.notices import Kind, Notice, Severity
 
 LARGEST_MISFIT = 1.5
+# The residual's structure from which a result needs a look, and is poor. Noise gives at most 1,
+# and runs with the true PSF gave up to 5.
+DOUBTFUL_STRUCTURE, POOR_STRUCTURE = 6.0, 40.0
+BRIGHT_BORDER = 0.5  # of the brightest light
 UNSEEN = Notice(
     "Regions or planes that hold only NaN or one value were taken as not imaged, and left as they "
     "are.",
@@ -24,32 +30,32 @@ class Report:
     converged: bool = True
     squares: float = 0.0  # of the residual, in units of the noise
     measured: int = 0  # the pixels that those are summed over
+    coarse_squares: float = 0.0  # the same at the PSF's scale, over what noise and haze explain
     missing: int = 0
     saturated: int = 0
     hot: int = 0
     clipped: int = 0
     zeroed: int = 0  # NaN in an integer type
     has_unseen: bool = False  # regions or planes
+    # Under a hazy PSF: the brightest light, that on the frame's sides, and the share of the frame
+    # that lies within the haze's reach of them.
+    brightest: float = 0.0
+    brightest_at_border: float = 0.0
+    near_border: float = 0.0
 
     def __add__(self, other: "Report") -> "Report":
-        return Report(
-            self.k + other.k,
-            max(self.iterations, other.iterations),
-            self.converged and other.converged,
-            self.squares + other.squares,
-            self.measured + other.measured,
-            self.missing + other.missing,
-            self.saturated + other.saturated,
-            self.hot + other.hot,
-            self.clipped + other.clipped,
-            self.zeroed + other.zeroed,
-            self.has_unseen or other.has_unseen,
-        )
+        pairs = {name: (own, getattr(other, name)) for name, own in vars(self).items()}
+        return Report(**{name: _JOINED.get(name, sum)(pair) for name, pair in pairs.items()})
 
     @property
     def misfit(self) -> float:
         """The residual's RMS over the noise, which is about 1 if the model explains the image."""
         return float((self.squares / max(self.measured, 1)) ** 0.5)
+
+    @property
+    def structure(self) -> float:
+        """How much of the specimen is left in the residual; under 1 if it holds only noise."""
+        return self.coarse_squares / max(self.measured, 1)
 
     @property
     def notices(self) -> tuple[Notice, ...]:
@@ -65,14 +71,38 @@ class Report:
         if self.clipped:
             finding = f"{self.clipped:,} pixels were clipped to the integer type's range."
             notices.append(Notice(finding, Kind.OUTPUT))
-        if self.misfit > LARGEST_MISFIT:
-            finding = (
-                f"The result misses the image by {self.misfit:.1f} times the noise, so faint "
-                "objects near bright ones are uncertain."
-            )
-            remedy = "Check that the PSF is this microscope's."
-            notices.append(Notice(finding, Kind.MISFIT, "check", remedy))
+        notices += filter(None, (self._misfit_notice(), self._border_notice()))
         if self.zeroed:
             finding = f"{self.zeroed:,} NaN pixels were written as 0, as integers have no NaN."
             notices.append(Notice(finding, Kind.OUTPUT))
         return tuple(notices + [UNSETTLED] * (not self.converged))
+
+    def _misfit_notice(self) -> Notice | None:
+        """A misfit without structure is haze, within what is ever known of it."""
+        finding = f"The result misses the image by {self.misfit:.1f} times the noise"
+        if self.structure < DOUBTFUL_STRUCTURE:
+            finding += ", so faint objects near bright ones are uncertain."
+            return Notice(finding, Kind.MISFIT) if self.misfit > LARGEST_MISFIT else None
+        finding += ", and leaves part of the specimen unexplained."
+        severity: Severity = "check" if self.structure < POOR_STRUCTURE else "poor"
+        return Notice(finding, Kind.MISFIT, severity, "Check that the PSF is this microscope's.")
+
+    def _border_notice(self) -> Notice | None:
+        if self.brightest_at_border <= BRIGHT_BORDER * self.brightest:
+            return None
+        finding = (
+            "The stack's border cuts through a bright body. The haze of what lies outside is "
+            "unknown, so intensities near there may be off by half."
+        )
+        remedy = "Image a wider field, or deblur before cropping."
+        return Notice(finding, Kind.BORDER, "check" if self.near_border > 0.75 else "good", remedy)
+
+
+_JOINED: dict[str, Callable[[Iterable[Any]], Any]] = {  # all others are summed
+    "converged": all,
+    "has_unseen": any,
+    "iterations": max,
+    "brightest": max,
+    "brightest_at_border": max,
+    "near_border": max,
+}

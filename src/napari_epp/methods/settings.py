@@ -6,13 +6,14 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from napari_epp.errors import check_choice, check_flag, check_number, check_sizes
+from napari_epp.errors import InputError, check_choice, check_flag, check_number, check_sizes
 
 MethodName = Literal["adaptive", "projection"]
 BasisName = Literal["dct", "svd"]
 SolverName = Literal["admm", "irls"]
 
 SHARPNESS_LIMIT = 10.0
+LARGEST_SPOT = 10.0  # pixels
 GEOMETRY = ("aspect",)  # the fields that follow from the pixel size
 
 
@@ -55,6 +56,11 @@ class Settings:
         The voxel's relative size (z, y, x).
     gain, read_noise, model_error : float, optional
         The noise's variance is read_noise² + gain × light + (model_error × light)².
+    noise_colour : tuple of float, optional
+        The filter that has correlated the noise, as the six numbers of docs/method.md. Zeros mean
+        that it is white.
+    width_doubt : float, optional
+        The share of the PSF's width that is uncertain. The result keeps as much blur.
     background : float, optional
         The level without light.
     bounded : bool, optional
@@ -65,6 +71,9 @@ class Settings:
         Whether to leave out hot and dead pixels.
     even_flicker : bool
         Whether to even out brightness that jumps between the planes of a stack.
+    already_restored : bool, optional
+        Whether the image has been sharpened before, and is to be left as it is. With None, each
+        image's metadata and pixels decide.
     basis : {"dct", "svd"}
         Projection's basis.
     k : int, optional
@@ -99,11 +108,14 @@ class Settings:
     gain: float | None = None
     read_noise: float | None = None
     model_error: float | None = None
+    noise_colour: tuple[float, ...] | None = None
+    width_doubt: float | None = None
     background: float | None = None
     bounded: bool | None = None
     saturation: float | None = None
     hot_pixels: bool = True
     even_flicker: bool = True
+    already_restored: bool | None = None
 
     # The published method.
     basis: BasisName = "dct"
@@ -124,9 +136,9 @@ class Settings:
         self._check("p", 1 if self.method == "projection" else 0, 2, above=True)
         self._check("iterations", 1, whole=True)
         self._check("k", 1, whole=True)
-        for name in ("sparsity", "follow", "hessian_share"):
+        for name in ("sparsity", "follow", "hessian_share", "width_doubt"):
             self._check(name, 0, 1)
-        self._check("spot_size", 0, 10)
+        self._check("spot_size", 0, LARGEST_SPOT)
         self._check("spot_threshold", 2)
         self._check("sparse_iterations", 0, above=True)
         self._resolve_sparse_iterations()
@@ -140,8 +152,11 @@ class Settings:
         self._check("saturation")
         for name in ("hot_pixels", "even_flicker", "fit_psf"):
             object.__setattr__(self, name, check_flag(name, getattr(self, name)))
-        if self.bounded is not None:
-            object.__setattr__(self, "bounded", check_flag("bounded", self.bounded))
+        for name in ("bounded", "already_restored"):
+            if (flag := getattr(self, name)) is not None:
+                object.__setattr__(self, name, check_flag(name, flag))
+        if self.noise_colour is not None:
+            object.__setattr__(self, "noise_colour", _checked_colour(self.noise_colour))
         if self.aspect is not None:
             object.__setattr__(self, "aspect", (1.0, 1.0, *check_sizes("aspect", self.aspect))[-3:])
 
@@ -223,5 +238,13 @@ class Settings:
         return value
 
 
-FOR_EVERY_METHOD = ("method", "fit_psf")
+def _checked_colour(values: Any) -> tuple[float, ...]:
+    if not isinstance(values, list | tuple | np.ndarray) or len(values) != 6:
+        raise InputError(f"noise_colour is {values!r}; give six numbers, or zeros for white noise.")
+    numbers = tuple(check_number("noise_colour", value, 0, 100) for value in values)
+    check_number("noise_colour's floor", numbers[-1], 1e-4 * any(numbers[:-1]))
+    return numbers
+
+
+FOR_EVERY_METHOD = ("method", "fit_psf", "already_restored")
 SETTING_NAMES = tuple(one.name for one in fields(Settings) if not one.name.startswith("_"))

@@ -54,10 +54,10 @@ def solve_volume(method: Method, image: Array, blur: Blur, settings: Settings) -
         smooth += shares[number] * one.smooth
         residual += shares[number] * one.residual()
         noise += shares[number] * one.noise()
-        report += replace(
-            one.report, k=one.report.k * float(shares[number].mean()), squares=0, measured=0
-        )
-        faults = one.faults
+        own = float(shares[number].mean())
+        k, coarse = own * one.report.k, own * one.report.coarse_squares
+        report += replace(one.report, k=k, coarse_squares=coarse, squares=0, measured=0)
+        faults, colour = one.faults, one.colour
         del one  # it holds on to its solver's grids
     report += Report(squares=float(np.sum(residual**2)), measured=int(np.count_nonzero(residual)))
-    return Solution(restored, smooth, report, lambda: residual, lambda: noise, faults)
+    return Solution(restored, smooth, report, lambda: residual, lambda: noise, faults, colour)

@@ -22,12 +22,15 @@ def uncertainty_of(
     image + σ (FRESH e − (1 − √(1 − FRESH²)) r), and the scatter is scaled up by 1 / FRESH.
     That is as noisy as the image; adding a whole noise would raise specks that no real take has.
     And it keeps most of r, with the doubtful objects whose coming and going matters most.
+    The change goes through the filter that coloured the image's own noise.
     """
     rng, noise = np.random.default_rng(seed), solution.noise()
-    calmer = image - (1 - (1 - FRESH**2) ** 0.5) * noise * solution.residual()
+    filtered, left = solution.colour.applied, noise * solution.residual()
+    left *= solution.colour.noise_kept**0.5
+    calmer = image - (1 - (1 - FRESH**2) ** 0.5) * filtered(left)
     total, squares = np.zeros((2, *image.shape))
     for repeat in range(REPEATS):
-        again = calmer + FRESH * noise * rng.standard_normal(image.shape, np.float32)
+        again = calmer + FRESH * filtered(noise * rng.standard_normal(image.shape, np.float32))
         steps = solve_volume(method, again, blur, settings)
         change = (yield from share(steps, repeat, REPEATS)).restored - solution.restored
         total += change

@@ -13,9 +13,10 @@ from napari_epp.numerics.operators import (
     gradient_matrix,
     is_symmetric,
     per_axis,
+    transfer_function,
 )
 from napari_epp.numerics.periodic import extended
-from napari_epp.numerics.periodogram import Bins, binned_spectra, taper
+from napari_epp.numerics.periodogram import NOISE_FLOOR, Bins, binned_spectra, taper
 from napari_epp.numerics.rows import clamped, local_mean, rough_exp2, rough_log2, smooth_row
 from napari_epp.numerics.threads import (
     allowed_threads,
@@ -28,6 +29,7 @@ from napari_epp.numerics.threads import (
 )
 
 __all__ = [
+    "NOISE_FLOOR",
     "Bins",
     "Fourier",
     "ReflexiveBlur",
@@ -66,6 +68,7 @@ __all__ = [
     "summed",
     "taper",
     "thread_limit",
+    "transfer_function",
     "u64",
     "workers",
 ]

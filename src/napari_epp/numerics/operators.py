@@ -18,10 +18,11 @@ def _convolve(x: Array, kernel: Array, mode: str = "full") -> Array:
     return fftconvolve(x, kernel, mode)
 
 
-def autocorrelation(kernel: Array) -> Array:
+def autocorrelation(kernel: Array, axes: tuple[int, ...] | None = None) -> Array:
     """Every run needs it, and importing scipy.signal would add half a second to the command."""
-    shape = [2 * size - 1 for size in kernel.shape]
-    return fft.fftshift(fft.irfftn(np.abs(fft.rfftn(kernel, shape)) ** 2, shape))
+    axes = axes or tuple(range(kernel.ndim))
+    shape = [2 * kernel.shape[axis] - 1 for axis in axes]
+    return fft.fftshift(fft.irfftn(np.abs(fft.rfftn(kernel, shape, axes)) ** 2, shape, axes), axes)
 
 
 def per_axis(matrices: Sequence[Array], x: Array) -> Array:

@@ -1,9 +1,10 @@
 """The power spectrum of a few crops beside a blur's, averaged over like frequencies."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from napari_epp.common import Array, Shape, along
 from napari_epp.numerics import operators
@@ -11,6 +12,8 @@ from napari_epp.numerics import operators
 TAPERED_SHARE = 0.5
 FLICKER_CONE = 0.05  # the squared slope of the cone around the z axis that is left out
 NOISE_FLOOR = 0.003  # of the image's standard deviation, which is 1 here
+LEAST_BAND = 0.3  # frequencies of which less is left are not used
+MEMBERS = 24  # of a bin, that stand for it when the blur is narrowed
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,8 @@ class Bins:
     blur: Array
     first: Array  # the power of the first difference, a row for each axis
     second: Array  # and of the second, with the diagonals shared between y and x
+    narrowed: Array  # `blur` if the PSF were narrower, a row for each scale that was asked for
+    count: float  # of the independent values behind them all
 
     def orders(self, aspect: Array) -> Array:
         return np.array([aspect**-2.0 @ self.first, aspect**-4.0 @ self.second])
@@ -39,27 +44,40 @@ def _taper_along(size: int) -> Array:
     return np.sin(np.pi * np.minimum(np.minimum(position, 1 - position) / TAPERED_SHARE, 0.5)) ** 2
 
 
-def binned_spectra(crops: list[Array], kernel: Array, fades: list[Array] | None = None) -> Bins:
-    """`fades` weigh each crop's pixels, in place of the plain `taper`."""
+def binned_spectra(
+    crops: list[Array],
+    kernel: Array,
+    fades: list[Array] | None = None,
+    band: Callable[[Array, Array], Array] | None = None,
+    scales: Array | tuple[()] = (),
+) -> Bins:
+    """`fades` weigh each crop's pixels, in place of the plain `taper`.
+
+    `band` gives, for frequencies (y, x), what the crops have left of the blurred image's amplitude
+    and of the noise's power. The spectra are divided by it, so that the noise is white.
+    """
     shape = crops[0].shape
     fades = fades or [taper(shape)] * len(crops)
     spectra = (
         fft.rfftn((crop - np.float32(np.average(crop, weights=fade))) * fade)
         for crop, fade in zip(crops, fades, strict=True)
     )
-    power = sum(np.abs(spectrum) ** 2 for spectrum in spectra) / np.sum(
-        np.square(fades), dtype=float
+    squares = np.square(fades)
+    power = np.asarray(sum(np.abs(spectrum) ** 2 for spectrum in spectra)) / squares.sum(
+        dtype=float
     )
-    blur = _power_through_taper(kernel, shape)
-    z, y, x = (
-        np.broadcast_to(operators.difference_power(f), blur.shape)
-        for f in operators.fourier_frequencies(shape)
+    whole_blur, frequencies = (
+        _power_through_taper(kernel, shape),
+        operators.fourier_frequencies(shape),
     )
+    z, y, x = (np.broadcast_to(operators.difference_power(f), power.shape) for f in frequencies)
+    left = np.broadcast_to(band(*frequencies[1:]) if band else 1.0, power.shape)
     # The lowest frequencies show the illumination and the taper more than the detail.
     # Those near the z axis show the lamp's flicker from plane to plane.
-    keep = y + x > min(0.01, 400 / max(shape) ** 2) + FLICKER_CONE * z
+    keep = (y + x > min(0.01, 400 / max(shape) ** 2) + FLICKER_CONE * z) & (left > LEAST_BAND)
     weights = np.broadcast_to(operators.twins(shape), keep.shape)[keep]
-    z, y, x, blur, power = (a[keep] for a in (z, y, x, blur, np.asarray(power)))
+    z, y, x, blur, power, left = (a[keep] for a in (z, y, x, whole_blur, power, left))
+    blur, power = blur * left, power / left
     keys = 6 * np.log((y + x) / 1e-7), 4 * np.sqrt(z), -2 * np.log(np.clip(blur, 1e-8, 1))
     index = np.ravel_multi_index([k.astype(int) for k in keys], (128, 9, 40), mode="clip")
     counts = np.bincount(index, weights, minlength=1)
@@ -68,13 +86,39 @@ def binned_spectra(crops: list[Array], kernel: Array, fades: list[Array] | None 
     def mean(values: Array) -> Array:
         return np.bincount(index, weights * values, minlength=1)[used] / counts[used]
 
+    narrowed = np.empty((0, used.sum()))
+    if len(scales) and index.size:
+        some = _members(index, counts)
+        places = np.array(np.unravel_index(np.flatnonzero(keep)[some], keep.shape))
+        blurs = [_at_scale(whole_blur, shape, places, scale) * left[some] for scale in scales]
+        members = np.bincount(index[some])[used]
+        narrowed = np.array([np.bincount(index[some], one)[used] / members for one in blurs])
+    independent = squares.sum(dtype=float) ** 2 / np.square(squares).sum(dtype=float)
     return Bins(
         counts[used] / max(weights.sum(), 1),
         mean(power) + NOISE_FLOOR**2,
         mean(blur),
         np.array([mean(a) for a in (z, y, x)]),
         np.array([mean(a) for a in (z * z, 0.75 * y * (y + x), 0.75 * x * (y + x))]),
+        narrowed,
+        float(independent * weights.sum() / crops[0].size),
     )
+
+
+def _members(index: Array, counts: Array) -> Array:
+    """About MEMBERS entries of each bin, and at least one."""
+    is_drawn = np.random.default_rng(0).random(index.size) * counts[index] < 2 * MEMBERS
+    last = np.zeros(len(counts), int)
+    last[index] = np.arange(index.size)
+    is_drawn[last[counts > 0]] = True
+    return np.flatnonzero(is_drawn)
+
+
+def _at_scale(power: Array, shape: Shape, places: Array, scale: float) -> Array:
+    """A real FFT's `power`, at `scale` times the frequencies of these indices."""
+    sizes = np.array(shape)[:, None]
+    signed = np.where(2 * places > sizes, places - sizes, places)
+    return ndimage.map_coordinates(power, scale * signed, order=1, mode="grid-wrap")
 
 
 def _power_through_taper(kernel: Array, shape: tuple[int, ...]) -> Array:

@@ -1,7 +1,6 @@
 """Fit each channel's microscope to a few crops of its stack."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from napari_epp.notices import Kind, Notice
 from napari_epp.numerics import single_threaded_blas
 from napari_epp.plans.crops import Crops, evenly_spread
 from napari_epp.plans.plan import Plan
-from napari_epp.psf import COARSEST_PIXEL, Microscope, Target, build_blur, fit_notice
+from napari_epp.psf import COARSEST_PIXEL, Microscope, Target, fit_notice
 
 VOXELS = 820_000  # that a fit looks at, after binning
 MOST_PLANES = 48
@@ -46,23 +45,20 @@ def fit_psfs(plan: Plan, data: Sliceable) -> Steps[Plan]:
         for channel, model in enumerate(models)
         if isinstance(model, Microscope)
         and not model.is_fitted
+        and channel not in plan.left_as_is
         and plan.recipe.settings[channel].fit_psf
         and len(plan.blurs[channel].middle) > 1
     }
     if not wanted or spacing is None:
         return plan
-    blurs = list(plan.blurs)
     notices: list[list[Notice]] = [[] for _ in models]
     for done, (channel, nominal) in enumerate(wanted.items()):
         steps = each_within(_fit(plan, data, channel, nominal, spacing), single_threaded_blas)
         fitted = yield from share(steps, done, len(wanted))
         if fitted.is_fitted:
-            models[channel] = fitted
-            blurs[channel] = build_blur(fitted, targets[channel])[0].flattened(layout.frame_shape)
+            plan = plan.with_microscope(channel, fitted)
         notices[channel].append(fit_notice(fitted) or UNDECIDED)
-    is_changed = any(blur is not before for blur, before in zip(blurs, plan.blurs, strict=True))
-    recipe = replace(plan.recipe, psf=tuple(models)) if is_changed else plan.recipe
-    return replace(plan, recipe=recipe, blurs=tuple(blurs)).with_notices(notices)
+    return plan.with_notices(notices)
 
 
 def _fit(

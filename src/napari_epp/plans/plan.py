@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_epp.camera import Flicker
-from napari_epp.common import Array, for_channel
+from napari_epp.common import Array, T, for_channel
 from napari_epp.errors import InputError
 from napari_epp.images import Channel, Image, Layout, skew_notices
 from napari_epp.methods import Method, Settings, Unchanged, method_of
@@ -24,7 +24,17 @@ from napari_epp.plans.channels import by_channel, channels_of
 from napari_epp.plans.pixel_size import settle_pixel_size
 from napari_epp.plans.psfs import microscopes_with, settle_psfs
 from napari_epp.plans.recipe import Recipe
-from napari_epp.psf import Blur, NoBlur, PsfModel, Spacing, Target, build_blur, differs_by_channel
+from napari_epp.plans.restored import settle_restored
+from napari_epp.psf import (
+    Blur,
+    Microscope,
+    NoBlur,
+    PsfModel,
+    Spacing,
+    Target,
+    build_blur,
+    differs_by_channel,
+)
 
 MOST_CHANNELS = 1024
 
@@ -40,6 +50,9 @@ class Plan:
     recipe: Recipe  # with the axes, spacing and optics that apply
     blurs: tuple[Blur, ...]
     notices: tuple[str, ...]
+    restored_by: str  # as the image's metadata say
+    left_as_is: frozenset[int]  # the channels that have been restored before
+    widest_psf: float = 1.0  # that all channels allow, over the width of the PSF that is used
     flicker: dict[tuple[int, int], Flicker] = field(default_factory=dict)  # by channel and frame
 
     def evened(self, volume: Array, channel: int, frame: int, first_plane: int) -> Array:
@@ -49,9 +62,36 @@ class Plan:
 
     def method(self, channel: int) -> Method:
         model = for_channel("PSFs", self.recipe.psf, channel, self.layout.channels)
-        return (
-            Unchanged() if isinstance(model, NoBlur) else method_of(self.recipe.settings[channel])
-        )
+        if isinstance(model, NoBlur) or channel in self.left_as_is:
+            return Unchanged()
+        return method_of(self.recipe.settings[channel])
+
+    def with_microscope(self, channel: int, optics: Microscope) -> "Plan":
+        """With these optics, and their blur, for one channel."""
+        layout = self.layout
+        ndim = 3 if len(self.blurs[channel].middle) > 1 else min(len(layout.space), 2)
+        target = Target(ndim, self.recipe.spacing, channel, layout.channels, layout.frame_shape[0])
+        blur = build_blur(optics, target)[0].flattened(layout.frame_shape)
+        return self.with_channel(channel, optics.for_target(target), blur)
+
+    def with_channel(
+        self,
+        channel: int,
+        psf: PsfModel | None = None,
+        blur: Blur | None = None,
+        settings: Settings | None = None,
+    ) -> "Plan":
+        """With what is given in the place of that channel's own."""
+
+        def changed(values: tuple[T, ...], new: T | None) -> tuple[T, ...]:
+            if new is None:
+                return values
+            each = values * (self.layout.channels // len(values))
+            return (*each[:channel], new, *each[channel + 1 :])
+
+        own = self.recipe
+        recipe = replace(own, psf=changed(own.psf, psf), settings=changed(own.settings, settings))
+        return replace(self, recipe=recipe, blurs=changed(self.blurs, blur))
 
     def with_settings(self, **changes: Any) -> "Plan":
         return replace(self, recipe=self.recipe.with_settings(**changes))
@@ -83,9 +123,10 @@ def prepare(image: Image, recipe: Recipe, optics: Mapping[str, Any] | None = Non
         _with_aspect(for_channel("settings", recipe.settings, n, count), image.spacing, max(ndims))
         for n in range(count)
     )
+    left_as_is, on_restored = settle_restored(image.restored_by, settings)
     dtype = np.dtype(image.data.dtype)
     on_psfs += skew_notices(image, max(ndims) == 3)
-    return Plan(
+    plan = Plan(
         layout,
         np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize >= 8 else np.float32),
         tuple(channels_of(image)),
@@ -101,7 +142,10 @@ def prepare(image: Image, recipe: Recipe, optics: Mapping[str, Any] | None = Non
             *on_kinds,
             *on_psfs,
         ),
-    ).with_notices(on_blurs)
+        image.restored_by,
+        left_as_is,
+    )
+    return plan.with_notices(on_restored).with_notices(on_blurs)
 
 
 def _build_blurs(

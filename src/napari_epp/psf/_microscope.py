@@ -81,6 +81,8 @@ class Microscope:
         Fitted, in radians RMS: primary and secondary; along y and x; at 0° and 45° from x.
     spherical_growth : pair of float, optional
         Fitted: the change of `spherical`, which holds in the stack's middle, for each µm along z.
+    width_scale : float, optional
+        Fitted: the factor by which the PSF is narrowed, as the image did not allow its width.
 
     Examples
     --------
@@ -109,6 +111,7 @@ class Microscope:
     spherical_growth: tuple[float, ...] | None = None
     coma: tuple[float, ...] | None = None
     astigmatism: tuple[float, ...] | None = None
+    width_scale: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("model", self.model, KINDS)
@@ -134,7 +137,7 @@ class Microscope:
 
     @property
     def is_fitted(self) -> bool:
-        """Whether it holds fitted values, and so will not be fitted again.
+        """Whether it holds a fitted pupil, which will then not be fitted again.
 
         Examples
         --------
@@ -155,7 +158,7 @@ class Microscope:
         >>> Microscope(na=1.4, dimming=0.8).nominal() == Microscope(na=1.4)
         True
         """
-        gaps: dict[str, Any] = dict.fromkeys(FITTED)
+        gaps: dict[str, Any] = dict.fromkeys((*FITTED, "width_scale"))
         return replace(self, **gaps)
 
     def array(self, spacing: Sequence[float]) -> Array:
@@ -244,6 +247,10 @@ class Microscope:
         thickness = check_number(
             "specimen_thickness", self.specimen_thickness, 0, 1000, unit="of µm"
         )
+        scale = check_number(
+            "width_scale", 1 if self.width_scale is None else self.width_scale, 0.1, 2
+        )
+        steps = tuple(step / scale for step in steps)
         z = instrument.planes(steps)
         if len(steps) == 2 and self.model == "widefield" and thickness:
             # The specimen is taken to go on above and below the plane much as it is within it.

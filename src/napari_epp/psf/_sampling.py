@@ -23,12 +23,13 @@ def sampling_notice(model: PsfModel, target: Target, kernel: Array) -> Notice | 
             Notice(TOO_NARROW, Kind.SAMPLING, "check", remedy) if kernel.max() > ONE_PIXEL else None
         )
     axial, lateral = model.for_target(target).nyquist()
-    if kernel.max() > ONE_PIXEL or min(target.spacing[-2:]) > COARSEST_PIXEL * lateral:
+    is_implausible = min(target.spacing[-2:]) > COARSEST_PIXEL * lateral
+    if kernel.max() > ONE_PIXEL or is_implausible:
         remedy = (
             "Check that the pixel size is that in the specimen: the camera's pitch divided by the "
             "magnification."
         )
-        return Notice(TOO_NARROW, Kind.SAMPLING, "check", remedy)
+        return Notice(TOO_NARROW, Kind.SAMPLING, "check" if is_implausible else "good", remedy)
     limits = [("the pixel size", max(target.spacing[-2:]), lateral)]
     if kernel.ndim == 3:
         limits.append(("the z step", target.spacing[0], axial))

@@ -11,6 +11,7 @@ from napari_epp.common import Array, Sliceable, Steps, within
 from napari_epp.images import Box, Excerpt, Index
 from napari_epp.methods import REPEATS, Report, solve_volume, uncertainty_of
 from napari_epp.plans import Plan
+from napari_epp.runs.borders import border_report
 from napari_epp.runs.store import Store
 from napari_epp.runs.tiles import Tiling, with_halo
 
@@ -70,6 +71,8 @@ class Blocks:
             saturated=int(np.count_nonzero(faults == Fault.SATURATED)),
             hot=int(np.count_nonzero(faults == Fault.HOT)),
         )
+        if (background := problem[3].background) is not None:
+            report += border_report(volume, background, blur.middle, outer, self.tiling.frame)
         outputs = {name: outputs[name] for name in self.names}
         if self.store is None:
             return report, outputs

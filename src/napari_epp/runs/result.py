@@ -28,6 +28,9 @@ class Result:
         The first channel's PSF as it was used, at mid depth.
     misfit : float
         The residual's RMS over the noise: about 1 if PSF and result explain the image.
+    widest_psf : float
+        At most 1: the factor by which the PSF that was used would have to be narrowed, to be as
+        wide as the image allows.
     k : int
         The signal subspace's dimension in one plane or volume, averaged over them.
     iterations : int
@@ -57,6 +60,7 @@ class Result:
     residual: Any = field(default=None, repr=False)
     psf: Any = field(default=None, repr=False)
     misfit: float = 0.0
+    widest_psf: float = 1.0
     k: int
     iterations: int
     converged: bool

@@ -114,6 +114,7 @@ def _execute(
         **{**dict.fromkeys(OUTPUTS), **(store.arrays if store else arrays)},
         psf=middle[(0,) * (3 - len(plan.layout.space))],
         misfit=report.misfit,
+        widest_psf=plan.widest_psf,
         k=max(round(report.k), 1),
         iterations=report.iterations,
         converged=report.converged,

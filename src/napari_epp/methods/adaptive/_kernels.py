@@ -346,24 +346,20 @@ def _score(
 
 
 class SparsePart:
-    """One u, and where its next step starts. The parts share the arrays that give m and λ."""
+    """One u, and where its next step starts. The parts share m, and the array that gives λ."""
 
-    def __init__(self, mean: Array, share: float, norm: float, pull: Array) -> None:
-        self._mean, self._share, self._pull, self._norm = mean, f32(share), pull, f32(norm)
-        self.u, self.ahead = self.m, self.m
-
-    @property
-    def m(self) -> Array:
-        return self._share * self._mean
+    def __init__(self, m: Array, norm: float, pull: Array) -> None:
+        self.m, self._pull, self._norm = m, pull, f32(norm)
+        self.u, self.ahead = m.copy(), m.copy()
 
     @property
     def weight(self) -> Array:
         """λ."""
         return self._norm * self._pull
 
-    def step(self, g: Array, c: Array, q: float, momentum: float) -> None:
-        fields, factors = (g, c, self._pull, self._mean), (self._norm, self._share)
-        over_pixels(_sparse_step, self.ahead, self.u, *fields, *factors, f32(q), f32(momentum))
+    def step(self, g: Array, c: Array, momentum: float) -> None:
+        fields = self.ahead, self.u, g, c, self._pull, self.m
+        over_pixels(_sparse_step, *fields, self._norm, f32(momentum))
 
 
 @compiled
@@ -377,15 +373,13 @@ def _sparse_step(
     pull: Array,
     mean: Array,
     norm: f32,
-    share: f32,
-    q: f32,
     momentum: f32,
 ) -> None:
     more, less = f32(1) + momentum, f32(1) - momentum
     for i in each(first, end):
-        weight, m = norm * pull[i], share * mean[i]
-        ratio = rough_exp2(q * rough_log2(m / ahead[i]))
-        factor = f32(1) + (g[i] - weight * (f32(1) - ratio) / q) / (c[i] + weight * ratio)
+        weight, m = norm * pull[i], mean[i]
+        ratio = np.sqrt(m / ahead[i])
+        factor = f32(1) + (g[i] - f32(2) * weight * (f32(1) - ratio)) / (c[i] + weight * ratio)
         new = np.maximum(ahead[i] * clamped(factor, f32(0.05), f32(4)), f32(1e-8) * m)
         growth = clamped(new / u[i], f32(0.5), f32(2))
         u[i] = new

@@ -20,6 +20,7 @@ class DenseTuning:
     first_guess: float = 5.0  # times the prior: oversmoothed, so that noise does not pass for edges
     bound_give: float = 4.0  # how far the bound yields where the image is below the background
     slab_weight: float = 0.75  # in units of the model's error
+    psf_error: float = 0.06  # of each of its pixels
     relaxation: float = 1.92
     data_rho: float = 0.045
     prior_rho: float = 0.7  # this and the next are in units of α
@@ -37,8 +38,8 @@ class Dense(Solver):
         ½ Σ w (A x − b)²  +  R(x)  +  ½ xᵀ S x      with x ≥ lower, if bounded,
 
     where w = 1 / (the camera's variance + (model_error · A x)²), R is the prior, and S is
-    `_slab_penalty`. Each step holds w and the prior's weights fixed, so the light sets them without
-    being drawn to where they are low. They follow x every few iterations. Later on, the prior's go
+    `_doubt_penalty`. Each step holds w and the prior's weights fixed, so the light sets them and is
+    not drawn to where they are low. They follow x every few iterations. Later on, the prior's go
     only half of the way each time, or they and x would chase each other in a cycle.
 
     Each term f of K x, for K = A, L and the identity, is split off with a state s and a penalty ρ.
@@ -60,10 +61,10 @@ class Dense(Solver):
         """`penalty` is the prior's, on the model's grid."""
         self._model, self._prior, self._tuning = model, prior, tuning
         grid, settings = model.grid, model.settings
-        slabs = _slab_penalty(model, tuning.slab_weight) + f32(1e-30)
+        doubt = _doubt_penalty(model, tuning)
 
         self.x, self._blurred, self._spare = grid.empty(), grid.empty(), grid.empty()
-        wiener = 1 / (model.power + tuning.first_guess * penalty + slabs)
+        wiener = 1 / (model.power + tuning.first_guess * penalty + doubt)
         self._update([(model.b, model.blur.adjoint)], wiener)
         lower = tuning.lower_bound(model)
         if settings.bounded:  # rings would take many iterations to fill, and be taken for edges
@@ -76,7 +77,7 @@ class Dense(Solver):
         self._bound = BoundSplit(lower, self.x, bound_rho, tuning.relaxation)
         self._edges = prior.split(self.x, grid, settings, tuning.prior_rho, tuning.relaxation)
         curvature = tuning.data_rho * model.power + tuning.prior_rho * penalty
-        self._inverse = 1 / (curvature + (f32(bound_rho) + slabs))
+        self._inverse = 1 / (curvature + (f32(bound_rho) + doubt))
 
     def step(self) -> None:
         if self.iterations % self._tuning.reweigh_every == 0:
@@ -93,8 +94,8 @@ class Dense(Solver):
         misfit = (model.b - blurred) * model.status
         misfit = np.where(model.status == AT_LEAST, np.minimum(misfit, 0), misfit)
         variance = model.camera.variance(blurred) + (model.settings["model_error"] * blurred) ** 2
-        slabs = x * model.grid.filtered(x, _slab_penalty(model, self._tuning.slab_weight))
-        quadratic = np.sum(misfit**2 / variance + slabs, dtype=float) / 2
+        doubt = x * model.grid.filtered(x, _doubt_penalty(model, self._tuning))
+        quadratic = np.sum(misfit**2 / variance + doubt, dtype=float) / 2
         return float(quadratic + self._prior.value(x, model.grid, model.settings))
 
     def solve(
@@ -125,10 +126,14 @@ class Dense(Solver):
         self._model.grid.mix(terms, outputs, common=inverse)
 
 
-def _slab_penalty(model: Model, weight: float) -> Array:
-    """Broad slabs that alternate along z explain an error in the PSF's cones as well as they
-    explain a specimen. This spectrum holds them back in proportion to the model's error.
+def _doubt_penalty(model: Model, tuning: DenseTuning) -> Array:
+    """The spectrum that holds back what an error in the PSF would explain as well as a specimen.
+
+    An error in each pixel adds ε² to the PSF's power, which bounds every gain by 1 / (2 ε). One in
+    its cones shows as broad slabs that alternate along z, in proportion to the model's error.
     """
+    squared_error = tuning.psf_error**2 * model.grid.mean_response(model.power) + 1e-30
     axial = model.grid.frequencies()[0]
-    broad = np.sqrt(model.power[axial.ravel() == 0])
-    return f32((weight * model.settings["model_error"]) ** 2) * broad * difference_power(axial) ** 2
+    slabs = np.sqrt(model.power[axial.ravel() == 0]) * difference_power(axial) ** 2
+    slabs *= f32((tuning.slab_weight * model.settings["model_error"]) ** 2)
+    return f32(squared_error) * (1 - model.power) ** 2 + slabs

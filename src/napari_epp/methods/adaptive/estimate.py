@@ -10,29 +10,30 @@ import numpy as np
 
 from napari_epp.camera import Noise, Sample, measure_noise
 from napari_epp.common import Array, Progress, Steps, within
-from napari_epp.methods.adaptive.model import camera_of
+from napari_epp.methods.adaptive.model import camera_of, colour_of, psf_widths, uncertain_widths
 from napari_epp.methods.adaptive.pilot import Pilot
 from napari_epp.methods.adaptive.specimen import LEAST_SHARE, Specimen
 from napari_epp.methods.adaptive.spectrum import SpectrumFit, fit_spectrum
 from napari_epp.methods.adaptive.spots import spot_threshold
 from napari_epp.methods.adaptive.trials import spot_size_and_iterations
 from napari_epp.methods.adaptive.tuning import Tuning
-from napari_epp.methods.settings import Settings
+from napari_epp.methods.settings import LARGEST_SPOT, Settings
 from napari_epp.notices import Kind, Notice
+from napari_epp.numerics import binned_spectra
 from napari_epp.psf import haze
 
-TOO_WIDE = Notice(
-    "The image holds finer detail than this PSF lets through, and that was treated as noise.",
-    Kind.PSF,
-    "check",
-    "Unless the image was compressed or resampled, the PSF is too wide; try a narrower one.",
-)
 LARGEST_CHANGE = 3.0  # of brightness, that reused estimates bear
 HAZE_ERROR = 0.04  # how well a PSF's faint surround is ever known
+_FOR_SPARSE = "spot_size", "sparse_iterations"
 _NEEDED = (
-    "iterations", "sparsity", "spot_size", "sparse_iterations", "follow", "brightness", "gain",
-    "read_noise", "model_error", "background", "bounded", "spot_threshold",
+    "iterations", "sparsity", "follow", "brightness", "gain", "read_noise", "model_error",
+    "background", "bounded", "spot_threshold",
 )  # fmt: skip
+
+
+def is_estimated(settings: Settings, tuning: Tuning) -> bool:
+    needed = *_NEEDED, *tuning.prior.estimates, *_FOR_SPARSE * bool(settings.sparsity)
+    return all(getattr(settings, name) is not None for name in needed)
 
 
 def estimate(
@@ -42,28 +43,28 @@ def estimate(
     yield Progress(0, "Measuring the noise")
     notices = _reuse_notices(crops, settings)
     settings = settings.filled(aspect=(1, 1, 1), model_error=HAZE_ERROR * haze(kernel) ** 2)
-    if all(getattr(settings, name) is not None for name in (*_NEEDED, *tuning.prior.estimates)):
-        return settings, notices
+    if is_estimated(settings, tuning):
+        return _without_trials(settings, tuning), notices
     sample = Sample(crops, kernel, settings.saturation, settings.hot_pixels)
     settings = settings.filled(saturation=sample.saturation)
     if sample.is_blank:
         return _for_blank_image(settings, sample.origin, tuning), notices
 
-    noise = measure_noise(sample.crops, sample.unusable, kernel, tuning.background)
+    colour = colour_of(settings)
+    crops, in_band = [colour.undone(crop) for crop in sample.crops], colour.within_band(kernel)
+    noise = measure_noise(crops, sample.unusable, in_band, tuning.background, colour)
     yield Progress(0.1, "Measuring the detail")
     level = max(sample.level, noise.darkest)
     # A narrow PSF hides no frequency, so the spectrum alone could take all noise for detail.
     least_noise = tuning.background.quiet_noise * noise.quiet_share * noise.variance(level)
-    fit = fit_spectrum(
-        sample.crops, sample.fades, kernel, settings.aspect or (1, 1, 1), least_noise
-    )
-    notices += (TOO_WIDE,) if fit.unexplained > 0.12 else ()
+    bins = binned_spectra(crops, kernel, sample.fades, colour.band)
+    fit = fit_spectrum(bins, settings.aspect or (1, 1, 1), least_noise)
 
     yield Progress(0.2, "Choosing the prior")
-    background = noise.background(haze(kernel))
+    background = noise.background
     first = _with_camera(settings, sample, noise, fit, background)
     floor = np.float32((first["background"] - sample.origin) / sample.unit)
-    pilot = Pilot([crop - floor for crop in sample.crops], sample.fades, kernel, fit)
+    pilot = Pilot([crop - floor for crop in crops], sample.fades, in_band, fit)
     camera = camera_of(first).in_units_of(sample.unit)
     specimen = Specimen(
         sample, pilot, camera, noise.darkness * bool(first.bounded), tuning.specimen
@@ -78,8 +79,12 @@ def estimate(
     background = noise.lowered(background, share * first["brightness"] / sample.unit)
     settings = _with_camera(settings, sample, noise, fit, background)
     settings = tuning.prior.fitted(settings, pilot, sample.unit, noise.photon_share)
+    if widths := uncertain_widths(settings):  # trials would take a wide PSF for small spots
+        size = max(widths * psf_widths(kernel)[1:].max(), tuning.trials.spot_sizes[0])
+        settings = settings.filled(spot_size=min(size, LARGEST_SPOT))
     is_open = None in (settings.spot_size, settings.sparse_iterations)
-    if is_open and settings["sparsity"] >= LEAST_SHARE:
+    # Correlated noise would let a hidden pixel be guessed from its neighbours' noise.
+    if is_open and settings["sparsity"] >= LEAST_SHARE and colour.is_white:
         crop = specimen.busiest()
         del pilot, specimen
         trials = spot_size_and_iterations(crop, kernel, settings, tuning.sparse, tuning.trials)

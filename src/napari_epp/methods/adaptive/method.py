@@ -7,10 +7,10 @@ import numpy as np
 from napari_epp.camera import Fault
 from napari_epp.common import Array, Progress, Shape, Steps, within
 from napari_epp.methods.adaptive.dense import Dense
-from napari_epp.methods.adaptive.estimate import estimate
+from napari_epp.methods.adaptive.estimate import estimate, is_estimated
 from napari_epp.methods.adaptive.halo import halo
 from napari_epp.methods.adaptive.model import Model
-from napari_epp.methods.adaptive.refine import along_structures, clipped, with_all_light
+from napari_epp.methods.adaptive.refine import along_structures, clipped, softened, with_all_light
 from napari_epp.methods.adaptive.sparse import Sparse
 from napari_epp.methods.adaptive.specimen import MINOR_SHARE
 from napari_epp.methods.adaptive.tuning import Tuning
@@ -34,10 +34,11 @@ class Adaptive(Method):
     options = (
         "sharpness", "p", "iterations", "tolerance", "strength", "hessian_share",
         "intensity_power", "detail", "brightness", "aspect", "gain", "read_noise", "model_error",
+        "noise_colour", "width_doubt",
         "background", "bounded", "saturation", "hot_pixels", "even_flicker", "sparsity",
         "spot_size", "sparse_iterations", "follow", "spot_threshold",
     )  # fmt: skip
-    tiles = True
+    tiles = inspects = True
 
     def __init__(self, tuning: Tuning) -> None:
         self.tuning = tuning
@@ -86,6 +87,9 @@ class Adaptive(Method):
             converged &= at_rest or sparsity < MINOR_SHARE
         return x, max(dense_count, sparse_count), converged
 
+    def is_estimated(self, settings: Settings) -> bool:
+        return is_estimated(settings, self.tuning)
+
     def memory(self, shape: Shape, kernel: Array, settings: Settings) -> int:
         copies = VOLUME_COPIES if shape[0] > 1 else PLANE_COPIES
         return 4 * copies * math.prod(padded_shape(shape, margin(kernel)))
@@ -102,13 +106,15 @@ class Adaptive(Method):
 
 def _solution(model: Model, x: Array, signal: Array, image: Array, report: Report) -> Solution:
     grid = model.grid
-    blurred, smooth = grid.empty(), grid.empty()
-    grid.mix([(x, None)], [(blurred, model.blur), (smooth, signal)])
+    blurred = model.blurred(x)
     residual = model.residual(blurred)
+    x, smooth = softened(model, x), grid.empty()
+    grid.filtered(x, signal, smooth)
     report += Report(
         k=grid.mean_response(signal) * image.size,
         squares=float(np.einsum("ijk,ijk", residual, residual, dtype=float)),
         measured=int(np.count_nonzero(model.faults == Fault.NONE)),
+        coarse_squares=model.coarse_squares(blurred),
         has_unseen=bool((model.faults == Fault.UNSEEN).any()),
     )
     return Solution(
@@ -118,4 +124,5 @@ def _solution(model: Model, x: Array, signal: Array, image: Array, report: Repor
         residual=lambda: residual,
         noise=lambda: model.unit * (model.camera.noise(blurred) * model.is_measured)[grid.seen],
         faults=model.faults,
+        colour=model.colour,
     )

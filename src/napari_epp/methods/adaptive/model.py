@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_epp.camera import Camera, Fault, spread, unseen_regions
+from napari_epp.camera import Camera, Colour, Fault, spread, unseen_regions
 from napari_epp.common import Array, Shape
 from napari_epp.methods.grid import Grid, margin
 from napari_epp.methods.settings import Settings
@@ -21,6 +21,10 @@ def camera_of(settings: Settings) -> Camera:
     return Camera(background, gain, read_noise, settings.saturation, settings.hot_pixels)
 
 
+def colour_of(settings: Settings) -> Colour:
+    return Colour(*settings.noise_colour or ())
+
+
 def noise_unit(settings: Settings) -> float:
     """The noise's standard deviation at the typical brightness, with the model's error."""
     light = settings["brightness"]
@@ -34,11 +38,20 @@ def psf_widths(kernel: Array) -> Array:
     return widths * (np.array(kernel.shape) > 1)
 
 
+def uncertain_widths(settings: Settings) -> float:
+    """The σ of the blur that the image may never have had, in units of the PSF's.
+
+    If the PSF's σ is uncertain by a share δ, its variance is so by 2 δ σ².
+    """
+    return float((2 * (settings.width_doubt or 0)) ** 0.5)
+
+
 class Model:
     """b = A x + noise, where b and x are light above the background, in units of the noise.
 
     `blur` is A's spectrum. `status` is MEASURED, AT_LEAST where the camera was saturated, and
-    UNKNOWN at faults and in the margin, where b holds a guess.
+    UNKNOWN at faults and in the margin, where b holds a guess. Any filter that has coloured the
+    noise is undone in b.
     """
 
     def __init__(
@@ -47,9 +60,10 @@ class Model:
         self.settings, self.unit, self.widths = settings, noise_unit(settings), psf_widths(kernel)
         self.grid = Grid(image.shape, psf_reach or margin(kernel))
         self.camera = camera_of(settings).in_units_of(self.unit)
-        self.blur = self.grid.transfer(kernel)
+        self.colour = colour_of(settings)
+        self.blur = self.grid.transfer(self.colour.within_band(kernel))
         self.faults, light = self._inspected(image, kernel)
-        self.b = self.grid.extend(light)
+        self.b = self.grid.extend(self.colour.undone(light))
         self.status = np.full(self.grid.shape, UNKNOWN, np.int8)
         self.status[self.grid.seen] = self.faults == Fault.NONE
         self.status[self.grid.seen][self.faults == Fault.SATURATED] = AT_LEAST
@@ -96,10 +110,18 @@ class Model:
     def residual(self, blurred: Array) -> Array:
         """b − A x in units of the camera's noise, over the image alone; 0 where not measured."""
         seen = self.grid.seen
-        residual = 1 / self.camera.noise(blurred[seen])
+        residual = f32(self.colour.noise_kept**-0.5) / self.camera.noise(blurred[seen])
         residual *= self.b[seen] - blurred[seen]
         residual *= self.status[seen] == MEASURED
         return residual
+
+    def coarse_squares(self, blurred: Array) -> float:
+        """Σ of the squared misfit at the PSF's scale, over what noise and model error give."""
+        smoothing, seen = self.grid.gaussian(self.widths), self.grid.seen
+        misfit = self.grid.filtered((self.b - blurred) * self.is_measured, smoothing)[seen]
+        variance = f32(self.grid.mean_response(smoothing**2)) * self.camera.variance(blurred[seen])
+        variance += (f32(self.settings["model_error"]) * blurred[seen]) ** 2
+        return float(np.sum(misfit**2 / variance, dtype=float))
 
     def in_image_units(self, x: Array, image: Array) -> Array:
         """With what the image held wherever it was never seen."""

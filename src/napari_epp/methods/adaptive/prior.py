@@ -61,7 +61,7 @@ class EdgePrior(Prior):
     share and the differences scaled by the voxel size. With ē_d its mean over 5 × 5 pixels,
 
         R(x) = α detail² / p · Σ E_d^(p/2) · I^(−power),   α = strength / detail²
-        E_d = ē_d / detail² + energy_floor,   I = x / brightness + intensity_floor
+        E_d = ē_d / detail² + floor,   I = x / brightness + floor
 
     and reweighted least squares gives v_d = E_d^(p/2 − 1) · I^(−power). An edge thus relaxes the
     smoothing across itself, and keeps the smoothing along itself.
@@ -76,8 +76,7 @@ class EdgePrior(Prior):
     extra_gradient: float = 0.15  # of that weight, for first differences, which keep edges crisp
     p: float = 0.7
     intensity_power: float = 0.6  # under photon noise; without, there is none
-    energy_floor: float = 0.003
-    intensity_floor: float = 0.016
+    floor: float = 0.007
 
     estimates = (*Prior.estimates, "p", "hessian_share", "intensity_power")
 
@@ -102,9 +101,9 @@ class EdgePrior(Prior):
         )
         settings = settings.filled(detail=unit * max(pilot.mean(energy) ** 0.5, 1e-6))
         detail = settings["detail"] / unit
-        energy = energy / detail**2 + self.energy_floor
+        energy = energy / detail**2 + self.floor
         intensity = np.maximum(pilot.samples(pilot.images), 0) * unit / settings["brightness"]
-        intensity += self.intensity_floor
+        intensity += self.floor
         variance = pilot.mean(
             energy ** (1 - settings["p"] / 2) * intensity ** settings["intensity_power"]
         )
@@ -114,12 +113,10 @@ class EdgePrior(Prior):
     def value(self, x: Array, grid: Fourier, settings: Settings) -> float:
         differences, p = _differences(grid, settings), settings["p"]
         detail, brightness = (settings[n] / noise_unit(settings) for n in ("detail", "brightness"))
-        light = (np.maximum(x, 0) / brightness + self.intensity_floor) ** -settings[
-            "intensity_power"
-        ]
+        light = (np.maximum(x, 0) / brightness + self.floor) ** -settings["intensity_power"]
         total = 0.0
         for d, share in enumerate(differences.shares.ravel()):
-            energy = local_mean(differences.energy(x, d)) / detail**2 + self.energy_floor
+            energy = local_mean(differences.energy(x, d)) / detail**2 + self.floor
             total += share * np.sum(energy ** (p / 2) * light, dtype=float)
         return float(prior_weight(settings) * detail**2 / p * total)
 
@@ -130,8 +127,8 @@ class EdgePrior(Prior):
         self, x: Array, grid: Fourier, settings: Settings, rho: float, relaxation: float
     ) -> Split:
         detail, brightness = (settings[n] / noise_unit(settings) for n in ("detail", "brightness"))
-        of_energy = detail**-2, self.energy_floor, settings["p"] / 2 - 1
-        of_light = 1 / brightness, self.intensity_floor, -settings["intensity_power"]
+        of_energy = detail**-2, self.floor, settings["p"] / 2 - 1
+        of_light = 1 / brightness, self.floor, -settings["intensity_power"]
         differences, alpha = _differences(grid, settings), prior_weight(settings)
         return EdgeSplit(differences, x, of_energy, of_light, alpha, rho, relaxation)
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from napari_epp.common import Array
 from napari_epp.methods.adaptive._kernels import change_along
-from napari_epp.methods.adaptive.model import Model
+from napari_epp.methods.adaptive.model import Model, uncertain_widths
 from napari_epp.methods.adaptive.spots import SpotTuning, missed_spots
 from napari_epp.numerics import f32
 
+FILTER_SHARE = 0.65  # more suits real photographs with a measured PSF, and less a computed PSF
 LIGHT_PIXELS = 2.0  # σ, beyond the blur, of the neighbourhood whose light is kept
 LEAST_LIGHT = 0.02  # in units of the noise; it keeps the scaling finite
 
@@ -20,14 +21,9 @@ class FollowTuning:
 
     slope_widths: float = 0.5
     direction_widths: float = 2.0
-    direction_depth: float = 0.5  # of that, along z
-    along_widths: float = 2.5  # for a straight line
-    straightness_power: float = 6.0  # of the coherence, by which that falls
-    shortest: float = 0.5  # of it
-    visible_chi2: float = 3.5  # the change, over the fitted noise, that is half refused
+    along_widths: float = 2.0
+    visible_chi2: float = 10.0  # the change, over the fitted noise, that is half refused
     coherence_power: float = 2.5  # only clear lines are followed
-    evenness_power: float = 0.7  # by which that grows as the coherence nears 1
-    least_unevenness: float = 0.02
 
 
 def along_structures(model: Model, x: Array, signal: Array, tuning: FollowTuning) -> Array:
@@ -35,8 +31,7 @@ def along_structures(model: Model, x: Array, signal: Array, tuning: FollowTuning
 
     Deblurring turns the noise on a filament into beads, which could be counted. A real bead shows
     in the blurred image, so the data refuse its removal: χ² is the local mean of (A d)² / variance,
-    in units of what fitted noise alone would give. κ grows with the coherence, as the more surely
-    a structure is a line, the more evidence a bead on it needs. Directions lie within the plane.
+    in units of what fitted noise alone would give. Directions lie within the plane.
     `signal` is the data's share in each frequency.
 
     References
@@ -44,18 +39,13 @@ def along_structures(model: Model, x: Array, signal: Array, tuning: FollowTuning
     J. Weickert, Int. J. Comput. Vis. 31, 111 (1999), for the structure tensor's coherence.
     """
     dy, dx, coherence = _directions(model, x, tuning)
-    # A structure that bends, or that leaves the plane, would be smeared by a long mean.
-    length = np.maximum(coherence ** f32(tuning.straightness_power), f32(tuning.shortest))
-    dy *= length
-    dx *= length
     change = change_along(x, dy, dx, tuning.along_widths * model.widths[1:])
-    del dy, dx, length
+    del dy, dx
     change *= coherence ** f32(tuning.coherence_power)
     seen = model.blurred(change) ** 2 / model.camera.variance(model.b)
     fitted_noise = model.grid.mean_response(signal**2)
     allowed = f32(tuning.visible_chi2 * fitted_noise * 2**-model.settings.sharpness)
-    evenness = (1 - coherence + f32(tuning.least_unevenness)) ** f32(-tuning.evenness_power)
-    change /= 1 + (model.smoothed(seen, tuning.direction_widths) / (allowed * evenness)) ** 2
+    change /= 1 + (model.smoothed(seen, tuning.direction_widths) / allowed) ** 2
     return change
 
 
@@ -63,9 +53,7 @@ def _directions(model: Model, x: Array, tuning: FollowTuning) -> tuple[Array, Ar
     """The unit vector along which x changes least, and from 0 to 1 how clearly it does."""
     soft = model.smoothed(x, tuning.slope_widths)
     gy, gx = (np.roll(soft, -1, axis) - np.roll(soft, 1, axis) for axis in (1, 2))
-    around = model.grid.gaussian(
-        tuning.direction_widths * model.widths * (tuning.direction_depth, 1, 1)
-    )
+    around = model.grid.gaussian(tuning.direction_widths * model.widths)
     yy, xx, xy = (model.grid.filtered(a * b, around) for a, b in ((gy, gy), (gx, gx), (gx, gy)))
     del soft, gy, gx
     angle = np.arctan2(2 * xy, xx - yy) / 2  # of the gradient, from the x axis
@@ -88,6 +76,17 @@ def with_all_light(model: Model, x: Array, lower: Array, tuning: SpotTuning) -> 
         blurred = model.blurred(x)
     nearby = model.power * model.grid.gaussian((0, LIGHT_PIXELS, LIGHT_PIXELS))
     return lower + _with_light(model, x - lower, (model.b - blurred) * model.is_measured, nearby)
+
+
+def softened(model: Model, x: Array) -> Array:
+    """With the blur that the image may never have had, and that undoing would make into rims.
+
+    That is the uncertain part of the PSF. And a filter that coloured the noise may be part of the
+    PSF already, as of a measured one, so some of it goes back too.
+    """
+    if widths := uncertain_widths(model.settings):
+        x = model.smoothed(x, widths)
+    return model.colour.applied(x, share=FILTER_SHARE)
 
 
 def clipped(model: Model, x: Array) -> Array:

@@ -23,13 +23,10 @@ class SparseTuning:
     pull: float = 0.8  # towards the local mean, in standard deviations of the data's own pull
     pull_fading: float = 0.7  # the power by which that falls with the signal-to-noise ratio
     fading_start: float = 10.0
-    tail: float = 0.45  # from 0 for an entropy to 1 for an exponential prior
-    diffuse_share: float = 0.6  # of the light at the start
     diffuse_widths: float = 2.0
     mean_widths: float = 3.0
     level_widths: float = 1.5
     mean_floor: float = 0.02  # of the read noise
-    headroom: float = 3.0  # read noises, by which peaks are expected above the local mean
 
 
 class Sparse(Solver):
@@ -37,13 +34,13 @@ class Sparse(Solver):
 
     It minimises
 
-        −log likelihood(b | A x)  +  Σ_j Σ λ_j φ(u_j, m_j),   φ'(u, m) = (1 − (m / u)^q) / q
+        −log likelihood(b | A x)  +  Σ_j Σ 2 λ_j (√u_j − √m)²
 
-    m_j is part j's share of the image's local mean, and q is the tuning's `tail`. λ_j is a multiple
-    of the noise in the likelihood's gradient, so what stands out from the noise is left free, and
-    the rest stays near m. With g_j = (A G_j)ᵀ (b − A x) / variance, and c = Aᵀ (light / variance),
+    m is half of the image's local mean. λ_j is a multiple of the noise in the likelihood's
+    gradient, so what stands out from the noise is left free, and the rest stays near m. With
+    g_j = (A G_j)ᵀ (b − A x) / variance, c = Aᵀ (light / variance) and r = √(m / u_j), a step is
 
-        u_j ← u_j · (1 + (g_j − λ_j φ') / (c + λ_j (m_j / u_j)^q))
+        u_j ← u_j · (1 + (g_j − 2 λ_j (1 − r)) / (c + λ_j r))
 
     which for photon noise and λ = 0 is Richardson-Lucy. Nesterov's momentum acts on log u.
 
@@ -55,7 +52,7 @@ class Sparse(Solver):
     """
 
     def __init__(self, model: Model, spot_size: float, tuning: SparseTuning) -> None:
-        self._model, self._tail, grid, camera = model, tuning.tail, model.grid, model.camera
+        self._model, grid, camera = model, model.grid, model.camera
         spot = spot_size * (model.widths > 0)
         self._sizes = spot, np.hypot(spot, tuning.diffuse_widths * model.widths)
         self._blurs = [model.blur * grid.gaussian(size) for size in self._sizes]
@@ -63,9 +60,9 @@ class Sparse(Solver):
 
         light = np.maximum(model.smoothed(model.b, tuning.level_widths), 0)
         variance = camera.variance(light)
-        # Peaks rise above the local mean, so the steps are sized for more light than that.
-        headroom = light + f32(tuning.headroom * camera.read_noise)
-        stiffness = (light + headroom) / (variance + f32(camera.gain) * headroom)
+        # Peaks rise above the local mean, so the steps are sized for twice its light.
+        stiffness = 2 * (light + f32(tuning.mean_floor * camera.read_noise))
+        stiffness /= variance + f32(camera.gain) * light
         coverage = grid.filtered(stiffness * (model.status != UNKNOWN), model.blur.adjoint)
         self._c = np.maximum(coverage, f32(LEAST_COVERAGE) * stiffness)
         signal_to_noise = light / np.sqrt(variance) / f32(norms[0] * tuning.fading_start)
@@ -73,8 +70,8 @@ class Sparse(Solver):
         pull *= f32(tuning.pull * 2**-model.settings.sharpness)
         mean = np.maximum(model.smoothed(model.b, tuning.mean_widths), 0)
         mean += f32(tuning.mean_floor * camera.read_noise)
-        shares = 1 - tuning.diffuse_share, tuning.diffuse_share
-        self.parts = [SparsePart(mean, *own, pull) for own in zip(shares, norms, strict=True)]
+        mean /= 2
+        self.parts = [SparsePart(mean, norm, pull) for norm in norms]
 
         # A x is wanted in the image's planes alone: in a hazy stack, under half of the grid's.
         self._planes = grid.seen[0]
@@ -88,20 +85,19 @@ class Sparse(Solver):
         adjoints = (blur.adjoint for blur in self._blurs)
         model.grid.mix([(misfit, None)], list(zip(self._gradients, adjoints, strict=True)))
         for part, g in zip(self.parts, self._gradients, strict=True):
-            part.step(g, self._c, self._tail, momentum)
+            part.step(g, self._c, momentum)
         self.iterations += 1
 
     def objective(self) -> float:
         """The likelihood is the one whose gradient is (b − A x) / variance, up to a constant."""
-        camera, status, q = self._model.camera, self._model.status[self._planes], self._tail
+        camera, status = self._model.camera, self._model.status[self._planes]
         b, gain, dark = self._b.astype(float), max(camera.gain, 1e-4), camera.read_noise**2
         light = np.maximum(self._imaged([part.u for part in self.parts]), 0, dtype=float)
         light = np.where(status == AT_LEAST, np.minimum(light, b), light)
         deviance = light / gain - (dark + gain * b) / gain**2 * np.log1p(gain * light / dark)
         total = np.sum(deviance, where=status != UNKNOWN)
         for part in self.parts:
-            u, m = part.u.astype(float), part.m
-            total += np.sum(part.weight * (u - m - (m**q * u ** (1 - q) - m) / (1 - q)) / q)
+            total += np.sum(2 * part.weight * (np.sqrt(part.u) - np.sqrt(part.m)) ** 2, dtype=float)
         return float(total)
 
     def solve(

@@ -21,11 +21,11 @@ LEAST_SHARE = 0.12  # and with less than this, it is not worth running
 class SpecimenTuning:
     """A pair is where a share begins to rise from 0, and where it is 1. Widths are in PSF σ."""
 
-    bright_skew: tuple[float, float] = (0.12, 0.3)  # of the detail, for spots and lines
-    photons: tuple[float, float] = (10.0, 40.0)  # within a PSF's width
-    thinness: tuple[float, float] = (0.27, 0.6)
-    followed_thinness: tuple[float, float] = (0.12, 0.2)
+    photons: tuple[float, float] = (5.0, 20.0)  # within a PSF's width
+    thinness: tuple[float, float] = (0.35, 0.57)
+    followed_thinness: tuple[float, float] = (0.05, 0.15)
     thinness_per_skew: float = 0.12  # dim spots are thinner than the pilot can show
+    doubted_sparsity: float = 0.5  # the most, if the PSF's width is uncertain
     thin_widths: float = 2.0
     blob_widths: float = 0.7  # from here to twice this, detail counts as spots and lines
     least_broad_power: float = 0.01  # of the PSF, for broad patterns to count
@@ -51,6 +51,8 @@ class Specimen:
     def with_solvers(self, settings: Settings, haze: float) -> Settings:
         """With `sparsity`, `follow` and the dense solver's `iterations`."""
         tuning, (sparsity, follow) = self._tuning, self._sparsity_and_follow()
+        if settings.width_doubt:  # a PSF that is too wide makes everything look sparse
+            sparsity = min(sparsity, tuning.doubted_sparsity)
         settings = settings.filled(follow=round(follow, 2), sparsity=round(sparsity, 2))
         # Haze clears slowly, and so do spots sharpen, unless the sparse solver sees to them.
         spots = ramp(self._skew, *tuning.spotty_skew) * self._darkness
@@ -60,14 +62,14 @@ class Specimen:
 
     def _sparsity_and_follow(self) -> tuple[float, float]:
         """Both suit thin, bright things on a dark ground."""
-        tuning = self._tuning
-        if not (bright := ramp(self._skew, *tuning.bright_skew) * self._darkness):
+        if not self._darkness:
             return 0, 0
-        thinness = self._thinness()
-        sparsity = bright * ramp(thinness + tuning.thinness_per_skew * self._skew, *tuning.thinness)
-        sparsity *= ramp(self._photons(), *tuning.photons)  # single ones would pass for spots
-        follow = bright * ramp(thinness, *tuning.followed_thinness)
-        return ramp(sparsity, LEAST_SHARE, 1 - LEAST_SHARE), follow
+        tuning, thinness = self._tuning, self._thinness()
+        sparsity = ramp(thinness + tuning.thinness_per_skew * self._skew, *tuning.thinness)
+        if sparsity:  # single photons would pass for spots
+            sparsity *= self._darkness * ramp(self._photons(), *tuning.photons)
+        follow = self._darkness * ramp(thinness, *tuning.followed_thinness)
+        return ramp(sparsity, LEAST_SHARE, 1), follow
 
     def _thinness(self) -> float:
         """The share of the scene's energy that lies in structures as thin as the PSF."""

@@ -30,7 +30,6 @@ class SpotTuning:
     least_variance: float = 0.6  # of the filtered residual; a fit takes up some of the noise
     surround_widths: float = 5.0
     context_widths: float = 10.0
-    context_depth: float = 0.3  # of that, along z
     widths: float = 0.7  # of a spot that is put back
 
 
@@ -90,7 +89,7 @@ class _MatchedFilter:
         grid, widths, self._least_variance = model.grid, model.widths, tuning.least_variance
         self._grid, self._blur, self._camera = grid, model.blur, camera
         self._surround = grid.gaussian(tuning.surround_widths * widths * (0, 1, 1))
-        self._context = tuning.context_widths * widths * (tuning.context_depth, 1, 1)
+        self._context = tuning.context_widths * widths
         passed = model.power * (1 - self._surround)
         self._of_point = grid.mean_response(passed)
         self._of_noise = grid.mean_response(passed * (1 - self._surround)) ** 0.5

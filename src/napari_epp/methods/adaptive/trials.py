@@ -26,15 +26,10 @@ HIDDEN_SHARE = 0.3
 
 @dataclass(frozen=True)
 class TrialTuning:
-    """Evidence is the logarithm of the odds for each standard error by which χ² is worse."""
-
     spot_sizes: tuple[float, ...] = (0.55, 0.0, 0.8)  # in pixels, the usual one first
-    unusual_size: float = 2.5  # how unlikely the others are, as a logarithm
-    size_evidence: float = 4.0
-    usual_iterations: float = 30.0  # for a PSF with a σ of one pixel
-    iterations_power: float = 0.55  # of that σ
+    evidence: float = 3.0  # the logarithm of the odds, for each standard error by which χ² is worse
+    usual_iterations: float = 30.0  # for a PSF with a σ of one pixel; they grow as √σ
     iterations_spread: float = 0.35  # of their logarithm
-    iterations_evidence: float = 2.5
 
 
 def spot_size_and_iterations(
@@ -66,7 +61,7 @@ def spot_size_and_iterations(
             if len(rows) > 1 and _is_over(rows[-2], rows[-1], min(least, default=np.inf)):
                 break
         trials.append(np.array(rows))
-    usual = tuning.usual_iterations * max(*model.widths[1:], 1) ** tuning.iterations_power
+    usual = tuning.usual_iterations * max(*model.widths[1:], 1) ** 0.5
     return _weighed(np.array(sizes[: len(trials)]), trials, usual, tuning)
 
 
@@ -102,15 +97,13 @@ def _weighed(
     sizes: Array, trials: list[Array], usual: float, tuning: TrialTuning
 ) -> dict[str, float]:
     bests = np.array([errors[errors.sum(axis=1).argmin()] for errors in trials])
-    unusual = tuning.unusual_size * (np.arange(len(sizes)) > 0)
-    weights = softmax(-tuning.size_evidence * _worse_by(bests, bests[0]) - unusual)
+    unusual = tuning.evidence * (np.arange(len(sizes)) > 0)  # by one standard error
+    weights = softmax(-tuning.evidence * _worse_by(bests, bests[0]) - unusual)
 
     def log_iterations(errors: Array, best: Array) -> float:
         checks = np.log(CHECKS[: len(errors)])
         unusual = ((checks - np.log(usual)) / tuning.iterations_spread) ** 2
-        return float(
-            softmax(-tuning.iterations_evidence * _worse_by(errors, best) - unusual) @ checks
-        )
+        return float(softmax(-tuning.evidence * _worse_by(errors, best) - unusual) @ checks)
 
     stops = list(map(log_iterations, trials, bests))
     return {

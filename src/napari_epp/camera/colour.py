@@ -1,0 +1,249 @@
+"""The noise's spectrum, which interpolation, a slow detector or a camera's denoising colours.
+
+Such a filter G acted on the specimen's image as well as on its noise, and rounding came after it:
+
+    power = G² · (|H|² · specimen + noise) + floor
+
+That is fitted to the emptiest blocks of the image. Undoing G then leaves noise that is white, as
+far as the frequencies where the floor takes over.
+"""
+
+from dataclasses import astuple, dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, optimize, special
+
+from napari_epp.camera.sample import Sample
+from napari_epp.common import Array
+from napari_epp.numerics import (
+    NOISE_FLOOR,
+    autocorrelation,
+    cosine_frequencies,
+    difference_power,
+    high_pass,
+    workers,
+)
+
+BLOCK = 24  # pixels on a side
+WINDOW = np.sin(np.pi * (np.arange(BLOCK) + 0.5) / BLOCK) ** 2
+RADII = np.hypot(*np.indices([BLOCK // 2 + 1] * 2))  # of a block's frequencies, for ω ≥ 0
+OUTER, OUTERMOST = 7, 10  # the radii from which those mostly show noise, and hardly anything else
+CHANCE = 1.5  # the variance of their log power in one block, allowing for the overlap
+FINER = 3  # the model's frequencies for each of a block's
+MOST_BLOCKS = 600
+LEAST_BLOCKS = 8
+EMPTY_SHARE = 0.3  # of the blocks
+LEAST_FALL = 0.7  # of the noise's log power up to the Nyquist limit; less is left as it is
+LEAST_FLOOR = 0.005  # of the noise. It limits the gain of undoing G to 1 / (2 √floor)
+MOST_FLOOR = 0.3  # with more, most of the noise is rounding, and that is white
+UNEVEN_FLOOR = 0.3  # the RMS of its log power from which a floor is not white noise
+MOST_EXPONENT = 10
+VEIL = 5.0  # times such a floor, the power that is added to hide its unevenness
+LEAST_GAIN = 0.04  # by which a colour must lower that RMS
+
+
+@dataclass(frozen=True)
+class Colour:
+    """G² = exp(−y2 ω_y² − y4 ω_y⁴ − x2 ω_x² − x4 ω_x⁴ − xy ω_y² ω_x²), for ω in radians per pixel.
+
+    `floor` is over the noise's power before the filter. Methods work on volumes, plane by plane.
+    """
+
+    y2: float = 0.0
+    y4: float = 0.0
+    x2: float = 0.0
+    x4: float = 0.0
+    xy: float = 0.0
+    floor: float = 0.0
+
+    @property
+    def is_white(self) -> bool:
+        return not any(astuple(self)[:-1])
+
+    def power(self, y: Array, x: Array) -> Array:
+        """G², at these frequencies."""
+        return np.exp(
+            -sum(own * term for own, term in zip(astuple(self), _terms(y, x), strict=False))
+        )
+
+    def band(self, y: Array, x: Array) -> Array:
+        """T: what `undone` leaves of the image's amplitudes, and of the noise's power."""
+        power = self.power(y, x)
+        return power * (1 + self.floor) / (power + self.floor + 1e-30)
+
+    def undone(self, volume: Array) -> Array:
+        """By the Wiener filter T / G."""
+        if self.is_white:
+            return volume
+        y, x = cosine_frequencies(volume.shape[1:])
+        return _filtered(volume, self.band(y, x) / np.sqrt(self.power(y, x) + 1e-30))
+
+    def applied(self, volume: Array, share: float = 1) -> Array:
+        """Filtered by G."""
+        if self.is_white:
+            return volume
+        return _filtered(volume, self.power(*cosine_frequencies(volume.shape[1:])) ** (share / 2))
+
+    def within_band(self, kernel: Array) -> Array:
+        """The PSF of an image that is `undone`."""
+        if self.is_white:
+            return kernel
+        kernel = np.pad(
+            kernel, [(0, 0), *[(max(BLOCK // 2 - n // 2, 0),) * 2 for n in kernel.shape[1:]]]
+        )
+        return _filtered(kernel, self.band(*cosine_frequencies(kernel.shape[1:])))
+
+    def finest_detail(self, volume: Array) -> Array:
+        """Of an image that is `undone`, within the band. White noise keeps its variance in it."""
+        if self.is_white:
+            return high_pass(volume)
+        y, x = cosine_frequencies(volume.shape[1:])
+        response = (difference_power(y) * difference_power(x)) ** 2 * self.band(y, x) ** 4
+        return _filtered(volume, response / np.sqrt(np.mean(response**2 * self.band(y, x))))
+
+    @property
+    def noise_kept(self) -> float:
+        """The share of the noise's variance that lies in the band."""
+        return float(self.band(*cosine_frequencies((BLOCK, BLOCK))).mean())
+
+
+def _terms(y: Array, x: Array) -> tuple[Array, ...]:
+    return y**2, y**4, x**2, x**4, y**2 * x**2
+
+
+def _filtered(volume: Array, response: Array) -> Array:
+    spectrum = fft.dctn(volume, axes=(1, 2), workers=workers(volume.size))
+    spectrum *= response
+    return fft.idctn(spectrum, axes=(1, 2), overwrite_x=True, workers=workers(volume.size))
+
+
+def measure_colour(sample: Sample, kernel: Array) -> Colour:
+    """White, unless the noise plainly falls towards the highest frequencies."""
+    rounding = sample.grey_level**2 / 12 + NOISE_FLOOR**2
+    power, count = _empty_spectrum(sample, rounding)
+    if count < LEAST_BLOCKS:
+        return Colour()
+    power += NOISE_FLOOR**2
+    outer, inner = power[RADII >= OUTERMOST], power[(RADII >= OUTER) & (RADII < OUTERMOST)]
+    floor, chance = float(np.median(outer)), CHANCE / count
+    has_floor = floor > 3 * rounding
+    is_even = np.log(outer).var() - chance < UNEVEN_FLOOR**2
+    if has_floor and is_even and inner.mean() < 1.2 * outer.mean():  # the usual case
+        return Colour()
+
+    fit = _Fit(power, kernel, rounding)
+    colour, misfit = fit.solved()
+    # Above a floor of real noise, the fall may also be detail that a narrower PSF let through.
+    powers = (1, 0.3, 0.03) if has_floor else (1,)
+    white = min(fit.solved(is_white=True, blur_power=own)[1] for own in powers)
+    is_leaky = has_floor and not is_even and misfit**2 - chance > UNEVEN_FLOOR**2
+    if is_leaky and misfit < white + LEAST_GAIN:
+        # No white noise is like that, but what a box or a median lets through is.
+        veil = VEIL * floor
+        colour, _ = _Fit(power + veil, kernel, floor + veil).solved()
+    elif misfit > white - LEAST_GAIN or white**2 - misfit**2 < chance / 2:
+        return Colour()
+    fall = -np.log(min(colour.power(np.array([np.pi, 0]), np.array([0, np.pi]))) + 1e-30)
+    return colour if fall > LEAST_FALL and colour.floor < MOST_FLOOR else Colour()
+
+
+def _empty_spectrum(sample: Sample, rounding: float) -> tuple[Array, int]:
+    """The mean of the blocks with the least coarse structure for their grain, and their count."""
+    if min(sample.crops[0].shape[1:]) < BLOCK:
+        return RADII, 0
+    step = max(BLOCK // 2, int((np.size(sample.crops) / MOST_BLOCKS) ** 0.5))
+
+    def blocks_of(volume: Array) -> Array:
+        return sliding_window_view(volume, (BLOCK, BLOCK), (1, 2))[:, ::step, ::step]
+
+    pairs = zip(sample.crops, sample.unusable, strict=True)
+    blocks = np.concatenate([blocks_of(x)[~blocks_of(bad).any(axis=(3, 4))] for x, bad in pairs])
+    window = np.outer(WINDOW, WINDOW)
+    blocks = blocks * window
+    blocks -= blocks.sum(axis=(1, 2), keepdims=True) * (window / window.sum())
+    power = np.abs(fft.rfft2(blocks)) ** 2 / np.sum(window**2)
+    rows = np.arange(BLOCK // 2 + 1)
+    power = (power[:, rows] + power[:, -rows]) / 2
+    total = power.mean(axis=(1, 2))
+    shows_noise = total > 3 * rounding  # clipped or padded areas do not
+    if np.count_nonzero(shows_noise) < LEAST_BLOCKS:
+        return RADII, 0
+    power, total = power[shows_noise], total[shows_noise]
+    coarseness = power[:, RADII <= 3].mean(axis=1) / total
+    chosen = np.argsort(coarseness)[: max(int(EMPTY_SHARE * len(power)), LEAST_BLOCKS)]
+    # A geometric mean, as one edge's streak would dominate a plain one. Each value is the mean of
+    # two frequencies' power, or a single one's in the first and last row and column.
+    pairs = 1 + np.outer(*[rows % rows[-1] > 0] * 2)
+    bias = special.digamma(pairs) - np.log(pairs)
+    return np.exp(np.log(power[chosen] + 1e-30).mean(axis=0) - bias), len(chosen)
+
+
+class _Fit:
+    """Least squares on the logarithm of the power, as the blocks' window smears it.
+
+    The parameters are the logarithms of the specimen's and the noise's levels, the power by which
+    the specimen's spectrum falls, and G's five.
+    """
+
+    def __init__(self, power: Array, kernel: Array, rounding: float) -> None:
+        rows, count = np.arange(len(power)), FINER * BLOCK
+        self._used = RADII > 2.1  # the window hides what lies within
+        self._unit = power[self._used].mean()
+        self._power, self._rounding = power / self._unit, rounding / self._unit
+
+        fine = np.arange(count // 2 + 1)
+        lobe = np.abs(fft.fft(WINDOW, count)) ** 2
+        smear = sum(lobe[(FINER * rows[:, None] + way * fine) % count] for way in (-1, 1))
+        self._smear = smear * np.where(fine % (count // 2), 1, 0.5) / lobe.sum()
+        y = 2 * np.pi * fine[:, None] / count
+        self._exponents = -np.array(np.broadcast_arrays(*_terms(y, y.T)))
+        self._log_radius = np.log(y**2 + y.T**2 + 0.02) / 2
+        # A plane's spectrum holds that of each of the PSF's planes.
+        lags = autocorrelation(_middle(kernel, BLOCK), axes=(1, 2)).sum(axis=0)
+        cosines = [np.cos(y * (np.arange(n) - n // 2)) for n in lags.shape]
+        self._given_blur = np.maximum(cosines[0] @ lags @ cosines[1].T, 0) / lags.sum()
+
+    def solved(self, is_white: bool = False, blur_power: float = 1) -> tuple[Colour, float]:
+        """And the RMS by which the outer frequencies' log power misses it."""
+        self._blur = self._given_blur**blur_power
+        # A specimen whose spectrum did not fall could stand in for any noise.
+        lower = [-20, -20, 1, *[0] * 5]
+        upper = [20.0, 10, 4, *[MOST_EXPONENT] * 5]
+        starts = [[0, 0, 2, *[0.01, 1e-3] * 2, 1e-3], [-2, 1, 2, *[0.5, 0.01] * 2, 0.01]]
+        if is_white:
+            upper[3:], starts = [1e-6] * 5, [[0, 0, 2, *[0] * 5]]
+        fits = (
+            optimize.least_squares(self._misfit, start, self._slopes, (lower, upper), ftol=1e-5)
+            for start in starts
+        )
+        best = min(fits, key=lambda fit: fit.cost)
+        floor = self._rounding / np.exp(best.x[1])
+        colour = Colour(*np.r_[best.x[3:], max(floor, LEAST_FLOOR)].tolist())
+        return colour, float(np.sqrt(np.mean(best.fun[RADII[self._used] >= OUTER] ** 2)))
+
+    def _powers(self, parameters: Array) -> tuple[Array, Array]:
+        """The specimen's and the noise's power, on the finer frequencies."""
+        filter_power = np.exp(np.tensordot(parameters[3:], self._exponents, 1))
+        specimen = self._blur * np.exp(parameters[0] - parameters[2] * self._log_radius)
+        return filter_power * specimen, filter_power * np.exp(parameters[1])
+
+    def _seen(self, power: Array) -> Array:
+        return (self._smear @ power @ self._smear.T)[..., self._used]
+
+    def _model(self, parameters: Array) -> Array:
+        return self._seen(np.add(*self._powers(parameters))) + self._rounding
+
+    def _misfit(self, parameters: Array) -> Array:
+        return np.log(self._model(parameters) / self._power[self._used])
+
+    def _slopes(self, parameters: Array) -> Array:
+        specimen, noise = self._powers(parameters)
+        of_filter = self._exponents * (specimen + noise)
+        terms = np.array([specimen, noise, -self._log_radius * specimen, *of_filter])
+        return (self._seen(terms) / self._model(parameters)).T
+
+
+def _middle(kernel: Array, reach: int) -> Array:
+    """Light that lands further away only bears on frequencies that a block cannot show."""
+    return kernel[:, *(slice(max(n // 2 - reach, 0), n // 2 + reach + 1) for n in kernel.shape[1:])]
