@@ -289,3 +289,11 @@ def test_info_goes_on_after_a_bad_file_and_says_which_way_up_rows_are():
     assert result.exit_code == 1
     assert "Error: bad.czi" in result.output
     assert "upside down" in result.output
+
+
+@pytest.mark.parametrize(("sigma", "verdict"), [(1.5, "Good: "), (0.2, "Check: The PSF is narrow")])
+def test_the_verdict_comes_first_and_is_said_once(sigma, verdict):
+    said = run(f"in.tif -o out.tif --gaussian {sigma}").output
+    first, *rest = said.partition("(done)\n")[2].splitlines()
+    assert first.strip().startswith(verdict)
+    assert not any("narrower than a pixel" in line for line in rest)

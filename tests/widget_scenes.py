@@ -4,6 +4,8 @@ import numpy as np
 import tifffile
 from scenes import brightfield
 
+from napari_epp.widgets.optics.deferred import optics_of
+
 
 def dense(shape, seed=0):
     """Dense scenes are the quickest to deblur, as they call for no trial runs."""
@@ -41,3 +43,15 @@ def tags(form):
     """Where each value on show came from."""
     shown = {name: row for name, row in form.rows.items() if row.visible and hasattr(row, "tag")}
     return {name: row.tag.native.text() for name, row in shown.items()}
+
+
+def report(widget):
+    """All that Deblur says of the selected run."""
+    verdict = widget.verdict
+    return "\n".join(
+        filter(None, (x.value for x in (verdict.line, verdict.remedy, verdict.details)))
+    )
+
+
+def psfs(widget, layer=0):
+    return optics_of(widget.subject)[layer]().models

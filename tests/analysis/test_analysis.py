@@ -9,7 +9,7 @@ from napari_epp import psf
 from napari_epp.analysis import baselines, metrics, simulation
 from napari_epp.analysis.missed import missed_objects
 from napari_epp.analysis.profiles import line_profile
-from napari_epp.analysis.residuals import judge
+from napari_epp.analysis.residuals import residual_figures
 from napari_epp.analysis.spectra import radial_spectrum
 from napari_epp.analysis.widths import clearest_objects
 from napari_epp.common import finish
@@ -139,9 +139,10 @@ def test_the_classic_methods_improve_the_image_untuned(method, make):
 
 
 def test_a_residual_with_structure_is_told_from_noise():
-    assert not judge(NOISE, "YX").shows_structure
-    assert judge(NOISE + 3 * ndimage.gaussian_filter(NOISE.T, 2), "YX").shows_structure
-    assert judge(2 * NOISE, "YX").shows_structure
+    error = 4 / NOISE.size**0.5
+    assert residual_figures(NOISE, "YX") == pytest.approx((1, 0), abs=error)
+    assert residual_figures(NOISE + np.roll(NOISE, 1, 0), "YX")[1] == pytest.approx(0.5, abs=error)
+    assert residual_figures(2 * NOISE, "YX")[0] == pytest.approx(2, abs=2 * error)
 
 
 def test_simulated_noise_has_the_level_asked_for():

@@ -1,5 +1,6 @@
 """Which files a batch reads, what it calls their outputs, and what it leaves alone."""
 
+import csv
 import os
 import shutil
 from pathlib import Path
@@ -12,11 +13,11 @@ from numpy.testing import assert_array_equal
 
 from napari_epp import InputError, Recipe, deblur_file
 from napari_epp.common import finish
-from napari_epp.files.batch import run_batch
+from napari_epp.files.batch import run_batch, survey_batch
 from napari_epp.files.options import FileOptions
 from napari_epp.files.pairing import pair_up
 from napari_epp.files.reading import open_image
-from napari_epp.psf import NoBlur
+from napari_epp.psf import Microscope, NoBlur
 
 COPY = Recipe(psf=NoBlur())  # so that each output shows whose pixels it has
 
@@ -122,3 +123,42 @@ def test_a_partial_folder_that_is_not_ours_is_kept(output):
     foreign.write_text("a file")
     with pytest.raises(InputError, match="in the way"):
         deblur_file(source, output, COPY, overwrite=True)
+
+
+def table(path="out/napari-epp.csv"):
+    with Path(path).open(newline="", encoding="utf-8-sig") as file:
+        return {row["Image"]: row for row in csv.DictReader(file)}
+
+
+def test_the_table_keeps_text_as_text_and_the_rows_of_earlier_runs():
+    tifffile.imwrite("=1+1, µ.tif", ramp(3, 9, 9), photometric="minisblack", metadata=None)
+    np.save("colours.npy", ramp(9, 9, 3))
+    Path("broken.tif").write_bytes(b"II*\0" + bytes(range(200, 250)))
+    batch(["."])
+    first = table()
+    assert first.keys() == {"'=1+1, µ.tif", "colours.npy", "broken.tif"}
+    colours, broken = first["colours.npy"], first["broken.tif"]
+    assert (colours["Verdict"], colours["Guessed"]) == ("check", "axes")
+    assert (colours["Axes"], float(colours["Seconds"]) >= 0) == ("YXS, 9 × 9 × 3", True)
+    assert (broken["Status"], broken["Verdict"], bool(broken["Remark"])) == ("failed", "", True)
+    (again,) = batch(["colours.npy"])
+    assert (again.status, again.row()["Verdict"]) == ("already done", "check")
+    batch(["."])
+    assert table() == first
+
+
+def test_a_table_that_someone_has_changed_is_left_alone():
+    np.save("a.npy", ramp(9, 9))
+    Path("napari-epp.csv").write_text("Image;my notes")
+    batch(["a.npy"], ".")
+    assert Path("napari-epp.csv").read_text() == "Image;my notes"
+    assert table("napari-epp_2.csv")["a.npy"]["Status"] == "done"
+
+
+def test_a_survey_names_the_guesses_and_writes_nothing():
+    np.save("a.npy", ramp(9, 9))
+    recipe = Recipe(psf=Microscope("confocal", na=1.2, emission=520), spacing=(0.05, 0.05))
+    pairs = pair_up([Path()], Path("out"), ".ome.tif")
+    (entry,) = finish(survey_batch(pairs, recipe, FileOptions()))
+    assert (entry.status, Path("out").exists()) == ("to do", False)
+    assert entry.row()["Guessed"] == "immersion, excitation wavelength, pinhole"

@@ -12,6 +12,7 @@ from napari.components import ViewerModel
 from napari.plugins import _initialize_plugins
 from napari.qt.threading import WorkerBase
 from qtpy.QtCore import QEvent, QSettings, QThreadPool
+from widget_scenes import report
 
 from napari_epp.common import Progress
 from napari_epp.methods.adaptive.method import Adaptive
@@ -45,6 +46,7 @@ def window(open_viewers, qtbot):
         qtbot.wait(1)
         viewer.layers.clear()
         viewer.dims.ndisplay = 2
+        viewer.dims.order = sorted(viewer.dims.order)
         shared._OF_VIEWER.pop(viewer, None)
     else:
         open_viewers.clear()
@@ -119,14 +121,16 @@ def widget(dock):
 
 @pytest.fixture
 def run(widget, press):
-    return lambda: press(widget, widget.deblur_button)
+    """Press Deblur, and return the error, or else the verdict and its details."""
+    return lambda: press(widget, widget.deblur_button) or report(widget)
 
 
 @pytest.fixture
-def enter(qtbot):
-    """Fill in fields of a widget's PSF form, by name."""
+def enter(dock, qtbot):
+    """Fill in fields of Deblur's PSF form, by name."""
 
-    def fill(widget, **values):
+    def fill(**values):
+        widget = dock("Deblur")
         qtbot.wait(1)
         for name, value in values.items():
             widget.psf.fields[name].value = value
@@ -141,9 +145,9 @@ def deblurred(viewer, dock, press, enter):
     def run(image, sigma=1.5, method="adaptive", **options):
         viewer.add_image(image, **{"name": "a", "scale": (0.1, 0.1), "units": "um", **options})
         widget = dock("Deblur")
-        enter(widget, sigma=sigma)
+        enter(sigma=sigma)
         widget.settings.method.value, widget.components.value = method, False
-        assert press(widget, widget.deblur_button).startswith("PSF:")
+        assert press(widget, widget.deblur_button) == ""
         return dock("Compare")
 
     return run

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scenes import beads, brightfield, fluorescence, rms
 from scipy import ndimage
-from widget_scenes import FRAMES, IMAGE, LONG_NAME
+from widget_scenes import FRAMES, IMAGE, LONG_NAME, psfs
 
 from napari_epp import psf
 
@@ -31,10 +31,9 @@ def test_it_opens_on_raw_and_restored_and_long_names_become_short_labels(
     run()
     press(widget, widget.compare_button)
     compare = dock("Compare")
-    assert compare.layer_list.layers() == [viewer.layers[1], viewer.layers[-1]]
-    assert compare.tasks.status.value == "From the left: raw, restored."
-    listed = [compare.layer_list.native.item(row).text() for row in range(4)]
-    assert listed == ["field1 raw", "field1 restored", "field2 raw", "field2 restored"]
+    assert compare.views.caption.value == "From the left: raw, restored."
+    assert compare.layer_list.channel.native.itemText(2) == "field2"
+    compare.layer_list.channel.value = 1
     press(compare, compare.rivals.buttons["Richardson-Lucy"])
     compare.curves.set_open(True)
     press(compare.curves, compare.curves.spectra_button)
@@ -45,23 +44,18 @@ def test_it_opens_on_raw_and_restored_and_long_names_become_short_labels(
     assert axes.get_window_extent().width > 230
 
 
-def test_with_several_channels_it_opens_on_one_pair(viewer, dock, run):
-    viewer.add_image(FRAMES[:2], channel_axis=0)
-    viewer.layers.select_all()
-    run()
-    layer_list = dock("Compare").layer_list
-    assert layer_list.labels(layer_list.layers()) == ["raw", "restored"]
-
-
-def test_a_result_is_chosen_with_its_source_and_shown_side_by_side(viewer, deblurred, press):
+def test_contrast_is_linked_only_when_asked(viewer, deblurred, press, qtbot):
     widget = deblurred(IMAGE)
     source, restored = viewer.layers["a"], viewer.layers["a restored"]
-    assert widget.layer_list.layers() == [source, restored]
     before = list(restored.contrast_limits)
     press(widget, widget.views.side_button)
     assert viewer.canvas.grid.actual_shape(viewer.layers) == (1, 2)
     source.contrast_limits = (120, 300)
-    assert list(restored.contrast_limits) == [120, 300]
+    assert list(restored.contrast_limits) == before
+    widget.views.same_contrast.value = True
+    qtbot.waitUntil(lambda: list(restored.contrast_limits) == [120, 300])
+    source.contrast_limits = (110, 300)
+    assert list(restored.contrast_limits) == [110, 300]
     press(widget, widget.views.normal_button)
     source.contrast_limits = (100, 200)
     assert (viewer.canvas.grid.enabled, list(restored.contrast_limits)) == (False, before)
@@ -77,15 +71,15 @@ def test_the_wipe_moves_and_goes_away(viewer, pair, press, qtbot):
 
 
 def test_the_difference_lines_up_a_region(viewer, pair, press):
-    pair.layer_list.value = [viewer.layers[1]]
+    pair.layer_list.list.value = ["$image$"]
     assert "exactly 2" in press(pair, pair.views.difference_button)
     part = viewer.add_image(
         np.zeros((20, 30), "u2"), scale=(0.1, 0.1), translate=(1, 2), units="um"
     )
-    pair.layer_list.value = [viewer.layers[1], part]
+    viewer.layers.selection.update([viewer.layers[1], part])
     press(pair, pair.views.difference_button)
-    assert_array_equal(viewer.layers[-1].data, -1.0 * PROBLEM.image[10:30, 20:50])
-    assert_allclose(viewer.layers[-1].translate, (1, 2))
+    assert_array_equal(viewer.layers[0].data, -1.0 * PROBLEM.image[10:30, 20:50])
+    assert_allclose(viewer.layers[0].translate, (1, 2))
 
 
 def test_the_profile_follows_the_line_with_physical_widths(viewer, dock, press, qtbot):
@@ -165,19 +159,18 @@ def test_rivals_use_the_same_psf(viewer, deblurred, press):
     for name, button in widget.rivals.buttons.items():
         press(widget, button)
         assert PROBLEM.gain(viewer.layers[f"a {name}"].data) > 2
-    assert len(widget.layer_list.layers()) == 5
+    assert len(widget.layer_list.panes()) == 5
 
 
-def test_wiener_is_fair_on_a_dim_line_target_and_grain_earns_no_score(
-    window, viewer, deblurred, press
-):
+def test_wiener_is_fair_on_a_dim_line_target_and_grain_earns_no_score(viewer, deblurred, press):
     lines = np.tile(np.exp(-((np.arange(128) % 64 - 30) ** 2) / 8), (96, 1))
     counts = np.random.default_rng(0).poisson(1 + 20 * ndimage.gaussian_filter(lines, 4))
-    widget = deblurred(counts, sigma=4)
+    widget, tables = deblurred(counts, sigma=4), []
     for widget.rivals.sharpness.value in (0, 5):
         press(widget, widget.rivals.buttons["Wiener"])
-    press(widget, widget.measurements.measure_button)
-    raw, _, fair, grainy = (list(row.values()) for row in widget.measurements.rows.values())
+        press(widget, widget.measurements.measure_button)
+        tables.append({name: list(row.values()) for name, row in widget.measurements.rows.items()})
+    raw, fair, grainy = tables[0]["raw"], tables[0]["Wiener"], tables[1]["Wiener"]
     assert fair[0] < 0.95 * raw[0]
     assert fair[1] < 0.5 * raw[1]
     assert grainy[1] > 3 * fair[1]
@@ -197,12 +190,12 @@ def test_a_sharp_layer_is_blurred_and_deblur_takes_up_its_psf(viewer, dock, pres
     viewer.add_image(truth := brightfield().truth, name="a")
     widget, deblurring = dock("Compare"), dock("Deblur")
     form = widget.simulation
-    enter(form, kind="disk", radius=4)
+    enter(kind="disk", radius=4)
     form.noise.value, form.percent.value = "white", 2
     press(widget, form.blur_button)
     clean = ndimage.convolve(truth, psf.disk(4), mode="reflect")
     assert rms(viewer.layers["a blurred"].data - clean) == pytest.approx(
         0.02 * rms(clean), rel=0.05
     )
-    assert deblurring.image.layers == [viewer.layers["a blurred"]]
-    assert deblurring.psf.optics()[0]().models[0].radius == 4
+    assert deblurring.subject.layers == [viewer.layers["a blurred"]]
+    assert psfs(deblurring)[0].radius == 4

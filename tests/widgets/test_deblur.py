@@ -4,7 +4,7 @@ import pytest
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from scenes import BLUR, fluorescence
-from widget_scenes import FRAMES, IMAGE, dense, names
+from widget_scenes import FRAMES, IMAGE, dense, names, report
 
 from napari_epp import deblur, psf
 from napari_epp.methods.adaptive.method import Adaptive
@@ -17,18 +17,20 @@ def test_it_adds_three_layers_that_overlay_the_source(window, viewer, widget, ru
     affine = [[1, 0.2, 5], [0, 1, -3], [0, 0, 1]]
     source = viewer.add_image(IMAGE, name="<b>a", colormap="green", affine=affine, **place)
     status, expected = run(), deblur(IMAGE, BLUR, spacing=(2, 1))
-    assert names(viewer) == ["<b>a", *(f"<b>a {name}" for name in OUTPUTS)]
-    psf_line, sampling, fit, time = status.splitlines()[:4]
+    assert names(viewer) == ["<b>a correction", "<b>a smooth", "<b>a", "<b>a restored"]
+    verdict, psf_line, sampling, residual, sizes, time = status.splitlines()[:6]
+    assert verdict.startswith("Good")
     assert (psf_line, sampling) == ("PSF: Gaussian, σ 1.5 px.", "Sampling: fine for this PSF.")
-    assert fit == f"Fit: good (residual {expected.misfit:.1f} × the noise)."
+    assert residual == f"Residual: {expected.misfit:.1f} × the noise."
+    assert sizes == f"k = {expected.k:,}, {expected.iterations} iterations."
     assert time.startswith("Time: ")
-    assert widget.details.value.startswith(f"k = {expected.k:,}, {expected.iterations} iterations")
-    for name, layer in zip(OUTPUTS, viewer.layers[1:], strict=True):
+    for name in OUTPUTS:
+        layer = viewer.layers[f"<b>a {name}"]
         assert_array_equal(layer.data, getattr(expected, name))
         assert_allclose(layer.data_to_world((7, 11)), source.data_to_world((7, 11)))
         assert layer.units == source.units
         assert layer.metadata["napari-epp"]["settings"]["gain"] == expected.settings.gain
-    correction, restored = viewer.layers[2:]
+    correction, restored = viewer.layers[0], viewer.layers[-1]
     assert (restored.colormap.name, restored.visible) == ("green", True)
     assert sum(correction.contrast_limits) == 0
     assert correction.colormap.map([0.5]).min() > 0.9
@@ -39,8 +41,8 @@ def test_smooth_and_correction_can_be_left_out_and_uncertainty_added(viewer, wid
     run()
     widget.components.value, widget.uncertainty.value = False, True
     run()
-    assert names(viewer) == ["a", "a uncertainty", "a restored"]
-    assert_array_equal(viewer.layers[1].data, deblur(IMAGE, BLUR, uncertainty=True).uncertainty)
+    assert names(viewer) == ["a uncertainty", "a", "a restored"]
+    assert_array_equal(viewer.layers[0].data, deblur(IMAGE, BLUR, uncertainty=True).uncertainty)
     widget.uncertainty.value = False
     run()
     assert names(viewer) == ["a", "a restored"]  # the old one would not describe the new result
@@ -49,7 +51,8 @@ def test_smooth_and_correction_can_be_left_out_and_uncertainty_added(viewer, wid
 def test_with_nothing_set_it_estimates_the_blur_and_says_so(viewer, dock, press):
     problem, widget = fluorescence((128, 128)), dock("Deblur")
     viewer.add_image(problem.image)
-    assert "estimated from the image" in press(widget, widget.deblur_button)
+    press(widget, widget.deblur_button)
+    assert "estimated from the image" in report(widget)
     assert "microscope PSF would do better" in widget.psf.advice.value
     assert problem.gain(viewer.layers[-1].data) > 3
     press(widget, widget.psf.estimate_buttons["sigma"])
@@ -66,7 +69,7 @@ def test_the_published_method_is_one_choice_away_and_says_what_it_suits(viewer, 
     run()
     expected = deblur(IMAGE, BLUR, method="projection", k=1200, p=1.3)
     assert_array_equal(viewer.layers[-1].data, expected.restored)
-    assert widget.details.value.startswith("k = 1,200")
+    assert "k = 1,200" in report(widget)
 
 
 def test_the_button_is_off_and_says_why(viewer, widget, qtbot):
@@ -86,7 +89,6 @@ def test_the_button_is_off_and_says_why(viewer, widget, qtbot):
 def test_a_second_run_replaces_or_keeps(viewer, widget, run):
     viewer.add_image(IMAGE, name="a")
     run()
-    viewer.layers.selection.active = viewer.layers["a restored"]  # still means its source
     widget.settings.sharpness.value = 2
     run()
     assert len(viewer.layers) == 4
@@ -110,7 +112,7 @@ def test_rgba(viewer, run):
     rgba = (np.moveaxis(FRAMES[:4], 0, -1) // 8).astype("u1")
     viewer.add_image(rgba, rgb=True, scale=(2, 3))
     run()
-    assert [(x.rgb, x.ndim) for x in viewer.layers[1:]] == [(True, 2), (False, 2), (True, 2)]
+    assert [(x.rgb, x.ndim) for x in viewer.layers] == [(False, 2), *[(True, 2)] * 3]
     assert_array_equal(viewer.layers[-1].data, deblur(rgba, BLUR, channel_axis=-1).restored)
 
 
@@ -127,16 +129,6 @@ def test_the_third_axis_is_shown_and_can_be_changed(viewer, widget, run):
         widget.image.stack.value = axes
         run()
         assert_array_equal(viewer.layers[-1].data, result.restored)
-
-
-def test_a_rectangle_limits_the_run_and_is_placed_correctly(viewer, widget, run):
-    source = viewer.add_image(FRAMES, scale=(1, 2, 2), translate=(0, 100, 50))
-    widget.image.follow_selection()
-    widget.region.value = viewer.add_shapes([[[119, 59], [161, 131]]], shape_type="rectangle")
-    run()
-    restored = viewer.layers[-1]
-    assert_array_equal(restored.data, deblur(FRAMES[:, 10:31, 5:41], BLUR).restored)
-    assert_allclose(restored.data_to_world((2, 0, 0)), source.data_to_world((2, 10, 5)))
 
 
 @pytest.mark.parametrize("kind", ["multiscale", "dask", "zarr"])
@@ -159,15 +151,15 @@ def test_errors_are_one_message_and_leave_the_widget_usable(
     viewer, widget, run, enter, monkeypatch
 ):
     viewer.add_image(IMAGE)
-    enter(widget, kind="widefield")
+    enter(kind="widefield")
     assert "needs" in run()
-    enter(widget, na="1.2", emission="520")
+    enter(na="1.2", emission="520")
     assert "needs the pixel size" in run()
-    enter(widget, na="high")
+    enter(na="high")
     assert "NA is 'high'" in run()
-    enter(widget, kind="gaussian")
+    enter(kind="gaussian")
     with monkeypatch.context() as patch:
         patch.setattr(Adaptive, "solve", lambda *_: (_ for _ in ()).throw(RuntimeError("broken")))
         assert run() == "RuntimeError: broken"
     assert len(viewer.layers) == 1
-    assert run().startswith("PSF: Gaussian")
+    assert run().startswith("Good")

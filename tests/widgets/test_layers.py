@@ -26,7 +26,7 @@ def test_axes_and_pixel_size_come_from_the_layer(window, viewer, widget, qtbot):
         ((0.1, 0.1, 0.4), "um", "yxz", ("YXZ", "0.1", "0.4")),
     ]
     for layer.scale, layer.units, layer.axis_labels, expected in cases:
-        widget.image.follow_selection()
+        widget.subject.follow()
         form = widget.image
         assert (form.stack.value, form.pixel_size.value, form.z_step.value) == expected
 
@@ -52,7 +52,7 @@ def test_split_channels_keep_what_their_file_says(window, viewer, dock, qtbot, t
         _split_stack(viewer.layers)
     viewer.layers.select_all()
     widget = dock("Deblur")
-    widget.image.follow_selection()
+    widget.subject.follow()
     form, fields = widget.image, widget.psf.fields
     assert (form.stack.value, form.pixel_size.value, form.z_step.value) == ("ZYX", "0.1", "0.4")
     assert [fields[name].value for name in ("kind", "na", "emission")] == [
@@ -86,7 +86,7 @@ def test_a_second_scene_gets_its_own_pixel_size(viewer, tmp_path):
 def test_what_cannot_be_found_is_asked_for(viewer, widget, qtbot):
     viewer.add_image(FRAMES, name="gone layer 0")
     qtbot.waitUntil(lambda: widget.deblur_button.enabled)
-    assert tags(widget.image) == {"axes": "guess", "pixel_size": "needed"}
+    assert tags(widget.image) == {"axes": "guess", "pixel_size": "needed", "z_step": ""}
 
 
 def test_a_typed_pixel_size_reaches_the_source_its_kin_and_the_results(window, viewer, widget, run):
@@ -94,7 +94,7 @@ def test_a_typed_pixel_size_reaches_the_source_its_kin_and_the_results(window, v
     source, sibling = viewer.add_image(FRAMES.reshape(2, 3, 40, 48), channel_axis=0)
     marks = viewer.add_points([[10, 20]])
     viewer.layers.selection.active = source
-    widget.image.follow_selection()
+    widget.subject.follow()
     widget.image.stack.value, widget.components.value = "ZYX", False
     widget.image.pixel_size.value, widget.image.z_step.value = "40 nm", "0,25"
     run()
@@ -113,7 +113,7 @@ def test_other_files_are_calibrated_too_and_the_view_stays(
         (layer,) = viewer.open(tmp_path / f"{name}.ome.tif", plugin="napari")
     viewer.dims.current_step, viewer.scene.camera.zoom = (1, 1, 0, 0), 40
     viewer.scene.camera.center = (10, 30)
-    enter(widget, kind="gaussian", sigma=1.5)
+    enter(kind="gaussian", sigma=1.5)
     widget.components.value = False
     before = visible_box(viewer, layer)
     run()
@@ -121,7 +121,7 @@ def test_other_files_are_calibrated_too_and_the_view_stays(
     assert visible_box(viewer, layer) == before
     write_cells(tmp_path / "next.ome.tif")
     (layer,) = viewer.open(tmp_path / "next.ome.tif", plugin="napari")
-    widget.image.follow_selection()
+    widget.subject.follow()
     assert_allclose(layer.scale, (1, 0.4, 0.1, 0.1))
     assert visible_box(viewer, layer)[1:] == (slice(1, 2), slice(0, 40), slice(0, 48))
 

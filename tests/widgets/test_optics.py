@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from qtpy.QtCore import QPoint
 from qtpy.QtWidgets import QDoubleSpinBox, QTabBar
 from scenes import beads
-from widget_scenes import FRAMES, IMAGE, tags, write_cells
+from widget_scenes import FRAMES, IMAGE, psfs, report, tags, write_cells
 
 from napari_epp import deblur, psf
 from napari_epp.errors import InputError
@@ -18,7 +19,7 @@ CALIBRATED = {"scale": (0.08, 0.08), "units": "um"}
 
 
 def model(widget, layer=0):
-    (only,) = widget.psf.optics()[layer]().models
+    (only,) = psfs(widget, layer)
     return only
 
 
@@ -26,8 +27,8 @@ def test_with_optics_in_the_file_it_is_open_and_deblur(window, viewer, dock, pre
     pixels = write_cells(path := tmp_path / "cells.ome.tif", planes=1)
     widget = dock("Deblur")
     viewer.open(path, plugin="napari")
-    status = press(widget, widget.deblur_button)
-    assert status.startswith("PSF: widefield, NA 1.2 water, 450, 520 nm")
+    status = press(widget, widget.deblur_button) or report(widget)
+    assert "PSF: widefield, NA 1.2 water, 450, 520 nm" in status
     assert "Sampling: fine (pixel 1.1 × Nyquist)" in status
     assert set(tags(widget.image).values()) == {"file"}
     assert {tags(widget.psf)[name] for name in ("kind", "na", "immersion", "emission")} == {"file"}
@@ -43,9 +44,9 @@ def test_all_channels_of_a_file_are_meant(viewer, dock, qtbot, tmp_path, is_open
     if is_open_first:
         dock("Deblur")
     opened = viewer.open(tmp_path / "cells.ome.tif", plugin="napari", channel_axis=0)
-    qtbot.waitUntil(lambda: dock("Deblur").image.layers == opened)
+    qtbot.waitUntil(lambda: dock("Deblur").subject.layers == opened)
     viewer.layers.selection.active = opened[-1]
-    qtbot.waitUntil(lambda: dock("Deblur").image.layers == opened[-1:])
+    qtbot.waitUntil(lambda: dock("Deblur").subject.layers == opened[-1:])
 
 
 def test_guesses_are_marked_until_they_are_replaced(viewer, dock, enter):
@@ -53,7 +54,7 @@ def test_guesses_are_marked_until_they_are_replaced(viewer, dock, enter):
     widget = dock("Deblur")
     wanted = {"kind": "guess", "na": "layer", "immersion": "guess", "emission": "layer"}
     assert wanted.items() <= tags(widget.psf).items()
-    enter(widget, immersion="oil")
+    enter(immersion="oil")
     assert (tags(widget.psf)["immersion"], widget.psf.advice.value) == ("", "")
 
 
@@ -68,7 +69,8 @@ def test_selected_layers_run_in_one_go_each_with_its_own_optics(viewer, dock, pr
         viewer.add_image(IMAGE, name=name, metadata={"napari-epp": noted}, **CALIBRATED)
     viewer.layers.select_all()
     widget.settings.fit_psf.value = widget.components.value = False
-    assert "passed through" in press(widget, widget.deblur_button)
+    press(widget, widget.deblur_button)
+    assert "c: The light is transmitted" in report(widget)
     assert widget.psf.kind.current_choice == "Each channel's own"
     assert widget.psf.fields["emission"].value == "450, 650"
     for name, build, nm in (("a", psf.widefield, 450), ("b", psf.confocal, 650)):
@@ -83,7 +85,7 @@ def test_entries_stay_with_their_layers_and_serve_the_next_that_has_none(
     first, second = viewer.add_image(FRAMES[:2], channel_axis=0, **CALIBRATED)
     viewer.layers.select_all()
     widget = dock("Deblur")
-    enter(widget, kind="confocal", na="1.3", emission="450, 610")
+    enter(kind="confocal", na="1.3", emission="450, 610")
     viewer.layers.selection.active = second
     qtbot.wait(1)
     assert model(widget) == psf.Microscope("confocal", na=1.3, emission=610)
@@ -115,7 +117,7 @@ def test_each_kind_of_microscope_has_its_fields(viewer, dock, enter, kind, entri
     viewer.add_image(IMAGE, **CALIBRATED)
     widget = dock("Deblur")
     widget.psf.more.set_open(True)
-    enter(widget, kind=kind, na="1.1", emission="520", **entries)
+    enter(kind=kind, na="1.1", emission="520", **entries)
     assert set(entries) <= set(tags(widget.psf))
     assert not widget.settings.fit_psf.visible  # only a stack can show its PSF
     assert model(widget) == psf.Microscope(kind, na=1.1, emission=520, **values)
@@ -126,16 +128,19 @@ def test_a_named_microscope_is_remembered(viewer, dock, enter, press, qtbot):
     widget = dock("Deblur")
     saved = widget.psf.microscopes
     assert not saved.menu.visible
-    enter(widget, kind="confocal", na="1.4", immersion="oil", emission="520")
+    enter(kind="confocal", na="1.4", immersion="oil", emission="520")
     widget.image.pixel_size.value, saved.name.value = "0.04", "Room 2/63×, <oil>"
     press(widget, saved.remember_button)
     before = model(widget)
     press(widget, widget.psf.reset_button)
     viewer.add_image(IMAGE.copy())
-    other = dock("PSF")
+    qtbot.wait(1)
+    other = DeblurWidget(viewer)
+    qtbot.addWidget(other.native)
+    other.native.show()
     assert (other.psf.kind.value, other.psf.microscopes.menu.visible) == ("gaussian", True)
     other.psf.microscopes.choose("Room 2/63×, <oil>")
-    assert (model(other), other.image.spacing()) == (before, (0.04, 0.04))
+    assert (model(other), other.subject.spacing()) == (before, (0.04, 0.04))
     press(other, other.psf.microscopes.forget_button)
     assert not other.psf.microscopes.menu.visible
 
@@ -145,7 +150,7 @@ def test_a_measured_psf_from_a_layer_or_a_file(viewer, widget, run, enter, tmp_p
     layer = viewer.add_image(bead)
     viewer.add_image(IMAGE)
     for kind, value in (("layer", layer), ("file", tmp_path / "bead.npy")):
-        enter(widget, kind=kind, **{kind: value})
+        enter(kind=kind, **{kind: value})
         assert "background" in run()
         assert_array_equal(viewer.layers[-1].data, deblur(IMAGE, psf.measured(bead)).restored)
 
@@ -159,20 +164,19 @@ def test_the_widgets_are_tabs_that_share_their_optics(window, viewer, dock, ente
     bars = (bar for bar in widgets[0].native.window().findChildren(QTabBar) if bar.isVisible())
     titles = [[bar.tabText(i) for i in range(bar.count())] for bar in bars]
     assert ["Deblur", "PSF", "Compare"] in titles
-    enter(widgets[1], kind="confocal", na="1.4", emission="520")
-    widgets[1].image.z_step.value = "0.2"
-    for form in (widgets[0], widgets[2].simulation):
-        assert model(form) == psf.Microscope("confocal", na=1.4, emission=520)
-        assert form.image.z_step.value == "0.2"
+    enter(kind="confocal", na="1.4", emission="520")
+    for summary in (widgets[1].optics, widgets[2].simulation.optics):
+        assert summary.text.value.endswith("PSF: confocal, NA 1.4, 520 nm, pinhole 1 AU")
 
-    deblurring = widgets[1].open_tab("Deblur")
+    deblurring = widgets[0]
+    widgets[1].optics.edit_button.native.click()
     for kind in deblurring.psf.kind.choices:
-        enter(deblurring, kind=kind)
+        enter(kind=kind)
         qtbot.wait(1)
         assert deblurring.psf.fields["pinhole"].visible == (kind in ("confocal", "spinning-disk"))
         assert deblurring.psf.fields["sigma"].visible == (kind == "gaussian")
         content = deblurring.native.widget()
-        assert content.sizeHint().height() <= deblurring.native.height() > 600
+        assert deblurring.deblur_button.native.mapTo(content, QPoint()).y() < 500
         assert content.minimumSizeHint().width() <= deblurring.native.minimumWidth() <= 400
 
 
@@ -194,14 +198,14 @@ def test_numbers_are_understood_as_typed(window, viewer, dock, enter, qtbot):
         box.selectAll()
         qtbot.keyClicks(box, "1,5\r")
         assert box.value() == 1.5
-    enter(widget, kind="widefield")
+    enter(kind="widefield")
     for name, text in {"na": "1,4", "immersion": "Oil", "emission": "520 nm"}.items():
         qtbot.keyClicks(widget.psf.fields[name].native, text)
     assert model(widget) == psf.Microscope(na=1.4, immersion=1.515, emission=520)
     for text, size in (("0.04 um", 0.04), ("1,5", 1.5)):
         widget.image.pixel_size.native.clear()
         qtbot.keyClicks(widget.image.pixel_size.native, text)
-        assert widget.image.spacing() == (size, size)
+        assert widget.subject.spacing() == (size, size)
 
 
 @pytest.mark.parametrize(

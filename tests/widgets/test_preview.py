@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from scenes import BLUR, brightfield, fluorescence, rms
-from widget_scenes import FRAMES, IMAGE, dense
+from widget_scenes import FRAMES, IMAGE, dense, psfs
 
 from napari_epp import deblur, psf
 from napari_epp.common import finish
@@ -82,6 +82,28 @@ def test_a_volume_gets_a_rough_look_before_anything_is_solved(
     widget.preview.set_on(False)
 
 
+def test_over_a_result_it_shows_progress_and_no_rough_look(
+    window, viewer, widget, run, qtbot, request
+):
+    viewer.add_image(FRAMES, axis_labels="zyx")
+    widget.components.value = False
+    run()
+    started, _ = request.getfixturevalue("endless_solver")
+    widget.preview.button.native.click()
+    qtbot.waitUntil(started.is_set)
+    qtbot.waitUntil(widget.preview.tasks.cancel_button.native.isVisible)
+    assert not widget.preview.layers
+    widget.preview.tasks.cancel_button.native.click()
+    assert not widget.preview.is_on
+
+
+def test_a_new_sharpness_over_a_result_previews_what_a_run_would_give(viewer, widget, run, shown):
+    viewer.add_image(IMAGE)
+    run()
+    widget.settings.sharpness.value = 2
+    assert_array_equal(shown()[0].data, deblur(IMAGE, BLUR, sharpness=2).restored)
+
+
 def test_a_composite_shows_every_channel_with_its_own_sharpness(window, viewer, widget, shown):
     viewer.add_image(FRAMES[:2], channel_axis=0)
     viewer.layers.select_all()
@@ -102,12 +124,12 @@ def test_so_does_a_stack_of_channels(viewer, widget, shown):
 
 def test_an_edit_in_place_brings_new_estimates(viewer, dock, widget, shown, enter):
     viewer.add_image(image := IMAGE.copy())
-    enter(widget, sigma=0)
+    enter(sigma=0)
     shown()
     image[...] = fluorescence((64, 80), psf.gaussian(2.5), seed=1).image // 4
     (layer,) = shown(widget.preview.refresh)
-    assert_array_equal(layer.data, deblur(image, widget.psf.optics()[0]().models).restored)
-    assert widget.psf.optics()[0]().models[0].sigma[0] > 1.8
+    assert_array_equal(layer.data, deblur(image, psfs(widget)).restored)
+    assert psfs(widget)[0].sigma[0] > 1.8
 
 
 def test_estimates_go_on_where_a_cancelled_preview_left_them(monkeypatch):

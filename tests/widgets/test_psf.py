@@ -5,9 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scenes import beads
 from scipy import signal
-from widget_scenes import FRAMES, IMAGE
+from widget_scenes import FRAMES, IMAGE, report
 
 from napari_epp import deblur, psf
+from napari_epp.widgets.wording import methods_paragraph
 
 SPACING = (0.2, 0.05, 0.05)
 
@@ -16,12 +17,16 @@ def titles(widget):
     return [axes.get_title() for axes in widget.plot.figure.axes]
 
 
+def said(widget, press):
+    return press(widget, widget.deblur_button) or report(widget)
+
+
 def test_a_model_becomes_a_calibrated_layer_that_deblur_can_use(viewer, dock, press, enter):
     kernel = psf.confocal(spacing=SPACING, na=1.4, immersion=1.515, emission=520)
     image = np.tile(IMAGE[:32, :32], (6, 1, 1))
     viewer.add_image(image, scale=SPACING, units="um")
     widget = dock("PSF")
-    enter(widget, kind="confocal", na="1.4", immersion="1.515", emission="520")
+    enter(kind="confocal", na="1.4", immersion="1.515", emission="520")
     press(widget, widget.add_button)
     layer = viewer.layers["confocal PSF"]
     assert_allclose(layer.data, kernel)
@@ -29,7 +34,7 @@ def test_a_model_becomes_a_calibrated_layer_that_deblur_can_use(viewer, dock, pr
     assert titles(widget) == ["xy (µm)", "xz (µm)"]
 
     deblurring = dock("Deblur")
-    enter(deblurring, kind="layer")
+    enter(kind="layer")
     press(deblurring, deblurring.deblur_button)
     expected = deblur(image, kernel, spacing=SPACING).restored
     assert_allclose(viewer.layers[-1].data, expected, rtol=1e-3)
@@ -37,11 +42,11 @@ def test_a_model_becomes_a_calibrated_layer_that_deblur_can_use(viewer, dock, pr
 
 def test_widths_are_physical_and_undersampling_is_pointed_out(dock, press, enter):
     widget = dock("PSF")
-    widget.image.pixel_size.value = "0.1"
-    enter(widget, sigma=3)
+    dock("Deblur").image.pixel_size.value = "0.1"
+    enter(sigma=3)
     press(widget, widget.show_button)
     assert (widget.widths.value, widget.warning.value) == ("FWHM: y 0.709, x 0.709 µm", "")
-    enter(widget, sigma=0.6)
+    enter(sigma=0.6)
     press(widget, widget.show_button)
     assert "undersampled" in widget.warning.value
 
@@ -49,7 +54,7 @@ def test_widths_are_physical_and_undersampling_is_pointed_out(dock, press, enter
 def test_a_measured_psf_is_cleaned(viewer, dock, press, enter):
     viewer.add_image(bead := beads((40, 40), [(15.4, 22.7)], (2, 2)))
     widget = dock("PSF")
-    enter(widget, kind="layer")
+    enter(kind="layer")
     assert "background" in press(widget, widget.add_button)
     assert_allclose(viewer.layers[-1].data, psf.measured(bead).array)
 
@@ -76,12 +81,12 @@ def test_deblur_takes_up_the_distilled_psf_and_warns_of_a_bead_field(
     field = viewer.add_image(beads((80, 80), [(20, 20), (55.4, 60)], (1.5, 1.5)), name="beads")
     target, deblurring = viewer.add_image(IMAGE, name="target"), dock("Deblur")
     deblurring.components.value = False
-    enter(deblurring, kind="layer", layer=field)
-    assert "2 beads" in press(deblurring, deblurring.deblur_button)
+    enter(kind="layer", layer=field)
+    assert "2 beads" in said(deblurring, press)
     viewer.layers.selection.active = field
     press(widget := dock("PSF"), widget.beads_button)
     viewer.layers.selection.active = target
-    assert "2 beads" not in press(deblurring, deblurring.deblur_button)
+    assert said(deblurring, press).splitlines()[1] == "PSF: the mean of 2 beads."
     assert deblurring.psf.fields["layer"].value is viewer.layers["beads PSF"]
     expected = deblur(IMAGE, viewer.layers["beads PSF"].data).restored
     assert_allclose(viewer.layers["target restored"].data, expected, rtol=1e-3)
@@ -98,6 +103,11 @@ def test_the_fit_to_beads_finds_their_aberration(viewer, dock, press, enter):
     assert "spherical aberration" in press(widget, widget.bead_fit_button)
     assert titles(widget) == [f"{t} {v} (µm)" for v in ("xy", "xz") for t in ("beads", "fitted")]
     assert viewer.layers["a PSF"].data.max() == pytest.approx(true.max(), rel=0.15)
+    viewer.add_image(FRAMES, scale=spacing, units="um")
+    (deblurring := dock("Deblur")).settings.fields["iterations"].value = "1"
+    press(deblurring, deblurring.deblur_button)
+    methods = methods_paragraph(list(deblurring.subject.run.pieces))
+    assert "was widefield, NA 1.2 water, 520 nm, fitted to the image of one bead." in methods
 
 
 class TestTheFit:
@@ -121,16 +131,16 @@ class TestTheFit:
 
     def test_it_is_said_shown_kept_and_can_be_switched_off(self, dock, press, fits):
         widget, showing = dock("Deblur"), dock("PSF")
-        status = press(widget, widget.deblur_button)
-        assert "fitted to the image" in status.splitlines()[0]
+        status = said(widget, press)
+        assert "fitted to the image" in status
         assert "The objective shows coma" in status
         assert "The objective shows coma" in press(showing, showing.show_button)
         assert tuple(titles(showing)) == self.SIDE_BY_SIDE
         widget.settings.keep_button.native.click()
-        assert "fitted to the image" in press(widget, widget.deblur_button)
+        assert "fitted beforehand" in said(widget, press)
         widget.settings.reset_button.native.click()
         widget.settings.fit_psf.native.click()
-        assert "fitted" not in press(widget, widget.deblur_button)
+        assert "fitted" not in said(widget, press)
         assert len(fits) == 1
 
     def test_the_psf_widget_fits_alone_and_deblur_need_not_again(self, viewer, dock, press, fits):
@@ -138,8 +148,8 @@ class TestTheFit:
         assert "The objective shows coma" in press(widget, widget.fit_button)
         assert (tuple(titles(widget)), len(viewer.layers)) == (self.SIDE_BY_SIDE, 1)
         deblurring = dock("Deblur")
-        assert "The objective shows coma" in press(deblurring, deblurring.deblur_button)
+        assert "The objective shows coma" in said(deblurring, press)
         assert len(fits) == 1
-        viewer.layers[0].data[:, :9] += 50
+        deblurring.subject.layers[0].data[:, :9] += 50
         press(deblurring, deblurring.deblur_button)
         assert len(fits) == 2

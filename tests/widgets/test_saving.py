@@ -5,13 +5,13 @@ import pytest
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtWidgets import QFileDialog, QMessageBox
-from scenes import BLUR
 from typer.testing import CliRunner
-from widget_scenes import FRAMES, IMAGE, names, write_cells
+from widget_scenes import IMAGE, names, report, write_cells
 
 from napari_epp import deblur, load_recipe
 from napari_epp.cli._command import app
 from napari_epp.files import open_image
+from napari_epp.widgets.deblur.batch import SHOWN
 from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.io.saving import SAVE_FILTERS
 
@@ -30,25 +30,12 @@ def test_open_fills_in_calibration_and_optics(viewer, widget, settle, path):
     assert (widget.image.z_step.value, widget.psf.fields["emission"].value) == ("0.4", "450, 520")
 
 
-def test_a_files_series_are_listed_and_can_be_opened(viewer, widget, settle, tmp_path):
-    with tifffile.TiffWriter(tmp_path / "two.ome.tif") as file:
-        for plane, name in zip(FRAMES, ("left", "right"), strict=False):
-            file.write(plane, metadata={"Name": name})
-    widget.files.open_image(tmp_path / "two.ome.tif")
-    settle(widget)
-    menu = widget.files.series.native
-    assert ["right" in menu.itemText(row) for row in range(menu.count())] == [False, True]
-    menu.activated.emit(1)
-    settle(widget)
-    assert_array_equal(viewer.layers["two right"].data, FRAMES[1])
-
-
 def test_save_writes_the_channels_with_their_calibration_and_recipe(
     viewer, widget, run, enter, settle, path, monkeypatch
 ):
     widget.files.open_image(path)
     settle(widget)
-    enter(widget, kind="gaussian", sigma=1.5)
+    enter(kind="gaussian", sigma=1.5)
     run()
     suggested = []
 
@@ -93,7 +80,7 @@ def test_a_saved_recipe_gives_the_same_pixels_everywhere(
 ):
     viewer.open(path, plugin="napari") if opener == "napari" else widget.files.open_image(path)
     settle(widget)
-    enter(widget, kind="confocal", na="1.1", immersion="1.33")
+    enter(kind="confocal", na="1.1", immersion="1.33")
     widget.settings.sharpness.value, widget.settings.fit_psf.value = 0.7, False
     run()
     restored = [layer.data for layer in viewer.layers if layer.name.endswith("restored")]
@@ -121,10 +108,30 @@ def test_a_loaded_recipe_is_used_exactly(viewer, widget, run, settle, tmp_path):
         assert_array_equal(viewer.layers[-1].data, deblur(IMAGE, load_recipe(recipe)).restored)
 
 
-def test_a_folder(widget, press, tmp_path):
-    tifffile.imwrite(tmp_path / "cells.ome.tif", FRAMES[:2], metadata={"axes": "CYX"})
+def test_a_folder_is_a_table(window, viewer, widget, dock, press, settle, tmp_path):
+    pixels = write_cells(tmp_path / "<b>cells.ome.tif", planes=1)
     (tmp_path / "bad.png").write_text("no picture")
-    widget.files.inputs.value, widget.files.outputs.value = tmp_path, tmp_path / "out"
-    assert "1 failed, 1 done" in press(widget, widget.files.run_button)
-    written = tifffile.imread(tmp_path / "out" / "cells_restored.ome.tif")
-    assert_array_equal(written, deblur(FRAMES[:2], BLUR, channel_axis=0).restored)
+    folder = widget.folder
+    folder.inputs.value, folder.outputs.value = tmp_path, tmp_path / "out"
+    folder.list_button.native.click()
+    settle(batch := folder.window)
+
+    def cells(*columns):
+        shown = [SHOWN.index(column) for column in columns]
+        return [[batch.table.item(row, n).text() for n in shown] for row in range(2)]
+
+    assert cells("Image", "Status") == [["<b>cells.ome.tif", "to do"], ["bad.png", "failed"]]
+    assert cells("Optics", "Guessed")[0] == ["widefield, NA 1.2 water, 450, 520 nm", ""]
+    assert not (tmp_path / "out").exists()
+    press(batch, batch.run_button)
+    assert cells("Status", "Verdict") == [["done", "good"], ["failed", ""]]
+    assert float(cells("Seconds")[0][0]) >= 0
+    assert (tmp_path / "out" / "napari-epp.csv").exists()
+    batch.table.selectRow(1)
+    assert (batch.open_button.enabled, "bad.png" in batch.remark.value) == (False, True)
+    batch.table.selectRow(0)
+    press(widget, batch.open_button)
+    written = tifffile.imread(tmp_path / "out" / "<b>cells_restored.ome.tif")
+    assert_array_equal(np.squeeze([x.data for x in viewer.layers]), [*pixels[:, 0], *written])
+    assert dock("Compare").views.caption.value == "From the left: raw, restored."
+    assert report(widget).startswith("Good")

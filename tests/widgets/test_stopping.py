@@ -5,6 +5,7 @@ import weakref
 
 import numpy as np
 import pytest
+from qtpy.QtWidgets import QMessageBox, QPushButton
 from widget_scenes import FRAMES, IMAGE, dense
 
 from napari_epp.methods.adaptive.method import Adaptive
@@ -42,8 +43,19 @@ def test_removing_the_layer_stops_a_run(viewer, stop, image):
 
 
 @BLOCKS
-def test_closing_the_dock_stops_a_run(window, widget, stop, image):
-    stop(image, widget.native.parent().destroyOnClose)
+def test_closing_the_dock_asks_and_then_stops_a_run(window, widget, stop, image, monkeypatch):
+    answers = [QMessageBox.StandardButton.Yes, QMessageBox.StandardButton.No]
+    monkeypatch.setattr(QMessageBox, "question", lambda *_: answers.pop())
+
+    def close_twice():
+        cross = widget.native.parent().findChildren(QPushButton, "QTitleBarCloseButton")[-1]
+        cross.click()
+        assert widget.tasks.busy
+        assert widget.native.parent() is not None
+        cross.click()
+
+    stop(image, close_twice)
+    assert not answers
 
 
 @BLOCKS
@@ -58,7 +70,8 @@ def test_a_closed_dock_leaves_the_viewer_and_the_others_working(window, viewer, 
     qtbot.wait(50)
     viewer.add_image(FRAMES)
     viewer.dims.set_point(0, 1)
-    enter(dock("PSF"), kind="disk")
+    dock("PSF")
+    enter(kind="disk")
     viewer.layers.pop()
     qtbot.wait(50)
     assert not viewer.layers

@@ -7,10 +7,12 @@ from napari_epp import deblur
 
 
 @pytest.mark.parametrize("sigma", [1.5, 3.0])
-def test_the_residual_is_noise_or_warns_of_a_wrong_psf(viewer, deblurred, press, sigma):
+def test_the_residual_is_noise_only_with_the_right_psf(viewer, deblurred, press, sigma):
     widget = deblurred(fluorescence((128, 128)).image, sigma=sigma)
     press(widget, widget.trust.check_button)
-    assert widget.trust.verdict.value.startswith("Warning") == (sigma == 3)
+    (check,) = widget.subject.run.findings["checks"].values()
+    assert (check.correlation > 0.08) == (sigma == 3)
+    assert f"{check.rms:.2f} × the noise" in widget.trust.figures.value
     if sigma == 1.5:
         assert rms(viewer.layers["a residual"].data) == pytest.approx(0.93, abs=0.1)
         assert "a missed" not in names(viewer)
@@ -26,7 +28,7 @@ def test_an_object_that_the_result_lacks_is_marked(window, viewer, dock, deblurr
     press(widget, widget.trust.check_button)
     marks = viewer.layers["a missed"]
     assert_allclose([marks.data_to_world(point) for point in marks.data], [(5, 4.5)], atol=0.11)
-    assert widget.trust.missed.value.startswith("At 1 place it holds an object")
+    assert "It holds 1 object that the result lacks" in widget.trust.figures.value
 
 
 def test_the_uncertainty_is_a_layer_and_a_band_on_profiles(window, viewer, deblurred, press):

@@ -5,7 +5,7 @@ from napari_epp.analysis.beads import bead_count
 from napari_epp.analysis.metrics import against_reference, noise_level
 from napari_epp.analysis.missed import missed_objects
 from napari_epp.analysis.profiles import Profile, line_profile
-from napari_epp.analysis.residuals import Verdict, judge
+from napari_epp.analysis.residuals import residual_figures
 from napari_epp.analysis.simulation import blurred, with_shot_noise, with_white_noise
 from napari_epp.analysis.spectra import radial_spectrum
 from napari_epp.analysis.widths import clearest_objects
@@ -13,16 +13,15 @@ from napari_epp.analysis.widths import clearest_objects
 __all__ = [
     "LUCY_ITERATIONS",
     "Profile",
-    "Verdict",
     "against_reference",
     "bead_count",
     "blurred",
     "clearest_objects",
-    "judge",
     "line_profile",
     "missed_objects",
     "noise_level",
     "radial_spectrum",
+    "residual_figures",
     "richardson_lucy",
     "total_variation",
     "wiener",

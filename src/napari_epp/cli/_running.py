@@ -21,8 +21,10 @@ from napari_epp.files import (
     pair_up,
     read_provenance,
     run_batch,
+    verdict_line,
 )
 from napari_epp.files import save_recipe as write_recipe
+from napari_epp.notices import gravest
 from napari_epp.numerics import is_first_run, on_threads
 from napari_epp.plans import Recipe
 
@@ -94,5 +96,8 @@ def _announce(entry: Entry) -> None:
         _console.say(f"{entry.source} was left alone. {entry.messages[0]}")
         return
     _console.say(f"{entry.source} -> {entry.output} ({entry.status})")
-    for message in filter(None, (*entry.messages, read_provenance(entry.output).get("summary"))):
+    doubt = gravest(entry.messages)
+    verdict = f"{verdict_line(doubt)} {doubt.remedy if doubt else ''}".strip()
+    others = (message for message in entry.messages if message != doubt)
+    for message in filter(None, (verdict, *others, read_provenance(entry.output).get("summary"))):
         _console.say(f"  {message}")

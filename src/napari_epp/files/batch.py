@@ -1,25 +1,27 @@
 """Deblur many files, past any that fail and any that are already done."""
 
+import time
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Literal
+from dataclasses import replace
 
 from napari_epp.common import Progress, Steps, named, share
 from napari_epp.errors import describe
+from napari_epp.files.batch_table import TABLE_NAME, Entry, write_table
 from napari_epp.files.conversion import Conversion
 from napari_epp.files.options import FileOptions
 from napari_epp.files.pairing import Batch, Job, jobs_of
 from napari_epp.plans import Recipe
 
+TABLE_SECONDS = 10  # between writings of the table, so that a run that is killed leaves one
 
-@dataclass(frozen=True)
-class Entry:
-    source: Path
-    output: Path
-    status: Literal["done", "already done", "skipped", "failed"]
-    messages: tuple[str, ...] = ()
+
+def survey_batch(batch: Batch, recipe: Recipe, how: FileOptions) -> Steps[list[Entry]]:
+    """What `run_batch` would do, with each image's axes and optics. It writes nothing."""
+    jobs, entries = yield from _jobs(batch, how)
+    for done, job in enumerate(jobs):
+        entries.append((yield from share(_one(job, recipe, how, only_look=True), done, len(jobs))))
+    return entries
 
 
 def run_batch(
@@ -28,13 +30,23 @@ def run_batch(
     how: FileOptions,
     announce: Callable[[Entry], object] = lambda entry: None,
 ) -> Steps[list[Entry]]:
-    jobs, skipped = yield from jobs_of(batch, how)
-    entries = [Entry(path, batch.folder, "skipped", (reason,)) for path, reason in skipped.items()]
+    """The entries also go into a table beside the outputs, even if the run is stopped."""
+    jobs, entries = yield from _jobs(batch, how)
     for entry in entries:
         announce(entry)
-    for done, job in enumerate(jobs):
-        entries.append((yield from share(_one(job, recipe, how), done, len(jobs))))
-        announce(entries[-1])
+    written = time.monotonic()
+    try:
+        for done, job in enumerate(jobs):
+            entries.append((yield from share(_one(job, recipe, how), done, len(jobs))))
+            announce(entries[-1])
+            if time.monotonic() > written + TABLE_SECONDS:
+                _keep_table(batch, entries)
+                written = time.monotonic()
+    finally:
+        failure = _keep_table(batch, entries)
+    if failure and any(entry.status == "done" for entry in entries):
+        entries.append(failure)
+        announce(failure)
     return entries
 
 
@@ -43,16 +55,38 @@ def batch_summary(entries: list[Entry]) -> str:
     return f"{len(entries)} file(s): {', '.join(f'{n} {status}' for status, n in counts.items())}."
 
 
-def _one(job: Job, recipe: Recipe, how: FileOptions) -> Steps[Entry]:
+def _jobs(batch: Batch, how: FileOptions) -> Steps[tuple[list[Job], list[Entry]]]:
+    jobs, skipped = yield from jobs_of(batch, how)
+    return jobs, [Entry(path, batch.folder, "skipped", (why,)) for path, why in skipped.items()]
+
+
+def _keep_table(batch: Batch, entries: list[Entry]) -> Entry | None:
+    """A spreadsheet that has the table open must not end the batch."""
+    try:
+        write_table(batch.folder, entries)
+    except OSError as error:
+        return Entry(batch.folder / TABLE_NAME, batch.folder, "failed", (describe(error),))
+    return None
+
+
+def _one(job: Job, recipe: Recipe, how: FileOptions, *, only_look: bool = False) -> Steps[Entry]:
     yield Progress(0, job.source.name)
+    start, entry = time.perf_counter(), Entry(job.source, job.output, "to do", series=job.series)
     try:
         conversion = Conversion(job.source, job.output, recipe, replace(how, series=job.series))
-        if (place := conversion.place).is_finished():
-            if place.work.exists():
+        place = conversion.place
+        if only_look:
+            entry = replace(entry, messages=conversion.survey(), facts=conversion.facts)
+        if place.is_finished():
+            if place.work.exists() and not only_look:
                 with place.locked():
                     place.tidy()
-            return Entry(job.source, job.output, "already done")
+            return replace(entry, status="already done", messages=conversion.earlier_doubts())
+        if only_look:
+            place.check_free(how.overwrite)
+            return entry
         notices = yield from named(conversion.steps(), job.source.name)
     except Exception as error:  # one bad file must not end the batch
-        return Entry(job.source, job.output, "failed", (describe(error),))
-    return Entry(job.source, job.output, "done", job.notices + notices)
+        return replace(entry, status="failed", messages=(describe(error),))
+    seconds, messages = time.perf_counter() - start, job.notices + notices
+    return replace(entry, status="done", messages=messages, facts=conversion.facts, seconds=seconds)

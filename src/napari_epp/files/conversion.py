@@ -10,16 +10,17 @@ import numpy as np
 
 from napari_epp.common import Progress, Steps, share, within
 from napari_epp.errors import InputError
+from napari_epp.files.batch_table import facts_of
 from napari_epp.files.destination import Destination, Draft
 from napari_epp.files.inputs import Guard, InputChangedError, Snapshot
 from napari_epp.files.options import FileOptions
-from napari_epp.files.provenance import record, with_recipe_optics
+from napari_epp.files.provenance import read_provenance, record, with_recipe_optics
 from napari_epp.files.reading import Source, contents_of, loaded_if_small
 from napari_epp.files.recipes import to_json
 from napari_epp.files.writers.table import OME_ZARR, writer_for
 from napari_epp.images import AXIS_NAMES, GUESSED, Image, memory_budget, reordered, selected
-from napari_epp.notices import Kind, Notice
-from napari_epp.plans import Recipe, prepare
+from napari_epp.notices import Kind, Notice, gravest
+from napari_epp.plans import IN_DEPTH, Plan, Recipe, prepare
 from napari_epp.runs import Result, Store, execute
 from napari_epp.version import code_digest
 
@@ -49,6 +50,17 @@ class Conversion:
         facts = code_digest(), self._inputs.digest, number, to_json(recipe), self._writer.name
         fingerprint = hashlib.sha256(json.dumps([facts, choices]).encode()).hexdigest()
         self.place = Destination(output.absolute(), how.others, fingerprint)
+        self.facts: dict[str, str] = {}  # for a batch's table, once there is a plan
+
+    def survey(self) -> tuple[str, ...]:
+        """Settle the `facts`, and return the notices that need no run."""
+        image, given = self._read()
+        return self._plan(image, given).notices
+
+    def earlier_doubts(self) -> tuple[Notice, ...]:
+        """What decided the verdict of an output that is already there."""
+        doubt = read_provenance(self.place.path).get("doubt")
+        return (Notice(**json.loads(doubt)),) if doubt else ()
 
     def steps(self) -> Steps[tuple[str, ...]]:
         place, how = self.place, self._how
@@ -82,12 +94,16 @@ class Conversion:
                 "If they are a z stack, set axes.",
             )
             image = replace(image, notices=(*image.notices, notice))
-        image = selected(selected(image, "T", how.times), "C", how.channels)
-        return loaded_if_small(image, self._contents.path), recipe
+        return selected(selected(image, "T", how.times), "C", how.channels), recipe
+
+    def _plan(self, image: Image, given: Recipe) -> Plan:
+        plan = prepare(image, given, self._how.optics)
+        self.facts = facts_of(image, given, plan)
+        return plan
 
     def _write(self, draft: Draft) -> Steps[tuple[str, ...]]:
         (image, given), how, writer = self._read(), self._how, self._writer
-        names = self.place.targets
+        image, names = loaded_if_small(image, self._contents.path), self.place.targets
         dtypes = {name: np.dtype(how.dtype if name == "restored" else "f4") for name in names}
         store = Store(draft.folder, dtypes, self.place.fingerprint)
         store.check_room(image.data.shape, writer.copies)
@@ -95,10 +111,10 @@ class Conversion:
             self.place.check_size(
                 math.prod(image.data.shape) * max(t.itemsize for t in dtypes.values())
             )
-        plan = prepare(image, given, how.optics)
+        plan = self._plan(image, given)
         axes, notices = (
             _labels(image.axes, plan.layout.axes),
-            _axis_notices(image, plan.layout.axes),
+            () if IN_DEPTH in plan.notices else _axis_notices(image, plan.layout.axes),
         )
         data, layout = reordered(image.data, replace(plan.layout, axes=axes), writer.order(axes))
         solving = execute(replace(plan, layout=layout), data, memory_budget(how.memory), store)
@@ -113,6 +129,8 @@ class Conversion:
             summary=_summary(result),
             fingerprint=self.place.fingerprint,
         )
+        if doubt := gravest(notices):
+            entries["doubt"] = json.dumps(doubt.as_record())
         for done, name in enumerate(names):
             output = replace(
                 image, data=store.arrays[name], axes=layout.axes, spacing=plan.recipe.spacing

@@ -1,6 +1,6 @@
 """From an image and a recipe to a plan: its axes, optics, PSF and estimates."""
 
-from napari_epp.plans.axes import with_depth
+from napari_epp.plans.axes import IN_DEPTH, with_depth
 from napari_epp.plans.channels import by_channel, channels_of
 from napari_epp.plans.estimating import estimate
 from napari_epp.plans.fitting import fit_psfs
@@ -12,6 +12,7 @@ from napari_epp.plans.recipe import Recipe
 from napari_epp.plans.sampling import sample
 
 __all__ = [
+    "IN_DEPTH",
     "Plan",
     "Recipe",
     "by_channel",

@@ -8,7 +8,11 @@ from napari_epp.plans.focus import passes_through_focus
 from napari_epp.psf import Microscope, PsfModel
 
 MOST_COLOURS = 4
-IN_DEPTH = "The focus changes through the stack, so its unnamed axis was taken as z."
+IN_DEPTH = Notice(
+    "The focus changes through the stack, so its unnamed axis was taken as z.",
+    Kind.AXES,
+    remedy="Set axes to change that.",
+)
 
 
 def settle_axes(image: Image, wanted: str | None) -> tuple[Image, tuple[Notice, ...]]:
@@ -51,7 +55,7 @@ def settle_depth(image: Image, given: tuple[PsfModel, ...]) -> tuple[Image, tupl
     if (deep := with_depth(image)) is image:
         return image, ()
     if not any(isinstance(model, Microscope) for model in given):
-        return deep, (Notice(IN_DEPTH, Kind.AXES),)
+        return deep, (IN_DEPTH,)
     finding = "The focus changes through the stack, but each plane was deblurred on its own."
     return image, (Notice(finding, Kind.AXES, "check", "Give the z step."),)
 

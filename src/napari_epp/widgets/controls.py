@@ -13,19 +13,22 @@ from magicgui.widgets import (
     LineEdit,
     PushButton,
 )
-from qtpy.QtCore import Qt
+from qtpy.QtCore import Qt, QTimer
 from qtpy.QtGui import QColor, QPalette, QValidator
-from qtpy.QtWidgets import QComboBox, QDoubleSpinBox, QSizePolicy
+from qtpy.QtWidgets import QComboBox, QDoubleSpinBox, QScrollArea, QSizePolicy
 from superqt import QCollapsible
 
 from napari_epp.widgets.typed import read_numbers
 
 LABEL_WIDTH = 96
 ROW_GAP = 4
-TAG_WIDTH = 52
+LAYOUT_MS = 50
+LONGEST_TAG = "needed"
 GREY = "#8c919b"  # these three are legible in the dark and the light theme
 AMBER = "#d08a1e"
 RED = "#e0603c"
+SEVERITY_COLOURS = {"good": "#2b7a46", "check": "#9a6400", "poor": "#b5382a"}  # behind white
+PRIMARY = "#2f6fd6"
 UNLIMITED = 2**24 - 1  # Qt's largest size
 
 
@@ -48,6 +51,18 @@ def tighten(box: Any) -> Any:
     box.margins = (0, 0, 0, 0)
     box.native.layout().setSpacing(ROW_GAP)
     return box
+
+
+def scroll_to(part: Any) -> None:
+    """Bring a part of a dock into view, once the layout has made room for it."""
+    widget = area = getattr(part, "native", part)
+    while area is not None and not isinstance(area, QScrollArea):
+        area = area.parent()
+    if area is not None:
+        timer = QTimer(widget, singleShot=True, interval=LAYOUT_MS)
+        timer.timeout.connect(lambda: area.ensureWidgetVisible(widget, 0, 0))
+        timer.timeout.connect(timer.deleteLater)
+        timer.start()
 
 
 def column(*parts: Any) -> Any:
@@ -120,7 +135,6 @@ class Tagged(Container):
 
     def __init__(self, field: Any) -> None:
         self.tag = Label()
-        self.tag.native.setFixedWidth(TAG_WIDTH)
         parts = [field, self.tag]
         super().__init__(widgets=parts, layout="horizontal", labels=False, label=field.label)
         tighten(self)
@@ -129,6 +143,9 @@ class Tagged(Container):
         self.tag.native.setText(word)  # setting its value would count as a change of the form
         self.tag.tooltip = html.escape(explanation)
         self.tag.native.setStyleSheet(f"color: {AMBER if word in ('guess', 'needed') else GREY}")
+        self.tag.native.ensurePolished()  # for the theme's font
+        width = self.tag.native.fontMetrics().horizontalAdvance(f"{LONGEST_TAG} ")
+        self.tag.native.setFixedWidth(width + 2 * ROW_GAP)
 
 
 class Numbers(LineEdit):
@@ -158,6 +175,13 @@ def listed(value: float | Sequence[float] | None) -> str:
 def button(text: str, action: Callable[[], object], tooltip: str | None = None) -> Any:
     widget = PushButton(text=text, tooltip=tooltip)
     widget.changed.connect(lambda: action())
+    return widget
+
+
+def primary(widget: Any) -> Any:
+    """Mark a button as the one that its form is for."""
+    look = f"background: {PRIMARY}; color: white; font-weight: bold"
+    widget.native.setStyleSheet(f"QPushButton:enabled:!pressed {{{look}}}")
     return widget
 
 

@@ -6,8 +6,6 @@ import napari
 import numpy as np
 from qtpy.QtCore import QTimer
 
-from napari_epp.widgets.layers.reading import content_of
-
 
 def show(sample: str) -> None:
     viewer = napari.Viewer()
@@ -24,7 +22,8 @@ def deblur_and_compare(viewer: Any) -> Any:
         if widget.tasks.busy:
             return
         waiting.stop()
-        for layer in [layer for layer in viewer.layers if content_of(layer) == "restored"]:
+        if (run := widget.subject.run) is not None:
+            (layer,) = run.layers(viewer).values()
             viewer.dims.point = layer.data_to_world(brightest(np.asarray(layer.data)))
             widget.compare()
             widget.open_tab("Compare").show_sections()

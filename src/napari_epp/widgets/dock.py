@@ -5,10 +5,11 @@ from typing import Any
 import npe2
 from magicgui.widgets import Container
 from qtpy.QtCore import QEvent, QObject, Qt, QTimer
-from qtpy.QtWidgets import QDockWidget, QTabBar, QTabWidget
-from superqt.utils import qdebounced
+from qtpy.QtWidgets import QDockWidget, QMessageBox, QTabBar, QTabWidget
 
 from napari_epp.widgets.controls import ROW_GAP
+from napari_epp.widgets.subject import Subject
+from napari_epp.widgets.tasks import TaskPanel
 
 LEAST_WIDTH = 350
 TAB_PROPERTY = "napari-epp tab"
@@ -19,18 +20,22 @@ class Dock(Container):
 
     title: str
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Any, *, only_images: bool = False) -> None:
         super().__init__(labels=False, scrollable=True)
         # napari's proxy would wrap every layer anew, and layers are told apart by identity.
         self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
-        self._wanted: Any = None
-        self._scroll_soon = qdebounced(self._scroll, timeout=50, parent=self.native)
+        self.subject = Subject(self.viewer, self.native, only_images=only_images)
+        self.tasks = TaskPanel(self.subject)
         self.native.installEventFilter(_Docking(self))
 
     @property
     def native(self) -> Any:
         """What napari docks; magicgui would hand it the content without the scroll area."""
         return self.root_native_widget
+
+    @property
+    def is_busy(self) -> bool:
+        return self.tasks.busy
 
     def fill(self, *parts: Any) -> None:
         self.extend(parts)
@@ -39,14 +44,6 @@ class Dock(Container):
         layout.setSpacing(ROW_GAP)
         layout.setContentsMargins(8, ROW_GAP, 8, 0)
         self.native.setMinimumWidth(LEAST_WIDTH)
-
-    def scroll_to(self, part: Any) -> None:
-        """Once the layout has made room for it."""
-        self._wanted = part.native
-        self._scroll_soon()
-
-    def _scroll(self) -> None:
-        self.native.ensureWidgetVisible(self._wanted, 0, 0)
 
     def open_tab(self, title: str) -> Any:
         """Bring another of the plugin's widgets to the front, and return it."""
@@ -61,6 +58,7 @@ class Dock(Container):
         frame = widget.native.parent()
         frame.show()
         frame.raise_()
+        widget.subject.catch_up()
         return widget
 
     def tidy_up(self) -> None:
@@ -93,6 +91,24 @@ class _Docking(QObject):
             self._dock.native.deleteLater()  # which also hands the widget over to Qt
         elif isinstance(frame, QDockWidget) and frame.parent() is not None:
             _join_tabs(frame, self._dock.title)
+            self._ask_before_closing(frame)
+
+    def _ask_before_closing(self, frame: Any) -> None:
+        """napari's close button sends no event that could be refused, but calls this method."""
+        if (close := getattr(type(frame), "destroyOnClose", None)) is None:
+            return
+
+        def ask() -> None:
+            question = f"{self._dock.title} is still at work. Stop it, and close the panel?"
+            yes, no = QMessageBox.StandardButton.Yes, QMessageBox.StandardButton.No
+            if (
+                not self._dock.is_busy
+                or QMessageBox.question(frame, self._dock.title, question, yes | no, no) == yes
+            ):
+                del frame.destroyOnClose
+                close(frame)
+
+        frame.destroyOnClose = ask
 
 
 def _join_tabs(frame: Any, title: str) -> None:

@@ -1,6 +1,8 @@
 """Matplotlib figures in the viewer's colours, which can be enlarged and exported."""
 
 from collections.abc import Callable
+from functools import cache
+from io import BytesIO
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -45,6 +47,10 @@ class Canvas(Container):
         _style(self.figure, theme.background.as_hex(), theme.text.as_hex(), self._font)
         self.figure.canvas.draw_idle()
 
+    def clear(self) -> None:
+        if self.figure is not None:
+            self.draw(lambda figure: None)
+
 
 class Plot(Container):
     """It takes no room until something is drawn."""
@@ -79,6 +85,9 @@ class Plot(Container):
         self._drawing = None
         for part in self._parts:
             part.visible = False
+        self.message.say("")
+        if self.large is not None:
+            self.large.clear()
 
     def enlarge(self) -> None:
         assert self._drawing is not None
@@ -106,6 +115,16 @@ class Plot(Container):
     def _ask(self) -> None:
         tables = {"Table (*.csv)": ".csv"} if any(map(_curves, self.figure.axes)) else {}
         ask_to_save(self, self._name, PICTURES | tables, self.export)
+
+
+@cache
+def load_matplotlib() -> None:
+    """Call it in a worker before a plot: importing it and finding its fonts takes seconds."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(1, 1))
+    figure.subplots()
+    figure.savefig(BytesIO(), format="raw")
 
 
 def own_window(owner: Any, content: Any, title: str, size: tuple[int, int]) -> None:

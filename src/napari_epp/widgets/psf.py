@@ -9,9 +9,11 @@ import numpy as np
 from napari_epp.calibration import fit_bead
 from napari_epp.common import METADATA_KEY, Array, Progress, Steps
 from napari_epp.errors import InputError
+from napari_epp.files import describe_psfs
 from napari_epp.images import Image, load
 from napari_epp.plans import Recipe, channels_of, fit_psfs, prepare
 from napari_epp.psf import (
+    KIND_FIELDS,
     USED,
     BeadPsf,
     Measured,
@@ -26,22 +28,29 @@ from napari_epp.psf import (
     sampling_notice,
     width_notice,
 )
-from napari_epp.widgets.controls import AMBER, Form, Numbers, Section, Text, button, menu, row
+from napari_epp.widgets.controls import (
+    AMBER,
+    Form,
+    Numbers,
+    Section,
+    Text,
+    button,
+    menu,
+    row,
+    scroll_to,
+)
 from napari_epp.widgets.dock import Dock
-from napari_epp.widgets.image_form import ImageForm
 from napari_epp.widgets.layers.adding import keeping_selection, link_to
 from napari_epp.widgets.layers.calibrating import calibrate
 from napari_epp.widgets.layers.geometry import lateral_placement
 from napari_epp.widgets.layers.labels import differing_parts
 from napari_epp.widgets.layers.opening import calibration
-from napari_epp.widgets.layers.reading import made_from, record_of
-from napari_epp.widgets.optics.deferred import DeferredOptics
+from napari_epp.widgets.layers.reading import made_from
+from napari_epp.widgets.optics.deferred import DeferredOptics, optics_of, shown_psfs
 from napari_epp.widgets.optics.drawing import draw_psfs, widths
 from napari_epp.widgets.optics.fits import remember_fit, with_earlier_fit
-from napari_epp.widgets.optics.form import PsfForm
-from napari_epp.widgets.plot import Plot
-from napari_epp.widgets.shared import Shared
-from napari_epp.widgets.tasks import TaskPanel
+from napari_epp.widgets.optics.summary import OpticsSummary
+from napari_epp.widgets.plot import Plot, load_matplotlib
 
 
 @dataclass(frozen=True)
@@ -53,6 +62,7 @@ class PsfFigure:
     spacing: Spacing
     notices: tuple[str | None, ...]
     warning: str | None = None
+    origin: str = ""  # how the last was made, in words for a paper's methods
 
 
 class PsfWidget(Dock):
@@ -60,8 +70,7 @@ class PsfWidget(Dock):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
-        self.tasks, self.image = TaskPanel(self.viewer), ImageForm(self.viewer)
-        self.psf = PsfForm(self.viewer, self.tasks, self.image)
+        self.optics = OpticsSummary(self)
         self.channel = menu("Channel", self._channels, "Whose PSF to show.")
         self.plot, self.widths, self.warning = (
             Plot(self.viewer, "PSF", 280),
@@ -79,7 +88,7 @@ class PsfWidget(Dock):
         self.bead_fit_button = button(
             "Distil and fit",
             lambda: self.distil(fit=True),
-            "Also fit the microscope above to them, which gives a PSF without noise.",
+            "Also fit the microscope to them, which gives a PSF without noise.",
         )
         self.diameter = Numbers(
             "Bead (µm)", "too small to matter", "Its diameter, which the fit takes out.", unit="µm"
@@ -87,22 +96,25 @@ class PsfWidget(Dock):
         beads = row(self.beads_button, self.bead_fit_button)
         self.beads = Section("From an image of beads", Form(self.diameter), beads)
         self.fill(
-            self.image, self.psf, Form(self.channel),
-            row(self.show_button, self.fit_button, self.add_button), self.beads, self.psf.more,
+            self.optics, Form(self.channel),
+            row(self.show_button, self.fit_button, self.add_button), self.beads,
             self.tasks, self.widths, self.plot, self.warning,
         )  # fmt: skip
-        self.psf.updated.connect(self._show_channels)
-        self.image.follow_selection()
+        self.subject.followed.connect(self._follow)
+        self.subject.shared.watch(self.native, self._follow)
+        self.subject.retargeted.connect(self._empty)
+        self.subject.begin()
 
     def build(self, add: bool = False) -> None:
         def steps() -> Steps[PsfFigure]:
             place, channel = self.channel.value
-            layers = self.image.layers[place : place + 1]
-            results = [x for layer in layers for x in made_from(layer, self.viewer, "restored")]
-            used = record_of(results[0])["recipe"].psf if results else ()
-            spacing = self.image.images()[place].spacing if layers else self.image.spacing()
-            target = Target(3 if self.image.is_volume else 2, spacing)
-            return _build(self.psf.optics()[place], channel, target, used)
+            subject = self.subject
+            layers = subject.layers[place : place + 1]
+            sources = subject.run.sources(self.viewer) if subject.run else {}
+            used = next((p.result.recipe.psf for p, x in sources.items() if x in layers), ())
+            spacing = subject.images()[place].spacing if layers else subject.spacing()
+            target = Target(3 if self.subject.is_volume else 2, spacing)
+            return _build(optics_of(self.subject)[place], channel, target, used)
 
         self.tasks.start(steps, lambda figure: self._show(figure, add))
 
@@ -110,43 +122,47 @@ class PsfWidget(Dock):
         def steps() -> Steps[PsfFigure]:
             self._check_can_fit()
             place, channel = self.channel.value
-            return _fit(self.image.images()[place], self.psf.optics()[place], channel)
+            return _fit(self.subject.images()[place], optics_of(self.subject)[place], channel)
 
-        self.tasks.start(steps, self._show, self.image.layers)
+        self.tasks.start(steps, self._show, self.subject.layers)
 
     def distil(self, fit: bool = False) -> None:
-        layers = self.image.layers[:1]
+        layers = self.subject.layers[:1]
 
         def steps() -> Steps[tuple[BeadPsf, PsfFigure]]:
-            if self.image.first_layer().rgb or layers[0].ndim > 3:
+            if self.subject.first_layer().rgb or layers[0].ndim > 3:
                 raise InputError(
                     "Beads are found in one channel of a plane or a stack; split the layer."
                 )
             if fit:
                 self._check_can_fit()
-            optics = self.psf.optics()[0] if fit else None
-            return _distil(self.image.images()[0], optics, self.diameter.number() or 0.0)
+            optics = optics_of(self.subject)[0] if fit else None
+            return _distil(self.subject.images()[0], optics, self.diameter.number() or 0.0)
 
         def show(done: tuple[BeadPsf, PsfFigure]) -> str:
-            calibrate(self.viewer, layers[0], Shared.of(self.viewer).image(layers[0]))
+            shared = self.subject.shared
+            shared.making_room.emit()
+            calibrate(self.viewer, layers[0], shared.image(layers[0]))
             self._mark(layers[0], done[0])
             message = self._show(done[1], add=True)
-            shared = Shared.of(self.viewer)
-            shared.forget(("kind", "layer"), but=layers[0])
+            shared.forget(["layer"])
             shared.enter([], {"kind": "layer", "layer": self.viewer.layers[-1]})
-            return f"{message} Deblur now uses this PSF."
+            return (
+                f"{message} Deblur now takes this PSF for images without optics of their own. "
+                "For others, choose Measured: layer there."
+            )
 
         self.tasks.start(steps, show, layers)
 
     def _check_can_fit(self) -> None:
-        if not self.psf.is_microscope:
-            raise InputError("The fit starts from the optics; choose the microscope under PSF.")
-        if not self.image.is_volume:
+        if not any(psf.kind in KIND_FIELDS for psf in shown_psfs(self.subject)):
+            raise InputError("The fit starts from the optics; choose the microscope in Deblur.")
+        if not self.subject.is_volume:
             raise InputError("Only a z stack can show its PSF; choose one, or set Stack is.")
 
     def _channels(self) -> list[tuple[str, tuple[int, int]]]:
         """Each with its layer's place, and its number within that layer."""
-        shared, layers = Shared.of(self.viewer), self.image.layers
+        shared, layers = self.subject.shared, self.subject.layers
         found = []
         for place, name in enumerate(differing_parts([layer.name for layer in layers])):
             own = channels_of(shared.image(layers[place], typed_size=False))
@@ -154,7 +170,12 @@ class PsfWidget(Dock):
                 found.append((name if len(own) == 1 else channel.label(number), (place, number)))
         return found or [("", (0, 0))]
 
-    def _show_channels(self) -> None:
+    def _empty(self) -> None:
+        self.plot.empty()
+        self.widths.say("")
+        self.warning.say("")
+
+    def _follow(self) -> None:
         self.channel.reset_choices()
         self.channel.visible = len(self.channel.choices) > 1
 
@@ -181,7 +202,7 @@ class PsfWidget(Dock):
         self.plot.draw(partial(draw_psfs, figure.kernels, figure.spacing))
         if add:
             self._add(figure, kernel)
-        self.scroll_to(self.plot)
+        scroll_to(self.plot)
         return " ".join(filter(None, figure.notices))
 
     def _add(self, figure: PsfFigure, kernel: Array) -> None:
@@ -189,6 +210,12 @@ class PsfWidget(Dock):
         stacks = (layer for layer in self.viewer.layers if min(layer.ndim, kernel.ndim) > 2)
         upsets_slider = any((layer.scale == 1).all() for layer in stacks)
         axes = "ZYX"[-kernel.ndim :]
+        record = {
+            "content": "PSF",
+            "axes": axes,
+            "spacing": figure.spacing,
+            "origin": figure.origin,
+        }
         with keeping_selection(self.viewer):
             self.viewer.add_image(
                 kernel,
@@ -197,9 +224,7 @@ class PsfWidget(Dock):
                 colormap="magma",
                 gamma=0.5,
                 visible=not self.viewer.layers,
-                metadata={
-                    METADATA_KEY: {"content": "PSF", "axes": axes, "spacing": figure.spacing}
-                },
+                metadata={METADATA_KEY: record},
                 **calibration(axes, None if upsets_slider else figure.spacing),
             )
 
@@ -215,10 +240,12 @@ def _build(
     fitted = used[channel % len(used)] if used else None
     if isinstance(fitted, Microscope) and fitted.nominal() == model:
         model = fitted
-    return _figure_of(model, target)
+    origin = "fitted to an image" * (isinstance(model, Microscope) and model.is_fitted)
+    return replace(_figure_of(model, target), origin=describe_psfs([(model, origin)]))
 
 
 def _figure_of(model: PsfModel, target: Target) -> PsfFigure:
+    load_matplotlib()
     if isinstance(model, Measured):
         target = replace(target, ndim=3, spacing=target.spacing or model.spacing)
     psf = model.build(target)
@@ -253,8 +280,11 @@ def _distil(
     image: Image, optics: DeferredOptics | None, diameter: float
 ) -> Steps[tuple[BeadPsf, PsfFigure]]:
     yield Progress(0, "Finding the beads")
+    load_matplotlib()
     beads = from_beads(load(image.data, image.name))
-    figure = PsfFigure(image.name, {"": beads.array}, image.spacing, beads.notices)
+    count = sum(verdict == USED for verdict in beads.verdicts)
+    mean = f"the mean of {count} beads" if count > 1 else "the image of one bead"
+    figure = PsfFigure(image.name, {"": beads.array}, image.spacing, beads.notices, origin=mean)
     if optics is None:
         return beads, replace(figure, warning=width_notice(beads.array))
     model, spacing = optics().models[0], image.spacing or ()
@@ -262,4 +292,6 @@ def _distil(
         raise InputError("The fit needs a z stack of beads, its pixel size and z step, and optics.")
     fitted = yield from fit_bead(beads.array, model, spacing=spacing, diameter=diameter)
     kernels = {"beads": beads.array, "fitted": fitted.array(spacing)}
-    return beads, replace(figure, kernels=kernels, notices=(*beads.notices, fit_notice(fitted)))
+    notices, origin = (*beads.notices, fit_notice(fitted)), f"fitted to {mean}"
+    origin = describe_psfs([(fitted, origin)])
+    return beads, replace(figure, kernels=kernels, notices=notices, origin=origin)

@@ -3,7 +3,9 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
-from weakref import WeakKeyDictionary, WeakMethod
+from weakref import WeakKeyDictionary, WeakMethod, WeakSet
+
+from psygnal import Signal
 
 from napari_epp.errors import check_sizes
 from napari_epp.images import GIVEN, Image
@@ -18,15 +20,22 @@ _OF_VIEWER: WeakKeyDictionary[Any, "Shared"] = WeakKeyDictionary()
 class Shared:
     """Fields' values by name, as they were entered. The forms only show and edit them."""
 
+    making_room = Signal()  # layers are about to be added or drawn in, which needs the normal view
+
     def __init__(self) -> None:
         self._of_layer: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()
         self._watchers: list[WeakMethod[Callable[[], None]]] = []
         self.latest: dict[str, Any] = {}  # for whichever layer; it fills the next one's gaps
         self.recipe_psf: tuple[PsfModel, ...] = ()  # a loaded recipe's, which overrules the images
+        self.selected: WeakSet[Any] = WeakSet()  # the image layers that last were
+        self.helpers: WeakSet[Any] = WeakSet()  # may be selected without losing those
 
     @staticmethod
     def of(viewer: Any) -> "Shared":
-        return _OF_VIEWER.setdefault(viewer, Shared())
+        if viewer not in _OF_VIEWER:
+            _OF_VIEWER[viewer] = shared = Shared()
+            viewer.layers.events.removed.connect(shared._forget_psf_layer)
+        return _OF_VIEWER[viewer]
 
     def watch(self, owner: Any, method: Callable[[], None]) -> None:
         """Call `method` after each change, for as long as the Qt object `owner` lasts."""
@@ -51,15 +60,23 @@ class Shared:
     def forget(self, names: Iterable[str], but: Any = None) -> None:
         self.enter([layer for layer in self._of_layer if layer is not but], dict.fromkeys(names))
 
+    def _forget_psf_layer(self, event: Any) -> None:
+        for entries in (self.latest, *self._of_layer.values()):
+            if entries.get("layer") is event.value:
+                del entries["layer"]
+                if entries.get("kind") == "layer":
+                    del entries["kind"]
+
     def image(self, layer: Any, *, typed_size: bool = True) -> Image:
         """The layer's image, with the axes and pixel size that the forms show for it."""
         own, entered = image_of(layer), self.entered_for(layer)
         axes = entered.get("axes", "")
+        has_step = bool(entered.get("z_step", "").strip())
         is_typed = typed_size and "pixel_size" in entered
         return replace(
             own,
             origins={**own.origins, "spacing": GIVEN} if is_typed else own.origins,
-            axes=axes if len(axes) == len(own.axes) else guessed_axes(own),
+            axes=axes if len(axes) == len(own.axes) else guessed_axes(layer, own, has_step),
             spacing=typed_spacing(entered, own.spacing) if typed_size else own.spacing,
         )
 

@@ -11,12 +11,15 @@ from typing import Any
 from magicgui.widgets import Container, ProgressBar
 from napari.qt.threading import GeneratorWorker
 from psygnal import Signal
+from qtpy.QtCore import QTimer
 
 from napari_epp.common import Progress, Steps, T
 from napari_epp.errors import InputError, describe
 from napari_epp.widgets.controls import Text, button, row, tighten
+from napari_epp.widgets.subject import Subject
 
 REPORT_SECONDS = 0.1
+QUIET_MS = 400
 
 _log = logging.getLogger("napari_epp")
 
@@ -31,8 +34,11 @@ class TaskPanel(Container):
 
     busy_changed = Signal()
 
-    def __init__(self, viewer: Any, *, quiet: bool = False) -> None:
-        """A `quiet` panel has no bar, so that frequent tasks do not shift the layout."""
+    def __init__(self, subject: Subject, *, quiet: bool = False) -> None:
+        """Its message goes when the subject changes.
+
+        A `quiet` panel's bar waits a moment, so that frequent short tasks do not shift the layout.
+        """
         self._bar, self.status = ProgressBar(max=1000), Text()
         self.cancel_button = button("Cancel", lambda: self.cancel("Cancelled."))
         self._progress = row(self._bar, self.cancel_button)
@@ -41,7 +47,12 @@ class TaskPanel(Container):
         self._progress.visible, self._quiet = False, quiet
         self._stops: list[threading.Event] = []  # holds the current task's, if there is one
         self._layers: Collection[Any] = ()
-        viewer.layers.events.removed.connect(self._on_layer_removed)
+        self._subject, self._was_stopped = subject, False
+        self._wait = QTimer(self.native, singleShot=True, interval=QUIET_MS)
+        self._wait.timeout.connect(self._progress.native.show)
+        subject.viewer.layers.events.removed.connect(self._on_layer_removed)
+        subject.retargeted.connect(self._forget)
+        subject.followed.connect(self._on_followed)
         self.native.destroyed.connect(partial(_stop_all, self._stops))
 
     @property
@@ -84,12 +95,14 @@ class TaskPanel(Container):
         worker.returned.connect(on_end)
         self._stops.append(stop)
         self._layers, self._bar.value, self._progress.visible = layers, 0, not self._quiet
+        self._wait.start()
         self.busy_changed.emit()
         worker.start()
 
     def cancel(self, message: str) -> None:
         if self._stops:
             self._stops.pop().set()
+            self._wait.stop()
             self._layers, self._progress.visible = (), False
             self.status.say(message)
             self.busy_changed.emit()
@@ -97,7 +110,9 @@ class TaskPanel(Container):
     def attempt(self, action: Callable[[], str | None]) -> None:
         """Do something quick in the GUI thread, and show its message or its error."""
         try:
-            self.status.say(action() or "")
+            message = action()
+            self._subject.catch_up()  # so that the message is about what is selected now
+            self.status.say(message or "")
         except Exception as error:
             self.fail(error)
 
@@ -109,6 +124,14 @@ class TaskPanel(Container):
     def _on_layer_removed(self, event: Any) -> None:
         if any(layer is event.value for layer in self._layers):
             self.cancel(f"Stopped, because {event.value.name} was removed.")
+            self._was_stopped = True
+
+    def _forget(self) -> None:
+        if not (self.busy or self._was_stopped):
+            self.status.say("")
+
+    def _on_followed(self) -> None:
+        self._was_stopped = False
 
 
 def _stop_all(stops: list[threading.Event], *_: Any) -> None:

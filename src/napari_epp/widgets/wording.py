@@ -1,126 +1,116 @@
-"""A result in a microscopist's words: for the status line, its details, and a paper's methods."""
+"""A result in a microscopist's words: its verdict, the details, and a paper's methods."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
-from napari_epp.methods import LARGEST_MISFIT, method_of
+from napari_epp.files import describe_psfs, verdict_line
+from napari_epp.methods import method_of
 from napari_epp.notices import Kind, Notice
-from napari_epp.plans import Recipe
 from napari_epp.psf import (
-    IMMERSIONS,
-    KIND_FIELDS,
     NYQUIST_MARGIN,
     UNDERSAMPLING_REMEDY,
-    Disk,
     Gaussian,
-    Measured,
     Microscope,
-    Motion,
-    NoBlur,
     PsfModel,
     Target,
     width_notice,
 )
 from napari_epp.runs import Result
 from napari_epp.version import version
+from napari_epp.widgets.record import Piece, leading_notice
 
-MICROSCOPES = {
-    "widefield": "Widefield",
-    "confocal": "Confocal",
-    "spinning-disk": "Spinning disk",
-    "two-photon": "Two-photon",
-    "light-sheet": "Light sheet",
-}
-GOOD_FIT = 1.2  # the residual over the noise
 PAPER = "Chen, Kilmer and Hansen, “Plug-and-Play” Edge-Preserving Regularization"
 
 
-def status(names: Sequence[str], results: Sequence[Result]) -> str:
-    """The PSF, the sampling, the fit and the time; then what the fit found, and notices."""
-    models = [model for result in results for model in result.recipe.psf]
-    remarks = [
-        notice if all(notice in other.notices for other in results) else f"{name}: {notice}"
-        for name, result in zip(names, results, strict=True)
-        for notice in result.notices
-        if not _is_undersampling(notice)  # the line on sampling says that, once for all channels
-    ]
+def verdict(pieces: list[Piece], part: str = "") -> str:
+    """One line. It names the part that was deblurred, and the channels that the doubt is about."""
+    notice = leading_notice(pieces)
+    names = _names_with(notice, pieces) if notice else ""
+    about = "; ".join(filter(None, (part, names)))
+    return verdict_line(notice, about)
+
+
+def details(pieces: list[Piece]) -> str:
+    """The figures, and then what the verdict has not said, each once for all channels."""
+    results, said = [piece.result for piece in pieces], leading_notice(pieces)
+    solved = [piece for piece in pieces if not piece.is_unchanged]
     lines = [
-        f"PSF: {_psf_phrase(models)}.",
-        f"Sampling: {_sampling(results)}.",
-        f"Fit: {_fit(max(result.misfit for result in results))}.",
-        f"Time: {sum(result.seconds for result in results):.1f} s.",
-        *(f"• {remark}" for remark in _distinct(remarks)),
-    ]
+        f"PSF: {_psf_phrase(pieces)}.",
+        f"Sampling: {_sampling([one.result for one in solved])}.",
+    ] * bool(solved)
+    if misfits := _distinct(f"{one.result.misfit:.1f}" for one in solved if one.result.misfit):
+        lines.append(f"Residual: {', '.join(misfits)} × the noise.")
+    if iterated := [piece.result for piece in solved if piece.result.iterations]:
+        sizes = "; ".join(_distinct(f"{result.k:,}" for result in iterated))
+        lines.append(f"k = {sizes}, {max(result.iterations for result in iterated)} iterations.")
+    if seconds := sum(result.seconds for result in results):
+        lines.append(f"Time: {seconds:.1f} s.")
+    remarks: dict[tuple[object, ...], list[str]] = {}
+    for notice in dict.fromkeys(notice for result in results for notice in result.notices):
+        if notice != said and not _is_undersampling(notice):  # the line on sampling says that
+            finding, remedy = getattr(notice, "finding", notice), getattr(notice, "remedy", "")
+            alike = remarks.setdefault((getattr(notice, "kind", notice), remedy), [])
+            alike.append(_named(_names_with(notice, pieces), finding))
+    choices = {piece.name: piece.result.choice for piece in solved if piece.result.choice}
+    for choice in _distinct(choices.values()):
+        names = [name for name, own in choices.items() if own == choice]
+        about = ", ".join(names) * (len(names) < len(choices))
+        remarks.setdefault(("choice", ""), []).append(_named(about, choice))
+    lines += [f"• {' '.join(alike)} {remedy}".strip() for (_, remedy), alike in remarks.items()]
     return "\n".join(lines)
+
+
+def _names_with(notice: str, pieces: list[Piece]) -> str:
+    """Those that got the notice, unless that is all that were deblurred."""
+    own = [piece for piece in pieces if notice in piece.result.notices]
+    is_general = all(piece in own for piece in pieces if not piece.is_unchanged)
+    return "" if is_general else ", ".join(piece.name for piece in own)
+
+
+def _named(names: str, text: str) -> str:
+    return f"{names}: {text}" if names else text
 
 
 def _is_undersampling(notice: str) -> bool:
     return isinstance(notice, Notice) and (notice.kind, notice.severity) == (Kind.SAMPLING, "good")
 
 
-def details(names: Sequence[str], results: Sequence[Result]) -> str:
-    lines = []
-    for name, result in zip(names, results, strict=True):
-        if result.iterations:
-            figures = f"k = {result.k:,}, {result.iterations} iterations. {result.choice}"
-            lines.append(f"{name}: " * (len(results) > 1) + figures.strip())
-    return "\n".join(lines)
-
-
-def methods_paragraph(recipe: Recipe, iterations: int) -> str:
+def methods_paragraph(pieces: list[Piece]) -> str:
+    solved = [piece for piece in pieces if not piece.is_unchanged] or pieces
+    recipe, iterations = solved[0].result.recipe, max(one.result.iterations for one in solved)
     settings, optics = recipe.settings[0], [m for m in recipe.psf if isinstance(m, Microscope)]
     method = method_of(settings)
-    chosen = {n: v for n, v in settings.choices.items() if n in method.options}
-    options = [f"{iterations} iterations", *(f"{name} = {value}" for name, value in chosen.items())]
+    every = [own for piece in solved for own in piece.result.recipe.settings]
+    names = dict.fromkeys(name for own in every for name in own.choices if name in method.options)
+    chosen = {n: " and ".join(_distinct(str(getattr(own, n)) for own in every)) for n in names}
+    options = [f"{iterations} iterations"] * bool(iterations)
+    options += [f"{name} = {value}" for name, value in chosen.items()]
+    how = f" ({', '.join(options)})" * bool(options)
     sizes = " × ".join(f"{size:.3g}" for size in reversed(recipe.spacing or ()))
     sentences = [
         f"Images were deconvolved with napari-epp {version()}, which builds on {PAPER}, "
-        f"using its {method.name} method ({', '.join(options)}).",
+        f"using its {method.name} method{how}.",
         "All other parameters were estimated from the image." * bool(settings.estimates),
-        f"The point-spread function was {'calculated from the optics' if optics else 'given as'}"
-        f"{':' * bool(optics)} {_psf_phrase(recipe.psf)}.",
+        f"The point-spread function was {'calculated from the optics: ' * bool(optics)}"
+        f"{_psf_phrase(solved)}.",
         sizes and f"The sampling was {sizes} µm ({', '.join('xyz'[: len(recipe.spacing or ())])}).",
     ]
     return " ".join(filter(None, sentences))
 
 
-def _psf_phrase(models: Iterable[PsfModel]) -> str:
-    """Channels that differ only in colour or width are named together."""
-    values: dict[str, list[str]] = {}
-    for model in (model for model in models if not isinstance(model, NoBlur)):
-        own = values.setdefault(_phrase(model), [])
-        if isinstance(model, Microscope):
-            own += [f"{nm:.0f}" for nm in model.emission or model.excitation or ()]
-        elif isinstance(model, Gaussian):
-            own.append(" × ".join(f"{sigma:g}" for sigma in model.sigma))
-    phrases = (phrase.format(", ".join(_distinct(own))) for phrase, own in values.items())
-    return "; ".join(phrases) or "none"
+def _psf_phrase(pieces: list[Piece]) -> str:
+    return describe_psfs(
+        (model, _origin(model, piece)) for piece in pieces for model in piece.result.recipe.psf
+    )
 
 
-def _phrase(model: PsfModel) -> str:
-    if isinstance(model, Microscope):
-        return ", ".join(filter(None, _optics(model)))
-    if isinstance(model, Gaussian):
-        return "Gaussian, σ {} px"
-    if isinstance(model, Disk):
-        return f"disk, radius {model.radius:g} px"
-    if isinstance(model, Motion):
-        return f"motion, {model.length:g} px at {model.angle:g}°"
-    return "measured" if isinstance(model, Measured) else "an array"
-
-
-def _optics(model: Microscope) -> list[Any]:
-    index = model.immersion
-    media = (name for name, own in IMMERSIONS.items() if index and abs(own - index) < 0.01)
-    return [
-        MICROSCOPES[model.model].lower(),
-        f"NA {model.na:g} {next(media, f'in index {index:g}' if index else '')}".strip(),
-        "{} nm" if model.emission else "excited at {} nm",
-        "pinhole" in KIND_FIELDS[model.model] and f"pinhole {model.pinhole or 1:.2g} AU",
-        model.sample_index and f"sample index {model.sample_index:g}",
-        model.specimen_thickness and f"specimen {model.specimen_thickness:g} µm thick",
-        model.is_fitted and "fitted to the image",
-    ]
+def _origin(model: PsfModel, piece: Piece) -> str:
+    if not isinstance(model, Microscope) or not model.is_fitted:
+        return piece.psf_origin
+    if piece.asked is None:
+        return "with fitted aberrations"
+    if any(isinstance(own, Microscope) and own.is_fitted for own in piece.asked.psf):
+        return "with aberrations that were fitted beforehand"
+    return "fitted to the image"
 
 
 def _sampling(results: Sequence[Result]) -> str:
@@ -132,22 +122,19 @@ def _sampling(results: Sequence[Result]) -> str:
             if isinstance(model, Microscope):
                 axial, lateral = model.nyquist()
                 own = {"pixel": max(spacing[-2:]) / lateral, "z step": spacing[0] / axial}
-                for name in list(own)[: result.psf.ndim - 1]:
+                is_deep = len(spacing) == 3 and "Z" in (result.recipe.axes or "")
+                for name in list(own)[: 1 + is_deep]:
                     shares[name] = max(shares.get(name, 0), own[name])
     if not shares:
         models = [m for result in results for m in result.recipe.psf if isinstance(m, Gaussian)]
-        kernels = [*(r.psf for r in results), *(m.build(Target(3)).array for m in models)]
+        kernels = [result.psf for result in results if result.psf is not None]
+        kernels += [model.build(Target(3)).array for model in models]
         is_coarse = any(map(width_notice, kernels))
         return "coarse, as the PSF is under two pixels wide" if is_coarse else "fine for this PSF"
     figures = " and ".join(f"{name} {share:.1f}" for name, share in shares.items())
     if max(shares.values()) <= NYQUIST_MARGIN:
         return f"fine ({figures} × Nyquist)"
     return f"coarse ({figures} × Nyquist). {UNDERSAMPLING_REMEDY.removesuffix('.')}"
-
-
-def _fit(misfit: float) -> str:
-    verdict = "good" if misfit < GOOD_FIT else "fair" if misfit <= LARGEST_MISFIT else "poor"
-    return f"{verdict} (residual {misfit:.1f} × the noise)"
 
 
 def _distinct(texts: Iterable[str]) -> list[str]:

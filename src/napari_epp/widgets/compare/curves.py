@@ -8,28 +8,29 @@ from napari import layers as layer_types
 from superqt.utils import qdebounced
 
 from napari_epp.analysis import Profile, radial_spectrum
-from napari_epp.common import METADATA_KEY, Array, Steps
+from napari_epp.common import Array, Steps
 from napari_epp.errors import InputError
-from napari_epp.widgets.compare.layer_list import LayerList
+from napari_epp.widgets.compare.layer_list import LayerList, uncertainty_of
 from napari_epp.widgets.compare.profiles import (
     describe_widths,
     draw_profiles,
     is_along_z,
     measure,
+    normalise_field,
     width_field,
 )
 from napari_epp.widgets.compare.views import Views
 from napari_epp.widgets.controls import Form, Section, Text, button, row
+from napari_epp.widgets.layers.adding import add_drawing, ready_to_draw
 from napari_epp.widgets.layers.geometry import (
-    lateral_placement,
-    placement,
     shown_axes,
     to_data,
     to_world,
 )
 from napari_epp.widgets.layers.planes import grey, middle, shown_plane, shown_spacing
-from napari_epp.widgets.plot import Plot, curve
+from napari_epp.widgets.plot import Plot, curve, load_matplotlib
 from napari_epp.widgets.shared import Shared
+from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
 
 SETTLING_MS = 50
@@ -37,11 +38,13 @@ DRAW_A_LINE = "Drag across the image to draw a line."
 
 
 class Curves(Section):
-    def __init__(self, viewer: Any, layer_list: LayerList, views: Views) -> None:
+    def __init__(self, subject: Subject, layer_list: LayerList, views: Views) -> None:
+        self._subject, viewer = subject, subject.viewer
         self._viewer, self._layer_list, self._views = viewer, layer_list, views
         self._lines: Any = None  # the shapes layer that the profile follows
-        self.tasks, self.widths = TaskPanel(viewer, quiet=True), Text()
+        self.tasks, self.widths = TaskPanel(subject, quiet=True), Text()
         self.plot, self.line_width = Plot(viewer, "plot"), width_field()
+        self.normalise = normalise_field()
         self.profile_button = button(
             "Line profile", self.follow_line, "Along a line that you draw, in xy, xz or yz."
         )
@@ -49,49 +52,45 @@ class Curves(Section):
             "Power spectra", self.spectra, "How much detail there is at each scale."
         )
         buttons = row(self.profile_button, self.spectra_button)
-        parts = buttons, Form(self.line_width), self.tasks, self.widths, self.plot
+        parts = buttons, Form(self.line_width), self.normalise, self.tasks, self.widths, self.plot
         super().__init__("Profiles and spectra", *parts)
         self._profile_soon = qdebounced(self._profile, timeout=SETTLING_MS, parent=self.native)
         for event in (viewer.dims.events.point, viewer.dims.events.order, viewer.layers.events):
             event.connect(self._on_viewer_changed)
-        for field in (layer_list, self.line_width):
+        for field in (self.normalise, self.line_width):
             field.changed.connect(self.refresh)
+        layer_list.chosen.connect(self._start_over)
 
     def follow_line(self) -> None:
+        self.tasks.start(ready_to_draw, lambda _: self._take_line())
+
+    def _take_line(self) -> str:
         """Use the top layer that holds a line in this view, or add one to draw in."""
         viewer = self._viewer
         self._views.leave_grid()
         shapes = (x for x in reversed(viewer.layers) if isinstance(x, layer_types.Shapes))
         shown = [x for x in shapes if min(viewer.dims.displayed) >= viewer.dims.ndim - x.ndim]
         lines = next((x for x in shown if self._line_in(x) is not None or x is self._lines), None)
-        if lines is None and (chosen := self._layer_list.value):
-            # A line in xy lies over every plane, so that it can be followed through the stack.
-            is_flat = min(viewer.dims.displayed) >= viewer.dims.ndim - 2
-            lines = viewer.add_shapes(
-                name="profile line",
-                ndim=2 if is_flat else chosen[0].ndim,
-                edge_color="yellow",
-                opacity=0.5,
-                metadata={METADATA_KEY: {"content": "line"}},
-                **(lateral_placement(chosen[0]) if is_flat else placement(chosen[0])),
-            )
+        if lines is None and (chosen := self._layer_list.in_use):
+            lines = add_drawing(viewer, chosen[0], "line")
         self._lines = lines
         if lines is not None and self._line_in(lines) is None:
             viewer.layers.selection.active, lines.visible, lines.mode = lines, True, "add_line"
+            return DRAW_A_LINE
+        self._subject.catch_up()
         self._profile()
+        return self.tasks.status.value
 
     def spectra(self) -> None:
         self._lines = None
 
         def steps() -> Steps[Any]:
-            layers = self._layer_list.layers()
-            labels, (spacings, unit) = (
-                self._layer_list.labels(layers),
-                shown_spacing(self._viewer, layers),
-            )
+            labels, layers = map(list, zip(*self._layer_list.labelled().items(), strict=True))
+            spacings, unit = shown_spacing(self._viewer, layers)
             planes = [middle(shown_plane(self._viewer, layer)) for layer in layers]
 
             def drawing() -> Any:
+                load_matplotlib()
                 spectra = list(map(radial_spectrum, map(grey, planes), spacings))
                 return partial(_draw_spectra, labels, spectra, unit)
 
@@ -103,6 +102,13 @@ class Curves(Section):
     def refresh(self) -> None:
         if self._lines in self._viewer.layers:
             self._profile_soon()
+
+    def _start_over(self) -> None:
+        """What is drawn belongs to the layers that were chosen before."""
+        self.tasks.cancel("")
+        self.plot.empty()
+        self.widths.say("")
+        self.refresh()
 
     def _on_viewer_changed(self, event: Any) -> None:
         if event.type in ("point", "order", "data", "inserted", "removed"):
@@ -123,13 +129,13 @@ class Curves(Section):
     def _profile(self) -> None:
         viewer = self._viewer
         line = self._line_in(self._lines) if self._lines in viewer.layers else None
-        if line is None and self._layer_list.value:
+        if line is None and self._layer_list.in_use:
             self.tasks.cancel("")
             self.tasks.status.say(DRAW_A_LINE)
             return
 
         def steps() -> Steps[tuple[list[str], list[Profile], str, bool]]:
-            layers = self._layer_list.layers()
+            labels, layers = map(list, zip(*self._layer_list.labelled().items(), strict=True))
             if line is None or viewer.dims.ndisplay != 2:
                 raise InputError("A profile needs a 2D view; switch back to that.")
             spacings, unit = shown_spacing(viewer, layers)
@@ -139,24 +145,24 @@ class Curves(Section):
                 for layer, axes in zip(layers, views, strict=True)
             ]
             planes = [shown_plane(viewer, layer) for layer in layers]
-            bands = [
-                x and shown_plane(viewer, x) for x in map(self._layer_list.uncertainty_of, layers)
-            ]
+            spreads = (uncertainty_of(viewer, layer) for layer in layers)
+            bands = [None if x is None else shown_plane(viewer, x) for x in spreads]
             letters = "".join(Shared.of(viewer).image(layers[0]).axes[axis] for axis in views[0])
-            labels, is_axial = (
-                self._layer_list.labels(layers),
-                is_along_z(letters, ends[0], spacings[0]),
-            )
+            is_axial = is_along_z(letters, ends[0], spacings[0])
             each = partial(measure, width=self.line_width.value)
-            return in_one_step(
-                lambda: (labels, list(map(each, planes, bands, ends, spacings)), unit, is_axial),
-                "Measuring",
-            )
+
+            def measured() -> tuple[list[str], list[Profile], str, bool]:
+                load_matplotlib()
+                return labels, list(map(each, planes, bands, ends, spacings)), unit, is_axial
+
+            return in_one_step(measured, "Measuring")
 
         self.tasks.start(steps, lambda done: self._show(*done))
 
     def _show(self, labels: list[str], profiles: list[Profile], unit: str, is_axial: bool) -> None:
-        self.plot.draw(partial(draw_profiles, labels, profiles, f"Distance ({unit})"))
+        self.plot.draw(
+            partial(draw_profiles, labels, profiles, f"Distance ({unit})", self.normalise.value)
+        )
         self.widths.say(describe_widths(labels, profiles, unit, is_axial))
 
 

@@ -7,8 +7,9 @@ from typing import Any
 from napari_epp.common import Shape
 from napari_epp.errors import InputError
 from napari_epp.widgets.compare.montage import Montage
-from napari_epp.widgets.layers.reading import content_of, record_of
+from napari_epp.widgets.layers.reading import content_of
 from napari_epp.widgets.plot import save_drawing
+from napari_epp.widgets.record import piece_of, run_of
 from napari_epp.widgets.wording import methods_paragraph
 
 WIDTH, MOST_HEIGHT = 7.0, 8.0  # inches, which fit a journal's page
@@ -22,8 +23,10 @@ def save_figure(montage: Montage, point: Shape | None, layers: list[Any], path: 
     montage = replace(montage, aspect=WIDTH / MOST_HEIGHT)
     height, width = montage.size * min((MOST_HEIGHT, WIDTH) / montage.size)
     save_drawing(montage.draw, path, (width, height))
-    records = [record_of(layer) for layer in layers if content_of(layer) == "restored"]
-    methods = dict.fromkeys(methods_paragraph(r["recipe"], r["iterations"]) for r in records)
+    results = [layer for layer in layers if content_of(layer) == "restored"]
+    runs = dict.fromkeys(filter(None, map(run_of, results)))
+    shown = set(map(piece_of, results))
+    methods = dict.fromkeys(methods_paragraph([p for p in r.pieces if p in shown]) for r in runs)
     text_path.write_text("\n\n".join((*methods, _legend(montage, point))) + "\n", encoding="utf-8")
     return f"Saved {path.name}, and the methods paragraph in {text_path.name}."
 
@@ -34,9 +37,11 @@ def _legend(montage: Montage, point: Shape | None) -> str:
         views = "Maximum projections along z, y and x"
         if point is not None:
             views = "Sections through the voxel z = {}, y = {}, x = {}".format(*point)
-    labels = ", ".join(volume.label for volume in montage.volumes.each)
+    labels = ", ".join(montage.panes)
+    channels = dict.fromkeys(volume.channel for volume in montage.volumes.each if volume.channel)
+    merged = f", with the channels {', '.join(channels)} merged" * bool(channels)
     scale = "on a linear scale" if montage.gamma == 1 else f"with a gamma of {montage.gamma:.2g}"
     return (
-        f"Figure. {views}: {labels}. Each is shown {scale}, "
-        "over the range of grey levels that stands above it."
+        f"Figure. {views}: {labels}{merged}. Each is shown {scale}, "
+        "over the range of grey levels that is written with it."
     )

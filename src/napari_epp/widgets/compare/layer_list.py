@@ -1,97 +1,217 @@
-"""The layers that Compare works on."""
+"""What Compare works on: images and results, each with all of its channels or with one."""
 
+from dataclasses import dataclass
 from typing import Any
 
-from magicgui.widgets import Select
+from magicgui.widgets import Container, Select
+from psygnal import Signal
+from qtpy.QtWidgets import QSizePolicy
 
 from napari_epp.errors import InputError
-from napari_epp.widgets.layers.labels import short_labels
-from napari_epp.widgets.layers.reading import (
-    content_of,
-    image_layers,
-    made_from,
-    record_of,
-    source_of,
-)
+from napari_epp.widgets.controls import Form, menu, tighten
+from napari_epp.widgets.layers.adding import is_renamed
+from napari_epp.widgets.layers.labels import common_part, differing_parts
+from napari_epp.widgets.layers.reading import content_of, image_layers
+from napari_epp.widgets.record import Piece, Run, piece_of, run_of
+from napari_epp.widgets.subject import Subject
 
 TEMPORARY = ("wipe", "preview")
-BY_PRODUCTS = ("smooth", "correction", "uncertainty", "residual", "difference", "PSF", *TEMPORARY)
+SIGNED = ("correction", "residual", "difference")  # whose colours cannot be merged
+BY_PRODUCTS = ("smooth", "uncertainty", "PSF", *SIGNED)
+MERGED = -1
 
 
-class LayerList(Select):
-    """A list of its own, as drawing a line takes over the viewer's selection.
+@dataclass(frozen=True)
+class Entry:
+    """A layer, or the layers that are the channels of one thing."""
 
-    Each new result is chosen together with its source.
-    """
+    layers: tuple[Any, ...]
+    content: str | None
 
-    def __init__(self, viewer: Any) -> None:
-        self._viewer, self._is_emptying = viewer, False
-        super().__init__(
-            choices=lambda _: [] if self._is_emptying else self._entries(),
-            tooltip="Click a layer to add or drop it.",
-        )
-        self.native.setSelectionMode(self.native.SelectionMode.MultiSelection)
-        self.native.setFixedHeight(92)
-        viewer.layers.events.inserted.connect(self._on_inserted)
-        selected = [layer for layer in self.choices if layer in viewer.layers.selection]
-        results = [x for x in self.choices if content_of(x) == "restored"]
-        meant = [x for x in results if x in selected or source_of(x, viewer) in selected]
-        if len(selected) > 1 and (not meant or any(x in selected for x in meant)):
-            self.value = selected
-        elif results:
-            self.choose_with_source((meant or results)[0])
-        else:
-            self.value = selected
 
-    def layers(self, least: int = 1, most: int | None = None) -> list[Any]:
-        """From the bottom of the layer list up."""
-        chosen = [layer for layer in self._viewer.layers if layer in self.value]
-        if not least <= len(chosen) <= (most or len(chosen)):
+class LayerList(Container):
+    """It starts anew from the selected run's raw and restored, or else the selected layers."""
+
+    chosen = Signal()
+
+    def __init__(self, subject: Subject) -> None:
+        self._subject, self._viewer = subject, subject.viewer
+        self._entries: dict[str, Entry] = {}  # by label
+        self._wanted_channel, self._is_filling = MERGED, False
+        self.list = Select(choices=lambda _: list(self._entries), tooltip="Click to add or drop.")
+        self.list.native.setSelectionMode(self.list.native.SelectionMode.MultiSelection)
+        self.list.native.setFixedHeight(104)
+        self.channel = menu("Channel", self._channels)
+        super().__init__(widgets=[self.list, Form(self.channel)], labels=False)
+        tighten(self).native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
+        self.list.changed.connect(self._on_click)
+        self.channel.changed.connect(self._on_channel)
+        subject.retargeted.connect(self._start_anew)
+        subject.followed.connect(lambda: self._choose(self.entries, only_if_changed=True))
+
+    @property
+    def entries(self) -> list[Entry]:
+        """Those that are chosen, in the list's order."""
+        return [entry for label, entry in self._entries.items() if label in self.list.value]
+
+    @property
+    def in_use(self) -> list[Any]:
+        return [layer for entry in self.entries for layer in entry.layers]
+
+    def choose(self, *contents: str) -> None:
+        """The selected run's layers with those contents, where "raw" is its sources."""
+        run = self._subject.needed_run()
+        self._choose([self._entry(run, content) for content in contents])
+
+    def add(self, content: str) -> None:
+        self._choose([*self.entries, self._entry(self._subject.needed_run(), content)])
+
+    def panes(self, least: int = 1, most: int = 0, *, merged: bool = True) -> dict[str, list[Any]]:
+        """By label, the layers that make up each picture."""
+        self._subject.catch_up()
+        if not least <= len(self.entries) <= (most or len(self.entries)):
             amount = "exactly" if most == least else "at least"
-            raise InputError(
-                f"Choose {amount} {least} layer{'s' * (least > 1)} in the list at the top."
-            )
-        return chosen
+            raise InputError(f"Choose {amount} {least} in the list at the top of Compare.")
+        number = self.channel.value if merged or self.channel.value != MERGED else self._usual()
+        return {
+            label: list(entry.layers) if number == MERGED else [self._of_channel(entry, number)]
+            for label, entry in self._entries.items()
+            if label in self.list.value
+        }
+
+    def labelled(self) -> dict[str, Any]:
+        """The same layers one by one, but for merged channels that were not deblurred."""
+        found = {}
+        for label, layers in self.panes().items():
+            for layer in layers:
+                piece = self.piece_for(layer) if len(layers) > 1 else None
+                if piece is None or not piece.is_unchanged or piece is self.pieces()[0]:
+                    found[f"{self.channel_name(layer)} {label}" if layers[1:] else label] = layer
+        return found
+
+    def pieces(self) -> list[Piece]:
+        """Of the selected run: the chosen channel's, or else those that were deblurred."""
+        every = list(self._subject.needed_run().layers(self._viewer))
+        if self.channel.value != MERGED:
+            return [every[self.channel.value]]
+        return [piece for piece in every if not piece.is_unchanged] or every
+
+    def piece_for(self, layer: Any) -> Piece | None:
+        """The selected run's piece that has the same source."""
+        run, source = self._subject.run, self._subject.source_of(layer)
+        sources = run.sources(self._viewer) if run else {}
+        return next((piece for piece, own in sources.items() if own is source), None)
+
+    def channel_name(self, layer: Any) -> str:
+        return piece.name if (piece := self.piece_for(layer)) else layer.name
 
     def reset_choices(self, *_: Any) -> None:
-        """magicgui would put new and renamed entries last, so the list is emptied first."""
-        chosen = [layer for layer in self.value if layer in self._viewer.layers]
-        with self.changed.blocked():
-            for self._is_emptying in (True, False):
-                super().reset_choices()
-            self.value = [layer for layer in chosen if layer in self.choices]
+        """napari calls this in mid-change. The subject follows once it has finished."""
 
-    def labels(self, layers: list[Any]) -> list[str]:
-        return short_labels(self._viewer, layers)
+    def _start_anew(self) -> None:
+        self._wanted_channel = MERGED
+        if self._subject.run:
+            self.choose("raw", "restored")
+        else:
+            selected = self._viewer.layers.selection | set(self._subject.layers)
+            self._choose([Entry((x,), content_of(x)) for x in selected])
 
-    def uncertainty_of(self, layer: Any) -> Any:
-        """The uncertainty layer that belongs to a restored one, if there is one."""
-        source, record = source_of(layer, self._viewer), record_of(layer)
-        if source is None or record.get("content") != "restored":
-            return None
-        for band in made_from(source, self._viewer, "uncertainty"):
-            if all(record_of(band).get(key) == record[key] for key in ("recipe", "corner")):
-                return band
+    def _choose(self, wanted: list[Entry], *, only_if_changed: bool = False) -> None:
+        entries = self._listed()
+        if only_if_changed and list(entries.items()) == list(self._entries.items()):
+            return
+        layers = {layer for entry in wanted for layer in entry.layers}
+        labels = [label for label, entry in entries.items() if entry in wanted]
+        self._is_filling = True
+        try:
+            if list(entries) != list(self._entries):
+                for self._entries in ({}, entries):  # magicgui would put new labels last
+                    self.list.reset_choices()
+            self._entries = entries
+            if only_if_changed:  # an entry may have lost one of its channels
+                labels = [label for label, one in entries.items() if layers >= set(one.layers)]
+            self.list.value = labels
+            self.channel.reset_choices()
+            is_offered = self._wanted_channel in self.channel.choices
+            self.channel.value = self._wanted_channel if is_offered else self._usual()
+        finally:
+            self._is_filling = False
+        self.channel.visible = len(self.channel.choices) > 1
+        self.chosen.emit()
+
+    def _on_click(self) -> None:
+        if not self._is_filling:
+            self._choose(self.entries)
+
+    def _on_channel(self, number: int) -> None:
+        if not self._is_filling:
+            self._wanted_channel = number
+            self.chosen.emit()
+
+    def _run_pieces(self) -> list[Piece]:
+        return list(run.layers(self._viewer)) if (run := self._subject.run) else []
+
+    def _usual(self) -> int:
+        """The first channel that was deblurred."""
+        return next((n for n, piece in enumerate(self._run_pieces()) if not piece.is_unchanged), 0)
+
+    def _channels(self) -> list[tuple[str, int]]:
+        entries = self.entries if self._entries else []
+        each = [(piece.name, n) for n, piece in enumerate(self._run_pieces())] or [("first", 0)]
+        counts = {len(entry.layers) for entry in entries}
+        can_merge = len(counts) == 1 and not any(entry.content in SIGNED for entry in entries)
+        return [("all, in their colours", MERGED)] * (can_merge and counts != {1}) + each
+
+    def _of_channel(self, entry: Entry, number: int) -> Any:
+        wanted = self._run_pieces()[number : number + 1]
+        own = (layer for layer in entry.layers if self.piece_for(layer) in wanted)
+        return next(own, entry.layers[min(number, len(entry.layers) - 1)])
+
+    def _entry(self, run: Run, content: str) -> Entry:
+        if content == "raw":
+            return Entry(tuple(run.sources(self._viewer).values()), content)
+        return Entry(tuple(run.layers(self._viewer, content).values()), content)
+
+    def _listed(self) -> dict[str, Entry]:
+        """The selected image's entries come first, and what is seldom compared comes last."""
+        shown = [x for x in image_layers(self._viewer)[::-1] if content_of(x) not in TEMPORARY]
+        found = [self._entry(run, "raw") for run in dict.fromkeys(filter(None, map(run_of, shown)))]
+        found += [self._entry(run, str(content_of(x))) for x in shown if (run := run_of(x))]
+        listed = {layer for entry in found for layer in entry.layers}
+        found += [Entry((layer,), content_of(layer)) for layer in shown if layer not in listed]
+        found = [entry for entry in dict.fromkeys(found) if entry.layers]
+        found.sort(key=lambda e: (e.content in BY_PRODUCTS, not self._is_subjects(e), _rank(e)))
+        sources = [[self._subject.source_of(x).name for x in entry.layers] for entry in found]
+        names = list(dict.fromkeys(map(common_part, sources)))
+        titles = dict(zip(names, differing_parts(names), strict=True))
+        entries: dict[str, Entry] = {}
+        for entry, own in zip(found, sources, strict=True):
+            label = plain = self._words_for(entry, titles[common_part(own)])
+            for number in range(2, len(entries) + 2):
+                label = f"{plain} {number}" if label in entries else label
+            entries[label] = entry
+        return entries
+
+    def _is_subjects(self, entry: Entry) -> bool:
+        return any(self._subject.source_of(x) in self._subject.layers for x in entry.layers)
+
+    def _words_for(self, entry: Entry, title: str) -> str:
+        first, run = entry.layers[0], run_of(entry.layers[0])
+        if entry.content != "raw" and (
+            self._subject.source_of(first) is first or is_renamed(first)
+        ):
+            return first.name if is_renamed(first) else title
+        words = f"{entry.content} ({run.part})" if run and run.part else str(entry.content)
+        return words if self._subject.run and self._is_subjects(entry) else f"{title} {words}"
+
+
+def uncertainty_of(viewer: Any, layer: Any) -> Any:
+    """The uncertainty layer that belongs to a restored one, if there is one."""
+    if (run := run_of(layer)) is None or content_of(layer) != "restored":
         return None
+    return run.layers(viewer, "uncertainty").get(piece_of(layer))  # type: ignore[arg-type]
 
-    def choose_with_source(self, layer: Any) -> None:
-        source = source_of(layer, self._viewer)
-        if {source, layer} <= set(self.choices) and content_of(layer) not in BY_PRODUCTS:
-            related = [x for x in self.value if source_of(x, self._viewer) is source]
-            self.value = [source, *related, layer]
 
-    def _entries(self) -> list[tuple[str, Any]]:
-        """Each image with its results; what is seldom compared comes last."""
-        shown = [x for x in image_layers(self._viewer) if content_of(x) not in TEMPORARY][::-1]
-        places = {layer: place for place, layer in enumerate(shown)}
-
-        def rank(layer: Any) -> tuple[bool, int]:
-            source = source_of(layer, self._viewer)
-            return content_of(layer) in BY_PRODUCTS, places.get(source, places[layer])
-
-        shown.sort(key=rank)
-        return list(zip(short_labels(self._viewer, shown), shown, strict=True))
-
-    def _on_inserted(self, event: Any) -> None:
-        self.reset_choices()
-        self.choose_with_source(event.value)
+def _rank(entry: Entry) -> tuple[int, str]:
+    usual = ("raw", "restored", *BY_PRODUCTS)
+    return (usual.index(entry.content), "") if entry.content in usual else (2, entry.content or "")

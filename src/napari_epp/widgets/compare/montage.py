@@ -28,32 +28,53 @@ class Montage:
     aspect: float = 1.5  # of the room that it is drawn in
 
     @cached_property
+    def panes(self) -> dict[str, list[int]]:
+        """By label, the numbers of the volumes that each picture merges."""
+        found: dict[str, list[int]] = {}
+        for number, volume in enumerate(self.volumes.each):
+            found.setdefault(volume.pane, []).append(number)
+        return found
+
+    @cached_property
     def limits(self) -> list[tuple[float, float]]:
-        own = [
-            _limits(cuts, v.is_signed) for v, cuts in zip(self.volumes.each, self.cuts, strict=True)
-        ]
-        lows, highs = zip(*own, strict=True)
-        return [(min(lows), max(highs))] * len(own) if self.same_contrast else own
+        """With the same contrast, a channel has one range in all the pictures."""
+        each = self.volumes.each
+        own = [_limits(cuts, v.is_signed) for v, cuts in zip(each, self.cuts, strict=True)]
+        for channel in zip(*self.panes.values(), strict=True) if self.same_contrast else ():
+            alike = [number for number in channel if not each[number].is_signed]
+            shared = [own[number] for number in alike]
+            for number in alike:
+                own[number] = min(low for low, _ in shared), max(high for _, high in shared)
+        return own
+
+    def range_of(self, number: int) -> str:
+        return _range(*self.limits[number])
 
     @property
     def size(self) -> Array:
         """Height and width."""
-        return self._cell * (math.ceil(len(self.cuts) / self._columns), self._columns)
+        return self._cell * (math.ceil(len(self.panes) / self._columns), self._columns)
 
     def draw(self, figure: Any) -> None:
         figure.set_layout_engine("none")
         axes = figure.add_axes((0, 0, 1, 1))
-        for number, name, corner in self._panels():
-            volume, (top, left) = self.volumes.each[number], corner
+        for label, name, (top, left) in self._panels():
+            numbers, each = self.panes[label], self.volumes.each
             height, width = self._sides[list(PLANES[name])]
-            picture = _coloured(self.cuts[number][name], volume, self.limits[number], self.gamma)
+            lights = [
+                _coloured(self.cuts[n][name], each[n], self.limits[n], self.gamma) for n in numbers
+            ]
+            picture = np.minimum(np.sum(lights, axis=0), 255).astype(np.uint8)
             axes.imshow(picture, extent=(left, left + width, top + height, top))
             if name == "xy":
-                low, high = self.limits[number]
-                heading = f"{volume.label}  ({_range(low, high)})"
+                heading = label if numbers[1:] else f"{label}  ({self.range_of(numbers[0])})"
                 axes.annotate(heading, (left, top), (0, 3), textcoords="offset points", va="bottom")
                 self._draw_scale_bar(axes, left + width, top + height)
-            if len(self.cuts[number]) > 1:
+                for line, number in enumerate(numbers[::-1] if numbers[1:] else ()):
+                    text = f"{each[number].channel} ({self.range_of(number)})"
+                    colour = _legible(each[number].colours[-1, :3])
+                    _caption(axes, text, (left, top + height), (3, 4 + 10 * line), color=colour)
+            if len(self.cuts[0]) > 1:
                 _caption(axes, name, (left, top), (3, -3), va="top")
         (height, width), above = self.size - SPACE * self._span, HEADING * self._span
         axes.set(xlim=(0, width), ylim=(height - above, -above), aspect="equal")
@@ -110,7 +131,7 @@ class Montage:
     @cached_property
     def _columns(self) -> int:
         """As many as make the pictures largest, but a pair stays side by side."""
-        count = len(self.cuts)
+        count = len(self.panes)
 
         def extent(columns: int) -> float:
             height, width = self._cell * (math.ceil(count / columns), columns)
@@ -118,12 +139,12 @@ class Montage:
 
         return min(range(min(count, 2), count + 1), key=extent)
 
-    def _panels(self) -> Iterator[tuple[int, str, Array]]:
+    def _panels(self) -> Iterator[tuple[str, str, Array]]:
         height, width = self._sides[1:] + GAP * self._span
         offsets = {"xy": (0, 0), "xz": (height, 0), "yz": (0, width)}
-        for number, cuts in enumerate(self.cuts):
-            for name in cuts:
-                yield number, name, self._cell * divmod(number, self._columns) + offsets[name]
+        for number, label in enumerate(self.panes):
+            for name in self.cuts[0]:
+                yield label, name, self._cell * divmod(number, self._columns) + offsets[name]
 
     def _draw_scale_bar(self, axes: Any, right: float, bottom: float) -> None:
         decade = 10 ** math.floor(math.log10(self._sides[2] / 3))
@@ -135,12 +156,17 @@ class Montage:
         _caption(axes, text, (x - length / 2, bar[1]), (0, 2), ha="center", va="bottom")
 
 
-def _caption(axes: Any, text: str, place: tuple[float, float], shift: Shape, **how: str) -> None:
+def _caption(axes: Any, text: str, place: tuple[float, float], shift: Shape, **how: Any) -> None:
     from matplotlib.patheffects import withStroke
 
     outline = [withStroke(linewidth=1.5, foreground="black")]
     look = {"color": "white", "fontsize": 8, "path_effects": outline, "gid": "on picture"}
-    axes.annotate(text, place, shift, textcoords="offset points", **look, **how)
+    axes.annotate(text, place, shift, textcoords="offset points", **look | how)
+
+
+def _legible(colour: Array) -> tuple[float, ...]:
+    """Pure blue is too dark to read on black."""
+    return tuple(0.35 + 0.65 * colour / max(colour.max(), 1e-6))
 
 
 def _range(low: float, high: float) -> str:

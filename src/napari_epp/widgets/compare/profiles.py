@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import SpinBox
+from magicgui.widgets import CheckBox, SpinBox
 
 from napari_epp.analysis import Profile, line_profile
 from napari_epp.common import Array
@@ -21,6 +21,11 @@ def width_field() -> Any:
     return SpinBox(label="Line width", value=3, min=1, max=201, tooltip=tooltip)
 
 
+def normalise_field() -> Any:
+    tooltip = "A restored peak may be many times as high as the raw one, whose shape this shows."
+    return CheckBox(text="Scale each profile from 0 to 1", tooltip=tooltip)
+
+
 def measure(plane: Any, band: Any, ends: Array, spacing: tuple[float, ...], width: int) -> Profile:
     """Only the line's surroundings are read, as the plane may be huge."""
     if (ends.max(axis=0) < -0.5).any() or (ends.min(axis=0) + 0.5 > plane.shape[:2]).any():
@@ -32,15 +37,21 @@ def measure(plane: Any, band: Any, ends: Array, spacing: tuple[float, ...], widt
     return line_profile(grey(plane[box]), ends - first, spacing, width=width, uncertainty=spread)
 
 
-def draw_profiles(labels: list[str], profiles: list[Profile], along: str, figure: Any) -> None:
+def draw_profiles(
+    labels: list[str], profiles: list[Profile], along: str, normalise: bool, figure: Any
+) -> None:
     axes = figure.subplots()
     for number, (label, profile) in enumerate(zip(labels, profiles, strict=True)):
-        colour = curve(axes, profile.distance, profile.values, label, number)
-        axes.scatter(profile.distance[profile.peaks], profile.values[profile.peaks], 10, colour)
+        values, unit = profile.values, 1.0
+        if normalise and np.isfinite(values).any():
+            unit = float(np.nanmax(values) - np.nanmin(values)) or 1.0
+            values = (values - np.nanmin(values)) / unit
+        colour = curve(axes, profile.distance, values, label, number)
+        axes.scatter(profile.distance[profile.peaks], values[profile.peaks], 10, colour)
         if profile.uncertainty is not None:
-            low, high = (profile.values + s * BAND * profile.uncertainty for s in (-1, 1))
+            low, high = (values + s * BAND * profile.uncertainty / unit for s in (-1, 1))
             axes.fill_between(profile.distance, low, high, color=colour, alpha=0.3, linewidth=0)
-    axes.set(xlabel=along, ylabel="Intensity")
+    axes.set(xlabel=along, ylabel="Scaled intensity" if normalise else "Intensity")
 
 
 def describe_widths(labels: list[str], profiles: list[Profile], unit: str, is_axial: bool) -> str:

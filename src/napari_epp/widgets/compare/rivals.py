@@ -7,13 +7,16 @@ from typing import Any
 from magicgui.widgets import SpinBox
 
 from napari_epp.analysis import LUCY_ITERATIONS, richardson_lucy, total_variation, wiener
-from napari_epp.common import Array, Steps
+from napari_epp.common import Array, Steps, share
+from napari_epp.images import Image
 from napari_epp.runs import map_frames
 from napari_epp.widgets.compare.layer_list import LayerList
-from napari_epp.widgets.compare.results import Deblurred, chosen_result
+from napari_epp.widgets.compare.views import Views
 from napari_epp.widgets.controls import Form, Section, button, row, sharpness
-from napari_epp.widgets.layers.adding import add_over
+from napari_epp.widgets.layers.adding import add_to_run
 from napari_epp.widgets.layers.contrast import Picture
+from napari_epp.widgets.record import Piece
+from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel
 
 METHODS = {
@@ -24,8 +27,15 @@ METHODS = {
 
 
 class Rivals(Section):
-    def __init__(self, viewer: Any, layer_list: LayerList, tasks: TaskPanel) -> None:
-        self._viewer, self._layer_list, self._tasks = viewer, layer_list, tasks
+    def __init__(
+        self, subject: Subject, layer_list: LayerList, views: Views, tasks: TaskPanel
+    ) -> None:
+        self._subject, self._layer_list, self._views, self._tasks = (
+            subject,
+            layer_list,
+            views,
+            tasks,
+        )
         self.buttons = {name: button(name, partial(self.add, name)) for name in METHODS}
         self.iterations = SpinBox(
             label="Iterations",
@@ -44,28 +54,37 @@ class Rivals(Section):
         method, option = METHODS[name]
         settings = {option: getattr(self, option).value}
 
-        def show(done: tuple[Deblurred, Picture]) -> None:
-            result, picture = done
-            add_over(
-                self._viewer,
-                result.source,
-                picture,
-                name,
-                result.corner,
-                settings=settings,
+        viewer, run = self._subject.viewer, self._subject.run
+        inputs: dict[Piece, tuple[Any, Image]] = {}
+
+        def steps() -> Steps[list[Picture]]:
+            own = self._subject.needed_run()
+            inputs.update({piece: own.input_of(viewer, piece) for piece in own.layers(viewer)})
+            return _steps(
+                {p: image for p, (_, image) in inputs.items()}, partial(method, **settings)
             )
 
-        self._tasks.start(
-            lambda: _steps(
-                chosen_result(self._viewer, self._layer_list.value), partial(method, **settings)
-            ),
-            show,
-            self._layer_list.value,
-        )
+        def show(pictures: list[Picture]) -> None:
+            assert run is not None
+            self._views.restore()
+            for (piece, (source, _)), picture in zip(inputs.items(), pictures, strict=True):
+                add_to_run(viewer, run, piece, source, picture, name, settings=settings)
+            if run is self._subject.run:
+                self._subject.catch_up()
+                self._layer_list.add(name)
+                self._views.side_by_side()
+
+        self._tasks.start(steps, show, self._subject.layers)
 
 
 def _steps(
-    result: Deblurred, method: Callable[[Array, Array], Steps[Array]]
-) -> Steps[tuple[Deblurred, Picture]]:
-    pixels = yield from map_frames(result.plan(), result.image.data, method)
-    return result, Picture.of(pixels, result.image.axes.endswith("S"), axes=result.image.axes)
+    images: dict[Piece, Image], method: Callable[[Array, Array], Steps[Array]]
+) -> Steps[list[Picture]]:
+    pictures = []
+    for number, (piece, whole) in enumerate(images.items()):
+        image, plan = piece.cut_from(whole)
+        pixels = image.data
+        if not piece.is_unchanged:
+            pixels = yield from share(map_frames(plan, pixels, method), number, len(images))
+        pictures.append(Picture.of(pixels, image.axes.endswith("S"), axes=image.axes))
+    return pictures

@@ -18,6 +18,7 @@ from napari_epp.widgets.compare.profiles import (
     draw_profiles,
     is_along_z,
     measure,
+    normalise_field,
     width_field,
 )
 from napari_epp.widgets.compare.volumes import (
@@ -31,7 +32,8 @@ from napari_epp.widgets.compare.volumes import (
 from napari_epp.widgets.controls import GREY, Form, Text, button, column, menu, row
 from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.layers.geometry import shown_point, to_world
-from napari_epp.widgets.plot import PICTURES, Canvas, Plot
+from napari_epp.widgets.plot import PICTURES, Canvas, Plot, load_matplotlib
+from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel
 
 SIDE_WIDTH = 320
@@ -44,19 +46,22 @@ HELP = "Click to move the crosshair, drag to draw a profile, and scroll to zoom.
 class Sections(Container):
     """Its z is napari's slider, and it shows the time point and channel that napari does."""
 
-    def __init__(self, viewer: Any, layer_list: LayerList) -> None:
+    def __init__(self, subject: Subject, layer_list: LayerList) -> None:
+        viewer = subject.viewer
         self._viewer, self._layer_list = viewer, layer_list
         self.montage: Montage | None = None
         self.point: Shape | None = None
+        self._shape: Shape = ()  # of the volumes that the crosshair and the zoom are for
         self._bands: list[Cuts | None] = []
         self._line: tuple[str, Array] | None = None  # the view, and the ends in the volume's pixels
         self._side, self._centre = LARGEST_SIDE, ()
         self._pressed: tuple[Any, str, Array] | None = None
-        self.tasks, self.canvas = TaskPanel(viewer, quiet=True), Canvas(viewer, font=10)
+        self.tasks, self.canvas = TaskPanel(subject, quiet=True), Canvas(viewer, font=10)
         self.mode = menu("Show", {"Sections": False, "Maximum projections": True})
         self.gamma = FloatSlider(label="Gamma", value=1, min=0.2, max=1, step=0.05, readout=False)
         self.gamma.tooltip = "Go left to bring out the dim range."
         self.same_contrast = CheckBox(text="Same contrast for all")
+        self.normalise = normalise_field()
         self.line_width, self.plot, self.widths = (
             width_field(),
             Plot(viewer, "profile", 230),
@@ -67,7 +72,7 @@ class Sections(Container):
         )
         side = column(
             Form(self.mode, self.gamma, self.line_width), row(self.same_contrast, self.save_button),
-            Text(HELP, GREY), self.plot, self.widths, self.tasks,
+            Text(HELP, GREY), self.normalise, self.plot, self.widths, self.tasks,
         )  # fmt: skip
         side.native.layout().addStretch()
         side.native.setFixedWidth(SIDE_WIDTH)
@@ -76,9 +81,9 @@ class Sections(Container):
         self.native.layout().setStretch(0, 1)
         self._read_soon = qdebounced(self.read, timeout=SETTLING_MS, parent=self.native)
         self._draw_soon = qdebounced(self._draw, timeout=SETTLING_MS, parent=self.native)
-        for field in (self.mode, layer_list):
-            field.changed.connect(self.refresh)
-        for field in (self.gamma, self.same_contrast, self.line_width):
+        self.mode.changed.connect(self.refresh)
+        layer_list.chosen.connect(self._start_over)
+        for field in (self.gamma, self.same_contrast, self.line_width, self.normalise):
             field.changed.connect(lambda: self._draw_soon())
         viewer.dims.events.point.connect(self._on_viewer_changed)
         viewer.layers.events.connect(self._on_viewer_changed)
@@ -88,11 +93,12 @@ class Sections(Container):
             self._read_soon()
 
     def read(self) -> None:
-        self.tasks.start(self.steps, self.take, self._layer_list.value)
+        self.tasks.start(self.steps, self.take, self._layer_list.in_use)
 
     def steps(self) -> Steps[tuple[Montage, list[Cuts | None]]]:
         volumes = chosen_volumes(self._viewer, self._layer_list)
-        if self.montage is None or self.montage.volumes.shape != volumes.shape:
+        if self._shape != volumes.shape:
+            self._shape = volumes.shape
             self.point, self._line, self._side, self._centre = None, None, LARGEST_SIDE, ()
         self.point = volumes.shown[0], *(self.point or volumes.shown)[1:]
         box = volumes.box(self._centre or self.point, self._side)
@@ -102,7 +108,7 @@ class Sections(Container):
 
     def take(self, done: tuple[Montage, list[Cuts | None]]) -> None:
         montage, self._bands = done
-        self.montage = self._styled(montage)
+        self.montage, self.save_button.enabled = self._styled(montage), True
         if self.visible:
             self._draw()
 
@@ -112,7 +118,17 @@ class Sections(Container):
     def write(self, path: Path) -> str:
         assert self.montage is not None
         point = None if self.mode.value else self.point
-        return save_figure(self.montage, point, self._layer_list.layers(), path)
+        layers = [layer for own in self._layer_list.panes().values() for layer in own]
+        return save_figure(self.montage, point, layers, path)
+
+    def _start_over(self) -> None:
+        """What is drawn belongs to the layers that were chosen before."""
+        self.tasks.cancel("")
+        self.montage, self.save_button.enabled = None, False
+        self.canvas.clear()
+        self.plot.empty()
+        self.widths.say("")
+        self.refresh()
 
     def _styled(self, montage: Montage) -> Montage:
         aspect = self.canvas.native.width() / max(self.canvas.native.height(), 1)
@@ -148,17 +164,20 @@ class Sections(Container):
             self.widths.say("")
             return
         spacing, unit = tuple(montage.volumes.steps[list(PLANES[name])]), montage.volumes.unit
-        labels = [volume.label for volume in montage.volumes.each]
+        wanted = {v.label: n for n, v in enumerate(montage.volumes.each) if v.label}
+        labels = list(wanted)
         is_axial = is_along_z("".join("ZYX"[axis] for axis in PLANES[name]), ends, spacing)
 
         def draw() -> None:
             inner, width = ends - montage.starts(name), self.line_width.value
             profiles = [
-                measure(cuts[name], band and band[name], inner, spacing, width)
-                for cuts, band in zip(montage.cuts, self._bands, strict=True)
+                measure(
+                    montage.cuts[n][name], (self._bands[n] or {}).get(name), inner, spacing, width
+                )
+                for n in wanted.values()
             ]
             along = f"{'z' if self._line is None else f'Distance in {name}'} ({unit})"
-            self.plot.draw(partial(draw_profiles, labels, profiles, along))
+            self.plot.draw(partial(draw_profiles, labels, profiles, along, self.normalise.value))
             self.widths.say(describe_widths(labels, profiles, unit, is_axial))
 
         self.tasks.attempt(draw)
@@ -206,7 +225,7 @@ class Sections(Container):
 
     def _move_to(self, point: Shape) -> None:
         assert self.montage is not None
-        self.point, layer, dims = point, self._layer_list.layers()[0], self._viewer.dims
+        self.point, layer, dims = point, self._layer_list.in_use[0], self._viewer.dims
         pixel = list(shown_point(self._viewer, layer)[: layer.ndim])
         for own, (axis, start) in self.montage.volumes.places.items():
             pixel[axis] = start + point[own]
@@ -223,6 +242,7 @@ def _cut(
 ) -> Steps[tuple[Montage, list[Cuts | None]]]:
     """A projection's pixels come from many depths, so no uncertainty is drawn for it."""
     cuts = yield from cut_all([volume.pixels for volume in volumes.each], box, point)
+    load_matplotlib()
     spreads = [volume.uncertainty if point else None for volume in volumes.each]
     bands = yield from cut_all(spreads, box, point)
     return Montage(volumes, box, [own for own in cuts if own]), bands

@@ -1,7 +1,6 @@
 """Blur a sharp layer, to try settings against a known answer."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -12,19 +11,18 @@ from napari_epp.plans import Recipe, prepare
 from napari_epp.psf import PsfModel
 from napari_epp.runs import map_frames
 from napari_epp.widgets.controls import Form, Section, button, menu, spin
-from napari_epp.widgets.image_form import ImageForm
+from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.layers.adding import add_over
 from napari_epp.widgets.layers.contrast import Picture
-from napari_epp.widgets.optics.deferred import DeferredOptics
-from napari_epp.widgets.optics.form import PsfForm
-from napari_epp.widgets.tasks import TaskPanel, in_one_step
+from napari_epp.widgets.optics.deferred import DeferredOptics, optics_of
+from napari_epp.widgets.optics.summary import OpticsSummary
+from napari_epp.widgets.tasks import in_one_step
 
 
 class Simulation(Section):
-    def __init__(self, viewer: Any, tasks: TaskPanel) -> None:
-        self._viewer, self._tasks = viewer, tasks
-        self.image = ImageForm(viewer)
-        self.psf = PsfForm(viewer, tasks, self.image)
+    def __init__(self, dock: Dock) -> None:
+        self._subject, self._viewer, self._tasks = dock.subject, dock.viewer, dock.tasks
+        self.optics = OpticsSummary(dock)
         self.noise = menu(
             "Noise", {"Photons (fluorescence)": "shot", "Even (brightfield)": "white"}
         )
@@ -36,13 +34,12 @@ class Simulation(Section):
         )
         self.blur_button = button("Blur", self.blur)
         noise = Form(self.noise, self.photons, self.percent)
-        super().__init__("Blur a sharp image", self.image, self.psf, noise, self.blur_button)
+        super().__init__("Blur a sharp image", self.optics, noise, self.blur_button)
         self.noise.changed.connect(self._show_rows)
         self._show_rows()
-        self.image.follow_selection()
 
     def blur(self) -> None:
-        layers, rng = self.image.layers[:1], np.random.default_rng(0)
+        layers, rng = self._subject.layers[:1], np.random.default_rng(0)
         add, amount = (
             (with_shot_noise, self.photons.value)
             if self.noise.value == "shot"
@@ -51,16 +48,20 @@ class Simulation(Section):
 
         def steps() -> Steps[tuple[Image, PsfModel, Picture]]:
             return _steps(
-                self.image.images()[0], self.psf.optics()[0], lambda x: add(x, amount, rng)
+                self._subject.images()[0],
+                optics_of(self._subject)[0],
+                lambda x: add(x, amount, rng),
             )
 
         def show(done: tuple[Image, PsfModel, Picture]) -> str:
             image, model, picture = done
+            self._subject.shared.making_room.emit()
             layer = add_over(
                 self._viewer,
                 layers[0],
                 picture,
                 "blurred",
+                like=layers[0],
                 psf=model,
                 path=None,
             )

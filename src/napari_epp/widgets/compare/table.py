@@ -12,20 +12,22 @@ from napari_epp.common import Progress, Steps
 from napari_epp.files import write_csv
 from napari_epp.images import load
 from napari_epp.widgets.compare.layer_list import LayerList
-from napari_epp.widgets.controls import Form, Section, button, menu, row
+from napari_epp.widgets.controls import Form, Section, button, menu, row, scroll_to
 from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.layers.geometry import shared_region
+from napari_epp.widgets.layers.labels import differing_parts
 from napari_epp.widgets.layers.planes import grey, shown_middles, shown_spacing
 from napari_epp.widgets.layers.reading import content_of, image_layers
+from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel
 
 Rows = dict[str, dict[str, float]]
 
 
 class Measurements(Section):
-    def __init__(self, viewer: Any, layer_list: LayerList, tasks: TaskPanel) -> None:
-        self._viewer, self._layer_list, self._tasks = viewer, layer_list, tasks
-        self.rows: Rows = {}
+    def __init__(self, subject: Subject, layer_list: LayerList, tasks: TaskPanel) -> None:
+        self._subject, self._viewer = subject, subject.viewer
+        self._layer_list, self._tasks = layer_list, tasks
         self.reference = menu("Reference", self._references, "The true image, if you have it.")
         self.measure_button = button("Measure", self.measure)
         self.export_button = button(
@@ -41,48 +43,71 @@ class Measurements(Section):
             row(self.measure_button, self.export_button),
             self.table,
         )
-        self.export_button.enabled = self.table.visible = False
+        subject.retargeted.connect(self._show)
+        self._show()
+
+    @property
+    def rows(self) -> Rows:
+        """Those of the selected run or layers, by label."""
+        return self._subject.findings.get("measurements", ({}, []))[0]
 
     def measure(self) -> None:
+        findings = self._subject.findings
+        names: list[str] = []
+
         def steps() -> Steps[Rows]:
-            layers, reference = self._layer_list.layers(), self.reference.value
-            named = dict(zip(self._layer_list.labels(layers), layers, strict=True))
+            named, reference = self._layer_list.labelled(), self.reference.value
+            names.extend(layer.name for layer in named.values())
             if reference:
                 pairs = {n: (*shared_region([x, reference])[0], x.rgb) for n, x in named.items()}
                 return _against_reference(pairs)
+            layers = list(named.values())
             (spacing, *_), unit = shown_spacing(self._viewer, layers)
             planes = dict(zip(named, shown_middles(self._viewer, layers), strict=True))
-            raw = next((n for n, x in named.items() if content_of(x) is None), next(iter(named)))
-            return _without_reference(planes, raw, spacing, unit)
+            raws = {name: self._raw_for(layer, named) for name, layer in named.items()}
+            return _without_reference(planes, raws, spacing, unit)
 
-        self._tasks.start(steps, self._show, self._layer_list.value)
+        def show(rows: Rows) -> None:
+            findings["measurements"] = rows, names
+            self._show()
+            scroll_to(self.table)
+
+        self._tasks.start(steps, show, self._layer_list.in_use)
 
     def export(self, path: Path) -> None:
         def write() -> str:
-            header = ["Layer", *next(iter(self.rows.values()))]
-            write_csv(path, [header, *([name, *row.values()] for name, row in self.rows.items())])
+            rows, names = self._subject.findings["measurements"]
+            lines = ([name, *row.values()] for name, row in zip(names, rows.values(), strict=True))
+            write_csv(path, [["Layer", *next(iter(rows.values()))], *lines])
             return f"Saved {path.name}."
 
         self._tasks.attempt(write)
 
-    def _show(self, rows: Rows) -> None:
-        self.rows = rows
+    def _raw_for(self, layer: Any, named: dict[str, Any]) -> str:
+        """The label of the layer whose objects are measured: if it can be, its channel's raw."""
+        piece = self._layer_list.piece_for(layer)
+        alike = [name for name, x in named.items() if self._layer_list.piece_for(x) is piece]
+        alike = alike if piece else list(named)
+        return min(alike, key=lambda name: content_of(named[name]) is not None)
+
+    def _show(self) -> None:
+        rows = self.rows
+        self.export_button.enabled = self.table.visible = bool(rows)
         self.table.value = {
             "data": [
                 [f"{value:.4g}".replace("nan", "none") for value in row.values()]
                 for row in rows.values()
             ],
             "index": list(rows),
-            "columns": list(next(iter(rows.values()))),
+            "columns": list(next(iter(rows.values()), ())),
         }
         self.table.native.resizeColumnsToContents()
         self.table.native.verticalHeader().setMaximumWidth(140)
         self.table.native.setFixedHeight(45 + 31 * min(len(rows), 8))
-        self.export_button.enabled = self.table.visible = True
 
     def _references(self) -> list[tuple[str, Any]]:
         layers = image_layers(self._viewer)
-        return [("none", ""), *zip(self._layer_list.labels(layers), layers, strict=True)]
+        return [("none", ""), *zip(differing_parts([x.name for x in layers]), layers, strict=True)]
 
 
 def _against_reference(pairs: dict[str, tuple[Any, Any, bool]]) -> Steps[Rows]:
@@ -97,15 +122,15 @@ def _against_reference(pairs: dict[str, tuple[Any, Any, bool]]) -> Steps[Rows]:
 
 
 def _without_reference(
-    planes: dict[str, Any], raw: str, spacing: tuple[float, ...], unit: str
+    planes: dict[str, Any], raws: dict[str, str], spacing: tuple[float, ...], unit: str
 ) -> Steps[Rows]:
     """All are measured on the objects of the raw image, so that grain cannot pass for detail."""
     yield Progress(0, "Measuring")
-    objects = clearest_objects(grey(planes[raw]))
+    found = {raw: clearest_objects(grey(planes[raw])) for raw in set(raws.values())}
     rows: Rows = {}
     for name, plane in planes.items():
         yield Progress(len(rows) / len(planes), "Measuring")
-        pixels = grey(plane)
+        pixels, objects = grey(plane), found[raws[name]]
         rows[name] = {
             f"FWHM ({unit})": objects.width_in(pixels, spacing),
             "Noise": noise_level(pixels, max(round(4 * objects.scale), 8)),

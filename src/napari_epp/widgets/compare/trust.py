@@ -1,50 +1,54 @@
 """Can I trust it? The residual and what it still holds, the uncertainty, and the choice of k."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from napari_epp.analysis import Verdict, judge, missed_objects
-from napari_epp.common import METADATA_KEY, Array, Progress, Steps
-from napari_epp.images import Excerpt, check_loadable, memory_budget
+from napari_epp.analysis import missed_objects, residual_figures
+from napari_epp.common import METADATA_KEY, Array, Progress, Steps, share
+from napari_epp.images import Excerpt, Image, check_loadable, memory_budget
 from napari_epp.methods import REPEATS
 from napari_epp.plans import Plan, sample
 from napari_epp.psf import fwhm
-from napari_epp.runs import execute, run_for_viewing
+from napari_epp.runs import run_part
 from napari_epp.widgets.compare.layer_list import LayerList
-from napari_epp.widgets.compare.results import Deblurred, chosen_result
-from napari_epp.widgets.controls import Section, Text, button, row
-from napari_epp.widgets.layers.adding import add_over, keeping_selection, link_to, replaceable
+from napari_epp.widgets.compare.views import MEANINGS, Views
+from napari_epp.widgets.controls import Section, Text, button, row, scroll_to
+from napari_epp.widgets.deblur.jobs import solve
+from napari_epp.widgets.layers.adding import add_to_run, keeping_selection, layer_name, link_to
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import placement, to_world
 from napari_epp.widgets.plot import COLOURS, Plot, curve
+from napari_epp.widgets.record import Piece, Run
+from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel
 
 SHOWN_SIGMAS = 4.0
 PLOTTED_POINTS = 2000
 MOST_MARKS = 500
-ABOUT_UNCERTAINTY = (
-    "The uncertainty is how much each pixel would change if the image were taken again. Profiles "
-    "now show it as a band. It leaves out bias and errors in the PSF."
-)
 
 
 @dataclass(frozen=True)
 class ResidualCheck:
-    residual: Picture
-    verdict: Verdict
+    """Figures, and no verdict: the run has its own."""
+
+    rms: float
+    correlation: float  # between neighbouring pixels
     missed: Array  # a row for each object: its pixel, then how many times the noise it is
     size: float  # of the PSF, in pixels
     curves: dict[str, Array]
 
 
 class Trust(Section):
-    def __init__(self, viewer: Any, layer_list: LayerList, tasks: TaskPanel) -> None:
-        self._viewer, self._layer_list, self._tasks = viewer, layer_list, tasks
-        self.verdict, self.missed = Text(), Text()
-        self.plot = Plot(viewer, "choice of k", height=300)
+    def __init__(
+        self, subject: Subject, layer_list: LayerList, views: Views, tasks: TaskPanel
+    ) -> None:
+        self._subject, self._viewer = subject, subject.viewer
+        self._layer_list, self._views, self._tasks = layer_list, views, tasks
+        self.figures, self.plot = Text(), Plot(self._viewer, "choice of k", height=300)
         self.uncertainty_button = button(
             "Add uncertainty",
             self.add_uncertainty,
@@ -56,87 +60,122 @@ class Trust(Section):
             "Is anything missing? The data minus the re-blurred result should be pure noise.",
         )
         buttons = row(self.uncertainty_button, self.check_button)
-        super().__init__("Can I trust it?", buttons, self.verdict, self.missed, self.plot)
+        super().__init__("Can I trust it?", buttons, self.figures, self.plot)
+        subject.retargeted.connect(self._show_checks)
 
     def add_uncertainty(self) -> None:
-        def show(done: tuple[Deblurred, Picture]) -> str:
-            self._add(*done, "uncertainty")
-            return ABOUT_UNCERTAINTY
+        def show(run: Run, done: dict[Piece, Picture]) -> str:
+            for piece, picture in done.items():
+                self._add(run, piece, picture, "uncertainty")
+            return f"{MEANINGS['uncertainty']} Profiles now show it as a band."
 
-        self._tasks.start(lambda: _uncertainty(self._result()), show, self._layer_list.value)
+        self._for_each_piece(_uncertainty, show)
 
     def check(self) -> None:
-        self._tasks.start(
-            lambda: _check(self._result()), lambda done: self._show(*done), self._layer_list.value
-        )
+        def show(run: Run, done: dict[Piece, tuple[Picture, ResidualCheck]]) -> None:
+            shown = []
+            for piece, (picture, check) in done.items():
+                run.findings.setdefault("checks", {})[piece] = check
+                residual = self._add(run, piece, picture, "residual")
+                shown.append([residual, *self._mark(run, piece, check)])
+            if run is self._subject.run:
+                self._subject.catch_up()
+                worst = max(shown, key=len)
+                name = self._layer_list.channel_name(worst[0])
+                self._views.alone(worst, f"This is {name}." * (len(run.pieces) > 1))
+                for marks in worst[1:]:
+                    self._viewer.dims.point = tuple(to_world(self._viewer, marks, marks.data[0]))
+                self._show_checks()
+                scroll_to(self.figures)
 
-    def _result(self) -> Deblurred:
-        return chosen_result(self._viewer, self._layer_list.value)
+        self._for_each_piece(_check, show)
 
-    def _add(
-        self, result: Deblurred, picture: Picture, content: str, visible: bool = False
+    def _for_each_piece(
+        self, work: Callable[[Piece, Image], Steps[Any]], show: Callable[[Run, Any], str | None]
     ) -> None:
-        source, corner = result.source, result.corner
-        earlier = replaceable(self._viewer, source, content)
-        options = {"earlier": earlier, "visible": visible, "recipe": result.recipe}
-        add_over(self._viewer, source, picture, content, corner, **options)
+        def each(run: Run, images: dict[Piece, Image]) -> Steps[tuple[Run, dict[Piece, Any]]]:
+            done = {}
+            for number, (piece, image) in enumerate(images.items()):
+                done[piece] = yield from share(work(piece, image), number, len(images))
+            return run, done
 
-    def _show(self, result: Deblurred, check: ResidualCheck) -> None:
-        self._add(result, check.residual, "residual", visible=check.verdict.shows_structure)
-        self.verdict.say(str(check.verdict), is_problem=check.verdict.shows_structure)
-        self._mark(result, check)
-        if check.curves:
-            self.plot.draw(partial(_draw_curves, check.curves, result.recipe.settings[0].k))
-        else:
-            self.plot.empty()
+        def steps() -> Steps[tuple[Run, dict[Piece, Any]]]:
+            run, pieces = self._subject.needed_run(), self._layer_list.pieces()
+            return each(run, {piece: run.input_of(self._viewer, piece)[1] for piece in pieces})
 
-    def _mark(self, result: Deblurred, check: ResidualCheck) -> None:
-        source, count = result.source, len(check.missed)
+        self._tasks.start(steps, lambda done: show(*done), self._subject.layers)
+
+    def _add(self, run: Run, piece: Piece, picture: Picture, content: str) -> Any:
+        self._views.restore()
+        source, recipe = run.input_of(self._viewer, piece)[0], piece.result.recipe
+        return add_to_run(self._viewer, run, piece, source, picture, content, recipe=recipe)
+
+    def _show_checks(self) -> None:
+        checks: dict[Piece, ResidualCheck] = self._subject.findings.get("checks", {})
+        is_named = bool(self._subject.run and len(self._subject.run.pieces) > 1)
+        lines = [f"{p.name}: " * is_named + _in_words(check) for p, check in checks.items()]
+        lines += ["Pure noise gives about 1 and 0."] * bool(checks)
+        if any(len(check.missed) for check in checks.values()):
+            lines[-1] += " Yellow rings mark the objects, which a higher Sharpness may bring back."
+        self.figures.say("\n".join(lines))
+        self.plot.empty()
+        for piece, check in checks.items():
+            if check.curves:
+                self.plot.draw(partial(_draw_curves, check.curves, piece.result.settings.k))
+
+    def _mark(self, run: Run, piece: Piece, check: ResidualCheck) -> list[Any]:
+        """A layer of rings, if there is anything to mark."""
+        source, shown = run.input_of(self._viewer, piece)[0], check.missed[:MOST_MARKS]
         with keeping_selection(self._viewer):
-            if (earlier := replaceable(self._viewer, source, "missed")) is not None:
+            if (earlier := run.layers(self._viewer, "missed").get(piece)) is not None:
                 self._viewer.layers.remove(earlier)
-            if not count:
-                self.missed.say("No object was left behind in it.")
-                return
-            shown = check.missed[:MOST_MARKS]
+            if not len(shown):
+                return []
             marks = self._viewer.add_points(
                 shown[:, : source.ndim],
-                name=f"{source.name} missed",
+                name=layer_name(source, "missed", run.part),
                 features={"times the noise": shown[:, -1].round(1)},
                 size=max(4 * check.size, 8),
                 face_color="transparent",
                 border_color="yellow",
-                **placement(source, result.corner),
+                metadata={METADATA_KEY: link_to(source, "missed")},
+                **placement(source, piece.corner),
             )
-        marks.metadata[METADATA_KEY] = {**link_to(source, "missed"), "given_name": marks.name}
-        self._viewer.dims.point = tuple(to_world(self._viewer, marks, marks.data[0]))
-        self.missed.say(
-            f"At {count} place{'s' * (count > 1)} it holds an object that the result lacks; see "
-            "the yellow rings, of which the clearest is in this plane. A higher Sharpness or a "
-            "better PSF may bring them back.",
-            is_problem=True,
-        )
+        run.adopt(marks, piece)
+        return [marks]
 
 
-def _uncertainty(result: Deblurred) -> Steps[tuple[Deblurred, Picture]]:
-    image, names = result.image, ("uncertainty",)
-    solved = yield from run_for_viewing(image, result.recipe, memory_budget(None), names=names)
-    return result, Picture.of(solved.uncertainty, image.axes.endswith("S"), axes=image.axes)
+def _in_words(check: ResidualCheck) -> str:
+    count = len(check.missed)
+    return (
+        f"The residual is {check.rms:.2f} × the noise, and neighbours correlate at "
+        f"{check.correlation:.2f}. It holds {count or 'no'} object{'s' * (count > 1)} that the "
+        "result lacks."
+    )
 
 
-def _check(result: Deblurred) -> Steps[tuple[Deblurred, ResidualCheck]]:
+def _uncertainty(piece: Piece, image: Image) -> Steps[Picture]:
+    names, budget = ("uncertainty",), memory_budget(None)
+    solved = yield from solve(image, piece.result.recipe, piece.box, names, budget)
+    return Picture.of(solved.uncertainty, image.axes.endswith("S"), axes=image.axes)
+
+
+def _check(piece: Piece, whole: Image) -> Steps[tuple[Picture, ResidualCheck]]:
     """It solves again, because re-blurring needs the scene beyond the border, which is not kept."""
-    check_loadable(result.image.data, result.image.name)
-    plan, data = result.plan(), result.image.data
-    solved = yield from execute(plan, data, memory_budget(None), names=("residual",))
-    residual, method, kernel = solved.residual, plan.method(0), plan.blurs[0].middle
-    crops = yield from sample(plan, data, 0)
-    curves = method.curves(crops[0], kernel, plan.recipe.settings[0])
-    shown = Picture.of(residual, plan.layout.axes.endswith("S"), signed=True).data
+    image, plan = piece.cut_from(whole)
+    check_loadable(image.data, image.name)
+    box = piece.box or tuple(slice(0, length) for length in whole.data.shape)
+    solved = yield from run_part(
+        whole, piece.result.recipe, memory_budget(None), box, ("residual",)
+    )
+    residual, kernel = np.asarray(solved.residual), plan.blurs[0].middle
+    crops = yield from sample(plan, image.data, 0)
+    curves = plan.method(0).curves(crops[0], kernel, plan.recipe.settings[0])
+    shown = Picture.of(residual, image.axes.endswith("S"), signed=True).data
+    missed = yield from _missed(plan, image.data, residual)
+    size, figures = float(np.nan_to_num(fwhm(kernel)[-1])), residual_figures(residual, image.axes)
     picture = Picture(shown, (-SHOWN_SIGMAS, SHOWN_SIGMAS), signed=True)
-    missed = yield from _missed(plan, data, residual)
-    size = float(np.nan_to_num(fwhm(kernel)[-1]))
-    return result, ResidualCheck(picture, judge(residual, plan.layout.axes), missed, size, curves)
+    return picture, ResidualCheck(*figures, missed, size, curves)
 
 
 def _missed(plan: Plan, data: Any, residual: Array) -> Steps[Array]:

@@ -1,142 +1,226 @@
 """Look at layers together: side by side, under a wipe, or as a difference."""
 
+from collections.abc import Callable
+from difflib import SequenceMatcher
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import Container, FloatSlider
+from magicgui.widgets import CheckBox, Container, FloatSlider
 from napari.experimental import link_layers, unlink_layers
+from napari.layers import Image
 from superqt.utils import qdebounced
 
 from napari_epp.common import Steps
 from napari_epp.images import sliceable_lazily
-from napari_epp.widgets.compare.layer_list import LayerList
-from napari_epp.widgets.controls import Form, button, row, tighten
-from napari_epp.widgets.layers.adding import add_over
-from napari_epp.widgets.layers.camera import look_at
+from napari_epp.widgets.compare.layer_list import SIGNED, LayerList
+from napari_epp.widgets.controls import Form, Text, button, row, tighten
+from napari_epp.widgets.layers.adding import add_over, covering, keeping_selection
+from napari_epp.widgets.layers.camera import look_at, slide_into
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import shared_region
-from napari_epp.widgets.layers.reading import content_of, source_of
+from napari_epp.widgets.layers.reading import content_of, pixels_of
+from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
 
 LINKED = ("contrast_limits", "gamma")
-LONGEST_SHOWN = 30  # letters; napari writes a layer's whole name over it, or none
+MEANINGS = {
+    "smooth": "Smooth is the part of the result that the data determine.",
+    "correction": "Correction is the rest, which leans on what specimens are usually like: red "
+    "adds light, and blue removes it.",
+    "residual": "The residual is the image minus the re-blurred result. It should be even grain, "
+    "with no specimen in it.",
+    "uncertainty": "The uncertainty is how much each pixel would change if the image were taken "
+    "again. It leaves out bias and errors in the PSF.",
+}
 
 
 class Views(Container):
-    def __init__(self, viewer: Any, layer_list: LayerList, tasks: TaskPanel) -> None:
-        self._viewer, self._layer_list, self._tasks = viewer, layer_list, tasks
-        self._looks: dict[Any, dict[str, Any]] = {}  # what to put back
-        self._linked: list[Any] = []
-        self.wipe_layer: Any = None
-        self.side_button = button(
-            "Side by side", lambda: tasks.attempt(self.side_by_side), "With linked contrast."
-        )
+    """A view follows the list of layers, and leaving it puts back all that it changed."""
+
+    def __init__(self, subject: Subject, layer_list: LayerList, tasks: TaskPanel) -> None:
+        self._viewer, self._layer_list, self._tasks = subject.viewer, layer_list, tasks
+        self._looks: dict[Any, dict[str, Any]] = {}  # of every layer, in the order that they had
+        self._camera: tuple[Any, float] | None = None  # as it was before the grid
+        self._linked: list[list[Any]] = []
+        self._view: Callable[[], None] | None = None  # the one to show again if the list changes
+        self.wipes: dict[Any, Any] = {}  # by the layer whose left part each shows
+        self.caption = Text()
+        self.side_button = button("Side by side", lambda: tasks.attempt(self.side_by_side))
         self.wipe_button = button(
-            "Wipe", lambda: tasks.attempt(self.wipe), "One layer on each side of a divider."
+            "Wipe", lambda: tasks.attempt(self.wipe), "One on each side of a divider."
         )
         self.difference_button = button(
-            "Difference", self.difference, "The upper layer minus the lower."
+            "Difference", self.difference, "The second minus the first."
         )
         self.normal_button = button("Back to the normal view", lambda: tasks.attempt(self.restore))
+        self.same_contrast = CheckBox(
+            text="Same contrast", tooltip="To compare brightness. Otherwise each has its own range."
+        )
         self.divider = FloatSlider(
             label="Divider", min=0, max=1, value=0.5, step=0.005, readout=False
         )
         buttons = row(self.side_button, self.wipe_button, self.difference_button)
-        super().__init__(widgets=[buttons, Form(self.divider), self.normal_button], labels=False)
+        self._in_view = row(self.same_contrast, self.normal_button)
+        parts = [buttons, Form(self.divider), self.caption, self._in_view]
+        super().__init__(widgets=parts, labels=False)
         tighten(self)
         self._restore_soon = qdebounced(self.restore, timeout=0, parent=self.native)
+        self._again_soon = qdebounced(self._again, timeout=0, parent=self.native)
         self.divider.changed.connect(self._move_divider)
-        viewer.layers.events.removed.connect(self._on_layer_removed)
+        self.same_contrast.changed.connect(self._on_choice)
+        layer_list.chosen.connect(self._on_choice)
+        subject.retargeted.connect(self.restore)
+        subject.shared.making_room.connect(self.restore)
+        self._viewer.layers.events.connect(self._on_layers_changed)
         self.restore()
 
-    def side_by_side(self) -> str:
-        layers = self._layer_list.layers(2)
+    def side_by_side(self) -> None:
+        panes = self._layer_list.panes(2)
         self.restore()
-        self._show_only(layers)
-        grid = self._viewer.canvas.grid
-        grid.stride, grid.shape = 1, (-1, -1 if len(layers) > 3 else len(layers))
+        self._show_only(list(panes.values()))
+        shown = [layer for layers in panes.values() for layer in layers]
+        grid, camera = self._viewer.canvas.grid, self._viewer.scene.camera
+        stride = len(shown) // len(panes)
+        self._line_up(shown, stride)
+        self._camera = camera.center, camera.zoom
+        grid.stride, grid.shape = stride, (-1, -1 if len(panes) > 3 else len(panes))
         grid.enabled = True
-        if all(len(layer.name) <= LONGEST_SHOWN for layer in layers):
-            for layer in layers:
-                layer.name_overlay.visible, layer.name_overlay.font_size = True, 9
-        look_at(self._viewer, layers[0])
-        return f"From the left: {', '.join(self._layer_list.labels(layers))}."
+        smallest = min(shown, key=lambda layer: np.prod(pixels_of(layer).shape))
+        slide_into(self._viewer, smallest)
+        look_at(self._viewer, smallest)
+        self._say(f"From the left: {', '.join(panes)}.", shown)
+        self._view = self.side_by_side
 
-    def wipe(self) -> str:
-        left, right = self._layer_list.layers(2, 2)
+    def wipe(self) -> None:
+        panes = self._layer_list.panes(2, 2)
+        left, right = panes.values()
         self.restore()
-        picture = Picture(_left_part(left, self.divider.value), tuple(left.contrast_limits))
-        layer = add_over(self._viewer, left, picture, "wipe")
-        layer.blending = "translucent_no_depth"
-        self._show_only([layer, right])
-        self.wipe_layer, self.divider.visible = layer, True
-        return "Left: {}. Right: {}.".format(*self._layer_list.labels([left, right]))
+        self._show_only([left, right])
+        for number, layer in enumerate(sorted(left, key=lambda one: -one.opacity)):
+            picture = Picture(_left_part(layer, self.divider.value), tuple(layer.contrast_limits))
+            self.wipes[layer] = wipe = add_over(self._viewer, layer, picture, "wipe")
+            wipe.blending, wipe.opacity = covering(layer, is_lowest=not number)
+            self._link([layer, wipe])
+            layer.visible = False
+        self._say("Left: {}. Right: {}.".format(*panes), [*left, *right])
+        self._view, self.divider.visible = self.wipe, True
+
+    def alone(self, layers: list[Any], caption: str = "") -> None:
+        self.restore()
+        self._show_only([layers])
+        self._say(caption, layers)
 
     def difference(self) -> None:
         def steps() -> Steps[tuple[Any, ...]]:
-            lower, upper = self._layer_list.layers(2, 2)
+            panes = self._layer_list.panes(2, 2, merged=False)
+            (lower,), (upper,) = panes.values()
             (first, second), corner = shared_region([upper, lower])
 
             def subtract() -> tuple[Any, ...]:
                 exact = np.result_type(first.dtype, second.dtype, np.float32)
                 picture = Picture.of(first.astype(exact) - second, upper.rgb, signed=True)
-                return upper, lower, picture, corner
+                return upper, picture, corner, list(panes)
 
             return in_one_step(subtract, "Subtracting")
 
-        def show(done: tuple[Any, ...]) -> str:
-            upper, lower, picture, corner = done
+        def show(done: tuple[Any, ...]) -> None:
+            upper, picture, corner, labels = done
             self.restore()
-            add_over(self._viewer, upper, picture, "difference", corner)
-            return "Red is where {} is brighter than {}.".format(
-                *self._layer_list.labels([upper, lower])
-            )
+            layer = add_over(self._viewer, upper, picture, "difference", corner, is_aside=True)
+            self.alone([layer], "Red is where {1} is brighter than {0}.".format(*labels))
 
-        self._tasks.start(steps, show, self._layer_list.value)
+        self._tasks.start(steps, show, self._layer_list.in_use)
 
     def leave_grid(self) -> None:
         """In the grid, a line would get a cell of its own, with no image to draw it on."""
-        if self._linked and self._viewer.canvas.grid.enabled:
+        if self._camera is not None:
             self._tasks.attempt(self.restore)
 
     def restore(self) -> None:
-        if self._linked:
-            unlink_layers(self._linked, LINKED)
-        if self._linked and self._viewer.canvas.grid.enabled:
-            self._viewer.canvas.grid.enabled = False
-            for layer in [x for x in self._linked if x in self._viewer.layers][:1]:
-                look_at(self._viewer, layer)
-        for layer in self._linked:
-            layer.name_overlay.visible = False
-        for layer, look in self._looks.items():
+        viewer, looks, wipes = self._viewer, self._looks, self.wipes
+        self._looks, self.wipes, self._view = {}, {}, None
+        self._restore_soon.cancel()
+        while self._linked:
+            unlink_layers(self._linked.pop(), LINKED)
+        if self._camera is not None:
+            viewer.canvas.grid.enabled, viewer.canvas.grid.stride = False, 1
+            earlier = [layer for layer in looks if layer in viewer.layers]
+            new = [layer for layer in viewer.layers if layer not in looks]
+            self._arrange(earlier + new)
+            viewer.scene.camera.center, viewer.scene.camera.zoom = self._camera
+            self._camera = None
+            if opened := [layer for layer in new if isinstance(layer, Image)]:
+                look_at(viewer, opened[-1])
+        for layer, look in looks.items():
             for name, value in look.items():
-                setattr(layer, name, value)
-        layer, self.wipe_layer = self.wipe_layer, None
-        self._looks, self._linked = {}, []
-        self.divider.visible = self.normal_button.visible = False
-        if layer in self._viewer.layers:
-            self._viewer.layers.remove(layer)
+                if getattr(layer, name) != value:
+                    setattr(layer, name, value)
+        with keeping_selection(viewer):
+            for layer in [layer for layer in wipes.values() if layer in viewer.layers]:
+                viewer.layers.remove(layer)
+        self.divider.visible = self._in_view.visible = False
+        self.caption.say("")
 
-    def _show_only(self, linked: list[Any]) -> None:
+    def _show_only(self, panes: list[list[Any]]) -> None:
+        shown = [layer for layers in panes for layer in layers]
         for layer in self._viewer.layers:
-            changed = ("visible", *LINKED) if layer in linked else ("visible",)
-            self._looks[layer] = {name: getattr(layer, name) for name in changed}
-            layer.visible = layer in linked
-        # Results come with contrast that suits them; napari may have given its data type's range.
-        with_own_range = [x for x in linked if content_of(x) not in (None, "wipe")] or linked
-        lows, highs = zip(*(layer.contrast_limits for layer in with_own_range), strict=True)
-        for layer in linked:
-            layer.contrast_limits, layer.gamma = (min(lows), max(highs)), linked[0].gamma
-        link_layers(linked, LINKED)
-        self._linked, self.normal_button.visible = linked, True
+            self._looks[layer] = {"visible": layer.visible}
+            if layer.visible != (layer in shown):
+                layer.visible = layer in shown
+        for channel in zip(*panes, strict=True) if self.same_contrast.value else ():
+            alike = [layer for layer in channel if content_of(layer) not in SIGNED]
+            for layer in alike:
+                self._looks[layer] |= {name: getattr(layer, name) for name in LINKED}
+            for layer in alike[1:]:
+                layer.contrast_limits, layer.gamma = alike[0].contrast_limits, alike[0].gamma
+            self._link(alike)
+        self._in_view.visible, self.same_contrast.visible = True, len(panes) > 1
+
+    def _link(self, layers: list[Any]) -> None:
+        if len(layers) > 1:
+            link_layers(layers, LINKED)
+            self._linked.append(layers)
+
+    def _line_up(self, shown: list[Any], stride: int) -> None:
+        """napari gives a cell to each `stride` layers of the list, counting the hidden ones."""
+        others = [layer for layer in self._viewer.layers if layer not in shown]
+        below = len(others) // stride * stride
+        self._arrange([*others[:below], *shown, *others[below:]])
+
+    def _arrange(self, order: list[Any]) -> None:
+        """With few moves, as napari draws everything anew after each."""
+        layers = self._viewer.layers
+        alike = SequenceMatcher(None, order, list(layers), autojunk=False).get_matching_blocks()
+        staying = {layer for start, _, count in alike for layer in order[start : start + count]}
+        with keeping_selection(self._viewer):
+            for below, layer in zip([None, *order], order, strict=False):
+                if layer not in staying:
+                    layers.move(
+                        layers.index(layer), 0 if below is None else layers.index(below) + 1
+                    )
+
+    def _say(self, caption: str, shown: list[Any]) -> None:
+        meanings = dict.fromkeys(MEANINGS.get(str(content_of(layer))) for layer in shown)
+        self.caption.say("\n".join(filter(None, (caption, *meanings))))
+
+    def _on_choice(self) -> None:
+        if self._view is not None:
+            self._again_soon()
+
+    def _again(self) -> None:
+        """The normal view serves while the list holds too few or too many."""
+        if (view := self._view) is not None:
+            self.restore()
+            self._tasks.attempt(view)
+            self._view = view
 
     def _move_divider(self) -> None:
-        if self.wipe_layer is not None and (left := source_of(self.wipe_layer, self._viewer)):
-            self.wipe_layer.data = _left_part(left, self.divider.value)
+        for layer, wipe in self.wipes.items():
+            wipe.data = _left_part(layer, self.divider.value)
 
-    def _on_layer_removed(self, event: Any) -> None:
-        self._looks.pop(event.value, None)
-        if event.value in self._linked:
+    def _on_layers_changed(self, event: Any) -> None:
+        is_gone = event.type == "removed" and event.value in (*self._looks, *self.wipes.values())
+        if is_gone or (event.type == "inserted" and self._camera is not None):
             self._restore_soon()  # the layer list must not change while napari goes through it
 
 

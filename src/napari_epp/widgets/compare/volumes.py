@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_epp.common import Array, Progress, Shape, Steps, share
 from napari_epp.images import Excerpt
-from napari_epp.widgets.compare.layer_list import LayerList
+from napari_epp.widgets.compare.layer_list import LayerList, uncertainty_of
 from napari_epp.widgets.layers.geometry import shared_region, shown_point
 from napari_epp.widgets.shared import Shared
 
@@ -23,10 +23,12 @@ SLAB_PIXELS = 2**22  # that a projection reads at a time
 class Volume:
     """Unread pixels (z, y, x), with any colours last."""
 
-    label: str
+    pane: str  # the label of the picture that it is a channel of
+    channel: str  # its name, if the picture has several
+    label: str | None  # of its profile, if it gets one
     pixels: Any
     uncertainty: Any
-    colours: Array  # the layer's colormap, as a table
+    colours: Array  # the layer's colormap, as a table, dimmed by its opacity if it is merged
     is_signed: bool
 
 
@@ -53,10 +55,10 @@ class Volumes:
 
 
 def chosen_volumes(viewer: Any, layer_list: LayerList) -> Volumes:
-    layers = layer_list.layers()
-    bands = {
-        layer: band for layer in layers if (band := layer_list.uncertainty_of(layer)) is not None
-    }
+    panes = layer_list.panes()
+    layers = [layer for own in panes.values() for layer in own]
+    labels = {layer: label for label, layer in layer_list.labelled().items()}
+    bands = {x: band for x in layers if (band := uncertainty_of(viewer, x)) is not None}
     everything = [*layers, *bands.values()]
     parts, corner = shared_region(everything)
     image = Shared.of(viewer).image(layers[0])
@@ -76,13 +78,16 @@ def chosen_volumes(viewer: Any, layer_list: LayerList) -> Volumes:
 
     each = [
         Volume(
-            label,
+            pane,
+            layer_list.channel_name(layer) * (len(own) > 1),
+            labels.get(layer),
             as_zyx(layer),
             as_zyx(bands[layer]) if layer in bands else None,
-            layer.colormap.map(np.linspace(0, 1, 256)),
+            layer.colormap.map(np.linspace(0, 1, 256)) * (layer.opacity if len(own) > 1 else 1),
             is_signed=layer.contrast_limits[0] == -layer.contrast_limits[1],
         )
-        for layer, label in zip(layers, layer_list.labels(layers), strict=True)
+        for pane, own in panes.items()
+        for layer in own
     ]
     is_calibrated = len(image.spacing or ()) >= len(kept)
     steps = (1.0, 1.0, 1.0, *(image.spacing or ()) * is_calibrated)[-3:]

@@ -16,7 +16,6 @@ from napari_epp.widgets.controls import Text, button, row
 from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.plot import PICTURES, bring_up, own_window
-from napari_epp.widgets.tasks import TaskPanel
 
 SECTIONS_SIZE = (1280, 680)
 
@@ -25,9 +24,15 @@ class CompareWidget(Dock):
     title = "Compare"
 
     def __init__(self, napari_viewer: Any) -> None:
-        super().__init__(napari_viewer)
-        self.layer_list, self.tasks = LayerList(self.viewer), TaskPanel(self.viewer)
-        self.views = Views(self.viewer, self.layer_list, self.tasks)
+        super().__init__(napari_viewer, only_images=True)
+        subject, tasks = self.subject, self.tasks
+        self.layer_list = layer_list = LayerList(subject)
+        self.views = Views(subject, layer_list, tasks)
+        self.parts_button = button(
+            "Smooth beside correction",
+            lambda: self.show_outputs("smooth", "correction"),
+            "What the data determine, and what leans on the prior.",
+        )
         self.sections_button = button(
             "Sections along z", self.show_sections, "Linked xy, xz and yz views and projections."
         )
@@ -36,27 +41,34 @@ class CompareWidget(Dock):
             lambda: ask_to_save(self, "figure", PICTURES, self.save_figure),
             "The chosen layers with a scale bar, and a paragraph for the methods.",
         )
-        self.curves = Curves(self.viewer, self.layer_list, self.views)
-        self.trust = Trust(self.viewer, self.layer_list, self.tasks)
-        self.measurements = Measurements(self.viewer, self.layer_list, self.tasks)
-        self.rivals = Rivals(self.viewer, self.layer_list, self.tasks)
-        self.simulation = Simulation(self.viewer, self.tasks)
+        self.curves = Curves(subject, layer_list, self.views)
+        self.trust = Trust(subject, layer_list, self.views, tasks)
+        self.measurements = Measurements(subject, layer_list, tasks)
+        self.rivals = Rivals(subject, layer_list, self.views, tasks)
+        self.simulation = Simulation(self)
         self.fill(
-            Text("Layers to compare"), self.layer_list,
-            self.views, row(self.sections_button, self.figure_button), self.tasks,
+            Text("What to compare"), layer_list, self.views, self.parts_button,
+            row(self.sections_button, self.figure_button), tasks,
             self.curves, self.trust, self.measurements, self.rivals, self.simulation,
         )  # fmt: skip
+        subject.followed.connect(self._enable)
+        subject.begin()
 
     @cached_property
     def sections(self) -> Sections:
-        sections = Sections(self.viewer, self.layer_list)
+        sections = Sections(self.subject, self.layer_list)
         own_window(self, sections, "Sections", SECTIONS_SIZE)
         return sections
 
-    def show_result(self, restored: Any) -> None:
-        self.layer_list.value = []
-        self.layer_list.choose_with_source(restored)
-        self.tasks.attempt(self.views.side_by_side)
+    def show_outputs(self, *contents: str) -> None:
+        """Put those of the selected run's layers side by side."""
+
+        def show() -> None:
+            self.views.restore()
+            self.layer_list.choose(*contents)
+            self.views.side_by_side()
+
+        self.tasks.attempt(show)
 
     def show_sections(self) -> None:
         bring_up(self.sections)
@@ -67,7 +79,11 @@ class CompareWidget(Dock):
             self.sections.take(done)
             return self.sections.write(path)
 
-        self.tasks.start(self.sections.steps, write, self.layer_list.value)
+        self.tasks.start(self.sections.steps, write, self.layer_list.in_use)
 
     def tidy_up(self) -> None:
         self.views.restore()
+
+    def _enable(self) -> None:
+        run = self.subject.run
+        self.parts_button.enabled = bool(run and run.layers(self.viewer, "smooth"))

@@ -1,18 +1,24 @@
 """The live preview: a layer over each selected one, which follows the settings and the view."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 from superqt.utils import qdebounced
 
-from napari_epp.common import Progress, Steps, named, share
+from napari_epp.common import Progress, Steps, for_channel, named, share
+from napari_epp.notices import gravest
+from napari_epp.plans import Recipe
 from napari_epp.runs import Previewer, PreviewPatch
 from napari_epp.widgets.controls import button
 from napari_epp.widgets.deblur.jobs import Job
-from napari_epp.widgets.layers.adding import add_over, keeping_selection
+from napari_epp.widgets.layers.adding import add_over, covering, keeping_selection
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import shown_axes, visible_box
-from napari_epp.widgets.optics.fits import remember_fit
+from napari_epp.widgets.layers.reading import made_from
+from napari_epp.widgets.optics.fits import remember_fit, with_earlier_fit
+from napari_epp.widgets.record import Piece
+from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel
 
 SETTLING_MS = 40
@@ -22,14 +28,19 @@ Shown: TypeAlias = list[tuple[PreviewPatch, Picture]]
 
 
 class Preview:
-    """A volume takes seconds, so each new view of one starts with a rough version."""
+    """A volume takes seconds, so a new view of one starts with a rough version.
 
-    def __init__(self, viewer: Any, jobs: Callable[[], list[Job]]) -> None:
-        self._viewer, self._jobs = viewer, jobs
+    Over a finished result it does not, as that is the better picture.
+    """
+
+    def __init__(self, subject: Subject, jobs: Callable[[], list[Job]]) -> None:
+        self._subject, self._jobs = subject, jobs
+        self._viewer = viewer = subject.viewer
         self.layers: dict[Any, Any] = {}  # by their source
         self._previewers: dict[Any, Previewer] = {}
         self._views: list[Any] = []  # that are on show
-        self.tasks = TaskPanel(viewer, quiet=True)
+        self.tasks = TaskPanel(subject, quiet=True)
+        self.tasks.cancel_button.changed.connect(self._stop)
         self.button = button(
             "Preview", lambda: self.set_on(not self.is_on), "Deblur what is in view, live."
         )
@@ -41,11 +52,13 @@ class Preview:
         for event in (camera.center, camera.zoom, dims.point, dims.ndisplay, dims.order):
             event.connect(self.refresh)
         viewer.layers.events.connect(self._on_layers_changed)
+        subject.retargeted.connect(self.refresh)
 
     def set_on(self, is_on: bool) -> None:
         self.is_on = is_on
         self.button.native.setChecked(is_on)
         if is_on:
+            self._subject.shared.making_room.emit()
             self.refresh()
             return
         self._start_soon.cancel()
@@ -67,21 +80,22 @@ class Preview:
             jobs = sorted(self._jobs(), key=lambda job: -job.layer.opacity)
             self._keep_only([job.layer for job in jobs])
             views = [visible_box(self._viewer, job.layer) for job in jobs]
-            is_rough = not is_refining and views != self._views and "Z" in jobs[0].image.axes
+            run = self._subject.run
+            pieces = {x: piece for piece, x in run.sources(self._viewer).items()} if run else {}
+            is_new = not (is_refining or (run and not run.part)) and views != self._views
+            is_rough = is_new and "Z" in jobs[0].image.axes
             previewers = [self._previewers.setdefault(job.layer, Previewer()) for job in jobs]
-            return _steps(previewers, jobs, views, is_rough, is_refining)
+            return _steps(previewers, jobs, views, pieces, is_rough, is_refining)
 
         self.tasks.start(steps, lambda done: self._show(*done))
 
     def _show(self, jobs: list[Job], views: list[Any], is_rough: bool, shown: Shown) -> str:
         for number, (job, (patch, picture)) in enumerate(zip(jobs, shown, strict=True)):
-            source, earlier = job.layer, self.layers.get(job.layer)
-            self.layers[source] = layer = add_over(
-                self._viewer, source, picture, "preview", patch.corner, earlier=earlier
-            )
-            # The lowest has to hide what they all stand in for, and the others add to it.
-            look = (source.blending, source.opacity) if number else ("translucent_no_depth", 1)
-            layer.blending, layer.opacity = look
+            source, picture_and_place = job.layer, (picture, "preview", patch.corner)
+            results = made_from(source, self._viewer, "restored")
+            how = {"like": next(iter(results), source), "earlier": self.layers.get(source)}
+            self.layers[source] = layer = add_over(self._viewer, source, *picture_and_place, **how)
+            layer.blending, layer.opacity = covering(source, is_lowest=not number)
         self._views = views
         if is_rough:
             self._start(is_refining=True)
@@ -89,8 +103,8 @@ class Preview:
         height, width = (
             shown[0][0].pixels.shape[a] for a in shown_axes(self._viewer, jobs[0].layer)
         )
-        notices = dict.fromkeys(notice for patch, _ in shown for notice in patch.notices)
-        return " ".join((f"Preview of {width} × {height} pixels.", *notices))
+        doubt = gravest(notice for patch, _ in shown for notice in patch.notices)
+        return f"Preview of {width} × {height} pixels. {doubt or ''}".strip()
 
     def _keep_only(self, sources: list[Any]) -> None:
         """A previewer holds on to its image, so it goes with its layer."""
@@ -112,14 +126,17 @@ def _steps(
     previewers: list[Previewer],
     jobs: list[Job],
     views: list[Any],
+    pieces: dict[Any, Piece],
     is_rough: bool,
     is_refining: bool,
 ) -> Steps[tuple[list[Job], list[Any], bool, Shown]]:
     def one(previewer: Previewer, job: Job, view: Any) -> Steps[tuple[PreviewPatch, Picture]]:
         yield Progress(0, "Finding the PSF")
-        image, recipe = job.problem()
+        image, asked, _ = job.problem()
+        image, recipe = with_earlier_fit(image, asked)
+        recipe = _as_estimated(asked, pieces.get(job.layer)) or recipe
         patch = yield from (previewer.rough if is_rough else previewer.steps)(image, recipe, view)
-        remember_fit(image, recipe, patch.psf)
+        remember_fit(image, asked, patch.psf)
         axes = image.axes
         return patch, Picture.of(patch.pixels, axes.endswith("S"), axes=axes)
 
@@ -128,3 +145,16 @@ def _steps(
         steps = named(one(*parts), ROUGH) if is_refining else one(*parts)
         shown.append((yield from share(steps, number, len(jobs))))
     return jobs, views, is_rough, shown
+
+
+def _as_estimated(asked: Recipe, piece: Piece | None) -> Recipe | None:
+    """A finished run's recipe, if only the sharpness differs, which spares estimating again."""
+    if piece is None or piece.asked is None:
+        return None
+    if piece.asked.with_settings(sharpness=0) != asked.with_settings(sharpness=0):
+        return None
+    used = piece.result.recipe.settings
+    wanted = (for_channel("settings", asked.settings, n, len(used)) for n in range(len(used)))
+    pairs = zip(used, wanted, strict=True)
+    settings = [replace(own, sharpness=new.sharpness, fit_psf=False) for own, new in pairs]
+    return replace(piece.result.recipe, settings=tuple(settings))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from napari.utils.notifications import show_info
+from napari.utils.notifications import show_warning
 
 from napari_epp.widgets.layers.opening import read_channels
 
@@ -20,6 +20,6 @@ def _paths(path: str | list[str]) -> list[Path]:
 
 def _read(path: str | list[str]) -> list[Any]:
     opened = read_channels(_paths(path), None, lazy=True)
-    if opened.notices:
-        show_info(" ".join(opened.notices))
+    if opened.doubt:
+        show_warning(opened.doubt)
     return [(data, options, "image") for data, options in opened.layers]

@@ -84,7 +84,7 @@ def _image(layer: Any) -> Image:
     image = replace(
         image,
         data=pixels_of(layer),
-        axes=guessed_axes(image),
+        axes=guessed_axes(layer, image),
         channels=image.channels or known.get("channels", ()),
         time_step=image.time_step or known.get("time_step"),
         position=image.position or known.get("position"),

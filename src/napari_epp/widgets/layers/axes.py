@@ -1,10 +1,13 @@
 """What a layer's labels, units and scale say about its axes and pixel size."""
 
+from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from napari_epp.images import Image
+from napari_epp.plans import with_depth
 from napari_epp.psf import Spacing
 
 MOST_GUESSED_CHANNELS = 4
@@ -15,6 +18,8 @@ _LETTERS = {
     **dict.fromkeys(("y", "row", "rows"), "Y"),
     **dict.fromkeys(("x", "col", "column", "columns"), "X"),
 }
+
+_deep: WeakKeyDictionary[Any, tuple[tuple[object, ...], str]] = WeakKeyDictionary()
 
 
 def layer_axes(layer: Any, in_file: str | None) -> str:
@@ -62,9 +67,15 @@ def layer_spacing(layer: Any, axes: str) -> Spacing:
     return (sizes["Z"], *lateral) if "Z" in sizes else lateral
 
 
-def guessed_axes(image: Image) -> str:
-    """A short unnamed axis is taken for channels, and any other for separate planes."""
+def guessed_axes(layer: Any, image: Image, has_z_step: bool = False) -> str:
+    """An unnamed axis is z as in a plan, or else channels if it is short, or else time."""
     axes = image.axes
+    if "Q" in axes:
+        key = id(image.data), axes, image.spacing, has_z_step
+        if _deep.get(layer, ((), ""))[0] != key:  # finding out reads pixels
+            stepped = replace(image, spacing=(1, 1, 1)) if has_z_step else image
+            _deep[layer] = key, with_depth(stepped).axes
+        axes = _deep[layer][1]
     for place, size in enumerate(image.data.shape):
         if axes[place] == "Q":
             is_channel = 1 < size <= MOST_GUESSED_CHANNELS and "C" not in axes

@@ -3,13 +3,17 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
-from napari_epp.widgets.layers.geometry import to_data, to_world
+from napari_epp.images import Image
+from napari_epp.widgets.layers.geometry import shown_point, to_data, to_world
 from napari_epp.widgets.layers.reading import pixels_of
 
 FILLED = 0.95  # of the canvas
+
+_turned: WeakSet[Any] = WeakSet()  # the viewers that `orient` has turned to xz
 
 
 def look_at(viewer: Any, layer: Any, *, at_its_middle: bool = False) -> None:
@@ -26,6 +30,29 @@ def look_at(viewer: Any, layer: Any, *, at_its_middle: bool = False) -> None:
     room = np.divide(viewer.canvas.size, viewer.canvas.grid.actual_shape(viewer.layers))
     viewer.scene.camera.center = tuple(corners.mean(axis=0)[list(viewer.dims.displayed)])
     viewer.scene.camera.zoom = FILLED * float(np.min(room / sides))
+
+
+def slide_into(viewer: Any, layer: Any) -> None:
+    """Move the sliders as little as brings the layer into view."""
+    nearest = to_world(viewer, layer, shown_point(viewer, layer)[: layer.ndim])
+    hidden = list(viewer.dims.not_displayed)
+    viewer.dims.set_point(hidden, nearest[hidden].tolist())
+
+
+def orient(viewer: Any, layer: Any, image: Image) -> None:
+    """Name the sliders that have no name of the user's, and turn an xz scan to face the screen."""
+    dims, axes = viewer.dims, image.axes.removesuffix("S").lower()
+    first, labels = dims.ndim - len(axes), list(dims.axis_labels)
+    for axis, letter in enumerate(axes, first):
+        if labels[axis].lstrip("-").isdigit() or labels[axis] in set("tczyx"):
+            labels[axis] = letter
+    dims.axis_labels = tuple(labels)
+    is_xz = image.size("Y") == 1 < image.size("Z")
+    if is_xz != (viewer in _turned):
+        (_turned.add if is_xz else _turned.discard)(viewer)
+        last = [first + axes.index(letter) for letter in "zx"] if is_xz else []
+        dims.order = (*(axis for axis in range(dims.ndim) if axis not in last), *last)
+        look_at(viewer, layer, at_its_middle=is_xz)
 
 
 @contextmanager

@@ -22,7 +22,7 @@ PATCH_PLACES = ((0.5, 0.5), (0.2, 0.2), (0.2, 0.8), (0.8, 0.2), (0.8, 0.8))
 FRAMES = 3
 PLANES_IN_MEMORY, PLANES_ON_DISK = 48, 12
 MOST_CHANNELS = 16
-FAR_BRIGHTER, FAR_DIMMER = 1.25, 0.25
+FAR_BRIGHTER = 1.25
 
 
 @dataclass(frozen=True)
@@ -100,15 +100,10 @@ def _limits(parts: list[Array], signed: bool) -> Limits:
     return (-(high or 1), high or 1) if signed else (low, high if high > low else low + 1)
 
 
-def limits_like(source: Any, own: Limits, *, is_part: bool = False) -> Limits:
-    """The source's contrast, so that the two can be compared, unless that is far from suiting.
-
-    A part of an image may well be dark, and is then left so.
-    """
-    low, high = source.contrast_limits
-    reach = (own[1] - low) / (high - low)
-    is_near = reach < FAR_BRIGHTER and (is_part or reach > FAR_DIMMER)
-    return (low, high) if is_near or source.rgb else own
+def limits_like(other: Any, own: Limits) -> Limits:
+    """The contrast of the layer that a part lies on, unless the part is far brighter."""
+    low, high = other.contrast_limits
+    return (low, high) if own[1] - low < FAR_BRIGHTER * (high - low) or other.rgb else own
 
 
 class Contrast:

@@ -82,13 +82,12 @@ def visible_box(viewer: Any, layer: Any) -> tuple[slice, ...]:
     return tuple(spans.get(a, slice(i, i + 1)) for a, i in enumerate(shown_point(viewer, layer)))
 
 
-def rectangle_box(viewer: Any, shapes: Any, layer: Any) -> tuple[slice, ...]:
-    """The pixels under and behind the selected rectangle, or else the latest one."""
+def rectangle_box(viewer: Any, shapes: Any, layer: Any) -> dict[int, slice]:
+    """The pixels under the selected rectangle, or else the latest one, on its two axes."""
     corners = [to_world(viewer, shapes, vertex) for vertex in _chosen_shape(shapes, "rectangle")]
     sides = np.ptp(corners, axis=0)[-layer.ndim :]
     axes = tuple(np.argsort(sides, kind="stable")[-2:].tolist())
-    spans = _covering(viewer, layer, corners, axes, "The rectangle")
-    return tuple(spans.get(axis, slice(0, None)) for axis in range(layer.ndim))
+    return _covering(viewer, layer, corners, axes, "The rectangle")
 
 
 def _chosen_shape(shapes: Any, kind: str) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from napari_epp.common import METADATA_KEY
 from napari_epp.files import Source, channel_colours, contents_of, loaded_if_small
 from napari_epp.images import DESCRIPTION, TRANSMITTED, Image, one_channel
+from napari_epp.notices import gravest
 from napari_epp.runs import levels_for_viewing
 from napari_epp.widgets.layers.contrast import Picture
 
@@ -27,13 +28,14 @@ class Opened:
     """Each layer's data and the options to add it with."""
 
     layers: list[tuple[Any, dict[str, Any]]]
-    notices: tuple[str, ...]
+    doubt: str  # the gravest of the notices; the others wait for the details of a run
 
 
 def read_channels(source: Source, series: int | None, *, lazy: bool = False) -> Opened:
     """It reads a little of each channel for the contrast, and a small file whole unless `lazy`."""
     contents = contents_of(source)
-    image, number = contents.read(series), contents.number(series)
+    number = contents.number(series)
+    image = contents.read(number)  # with no notice of the other series, which the form offers
     if not (lazy or image.levels):
         image = loaded_if_small(image, contents.path)
     if image.axes.endswith("S") and image.data.shape[-1] not in (3, 4):
@@ -44,14 +46,20 @@ def read_channels(source: Source, series: int | None, *, lazy: bool = False) -> 
     image = replace(image, data=levels[0], levels=tuple(levels[1:]))
     count = image.data.shape[image.axes.index("C")] if "C" in image.axes else 1
     colours, layers = channel_colours(image), []
+    about_file = {
+        "path": str(contents.path),
+        "series": number,
+        "series_names": [one.name for one in contents.series],
+        "file_notices": image.notices,
+    }
     for c in range(count):
         one = one_channel(image, c)
         if "C" in image.axes:
             one = replace(one, name=f"{image.name} {one.channel(0).name or f'channel {c}'}")
         data, options = _layer(one, colours[c], is_composite=count > 1)
-        options["metadata"][METADATA_KEY] |= {"path": str(contents.path), "series": number}
+        options["metadata"][METADATA_KEY] |= about_file
         layers.append((data, options))
-    return Opened(layers, image.notices)
+    return Opened(layers, gravest(image.notices) or "")
 
 
 def _layer(image: Image, colour: str, is_composite: bool) -> tuple[Any, dict[str, Any]]:
@@ -65,6 +73,7 @@ def _layer(image: Image, colour: str, is_composite: bool) -> tuple[Any, dict[str
         "contrast_limits": picture.limits,
         "metadata": {METADATA_KEY: {name: getattr(image, name) for name in known}},
         **calibration(axes, image.spacing),
+        "axis_labels": [a.lower() if a != "Q" else str(n) for n, a in enumerate(axes, -len(axes))],
     }
     if not is_rgb:
         colormap = {
@@ -80,10 +89,10 @@ def _layer(image: Image, colour: str, is_composite: bool) -> tuple[Any, dict[str
 
 
 def add_channels(viewer: Any, opened: Opened) -> str:
-    """Add the layers, select them all, and return the file's notices."""
+    """Add the layers, select them all, and return the doubt about the file."""
     added = [viewer.add_image(data, **options) for data, options in opened.layers]
     viewer.layers.selection.update(added)
-    return " ".join(opened.notices)
+    return opened.doubt
 
 
 def calibration(axes: str, spacing: tuple[float, ...] | None) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from napari_epp.files import positive, read_ome_metadata
 from napari_epp.images import DESCRIPTION, GUESSED, Channel, Image
 from napari_epp.psf import IMMERSIONS
 from napari_epp.widgets.layers.axes import layer_axes, layer_spacing
-from napari_epp.widgets.layers.source_file import file_behind
+from napari_epp.widgets.layers.source_file import file_behind, series_names
 
 LAYER_METADATA = "the layer's metadata"
 _OPTICS_KEYS = {
@@ -92,7 +92,6 @@ def image_of(layer: Any) -> Image:
         origins={
             name: where for name, where in known.origins.items() if is_from_file.get(name, True)
         },
-        notices=(),
     )
     return replace(image, channels=_channels(layer, image))
 
@@ -102,7 +101,16 @@ def path_of(layer: Any) -> str | None:
     if path := record_of(layer).get("path") or layer.source.path:
         return str(path)
     found = file_behind(layer, pixels_of(layer))
-    return found and str(found[0])
+    return found and str(found.path)
+
+
+def series_of(layer: Any) -> tuple[int, list[str]]:
+    """Which of its file's images the layer shows, and the names of them all."""
+    record = record_of(layer)
+    if content_of(layer) is None and "series_names" in record:
+        return record["series"], record["series_names"]
+    found = None if content_of(layer) else file_behind(layer, pixels_of(layer))
+    return (found.number, series_names(found.path)) if found else (0, [])
 
 
 def _agree(one: Any, other: Any) -> bool:
@@ -115,14 +123,14 @@ def _on_record(layer: Any) -> Image | None:
     axes = record.get("axes", "")
     if len(axes) != len(data.shape) or axes.endswith("S") != layer.rgb:
         if found := file_behind(layer, data):
-            origins = dict.fromkeys(("axes", "spacing"), found[0].name)
-            return replace(found[1], origins={**origins, **found[1].origins})
+            origins = dict.fromkeys(("axes", "spacing"), found.path.name)
+            return replace(found.image, origins={**origins, **found.image.origins})
         axes = axes.removesuffix("S") if axes.endswith("S") else axes[1:]  # as Split Stack does
     if len(axes) != len(data.shape) or "X" not in axes:
         return None
     own = {name: record[name] for name in DESCRIPTION if name in record}
     origins = dict.fromkeys(("axes", "spacing"), "the file") if record.get("path") else {}
-    return Image(data, axes, origins=origins, **own)
+    return Image(data, axes, origins=origins, notices=record.get("file_notices", ()), **own)
 
 
 def _channels(layer: Any, image: Image) -> tuple[Channel, ...]:

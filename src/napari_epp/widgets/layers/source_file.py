@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import lru_cache
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -21,16 +21,30 @@ PATCH = 48  # the side of the part on which a layer and a file must agree
 MOST_TRIED = 16  # series of a file, and channels of a series
 MOST_LISTED = 5000  # files of a folder
 
+
+class Found(NamedTuple):
+    path: Path
+    number: int  # of the series
+    image: Image
+
+
 _seen_paths: dict[Path, None] = {}  # Split Stack's layers forget theirs
-_found: WeakKeyDictionary[Any, tuple[int, tuple[Path, Image] | None]] = WeakKeyDictionary()
+_found: WeakKeyDictionary[Any, tuple[int, Found | None]] = WeakKeyDictionary()
 
 
-def file_behind(layer: Any, data: Sliceable) -> tuple[Path, Image] | None:
+def file_behind(layer: Any, data: Sliceable) -> Found | None:
     """The file that holds a layer's pixels, and its description of just those."""
     if layer not in _found or _found[layer][0] != id(data):
-        matches = ((path, _match(path, data, layer)) for path in _candidates(layer))
-        _found[layer] = id(data), next(((p, image) for p, image in matches if image), None)
+        matches = (_match(path, data, layer) for path in _candidates(layer))
+        _found[layer] = id(data), next(filter(None, matches), None)
     return _found[layer][1]
+
+
+def series_names(path: Path) -> list[str]:
+    try:
+        return _names(path, path.stat().st_mtime_ns)
+    except (InputError, OSError):  # it has been moved since
+        return []
 
 
 def _candidates(layer: Any) -> Iterator[Path]:
@@ -48,30 +62,34 @@ def _candidates(layer: Any) -> Iterator[Path]:
                     yield path
 
 
-def _match(path: Path, data: Sliceable, layer: Any) -> Image | None:
+def _match(path: Path, data: Sliceable, layer: Any) -> Found | None:
     if not path.exists() or path.suffix.lower() in WITHOUT_METADATA:
         return None
     try:
         fitting = [
-            part
-            for image in _series(path, path.stat().st_mtime_ns)
+            (number, *part)
+            for number, image in enumerate(_series(path, path.stat().st_mtime_ns))
             for part in _parts_shaped_like(image, tuple(data.shape))
         ]
         # Pixels may have been edited since, which does not matter if there is no other candidate.
-        if len(fitting) == 1 and layer.source.path:
-            return _described(*fitting[0], data)
+        is_sole = len(fitting) == 1 and layer.source.path
         own = _patch(data, tuple(data.shape))
-        for image, place in fitting:
-            if np.array_equal(_patch(image.data, place), own, equal_nan=True):
-                return _described(image, place, data)
+        for number, image, place in fitting:
+            if is_sole or np.array_equal(_patch(image.data, place), own, equal_nan=True):
+                return Found(path, number, _described(image, place, data))
     except (InputError, OSError):
         pass
     return None
 
 
 @lru_cache(maxsize=8)
-def _series(path: Path, _modified: int) -> list[Image]:
-    numbers = range(min(len(list_series(path)), MOST_TRIED))
+def _names(path: Path, _modified: int) -> list[str]:
+    return list_series(path)
+
+
+@lru_cache(maxsize=8)
+def _series(path: Path, modified: int) -> list[Image]:
+    numbers = range(min(len(_names(path, modified)), MOST_TRIED))
     return [open_image(path, number, lazy=True) for number in numbers]
 
 

@@ -8,16 +8,17 @@ from typing import Any, NamedTuple, TypeAlias
 from napari_epp.analysis import bead_count
 from napari_epp.common import one_if_alike
 from napari_epp.errors import InputError
-from napari_epp.files import open_psfs
+from napari_epp.files import ESTIMATED, open_psfs
 from napari_epp.images import Image, load
 from napari_epp.notices import Kind, Notice
 from napari_epp.plans import by_channel, channels_of, estimate_gaussians
 from napari_epp.psf import Measured, PsfModel
 from napari_epp.runs import fingerprint
-from napari_epp.widgets.layers.reading import image_of
+from napari_epp.widgets.layers.reading import image_of, record_of
 from napari_epp.widgets.optics.fields import is_finished_psf
-from napari_epp.widgets.optics.precedence import MEASURED, ChannelPsf
+from napari_epp.widgets.optics.precedence import MEASURED, ChannelPsf, channel_psfs
 from napari_epp.widgets.shared import Shared
+from napari_epp.widgets.subject import Subject
 
 MOST_REMEMBERED = 16
 
@@ -27,6 +28,7 @@ class Optics(NamedTuple):
 
     models: tuple[PsfModel, ...]
     notices: tuple[str, ...] = ()
+    origin: str = ""  # how a measured one was made
 
 
 # The form is read in the GUI thread, and files and pixels later, in a worker.
@@ -35,29 +37,50 @@ DeferredOptics: TypeAlias = Callable[[], Optics]
 _estimates: dict[tuple[object, ...], tuple[PsfModel, ...]] = {}
 
 
-def deferred_optics(
-    shared: Shared, own: list[ChannelPsf], image: Image | None, is_volume: bool, psf_layer: Any
+def psfs_of(subject: Subject) -> list[list[ChannelPsf]]:
+    return channel_psfs(subject.shared, subject.layers, subject.images_so_far())
+
+
+def shown_psfs(subject: Subject) -> list[ChannelPsf]:
+    """Of the channels that have one."""
+    every = [psf for own in psfs_of(subject) for psf in own]
+    return [psf for psf in every if psf.kind != "none"] or every
+
+
+def optics_of(subject: Subject) -> list[DeferredOptics]:
+    """One for each of the layers, or one if there are none."""
+    images: list[Any] = subject.images() if subject.layers else [None]
+    return [
+        _deferred(subject.shared, own, image, "Z" in image.axes if image else subject.is_volume)
+        for own, image in zip(psfs_of(subject), images, strict=True)
+    ]
+
+
+def _deferred(
+    shared: Shared, own: list[ChannelPsf], image: Image | None, is_volume: bool
 ) -> DeferredOptics:
     models = [psf.model(is_volume) for psf in own]
     measuring = next((psf for psf in own if psf.kind in MEASURED), None)
-    measure = measuring and _measurement(shared, measuring, psf_layer)
+    measure = measuring and _measurement(shared, measuring)
 
     def finish() -> Optics:
         notices: tuple[str, ...] = ()
         if image is not None:
             notices = by_channel(channels_of(image), [psf.notices for psf in own])
         gaps: tuple[PsfModel, ...] = ()
+        origin = ""
         if measure:
-            gaps, on_measuring = measure()
+            gaps, on_measuring, origin = measure()
             notices += on_measuring
         elif None in models and image is None:
             return Optics(())
         elif None in models and image is not None:
             gaps, notices = estimated_gaussians(image), (*notices, estimate_notice("σ"))
+            origin = ESTIMATED
         if all(model is None for model in models):
-            return Optics(gaps, notices)
+            return Optics(gaps, notices, origin)
         done = (model or gaps[number % len(gaps)] for number, model in enumerate(models))
-        return Optics(one_if_alike(done), notices)
+        return Optics(one_if_alike(done), notices, origin)
 
     return finish
 
@@ -78,17 +101,18 @@ def estimate_notice(size: str) -> Notice:
     return Notice(finding, Kind.PSF, remedy="Take it as a starting value.")
 
 
-def _measurement(shared: Shared, psf: ChannelPsf, layer: Any) -> DeferredOptics:
+def _measurement(shared: Shared, psf: ChannelPsf) -> DeferredOptics:
     clean = psf.entries.get("clean", True)
     if psf.kind == "file":
         if (path := psf.entries.get("file", Path())) == Path():
             raise InputError("No PSF file is chosen; select one.")
         return lambda: _measured(open_psfs(path), clean)
-    if layer is None:
+    if (layer := psf.entries.get("layer")) is None:
         raise InputError("No layer holds a PSF; make one in the PSF widget.")
     image = replace(shared.image(layer), axes=image_of(layer).axes)
     clean = clean and not is_finished_psf(layer)
-    return lambda: _measured([image], clean)
+    origin = record_of(layer).get("origin", "")
+    return lambda: _measured([image], clean)._replace(origin=origin)
 
 
 def _measured(images: list[Image], clean: bool) -> Optics:

@@ -4,10 +4,11 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, FileEdit
 
+from napari_epp.files import MICROSCOPES
 from napari_epp.psf import Disk, Motion
 from napari_epp.widgets.controls import Numbers, menu, spin
 from napari_epp.widgets.layers.reading import content_of, image_layers
-from napari_epp.widgets.wording import MICROSCOPES
+from napari_epp.widgets.subject import Subject
 
 KINDS = {
     **{label: kind for kind, label in MICROSCOPES.items()},
@@ -42,7 +43,7 @@ _TOOLTIPS = {
 }
 
 
-def psf_fields(viewer: Any) -> dict[str, Any]:
+def psf_fields(subject: Subject) -> dict[str, Any]:
     directions = {"found by the fit": "", "deeper": "deeper", "shallower": "shallower"}
     fields = {
         "sigma": spin("σ (px)", 0, (0, 100), 0.1),
@@ -57,7 +58,7 @@ def psf_fields(viewer: Any) -> dict[str, Any]:
         "pinhole": Numbers("Pinhole (AU)", "1"),
         "sheet_thickness": Numbers("Sheet\nthickness", "3 µm"),
         "specimen_thickness": Numbers("Specimen\nthickness", "µm, to remove haze"),
-        "layer": menu("PSF layer", lambda: _layers(viewer)),
+        "layer": menu("PSF layer", lambda: psf_layers(subject)),
         "file": FileEdit(label="PSF file"),
         "clean": CheckBox(text="Remove background, centre and trim", value=True),
         "pinhole_spacing": Numbers("Pinhole\nspacing", "5"),
@@ -76,6 +77,8 @@ def is_finished_psf(layer: Any) -> bool:
     return layer is not None and content_of(layer) == "PSF"
 
 
-def _layers(viewer: Any) -> list[tuple[str, Any]]:
-    images = (x for x in image_layers(viewer) if content_of(x) in (None, "PSF"))
-    return [(layer.name, layer) for layer in sorted(images, key=is_finished_psf, reverse=True)]
+def psf_layers(subject: Subject) -> list[tuple[str, Any]]:
+    """The likeliest first, which the image that is to be deblurred is not."""
+    images = [x for x in image_layers(subject.viewer) if content_of(x) in (None, "PSF")]
+    images.sort(key=lambda layer: (not is_finished_psf(layer), layer in subject.layers))
+    return [(layer.name, layer) for layer in images]

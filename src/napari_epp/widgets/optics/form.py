@@ -10,7 +10,6 @@ from psygnal import Signal
 
 from napari_epp.common import Steps
 from napari_epp.errors import InputError
-from napari_epp.images import Image
 from napari_epp.plans import psf_from_metadata
 from napari_epp.psf import KIND_FIELDS, Disk, Gaussian, Microscope, PsfModel, estimate_size
 from napari_epp.widgets.controls import (
@@ -27,19 +26,18 @@ from napari_epp.widgets.controls import (
     row,
     tighten,
 )
-from napari_epp.widgets.image_form import ImageForm
 from napari_epp.widgets.layers.planes import grey, middle, shown_plane
 from napari_epp.widgets.layers.reading import image_of
 from napari_epp.widgets.optics.deferred import (
-    DeferredOptics,
-    deferred_optics,
     estimate_notice,
     estimated_gaussians,
+    psfs_of,
+    shown_psfs,
 )
-from napari_epp.widgets.optics.fields import KINDS, RARE, is_finished_psf, psf_fields
+from napari_epp.widgets.optics.fields import KINDS, RARE, is_finished_psf, psf_fields, psf_layers
 from napari_epp.widgets.optics.microscopes import Microscopes, Values
-from napari_epp.widgets.optics.precedence import NUMBERS, ChannelPsf, channel_psfs, parameters
-from napari_epp.widgets.shared import Shared
+from napari_epp.widgets.optics.precedence import NUMBERS, parameters
+from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
 from napari_epp.widgets.typed import read_numbers
 
@@ -52,12 +50,12 @@ class PsfForm(Container):
 
     updated = Signal()  # the fields were filled anew
 
-    def __init__(self, viewer: Any, tasks: TaskPanel, image: ImageForm) -> None:
-        self._viewer, self._tasks, self._image = viewer, tasks, image
-        self._shared, self._kinds = Shared.of(viewer), dict(KINDS)
+    def __init__(self, subject: Subject, tasks: TaskPanel) -> None:
+        self._subject, self._tasks = subject, tasks
+        self._shared, self._kinds = subject.shared, dict(KINDS)
         self._editing: str | None = None  # the field whose change is being dealt with
         self.kind = menu("PSF", self._kinds.items, "The point-spread function: what blurred it.")
-        self.fields = {"kind": self.kind, **psf_fields(viewer)}
+        self.fields = {"kind": self.kind, **psf_fields(subject)}
         self._defaults = {name: field.value for name, field in self.fields.items()}
         self.estimate_buttons = {n: button("Estimate", self.estimate) for n in ("sigma", "radius")}
         self.rows = {name: self._row(name) for name in self.fields}
@@ -71,28 +69,12 @@ class PsfForm(Container):
         tighten(self)
         for name, field in self.fields.items():
             field.changed.connect(lambda value, name=name: self._on_edit(name, value))
-        image.followed.connect(self.show_psfs)
+        subject.followed.connect(self.show_psfs)
         self._shared.watch(self.native, self.show_psfs)
-
-    def optics(self) -> list[DeferredOptics]:
-        """One for each of the layers, or one if there are none."""
-        images: list[Any] = self._image.images() if self._image.layers else [None]
-        layer = self.fields["layer"].value
-        return [
-            deferred_optics(self._shared, own, image, self._is_volume(image), layer)
-            for own, image in zip(self._channel_psfs(), images, strict=True)
-        ]
 
     @property
     def is_microscope(self) -> bool:
-        return any(psf.kind in KIND_FIELDS for psf in self._shown())
-
-    @property
-    def is_untouched(self) -> bool:
-        """Whether the images alone decide the PSF."""
-        return not self._shared.recipe_psf and not any(
-            set(psf.entries) & set(self.fields) for psf in self._shown()
-        )
+        return any(psf.kind in KIND_FIELDS for psf in shown_psfs(self._subject))
 
     def load(self, models: tuple[PsfModel, ...] = ()) -> None:
         """Start afresh from a recipe's PSF, which is used exactly until a field is changed."""
@@ -108,13 +90,13 @@ class PsfForm(Container):
         self._shared.enter([], {})
 
     def estimate(self) -> None:
-        layers = self._image.layers
+        layers = self._subject.layers
 
         def steps() -> Steps[PsfModel]:
-            image = self._image.images()[0]
+            image = self._subject.images()[0]
             if self.kind.value == "gaussian":
                 return in_one_step(lambda: estimated_gaussians(image)[0], "Estimating the blur")
-            plane = middle(shown_plane(self._viewer, layers[0]))
+            plane = middle(shown_plane(self._subject.viewer, layers[0]))
             return in_one_step(lambda: Disk(estimate_size(grey(plane), "disk")), "Estimating")
 
         def show(model: PsfModel) -> str:
@@ -130,10 +112,10 @@ class PsfForm(Container):
         self._tasks.start(steps, show, layers)
 
     def reset_choices(self, *_: Any) -> None:
-        """napari calls this in mid-change. The image form follows once it has finished."""
+        """napari calls this in mid-change. The subject follows once it has finished."""
 
     def show_psfs(self) -> None:
-        shown = self._shown()
+        shown = shown_psfs(self._subject)
         kinds = {psf.kind for psf in shown}
         wanted = {name for kind in kinds for name in ("kind", *parameters(kind))}
         with self._quietly():
@@ -149,7 +131,7 @@ class PsfForm(Container):
                 sources = [psf.sources[name] for psf in shown if name in psf.sources]
                 own.say(*max(sources, key=lambda s: s[0] in ("guess", "needed"), default=("", "")))
         is_guessed = any(c.kind == "gaussian" and not c.value("sigma") for c in shown)
-        self.advice.say(self._advice() if is_guessed and self._image.layers else "")
+        self.advice.say(self._advice() if is_guessed and self._subject.layers else "")
         self.updated.emit()
 
     def _row(self, name: str) -> Any:
@@ -160,32 +142,16 @@ class PsfForm(Container):
             return row(field, self.estimate_buttons[name], label=field.label)
         return Tagged(field)
 
-    def _images(self) -> list[Image]:
-        """While a pixel size is being typed it may not yet be a number."""
-        with suppress(InputError):
-            return self._image.images()
-        return [self._shared.image(layer, typed_size=False) for layer in self._image.layers]
-
-    def _channel_psfs(self) -> list[list[ChannelPsf]]:
-        return channel_psfs(self._shared, self._image.layers, self._images())
-
-    def _shown(self) -> list[ChannelPsf]:
-        every = [psf for own in self._channel_psfs() for psf in own]
-        return [psf for psf in every if psf.kind != "none"] or every
-
-    def _is_volume(self, image: Image | None) -> bool:
-        return "Z" in image.axes if image else self._image.is_volume
-
     def _unused_fields(self) -> Iterator[str]:
         """The fields that mean nothing for this image."""
-        yield "specimen_thickness" if self._image.is_volume else "z_direction"
-        if not (self._image.is_volume and self.fields["sigma"].value):
+        yield "specimen_thickness" if self._subject.is_volume else "z_direction"
+        if not (self._subject.is_volume and self.fields["sigma"].value):
             yield "sigma_z"
         if self.kind.value == "layer" and is_finished_psf(self.fields["layer"].value):
             yield "clean"
 
     def _advice(self) -> str:
-        image = self._images()[0]
+        image = self._subject.images_so_far()[0]
         if image.axes.endswith("S"):
             return ""
         reasons = [notices[0] for model, notices in psf_from_metadata(image) if model is None]
@@ -227,34 +193,41 @@ class PsfForm(Container):
         entries = {name: value}
         if name != "kind" and self.kind.value != AS_GIVEN:  # the next image is to get both
             entries["kind"] = self.kind.value
+        if value == "layer" and (candidates := psf_layers(self._subject)):
+            entries["layer"] = shown_psfs(self._subject)[0].value("layer") or candidates[0][1]
         with self._quietly(name):
-            self._shared.enter(self._image.layers, entries)
+            self._shared.enter(self._subject.layers, entries)
             for layer, part in self._split_by_layer(name, value):
                 self._shared.enter([layer], {name: part}, carry=False)
 
     def _split_by_layer(self, name: str, text: Any) -> Iterator[tuple[Any, str]]:
         """With a value for each channel of several layers, each layer keeps its own."""
-        if name not in NUMBERS or not text or len(self._image.layers) < 2:
+        if name not in NUMBERS or not text or len(self._subject.layers) < 2:
             return
-        counts = [sum(psf.kind != "none" for psf in own) for own in self._channel_psfs()]
+        counts = [sum(psf.kind != "none" for psf in own) for own in psfs_of(self._subject)]
         with suppress(InputError):
             numbers = list(read_numbers(name, text, **NUMBERS[name][1]) or ())
             if len(numbers) == sum(counts):
-                for layer, count in zip(self._image.layers, counts, strict=True):
+                for layer, count in zip(self._subject.layers, counts, strict=True):
                     yield layer, listed([numbers.pop(0) for _ in range(count)])
 
     def _as_microscope(self) -> Values:
         if self.kind.value not in KIND_FIELDS:
             raise InputError("Choose the kind of microscope under PSF, and fill in its values.")
         values = {name: self.fields[name].value for name in ("kind", *parameters(self.kind.value))}
-        return {**values, "pixel_size": self._image.pixel_size.value}
+        return {**values, "pixel_size": self._pixel_size()}
+
+    def _pixel_size(self) -> str:
+        return listed(tuple(dict.fromkeys((self._subject.spacing() or ())[-2:])))
 
     def _use_microscope(self, values: Values) -> None:
         """A file knows better which dye and which zoom were used on the day."""
-        own = [image_of(layer) for layer in self._image.layers]
+        own = [image_of(layer) for layer in self._subject.layers]
         skipped = {"pixel_size"} if any(image.spacing for image in own) else set()
         if any(channel.emission for image in own for channel in image.channels):
             skipped |= {"emission", "excitation"}
         wanted = {*NUMBERS, "kind", "z_direction", "pixel_size"} - skipped
         self._shared.recipe_psf = ()
-        self._shared.enter(self._image.layers, {name: values.get(name) or None for name in wanted})
+        self._shared.enter(
+            self._subject.layers, {name: values.get(name) or None for name in wanted}
+        )

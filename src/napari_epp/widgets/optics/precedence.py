@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from napari_epp.common import for_channel
-from napari_epp.images import TRANSMITTED, Channel, Image
+from napari_epp.images import ASSUMED, TRANSMITTED, Channel, Image
 from napari_epp.notices import Notice
 from napari_epp.plans import channels_of, filled_from, psf_from_metadata, transmitted_notice
 from napari_epp.psf import IMMERSIONS, KIND_FIELDS, MODELS, Gaussian, Microscope, NoBlur, PsfModel
@@ -134,11 +134,8 @@ def _channel_psf(
     if isinstance(own, NoBlur) and entered.get("kind") not in (*SHAPES, *MEASURED):
         notices = (transmitted_notice(channel),) * (channel.kind == TRANSMITTED)
         return ChannelPsf("none", own, {}, {}, notices, place)
-    if own is not None:  # but a measured PSF was made for the images that follow
-        is_measured = latest.get("kind") in MEASURED
-        latest = {
-            n: v for n, v in latest.items() if is_measured and n in ("kind", "clean", *MEASURED)
-        }
+    if own is not None:  # the last measured PSF is only at hand, in case that kind is chosen
+        latest = {name: latest[name] for name in ("clean", *MEASURED) if name in latest}
     carried = {n: v for n, v in latest.items() if n == "kind" or getattr(channel, n, None) is None}
     entries = carried | dict(entered)
     kind = entries.get("kind") or (own.model if own else "gaussian")
@@ -150,6 +147,8 @@ def _channel_psf(
         if given is not None and (name == "kind" or getattr(given, name, None) is not None):
             return origin, f"From the {origin}."
         if (where := channel.origins.get(name)) and (name != "kind" or kind == channel.kind):
+            if where.startswith(ASSUMED):
+                return "guess", f"It is {where}."
             return "layer" if where == LAYER_METADATA else "file", f"From {where}."
         if name in ("na", "emission") and getattr(known, name, None) is None:
             is_optional = name == "emission" and kind == "two-photon"

@@ -1,0 +1,113 @@
+"""A batch as a table, with a row for each image."""
+
+import csv
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import count
+from pathlib import Path
+from typing import Literal
+
+from napari_epp.common import for_channel
+from napari_epp.files.tables import as_text, write_csv
+from napari_epp.files.wording import ESTIMATED, describe_psfs
+from napari_epp.images import ASSUMED, GUESSED, OPTICS_NAMES, Image
+from napari_epp.notices import gravest, verdict_of
+from napari_epp.plans import Plan, Recipe
+from napari_epp.psf import KIND_FIELDS, Gaussian, Microscope
+
+TABLE_NAME = "napari-epp.csv"
+COLUMNS = (
+    "Image", "Series", "Status", "Verdict", "Seconds", "Axes", "Pixel size (µm)", "Optics",
+    "Guessed", "Remark", "Output", "Folder",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Entry:
+    source: Path
+    output: Path
+    status: Literal["to do", "done", "already done", "skipped", "failed"]
+    messages: tuple[str, ...] = ()
+    series: int | None = None
+    facts: Mapping[str, str] = field(default_factory=dict)  # by column
+    seconds: float | None = None
+
+    @property
+    def is_done(self) -> bool:
+        return self.status in ("done", "already done")
+
+    def row(self) -> dict[str, str]:
+        has_reason = self.status in ("skipped", "failed")
+        cells = {
+            "Image": self.source.name,
+            "Series": "" if self.series is None else str(self.series),
+            "Status": self.status,
+            "Verdict": verdict_of(self.messages) if self.is_done else "",
+            "Seconds": "" if self.seconds is None else f"{self.seconds:.1f}",
+            "Remark": self.messages[0] if has_reason else gravest(self.messages) or "",
+            "Output": "" if has_reason else self.output.name,
+            "Folder": str(self.source.absolute().parent),
+            **self.facts,
+        }
+        return {column: cells.get(column, "") for column in COLUMNS}
+
+
+def facts_of(image: Image, given: Recipe, plan: Plan) -> dict[str, str]:
+    """The axes, pixel size and optics that a plan took, and which of them nothing stated."""
+    is_unnamed = "Q" in image.axes or image.origins.get("axes") == GUESSED
+    guessed, models = ["axes"] * (is_unnamed and given.axes != plan.layout.axes), []
+    for number, channel in enumerate(plan.channels):
+        model = for_channel("PSFs", plan.recipe.psf, number, len(plan.channels))
+        asked = plan.given_psf[number % len(plan.given_psf)] if plan.given_psf else None
+        is_estimate = asked is None and isinstance(model, Gaussian)
+        models.append((model, ESTIMATED * is_estimate))
+        guessed += ["PSF"] * is_estimate
+        for name, words in OPTICS_NAMES.items() if isinstance(model, Microscope) else ():
+            is_read = name == "kind" or name in KIND_FIELDS[model.model]
+            is_given = bool(given.psf) if name == "kind" else getattr(asked, name, None) is not None
+            is_stated = getattr(channel, name) and not channel.origins.get(name, "").startswith(
+                ASSUMED
+            )
+            guessed += [words] * (is_read and not is_given and not is_stated)
+    return {
+        "Axes": f"{plan.layout.axes}, {' × '.join(map(str, plan.layout.shape))}",
+        "Pixel size (µm)": " × ".join(f"{size:.3g}" for size in plan.recipe.spacing or ()),
+        "Optics": describe_psfs(models),
+        "Guessed": ", ".join(dict.fromkeys(guessed)),
+    }
+
+
+def write_table(folder: Path, entries: Sequence[Entry]) -> None:
+    """Earlier runs' rows stay, unless their image was worked on again."""
+    if not entries:
+        return
+    path, rows = _earlier_table(folder)
+    for entry in entries:
+        row = {column: as_text(cell) for column, cell in entry.row().items()}
+        if entry.status != "already done" or rows.get(_key(row), {}).get("Status") != "done":
+            rows[_key(row)] = row
+    folder.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        write_csv(draft, [COLUMNS, *([row[name] for name in COLUMNS] for row in rows.values())])
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _key(row: Mapping[str, str]) -> tuple[str, ...]:
+    return row["Folder"], row["Image"], row["Series"]
+
+
+def _earlier_table(folder: Path) -> tuple[Path, dict[tuple[str, ...], dict[str, str]]]:
+    """A table whose columns someone has changed is left alone, and a numbered one begun."""
+    for number in count(1):
+        path = folder / (TABLE_NAME if number == 1 else TABLE_NAME.replace(".", f"_{number}."))
+        if not path.exists():
+            break
+        with path.open(newline="", encoding="utf-8-sig", errors="replace") as file:
+            reader = csv.DictReader(file, restval="")
+            if tuple(reader.fieldnames or ()) == COLUMNS:
+                return path, {_key(row): row for row in reader}
+    return path, {}

@@ -1,0 +1,48 @@
+"""The selected run's verdict, the one step that would help, and the details."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from magicgui.widgets import Container
+
+from napari_epp.notices import Notice
+from napari_epp.widgets import wording
+from napari_epp.widgets.controls import GREY, SEVERITY_COLOURS, Section, Text, button, tighten
+from napari_epp.widgets.record import Piece, leading_notice
+from napari_epp.widgets.subject import Subject
+
+
+class Step(NamedTuple):
+    """A button. If it carries out the remedy itself, the remedy's words are not shown too."""
+
+    label: str
+    action: Callable[[], object]
+    is_remedy: bool = False
+
+
+class Verdict(Container):
+    def __init__(self, subject: Subject, step_for: Callable[[Notice], Step | None]) -> None:
+        self._subject, self._step_for = subject, step_for
+        self._step: Step | None = None
+        self.line, self.remedy, self.details = Text(), Text(), Text(colour=GREY)
+        self.step_button = button("", lambda: self._step and self._step.action())
+        self.more = Section("Details", self.details)
+        parts = [self.line, self.remedy, self.step_button, self.more]
+        super().__init__(widgets=parts, labels=False)
+        tighten(self)
+        subject.followed.connect(self.refresh)
+
+    def refresh(self) -> None:
+        run = self._subject.run
+        pieces: list[Piece] = list(run.layers(self._subject.viewer)) if run else []
+        notice = leading_notice(pieces)
+        self._step = step = self._step_for(notice) if notice else None
+        colour = SEVERITY_COLOURS[notice.severity if notice else "good"]
+        self.line.say(wording.verdict(pieces, run.part) if run else "")
+        self.line.native.setStyleSheet(
+            f"background: {colour}; color: white; border-radius: 3px; padding: 4px"
+        )
+        self.remedy.say(notice.remedy if notice and not (step and step.is_remedy) else "")
+        self.step_button.text, self.step_button.visible = step.label if step else "", bool(step)
+        self.details.say(wording.details(pieces) if run else "")
+        self.more.visible = bool(run)

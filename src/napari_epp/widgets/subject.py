@@ -1,0 +1,164 @@
+"""What a widget is about: the images that the selected layers stand for, and their run."""
+
+from contextlib import suppress
+from typing import Any
+from weakref import WeakSet
+
+from napari import layers
+from psygnal import Signal
+from superqt.utils import qdebounced
+
+from napari_epp.errors import InputError
+from napari_epp.images import Image
+from napari_epp.psf import Spacing
+from napari_epp.widgets.layers.calibrating import calibrate_opened
+from napari_epp.widgets.layers.camera import orient
+from napari_epp.widgets.layers.reading import (
+    channels_beside,
+    content_of,
+    image_layers,
+    source_of,
+)
+from napari_epp.widgets.record import Run, run_of
+from napari_epp.widgets.shared import Shared, typed_spacing
+
+OWN_IMAGES = (None, "blurred", "PSF")  # any other of our layers stands for its source
+
+
+class Subject:
+    """A result stands for all the channels of its run, and an image for its latest run."""
+
+    followed = Signal()  # the layers or their properties may have changed
+    retargeted = Signal()  # it is now another run, or without one, other layers
+
+    def __init__(self, viewer: Any, owner: Any, *, only_images: bool = False) -> None:
+        """It follows the viewer for as long as the Qt object `owner` lasts.
+
+        With `only_images`, it stays as it is while any other kind of layer is selected.
+        """
+        self._only_images = only_images
+        self.viewer, self.shared = viewer, Shared.of(viewer)
+        self.layers: list[Any] = []
+        self.run: Run | None = None
+        self.problem = ""  # why there are no layers
+        self._findings: dict[str, Any] = {}
+        self._just_added: list[Any] = []
+        self._is_behind = False
+        self._catch_up_soon = qdebounced(self.catch_up, timeout=0, parent=owner)
+        for event in (viewer.layers.selection.events.changed, viewer.layers.events):
+            event.connect(self._on_layers_changed)
+
+    @property
+    def findings(self) -> dict[str, Any]:
+        """The run's. Those about layers without one last until others are selected."""
+        return self.run.findings if self.run else self._findings
+
+    def first_layer(self) -> Any:
+        if not self.layers:
+            raise InputError(self.problem)
+        return self.layers[0]
+
+    def needed_run(self) -> Run:
+        if self.run is None:
+            raise InputError("This needs a result; run Deblur first, or select a restored layer.")
+        return self.run
+
+    def images(self) -> list[Image]:
+        """One for each of `layers`, as the form shows it."""
+        self.first_layer()
+        return [self.shared.image(layer) for layer in self.layers]
+
+    def images_so_far(self) -> list[Image]:
+        """The same, but also while the pixel size that is being typed is not yet a number."""
+        with suppress(InputError):
+            return self.images()
+        return [self.shared.image(layer, typed_size=False) for layer in self.layers]
+
+    def spacing(self) -> Spacing:
+        """The first image's, or with no image, what the user typed."""
+        return self.images()[0].spacing if self.layers else typed_spacing(self.shared.latest)
+
+    @property
+    def is_volume(self) -> bool:
+        images = self.images_so_far()
+        return "Z" in images[0].axes if images else bool(self.shared.latest.get("z_step"))
+
+    def source_of(self, layer: Any) -> Any:
+        """The image that a layer stands for, which may be itself."""
+        source = source_of(layer, self.viewer) if content_of(layer) not in OWN_IMAGES else None
+        return layer if source is None else self.source_of(source)
+
+    def begin(self) -> None:
+        """For a widget that opens while napari still has a file's last channel selected."""
+        every = self.viewer.layers
+        if every and every.selection.active is every[-1]:
+            self._just_added = channels_beside(every[-1], every)
+        self.follow()
+
+    def catch_up(self) -> None:
+        """Follow now what it would follow in a moment."""
+        if self._is_behind:
+            self.follow()
+
+    def follow(self) -> None:
+        self._is_behind = False
+        self._adopt_opened([layer for layer in self.viewer.layers if layer in self._just_added])
+        before, chosen = self.run or self.layers, self._chosen()
+        images = [layer for layer in chosen if isinstance(layer, layers.Image)]
+        self.shared.selected = WeakSet(images or self.shared.selected)
+        meant = {self.source_of(layer) for layer in images}
+        runs = [run for x in reversed(images) if (run := run_of(x)) and run.layers(self.viewer)]
+        meant.update(source for run in runs for source in run.sources(self.viewer).values())
+        self.layers = [layer for layer in self.viewer.layers if layer in meant]
+        self.run = next(iter(runs), None) or self._latest_run()
+        self.problem = "" if images else _why_not(self.viewer, chosen)
+        if before != (self.run or self.layers):
+            self._findings = {}
+            if images:
+                orient(self.viewer, self.layers[0], self.images_so_far()[0])
+            self.retargeted.emit()
+        self.followed.emit()
+
+    def _chosen(self) -> list[Any]:
+        """Drawing a line or a region selects its layer, which must not lose the images."""
+        every = self.viewer.layers
+        chosen = [layer for layer in every if layer in every.selection]
+        if chosen and all(map(self._is_helper, chosen)):
+            on_top = [layer for layer in image_layers(self.viewer) if layer.visible][:1]
+            return [layer for layer in every if layer in self.shared.selected] or on_top or chosen
+        return chosen
+
+    def _is_helper(self, layer: Any) -> bool:
+        is_known = content_of(layer) is not None or layer in self.shared.helpers
+        return not isinstance(layer, layers.Image) and (is_known or self._only_images)
+
+    def _latest_run(self) -> Run | None:
+        results = (x for x in image_layers(self.viewer) if content_of(x) == "restored")
+        runs = (run_of(x) for x in results if source_of(x, self.viewer) in self.layers)
+        return next(filter(None, runs), None)
+
+    def _on_layers_changed(self, event: Any) -> None:
+        if event.type == "inserted":
+            self._just_added.append(event.value)
+        # Wait until napari has finished, as it passes through other selections on the way.
+        if event.type in ("changed", "inserted", "removed", "name", "scale", "units", "data"):
+            self._is_behind = True
+            self._catch_up_soon()
+
+    def _adopt_opened(self, added: list[Any]) -> None:
+        """napari selects only the last channel of a file, but all were opened to be deblurred."""
+        self._just_added = []
+        opened = [layer for layer in added if isinstance(layer, layers.Image) and layer.source.path]
+        for layer in opened:
+            calibrate_opened(self.viewer, layer)
+        if opened and self.viewer.layers.selection.active is opened[-1]:
+            self.viewer.layers.selection.update(channels_beside(opened[-1], opened))
+
+
+def _why_not(viewer: Any, chosen: list[Any]) -> str:
+    if chosen:
+        kind = type(chosen[0]).__name__.lower()
+        return f"{chosen[0].name} is a {kind} layer. Select an image layer."
+    if image_layers(viewer):
+        return "Select an image layer."
+    return "Open an image, or try File > Open Sample."

@@ -1,0 +1,105 @@
+"""Before and after, with all channels in their colours."""
+
+import threading
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_array_equal
+from widget_scenes import FRAMES, names
+
+from napari_epp.images import Channel
+
+COLOURS = {"a": "red", "b": "green", "c": "gray"}
+
+
+@pytest.fixture
+def three(viewer, dock, widget, run, enter):
+    """Two dyes of very different brightness and transmitted light, deblurred and compared."""
+    for (name, colour), plane, gain in zip(COLOURS.items(), FRAMES, (1, 9, 3), strict=False):
+        channel = Channel(kind="transmitted" if name == "c" else None)
+        noted = {"napari-epp": {"axes": "YX", "channels": (channel,)}}
+        look = {"colormap": colour, "blending": "additive", "opacity": 0.3 if name == "c" else 1}
+        viewer.add_image(gain * plane, name=name, metadata=noted, **look)
+    viewer.layers.select_all()
+    run()
+    return dock("Compare")
+
+
+def cells(viewer):
+    grid, layers = viewer.canvas.grid, viewer.layers
+    return [[layers[i].name for i in own] for _, own in grid.iter_viewboxes(layers)]
+
+
+def looks(viewer):
+    return [(layer.name, layer.visible, tuple(layer.contrast_limits)) for layer in viewer.layers]
+
+
+def test_every_view_merges_them_in_their_own_ranges_and_leaves_no_trace(
+    window, viewer, widget, three, press, qtbot
+):
+    restored = [f"{name} restored" for name in COLOURS]
+    assert names(viewer)[-6:] == [*COLOURS, *restored]
+    before = looks(viewer)
+    ranges = {name: limits for name, _, limits in before}
+    press(widget, widget.compare_button)
+    assert cells(viewer) == [list(COLOURS), restored]
+    assert {name: limits for name, _, limits in looks(viewer)} == ranges
+
+    three.layer_list.channel.value = 1
+    qtbot.waitUntil(lambda: cells(viewer) == [["b"], ["b restored"]])
+    press(three, three.parts_button)
+    assert cells(viewer) == [["b smooth"], ["b correction"]]
+    assert "red adds light" in three.views.caption.value
+    assert {name: limits for name, _, limits in looks(viewer)} == ranges
+
+    press(widget, widget.compare_button)
+    three.layer_list.channel.value = -1
+    press(three, three.views.wipe_button)
+    shown = [layer for layer in viewer.layers if layer.visible]
+    assert [layer.name for layer in shown] == [*restored, "a wipe", "b wipe", "c wipe"]
+    assert [tuple(layer.contrast_limits) for layer in shown[3:]] == [ranges[n] for n in COLOURS]
+    press(three, three.views.normal_button)
+    assert looks(viewer) == before
+
+    press(three, three.rivals.buttons["Wiener"])
+    assert cells(viewer) == [list(COLOURS), restored, [f"{name} Wiener" for name in COLOURS]]
+    press(three, three.views.normal_button)
+    assert looks(viewer)[3:] == before
+    assert not any(layer.visible for layer in viewer.layers[:3])
+
+
+def test_the_sections_and_the_figure_merge_them(viewer, three, settle, tmp_path):
+    three.save_figure(tmp_path / "a.png")
+    settle(three)
+    assert "with the channels a, b, c merged" in (tmp_path / "a.png.txt").read_text("utf-8")
+    three.sections.montage.draw(figure := Figure())
+    raw, _ = (picture.get_array().astype(int) for picture in figure.axes[0].images)
+    for colour, plane in zip((0, 1), FRAMES, strict=False):  # blue holds only the grey channel
+        own, is_clear = raw[..., colour] - raw[..., 2], raw[..., colour] < 255
+        assert np.corrcoef(own[is_clear], plane[is_clear])[0, 1] > 0.99
+        assert own.max() > 200
+
+
+def test_profiles_get_ready_off_the_gui_thread_and_can_be_scaled_alike(
+    window, viewer, dock, press, qtbot, monkeypatch
+):
+    slow = []  # whether each slow first step was taken in the GUI thread
+
+    def note():
+        slow.append(threading.current_thread() is threading.main_thread())
+
+    monkeypatch.setattr("napari.layers.shapes.shapes.warmup_numba_cache", note)
+    monkeypatch.setattr("napari_epp.widgets.compare.curves.load_matplotlib", note)
+    for gain in (1, 30):
+        viewer.add_image(gain * FRAMES[0].astype(float))
+    viewer.layers.select_all()
+    curves = dock("Compare").curves
+    curves.normalise.value = True
+    press(curves, curves.profile_button)
+    viewer.layers["profile line"].add_lines([[[20, 2], [20, 45]]])
+    qtbot.waitUntil(lambda: bool(curves.widths.value))
+    dim, bright = (line.get_ydata().round(6) for line in curves.plot.figure.axes[0].lines)
+    assert_array_equal(dim, bright)
+    assert (dim.min(), dim.max()) == (0, 1)
+    assert (slow[0], slow[-1]) == (False, False)
