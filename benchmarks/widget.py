@@ -57,7 +57,7 @@ def main(folder: Path) -> None:
     lens = {"na": 1.4, "immersion": "oil", "emission": 520}
     stack = np.array([np.roll(image, 3 * z, axis=0) for z in range(32)])
     viewer.add_image(stack, scale=(0.25, 0.1, 0.1), units="um", metadata=lens)
-    widget.image.follow_selection()
+    widget.subject.follow()
     times["First preview of a 32 × 512² widefield stack"] = until(
         lambda: widget.preview.set_on(True), lambda: widget.preview.layers
     )

@@ -67,6 +67,7 @@ def main(scratch: Path) -> None:
     viewer.dims.set_current_step(0, z)
     compare.show_sections()
     sections = compare.sections
+    sections.normalise.value = True
     settle(sections)
     sections.point = z, y, x
     sections.read()
@@ -88,6 +89,7 @@ def main(scratch: Path) -> None:
     compare.views.wipe()
     compare.curves.set_open(True)
     compare.curves.follow_line()
+    settle(compare.curves)
     viewer.layers["profile line"].add_lines([[[100, 50], [130, 150]]])
     viewer.reset_view()
     settle(compare.curves)

@@ -72,7 +72,7 @@ def test_every_view_merges_them_in_their_own_ranges_and_leaves_no_trace(
 def test_the_sections_and_the_figure_merge_them(viewer, three, settle, tmp_path):
     three.save_figure(tmp_path / "a.png")
     settle(three)
-    assert "with the channels a, b, c merged" in (tmp_path / "a.png.txt").read_text("utf-8")
+    assert "each merged from a, b, c" in (tmp_path / "a.png.txt").read_text("utf-8")
     three.sections.montage.draw(figure := Figure())
     raw, _ = (picture.get_array().astype(int) for picture in figure.axes[0].images)
     for colour, plane in zip((0, 1), FRAMES, strict=False):  # blue holds only the grey channel

@@ -28,7 +28,7 @@ def test_with_optics_in_the_file_it_is_open_and_deblur(window, viewer, dock, pre
     widget = dock("Deblur")
     viewer.open(path, plugin="napari")
     status = press(widget, widget.deblur_button) or report(widget)
-    assert "PSF: widefield, NA 1.2 water, 450, 520 nm" in status
+    assert "PSF: widefield, NA 1.2 water, emission 450, 520 nm" in status
     assert "Sampling: fine (pixel 1.1 × Nyquist)" in status
     assert set(tags(widget.image).values()) == {"file"}
     assert {tags(widget.psf)[name] for name in ("kind", "na", "immersion", "emission")} == {"file"}
@@ -166,7 +166,7 @@ def test_the_widgets_are_tabs_that_share_their_optics(window, viewer, dock, ente
     assert ["Deblur", "PSF", "Compare"] in titles
     enter(kind="confocal", na="1.4", emission="520")
     for summary in (widgets[1].optics, widgets[2].simulation.optics):
-        assert summary.text.value.endswith("PSF: confocal, NA 1.4, 520 nm, pinhole 1 AU")
+        assert summary.text.value.endswith("PSF: confocal, NA 1.4, emission 520 nm, pinhole 1 AU")
 
     deblurring = widgets[0]
     widgets[1].optics.edit_button.native.click()

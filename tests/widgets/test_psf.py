@@ -107,7 +107,9 @@ def test_the_fit_to_beads_finds_their_aberration(viewer, dock, press, enter):
     (deblurring := dock("Deblur")).settings.fields["iterations"].value = "1"
     press(deblurring, deblurring.deblur_button)
     methods = methods_paragraph(list(deblurring.subject.run.pieces))
-    assert "was widefield, NA 1.2 water, 520 nm, fitted to the image of one bead." in methods
+    assert (
+        "was widefield, NA 1.2 water, emission 520 nm, fitted to the image of one bead." in methods
+    )
 
 
 class TestTheFit:

@@ -16,6 +16,7 @@ from napari_epp.files import Contents
 from napari_epp.images import ASSUMED, Channel
 from napari_epp.notices import Kind, Notice
 from napari_epp.widgets.controls import SEVERITY_COLOURS
+from napari_epp.widgets.layers.geometry import visible_box
 from napari_epp.widgets.layers.opening import add_channels, read_channels
 from napari_epp.widgets.layers.reading import image_of
 
@@ -164,6 +165,7 @@ def test_a_files_optics_beat_the_beads_and_a_removed_psf_is_forgotten(
     write_cells(tmp_path / "cells.ome.tif")
     viewer.open(tmp_path / "cells.ome.tif", plugin="napari")
     qtbot.waitUntil(lambda: widget.psf.kind.value == "widefield")
+    assert visible_box(viewer, viewer.layers[-1])[-2:] == (slice(0, 40), slice(0, 48))
     assert (distilling.widths.value, distilling.tasks.status.value) == ("", "")
     viewer.add_image(IMAGE)
     qtbot.waitUntil(lambda: widget.psf.kind.value == "layer")

@@ -121,7 +121,7 @@ def test_a_folder_is_a_table(window, viewer, widget, dock, press, settle, tmp_pa
         return [[batch.table.item(row, n).text() for n in shown] for row in range(2)]
 
     assert cells("Image", "Status") == [["<b>cells.ome.tif", "to do"], ["bad.png", "failed"]]
-    assert cells("Optics", "Guessed")[0] == ["widefield, NA 1.2 water, 450, 520 nm", ""]
+    assert cells("Optics", "Guessed")[0] == ["widefield, NA 1.2 water, emission 450, 520 nm", ""]
     assert not (tmp_path / "out").exists()
     press(batch, batch.run_button)
     assert cells("Status", "Verdict") == [["done", "good"], ["failed", ""]]

@@ -1,6 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 
 from napari_epp import deblur, psf
+from napari_epp.notices import Kind, Notice
 from napari_epp.widgets.record import Piece
 from napari_epp.widgets.wording import details, verdict
 
@@ -26,3 +29,16 @@ def test_a_psf_narrower_than_a_pixel_leads_and_is_said_once():
     text = status_at(6.5)[1]
     assert text.startswith("Check: The PSF is narrower than a pixel")
     assert text.count("narrower than a pixel") == 1
+
+
+def test_channels_with_the_same_doubt_share_the_verdict_and_its_remedy():
+    result = deblur(IMAGE, psf.gaussian(1), iterations=1)
+
+    def piece(name, *misfits):
+        notices = tuple(Notice(f"Off by {n}.", Kind.MISFIT, "check", "Look.") for n in misfits)
+        return Piece(name, replace(result, notices=notices), None)
+
+    both = [piece("a", 2), piece("b", 3)]
+    assert verdict(both) == "Check: Off by 2."
+    assert "• b: Off by 3." in details(both).splitlines()
+    assert verdict([piece("a"), piece("b", 3)], "t 1") == "Check (t 1; b): Off by 3."

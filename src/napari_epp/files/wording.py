@@ -72,7 +72,7 @@ def _optics(model: Microscope) -> list[Any]:
         MICROSCOPES[model.model].lower(),
         model.na
         and f"NA {model.na:g} {next(media, f'in index {index:g}' if index else '')}".strip(),
-        "{} nm" if model.emission else model.excitation and "excited at {} nm",
+        "emission {} nm" if model.emission else model.excitation and "excited at {} nm",
         "pinhole" in KIND_FIELDS[model.model] and f"pinhole {model.pinhole or 1:.2g} AU",
         model.sample_index and f"sample index {model.sample_index:g}",
         model.specimen_thickness and f"specimen {model.specimen_thickness:g} µm thick",

@@ -12,7 +12,7 @@ from napari_epp.errors import InputError
 from napari_epp.images import Image
 from napari_epp.psf import Spacing
 from napari_epp.widgets.layers.calibrating import calibrate_opened
-from napari_epp.widgets.layers.camera import orient
+from napari_epp.widgets.layers.camera import look_at, orient
 from napari_epp.widgets.layers.reading import (
     channels_beside,
     content_of,
@@ -92,7 +92,7 @@ class Subject:
         """For a widget that opens while napari still has a file's last channel selected."""
         every = self.viewer.layers
         if every and every.selection.active is every[-1]:
-            self._just_added = channels_beside(every[-1], every)
+            self._adopt_opened(channels_beside(every[-1], every))
         self.follow()
 
     def catch_up(self) -> None:
@@ -102,7 +102,10 @@ class Subject:
 
     def follow(self) -> None:
         self._is_behind = False
-        self._adopt_opened([layer for layer in self.viewer.layers if layer in self._just_added])
+        added = [layer for layer in self.viewer.layers if layer in self._just_added]
+        opened = self._adopt_opened(added)
+        if opened and len(added) < len(self.viewer.layers):  # napari would keep the earlier view
+            look_at(self.viewer, opened[-1], at_its_middle=True)
         before, chosen = self.run or self.layers, self._chosen()
         images = [layer for layer in chosen if isinstance(layer, layers.Image)]
         self.shared.selected = WeakSet(images or self.shared.selected)
@@ -145,7 +148,7 @@ class Subject:
             self._is_behind = True
             self._catch_up_soon()
 
-    def _adopt_opened(self, added: list[Any]) -> None:
+    def _adopt_opened(self, added: list[Any]) -> list[Any]:
         """napari selects only the last channel of a file, but all were opened to be deblurred."""
         self._just_added = []
         opened = [layer for layer in added if isinstance(layer, layers.Image) and layer.source.path]
@@ -153,6 +156,7 @@ class Subject:
             calibrate_opened(self.viewer, layer)
         if opened and self.viewer.layers.selection.active is opened[-1]:
             self.viewer.layers.selection.update(channels_beside(opened[-1], opened))
+        return opened
 
 
 def _why_not(viewer: Any, chosen: list[Any]) -> str:

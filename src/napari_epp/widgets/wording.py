@@ -24,7 +24,8 @@ PAPER = "Chen, Kilmer and Hansen, “Plug-and-Play” Edge-Preserving Regulariza
 def verdict(pieces: list[Piece], part: str = "") -> str:
     """One line. It names the part that was deblurred, and the channels that the doubt is about."""
     notice = leading_notice(pieces)
-    names = _names_with(notice, pieces) if notice else ""
+    alike = [p for p in pieces if any(_gist(one) == _gist(notice) for one in p.result.notices)]
+    names = _names(alike, pieces) if notice else ""
     about = "; ".join(filter(None, (part, names)))
     return verdict_line(notice, about)
 
@@ -48,8 +49,11 @@ def details(pieces: list[Piece]) -> str:
     for notice in dict.fromkeys(notice for result in results for notice in result.notices):
         if notice != said and not _is_undersampling(notice):  # the line on sampling says that
             finding, remedy = getattr(notice, "finding", notice), getattr(notice, "remedy", "")
+            remedy *= _gist(notice) != _gist(said)  # or else it stands under the verdict
             alike = remarks.setdefault((getattr(notice, "kind", notice), remedy), [])
-            alike.append(_named(_names_with(notice, pieces), finding))
+            alike.append(
+                _named(_names([p for p in pieces if notice in p.result.notices], pieces), finding)
+            )
     choices = {piece.name: piece.result.choice for piece in solved if piece.result.choice}
     for choice in _distinct(choices.values()):
         names = [name for name, own in choices.items() if own == choice]
@@ -59,9 +63,13 @@ def details(pieces: list[Piece]) -> str:
     return "\n".join(lines)
 
 
-def _names_with(notice: str, pieces: list[Piece]) -> str:
-    """Those that got the notice, unless that is all that were deblurred."""
-    own = [piece for piece in pieces if notice in piece.result.notices]
+def _gist(notice: str | None) -> object:
+    """What channels' notices have in common if they differ only in their figures."""
+    return (notice.kind, notice.severity, notice.remedy) if isinstance(notice, Notice) else notice
+
+
+def _names(own: list[Piece], pieces: list[Piece]) -> str:
+    """Nothing if they are all that were deblurred."""
     is_general = all(piece in own for piece in pieces if not piece.is_unchanged)
     return "" if is_general else ", ".join(piece.name for piece in own)
 

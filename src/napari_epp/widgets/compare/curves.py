@@ -20,7 +20,7 @@ from napari_epp.widgets.compare.profiles import (
     width_field,
 )
 from napari_epp.widgets.compare.views import Views
-from napari_epp.widgets.controls import Form, Section, Text, button, row
+from napari_epp.widgets.controls import Form, Section, Text, button, row, scroll_to
 from napari_epp.widgets.layers.adding import add_drawing, ready_to_draw
 from napari_epp.widgets.layers.geometry import (
     shown_axes,
@@ -160,6 +160,8 @@ class Curves(Section):
         self.tasks.start(steps, lambda done: self._show(*done))
 
     def _show(self, labels: list[str], profiles: list[Profile], unit: str, is_axial: bool) -> None:
+        if not self.widths.value:
+            scroll_to(self.plot)
         self.plot.draw(
             partial(draw_profiles, labels, profiles, f"Distance ({unit})", self.normalise.value)
         )

@@ -36,10 +36,11 @@ def _legend(montage: Montage, point: Shape | None) -> str:
     if montage.volumes.shape[0] > 1:
         views = "Maximum projections along z, y and x"
         if point is not None:
-            views = "Sections through the voxel z = {}, y = {}, x = {}".format(*point)
+            in_layer = (i + montage.volumes.places[axis][1] for axis, i in enumerate(point))
+            views = "Sections through the voxel z = {}, y = {}, x = {}".format(*in_layer)
     labels = ", ".join(montage.panes)
     channels = dict.fromkeys(volume.channel for volume in montage.volumes.each if volume.channel)
-    merged = f", with the channels {', '.join(channels)} merged" * bool(channels)
+    merged = f", each merged from {', '.join(channels)}" * bool(channels)
     scale = "on a linear scale" if montage.gamma == 1 else f"with a gamma of {montage.gamma:.2g}"
     return (
         f"Figure. {views}: {labels}{merged}. Each is shown {scale}, "

@@ -17,7 +17,7 @@ from napari_epp.widgets.tasks import TaskPanel
 ALL, THIS = "all", "this one"
 DRAW = "draw"
 _RANGE = re.compile(r"(\d+)(?:\s*(?:[-–]|to)\s*(\d+))?")
-_HOW = "Or type a range, such as 2-5, with the slider's numbers."
+_HOW = "Or type a range, such as 2-5, counting from 0."
 
 
 class PartForm(Form):

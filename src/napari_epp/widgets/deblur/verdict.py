@@ -7,7 +7,7 @@ from magicgui.widgets import Container
 
 from napari_epp.notices import Notice
 from napari_epp.widgets import wording
-from napari_epp.widgets.controls import GREY, SEVERITY_COLOURS, Section, Text, button, tighten
+from napari_epp.widgets.controls import SEVERITY_COLOURS, Section, Text, button, tighten
 from napari_epp.widgets.record import Piece, leading_notice
 from napari_epp.widgets.subject import Subject
 
@@ -24,7 +24,7 @@ class Verdict(Container):
     def __init__(self, subject: Subject, step_for: Callable[[Notice], Step | None]) -> None:
         self._subject, self._step_for = subject, step_for
         self._step: Step | None = None
-        self.line, self.remedy, self.details = Text(), Text(), Text(colour=GREY)
+        self.line, self.remedy, self.details = Text(), Text(), Text()
         self.step_button = button("", lambda: self._step and self._step.action())
         self.more = Section("Details", self.details)
         parts = [self.line, self.remedy, self.step_button, self.more]

@@ -9,7 +9,7 @@ from napari import layers
 from napari_epp.errors import InputError
 from napari_epp.images import Image
 from napari_epp.widgets.layers.axes import layer_spacing, steps_of
-from napari_epp.widgets.layers.camera import keeping_view, look_at
+from napari_epp.widgets.layers.camera import keeping_view
 from napari_epp.widgets.layers.reading import image_layers, path_of, pixels_of, source_of
 from napari_epp.widgets.shared import Shared
 
@@ -31,10 +31,7 @@ def calibrate_opened(viewer: Any, layer: Any) -> None:
     others = (other for other in viewer.layers if other is not layer)
     is_among_microns = any(str(other.units[-1]) != "pixel" for other in others)
     if isinstance(layer, layers.Image) and is_among_microns and layer.source.path:
-        image = Shared.of(viewer).image(layer)
-        if not _is_calibrated(layer, image):
-            _rescale(viewer, layer, image, alone=True)
-            look_at(viewer, layer, at_its_middle=True)
+        _rescale(viewer, layer, Shared.of(viewer).image(layer), alone=True)
 
 
 def _is_calibrated(layer: Any, image: Image) -> bool:

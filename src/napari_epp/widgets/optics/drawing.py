@@ -42,7 +42,8 @@ def draw_psfs(kernels: Mapping[str, Array], spacing: Spacing, figure: Any) -> No
                 xlim=(-shown[-1], shown[-1]),
                 ylim=(shown[axis], -shown[axis]),
             )
-            axes.locator_params(axis="x", nbins=2)
+            is_slim = shown[axis] > 2 * shown[-1]
+            axes.locator_params(axis="x", nbins=1 if is_slim else 2, min_n_ticks=1)
 
 
 def _section(kernel: Array, name: str) -> Array:
