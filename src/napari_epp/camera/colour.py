@@ -37,7 +37,7 @@ EMPTY_SHARE = 0.3  # of the blocks
 LEAST_FALL = 0.7  # of the noise's log power up to the Nyquist limit; less is left as it is
 LEAST_FLOOR = 0.005  # of the noise. It limits the gain of undoing G to 1 / (2 √floor)
 MOST_FLOOR = 0.3  # with more, most of the noise is rounding, and that is white
-UNEVEN_FLOOR = 0.3  # the RMS of its log power from which a floor is not white noise
+UNEVEN_FLOOR = 0.37  # the RMS of its log power from which a floor is not white noise
 MOST_EXPONENT = 10
 VEIL = 5.0  # times such a floor, the power that is added to hide its unevenness
 LEAST_GAIN = 0.04  # by which a colour must lower that RMS
@@ -137,8 +137,7 @@ def measure_colour(sample: Sample, kernel: Array) -> Colour:
     # Above a floor of real noise, the fall may also be detail that a narrower PSF let through.
     powers = (1, 0.3, 0.03) if has_floor else (1,)
     white = min(fit.solved(is_white=True, blur_power=own)[1] for own in powers)
-    is_leaky = has_floor and not is_even and misfit**2 - chance > UNEVEN_FLOOR**2
-    if is_leaky and misfit < white + LEAST_GAIN:
+    if has_floor and not is_even and min(misfit, white) ** 2 - chance > UNEVEN_FLOOR**2:
         # No white noise is like that, but what a box or a median lets through is.
         veil = VEIL * floor
         colour, _ = _Fit(power + veil, kernel, floor + veil).solved()

@@ -118,6 +118,8 @@ def prepare(image: Image, recipe: Recipe, optics: Mapping[str, Any] | None = Non
     models, on_psfs = settle_psfs(image, given)
 
     blurs, ndims, on_blurs = zip(*_build_blurs(image, models, count), strict=True)
+    if not given and recipe.spacing is None:  # coarse pixels are then the file's, and no slip
+        on_blurs = tuple([n.replaced(severity="good") for n in own] for own in on_blurs)
     layout = layout_of(image, max(ndims))
     settings = tuple(
         _with_aspect(for_channel("settings", recipe.settings, n, count), image.spacing, max(ndims))

@@ -73,7 +73,8 @@ class EdgePrior(Prior):
     """
 
     strength: float = 1.35  # over that of the Wiener filter that the spectrum gives
-    extra_gradient: float = 0.15  # of that weight, for first differences, which keep edges crisp
+    extra_gradient: float = 0.3  # of that weight, for first differences, which keep edges crisp
+    extra_hessian: float = 1.5  # and for second ones, without which slopes turn into terraces
     p: float = 0.7
     intensity_power: float = 0.6  # under photon noise; without, there is none
     floor: float = 0.007
@@ -85,7 +86,7 @@ class EdgePrior(Prior):
     ) -> Settings:
         """It expects, on average, as much detail as the spectrum shows."""
         gradient = pilot.fit.gradient_weight + self.extra_gradient * pilot.equivalents[0]
-        hessian = pilot.fit.hessian_weight
+        hessian = pilot.fit.hessian_weight + self.extra_hessian * pilot.equivalents[1]
         settings = settings.filled(
             hessian_share=hessian / (gradient + hessian),
             p=self.p,
