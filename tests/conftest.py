@@ -1,6 +1,8 @@
 import gc
 import os
 
+import numpy as np
+import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ["NAPARI_CONFIG"] = ""  # leaves the user's own napari settings alone
@@ -16,3 +18,36 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--disturb", action="store_true", help="change pixels and PSFs by one part in 10⁷"
+    )
+
+
+@pytest.fixture(autouse=True, scope="session")
+def disturbed(request):
+    """Stand in for another processor's rounding, which is the same whenever the input is."""
+    if not request.config.getoption("--disturb"):
+        yield
+        return
+    from napari_epp.camera import sample
+    from napari_epp.methods.grid import Grid
+    from napari_epp.numerics import convolution
+
+    def shaken(x):
+        x = np.asarray(x)
+        return (x * (1 + 1e-7 * np.random.default_rng(0).standard_normal(x.shape))).astype(x.dtype)
+
+    extend, wrapped, standardised = Grid.extend, convolution.wrapped, sample.standardised
+
+    def shaken_crops(crops, spread):
+        crops, *scale = standardised(crops, spread)
+        return list(map(shaken, crops)), *scale
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Grid, "extend", lambda grid, image: extend(grid, shaken(image)))
+        patch.setattr(convolution, "wrapped", lambda kernel, shape: wrapped(shaken(kernel), shape))
+        patch.setattr(sample, "standardised", shaken_crops)
+        yield

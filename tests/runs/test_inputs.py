@@ -8,7 +8,7 @@ from scenes import BLUR, brightfield, fluorescence, rms
 from napari_epp import Settings, deblur, deblur_steps, psf
 
 both_methods = pytest.mark.parametrize("method", ["adaptive", "projection"])
-IMAGE = np.rint(brightfield().image / 2)
+IMAGE, NOISE = np.rint(brightfield(noise=2).image / 2), 1.0
 
 
 @both_methods
@@ -17,7 +17,7 @@ def test_a_psf_of_any_size_and_sum_has_its_origin_at_half_its_size(size, method)
     kernel, small = np.zeros(size, np.uint16), np.outer([1, 2, 1], [1, 2, 1])
     kernel[size[0] // 2 - 1 : size[0] // 2 + 2, size[1] // 2 - 1 : size[1] // 2 + 2] = 4000 * small
     expected = deblur(IMAGE, small / 16, method=method).restored
-    assert_allclose(deblur(IMAGE, kernel, method=method).restored, expected, atol=0.05)
+    assert_allclose(deblur(IMAGE, kernel, method=method).restored, expected, atol=0.05 * NOISE)
 
 
 @both_methods
@@ -32,7 +32,7 @@ def test_blur_is_convolution(method):
 
 def test_a_3d_psf_on_a_plane_uses_its_focal_plane():
     result = deblur(IMAGE, psf.gaussian((2, 1.5, 1.5)))
-    assert_allclose(result.restored, deblur(IMAGE, BLUR).restored, atol=0.01)
+    assert_allclose(result.restored, deblur(IMAGE, BLUR).restored, atol=0.01 * NOISE)
     assert "focal plane" in result.notices[0]
 
 

@@ -1,4 +1,4 @@
-"""What any method needs to know of the data: its noise, background and faulty pixels."""
+"""What any method needs to know of the data: its noise, background, faults and limits."""
 
 from napari_epp.camera.colour import Colour
 from napari_epp.camera.faults import Fault, saturation_level, spread

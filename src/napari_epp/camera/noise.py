@@ -22,7 +22,7 @@ def ramp(value: float, start: float, end: float) -> float:
 
 @dataclass(frozen=True)
 class BackgroundTuning:
-    """Each of the first three pairs is where a share begins to rise from 0, and where it is 1."""
+    """A pair is where a share begins to rise from 0, and where it is 1."""
 
     photon_growth: tuple[float, float] = (0.5, 2.0)  # of the variance over the image's range
     empty_median: tuple[float, float] = (0.35, 0.2)  # of that range

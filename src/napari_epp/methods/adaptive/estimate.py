@@ -1,4 +1,4 @@
-"""Fill in the adaptive method's settings from a few crops of the image.
+"""From a few crops of the image to the adaptive method's settings.
 
 The spectrum gives the best prior that is the same everywhere. A Wiener filter with that prior
 gives a pilot image, which shows how detail is spread over the scene and how it grows with

@@ -3,6 +3,7 @@
 import numpy as np
 
 from napari_epp.common import Array, Shape
+from napari_epp.methods.adaptive.model import colour_of
 from napari_epp.methods.adaptive.prior import Prior
 from napari_epp.methods.settings import Settings
 from napari_epp.numerics import Fourier, fast_shape
@@ -15,6 +16,7 @@ PRIOR_REACH = 8
 
 def halo(kernel: Array, settings: Settings, prior: Prior) -> Shape:
     """For each axis, the distance beyond which the Wiener filter's response is negligible."""
+    kernel = colour_of(settings).within_band(kernel)
     extent = reach(kernel)
     side = 512 if len(kernel) == 1 else 128
     shape = fast_shape(tuple(max(side, 4 * r) if r else 1 for r in extent))
