@@ -7,7 +7,7 @@ import pytest
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import Qt
-from scenes import BLUR, beads, rms, through_focus
+from scenes import BLUR, beads, fluorescence, rms, through_focus
 from widget_scenes import FRAMES, IMAGE, dense, names, psfs, report, tags, write_cells
 
 from napari_epp import deblur, psf
@@ -19,6 +19,7 @@ from napari_epp.widgets.controls import SEVERITY_COLOURS
 from napari_epp.widgets.layers.geometry import visible_box
 from napari_epp.widgets.layers.opening import add_channels, read_channels
 from napari_epp.widgets.layers.reading import image_of
+from napari_epp.widgets.wording import methods_paragraph
 
 
 def choose(menu, text):
@@ -94,6 +95,26 @@ def test_a_files_doubts_and_its_history_reach_the_run(viewer, widget, run, monke
     assert run().startswith(f"Check: {doubt}")
 
 
+def test_a_button_deblurs_a_restored_image_anyway(viewer, widget, run, press):
+    viewer.add_image(IMAGE, metadata={METADATA_KEY: {"axes": "YX", "restored_by": "Huygens"}})
+    assert run().startswith("Check: The image has already been restored")
+    assert_array_equal(viewer.layers[-1].data, IMAGE)
+    assert "not deconvolved" in methods_paragraph(list(widget.subject.run.pieces))
+    press(widget, widget.verdict.step_button)
+    assert_array_equal(viewer.layers[-1].data, deblur(IMAGE, BLUR).restored)
+    assert (report(widget)[:4], widget.verdict.step_button.visible) == ("Poor", False)
+
+
+def test_a_button_narrows_a_psf_that_is_too_wide(viewer, widget, run, press, enter):
+    viewer.add_image(fluorescence((128, 128)).image)
+    enter(sigma=2.4)
+    assert "too wide" in run().splitlines()[0]
+    factor = widget.subject.run.pieces[0].result.widest_psf
+    press(widget, widget.verdict.step_button)
+    assert widget.psf.fields["sigma"].value == pytest.approx(2.4 * factor, abs=0.011)
+    assert "too wide" not in report(widget)
+
+
 def test_the_result_is_selected_and_still_means_its_source(window, viewer, widget, run):
     sources = viewer.add_image(FRAMES[:2], channel_axis=0, name=["a", "b"])
     viewer.layers.select_all()
@@ -124,7 +145,7 @@ def test_a_region_has_the_wholes_pixels_in_a_layer_of_its_own(window, viewer, wi
     assert viewer.layers["a restored"].data is whole
 
 
-def test_this_time_point_and_ranges(viewer, widget, run):
+def test_this_time_point_and_ranges(viewer, dock, widget, run, press):
     viewer.add_image(film := FRAMES.reshape(2, 3, 40, 48), name="a", axis_labels="tzyx")
     whole = deblur(film, psf.gaussian((1, 1.5, 1.5))).restored
     viewer.dims.set_point(0, 1)
@@ -140,6 +161,9 @@ def test_this_time_point_and_ranges(viewer, widget, run):
     part = viewer.layers["a restored (t 0, z 1–2)"]
     assert_array_equal(part.data, whole[:1, 1:])
     assert (tuple(part.translate), viewer.dims.point[0]) == ((0, 1, 0, 0), 0)
+    viewer.dims.set_point(0, 1)
+    curves = dock("Compare").curves
+    assert "has no plane here" in press(curves, curves.spectra_button)
     viewer.add_image(film)
     widget.subject.follow()
     assert widget.part.times.native.currentText() == "all"

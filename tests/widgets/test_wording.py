@@ -5,7 +5,7 @@ import numpy as np
 from napari_epp import deblur, psf
 from napari_epp.notices import Kind, Notice
 from napari_epp.widgets.record import Piece
-from napari_epp.widgets.wording import details, verdict
+from napari_epp.widgets.wording import details, methods_paragraph, verdict
 
 IMAGE = np.random.default_rng(0).poisson(50, (32, 32))
 OPTICS = psf.Microscope(na=1.4, emission=520, immersion=1.515)
@@ -42,3 +42,10 @@ def test_channels_with_the_same_doubt_share_the_verdict_and_its_remedy():
     assert verdict(both) == "Check: Off by 2."
     assert "• b: Off by 3." in details(both).splitlines()
     assert verdict([piece("a"), piece("b", 3)], "t 1") == "Check (t 1; b): Off by 3."
+
+
+def test_the_methods_paragraph_says_what_was_done_to_the_psf():
+    result = deblur(IMAGE, replace(OPTICS, width_scale=0.85), spacing=(0.05, 0.05), iterations=1)
+    text = methods_paragraph([Piece("a", result, result.recipe)])
+    assert "scaled to 85% of its width" in text
+    assert f"uncertain by {result.settings.width_doubt:.0%}" in text

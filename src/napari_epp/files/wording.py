@@ -76,4 +76,5 @@ def _optics(model: Microscope) -> list[Any]:
         "pinhole" in KIND_FIELDS[model.model] and f"pinhole {model.pinhole or 1:.2g} AU",
         model.sample_index and f"sample index {model.sample_index:g}",
         model.specimen_thickness and f"specimen {model.specimen_thickness:g} µm thick",
+        model.width_scale not in (None, 1) and f"scaled to {model.width_scale:.0%} of its width",
     ]

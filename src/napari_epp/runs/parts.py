@@ -91,6 +91,7 @@ def run_part(
         **outputs,
         psf=plan.blurs[0].middle[(0,) * (3 - len(layout.space))],
         misfit=report.misfit,
+        widest_psf=plan.widest_psf,
         k=max(round(report.k * plan.layout.frames / layout.frames), 1),
         iterations=report.iterations,
         converged=report.converged,

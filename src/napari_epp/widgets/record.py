@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 from napari_epp.errors import InputError
 from napari_epp.images import Box, Image, sliceable_lazily
-from napari_epp.notices import Notice, gravest
+from napari_epp.notices import Kind, Notice, gravest
 from napari_epp.plans import Plan, Recipe, prepare
 from napari_epp.psf import NoBlur
 from napari_epp.runs import Result
@@ -28,8 +28,13 @@ class Piece:
         return tuple(part.start for part in self.box)
 
     @property
+    def has_psf(self) -> bool:
+        return not all(isinstance(model, NoBlur) for model in self.result.recipe.psf)
+
+    @property
     def is_unchanged(self) -> bool:
-        return all(isinstance(model, NoBlur) for model in self.result.recipe.psf)
+        """Such as transmitted light, or an image that was restored already."""
+        return not self.has_psf or any(map(_is_left_as_it_is, self.result.notices))
 
     def cut_from(self, whole: Image) -> tuple[Image, Plan]:
         """The part of its image that it covers, and a plan for that alone with the PSF it used."""
@@ -64,7 +69,10 @@ class Run:
             raise InputError("The image that this result came from is gone; deblur it again.")
         own = image_of(source)
         return source, Image(
-            own.data, (piece.asked or piece.result.recipe).axes or own.axes, name=own.name
+            own.data,
+            (piece.asked or piece.result.recipe).axes or own.axes,
+            name=own.name,
+            restored_by=own.restored_by,
         )
 
 
@@ -82,3 +90,8 @@ def piece_of(layer: Any) -> Piece | None:
 
 def leading_notice(pieces: list[Piece]) -> Notice | None:
     return gravest(notice for piece in pieces for notice in piece.result.notices)
+
+
+def _is_left_as_it_is(notice: str) -> bool:
+    """Deblurring a restored image again is what makes that notice "poor"."""
+    return isinstance(notice, Notice) and notice.kind == Kind.RESTORED and notice.severity != "poor"

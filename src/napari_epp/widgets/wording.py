@@ -83,7 +83,8 @@ def _is_undersampling(notice: str) -> bool:
 
 
 def methods_paragraph(pieces: list[Piece]) -> str:
-    solved = [piece for piece in pieces if not piece.is_unchanged] or pieces
+    if not (solved := [piece for piece in pieces if not piece.is_unchanged]):
+        return "The image was not deconvolved: napari-epp left it as it was."
     recipe, iterations = solved[0].result.recipe, max(one.result.iterations for one in solved)
     settings, optics = recipe.settings[0], [m for m in recipe.psf if isinstance(m, Microscope)]
     method = method_of(settings)
@@ -94,12 +95,14 @@ def methods_paragraph(pieces: list[Piece]) -> str:
     options += [f"{name} = {value}" for name, value in chosen.items()]
     how = f" ({', '.join(options)})" * bool(options)
     sizes = " × ".join(f"{size:.3g}" for size in reversed(recipe.spacing or ()))
+    doubt = max(own.width_doubt or 0 for own in every)
     sentences = [
         f"Images were deconvolved with napari-epp {version()}, which builds on {PAPER}, "
         f"using its {method.name} method{how}.",
         "All other parameters were estimated from the image." * bool(settings.estimates),
         f"The point-spread function was {'calculated from the optics: ' * bool(optics)}"
         f"{_psf_phrase(solved)}.",
+        f"Its width was treated as uncertain by {doubt:.0%}." * bool(doubt),
         sizes and f"The sampling was {sizes} µm ({', '.join('xyz'[: len(recipe.spacing or ())])}).",
     ]
     return " ".join(filter(None, sentences))

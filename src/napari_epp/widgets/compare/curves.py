@@ -106,9 +106,12 @@ class Curves(Section):
     def _start_over(self) -> None:
         """What is drawn belongs to the layers that were chosen before."""
         self.tasks.cancel("")
+        self._empty()
+        self.refresh()
+
+    def _empty(self) -> None:
         self.plot.empty()
         self.widths.say("")
-        self.refresh()
 
     def _on_viewer_changed(self, event: Any) -> None:
         if event.type in ("point", "order", "data", "inserted", "removed"):
@@ -132,6 +135,7 @@ class Curves(Section):
         if line is None and self._layer_list.in_use:
             self.tasks.cancel("")
             self.tasks.status.say(DRAW_A_LINE)
+            self._empty()
             return
 
         def steps() -> Steps[tuple[list[str], list[Profile], str, bool]]:
@@ -158,6 +162,8 @@ class Curves(Section):
             return in_one_step(measured, "Measuring")
 
         self.tasks.start(steps, lambda done: self._show(*done))
+        if not self.tasks.busy:  # it failed, and the last profile would pass for this one
+            self._empty()
 
     def _show(self, labels: list[str], profiles: list[Profile], unit: str, is_axial: bool) -> None:
         if not self.widths.value:

@@ -84,7 +84,7 @@ def _steps(
     for number, (piece, whole) in enumerate(images.items()):
         image, plan = piece.cut_from(whole)
         pixels = image.data
-        if not piece.is_unchanged:
+        if piece.has_psf:
             pixels = yield from share(map_frames(plan, pixels, method), number, len(images))
         pictures.append(Picture.of(pixels, image.axes.endswith("S"), axes=image.axes))
     return pictures

@@ -70,7 +70,8 @@ class Views(Container):
         self.same_contrast.changed.connect(self._on_choice)
         layer_list.chosen.connect(self._on_choice)
         subject.retargeted.connect(self.restore)
-        subject.shared.making_room.connect(self.restore)
+        (making_room := subject.shared.making_room).connect(self.restore)
+        self.native.destroyed.connect(lambda: making_room.disconnect(self.restore))
         self._viewer.layers.events.connect(self._on_layers_changed)
         self.restore()
 

@@ -1,23 +1,15 @@
 """The selected run's verdict, the one step that would help, and the details."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 from magicgui.widgets import Container
 
 from napari_epp.notices import Notice
 from napari_epp.widgets import wording
 from napari_epp.widgets.controls import SEVERITY_COLOURS, Section, Text, button, tighten
+from napari_epp.widgets.deblur.remedies import Step
 from napari_epp.widgets.record import Piece, leading_notice
 from napari_epp.widgets.subject import Subject
-
-
-class Step(NamedTuple):
-    """A button. If it carries out the remedy itself, the remedy's words are not shown too."""
-
-    label: str
-    action: Callable[[], object]
-    is_remedy: bool = False
 
 
 class Verdict(Container):

@@ -6,10 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import CheckBox, LineEdit
-from qtpy.QtCore import Qt
 
 from napari_epp.common import Steps, for_channel, one_if_alike
-from napari_epp.notices import Kind, Notice
 from napari_epp.plans import Recipe, channels_of
 from napari_epp.psf import Microscope, PsfModel
 from napari_epp.widgets.controls import Form, Section, Text, button, primary, row, scroll_to
@@ -19,8 +17,9 @@ from napari_epp.widgets.deblur.image_form import ImageForm
 from napari_epp.widgets.deblur.jobs import Done, Job, add_results, run_jobs
 from napari_epp.widgets.deblur.part_form import PartForm
 from napari_epp.widgets.deblur.preview import Preview
+from napari_epp.widgets.deblur.remedies import step_for
 from napari_epp.widgets.deblur.settings_form import SettingsForm
-from napari_epp.widgets.deblur.verdict import Step, Verdict
+from napari_epp.widgets.deblur.verdict import Verdict
 from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.io.saving import SAVE_FILTERS, save_layers
@@ -43,7 +42,8 @@ class DeblurWidget(Dock):
         self.image = ImageForm(subject, self.files.open_series)
         self.psf = PsfForm(subject, self.tasks)
         self.settings, self.part = SettingsForm(), PartForm(subject, self.tasks)
-        self.preview, self.verdict = Preview(subject, self._jobs), Verdict(subject, self._step_for)
+        self.preview = Preview(subject, self._jobs)
+        self.verdict = Verdict(subject, lambda notice: step_for(self, notice))
         self.folder = FolderTools(self, self._folder_recipe, self.memory)
         self.deblur_button = primary(button("Deblur", self.deblur))
         self.compare_button = button("Compare", self.compare, "Raw beside restored.")
@@ -128,20 +128,6 @@ class DeblurWidget(Dock):
     def tidy_up(self) -> None:
         self.preview.set_on(False)
 
-    def _step_for(self, notice: Notice) -> Step | None:
-        fields = {
-            Kind.AXES: ("Go to the axes", self.image.stack),
-            Kind.PIXEL_SIZE: ("Go to the pixel size", self.image.pixel_size),
-            Kind.SAMPLING: ("Go to the pixel size", self.image.pixel_size),
-            Kind.OPTICS: ("Go to the optics", self.psf.kind),
-        }
-        if notice.kind in fields:
-            label, field = fields[notice.kind]
-            return Step(label, lambda: _go_to(field))
-        if notice.kind in (Kind.PSF, Kind.PSF_FIT, Kind.PSF_WIDTH, Kind.MISFIT):
-            return Step("Show the PSF", lambda: self.open_tab("PSF").build())
-        return None
-
     def _ask_to_save(self) -> None:
         name = common_part([layer.name for layer in self.subject.layers])
         ask_to_save(self, f"{name}_restored", SAVE_FILTERS, self.save)
@@ -210,11 +196,6 @@ class DeblurWidget(Dock):
         self.image.series.enabled = self.part.enabled = is_idle  # they would end the run
         self.verdict.visible = is_idle
         self.hint.say(self.subject.problem)
-
-
-def _go_to(field: Any) -> None:
-    scroll_to(field)
-    field.native.setFocus(Qt.FocusReason.TabFocusReason)  # which selects its text
 
 
 def _joined_psfs(each: list[tuple[PsfModel, ...]], counts: list[int]) -> tuple[PsfModel, ...]:

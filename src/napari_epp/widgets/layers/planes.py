@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from napari_epp.common import Array, Shape
+from napari_epp.errors import InputError
 from napari_epp.images import Excerpt, sliceable_lazily
 from napari_epp.widgets.layers.axes import steps_of
-from napari_epp.widgets.layers.geometry import shared_region, shown_axes, shown_point
+from napari_epp.widgets.layers.geometry import shared_region, shown_axes, shown_point, to_data
 from napari_epp.widgets.layers.reading import pixels_of
 from napari_epp.widgets.shared import Shared
 
@@ -16,8 +17,10 @@ LARGEST_SIDE = 1024  # of the middle part that spectra, noise and widths are mea
 
 def shown_plane(viewer: Any, layer: Any) -> Any:
     """The unread plane that is in view, be it xy, xz or yz, with any colours last."""
-    data = sliceable_lazily(pixels_of(layer))
-    return _plane(data, shown_point(viewer, layer)[: layer.ndim], shown_axes(viewer, layer))
+    point, axes = shown_point(viewer, layer)[: layer.ndim], shown_axes(viewer, layer)
+    if (np.delete(np.abs(to_data(viewer, layer, viewer.dims.point) - point), axes) > 0.51).any():
+        raise InputError(f"{layer.name} has no plane here; move the sliders into it.")
+    return _plane(sliceable_lazily(pixels_of(layer)), point, axes)
 
 
 def shown_middles(viewer: Any, layers: list[Any]) -> list[Any]:

@@ -1,6 +1,7 @@
 """Remember the PSFs that were fitted to images, as a fit takes longer than the run after it."""
 
 from dataclasses import replace
+from itertools import cycle
 
 from napari_epp.images import Image
 from napari_epp.plans import Recipe, by_channel, channels_of
@@ -16,7 +17,7 @@ def remember_fit(image: Image, asked: Recipe, used: tuple[PsfModel, ...]) -> Non
     if any(map(_is_fitted, used)) and (key := _key(image, asked)):
         if len(_fits) >= MOST_REMEMBERED:
             _fits.clear()
-        _fits[key] = used
+        _fits[key] = tuple(map(_without_narrowing, used, cycle(asked.psf)))
 
 
 def with_earlier_fit(image: Image, recipe: Recipe) -> tuple[Image, Recipe]:
@@ -35,6 +36,13 @@ def _key(image: Image, recipe: Recipe) -> tuple[object, ...]:
     if not (is_optics and is_wanted) or any(map(_is_fitted, recipe.psf)):
         return ()
     return fingerprint(image.data), image.axes, image.spacing, recipe.psf
+
+
+def _without_narrowing(used: PsfModel, asked: PsfModel) -> PsfModel:
+    """The next run is to find the width again, as its verdict depends on that."""
+    if isinstance(used, Microscope) and isinstance(asked, Microscope):
+        return replace(used, width_scale=asked.width_scale)
+    return used
 
 
 def _is_fitted(model: PsfModel) -> bool:

@@ -1,0 +1,71 @@
+"""The button that goes with a verdict, for the kinds of notice that the window can act on."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from qtpy.QtCore import Qt
+
+from napari_epp.common import one_if_alike
+from napari_epp.notices import Kind, Notice
+from napari_epp.psf import Disk, Gaussian
+from napari_epp.widgets.controls import scroll_to
+from napari_epp.widgets.record import Piece
+
+if TYPE_CHECKING:
+    from napari_epp.widgets.deblur.widget import DeblurWidget
+
+
+class Step(NamedTuple):
+    """If it carries out the remedy itself, the remedy's words are not shown too."""
+
+    label: str
+    action: Callable[[], object]
+    is_remedy: bool = False
+
+
+def step_for(widget: "DeblurWidget", notice: Notice) -> Step | None:
+    match notice.kind:
+        case Kind.RESTORED if notice.severity == "check":  # it was left as it is
+            return Step("Deblur it anyway", lambda: widget.deblur(already_restored=False))
+        case Kind.PSF_WIDTH if narrower := _narrower(widget):
+            return Step("Narrow the PSF, and deblur again", lambda: _rerun(widget, narrower), True)
+        case Kind.PSF_WIDTH | Kind.OPTICS:
+            return Step("Go to the optics", lambda: _go_to(widget.psf.kind))
+        case Kind.PIXEL_SIZE | Kind.SAMPLING:
+            return Step("Go to the pixel size", lambda: _go_to(widget.image.pixel_size))
+        case Kind.AXES:
+            return Step("Go to the axes", lambda: _go_to(widget.image.stack))
+        case Kind.PSF | Kind.PSF_FIT | Kind.MISFIT:
+            return Step("Show the PSF", lambda: widget.open_tab("PSF").build())
+    return None
+
+
+def _narrower(widget: "DeblurWidget") -> dict[Any, dict[str, Any]]:
+    """For each layer whose PSF is given by a size that is too large, the entries that mend it."""
+    sources = widget.subject.needed_run().sources(widget.viewer)
+    return {source: own for piece, source in sources.items() if (own := _narrowed(piece))}
+
+
+def _narrowed(piece: Piece) -> dict[str, Any]:
+    def scaled(size: float) -> float:
+        return math.floor(100 * size * piece.result.widest_psf) / 100  # as the form shows it
+
+    match one_if_alike(piece.result.recipe.psf) if piece.result.widest_psf < 1 else ():
+        case [Gaussian(sigma=sigma)]:
+            depth = scaled(sigma[0]) if len(sigma) == 3 else 0.0
+            return {"kind": "gaussian", "sigma": scaled(sigma[-1]), "sigma_z": depth}
+        case [Disk(radius=radius)]:
+            return {"kind": "disk", "radius": scaled(radius)}
+    return {}
+
+
+def _rerun(widget: "DeblurWidget", entries: dict[Any, dict[str, Any]]) -> None:
+    for layer, own in entries.items():
+        widget.subject.shared.enter([layer], own)
+    widget.deblur()
+
+
+def _go_to(field: Any) -> None:
+    scroll_to(field)
+    field.native.setFocus(Qt.FocusReason.TabFocusReason)  # which selects its text
