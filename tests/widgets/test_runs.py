@@ -141,7 +141,7 @@ def test_a_region_has_the_wholes_pixels_in_a_layer_of_its_own(window, viewer, wi
     assert rms(part.data - whole[20:51, 10:61]) < 0.1 * 16  # of the noise, as for tiles
     assert_allclose(part.data_to_world((0, 0)), source.data_to_world((20, 10)))
     run()
-    assert names(viewer) == ["a", "a restored", "region", "a restored (region)"]
+    assert names(viewer) == ["a", "a restored", "a restored (region)", "region"]
     assert viewer.layers["a restored"].data is whole
 
 

@@ -41,6 +41,7 @@ def test_channels_with_the_same_doubt_share_the_verdict_and_its_remedy():
     both = [piece("a", 2), piece("b", 3)]
     assert verdict(both) == "Check: Off by 2."
     assert "• b: Off by 3." in details(both).splitlines()
+    assert "• b, c: Off by 3 / 4.5." in details([*both, piece("c", 4.5)]).splitlines()
     assert verdict([piece("a"), piece("b", 3)], "t 1") == "Check (t 1; b): Off by 3."
 
 

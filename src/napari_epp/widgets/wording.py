@@ -1,6 +1,7 @@
 """A result in a microscopist's words: its verdict, the details, and a paper's methods."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 
 from napari_epp.files import describe_psfs, verdict_line
 from napari_epp.methods import method_of
@@ -19,6 +20,7 @@ from napari_epp.version import version
 from napari_epp.widgets.record import Piece, leading_notice
 
 PAPER = "Chen, Kilmer and Hansen, “Plug-and-Play” Edge-Preserving Regularization"
+_FIGURE = re.compile(r"(?<![\w.])(\d+(?:[.,]\d+)*)")
 
 
 def verdict(pieces: list[Piece], part: str = "") -> str:
@@ -32,7 +34,7 @@ def verdict(pieces: list[Piece], part: str = "") -> str:
 
 def details(pieces: list[Piece]) -> str:
     """The figures, and then what the verdict has not said, each once for all channels."""
-    results, said = [piece.result for piece in pieces], leading_notice(pieces)
+    results = [piece.result for piece in pieces]
     solved = [piece for piece in pieces if not piece.is_unchanged]
     lines = [
         f"PSF: {_psf_phrase(pieces)}.",
@@ -45,22 +47,26 @@ def details(pieces: list[Piece]) -> str:
         lines.append(f"k = {sizes}, {max(result.iterations for result in iterated)} iterations.")
     if seconds := sum(result.seconds for result in results):
         lines.append(f"Time: {seconds:.1f} s.")
-    remarks: dict[tuple[object, ...], list[str]] = {}
-    for notice in dict.fromkeys(notice for result in results for notice in result.notices):
-        if notice != said and not _is_undersampling(notice):  # the line on sampling says that
-            finding, remedy = getattr(notice, "finding", notice), getattr(notice, "remedy", "")
-            remedy *= _gist(notice) != _gist(said)  # or else it stands under the verdict
-            alike = remarks.setdefault((getattr(notice, "kind", notice), remedy), [])
-            alike.append(
-                _named(_names([p for p in pieces if notice in p.result.notices], pieces), finding)
-            )
-    choices = {piece.name: piece.result.choice for piece in solved if piece.result.choice}
-    for choice in _distinct(choices.values()):
-        names = [name for name, own in choices.items() if own == choice]
-        about = ", ".join(names) * (len(names) < len(choices))
-        remarks.setdefault(("choice", ""), []).append(_named(about, choice))
-    lines += [f"• {' '.join(alike)} {remedy}".strip() for (_, remedy), alike in remarks.items()]
-    return "\n".join(lines)
+    return "\n".join((*lines, *(f"• {remark}" for remark in _remarks(pieces))))
+
+
+def _remarks(pieces: list[Piece]) -> Iterator[str]:
+    """Channels' remarks that differ only in their figures become one, such as "1.0 / 1.2"."""
+    said = leading_notice(pieces)
+    alike: dict[tuple[str, ...], list[tuple[Piece, list[str]]]] = {}
+    for piece in pieces:
+        for text in (*piece.result.notices, piece.result.choice * (not piece.is_unchanged)):
+            if isinstance(text, Notice) and _gist(text) == _gist(said):
+                text = text.finding * (text != said)  # its remedy stands under the verdict
+            if text and not _is_undersampling(text):  # the line on sampling says that
+                parts = _FIGURE.split(text)
+                alike.setdefault(tuple(parts[::2]), []).append((piece, parts[1::2]))
+    for words, found in alike.items():
+        columns = zip(*(figures for _, figures in found), strict=True)
+        figures = [" / ".join(own if len(set(own)) > 1 else own[:1]) for own in columns]
+        text = "".join(map("".join, zip(words, (*figures, ""), strict=True)))
+        names = _names(list(dict.fromkeys(piece for piece, _ in found)), pieces)
+        yield f"{names}: {text}" if names else text
 
 
 def _gist(notice: str | None) -> object:
@@ -72,10 +78,6 @@ def _names(own: list[Piece], pieces: list[Piece]) -> str:
     """Nothing if they are all that were deblurred."""
     is_general = all(piece in own for piece in pieces if not piece.is_unchanged)
     return "" if is_general else ", ".join(piece.name for piece in own)
-
-
-def _named(names: str, text: str) -> str:
-    return f"{names}: {text}" if names else text
 
 
 def _is_undersampling(notice: str) -> bool:

@@ -166,12 +166,13 @@ class Curves(Section):
             self._empty()
 
     def _show(self, labels: list[str], profiles: list[Profile], unit: str, is_axial: bool) -> None:
-        if not self.widths.value:
-            scroll_to(self.plot)
+        is_first = not self.widths.value
         self.plot.draw(
             partial(draw_profiles, labels, profiles, f"Distance ({unit})", self.normalise.value)
         )
         self.widths.say(describe_widths(labels, profiles, unit, is_axial))
+        if is_first:
+            scroll_to(self.plot)
 
 
 def _draw_spectra(

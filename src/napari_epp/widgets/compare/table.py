@@ -102,7 +102,7 @@ class Measurements(Section):
             "columns": list(next(iter(rows.values()), ())),
         }
         self.table.native.resizeColumnsToContents()
-        self.table.native.verticalHeader().setMaximumWidth(140)
+        self.table.native.verticalHeader().setMaximumWidth(180)
         self.table.native.setFixedHeight(45 + 31 * min(len(rows), 8))
 
     def _references(self) -> list[tuple[str, Any]]:

@@ -8,7 +8,7 @@ from napari import layers
 from napari_epp.errors import InputError
 from napari_epp.images import Box, Image
 from napari_epp.widgets.controls import Form, menu
-from napari_epp.widgets.layers.adding import add_drawing, ready_to_draw
+from napari_epp.widgets.layers.adding import add_drawing, keeping_selection, ready_to_draw
 from napari_epp.widgets.layers.geometry import rectangle_box, shown_point
 from napari_epp.widgets.layers.reading import content_of
 from napari_epp.widgets.subject import Subject
@@ -52,6 +52,13 @@ class PartForm(Form):
                 box[axis] = _span(field.label, text, whole[axis].stop)
         return () if box == whole else tuple(box)
 
+    def raise_region(self) -> None:
+        """A result that is laid over it would hide its outline."""
+        every = self._viewer.layers
+        if isinstance(self.region.value, layers.Shapes):
+            with keeping_selection(self._viewer):
+                every.move(every.index(self.region.value), len(every))
+
     def reset_choices(self, *_: Any) -> None:
         """napari calls this in mid-change. The subject follows once it has finished."""
 
@@ -77,11 +84,11 @@ class PartForm(Form):
         self._subject.shared.making_room.emit()
         own = (layer for layer in self._viewer.layers if content_of(layer) == "region")
         shapes = next(own, None) or add_drawing(self._viewer, image, "region")
-        self._viewer.layers.move(self._viewer.layers.index(shapes), len(self._viewer.layers))
         self._viewer.layers.selection.active = shapes
         shapes.visible, shapes.mode = True, "add_rectangle"
         self.region.reset_choices()
         self.region.value = shapes
+        self.raise_region()
         return "Drag across the image to draw the region."
 
     def _show_rows(self) -> None:

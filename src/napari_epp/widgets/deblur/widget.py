@@ -109,6 +109,7 @@ class DeblurWidget(Dock):
         def show(done: list[Done]) -> None:
             self.subject.shared.making_room.emit()
             add_results(self.viewer, jobs, done, self.keep_earlier.value)
+            self.part.raise_region()
             scroll_to(self.verdict.more.heading)
 
         self.tasks.start(steps, show, self.subject.layers)
