@@ -22,7 +22,7 @@ from napari_epp.widgets.typed import read_numbers
 
 LABEL_WIDTH = 96
 ROW_GAP = 4
-LAYOUT_MS = 50
+LAYOUT_MS, LAYOUT_PASSES = 15, 5  # nested layouts settle one level in each turn of Qt's loop
 LONGEST_TAG = "needed"
 GREY = "#8c919b"  # these three are legible in the dark and the light theme
 AMBER = "#d08a1e"
@@ -54,15 +54,22 @@ def tighten(box: Any) -> Any:
 
 
 def scroll_to(part: Any) -> None:
-    """Bring a part of a dock into view, once the layout has made room for it."""
+    """Bring a part of a dock into view, while the layout makes room for it."""
     widget = area = getattr(part, "native", part)
     while area is not None and not isinstance(area, QScrollArea):
         area = area.parent()
-    if area is not None:
-        timer = QTimer(widget, singleShot=True, interval=LAYOUT_MS)
-        timer.timeout.connect(lambda: area.ensureWidgetVisible(widget, 0, 0))
-        timer.timeout.connect(timer.deleteLater)
-        timer.start()
+    if area is None:
+        return
+    timer, passes = QTimer(widget, interval=LAYOUT_MS), iter(range(LAYOUT_PASSES, 0, -1))
+
+    def follow() -> None:
+        area.ensureWidgetVisible(widget, 0, 0)
+        if next(passes) == 1:
+            timer.stop()
+            timer.deleteLater()
+
+    timer.timeout.connect(follow)
+    timer.start()
 
 
 def column(*parts: Any) -> Any:

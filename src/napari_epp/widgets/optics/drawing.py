@@ -42,8 +42,8 @@ def draw_psfs(kernels: Mapping[str, Array], spacing: Spacing, figure: Any) -> No
                 xlim=(-shown[-1], shown[-1]),
                 ylim=(shown[axis], -shown[axis]),
             )
-            is_slim = shown[axis] > 2 * shown[-1]
-            axes.locator_params(axis="x", nbins=1 if is_slim else 2, min_n_ticks=1)
+            ticks = 1 if shown[axis] > 2 * shown[-1] else 2  # a slim view has room for one
+            axes.locator_params(axis="x", nbins=ticks, min_n_ticks=ticks)
 
 
 def _section(kernel: Array, name: str) -> Array:
