@@ -60,7 +60,7 @@ def test_split_channels_keep_what_their_file_says(window, viewer, dock, qtbot, t
     ]  # fmt: skip
 
 
-def test_a_reader_that_renames_and_splits_keeps_the_optics(window, viewer, tmp_path):
+def test_a_reader_that_renames_and_splits_keeps_the_optics(viewer, tmp_path):
     """As napari-tiff does, which also leaves the file's path on each layer."""
     from napari.layers._source import layer_source
 
@@ -89,7 +89,7 @@ def test_what_cannot_be_found_is_asked_for(viewer, widget, qtbot):
     assert tags(widget.image) == {"axes": "guess", "pixel_size": "needed", "z_step": ""}
 
 
-def test_a_typed_pixel_size_reaches_the_source_its_kin_and_the_results(window, viewer, widget, run):
+def test_a_typed_pixel_size_reaches_the_source_its_kin_and_the_results(viewer, widget, run):
     stranger = viewer.add_image(FRAMES[:3].copy())
     source, sibling = viewer.add_image(FRAMES.reshape(2, 3, 40, 48), channel_axis=0)
     marks = viewer.add_points([[10, 20]])
@@ -133,7 +133,7 @@ class TestContrast:
         low, high = layer.contrast_limits
         return np.mean(shown > high) < 0.01 and (shown.max() - low) / (high - low) > 0.7
 
-    def test_it_follows_the_channel_and_keeps_what_the_user_set(self, window, viewer, widget, run):
+    def test_it_follows_the_channel_and_keeps_what_the_user_set(self, viewer, widget, run):
         viewer.add_image(np.stack([30.0 * IMAGE, IMAGE]))
         viewer.dims.set_point(0, 1)
         widget.components.value = False

@@ -23,7 +23,7 @@ def model(widget, layer=0):
     return only
 
 
-def test_with_optics_in_the_file_it_is_open_and_deblur(window, viewer, dock, press, tmp_path):
+def test_with_optics_in_the_file_it_is_open_and_deblur(viewer, dock, press, tmp_path):
     pixels = write_cells(path := tmp_path / "cells.ome.tif", planes=1)
     widget = dock("Deblur")
     viewer.open(path, plugin="napari")

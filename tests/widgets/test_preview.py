@@ -104,7 +104,7 @@ def test_a_new_sharpness_over_a_result_previews_what_a_run_would_give(viewer, wi
     assert_array_equal(shown()[0].data, deblur(IMAGE, BLUR, sharpness=2).restored)
 
 
-def test_a_composite_shows_every_channel_with_its_own_sharpness(window, viewer, widget, shown):
+def test_a_composite_shows_every_channel_with_its_own_sharpness(viewer, widget, shown):
     viewer.add_image(FRAMES[:2], channel_axis=0)
     viewer.layers.select_all()
     widget.settings.each_sharpness.value = "-2, 3"

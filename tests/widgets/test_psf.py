@@ -75,9 +75,7 @@ def test_beads_are_distilled_and_marked(viewer, dock, press):
     assert "blank" in press(widget, widget.beads_button)
 
 
-def test_deblur_takes_up_the_distilled_psf_and_warns_of_a_bead_field(
-    window, viewer, dock, press, enter
-):
+def test_deblur_takes_up_the_distilled_psf_and_warns_of_a_bead_field(viewer, dock, press, enter):
     field = viewer.add_image(beads((80, 80), [(20, 20), (55.4, 60)], (1.5, 1.5)), name="beads")
     target, deblurring = viewer.add_image(IMAGE, name="target"), dock("Deblur")
     deblurring.components.value = False

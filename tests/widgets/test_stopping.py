@@ -42,8 +42,7 @@ def test_removing_the_layer_stops_a_run(viewer, stop, image):
     stop(image, viewer.layers.pop)
 
 
-@BLOCKS
-def test_closing_the_dock_asks_and_then_stops_a_run(window, widget, stop, image, monkeypatch):
+def test_closing_the_dock_asks_and_then_stops_a_run(window, widget, stop, monkeypatch):
     answers = [QMessageBox.StandardButton.Yes, QMessageBox.StandardButton.No]
     monkeypatch.setattr(QMessageBox, "question", lambda *_: answers.pop())
 
@@ -54,7 +53,7 @@ def test_closing_the_dock_asks_and_then_stops_a_run(window, widget, stop, image,
         assert widget.native.parent() is not None
         cross.click()
 
-    stop(image, close_twice)
+    stop(FRAMES, close_twice)
     assert not answers
 
 

@@ -18,7 +18,7 @@ def test_the_residual_is_noise_only_with_the_right_psf(viewer, deblurred, press,
         assert "a missed" not in names(viewer)
 
 
-def test_an_object_that_the_result_lacks_is_marked(window, viewer, dock, deblurred, press):
+def test_an_object_that_the_result_lacks_is_marked(viewer, dock, deblurred, press):
     image = beads((64, 64), [(20, 45)], (1.5, 1.5), 12)
     settings = dock("Deblur").settings
     settings.method.value = "projection"
@@ -31,7 +31,7 @@ def test_an_object_that_the_result_lacks_is_marked(window, viewer, dock, deblurr
     assert "It holds 1 object that the result lacks" in widget.trust.figures.value
 
 
-def test_the_uncertainty_is_a_layer_and_a_band_on_profiles(window, viewer, deblurred, press):
+def test_the_uncertainty_is_a_layer_and_a_band_on_profiles(viewer, deblurred, press):
     widget = deblurred(IMAGE)
     assert "leaves out bias and errors in the PSF" in press(widget, widget.trust.uncertainty_button)
     expected = deblur(IMAGE, BLUR, uncertainty=True)
