@@ -14,7 +14,8 @@ from napari_epp import deblur, psf
 from napari_epp.common import METADATA_KEY
 from napari_epp.files import Contents
 from napari_epp.images import ASSUMED, Channel
-from napari_epp.notices import Kind, Notice
+from napari_epp.notices import Kind, Notice, verdict_of
+from napari_epp.plans import Recipe, prepare
 from napari_epp.widgets.controls import SEVERITY_COLOURS
 from napari_epp.widgets.layers.geometry import visible_box
 from napari_epp.widgets.layers.opening import add_channels, read_channels
@@ -93,6 +94,18 @@ def test_a_files_doubts_and_its_history_reach_the_run(viewer, widget, run, monke
         assert add_channels(viewer, read_channels(path, None)) == doubt
     assert image_of(viewer.layers[0]).restored_by.endswith("Huygens")
     assert run().startswith(f"Check: {doubt}")
+
+
+def test_a_files_own_coarse_pixels_get_the_verdict_of_the_command(viewer, dock, press):
+    optics = {"NA": 1.2, "emission": 520, "immersion": 1.33}
+    viewer.add_image(IMAGE, scale=(6.5, 6.5), units="um", metadata=optics)
+    widget = dock("Deblur")
+    press(widget, widget.deblur_button)
+    unaided = prepare(widget.subject.images()[0], Recipe(psf=None))
+    assert verdict_of(unaided.notices) == widget.subject.run.pieces[0].result.verdict == "good"
+    widget.image.pixel_size.value = "6.4"
+    press(widget, widget.deblur_button)
+    assert report(widget).startswith("Check: The PSF is narrower than a pixel")
 
 
 def test_a_button_deblurs_a_restored_image_anyway(viewer, widget, run, press):
