@@ -2,6 +2,7 @@ import io
 import shlex
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,8 @@ from napari_epp.psf import KIND_FIELDS
 
 IMAGE, BEAD = fluorescence().image, beads((40, 40), [(18.5, 21.2)], (1.5, 1.5))
 OPTICS = "--na 1.2 --immersion 1.33 --emission 520 --spacing 0.08"
-WATER = {"spacing": (0.08, 0.08), "na": 1.2, "immersion": 1.33, "emission": 520}
+WIDEFIELD = psf.Microscope("widefield", na=1.2, immersion=1.33, emission=520)
+PIXELS = {"spacing": (0.08, 0.08)}
 
 
 @pytest.fixture(autouse=True)
@@ -54,8 +56,12 @@ def run(arguments):
             {"method": "projection", "k": 900, "p": 1.2},
         ),
         ("--motion 5,30", psf.motion(5, 30), {}),
-        (f"--microscope widefield {OPTICS}", psf.widefield(**WATER), {}),
-        (f"--microscope confocal --pinhole 2 {OPTICS}", psf.confocal(**WATER, pinhole=2), {}),
+        (f"--microscope widefield {OPTICS}", WIDEFIELD, PIXELS),
+        (
+            f"--microscope confocal --pinhole 2 {OPTICS}",
+            replace(WIDEFIELD, model="confocal", pinhole=2),
+            PIXELS,
+        ),
         ("--psf bead.tif", psf.measured(BEAD), {}),
         ("--psf bead.tif --exact-psf", BEAD, {}),
         ("--beads bead.tif", psf.from_beads(BEAD), {}),
@@ -75,8 +81,8 @@ def test_metadata_give_each_channel_its_wavelength_and_flags_override_them():
         optics = f"--microscope widefield --na 1.2 --immersion water {flag}"
         run(f"two.ome.tif -o out.tif --overwrite {optics}")
         for written, emission in zip(tifffile.imread("out.tif"), wavelengths, strict=True):
-            kernel = psf.widefield(**WATER | {"emission": emission, "immersion": 1.333})
-            assert_array_equal(written, deblur(IMAGE, kernel).restored)
+            optics = replace(WIDEFIELD, emission=emission, immersion=1.333)
+            assert_array_equal(written, deblur(IMAGE, optics, **PIXELS).restored)
 
 
 def test_the_command_says_what_the_data_chose_and_how_well_the_result_fits():

@@ -97,13 +97,14 @@ def test_the_dense_objective_is_the_stated_one(scene):
 def test_the_dense_solver_ends_where_its_reweighted_gradient_vanishes(scene):
     """Without the bound, that is Aᵀ w (b − A x) = α Lᵀ v L x."""
     settings = replace(SETTINGS, bounded=False, gain=0, read_noise=20, p=1.4, intensity_power=0.3)
-    model = Model(*scene, settings)
-    finish((solver := dense_solver(model)).run(1000))
+    # Near zero the weights change so steeply with the light that x keeps circling its end.
+    model = Model(*scene, replace(settings, background=0))
+    finish((solver := dense_solver(model)).run(300))
     x = solver.x.astype(float)
     light = ndimage.convolve(x, scene[1], mode="wrap")
     from_data = ndimage.correlate(model.is_measured * (model.b - light), scene[1], mode="wrap")
     from_prior = 0
-    for share, step, first, second, _, v in prior_terms(x, settings, model.unit):
+    for share, step, first, second, _, v in prior_terms(x, model.settings, model.unit):
         slope = np.roll(x, -step, AXES) - x
         bend = v * (slope - np.roll(slope, step, AXES))
         # A first difference lies between two pixels, and takes a harmonic mean of their weights.
@@ -193,7 +194,9 @@ class RidgeSplit(Split):
 
 def test_another_prior_needs_only_handing_in(monkeypatch):
     monkeypatch.setitem(
-        METHODS, "adaptive", Adaptive(Tuning(prior=Ridge(), dense=DenseTuning(psf_error=0)))
+        METHODS,
+        "adaptive",
+        Adaptive(Tuning(prior=Ridge(), dense=DenseTuning(psf_error=0))),
     )
     image, inside = brightfield((96, 96)).image, np.s_[24:-24, 24:-24]
     plain = {"gain": 0, "model_error": 0, "background": 0, "bounded": False}

@@ -118,18 +118,31 @@ def _filtered(volume: Array, response: Array) -> Array:
     return fft.idctn(spectrum, axes=(1, 2), overwrite_x=True, workers=workers(volume.size))
 
 
-def measure_colour(sample: Sample, kernel: Array) -> Colour:
+class EmptySpectrum:
+    """The power of a sample's emptiest blocks. Its `floor` is that at the highest frequencies."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.rounding = sample.grey_level**2 / 12 + NOISE_FLOOR**2
+        power, self.count = _empty_spectrum(sample, self.rounding)
+        self.power, self.chance = power + NOISE_FLOOR**2, CHANCE / max(self.count, 1)
+        self.outer = self.power[RADII >= OUTERMOST]
+        self.floor = float(np.median(self.outer))
+
+    @property
+    def is_even(self) -> bool:
+        """Whether the floor could be white noise. With too few blocks, it is taken to be."""
+        unevenness = np.log(self.outer).var() - self.chance
+        return bool(self.count < LEAST_BLOCKS or unevenness < UNEVEN_FLOOR**2)
+
+
+def measure_colour(empty: EmptySpectrum, kernel: Array) -> Colour:
     """White, unless the noise plainly falls towards the highest frequencies."""
-    rounding = sample.grey_level**2 / 12 + NOISE_FLOOR**2
-    power, count = _empty_spectrum(sample, rounding)
-    if count < LEAST_BLOCKS:
+    if empty.count < LEAST_BLOCKS:
         return Colour()
-    power += NOISE_FLOOR**2
-    outer, inner = power[RADII >= OUTERMOST], power[(RADII >= OUTER) & (RADII < OUTERMOST)]
-    floor, chance = float(np.median(outer)), CHANCE / count
-    has_floor = floor > 3 * rounding
-    is_even = np.log(outer).var() - chance < UNEVEN_FLOOR**2
-    if has_floor and is_even and inner.mean() < 1.2 * outer.mean():  # the usual case
+    power, rounding, floor, chance = empty.power, empty.rounding, empty.floor, empty.chance
+    has_floor, is_even = floor > 3 * rounding, empty.is_even
+    inner = power[(RADII >= OUTER) & (RADII < OUTERMOST)]
+    if has_floor and is_even and inner.mean() < 1.2 * empty.outer.mean():  # the usual case
         return Colour()
 
     fit = _Fit(power, kernel, rounding)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from napari_epp.camera.colour import Colour, measure_colour
+from napari_epp.camera.colour import Colour, EmptySpectrum, measure_colour
 from napari_epp.camera.restored import seems_restored
 from napari_epp.camera.sample import Sample
 from napari_epp.camera.width import SCALES, widest_psf
@@ -21,9 +21,10 @@ def inspect(sample: Sample, kernel: Array, colour: Colour | None = None) -> Insp
     """The noise is settled first, unless its `colour` is given, as it would pass for detail."""
     if sample.is_blank:
         return Inspection(colour or Colour())
-    colour = colour or measure_colour(sample, kernel)
+    empty = EmptySpectrum(sample)
+    colour = colour or measure_colour(empty, kernel)
     crops = [colour.undone(crop) for crop in sample.crops]
     bins = binned_spectra(crops, kernel, sample.fades, colour.band, SCALES)
-    return Inspection(
-        colour, widest_psf(bins, colour.is_white), seems_restored(sample, kernel, colour)
-    )
+    has_white_noise = colour.is_white and empty.is_even
+    is_restored = not has_white_noise and seems_restored(sample, kernel, colour)
+    return Inspection(colour, widest_psf(bins, colour.is_white), is_restored)

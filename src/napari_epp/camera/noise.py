@@ -27,7 +27,7 @@ class BackgroundTuning:
     photon_growth: tuple[float, float] = (0.5, 2.0)  # of the variance over the image's range
     empty_median: tuple[float, float] = (0.35, 0.2)  # of that range
     plateau_rise: tuple[float, float] = (2.0, 0.7)  # of the darkest levels, over the noise
-    haze_per_rise: float = 0.8
+    haze_per_rise: tuple[float, float] = (0.4, 1.2)  # for a PSF without haze, and all haze
     sparse_haze: float = 0.25  # of the mean light, what a PSF that is all haze spreads everywhere
     shot_noise_end: float = 0.9  # of the way down to the level without any variance
     most_textured: float = 0.75  # of the variance's growth, what may be put down to texture
@@ -61,10 +61,10 @@ class Noise:
         has_plateau = ramp(self.rise / np.sqrt(self.dark_variance), *self.tuning.plateau_rise)
         return max(self.photon_share, has_plateau * ramp(median, *self.tuning.empty_median))
 
-    @property
-    def background(self) -> float:
+    def background(self, haze: float) -> float:
         """The darkest place still holds haze, the more so the faster the light rises from there."""
-        return self.lowered(self.darkest, self.tuning.haze_per_rise * self.rise)
+        drop = float(np.interp(haze, (0, 1), self.tuning.haze_per_rise)) * self.rise
+        return self.lowered(self.darkest, drop)
 
     def lowered(self, level: float, drop: float) -> float:
         """By `drop`, but not past the level at which the variance would nearly vanish."""

@@ -16,15 +16,13 @@ LEAST_ROUNDNESS = 0.15  # a filter's `xy`; interpolation gave up to 0.07, and Ai
 
 
 def seems_restored(sample: Sample, kernel: Array, colour: Colour) -> bool:
-    """It has no white noise, and holds detail that the PSF blocks.
+    """For an image without white noise: whether it holds detail that the PSF blocks.
 
     Noise that was only interpolated or filtered in the camera is also like that. But an iterative
     method leaves that detail in step with the coarser structure, whose peaks it has raised; and a
     linear one, such as Airyscan's, cuts everything off at a round rim, where
     interpolation works along y and x.
     """
-    if colour.is_white:
-        return False
     focus, shape = kernel[np.argmax(kernel.max(axis=(1, 2)))], sample.crops[0].shape[1:]
     blur = np.abs(transfer_function(focus / focus.sum(), shape)) ** 2
     is_blocked, is_passed = blur < BLOCKED, (blur > PASSED[0]) & (blur < PASSED[1])

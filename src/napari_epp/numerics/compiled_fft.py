@@ -44,7 +44,7 @@ def fast_shape(shape: Shape) -> Shape:
 
 def is_first_run() -> bool:
     """Whether the next solve must compile its loops, which takes some seconds."""
-    return needs_compiling(_along_y)
+    return needs_compiling(_mix)
 
 
 def aligned(shape: Shape) -> Array:

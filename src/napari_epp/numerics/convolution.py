@@ -168,8 +168,11 @@ def _gaussian(frequency: Array, sigma: float, size: int) -> Array:
     half = int(4 * sigma + 0.5) * (size > 1)
     offsets = np.arange(-half, half + 1)
     weights = np.exp(-((offsets / (sigma or 1)) ** 2) / 2)
-    response = np.cos(frequency[..., None] * offsets) @ (weights / weights.sum())
-    return np.where(np.abs(response) > 1e-9, response, 0).astype(f32)  # denormals would be slow
+    step = 2 * np.pi / size
+    table = np.cos(step * np.arange(size // 2 + 1)[:, None] * offsets) @ (weights / weights.sum())
+    table = np.where(np.abs(table) > 1e-9, table, 0).astype(f32)  # denormals would be slow
+    index = np.rint(np.abs(frequency) / step).astype(int)
+    return table[np.minimum(index, size - index)]
 
 
 @cache

@@ -56,12 +56,14 @@ def estimate(
     yield Progress(0.1, "Measuring the detail")
     level = max(sample.level, noise.darkest)
     # A narrow PSF hides no frequency, so the spectrum alone could take all noise for detail.
-    least_noise = tuning.background.quiet_noise * noise.quiet_share * noise.variance(level)
+    # A colour, though, was only found because the finest detail is noise.
+    sure = tuning.background.quiet_noise if colour.is_white else 1
+    least_noise = sure * noise.quiet_share * noise.variance(level)
     bins = binned_spectra(crops, kernel, sample.fades, colour.band)
     fit = fit_spectrum(bins, settings.aspect or (1, 1, 1), least_noise)
 
     yield Progress(0.2, "Choosing the prior")
-    background = noise.background
+    background = noise.background(haze(kernel))
     first = _with_camera(settings, sample, noise, fit, background)
     floor = np.float32((first["background"] - sample.origin) / sample.unit)
     pilot = Pilot([crop - floor for crop in crops], sample.fades, in_band, fit)

@@ -24,6 +24,7 @@ class SpecimenTuning:
     photons: tuple[float, float] = (5.0, 20.0)  # within a PSF's width
     thinness: tuple[float, float] = (0.35, 0.57)
     followed_thinness: tuple[float, float] = (0.05, 0.15)
+    bright_skew: float = 0.2  # from which the thin things are bright ones, and not gaps
     thinness_per_skew: float = 0.12  # dim spots are thinner than the pilot can show
     doubted_sparsity: float = 0.5  # the most, if the PSF's width is uncertain
     thin_widths: float = 2.0
@@ -68,8 +69,8 @@ class Specimen:
         sparsity = ramp(thinness + tuning.thinness_per_skew * self._skew, *tuning.thinness)
         if sparsity:  # single photons would pass for spots
             sparsity *= self._darkness * ramp(self._photons(), *tuning.photons)
-        follow = self._darkness * ramp(thinness, *tuning.followed_thinness)
-        return ramp(sparsity, LEAST_SHARE, 1), follow
+        follow = ramp(thinness, *tuning.followed_thinness) * ramp(self._skew, 0, tuning.bright_skew)
+        return ramp(sparsity, LEAST_SHARE, 1), self._darkness * follow
 
     def _thinness(self) -> float:
         """The share of the scene's energy that lies in structures as thin as the PSF."""
