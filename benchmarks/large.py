@@ -3,20 +3,14 @@
 python benchmarks/large.py     (Linux or macOS, with 1 GB of temporary disk)
 """
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
-from multiprocessing import get_context
 from pathlib import Path
 
 import tifffile
-from measuring import specimen, table
+from measuring import command, elsewhere, specimen, table
 
 SIDES = (2590, 8192)
-RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
 def write(path: Path, side: int) -> None:
@@ -25,17 +19,10 @@ def write(path: Path, side: int) -> None:
 
 def measure(folder: Path, side: int, suffix: str) -> tuple[float, int]:
     source = folder / f"{side}.tif"
-    if not source.exists():  # elsewhere, because a child inherits its parent's peak memory
-        writer = get_context("spawn").Process(target=write, args=(source, side))
-        writer.start()
-        writer.join()
-    flags = ["-o", source.with_suffix(suffix), "--gaussian", "2", "--memory", "1GB"]
-    start = time.perf_counter()
-    command = [sys.executable, "-m", "napari_epp.cli", "deblur", source, *flags]
-    _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
-    if status:
-        sys.exit("The command failed.")
-    return time.perf_counter() - start, usage.ru_maxrss * RSS_UNIT
+    if not source.exists():
+        elsewhere(write, source, side)
+    flags = "-o", source.with_suffix(suffix), "--gaussian", "2", "--memory", "1GB"
+    return command("deblur", source, *flags)
 
 
 def rows(folder: Path) -> Iterator[list[str]]:

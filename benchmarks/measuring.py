@@ -1,16 +1,21 @@
 """What the benchmarks share: timing, simulated images and Markdown tables."""
 
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable
+from multiprocessing import get_context
 
 import numpy as np
 from scipy import signal
 
 from napari_epp import psf
-from napari_epp.common import Array, Shape
+from napari_epp.common import Array, Shape, T
 from napari_epp.samples import phantom
 
 OFFSET, GAIN = 100, 2
+RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
 def seconds(job: Callable[[], object], repeats: int = 1) -> float:
@@ -21,6 +26,21 @@ def seconds(job: Callable[[], object], repeats: int = 1) -> float:
         job()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def command(*words: object) -> tuple[float, int]:
+    """The seconds and the peak bytes of one run of napari-epp."""
+    start, line = time.perf_counter(), [sys.executable, "-m", "napari_epp.cli", *map(str, words)]
+    _, status, usage = os.wait4(subprocess.Popen(line, stdout=subprocess.DEVNULL).pid, 0)
+    if status:
+        sys.exit("The command failed.")
+    return time.perf_counter() - start, usage.ru_maxrss * RSS_UNIT
+
+
+def elsewhere(function: Callable[..., T], *arguments: object) -> T:
+    """Call it in another process, because a command inherits its parent's peak memory."""
+    with get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
 
 
 def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> None:

@@ -63,7 +63,8 @@ def each_within(steps: Steps[T], context: Callable[[], AbstractContextManager[An
         steps.close()
 
 
-def _relayed(steps: Steps[T], change: Callable[[float, str], Progress]) -> Steps[T]:
+def relayed(steps: Steps[T], change: Callable[[float, str], Progress]) -> Steps[T]:
+    """Report `steps` with each fraction and stage changed."""
     try:
         while True:
             yield change(*next(steps))
@@ -75,14 +76,12 @@ def _relayed(steps: Steps[T], change: Callable[[float, str], Progress]) -> Steps
 
 def within(steps: Steps[T], start: float, end: float) -> Steps[T]:
     """Report `steps` as the stretch from `start` to `end` of a longer computation."""
-    return _relayed(
-        steps, lambda fraction, stage: Progress(start + fraction * (end - start), stage)
-    )
+    return relayed(steps, lambda fraction, stage: Progress(start + fraction * (end - start), stage))
 
 
 def named(steps: Steps[T], name: str) -> Steps[T]:
     """Report `steps` with the name of what they work on."""
-    return _relayed(steps, lambda fraction, stage: Progress(fraction, f"{name}: {stage}"))
+    return relayed(steps, lambda fraction, stage: Progress(fraction, f"{name}: {stage}"))
 
 
 def share(steps: Steps[T], index: int, count: int) -> Steps[T]:

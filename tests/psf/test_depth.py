@@ -63,7 +63,7 @@ def test_tiles_at_any_depth_get_the_psf_of_that_depth():
     optics = replace(OPTICS, sample_index=1.49)
     whole = deblur(image, optics, **QUICK)
     plan = prepare(Image(image, "ZYX"), whole.recipe)
-    budget = int(0.8 * plan.method(0).memory(image.shape, whole.psf, whole.settings))
+    budget = int(0.8 * plan.method(0).memory(whole.psf, whole.settings)(image.shape))
     assert cut(plan, budget).counts[0] > 1 < len(plan.blurs[0].kernels)
     tiled = deblur(image, whole.recipe, memory=budget)
     assert rms(tiled.restored - whole.restored) < 0.03 * rms(whole.restored - image)

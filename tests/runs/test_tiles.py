@@ -133,9 +133,8 @@ def test_a_solve_stays_within_the_memory_that_tiling_plans_for(shape, kernel):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     volume = (1,) * (3 - len(shape)) + shape
-    assert peak - 3 * 4 * image.size < METHODS["adaptive"].memory(
-        volume, kernel[(None,) * (3 - kernel.ndim)], settings
-    )
+    needed = METHODS["adaptive"].memory(kernel[(None,) * (3 - kernel.ndim)], settings)
+    assert peak - 3 * 4 * image.size < needed(volume)
 
 
 def test_closing_the_steps_stops_the_threads():

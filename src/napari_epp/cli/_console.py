@@ -63,7 +63,6 @@ def progress_bar() -> Iterator[Callable[[Progress], None]]:
     columns = (
         progress.BarColumn(),
         progress.TaskProgressColumn(),
-        progress.TimeRemainingColumn(),
         progress.TextColumn("{task.description}", markup=False),
     )
     if not (console := Console(stderr=True)).is_terminal:

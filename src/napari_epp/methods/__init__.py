@@ -2,6 +2,7 @@
 
 from napari_epp.methods.grid import Grid, margin
 from napari_epp.methods.interface import Method
+from napari_epp.methods.levels import Haze, Levels
 from napari_epp.methods.lucy import RichardsonLucy
 from napari_epp.methods.report import LARGEST_MISFIT, Report
 from napari_epp.methods.settings import (
@@ -24,6 +25,8 @@ __all__ = [
     "SETTING_NAMES",
     "BasisName",
     "Grid",
+    "Haze",
+    "Levels",
     "Method",
     "MethodName",
     "Report",

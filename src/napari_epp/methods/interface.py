@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from napari_epp.camera import Colour
 from napari_epp.common import Array, Shape, Steps
+from napari_epp.methods.levels import Haze, Levels
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import Settings
 from napari_epp.notices import Notice
@@ -42,12 +43,24 @@ class Method(ABC):
         """The settings with every estimate filled in, and notices."""
 
     @abstractmethod
-    def solve(self, image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
-        """Deblur with the settings that `estimate` returned."""
+    def solve(
+        self, image: Array, kernel: Array, settings: Settings, haze: Haze | None = None
+    ) -> Steps[Solution]:
+        """Deblur with the settings that `estimate` returned, and the coarse level's `haze`."""
 
     @abstractmethod
-    def memory(self, shape: Shape, kernel: Array, settings: Settings) -> int:
-        """The bytes that solving a volume of this shape takes at its peak."""
+    def memory(self, kernel: Array, settings: Settings) -> Callable[[Shape], int]:
+        """For a volume's shape, the bytes that solving it takes at the peak."""
+
+    def levels(self, kernel: Array, frame: Shape) -> Levels | None:
+        """How to solve such a frame in two levels; None for one."""
+        return None
+
+    def haze(
+        self, binned: Array, kernel: Array, settings: Settings, levels: Levels
+    ) -> Steps[Array]:
+        """The coarse level's far light and scene, stacked. Only a method with `levels` has it."""
+        raise NotImplementedError
 
     def is_estimated(self, settings: Settings) -> bool:
         """Whether they hold all of their estimates, and so stand for a certain picture."""

@@ -9,6 +9,7 @@ from napari_epp.errors import InputError
 from napari_epp.methods.adaptive.method import Adaptive
 from napari_epp.methods.adaptive.tuning import Tuning
 from napari_epp.methods.interface import Method, Solution
+from napari_epp.methods.levels import Haze
 from napari_epp.methods.projection.method import Projection
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import FOR_EVERY_METHOD, Settings
@@ -39,17 +40,22 @@ def estimate_settings(
     return settings, (unused,) * bool(idle) + notices
 
 
-def solve_volume(method: Method, image: Array, blur: Blur, settings: Settings) -> Steps[Solution]:
+def solve_volume(
+    method: Method, image: Array, blur: Blur, settings: Settings, haze: Haze | None = None
+) -> Steps[Solution]:
     """Where the PSF varies with depth, blend the solutions for its kernels as they blend."""
     shares = blur.shares(np.arange(len(image))).astype(np.float32)[..., None, None]
     used = [number for number, own in enumerate(shares) if own.any()]
+
+    def solve(number: int) -> Steps[Solution]:
+        return method.solve(image, blur.kernels[number], settings, haze and haze.of_kernel(number))
+
     if len(used) == 1:
-        return (yield from method.solve(image, blur.kernels[used[0]], settings))
+        return (yield from solve(used[0]))
     restored, smooth, residual, noise = np.zeros((4, *image.shape), np.result_type(image, "f4"))
     report = Report()
     for done, number in enumerate(used):
-        steps = method.solve(image, blur.kernels[number], settings)
-        one = yield from share(steps, done, len(used))
+        one = yield from share(solve(number), done, len(used))
         restored += shares[number] * one.restored
         smooth += shares[number] * one.smooth
         residual += shares[number] * one.residual()

@@ -4,6 +4,7 @@ import numpy as np
 
 from napari_epp.common import Array, Steps, share
 from napari_epp.methods.interface import Method, Solution
+from napari_epp.methods.levels import Haze
 from napari_epp.methods.settings import Settings
 from napari_epp.methods.table import solve_volume
 from napari_epp.psf import Blur
@@ -14,7 +15,13 @@ ALIKE = 1.0  # in units of the noise: how far the levels of pixels that steady e
 
 
 def uncertainty_of(
-    solution: Solution, method: Method, image: Array, blur: Blur, settings: Settings, seed: int
+    solution: Solution,
+    method: Method,
+    image: Array,
+    blur: Blur,
+    settings: Settings,
+    haze: Haze | None,
+    seed: int,
 ) -> Steps[Array]:
     """Each pixel's standard deviation over a few solves of `image` with part of its noise renewed.
 
@@ -31,7 +38,7 @@ def uncertainty_of(
     total, squares = np.zeros((2, *image.shape))
     for repeat in range(REPEATS):
         again = calmer + FRESH * filtered(noise * rng.standard_normal(image.shape, np.float32))
-        steps = solve_volume(method, again, blur, settings)
+        steps = solve_volume(method, again, blur, settings, haze)
         change = (yield from share(steps, repeat, REPEATS)).restored - solution.restored
         total += change
         squares += np.square(change, dtype=float)

@@ -1,11 +1,13 @@
 """The stand-in for a method on channels that are not deblurred."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from napari_epp.common import Array, Progress, Shape, Steps
 from napari_epp.methods.interface import Method, Solution
+from napari_epp.methods.levels import Haze
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import SETTING_NAMES, Settings
 from napari_epp.notices import Notice
@@ -22,12 +24,14 @@ class Unchanged(Method):
         yield Progress(0, "Copying")
         return settings, ()
 
-    def solve(self, image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
+    def solve(
+        self, image: Array, kernel: Array, settings: Settings, haze: Haze | None = None
+    ) -> Steps[Solution]:
         yield Progress(0, "Copying")
         return unchanged(image.copy(), k=image.size)
 
-    def memory(self, shape: Shape, kernel: Array, settings: Settings) -> int:
-        return 32 * math.prod(shape)
+    def memory(self, kernel: Array, settings: Settings) -> Callable[[Shape], int]:
+        return lambda shape: 32 * math.prod(shape)
 
 
 def unchanged(image: Array, k: int) -> Solution:

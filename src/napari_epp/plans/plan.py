@@ -2,15 +2,16 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from napari_epp.camera import Flicker
-from napari_epp.common import Array, T, for_channel
+from napari_epp.common import Array, Shape, T, for_channel
 from napari_epp.errors import InputError
 from napari_epp.images import Channel, Image, Layout, skew_notices
-from napari_epp.methods import Method, Settings, Unchanged, method_of
+from napari_epp.methods import Levels, Method, Settings, Unchanged, method_of
 from napari_epp.notices import Notice
 from napari_epp.plans.axes import (
     blurred_axes,
@@ -34,6 +35,7 @@ from napari_epp.psf import (
     Target,
     build_blur,
     differs_by_channel,
+    reach,
 )
 
 MOST_CHANNELS = 1024
@@ -92,6 +94,28 @@ class Plan:
         own = self.recipe
         recipe = replace(own, psf=changed(own.psf, psf), settings=changed(own.settings, settings))
         return replace(self, recipe=recipe, blurs=changed(self.blurs, blur))
+
+    def levels(self, channel: int) -> Levels | None:
+        """How that channel is solved in two levels, if it is."""
+        return self._levels[channel]
+
+    @cached_property
+    def _levels(self) -> list[Levels | None]:
+        frame = self.layout.frame_shape
+        return [self.method(n).levels(blur.middle, frame) for n, blur in enumerate(self.blurs)]
+
+    def detail_kernel(self, channel: int) -> Array:
+        """The PSF that its tiles work with."""
+        kernel, levels = self.blurs[channel].middle, self.levels(channel)
+        return levels.core(kernel) if levels else kernel
+
+    def halo(self, channel: int) -> Shape:
+        """How far beyond itself a tile must see. Before the estimates, the least it can be."""
+        method, settings = self.method(channel), self.recipe.settings[channel]
+        if levels := self.levels(channel):
+            return levels.halo
+        kernel = self.blurs[channel].middle
+        return method.halo(kernel, settings) if method.is_estimated(settings) else reach(kernel)
 
     def with_settings(self, **changes: Any) -> "Plan":
         return replace(self, recipe=self.recipe.with_settings(**changes))

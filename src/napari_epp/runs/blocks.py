@@ -1,19 +1,26 @@
 """The unit of work: one tile of one frame of one channel."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from napari_epp.camera import Fault
 from napari_epp.common import Array, Sliceable, Steps, within
-from napari_epp.images import Box, Excerpt, Index
-from napari_epp.methods import REPEATS, Report, solve_volume, uncertainty_of
+from napari_epp.images import Excerpt, Index
+from napari_epp.methods import REPEATS, Haze, Report, solve_volume, uncertainty_of
 from napari_epp.plans import Plan
 from napari_epp.runs.borders import border_report
+from napari_epp.runs.coarse import HAZE_SHARE, Hazes, Place, haze_size
+from napari_epp.runs.schedule import Tasks
 from napari_epp.runs.store import Store
 from napari_epp.runs.tiles import Tiling, with_halo
+
+COARSE_SHARE = 0.17  # of a run's time
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,45 @@ class Blocks:
     names: tuple[str, ...]  # of the outputs to make
     store: Store | None = None
 
+    def run(
+        self,
+        data: Sliceable,
+        numbers: Sequence[int],
+        collect: Callable[[int, tuple[Report, dict[str, Array]]], None],
+        budget: int,
+    ) -> Steps[None]:
+        """Solve those blocks, with as many frames at a time as there is room for the haze of."""
+        hazes, first = (
+            Hazes(self.plan, self.tiling, budget),
+            COARSE_SHARE * bool(self.tiling.coarse),
+        )
+
+        def haze_of(number: int) -> tuple[Haze | None]:
+            return (hazes.at(*self._seen(number)),)
+
+        def run_wave(wave: Sequence[int]) -> Steps[None]:
+            if self.tiling.coarse:
+                yield from within(hazes.solve(data, list(map(self._seen, wave))), 0, first)
+            excerpt = partial(self.excerpt, data)
+            tasks = Tasks("Deblurring", wave, excerpt, self.solve, collect, haze_of)
+            yield from within(tasks.run(self.tiling.parallel), first, 1)
+
+        done = 0
+        for wave in self._waves(numbers, HAZE_SHARE * budget):
+            yield from within(
+                run_wave(wave), done / len(numbers), (done + len(wave)) / len(numbers)
+            )
+            done += len(wave)
+
+    def _waves(self, numbers: Sequence[int], room: float) -> list[list[int]]:
+        waves: list[list[int]] = []
+        size = np.inf
+        for (channel, _), own in groupby(numbers, lambda number: self._place(number)[:2]):
+            if (size := size + haze_size(self.plan, channel)) > room:
+                waves, size = [*waves, []], haze_size(self.plan, channel)
+            waves[-1] += own
+        return waves
+
     def __len__(self) -> int:
         return math.prod(self._counts)
 
@@ -36,11 +82,11 @@ class Blocks:
         return self.plan.layout.index(*self._place(number))
 
     def excerpt(self, data: Sliceable, number: int) -> Excerpt:
-        channel, frame, core = self._place(number)
-        outer, _ = with_halo(core, self.tiling.halo, self.tiling.frame)
-        return Excerpt(data, self.plan.layout.index(channel, frame, outer))
+        return Excerpt(data, self.plan.layout.index(*self._seen(number)))
 
-    def solve(self, number: int, pixels: Any) -> Steps[tuple[Report, dict[str, Array]]]:
+    def solve(
+        self, number: int, pixels: Any, haze: Haze | None = None
+    ) -> Steps[tuple[Report, dict[str, Array]]]:
         """Deblur what `excerpt` selected. The outputs are returned unless they were stored."""
         layout, (channel, frame, core) = self.plan.layout, self._place(number)
         outer, inner = with_halo(core, self.tiling.halo, self.tiling.frame)
@@ -48,7 +94,7 @@ class Blocks:
             layout.as_volume(np.asarray(pixels)), channel, frame, outer[0].start
         )
         blur = self.plan.blurs[channel].from_plane(outer[0].start)
-        problem = self.plan.method(channel), volume, blur, self.plan.recipe.settings[channel]
+        problem = self.plan.method(channel), volume, blur, self.plan.recipe.settings[channel], haze
         first_share = 1 / (1 + REPEATS) if "uncertainty" in self.names else 1
         solution = yield from within(solve_volume(*problem), 0, first_share)
 
@@ -85,6 +131,11 @@ class Blocks:
     def _counts(self) -> tuple[int, int, int]:
         return self.plan.layout.frames, self.plan.layout.channels, math.prod(self.tiling.counts)
 
-    def _place(self, number: int) -> tuple[int, int, Box]:
+    def _seen(self, number: int) -> Place:
+        """Its place with the halo."""
+        channel, frame, core = self._place(number)
+        return channel, frame, with_halo(core, self.tiling.halo, self.tiling.frame)[0]
+
+    def _place(self, number: int) -> Place:
         frame, channel, tile = map(int, np.unravel_index(number, self._counts))
         return channel, frame, self.tiling.box(tile)

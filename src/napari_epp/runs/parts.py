@@ -15,9 +15,9 @@ from napari_epp.plans import Plan, Recipe, estimate, prepare
 from napari_epp.runs import tiles
 from napari_epp.runs.blocks import Blocks
 from napari_epp.runs.lazy import LazyOutputs
+from napari_epp.runs.pace import with_time_left
 from napari_epp.runs.result import Result
 from napari_epp.runs.running import ESTIMATING_SHARE, keep_alpha
-from napari_epp.runs.schedule import Tasks
 from napari_epp.runs.store import OUTPUTS
 
 
@@ -80,8 +80,8 @@ def run_part(
             arrays[name][blocks.index(number)] = values
 
     numbers = range(len(blocks))
-    tasks = Tasks("Deblurring", numbers, lambda n: blocks.excerpt(data, n), blocks.solve, collect)
-    yield from within(tasks.run(blocks.tiling.parallel), ESTIMATING_SHARE, 1)
+    solving = with_time_left(blocks.run(data, numbers, collect, budget))
+    yield from within(solving, ESTIMATING_SHARE, 1)
     keep_alpha(layout, blocks.cores, sliceable_lazily(data)[box], blocks.store, arrays)
     report = sum(map(reports.__getitem__, numbers), Report())
     outputs: dict[str, Any] = dict.fromkeys(OUTPUTS) | arrays

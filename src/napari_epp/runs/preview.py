@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from napari_epp.analysis import wiener
-from napari_epp.common import Array, Progress, Shape, Sliceable, Steps, for_channel, share
+from napari_epp.common import Array, Progress, Shape, Sliceable, Steps, for_channel, share, within
 from napari_epp.images import Box, Excerpt, Image, Index, Layout, memory_budget
-from napari_epp.methods import Unchanged, solve_volume
+from napari_epp.methods import Haze, Unchanged, solve_volume
 from napari_epp.plans import Plan, Recipe, estimate, prepare
 from napari_epp.psf import Blur, PsfModel
 from napari_epp.runs import tiles
+from napari_epp.runs.coarse import Hazes
 
 # The longest side that is shown of a plane and of a volume, and the context around it (z, y, x).
 PLANE_SIDE, VOLUME_SIDE = 1024, 192
@@ -27,7 +28,7 @@ ROUGH_SHARPNESS = -3.0  # so thin a slab is mostly border, whose errors a sharpe
 CHECKED_WHOLE = 2**27  # bytes
 CHECKED_SIDE = 32
 
-Solver = Callable[[Plan, int, Array, Blur], Steps[Array]]
+Solver = Callable[[Plan, int, Array, Blur, Haze | None], Steps[Array]]
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Previewer:
         self._made_for: tuple[object, ...] = ()
         self._plan: Plan
         self._estimating: Steps[Plan] | None = None
+        self._hazes: Hazes | None = None
 
     def rough(self, image: Image, recipe: Recipe, view: Box) -> Steps[PreviewPatch]:
         """A Wiener filter with the nominal PSF, which needs no estimates."""
@@ -73,7 +75,16 @@ class Previewer:
         )
         if max(frame) <= side and not plan.method(0).tiles:
             context = frame
-        return (yield from _restore_view(image, plan, view, _solved, context))
+        hazes, self._hazes = self._hazes, None  # a cancelled preview may still be writing to them
+        if not any(map(plan.levels, channels := range(plan.layout.channels))):
+            return (yield from _restore_view(image, plan, view, _solved, context))
+        if hazes is None or hazes.plan.recipe != plan.recipe:
+            hazes = Hazes(plan, tiles.cut(plan, budget := memory_budget(None)), budget)
+        halos = [levels.halo for levels in map(plan.levels, channels) if levels]
+        context = tuple(np.max([context, *halos], axis=0).tolist())
+        patch = yield from _restore_view(image, plan, view, _solved, context, hazes)
+        self._hazes = hazes
+        return patch
 
     def _start_over_if_changed(self, image: Image, recipe: Recipe) -> None:
         neutral = recipe.with_settings(sharpness=0)
@@ -81,6 +92,7 @@ class Previewer:
         if wanted != self._made_for:
             plan = prepare(image, neutral)
             tiles.check_fits(plan, memory_budget(None))
+            self._hazes = None
             self._made_for, self._plan, self._estimating = wanted, plan, estimate(plan, image.data)
 
     def _estimate_further(self) -> Progress | None:
@@ -121,7 +133,7 @@ def _with_sharpness(plan: Plan, recipe: Recipe) -> Plan:
 
 
 def _restore_view(
-    image: Image, plan: Plan, view: Box, solver: Solver, context: Shape
+    image: Image, plan: Plan, view: Box, solver: Solver, context: Shape, hazes: Hazes | None = None
 ) -> Steps[PreviewPatch]:
     layout = plan.layout
     is_plane = layout.frame_shape[0] == 1 and len(list(_frames_in(layout, view))) <= 3
@@ -130,13 +142,17 @@ def _restore_view(
     outer, inner = tiles.with_halo(core, context, layout.frame_shape)
     pixels = np.asarray(Excerpt(image.data, view)).astype(plan.dtype)
     frames = list(_frames_in(layout, view))
+    if hazes is not None:
+        yield from within(hazes.solve(image.data, [(c, f, outer) for c, f, _ in frames]), 0, 0)
     for done, (channel, frame, place) in enumerate(frames):
         if isinstance(plan.method(channel), Unchanged):
             continue
         volume = np.asarray(Excerpt(image.data, layout.index(channel, frame, outer)))
         blur = plan.blurs[channel].from_plane(outer[0].start)
         volume = plan.evened(layout.as_volume(volume), channel, frame, outer[0].start)
-        steps = solver(plan, channel, volume, blur)
+        steps = solver(
+            plan, channel, volume, blur, hazes.at(channel, frame, outer) if hazes else None
+        )
         pixels[place] = layout.from_volume((yield from share(steps, done, len(frames)))[inner])
     return PreviewPatch(pixels, tuple(part.start for part in view), plan.notices, plan.recipe.psf)
 
@@ -159,13 +175,15 @@ def _middle(part: slice, most: int) -> slice:
     return slice(start, min(start + most, part.stop))
 
 
-def _solved(plan: Plan, channel: int, volume: Array, blur: Blur) -> Steps[Array]:
+def _solved(plan: Plan, channel: int, volume: Array, blur: Blur, haze: Haze | None) -> Steps[Array]:
     method, part = plan.method(channel), volume.size / math.prod(plan.layout.frame_shape)
     settings = method.for_crop(plan.recipe.settings[channel], part)
-    return (yield from solve_volume(method, volume, blur, settings)).restored
+    return (yield from solve_volume(method, volume, blur, settings, haze)).restored
 
 
-def _filtered(plan: Plan, channel: int, volume: Array, blur: Blur) -> Steps[Array]:
+def _filtered(
+    plan: Plan, channel: int, volume: Array, blur: Blur, haze: Haze | None
+) -> Steps[Array]:
     """The PSF is cut to what the crop can see of it, which keeps the grid small."""
     kernel = blur.at(len(volume) / 2)
     reaches = zip(kernel.shape, ROUGH_CONTEXT, strict=True)

@@ -17,9 +17,9 @@ from napari_epp.plans import Plan, Recipe, estimate, prepare
 from napari_epp.runs import tiles
 from napari_epp.runs.blocks import Blocks
 from napari_epp.runs.lazy import LazyOutputs
+from napari_epp.runs.pace import with_time_left
 from napari_epp.runs.pyramid import add_levels
 from napari_epp.runs.result import Result
-from napari_epp.runs.schedule import Tasks
 from napari_epp.runs.store import OUTPUTS, Store
 
 COMPILING = "Compiling for the first run"
@@ -102,9 +102,9 @@ def _execute(
             arrays[name][blocks.index(number)] = values
 
     left = [number for number in range(len(blocks)) if number not in reports]
-    tasks = Tasks("Deblurring", left, lambda n: blocks.excerpt(data, n), blocks.solve, collect)
     resumed = (1 - ESTIMATING_SHARE) * len(reports) / len(blocks)
-    yield from within(tasks.run(tiling.parallel), ESTIMATING_SHARE + resumed, 1)
+    solving = with_time_left(blocks.run(data, left, collect, budget))
+    yield from within(solving, ESTIMATING_SHARE + resumed, 1)
     if store is not None:
         store.check_complete(len(blocks))
     keep_alpha(plan.layout, tiling, data, store, arrays)

@@ -25,14 +25,15 @@ class Tasks(Generic[T]):
     stage: str
     numbers: Sequence[int]
     excerpt: Callable[[int], Excerpt]
-    work: Callable[[int, Any], Steps[T]]
+    work: Callable[..., Steps[T]]
     collect: Callable[[int, T], None] = lambda number, result: None
+    extras: Callable[[int], tuple[Any, ...]] = lambda number: ()  # further arguments of `work`
 
     def run(self, parallel: int) -> Steps[None]:
         client, count = active_client(), len(self.numbers)
         if count == 1 and client is None:
             number = self.numbers[0]
-            self.collect(number, (yield from self.work(number, self.excerpt(number))))
+            self.collect(number, (yield from self._steps(number)))
             return
         for start in range(0, count, GRAPH_SIZE):
             batch = self.numbers[start : start + GRAPH_SIZE]
@@ -40,6 +41,9 @@ class Tasks(Generic[T]):
             with closing(steps):
                 for done in steps:
                     yield Progress((start + done) / count, self.stage)
+
+    def _steps(self, number: int) -> Steps[T]:
+        return self.work(number, self.excerpt(number), *self.extras(number))
 
     def _in_threads(self, batch: Sequence[int], parallel: int) -> Generator[float]:
         """Yield how many tasks are done, counting fractions."""
@@ -55,7 +59,7 @@ class Tasks(Generic[T]):
                 fractions[number] = progress.fraction
 
             with thread_limit(threads_each):
-                self.collect(number, finish(self.work(number, self.excerpt(number)), watch))
+                self.collect(number, finish(self._steps(number), watch))
             fractions[number] = 1.0
 
         graph = [dask.delayed(task)(n, dask_key_name=("block", n)) for n in batch]
@@ -72,7 +76,10 @@ class Tasks(Generic[T]):
         import dask
 
         work = dask.delayed(_Opaque(self.work), traverse=False)
-        graph = [dask.delayed(_on_worker)(work, n, self.excerpt(n).for_worker()) for n in batch]
+        graph = [
+            dask.delayed(_on_worker)(work, n, self.excerpt(n).for_worker(), _Opaque(self.extras(n)))
+            for n in batch
+        ]
         pending = dict(zip(client.compute(graph), batch, strict=True))
         deadline = time.monotonic() + WORKER_SECONDS
         try:
@@ -99,12 +106,12 @@ def _has_workers(client: Any) -> bool:
 
 
 class _Opaque:
-    """Keeps dask from taking a function for a task, so that it travels once to each worker."""
+    """Keeps dask from looking into a value, or taking a function for a task."""
 
-    def __init__(self, work: Callable[[int, Any], Steps[Any]]) -> None:
-        self.work = work
+    def __init__(self, value: Any) -> None:
+        self.value = value
 
 
-def _on_worker(wrapped: _Opaque, number: int, pixels: Any) -> Any:
+def _on_worker(wrapped: _Opaque, number: int, pixels: Any, extras: _Opaque) -> Any:
     with thread_limit(1):
-        return finish(wrapped.work(number, pixels))
+        return finish(wrapped.value(number, pixels, *extras.value))

@@ -46,8 +46,10 @@ STREAM_STEPS = 5  # each way along a structure, to twice the σ of the weights
 class DataSplit:
     """Its prox moves s towards b by the share w / (w + ρ), and only upwards if b is a limit."""
 
-    def __init__(self, model: Model, blurred: Array, rho: float, relaxation: float) -> None:
-        self._b, self._state, self._shares = model.b, blurred.copy(), model.status.astype(f32)
+    def __init__(
+        self, model: Model, b: Array, blurred: Array, rho: float, relaxation: float
+    ) -> None:
+        self._b, self._state, self._shares = b, blurred.copy(), model.status.astype(f32)
         terms = model.camera.read_noise**2, model.camera.gain, model.settings["model_error"] ** 2
         self._rho, self._relaxation = f32(rho), f32(relaxation)
         self._rho_variance = tuple(f32(rho * term) for term in terms)
@@ -348,9 +350,9 @@ def _score(
 class SparsePart:
     """One u, and where its next step starts. The parts share m, and the array that gives λ."""
 
-    def __init__(self, m: Array, norm: float, pull: Array) -> None:
+    def __init__(self, start: Array, m: Array, norm: float, pull: Array) -> None:
         self.m, self._pull, self._norm = m, pull, f32(norm)
-        self.u, self.ahead = m.copy(), m.copy()
+        self.u, self.ahead = start.copy(), start.copy()
 
     @property
     def weight(self) -> Array:

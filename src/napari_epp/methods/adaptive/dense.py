@@ -65,7 +65,7 @@ class Dense(Solver):
 
         self.x, self._blurred, self._spare = grid.empty(), grid.empty(), grid.empty()
         wiener = 1 / (model.power + tuning.first_guess * penalty + doubt)
-        self._update([(model.b, model.blur.adjoint)], wiener)
+        self._update([(b := model.without_haze(), model.blur.adjoint)], wiener)
         lower = tuning.lower_bound(model)
         if settings.bounded:  # rings would take many iterations to fill, and be taken for edges
             np.maximum(self.x, lower, out=self.x)
@@ -73,7 +73,7 @@ class Dense(Solver):
         # The brighter the detail, the deeper the rings that the bound has to fill.
         depth = max(settings["detail"] / model.unit, 1) * bool(settings.bounded)
         bound_rho = tuning.bound_rho * prior_weight(settings) * depth
-        self._data = DataSplit(model, self._blurred, tuning.data_rho, tuning.relaxation)
+        self._data = DataSplit(model, b, self._blurred, tuning.data_rho, tuning.relaxation)
         self._bound = BoundSplit(lower, self.x, bound_rho, tuning.relaxation)
         self._edges = prior.split(self.x, grid, settings, tuning.prior_rho, tuning.relaxation)
         curvature = tuning.data_rho * model.power + tuning.prior_rho * penalty
@@ -118,7 +118,11 @@ class Dense(Solver):
         keep = 0.5 if self.iterations >= self._tuning.damped_from else 0.0
         self._edges.reweigh(self.x, keep, self._spare)
         # Weights from the pixels themselves would favour those that happen to be dark.
-        self._data.reweigh(self._blurred if self.iterations else local_mean(self._model.b))
+        if self.iterations:
+            np.copyto(self._spare, self._blurred)
+        self._data.reweigh(
+            self._model.with_haze(self._spare) if self.iterations else local_mean(self._model.b)
+        )
 
     def _update(self, terms: list[tuple[Array, Response]], inverse: Array) -> None:
         """x ← inverse · Σ terms, and A x with it."""

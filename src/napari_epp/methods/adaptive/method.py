@@ -1,11 +1,13 @@
 """The default method, whole: two solvers, their blend, and the refinements."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from napari_epp.camera import Fault
 from napari_epp.common import Array, Progress, Shape, Steps, within
+from napari_epp.methods.adaptive.coarse import on_coarse_grid
 from napari_epp.methods.adaptive.dense import Dense
 from napari_epp.methods.adaptive.estimate import estimate, is_estimated
 from napari_epp.methods.adaptive.halo import halo
@@ -16,6 +18,7 @@ from napari_epp.methods.adaptive.specimen import MINOR_SHARE
 from napari_epp.methods.adaptive.tuning import Tuning
 from napari_epp.methods.grid import margin, padded_shape
 from napari_epp.methods.interface import Method, Solution
+from napari_epp.methods.levels import Haze, Levels
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import Settings
 from napari_epp.methods.unchanged import unchanged
@@ -24,7 +27,8 @@ from napari_epp.numerics import f32
 
 # Peak use in float32 copies of the grid, as benchmarks/speed.py measures it.
 PLANE_COPIES = 30
-VOLUME_COPIES = 33
+VOLUME_COPIES: dict[float | None, int] = {0: 26, 1: 28}  # by sparsity
+BLENDED_VOLUME_COPIES = 33
 
 
 class Adaptive(Method):
@@ -48,26 +52,36 @@ class Adaptive(Method):
     ) -> Steps[tuple[Settings, tuple[Notice, ...]]]:
         return estimate(crops, kernel, settings, self.tuning)
 
-    def solve(self, image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
+    def solve(
+        self, image: Array, kernel: Array, settings: Settings, haze: Haze | None = None
+    ) -> Steps[Solution]:
         yield Progress(0, "Deblurring")
         if (image == image.flat[0]).all() or not np.isfinite(image).any():
             return unchanged(np.where(np.isinf(image), np.nan, image), k=1)
-        model, tuning = Model(image, kernel, settings), self.tuning
+        tuning = self.tuning
+        if haze is None:
+            model = Model(image, kernel, settings)
+        else:
+            model = Model(image, haze.levels.core(kernel), settings, haze=haze.light())
         penalty = tuning.prior.penalty(model.grid, settings)
-        x, iterations, converged = yield from self._blend(model, penalty)
+        x, converged = yield from self._blend(model, penalty, haze)
         # The data's share in each frequency. A hard edge would ring, and tie all tiles together.
         signal = model.power / (model.power + penalty + f32(1e-30))
         del penalty
         if settings["follow"] and min(image.shape[1:]) > 1:
             x += f32(settings["follow"]) * along_structures(model, x, signal, tuning.follow)
         x = with_all_light(model, x, tuning.dense.lower_bound(model), tuning.spots)
-        return _solution(model, x, signal, image, Report(0, iterations, converged))
+        return _solution(model, x, signal, image, Report(0, max(_iterations(settings)), converged))
 
-    def _blend(self, model: Model, penalty: Array) -> Steps[tuple[Array, int, bool]]:
-        """x = (1 − sparsity) · dense + sparsity · sparse; the iterations; and if it converged."""
+    def _blend(
+        self, model: Model, penalty: Array, haze: Haze | None = None
+    ) -> Steps[tuple[Array, bool]]:
+        """x = (1 − sparsity) · dense + sparsity · sparse, and whether it converged."""
         settings, tuning, sparsity = model.settings, self.tuning, model.settings["sparsity"]
-        dense_count = int(settings["iterations"]) if sparsity < 1 else 0
-        sparse_count = settings.sparse_steps if sparsity > 0 else 0
+        dense_count, sparse_count = _iterations(settings)
+        if haze is not None:
+            dense_count = math.ceil(tuning.levels.dense_share * dense_count)
+            sparse_count = math.ceil(tuning.levels.sparse_share * sparse_count)
         switch = dense_count / (dense_count + sparse_count)
         x: Array = np.zeros((), f32)
         converged = True
@@ -81,18 +95,35 @@ class Adaptive(Method):
                 x = lower + clipped(model, x - lower)
                 del lower
         if sparse_count:
-            sparse = Sparse(model, settings["spot_size"], tuning.sparse)
+            start = None if haze is None else model.grid.extend(haze.scene() / f32(model.unit))
+            sparse = Sparse(model, settings["spot_size"], tuning.sparse, start)
+            del start
             at_rest = yield from within(sparse.solve(sparse_count), switch, 1)
             x = x + f32(sparsity) * (sparse.scene() - x)
             converged &= at_rest or sparsity < MINOR_SHARE
-        return x, max(dense_count, sparse_count), converged
+        return x, converged
+
+    def levels(self, kernel: Array, frame: Shape) -> Levels | None:
+        return Levels.of(kernel, frame)
+
+    def haze(
+        self, binned: Array, kernel: Array, settings: Settings, levels: Levels
+    ) -> Steps[Array]:
+        if not np.isfinite(binned).any():
+            return np.zeros((2, *binned.shape), f32)
+        settings = on_coarse_grid(settings, levels.factor)
+        model = Model(binned, levels.coarse(kernel), settings)
+        x, _ = yield from self._blend(model, self.tuning.prior.penalty(model.grid, settings))
+        far = model.grid.filtered(x, model.grid.transfer(levels.coarse_haze(kernel)))
+        return f32(model.unit) * np.array([far[model.grid.seen], x[model.grid.seen]])
 
     def is_estimated(self, settings: Settings) -> bool:
         return is_estimated(settings, self.tuning)
 
-    def memory(self, shape: Shape, kernel: Array, settings: Settings) -> int:
-        copies = VOLUME_COPIES if shape[0] > 1 else PLANE_COPIES
-        return 4 * copies * math.prod(padded_shape(shape, margin(kernel)))
+    def memory(self, kernel: Array, settings: Settings) -> Callable[[Shape], int]:
+        of_volume = VOLUME_COPIES.get(settings.sparsity, BLENDED_VOLUME_COPIES)
+        reach, copies = margin(kernel), of_volume if len(kernel) > 1 else PLANE_COPIES
+        return lambda shape: 4 * copies * math.prod(padded_shape(shape, reach))
 
     def describe(self, settings: Settings) -> str:
         if settings.sparsity is None:
@@ -102,6 +133,12 @@ class Adaptive(Method):
 
     def halo(self, kernel: Array, settings: Settings) -> Shape:
         return halo(kernel, settings, self.tuning.prior)
+
+
+def _iterations(settings: Settings) -> tuple[int, int]:
+    """Of the dense and the sparse solver."""
+    sparsity = settings["sparsity"]
+    return int(settings["iterations"]) * (sparsity < 1), settings.sparse_steps * (sparsity > 0)
 
 
 def _solution(model: Model, x: Array, signal: Array, image: Array, report: Report) -> Solution:

@@ -47,15 +47,21 @@ def uncertain_widths(settings: Settings) -> float:
 
 
 class Model:
-    """b = A x + noise, where b and x are light above the background, in units of the noise.
+    """b = A x + haze + noise, where b and x are light above the background, in units of the noise.
 
     `blur` is A's spectrum. `status` is MEASURED, AT_LEAST where the camera was saturated, and
     UNKNOWN at faults and in the margin, where b holds a guess. Any filter that has coloured the
-    noise is undone in b.
+    noise is undone in b. `haze` is light that is known; A is then only the PSF's core, whose
+    `share` of the light is under 1.
     """
 
     def __init__(
-        self, image: Array, kernel: Array, settings: Settings, psf_reach: Shape | None = None
+        self,
+        image: Array,
+        kernel: Array,
+        settings: Settings,
+        psf_reach: Shape | None = None,
+        haze: Array | None = None,
     ) -> None:
         self.settings, self.unit, self.widths = settings, noise_unit(settings), psf_widths(kernel)
         self.grid = Grid(image.shape, psf_reach or margin(kernel))
@@ -64,6 +70,8 @@ class Model:
         self.blur = self.grid.transfer(self.colour.within_band(kernel))
         self.faults, light = self._inspected(image, kernel)
         self.b = self.grid.extend(self.colour.undone(light))
+        self.share = f32(kernel.sum())
+        self.haze = None if haze is None else self.grid.extend(haze / f32(self.unit))
         self.status = np.full(self.grid.shape, UNKNOWN, np.int8)
         self.status[self.grid.seen] = self.faults == Fault.NONE
         self.status[self.grid.seen][self.faults == Fault.SATURATED] = AT_LEAST
@@ -101,7 +109,18 @@ class Model:
         return np.minimum(local_mean(self.b) + f32(self.camera.read_noise), 0)
 
     def blurred(self, x: Array) -> Array:
-        return self.grid.filtered(x, self.blur)
+        """A x + haze."""
+        return self.with_haze(self.grid.filtered(x, self.blur))
+
+    def with_haze(self, light: Array) -> Array:
+        """In place, on the grid or its first planes."""
+        if self.haze is not None:
+            light += self.haze[: len(light)]
+        return light
+
+    def without_haze(self) -> Array:
+        """What A x has to explain of b."""
+        return self.b if self.haze is None else self.b - self.haze
 
     def smoothed(self, x: Array, widths: float) -> Array:
         """By a Gaussian whose σ is that many times the PSF's."""

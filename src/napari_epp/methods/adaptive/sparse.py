@@ -13,6 +13,7 @@ from napari_epp.methods.solver import Solver
 from napari_epp.numerics import f32
 
 LEAST_COVERAGE = 0.03  # keeps the steps finite in the margin
+LEAST_START = 0.1  # of the local mean; a part that starts from nothing cannot grow
 TOLERANCES = 5.0  # by which χ² may still fall in a solve that has converged
 
 
@@ -51,7 +52,10 @@ class Sparse(Solver):
     D. S. C. Biggs and M. Andrews, Appl. Opt. 36, 1766 (1997), for momentum in such steps.
     """
 
-    def __init__(self, model: Model, spot_size: float, tuning: SparseTuning) -> None:
+    def __init__(
+        self, model: Model, spot_size: float, tuning: SparseTuning, start: Array | None = None
+    ) -> None:
+        """It starts from the local mean, unless it is given a scene to `start` from."""
         self._model, grid, camera = model, model.grid, model.camera
         spot = spot_size * (model.widths > 0)
         self._sizes = spot, np.hypot(spot, tuning.diffuse_widths * model.widths)
@@ -61,21 +65,25 @@ class Sparse(Solver):
         light = np.maximum(model.smoothed(model.b, tuning.level_widths), 0)
         variance = camera.variance(light)
         # Peaks rise above the local mean, so the steps are sized for twice its light.
-        stiffness = 2 * (light + f32(tuning.mean_floor * camera.read_noise))
-        stiffness /= variance + f32(camera.gain) * light
+        own = light
+        if model.haze is not None:
+            own = np.maximum(light - model.haze, f32(0.1) * model.share * light)
+        stiffness = 2 * (own + f32(tuning.mean_floor * camera.read_noise))
+        stiffness /= variance + f32(camera.gain) * own
         coverage = grid.filtered(stiffness * (model.status != UNKNOWN), model.blur.adjoint)
-        self._c = np.maximum(coverage, f32(LEAST_COVERAGE) * stiffness)
+        self._c = np.maximum(coverage, f32(LEAST_COVERAGE) * model.share * stiffness)
         signal_to_noise = light / np.sqrt(variance) / f32(norms[0] * tuning.fading_start)
         pull = (1 + signal_to_noise) ** f32(-tuning.pull_fading) / np.sqrt(variance)
         pull *= f32(tuning.pull * 2**-model.settings.sharpness)
         mean = np.maximum(model.smoothed(model.b, tuning.mean_widths), 0)
         mean += f32(tuning.mean_floor * camera.read_noise)
         mean /= 2
-        self.parts = [SparsePart(mean, norm, pull) for norm in norms]
+        start = mean if start is None else np.maximum(start / 2, f32(LEAST_START) * mean)
+        self.parts = [SparsePart(start, mean, norm, pull) for norm in norms]
 
         # A x is wanted in the image's planes alone: in a hazy stack, under half of the grid's.
         self._planes = grid.seen[0]
-        self._b = (model.b - model.undershoot)[self._planes]
+        self._b = (model.b - model.share * model.undershoot)[self._planes]
         self._gradients = grid.empty(), grid.empty()
 
     def step(self) -> None:
@@ -119,12 +127,15 @@ class Sparse(Solver):
     def blurred(self) -> Array:
         """A x, over the image."""
         seen = self._model.grid.seen
-        return self._imaged([part.u for part in self.parts])[seen] + self._model.undershoot[seen]
+        return (
+            self._imaged([part.u for part in self.parts])[seen]
+            + self._model.share * self._model.undershoot[seen]
+        )
 
     def _imaged(self, parts: list[Array]) -> Array:
         out = self._gradients[0][self._planes]
         self._model.grid.mix(list(zip(parts, self._blurs, strict=True)), [(out, None)])
-        return out
+        return self._model.with_haze(out)
 
     def _mean_square(self) -> float:
         residual = self._model.residual(self.blurred())

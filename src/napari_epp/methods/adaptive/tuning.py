@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from napari_epp.camera import BackgroundTuning
+from napari_epp.methods.adaptive.coarse import LevelTuning
 from napari_epp.methods.adaptive.dense import DenseTuning
 from napari_epp.methods.adaptive.prior import EdgePrior, Prior
 from napari_epp.methods.adaptive.refine import FollowTuning
@@ -21,4 +22,5 @@ class Tuning:
     sparse: SparseTuning = field(default_factory=SparseTuning)
     trials: TrialTuning = field(default_factory=TrialTuning)
     follow: FollowTuning = field(default_factory=FollowTuning)
+    levels: LevelTuning = field(default_factory=LevelTuning)
     spots: SpotTuning = field(default_factory=SpotTuning)

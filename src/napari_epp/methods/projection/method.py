@@ -1,6 +1,7 @@
 """Algorithm 1 of the paper: the smooth component, then its correction."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from napari_epp.common import Array, Progress, Shape, Steps
 from napari_epp.errors import InputError
 from napari_epp.methods.interface import Method, Solution
+from napari_epp.methods.levels import Haze
 from napari_epp.methods.projection.admm import admm
 from napari_epp.methods.projection.basis import Basis, make_basis
 from napari_epp.methods.projection.gcv import gcv
@@ -43,7 +45,9 @@ class Projection(Method):
         b, basis = _problem(crops[0], kernel, settings)
         return settings.filled(k=settings.k or gcv(b, basis).k, p=PUBLISHED_P), basis.notices
 
-    def solve(self, image: Array, kernel: Array, settings: Settings) -> Steps[Solution]:
+    def solve(
+        self, image: Array, kernel: Array, settings: Settings, haze: Haze | None = None
+    ) -> Steps[Solution]:
         yield Progress(0, "Finding the smooth part")
         (b, basis), k = _problem(image, kernel, settings), int(settings["k"])
         signal = basis.signal_mask(k)
@@ -69,9 +73,9 @@ class Projection(Method):
             noise=lambda: np.full(image.shape, noise),
         )
 
-    def memory(self, shape: Shape, kernel: Array, settings: Settings) -> int:
-        matrices = 48 * sum(n * n for n in shape) if settings.basis == "svd" else 0
-        return 4 * COPIES[settings.solver] * math.prod(shape) + matrices
+    def memory(self, kernel: Array, settings: Settings) -> Callable[[Shape], int]:
+        copies, matrices = COPIES[settings.solver], 48 * (settings.basis == "svd")
+        return lambda shape: 4 * copies * math.prod(shape) + matrices * sum(n * n for n in shape)
 
     def for_crop(self, settings: Settings, share: float) -> Settings:
         """The same frequencies are fewer basis vectors on a crop."""
