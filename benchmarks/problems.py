@@ -1,6 +1,7 @@
 """Deblurring problems with a known answer, in two sets that share no scene.
 
-The constants are fitted on "fitting". Figures are reported on "held out".
+The constants are fitted on "fitting". Figures are from "reported", whose specimens come from the
+same generators with other seeds.
 """
 
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ from skimage import data
 from napari_epp import psf
 from napari_epp.common import Array
 
-SEEDS = {"fitting": 1, "held out": 2}
+SEEDS = {"fitting": 1, "reported": 2}
 GENERATED = (
     specimens.puncta, specimens.fibres, specimens.junctions, specimens.vesicles,
     specimens.nuclei, specimens.foci,

@@ -20,7 +20,7 @@ LUCY_ITERATIONS = 15  # where there is no truth to stop by
 
 def psnr_rows() -> Iterator[list[str]]:
     leads = []
-    for problem in problems("held out"):
+    for problem in problems("reported"):
         result = deblur(problem.image, problem.kernel)
         images = problem.image, best_lucy(problem)[0], best_wiener(problem), result.restored
         scores = [problem.psnr(x) for x in images]
@@ -32,9 +32,9 @@ def psnr_rows() -> Iterator[list[str]]:
 
 
 def spot_rows() -> Iterator[list[str]]:
-    for spots in faint_spots("held out"):
+    for spots in faint_spots("reported"):
         yield [f"F1: {spots.name}", *(f"{spots.f1(x):.2f}" for x in _pictures(spots))]
-    spots = bright_spots("held out")
+    spots = bright_spots("reported")
     yield ["Error in the light", *(f"{spots.flux_error(x):.1%}" for x in _pictures(spots))]
 
 

@@ -26,6 +26,12 @@ def pytest_addoption(parser):
     )
 
 
+@pytest.fixture
+def undisturbed(request):
+    if request.config.getoption("--disturb"):
+        pytest.skip("It compares with another process, which the disturbance does not reach.")
+
+
 @pytest.fixture(autouse=True, scope="session")
 def disturbed(request):
     """Stand in for another processor's rounding, which is the same whenever the input is."""

@@ -146,6 +146,7 @@ main()
 no_sigint = pytest.mark.skipif(os.name == "nt", reason="Windows sends Ctrl-C to a whole console")
 
 
+@pytest.mark.usefixtures("undisturbed")
 @pytest.mark.parametrize("is_killed", [True, pytest.param(False, marks=no_sigint)])
 def test_a_stopped_command_resumes_unless_its_settings_changed(source, solved, is_killed):
     output = source.parent / "first/out.ome.zarr"
@@ -209,11 +210,11 @@ def test_a_chunk_that_is_lost_during_the_run_is_an_error(source):
 @pytest.mark.parametrize("sharpness", [0, 3])
 def test_a_late_tile_of_a_cancelled_run_reaches_nothing(source, solved, sharpness):
     interrupt(source, output := source.with_name("out.ome.zarr"), 2, sharpness=sharpness)
-    (blocks, number, pixels), solve = solved[0], Blocks.solve
+    (blocks, *arguments), solve = solved[0], Blocks.solve
 
     def finish_late():
         with pytest.raises(InputError, match="serves another run"):
-            finish(solve(blocks, number, pixels))
+            finish(solve(blocks, *arguments))
         blocks.store.arrays["restored"][:] = -1  # as if it had been past that check
 
     run_with(source, output, 2, finish_late)
@@ -261,6 +262,7 @@ Blocks.solve = lambda *call: os._exit(1)
 """
 
 
+@pytest.mark.usefixtures("undisturbed")
 def test_a_cluster_does_the_solving_and_survives_the_loss_of_its_worker(source, monkeypatch):
     image, output = fluorescence((160, 160)).image, source.with_name("out.ome.zarr")
     options = {"memory": "3MB", "iterations": 5}

@@ -10,7 +10,7 @@ from napari_epp.numerics import Fourier, fast_shape
 from napari_epp.psf import reach
 
 TAIL = 0.004
-LONGEST = 20  # PSF radii; only blurs with sharp rims, such as the disk, ring that far
+LONGEST = 22  # PSF radii; only blurs with sharp rims, such as the disk, ring that far
 PRIOR_REACH = 8
 
 
