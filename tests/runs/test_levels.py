@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scenes import OFFSET, rms
 from scipy import ndimage, signal
 
-from napari_epp import InputError, deblur, psf
+from napari_epp import InputError, Recipe, Settings, deblur, psf
 from napari_epp.common import Progress, finish
 from napari_epp.images import Image
 from napari_epp.methods import Haze, Levels
@@ -15,6 +15,7 @@ from napari_epp.plans import prepare
 from napari_epp.runs import Previewer, run_part, tiles
 from napari_epp.runs.blocks import Blocks
 from napari_epp.runs.pace import with_time_left
+from napari_epp.runs.running import execute
 
 KERNEL = psf.widefield(spacing=(0.3, 0.13, 0.13), na=1.4, emission=480, immersion=1.515)
 SHAPE = 16, 210, 84
@@ -144,3 +145,25 @@ def test_a_long_run_says_how_long_it_will_take(seconds, halfway):
             yield Progress(done / 10, "Deblurring")
 
     assert list(with_time_left(steps(), lambda: now[0]))[5] == (0.5, halfway)
+
+
+def test_a_psf_that_varies_with_depth_and_the_uncertainty_go_through_both_levels(stack):
+    optics = psf.Microscope("widefield", na=1.4, emission=480, immersion=1.515, sample_index=1.44)
+    image = Image(stack[:, :90], "ZYX", (0.3, 0.13, 0.13))
+    settings = Settings(fit_psf=False, sparsity=0, iterations=8)
+    plan = prepare(image, Recipe(psf=optics, settings=settings))
+    assert plan.levels(0)
+    assert len(plan.blurs[0].kernels) > 1
+    result = finish(execute(plan, image.data, 2**30, names=("restored", "uncertainty")))
+    assert result.restored.std() > 2 * image.data.std()
+    assert 0 < np.median(result.uncertainty) < result.restored.std()
+
+
+def test_a_cluster_gives_the_same_pixels(stack):
+    from distributed import Client
+
+    image = stack[:, :90]
+    here = deblur(image, KERNEL, sparsity=0, iterations=4)
+    with Client(processes=False, n_workers=1, dashboard_address=None):
+        there = deblur(image, here.recipe, memory="1GB")
+    assert_array_equal(there.restored, here.restored)
