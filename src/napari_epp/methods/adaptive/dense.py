@@ -66,6 +66,7 @@ class Dense(Solver):
         self.x, self._blurred, self._spare = grid.empty(), grid.empty(), grid.empty()
         wiener = 1 / (model.power + tuning.first_guess * penalty + doubt)
         self._update([(b := model.without_haze(), model.blur.adjoint)], wiener)
+        del wiener
         lower = tuning.lower_bound(model)
         if settings.bounded:  # rings would take many iterations to fill, and be taken for edges
             np.maximum(self.x, lower, out=self.x)
@@ -73,11 +74,12 @@ class Dense(Solver):
         # The brighter the detail, the deeper the rings that the bound has to fill.
         depth = max(settings["detail"] / model.unit, 1) * bool(settings.bounded)
         bound_rho = tuning.bound_rho * prior_weight(settings) * depth
+        curvature = tuning.data_rho * model.power + tuning.prior_rho * penalty
+        self._inverse = 1 / (curvature + (f32(bound_rho) + doubt))
+        del curvature, doubt  # before the splits take their memory
         self._data = DataSplit(model, b, self._blurred, tuning.data_rho, tuning.relaxation)
         self._bound = BoundSplit(lower, self.x, bound_rho, tuning.relaxation)
         self._edges = prior.split(self.x, grid, settings, tuning.prior_rho, tuning.relaxation)
-        curvature = tuning.data_rho * model.power + tuning.prior_rho * penalty
-        self._inverse = 1 / (curvature + (f32(bound_rho) + doubt))
 
     def step(self) -> None:
         if self.iterations % self._tuning.reweigh_every == 0:
@@ -112,7 +114,7 @@ class Dense(Solver):
         yield from within(self.run(iterations, callback), 1 - last / iterations, 1)
         earlier -= self.x[seen]
         tolerance = self._model.settings.tolerance or TOLERANCE
-        return bool(earlier.std(dtype=float) / last <= tolerance * max(self.x[seen].std(), 1.0))
+        return bool(earlier.std() / last <= tolerance * max(self.x[seen].std(), 1.0))
 
     def _reweigh(self) -> None:
         keep = 0.5 if self.iterations >= self._tuning.damped_from else 0.0
