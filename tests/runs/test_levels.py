@@ -66,6 +66,12 @@ def test_a_compact_psf_or_a_small_frame_has_one_level():
     assert Levels.of(KERNEL, (16, 40, 40)) is None
 
 
+@pytest.mark.parametrize("dimming", [0, 1.2, 2.6])
+def test_a_pupil_that_the_fit_dims_keeps_two_levels(dimming):
+    optics = psf.Microscope("widefield", na=1.4, emission=520, immersion=1.515, dimming=dimming)
+    assert Levels.of(optics.array((0.25, 0.1, 0.1)), (40, 384, 384))
+
+
 def test_tiles_give_the_wholes_pixels_and_spots(stack, whole):
     tiling = tiles.cut(prepare(Image(stack, "ZYX"), whole.recipe), BUDGET)
     assert tiling.coarse

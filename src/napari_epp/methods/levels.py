@@ -11,14 +11,14 @@ from functools import cached_property
 import numpy as np
 
 from napari_epp.common import Array, Shape
-from napari_epp.methods.grid import margin
 from napari_epp.numerics import f32
-from napari_epp.psf import core_sigmas
+from napari_epp.psf import core_sigmas, reach
 
 BIN_WIDTHS = 4.7  # the coarse pixel, in units of the PSF's σ
 CORE_DEPTH = 7.0  # in the same units
 CORE_BINS = 5  # the core's radius, in coarse pixels
 LEAST_SIDE = 4  # of a frame that gains from two levels, in core radii
+MOST_IN_CORE = 0.4  # of the light; a widefield PSF has about 0.2 there, and a spinning disk 0.5
 HALOS = 3.0, 0.8, 0.8  # in units of the core's reach; the missing cone ties planes together
 SPARE = 2  # coarse pixels around a tile, that interpolation needs
 
@@ -38,9 +38,10 @@ class Levels:
         depth, *sigmas = np.maximum(core_sigmas(kernel), 0.5)
         factor = round(BIN_WIDTHS * min(sigmas))
         radius = CORE_BINS * factor
-        if min(margin(kernel)[1:]) < 1.5 * radius or min(frame[1:]) < LEAST_SIDE * radius:
+        if min(reach(kernel)[1:]) < 1.5 * radius or min(frame[1:]) < LEAST_SIDE * radius:
             return None
-        return Levels(factor, (round(CORE_DEPTH * depth), radius, radius))
+        levels = Levels(factor, (round(CORE_DEPTH * depth), radius, radius))
+        return levels if levels.core(kernel).sum() < MOST_IN_CORE else None
 
     def core(self, kernel: Array) -> Array:
         """It keeps its share of the light, so it sums to less than 1."""
