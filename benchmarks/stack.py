@@ -20,7 +20,7 @@ PLANES, SIDES = 40, (384, 1214)
 SPACING = 0.25, 0.1, 0.1
 FLAGS = [
     *("--microscope", "widefield", "--na", "1.4", "--emission", "520", "--immersion", "1.515"),
-    *("--spacing", ",".join(map(str, SPACING)), "--axes", "ZYX"),
+    *("--spacing", ",".join(map(str, SPACING)), "--axes", "ZYX", "--memory", "4GB"),
 ]
 KERNEL = psf.widefield(spacing=SPACING, na=1.4, emission=520, immersion=1.515)
 
@@ -40,25 +40,24 @@ def peer_iteration(path: Path) -> float:
     return seconds(lambda: next(steps), 4)
 
 
-def measure(folder: Path, name: str, side: int, memory: str) -> tuple[float, int]:
+def measure(folder: Path, name: str, side: int) -> tuple[float, int]:
     if not (source := folder / f"{name}{side}.tif").exists():
         elsewhere(write, source, name, side)
-    output = folder / f"{source.stem}_{memory}.ome.tif"
-    return command("deblur", source, "-o", output, *FLAGS, "--memory", memory)
+    return command("deblur", source, "-o", source.with_suffix(".ome.tif"), *FLAGS)
 
 
 def rows(folder: Path) -> Iterator[list[str]]:
-    for name, memory in (("nuclei", "4GB"), ("nuclei", "300MB"), ("fibres", "4GB")):
-        measure(folder, name, 96, memory)  # compiles
-        small, large = (measure(folder, name, side, memory) for side in SIDES)
+    for name in ("nuclei", "fibres"):
+        measure(folder, name, 128)  # compiles
+        small, large = (measure(folder, name, side) for side in SIDES)
         peer = elsewhere(peer_iteration, folder / f"{name}{SIDES[0]}.tif")
         cells = [f"{time:.0f} s, {peak / 1e6:.0f} MB" for time, peak in (small, large)]
         growth = f"{large[0] / small[0]:.1f}×", f"{large[1] / small[1]:.2f}×"
-        yield [name.title(), memory, cells[0], f"{small[0] / peer:.0f}", cells[1], *growth]
+        yield [name.title(), cells[0], f"{small[0] / peer:.0f}", cells[1], *growth]
 
 
 if __name__ == "__main__":
     small, large = (f"{PLANES} × {side}²" for side in SIDES)
     with tempfile.TemporaryDirectory() as path:
-        header = "Specimen", "Budget", small, "In the peer's iterations", large, "Time", "Memory"
+        header = "Specimen", small, "In the peer's iterations", large, "Time", "Memory"
         table(header, rows(Path(path)))
