@@ -74,6 +74,7 @@ def deblur(
     threads: int | None = None,
     method: MethodName | _Keep = KEEP,
     sharpness: float | _Keep = KEEP,
+    time_window: int | _Keep = KEEP,
     iterations: int | _Keep | None = KEEP,
     p: float | _Keep | None = KEEP,
     basis: BasisName | _Keep = KEEP,
@@ -107,7 +108,7 @@ def deblur(
         The working memory, such as "2GB". Larger images are solved in tiles.
     threads : int, optional
         The most cores to use. By default it is all, up to eight.
-    method, sharpness, iterations, p, basis, k, solver, **other_settings
+    method, sharpness, time_window, iterations, p, basis, k, solver, **other_settings
         Each overrides the field of `Settings` that has its name.
 
     Returns
@@ -151,6 +152,7 @@ def deblur_steps(
     threads: int | None = None,
     method: MethodName | _Keep = KEEP,
     sharpness: float | _Keep = KEEP,
+    time_window: int | _Keep = KEEP,
     iterations: int | _Keep | None = KEEP,
     p: float | _Keep | None = KEEP,
     basis: BasisName | _Keep = KEEP,
@@ -204,6 +206,7 @@ def deblur_file(
     threads: int | None = None,
     method: MethodName | _Keep = KEEP,
     sharpness: float | _Keep = KEEP,
+    time_window: int | _Keep = KEEP,
     iterations: int | _Keep | None = KEEP,
     p: float | _Keep | None = KEEP,
     basis: BasisName | _Keep = KEEP,
@@ -238,8 +241,8 @@ def deblur_file(
         Write an ImageJ TIFF, which plain Fiji opens with its calibration. Name it .tif.
     overwrite : bool
         Replace existing outputs. An input is never replaced.
-    spacing, settings, memory, threads, method, sharpness, iterations, p, basis, k, solver, \
-**other_settings
+    spacing, settings, memory, threads, method, sharpness, time_window, iterations, p, basis, k, \
+solver, **other_settings
         As in `deblur`.
 
     Returns

@@ -26,6 +26,7 @@ class Kind(StrEnum):
     NOISE = "noise"  # that is correlated
     RESTORED = "restored"  # the image was so already
     BORDER = "border"  # it cuts through a bright body
+    TIME = "time"  # how time points drew on each other, or could
     MISFIT = "misfit"
     CONVERGENCE = "convergence"
 
@@ -77,6 +78,12 @@ def gravest(notices: Iterable[str]) -> Notice | None:
     """The first of the most severe notices, which leads a verdict; None if they only inform."""
     doubts = [one for one in notices if isinstance(one, Notice) and one.severity != "good"]
     return max(doubts, key=lambda one: SEVERITIES.index(one.severity), default=None)
+
+
+def most_helpful(notices: Iterable[str]) -> Notice | None:
+    """The one whose remedy is the next step: the gravest, or else advice for a sound result."""
+    known = [one for one in notices if isinstance(one, Notice)]
+    return gravest(known) or next((n for n in known if n.kind == Kind.TIME and n.remedy), None)
 
 
 def verdict_of(notices: Iterable[str]) -> Severity:

@@ -27,6 +27,10 @@ class Camera:
         variance = self.variance(light)
         return np.sqrt(variance, out=variance)
 
+    def stabilised(self, light: Array) -> Array:
+        """On a scale where the noise is 1 at any level, after Anscombe."""
+        return 2 * light / (self.noise(light) + self.read_noise)
+
     def in_units_of(self, unit: float) -> "Camera":
         """The noise of the image's light divided by `unit`."""
         return Camera(0, self.gain / unit, self.read_noise / unit)

@@ -72,6 +72,9 @@ def deblur(
         str | None, _method("adaptive (default), or projection as published.")
     ] = None,
     sharpness: Annotated[float | None, _method("0 is automatic; +1 halves the smoothing.")] = None,
+    time_window: Annotated[
+        int | None, _method("Time points that each may draw on; 1 keeps them independent.", "N")
+    ] = None,
     sparsity: Annotated[
         float | None, _method("0 for dense scenes, 1 for spots and filaments; else from the image.")
     ] = None,

@@ -24,7 +24,7 @@ from napari_epp.files import (
     verdict_line,
 )
 from napari_epp.files import save_recipe as write_recipe
-from napari_epp.notices import gravest
+from napari_epp.notices import gravest, most_helpful
 from napari_epp.numerics import is_first_run, on_threads
 from napari_epp.plans import Recipe
 
@@ -96,8 +96,8 @@ def _announce(entry: Entry) -> None:
         _console.say(f"{entry.source} was left alone. {entry.messages[0]}")
         return
     _console.say(f"{entry.source} -> {entry.output} ({entry.status})")
-    doubt = gravest(entry.messages)
-    verdict = f"{verdict_line(doubt)} {doubt.remedy if doubt else ''}".strip()
-    others = (message for message in entry.messages if message != doubt)
+    doubt, step = gravest(entry.messages), most_helpful(entry.messages)
+    verdict = f"{verdict_line(doubt)} {doubt.remedy if doubt else step or ''}".strip()
+    others = (message for message in entry.messages if message != step)
     for message in filter(None, (verdict, *others, read_provenance(entry.output).get("summary"))):
         _console.say(f"  {message}")

@@ -1,7 +1,7 @@
 """Which axes are deblurred together, which share their estimates, and which are channels."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, TypeAlias
@@ -41,6 +41,11 @@ class Layout:
         return math.prod(self._channel_shape)
 
     @property
+    def time_axis(self) -> int | None:
+        """The first axis T with more than one entry, if there is one."""
+        return next((i for i, a in enumerate(self.axes) if a == "T" and self.shape[i] > 1), None)
+
+    @property
     def alpha_axis(self) -> int | None:
         """The axis of colours whose last one is alpha, if there is one."""
         axis = self.axes.find("S")
@@ -73,6 +78,10 @@ class Layout:
         for axis in self._frame_axes:
             frame = frame * self.shape[axis] + point[axis]
         return channel, frame
+
+    def in_frame(self, spans: Sequence[slice]) -> Box:
+        """From a slice for each of the image's axes to (z, y, x)."""
+        return tuple(spans[self.axes.index(a)] if a in self.space else slice(0, 1) for a in "ZYX")
 
     def as_volume(self, pixels: Array) -> Array:
         """What `index` selected, with the axes (z, y, x)."""

@@ -34,6 +34,7 @@ class Method(ABC):
     options: tuple[str, ...]  # the fields of Settings that it reads
     outputs: tuple[str, ...] = ("restored", "smooth", "correction", "residual", "uncertainty")
     tiles: bool  # whether a part of a frame can be solved, and its settings estimated from crops
+    merges = False  # whether it can draw on neighbouring time points
     inspects = False  # whether it allows for coloured noise and a PSF's uncertain width
 
     @abstractmethod
@@ -44,9 +45,17 @@ class Method(ABC):
 
     @abstractmethod
     def solve(
-        self, image: Array, kernel: Array, settings: Settings, haze: Haze | None = None
+        self,
+        image: Array,
+        kernel: Array,
+        settings: Settings,
+        haze: Haze | None = None,
+        exposures: Array | None = None,
     ) -> Steps[Solution]:
-        """Deblur with the settings that `estimate` returned, and the coarse level's `haze`."""
+        """Deblur with the settings that `estimate` returned, and the coarse level's `haze`.
+
+        `exposures` come from `merge`: each pixel has the camera's variance divided by its own.
+        """
 
     @abstractmethod
     def memory(self, kernel: Array, settings: Settings) -> Callable[[Shape], int]:
@@ -60,6 +69,17 @@ class Method(ABC):
         self, binned: Array, kernel: Array, settings: Settings, levels: Levels
     ) -> Steps[Array]:
         """The coarse level's far light and scene, stacked. Only a method with `levels` has it."""
+        raise NotImplementedError
+
+    def merge(
+        self,
+        frame_at: Callable[[int], Array],
+        own: int,
+        count: int,
+        kernel: Array,
+        settings: Settings,
+    ) -> Steps[tuple[Array, Array]]:
+        """Frame `own` of `count` merged with the others, and its exposures, if it `merges`."""
         raise NotImplementedError
 
     def is_estimated(self, settings: Settings) -> bool:

@@ -31,6 +31,8 @@ class Report:
     squares: float = 0.0  # of the residual, in units of the noise
     measured: int = 0  # the pixels that those are summed over
     coarse_squares: float = 0.0  # the same at the PSF's scale, over what noise and haze explain
+    merged: int = 0  # the pixels that could draw on other time points
+    exposures: float = 0.0  # what those are worth together
     missing: int = 0
     saturated: int = 0
     hot: int = 0
@@ -53,6 +55,11 @@ class Report:
         return float((self.squares / max(self.measured, 1)) ** 0.5)
 
     @property
+    def frames_used(self) -> float:
+        """How many time points a merged pixel is worth, on average."""
+        return self.exposures / self.merged if self.merged else 1.0
+
+    @property
     def structure(self) -> float:
         """How much of the specimen is left in the residual; under 1 if it holds only noise."""
         return self.coarse_squares / max(self.measured, 1)
@@ -68,6 +75,12 @@ class Report:
         if any(faults.values()):
             counts = ", ".join(f"{count:,} {kind}" for kind, count in faults.items() if count)
             notices.append(Notice(f"Pixels left out of the fit: {counts}.", Kind.PIXELS))
+        if self.merged:
+            finding = (
+                f"Each time point was restored from {self.frames_used:.1f} frames on average, so "
+                "neighbouring ones are no longer independent."
+            )
+            notices.append(Notice(finding, Kind.TIME))
         if self.clipped:
             finding = f"{self.clipped:,} pixels were clipped to the integer type's range."
             notices.append(Notice(finding, Kind.OUTPUT))

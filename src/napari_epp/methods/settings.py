@@ -14,6 +14,7 @@ SolverName = Literal["admm", "irls"]
 
 SHARPNESS_LIMIT = 10.0
 LARGEST_SPOT = 10.0  # pixels
+LONGEST_WINDOW = 31  # time points
 GEOMETRY = ("aspect",)  # the fields that follow from the pixel size
 
 
@@ -71,6 +72,8 @@ class Settings:
         Whether to leave out hot and dead pixels.
     even_flicker : bool
         Whether to even out brightness that jumps between the planes of a stack.
+    time_window : int
+        How many time points each one may draw on, itself included. With 1, each is on its own.
     already_restored : bool, optional
         Whether the image has been sharpened before, and is to be left as it is. With None, each
         image's metadata and pixels decide.
@@ -115,6 +118,7 @@ class Settings:
     saturation: float | None = None
     hot_pixels: bool = True
     even_flicker: bool = True
+    time_window: int = 1
     already_restored: bool | None = None
 
     # The published method.
@@ -136,6 +140,8 @@ class Settings:
         self._check("p", 1 if self.method == "projection" else 0, 2, above=True)
         self._check("iterations", 1, whole=True)
         self._check("k", 1, whole=True)
+        window = check_number("time_window", self.time_window, 1, LONGEST_WINDOW, whole=True)
+        object.__setattr__(self, "time_window", int(window))
         for name in ("sparsity", "follow", "hessian_share", "width_doubt"):
             self._check(name, 0, 1)
         self._check("spot_size", 0, LARGEST_SPOT)

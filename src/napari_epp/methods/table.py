@@ -41,14 +41,20 @@ def estimate_settings(
 
 
 def solve_volume(
-    method: Method, image: Array, blur: Blur, settings: Settings, haze: Haze | None = None
+    method: Method,
+    image: Array,
+    blur: Blur,
+    settings: Settings,
+    haze: Haze | None = None,
+    exposures: Array | None = None,
 ) -> Steps[Solution]:
     """Where the PSF varies with depth, blend the solutions for its kernels as they blend."""
     shares = blur.shares(np.arange(len(image))).astype(np.float32)[..., None, None]
     used = [number for number, own in enumerate(shares) if own.any()]
 
     def solve(number: int) -> Steps[Solution]:
-        return method.solve(image, blur.kernels[number], settings, haze and haze.of_kernel(number))
+        own_haze = haze and haze.of_kernel(number)
+        return method.solve(image, blur.kernels[number], settings, own_haze, exposures)
 
     if len(used) == 1:
         return (yield from solve(used[0]))

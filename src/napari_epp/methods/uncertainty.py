@@ -21,6 +21,7 @@ def uncertainty_of(
     blur: Blur,
     settings: Settings,
     haze: Haze | None,
+    exposures: Array | None,
     seed: int,
 ) -> Steps[Array]:
     """Each pixel's standard deviation over a few solves of `image` with part of its noise renewed.
@@ -38,7 +39,7 @@ def uncertainty_of(
     total, squares = np.zeros((2, *image.shape))
     for repeat in range(REPEATS):
         again = calmer + FRESH * filtered(noise * rng.standard_normal(image.shape, np.float32))
-        steps = solve_volume(method, again, blur, settings, haze)
+        steps = solve_volume(method, again, blur, settings, haze, exposures)
         change = (yield from share(steps, repeat, REPEATS)).restored - solution.restored
         total += change
         squares += np.square(change, dtype=float)

@@ -25,7 +25,12 @@ class Unchanged(Method):
         return settings, ()
 
     def solve(
-        self, image: Array, kernel: Array, settings: Settings, haze: Haze | None = None
+        self,
+        image: Array,
+        kernel: Array,
+        settings: Settings,
+        haze: Haze | None = None,
+        exposures: Array | None = None,
     ) -> Steps[Solution]:
         yield Progress(0, "Copying")
         return unchanged(image.copy(), k=image.size)

@@ -17,6 +17,7 @@ from napari_epp.numerics.operators import (
 )
 from napari_epp.numerics.periodic import extended
 from napari_epp.numerics.periodogram import NOISE_FLOOR, Bins, binned_spectra, taper
+from napari_epp.numerics.resampling import Lattice, moved
 from napari_epp.numerics.rows import clamped, local_mean, rough_exp2, rough_log2, smooth_row
 from napari_epp.numerics.threads import (
     allowed_threads,
@@ -32,6 +33,7 @@ __all__ = [
     "NOISE_FLOOR",
     "Bins",
     "Fourier",
+    "Lattice",
     "ReflexiveBlur",
     "Response",
     "Spectrum",
@@ -55,6 +57,7 @@ __all__ = [
     "is_first_run",
     "is_symmetric",
     "local_mean",
+    "moved",
     "on_threads",
     "over_pixels",
     "over_rows",

@@ -10,11 +10,13 @@ from napari_epp.plans.plan import Plan, prepare
 from napari_epp.plans.psfs import psf_from_metadata, transmitted_notice
 from napari_epp.plans.recipe import Recipe
 from napari_epp.plans.sampling import sample
+from napari_epp.plans.windows import Window
 
 __all__ = [
     "IN_DEPTH",
     "Plan",
     "Recipe",
+    "Window",
     "by_channel",
     "channels_of",
     "estimate",

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_epp.camera import Flicker
 from napari_epp.common import Array, Progress, Shape, Sliceable, Steps, T
-from napari_epp.images import Excerpt, Layout
+from napari_epp.images import Box, Excerpt, Layout
 
 
 def side_by_side(length: int, side: int) -> Sequence[int]:
@@ -53,12 +53,16 @@ class Crops:
         frame, *places = np.unravel_index(number, self._counts)
         return int(frame), tuple(own[int(i)] for own, i in zip(self._starts, places, strict=True))
 
-    def read(self, number: int) -> Array:
+    def box(self, number: int) -> tuple[int, Box]:
+        """The crop's frame, and what it covers there."""
         frame, corner = self.place(number)
-        box = tuple(slice(start, start + n) for start, n in zip(corner, self.shape, strict=True))
+        return frame, tuple(slice(i, i + n) for i, n in zip(corner, self.shape, strict=True))
+
+    def read(self, number: int) -> Array:
+        frame, box = self.box(number)
         pixels = np.asarray(Excerpt(self.data, self.layout.index(self.channel, frame, box)))
         volume, flicker = self.layout.as_volume(pixels), self.flicker.get((self.channel, frame))
-        return volume if flicker is None else flicker.evened(volume, corner[0])
+        return volume if flicker is None else flicker.evened(volume, box[0].start)
 
     def scan(
         self, score: Callable[[Array], T], most: int, stage: str = "Looking over the image"

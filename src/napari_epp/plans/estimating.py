@@ -6,8 +6,9 @@ from napari_epp.notices import Notice
 from napari_epp.plans.fitting import fit_psfs
 from napari_epp.plans.flicker import find_flicker
 from napari_epp.plans.inspecting import inspect_channel
+from napari_epp.plans.lapses import estimate_merged, time_notices
 from napari_epp.plans.plan import Plan
-from napari_epp.plans.sampling import sample
+from napari_epp.plans.sampling import pick
 
 
 def estimate(plan: Plan, data: Sliceable) -> Steps[Plan]:
@@ -26,9 +27,15 @@ def _estimate_settings(plan: Plan, data: Sliceable) -> Steps[Plan]:
 
 
 def _of_channel(plan: Plan, data: Sliceable, channel: int) -> Steps[tuple[Plan, list[Notice]]]:
-    crops = yield from within(sample(plan, data, channel), 0, 0.5)
-    plan, doubts = inspect_channel(plan, channel, crops)
+    crops, numbers = yield from within(pick(plan, data, channel), 0, 0.5)
+    pixels = {number: crops.read(number) for number in numbers}
+    plan, doubts = inspect_channel(plan, channel, list(pixels.values()))
     method, given = plan.method(channel), plan.recipe.settings[channel]
-    steps = estimate_settings(method, crops, plan.blurs[channel], given)
+    if plan.time_window(channel) > 1 and not method.is_estimated(given):
+        steps = estimate_merged(plan, crops, pixels)
+    else:
+        steps = estimate_settings(method, list(pixels.values()), plan.blurs[channel], given)
     settings, notices = yield from within(steps, 0.5, 1)
-    return plan.with_channel(channel, settings=settings), [*doubts, *notices]
+    plan = plan.with_channel(channel, settings=settings)
+    on_time = yield from within(time_notices(plan, crops, pixels), 1, 1)
+    return plan, [*doubts, *notices, *on_time]

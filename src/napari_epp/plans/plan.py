@@ -68,6 +68,11 @@ class Plan:
             return Unchanged()
         return method_of(self.recipe.settings[channel])
 
+    def time_window(self, channel: int) -> int:
+        """How many time points each of that channel's frames may draw on."""
+        can_merge = self.method(channel).merges and self.layout.time_axis is not None
+        return self.recipe.settings[channel].time_window if can_merge else 1
+
     def with_microscope(self, channel: int, optics: Microscope) -> "Plan":
         """With these optics, and their blur, for one channel."""
         layout = self.layout

@@ -17,6 +17,12 @@ MOST_WHOLE_FRAMES = 8
 
 
 def sample(plan: Plan, data: Sliceable, channel: int) -> Steps[list[Array]]:
+    """The pixels of the crops that `pick` chooses."""
+    crops, numbers = yield from pick(plan, data, channel)
+    return list(map(crops.read, numbers))
+
+
+def pick(plan: Plan, data: Sliceable, channel: int) -> Steps[tuple[Crops, list[int]]]:
     """A small channel whole. Of a large one: the busiest crop, typical ones, and the darkest.
 
     A method that does not tile gets one whole frame.
@@ -31,9 +37,9 @@ def sample(plan: Plan, data: Sliceable, channel: int) -> Steps[list[Array]]:
         shape, wanted, most_scanned = frame, 1, MOST_WHOLE_FRAMES
     crops = Crops(data, plan.layout, channel, shape, flicker=plan.flicker)
     if len(crops) <= wanted:
-        return [crops.read(number) for number in range(len(crops))]
+        return crops, list(range(len(crops)))
     scores = yield from crops.scan(_contrast_and_level, most_scanned)
-    return [crops.read(number) for number in _representative(scores, wanted)]
+    return crops, _representative(scores, wanted)
 
 
 def _representative(scores: dict[int, tuple[float, float]], wanted: int) -> list[int]:

@@ -11,9 +11,9 @@ import numpy as np
 
 from napari_epp.camera import Fault
 from napari_epp.common import Array, Sliceable, Steps, within
-from napari_epp.images import Excerpt, Index
+from napari_epp.images import Excerpt, Index, Layout
 from napari_epp.methods import REPEATS, Haze, Report, solve_volume, uncertainty_of
-from napari_epp.plans import Plan
+from napari_epp.plans import Plan, Window
 from napari_epp.runs.borders import border_report
 from napari_epp.runs.coarse import HAZE_SHARE, Hazes, Place, haze_size
 from napari_epp.runs.schedule import Tasks
@@ -21,6 +21,7 @@ from napari_epp.runs.store import Store
 from napari_epp.runs.tiles import Tiling, with_halo
 
 COARSE_SHARE = 0.17  # of a run's time
+MERGING_SHARE = 0.35  # of a solve's
 
 
 @dataclass(frozen=True)
@@ -74,15 +75,30 @@ class Blocks:
             waves[-1] += own
         return waves
 
+    @property
+    def layout(self) -> Layout:
+        """Of the outputs."""
+        return self.plan.layout
+
+    @property
+    def cores(self) -> Tiling:
+        """How they cover a frame of the outputs."""
+        return self.tiling
+
+    def covered(self, data: Sliceable) -> Sliceable:
+        """What the outputs cover of the image."""
+        return data
+
     def __len__(self) -> int:
         return math.prod(self._counts)
 
     def index(self, number: int) -> Index:
         """Where the block's result belongs."""
-        return self.plan.layout.index(*self._place(number))
+        frame, channel, tile = map(int, np.unravel_index(number, self._counts))
+        return self.layout.index(channel, frame, self.cores.box(tile))
 
     def excerpt(self, data: Sliceable, number: int) -> Excerpt:
-        return Excerpt(data, self.plan.layout.index(*self._seen(number)))
+        return Excerpt(data, Window(self.plan, *self._seen(number)).index)
 
     def solve(
         self, number: int, pixels: Any, haze: Haze | None = None
@@ -90,13 +106,14 @@ class Blocks:
         """Deblur what `excerpt` selected. The outputs are returned unless they were stored."""
         layout, (channel, frame, core) = self.plan.layout, self._place(number)
         outer, inner = with_halo(core, self.tiling.halo, self.tiling.frame)
-        volume = self.plan.evened(
-            layout.as_volume(np.asarray(pixels)), channel, frame, outer[0].start
-        )
-        blur = self.plan.blurs[channel].from_plane(outer[0].start)
-        problem = self.plan.method(channel), volume, blur, self.plan.recipe.settings[channel], haze
         first_share = 1 / (1 + REPEATS) if "uncertainty" in self.names else 1
-        solution = yield from within(solve_volume(*problem), 0, first_share)
+        merged_at = MERGING_SHARE * first_share * (self.plan.time_window(channel) > 1)
+        merging = Window(self.plan, channel, frame, outer).merged(pixels)
+        volume, exposures = yield from within(merging, 0, merged_at)
+        blur = self.plan.blurs[channel].from_plane(outer[0].start)
+        settings = self.plan.recipe.settings[channel]
+        problem = self.plan.method(channel), volume, blur, settings, haze, exposures
+        solution = yield from within(solve_volume(*problem), merged_at, first_share)
 
         def cut(x: Array) -> Array:
             return layout.from_volume(x[inner]).astype(self.plan.dtype, copy=False)
@@ -117,7 +134,10 @@ class Blocks:
             saturated=int(np.count_nonzero(faults == Fault.SATURATED)),
             hot=int(np.count_nonzero(faults == Fault.HOT)),
         )
-        if (background := problem[3].background) is not None:
+        if exposures is not None:
+            own = exposures[inner]
+            report += Report(merged=own.size, exposures=float(own.sum(dtype=float)))
+        if (background := settings.background) is not None:
             report += border_report(volume, background, blur.middle, outer, self.tiling.frame)
         outputs = {name: outputs[name] for name in self.names}
         if self.store is None:
@@ -129,7 +149,7 @@ class Blocks:
 
     @property
     def _counts(self) -> tuple[int, int, int]:
-        return self.plan.layout.frames, self.plan.layout.channels, math.prod(self.tiling.counts)
+        return self.layout.frames, self.layout.channels, math.prod(self.cores.counts)
 
     def _seen(self, number: int) -> Place:
         """Its place with the halo."""

@@ -2,22 +2,16 @@
 
 import math
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
-import numpy as np
-
-from napari_epp.common import Array, Progress, Steps, within
-from napari_epp.images import FREE_SHARE, Box, Image, Index, Layout, free_memory, sliceable_lazily
-from napari_epp.methods import Report
+from napari_epp.common import Progress, Sliceable, Steps, within
+from napari_epp.images import FREE_SHARE, Box, Image, Layout, free_memory, sliceable_lazily
 from napari_epp.plans import Plan, Recipe, estimate, prepare
 from napari_epp.runs import tiles
 from napari_epp.runs.blocks import Blocks
 from napari_epp.runs.lazy import LazyOutputs
-from napari_epp.runs.pace import with_time_left
 from napari_epp.runs.result import Result
-from napari_epp.runs.running import ESTIMATING_SHARE, keep_alpha
+from napari_epp.runs.running import ESTIMATING_SHARE, solve_blocks
 from napari_epp.runs.store import OUTPUTS
 
 
@@ -29,7 +23,6 @@ class PartBlocks(Blocks):
 
     @property
     def layout(self) -> Layout:
-        """Of the outputs."""
         return replace(self.plan.layout, shape=tuple(one.stop - one.start for one in self.box))
 
     @property
@@ -37,20 +30,15 @@ class PartBlocks(Blocks):
         frame = self.layout.frame_shape
         return replace(self.tiling, frame=frame, core=tuple(map(min, self.tiling.core, frame)))
 
-    def index(self, number: int) -> Index:
-        frame, channel, tile = map(int, np.unravel_index(number, self._counts))
-        return self.layout.index(channel, frame, self.cores.box(tile))
-
-    @property
-    def _counts(self) -> tuple[int, int, int]:
-        return self.layout.frames, self.layout.channels, math.prod(self.cores.counts)
+    def covered(self, data: Sliceable) -> Sliceable:
+        return sliceable_lazily(data)[self.box]
 
     def _place(self, number: int) -> tuple[int, int, Box]:
         whole, spans = self.plan.layout, []
         for own, part in zip(self.index(number), self.box, strict=True):
             first, end = (own, own + 1) if isinstance(own, int) else (own.start, own.stop)
             spans.append(slice(part.start + first, part.start + end))
-        return *whole.locate(tuple(span.start for span in spans)), _in_frame(whole, spans)
+        return *whole.locate(tuple(span.start for span in spans)), whole.in_frame(spans)
 
 
 def run_part(
@@ -65,40 +53,13 @@ def run_part(
     tiles.check_fits(plan, budget)
     plan = yield from within(estimate(plan, data), 0, ESTIMATING_SHARE)
     blocks = PartBlocks(plan, _tiling(plan, budget, box), names, box=box)
-    layout, lazy = blocks.layout, None
-    if len(names) * plan.dtype.itemsize * math.prod(layout.shape) > free_memory() * FREE_SHARE:
-        lazy = LazyOutputs(names, plan.dtype)
-        lazy.store.check_room(layout.shape)
-        lazy.store.begin(layout, blocks.cores.core)
-        blocks = replace(blocks, store=lazy.store)
-    arrays = {name: np.empty(layout.shape, plan.dtype) for name in names if lazy is None}
-    reports: dict[int, Report] = {}
-
-    def collect(number: int, solved: tuple[Report, dict[str, Array]]) -> None:
-        reports[number], outputs = solved
-        for name, values in outputs.items():
-            arrays[name][blocks.index(number)] = values
-
-    numbers = range(len(blocks))
-    solving = with_time_left(blocks.run(data, numbers, collect, budget))
-    yield from within(solving, ESTIMATING_SHARE, 1)
-    keep_alpha(layout, blocks.cores, sliceable_lazily(data)[box], blocks.store, arrays)
-    report = sum(map(reports.__getitem__, numbers), Report())
-    outputs: dict[str, Any] = dict.fromkeys(OUTPUTS) | arrays
-    if lazy is not None:
-        outputs |= {name: lazy.wrap(lazy.store.arrays[name]) for name in names}
-    return Result(
-        **outputs,
-        psf=plan.blurs[0].middle[(0,) * (3 - len(layout.space))],
-        misfit=report.misfit,
-        widest_psf=plan.widest_psf,
-        k=max(round(report.k * plan.layout.frames / layout.frames), 1),
-        iterations=report.iterations,
-        converged=report.converged,
-        seconds=time.perf_counter() - start,
-        notices=plan.notices + report.notices,
-        recipe=plan.recipe,
-    )
+    shape = blocks.layout.shape
+    if len(names) * plan.dtype.itemsize * math.prod(shape) <= free_memory() * FREE_SHARE:
+        return (yield from solve_blocks(blocks, data, budget, start))
+    lazy = LazyOutputs(names, plan.dtype)
+    lazy.store.check_room(shape)
+    result = yield from solve_blocks(replace(blocks, store=lazy.store), data, budget, start)
+    return replace(result, **{name: lazy.wrap(lazy.store.arrays[name]) for name in names})
 
 
 def _tiling(plan: Plan, budget: int, box: Box) -> tiles.Tiling:
@@ -112,12 +73,7 @@ def _tiling(plan: Plan, budget: int, box: Box) -> tiles.Tiling:
         return whole
     if all(plan.method(channel).tiles for channel in range(layout.channels)):
         tiled = tiles.cut(plan, budget, whole.core)
-        outer, _ = tiles.with_halo(_in_frame(layout, box), tiled.halo, tiled.frame)
+        outer, _ = tiles.with_halo(layout.in_frame(box), tiled.halo, tiled.frame)
         if 2 * math.prod(one.stop - one.start for one in outer) < math.prod(tiled.frame):
             return tiled
     return replace(whole, halo=whole.frame)
-
-
-def _in_frame(layout: Layout, box: Sequence[slice]) -> Box:
-    """From a slice for each of the image's axes to (z, y, x)."""
-    return tuple(box[layout.axes.index(a)] if a in layout.space else slice(0, 1) for a in "ZYX")

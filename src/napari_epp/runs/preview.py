@@ -14,7 +14,7 @@ from napari_epp.analysis import wiener
 from napari_epp.common import Array, Progress, Shape, Sliceable, Steps, for_channel, share, within
 from napari_epp.images import Box, Excerpt, Image, Index, Layout, memory_budget
 from napari_epp.methods import Haze, Unchanged, solve_volume
-from napari_epp.plans import Plan, Recipe, estimate, prepare
+from napari_epp.plans import Plan, Recipe, Window, estimate, prepare
 from napari_epp.psf import Blur, PsfModel
 from napari_epp.runs import tiles
 from napari_epp.runs.coarse import Hazes
@@ -28,7 +28,7 @@ ROUGH_SHARPNESS = -3.0  # so thin a slab is mostly border, whose errors a sharpe
 CHECKED_WHOLE = 2**27  # bytes
 CHECKED_SIDE = 32
 
-Solver = Callable[[Plan, int, Array, Blur, Haze | None], Steps[Array]]
+Solver = Callable[[Plan, int, Array, Blur, Haze | None, Array | None], Steps[Array]]
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Previewer:
         yield Progress(0, "Previewing")
         with self._lock:
             self._start_over_if_changed(image, recipe)
-        plan = _with_sharpness(self._plan, recipe)
+        plan = _with_sharpness(self._plan, recipe).with_settings(time_window=1)
         return (yield from _restore_view(image, plan, view, _filtered, ROUGH_CONTEXT))
 
     def steps(self, image: Image, recipe: Recipe, view: Box) -> Steps[PreviewPatch]:
@@ -138,8 +138,7 @@ def _restore_view(
     layout = plan.layout
     is_plane = layout.frame_shape[0] == 1 and len(list(_frames_in(layout, view))) <= 3
     view = tuple(_middle(part, PLANE_SIDE if is_plane else VOLUME_SIDE) for part in view)
-    core = tuple(view[layout.axes.index(a)] if a in layout.space else slice(0, 1) for a in "ZYX")
-    outer, inner = tiles.with_halo(core, context, layout.frame_shape)
+    outer, inner = tiles.with_halo(layout.in_frame(view), context, layout.frame_shape)
     pixels = np.asarray(Excerpt(image.data, view)).astype(plan.dtype)
     frames = list(_frames_in(layout, view))
     if hazes is not None:
@@ -147,12 +146,11 @@ def _restore_view(
     for done, (channel, frame, place) in enumerate(frames):
         if isinstance(plan.method(channel), Unchanged):
             continue
-        volume = np.asarray(Excerpt(image.data, layout.index(channel, frame, outer)))
+        reading = Window(plan, channel, frame, outer).read(image.data)
+        volume, exposures = yield from within(reading, done / len(frames), done / len(frames))
         blur = plan.blurs[channel].from_plane(outer[0].start)
-        volume = plan.evened(layout.as_volume(volume), channel, frame, outer[0].start)
-        steps = solver(
-            plan, channel, volume, blur, hazes.at(channel, frame, outer) if hazes else None
-        )
+        haze = hazes.at(channel, frame, outer) if hazes else None
+        steps = solver(plan, channel, volume, blur, haze, exposures)
         pixels[place] = layout.from_volume((yield from share(steps, done, len(frames)))[inner])
     return PreviewPatch(pixels, tuple(part.start for part in view), plan.notices, plan.recipe.psf)
 
@@ -175,14 +173,16 @@ def _middle(part: slice, most: int) -> slice:
     return slice(start, min(start + most, part.stop))
 
 
-def _solved(plan: Plan, channel: int, volume: Array, blur: Blur, haze: Haze | None) -> Steps[Array]:
+def _solved(
+    plan: Plan, channel: int, volume: Array, blur: Blur, haze: Haze | None, exposures: Array | None
+) -> Steps[Array]:
     method, part = plan.method(channel), volume.size / math.prod(plan.layout.frame_shape)
     settings = method.for_crop(plan.recipe.settings[channel], part)
-    return (yield from solve_volume(method, volume, blur, settings, haze)).restored
+    return (yield from solve_volume(method, volume, blur, settings, haze, exposures)).restored
 
 
 def _filtered(
-    plan: Plan, channel: int, volume: Array, blur: Blur, haze: Haze | None
+    plan: Plan, channel: int, volume: Array, blur: Blur, haze: Haze | None, exposures: Array | None
 ) -> Steps[Array]:
     """The PSF is cut to what the crop can see of it, which keeps the grid small."""
     kernel = blur.at(len(volume) / 2)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from napari_epp.methods import Settings, method_of
-from napari_epp.notices import Severity, gravest, verdict_of
+from napari_epp.notices import Severity, most_helpful, verdict_of
 from napari_epp.plans import Recipe
 
 
@@ -31,6 +31,8 @@ class Result:
     widest_psf : float
         At most 1: the factor by which the PSF that was used would have to be narrowed, to be as
         wide as the image allows.
+    frames_used : float
+        How many time points each pixel is worth on average, which is at most `time_window`.
     k : int
         The signal subspace's dimension in one plane or volume, averaged over them.
     iterations : int
@@ -61,6 +63,7 @@ class Result:
     psf: Any = field(default=None, repr=False)
     misfit: float = 0.0
     widest_psf: float = 1.0
+    frames_used: float = 1.0
     k: int
     iterations: int
     converged: bool
@@ -75,8 +78,8 @@ class Result:
 
     @property
     def next_step(self) -> str:
-        """What would help most, or nothing if the verdict is good."""
-        return notice.remedy if (notice := gravest(self.notices)) else ""
+        """What would help most, if anything. A good result may still gain from a time window."""
+        return notice.remedy if (notice := most_helpful(self.notices)) else ""
 
     @property
     def choice(self) -> str:

@@ -93,8 +93,14 @@ def _execute(
     plan = yield from within(estimate(plan, data), 0, ESTIMATING_SHARE)
     tiling = tiles.cut(plan, budget, store.earlier_core() if store else None)
     blocks = Blocks(plan, tiling, tuple(store.dtypes) if store else names, store)
-    reports = store.begin(plan.layout, tiling.core) if store else {}
-    arrays = {name: np.empty(plan.layout.shape, plan.dtype) for name in names if store is None}
+    return (yield from solve_blocks(blocks, data, budget, start))
+
+
+def solve_blocks(blocks: Blocks, data: Sliceable, budget: int, start: float) -> Steps[Result]:
+    """Those that their store does not hold yet, for a run that began at `start`."""
+    plan, layout, store = blocks.plan, blocks.layout, blocks.store
+    reports = store.begin(layout, blocks.cores.core) if store else {}
+    arrays = {name: np.empty(layout.shape, plan.dtype) for name in blocks.names if store is None}
 
     def collect(number: int, solved: tuple[Report, dict[str, Array]]) -> None:
         reports[number], outputs = solved
@@ -107,7 +113,7 @@ def _execute(
     yield from within(solving, ESTIMATING_SHARE + resumed, 1)
     if store is not None:
         store.check_complete(len(blocks))
-    keep_alpha(plan.layout, tiling, data, store, arrays)
+    _keep_alpha(layout, blocks.cores, blocks.covered(data), store, arrays)
     report = sum((reports[number] for number in sorted(reports)), Report())
     middle = plan.blurs[0].middle
     return Result(
@@ -115,7 +121,8 @@ def _execute(
         psf=middle[(0,) * (3 - len(plan.layout.space))],
         misfit=report.misfit,
         widest_psf=plan.widest_psf,
-        k=max(round(report.k), 1),
+        frames_used=report.frames_used,
+        k=max(round(report.k * (plan.layout.frames / layout.frames)), 1),
         iterations=report.iterations,
         converged=report.converged,
         seconds=time.perf_counter() - start,
@@ -124,7 +131,7 @@ def _execute(
     )
 
 
-def keep_alpha(
+def _keep_alpha(
     layout: Layout,
     tiling: tiles.Tiling,
     data: Sliceable,

@@ -53,9 +53,10 @@ class DataSplit:
         terms = model.camera.read_noise**2, model.camera.gain, model.settings["model_error"] ** 2
         self._rho, self._relaxation = f32(rho), f32(relaxation)
         self._rho_variance = tuple(f32(rho * term) for term in terms)
+        self._exposures = model.exposures
 
     def reweigh(self, light: Array) -> None:
-        over_pixels(_data_shares, light, self._rho_variance, self._shares)
+        over_pixels(_data_shares, light, self._rho_variance, self._exposures, self._shares)
 
     def step(self, blurred: Array) -> Array:
         """Advance s, and return ρ (2 prox(s) − s) in the place of `blurred`."""
@@ -66,13 +67,19 @@ class DataSplit:
 
 @compiled
 def _data_shares(
-    first: int, end: int, light: Array, rho_variance: tuple[f32, ...], shares: Array
+    first: int,
+    end: int,
+    light: Array,
+    rho_variance: tuple[f32, ...],
+    exposures: Array | None,
+    shares: Array,
 ) -> None:
     """Each keeps the sign of its pixel's status."""
     constant, linear, quadratic = rho_variance
     for i in each(first, end):
         size = abs(light[i])
-        share = f32(1) / (f32(1) + constant + (linear + quadratic * size) * size)
+        part = f32(1) if exposures is None else f32(1) / exposures[i]
+        share = f32(1) / (f32(1) + part * constant + (part * linear + quadratic * size) * size)
         shares[i] = np.copysign(share, shares[i]) * f32(shares[i] != 0)
 
 

@@ -37,7 +37,7 @@ class Dense(Solver):
 
         ½ Σ w (A x − b)²  +  R(x)  +  ½ xᵀ S x      with x ≥ lower, if bounded,
 
-    where w = 1 / (the camera's variance + (model_error · A x)²), R is the prior, and S is
+    where w = 1 / (the pixel's variance + (model_error · A x)²), R is the prior, and S is
     `_doubt_penalty`. Each step holds w and the prior's weights fixed, so the light sets them and is
     not drawn to where they are low. They follow x every few iterations. Later on, the prior's go
     only half of the way each time, or they and x would chase each other in a cycle.
@@ -95,7 +95,7 @@ class Dense(Solver):
         blurred = model.blurred(x)
         misfit = (model.b - blurred) * model.status
         misfit = np.where(model.status == AT_LEAST, np.minimum(misfit, 0), misfit)
-        variance = model.camera.variance(blurred) + (model.settings["model_error"] * blurred) ** 2
+        variance = model.variance(blurred) + (model.settings["model_error"] * blurred) ** 2
         doubt = x * model.grid.filtered(x, _doubt_penalty(model, self._tuning))
         quadratic = np.sum(misfit**2 / variance + doubt, dtype=float) / 2
         return float(quadratic + self._prior.value(x, model.grid, model.settings))

@@ -11,6 +11,7 @@ from napari_epp.methods.adaptive.coarse import on_coarse_grid
 from napari_epp.methods.adaptive.dense import Dense
 from napari_epp.methods.adaptive.estimate import estimate, is_estimated
 from napari_epp.methods.adaptive.halo import halo
+from napari_epp.methods.adaptive.merging import merged
 from napari_epp.methods.adaptive.model import Model
 from napari_epp.methods.adaptive.refine import along_structures, clipped, softened, with_all_light
 from napari_epp.methods.adaptive.sparse import Sparse
@@ -40,9 +41,10 @@ class Adaptive(Method):
         "intensity_power", "detail", "brightness", "aspect", "gain", "read_noise", "model_error",
         "noise_colour", "width_doubt",
         "background", "bounded", "saturation", "hot_pixels", "even_flicker", "sparsity",
-        "spot_size", "sparse_iterations", "follow", "spot_threshold",
+        "spot_size", "sparse_iterations", "follow", "spot_threshold", "time_window",
     )  # fmt: skip
-    tiles = inspects = True
+    tiles = inspects = merges = True
+    merge = staticmethod(merged)
 
     def __init__(self, tuning: Tuning) -> None:
         self.tuning = tuning
@@ -53,16 +55,22 @@ class Adaptive(Method):
         return estimate(crops, kernel, settings, self.tuning)
 
     def solve(
-        self, image: Array, kernel: Array, settings: Settings, haze: Haze | None = None
+        self,
+        image: Array,
+        kernel: Array,
+        settings: Settings,
+        haze: Haze | None = None,
+        exposures: Array | None = None,
     ) -> Steps[Solution]:
         yield Progress(0, "Deblurring")
         if (image == image.flat[0]).all() or not np.isfinite(image).any():
             return unchanged(np.where(np.isinf(image), np.nan, image), k=1)
         tuning = self.tuning
         if haze is None:
-            model = Model(image, kernel, settings)
+            model = Model(image, kernel, settings, exposures=exposures)
         else:
-            model = Model(image, haze.levels.core(kernel), settings, haze=haze.light())
+            core = haze.levels.core(kernel)
+            model = Model(image, core, settings, haze=haze.light(), exposures=exposures)
         penalty = tuning.prior.penalty(model.grid, settings)
         x, converged = yield from self._blend(model, penalty, haze)
         # The data's share in each frequency. A hard edge would ring, and tie all tiles together.
@@ -123,6 +131,8 @@ class Adaptive(Method):
     def memory(self, kernel: Array, settings: Settings) -> Callable[[Shape], int]:
         of_volume = VOLUME_COPIES.get(settings.sparsity, BLENDED_VOLUME_COPIES)
         reach, copies = margin(kernel), of_volume if len(kernel) > 1 else PLANE_COPIES
+        if settings.time_window > 1:  # the frames as they were read, and the exposures
+            copies += 2 * settings.time_window + 2
         return lambda shape: 4 * copies * math.prod(padded_shape(shape, reach))
 
     def describe(self, settings: Settings) -> str:
@@ -159,7 +169,7 @@ def _solution(model: Model, x: Array, signal: Array, image: Array, report: Repor
         smooth=model.in_image_units(smooth, image),
         report=report,
         residual=lambda: residual,
-        noise=lambda: model.unit * (model.camera.noise(blurred) * model.is_measured)[grid.seen],
+        noise=lambda: model.unit * (model.noise(blurred) * model.is_measured)[grid.seen],
         faults=model.faults,
         colour=model.colour,
     )

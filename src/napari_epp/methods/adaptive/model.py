@@ -46,13 +46,34 @@ def uncertain_widths(settings: Settings) -> float:
     return float((2 * (settings.width_doubt or 0)) ** 0.5)
 
 
+def faults_and_light(image: Array, kernel: Array, settings: Settings) -> tuple[Array, Array]:
+    """Each pixel's fault, and the light in units of the noise, with a guess for each fault."""
+    unit, faults = noise_unit(settings), np.zeros(image.shape, np.uint8)
+    exact = np.result_type(image.dtype, f32)  # an offset may be too large for float32
+    light = np.subtract(image, settings["background"], dtype=exact) / unit
+    light = light.astype(f32, order="C", copy=False)
+    missing, unseen = ~np.isfinite(light), unseen_regions(image)
+    light = filled(light, missing | unseen)
+    np.clip(light, -LARGEST, LARGEST, out=light)
+    if settings.saturation is not None:
+        faults[image >= np.float64(settings.saturation)] = Fault.SATURATED
+    if settings.hot_pixels:
+        camera = camera_of(settings).in_units_of(unit)
+        light, hot = remove_hot(light, spread(kernel), camera.gain, camera.read_noise)
+        faults[hot] = Fault.HOT
+    faults[missing] = Fault.MISSING
+    faults[unseen] = Fault.UNSEEN
+    return faults, light
+
+
 class Model:
     """b = A x + haze + noise, where b and x are light above the background, in units of the noise.
 
     `blur` is A's spectrum. `status` is MEASURED, AT_LEAST where the camera was saturated, and
     UNKNOWN at faults and in the margin, where b holds a guess. Any filter that has coloured the
     noise is undone in b. `haze` is light that is known; A is then only the PSF's core, whose
-    `share` of the light is under 1.
+    `share` of the light is under 1. In a merged image, each pixel has the camera's variance over
+    its `exposures`.
     """
 
     def __init__(
@@ -62,37 +83,21 @@ class Model:
         settings: Settings,
         psf_reach: Shape | None = None,
         haze: Array | None = None,
+        exposures: Array | None = None,
     ) -> None:
         self.settings, self.unit, self.widths = settings, noise_unit(settings), psf_widths(kernel)
         self.grid = Grid(image.shape, psf_reach or margin(kernel))
         self.camera = camera_of(settings).in_units_of(self.unit)
         self.colour = colour_of(settings)
         self.blur = self.grid.transfer(self.colour.within_band(kernel))
-        self.faults, light = self._inspected(image, kernel)
+        self.faults, light = faults_and_light(image, kernel, settings)
         self.b = self.grid.extend(self.colour.undone(light))
         self.share = f32(kernel.sum())
         self.haze = None if haze is None else self.grid.extend(haze / f32(self.unit))
+        self.exposures = None if exposures is None else self.grid.extend(exposures)
         self.status = np.full(self.grid.shape, UNKNOWN, np.int8)
         self.status[self.grid.seen] = self.faults == Fault.NONE
         self.status[self.grid.seen][self.faults == Fault.SATURATED] = AT_LEAST
-
-    def _inspected(self, image: Array, kernel: Array) -> tuple[Array, Array]:
-        """Each pixel's fault, and the light with a guess in place of each faulty pixel."""
-        settings, faults = self.settings, np.zeros(image.shape, np.uint8)
-        exact = np.result_type(image.dtype, f32)  # an offset may be too large for float32
-        light = np.subtract(image, settings["background"], dtype=exact) / self.unit
-        light = light.astype(f32, order="C", copy=False)
-        missing, unseen = ~np.isfinite(light), unseen_regions(image)
-        light = filled(light, missing | unseen)
-        np.clip(light, -LARGEST, LARGEST, out=light)
-        if settings.saturation is not None:
-            faults[image >= np.float64(settings.saturation)] = Fault.SATURATED
-        if settings.hot_pixels:
-            light, hot = remove_hot(light, spread(kernel), self.camera.gain, self.camera.read_noise)
-            faults[hot] = Fault.HOT
-        faults[missing] = Fault.MISSING
-        faults[unseen] = Fault.UNSEEN
-        return faults, light
 
     @property
     def is_measured(self) -> Array:
@@ -107,6 +112,17 @@ class Model:
     def undershoot(self) -> Array:
         """Zero, but negative wherever the image's local mean is plainly below the background."""
         return np.minimum(local_mean(self.b) + f32(self.camera.read_noise), 0)
+
+    def variance(self, light: Array) -> Array:
+        """Of each pixel of b, for light on the grid or on a corner of it."""
+        variance = self.camera.variance(light)
+        if self.exposures is not None:
+            variance /= self.exposures[tuple(map(slice, light.shape))]
+        return variance
+
+    def noise(self, light: Array) -> Array:
+        variance = self.variance(light)
+        return np.sqrt(variance, out=variance)
 
     def blurred(self, x: Array) -> Array:
         """A x + haze."""
@@ -127,9 +143,9 @@ class Model:
         return self.grid.filtered(x, self.grid.gaussian(widths * self.widths))
 
     def residual(self, blurred: Array) -> Array:
-        """b − A x in units of the camera's noise, over the image alone; 0 where not measured."""
+        """b − A x in units of its noise, over the image alone; 0 where not measured."""
         seen = self.grid.seen
-        residual = f32(self.colour.noise_kept**-0.5) / self.camera.noise(blurred[seen])
+        residual = f32(self.colour.noise_kept**-0.5) / self.noise(blurred[seen])
         residual *= self.b[seen] - blurred[seen]
         residual *= self.status[seen] == MEASURED
         return residual
@@ -138,7 +154,7 @@ class Model:
         """Σ of the squared misfit at the PSF's scale, over what noise and model error give."""
         smoothing, seen = self.grid.gaussian(self.widths), self.grid.seen
         misfit = self.grid.filtered((self.b - blurred) * self.is_measured, smoothing)[seen]
-        variance = f32(self.grid.mean_response(smoothing**2)) * self.camera.variance(blurred[seen])
+        variance = f32(self.grid.mean_response(smoothing**2)) * self.variance(blurred[seen])
         variance += (f32(self.settings["model_error"]) * blurred[seen]) ** 2
         return float(np.sum(misfit**2 / variance, dtype=float))
 

@@ -42,7 +42,7 @@ def along_structures(model: Model, x: Array, signal: Array, tuning: FollowTuning
     change = change_along(x, dy, dx, tuning.along_widths * model.widths[1:])
     del dy, dx
     change *= coherence ** f32(tuning.coherence_power)
-    seen = model.grid.filtered(change, model.blur) ** 2 / model.camera.variance(model.b)
+    seen = model.grid.filtered(change, model.blur) ** 2 / model.variance(model.b)
     fitted_noise = model.grid.mean_response(signal**2)
     allowed = f32(tuning.visible_chi2 * fitted_noise * 2**-model.settings.sharpness)
     change /= 1 + (model.smoothed(seen, tuning.direction_widths) / allowed) ** 2

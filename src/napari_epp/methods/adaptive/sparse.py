@@ -62,14 +62,15 @@ class Sparse(Solver):
         self._blurs = [model.blur * grid.gaussian(size) for size in self._sizes]
         norms = [grid.mean_response(blur.power()) ** 0.5 for blur in self._blurs]
 
+        exposures = f32(1) if model.exposures is None else model.exposures
         light = np.maximum(model.smoothed(model.b, tuning.level_widths), 0)
-        variance = camera.variance(light)
+        variance = model.variance(light)
         # Peaks rise above the local mean, so the steps are sized for twice its light.
         own = light
         if model.haze is not None:
             own = np.maximum(light - model.haze, f32(0.1) * model.share * light)
         stiffness = 2 * (own + f32(tuning.mean_floor * camera.read_noise))
-        stiffness /= variance + f32(camera.gain) * own
+        stiffness /= variance + f32(camera.gain) * own / exposures
         coverage = grid.filtered(stiffness * (model.status != UNKNOWN), model.blur.adjoint)
         self._c = np.maximum(coverage, f32(LEAST_COVERAGE) * model.share * stiffness)
         signal_to_noise = light / np.sqrt(variance) / f32(norms[0] * tuning.fading_start)
@@ -90,6 +91,8 @@ class Sparse(Solver):
         model, momentum = self._model, self.iterations / (self.iterations + 3)
         light = self._imaged([part.ahead for part in self.parts])
         misfit = score(light, self._b, model.status[self._planes], model.camera)
+        if model.exposures is not None:
+            misfit *= model.exposures[self._planes]
         adjoints = (blur.adjoint for blur in self._blurs)
         model.grid.mix([(misfit, None)], list(zip(self._gradients, adjoints, strict=True)))
         for part, g in zip(self.parts, self._gradients, strict=True):
@@ -103,6 +106,8 @@ class Sparse(Solver):
         light = np.maximum(self._imaged([part.u for part in self.parts]), 0, dtype=float)
         light = np.where(status == AT_LEAST, np.minimum(light, b), light)
         deviance = light / gain - (dark + gain * b) / gain**2 * np.log1p(gain * light / dark)
+        if self._model.exposures is not None:
+            deviance *= self._model.exposures[self._planes]
         total = np.sum(deviance, where=status != UNKNOWN)
         for part in self.parts:
             total += np.sum(2 * part.weight * (np.sqrt(part.u) - np.sqrt(part.m)) ** 2, dtype=float)

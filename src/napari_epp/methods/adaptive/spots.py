@@ -44,7 +44,7 @@ class Peaks(NamedTuple):
 def missed_spots(model: Model, blurred: Array, tuning: SpotTuning) -> Array | None:
     """The spots to add to the x of which `blurred` is A x, or None if there are none."""
     threshold = model.settings["spot_threshold"]
-    finder = _MatchedFilter(model, model.camera, tuning)
+    finder = _MatchedFilter(model, model.camera, tuning, model.exposures)
     peaks = finder.peaks(model.b, blurred, model.is_measured, threshold - RAMP)
     # Dark specks are objects too, unless the image is light on a dark ground.
     dark = np.inf if model.settings.bounded else max(threshold, tuning.thresholds[1])
@@ -85,7 +85,14 @@ def spot_threshold(
 class _MatchedFilter:
     """It answers to the image of a point, over its surround in the plane."""
 
-    def __init__(self, model: Model | Pilot, camera: Camera, tuning: SpotTuning) -> None:
+    def __init__(
+        self,
+        model: Model | Pilot,
+        camera: Camera,
+        tuning: SpotTuning,
+        exposures: Array | None = None,
+    ) -> None:
+        self._exposures = exposures
         grid, widths, self._least_variance = model.grid, model.widths, tuning.least_variance
         self._grid, self._blur, self._camera = grid, model.blur, camera
         self._surround = grid.gaussian(tuning.surround_widths * widths * (0, 1, 1))
@@ -99,6 +106,8 @@ class _MatchedFilter:
         grid, noise, quietest = self._grid, self._camera.noise(blurred), self._least_variance
         if self._of_point < 1e-9:
             return Peaks((np.empty(0, int),) * 3, np.empty(0), np.empty(0))
+        if self._exposures is not None:
+            noise /= np.sqrt(self._exposures)
         sigmas = self._response((b - blurred) / noise * is_measured, is_measured)
         sizes = np.abs(sigmas)
         high = np.flatnonzero((sizes > least * quietest**0.5) & is_measured)
@@ -111,6 +120,8 @@ class _MatchedFilter:
             grid.filtered(squares, grid.gaussian(self._context))[places], quietest
         )
         own_noise = self._camera.gain / np.abs(flux)
+        if self._exposures is not None:
+            own_noise /= self._exposures[places]
         return Peaks(places, flux, (variance / squares[places] + own_noise) ** -0.5)
 
     def _response(self, residual: Array, is_measured: Array) -> Array:

@@ -46,7 +46,12 @@ class Projection(Method):
         return settings.filled(k=settings.k or gcv(b, basis).k, p=PUBLISHED_P), basis.notices
 
     def solve(
-        self, image: Array, kernel: Array, settings: Settings, haze: Haze | None = None
+        self,
+        image: Array,
+        kernel: Array,
+        settings: Settings,
+        haze: Haze | None = None,
+        exposures: Array | None = None,
     ) -> Steps[Solution]:
         yield Progress(0, "Finding the smooth part")
         (b, basis), k = _problem(image, kernel, settings), int(settings["k"])
