@@ -10,25 +10,28 @@ SEVERITIES: tuple[Severity, ...] = ("good", "check", "poor")
 
 
 class Kind(StrEnum):
-    """What a notice is about. Code tells notices apart by this, and never by their words."""
+    """What a notice is about. Code tells notices apart by this, and never by their words.
+
+    Causes come before their symptoms.
+    """
 
     FILE = "file"  # how the input was read
-    OUTPUT = "output"  # how the result was written
     AXES = "axes"
     PIXEL_SIZE = "pixel size"
     OPTICS = "optics"  # a value that was assumed, or overridden
+    RESTORED = "restored"  # the image was so already
     PSF = "psf"  # which one was used, and what was done to it
     PSF_FIT = "psf fit"
     SAMPLING = "sampling"
-    SETTINGS = "settings"
     PIXELS = "pixels"  # those that were left out or evened out
     PSF_WIDTH = "psf width"  # what the image allows of it
     NOISE = "noise"  # that is correlated
-    RESTORED = "restored"  # the image was so already
-    BORDER = "border"  # it cuts through a bright body
     TIME = "time"  # how time points drew on each other, or could
+    SETTINGS = "settings"
     MISFIT = "misfit"
+    BORDER = "border"  # it cuts through a bright body
     CONVERGENCE = "convergence"
+    OUTPUT = "output"  # how the result was written
 
 
 class Notice(str):
@@ -75,9 +78,13 @@ class Notice(str):
 
 
 def gravest(notices: Iterable[str]) -> Notice | None:
-    """The first of the most severe notices, which leads a verdict; None if they only inform."""
+    """The one that leads a verdict: by severity, and then by `Kind`. None if they only inform."""
+
+    def rank(notice: Notice) -> tuple[int, int]:
+        return -SEVERITIES.index(notice.severity), list(Kind).index(notice.kind)
+
     doubts = [one for one in notices if isinstance(one, Notice) and one.severity != "good"]
-    return max(doubts, key=lambda one: SEVERITIES.index(one.severity), default=None)
+    return min(doubts, key=rank, default=None)
 
 
 def most_helpful(notices: Iterable[str]) -> Notice | None:

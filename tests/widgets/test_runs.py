@@ -3,6 +3,7 @@
 import csv
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
@@ -14,7 +15,7 @@ from napari_epp import deblur, psf
 from napari_epp.common import METADATA_KEY
 from napari_epp.files import Contents
 from napari_epp.images import ASSUMED, Channel
-from napari_epp.notices import Kind, Notice, verdict_of
+from napari_epp.notices import Kind, Notice, gravest, verdict_of
 from napari_epp.plans import Recipe, prepare
 from napari_epp.widgets.controls import SEVERITY_COLOURS
 from napari_epp.widgets.layers.geometry import visible_box
@@ -106,6 +107,18 @@ def test_a_files_own_coarse_pixels_get_the_verdict_of_the_command(viewer, dock, 
     widget.image.pixel_size.value = "6.4"
     press(widget, widget.deblur_button)
     assert report(widget).startswith("Check: The PSF is narrower than a pixel")
+
+
+def test_the_channels_as_layers_get_the_verdict_of_the_whole_file(viewer, widget, run):
+    lines, spots = fluorescence((64, 64)).image, np.random.default_rng(0).poisson(200, (64, 64))
+    viewer.add_image(stack := np.stack([spots, lines]), channel_axis=0, name=["a", "b"])
+    viewer.layers.select_all()
+    widget.settings.sharpness.value = -5
+    run()
+    whole = gravest(deblur(stack, BLUR, channel_axis=0, sharpness=-5).notices)
+    assert (whole.kind, whole.channels) == (Kind.MISFIT, (1,))
+    finding = whole.finding.removeprefix("In channel 1: ")
+    assert widget.verdict.line.value == f"{whole.severity.capitalize()} (b): {finding}"
 
 
 def test_a_button_deblurs_a_restored_image_anyway(viewer, widget, run, press):

@@ -84,11 +84,15 @@ class Report:
         if self.clipped:
             finding = f"{self.clipped:,} pixels were clipped to the integer type's range."
             notices.append(Notice(finding, Kind.OUTPUT))
-        notices += filter(None, (self._misfit_notice(), self._border_notice()))
         if self.zeroed:
             finding = f"{self.zeroed:,} NaN pixels were written as 0, as integers have no NaN."
             notices.append(Notice(finding, Kind.OUTPUT))
         return tuple(notices + [UNSETTLED] * (not self.converged))
+
+    @property
+    def doubts(self) -> tuple[Notice, ...]:
+        """For one channel's report. In a sum, a sound or bright channel would hide another's."""
+        return tuple(filter(None, (self._misfit_notice(), self._border_notice())))
 
     def _misfit_notice(self) -> Notice | None:
         """A misfit without structure is haze, within what is ever known of it."""

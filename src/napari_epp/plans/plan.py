@@ -10,9 +10,9 @@ import numpy as np
 from napari_epp.camera import Flicker
 from napari_epp.common import Array, Shape, T, for_channel
 from napari_epp.errors import InputError
-from napari_epp.images import Channel, Image, Layout, skew_notices
+from napari_epp.images import GIVEN, Channel, Image, Layout, skew_notices
 from napari_epp.methods import Levels, Method, Settings, Unchanged, method_of
-from napari_epp.notices import Notice
+from napari_epp.notices import Notice, gravest
 from napari_epp.plans.axes import (
     blurred_axes,
     layout_notices,
@@ -23,7 +23,7 @@ from napari_epp.plans.axes import (
 )
 from napari_epp.plans.channels import by_channel, channels_of
 from napari_epp.plans.pixel_size import settle_pixel_size
-from napari_epp.plans.psfs import microscopes_with, settle_psfs
+from napari_epp.plans.psfs import is_unaided, microscopes_with, settle_psfs
 from napari_epp.plans.recipe import Recipe
 from napari_epp.plans.restored import settle_restored
 from napari_epp.psf import (
@@ -141,13 +141,15 @@ def prepare(image: Image, recipe: Recipe, optics: Mapping[str, Any] | None = Non
     count = Layout(tuple(image.data.shape), image.axes, "X").channels
     if count > MOST_CHANNELS:
         raise InputError(f"The image has {count:,} channels; check which axis holds them.")
+    is_own_size = image.origins.get("spacing") != GIVEN and recipe.spacing in (None, image.spacing)
     image, on_size = settle_pixel_size(image, recipe.spacing)
     given, on_kinds = microscopes_with(image, optics) if optics else (recipe.psf, ())
     image, on_depth = settle_depth(image, given)
     models, on_psfs = settle_psfs(image, given)
 
     blurs, ndims, on_blurs = zip(*_build_blurs(image, models, count), strict=True)
-    if not given and recipe.spacing is None:  # coarse pixels are then the file's, and no slip
+    has_doubt = gravest(notice for own in on_blurs for notice in own) is not None
+    if has_doubt and is_own_size and is_unaided(image, given):  # coarse pixels are then no slip
         on_blurs = tuple([n.replaced(severity="good") for n in own] for own in on_blurs)
     layout = layout_of(image, max(ndims))
     settings = tuple(

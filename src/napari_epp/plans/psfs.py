@@ -43,6 +43,15 @@ def settle_psfs(image: Image, given: tuple[PsfModel, ...]) -> Psfs:
     return one_if_alike(models), by_channel(channels, notices)
 
 
+def is_unaided(image: Image, given: tuple[PsfModel, ...]) -> bool:
+    """Whether the image would get these PSFs by itself, as when a form or a recipe repeats them."""
+    nominal = (model.nominal() if isinstance(model, Microscope) else model for model in given)
+    try:
+        return not given or one_if_alike(nominal) == _defaults(image)[0]
+    except InputError:  # it is too small to estimate a PSF from
+        return False
+
+
 def _completed(
     given: tuple[PsfModel, ...], channels: list[Channel], number: int
 ) -> tuple[PsfModel, list[Notice]]:

@@ -1,7 +1,7 @@
 """The unit of work: one tile of one frame of one channel."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
@@ -65,6 +65,14 @@ class Blocks:
                 run_wave(wave), done / len(numbers), (done + len(wave)) / len(numbers)
             )
             done += len(wave)
+
+    def summed(self, reports: Mapping[int, Report]) -> tuple[Report, tuple[str, ...]]:
+        """The blocks' reports as one, and all of the run's notices."""
+        each = [Report()] * self.plan.layout.channels
+        for number in sorted(reports):
+            each[self._place(number)[0]] += reports[number]
+        whole = sum(each, Report())
+        return whole, self.plan.with_notices(own.doubts for own in each).notices + whole.notices
 
     def _waves(self, numbers: Sequence[int], room: float) -> list[list[int]]:
         waves: list[list[int]] = []

@@ -114,7 +114,7 @@ def solve_blocks(blocks: Blocks, data: Sliceable, budget: int, start: float) -> 
     if store is not None:
         store.check_complete(len(blocks))
     _keep_alpha(layout, blocks.cores, blocks.covered(data), store, arrays)
-    report = sum((reports[number] for number in sorted(reports)), Report())
+    report, notices = blocks.summed(reports)
     middle = plan.blurs[0].middle
     return Result(
         **{**dict.fromkeys(OUTPUTS), **(store.arrays if store else arrays)},
@@ -126,7 +126,7 @@ def solve_blocks(blocks: Blocks, data: Sliceable, budget: int, start: float) -> 
         iterations=report.iterations,
         converged=report.converged,
         seconds=time.perf_counter() - start,
-        notices=plan.notices + report.notices,
+        notices=notices,
         recipe=plan.recipe,
     )
 

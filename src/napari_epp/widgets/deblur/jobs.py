@@ -3,11 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from napari_epp.common import Progress, Steps, named, one_if_alike, share
-from napari_epp.images import GIVEN, Box, Image, memory_budget
+from napari_epp.common import Progress, Steps, named, share
+from napari_epp.images import Box, Image, memory_budget
 from napari_epp.methods import SETTING_NAMES, Settings
-from napari_epp.notices import Kind, Notice
-from napari_epp.plans import Recipe, psf_from_metadata
+from napari_epp.plans import Recipe
 from napari_epp.runs import Result, run_for_viewing, run_part
 from napari_epp.widgets.deblur.part_form import in_words
 from napari_epp.widgets.layers.adding import add_to_run, covering, is_renamed
@@ -73,24 +72,7 @@ def _run(job: Job, name: str, outputs: tuple[str, ...], budget: int) -> Steps[Do
         for one in outputs
     }
     no_pixels: dict[str, Any] = dict.fromkeys(outputs)
-    result = replace(result, **no_pixels, notices=as_in_the_command(result.notices, image, asked))
-    return Piece(name, result, asked, job.box, origin), pictures
-
-
-def as_in_the_command(notices: tuple[str, ...], image: Image, asked: Recipe) -> tuple[str, ...]:
-    """The form hands a plan the file's own values as if they were typed.
-
-    A plan doubts coarse pixels only if they were, as they may then be a slip.
-    """
-    own = one_if_alike(model for model, _ in psf_from_metadata(image))
-    if image.origins.get("spacing") == GIVEN or own != asked.psf:
-        return notices
-    return tuple(
-        one.replaced(severity="good")
-        if isinstance(one, Notice) and one.kind == Kind.SAMPLING
-        else one
-        for one in notices
-    )
+    return Piece(name, replace(result, **no_pixels), asked, job.box, origin), pictures
 
 
 def add_results(viewer: Any, jobs: list[Job], done: list[Done], keep_earlier: bool) -> None:

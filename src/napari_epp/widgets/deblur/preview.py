@@ -11,7 +11,7 @@ from napari_epp.notices import gravest
 from napari_epp.plans import Recipe
 from napari_epp.runs import Previewer, PreviewPatch
 from napari_epp.widgets.controls import button
-from napari_epp.widgets.deblur.jobs import Job, as_in_the_command
+from napari_epp.widgets.deblur.jobs import Job
 from napari_epp.widgets.layers.adding import add_over, covering, keeping_selection
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import shown_axes, visible_box
@@ -137,7 +137,6 @@ def _steps(
         recipe = _as_estimated(asked, pieces.get(job.layer)) or recipe
         patch = yield from (previewer.rough if is_rough else previewer.steps)(image, recipe, view)
         remember_fit(image, asked, patch.psf)
-        patch = replace(patch, notices=as_in_the_command(patch.notices, image, asked))
         axes = image.axes
         return patch, Picture.of(patch.pixels, axes.endswith("S"), axes=axes)
 
