@@ -81,6 +81,38 @@ def test_the_sections_and_the_figure_merge_them(viewer, three, settle, tmp_path)
         assert own.max() > 200
 
 
+def test_a_layer_with_a_channel_axis_is_merged_too(viewer, dock, run, press, settle, tmp_path):
+    stack = np.stack([FRAMES[:2], 9 * FRAMES[2:4]], axis=1)
+    viewer.add_image(stack, name="a", axis_labels="tcyx")
+    run()
+    compare, before, restored = dock("Compare"), looks(viewer), viewer.layers["a restored"].data
+    press(compare, compare.views.side_button)
+    assert cells(viewer) == [[f"{n} channel {c}" for c in (0, 1)] for n in ("a", "a restored")]
+    dim, bright = (viewer.layers[f"a restored channel {c}"] for c in (0, 1))
+    assert_array_equal(bright.data[:, 0], restored[:, 1])
+    assert [x.colormap.colors[-1, :3].tolist() for x in (dim, bright)] == [[0, 1, 1], [1, 0, 1]]
+    assert bright.contrast_limits[1] > 5 * dim.contrast_limits[1]
+    press(compare, compare.views.wipe_button)
+    assert_array_equal(viewer.layers["a channel 1 wipe"].data[:, 0], stack[:, 1, :, :24])
+    assert sum(layer.visible for layer in viewer.layers) == 4
+    press(compare, compare.views.normal_button)
+    assert looks(viewer) == before
+
+    viewer.dims.set_point(0, 1)
+    compare.save_figure(tmp_path / "a.png")
+    settle(compare)
+    text = (tmp_path / "a.png.txt").read_text("utf-8")
+    assert text.startswith("Images were deconvolved")
+    assert "each merged from channel 0, channel 1" in text
+    cuts = [own["xy"] for own in compare.sections.montage.cuts]
+    assert_array_equal(cuts, [*stack[1], *restored[1]])
+    compare.measurements.reference.value = viewer.layers["a"]
+    press(compare, compare.measurements.measure_button)
+    assert next(iter(compare.measurements.rows["channel 1 raw"].values())) == 0
+    compare.layer_list.channel.value = 0
+    assert compare.layer_list.panes()["raw"] == [viewer.layers["a"]]
+
+
 def test_profiles_get_ready_off_the_gui_thread_and_can_be_scaled_alike(
     window, viewer, dock, press, qtbot, monkeypatch
 ):

@@ -10,12 +10,19 @@ from qtpy.QtWidgets import QSizePolicy
 from napari_epp.errors import InputError
 from napari_epp.widgets.controls import Form, menu, tighten
 from napari_epp.widgets.layers.adding import is_renamed
+from napari_epp.widgets.layers.channels import (
+    channel_count,
+    same_channel,
+    split,
+    stand_in_name,
+    whole_of,
+)
 from napari_epp.widgets.layers.labels import common_part, differing_parts
 from napari_epp.widgets.layers.reading import content_of, image_layers
 from napari_epp.widgets.record import Piece, Run, piece_of, run_of
 from napari_epp.widgets.subject import Subject
 
-TEMPORARY = ("wipe", "preview")
+TEMPORARY = ("wipe", "preview", "channel")
 SIGNED = ("correction", "residual", "difference")  # whose colours cannot be merged
 BY_PRODUCTS = ("smooth", "uncertainty", "PSF", *SIGNED)
 MERGED = -1
@@ -74,7 +81,7 @@ class LayerList(Container):
             raise InputError(f"Choose {amount} {least} in the list at the top of Compare.")
         number = self.channel.value if merged or self.channel.value != MERGED else self._usual()
         return {
-            label: list(entry.layers) if number == MERGED else [self._of_channel(entry, number)]
+            label: self._merged(entry) if number == MERGED else [self._of_channel(entry, number)]
             for label, entry in self._entries.items()
             if label in self.list.value
         }
@@ -103,7 +110,8 @@ class LayerList(Container):
         return next((piece for piece, own in sources.items() if own is source), None)
 
     def channel_name(self, layer: Any) -> str:
-        return piece.name if (piece := self.piece_for(layer)) else layer.name
+        piece = self.piece_for(layer)
+        return stand_in_name(layer) or (piece.name if piece else layer.name)
 
     def reset_choices(self, *_: Any) -> None:
         """napari calls this in mid-change. The subject follows once it has finished."""
@@ -158,9 +166,17 @@ class LayerList(Container):
     def _channels(self) -> list[tuple[str, int]]:
         entries = self.entries if self._entries else []
         each = [(piece.name, n) for n, piece in enumerate(self._run_pieces())] or [("first", 0)]
-        counts = {len(entry.layers) for entry in entries}
+        counts = {
+            len(layers) if layers[1:] else channel_count(self._viewer, layers[0])
+            for layers in (entry.layers for entry in entries)
+        }
+        if len(each) == 1 and counts - {1}:
+            each = [("the one on the slider", 0)]
         can_merge = len(counts) == 1 and not any(entry.content in SIGNED for entry in entries)
         return [("all, in their colours", MERGED)] * (can_merge and counts != {1}) + each
+
+    def _merged(self, entry: Entry) -> list[Any]:
+        return list(entry.layers) if entry.layers[1:] else split(self._viewer, entry.layers[0])
 
     def _of_channel(self, entry: Entry, number: int) -> Any:
         wanted = self._run_pieces()[number : number + 1]
@@ -207,9 +223,11 @@ class LayerList(Container):
 
 def uncertainty_of(viewer: Any, layer: Any) -> Any:
     """The uncertainty layer that belongs to a restored one, if there is one."""
-    if (run := run_of(layer)) is None or content_of(layer) != "restored":
+    whole = whole_of(layer)
+    if (run := run_of(whole)) is None or content_of(whole) != "restored":
         return None
-    return run.layers(viewer, "uncertainty").get(piece_of(layer))  # type: ignore[arg-type]
+    band = run.layers(viewer, "uncertainty").get(piece_of(whole))  # type: ignore[arg-type]
+    return None if band is None else same_channel(viewer, layer, band)
 
 
 def _rank(entry: Entry) -> tuple[int, str]:

@@ -31,6 +31,7 @@ from napari_epp.widgets.compare.volumes import (
 )
 from napari_epp.widgets.controls import GREY, Form, Text, button, column, menu, row
 from napari_epp.widgets.dialogs import ask_to_save
+from napari_epp.widgets.layers.channels import whole_of
 from napari_epp.widgets.layers.geometry import shown_point, to_world
 from napari_epp.widgets.plot import PICTURES, Canvas, Plot, load_matplotlib
 from napari_epp.widgets.subject import Subject
@@ -118,7 +119,7 @@ class Sections(Container):
     def write(self, path: Path) -> str:
         assert self.montage is not None
         point = None if self.mode.value else self.point
-        layers = [layer for own in self._layer_list.panes().values() for layer in own]
+        layers = [whole_of(layer) for own in self._layer_list.panes().values() for layer in own]
         return save_figure(self.montage, point, layers, path)
 
     def _start_over(self) -> None:

@@ -14,6 +14,7 @@ from napari_epp.images import load
 from napari_epp.widgets.compare.layer_list import LayerList
 from napari_epp.widgets.controls import Form, Section, button, menu, row, scroll_to
 from napari_epp.widgets.dialogs import ask_to_save
+from napari_epp.widgets.layers.channels import same_channel, stand_in_name, whole_of
 from napari_epp.widgets.layers.geometry import shared_region
 from napari_epp.widgets.layers.labels import differing_parts
 from napari_epp.widgets.layers.planes import grey, shown_middles, shown_spacing
@@ -59,8 +60,7 @@ class Measurements(Section):
             named, reference = self._layer_list.labelled(), self.reference.value
             names.extend(layer.name for layer in named.values())
             if reference:
-                pairs = {n: (*shared_region([x, reference])[0], x.rgb) for n, x in named.items()}
-                return _against_reference(pairs)
+                return _against_reference({n: self._pair(x, reference) for n, x in named.items()})
             layers = list(named.values())
             (spacing, *_), unit = shown_spacing(self._viewer, layers)
             planes = dict(zip(named, shown_middles(self._viewer, layers), strict=True))
@@ -83,12 +83,19 @@ class Measurements(Section):
 
         self._tasks.attempt(write)
 
+    def _pair(self, layer: Any, reference: Any) -> tuple[Any, Any, bool]:
+        both = [layer, same_channel(self._viewer, layer, reference)]
+        image, truth = shared_region(both)[0]
+        return image, truth, layer.rgb
+
     def _raw_for(self, layer: Any, named: dict[str, Any]) -> str:
         """The label of the layer whose objects are measured: if it can be, its channel's raw."""
-        piece = self._layer_list.piece_for(layer)
-        alike = [name for name, x in named.items() if self._layer_list.piece_for(x) is piece]
-        alike = alike if piece else list(named)
-        return min(alike, key=lambda name: content_of(named[name]) is not None)
+
+        def channel(one: Any) -> object:
+            return self._layer_list.piece_for(one), stand_in_name(one)
+
+        alike = [name for name, other in named.items() if channel(other) == channel(layer)]
+        return min(alike, key=lambda name: content_of(whole_of(named[name])) is not None)
 
     def _show(self) -> None:
         rows = self.rows

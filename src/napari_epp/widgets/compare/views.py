@@ -16,6 +16,7 @@ from napari_epp.widgets.compare.layer_list import SIGNED, LayerList
 from napari_epp.widgets.controls import Form, Text, button, row, tighten
 from napari_epp.widgets.layers.adding import add_over, covering, keeping_selection
 from napari_epp.widgets.layers.camera import look_at, slide_into
+from napari_epp.widgets.layers.channels import whole_of
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import shared_region
 from napari_epp.widgets.layers.reading import content_of, pixels_of
@@ -43,6 +44,7 @@ class Views(Container):
         self._camera: tuple[Any, float] | None = None  # as it was before the grid
         self._linked: list[list[Any]] = []
         self._view: Callable[[], None] | None = None  # the one to show again if the list changes
+        self._stand_ins: list[Any] = []
         self.wipes: dict[Any, Any] = {}  # by the layer whose left part each shows
         self.caption = Text()
         self.side_button = button("Side by side", lambda: tasks.attempt(self.side_by_side))
@@ -138,8 +140,9 @@ class Views(Container):
             self._tasks.attempt(self.restore)
 
     def restore(self) -> None:
-        viewer, looks, wipes = self._viewer, self._looks, self.wipes
-        self._looks, self.wipes, self._view = {}, {}, None
+        viewer, looks = self._viewer, self._looks
+        added = [*self.wipes.values(), *self._stand_ins]
+        self._looks, self.wipes, self._stand_ins, self._view = {}, {}, [], None
         self._restore_soon.cancel()
         while self._linked:
             unlink_layers(self._linked.pop(), LINKED)
@@ -157,13 +160,16 @@ class Views(Container):
                 if getattr(layer, name) != value:
                     setattr(layer, name, value)
         with keeping_selection(viewer):
-            for layer in [layer for layer in wipes.values() if layer in viewer.layers]:
+            for layer in [layer for layer in added if layer in viewer.layers]:
                 viewer.layers.remove(layer)
         self.divider.visible = self._in_view.visible = False
         self.caption.say("")
 
     def _show_only(self, panes: list[list[Any]]) -> None:
         shown = [layer for layers in panes for layer in layers]
+        self._stand_ins = [layer for layer in shown if layer not in self._viewer.layers]
+        with keeping_selection(self._viewer):
+            self._viewer.layers.extend(self._stand_ins)
         for layer in self._viewer.layers:
             self._looks[layer] = {"visible": layer.visible}
             if layer.visible != (layer in shown):
@@ -201,7 +207,7 @@ class Views(Container):
                     )
 
     def _say(self, caption: str, shown: list[Any]) -> None:
-        meanings = dict.fromkeys(MEANINGS.get(str(content_of(layer))) for layer in shown)
+        meanings = dict.fromkeys(MEANINGS.get(str(content_of(whole_of(x)))) for x in shown)
         self.caption.say("\n".join(filter(None, (caption, *meanings))))
 
     def _on_choice(self) -> None:
