@@ -1,9 +1,11 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from numba.core import event
 from numpy.testing import assert_array_equal
 from scenes import BLUR, READ_NOISE, fluorescence, rms
 from scipy import optimize
@@ -11,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from napari_epp import deblur, deblur_steps
 from napari_epp.methods.adaptive.method import Adaptive
-from napari_epp.numerics import threads
+from napari_epp.numerics import compiling, threads
 
 
 def blas_threads():
@@ -41,6 +43,26 @@ def test_threads_limits_the_cores_and_leaves_the_pixels(frames, monkeypatch):
     assert (seen, threads.allowed_threads()) == ({1}, 2)
     with pytest.raises(ValueError, match="threads is 0"):
         deblur(image, BLUR, threads=0)
+
+
+def test_a_rehearsal_goes_on_until_this_process_compiles_a_loop_of_its_own(tmp_path, monkeypatch):
+    (tmp_path / "waiting.py").write_text("import time; time.sleep(60)")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setattr(compiling, "IS_SWITCHED_OFF", False)
+
+    def compile_in(module):
+        dispatcher = SimpleNamespace(py_func=SimpleNamespace(__module__=module))
+        with event.trigger_event("numba:compile", {"dispatcher": dispatcher}):
+            return rehearsal.is_running
+
+    rehearsal = compiling.Rehearsal()
+    try:
+        rehearsal.start("waiting")
+        assert compile_in("napari.layers")
+        assert not compile_in("napari_epp.numerics.rows")
+    finally:
+        rehearsal.stop()
+        event.unregister("numba:compile", rehearsal)
 
 
 def test_it_starts_where_nothing_can_be_written():

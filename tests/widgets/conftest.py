@@ -55,6 +55,7 @@ def window(open_viewers, qtbot):
 @pytest.fixture
 def viewer(request, qtbot, tmp_path_factory, monkeypatch):
     _initialize_plugins()  # as the first real window would
+    monkeypatch.setattr("napari_epp.widgets.dock.compile_ahead", lambda: None)
     names = str(tmp_path_factory.mktemp("settings") / "microscopes.ini")
     monkeypatch.setattr(
         "napari_epp.widgets.optics.microscopes._settings",

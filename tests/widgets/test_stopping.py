@@ -3,12 +3,12 @@ import threading
 import tracemalloc
 import weakref
 
-import numpy as np
 import pytest
 from qtpy.QtWidgets import QMessageBox, QPushButton
 from widget_scenes import FRAMES, IMAGE, dense
 
 from napari_epp.methods.adaptive.method import Adaptive
+from napari_epp.widgets import rehearsing
 
 BLOCKS = pytest.mark.parametrize("image", [IMAGE, FRAMES], ids=["one block", "many blocks"])
 
@@ -77,6 +77,17 @@ def test_a_closed_dock_leaves_the_viewer_and_the_others_working(window, viewer, 
     assert not viewer.layers
 
 
+def test_opening_a_widget_starts_the_compiling_only_if_that_is_needed(dock, monkeypatch):
+    started = []
+    monkeypatch.setattr("napari_epp.widgets.dock.compile_ahead", rehearsing.compile_ahead)
+    monkeypatch.setattr(rehearsing.rehearsal, "start", started.append)
+    for name, is_needed in (("PSF", False), ("Deblur", True)):
+        monkeypatch.setattr(rehearsing, "is_first_run", lambda is_needed=is_needed: is_needed)
+        dock(name)
+        assert started == [rehearsing.__name__] * is_needed
+    rehearsing.rehearse()  # nobody would see it fail in its own process
+
+
 def test_pressing_twice_runs_once_off_the_gui_thread(viewer, widget, settle, monkeypatch):
     threads, solve = [], Adaptive.solve
     monkeypatch.setattr(
@@ -92,7 +103,7 @@ def test_pressing_twice_runs_once_off_the_gui_thread(viewer, widget, settle, mon
 
 def test_fifty_runs_with_cancels_leave_no_memory_or_threads(viewer, widget, settle, qtbot):
     """It counts live allocations, as the resident size swings with what the allocator caches."""
-    viewer.add_image(np.stack([dense((200, 200))] * 2))
+    viewer.add_image(dense((200, 200)).astype(float))
     widget.settings.fields["iterations"].value, widget.components.value = "1", False
     widget.deblur()
     settle(widget)

@@ -1,7 +1,7 @@
 """Arithmetic that knows nothing of microscopes: threads, compiled loops and convolution."""
 
 from napari_epp.numerics.compiled_fft import aligned, fast_shape, is_first_run
-from napari_epp.numerics.compiling import compiled, each, f32, inlined, summed, u64
+from napari_epp.numerics.compiling import compiled, each, f32, inlined, rehearsal, summed, u64
 from napari_epp.numerics.convolution import Fourier, Response, Spectrum
 from napari_epp.numerics.mending import filled, high_pass, remove_hot, standardised
 from napari_epp.numerics.operators import (
@@ -62,6 +62,7 @@ __all__ = [
     "over_pixels",
     "over_rows",
     "per_axis",
+    "rehearsal",
     "remove_hot",
     "rough_exp2",
     "rough_log2",

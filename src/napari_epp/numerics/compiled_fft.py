@@ -13,7 +13,7 @@ from scipy.fft import next_fast_len
 
 from napari_epp.common import Array, Shape
 from napari_epp.numerics.butterflies import Stages, stages, transform
-from napari_epp.numerics.compiling import f32, inlined, native, needs_compiling, u64
+from napari_epp.numerics.compiling import f32, inlined, native, needs_compiling, rehearsal, u64
 from napari_epp.numerics.engine import Engine, Factor
 from napari_epp.numerics.lanes import (
     LANES,
@@ -44,7 +44,7 @@ def fast_shape(shape: Shape) -> Shape:
 
 def is_first_run() -> bool:
     """Whether the next solve must compile its loops, which takes some seconds."""
-    return needs_compiling(_mix)
+    return needs_compiling(_mix) or rehearsal.is_running
 
 
 def aligned(shape: Shape) -> Array:

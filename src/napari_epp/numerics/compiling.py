@@ -4,14 +4,19 @@ A loop that takes its indices from `each`, and keeps to NumPy's functions, has o
 compiled, it visits the indices in turn, and otherwise it gets them all at once, as an array.
 """
 
+import atexit
 import functools
+import subprocess
+import sys
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.extending import overload, register_jitable
 
 f32 = np.float32
@@ -74,6 +79,54 @@ def needs_compiling(loop: Any) -> bool:
     return not loop.signatures and not any(
         p.stat().st_mtime >= source.stat().st_mtime for p in kept
     )
+
+
+class Rehearsal(event.Listener):
+    """Another process that runs the loops once, which leaves them compiled on disk.
+
+    A thread would hold the GIL and numba's lock, and so freeze a window. Two processes must not
+    write numba's cache at once, so it is ended as soon as this one has to compile a loop itself.
+    What it has finished by then is kept.
+    """
+
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[bytes] | None = None
+        self._is_over = IS_SWITCHED_OFF or hasattr(sys, "frozen")  # which has no Python to start
+        event.register("numba:compile", self)
+        atexit.register(self.stop)
+
+    @property
+    def is_running(self) -> bool:
+        return self._process is not None and self._process.poll() is None
+
+    def start(self, module: str) -> None:
+        """Run that module, unless it is too late or has been done."""
+        if self._is_over or self._process is not None:
+            return
+        with suppress(OSError):  # the first run then compiles for itself
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", module],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+            )
+
+    def stop(self) -> None:
+        self._is_over = True
+        if self._process is not None:
+            self._process.kill()
+            self._process.wait()
+
+    def on_start(self, compiling: event.Event) -> None:
+        if compiling.data["dispatcher"].py_func.__module__.startswith("napari_epp."):
+            self.stop()
+
+    def on_end(self, compiling: event.Event) -> None:
+        pass
+
+
+rehearsal = Rehearsal()
 
 
 def each(first: Any, end: Any) -> Iterable[Any]:

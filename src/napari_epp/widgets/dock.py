@@ -8,6 +8,7 @@ from qtpy.QtCore import QEvent, QObject, Qt, QTimer
 from qtpy.QtWidgets import QDockWidget, QMessageBox, QTabBar, QTabWidget
 
 from napari_epp.widgets.controls import ROW_GAP
+from napari_epp.widgets.rehearsing import compile_ahead
 from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel
 
@@ -27,6 +28,7 @@ class Dock(Container):
         self.subject = Subject(self.viewer, self.native, only_images=only_images)
         self.tasks = TaskPanel(self.subject)
         self.native.installEventFilter(_Docking(self))
+        compile_ahead()
 
     @property
     def native(self) -> Any:

@@ -1,0 +1,31 @@
+"""After installing, compile the loops while the user is still choosing what to deblur."""
+
+import numpy as np
+
+from napari_epp.common import finish
+from napari_epp.images import Image, memory_budget
+from napari_epp.methods import Settings
+from napari_epp.numerics import is_first_run, on_threads, rehearsal
+from napari_epp.plans import Recipe
+from napari_epp.psf import Microscope
+from napari_epp.runs import run
+
+
+def compile_ahead() -> None:
+    if is_first_run():
+        rehearsal.start(__name__)
+
+
+def rehearse() -> None:
+    """Both solvers on a plane and on a volume, which between them call the loops of most runs."""
+    optics = Microscope(na=1.3, immersion=1.515, emission=(520.0,))
+    brief = Settings(sparsity=0.5, spot_size=0.5, sparse_iterations=3, iterations=3)
+    recipe = Recipe(psf=optics, spacing=(0.3, 0.1, 0.1), settings=brief)
+    volume = np.random.default_rng(0).poisson(100, (8, 32, 32)).astype(np.uint16)
+    volume[3:5, 14:18, 14:18] *= 5
+    for image in (Image(volume, "ZYX"), Image(volume[4], "YX")):
+        finish(on_threads(run(image, recipe, memory_budget(None)), 1))
+
+
+if __name__ == "__main__":
+    rehearse()
