@@ -5,14 +5,15 @@ import zipfile
 from pathlib import Path
 
 import imageio.v3 as iio
+import numpy as np
 import pytest
-import tifffile
 from npe2 import PluginManifest
 from scenes import Problem
 
 from napari_epp import Recipe, deblur, samples
 from napari_epp.common import METADATA_KEY
 from napari_epp.demo import write_demo
+from napari_epp.files import open_image
 
 ROOT = Path(__file__).parent.parent
 
@@ -57,6 +58,9 @@ def test_simulated_samples_are_restored_by_their_own_psf(sample):
 
 def test_the_demo_without_a_display(tmp_path):
     assert len(write_demo(tmp_path)) == 5
-    raw, restored = (tifffile.imread(tmp_path / f"widefield_{n}.tif") for n in ("raw", "restored"))
-    assert Problem(raw, samples.widefield_stack()[0][0]).gain(restored) > 6
-    assert iio.imread(tmp_path / "widefield.png").shape[:2] == (540, 720)
+    raw, restored = (open_image(tmp_path / f"widefield_{n}.tif").data for n in ("raw", "restored"))
+    for channel, scene in enumerate(samples.cell_scenes().values()):
+        image, result = (np.asarray(stack[channel]) for stack in (raw, restored))
+        before, after = (np.corrcoef(x.ravel(), scene.ravel())[0, 1] for x in (image, result))
+        assert 1 - after**2 < (1 - before**2) / 4  # 6 dB less of the scene is unexplained
+    assert iio.imread(tmp_path / "widefield.png").shape[:2] == (486, 900)

@@ -13,32 +13,36 @@ from napari_epp.api import deblur
 from napari_epp.common import METADATA_KEY, Array, finish
 from napari_epp.files import save_image
 from napari_epp.images import as_image
+from napari_epp.plans import Recipe
 from napari_epp.runs import OUTPUTS
 
 
 def write_demo(folder: Path) -> list[Path]:
-    _, (image, options, _) = samples.widefield_stack()
-    optics, spacing = options["metadata"][METADATA_KEY]["psf"], options["scale"]
-    result = deblur(image, optics, spacing=spacing)
+    layers = samples.widefield_stack()
+    image, spacing = np.stack([pixels for pixels, _, _ in layers]), samples.CELL_SPACING
+    optics = [options["metadata"][METADATA_KEY]["psf"] for _, options, _ in layers]
+    result = deblur(image, Recipe(psf=optics, spacing=spacing), channel_axis=0)
     folder.mkdir(exist_ok=True)
     for name, pixels in {"raw": image, **{n: getattr(result, n) for n in OUTPUTS}}.items():
-        stack = replace(as_image(pixels, "ZYX"), spacing=spacing)
+        stack = replace(as_image(pixels, "CZYX"), spacing=spacing)
         finish(save_image(folder / f"widefield_{name}.tif", stack))
     _draw({"Raw": image, "Restored": result.restored}, spacing, folder / "widefield.png")
     return sorted(folder.glob("widefield*"))
 
 
 def _draw(stacks: dict[str, Array], spacing: tuple[float, ...], path: Path) -> None:
-    """Maximum projections along z and y, each stack on its own scale."""
-    depth, height, width = np.multiply(stacks["Raw"].shape, spacing)
-    figure = Figure(figsize=(8, 6), layout="constrained")
+    """Maximum projections along z and y, in magenta and green, each channel on its own scale."""
+    depth, height, width = np.multiply(stacks["Raw"].shape[1:], spacing)
+    figure = Figure(figsize=(10, 5.4), layout="constrained")
     panels = figure.subplots(2, 2, height_ratios=(height, depth))
     for column, (name, stack) in zip(panels.T, stacks.items(), strict=True):
-        limits = {"vmin": samples.CAMERA_OFFSET, "vmax": np.quantile(stack.max(axis=0), 0.998)}
+        light = stack - float(samples.CAMERA_OFFSET)
+        light /= np.quantile(light.max(axis=1, keepdims=True), 0.998, axis=(2, 3), keepdims=True)
+        colours = np.moveaxis(light[[0, 1, 0]], 0, -1).clip(0, 1)
         for axes, axis, view, length in zip(
             column, (0, 1), ("xy", "xz"), (height, depth), strict=True
         ):
-            axes.imshow(stack.max(axis=axis), "magma", extent=(0, width, length, 0), **limits)
+            axes.imshow(colours.max(axis=axis), extent=(0, width, length, 0))
             axes.set(title=f"{name}, {view}", xticks=[], yticks=[])
     figure.suptitle(f"A simulated widefield stack, {width:.0f} µm wide (maximum projections)")
     figure.savefig(path, dpi=90)

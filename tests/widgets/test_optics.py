@@ -240,10 +240,12 @@ def test_what_is_no_number_is_refused_by_name(text):
         ("cell", "gaussian"),
         ("filaments", "widefield"),
         ("filament-stack", "confocal"),
+        ("widefield-stack", "widefield"),
     ],
 )
 def test_samples_bring_their_psf(viewer, dock, key, kind):
-    viewer.open_sample("napari-epp", key)
+    opened = viewer.open_sample("napari-epp", key)
     widget = dock("Deblur")
+    assert widget.subject.layers == [layer for layer in opened if layer.visible]
     assert widget.deblur_button.enabled
     assert (widget.psf.kind.value, tags(widget.psf)["kind"]) == (kind, "layer")

@@ -15,7 +15,7 @@ def show(sample: str) -> None:
 
 
 def deblur_and_compare(viewer: Any) -> Any:
-    """Start a run on the selected layer, and return the Deblur widget."""
+    """Start a run on the selected layers, and return the Deblur widget."""
     _, widget = viewer.window.add_plugin_dock_widget("napari-epp", "Deblur")
 
     def compare() -> None:
@@ -23,7 +23,7 @@ def deblur_and_compare(viewer: Any) -> Any:
             return
         waiting.stop()
         if (run := widget.subject.run) is not None:
-            (layer,) = run.layers(viewer).values()
+            layer, *_ = run.layers(viewer).values()
             viewer.dims.point = layer.data_to_world(brightest(np.asarray(layer.data)))
             widget.compare()
             widget.open_tab("Compare").show_sections()

@@ -151,7 +151,8 @@ class Subject:
     def _adopt_opened(self, added: list[Any]) -> list[Any]:
         """napari selects only the last channel of a file, but all were opened to be deblurred."""
         self._just_added = []
-        opened = [layer for layer in added if isinstance(layer, layers.Image) and layer.source.path]
+        images = (layer for layer in added if isinstance(layer, layers.Image))
+        opened = [layer for layer in images if layer.source.path or layer.source.sample]
         for layer in opened:
             calibrate_opened(self.viewer, layer)
         if opened and self.viewer.layers.selection.active is opened[-1]:

@@ -57,12 +57,13 @@ def made_from(source: Any, viewer: Any, content: str) -> list[Any]:
 
 
 def channels_beside(layer: Any, among: Iterable[Any]) -> list[Any]:
-    """The layers that a reader made of the same image of the same file, `layer` included."""
+    """The layers that were opened with `layer` as channels of one image, itself included."""
 
     def origin(one: Any) -> tuple[object, ...]:
-        return type(one), one.source.path, record_of(one).get("series"), one.ndim
+        sample = one.source.sample if one.blending == "additive" else None
+        return one.source.path or sample, type(one), record_of(one).get("series"), one.ndim
 
-    return [other for other in among if layer.source.path and origin(other) == origin(layer)]
+    return [other for other in among if origin(layer)[0] and origin(other) == origin(layer)]
 
 
 def pixels_of(layer: Any) -> Sliceable:
