@@ -155,10 +155,11 @@ def test_the_table_and_its_csv(viewer, pair, press, tmp_path):
 
 
 def test_rivals_use_the_same_psf(viewer, deblurred, press):
-    widget = deblurred(PROBLEM.image)
+    problem = fluorescence((64, 64))
+    widget = deblurred(problem.image)
     for name, button in widget.rivals.buttons.items():
         press(widget, button)
-        assert PROBLEM.gain(viewer.layers[f"a {name}"].data) > 2
+        assert problem.gain(viewer.layers[f"a {name}"].data) > 2
     assert len(widget.layer_list.panes()) == 5
 
 

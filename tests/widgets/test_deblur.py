@@ -117,11 +117,11 @@ def test_rgba(viewer, run):
 
 
 def test_the_third_axis_is_shown_and_can_be_changed(viewer, widget, run):
-    viewer.add_image(FRAMES)
+    viewer.add_image(stack := FRAMES[:5, :20, :24])
     expected = {
-        "TYX": deblur(FRAMES, BLUR),
-        "CYX": deblur(FRAMES, BLUR, channel_axis=0),
-        "ZYX": deblur(FRAMES, psf.gaussian((1, 1.5, 1.5))),
+        "TYX": deblur(stack, BLUR),
+        "CYX": deblur(stack, BLUR, channel_axis=0),
+        "ZYX": deblur(stack, psf.gaussian((1, 1.5, 1.5))),
     }
     run()
     assert (widget.image.stack.visible, widget.image.stack.value) == (True, "TYX")

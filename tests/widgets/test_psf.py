@@ -93,15 +93,15 @@ def test_deblur_takes_up_the_distilled_psf_and_warns_of_a_bead_field(viewer, doc
 def test_the_fit_to_beads_finds_their_aberration(window, viewer, dock, press, enter):
     lens, spacing = {"na": 1.2, "immersion": 1.333, "emission": 520}, (0.25, 0.1, 0.1)
     true = psf.Microscope(spherical=(0.6, 0), **lens).array(spacing)
-    scene = np.zeros((31, 48, 48))
-    scene[15, 24, 24] = 3000 / true.max()
+    scene = np.zeros((21, 32, 32))
+    scene[10, 16, 16] = 3000 / true.max()
     field = np.random.default_rng(0).poisson(signal.fftconvolve(scene, true, "same") + 20)
     viewer.add_image(field, name="a", scale=spacing, units="um", metadata=lens)
     widget = dock("PSF")
     assert "spherical aberration" in press(widget, widget.bead_fit_button)
     assert titles(widget) == [f"{t} {v} (µm)" for v in ("xy", "xz") for t in ("beads", "fitted")]
     assert viewer.layers["a PSF"].data.max() == pytest.approx(true.max(), rel=0.15)
-    viewer.add_image(FRAMES, scale=spacing, units="um")
+    viewer.add_image(FRAMES[:3, :20, :20], scale=spacing, units="um")
     (deblurring := dock("Deblur")).settings.fields["iterations"].value = "1"
     press(deblurring, deblurring.deblur_button)
     methods = methods_paragraph(list(deblurring.subject.run.pieces))

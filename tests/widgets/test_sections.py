@@ -116,7 +116,7 @@ def test_one_button_saves_a_figure_with_a_scale_bar_and_the_methods(
 
 
 def test_the_demo_ends_with_the_crosshair_on_an_object(window, viewer, qtbot, settle):
-    stack = 100 + beads((12, 40, 40), [(5, 14, 26)], (1.5, 1.5, 1.5))
+    stack = 100 + beads((8, 20, 24), [(3, 7, 15)], (1.5, 1.5, 1.5))
     carried = {METADATA_KEY: {"axes": "ZYX", "psf": Gaussian((1.2, 1.2, 1.2))}}
     viewer.add_image(stack, name="bead", scale=SPACING, units="um", metadata=carried)
     widget = deblur_and_compare(viewer)
@@ -124,5 +124,5 @@ def test_the_demo_ends_with_the_crosshair_on_an_object(window, viewer, qtbot, se
     compare = widget.open_tab("Compare")
     qtbot.waitUntil(lambda: compare.sections.montage is not None)
     settle(compare.sections)
-    assert compare.sections.point == (5, 14, 26)
+    assert compare.sections.point == (3, 7, 15)
     assert len(compare.sections.montage.cuts) == 2
