@@ -60,7 +60,7 @@ def test_the_demo_without_a_display(tmp_path):
     assert len(write_demo(tmp_path)) == 5
     raw, restored = (open_image(tmp_path / f"widefield_{n}.tif").data for n in ("raw", "restored"))
     for channel, scene in enumerate(samples.cell_scenes().values()):
-        image, result = (np.asarray(stack[channel]) for stack in (raw, restored))
+        image, result = (np.asarray(stack[:, channel]) for stack in (raw, restored))
         before, after = (np.corrcoef(x.ravel(), scene.ravel())[0, 1] for x in (image, result))
         assert 1 - after**2 < (1 - before**2) / 4  # 6 dB less of the scene is unexplained
     assert iio.imread(tmp_path / "widefield.png").shape[:2] == (486, 900)
