@@ -127,6 +127,12 @@ def test_a_plot_can_be_enlarged_and_exported(pair, press, tmp_path):
     assert_allclose([float(row[3]) for row in rows], plot.figure.axes[0].lines[1].get_ydata())
 
 
+def test_a_plot_follows_the_theme(viewer, pair, press):
+    press(pair.curves, pair.curves.spectra_button)
+    viewer.theme = "light"
+    assert min(pair.curves.plot.figure.get_facecolor()) > 0.9
+
+
 def test_spectra_show_what_the_blur_removed(pair, press):
     press(pair.curves, pair.curves.spectra_button)
     pair.curves.plot.figure.canvas.draw()

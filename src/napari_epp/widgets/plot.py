@@ -33,6 +33,7 @@ class Canvas(Container):
         tighten(self)
         self._viewer, self._font = viewer, font
         self.figure: Any = None
+        viewer.events.theme.connect(self._restyle)
 
     def draw(self, drawing: Drawing) -> None:
         if self.figure is None:
@@ -43,13 +44,17 @@ class Canvas(Container):
             self.native.layout().addWidget(FigureCanvasQTAgg(self.figure), 1)
         self.figure.clear()
         drawing(self.figure)
-        theme = get_theme(self._viewer.theme)
-        _style(self.figure, theme.background.as_hex(), theme.text.as_hex(), self._font)
-        self.figure.canvas.draw_idle()
+        self._restyle()
 
     def clear(self) -> None:
         if self.figure is not None:
             self.draw(lambda figure: None)
+
+    def _restyle(self, _event: Any = None) -> None:
+        if self.figure is not None:
+            theme = get_theme(self._viewer.theme)
+            _style(self.figure, theme.background.as_hex(), theme.text.as_hex(), self._font)
+            self.figure.canvas.draw_idle()
 
 
 class Plot(Container):
