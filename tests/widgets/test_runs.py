@@ -14,7 +14,7 @@ from widget_scenes import FRAMES, IMAGE, dense, names, psfs, report, tags, write
 from napari_epp import deblur, psf
 from napari_epp.common import METADATA_KEY
 from napari_epp.files import Contents
-from napari_epp.images import ASSUMED, Channel
+from napari_epp.images import Assumption, Channel
 from napari_epp.notices import Kind, Notice, gravest, verdict_of
 from napari_epp.plans import Recipe, prepare
 from napari_epp.widgets.controls import SEVERITY_COLOURS
@@ -257,7 +257,7 @@ def test_an_xz_scan_faces_the_screen_and_sliders_have_names(
 
 def test_tags_are_whole_words_and_an_assumed_pinhole_is_a_guess(window, viewer, dock, qtbot):
     channel = Channel().told("a file", kind="confocal", na=1.2, emission=520)
-    channel = channel.told(f"{ASSUMED}is usual", pinhole=1.1)
+    channel = channel.told(Assumption("is usual"), pinhole=1.1)
     noted = {"axes": "YX", "channels": (channel,)}
     viewer.add_image(IMAGE, metadata={METADATA_KEY: noted}, scale=(0.1, 0.1))
     widget = dock("Deblur")

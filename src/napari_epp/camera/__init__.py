@@ -8,6 +8,7 @@ from napari_epp.camera.inspection import Inspection, inspect
 from napari_epp.camera.model import Camera
 from napari_epp.camera.noise import BackgroundTuning, Noise, measure_noise, ramp
 from napari_epp.camera.sample import Sample
+from napari_epp.camera.shear import Shears
 
 __all__ = [
     "BackgroundTuning",
@@ -18,6 +19,7 @@ __all__ = [
     "Inspection",
     "Noise",
     "Sample",
+    "Shears",
     "inspect",
     "measure_flicker",
     "measure_noise",

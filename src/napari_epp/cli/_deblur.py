@@ -7,7 +7,7 @@ import typer
 
 from napari_epp.cli import _console
 
-KINDS = "widefield, confocal, spinning-disk, two-photon, light-sheet."
+KINDS = "widefield, confocal, spinning-disk, two-photon, light-sheet, sted."
 DTYPES = "float32, uint8, uint16, int16, uint32, int32."
 
 
@@ -53,13 +53,17 @@ def deblur(
     ] = None,
     emission: Annotated[str | None, _optics("In nm: one, or one per channel.", "NM,...")] = None,
     excitation: Annotated[
-        str | None, _optics("In nm, for confocal and two-photon.", "NM,...")
+        str | None, _optics("In nm, for confocal, STED and two-photon.", "NM,...")
     ] = None,
     pinhole: Annotated[float | None, _optics("Diameter in Airy units.")] = None,
     pinhole_spacing: Annotated[
         float | None, _optics("A spinning disk's, in pinhole diameters.")
     ] = None,
     sheet_thickness: Annotated[float | None, _optics("A light sheet's, in µm.")] = None,
+    skew: Annotated[
+        float | None, _optics("A light sheet's angle to the stage's travel, in degrees; 0 is none.")
+    ] = None,
+    resolution: Annotated[float | None, _optics("STED's FWHM in nm; else it is fitted.")] = None,
     specimen_thickness: Annotated[
         float | None, _optics("In µm, to take the out-of-focus light from a widefield plane.")
     ] = None,

@@ -6,7 +6,7 @@ from pathlib import Path
 from napari_epp.cli import _console
 from napari_epp.errors import InputError, describe
 from napari_epp.files import Contents, contents_of, read_provenance
-from napari_epp.images import OPTICS_NAMES, Channel, Image
+from napari_epp.images import OPTICS_NAMES, Channel, Image, Origin
 from napari_epp.plans import Recipe, channels_of, prepare, psf_from_metadata
 from napari_epp.psf import Microscope
 
@@ -54,7 +54,7 @@ def _report(contents: Contents, series: int | None) -> Iterator[str]:
     yield from (f"  {notice}" for notice in notices)
 
 
-def _row(name: str, value: str, origin: str | None = None) -> str:
+def _row(name: str, value: str, origin: Origin | None = None) -> str:
     return f"  {name:<22}{value}{f'  [{origin}]' if origin else ''}".rstrip()
 
 

@@ -11,7 +11,7 @@ from typing import Literal
 from napari_epp.common import for_channel
 from napari_epp.files.tables import as_text, write_csv
 from napari_epp.files.wording import ESTIMATED, describe_psfs
-from napari_epp.images import ASSUMED, GUESSED, OPTICS_NAMES, Image
+from napari_epp.images import GUESSED, OPTICS_NAMES, Image
 from napari_epp.notices import gravest, verdict_of
 from napari_epp.plans import Plan, Recipe
 from napari_epp.psf import KIND_FIELDS, Gaussian, Microscope
@@ -66,9 +66,7 @@ def facts_of(image: Image, given: Recipe, plan: Plan) -> dict[str, str]:
         for name, words in OPTICS_NAMES.items() if isinstance(model, Microscope) else ():
             is_read = name == "kind" or name in KIND_FIELDS[model.model]
             is_given = bool(given.psf) if name == "kind" else getattr(asked, name, None) is not None
-            is_stated = getattr(channel, name) and not channel.origins.get(name, "").startswith(
-                ASSUMED
-            )
+            is_stated = getattr(channel, name) and not channel.is_assumed(name)
             guessed += [words] * (is_read and not is_given and not is_stated)
     return {
         "Axes": f"{plan.layout.axes}, {' × '.join(map(str, plan.layout.shape))}",

@@ -20,7 +20,7 @@ from napari_epp.files.recipes import to_json
 from napari_epp.files.writers.table import OME_ZARR, writer_for
 from napari_epp.images import AXIS_NAMES, GUESSED, Image, memory_budget, reordered, selected
 from napari_epp.notices import Kind, Notice, gravest
-from napari_epp.plans import IN_DEPTH, Plan, Recipe, prepare
+from napari_epp.plans import IN_DEPTH, Plan, Recipe, prepare, with_skew_of
 from napari_epp.runs import Result, Store, execute
 from napari_epp.version import code_digest
 
@@ -122,6 +122,7 @@ class Conversion:
 
         notices += result.notices
         image = with_recipe_optics(image, replace(given, psf=plan.given_psf))
+        image = with_skew_of(image, result.recipe.psf)
         entries = record(
             image,
             recipe=to_json(result.recipe),

@@ -1,4 +1,4 @@
-"""Bring the content of a recipe from an earlier release up to date."""
+"""Bring the content of a recipe, or of an output's record, from an earlier release up to date."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ _ALWAYS_FILLED = {
 }  # fmt: skip
 # Those estimates were made for the dense solver alone.
 _DENSE_ALONE = {"sparsity": 0.0, "follow": 0.0, "spot_threshold": 4.7}
+_ASSUMED = "assumed, as "  # how release 2 began the origin of a value that no file stated
 
 
 def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
@@ -22,6 +23,18 @@ def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
         "psf": [_psf_from_version_1(entry) for entry in psfs],
         "settings": [_settings_from_version_1(entry) for entry in settings],
     }
+
+
+def channel_from_release_2(entry: dict[str, Any]) -> dict[str, Any]:
+    """A channel's optics in an output's record. Those of a later release stay as they are."""
+    origins = {
+        name: {"reason": origin.removeprefix(_ASSUMED)}
+        if isinstance(origin, str) and origin.startswith(_ASSUMED)
+        else origin
+        for name, origin in entry.get("origins", {}).items()
+    }
+    kind = "sted" if entry.get("kind") == "STED" else entry.get("kind")
+    return {**entry, "kind": kind, "origins": origins}
 
 
 def listed(value: Any) -> list[Any]:

@@ -15,8 +15,9 @@ from napari_epp.files.formats.ome_zarr import zarr_provenance
 from napari_epp.files.formats.pictures import png_provenance
 from napari_epp.files.formats.processing import OURS
 from napari_epp.files.formats.vocabulary import named
+from napari_epp.files.migration import channel_from_release_2
 from napari_epp.files.units import finite
-from napari_epp.images import OPTICS_NAMES, Channel, Image
+from napari_epp.images import OPTICS_NAMES, Assumption, Channel, Image
 from napari_epp.plans import Recipe
 from napari_epp.psf import KIND_FIELDS, Microscope
 from napari_epp.version import version
@@ -30,7 +31,7 @@ def record(image: Image, **entries: str) -> dict[str, str]:
         {key: value for key, value in vars(channel).items() if value} for channel in image.channels
     ]
     history = {name: str(v) for name in ("restored_by", "skew") if (v := getattr(image, name))}
-    known = {"source": image.name, "channels": json.dumps(optics), **history}
+    known = {"source": image.name, "channels": json.dumps(optics, default=vars), **history}
     return {"version": version(), **known, **entries}
 
 
@@ -93,9 +94,11 @@ def _with_optics(image: Image, recorded: str) -> Image:
     return replace(image, channels=channels) if is_same else image
 
 
-def _channel(entry: dict[str, object]) -> Channel:
+def _channel(entry: dict[str, Any]) -> Channel:
+    entry = channel_from_release_2(entry)
     channel = named(Channel(), entry.get("name"), entry.get("colour"))
-    origins: dict[str, object] = entry.get("origins", {})  # type: ignore[assignment]
     for name in OPTICS_NAMES:
-        channel = channel.told(str(origins.get(name, "its record")), **{name: entry.get(name)})
+        stored = entry["origins"].get(name, "its record")
+        origin = Assumption(**stored) if isinstance(stored, dict) else str(stored)
+        channel = channel.told(origin, **{name: entry.get(name)})
     return channel

@@ -15,7 +15,7 @@ from napari_epp.files.reading import files_read
 from napari_epp.files.recipes import to_json
 from napari_epp.files.writers.table import OME_ZARR, PNG, writer_for
 from napari_epp.images import Excerpt, Image, Layout, reordered
-from napari_epp.plans import Recipe
+from napari_epp.plans import Recipe, with_skew_of
 from napari_epp.runs import Store, blocks_of
 
 CHUNK_SIDE = 1024
@@ -38,6 +38,7 @@ def save_image(
     place.check_apart(Guard(file for source in sources for file in files_read(source)))
     if recipe is not None:
         image, entries = with_recipe_optics(image, recipe), {**entries, "recipe": to_json(recipe)}
+        image = with_skew_of(image, recipe.psf)
     image, notices = writer.adapted(image)
     layout = Layout(tuple(image.data.shape), image.axes, "YX" if "Y" in image.axes else "X")
     data, layout = reordered(image.data, layout, writer.order(image.axes))

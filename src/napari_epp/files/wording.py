@@ -22,6 +22,7 @@ MICROSCOPES = {
     "spinning-disk": "Spinning disk",
     "two-photon": "Two-photon",
     "light-sheet": "Light sheet",
+    "sted": "STED",
 }
 ESTIMATED = "estimated from the image"
 
@@ -66,14 +67,16 @@ def _model(model: PsfModel) -> str:
 
 
 def _optics(model: Microscope) -> list[Any]:
-    index = model.immersion
+    name, index = MICROSCOPES[model.model], model.immersion
     media = (name for name, own in IMMERSIONS.items() if index and abs(own - index) < 0.01)
     return [
-        MICROSCOPES[model.model].lower(),
+        name if name.isupper() else name.lower(),
         model.na
         and f"NA {model.na:g} {next(media, f'in index {index:g}' if index else '')}".strip(),
         "emission {} nm" if model.emission else model.excitation and "excited at {} nm",
         "pinhole" in KIND_FIELDS[model.model] and f"pinhole {model.pinhole or 1:.2g} AU",
+        model.model == "sted" and model.resolution and f"resolution {model.resolution:g} nm",
+        model.is_skewed and f"sheared for a skew of {model.skew:g}°",
         model.sample_index and f"sample index {model.sample_index:g}",
         model.specimen_thickness and f"specimen {model.specimen_thickness:g} µm thick",
         model.width_scale not in (None, 1) and f"scaled to {model.width_scale:.0%} of its width",

@@ -1,6 +1,6 @@
 """An array with what is known of it, and lazy views of it."""
 
-from napari_epp.images.channel import ASSUMED, OPTICS_NAMES, TRANSMITTED, Channel
+from napari_epp.images.channel import OPTICS_NAMES, TRANSMITTED, Assumption, Channel, Origin
 from napari_epp.images.excerpt import Excerpt, active_client, sliceable_lazily
 from napari_epp.images.image import (
     AXIS_NAMES,
@@ -10,7 +10,6 @@ from napari_epp.images.image import (
     Image,
     as_image,
     check_axes,
-    skew_notices,
     unnamed_axes,
 )
 from napari_epp.images.layout import WHOLE, Box, Index, Layout
@@ -25,7 +24,6 @@ from napari_epp.images.memory import (
 from napari_epp.images.views import one_channel, reordered, selected
 
 __all__ = [
-    "ASSUMED",
     "AXIS_NAMES",
     "DESCRIPTION",
     "FREE_SHARE",
@@ -34,12 +32,14 @@ __all__ = [
     "OPTICS_NAMES",
     "TRANSMITTED",
     "WHOLE",
+    "Assumption",
     "Box",
     "Channel",
     "Excerpt",
     "Image",
     "Index",
     "Layout",
+    "Origin",
     "active_client",
     "as_image",
     "check_axes",
@@ -51,7 +51,6 @@ __all__ = [
     "readable_size",
     "reordered",
     "selected",
-    "skew_notices",
     "sliceable_lazily",
     "unnamed_axes",
 ]

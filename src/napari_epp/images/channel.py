@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 TRANSMITTED = "transmitted"
-ASSUMED = "assumed, as "  # starts an origin that is no statement of the file's, and gets a notice
 OPTICS_NAMES = {
     "kind": "kind of microscope",
     "na": "NA",
@@ -26,6 +25,19 @@ _PLAUSIBLE = {
 
 
 @dataclass(frozen=True)
+class Assumption:
+    """The origin of a value that is no statement of the file's, and so gets a notice."""
+
+    reason: str
+
+    def __str__(self) -> str:
+        return f"assumed, as {self.reason}"
+
+
+Origin: TypeAlias = str | Assumption
+
+
+@dataclass(frozen=True)
 class Channel:
     """Any part may be unknown. `origins` says where each of OPTICS_NAMES came from.
 
@@ -40,9 +52,9 @@ class Channel:
     emission: float | None = None  # nm
     excitation: float | None = None  # nm
     pinhole: float | None = None  # Airy units
-    origins: Mapping[str, str] = field(default_factory=dict, compare=False)
+    origins: Mapping[str, Origin] = field(default_factory=dict, compare=False)
 
-    def told(self, origin: str, **values: Any) -> "Channel":
+    def told(self, origin: Origin, **values: Any) -> "Channel":
         """A copy with its gaps filled by those of `values` that make sense."""
         new: dict[str, Any] = {
             name: value if name == "kind" else round(float(value), 4)
@@ -51,8 +63,11 @@ class Channel:
         }
         return replace(self, **new, origins={**self.origins, **dict.fromkeys(new, origin)})
 
-    def overridden(self, origin: str, **values: Any) -> "Channel":
+    def overridden(self, origin: Origin, **values: Any) -> "Channel":
         return replace(self, **values, origins={**self.origins, **dict.fromkeys(values, origin)})
+
+    def is_assumed(self, name: str) -> bool:
+        return isinstance(self.origins.get(name), Assumption)
 
     def label(self, number: int) -> str:
         """What messages call it."""

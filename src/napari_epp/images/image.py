@@ -10,7 +10,6 @@ import numpy as np
 from napari_epp.common import Sliceable
 from napari_epp.errors import InputError, check_number
 from napari_epp.images.channel import Channel
-from napari_epp.notices import Kind, Notice
 from napari_epp.psf import Spacing
 
 # The origins of a value that no file states.
@@ -36,8 +35,8 @@ class Image:
     `spacing` and `position` are (y, x) or (z, y, x) in µm. `channels` has an entry for each index
     of the axis C, or one for the whole image, or none. `origins` says where the axes, spacing,
     position, time step and the following came from. `restored_by` names what has sharpened the
-    pixels already, such as "Airyscan processing". `skew` is the angle that the file states between
-    its planes and the stage's travel; no file states its sign.
+    pixels already, such as "Airyscan processing". `skew` is the angle between its planes and the
+    stage's travel, as in `psf.Microscope`. Only our own files state its sign.
     """
 
     data: Sliceable
@@ -86,17 +85,6 @@ class Image:
     def channel_names(self) -> tuple[str, ...]:
         names = tuple(channel.name for channel in self.channels)
         return names if any(names) else ()
-
-
-def skew_notices(image: Image, is_volume: bool) -> tuple[Notice, ...]:
-    """A skew matters only if the planes are deblurred together."""
-    if not image.skew:
-        return ()
-    finding = f"The file states a skew of {image.skew:g}°, for which there is no PSF model."
-    if not is_volume:
-        return (Notice(finding, Kind.OPTICS),)
-    remedy = "If objects lean in the xz or yz view, use beads that were taken the same way."
-    return (Notice(finding, Kind.OPTICS, "check", remedy),)
 
 
 def check_axes(axes: object) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 
 from napari_epp.common import Array, Shape
 from napari_epp.numerics import f32
-from napari_epp.psf import core_sigmas, reach
+from napari_epp.psf import core_sigmas, is_sheared, reach
 
 BIN_WIDTHS = 4.7  # the coarse pixel, in units of the PSF's σ
 CORE_DEPTH = 7.0  # in the same units
@@ -32,8 +32,11 @@ class Levels:
 
     @staticmethod
     def of(kernel: Array, frame: Shape) -> "Levels | None":
-        """None where the PSF is compact already, or the frame is small."""
-        if len(kernel) == 1:
+        """None where the PSF is compact already, or the frame is small.
+
+        A sheared PSF would leave an upright core while it is still sharp, so it has one level too.
+        """
+        if len(kernel) == 1 or is_sheared(kernel):
             return None
         depth, *sigmas = np.maximum(core_sigmas(kernel), 0.5)
         factor = round(BIN_WIDTHS * min(sigmas))

@@ -10,6 +10,7 @@ from napari_epp.plans.plan import Plan, prepare
 from napari_epp.plans.psfs import psf_from_metadata, transmitted_notice
 from napari_epp.plans.recipe import Recipe
 from napari_epp.plans.sampling import sample
+from napari_epp.plans.skew import with_shown_skew, with_skew_of, with_stated_skew
 from napari_epp.plans.windows import Window
 
 __all__ = [
@@ -28,4 +29,7 @@ __all__ = [
     "sample",
     "transmitted_notice",
     "with_depth",
+    "with_shown_skew",
+    "with_skew_of",
+    "with_stated_skew",
 ]

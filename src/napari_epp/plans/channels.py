@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 from napari_epp.images import Channel, Image, Layout
 from napari_epp.notices import Notice
@@ -9,6 +10,11 @@ from napari_epp.notices import Notice
 
 def channels_of(image: Image) -> list[Channel]:
     """An entry for each channel that is deblurred, where each colour counts as one."""
+    if image.skew:
+        own = image.channels or (Channel(),)
+        image = replace(
+            image, channels=tuple(one.told("the skew", kind="light-sheet") for one in own)
+        )
     layout = Layout(tuple(image.data.shape), image.axes, "X")
     if len(image.channels) == layout.channels:
         return list(image.channels)

@@ -30,6 +30,11 @@ def evenly_spread(length: int, side: int) -> Sequence[int]:
     return [int(start) for start in np.linspace(0, length - side, count)]
 
 
+def contrast(crop: Array) -> float:
+    values = crop[np.isfinite(crop)].astype(float)
+    return float(values.std()) if values.size else 0.0
+
+
 @dataclass(frozen=True)
 class Crops:
     """A channel's crops, numbered through all its frames. None is read until it is asked for.

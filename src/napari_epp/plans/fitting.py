@@ -1,4 +1,4 @@
-"""Fit each channel's microscope to a few crops of its stack."""
+"""Fit each channel's microscope to a few crops: its pupil, or STED's resolution."""
 
 import math
 
@@ -20,6 +20,7 @@ from napari_epp.notices import Kind, Notice
 from napari_epp.numerics import single_threaded_blas
 from napari_epp.plans.crops import Crops, evenly_spread
 from napari_epp.plans.plan import Plan
+from napari_epp.plans.resolution import fit_resolution
 from napari_epp.psf import COARSEST_PIXEL, Microscope, Target, fit_notice
 
 VOXELS = 820_000  # that a fit looks at, after binning
@@ -35,7 +36,7 @@ UNDECIDED = Notice(
 
 
 def fit_psfs(plan: Plan, data: Sliceable) -> Steps[Plan]:
-    """The plan with fitted microscopes and their blurs. Only a stack can show its PSF."""
+    """The plan with fitted microscopes and their blurs. Only a stack can show a pupil."""
     layout, spacing = plan.layout, plan.recipe.spacing
     count, planes = layout.channels, layout.frame_shape[0]
     models = [for_channel("PSFs", plan.recipe.psf, channel, count) for channel in range(count)]
@@ -44,21 +45,30 @@ def fit_psfs(plan: Plan, data: Sliceable) -> Steps[Plan]:
         channel: model.for_target(targets[channel])
         for channel, model in enumerate(models)
         if isinstance(model, Microscope)
-        and not model.is_fitted
         and channel not in plan.left_as_is
-        and plan.recipe.settings[channel].fit_psf
-        and len(plan.blurs[channel].middle) > 1
+        and (model.lacks_resolution or _wants_pupil(plan, channel, model))
     }
     if not wanted or spacing is None:
         return plan
     notices: list[list[Notice]] = [[] for _ in models]
     for done, (channel, nominal) in enumerate(wanted.items()):
+        if nominal.lacks_resolution:
+            resolving = fit_resolution(plan, data, channel, nominal)
+            plan, notice = yield from share(resolving, done, len(wanted))
+            notices[channel].append(notice)
+            continue
         steps = each_within(_fit(plan, data, channel, nominal, spacing), single_threaded_blas)
         fitted = yield from share(steps, done, len(wanted))
         if fitted.is_fitted:
             plan = plan.with_microscope(channel, fitted)
         notices[channel].append(fit_notice(fitted) or UNDECIDED)
     return plan.with_notices(notices)
+
+
+def _wants_pupil(plan: Plan, channel: int, optics: Microscope) -> bool:
+    """STED's focus is shaped by its doughnut, and says too little of the pupil."""
+    is_open = not optics.is_fitted and optics.model != "sted"
+    return is_open and plan.recipe.settings[channel].fit_psf and len(plan.blurs[channel].middle) > 1
 
 
 def _fit(
@@ -69,7 +79,8 @@ def _fit(
         return optics
     # Bin down to the Nyquist limit: finer pixels would only narrow the field that a crop shows.
     frame = plan.layout.frame_shape
-    limits = zip((axial, lateral, lateral), spacing, MOST_BINNING, frame, strict=True)
+    most_binning = (1, *MOST_BINNING[1:]) if optics.is_skewed else MOST_BINNING  # or it would smear
+    limits = zip((axial, lateral, lateral), spacing, most_binning, frame, strict=True)
     binning = tuple(max(min(int(need / step), most, n // 32), 1) for need, step, most, n in limits)
     crops = yield from within(_detailed_crops(plan, data, channel, spacing, binning), 0, 0.1)
     return (yield from within(fit_pupil(crops, optics), 0.1, 1))

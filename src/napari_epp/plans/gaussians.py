@@ -2,13 +2,11 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from napari_epp.common import Array, finish
 from napari_epp.errors import InputError
 from napari_epp.images import Image, Layout
 from napari_epp.plans.axes import planes_of
-from napari_epp.plans.crops import Crops
+from napari_epp.plans.crops import Crops, contrast
 from napari_epp.psf import Gaussian, NoBlur, starting_gaussian
 
 CROP_SHAPE = (1, 384, 384)
@@ -37,11 +35,6 @@ def _shared_gaussian(image: Image, channels: Sequence[int]) -> Gaussian | NoBlur
 def _busiest_crop(image: Image, channel: int) -> Array | None:
     layout = Layout(tuple(image.data.shape), image.axes, "YX")
     crops = Crops(image.data, layout, channel, CROP_SHAPE)
-    contrasts = finish(crops.scan(_contrast, MOST_SCANNED))
+    contrasts = finish(crops.scan(contrast, MOST_SCANNED))
     busiest = max(contrasts, key=contrasts.__getitem__)
     return crops.read(busiest)[0] if contrasts[busiest] > 0 else None
-
-
-def _contrast(crop: Array) -> float:
-    values = crop[np.isfinite(crop)].astype(float)
-    return float(values.std()) if values.size else 0.0

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_epp.images import ASSUMED, OPTICS_NAMES, TRANSMITTED, Channel
+from napari_epp.images import OPTICS_NAMES, TRANSMITTED, Channel
 from napari_epp.notices import Kind, Notice
 from napari_epp.psf import KIND_FIELDS, STOKES_RATIO, Microscope
 
@@ -21,8 +21,13 @@ _EMISSIONS = {  # nm, by the words in a channel's name
 }
 
 
-def microscope_kind(channel: Channel) -> tuple[Any, list[Notice]]:
-    """The channel's own kind if there is a model of it, and otherwise the likeliest."""
+def microscope_kind(channel: Channel, implied: str | None = None) -> tuple[Any, list[Notice]]:
+    """The channel's own kind if there is a model of it, and otherwise the likeliest.
+
+    A kind that the user's optics have `implied` goes before both.
+    """
+    if implied:
+        return implied, []
     if channel.kind in KIND_FIELDS:
         return channel.kind, []
     kind = "confocal" if channel.pinhole else "widefield"
@@ -55,8 +60,8 @@ def filled_from(model: Microscope, channel: Channel) -> tuple[Microscope, dict[s
                 assumed[name] = f"The {name} is not known, and was taken as {value}."
     found = {name: value for name, value in found.items() if value is not None}
     for name, value in found.items():
-        if (origin := channel.origins.get(name, "")).startswith(ASSUMED):
-            assumed[name] = f"The {OPTICS_NAMES[name]} of {value:.4g} is {origin}."
+        if channel.is_assumed(name):
+            assumed[name] = f"The {OPTICS_NAMES[name]} of {value:.4g} is {channel.origins[name]}."
     notices = {name: Notice(text, Kind.OPTICS) for name, text in assumed.items()}
     return replace(model, **found), notices
 

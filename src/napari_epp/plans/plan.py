@@ -10,7 +10,7 @@ import numpy as np
 from napari_epp.camera import Flicker
 from napari_epp.common import Array, Shape, T, for_channel
 from napari_epp.errors import InputError
-from napari_epp.images import GIVEN, Channel, Image, Layout, skew_notices
+from napari_epp.images import GIVEN, Channel, Image, Layout
 from napari_epp.methods import Levels, Method, Settings, Unchanged, method_of
 from napari_epp.notices import Notice, gravest
 from napari_epp.plans.axes import (
@@ -26,6 +26,7 @@ from napari_epp.plans.pixel_size import settle_pixel_size
 from napari_epp.plans.psfs import is_unaided, microscopes_with, settle_psfs
 from napari_epp.plans.recipe import Recipe
 from napari_epp.plans.restored import settle_restored
+from napari_epp.plans.skew import settle_skew, unused_skew_notices, with_skew_of
 from napari_epp.psf import (
     Blur,
     Microscope,
@@ -146,6 +147,7 @@ def prepare(image: Image, recipe: Recipe, optics: Mapping[str, Any] | None = Non
     given, on_kinds = microscopes_with(image, optics) if optics else (recipe.psf, ())
     image, on_depth = settle_depth(image, given)
     models, on_psfs = settle_psfs(image, given)
+    models, on_skew = settle_skew(image, models, _checks_skew(image, recipe, given, count))
 
     blurs, ndims, on_blurs = zip(*_build_blurs(image, models, count), strict=True)
     has_doubt = gravest(notice for own in on_blurs for notice in own) is not None
@@ -158,7 +160,7 @@ def prepare(image: Image, recipe: Recipe, optics: Mapping[str, Any] | None = Non
     )
     left_as_is, on_restored = settle_restored(image.restored_by, settings)
     dtype = np.dtype(image.data.dtype)
-    on_psfs += skew_notices(image, max(ndims) == 3)
+    on_psfs += on_skew + unused_skew_notices(image, models, blurs)
     plan = Plan(
         layout,
         np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize >= 8 else np.float32),
@@ -179,6 +181,16 @@ def prepare(image: Image, recipe: Recipe, optics: Mapping[str, Any] | None = Non
         left_as_is,
     )
     return plan.with_notices(on_restored).with_notices(on_blurs)
+
+
+def _checks_skew(
+    image: Image, recipe: Recipe, given: tuple[PsfModel, ...], count: int
+) -> list[bool]:
+    """For each channel. A file's skew is checked even with no fit, as it has no sign."""
+    is_files = with_skew_of(replace(image, skew=None), given).skew is None
+    return [
+        is_files or for_channel("settings", recipe.settings, n, count).fit_psf for n in range(count)
+    ]
 
 
 def _build_blurs(

@@ -7,12 +7,21 @@ import numpy as np
 
 from napari_epp.common import for_channel, one_if_alike
 from napari_epp.errors import InputError
-from napari_epp.images import ASSUMED, TRANSMITTED, Channel, Image
+from napari_epp.images import TRANSMITTED, Channel, Image
 from napari_epp.notices import Kind, Notice
 from napari_epp.plans.channels import by_channel, channels_of
 from napari_epp.plans.gaussians import estimate_gaussians
 from napari_epp.plans.optics import contradictions, filled_from, microscope_kind, missing_optics
-from napari_epp.psf import KIND_FIELDS, Gaussian, Microscope, NoBlur, PsfModel, Target
+from napari_epp.plans.skew import with_stated_skew
+from napari_epp.psf import (
+    IMPLIED_KINDS,
+    KIND_FIELDS,
+    Gaussian,
+    Microscope,
+    NoBlur,
+    PsfModel,
+    Target,
+)
 
 Psfs: TypeAlias = tuple[tuple[PsfModel, ...], tuple[Notice, ...]]  # one, or one for each channel
 
@@ -20,7 +29,8 @@ Psfs: TypeAlias = tuple[tuple[PsfModel, ...], tuple[Notice, ...]]  # one, or one
 def microscopes_with(image: Image, optics: Mapping[str, Any]) -> Psfs:
     """Each channel's own kind of microscope, with the fields that the user gave."""
     channels = channels_of(image)
-    kinds, notices = zip(*map(microscope_kind, channels), strict=True)
+    implied = next((kind for name, kind in IMPLIED_KINDS.items() if optics.get(name)), None)
+    kinds, notices = zip(*(microscope_kind(one, implied) for one in channels), strict=True)
     return tuple(Microscope(kind, **optics) for kind in kinds), by_channel(channels, notices)
 
 
@@ -35,6 +45,7 @@ def settle_psfs(image: Image, given: tuple[PsfModel, ...]) -> Psfs:
             "A microscope PSF needs the pixel size, and the image's 1 µm may be a placeholder; "
             "give the spacing in µm."
         )
+    given = tuple(with_stated_skew(m, image) if isinstance(m, Microscope) else m for m in given)
     if not image.channels:
         return given, ()
     channels = channels_of(image)
@@ -98,7 +109,7 @@ def _from_optics(image: Image, channel: Channel) -> tuple[Microscope | None, lis
         reason = f"The image was taken with {technique}, for which there is no PSF model."
         return None, [Notice(reason, Kind.OPTICS)]
     kind, guesses = microscope_kind(channel)
-    model, assumptions = filled_from(Microscope(kind), channel)
+    model, assumptions = filled_from(with_stated_skew(Microscope(kind), image), channel)
     missing = missing_optics(model)
     if not image.has_pixel_size:
         missing.append("the pixel size")
@@ -114,7 +125,7 @@ def _from_optics(image: Image, channel: Channel) -> tuple[Microscope | None, lis
 
 def transmitted_notice(channel: Channel) -> Notice:
     origin = channel.origins.get("kind", "its metadata")
-    reason = origin if origin.startswith(ASSUMED) else f"by {origin}"
+    reason = origin if channel.is_assumed("kind") else f"by {origin}"
     finding = f"The light is transmitted ({reason}), so it was passed through unchanged."
     return Notice(finding, Kind.PSF)
 

@@ -20,8 +20,10 @@ from napari_epp.psf._measured import centroid as centroid
 from napari_epp.psf._measured import measured
 from napari_epp.psf._microscope import FITTED as FITTED
 from napari_epp.psf._microscope import IMMERSIONS as IMMERSIONS
+from napari_epp.psf._microscope import IMPLIED_KINDS as IMPLIED_KINDS
 from napari_epp.psf._microscope import KIND_FIELDS as KIND_FIELDS
 from napari_epp.psf._microscope import STOKES_RATIO as STOKES_RATIO
+from napari_epp.psf._microscope import USUAL_RESOLUTION as USUAL_RESOLUTION
 from napari_epp.psf._microscope import Microscope
 from napari_epp.psf._models import MODELS as MODELS
 from napari_epp.psf._models import Disk as Disk
@@ -41,6 +43,8 @@ from napari_epp.psf._sampling import UNDERSAMPLING_REMEDY as UNDERSAMPLING_REMED
 from napari_epp.psf._sampling import sampling_notice as sampling_notice
 from napari_epp.psf._sampling import width_notice as width_notice
 from napari_epp.psf._shapes import disk, gaussian, motion
+from napari_epp.psf._skew import is_sheared as is_sheared
+from napari_epp.psf._skew import stage_step as stage_step
 from napari_epp.psf._target import Spacing as Spacing
 from napari_epp.psf._target import Target as Target
 from napari_epp.psf._widths import FWHM_PER_SIGMA as FWHM_PER_SIGMA

@@ -1,7 +1,7 @@
 """A microscope as its user describes it, with whatever was fitted to its images."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, Literal, TypeAlias
 
@@ -14,16 +14,18 @@ from napari_epp.psf._kernel import normalised
 from napari_epp.psf._measured import Psf
 from napari_epp.psf._optics import (
     KINDS,
+    Sted,
     Widefield,
     check_objective,
     check_spacing,
     check_wavelength,
 )
 from napari_epp.psf._pupil import Pupil
+from napari_epp.psf._skew import check_skew, stage_step
 from napari_epp.psf._target import Target, store_numbers
 
 MicroscopeKind: TypeAlias = Literal[
-    "widefield", "confocal", "spinning-disk", "two-photon", "light-sheet"
+    "widefield", "confocal", "spinning-disk", "two-photon", "light-sheet", "sted"
 ]
 IMMERSIONS = {"air": 1.0, "water": 1.333, "silicone": 1.406, "glycerol": 1.47, "oil": 1.515}
 Z_DIRECTIONS = ("deeper", "shallower")
@@ -36,9 +38,12 @@ KIND_FIELDS = {  # what a user may have to say of each kind
     "confocal": (*_SHARED, "excitation", "pinhole"),
     "spinning-disk": (*_SHARED, "excitation", "pinhole", "pinhole_spacing"),
     "two-photon": (*_SHARED, "excitation"),
-    "light-sheet": (*_SHARED, "sheet_thickness"),
+    "light-sheet": (*_SHARED, "sheet_thickness", "skew"),
+    "sted": (*_SHARED, "excitation", "pinhole", "resolution"),
 }
+IMPLIED_KINDS = {"skew": "light-sheet", "resolution": "sted"}  # by the fields that only they have
 USUAL_SHEET = 3.0  # µm
+USUAL_RESOLUTION = 60.0  # nm; on the fine side for STED, as a PSF that is too narrow does no harm
 LARGEST_ABERRATION = 10.0  # radians
 
 
@@ -50,7 +55,7 @@ class Microscope:
 
     Parameters
     ----------
-    model : {"widefield", "confocal", "spinning-disk", "two-photon", "light-sheet"}
+    model : {"widefield", "confocal", "spinning-disk", "two-photon", "light-sheet", "sted"}
         The kind of microscope.
     na : float, optional
         The objective's numerical aperture; in a light sheet, the detecting one's.
@@ -65,6 +70,12 @@ class Microscope:
         The distance between a spinning disk's pinholes, in pinhole diameters.
     sheet_thickness : float, optional
         A light sheet's full width at half maximum, in µm.
+    skew : float, optional
+        The angle in degrees between a light sheet and the stage's travel; 0 for none. The z spacing
+        is then the stage's step. From plane to plane the focus advances by step · |sin skew|, and
+        a point's image moves to larger y by step · cos skew, or to smaller y if `skew` is negative.
+    resolution : float, optional
+        STED's full width at half maximum in the focal plane, in nm. If unknown, it is fitted.
     specimen_thickness : float
         In µm. If above 0, a single widefield plane is freed of the light from so thick a specimen.
     sample_index : float, optional
@@ -100,6 +111,8 @@ class Microscope:
     pinhole: float | None = None
     pinhole_spacing: float = 5.0
     sheet_thickness: float | None = None
+    skew: float | None = None
+    resolution: float | None = None
     specimen_thickness: float = 0.0
     sample_index: float | None = None
     depth: float = 0.0
@@ -187,7 +200,7 @@ class Microscope:
         Returns
         -------
         z_step, pixel_size : float
-            In µm, for the first channel.
+            In µm, for the first channel. With a skew, the z step is the stage's.
 
         Examples
         --------
@@ -217,8 +230,21 @@ class Microscope:
         return self.sample_index not in (None, self._immersion)
 
     @property
+    def is_skewed(self) -> bool:
+        return self.model == "light-sheet" and bool(stage_step(self.skew)[1])
+
+    @property
+    def lacks_resolution(self) -> bool:
+        return self.model == "sted" and self.resolution is None
+
+    @property
+    def _goes_deeper(self) -> bool:
+        """A skewed stack's stage moves along the coverslip."""
+        return self.varies_with_depth and not self.is_skewed
+
+    @property
     def changes_along_z(self) -> bool:
-        return self.varies_with_depth and (self.is_mismatched or any(self.spherical_growth or ()))
+        return self._goes_deeper and (self.is_mismatched or any(self.spherical_growth or ()))
 
     def build(self, target: Target) -> Psf:
         """The PSF in the middle of the stack, and what had to be assumed."""
@@ -235,7 +261,21 @@ class Microscope:
             ),
         }
         notices = (Notice(text, Kind.OPTICS) for text, applies in guesses.items() if applies)
-        return Psf(kernel, tuple(notices))
+        return Psf(kernel, (*notices, *self._unused(target)))
+
+    def _unused(self, target: Target) -> Iterator[Notice]:
+        """What was given, but has no effect."""
+        for name, kind in IMPLIED_KINDS.items():
+            if getattr(self, name) and self.model != kind:
+                finding = f"The {name} was not used, as the microscope is {self.model}."
+                yield Notice(finding, Kind.OPTICS, "check", f"Choose the kind {kind}.")
+        instrument = self.for_target(target).instrument()
+        if isinstance(instrument, Sted) and self.resolution and not instrument.saturation:
+            finding = (
+                f"These optics resolve {self.resolution:g} nm without depletion, so the PSF is "
+                "the confocal one."
+            )
+            yield Notice(finding, Kind.OPTICS, remedy="Check the resolution and the NA.")
 
     def at_plane(self, target: Target, plane: float) -> Array:
         if target.spacing is None or len(target.spacing) < max(target.ndim, 2):
@@ -279,11 +319,16 @@ class Microscope:
         check_number("pinhole_spacing", self.pinhole_spacing, 1.5, 50, unit="of pinhole diameters")
         sheet = USUAL_SHEET if self.sheet_thickness is None else self.sheet_thickness
         check_number("sheet_thickness", sheet, 0.1, 1000, unit="of µm")
+        resolution = USUAL_RESOLUTION if self.resolution is None else self.resolution
+        check_number("resolution", resolution, 10, 2000, unit="of nanometres, such as 70")
+        skew = check_skew(self.skew or 0)
         wavelength = excitation if self.model == "two-photon" else emission
-        pupil = self._pupil(self.na, wavelength, offset * self.varies_with_depth, half_stack)
+        pupil = self._pupil(self.na, wavelength, offset * self._goes_deeper, half_stack)
         radius = pinhole * 0.61 * emission / self.na
         pitch = 2 * radius * self.pinhole_spacing
-        return KINDS[self.model](pupil, emission, excitation, radius, pitch, sheet)
+        return KINDS[self.model](
+            pupil, emission, excitation, radius, pitch, sheet, skew, resolution / 1000
+        )
 
     def _pupil(self, na: float, wavelength: float, offset: float, half_stack: float) -> Pupil:
         immersion = self._immersion
@@ -294,7 +339,7 @@ class Microscope:
         # Refraction moves the focus by this much for each µm that the stage moves.
         travel = sample / immersion
         depth = check_number("depth", self.depth, 0, 1000, unit="of µm")
-        depth = max(depth, half_stack * travel * self.varies_with_depth)
+        depth = max(depth, half_stack * travel * self._goes_deeper)
         is_reversed = self.z_direction == "shallower"
         depth = max(depth + (-offset if is_reversed else offset) * travel, 0)
         spherical, growth, coma, astigmatism = (

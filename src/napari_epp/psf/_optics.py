@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from napari_epp.common import Array
 from napari_epp.errors import InputError, check_number, check_sizes
-from napari_epp.psf._polar import Sensor, radii, through_pinhole, total_light
+from napari_epp.psf._polar import Sensor, ShearedSensor, radii, through_pinhole, total_light
 from napari_epp.psf._pupil import Pupil
+from napari_epp.psf._skew import stage_step
 
 FOCAL_DEPTHS = 24  # that a widefield PSF spans on each side of the focus
 MOST_PLANES = 32  # on each side of the focus
 MOST_PIXELS = 96  # on each side of the axis
+# Of STED's depleting wavelength to the emission: 592 nm serves dyes near 520, and 775 near 680.
+DEPLETION_RATIO = 1.14
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class Widefield:
     pinhole: float  # its radius in the sample
     pitch: float  # between pinholes
     sheet: float  # its FWHM
+    skew: float  # degrees, or 0
+    resolution: float  # the FWHM that depletion leaves
 
     @property
     def wavelength(self) -> float:
@@ -95,6 +100,36 @@ class Confocal(Widefield):
         return min(0.5 / self._airy_units, 1)
 
 
+class Sted(Confocal):
+    """The confocal focus, of which depletion leaves 1 / (1 + s · doughnut).
+
+    That is the law for a continuous or gated beam, and s follows from the `resolution`.
+    """
+
+    def pattern(self, z: Array, r: Array) -> Array:
+        return super().pattern(z, r) / (1 + self.saturation * self._doughnut(z, r))
+
+    @property
+    def saturation(self) -> float:
+        """It is 0 if the confocal focus is as narrow already."""
+        z, r = np.zeros(1), np.array([0, self.resolution / 2])
+        peak, flank = super().pattern(z, r)[0].mean(axis=1)
+        return float(max(2 * flank / peak - 1, 0) / self._doughnut(z, r)[0, 1, 0])
+
+    def _doughnut(self, z: Array, r: Array) -> Array:
+        focus = self.pupil.focus(self.excitation)
+        return self.pupil.doughnut(DEPLETION_RATIO * self.emission, z + focus, r)
+
+    def band(self) -> tuple[float, float]:
+        """Depletion leaves no sharp limit, so two pixels across the half maximum stand for one."""
+        axial, lateral = super().band()
+        return axial, max(lateral, 1 / self.resolution)
+
+    def sensor(self, steps: tuple[float, ...], defocus: float, most: int = MOST_PIXELS) -> Sensor:
+        confocal = super().sensor(steps, defocus, most)
+        return replace(confocal, resolution=min(confocal.resolution, 2 * self.resolution))
+
+
 class SpinningDisk(Confocal):
     """The camera's image of a point, times the excitation summed over the pinholes that show it.
 
@@ -149,7 +184,10 @@ class TwoPhoton(Widefield):
 
 
 class LightSheet(Widefield):
-    """The widefield PSF, times a Gaussian sheet that lies in the focal plane."""
+    """The widefield PSF, times a Gaussian sheet that lies in the focal plane.
+
+    With a `skew`, steps along z are the stage's, which moves at that angle to the sheet.
+    """
 
     def pattern(self, z: Array, r: Array) -> Array:
         return super().pattern(z, r) * (0.5 ** (2 * z / self.sheet) ** 2)[:, None, None]
@@ -159,7 +197,18 @@ class LightSheet(Widefield):
 
     def band(self) -> tuple[float, float]:
         axial, lateral = super().band()
-        return axial + 0.8 / self.sheet, lateral  # where the sheet's spectrum falls to a tenth
+        axial += 0.8 / self.sheet  # where the sheet's spectrum falls to a tenth
+        return axial * stage_step(self.skew)[0], lateral
+
+    def planes(self, steps: tuple[float, ...], most: int = MOST_PLANES) -> Array:
+        return super().planes((steps[0] * stage_step(self.skew)[0], *steps[1:]), most)
+
+    def sensor(self, steps: tuple[float, ...], defocus: float, most: int = MOST_PIXELS) -> Sensor:
+        upright = super().sensor(steps, defocus, most)
+        if len(steps) == 2 or not (along_y := stage_step(self.skew)[1]):
+            return upright
+        drift = steps[0] * along_y / steps[1]
+        return ShearedSensor(upright.steps, upright.extent, upright.resolution, drift)
 
 
 KINDS: dict[str, type[Widefield]] = {
@@ -168,6 +217,7 @@ KINDS: dict[str, type[Widefield]] = {
     "spinning-disk": SpinningDisk,
     "two-photon": TwoPhoton,
     "light-sheet": LightSheet,
+    "sted": Sted,
 }
 
 

@@ -1,5 +1,6 @@
 """Patterns of light with the axes (defocus, radius, angle): through pinholes, and onto pixels."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from scipy import sparse
 from napari_epp.common import Array
 
 CORE = 4  # pixels on each side of the axis, which are integrated more finely
+MOST_DRIFT = 384  # pixels by which a sheared PSF's planes may lie off its middle
 
 
 def radii(extent: float, resolution: float) -> Array:
@@ -114,3 +116,29 @@ class Sensor:
         weights = (spread.data * radial.data[spread.row]).astype(np.float32)
         places = radial.row[spread.row], radial.col[spread.row] * angles + spread.col
         return sparse.csr_array((weights, places), shape=(len(shares), len(self.radii) * angles))
+
+
+@dataclass(frozen=True)
+class ShearedSensor(Sensor):
+    """Each plane's pattern lies `drift` pixels further along y than the last one's."""
+
+    drift: float
+
+    def record(self, pattern: Array) -> Array:
+        """Pixels add up thin strips, as moving a coarse picture would blur it or make it ring."""
+        strips = self._strips.record(pattern)
+        shifts = (np.arange(len(strips)) - len(strips) // 2) * self.drift
+        half = self._halves[0] + min(math.ceil(abs(shifts[0])), MOST_DRIFT)
+        count, width = strips.shape[1], self._strips.steps[0] / self.steps[0]
+        edges = (np.arange(count + 1) - count / 2) * width
+        rows = np.arange(-half, half + 1)[:, None]
+        planes = []
+        for plane, shift in zip(strips, shifts, strict=True):
+            shares = np.diff(np.clip(edges + shift - rows, -0.5, 0.5))
+            planes.append(shares.astype(plane.dtype) @ plane)
+        return np.array(planes)
+
+    @cached_property
+    def _strips(self) -> Sensor:
+        count = min(math.ceil(12 * self.steps[0] / self.resolution), 7)
+        return Sensor((self.steps[0] / count, self.steps[1]), self.extent, self.resolution)

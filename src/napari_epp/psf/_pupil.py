@@ -45,6 +45,24 @@ class Pupil:
 
     def intensity(self, wavelength: float, z: Array, r: Array) -> Array:
         """With the axes (defocus, radius, angle). A round pupil needs only one angle."""
+        k, rho, defocused, polarised, v = self._waves(wavelength, z, r)
+        if any((*self.coma, *self.astigmatism)):
+            return self._asymmetric_intensity(k, rho, defocused, polarised, v)
+        return _round_intensity(defocused, polarised, _bessels(v, 2))
+
+    def doughnut(self, wavelength: float, z: Array, r: Array) -> Array:
+        """The same behind a vortex plate that turns with the light's circular polarisation.
+
+        The plate raises each harmonic by one, which leaves the axis dark. Coma and astigmatism are
+        left out.
+        """
+        _, _, defocused, polarised, v = self._waves(wavelength, z, r)
+        return _round_intensity(defocused, polarised, _bessels(v, 3)[1:])
+
+    def _waves(
+        self, wavelength: float, z: Array, r: Array
+    ) -> tuple[float, Array, Array, Array, Array]:
+        """k; and for each ring its ρ, its wave at each z, its polarisation and k n r sin θ."""
         k = 2 * np.pi / wavelength
         # Enough rays to follow the phase at the largest radius, defocus and depth.
         path = self.na * r.max() + self.sagitta * (np.abs(z).max() + self._focal_spread)
@@ -54,12 +72,7 @@ class Pupil:
         wave, polarised = self._rays(k, sin, cos)
         defocused = np.exp(-1j * k * self.immersion * np.outer(z, cos)) * (wave * weights)
         v = np.outer(k * self.immersion * sin, r)
-        if not any((*self.coma, *self.astigmatism)):
-            fields = (_times(defocused * a, j) for a, j in zip(polarised, _bessels(v, 2)))  # noqa: B905
-            return np.sum([field.real**2 + field.imag**2 for field in fields], axis=0)[..., None]
-        return self._asymmetric_intensity(
-            k, sin * self.immersion / self.na, defocused, polarised, v
-        )
+        return k, sin * self.immersion / self.na, defocused, polarised, v
 
     def focus(self, wavelength: float) -> float:
         """The defocus at which the axis is brightest."""
@@ -127,6 +140,11 @@ class Pupil:
             total += field.real**2
             total += field.imag**2
         return total.reshape(len(defocused), -1, ANGLES)
+
+
+def _round_intensity(defocused: Array, polarised: Array, bessels: list[Array]) -> Array:
+    fields = (_times(defocused * a, j) for a, j in zip(polarised, bessels, strict=True))
+    return np.sum([field.real**2 + field.imag**2 for field in fields], axis=0)[..., None]
 
 
 @lru_cache(maxsize=32)

@@ -25,7 +25,7 @@ from napari_epp.files.formats.vocabulary import (
     with_lens_name,
 )
 from napari_epp.files.units import positive
-from napari_epp.images import ASSUMED, TRANSMITTED, Channel
+from napari_epp.images import TRANSMITTED, Assumption, Channel, Origin
 
 ORIGIN = "Fiji's Info"
 _CHANNEL = r"Information\|Image\|Channel\|"
@@ -114,7 +114,8 @@ def _number(key: str) -> int:
 def _spread(channels: list[Channel], name: str, values: list[Any]) -> list[Channel]:
     """Give each channel its value, unless it is unclear whose the values are."""
     lit = [number for number, channel in enumerate(channels) if channel.kind != TRANSMITTED]
-    origin, own = ORIGIN, {}
+    origin: Origin = ORIGIN
+    own = {}
     if len(values) == len(channels):
         own = dict(enumerate(values))
     elif len(values) == len(lit):
@@ -122,5 +123,5 @@ def _spread(channels: list[Channel], name: str, values: list[Any]) -> list[Chann
     elif len(set(values)) == 1:
         own = dict.fromkeys(lit, values[0])
         if name in _PER_CHANNEL and len(values) < len(lit):
-            origin = f"{ASSUMED}{ORIGIN} gives one value for all channels"
+            origin = Assumption(f"{ORIGIN} gives one value for all channels")
     return [channel.told(origin, **{name: own.get(n)}) for n, channel in enumerate(channels)]

@@ -121,7 +121,7 @@ def _scanned(
     bands = {band.get("Channel"): band for band in every if band not in earlier}
     lines = scan.iter("LaserLineSetting")
     lasers = [line.get("LaserLine") for line in lines if units.positive(line.get("IntensityDev"))]
-    kind = "STED" if setting.get("IsSTEDActive") == "1" else "confocal"
+    kind = "sted" if setting.get("IsSTEDActive") == "1" else "confocal"
     airy = units.positive(setting.get("PinholeAiry"))
     reference = units.positive(setting.get("EmissionWavelengthForPinholeAiryCalculation"))
     channels = []

@@ -13,7 +13,7 @@ from napari_epp.files.formats.vocabulary import (
     with_lens_name,
     with_pinhole,
 )
-from napari_epp.images import ASSUMED, TRANSMITTED, Channel
+from napari_epp.images import TRANSMITTED, Assumption, Channel
 
 # The scan head enlarges the objective's image again before the pinhole: 10/3 times in the LSM 5
 # series, whose main beam splitters are called HFT, and 1.9 times in the LSM 710 and later.
@@ -96,5 +96,5 @@ def _detected(
     splitters = " ".join(str(one.get("Filter")) for one in track.get("BeamSplitters", ()))
     relay = LSM_5_RELAY if "HFT" in splitters else LSM_7_RELAY
     diameter = units.positive(detector.get("PinholeDiameter"))
-    origin = f"{ASSUMED}the scan head usually enlarges {relay:.2g} times"
+    origin = Assumption(f"the scan head usually enlarges {relay:.2g} times")
     return with_pinhole(channel, origin, diameter, power and power * relay)

@@ -24,7 +24,7 @@ from napari_epp.files.formats.damage import (
 from napari_epp.files.formats.series import Series, position_name, positions
 from napari_epp.files.formats.stopped import complete_part
 from napari_epp.files.formats.vocabulary import kind_from, named, with_lens_name, with_pinhole
-from napari_epp.images import ASSUMED, TRANSMITTED, Channel, Image
+from napari_epp.images import TRANSMITTED, Assumption, Channel, Image
 
 ORIGIN = "the ND2 metadata"
 MAGIC = b"\xda\xce\xbe\x0a"
@@ -150,7 +150,7 @@ def _nd2_channels(described: list[Any]) -> tuple[Channel, ...]:
     if not any(channel.emission for channel in channels):
         return tuple(channels)
     # NIS-Elements calls a camera's brightfield channel fluorescence unless it is told otherwise.
-    reason = f"{ASSUMED}it is white and has no wavelengths, unlike the other channels"
+    reason = Assumption("it is white and has no wavelengths, unlike the other channels")
     return tuple(
         one.overridden(reason, kind=TRANSMITTED)
         if one.kind == "widefield"

@@ -14,7 +14,7 @@ from napari_epp.files.formats.vocabulary import (
     with_lens_name,
     with_pinhole,
 )
-from napari_epp.images import ASSUMED, Channel
+from napari_epp.images import Assumption, Channel
 
 NAMESPACE = "napari-epp"
 WIDEST_IN_SPECIMEN = 8.0  # µm; no real pinhole is as narrow, and no projected one wider
@@ -133,7 +133,7 @@ def _channel(element: Element, image: Element, instruments: list[Element]) -> Ch
     power = units.positive(lens.get("NominalMagnification")) or lens_from(lens.get("Model"))[0]
     if diameter and diameter < WIDEST_IN_SPECIMEN:
         return with_pinhole(channel, "OME PinholeSize", diameter, 1)
-    origin = f"{ASSUMED}OME gives no magnification but the objective's"
+    origin = Assumption("OME gives no magnification but the objective's")
     return with_pinhole(channel, origin, diameter, power)
 
 

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from napari_epp.files.units import positive
-from napari_epp.images import ASSUMED, TRANSMITTED, Channel
+from napari_epp.images import TRANSMITTED, Assumption, Channel, Origin
 from napari_epp.psf import IMMERSIONS
 
 SHORTEST_TWO_PHOTON = 680.0  # nm
 _KINDS = {  # the first that fits
     TRANSMITTED: r"transmit|bright ?field|\bphase|\bdic\b|dicontrast|hoffman|darkfield|\btl-",
-    "STED": r"\bsted\b",
+    "sted": r"\bsted\b",
     "structured illumination": r"structuredillumination|\bi?sim\b",
     "single-molecule localisation": r"\bpalm\b|\bstorm\b|singlemolecule",
     "two-photon": r"multi.?photon|two.?photon|nonlinear|secondharmonic",
@@ -24,6 +24,7 @@ _TRANSMITTED_NAME = re.compile(
     r"(tl[ _-]?)?(bf|dic|bright[ _-]?field|phase([ _-]?contrast)?|trans(mitted|mission)?( light)?"
     r"|td|t[ _-]?pmt|esid)([ _-]?t?\d+x?)?"
 )
+_STED_NAME = re.compile(r"(?<![a-z])(?<!no[ _-])(?<!non[ _-])g?sted(?![a-z]|[ _-]?off)")
 _MEDIA = {
     "silicone": r"\bsil",
     "oil": r"\boil",
@@ -68,13 +69,14 @@ def with_lens_name(channel: Channel, name: object) -> Channel:
 
 
 def with_pinhole(
-    channel: Channel, origin: str, diameter: float | None, magnification: float | None
+    channel: Channel, origin: Origin, diameter: float | None, magnification: float | None
 ) -> Channel:
     """From a `diameter` in µm, at a place where the specimen is enlarged by `magnification`."""
     if not (diameter and magnification and channel.na and channel.emission):
         return channel
     airy_disc = 1.22 * channel.emission / 1000 / channel.na
-    origin = f"{origin}: {diameter:.3g} µm at {magnification:.3g}×"
+    sizes = f": {diameter:.3g} µm at {magnification:.3g}×"
+    origin = Assumption(origin.reason + sizes) if isinstance(origin, Assumption) else origin + sizes
     return channel.told(origin, pinhole=diameter / magnification / airy_disc)
 
 
@@ -82,7 +84,9 @@ def with_airyscan(channel: Channel, mode: object) -> Channel:
     """Its pinhole is that of the whole array of detectors, whose images ZEN combines."""
     if "airyscan" not in str(mode).lower() or channel.pinhole is None:
         return channel
-    return channel.overridden(f"{ASSUMED}Airyscan has no model of its own", pinhole=channel.pinhole)
+    return channel.overridden(
+        Assumption("Airyscan has no model of its own"), pinhole=channel.pinhole
+    )
 
 
 def with_band(
@@ -102,6 +106,8 @@ def with_inferred_kind(channel: Channel) -> Channel:
     """What any format's names and wavelengths give away."""
     if channel.kind != TRANSMITTED and _TRANSMITTED_NAME.fullmatch(channel.name.strip().lower()):
         return channel.overridden("its name", kind=TRANSMITTED)
+    if channel.kind in (None, "confocal") and _STED_NAME.search(channel.name.lower()):
+        return channel.overridden("its name", kind="sted")
     excitation = channel.excitation or 0
     is_infrared = excitation >= SHORTEST_TWO_PHOTON and excitation > (channel.emission or 2000)
     if is_infrared and channel.kind in (None, "confocal"):

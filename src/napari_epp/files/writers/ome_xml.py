@@ -13,7 +13,7 @@ _MODES = {
     "spinning-disk": "SpinningDiskConfocal",
     "two-photon": "MultiPhotonMicroscopy",
     "light-sheet": "SPIM",
-    "STED": "STED",
+    "sted": "STED",
     "structured illumination": "StructuredIllumination",
 }
 _NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")

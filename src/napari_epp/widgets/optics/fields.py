@@ -32,6 +32,9 @@ _TOOLTIPS = {
     "excitation": f"The laser's wavelength. {_EACH}",
     "pinhole": f"Its diameter in Airy units. {_EACH}",
     "sheet_thickness": "The light sheet's full width at half maximum.",
+    "skew": "The angle between the sheet and the stage's travel, in a stack that has not been "
+    "deskewed. The z step is then the stage's. The sign is checked against the image.",
+    "resolution": "The full width at half maximum that depletion leaves.",
     "specimen_thickness": "With it, out-of-focus light is taken away.",
     "layer": "A layer from the PSF widget, or an image of one bead.",
     "file": "An image of one bead, or a finished PSF.",
@@ -57,6 +60,8 @@ def psf_fields(subject: Subject) -> dict[str, Any]:
         "excitation": Numbers("Excitation", "nm; from the emission"),
         "pinhole": Numbers("Pinhole (AU)", "1"),
         "sheet_thickness": Numbers("Sheet\nthickness", "3 µm"),
+        "skew": Numbers("Skew (°)", "none"),
+        "resolution": Numbers("Resolution", "nm; fitted to the image"),
         "specimen_thickness": Numbers("Specimen\nthickness", "µm, to remove haze"),
         "layer": menu("PSF layer", lambda: psf_layers(subject)),
         "file": FileEdit(label="PSF file"),

@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from napari_epp.common import for_channel
-from napari_epp.images import ASSUMED, TRANSMITTED, Channel, Image
+from napari_epp.images import TRANSMITTED, Channel, Image
 from napari_epp.notices import Notice
 from napari_epp.plans import channels_of, filled_from, psf_from_metadata, transmitted_notice
 from napari_epp.psf import IMMERSIONS, KIND_FIELDS, MODELS, Gaussian, Microscope, NoBlur, PsfModel
@@ -26,6 +26,8 @@ NUMBERS: dict[str, tuple[str, dict[str, Any]]] = {  # the name in messages, and 
     "pinhole": ("Pinhole", {"unit": "AU"}),
     "pinhole_spacing": ("Pinhole spacing", {}),
     "sheet_thickness": ("Sheet thickness", {"unit": "µm"}),
+    "skew": ("Skew", {"unit": "°"}),
+    "resolution": ("Resolution", {"unit": "nm"}),
     "specimen_thickness": ("Specimen thickness", {"unit": "µm"}),
     "sample_index": ("Sample index", {"words": IMMERSIONS}),
     "depth": ("Depth", {"unit": "µm"}),
@@ -147,7 +149,7 @@ def _channel_psf(
         if given is not None and (name == "kind" or getattr(given, name, None) is not None):
             return origin, f"From the {origin}."
         if (where := channel.origins.get(name)) and (name != "kind" or kind == channel.kind):
-            if where.startswith(ASSUMED):
+            if channel.is_assumed(name):
                 return "guess", f"It is {where}."
             return "layer" if where == LAYER_METADATA else "file", f"From {where}."
         if name in ("na", "emission") and getattr(known, name, None) is None:
