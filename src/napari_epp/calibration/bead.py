@@ -12,15 +12,16 @@ from napari_epp.calibration.fit import rounded
 from napari_epp.common import Array, Progress, Steps, each_within
 from napari_epp.errors import InputError, check_number
 from napari_epp.numerics import single_threaded_blas
-from napari_epp.psf import Microscope, as_bead_image, centroid, check_spacing
+from napari_epp.psf import USUAL_RESOLUTION, Microscope, as_bead_image, centroid, check_spacing
 
 LARGEST = (41, 65, 65)  # voxels around the bead
 STARTS = (-0.8, -0.4, 0.0, 0.4, 0.8)  # spherical aberrations, as that one has local minima
 ROUNDS = 6
 MOST_UNEXPLAINED = 0.25  # of the picture's variance
-# The share of the NA, the dimming, six aberrations, and the bead's place in voxels.
-LOWER = np.array([0.5, -0.5, *[-3.0] * 6, *[-8.0] * 3])
-UPPER = np.array([1.0, 6.0, *[3.0] * 6, *[8.0] * 3])
+# The share of the NA, the dimming, six aberrations, and the bead's place in voxels; and for STED,
+# the logarithm of its resolution over the usual one, if that is not given.
+LOWER = np.array([0.5, -0.5, *[-3.0] * 6, *[-8.0] * 3, -1.2])
+UPPER = np.array([1.0, 6.0, *[3.0] * 6, *[8.0] * 3, 1.5])
 
 
 def fit_bead(
@@ -48,12 +49,14 @@ def _fit(
     check_number("diameter", diameter, 0, 2, unit="of µm, such as 0.1")
     model = _BeadModel(pixels, optics.nominal(), steps, diameter)
     yield Progress(0, STAGE)
-    starts = [np.array([0.98, 0.3, spherical, *[0.0] * 8]) for spherical in STARTS]
+    count = len(LOWER) - (not optics.lacks_resolution)
+    starts = [np.array([0.98, 0.3, spherical, *[0.0] * (count - 3)]) for spherical in STARTS]
+    bounds = LOWER[:count], UPPER[:count]
     values = min(starts, key=lambda start: np.sum(model.residuals(start) ** 2))
     for done in range(ROUNDS):
         yield Progress((done + 1) / (ROUNDS + 1), STAGE)
         found = optimize.least_squares(
-            model.residuals, values, model.jacobian, (LOWER, UPPER), x_scale="jac", ftol=1e-3,
+            model.residuals, values, model.jacobian, bounds, x_scale="jac", ftol=1e-3,
             max_nfev=4,
         )  # fmt: skip
         values = found.x
@@ -92,8 +95,12 @@ class _BeadModel:
         self.data /= np.linalg.norm(self._beyond(self.weights[:, None], self.data)) + 1e-300
 
     def optics(self, values: Array) -> Microscope:
+        resolution = self.nominal.resolution
+        if self.nominal.lacks_resolution:
+            resolution = round(USUAL_RESOLUTION * math.exp(values[11]), 2)
         return replace(
             self.nominal,
+            resolution=resolution,
             effective_na=values[0] * (self.nominal.na or 0),
             dimming=values[1],
             spherical=tuple(values[2:4]),
@@ -103,7 +110,7 @@ class _BeadModel:
 
     def residuals(self, values: Array) -> Array:
         """At the best gain and background."""
-        places = zip(self.frequencies, self.centre + values[8:], strict=True)
+        places = zip(self.frequencies, self.centre + values[8:11], strict=True)
         spectrum = self.grid.otf(self.optics(values)) * self.sphere
         for frequency, place in places:
             spectrum = spectrum * np.exp(-1j * frequency * float(place))
@@ -113,7 +120,7 @@ class _BeadModel:
     def jacobian(self, values: Array) -> Array:
         """By steps large enough for the PSF's single precision, and within the bounds."""
         here = self.residuals(values)
-        steps = np.where(values + 0.02 < UPPER, 0.02, -0.02)
+        steps = np.where(values + 0.02 < UPPER[: len(values)], 0.02, -0.02)
         return (
             np.transpose([self.residuals(values + step) - here for step in np.diag(steps)]) / steps
         )

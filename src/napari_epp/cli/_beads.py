@@ -8,7 +8,7 @@ from napari_epp.common import finish, for_channel
 from napari_epp.errors import InputError
 from napari_epp.files import open_psfs
 from napari_epp.images import Image
-from napari_epp.plans import filled_from
+from napari_epp.plans import as_imaged, filled_from
 from napari_epp.psf import Measured, Microscope, PsfModel, Spacing, fit_notice, from_beads
 
 
@@ -40,7 +40,10 @@ def fitted(
             own = model.of_channel(number) if len(images) > 1 else model
             optics, assumptions = filled_from(own, image.channel(0))
             bead = distilled(image, notices).pixels
-            model = finish(fit_bead(bead, optics, spacing=image.spacing, diameter=diameter))
+            steps = fit_bead(
+                bead, as_imaged(optics, image), spacing=image.spacing, diameter=diameter
+            )
+            model = replace(finish(steps), skew=optics.skew)
             for notice in assumptions.values():
                 notices.append(notice.replaced(finding=f"For the beads: {notice.finding}"))
             notices += filter(None, [fit_notice(model)])

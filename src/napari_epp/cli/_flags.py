@@ -107,7 +107,7 @@ def _described(given: dict[str, Any], recipe: Recipe) -> tuple[PsfModel, ...]:
     check_choice("--microscope", kind := given["microscope"], KIND_FIELDS)
     if not any(isinstance(model, Microscope) for model in recipe.psf):
         return (Microscope(kind),)
-    return tuple(_changed(model, {"model": kind}) for model in recipe.psf)
+    return tuple(m.of_kind(kind) if isinstance(m, Microscope) else m for m in recipe.psf)
 
 
 def _measured(

@@ -3,6 +3,7 @@
 from napari_epp.numerics.compiled_fft import aligned, fast_shape, is_first_run
 from napari_epp.numerics.compiling import compiled, each, f32, inlined, rehearsal, summed, u64
 from napari_epp.numerics.convolution import Fourier, Response, Spectrum
+from napari_epp.numerics.lean import lean
 from napari_epp.numerics.mending import filled, high_pass, remove_hot, standardised
 from napari_epp.numerics.operators import (
     ReflexiveBlur,
@@ -56,6 +57,7 @@ __all__ = [
     "inlined",
     "is_first_run",
     "is_symmetric",
+    "lean",
     "local_mean",
     "moved",
     "on_threads",

@@ -8,6 +8,7 @@ from scipy import fft, ndimage
 
 from napari_epp.common import Array, Shape, along
 from napari_epp.numerics import operators
+from napari_epp.numerics.lean import lean
 
 TAPERED_SHARE = 0.5
 FLICKER_CONE = 0.05  # the squared slope of the cone around the z axis that is left out
@@ -90,7 +91,8 @@ def binned_spectra(
     if len(scales) and index.size:
         some = _members(index, counts)
         places = np.array(np.unravel_index(np.flatnonzero(keep)[some], keep.shape))
-        blurs = [_at_scale(whole_blur, shape, places, scale) * left[some] for scale in scales]
+        places = _unwrapped(places, shape, lean(kernel))
+        blurs = [_at(whole_blur, places * scale) * left[some] for scale in scales]
         members = np.bincount(index[some])[used]
         narrowed = np.array([np.bincount(index[some], one)[used] / members for one in blurs])
     independent = squares.sum(dtype=float) ** 2 / np.square(squares).sum(dtype=float)
@@ -114,11 +116,17 @@ def _members(index: Array, counts: Array) -> Array:
     return np.flatnonzero(is_drawn)
 
 
-def _at_scale(power: Array, shape: Shape, places: Array, scale: float) -> Array:
-    """A real FFT's `power`, at `scale` times the frequencies of these indices."""
+def _unwrapped(places: Array, shape: Shape, drift: Array) -> Array:
+    """A real FFT's indices with their signs. A sheared PSF's band runs past z's highest one."""
     sizes = np.array(shape)[:, None]
     signed = np.where(2 * places > sizes, places - sizes, places)
-    return ndimage.map_coordinates(power, scale * signed, order=1, mode="grid-wrap")
+    middle = -drift @ (signed / sizes)[1:]  # of the band, in cycles for each plane
+    signed[0] += shape[0] * np.rint(middle - signed[0] / shape[0]).astype(int)
+    return signed
+
+
+def _at(power: Array, places: Array) -> Array:
+    return ndimage.map_coordinates(power, places, order=1, mode="grid-wrap")
 
 
 def _power_through_taper(kernel: Array, shape: tuple[int, ...]) -> Array:

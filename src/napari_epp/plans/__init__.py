@@ -7,10 +7,10 @@ from napari_epp.plans.fitting import fit_psfs
 from napari_epp.plans.gaussians import estimate_gaussians
 from napari_epp.plans.optics import filled_from
 from napari_epp.plans.plan import Plan, prepare
-from napari_epp.plans.psfs import psf_from_metadata, transmitted_notice
+from napari_epp.plans.psfs import psf_from_metadata, transmitted_notice, with_shown_skew
 from napari_epp.plans.recipe import Recipe
 from napari_epp.plans.sampling import sample
-from napari_epp.plans.skew import with_shown_skew, with_skew_of, with_stated_skew
+from napari_epp.plans.skew import as_imaged, with_skew_of, with_stated_skew
 from napari_epp.plans.windows import Window
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "Plan",
     "Recipe",
     "Window",
+    "as_imaged",
     "by_channel",
     "channels_of",
     "estimate",

@@ -1,6 +1,7 @@
 """Settle each channel's PSF: the user's, or else that of its optics, or else a Gaussian."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,7 +13,7 @@ from napari_epp.notices import Kind, Notice
 from napari_epp.plans.channels import by_channel, channels_of
 from napari_epp.plans.gaussians import estimate_gaussians
 from napari_epp.plans.optics import contradictions, filled_from, microscope_kind, missing_optics
-from napari_epp.plans.skew import with_stated_skew
+from napari_epp.plans.skew import settle_skew, with_skew_of, with_stated_skew
 from napari_epp.psf import (
     IMPLIED_KINDS,
     KIND_FIELDS,
@@ -45,7 +46,9 @@ def settle_psfs(image: Image, given: tuple[PsfModel, ...]) -> Psfs:
             "A microscope PSF needs the pixel size, and the image's 1 µm may be a placeholder; "
             "give the spacing in µm."
         )
-    given = tuple(with_stated_skew(m, image) if isinstance(m, Microscope) else m for m in given)
+    given = tuple(
+        with_stated_skew(m, image.skew) if isinstance(m, Microscope) else m for m in given
+    )
     if not image.channels:
         return given, ()
     channels = channels_of(image)
@@ -103,13 +106,26 @@ def psf_from_metadata(image: Image) -> list[tuple[PsfModel | None, list[Notice]]
     ]
 
 
+def with_shown_skew(image: Image) -> Image:
+    """The image with the skew that its pixels show, and a notice if that is not the stated one."""
+    if not image.skew:
+        return image
+    models = tuple(model or NoBlur() for model, _ in psf_from_metadata(image))
+    try:
+        models, notices = settle_skew(image, models, [True] * len(models))
+    except InputError:  # optics that make no sense must not keep a file from opening
+        return image
+    shown = with_skew_of(image, models)
+    return image if shown.skew == image.skew else replace(shown, notices=image.notices + notices)
+
+
 def _from_optics(image: Image, channel: Channel) -> tuple[Microscope | None, list[Notice]]:
     if channel.kind and channel.kind not in KIND_FIELDS:
         technique = "transmitted light" if channel.kind == TRANSMITTED else channel.kind
         reason = f"The image was taken with {technique}, for which there is no PSF model."
         return None, [Notice(reason, Kind.OPTICS)]
     kind, guesses = microscope_kind(channel)
-    model, assumptions = filled_from(with_stated_skew(Microscope(kind), image), channel)
+    model, assumptions = filled_from(with_stated_skew(Microscope(kind), image.skew), channel)
     missing = missing_optics(model)
     if not image.has_pixel_size:
         missing.append("the pixel size")

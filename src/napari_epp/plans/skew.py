@@ -11,7 +11,6 @@ from napari_epp.images import Image
 from napari_epp.notices import Kind, Notice
 from napari_epp.numerics import single_threaded_blas
 from napari_epp.plans.axes import blurred_axes, layout_of
-from napari_epp.plans.channels import channels_of
 from napari_epp.plans.crops import Crops, contrast, evenly_spread
 from napari_epp.psf import Blur, Microscope, PsfModel, Target, is_sheared, stage_step
 
@@ -21,9 +20,9 @@ SMALLEST_SIDE = 8
 THINNEST_SHEET = 0.6  # µm; what it blocks, any real sheet does
 
 
-def with_stated_skew(model: Microscope, image: Image) -> Microscope:
+def with_stated_skew(model: Microscope, stated: float | None) -> Microscope:
     is_open = model.model == "light-sheet" and model.skew is None
-    return replace(model, skew=image.skew) if is_open else model
+    return replace(model, skew=stated) if is_open else model
 
 
 def with_skew_of(image: Image, models: Iterable[PsfModel]) -> Image:
@@ -54,6 +53,14 @@ def settle_skew(
     return one_if_alike(each), (_notice(stated, shown),)
 
 
+def as_imaged(optics: Microscope, image: Image) -> Microscope:
+    """With the skew of an image of beads, which need not have been taken as the specimen was."""
+    if optics.model == "light-sheet" and image.skew is not None:
+        optics = replace(optics, skew=image.skew)
+    (settled,), _ = settle_skew(image, (optics,), [True])
+    return replace(optics, skew=with_skew_of(image, [settled]).skew) if optics.is_skewed else optics
+
+
 def unused_skew_notices(
     image: Image, models: tuple[PsfModel, ...], blurs: Iterable[Blur]
 ) -> tuple[Notice, ...]:
@@ -64,16 +71,6 @@ def unused_skew_notices(
     finding = f"The file states a skew of {image.skew:g}°, and this PSF is not sheared."
     remedy = "If objects lean in the yz view, choose a light sheet, or beads taken the same way."
     return (Notice(finding, Kind.OPTICS, "check", remedy),)
-
-
-def with_shown_skew(image: Image, models: Sequence[PsfModel | None]) -> Image:
-    """The image with its stated skew corrected, by the channels for which there is a model."""
-    if not image.skew or None in models:
-        return image
-    known = tuple(filter(None, models))
-    settled, notices = settle_skew(image, known, [True] * len(channels_of(image)))
-    shown = with_skew_of(image, settled)
-    return image if shown.skew == image.skew else replace(shown, notices=image.notices + notices)
 
 
 def _shown(image: Image, channel: int, optics: Microscope) -> float | None:

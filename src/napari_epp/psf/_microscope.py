@@ -210,6 +210,13 @@ class Microscope:
         axial, lateral = self.nominal().instrument().band()
         return 0.5 / axial, 0.5 / lateral
 
+    def of_kind(self, kind: Any) -> "Microscope":
+        """The same objective in that kind of microscope. A fit does not hold for another kind."""
+        if kind == self.model:
+            return self
+        gaps: dict[str, Any] = dict.fromkeys(IMPLIED_KINDS)
+        return replace(self.nominal(), model=kind, **gaps)
+
     def of_channel(self, channel: int) -> "Microscope":
         """These optics with only that channel's wavelengths."""
         emission, excitation = (

@@ -2,14 +2,11 @@
 
 import math
 
-import numpy as np
-
 from napari_epp.common import Array
 from napari_epp.errors import InputError, check_number
+from napari_epp.numerics import lean
 
 LEAST_SKEW = 5.0  # degrees; less would hardly move the focus, and is likely to be in radians
-BRIGHT = 0.1  # of a PSF's peak
-LEAST_LEAN = 0.5  # a correlation; bent and tilted beads stay well below it
 
 
 def stage_step(skew: float | None) -> tuple[float, float]:
@@ -32,8 +29,4 @@ def check_skew(skew: float) -> float:
 
 def is_sheared(kernel: Array) -> bool:
     """Whether the bright part of a PSF (z, y, x) leans away from the z axis."""
-    is_bright = kernel > BRIGHT * kernel.max()
-    spread = np.cov(np.nonzero(is_bright), aweights=kernel[is_bright], bias=True)
-    return bool(
-        (spread[0, 1:] ** 2 > LEAST_LEAN**2 * spread[0, 0] * spread.diagonal()[1:] + 1e-9).any()
-    )
+    return bool(lean(kernel).any())

@@ -11,7 +11,7 @@ from napari_epp.common import METADATA_KEY, Array, Progress, Steps
 from napari_epp.errors import InputError
 from napari_epp.files import describe_psfs
 from napari_epp.images import Image, load
-from napari_epp.plans import Recipe, channels_of, fit_psfs, prepare
+from napari_epp.plans import Recipe, as_imaged, channels_of, fit_psfs, prepare
 from napari_epp.psf import (
     KIND_FIELDS,
     USED,
@@ -157,7 +157,8 @@ class PsfWidget(Dock):
     def _check_can_fit(self) -> None:
         if not any(psf.kind in KIND_FIELDS for psf in shown_psfs(self.subject)):
             raise InputError("The fit starts from the optics; choose the microscope in Deblur.")
-        if not self.subject.is_volume:
+        is_sted = all(psf.kind == "sted" for psf in shown_psfs(self.subject))
+        if not (self.subject.is_volume or is_sted):
             raise InputError("Only a z stack can show its PSF; choose one, or set Stack is.")
 
     def _channels(self) -> list[tuple[str, tuple[int, int]]]:
@@ -238,10 +239,20 @@ def _build(
         raise InputError("There is no image to estimate the blur from; open one, or give σ.")
     model = models[channel % len(models)]
     fitted = used[channel % len(used)] if used else None
-    if isinstance(fitted, Microscope) and fitted.nominal() == model:
+    if isinstance(fitted, Microscope) and _is_fit_of(fitted, model):
         model = fitted
     origin = "fitted to an image" * (isinstance(model, Microscope) and model.is_fitted)
     return replace(_figure_of(model, target), origin=describe_psfs([(model, origin)]))
+
+
+def _is_fit_of(fitted: Microscope, model: PsfModel) -> bool:
+    if not isinstance(model, Microscope):
+        return False
+    if model.lacks_resolution:
+        model = replace(model, resolution=fitted.resolution)
+    if model.is_skewed and fitted.skew in (0, -(model.skew or 0)):
+        model = replace(model, skew=fitted.skew)
+    return fitted.nominal() == model
 
 
 def _figure_of(model: PsfModel, target: Target) -> PsfFigure:
@@ -290,6 +301,7 @@ def _distil(
     model, spacing = optics().models[0], image.spacing or ()
     if not isinstance(model, Microscope) or beads.array.ndim < 3 or len(spacing) < 3:
         raise InputError("The fit needs a z stack of beads, its pixel size and z step, and optics.")
+    model = as_imaged(model, image)
     fitted = yield from fit_bead(beads.array, model, spacing=spacing, diameter=diameter)
     kernels = {"beads": beads.array, "fitted": fitted.array(spacing)}
     notices, origin = (*beads.notices, fit_notice(fitted)), f"fitted to {mean}"

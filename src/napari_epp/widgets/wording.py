@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from napari_epp.files import describe_psfs, verdict_line
+from napari_epp.files import ESTIMATED, describe_psfs, verdict_line
 from napari_epp.methods import method_of
 from napari_epp.notices import Kind, Notice
 from napari_epp.psf import (
@@ -117,11 +117,14 @@ def _psf_phrase(pieces: list[Piece]) -> str:
 
 
 def _origin(model: PsfModel, piece: Piece) -> str:
+    asked = [own for own in (piece.asked.psf if piece.asked else ()) if isinstance(own, Microscope)]
+    if model.model == "sted" and any(own.lacks_resolution for own in asked):
+        return f"its resolution {ESTIMATED if piece.result.settings.fit_psf else 'assumed'}"
     if not isinstance(model, Microscope) or not model.is_fitted:
         return piece.psf_origin
     if piece.asked is None:
         return "with fitted aberrations"
-    if any(isinstance(own, Microscope) and own.is_fitted for own in piece.asked.psf):
+    if any(own.is_fitted for own in asked):
         return "with aberrations that were fitted beforehand"
     return "fitted to the image"
 

@@ -6,11 +6,11 @@ from typing import Any
 from napari_epp.common import Progress, Steps, named, share
 from napari_epp.images import Box, Image, memory_budget
 from napari_epp.methods import SETTING_NAMES, Settings
-from napari_epp.plans import Recipe
+from napari_epp.plans import Recipe, with_skew_of
 from napari_epp.runs import Result, run_for_viewing, run_part
 from napari_epp.widgets.deblur.part_form import in_words
 from napari_epp.widgets.layers.adding import add_to_run, covering, is_renamed
-from napari_epp.widgets.layers.calibrating import calibrate
+from napari_epp.widgets.layers.calibrating import calibrate, stand_upright
 from napari_epp.widgets.layers.camera import slide_into
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.labels import differing_parts, shortened
@@ -81,6 +81,7 @@ def add_results(viewer: Any, jobs: list[Job], done: list[Done], keep_earlier: bo
     in_turn = sorted(zip(jobs, done, strict=True), key=lambda pair: -pair[0].layer.opacity)
     for job, _ in in_turn:
         calibrate(viewer, job.layer, job.image)
+    _stand_upright(viewer, jobs, run.pieces)
     for number, (job, (piece, pictures)) in enumerate(
         in_turn if run.part else zip(jobs, done, strict=True)
     ):
@@ -101,6 +102,19 @@ def add_results(viewer: Any, jobs: list[Job], done: list[Done], keep_earlier: bo
         elif source.blending == "additive":  # it would shine through
             source.visible = False
     show_run(viewer, run)
+
+
+def _stand_upright(viewer: Any, jobs: list[Job], pieces: tuple[Piece, ...]) -> None:
+    """Channels move together, so one whose pixels have overruled the skew has the last word."""
+    corrected = []
+    for job, piece in zip(jobs, pieces, strict=True):
+        shown = with_skew_of(job.image, piece.result.recipe.psf)
+        if piece.asked and shown.skew != with_skew_of(job.image, piece.asked.psf).skew:
+            corrected.append((job.layer, shown))
+        else:
+            stand_upright(viewer, job.layer, shown)
+    for layer, shown in corrected:
+        stand_upright(viewer, layer, shown)
 
 
 def show_run(viewer: Any, run: Run) -> None:

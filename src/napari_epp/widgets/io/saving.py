@@ -18,6 +18,7 @@ from napari_epp.plans import Recipe, channels_of
 from napari_epp.psf import Microscope, NoBlur
 from napari_epp.widgets.layers.axes import guessed_axes
 from napari_epp.widgets.layers.reading import image_of, pixels_of, record_of
+from napari_epp.widgets.layers.upright import shown_skew
 
 SAVE_FILTERS = {
     "OME-TIFF (*.ome.tif)": ".ome.tif",
@@ -88,6 +89,7 @@ def _image(layer: Any) -> Image:
         channels=image.channels or known.get("channels", ()),
         time_step=image.time_step or known.get("time_step"),
         position=image.position or known.get("position"),
+        skew=shown_skew(layer) or image.skew,
     )
     if image.spacing and layer.translate.any():
         moved = dict(zip(image.axes, layer.translate / np.abs(layer.scale), strict=False))

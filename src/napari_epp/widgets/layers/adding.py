@@ -13,6 +13,7 @@ from napari_epp.images import DESCRIPTION
 from napari_epp.widgets.layers.contrast import Contrast, Picture, limits_like
 from napari_epp.widgets.layers.geometry import lateral_placement, placement
 from napari_epp.widgets.layers.reading import made_from, path_of, record_of
+from napari_epp.widgets.layers.upright import align_parts
 from napari_epp.widgets.record import Piece, Run, piece_of
 from napari_epp.widgets.shared import Shared
 
@@ -89,6 +90,7 @@ def add_over(
                 layer.visible = True
                 viewer.layers.move(viewer.layers.index(layer), len(viewer.layers))
     layer.metadata[METADATA_KEY] = {**record, "given_name": layer.name}
+    align_parts(viewer)
     Contrast.give(viewer, layer, limits, record["axes"])
     return layer
 

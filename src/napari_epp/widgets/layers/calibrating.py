@@ -11,6 +11,7 @@ from napari_epp.images import Image
 from napari_epp.widgets.layers.axes import layer_spacing, steps_of
 from napari_epp.widgets.layers.camera import keeping_view
 from napari_epp.widgets.layers.reading import image_layers, path_of, pixels_of, source_of
+from napari_epp.widgets.layers.upright import align_parts, is_free, upright_affine
 from napari_epp.widgets.shared import Shared
 
 
@@ -24,6 +25,17 @@ def calibrate(viewer: Any, layer: Any, image: Image) -> None:
             if other is not layer and source_of(other, viewer) is None:
                 with suppress(InputError):  # its typed size is no number
                     _rescale(viewer, other, Shared.of(viewer).image(other))
+
+
+def stand_upright(viewer: Any, layer: Any, image: Image) -> None:
+    """Undo the image's skew in a calibrated layer, and in the stacks that belong with it."""
+    affine = upright_affine(image)
+    if not is_free(layer) or np.allclose(affine[:-1, :-1], layer.affine.linear_matrix):
+        return
+    with keeping_view(viewer, layer):
+        for one in [x for x in viewer.layers if _belongs_with(x, layer, viewer) and is_free(x)]:
+            one.affine = affine[-one.ndim - 1 :, -one.ndim - 1 :]
+        align_parts(viewer)
 
 
 def calibrate_opened(viewer: Any, layer: Any) -> None:

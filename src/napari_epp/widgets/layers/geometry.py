@@ -9,6 +9,7 @@ from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
 from napari_epp.images import sliceable_lazily
 from napari_epp.widgets.layers.reading import pixels_of
+from napari_epp.widgets.layers.upright import shown_skew
 
 
 def placement(layer: Any, corner: Shape = ()) -> dict[str, Any]:
@@ -36,13 +37,29 @@ def lateral_placement(layer: Any) -> dict[str, Any]:
 
 def to_data(viewer: Any, layer: Any, world: Any) -> Array:
     """A point of the viewer, in the layer's pixels."""
-    return np.array(layer.world_to_data(np.array(world[-layer.ndim :]) / _in_viewer(viewer, layer)))
+    origin, steps = _as_drawn(viewer, layer)
+    return np.linalg.solve(steps, np.array(world[-layer.ndim :]) - origin)
 
 
 def to_world(viewer: Any, layer: Any, point: Any) -> Array:
     """A point of the layer, in the viewer. On axes that the layer lacks, it is at the sliders."""
-    own = np.array(layer.data_to_world(point)) * _in_viewer(viewer, layer)
+    origin, steps = _as_drawn(viewer, layer)
+    own = origin + steps @ np.asarray(point)[-layer.ndim :]
     return np.r_[viewer.dims.point[: viewer.dims.ndim - layer.ndim], own]
+
+
+def _as_drawn(viewer: Any, layer: Any) -> tuple[Array, Array]:
+    """Where the first pixel is, and each axis's step as a column.
+
+    napari leaves out any shear between the axes on the canvas and those on sliders.
+    """
+    points = np.array([layer.data_to_world(one) for one in np.eye(layer.ndim + 1, layer.ndim, -1)])
+    points *= _in_viewer(viewer, layer)
+    steps = (points[1:] - points[0]).T
+    if shown_skew(layer):
+        is_shown = np.isin(range(viewer.dims.ndim), viewer.dims.displayed)[-layer.ndim :]
+        steps *= is_shown[:, None] == is_shown
+    return points[0], steps
 
 
 def _in_viewer(viewer: Any, layer: Any) -> Array:
@@ -114,7 +131,7 @@ def shared_region(layers: list[Any]) -> tuple[list[Any], Shape]:
     if all(layer.ndim == first.ndim for layer in layers):
         if (shapes == shapes[0]).all():
             return arrays, (0,) * first.ndim
-        origins = [first.world_to_data(x.data_to_world(np.zeros(first.ndim))) for x in layers]
+        origins = [_origin_in(first, layer) for layer in layers]
         offsets = np.rint(origins).astype(int)
         start, end = offsets.max(axis=0), (offsets + shapes).min(axis=0)
         if (end > start).all() and all(np.allclose(x.scale, first.scale) for x in layers):
@@ -125,3 +142,11 @@ def shared_region(layers: list[Any]) -> tuple[list[Any], Shape]:
         "These layers do not share a pixel grid; choose layers that overlap, with the same axes "
         "and scale."
     )
+
+
+def _origin_in(first: Any, layer: Any) -> Array:
+    if shown_skew(layer) and shown_skew(layer) == shown_skew(
+        first
+    ):  # their affines follow the view
+        return (layer.translate - first.translate) / first.scale
+    return first.world_to_data(layer.data_to_world(np.zeros(first.ndim)))

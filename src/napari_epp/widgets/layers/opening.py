@@ -9,8 +9,10 @@ from napari_epp.common import METADATA_KEY
 from napari_epp.files import Source, channel_colours, contents_of, loaded_if_small
 from napari_epp.images import DESCRIPTION, TRANSMITTED, Image, one_channel
 from napari_epp.notices import gravest
+from napari_epp.plans import with_shown_skew
 from napari_epp.runs import levels_for_viewing
 from napari_epp.widgets.layers.contrast import Picture
+from napari_epp.widgets.layers.upright import upright_affine
 
 _COLORMAPS = {
     "#FF0000": "red",
@@ -42,6 +44,7 @@ def read_channels(source: Source, series: int | None, *, lazy: bool = False) -> 
         image = replace(image, axes=image.axes.replace("S", "C"))
     if len(contents.series) > 1:
         image = replace(image, name=f"{image.name} {contents.series[number].name or number}")
+    image = with_shown_skew(image)
     levels = levels_for_viewing(image)
     image = replace(image, data=levels[0], levels=tuple(levels[1:]))
     count = image.data.shape[image.axes.index("C")] if "C" in image.axes else 1
@@ -73,6 +76,7 @@ def _layer(image: Image, colour: str, is_composite: bool) -> tuple[Any, dict[str
         "contrast_limits": picture.limits,
         "metadata": {METADATA_KEY: {name: getattr(image, name) for name in known}},
         **calibration(axes, image.spacing),
+        "affine": upright_affine(image),
         "axis_labels": [a.lower() if a != "Q" else str(n) for n, a in enumerate(axes, -len(axes))],
     }
     if not is_rgb:

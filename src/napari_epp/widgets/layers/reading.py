@@ -14,6 +14,7 @@ from napari_epp.images import DESCRIPTION, GUESSED, Channel, Image
 from napari_epp.psf import IMMERSIONS
 from napari_epp.widgets.layers.axes import layer_axes, layer_spacing
 from napari_epp.widgets.layers.source_file import file_behind, series_names
+from napari_epp.widgets.layers.upright import shown_skew
 
 LAYER_METADATA = "the layer's metadata"
 _OPTICS_KEYS = {
@@ -90,6 +91,7 @@ def image_of(layer: Any) -> Image:
         axes=axes,
         spacing=spacing,
         name=layer.name,
+        skew=shown_skew(layer) if known.skew is None else known.skew,
         origins={
             name: where for name, where in known.origins.items() if is_from_file.get(name, True)
         },

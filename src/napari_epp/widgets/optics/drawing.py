@@ -1,4 +1,4 @@
-"""Show PSFs side by side, in xy and xz."""
+"""Show PSFs side by side, in xy and xz, or in yz if they lean."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_epp.common import Array
-from napari_epp.psf import Spacing, fwhm
+from napari_epp.psf import Spacing, fwhm, is_sheared, reach
 
 SHOWN_WIDTHS = 4.0  # on each side of the middle
 
@@ -27,30 +27,33 @@ def draw_psfs(kernels: Mapping[str, Array], spacing: Spacing, figure: Any) -> No
     steps, unit = _steps(last, spacing)
     sides = np.max([kernel.shape for kernel in kernels.values()], axis=0)
     shown = np.minimum(sides / 2, SHOWN_WIDTHS * np.nan_to_num(fwhm(last)) + 1) * steps
-    views = [("xy", -2), ("xz", 0)][: last.ndim - 1]
+    views = [("xy", -2, -1), ("xz", 0, -1)][: last.ndim - 1]
+    if last.ndim == 3 and is_sheared(last):  # its widths through the peak would cut it short
+        views[1] = "yz", 0, -2
+        shown[:2] = np.maximum(shown, np.multiply(reach(last, 0.9), steps))[:2]
     grid = (len(views), len(kernels)) if len(kernels) > 1 else (1, len(views))
     panels = iter(figure.subplots(*grid, squeeze=False).flat)
-    for name, axis in views:
+    for name, axis, across in views:
         for title, kernel in kernels.items():
             axes, view = next(panels), _section(kernel, name)
-            height, width = view.shape[0] * steps[axis] / 2, view.shape[1] * steps[-1] / 2
+            height, width = view.shape[0] * steps[axis] / 2, view.shape[1] * steps[across] / 2
             extent = -width, width, height, -height
             axes.imshow(np.zeros((1, 1)), cmap="magma", vmin=0, vmax=1, extent=(-1e4, 1e4) * 2)
             axes.imshow(np.sqrt(np.maximum(view, 0)), cmap="magma", vmin=0, extent=extent)
             axes.set(
                 title=f"{title} {name} ({unit})".strip(),
-                xlim=(-shown[-1], shown[-1]),
+                xlim=(-shown[across], shown[across]),
                 ylim=(shown[axis], -shown[axis]),
             )
-            ticks = 1 if shown[axis] > 2 * shown[-1] else 2  # a slim view has room for one
+            ticks = 1 if shown[axis] > 2 * shown[across] else 2  # a slim view has room for one
             axes.locator_params(axis="x", nbins=ticks, min_n_ticks=ticks)
 
 
 def _section(kernel: Array, name: str) -> Array:
     if kernel.ndim == 2:
         return kernel
-    z, y, _ = np.unravel_index(kernel.argmax(), kernel.shape)
-    return kernel[z] if name == "xy" else kernel[:, y]
+    z, y, x = np.unravel_index(kernel.argmax(), kernel.shape)
+    return {"xy": kernel[z], "xz": kernel[:, y], "yz": kernel[:, :, x]}[name]
 
 
 def _steps(kernel: Array, spacing: Spacing) -> tuple[Array, str]:

@@ -145,6 +145,8 @@ class PsfForm(Container):
     def _unused_fields(self) -> Iterator[str]:
         """The fields that mean nothing for this image."""
         yield "specimen_thickness" if self._subject.is_volume else "z_direction"
+        if not self._subject.is_volume:
+            yield "skew"
         if not (self._subject.is_volume and self.fields["sigma"].value):
             yield "sigma_z"
         if self.kind.value == "layer" and is_finished_psf(self.fields["layer"].value):
@@ -226,6 +228,8 @@ class PsfForm(Container):
         skipped = {"pixel_size"} if any(image.spacing for image in own) else set()
         if any(channel.emission for image in own for channel in image.channels):
             skipped |= {"emission", "excitation"}
+        if any(image.skew is not None for image in own):
+            skipped.add("skew")
         wanted = {*NUMBERS, "kind", "z_direction", "pixel_size"} - skipped
         self._shared.recipe_psf = ()
         self._shared.enter(

@@ -10,7 +10,13 @@ from typing import Any
 from napari_epp.common import for_channel
 from napari_epp.images import TRANSMITTED, Channel, Image
 from napari_epp.notices import Notice
-from napari_epp.plans import channels_of, filled_from, psf_from_metadata, transmitted_notice
+from napari_epp.plans import (
+    channels_of,
+    filled_from,
+    psf_from_metadata,
+    transmitted_notice,
+    with_stated_skew,
+)
 from napari_epp.psf import IMMERSIONS, KIND_FIELDS, MODELS, Gaussian, Microscope, NoBlur, PsfModel
 from napari_epp.widgets.layers.reading import LAYER_METADATA, record_of
 from napari_epp.widgets.shared import Shared
@@ -110,7 +116,11 @@ def channel_psfs(shared: Shared, layers: list[Any], images: list[Image]) -> list
                 shared.entered_for(layer),
                 NoBlur() if is_skipped[index] else from_file,
             )
-            row.append(_channel_psf(shared, entered, own[index], given, from_file, origin, place))
+            row.append(
+                _channel_psf(
+                    shared, entered, own[index], given, from_file, origin, place, image.skew
+                )
+            )
             number += 1
     return found
 
@@ -131,6 +141,7 @@ def _channel_psf(
     from_file: PsfModel | None,
     origin: str,
     place: tuple[int, int],
+    skew: float | None = None,
 ) -> ChannelPsf:
     own, latest = given or from_file, shared.latest
     if isinstance(own, NoBlur) and entered.get("kind") not in (*SHAPES, *MEASURED):
@@ -138,10 +149,12 @@ def _channel_psf(
         return ChannelPsf("none", own, {}, {}, notices, place)
     if own is not None:  # the last measured PSF is only at hand, in case that kind is chosen
         latest = {name: latest[name] for name in ("clean", *MEASURED) if name in latest}
-    carried = {n: v for n, v in latest.items() if n == "kind" or getattr(channel, n, None) is None}
+    stated = {**vars(channel), "kind": None, "skew": skew}
+    carried = {name: value for name, value in latest.items() if stated.get(name) is None}
     entries = carried | dict(entered)
     kind = entries.get("kind") or (own.model if own else "gaussian")
     known, notices = _known(kind, given, channel, entries)
+    known = with_stated_skew(known, skew) if isinstance(known, Microscope) else known
 
     def source(name: str) -> tuple[str, str]:
         if name in entries:
@@ -152,6 +165,8 @@ def _channel_psf(
             if channel.is_assumed(name):
                 return "guess", f"It is {where}."
             return "layer" if where == LAYER_METADATA else "file", f"From {where}."
+        if name == "skew" and skew is not None:
+            return "file", "From the image. Its sign is checked against the pixels."
         if name in ("na", "emission") and getattr(known, name, None) is None:
             is_optional = name == "emission" and kind == "two-photon"
             return ("", "") if is_optional else ("needed", "The image does not give it.")
@@ -168,8 +183,7 @@ def _known(
     if kind in KIND_FIELDS:
         wanted: Any = kind
         model = given if isinstance(given, Microscope) else Microscope(wanted)
-        model = model if model.model == kind else replace(model.nominal(), model=wanted)
-        model, assumed = filled_from(model, channel)
+        model, assumed = filled_from(model.of_kind(kind), channel)
         # An assumption that an entry has replaced needs no notice.
         return model, tuple(notice for name, notice in assumed.items() if name not in entries)
     if given is not None and given.model == kind:
