@@ -6,11 +6,12 @@ from scipy import fft
 
 def plane_waves(
     shape, spacing, wavelength, na, immersion, *, sample=None, depth=0.0, focus=0.0, dimming=0.0,
-    spherical=0.0, coma=(0, 0), astigmatism=(0, 0), fine=1, size=128,
+    spherical=0.0, coma=(0, 0), astigmatism=(0, 0), fine=1, size=128, vortex=False, drift=0.0,
 ):  # fmt: skip
     """Unpolarised light, with lengths in µm, `spacing` as (z, xy) and aberrations in radians.
 
-    Each pixel is the mean of `fine` × `fine` points. Every plane holds the same light.
+    Each pixel is the mean of `fine` × `fine` points. Every plane holds the same light, and lies
+    `drift` µm further along y than the last. A `vortex` goes with circular polarisation.
     """
     sample = sample or immersion
     sy, sx = np.meshgrid(*[fft.fftfreq(size, spacing[1] / fine) * wavelength] * 2, indexing="ij")
@@ -24,6 +25,8 @@ def plane_waves(
     fields = np.concatenate(
         [tp * p * np.cos(phi - a) - ts * s * np.sin(phi - a) for a in (0, np.pi / 2)]
     )
+    if vortex:
+        fields = (fields[:3] + 1j * fields[3:]) * np.exp(1j * phi)
     phase = (
         spherical * 5**0.5 * (6 * rho**4 - 6 * rho**2)
         + 8**0.5 * (3 * rho**3 - 2 * rho) * (coma[0] * np.sin(phi) + coma[1] * np.cos(phi))
@@ -36,6 +39,7 @@ def plane_waves(
     planes = []
     for z in (np.arange(shape[0]) - shape[0] // 2) * spacing[0] + focus:
         wave = pupil * np.exp(-2j * np.pi / wavelength * immersion * cos1 * z).astype("c8")
+        wave *= np.exp(-2j * np.pi * sy / wavelength * drift * (z - focus) / spacing[0])
         light = np.sum(np.abs(fft.ifft2(wave)) ** 2, axis=0)[np.ix_(rows, columns)]
         planes.append(light.reshape(shape[1], fine, shape[2], fine).mean(axis=(1, 3)))
     return np.array(planes, float)

@@ -67,6 +67,16 @@ def beads(shape, positions, sigmas, heights=1000):
     return image
 
 
+def spots_through(kernel, shape, peak=600, where=1.0):
+    """Photon counts of spots, `where` they may lie; and the truth."""
+    rng, padded = np.random.default_rng(0), _padded(shape, kernel)
+    scene = ndimage.gaussian_filter(1.0 * (rng.random(padded) < 0.003), 0.6)
+    scene *= np.pad(where * np.ones(shape), np.array(kernel.shape)[:, None] // 2, "edge")
+    light, truth = observe(scene, kernel)
+    gain = peak / light.max()
+    return Problem(rng.poisson(gain * light + 5).astype(np.uint16), gain * truth + 5)
+
+
 def through_focus(shape=(11, 40, 48)):
     """A thin layer of spots, which is sharp in the middle plane."""
     rng = np.random.default_rng(0)

@@ -62,6 +62,11 @@ def run(arguments):
             replace(WIDEFIELD, model="confocal", pinhole=2),
             PIXELS,
         ),
+        (
+            f"--microscope sted --resolution 160 {OPTICS}",
+            replace(WIDEFIELD, model="sted", resolution=160),
+            PIXELS,
+        ),
         ("--psf bead.tif", psf.measured(BEAD), {}),
         ("--psf bead.tif --exact-psf", BEAD, {}),
         ("--beads bead.tif", psf.from_beads(BEAD), {}),
@@ -277,6 +282,15 @@ def test_the_help_needs_no_solver_and_lists_what_there_is():
 def test_a_folder_may_have_dots_in_its_name(name):
     assert run(f"in.tif -o {name} --gaussian 1 --iterations 1").exit_code == 0
     assert Path(name, "in_restored.ome.tif").is_file()
+
+
+def test_a_skew_alone_makes_a_light_sheet():
+    tifffile.imwrite("stack.tif", np.stack([IMAGE[:24, :24]] * 5), photometric="minisblack")
+    optics = "--na 1 --emission 520 --spacing 0.6,0.15,0.15 --sheet-thickness 1 --skew -32"
+    quick = "--no-fit-psf --sparsity 0 --iterations 1"
+    assert run(f"stack.tif -o out.ome.tif {optics} {quick}").exit_code == 0
+    assert load_recipe("out.ome.tif").psf[0].is_skewed
+    assert "-32°" in CliRunner().invoke(app, ["info", "out.ome.tif"]).output
 
 
 def test_axes_order_a_stack_that_nothing_else_does():

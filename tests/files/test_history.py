@@ -115,8 +115,8 @@ def test_a_draft_keeps_its_notices_whole(tmp_path):
     assert (found, found.as_record()) == (notice, notice.as_record())
 
 
-def test_a_run_says_that_it_has_no_model_for_a_skew(tmp_path):
+def test_a_run_says_when_its_psf_ignores_a_skew(tmp_path):
     image = open_image(czi_with(tmp_path, z="<ZAxisShear>Skew60</ZAxisShear>"))
-    for sigma, severity in (((1, 1, 1), "check"), ((1,), "good")):
+    for sigma, severities in (((1, 1, 1), ["check"]), ((1,), [])):
         notices = prepare(image, Recipe(psf=psf.Gaussian(sigma))).notices
-        assert [notice.severity for notice in notices if "skew of 30°" in notice] == [severity]
+        assert [notice.severity for notice in notices if "skew of 30°" in notice] == severities

@@ -15,6 +15,8 @@ from numpy.testing import assert_array_equal
 from scenes import fluorescence
 
 from napari_epp import Recipe, deblur_file, load_recipe
+from napari_epp.common import finish
+from napari_epp.files import save_image
 from napari_epp.files.formats.czi_xml import czi_fields, scene_names
 from napari_epp.files.formats.fiji_info import info_channels
 from napari_epp.files.formats.imagej import imagej_fields
@@ -26,6 +28,7 @@ from napari_epp.files.formats.vocabulary import with_inferred_kind
 from napari_epp.files.provenance import record
 from napari_epp.files.reading import open_image
 from napari_epp.files.writers.ome_xml import ome_description
+from napari_epp.images import Assumption
 from napari_epp.images.channel import Channel
 from napari_epp.images.image import Image
 from napari_epp.plans import prepare, psf_from_metadata
@@ -37,6 +40,25 @@ def image_with(*channels, spacing=(0.1, 0.1)):
     return Image(np.stack([PLANE] * len(channels)), "CYX", spacing, channels=channels)
 
 
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("STAR RED_STED", "sted"), ("gSTED 488", "sted"), ("no STED", None), ("untested", None)],
+)
+def test_a_channels_name_may_say_sted(name, kind):
+    assert with_inferred_kind(Channel(name)).kind == kind
+
+
+def test_a_record_says_what_was_assumed_as_one_of_release_2_did(tmp_path):
+    channel = Channel().told(Assumption("it is usual"), pinhole=1.1).told("the file", kind="sted")
+    origins = {"pinhole": "assumed, as it is usual", "kind": "the file"}
+    earlier = json.dumps([{"kind": "STED", "pinhole": 1.1, "origins": origins}])
+    image = Image(np.zeros((8, 8), "u2"), "YX", channels=(channel,))
+    for entries in ({}, {"channels": earlier}):
+        finish(save_image(path := tmp_path / f"{len(entries)}.ome.tif", image, **entries))
+        (found,) = open_image(path).channels
+        assert (found, found.origins) == (channel, channel.origins)
+
+
 def test_ome_gives_each_channel_its_own_kind():
     fields = read_ome_metadata(made_metadata.OME, 0)
     assert (fields["spacing"], fields["time_step"]) == ((0.3, 0.1, 0.1), 250e-6)
@@ -45,16 +67,16 @@ def test_ome_gives_each_channel_its_own_kind():
     airy_units = pytest.approx(50 / 60 / (1.22 * 0.52 / 1.2), 1e-3)
     assert disk == Channel("a", "#00FF00", "spinning-disk", 1.2, 1.333, 520, 488, airy_units)
     assert two_photon == Channel("b", None, "two-photon", 1.2, 1.333, 600, 1040)
-    assert [one.kind for one in others] == ["transmitted", "STED"]
+    assert [one.kind for one in others] == ["transmitted", "sted"]
 
     plan = prepare(image_with(*fields["channels"]), Recipe(psf=None))
     models, notices = plan.recipe.psf, plan.notices
-    assert [model.model for model in models] == ["spinning-disk", "two-photon", "none", "gaussian"]
+    assert [model.model for model in models] == ["spinning-disk", "two-photon", "none", "sted"]
     assert (models[0].pinhole, models[1].excitation) == (airy_units, (1040,))
     for words in (
         "(a): The pinhole of 1.576 is assumed",
         "(c): The light is transmitted",
-        "with STED",
+        "(d): The PSF is from the metadata: sted",
     ):
         assert words in " ".join(notices)
 

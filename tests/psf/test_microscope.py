@@ -51,6 +51,59 @@ def test_two_photons_square_the_excitation():
     assert_allclose(middle(ours, SHAPE), middle(lens(0.92) ** 2, SHAPE), atol=0.015)
 
 
+@pytest.mark.parametrize("saturation", [4, 30])
+def test_sted_depletes_the_confocal_focus_with_a_doughnut(saturation):
+    shape, pixel = (5, 81, 81), 0.02
+    exciting, emitted, doughnut = (
+        plane_waves(shape, (0.25, pixel), colour, 1.4, 1.518, size=384, vortex=colour > 0.7)
+        for colour in (0.64, 0.68, 0.775)
+    )
+    pinhole = psf.disk(0.61 * 0.68 / 1.4 / pixel)
+    confocal = exciting * signal.fftconvolve(emitted, pinhole[None], "same")
+    # Between the samples the two smooth factors are interpolated, and then each pixel is summed.
+    near = np.meshgrid(range(5), *[40 + np.arange(-77, 78) / 5] * 2, indexing="ij")
+    confocal, doughnut = (ndimage.map_coordinates(one, near) for one in (confocal, doughnut))
+    points = confocal / (1 + saturation * doughnut / doughnut[2].max())
+    theirs = points.reshape(5, 31, 5, 31, 5).sum(axis=(2, 4))
+    width = 1000 * pixel / 5 * fwhm(points[2])[0]
+    label = {"na": 1.4, "immersion": 1.518, "emission": 680, "excitation": 640}
+    ours = Microscope("sted", **label, resolution=width).array((0.25, pixel, pixel))
+    assert_allclose(middle(ours, theirs.shape), middle(theirs, theirs.shape), atol=0.015)
+
+
+def test_sted_is_never_wider_than_confocal():
+    built = Microscope("sted", **WATER, resolution=400).build(Target(2, SPACING[1:]))
+    assert_allclose(built.array, Microscope("confocal", **WATER).array(SPACING[1:]))
+    assert "without depletion" in built.notices[0]
+
+
+@pytest.mark.parametrize("skew", [30, -57.5])
+def test_a_skewed_sheet_is_that_of_plane_waves_from_a_moving_stage(skew):
+    shape, step, pixel, angle = (9, 35, 15), 0.4, 0.15, np.radians(skew)
+    depth, drift = step * abs(np.sin(angle)), step * np.cos(angle) * np.sign(skew)
+    theirs = plane_waves(
+        shape, (depth, pixel), 0.52, 1.1, 1.33, fine=5, size=320, drift=drift, coma=(0.3, 0)
+    )
+    theirs *= np.exp(-((np.arange(-4, 5) * depth / (1.2 / 2.3548)) ** 2) / 2)[:, None, None]
+    optics = Microscope("light-sheet", **WATER, sheet_thickness=1.2, skew=skew, coma=(0.3, 0))
+    ours = optics.array((step, pixel, pixel))
+    assert_allclose(middle(ours, shape), middle(theirs, shape), atol=0.025)
+    upright = replace(optics, skew=None)
+    assert optics.nyquist()[0] * abs(np.sin(angle)) == pytest.approx(upright.nyquist()[0])
+    assert_allclose(optics.array((pixel, pixel)), upright.array((pixel, pixel)))
+
+
+def test_a_skewed_stack_keeps_one_depth():
+    optics = replace(OIL, model="light-sheet", sheet_thickness=1, depth=5, skew=30)
+    assert len(build_blur(optics, Target(3, SPACING, planes=200))[0].kernels) == 1
+
+
+def test_a_skew_or_resolution_that_the_kind_ignores_is_pointed_out():
+    for extra in ({"skew": 30}, {"resolution": 70}):
+        (notice,) = Microscope("confocal", **WATER, **extra).build(Target(2, SPACING)).notices
+        assert (notice.severity, next(iter(extra)) in notice) == ("check", True)
+
+
 def test_a_light_sheet_lights_only_its_own_thickness():
     ours = Microscope("light-sheet", **WATER, sheet_thickness=1.2).array(SPACING)
     sheet = np.exp(-((np.arange(-4, 5) * 0.3 / (1.2 / 2.3548)) ** 2) / 2)
@@ -138,7 +191,10 @@ def test_a_thick_specimens_haze_is_taken_from_a_single_plane():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"model": "sted"}, "model is 'sted'.*'light-sheet'"),
+        ({"model": "sim"}, "model is 'sim'.*'light-sheet'"),
+        ({"model": "sted", "resolution": 0.07}, "resolution.*nanometres"),
+        ({"model": "light-sheet", "skew": 0.52}, "skew is 0.52.*degrees"),
+        ({"model": "light-sheet", "skew": 180}, "skew.*degrees"),
         ({"z_direction": "up"}, "z_direction is 'up'.*'deeper'"),
         ({"coma": (1, 2, 3)}, "coma has 3 values"),
         ({"spherical": 400}, "spherical is 400.*radians"),

@@ -172,8 +172,11 @@ def _detail_trial(crop: Crop, optics: Microscope) -> Trial:
 
 
 def _haze_trial(crop: Crop, optics: Microscope) -> Trial:
-    """Haze is coarse, so wide pixels lose none of it, and can follow it further."""
-    binning = _binning(crop, optics, 4)
+    """Haze is coarse, so wide pixels lose none of it, and can follow it further.
+
+    A shear moves each plane by part of such a pixel, which a blunter PSF would seem to explain.
+    """
+    binning = _binning(crop, optics, 2 if optics.is_skewed else 4)
     reach = int(np.clip(96 // binning, 16, 32))
     return Trial(crop.part(48 * binning, 48 * binning), optics, binning, reach, 150).softened()
 

@@ -121,9 +121,9 @@ class Sted(Confocal):
         return self.pupil.doughnut(DEPLETION_RATIO * self.emission, z + focus, r)
 
     def band(self) -> tuple[float, float]:
-        """Depletion leaves no sharp limit, so two pixels across the half maximum stand for one."""
+        """Depletion leaves no sharp limit, so 2.5 pixels across the half maximum stand for one."""
         axial, lateral = super().band()
-        return axial, max(lateral, 1 / self.resolution)
+        return axial, max(lateral, 1.25 / self.resolution)
 
     def sensor(self, steps: tuple[float, ...], defocus: float, most: int = MOST_PIXELS) -> Sensor:
         confocal = super().sensor(steps, defocus, most)

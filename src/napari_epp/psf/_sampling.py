@@ -22,7 +22,9 @@ def sampling_notice(model: PsfModel, target: Target, kernel: Array) -> Notice | 
         return (
             Notice(TOO_NARROW, Kind.SAMPLING, "check", remedy) if kernel.max() > ONE_PIXEL else None
         )
-    axial, lateral = model.for_target(target).nyquist()
+    # Until STED's resolution is fitted, only the confocal limit is certain.
+    certain = model.of_kind("confocal") if model.lacks_resolution else model
+    axial, lateral = certain.for_target(target).nyquist()
     is_implausible = min(target.spacing[-2:]) > COARSEST_PIXEL * lateral
     if kernel.max() > ONE_PIXEL or is_implausible:
         remedy = (
