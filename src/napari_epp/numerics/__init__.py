@@ -3,7 +3,6 @@
 from napari_epp.numerics.compiled_fft import aligned, fast_shape, is_first_run
 from napari_epp.numerics.compiling import compiled, each, f32, inlined, rehearsal, summed, u64
 from napari_epp.numerics.convolution import Fourier, Response, Spectrum
-from napari_epp.numerics.lean import lean
 from napari_epp.numerics.mending import filled, high_pass, remove_hot, standardised
 from napari_epp.numerics.operators import (
     ReflexiveBlur,
@@ -20,6 +19,7 @@ from napari_epp.numerics.periodic import extended
 from napari_epp.numerics.periodogram import NOISE_FLOOR, Bins, binned_spectra, taper
 from napari_epp.numerics.resampling import Lattice, moved
 from napari_epp.numerics.rows import clamped, local_mean, rough_exp2, rough_log2, smooth_row
+from napari_epp.numerics.shear import lean
 from napari_epp.numerics.threads import (
     allowed_threads,
     on_threads,

@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 
 from napari_epp.common import Array, Shape, along
 from napari_epp.numerics import operators
-from napari_epp.numerics.lean import lean
+from napari_epp.numerics.shear import lean
 
 TAPERED_SHARE = 0.5
 FLICKER_CONE = 0.05  # the squared slope of the cone around the z axis that is left out
