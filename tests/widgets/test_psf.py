@@ -63,8 +63,10 @@ def test_beads_are_distilled_and_marked(viewer, dock, press):
     positions = [(12, 2, 50), (12, 25, 25), (11.5, 70.2, 70.6)]
     field = beads((25, 100, 100), positions, (2, 2, 2))
     source = viewer.add_image(field, name="a", scale=(0.2, 0.1, 0.1), translate=(0, 5, 5))
+    viewer.dims.set_current_step(0, 3)
     widget = dock("PSF")
     assert press(widget, widget.beads_button).startswith("Beads: 2 used, 1 clipped.")
+    assert viewer.dims.current_step[0] == 12
     points = viewer.layers["a beads"]
     marks = sorted(zip(map(tuple, points.data), points.features["verdict"], strict=True))
     assert [verdict for _, verdict in marks] == ["clipped", "used", "used"]

@@ -42,7 +42,7 @@ from napari_epp.widgets.controls import (
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.layers.adding import keeping_selection, link_to
 from napari_epp.widgets.layers.calibrating import calibrate
-from napari_epp.widgets.layers.geometry import lateral_placement
+from napari_epp.widgets.layers.geometry import lateral_placement, to_world
 from napari_epp.widgets.layers.labels import differing_parts
 from napari_epp.widgets.layers.opening import calibration
 from napari_epp.widgets.layers.reading import made_from
@@ -184,17 +184,24 @@ class PsfWidget(Dock):
         with keeping_selection(self.viewer):
             for earlier in made_from(layer, self.viewer, "beads"):
                 self.viewer.layers.remove(earlier)
+            size = 3 * fwhm(beads.array)[-1]
             self.viewer.add_points(
                 beads.positions[:, -2:],  # without z, so that they show on every plane
                 name=f"{layer.name} beads",
                 features={"verdict": beads.verdicts, "plane": beads.positions[:, :-2].sum(axis=1)},
-                text={"string": "verdict", "color": "white", "size": 8, "anchor": "upper_left"},
-                size=3 * fwhm(beads.array)[-1],
+                text={
+                    "string": "verdict",
+                    "color": "white",
+                    "size": 8,
+                    "translation": (0.7 * size, 0),
+                },
+                size=size,
                 face_color="transparent",
                 border_color=["lime" if verdict == USED else "red" for verdict in beads.verdicts],
                 metadata={METADATA_KEY: link_to(layer, "beads")},
                 **lateral_placement(layer),
             )
+        self.viewer.dims.point = tuple(to_world(self.viewer, layer, np.median(beads.positions, 0)))
 
     def _show(self, figure: PsfFigure, add: bool = False) -> str:
         kernel = list(figure.kernels.values())[-1]
