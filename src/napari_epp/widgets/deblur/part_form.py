@@ -3,11 +3,12 @@
 import re
 from typing import Any
 
+from magicgui.widgets import Label
 from napari import layers
 
 from napari_epp.errors import InputError
 from napari_epp.images import Box, Image
-from napari_epp.widgets.controls import Form, menu
+from napari_epp.widgets.controls import Form, menu, row
 from napari_epp.widgets.layers.adding import add_drawing, keeping_selection, ready_to_draw
 from napari_epp.widgets.layers.geometry import rectangle_box, shown_point
 from napari_epp.widgets.layers.reading import content_of
@@ -33,7 +34,9 @@ class PartForm(Form):
         for field in self._ranges.values():
             field.native.setEditable(True)
             field.native.setInsertPolicy(field.native.InsertPolicy.NoInsert)
-        super().__init__(self.times, self.planes, self.region)
+        self._between = Label(value=self.planes.label)  # one row leaves room for the verdict
+        self._both = row(self.times, self._between, self.planes)
+        super().__init__(self._both, self.region)
         self.region.native.activated.connect(self._on_region)
         subject.followed.connect(self._show_rows)
         subject.shared.watch(self.native, self._show_rows)
@@ -101,8 +104,11 @@ class PartForm(Form):
             for field in self._ranges.values():
                 field.native.setCurrentText(ALL)
         self._ids = ids or self._ids
-        for letter, field in self._ranges.items():
-            field.visible = any(image.size(letter) > 1 for image in images)
+        shown = [f for a, f in self._ranges.items() if any(one.size(a) > 1 for one in images)]
+        self._both.visible, self._between.visible = bool(shown), len(shown) > 1
+        self._both.label = shown[0].label if shown else ""
+        for field in self._ranges.values():
+            field.visible = field in shown
 
 
 def in_words(box: Box, image: Image) -> str:
