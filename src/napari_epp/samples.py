@@ -14,8 +14,7 @@ LayerData: TypeAlias = tuple[Array, dict[str, Any], str]
 CAMERA_OFFSET = 100
 
 CELL_SHAPE, CELL_SPACING = (14, 144, 192), (0.3, 0.11, 0.11)
-CELL_PHOTONS = 600
-DYES = ("magenta", 600.0), ("green", 520.0)
+DYES = ("magenta", 600.0, 300), ("green", 520.0, 600)  # with the emission, and the most photons
 # In µm.
 COVERSLIP, NUCLEUS, NUCLEAR_RADIUS, CENTROSOME, STEP = 1.7, 9 + 8.3j, 2.9, 11.6 + 7.4j, 0.04
 
@@ -48,15 +47,12 @@ def filament_stack() -> list[LayerData]:
 
 def widefield_stack() -> list[LayerData]:
     """A simulated widefield stack of a cell in two colours, full of haze."""
-    layers, limits = [], (CAMERA_OFFSET, CAMERA_OFFSET + CELL_PHOTONS)
-    for (name, scene), (colour, emission) in zip(cell_scenes().items(), DYES, strict=True):
+    layers = []
+    for (name, scene), (colour, emission, photons) in zip(cell_scenes().items(), DYES, strict=True):
         optics = Microscope(na=1.3, immersion=1.515, emission=(emission,))
-        pixels, _ = _photographed(scene, optics, CELL_SPACING, CELL_PHOTONS)
-        look: dict[str, Any] = {
-            "colormap": colour,
-            "blending": "additive",
-            "contrast_limits": limits,
-        }
+        pixels, _ = _photographed(scene, optics, CELL_SPACING, photons)
+        look: dict[str, Any] = {"colormap": colour, "blending": "additive"}
+        look["contrast_limits"] = CAMERA_OFFSET, CAMERA_OFFSET + photons
         layers.append(_layer(pixels, f"cell {name}", "ZYX", optics, CELL_SPACING, **look))
     return layers
 
