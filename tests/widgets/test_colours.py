@@ -79,6 +79,9 @@ def test_the_sections_and_the_figure_merge_them(viewer, three, settle, tmp_path)
         own, is_clear = raw[..., colour] - raw[..., 2], raw[..., colour] < 255
         assert np.corrcoef(own[is_clear], plane[is_clear])[0, 1] > 0.99
         assert own.max() > 200
+    pens = three.sections.montage.volumes.pens
+    assert [np.argmax(pen["color"]) for pen in pens.values()] == [0, 1, 0, 1]
+    assert [pen["linestyle"] for pen in pens.values()] == ["--", "--", "-", "-"]
 
 
 def test_a_layer_with_a_channel_axis_is_merged_too(viewer, dock, run, press, settle, tmp_path):

@@ -3,7 +3,6 @@
 from typing import Any
 
 import napari
-import numpy as np
 from qtpy.QtCore import QTimer
 
 
@@ -22,9 +21,7 @@ def deblur_and_compare(viewer: Any) -> Any:
         if widget.tasks.busy:
             return
         waiting.stop()
-        if (run := widget.subject.run) is not None:
-            layer, *_ = run.layers(viewer).values()
-            viewer.dims.point = layer.data_to_world(brightest(np.asarray(layer.data)))
+        if widget.subject.run is not None:
             widget.compare()
             widget.open_tab("Compare").show_sections()
 
@@ -33,10 +30,3 @@ def deblur_and_compare(viewer: Any) -> Any:
     widget.deblur()
     waiting.start()
     return widget
-
-
-def brightest(pixels: Any) -> tuple[int, ...]:
-    """In the middle half of each axis, where an object is not cut off."""
-    starts = np.array(pixels.shape) // 4
-    middle = pixels[tuple(map(slice, starts, 3 * starts))]
-    return tuple((starts + np.unravel_index(middle.argmax(), middle.shape)).tolist())

@@ -18,6 +18,7 @@ from napari_epp.widgets.controls import Text, button, row, tighten
 from napari_epp.widgets.dialogs import ask_to_save
 
 Drawing: TypeAlias = Callable[[Any], object]  # fills an empty figure
+Pens: TypeAlias = dict[str, dict[str, Any]]  # by label, how a curve differs from the usual
 
 COLOURS = ("#3b9bd9", "#f08c2e", "#3cb371", "#d957a8", "#a68ae0", "#c9b037")
 PICTURES = {"PNG (*.png)": ".png", "PDF (*.pdf)": ".pdf", "SVG (*.svg)": ".svg"}
@@ -158,11 +159,11 @@ def save_drawing(drawing: Drawing, path: Path, inches: tuple[float, float]) -> N
     figure.savefig(path, dpi=PRINT_DPI, bbox_inches="tight")
 
 
-def curve(axes: Any, x: Any, y: Any, name: str, number: int) -> str:
+def curve(axes: Any, x: Any, y: Any, name: str, **pen: Any) -> Any:
     """Draw a line that appears in the legend, and return its colour."""
-    colour = COLOURS[number % len(COLOURS)]
-    axes.plot(x, y, color=colour, linewidth=1.2, gid=name)
-    return colour
+    pen = {"color": COLOURS[len(_curves(axes)) % len(COLOURS)], **pen}
+    axes.plot(x, y, linewidth=1.2, gid=name, **pen)
+    return pen["color"]
 
 
 def _curves(axes: Any) -> list[Any]:
@@ -189,7 +190,7 @@ def _style(figure: Any, paper: str, ink: str, font: int) -> None:
         texts += [text for text in axes.texts if text.get_gid() != "on picture"]
         if lines := _curves(axes):
             names = [line.get_gid() for line in lines]
-            legend = axes.legend(lines, names, frameon=False, fontsize=font - 1, handlelength=1)
+            legend = axes.legend(lines, names, frameon=False, fontsize=font - 1, handlelength=1.6)
             legend.set_in_layout(False)
             texts += legend.get_texts()
         for text in texts:

@@ -13,9 +13,11 @@ from napari.qt.threading import GeneratorWorker
 from psygnal import Signal
 from qtpy.QtCore import QTimer
 
-from napari_epp.common import Progress, Steps, T
+from napari_epp.common import Progress, Steps, T, share
 from napari_epp.errors import InputError, describe
+from napari_epp.images import Image
 from napari_epp.widgets.controls import Text, button, row, tighten
+from napari_epp.widgets.record import Piece, Run
 from napari_epp.widgets.subject import Subject
 
 REPORT_SECONDS = 0.1
@@ -98,6 +100,27 @@ class TaskPanel(Container):
         self._wait.start()
         self.busy_changed.emit()
         worker.start()
+
+    def for_each_piece(
+        self,
+        work: Callable[[Piece, Image], Steps[T]],
+        show: Callable[[Run, dict[Piece, T]], str | None],
+        chosen: Callable[[], list[Piece]] | None = None,
+    ) -> None:
+        """Start a task on the selected run's pieces, each with its whole image."""
+
+        def each(run: Run, images: dict[Piece, Image]) -> Steps[tuple[Run, dict[Piece, T]]]:
+            done = {}
+            for number, (piece, image) in enumerate(images.items()):
+                done[piece] = yield from share(work(piece, image), number, len(images))
+            return run, done
+
+        def steps() -> Steps[tuple[Run, dict[Piece, T]]]:
+            run, viewer = self._subject.needed_run(), self._subject.viewer
+            pieces = chosen() if chosen else run.layers(viewer)
+            return each(run, {piece: run.input_of(viewer, piece)[1] for piece in pieces})
+
+        self.start(steps, lambda done: show(*done), self._subject.layers)
 
     def cancel(self, message: str) -> None:
         if self._stops:

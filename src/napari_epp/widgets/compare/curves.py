@@ -1,7 +1,7 @@
 """Line profiles and power spectra of the plane that is in view."""
 
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from napari import layers as layer_types
@@ -22,19 +22,17 @@ from napari_epp.widgets.compare.profiles import (
 from napari_epp.widgets.compare.views import Views
 from napari_epp.widgets.controls import Form, Section, Text, button, row, scroll_to
 from napari_epp.widgets.layers.adding import add_drawing, ready_to_draw
-from napari_epp.widgets.layers.geometry import (
-    shown_axes,
-    to_data,
-    to_world,
-)
+from napari_epp.widgets.layers.geometry import shown_axes, to_data, to_world
 from napari_epp.widgets.layers.planes import grey, middle, shown_plane, shown_spacing
-from napari_epp.widgets.plot import Plot, curve, load_matplotlib
+from napari_epp.widgets.plot import Pens, Plot, curve, load_matplotlib
 from napari_epp.widgets.shared import Shared
 from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
 
 SETTLING_MS = 50
 DRAW_A_LINE = "Drag across the image to draw a line."
+
+Measured: TypeAlias = tuple[Pens, list[Profile], str, bool]  # the unit, and whether along z
 
 
 class Curves(Section):
@@ -85,14 +83,14 @@ class Curves(Section):
         self._lines = None
 
         def steps() -> Steps[Any]:
-            labels, layers = map(list, zip(*self._layer_list.labelled().items(), strict=True))
+            pens, layers = self._layer_list.pens(), list(self._layer_list.labelled().values())
             spacings, unit = shown_spacing(self._viewer, layers)
             planes = [middle(shown_plane(self._viewer, layer)) for layer in layers]
 
             def drawing() -> Any:
                 load_matplotlib()
                 spectra = list(map(radial_spectrum, map(grey, planes), spacings))
-                return partial(_draw_spectra, labels, spectra, unit)
+                return partial(_draw_spectra, pens, spectra, unit)
 
             return in_one_step(drawing, "Measuring")
 
@@ -138,8 +136,8 @@ class Curves(Section):
             self._empty()
             return
 
-        def steps() -> Steps[tuple[list[str], list[Profile], str, bool]]:
-            labels, layers = map(list, zip(*self._layer_list.labelled().items(), strict=True))
+        def steps() -> Steps[Measured]:
+            pens, layers = self._layer_list.pens(), list(self._layer_list.labelled().values())
             if line is None or viewer.dims.ndisplay != 2:
                 raise InputError("A profile needs a 2D view; switch back to that.")
             spacings, unit = shown_spacing(viewer, layers)
@@ -155,9 +153,9 @@ class Curves(Section):
             is_axial = is_along_z(letters, ends[0], spacings[0])
             each = partial(measure, width=self.line_width.value)
 
-            def measured() -> tuple[list[str], list[Profile], str, bool]:
+            def measured() -> Measured:
                 load_matplotlib()
-                return labels, list(map(each, planes, bands, ends, spacings)), unit, is_axial
+                return pens, list(map(each, planes, bands, ends, spacings)), unit, is_axial
 
             return in_one_step(measured, "Measuring")
 
@@ -165,20 +163,20 @@ class Curves(Section):
         if not self.tasks.busy:  # it failed, and the last profile would pass for this one
             self._empty()
 
-    def _show(self, labels: list[str], profiles: list[Profile], unit: str, is_axial: bool) -> None:
+    def _show(self, pens: Pens, profiles: list[Profile], unit: str, is_axial: bool) -> None:
         is_first = not self.widths.value
         self.plot.draw(
-            partial(draw_profiles, labels, profiles, f"Distance ({unit})", self.normalise.value)
+            partial(draw_profiles, pens, profiles, f"Distance ({unit})", self.normalise.value)
         )
-        self.widths.say(describe_widths(labels, profiles, unit, is_axial))
+        self.widths.say(describe_widths(pens, profiles, unit, is_axial))
         if is_first:
             scroll_to(self.plot)
 
 
-def _draw_spectra(
-    labels: list[str], spectra: list[tuple[Array, Array]], unit: str, figure: Any
-) -> None:
+def _draw_spectra(pens: Pens, spectra: list[tuple[Array, Array]], unit: str, figure: Any) -> None:
     axes = figure.subplots()
-    for number, (label, (frequency, power)) in enumerate(zip(labels, spectra, strict=True)):
-        curve(axes, frequency, np.maximum(power, 1e-12 * power.max() or 1e-30), label, number)
+    for label, (frequency, power) in zip(pens, spectra, strict=True):
+        curve(
+            axes, frequency, np.maximum(power, 1e-12 * power.max() or 1e-30), label, **pens[label]
+        )
     axes.set(xlabel=f"Frequency (1/{unit})", ylabel="Power", yscale="log")

@@ -1,6 +1,7 @@
 """What Compare works on: images and results, each with all of its channels or with one."""
 
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 from magicgui.widgets import Container, Select
@@ -19,6 +20,7 @@ from napari_epp.widgets.layers.channels import (
 )
 from napari_epp.widgets.layers.labels import common_part, differing_parts
 from napari_epp.widgets.layers.reading import content_of, image_layers
+from napari_epp.widgets.plot import Pens
 from napari_epp.widgets.record import Piece, Run, piece_of, run_of
 from napari_epp.widgets.subject import Subject
 
@@ -26,6 +28,7 @@ TEMPORARY = ("wipe", "preview", "channel")
 SIGNED = ("correction", "residual", "difference")  # whose colours cannot be merged
 BY_PRODUCTS = ("smooth", "uncertainty", "PSF", *SIGNED)
 MERGED = -1
+DASHES = ("-", "--", ":", "-.")
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,19 @@ class LayerList(Container):
                 if piece is None or not piece.is_unchanged or piece is self.pieces()[0]:
                     found[f"{self.channel_name(layer)} {label}" if layers[1:] else label] = layer
         return found
+
+    def pens(self) -> Pens:
+        """For those labels. A merged channel has its own colour, and each picture its dashes."""
+        pens = {
+            layer: {
+                "color": tuple(0.15 + 0.55 * layer.colormap.colors[-1, :3]),
+                "linestyle": dashes,
+            }
+            for layers, dashes in zip(reversed(self.panes().values()), cycle(DASHES))
+            for layer in layers
+            if layers[1:]
+        }
+        return {label: pens.get(layer, {}) for label, layer in self.labelled().items()}
 
     def pieces(self) -> list[Piece]:
         """Of the selected run: the chosen channel's, or else those that were deblurred."""

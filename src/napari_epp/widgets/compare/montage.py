@@ -48,7 +48,9 @@ class Montage:
         return own
 
     def range_of(self, number: int) -> str:
-        return _range(*self.limits[number])
+        low, high = self.limits[number]
+        digits = 2 - math.floor(math.log10(high - low))
+        return " to ".join(f"{round(value, max(digits, 0)) + 0:.9g}" for value in (low, high))
 
     @property
     def size(self) -> Array:
@@ -167,11 +169,6 @@ def _caption(axes: Any, text: str, place: tuple[float, float], shift: Shape, **h
 def _legible(colour: Array) -> tuple[float, ...]:
     """Pure blue is too dark to read on black."""
     return tuple(0.35 + 0.65 * colour / max(colour.max(), 1e-6))
-
-
-def _range(low: float, high: float) -> str:
-    digits = 2 - math.floor(math.log10(high - low))
-    return " to ".join(f"{round(value, max(digits, 0)) + 0:.9g}" for value in (low, high))
 
 
 def _limits(cuts: Cuts, is_signed: bool) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """Measure and draw line profiles, for napari's canvas and for the sections alike."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from napari_epp.analysis import Profile, line_profile
 from napari_epp.common import Array
 from napari_epp.errors import InputError
 from napari_epp.widgets.layers.planes import grey
-from napari_epp.widgets.plot import curve
+from napari_epp.widgets.plot import Pens, curve
 
 MOST_WIDTHS = 6
 BAND = 2.0  # in units of the uncertainty
@@ -38,23 +39,25 @@ def measure(plane: Any, band: Any, ends: Array, spacing: tuple[float, ...], widt
 
 
 def draw_profiles(
-    labels: list[str], profiles: list[Profile], along: str, normalise: bool, figure: Any
+    pens: Pens, profiles: list[Profile], along: str, normalise: bool, figure: Any
 ) -> None:
     axes = figure.subplots()
-    for number, (label, profile) in enumerate(zip(labels, profiles, strict=True)):
+    for label, profile in zip(pens, profiles, strict=True):
         values, unit = profile.values, 1.0
         if normalise and np.isfinite(values).any():
             unit = float(np.nanmax(values) - np.nanmin(values)) or 1.0
             values = (values - np.nanmin(values)) / unit
-        colour = curve(axes, profile.distance, values, label, number)
-        axes.scatter(profile.distance[profile.peaks], values[profile.peaks], 10, colour)
+        colour = curve(axes, profile.distance, values, label, **pens[label])
+        axes.scatter(profile.distance[profile.peaks], values[profile.peaks], 10, color=colour)
         if profile.uncertainty is not None:
             low, high = (values + s * BAND * profile.uncertainty / unit for s in (-1, 1))
             axes.fill_between(profile.distance, low, high, color=colour, alpha=0.3, linewidth=0)
     axes.set(xlabel=along, ylabel="Scaled intensity" if normalise else "Intensity")
 
 
-def describe_widths(labels: list[str], profiles: list[Profile], unit: str, is_axial: bool) -> str:
+def describe_widths(
+    labels: Iterable[str], profiles: list[Profile], unit: str, is_axial: bool
+) -> str:
     lines, kind = [], "axial FWHM" if is_axial else "FWHM"
     for label, profile in zip(labels, profiles, strict=True):
         whole = profile.widths[np.isfinite(profile.widths)]

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from magicgui.widgets import SpinBox
 
 from napari_epp.analysis import LUCY_ITERATIONS, richardson_lucy, total_variation, wiener
-from napari_epp.common import Array, Steps, share
+from napari_epp.common import Array, Steps
 from napari_epp.images import Image
 from napari_epp.runs import map_frames
 from napari_epp.widgets.compare.layer_list import LayerList
@@ -15,7 +14,7 @@ from napari_epp.widgets.compare.views import Views
 from napari_epp.widgets.controls import Form, Section, button, row, sharpness
 from napari_epp.widgets.layers.adding import add_to_run
 from napari_epp.widgets.layers.contrast import Picture
-from napari_epp.widgets.record import Piece
+from napari_epp.widgets.record import Piece, Run
 from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel
 
@@ -30,12 +29,8 @@ class Rivals(Section):
     def __init__(
         self, subject: Subject, layer_list: LayerList, views: Views, tasks: TaskPanel
     ) -> None:
-        self._subject, self._layer_list, self._views, self._tasks = (
-            subject,
-            layer_list,
-            views,
-            tasks,
-        )
+        self._subject, self._layer_list = subject, layer_list
+        self._views, self._tasks = views, tasks
         self.buttons = {name: button(name, partial(self.add, name)) for name in METHODS}
         self.iterations = SpinBox(
             label="Iterations",
@@ -52,39 +47,25 @@ class Rivals(Section):
 
     def add(self, name: str) -> None:
         method, option = METHODS[name]
-        settings = {option: getattr(self, option).value}
+        settings, viewer = {option: getattr(self, option).value}, self._subject.viewer
 
-        viewer, run = self._subject.viewer, self._subject.run
-        inputs: dict[Piece, tuple[Any, Image]] = {}
-
-        def steps() -> Steps[list[Picture]]:
-            own = self._subject.needed_run()
-            inputs.update({piece: own.input_of(viewer, piece) for piece in own.layers(viewer)})
-            return _steps(
-                {p: image for p, (_, image) in inputs.items()}, partial(method, **settings)
-            )
-
-        def show(pictures: list[Picture]) -> None:
-            assert run is not None
+        def show(run: Run, done: dict[Piece, Picture]) -> None:
             self._views.restore()
-            for (piece, (source, _)), picture in zip(inputs.items(), pictures, strict=True):
+            for piece, picture in done.items():
+                source = run.input_of(viewer, piece)[0]
                 add_to_run(viewer, run, piece, source, picture, name, settings=settings)
             if run is self._subject.run:
                 self._subject.catch_up()
                 self._layer_list.add(name)
                 self._views.side_by_side()
 
-        self._tasks.start(steps, show, self._subject.layers)
+        work = partial(_deblurred, partial(method, **settings))
+        self._tasks.for_each_piece(work, show)
 
 
-def _steps(
-    images: dict[Piece, Image], method: Callable[[Array, Array], Steps[Array]]
-) -> Steps[list[Picture]]:
-    pictures = []
-    for number, (piece, whole) in enumerate(images.items()):
-        image, plan = piece.cut_from(whole)
-        pixels = image.data
-        if piece.has_psf:
-            pixels = yield from share(map_frames(plan, pixels, method), number, len(images))
-        pictures.append(Picture.of(pixels, image.axes.endswith("S"), axes=image.axes))
-    return pictures
+def _deblurred(
+    method: Callable[[Array, Array], Steps[Array]], piece: Piece, whole: Image
+) -> Steps[Picture]:
+    image, plan = piece.cut_from(whole)
+    pixels = (yield from map_frames(plan, image.data, method)) if piece.has_psf else image.data
+    return Picture.of(pixels, image.axes.endswith("S"), axes=image.axes)

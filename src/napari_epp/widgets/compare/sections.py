@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from magicgui.widgets import CheckBox, Container, FloatSlider
@@ -43,6 +43,8 @@ SMALLEST_SIDE = 24
 CLICK = 4  # screen pixels; a longer drag draws a line
 HELP = "Click to move the crosshair, drag to draw a profile, and scroll to zoom."
 
+Cut: TypeAlias = tuple[Montage, list[Cuts | None], Shape]  # with the bands, and the crosshair
+
 
 class Sections(Container):
     """Its z is napari's slider, and it shows the time point and channel that napari does."""
@@ -63,11 +65,8 @@ class Sections(Container):
         self.gamma.tooltip = "Go left to bring out the dim range."
         self.same_contrast = CheckBox(text="Same contrast for all")
         self.normalise = normalise_field()
-        self.line_width, self.plot, self.widths = (
-            width_field(),
-            Plot(viewer, "profile", 230),
-            Text(),
-        )
+        self.line_width, self.widths = width_field(), Text()
+        self.plot = Plot(viewer, "profile", 230)
         self.save_button = button(
             "Save figure…", lambda: ask_to_save(self, "figure", PICTURES, self.save)
         )
@@ -96,19 +95,16 @@ class Sections(Container):
     def read(self) -> None:
         self.tasks.start(self.steps, self.take, self._layer_list.in_use)
 
-    def steps(self) -> Steps[tuple[Montage, list[Cuts | None]]]:
+    def steps(self) -> Steps[Cut]:
         volumes = chosen_volumes(self._viewer, self._layer_list)
         if self._shape != volumes.shape:
             self._shape = volumes.shape
             self.point, self._line, self._side, self._centre = None, None, LARGEST_SIDE, ()
-        self.point = volumes.shown[0], *(self.point or volumes.shown)[1:]
-        box = volumes.box(self._centre or self.point, self._side)
-        if not box[0].start <= self.point[0] < box[0].stop:
-            box = volumes.box(self.point, self._side)[0], *box[1:]
-        return _cut(volumes, box, None if self.mode.value else self.point)
+        return _cut(volumes, self.point, self._centre, self._side, self.mode.value)
 
-    def take(self, done: tuple[Montage, list[Cuts | None]]) -> None:
-        montage, self._bands = done
+    def take(self, done: Cut) -> None:
+        montage, self._bands, point = done
+        self.point = point[0], *(self.point or point)[1:]  # it may have been moved meanwhile
         self.montage, self.save_button.enabled = self._styled(montage), True
         if self.visible:
             self._draw()
@@ -166,7 +162,7 @@ class Sections(Container):
             return
         spacing, unit = tuple(montage.volumes.steps[list(PLANES[name])]), montage.volumes.unit
         wanted = {v.label: n for n, v in enumerate(montage.volumes.each) if v.label}
-        labels = list(wanted)
+        pens = montage.volumes.pens
         is_axial = is_along_z("".join("ZYX"[axis] for axis in PLANES[name]), ends, spacing)
 
         def draw() -> None:
@@ -178,8 +174,8 @@ class Sections(Container):
                 for n in wanted.values()
             ]
             along = f"{'z' if self._line is None else f'Distance in {name}'} ({unit})"
-            self.plot.draw(partial(draw_profiles, labels, profiles, along, self.normalise.value))
-            self.widths.say(describe_widths(labels, profiles, unit, is_axial))
+            self.plot.draw(partial(draw_profiles, pens, profiles, along, self.normalise.value))
+            self.widths.say(describe_widths(pens, profiles, unit, is_axial))
 
         self.tasks.attempt(draw)
 
@@ -239,11 +235,16 @@ class Sections(Container):
 
 
 def _cut(
-    volumes: Volumes, box: Any, point: Shape | None
-) -> Steps[tuple[Montage, list[Cuts | None]]]:
+    volumes: Volumes, point: Shape | None, centre: Shape, side: int, is_projection: bool
+) -> Steps[Cut]:
     """A projection's pixels come from many depths, so no uncertainty is drawn for it."""
-    cuts = yield from cut_all([volume.pixels for volume in volumes.each], box, point)
+    point = volumes.shown[0], *(point or volumes.brightest())[1:]
+    box = volumes.box(centre or point, side)
+    if not box[0].start <= point[0] < box[0].stop:
+        box = volumes.box(point, side)[0], *box[1:]
+    through = None if is_projection else point
+    cuts = yield from cut_all([volume.pixels for volume in volumes.each], box, through)
     load_matplotlib()
-    spreads = [volume.uncertainty if point else None for volume in volumes.each]
-    bands = yield from cut_all(spreads, box, point)
-    return Montage(volumes, box, [own for own in cuts if own]), bands
+    spreads = [volume.uncertainty if through else None for volume in volumes.each]
+    bands = yield from cut_all(spreads, box, through)
+    return Montage(volumes, box, [own for own in cuts if own]), bands, point

@@ -1,6 +1,5 @@
 """Can I trust it? The residual and what it still holds, the uncertainty, and the choice of k."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_epp.analysis import missed_objects, residual_figures
-from napari_epp.common import METADATA_KEY, Array, Progress, Steps, share
+from napari_epp.common import METADATA_KEY, Array, Progress, Steps
 from napari_epp.images import Excerpt, Image, check_loadable, memory_budget
 from napari_epp.methods import REPEATS
 from napari_epp.plans import Plan, sample
@@ -69,7 +68,7 @@ class Trust(Section):
                 self._add(run, piece, picture, "uncertainty")
             return f"{MEANINGS['uncertainty']} Profiles now show it as a band."
 
-        self._for_each_piece(_uncertainty, show)
+        self._tasks.for_each_piece(_uncertainty, show, self._layer_list.pieces)
 
     def check(self) -> None:
         def show(run: Run, done: dict[Piece, tuple[Picture, ResidualCheck]]) -> None:
@@ -88,22 +87,7 @@ class Trust(Section):
                 self._show_checks()
                 scroll_to(self.figures)
 
-        self._for_each_piece(_check, show)
-
-    def _for_each_piece(
-        self, work: Callable[[Piece, Image], Steps[Any]], show: Callable[[Run, Any], str | None]
-    ) -> None:
-        def each(run: Run, images: dict[Piece, Image]) -> Steps[tuple[Run, dict[Piece, Any]]]:
-            done = {}
-            for number, (piece, image) in enumerate(images.items()):
-                done[piece] = yield from share(work(piece, image), number, len(images))
-            return run, done
-
-        def steps() -> Steps[tuple[Run, dict[Piece, Any]]]:
-            run, pieces = self._subject.needed_run(), self._layer_list.pieces()
-            return each(run, {piece: run.input_of(self._viewer, piece)[1] for piece in pieces})
-
-        self._tasks.start(steps, lambda done: show(*done), self._subject.layers)
+        self._tasks.for_each_piece(_check, show, self._layer_list.pieces)
 
     def _add(self, run: Run, piece: Piece, picture: Picture, content: str) -> Any:
         self._views.restore()
@@ -200,7 +184,7 @@ def _draw_curves(curves: dict[str, Array], k: int | None, figure: Any) -> None:
     panels = figure.subplots(len(curves), squeeze=False)[:, 0]
     for axes, (name, values) in zip(panels, curves.items(), strict=True):
         numbers = np.unique(np.geomspace(1, len(values), PLOTTED_POINTS).astype(int))
-        curve(axes, numbers, np.maximum(values[numbers - 1], 1e-30), name, 0)
+        curve(axes, numbers, np.maximum(values[numbers - 1], 1e-30), name)
         axes.axvline(k, color=COLOURS[1], gid=f"k = {k}")
         axes.set(xscale="log", yscale="log")
     panels[-1].set(xlabel="Basis vector")

@@ -8,7 +8,9 @@ import numpy as np
 from napari_epp.common import Array, Progress, Shape, Steps, share
 from napari_epp.images import Excerpt
 from napari_epp.widgets.compare.layer_list import LayerList, uncertainty_of
-from napari_epp.widgets.layers.geometry import shared_region, shown_point
+from napari_epp.widgets.layers.geometry import shared_region
+from napari_epp.widgets.layers.planes import grey, shown_within
+from napari_epp.widgets.plot import Pens
 from napari_epp.widgets.shared import Shared
 
 Box: TypeAlias = tuple[slice, ...]  # (z, y, x)
@@ -42,6 +44,7 @@ class Volumes:
     # For z, y and x: the first layer's axis, and where the shared region starts on it.
     places: dict[int, tuple[int, int]]
     shown: Shape  # the pixel (z, y, x) that the sliders are on
+    pens: Pens
 
     @property
     def shape(self) -> Shape:
@@ -53,6 +56,14 @@ class Volumes:
         starts = np.clip(np.subtract(point, sides // 2), 0, self.shape - sides)
         return tuple(slice(int(a), int(a + n)) for a, n in zip(starts, sides, strict=True))
 
+    def brightest(self) -> Shape:
+        """Around the middle of the plane in view, in the last picture's first channel."""
+        volume = next(one for one in self.each if one.pane == self.each[-1].pane)
+        _, rows, columns = self.box(self.shown, min(max(self.shape[1:]) * 2 // 3, LARGEST_SIDE))
+        plane = np.nan_to_num(grey(volume.pixels[self.shown[0], rows, columns]))
+        y, x = np.unravel_index(plane.argmax(), plane.shape)
+        return self.shown[0], rows.start + int(y), columns.start + int(x)
+
 
 def chosen_volumes(viewer: Any, layer_list: LayerList) -> Volumes:
     panes = layer_list.panes()
@@ -62,13 +73,9 @@ def chosen_volumes(viewer: Any, layer_list: LayerList) -> Volumes:
     everything = [*layers, *bands.values()]
     parts, corner = shared_region(everything)
     image = Shared.of(viewer).image(layers[0])
-    axes, point = image.axes.removesuffix("S"), shown_point(viewer, layers[0])
-    point = tuple(
-        np.clip(
-            np.subtract(point[: len(axes)], corner), 0, np.subtract(parts[0].shape[: len(axes)], 1)
-        )
-    )
-    index = tuple(slice(None) if a in "ZYX" else int(i) for a, i in zip(axes, point, strict=True))
+    axes = image.axes.removesuffix("S")
+    point = shown_within(viewer, layers[0], corner, parts[0].shape)
+    index = tuple(slice(None) if a in "ZYX" else i for a, i in zip(axes, point, strict=True))
     kept = [letter for letter in axes if letter in "ZYX"]
     order = [kept.index(letter) for letter in "ZYX" if letter in kept]
 
@@ -92,8 +99,10 @@ def chosen_volumes(viewer: Any, layer_list: LayerList) -> Volumes:
     is_calibrated = len(image.spacing or ()) >= len(kept)
     steps = (1.0, 1.0, 1.0, *(image.spacing or ()) * is_calibrated)[-3:]
     places = {"ZYX".index(a): (axes.index(a), corner[axes.index(a)]) for a in kept}
-    shown = tuple(int(point[axes.index(a)]) if a in kept else 0 for a in "ZYX")
-    return Volumes(each, np.array(steps), "µm" if is_calibrated else "px", places, shown)
+    shown = tuple(point[axes.index(a)] if a in kept else 0 for a in "ZYX")
+    return Volumes(
+        each, np.array(steps), "µm" if is_calibrated else "px", places, shown, layer_list.pens()
+    )
 
 
 def cut_all(pixels: list[Any], box: Box, point: Shape | None) -> Steps[list[Cuts | None]]:

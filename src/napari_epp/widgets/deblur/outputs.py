@@ -35,17 +35,9 @@ def add_pair(viewer: Any, entry: Entry, raw: Opened, restored: Opened, recipe: R
         viewer.layers.selection.update(sources)
         return
     names = differing_parts([source.name for source in sources])
-    run = Run(
-        tuple(
-            _piece(
-                entry,
-                name,
-                len(sources),
-                _of_layer(recipe, number, len(sources), image_of(source).axes),
-            )
-            for number, (name, source) in enumerate(zip(names, sources, strict=True))
-        )
-    )
+    recipes = (_of_layer(recipe, n, len(sources), image_of(x).axes) for n, x in enumerate(sources))
+    pairs = zip(names, recipes, strict=True)
+    run = Run(tuple(_piece(entry, name, len(sources), own) for name, own in pairs))
     for piece, source, (data, options) in zip(run.pieces, sources, restored.layers, strict=True):
         record = {"recipe": piece.result.recipe, "notices": entry.messages}
         picture = Picture(data, options["contrast_limits"])

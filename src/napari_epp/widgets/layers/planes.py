@@ -26,9 +26,14 @@ def shown_plane(viewer: Any, layer: Any) -> Any:
 def shown_middles(viewer: Any, layers: list[Any]) -> list[Any]:
     """The middle of the plane in view, at the same place in all of the layers."""
     parts, corner = shared_region(layers)
-    point = np.subtract(shown_point(viewer, layers[0])[: len(corner)], corner)
-    point = tuple(np.clip(point, 0, np.subtract(parts[0].shape[: len(corner)], 1)).tolist())
+    point = shown_within(viewer, layers[0], corner, parts[0].shape)
     return [middle(_plane(part, point, shown_axes(viewer, layers[0]))) for part in parts]
+
+
+def shown_within(viewer: Any, layer: Any, corner: Shape, shape: Shape) -> Shape:
+    """The pixel of that region of the layer which is nearest to the sliders."""
+    point = np.subtract(shown_point(viewer, layer)[: len(corner)], corner)
+    return tuple(np.clip(point, 0, np.subtract(shape[: len(corner)], 1)).tolist())
 
 
 def middle(plane: Any, most: int = LARGEST_SIDE) -> Any:
