@@ -12,11 +12,8 @@ import napari
 from PIL import Image
 from qtpy.QtWidgets import QApplication
 
-from napari_epp.demo import write_demo
-from napari_epp.widgets.demo import brightest
-
 FOLDER = Path(__file__).parent / "images"
-WINDOW = 1280, 720
+WINDOW, WIDE_WINDOW = (1280, 720), (1560, 640)
 WIDEST = 1100
 
 
@@ -35,20 +32,17 @@ def keep(source: Any, name: str) -> None:
         if not isinstance(source, Path):
             source.grab().save(str(source := Path(folder) / "grab.png"))
         picture = Image.open(source).convert("RGB")
-    if picture.width > WINDOW[0]:
+    if picture.width > WIDE_WINDOW[0]:
         picture.thumbnail((WIDEST, WIDEST))
-    few = picture.quantize(192, Image.Quantize.MAXCOVERAGE, kmeans=2, dither=Image.Dither.NONE)
+    few = picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2, dither=Image.Dither.NONE)
     few.save(FOLDER / f"{name}.png", optimize=True)
 
 
 def main(scratch: Path) -> None:
-    write_demo(scratch)
-    keep(scratch / "widefield.png", "widefield")
-
     viewer = napari.Viewer()
     viewer.theme = "dark"
     viewer.window.resize(*WINDOW)
-    *_, raw = viewer.open_sample("napari-epp", "widefield-stack")
+    viewer.open_sample("napari-epp", "widefield-stack")
     _, deblur = viewer.window.add_plugin_dock_widget("napari-epp", "Deblur")
     window = deblur.native.window()
     settle()
@@ -63,14 +57,17 @@ def main(scratch: Path) -> None:
     keep(psf.native, "psf")
 
     compare = deblur.open_tab("Compare")
-    z, y, x = brightest(viewer.layers[f"{raw.name} restored"].data)
-    viewer.dims.set_current_step(0, z)
+    viewer.window.resize(*WIDE_WINDOW)
+    settle()
+    compare.views.side_by_side()
+    settle()
+    keep(window, "widefield")
+    compare.views.restore()
+    viewer.window.resize(*WINDOW)
+
     compare.show_sections()
     sections = compare.sections
     sections.normalise.value = True
-    settle(sections)
-    sections.point = z, y, x
-    sections.read()
     settle(sections)
     keep(sections.native.window(), "sections")
     sections.mode.value = True

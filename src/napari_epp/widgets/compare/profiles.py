@@ -52,6 +52,9 @@ def draw_profiles(
         if profile.uncertainty is not None:
             low, high = (values + s * BAND * profile.uncertainty / unit for s in (-1, 1))
             axes.fill_between(profile.distance, low, high, color=colour, alpha=0.3, linewidth=0)
+    if len(pens) > 2:  # room for the legend
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high + 0.15 * len(pens) * (high - low))
     axes.set(xlabel=along, ylabel="Scaled intensity" if normalise else "Intensity")
 
 
