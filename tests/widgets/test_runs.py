@@ -176,7 +176,7 @@ def test_this_time_point_and_ranges(viewer, dock, widget, run, press):
     whole = deblur(film, psf.gaussian((1, 1.5, 1.5))).restored
     viewer.dims.set_point(0, 1)
     widget.subject.follow()
-    choose(widget.part.times, "this one")
+    choose(widget.part.times, "this")
     run()
     assert_array_equal(viewer.layers["a restored (t 1)"].data, whole[1:])
     widget.part.times.native.setCurrentText("0")

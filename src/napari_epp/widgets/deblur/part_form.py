@@ -15,7 +15,7 @@ from napari_epp.widgets.layers.reading import content_of
 from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel
 
-ALL, THIS = "all", "this one"
+ALL, THIS = "all", "this"
 DRAW = "draw"
 _RANGE = re.compile(r"(\d+)(?:\s*(?:[-–]|to)\s*(\d+))?")
 _HOW = "Or type a range, such as 2-5, counting from 0."
