@@ -1,6 +1,6 @@
 """Average a frame with its neighbours in time, wherever they show the same within the noise."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -11,12 +11,14 @@ from napari_epp.methods.adaptive.motion import Motion
 from napari_epp.methods.settings import Settings
 from napari_epp.numerics import f32
 
-# Lengths are in units of the PSF's σ.
-SPOT = 1.5  # σ of the neighbourhood that a difference bears on: about a point's image
-DISAGREEMENT = (1.2, 3.5)  # the χ² at which a neighbour begins to count less, and is left out
-EVENT = 3.0  # standard deviations from which a frame differs from all its neighbours together
+NARROWEST = 1.0  # pixels, for the PSF's σ: neighbourhoods need enough of them
+# Lengths are in units of that σ.
+SPOT = 2.0  # σ of the neighbourhood that a difference bears on: about a point's image
+LIGHT = 12.0  # σ of the neighbourhood that keeps its light
+DISAGREEMENT = (1.5, 4.5)  # the χ² at which a neighbour begins to count less, and is left out
+MOST_UNREST = 2.0  # that may pass for noise; up to here, a mean errs less than one frame anyway
+EVENT = 2.5  # standard deviations from which a frame differs from all its neighbours together
 EVENT_SCALES = (1, 2, 4)
-LIGHT = 8.0  # σ of the neighbourhood that keeps its light
 FOLLOWING_SHARE = 0.6  # of the time
 
 
@@ -33,7 +35,7 @@ def merged(
     pass each such test, so the trust falls where the frame differs from their quieter mean. The
     exposures are one over the sum of the squared shares. Faulty pixels are left as they are.
     """
-    unit, widths = noise_unit(settings), np.maximum(psf_widths(kernel), 0.5)
+    unit, widths = noise_unit(settings), np.maximum(psf_widths(kernel), NARROWEST)
     camera, image = camera_of(settings).in_units_of(unit), frame_at(own)
 
     def inspected(time: int) -> tuple[Array, Array]:
@@ -43,20 +45,24 @@ def merged(
     motion = Motion(light, camera, widths)
     following = motion.flows(lambda time: inspected(time)[1], own, count)
     flows = yield from within(following, 0, FOLLOWING_SHARE)
-    change, weights, squares = np.zeros((3, *light.shape), f32)
-    seen = motion.seen(light)
+    changes, seen = [], [motion.seen(light)]
     for time in (time for time in range(count) if time != own):
         yield Progress(FOLLOWING_SHARE + (1 - FOLLOWING_SHARE) * time / count, "Merging")
         its_faults, other = inspected(time)
-        other[(its_faults != Fault.NONE) & (its_faults != Fault.HOT)] = np.nan
+        other[_is_blank(its_faults)] = np.nan
         other = motion.back(other, flows[time], motion.pixels)
-        is_unknown = np.isnan(other) | (faults != Fault.NONE)
-        np.copyto(other, light, where=is_unknown)
-        weight = _agreement(motion, motion.seen(other) - seen)
-        weight[is_unknown] = 0
-        change += weight * (other - light)
+        other[_is_blank(faults)] = np.nan
+        seen.append(motion.seen(np.where(np.isnan(other), light, other)))
+        changes.append(other - light)
+
+    change, weights, squares = np.zeros((3, *light.shape), f32)
+    for its_change, weight in zip(changes, _agreements(motion, seen), strict=True):
+        is_unknown = np.isnan(its_change)
+        its_change[is_unknown] = weight[is_unknown] = 0
+        change += weight * its_change
         weights += weight
         squares += weight**2
+    del changes
 
     share = 1 / (1 + weights)
     trust = _trust(motion, light, share * change, share**2 * (squares + weights**2))
@@ -64,15 +70,36 @@ def merged(
     change *= share
     exposures = 1 / ((1 - share * weights) ** 2 + share**2 * squares)
     change -= _added_light(motion, change, camera.variance(light + change) * share * weights)
+    # Hot pixels are left for the solver to find, and a limit stays one unless it was only noise.
+    is_kept = (faults == Fault.HOT) | (faults == Fault.SATURATED) & (-change < camera.noise(light))
+    change[is_kept], exposures[is_kept] = 0, 1
     return image + np.multiply(change, unit, dtype=np.result_type(image, f32)), exposures
 
 
-def _agreement(motion: Motion, difference: Array) -> Array:
-    """From 0 to 1 at each pixel, for the difference of two frames as `motion` sees them."""
+def _is_blank(faults: Array) -> Array:
+    return (faults == Fault.MISSING) | (faults == Fault.UNSEEN)
+
+
+def _agreements(motion: Motion, seen: list[Array]) -> Iterator[Array]:
+    """Each neighbour's weight at each pixel. `seen` holds the frame first, and then them.
+
+    A strict test would keep the frame's own peaks of noise, and a lax one would blur what moves
+    unfollowed. The scatter of all frames tells the two apart, as it is far better known.
+    """
     samples, (first, last) = motion.samples, DISAGREEMENT
-    chi2 = (difference / samples.noise(motion.widths)) ** 2 / 2
-    chi2 = samples.mean(chi2, samples, SPOT * motion.widths)
-    return motion.pixels.mean(np.clip((last - chi2) / (last - first), 0, 1), samples)
+    chance = samples.noise(motion.widths) ** 2
+
+    def chi2(squares: Array) -> Array:
+        return samples.mean(squares / chance, samples, SPOT * motion.widths)
+
+    unrest = chi2(np.var(seen, axis=0, ddof=1))
+    # Real noise is often stronger at this scale than between pixels. Calm places nearby show it.
+    calm = motion.nodes.mean(1 / np.maximum(unrest, 1), samples, LIGHT * motion.widths)
+    usual = np.minimum(1 / samples.mean(calm, motion.nodes), MOST_UNREST)
+    strictness = np.maximum(unrest / usual, 1) / usual
+    for other in seen[1:]:
+        apart = strictness * chi2((other - seen[0]) ** 2 / 2)
+        yield motion.pixels.mean(np.clip((last - apart) / (last - first), 0, 1), samples)
 
 
 def _trust(motion: Motion, light: Array, change: Array, variance: Array) -> Array:

@@ -12,8 +12,8 @@ from napari_epp.numerics import Lattice, f32, moved
 # Lengths are in units of the PSF's σ.
 STEP = 1.7  # between samples of an image that has been smoothed by the PSF
 PATCH = 6.0  # σ of the neighbourhood that moves as one
-LEVELS = {4: 2, 2: 2, 1: 2}  # how much coarser each is in y and x, and its iterations
-CHANCE = 2.0  # times what noise gives on average, the least motion that is believed
+LEVELS = {3: 2, 1: 3}  # how much coarser each is in y and x, and its iterations
+CHANCE = 2.5  # times what noise gives on average, the least motion that is believed
 
 
 class Motion:
