@@ -1,7 +1,7 @@
 """What every method offers. Images and kernels are volumes (z, y, x) here."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from napari_epp.camera import Colour
@@ -72,14 +72,9 @@ class Method(ABC):
         raise NotImplementedError
 
     def merge(
-        self,
-        frame_at: Callable[[int], Array],
-        own: int,
-        count: int,
-        kernel: Array,
-        settings: Settings,
+        self, frames: Iterable[Array], own: int, corner: Shape, kernel: Array, settings: Settings
     ) -> Steps[tuple[Array, Array]]:
-        """Frame `own` of `count` merged with the others, and its exposures, if it `merges`."""
+        """Number `own` of these tiles at `corner`, merged with the others, and its exposures."""
         raise NotImplementedError
 
     def is_estimated(self, settings: Settings) -> bool:

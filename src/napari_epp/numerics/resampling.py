@@ -1,102 +1,126 @@
 """Take a volume to a coarser or finer lattice, or move its pixels along a flow."""
 
-import math
-from dataclasses import dataclass
-from functools import lru_cache, reduce
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_epp.common import Array, Shape, along
-from napari_epp.numerics.compiling import compiled, each, f32
-from napari_epp.numerics.threads import over_pixels
+from napari_epp.common import Array, Shape
+from napari_epp.numerics.compiling import compiled, each, f32, inlined, u64
+from napari_epp.numerics.threads import over_rows
 
 LEAST_SIGMA = 0.5  # in steps of the lattice that is read; less would not bridge its nodes
 
 
+class _Line(NamedTuple):
+    """Nodes that span `length` pixels. The first lies `lead` pixels before them."""
+
+    length: int
+    step: int
+    lead: int
+
+    @property
+    def nodes(self) -> int:
+        return -(-(self.length - 1 + self.lead) // self.step) + 1
+
+
 @dataclass(frozen=True)
 class Lattice:
-    """Nodes at every `steps` pixels of a volume of this `shape`, from its first pixel on."""
+    """Nodes at every `steps` pixels of a frame, over the part of this `shape` at its `corner`.
+
+    So all tiles of a frame share their nodes. With steps of 1, these are the pixels.
+    """
 
     shape: Shape
+    corner: Shape = (0, 0, 0)
     steps: Shape = (1, 1, 1)
+
+    def spaced(self, steps: Any) -> "Lattice":
+        return replace(self, steps=tuple(max(int(step), 1) for step in steps))
 
     @property
     def counts(self) -> Shape:
-        return tuple(map(_count, self.shape, self.steps))
+        return tuple(line.nodes for line in self._lines)
 
     def mean(self, values: Array, source: "Lattice", sigmas: Any = (0, 0, 0)) -> Array:
         """At each node, the Gaussian mean of the `values` on `source`. `sigmas` are in pixels."""
-        # Each pass brings the next axis to the front.
-        for matrix in map(_weights, self.shape, source.steps, self.steps, map(float, sigmas)):
-            rest = values.shape[1:]
-            if matrix.shape != (1, 1):
-                values = matrix @ values.reshape(len(values), -1)
-            values = values.reshape(len(values), -1).T.reshape(*rest, -1)
+        for old, new, sigma in zip(source._lines, self._lines, sigmas, strict=True):
+            rest, values = values.shape[1:], values.reshape(len(values), -1)
+            if old.length > 1 and (sigma or old != new):
+                values = _weights(old, new, float(sigma)) @ values
+            values = values.T.reshape(*rest, -1)  # which brings the next axis to the front
         return np.ascontiguousarray(values)
 
     def noise(self, sigmas: Any) -> Array:
         """What `mean` leaves of the standard deviation of white noise in the pixels."""
-        return reduce(np.multiply.outer, map(_noise, self.shape, self.steps, map(float, sigmas)))
+        return reduce(np.multiply.outer, map(_noise, self._lines, map(float, sigmas)))
 
-
-def _count(length: int, step: int) -> int:
-    return int(-(-(length - 1) // step)) + 1
+    @cached_property
+    def _lines(self) -> list[_Line]:
+        sides = zip(self.shape, self.steps, self.corner, strict=True)
+        return [_Line(length, step, first % step * (length > 1)) for length, step, first in sides]
 
 
 @lru_cache(256)
-def _weights(length: int, old_step: int, new_step: int, sigma: float) -> Any:
+def _weights(old: _Line, new: _Line, sigma: float) -> Any:
     from scipy import sparse
 
-    old, new = _count(length, old_step), _count(length, new_step)
-    sigma = max(sigma / old_step, LEAST_SIGMA * (new_step != old_step), 0.01)
-    places = np.minimum(np.arange(new)[:, None] * new_step / old_step, old - 1)
+    sigma = max(sigma / old.step, LEAST_SIGMA)
+    pixels = np.arange(new.nodes) * new.step - new.lead
+    places = np.clip((pixels[:, None] + old.lead) / old.step, 0, old.nodes - 1)
     reach = int(3 * sigma + 0.5)
-    nodes = np.rint(places).astype(int) + np.arange(-reach, reach + 1)
-    weights = np.exp(-(((nodes - places) / sigma) ** 2) / 2) * (nodes >= 0) * (nodes < old)
+    nodes = np.floor(places + 0.5).astype(int) + np.arange(-reach, reach + 1)
+    weights = np.exp(-(((nodes - places) / sigma) ** 2) / 2) * (nodes >= 0) * (nodes < old.nodes)
     weights /= weights.sum(axis=1, keepdims=True)
     kept = np.nonzero(weights)
-    return sparse.csr_array((weights[kept].astype(f32), (kept[0], nodes[kept])), (new, old))
+    entries = weights[kept]
+    return sparse.csr_array((entries.astype(f32), (kept[0], nodes[kept])), (new.nodes, old.nodes))
 
 
 @lru_cache(256)
-def _noise(length: int, step: int, sigma: float) -> Array:
-    matrix = _weights(length, 1, step, sigma)
+def _noise(line: _Line, sigma: float) -> Array:
+    matrix = _weights(_Line(line.length, 1, 0), line, sigma)
     return np.sqrt(np.add.reduceat(matrix.data**2, matrix.indptr[:-1]))
 
 
-def moved(volume: Array, shifts: dict[int, Array]) -> Array:
-    """The float32 volume at x + shift, for one axis after the other. It is NaN beyond the borders.
+def moved(volume: Array, shift: Array, axis: int) -> Array:
+    """The float32 volume at x + shift along one axis, or NaN where that lies beyond it.
 
-    Ordinary interpolation smooths the noise. This is an all-pass filter, cut off after five taps,
+    Ordinary interpolation smooths the noise. This is an all-pass filter, cut off after four taps,
     so white noise stays white and keeps its variance.
 
     References
     ----------
     J.-P. Thiran, IEEE Trans. Circuit Theory 18, 659 (1971).
     """
-    for axis, shift in shifts.items():
-        out, length = np.empty(volume.shape, f32), volume.shape[axis]
-        own = np.arange(length, dtype=f32).reshape(along(axis, 3)) + np.zeros_like(out)
-        stride = math.prod(volume.shape[axis + 1 :])
-        over_pixels(_all_pass, out, volume, own, shift, stride, length - 1)
-        out[np.abs(own + shift - f32((length - 1) / 2)) > length / 2] = np.nan
-        volume = out
-    return volume
+    out, marks = np.empty(volume.shape, f32), np.array([0, np.nan], f32)
+    over_rows(_all_pass, volume, shift, axis, marks, out)
+    return out
 
 
 @compiled
 def _all_pass(
-    first: int, end: int, out: Array, x: Array, own: Array, shift: Array, stride: int, last: int
+    first: int, end: int, volume: Array, shifts: Array, axis: int, marks: Array, out: Array
 ) -> None:
-    for i in each(first, end):
-        whole, start = np.floor(shift[i] + f32(0.5)), np.int64(i) - stride * np.int64(own[i])
-        part, at = shift[i] - whole, np.int64(own[i] + whole)
-        way, a = np.int64(np.copysign(f32(1), part)), abs(part) / (f32(2) - abs(part))
-        ahead = x[start + stride * np.minimum(np.maximum(at + way, 0), last)]
-        # The filter's recursion, from three pixels behind.
-        y = before = x[start + stride * np.minimum(np.maximum(at - 3 * way, 0), last)]
-        for behind in (2, 1, 0):
-            here = x[start + stride * np.minimum(np.maximum(at - behind * way, 0), last)]
-            y, before = before + a * (here - y), here
-        out[i] = before + a * (ahead - y)
+    (planes, rows, n), x = volume.shape, volume.ravel()
+    stride, last = (rows * n, n, 1)[axis], volume.shape[axis] - 1
+    for z in range(planes):
+        for y in range(first, end):
+            shift, row = shifts[z, y], out[z, y]
+            for i in each(0, n):
+                own = (z, y, 0)[axis] + (axis == 2) * np.int64(i)
+                start = (z * rows + y) * n + np.int64(i) - stride * own
+                whole = np.floor(shift[i] + f32(0.5))
+                part, at = shift[i] - whole, own + np.int64(whole)
+                way, a = np.int64(np.copysign(f32(1), part)), abs(part) / (f32(2) - abs(part))
+                value = before = x[_within(at - 2 * way, last, start, stride)]
+                for ahead in range(-1, 2):  # the filter's recursion
+                    here = x[_within(at + ahead * way, last, start, stride)]
+                    value, before = before + a * (here - value), here
+                row[i] = value + marks[np.uint8((at < 0) | (at > last))]
+
+
+@inlined
+def _within(place: Any, last: int, start: Any, stride: int) -> Any:
+    return u64(start + stride * np.minimum(np.maximum(place, 0), last))

@@ -41,13 +41,11 @@ class Window:
         before = self.index[: layout.time_axis]
         film = np.moveaxis(film, sum(isinstance(part, slice) for part in before), 0)
 
-        def frame_at(number: int) -> Array:
-            point = tuple(0 if isinstance(i, slice) else i for i in self._at(times[number]))
-            return self._evened(film[number], layout.locate(point)[1])
-
+        points = ([0 if isinstance(i, slice) else i for i in self._at(time)] for time in times)
+        frames = map(self._evened, film, (layout.locate(tuple(point))[1] for point in points))
         kernel, settings = plan.blurs[self.channel].middle, plan.recipe.settings[self.channel]
-        own, method = times.index(self._now), plan.method(self.channel)
-        return (yield from method.merge(frame_at, own, len(times), kernel, settings))
+        own, corner = times.index(self._now), tuple(part.start for part in self.box)
+        return (yield from plan.method(self.channel).merge(frames, own, corner, kernel, settings))
 
     def _evened(self, pixels: Array, frame: int) -> Array:
         volume = self.plan.layout.as_volume(pixels)

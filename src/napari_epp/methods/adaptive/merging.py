@@ -1,15 +1,15 @@
 """Average a frame with its neighbours in time, wherever they show the same within the noise."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from napari_epp.camera import Fault
-from napari_epp.common import Array, Progress, Steps, within
+from napari_epp.common import Array, Progress, Shape, Steps, within
 from napari_epp.methods.adaptive.model import camera_of, faults_and_light, noise_unit, psf_widths
 from napari_epp.methods.adaptive.motion import Motion
 from napari_epp.methods.settings import Settings
-from napari_epp.numerics import f32
+from napari_epp.numerics import Lattice, f32
 
 NARROWEST = 1.0  # pixels, for the PSF's σ: neighbourhoods need enough of them
 # Lengths are in units of that σ.
@@ -18,14 +18,15 @@ LIGHT = 12.0  # σ of the neighbourhood that keeps its light
 DISAGREEMENT = (1.5, 4.5)  # the χ² at which a neighbour begins to count less, and is left out
 MOST_UNREST = 2.0  # that may pass for noise; up to here, a mean errs less than one frame anyway
 EVENT = 2.5  # standard deviations from which a frame differs from all its neighbours together
+HALF_TRUSTED = 0.25  # the mean excess of χ² around such a place that halves the neighbours' share
 EVENT_SCALES = (1, 2, 4)
 FOLLOWING_SHARE = 0.6  # of the time
 
 
 def merged(
-    frame_at: Callable[[int], Array], own: int, count: int, kernel: Array, settings: Settings
+    frames: Iterable[Array], own: int, corner: Shape, kernel: Array, settings: Settings
 ) -> Steps[tuple[Array, Array]]:
-    """Frame number `own` of `count`, and how many exposures each of its pixels is now worth.
+    """Number `own` of the frames, and how many exposures each of its pixels is now worth.
 
     With the neighbours b_k moved onto the frame b, and weights w_k from 0 to 1,
 
@@ -33,36 +34,37 @@ def merged(
 
     w_k falls where that neighbour differs from the frame by more than noise. A faint event can
     pass each such test, so the trust falls where the frame differs from their quieter mean. The
-    exposures are one over the sum of the squared shares. Faulty pixels are left as they are.
+    exposures are one over the sum of the squared shares.
+    The frames start at `corner` of the whole ones.
     """
     unit, widths = noise_unit(settings), np.maximum(psf_widths(kernel), NARROWEST)
-    camera, image = camera_of(settings).in_units_of(unit), frame_at(own)
+    camera, lights, gaps = camera_of(settings).in_units_of(unit), [], []
+    for time, frame in enumerate(frames):
+        its_faults, its_light = faults_and_light(frame, kernel, settings)
+        lights.append(its_light)
+        gaps.append((its_faults == Fault.MISSING) | (its_faults == Fault.UNSEEN))
+        if time == own:
+            image, faults = frame, its_faults
+    motion = Motion(Lattice(image.shape, corner), camera, widths)
+    flows = yield from within(motion.flows(list(map(motion.seen, lights)), own), 0, FOLLOWING_SHARE)
 
-    def inspected(time: int) -> tuple[Array, Array]:
-        return faults_and_light(frame_at(time), kernel, settings)
-
-    faults, light = inspected(own)
-    motion = Motion(light, camera, widths)
-    following = motion.flows(lambda time: inspected(time)[1], own, count)
-    flows = yield from within(following, 0, FOLLOWING_SHARE)
-    changes, seen = [], [motion.seen(light)]
-    for time in (time for time in range(count) if time != own):
-        yield Progress(FOLLOWING_SHARE + (1 - FOLLOWING_SHARE) * time / count, "Merging")
-        its_faults, other = inspected(time)
-        other[_is_blank(its_faults)] = np.nan
-        other = motion.back(other, flows[time], motion.pixels)
-        other[_is_blank(faults)] = np.nan
-        seen.append(motion.seen(np.where(np.isnan(other), light, other)))
-        changes.append(other - light)
+    light, others = lights[own], [time for time in range(len(lights)) if time != own]
+    seen = [motion.seen(light)]
+    for time in others:
+        yield Progress(FOLLOWING_SHARE + (1 - FOLLOWING_SHARE) * time / len(lights), "Merging")
+        lights[time][gaps[time]] = np.nan
+        lights[time] = motion.back(lights[time], flows[time], motion.pixels)
+        gaps[time] = np.isnan(lights[time]) | gaps[own]
+        np.copyto(lights[time], light, where=gaps[time])
+        seen.append(motion.seen(lights[time]))
 
     change, weights, squares = np.zeros((3, *light.shape), f32)
-    for its_change, weight in zip(changes, _agreements(motion, seen), strict=True):
-        is_unknown = np.isnan(its_change)
-        its_change[is_unknown] = weight[is_unknown] = 0
-        change += weight * its_change
+    for time, weight in zip(others, _agreements(motion, seen), strict=True):
+        weight[gaps[time]] = 0
+        change += weight * (lights[time] - light)
         weights += weight
         squares += weight**2
-    del changes
+    del lights
 
     share = 1 / (1 + weights)
     trust = _trust(motion, light, share * change, share**2 * (squares + weights**2))
@@ -74,10 +76,6 @@ def merged(
     is_kept = (faults == Fault.HOT) | (faults == Fault.SATURATED) & (-change < camera.noise(light))
     change[is_kept], exposures[is_kept] = 0, 1
     return image + np.multiply(change, unit, dtype=np.result_type(image, f32)), exposures
-
-
-def _is_blank(faults: Array) -> Array:
-    return (faults == Fault.MISSING) | (faults == Fault.UNSEEN)
 
 
 def _agreements(motion: Motion, seen: list[Array]) -> Iterator[Array]:
@@ -111,7 +109,7 @@ def _trust(motion: Motion, light: Array, change: Array, variance: Array) -> Arra
         chi2 = (motion.seen(light + change, scale) - motion.seen(light, scale)) ** 2
         chi2 /= chance + f32(1e-12)
         excess += samples.mean(np.clip(chi2 - EVENT**2, 0, 1e6), samples, SPOT * widths)
-    return motion.pixels.mean(1 / (1 + excess**2), samples)
+    return motion.pixels.mean(1 / (1 + (excess / HALF_TRUSTED) ** 2), samples)
 
 
 def _added_light(motion: Motion, change: Array, doubt: Array) -> Array:

@@ -30,6 +30,7 @@ from napari_epp.numerics import f32
 PLANE_COPIES = 30
 VOLUME_COPIES: dict[float | None, int] = {0: 26, 1: 28}  # by sparsity
 BLENDED_VOLUME_COPIES = 33
+FASTEST = 4  # pixels a frame, by which a tile's specimen may have come from outside it
 
 
 class Adaptive(Method):
@@ -142,7 +143,9 @@ class Adaptive(Method):
         return f"The specimen was treated as {scene} (sparsity {settings.sparsity:.2g})."
 
     def halo(self, kernel: Array, settings: Settings) -> Shape:
-        return halo(kernel, settings, self.tuning.prior)
+        z, y, x = halo(kernel, settings, self.tuning.prior)
+        travel = FASTEST * (settings.time_window // 2)
+        return z, y + travel, x + travel
 
 
 def _iterations(settings: Settings) -> tuple[int, int]:
