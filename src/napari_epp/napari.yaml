@@ -27,6 +27,9 @@ contributions:
     - id: napari-epp.widefield_stack
       title: Load the widefield stack sample
       python_name: napari_epp.samples:widefield_stack
+    - id: napari-epp.live_cell
+      title: Load the live cell sample
+      python_name: napari_epp.live_sample:live_cell
     - id: napari-epp.read
       title: Open a microscope's file
       python_name: napari_epp.widgets.io.reader:get_reader
@@ -91,3 +94,6 @@ contributions:
     - command: napari-epp.filament_stack
       key: filament-stack
       display_name: Filament stack (simulated confocal)
+    - command: napari-epp.live_cell
+      key: live-cell
+      display_name: Live cell (simulated time-lapse)

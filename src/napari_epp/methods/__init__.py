@@ -7,6 +7,7 @@ from napari_epp.methods.lucy import RichardsonLucy
 from napari_epp.methods.report import LARGEST_MISFIT, Report
 from napari_epp.methods.settings import (
     FOR_EVERY_METHOD,
+    LONGEST_WINDOW,
     SETTING_NAMES,
     BasisName,
     MethodName,
@@ -20,6 +21,7 @@ from napari_epp.methods.unchanged import Unchanged
 __all__ = [
     "FOR_EVERY_METHOD",
     "LARGEST_MISFIT",
+    "LONGEST_WINDOW",
     "METHODS",
     "REPEATS",
     "SETTING_NAMES",

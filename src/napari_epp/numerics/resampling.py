@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_epp.common import Array, Shape
-from napari_epp.numerics.compiling import compiled, each, f32, inlined, u64
+from napari_epp.numerics.compiling import compiled, each, f32, u64
+from napari_epp.numerics.rows import clamped
 from napari_epp.numerics.threads import over_rows
 
 LEAST_SIGMA = 0.5  # in steps of the lattice that is read; less would not bridge its nodes
@@ -103,24 +104,25 @@ def moved(volume: Array, shift: Array, axis: int) -> Array:
 def _all_pass(
     first: int, end: int, volume: Array, shifts: Array, axis: int, marks: Array, out: Array
 ) -> None:
+    """Each row's taps are placed first, as that loop vectorises and their reading does not."""
     (planes, rows, n), x = volume.shape, volume.ravel()
-    stride, last = (rows * n, n, 1)[axis], volume.shape[axis] - 1
+    stride, last = (rows * n, n, 1)[axis], f32(volume.shape[axis] - 1)
+    offsets, factors = np.empty((4, n), np.int32), np.empty(n, f32)
+    columns = np.arange(n).astype(f32) * f32(axis == 2)
     for z in range(planes):
         for y in range(first, end):
             shift, row = shifts[z, y], out[z, y]
+            place, start = f32((z, y, 0)[axis]), (z * rows + y) * n
             for i in each(0, n):
-                own = (z, y, 0)[axis] + (axis == 2) * np.int64(i)
-                start = (z * rows + y) * n + np.int64(i) - stride * own
-                whole = np.floor(shift[i] + f32(0.5))
-                part, at = shift[i] - whole, own + np.int64(whole)
-                way, a = np.int64(np.copysign(f32(1), part)), abs(part) / (f32(2) - abs(part))
-                value = before = x[_within(at - 2 * way, last, start, stride)]
-                for ahead in range(-1, 2):  # the filter's recursion
-                    here = x[_within(at + ahead * way, last, start, stride)]
-                    value, before = before + a * (here - value), here
-                row[i] = value + marks[np.uint8((at < 0) | (at > last))]
-
-
-@inlined
-def _within(place: Any, last: int, start: Any, stride: int) -> Any:
-    return u64(start + stride * np.minimum(np.maximum(place, 0), last))
+                own, whole = place + columns[i], np.floor(shift[i] + f32(0.5))
+                part, at = shift[i] - whole, own + whole
+                way, factors[i] = np.copysign(f32(1), part), abs(part) / (f32(2) - abs(part))
+                row[i] = marks[np.uint8((at < 0) | (at > last))]
+                for tap in range(4):
+                    offsets[tap, i] = clamped(at + f32(tap - 2) * way, f32(0), last) - own
+            for i in each(0, n):
+                value = before = x[u64(start + np.int64(i) + stride * np.int64(offsets[0, i]))]
+                for tap in range(1, 4):  # the filter's recursion
+                    here = x[u64(start + np.int64(i) + stride * np.int64(offsets[tap, i]))]
+                    value, before = before + factors[i] * (here - value), here
+                row[i] += value

@@ -5,6 +5,7 @@ from napari_epp.plans.channels import by_channel, channels_of
 from napari_epp.plans.estimating import estimate
 from napari_epp.plans.fitting import fit_psfs
 from napari_epp.plans.gaussians import estimate_gaussians
+from napari_epp.plans.lapses import ADVISED_WINDOW
 from napari_epp.plans.optics import filled_from
 from napari_epp.plans.plan import Plan, prepare
 from napari_epp.plans.psfs import psf_from_metadata, transmitted_notice, with_shown_skew
@@ -14,6 +15,7 @@ from napari_epp.plans.skew import as_imaged, with_skew_of, with_stated_skew
 from napari_epp.plans.windows import Window
 
 __all__ = [
+    "ADVISED_WINDOW",
     "IN_DEPTH",
     "Plan",
     "Recipe",

@@ -31,7 +31,8 @@ def estimate_merged(
 ) -> Steps[tuple[Settings, tuple[Notice, ...]]]:
     """The camera from these `pixels` of some of the `crops`, and all else from them once merged.
 
-    Less noise shows finer detail, and bears more iterations.
+    Less noise shows finer detail, and bears more iterations. A specimen that mostly refused its
+    neighbours keeps the estimates that it would have had without them.
     """
     channel = crops.channel
     method, blur, given = plan.method(channel), plan.blurs[channel], plan.recipe.settings[channel]
@@ -42,9 +43,13 @@ def estimate_merged(
     numbers = _fewer(pixels, max(int(MERGED_SHARE * len(crops)), 2))
     for done, number in enumerate(numbers):
         reading = Window(plan, channel, *crops.box(number)).read(crops.data)
-        merged.append((yield from within(share(reading, done, len(numbers)), 0.2, 0.6))[0])
+        merged.append((yield from within(share(reading, done, len(numbers)), 0.2, 0.6)))
+    volumes, exposures = zip(*merged, strict=True)
+    if _worth(np.array(volumes), np.array(exposures)) ** 2 < np.max(exposures):
+        steps = estimate_settings(method, list(pixels.values()), blur, given)
+        return (yield from within(steps, 0.6, 1))
     unknown = replace(given, gain=None, read_noise=None, saturation=raw.saturation)
-    found, _ = yield from within(estimate_settings(method, merged, blur, unknown), 0.6, 1)
+    found, _ = yield from within(estimate_settings(method, list(volumes), blur, unknown), 0.6, 1)
     # The read noise is that at the background, which the merged crops show better.
     dark = raw["read_noise"] ** 2
     dark = max(dark + raw["gain"] * (found["background"] - raw["background"]), dark / 4)
@@ -73,10 +78,23 @@ def time_notices(plan: Plan, crops: Crops, pixels: dict[int, Array]) -> Steps[li
     volume, exposures = yield from window.read(crops.data)
     assert exposures is not None
     light = np.nan_to_num(volume.astype(float) - settings["background"], posinf=0, neginf=0)
-    specimen = (ndimage.gaussian_filter(light, 1) - np.median(light)) ** 2
     noise = Camera(0, settings["gain"], settings["read_noise"]).variance(light)
-    is_noisy = 0 < specimen.mean() < NOISY**2 * noise.mean()
-    return [ADVICE] * bool(is_noisy and 1 / np.average(1 / exposures, weights=specimen) > SLOW)
+    is_noisy = _contrast(volume).mean() < NOISY**2 * noise.mean()
+    return [ADVICE] * bool(is_noisy and _worth(volume, exposures) > SLOW)
+
+
+def _contrast(volumes: Array) -> Array:
+    """The square by which each pixel's neighbourhood stands out."""
+    is_known = np.isfinite(volumes)
+    level = np.median(volumes[is_known]) if is_known.any() else 0
+    light = np.where(is_known, volumes.astype(float) - level, 0)
+    return ndimage.gaussian_filter(light, 1, axes=(-2, -1)) ** 2
+
+
+def _worth(volumes: Array, exposures: Array) -> float:
+    """The exposures of the specimen, as the empty background always agrees with itself."""
+    weights = _contrast(volumes)
+    return float(weights.sum() / np.sum(weights / exposures)) if weights.any() else 1.0
 
 
 def _fewer(pixels: dict[int, Array], count: int) -> list[int]:

@@ -58,6 +58,8 @@ def _remarks(pieces: list[Piece]) -> Iterator[str]:
         for text in (*piece.result.notices, piece.result.choice * (not piece.is_unchanged)):
             if isinstance(text, Notice) and _gist(text) == _gist(said):
                 text = text.finding * (text != said)  # its remedy stands under the verdict
+            if isinstance(text, Notice) and text.kind == Kind.TIME and not said:
+                text = text.finding  # any remedy is the next step, and stands there
             if text and not _is_undersampling(text):  # the line on sampling says that
                 parts = _FIGURE.split(text)
                 alike.setdefault(tuple(parts[::2]), []).append((piece, parts[1::2]))
@@ -97,17 +99,27 @@ def methods_paragraph(pieces: list[Piece]) -> str:
     options += [f"{name} = {value}" for name, value in chosen.items()]
     how = f" ({', '.join(options)})" * bool(options)
     sizes = " × ".join(f"{size:.3g}" for size in reversed(recipe.spacing or ()))
+    used = [one.result.frames_used for one in solved if one.result.frames_used > 1]
     doubt = max(own.width_doubt or 0 for own in every)
     sentences = [
         f"Images were deconvolved with napari-epp {version()}, which builds on {PAPER}, "
         f"using its {method.name} method{how}.",
         "All other parameters were estimated from the image." * bool(settings.estimates),
+        _over_time(sum(used) / len(used)) if used else "",
         f"The point-spread function was {'calculated from the optics: ' * bool(optics)}"
         f"{_psf_phrase(solved)}.",
         f"Its width was treated as uncertain by {doubt:.0%}." * bool(doubt),
         sizes and f"The sampling was {sizes} µm ({', '.join('xyz'[: len(recipe.spacing or ())])}).",
     ]
     return " ".join(filter(None, sentences))
+
+
+def _over_time(frames: float) -> str:
+    return (
+        "Each time point was first averaged with its neighbours, following the motion and only "
+        f"where they agreed within the noise ({frames:.1f} frames on average), so successive time "
+        "points are not independent."
+    )
 
 
 def _psf_phrase(pieces: list[Piece]) -> str:

@@ -8,6 +8,7 @@ from qtpy.QtCore import Qt
 
 from napari_epp.common import one_if_alike
 from napari_epp.notices import Kind, Notice
+from napari_epp.plans import ADVISED_WINDOW
 from napari_epp.psf import Disk, Gaussian
 from napari_epp.widgets.controls import scroll_to
 from napari_epp.widgets.record import Piece
@@ -38,7 +39,14 @@ def step_for(widget: "DeblurWidget", notice: Notice) -> Step | None:
             return Step("Go to the axes", lambda: _go_to(widget.image.stack))
         case Kind.PSF | Kind.PSF_FIT | Kind.MISFIT:
             return Step("Show the PSF", lambda: widget.open_tab("PSF").build())
+        case Kind.TIME:
+            return Step("Deblur again with that window", lambda: _with_window(widget))
     return None
+
+
+def _with_window(widget: "DeblurWidget") -> None:
+    widget.settings.time_window.value = ADVISED_WINDOW
+    widget.deblur()
 
 
 def _narrower(widget: "DeblurWidget") -> dict[Any, dict[str, Any]]:

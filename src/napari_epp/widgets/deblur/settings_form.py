@@ -1,12 +1,12 @@
-"""The method and its settings: three on the first screen, and the rest under Advanced."""
+"""The method and its settings: a few on the first screen, and the rest under Advanced."""
 
 from dataclasses import replace
 from typing import Any
 
-from magicgui.widgets import CheckBox
+from magicgui.widgets import CheckBox, SpinBox
 
 from napari_epp.common import for_channel
-from napari_epp.methods import FOR_EVERY_METHOD, METHODS, Settings, method_of
+from napari_epp.methods import FOR_EVERY_METHOD, LONGEST_WINDOW, METHODS, Settings, method_of
 from napari_epp.widgets.controls import (
     GREY,
     Form,
@@ -37,6 +37,10 @@ _TOOLTIPS = {
     "fit_psf": "No objective is quite as labelled. A change is kept only if the image confirms it.",
     "method": " ".join(method.suits for method in METHODS.values()),
     "sharpness": "0 is the automatic choice. Go up for more detail, or down for less noise.",
+    "time_window": (
+        "How many time points each one may draw on. More give less noise where the specimen moves "
+        "slowly; with 1, they stay independent."
+    ),
     "basis": "The patterns that the smooth part is built from. Cosines suit every PSF.",
     "k": "How many coarse patterns to take from the data. More is sharper and noisier.",
     "p": "Lower keeps edges crisp and flat areas flat; 2 gives soft edges.",
@@ -62,6 +66,7 @@ class SettingsForm:
             "fit_psf": CheckBox(text="Fit the PSF to the image"),
             "method": menu("Method", {method.label: name for name, method in METHODS.items()}),
             "sharpness": sharpness(),
+            "time_window": SpinBox(label="Time window", min=1, max=LONGEST_WINDOW, step=2),
             "basis": menu("Basis", {"Cosines (DCT)": "dct", "Singular vectors (SVD)": "svd"}),
             **{
                 n: Numbers(label, "automatic", thousands=n in _LARGE)
@@ -73,7 +78,7 @@ class SettingsForm:
         }
         for name, field in self.fields.items():
             field.tooltip = _TOOLTIPS[name]
-        self.fit_psf, self.method, self.sharpness, *others = self.fields.values()
+        self.fit_psf, self.method, self.sharpness, self.time_window, *others = self.fields.values()
         self.each_sharpness = Numbers(
             "By channel", "the same sharpness for all", "A sharpness for each channel: 0, 1, -1."
         )
@@ -81,7 +86,10 @@ class SettingsForm:
         self.keep_button = button("Keep estimates", self.keep_estimates)
         self.keep_button.tooltip = "Treat every image like the last, so that they can be compared."
         self.reset_button = button("Reset", self._reset, "Estimate all from each image again.")
-        self.main = column(self.fit_psf, Form(self.method), self.suits, Form(self.sharpness))
+        self._over_time = Form(self.time_window)
+        self.main = column(
+            self.fit_psf, Form(self.method), self.suits, Form(self.sharpness), self._over_time
+        )
         rare = Form(self.each_sharpness, *others)
         self.advanced = column(rare, row(self.keep_button, self.reset_button))
         self.method.changed.connect(self._reset)  # one method's p would not suit the other
@@ -103,6 +111,10 @@ class SettingsForm:
                 field.visible = name in method.options
         self.each_sharpness.visible = "sharpness" in method.options
         self.suits.say("" if method is method_of(Settings()) else method.suits)
+
+    def show_time_window(self, is_film: bool) -> None:
+        """A window that is in force stays on show."""
+        self._over_time.visible = is_film or self.time_window.value > 1
 
     def settings(self) -> tuple[Settings, ...]:
         """One, or one for each channel."""
@@ -129,7 +141,8 @@ class SettingsForm:
 
     def keep_estimates(self) -> None:
         shown, each = self._value("sharpness"), self.each_sharpness.value
-        self.load(tuple(replace(own, sharpness=shown) for own in self._estimates))
+        kept = {"sharpness": shown, "time_window": self.time_window.value}
+        self.load(tuple(replace(own, **kept) for own in self._estimates))
         self.each_sharpness.value = each
 
     def _value(self, name: str) -> Any:

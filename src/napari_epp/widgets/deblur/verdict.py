@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 from magicgui.widgets import Container
 
-from napari_epp.notices import Notice
+from napari_epp.notices import Notice, most_helpful
 from napari_epp.widgets import wording
 from napari_epp.widgets.controls import SEVERITY_COLOURS, Section, Text, button, tighten
 from napari_epp.widgets.deblur.remedies import Step
-from napari_epp.widgets.record import Piece, leading_notice
+from napari_epp.widgets.record import Piece
 from napari_epp.widgets.subject import Subject
 
 
@@ -27,7 +27,7 @@ class Verdict(Container):
     def refresh(self) -> None:
         run = self._subject.run
         pieces: list[Piece] = list(run.layers(self._subject.viewer)) if run else []
-        notice = leading_notice(pieces)
+        notice = most_helpful(notice for piece in pieces for notice in piece.result.notices)
         self._step = step = self._step_for(notice) if notice else None
         colour = SEVERITY_COLOURS[notice.severity if notice else "good"]
         self.line.say(wording.verdict(pieces, run.part) if run else "")

@@ -172,6 +172,7 @@ class DeblurWidget(Dock):
         self.image.adopt(recipe.axes, recipe.spacing)
         self.psf.load(recipe.psf)
         self.settings.load(recipe.settings)
+        self._on_optics()
 
     def _used_recipes(self) -> list[Recipe]:
         return [piece.result.recipe for piece in run.pieces] if (run := self.subject.run) else []
@@ -187,6 +188,8 @@ class DeblurWidget(Dock):
 
     def _on_optics(self) -> None:
         self.settings.fit_psf.visible = self.psf.is_microscope and self.subject.is_volume
+        images = self.subject.images_so_far()
+        self.settings.show_time_window(any(image.size("T") > 1 for image in images))
 
     def _enable(self) -> None:
         is_idle = not self.tasks.busy

@@ -1,0 +1,35 @@
+import numpy as np
+from numpy.testing import assert_array_equal
+from scenes import OFFSET, blocks
+from scipy import ndimage
+from widget_scenes import IMAGE
+
+from napari_epp.widgets.wording import methods_paragraph
+
+LIGHT = ndimage.gaussian_filter(blocks((40, 48)) / 8, 2)
+FILM = (OFFSET + np.random.default_rng(0).poisson(LIGHT, (7, 40, 48))).astype(np.uint16)
+
+
+def test_a_good_verdict_leads_to_the_window_and_its_preview(viewer, widget, press, qtbot):
+    viewer.add_image(IMAGE)
+    qtbot.waitUntil(lambda: not widget.settings.time_window.native.isVisible())
+    viewer.layers.clear()
+    viewer.add_image(FILM, name="film", axis_labels=("t", "y", "x"))
+    qtbot.waitUntil(widget.settings.time_window.native.isVisible)
+    press(widget, widget.deblur_button)
+    assert widget.verdict.line.value.startswith("Good")
+    assert "time window" in widget.verdict.remedy.value
+    assert "independent" not in methods_paragraph(widget.subject.run.pieces)
+
+    press(widget, widget.verdict.step_button)
+    (piece,) = pieces = widget.subject.run.pieces
+    assert widget.settings.time_window.value == 7
+    assert not widget.verdict.remedy.value
+    for text in (widget.verdict.details.value, methods_paragraph(pieces)):
+        assert f"{piece.result.frames_used:.1f} frames on average" in text
+
+    viewer.dims.set_current_step(0, 3)
+    widget.preview.button.native.click()
+    qtbot.waitUntil(lambda: "Preview of" in widget.preview.tasks.status.value, timeout=60_000)
+    (preview,) = widget.preview.layers.values()
+    assert_array_equal(preview.data[0], viewer.layers["film restored"].data[3])
