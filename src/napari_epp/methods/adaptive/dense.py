@@ -74,10 +74,13 @@ class Dense(Solver):
         # The brighter the detail, the deeper the rings that the bound has to fill.
         depth = max(settings["detail"] / model.unit, 1) * bool(settings.bounded)
         bound_rho = tuning.bound_rho * prior_weight(settings) * depth
-        curvature = tuning.data_rho * model.power + tuning.prior_rho * penalty
+        # A merged image's weights run from 1 to its exposures. Slow steps would flatten its peaks.
+        exposures = 1 if model.exposures is None else float(model.exposures[grid.seen].mean())
+        data_rho = tuning.data_rho * exposures**0.5
+        curvature = data_rho * model.power + tuning.prior_rho * penalty
         self._inverse = 1 / (curvature + (f32(bound_rho) + doubt))
         del curvature, doubt  # before the splits take their memory
-        self._data = DataSplit(model, b, self._blurred, tuning.data_rho, tuning.relaxation)
+        self._data = DataSplit(model, b, self._blurred, data_rho, tuning.relaxation)
         self._bound = BoundSplit(lower, self.x, bound_rho, tuning.relaxation)
         self._edges = prior.split(self.x, grid, settings, tuning.prior_rho, tuning.relaxation)
 
