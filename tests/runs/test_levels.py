@@ -53,7 +53,7 @@ def heights(restored):
 
 
 def test_the_core_and_the_coarse_haze_add_up_to_the_whole_blur(stack):
-    levels, scene = Levels.of(KERNEL, SHAPE), specimen()
+    levels, scene = Levels.of(KERNEL), specimen()
     far = signal.fftconvolve(levels.binned(scene), levels.coarse_haze(KERNEL), "same")
     haze = Haze.cut(levels, np.array([[far, far]]), WHOLE).light()
     near = signal.fftconvolve(scene, levels.core(KERNEL), "same")
@@ -62,14 +62,15 @@ def test_the_core_and_the_coarse_haze_add_up_to_the_whole_blur(stack):
 
 
 def test_a_compact_psf_or_a_small_frame_has_one_level():
-    assert Levels.of(psf.gaussian((2, 1, 1)), SHAPE) is None
-    assert Levels.of(KERNEL, (16, 40, 40)) is None
+    assert Levels.of(psf.gaussian((2, 1, 1))) is None
+    assert Levels.of(KERNEL).suit(SHAPE)
+    assert not Levels.of(KERNEL).suit((16, 40, 40))
 
 
 @pytest.mark.parametrize("dimming", [0, 1.2, 2.6])
 def test_a_pupil_that_the_fit_dims_keeps_two_levels(dimming):
     optics = psf.Microscope("widefield", na=1.4, emission=520, immersion=1.515, dimming=dimming)
-    assert Levels.of(optics.array((0.25, 0.1, 0.1)), (40, 384, 384))
+    assert Levels.of(optics.array((0.25, 0.1, 0.1))).suit((40, 384, 384))
 
 
 def test_tiles_give_the_wholes_pixels_and_spots(stack, whole):

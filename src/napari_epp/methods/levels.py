@@ -31,8 +31,8 @@ class Levels:
     reach: Shape
 
     @staticmethod
-    def of(kernel: Array, frame: Shape) -> "Levels | None":
-        """None where the PSF is compact already, or the frame is small.
+    def of(kernel: Array) -> "Levels | None":
+        """None where the PSF is compact already.
 
         A sheared PSF would leave an upright core while it is still sharp, so it has one level too.
         """
@@ -41,10 +41,14 @@ class Levels:
         depth, *sigmas = np.maximum(core_sigmas(kernel), 0.5)
         factor = round(BIN_WIDTHS * min(sigmas))
         radius = CORE_BINS * factor
-        if min(reach(kernel)[1:]) < 1.5 * radius or min(frame[1:]) < LEAST_SIDE * radius:
+        if min(reach(kernel)[1:]) < 1.5 * radius:
             return None
         levels = Levels(factor, (round(CORE_DEPTH * depth), radius, radius))
         return levels if levels.core(kernel).sum() < MOST_IN_CORE else None
+
+    def suit(self, frame: Shape) -> bool:
+        """Whether it is wide enough to gain from them."""
+        return min(frame[1:]) >= LEAST_SIDE * self.reach[1]
 
     def core(self, kernel: Array) -> Array:
         """It keeps its share of the light, so it sums to less than 1."""

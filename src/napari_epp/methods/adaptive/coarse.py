@@ -7,20 +7,20 @@ from napari_epp.methods.settings import Settings
 
 @dataclass(frozen=True)
 class LevelTuning:
-    """The shares of the iterations that the detail needs once the haze is known."""
-
-    dense_share: float = 0.4
+    dense_share: float = 0.3  # this and the next are of the iterations, that the detail needs
     sparse_share: float = 0.5
+    coarse_strength: float = 0.5  # of the prior; what it smooths away there, the tiles cannot mend
+    bound_rho: float = 0.2  # over the pixels in a bin; a stiffer bound holds the few steps back
 
 
-def on_coarse_grid(settings: Settings, factor: int) -> Settings:
+def on_coarse_grid(settings: Settings, factor: int, tuning: LevelTuning) -> Settings:
     """The same camera and prior, for means over `factor` × `factor` pixels."""
     z, y, x = settings.aspect or (1, 1, 1)
     return replace(
         settings,
         gain=settings["gain"] / factor**2,
         read_noise=settings["read_noise"] / factor,
-        strength=settings["strength"] * factor**2,
+        strength=settings["strength"] * factor**2 * tuning.coarse_strength,
         aspect=(z, y * factor, x * factor),
         spot_size=0,
         noise_colour=None,

@@ -6,6 +6,8 @@ brightness. The local prior is then scaled to expect, on average, as much detail
 shows. If the image has bright spots or lines, the sparse solver gets a share, and trials set it.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from napari_epp.camera import Noise, Sample, measure_noise
@@ -15,8 +17,9 @@ from napari_epp.methods.adaptive.pilot import Pilot
 from napari_epp.methods.adaptive.specimen import LEAST_SHARE, Specimen
 from napari_epp.methods.adaptive.spectrum import SpectrumFit, fit_spectrum
 from napari_epp.methods.adaptive.spots import spot_threshold
-from napari_epp.methods.adaptive.trials import spot_size_and_iterations
+from napari_epp.methods.adaptive.trials import spot_size_and_iterations, trial_model
 from napari_epp.methods.adaptive.tuning import Tuning
+from napari_epp.methods.levels import Haze
 from napari_epp.methods.settings import LARGEST_SPOT, Settings
 from napari_epp.notices import Kind, Notice
 from napari_epp.numerics import binned_spectra
@@ -37,9 +40,16 @@ def is_estimated(settings: Settings, tuning: Tuning) -> bool:
 
 
 def estimate(
-    crops: list[Array], kernel: Array, settings: Settings, tuning: Tuning
+    crops: list[Array],
+    kernel: Array,
+    settings: Settings,
+    tuning: Tuning,
+    haze_of: Callable[[Array, Array, Settings], Steps[Haze | None]],
 ) -> Steps[tuple[Settings, tuple[Notice, ...]]]:
-    """Also return notices. `crops` are volumes of one shape, in the image's units."""
+    """Also return notices. `crops` are volumes of one shape, in the image's units.
+
+    `haze_of` solves a crop's coarse level, if the PSF has one.
+    """
     yield Progress(0, "Measuring the noise")
     notices = _reuse_notices(crops, settings)
     settings = settings.filled(aspect=(1, 1, 1), model_error=HAZE_ERROR * haze(kernel) ** 2)
@@ -89,8 +99,13 @@ def estimate(
     if is_open and settings["sparsity"] >= LEAST_SHARE and colour.is_white:
         crop = specimen.busiest()
         del pilot, specimen
-        trials = spot_size_and_iterations(crop, kernel, settings, tuning.sparse, tuning.trials)
-        settings = settings.filled(**(yield from within(trials, 0.3, 1)))
+        known = yield from within(
+            haze_of(crop, kernel, _without_trials(settings, tuning)), 0.3, 0.4
+        )
+        model = trial_model(crop, kernel, settings, known)
+        pace = 1 if known is None else tuning.levels.sparse_share
+        trials = spot_size_and_iterations(model, pace, tuning.sparse, tuning.trials)
+        settings = settings.filled(**(yield from within(trials, 0.4, 1)))
     return _without_trials(settings, tuning), notices
 
 

@@ -53,7 +53,7 @@ class Adaptive(Method):
     def estimate(
         self, crops: list[Array], kernel: Array, settings: Settings
     ) -> Steps[tuple[Settings, tuple[Notice, ...]]]:
-        return estimate(crops, kernel, settings, self.tuning)
+        return estimate(crops, kernel, settings, self.tuning, self._haze_of_crop)
 
     def solve(
         self,
@@ -66,14 +66,10 @@ class Adaptive(Method):
         yield Progress(0, "Deblurring")
         if (image == image.flat[0]).all() or not np.isfinite(image).any():
             return unchanged(np.where(np.isinf(image), np.nan, image), k=1)
-        tuning = self.tuning
-        if haze is None:
-            model = Model(image, kernel, settings, exposures=exposures)
-        else:
-            core = haze.levels.core(kernel)
-            model = Model(image, core, settings, haze=haze.light(), exposures=exposures)
+        tuning = self.tuning if haze is None else self.tuning.in_two_levels(haze.levels.factor)
+        model = Model(image, kernel, settings, haze=haze, exposures=exposures)
         penalty = tuning.prior.penalty(model.grid, settings)
-        x, converged = yield from self._blend(model, penalty, haze)
+        x, converged = yield from _blend(model, penalty, tuning)
         # The data's share in each frequency. A hard edge would ring, and tie all tiles together.
         signal = model.power / (model.power + penalty + f32(1e-30))
         del penalty
@@ -82,49 +78,27 @@ class Adaptive(Method):
         x = with_all_light(model, x, tuning.dense.lower_bound(model), tuning.spots)
         return _solution(model, x, signal, image, Report(0, max(_iterations(settings)), converged))
 
-    def _blend(
-        self, model: Model, penalty: Array, haze: Haze | None = None
-    ) -> Steps[tuple[Array, bool]]:
-        """x = (1 − sparsity) · dense + sparsity · sparse, and whether it converged."""
-        settings, tuning, sparsity = model.settings, self.tuning, model.settings["sparsity"]
-        dense_count, sparse_count = _iterations(settings)
-        if haze is not None:
-            dense_count = math.ceil(tuning.levels.dense_share * dense_count)
-            sparse_count = math.ceil(tuning.levels.sparse_share * sparse_count)
-        switch = dense_count / (dense_count + sparse_count)
-        x: Array = np.zeros((), f32)
-        converged = True
-        if dense_count:
-            dense = Dense(model, tuning.prior, penalty, tuning.dense)
-            at_rest = yield from within(dense.solve(dense_count), 0, switch)
-            x, converged = dense.x, at_rest or sparsity > 1 - MINOR_SHARE
-            del dense
-            if settings.bounded:
-                lower = tuning.dense.lower_bound(model)
-                x = lower + clipped(model, x - lower)
-                del lower
-        if sparse_count:
-            start = None if haze is None else model.grid.extend(haze.scene() / f32(model.unit))
-            sparse = Sparse(model, settings["spot_size"], tuning.sparse, start)
-            del start
-            at_rest = yield from within(sparse.solve(sparse_count), switch, 1)
-            x = x + f32(sparsity) * (sparse.scene() - x)
-            converged &= at_rest or sparsity < MINOR_SHARE
-        return x, converged
-
     def levels(self, kernel: Array, frame: Shape) -> Levels | None:
-        return Levels.of(kernel, frame)
+        levels = Levels.of(kernel)
+        return levels if levels and levels.suit(frame) else None
 
     def haze(
         self, binned: Array, kernel: Array, settings: Settings, levels: Levels
     ) -> Steps[Array]:
         if not np.isfinite(binned).any():
             return np.zeros((2, *binned.shape), f32)
-        settings = on_coarse_grid(settings, levels.factor)
+        tuning = self.tuning.in_two_levels(levels.factor)
+        settings = on_coarse_grid(settings, levels.factor, tuning.levels)
         model = Model(binned, levels.coarse(kernel), settings)
-        x, _ = yield from self._blend(model, self.tuning.prior.penalty(model.grid, settings))
+        x, _ = yield from _blend(model, tuning.prior.penalty(model.grid, settings), tuning)
         far = model.grid.filtered(x, model.grid.transfer(levels.coarse_haze(kernel)))
         return f32(model.unit) * np.array([far[model.grid.seen], x[model.grid.seen]])
+
+    def _haze_of_crop(self, crop: Array, kernel: Array, settings: Settings) -> Steps[Haze | None]:
+        if (levels := Levels.of(kernel)) is None:
+            return None
+        coarse = yield from self.haze(levels.binned(crop), kernel, settings, levels)
+        return Haze(levels, coarse[None], (0, 0), crop.shape)
 
     def is_estimated(self, settings: Settings) -> bool:
         return is_estimated(settings, self.tuning)
@@ -146,6 +120,33 @@ class Adaptive(Method):
         z, y, x = halo(kernel, settings, self.tuning.prior)
         travel = FASTEST * (settings.time_window // 2)
         return z, y + travel, x + travel
+
+
+def _blend(model: Model, penalty: Array, tuning: Tuning) -> Steps[tuple[Array, bool]]:
+    """x = (1 − sparsity) · dense + sparsity · sparse, and whether it converged."""
+    settings, sparsity = model.settings, model.settings["sparsity"]
+    dense_count, sparse_count = _iterations(settings)
+    if model.haze is not None:
+        dense_count = math.ceil(tuning.levels.dense_share * dense_count)
+        sparse_count = math.ceil(tuning.levels.sparse_share * sparse_count)
+    switch = dense_count / (dense_count + sparse_count)
+    x: Array = np.zeros((), f32)
+    converged = True
+    if dense_count:
+        dense = Dense(model, tuning.prior, penalty, tuning.dense)
+        at_rest = yield from within(dense.solve(dense_count), 0, switch)
+        x, converged = dense.x, at_rest or sparsity > 1 - MINOR_SHARE
+        del dense
+        if settings.bounded:
+            lower = tuning.dense.lower_bound(model)
+            x = lower + clipped(model, x - lower)
+            del lower
+    if sparse_count:
+        sparse = Sparse(model, settings["spot_size"], tuning.sparse)
+        at_rest = yield from within(sparse.solve(sparse_count), switch, 1)
+        x = x + f32(sparsity) * (sparse.scene() - x)
+        converged &= at_rest or sparsity < MINOR_SHARE
+    return x, converged
 
 
 def _iterations(settings: Settings) -> tuple[int, int]:

@@ -7,6 +7,7 @@ import numpy as np
 from napari_epp.camera import Camera, Colour, Fault, spread, unseen_regions
 from napari_epp.common import Array, Shape
 from napari_epp.methods.grid import Grid, margin
+from napari_epp.methods.levels import Haze
 from napari_epp.methods.settings import Settings
 from napari_epp.numerics import f32, filled, local_mean, remove_hot
 from napari_epp.psf import core_sigmas
@@ -82,9 +83,10 @@ class Model:
         kernel: Array,
         settings: Settings,
         psf_reach: Shape | None = None,
-        haze: Array | None = None,
+        haze: Haze | None = None,
         exposures: Array | None = None,
     ) -> None:
+        kernel, self._known = kernel if haze is None else haze.levels.core(kernel), haze
         self.settings, self.unit, self.widths = settings, noise_unit(settings), psf_widths(kernel)
         self.grid = Grid(image.shape, psf_reach or margin(kernel))
         self.camera = camera_of(settings).in_units_of(self.unit)
@@ -93,7 +95,7 @@ class Model:
         self.faults, light = faults_and_light(image, kernel, settings)
         self.b = self.grid.extend(self.colour.undone(light))
         self.share = f32(kernel.sum())
-        self.haze = None if haze is None else self.grid.extend(haze / f32(self.unit))
+        self.haze = None if haze is None else self.grid.extend(haze.light() / f32(self.unit))
         self.exposures = None if exposures is None else self.grid.extend(exposures)
         self.status = np.full(self.grid.shape, UNKNOWN, np.int8)
         self.status[self.grid.seen] = self.faults == Fault.NONE
@@ -112,6 +114,11 @@ class Model:
     def undershoot(self) -> Array:
         """Zero, but negative wherever the image's local mean is plainly below the background."""
         return np.minimum(local_mean(self.b) + f32(self.camera.read_noise), 0)
+
+    def coarse_scene(self) -> Array | None:
+        """The x from which the haze comes."""
+        known = self._known
+        return None if known is None else self.grid.extend(known.scene() / f32(self.unit))
 
     def variance(self, light: Array) -> Array:
         """Of each pixel of b, for light on the grid or on a corner of it."""

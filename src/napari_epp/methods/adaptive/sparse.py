@@ -52,10 +52,8 @@ class Sparse(Solver):
     D. S. C. Biggs and M. Andrews, Appl. Opt. 36, 1766 (1997), for momentum in such steps.
     """
 
-    def __init__(
-        self, model: Model, spot_size: float, tuning: SparseTuning, start: Array | None = None
-    ) -> None:
-        """It starts from the local mean, unless it is given a scene to `start` from."""
+    def __init__(self, model: Model, spot_size: float, tuning: SparseTuning) -> None:
+        """It starts from the coarse level's scene, or else from the local mean."""
         self._model, grid, camera = model, model.grid, model.camera
         spot = spot_size * (model.widths > 0)
         self._sizes = spot, np.hypot(spot, tuning.diffuse_widths * model.widths)
@@ -79,7 +77,9 @@ class Sparse(Solver):
         mean = np.maximum(model.smoothed(model.b, tuning.mean_widths), 0)
         mean += f32(tuning.mean_floor * camera.read_noise)
         mean /= 2
-        start = mean if start is None else np.maximum(start / 2, f32(LEAST_START) * mean)
+        scene = model.coarse_scene()
+        start = mean if scene is None else np.maximum(scene / 2, f32(LEAST_START) * mean)
+        del scene
         self.parts = [SparsePart(start, mean, norm, pull) for norm in norms]
 
         # A x is wanted in the image's planes alone: in a hazy stack, under half of the grid's.

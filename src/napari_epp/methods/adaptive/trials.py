@@ -16,6 +16,7 @@ from napari_epp.common import Array, Progress, Shape, Steps
 from napari_epp.methods.adaptive.model import UNKNOWN, Model
 from napari_epp.methods.adaptive.sparse import Sparse, SparseTuning
 from napari_epp.methods.grid import margin
+from napari_epp.methods.levels import Haze
 from napari_epp.methods.settings import Settings
 
 LEAST_HIDDEN = 100
@@ -32,12 +33,19 @@ class TrialTuning:
     iterations_spread: float = 0.35  # of their logarithm
 
 
+def trial_model(crop: Array, kernel: Array, settings: Settings, haze: Haze | None) -> Model:
+    is_wide = len(crop) > 1 and haze is None
+    reach = tuple(map(min, margin(kernel), WIDEST_MARGIN)) if is_wide else None
+    return Model(crop, kernel, replace(settings, sharpness=0), reach, haze)
+
+
 def spot_size_and_iterations(
-    crop: Array, kernel: Array, settings: Settings, sparse: SparseTuning, tuning: TrialTuning
+    model: Model, pace: float, sparse: SparseTuning, tuning: TrialTuning
 ) -> Steps[dict[str, float]]:
-    """Those two settings, or nothing if the crop is too small to tell."""
-    reach = margin(kernel) if len(crop) == 1 else tuple(map(min, margin(kernel), WIDEST_MARGIN))
-    model = Model(crop, kernel, replace(settings, sharpness=0), reach)
+    """Those two settings, or nothing if the crop is too small to tell.
+
+    Iterations are counted as under the whole PSF, and the model needs `pace` times as many.
+    """
     hidden = _scattered(model.b.shape) & (model.is_measured)
     if np.count_nonzero(hidden) < LEAST_HIDDEN:
         return {}
@@ -45,7 +53,8 @@ def spot_size_and_iterations(
     _hide(model, hidden)
     noise = model.camera.noise(model.b[hidden])
 
-    sizes = tuning.spot_sizes if settings.spot_size is None else (settings.spot_size,)
+    given = model.settings.spot_size
+    sizes = tuning.spot_sizes if given is None else (given,)
     trials: list[Array] = []  # the hidden pixels' squared errors, a row for each check
     for done, size in enumerate(sizes):
         least = [errors.sum(axis=1).min() for errors in trials]
@@ -53,8 +62,9 @@ def spot_size_and_iterations(
             break  # the first size is already too large
         solver, rows = Sparse(model, size, sparse), []
         for check in CHECKS:
-            while solver.iterations < check:
-                yield Progress((done + solver.iterations / CHECKS[-1]) / len(sizes), "Trying out")
+            while solver.iterations < pace * check:
+                fraction = solver.iterations / pace / CHECKS[-1]
+                yield Progress((done + fraction) / len(sizes), "Trying out")
                 solver.step()
             predicted = solver.blurred()[hidden[model.grid.seen]]
             rows.append(np.square((values - predicted) / noise, dtype=float))

@@ -1,6 +1,6 @@
 """The tuned constants of all stages as one value. benchmarks/fit.py refits them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from napari_epp.camera import BackgroundTuning
 from napari_epp.methods.adaptive.coarse import LevelTuning
@@ -24,3 +24,6 @@ class Tuning:
     follow: FollowTuning = field(default_factory=FollowTuning)
     levels: LevelTuning = field(default_factory=LevelTuning)
     spots: SpotTuning = field(default_factory=SpotTuning)
+
+    def in_two_levels(self, factor: int) -> "Tuning":
+        return replace(self, dense=replace(self.dense, bound_rho=self.levels.bound_rho / factor**2))
