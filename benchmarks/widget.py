@@ -48,9 +48,12 @@ def main(folder: Path) -> None:
     viewer.reset_view()
     until(lambda: widget.preview.set_on(True), lambda: "Preview of" in status.value)
     status.say("")
-    times["512² preview after a change of sharpness"] = until(
+    times["512² preview after a change of sharpness: first look"] = until(
         lambda: setattr(widget.settings.sharpness, "value", 1),
-        lambda: "Preview of 512" in status.value,
+        lambda: "Refining" in status.value,
+    )
+    times["The further wait for its final pixels"] = until(
+        lambda: None, lambda: "Preview of 512" in status.value
     )
     widget.preview.set_on(False)
     viewer.layers.clear()

@@ -93,7 +93,7 @@ def test_tiles_see_as_far_as_a_sheared_psf_reaches():
 def test_a_thick_sheared_sheet_keeps_one_level():
     """An upright core would hold so little of its light that the rest passed for haze."""
     kernel = replace(SHEET, sheet_thickness=10, skew=30).array(SPACING)
-    assert Levels.of(kernel, (64, 512, 512)) is None
+    assert Levels.of(kernel) is None
 
 
 @pytest.mark.parametrize(("skew", "suffix"), [(-30, ".ome.zarr"), (0, ".ome.tif")])

@@ -113,6 +113,17 @@ def test_a_store_never_takes_over_a_folder_in_use(tmp_path):
         deblur(image, BLUR, store=tmp_path)
 
 
+def test_a_budget_that_only_the_estimates_outgrow_narrows_the_overlap_and_says_so():
+    image, kernel = brightfield((200, 200), psf.disk(5)).image, psf.disk(5)
+    whole = deblur(image, kernel)
+    assert tiles.CRAMPED not in whole.notices
+    with pytest.raises(ValueError, match="smallest tiles"):  # with its estimates, that is known
+        deblur(image, whole.recipe, memory="3MB")
+    cramped = deblur(image, kernel, memory="3MB")
+    assert (tiles.CRAMPED in cramped.notices, cramped.verdict) == (True, "check")
+    assert rms(cramped.restored - whole.restored) < 0.25 * rms(whole.restored - image)
+
+
 def test_what_tiles_cannot_help_is_refused_with_the_size_it_needs():
     with pytest.raises(ValueError, match=r"projection method .* needs 12.8 GB"):
         deblur(da.zeros((10_000, 10_000)), BLUR, method="projection", memory="1GB")

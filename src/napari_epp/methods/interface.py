@@ -93,6 +93,10 @@ class Method(ABC):
         """The settings that treat a crop, with this share of the pixels, like its whole frame."""
         return settings
 
+    def hastened(self, settings: Settings) -> Settings:
+        """Those for a first look that comes sooner, or the same if there is little to spare."""
+        return settings
+
     def curves(self, frame: Array, kernel: Array, settings: Settings) -> dict[str, Array]:
         """Named curves, against the number of basis vectors, that show how k was chosen."""
         return {}

@@ -44,10 +44,8 @@ class Blocks:
         budget: int,
     ) -> Steps[None]:
         """Solve those blocks, with as many frames at a time as there is room for the haze of."""
-        hazes, first = (
-            Hazes(self.plan, self.tiling, budget),
-            COARSE_SHARE * bool(self.tiling.coarse),
-        )
+        hazes = Hazes(self.plan, self.tiling, budget)
+        first = COARSE_SHARE if self.tiling.coarse else 0.0
 
         def haze_of(number: int) -> tuple[Haze | None]:
             return (hazes.at(*self._seen(number)),)
@@ -72,7 +70,8 @@ class Blocks:
         for number in sorted(reports):
             each[self._place(number)[0]] += reports[number]
         whole = sum(each, Report())
-        return whole, self.plan.with_notices(own.doubts for own in each).notices + whole.notices
+        notices = self.plan.with_notices(own.doubts for own in each).notices
+        return whole, notices + self.tiling.notices + whole.notices
 
     def _waves(self, numbers: Sequence[int], room: float) -> list[list[int]]:
         waves: list[list[int]] = []

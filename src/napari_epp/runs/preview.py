@@ -39,6 +39,7 @@ class PreviewPatch:
     corner: Shape
     notices: tuple[str, ...]
     psf: tuple[PsfModel, ...]  # as used, with any fit
+    is_rough: bool = False  # whether a full run would differ
 
 
 class Previewer:
@@ -55,20 +56,35 @@ class Previewer:
         self._hazes: Hazes | None = None
 
     def rough(self, image: Image, recipe: Recipe, view: Box) -> Steps[PreviewPatch]:
-        """A Wiener filter with the nominal PSF, which needs no estimates."""
+        """For a volume, a Wiener filter with the nominal PSF, which needs no estimates.
+
+        A plane gets the method's own first look, which may be its final one.
+        """
         yield Progress(0, "Previewing")
         with self._lock:
             self._start_over_if_changed(image, recipe)
-        plan = _with_sharpness(self._plan, recipe).with_settings(time_window=1)
-        return (yield from _restore_view(image, plan, view, _filtered, ROUGH_CONTEXT))
+        if self._plan.layout.frame_shape[0] > 1:
+            plan = _with_sharpness(self._plan, recipe).with_settings(time_window=1)
+            patch = yield from _restore_view(image, plan, view, _filtered, ROUGH_CONTEXT)
+            return replace(patch, is_rough=True)
+        plan = full = yield from self._estimated(recipe)
+        for channel, own in enumerate(full.recipe.settings):
+            plan = plan.with_channel(channel, settings=full.method(channel).hastened(own))
+        patch = yield from self._solve(image, plan, view)
+        return replace(patch, is_rough=plan.recipe != full.recipe)
 
     def steps(self, image: Image, recipe: Recipe, view: Box) -> Steps[PreviewPatch]:
         yield Progress(0, "Previewing")
         with self._lock:
             self._start_over_if_changed(image, recipe)
+        return (yield from self._solve(image, (yield from self._estimated(recipe)), view))
+
+    def _estimated(self, recipe: Recipe) -> Steps[Plan]:
         while (progress := self._estimate_further()) is not None:
             yield progress
-        plan = _with_sharpness(self._plan, recipe)
+        return _with_sharpness(self._plan, recipe)
+
+    def _solve(self, image: Image, plan: Plan, view: Box) -> Steps[PreviewPatch]:
         frame = plan.layout.frame_shape
         side, context = (
             (VOLUME_SIDE, VOLUME_CONTEXT) if frame[0] > 1 else (PLANE_SIDE, PLANE_CONTEXT)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from napari_epp.common import Shape
 from napari_epp.errors import InputError
 from napari_epp.images import Box, readable_size
-from napari_epp.methods import Levels
+from napari_epp.notices import Kind, Notice
 from napari_epp.numerics import allowed_threads
 from napari_epp.plans import Plan
 
@@ -21,6 +21,15 @@ COARSE_TILE = 1_000_000_000
 WIDEST_PLANE_TILE = 720  # pixels; longer rows take up to three times as long to transform
 SMALLEST_SIDE = 16
 MOST_TRIED = 24  # counts of tiles along one axis
+OVERLAPS = (1.0, 0.7, 0.5, 0.25, 0.0)  # shares of the halo
+CRAMPED = Notice(
+    "The memory allowed only tiles that overlap too little, so seams may show.",
+    Kind.SETTINGS,
+    "check",
+    "Allow more memory.",
+)
+
+Size = Callable[[Shape], int]  # the bytes that solving a tile takes
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,11 @@ class Tiling:
     halo: Shape
     parallel: int = 1
     coarse: dict[int, "Tiling"] = field(default_factory=dict)
+    is_cramped: bool = False  # whether the halo is less than the method asked for
+
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        return (CRAMPED,) * any(own.is_cramped for own in (self, *self.coarse.values()))
 
     @property
     def counts(self) -> Shape:
@@ -61,11 +75,21 @@ def with_halo(core: Box, halos: Shape, frame: Shape) -> tuple[Box, Box]:
 
 def check_fits(plan: Plan, budget: int) -> None:
     """Refuse a job that cannot keep to the budget, before anything is read."""
-    cut(plan, budget)
+    _cut(plan, budget, None, overlaps=(1.0,))
 
 
 def cut(plan: Plan, budget: int, earlier_core: Shape | None = None) -> Tiling:
-    """An interrupted run's core is kept as long as it still fits."""
+    """An interrupted run's core is kept as long as it still fits.
+
+    The fit and the estimates may ask for a wider halo than `check_fits` could know of. Their work
+    is not thrown away for that: the halo gives way, and the tiling says so.
+    """
+    return _cut(plan, budget, earlier_core, OVERLAPS)
+
+
+def _cut(
+    plan: Plan, budget: int, earlier_core: Shape | None, overlaps: tuple[float, ...]
+) -> Tiling:
     frame, numbers = plan.layout.frame_shape, range(plan.layout.channels)
     channels = [(plan.method(n), plan.detail_kernel(n), plan.recipe.settings[n]) for n in numbers]
     needs = [method.memory(kernel, settings) for method, kernel, settings in channels]
@@ -83,41 +107,31 @@ def cut(plan: Plan, budget: int, earlier_core: Shape | None = None) -> Tiling:
             )
         return _tiling(frame, frame, (0, 0, 0), size, budget)
 
-    coarse = {n: _coarse(plan, n, own, budget) for n in numbers if (own := plan.levels(n))}
+    coarse = {n: _coarse(plan, n, budget, overlaps) for n in numbers if plan.levels(n)}
     largest = STACK_TILE if coarse else PLANE_TILE if frame[0] == 1 else budget
     if not earlier_core and size(frame) <= min(budget, 1.5 * largest):
-        return _tiling(frame, frame, (0, 0, 0), size, budget, coarse)
+        return replace(_tiling(frame, frame, (0, 0, 0), size, budget), coarse=coarse)
     halo = tuple(np.max([plan.halo(n) for n in numbers], axis=0).tolist())
     if earlier_core and size(_outer(earlier_core, halo, frame)) <= budget:
-        return _tiling(frame, earlier_core, halo, size, budget, coarse)
-    # A tile that is mostly halo would be slower than one that is too large for the cache.
-    largest = max(
-        largest,
-        size(tuple(min(n, 12 * h) for n, h in zip(frame, halo, strict=True))) * (not coarse),
-    )
-    core = _least_work(frame, halo, size, min(largest, budget), budget)
-    return _tiling(frame, core, halo, size, budget, coarse)
+        return replace(_tiling(frame, earlier_core, halo, size, budget), coarse=coarse)
+    if not coarse:  # a tile that is mostly halo is slower than one that is too large for the cache
+        largest = max(largest, size(tuple(map(min, frame, (12 * h for h in halo)))))
+    return replace(_least_work(frame, halo, size, largest, budget, overlaps), coarse=coarse)
 
 
-def _coarse(plan: Plan, channel: int, levels: Levels, budget: int) -> Tiling:
-    frame, kernel = levels.coarse_shape(plan.layout.frame_shape), plan.blurs[channel].middle
-    kernel = levels.coarse(kernel)
+def _coarse(plan: Plan, channel: int, budget: int, overlaps: tuple[float, ...]) -> Tiling:
+    levels = plan.levels(channel)
+    assert levels is not None
+    frame = levels.coarse_shape(plan.layout.frame_shape)
+    kernel = levels.coarse(plan.blurs[channel].middle)
     size = plan.method(channel).memory(kernel, plan.recipe.settings[channel])
     halo = frame[0], *(n // 2 for n in kernel.shape[1:])
-    core = _least_work(frame, halo, size, min(COARSE_TILE, budget), budget)
-    return _tiling(frame, core, halo, size, budget)
+    return _least_work(frame, halo, size, COARSE_TILE, budget, overlaps)
 
 
-def _tiling(
-    frame: Shape,
-    core: Shape,
-    halo: Shape,
-    size: Callable[[Shape], int],
-    budget: int,
-    coarse: dict[int, Tiling] | None = None,
-) -> Tiling:
+def _tiling(frame: Shape, core: Shape, halo: Shape, size: Size, budget: int) -> Tiling:
     parallel = np.clip(budget // size(_outer(core, halo, frame)), 1, allowed_threads())
-    return Tiling(frame, core, halo, int(parallel), coarse or {})
+    return Tiling(frame, core, halo, int(parallel))
 
 
 def _outer(core: Shape, halos: Shape, frame: Shape) -> Shape:
@@ -127,22 +141,25 @@ def _outer(core: Shape, halos: Shape, frame: Shape) -> Shape:
 
 
 def _least_work(
-    frame: Shape, halo: Shape, size: Callable[[Shape], int], wanted: int, budget: int
-) -> Shape:
-    """The core whose tiles need the least memory in all, as their work is in proportion to that.
+    frame: Shape, halo: Shape, size: Size, wanted: int, budget: int, overlaps: tuple[float, ...]
+) -> Tiling:
+    """The tiles that need the least memory in all, as their work is in proportion to that.
 
-    Each tile keeps to the `wanted` bytes if any can, and else to the budget.
+    Each keeps to the `wanted` bytes if any can, and else to the budget. They have the first share
+    of the halo, among `overlaps`, with which that is possible.
     """
-    cores = product(*map(_sides, frame, halo))
-    widest = max(WIDEST_PLANE_TILE, 10 * halo[2]) if frame[0] == 1 else frame[2]
-    options = [
-        (size(_outer(core, halo, frame)), math.prod(Tiling(frame, core, halo).counts), core)
-        for core in cores
-        if core[2] <= widest
-    ]
-    for limit in (wanted, budget):
-        if fitting := [(own * _paired(n), core) for own, n, core in options if own <= limit]:
-            return min(fitting)[1]
+    for overlap in overlaps:
+        kept = tuple(math.ceil(overlap * h) for h in halo)
+        widest = max(WIDEST_PLANE_TILE, 10 * kept[2]) if frame[0] == 1 else frame[2]
+        options = [
+            (size(_outer(core, kept, frame)), math.prod(Tiling(frame, core, kept).counts), core)
+            for core in product(*map(_sides, frame, kept))
+            if core[2] <= widest
+        ]
+        for limit in (min(wanted, budget), budget):
+            if fitting := [(own * _paired(n), core) for own, n, core in options if own <= limit]:
+                tiling = _tiling(frame, min(fitting)[1], kept, size, budget)
+                return replace(tiling, is_cramped=overlap < 1)
     raise InputError(
         f"With this PSF, even the smallest tiles need {readable_size(min(options)[0])}, and the "
         f"budget is {readable_size(budget)}. Allow more memory, or use a smaller PSF."

@@ -7,7 +7,7 @@ from napari_epp.methods.settings import Settings
 
 @dataclass(frozen=True)
 class LevelTuning:
-    dense_share: float = 0.3  # this and the next are of the iterations, that the detail needs
+    dense_share: float = 0.35  # this and the next are of the iterations, that the detail needs
     sparse_share: float = 0.5
     coarse_strength: float = 0.5  # of the prior; what it smooths away there, the tiles cannot mend
     bound_rho: float = 0.2  # over the pixels in a bin; a stiffer bound holds the few steps back

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -102,6 +103,10 @@ class Adaptive(Method):
 
     def is_estimated(self, settings: Settings) -> bool:
         return is_estimated(settings, self.tuning)
+
+    def hastened(self, settings: Settings) -> Settings:
+        """The dense solver alone takes a fifth of the time."""
+        return replace(settings, sparsity=0, follow=0) if settings.sparsity else settings
 
     def memory(self, kernel: Array, settings: Settings) -> Callable[[Shape], int]:
         of_volume = VOLUME_COPIES.get(settings.sparsity, BLENDED_VOLUME_COPIES)

@@ -28,9 +28,10 @@ Shown: TypeAlias = list[tuple[PreviewPatch, Picture]]
 
 
 class Preview:
-    """A volume takes seconds, so a new view of one starts with a rough version.
+    """A volume takes seconds and a sparse plane about one, so a new view starts roughly.
 
-    Over a finished result it does not, as that is the better picture.
+    Over a finished result it does not, as that is the better picture. A plane's first look is good
+    enough to follow the settings too.
     """
 
     def __init__(self, subject: Subject, jobs: Callable[[], list[Job]]) -> None:
@@ -76,20 +77,22 @@ class Preview:
         self.set_on(False)
 
     def _start(self, is_refining: bool = False) -> None:
-        def steps() -> Steps[tuple[list[Job], list[Any], bool, Shown]]:
+        def steps() -> Steps[tuple[list[Job], list[Any], Shown]]:
             jobs = sorted(self._jobs(), key=lambda job: -job.layer.opacity)
             self._keep_only([job.layer for job in jobs])
             views = [visible_box(self._viewer, job.layer) for job in jobs]
             run = self._subject.run
             pieces = {x: piece for piece, x in run.sources(self._viewer).items()} if run else {}
-            is_new = not (is_refining or (run and not run.part)) and views != self._views
-            is_rough = is_new and "Z" in jobs[0].image.axes
+            if views == self._views:
+                is_rough = not is_refining and "Z" not in jobs[0].image.axes
+            else:
+                is_rough = not (is_refining or (run and not run.part))
             previewers = [self._previewers.setdefault(job.layer, Previewer()) for job in jobs]
             return _steps(previewers, jobs, views, pieces, is_rough, is_refining)
 
         self.tasks.start(steps, lambda done: self._show(*done))
 
-    def _show(self, jobs: list[Job], views: list[Any], is_rough: bool, shown: Shown) -> str:
+    def _show(self, jobs: list[Job], views: list[Any], shown: Shown) -> str:
         for number, (job, (patch, picture)) in enumerate(zip(jobs, shown, strict=True)):
             source, picture_and_place = job.layer, (picture, "preview", patch.corner)
             results = made_from(source, self._viewer, "restored")
@@ -97,7 +100,7 @@ class Preview:
             self.layers[source] = layer = add_over(self._viewer, source, *picture_and_place, **how)
             layer.blending, layer.opacity = covering(source, is_lowest=not number)
         self._views = views
-        if is_rough:
+        if any(patch.is_rough for patch, _ in shown):
             self._start(is_refining=True)
             return f"{ROUGH}…"
         height, width = (
@@ -129,7 +132,7 @@ def _steps(
     pieces: dict[Any, Piece],
     is_rough: bool,
     is_refining: bool,
-) -> Steps[tuple[list[Job], list[Any], bool, Shown]]:
+) -> Steps[tuple[list[Job], list[Any], Shown]]:
     def one(previewer: Previewer, job: Job, view: Any) -> Steps[tuple[PreviewPatch, Picture]]:
         yield Progress(0, "Finding the PSF")
         image, asked, _ = job.problem()
@@ -144,7 +147,7 @@ def _steps(
     for number, parts in enumerate(zip(previewers, jobs, views, strict=True)):
         steps = named(one(*parts), ROUGH) if is_refining else one(*parts)
         shown.append((yield from share(steps, number, len(jobs))))
-    return jobs, views, is_rough, shown
+    return jobs, views, shown
 
 
 def _as_estimated(asked: Recipe, piece: Piece | None) -> Recipe | None:
