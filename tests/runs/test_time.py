@@ -223,6 +223,22 @@ def test_time_may_be_any_axis_and_channels_stay_apart(together):
     assert rms(result[1, ::-1] - together.restored) < 0.01
 
 
+def test_an_even_window_reaches_further_into_the_past():
+    film = np.stack([FILM[:3, :32, :32], FILM[:3, 32:64, :32]], axis=1)
+    first = deblur(film, BLUR, axes="TZYX", time_window=2, **QUICK)
+    assert 1.4 < first.frames_used <= 5 / 3
+    film[1, 0] = FILM[6, :32, :32]
+    is_changed = (deblur(film, first.recipe).restored != first.restored).any(axis=(2, 3))
+    assert_array_equal(is_changed, [[False, False], [True, False], [True, False]])
+
+
+@pytest.mark.parametrize("shape", [(7, 1, 1), (7, 1, 9), (7, 2, 2)])
+@pytest.mark.parametrize("window", [1, 3])
+def test_the_smallest_films_come_through(shape, window):
+    film = np.random.default_rng(0).poisson(20, shape)
+    assert np.isfinite(deblur(film, BLUR, time_window=window, iterations=1).restored).all()
+
+
 def test_a_cluster_gives_the_same_pixels(together):
     from distributed import Client
 
@@ -273,10 +289,10 @@ def test_a_window_that_cannot_apply_gets_a_notice():
 
 def test_the_sample_shows_the_gain():
     (truth, _, _), (film, options, _) = live_cell()
-    image, box = Image(film[6:13], "TYX"), np.s_[3:4, 0:160, 0:160]
+    image, box = Image(film[6:13, 32:128, 32:128], "TYX"), np.s_[3:4, 0:96, 0:96]
     recipe = Recipe(psf=options["metadata"]["napari-epp"]["psf"], spacing=options["scale"][1:])
     errors = [
-        rms(finish(run_part(image, own, 2**30, box)).restored - truth[9])
+        rms(finish(run_part(image, own, 2**30, box)).restored - truth[9, 32:128, 32:128])
         for own in (recipe, recipe.with_settings(time_window=7))
     ]
     assert errors[1] < 0.8 * errors[0]

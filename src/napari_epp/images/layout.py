@@ -79,6 +79,14 @@ class Layout:
             frame = frame * self.shape[axis] + point[axis]
         return channel, frame
 
+    def time_of(self, frame: int) -> int:
+        """Its place on the time axis, which there must be."""
+        return frame // self._time_stride % self.shape[self.time_axis or 0]
+
+    def at_time(self, frame: int, time: int) -> int:
+        """The frame that differs from this one only in being at that time."""
+        return frame + (time - self.time_of(frame)) * self._time_stride
+
     def in_frame(self, spans: Sequence[slice]) -> Box:
         """From a slice for each of the image's axes to (z, y, x)."""
         return tuple(spans[self.axes.index(a)] if a in self.space else slice(0, 1) for a in "ZYX")
@@ -89,6 +97,11 @@ class Layout:
 
     def from_volume(self, volume: Array) -> Array:
         return volume[(0,) * (3 - len(self.space))].transpose(np.argsort(self._order))
+
+    @property
+    def _time_stride(self) -> int:
+        later = (axis for axis in self._frame_axes if axis > (self.time_axis or 0))
+        return math.prod(self.shape[axis] for axis in later)
 
     @property
     def _order(self) -> list[int]:

@@ -71,10 +71,9 @@ def time_notices(plan: Plan, crops: Crops, pixels: dict[int, Array]) -> Steps[li
     frame, box = crops.box(number)
     inner = _brightest(pixels[number])
     box = tuple(slice(b.start + i.start, b.start + i.stop) for b, i in zip(box, inner, strict=True))
-    point = [0 if isinstance(i, slice) else i for i in plan.layout.index(channel, frame)]
-    point[axis] = int(np.clip(point[axis], 1, plan.layout.shape[axis] - 2))
+    time = min(max(plan.layout.time_of(frame), 1), plan.layout.shape[axis] - 2)
     trial = plan.with_channel(channel, settings=replace(settings, time_window=3))
-    window = Window(trial, channel, plan.layout.locate(tuple(point))[1], box)
+    window = Window(trial, channel, plan.layout.at_time(frame, time), box)
     volume, exposures = yield from window.read(crops.data)
     assert exposures is not None
     light = np.nan_to_num(volume.astype(float) - settings["background"], posinf=0, neginf=0)

@@ -25,47 +25,36 @@ class Window:
     @property
     def index(self) -> Index:
         """What is to be read of the image."""
-        if len(times := self._times) == 1:
-            return self._at(None)
-        return self._at(slice(times.start, times.stop))
+        layout, index = self.plan.layout, self.plan.layout.index(self.channel, self.frame, self.box)
+        if (axis := layout.time_axis) is None or self._length == 1:
+            return index
+        first = layout.time_of(self.frame) - self._length // 2
+        times = slice(max(first, 0), min(first + self._length, layout.shape[axis]))
+        return (*index[:axis], times, *index[axis + 1 :])
 
     def read(self, data: Sliceable) -> Steps[tuple[Array, Array | None]]:
         return self.merged(Excerpt(data, self.index))
 
     def merged(self, pixels: Any) -> Steps[tuple[Array, Array | None]]:
-        """From what `index` selects: a volume, and its exposures unless it is on its own."""
-        plan, layout, times = self.plan, self.plan.layout, self._times
-        film = np.asarray(pixels)
-        if len(times) == 1:
+        """From what `index` selects: a volume, and with a time window its exposures."""
+        plan, layout, film = self.plan, self.plan.layout, np.asarray(pixels)
+        if self._length == 1:
             return self._evened(film, self.frame), None
-        before = self.index[: layout.time_axis]
-        film = np.moveaxis(film, sum(isinstance(part, slice) for part in before), 0)
-
-        points = ([0 if isinstance(i, slice) else i for i in self._at(time)] for time in times)
-        frames = map(self._evened, film, (layout.locate(tuple(point))[1] for point in points))
+        place = sum(isinstance(part, slice) for part in self.index[: layout.time_axis])
+        now = layout.time_of(self.frame)
+        own = min(now, self._length // 2)
+        frames = (
+            self._evened(one, layout.at_time(self.frame, time))
+            for time, one in enumerate(np.moveaxis(film, place, 0), now - own)
+        )
         kernel, settings = plan.blurs[self.channel].middle, plan.recipe.settings[self.channel]
-        own, corner = times.index(self._now), tuple(part.start for part in self.box)
+        corner = tuple(part.start for part in self.box)
         return (yield from plan.method(self.channel).merge(frames, own, corner, kernel, settings))
+
+    @property
+    def _length(self) -> int:
+        return self.plan.time_window(self.channel)
 
     def _evened(self, pixels: Array, frame: int) -> Array:
         volume = self.plan.layout.as_volume(pixels)
         return self.plan.evened(volume, self.channel, frame, self.box[0].start)
-
-    def _at(self, time: int | slice | None) -> Index:
-        index, axis = self.plan.layout.index(self.channel, self.frame, self.box), self._axis
-        return index if time is None else (*index[:axis], time, *index[axis + 1 :])
-
-    @property
-    def _axis(self) -> int:
-        return self.plan.layout.time_axis or 0
-
-    @property
-    def _now(self) -> Any:
-        return self._at(None)[self._axis]
-
-    @property
-    def _times(self) -> range:
-        if (length := self.plan.time_window(self.channel)) == 1:
-            return range(1)
-        first = self._now - length // 2
-        return range(max(first, 0), min(first + length, self.plan.layout.shape[self._axis]))

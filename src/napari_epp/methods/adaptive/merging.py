@@ -45,6 +45,8 @@ def merged(
         gaps.append((its_faults == Fault.MISSING) | (its_faults == Fault.UNSEEN))
         if time == own:
             image, faults = frame, its_faults
+    if len(lights) == 1 or image.size == 1:
+        return image, np.ones(image.shape, f32)
     motion = Motion(Lattice(image.shape, corner), camera, widths)
     flows = yield from within(motion.flows(list(map(motion.seen, lights)), own), 0, FOLLOWING_SHARE)
 

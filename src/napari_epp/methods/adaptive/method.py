@@ -111,8 +111,8 @@ class Adaptive(Method):
     def memory(self, kernel: Array, settings: Settings) -> Callable[[Shape], int]:
         of_volume = VOLUME_COPIES.get(settings.sparsity, BLENDED_VOLUME_COPIES)
         reach, copies = margin(kernel), of_volume if len(kernel) > 1 else PLANE_COPIES
-        if settings.time_window > 1:  # the frames as they were read, and the exposures
-            copies += 2 * settings.time_window + 2
+        if settings.time_window > 1:  # its frames, as they were read and as light
+            copies += 3 * settings.time_window
         return lambda shape: 4 * copies * math.prod(padded_shape(shape, reach))
 
     def describe(self, settings: Settings) -> str:
