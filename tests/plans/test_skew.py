@@ -13,7 +13,8 @@ from napari_epp.common import finish
 from napari_epp.files import open_image, save_image
 from napari_epp.images import Channel, Image
 from napari_epp.methods import Levels
-from napari_epp.plans import as_imaged, estimate, prepare
+from napari_epp.numerics import binned_spectra
+from napari_epp.plans import as_imaged, prepare
 from napari_epp.psf import Microscope
 from napari_epp.runs.tiles import cut
 
@@ -25,8 +26,8 @@ PLACES = {"throughout": 1.0, "coverslip": abs(Y - 32) < 3, "slope": abs(Y - 3 * 
 
 
 @cache
-def stack(skew, place="throughout", spacing=SPACING):
-    return spots_through(replace(SHEET, skew=skew).array(spacing), SHAPE, where=PLACES[place])
+def stack(skew, place="throughout"):
+    return spots_through(replace(SHEET, skew=skew).array(SPACING), SHAPE, where=PLACES[place])
 
 
 def stating(skew, pixels):
@@ -70,11 +71,11 @@ def test_without_a_fit_only_the_files_skew_is_checked(given, used):
     assert prepare(stating(30, stack(-30).image), recipe).recipe.psf[0].skew == used
 
 
-def test_a_band_that_wraps_along_z_is_no_reason_to_narrow_the_psf():
-    spacing, optics = (0.5, 0.145, 0.145), replace(SHEET, skew=30, dimming=0)
-    image = Image(stack(30, spacing=spacing).image, "ZYX", spacing)
-    plan = prepare(image, Recipe(psf=optics, settings=Settings(sparsity=0)))
-    assert finish(estimate(plan, image.data)).recipe.psf[0].width_scale is None
+def test_a_narrower_psf_passes_more_even_where_its_band_wraps_along_z():
+    kernel = replace(SHEET, skew=30).array((0.5, 0.145, 0.145))
+    bins = binned_spectra([stack(30).image.astype("f4")], kernel, scales=np.array([1, 0.7]))
+    whole, narrower = bins.narrowed[:, bins.blur > 0.01]
+    assert (narrower > whole).all()
 
 
 def test_tiles_see_as_far_as_a_sheared_psf_reaches():

@@ -13,7 +13,7 @@ from napari_epp.psf import USUAL_RESOLUTION, Microscope
 WIDEST = 160.0  # nm; the search starts here, so a soft specimen cannot ask for a confocal PSF
 FINEST = 20.0
 # Of the widest resolution that an image allows. The specimen's own width and the noise put that at
-# 1.2 to 2 times the true one, and a PSF that is too narrow only leaves some blur.
+# 1.2 to 2.5 times the true one, and a PSF that is too narrow only leaves some blur.
 CAUTION = 0.6
 REMEDY = "Give it if you have measured it."
 
