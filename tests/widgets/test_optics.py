@@ -173,7 +173,9 @@ def test_the_widgets_are_tabs_that_share_their_optics(window, viewer, dock, ente
     for kind in deblurring.psf.kind.choices:
         enter(kind=kind)
         qtbot.wait(1)
-        assert deblurring.psf.fields["pinhole"].visible == (kind in ("confocal", "spinning-disk"))
+        has_pinhole = kind in ("confocal", "spinning-disk", "sted")
+        assert deblurring.psf.fields["pinhole"].visible == has_pinhole
+        assert deblurring.psf.fields["resolution"].visible == (kind == "sted")
         assert deblurring.psf.fields["sigma"].visible == (kind == "gaussian")
         content = deblurring.native.widget()
         assert deblurring.deblur_button.native.mapTo(content, QPoint()).y() < 500
