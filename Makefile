@@ -2,13 +2,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint pins
+.PHONY: demo test test-uncompiled lint pins
 
 demo: .venv/has-all
 	$(BIN)/python -m napari_epp.demo
 
 test: lint
 	scripts/with-display $(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# The mathematics alone, as everything takes many times as long without numba's compiler.
+test-uncompiled: .venv/has-test
+	NUMBA_DISABLE_JIT=1 $(BIN)/pytest --numprocesses 2 tests/methods/test_solvers.py \
+		tests/methods/test_projection.py tests/numerics/test_operators.py
 
 lint: .venv/has-test
 	$(BIN)/ruff check .

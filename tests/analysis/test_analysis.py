@@ -7,9 +7,9 @@ from skimage import metrics as reference
 
 from napari_epp import psf
 from napari_epp.analysis import baselines, metrics, simulation
+from napari_epp.analysis.metrics import residual_figures
 from napari_epp.analysis.missed import missed_objects
 from napari_epp.analysis.profiles import line_profile
-from napari_epp.analysis.residuals import residual_figures
 from napari_epp.analysis.spectra import radial_spectrum
 from napari_epp.analysis.widths import clearest_objects
 from napari_epp.common import finish

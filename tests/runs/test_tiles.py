@@ -37,14 +37,15 @@ def small_widefield():
         (brightfield, (500, 560), psf.gaussian(2), "12MB"),
         (brightfield, (600, 600), psf.disk(5), "30MB"),
         (fluorescence, (600, 600), psf.motion(11, 20), "30MB"),
-        (fluorescence, (110, 130, 130), psf.gaussian((1.5, 1, 1)), "130MB"),
-        (fluorescence, (16, 260, 260), small_widefield(), "200MB"),
+        (fluorescence, (110, 130, 32), psf.gaussian((1.5, 1, 1)), "45MB"),
+        (fluorescence, (16, 260, 48), small_widefield(), "55MB"),
     ],
 )
 def test_tiles_leave_no_seams(make, shape, kernel, budget):
     image = make(shape, kernel).image
-    whole, tiled = deblur(image, kernel), deblur(image, kernel, memory=budget)
-    tiling = tiles.cut(prepare(as_image(image), tiled.recipe), memory.memory_budget(budget))
+    whole = deblur(image, kernel)
+    tiled = deblur(image, whole.recipe, memory=budget)
+    tiling = tiles.cut(prepare(as_image(image), whole.recipe), memory.memory_budget(budget))
     assert max(tiling.counts) > 1
     seams = np.zeros(tiling.frame, bool)
     for axis, (n, core) in enumerate(zip(tiling.frame, tiling.core, strict=True)):

@@ -1,11 +1,9 @@
 """Measurements on images, and the classic methods to compare with."""
 
 from napari_epp.analysis.baselines import LUCY_ITERATIONS, richardson_lucy, total_variation, wiener
-from napari_epp.analysis.beads import bead_count
-from napari_epp.analysis.metrics import against_reference, noise_level
+from napari_epp.analysis.metrics import against_reference, noise_level, residual_figures
 from napari_epp.analysis.missed import missed_objects
 from napari_epp.analysis.profiles import Profile, line_profile
-from napari_epp.analysis.residuals import residual_figures
 from napari_epp.analysis.simulation import blurred, with_shot_noise, with_white_noise
 from napari_epp.analysis.spectra import radial_spectrum
 from napari_epp.analysis.widths import clearest_objects
@@ -14,7 +12,6 @@ __all__ = [
     "LUCY_ITERATIONS",
     "Profile",
     "against_reference",
-    "bead_count",
     "blurred",
     "clearest_objects",
     "line_profile",

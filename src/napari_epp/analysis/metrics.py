@@ -56,5 +56,19 @@ def noise_level(plane: Array, block: int = NOISE_BLOCK) -> float:
     return float(np.quantile(scatter, 0.25) / (1 - QUARTILE_SHORTFALL / block))
 
 
+def residual_figures(residual: Array, axes: str) -> tuple[float, float]:
+    """Its RMS, and the correlation between neighbouring pixels: 1 and 0 for pure noise.
+
+    It is in units of the noise. Pixels that were left out of the fit are zero, and do not count.
+    """
+    values = residual.astype(float)
+    energy = float(np.sum(values**2))
+    if not energy:
+        return 0.0, 0.0
+    lines = (np.moveaxis(values, axis, 0) for axis, letter in enumerate(axes) if letter in "YX")
+    products = [np.sum(line[1:] * line[:-1]) for line in lines]
+    return float(energy / np.count_nonzero(values)) ** 0.5, float(max(products) / energy)
+
+
 def _mean_square(x: Array) -> np.floating:
     return np.nanmean(np.square(x, dtype=float))

@@ -20,8 +20,8 @@ def seems_restored(sample: Sample, kernel: Array, colour: Colour) -> bool:
 
     Noise that was only interpolated or filtered in the camera is also like that. But an iterative
     method leaves that detail in step with the coarser structure, whose peaks it has raised; and a
-    linear one, such as Airyscan's, cuts everything off at a round rim, where
-    interpolation works along y and x.
+    linear one, such as Airyscan's, cuts everything off at a round rim, where interpolation works
+    along y and x.
     """
     focus, shape = kernel[np.argmax(kernel.max(axis=(1, 2)))], sample.crops[0].shape[1:]
     blur = np.abs(transfer_function(focus / focus.sum(), shape)) ** 2

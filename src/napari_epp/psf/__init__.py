@@ -5,6 +5,7 @@ The public names are those in `__all__`. The others serve the rest of napari-epp
 
 from napari_epp.psf._beads import USED as USED
 from napari_epp.psf._beads import BeadPsf as BeadPsf
+from napari_epp.psf._beads import bead_count as bead_count
 from napari_epp.psf._beads import from_beads
 from napari_epp.psf._blind import estimate_size
 from napari_epp.psf._blind import starting_gaussian as starting_gaussian

@@ -93,6 +93,13 @@ def from_beads(image: ArrayLike) -> BeadPsf:
     return BeadPsf(psf.array, (notice,), positions=positions, verdicts=tuple(map(str, verdicts)))
 
 
+def bead_count(pixels: Array) -> int:
+    """Spots of at least half the brightest one's height, which a PSF's own rings never reach."""
+    pixels = np.nan_to_num(np.squeeze(pixels).astype(np.float32))
+    soft = ndimage.gaussian_filter(pixels - np.median(pixels), 1)
+    return ndimage.label(ndimage.binary_dilation(soft > soft.max() / 2, iterations=3))[1]
+
+
 def _saturated(beads: Array) -> Array:
     """Pixels at the maximum, if that is a detector's full scale or a flat top."""
     top: Array = beads == beads.max()

@@ -5,14 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-from napari_epp.analysis import bead_count
 from napari_epp.common import one_if_alike
 from napari_epp.errors import InputError
 from napari_epp.files import ESTIMATED, open_psfs
 from napari_epp.images import Image, load
 from napari_epp.notices import Kind, Notice
 from napari_epp.plans import by_channel, channels_of, estimate_gaussians
-from napari_epp.psf import Measured, PsfModel
+from napari_epp.psf import Measured, PsfModel, bead_count
 from napari_epp.runs import fingerprint
 from napari_epp.widgets.layers.reading import image_of, record_of
 from napari_epp.widgets.optics.fields import is_finished_psf
