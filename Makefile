@@ -10,10 +10,10 @@ demo: .venv/has-all
 test: lint
 	scripts/with-display $(BIN)/pytest --numprocesses 2 --dist loadfile
 
-# The mathematics alone, as everything takes many times as long without numba's compiler.
+# Only small problems, as a solve takes many times as long without numba's compiler.
 test-uncompiled: .venv/has-test
-	NUMBA_DISABLE_JIT=1 $(BIN)/pytest --numprocesses 2 tests/methods/test_solvers.py \
-		tests/methods/test_projection.py tests/numerics/test_operators.py
+	NUMBA_DISABLE_JIT=1 $(BIN)/pytest --numprocesses 2 src/napari_epp/api.py tests/numerics/test_convolution.py \
+		tests/numerics/test_operators.py tests/methods/test_solvers.py::test_richardson_lucy
 
 lint: .venv/has-test
 	$(BIN)/ruff check .
