@@ -1,7 +1,7 @@
 """Turn the command's flags into a recipe, and into options for the files."""
 
 import re
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 from napari_epp.cli._beads import distilled, fitted, read_psfs
@@ -12,16 +12,15 @@ from napari_epp.plans import Recipe
 from napari_epp.psf import (
     IMMERSIONS,
     KIND_FIELDS,
-    Disk,
+    SHAPES,
     Gaussian,
     Measured,
     Microscope,
-    Motion,
     PsfModel,
 )
 
 FORMATS = {"tiff": ".ome.tif", "zarr": ".ome.zarr", "imagej": ".tif"}
-PSF_FLAGS = ("gaussian", "disk", "motion", "microscope", "psf", "beads")
+PSF_FLAGS = (*SHAPES, "microscope", "psf", "beads")
 OPTICS_FLAGS = tuple(dict.fromkeys(name for names in KIND_FIELDS.values() for name in names))
 
 
@@ -97,11 +96,9 @@ def _counted(flag: str, text: str | None) -> list[int] | None:
 def _described(given: dict[str, Any], recipe: Recipe) -> tuple[PsfModel, ...]:
     if "gaussian" in given:
         return (Gaussian(_numbers("gaussian", given["gaussian"])),)
-    if "disk" in given:
-        return (Disk(given["disk"]),)
-    if "motion" in given:
-        length, angle, *_ = *_numbers("motion", given["motion"], most=2), 0.0
-        return (Motion(length, angle),)
+    for name in SHAPES.keys() & given.keys():
+        count = len(fields(SHAPES[name])) - 1  # the last is its name
+        return (SHAPES[name](*_numbers(name, str(given[name]), most=count)),)
     if "microscope" not in given:
         return recipe.psf
     check_choice("--microscope", kind := given["microscope"], KIND_FIELDS)

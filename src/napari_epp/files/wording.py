@@ -7,11 +7,9 @@ from napari_epp.notices import Notice
 from napari_epp.psf import (
     IMMERSIONS,
     KIND_FIELDS,
-    Disk,
     Gaussian,
     Measured,
     Microscope,
-    Motion,
     NoBlur,
     PsfModel,
 )
@@ -57,13 +55,7 @@ def _phrase(model: PsfModel, origin: str) -> str:
 def _model(model: PsfModel) -> str:
     if isinstance(model, Microscope):
         return ", ".join(filter(None, _optics(model)))
-    if isinstance(model, Gaussian):
-        return "Gaussian, σ {} px"
-    if isinstance(model, Disk):
-        return f"disk, radius {model.radius:g} px"
-    if isinstance(model, Motion):
-        return f"motion, {model.length:g} px at {model.angle:g}°"
-    return "an array"
+    return "Gaussian, σ {} px" if isinstance(model, Gaussian) else str(model)
 
 
 def _optics(model: Microscope) -> list[Any]:

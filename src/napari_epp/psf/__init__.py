@@ -27,6 +27,7 @@ from napari_epp.psf._microscope import STOKES_RATIO as STOKES_RATIO
 from napari_epp.psf._microscope import USUAL_RESOLUTION as USUAL_RESOLUTION
 from napari_epp.psf._microscope import Microscope
 from napari_epp.psf._models import MODELS as MODELS
+from napari_epp.psf._models import SHAPES as SHAPES
 from napari_epp.psf._models import Disk as Disk
 from napari_epp.psf._models import Gaussian as Gaussian
 from napari_epp.psf._models import Measured as Measured

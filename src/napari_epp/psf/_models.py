@@ -45,6 +45,9 @@ class Disk:
     def __post_init__(self) -> None:
         store_numbers(self, "radius")
 
+    def __str__(self) -> str:
+        return f"disk, radius {self.radius:g} px"
+
     def build(self, target: Target) -> Psf:
         return Psf(_shapes.disk(self.radius))
 
@@ -57,6 +60,9 @@ class Motion:
 
     def __post_init__(self) -> None:
         store_numbers(self, "length", "angle")
+
+    def __str__(self) -> str:
+        return f"motion, {self.length:g} px at {self.angle:g}°"
 
     def build(self, target: Target) -> Psf:
         return Psf(_shapes.motion(self.length, self.angle))
@@ -77,6 +83,9 @@ class Exact(_Pixels):
     """An array that is used as it is."""
 
     model: Literal["array"] = "array"
+
+    def __str__(self) -> str:
+        return "an array"
 
     def build(self, target: Target) -> Psf:
         return Psf(self.pixels, array_notices(self.pixels))
@@ -114,10 +123,9 @@ class NoBlur:
 
 PsfModel: TypeAlias = NoBlur | Gaussian | Disk | Motion | Microscope | Exact | Measured
 PsfLike: TypeAlias = ArrayLike | PsfModel | Sequence[Array | Psf | PsfModel]
+SHAPES: dict[str, Any] = {"gaussian": Gaussian, "disk": Disk, "motion": Motion}  # sized in pixels
 MODELS: dict[str, type[PsfModel]] = {
-    "gaussian": Gaussian,
-    "disk": Disk,
-    "motion": Motion,
+    **SHAPES,
     **dict.fromkeys(KINDS, Microscope),
     "array": Exact,
     "measured": Measured,

@@ -17,13 +17,12 @@ from napari_epp.plans import (
     transmitted_notice,
     with_stated_skew,
 )
-from napari_epp.psf import IMMERSIONS, KIND_FIELDS, MODELS, Gaussian, Microscope, NoBlur, PsfModel
+from napari_epp.psf import IMMERSIONS, KIND_FIELDS, SHAPES, Gaussian, Microscope, NoBlur, PsfModel
 from napari_epp.widgets.layers.reading import LAYER_METADATA, record_of
 from napari_epp.widgets.shared import Shared
 from napari_epp.widgets.typed import read_numbers
 
 MEASURED = ("layer", "file")
-SHAPES = ("gaussian", "disk", "motion")
 NUMBERS: dict[str, tuple[str, dict[str, Any]]] = {  # the name in messages, and how it is read
     "na": ("NA", {}),
     "immersion": ("Immersion", {"words": IMMERSIONS}),
@@ -84,7 +83,7 @@ class ChannelPsf:
 def parameters(kind: str) -> tuple[str, ...]:
     """The fields that a kind of PSF reads."""
     if kind in SHAPES:
-        own = tuple(field.name for field in fields(MODELS[kind]) if field.name != "model")
+        own = tuple(field.name for field in fields(SHAPES[kind]) if field.name != "model")
         return own + ("sigma_z",) * (kind == "gaussian")
     return (kind, "clean") if kind in MEASURED else KIND_FIELDS.get(kind, ())
 
@@ -188,5 +187,5 @@ def _known(
         return model, tuple(notice for name, notice in assumed.items() if name not in entries)
     if given is not None and given.model == kind:
         return given, ()
-    default: Any = MODELS.get(kind)
-    return default() if kind in ("disk", "motion") else None, ()
+    is_estimated = kind == "gaussian"
+    return SHAPES[kind]() if kind in SHAPES and not is_estimated else None, ()
