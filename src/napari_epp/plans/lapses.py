@@ -21,7 +21,7 @@ SLOW = 2.4  # of three exposures, what the specimen must be worth once they are 
 ADVICE = Notice(
     "The film is noisy, and changes slowly enough for its time points to help each other.",
     Kind.TIME,
-    remedy=f"For less noise, try a time window of {ADVISED_WINDOW}, if frames need not be independent.",
+    remedy=f"Try a time window of {ADVISED_WINDOW}, unless frames must be independent.",
 )
 NO_TIME = Notice("The image has no time axis, so time_window had no effect.", Kind.SETTINGS)
 
