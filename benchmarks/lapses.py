@@ -10,7 +10,7 @@ from problems import core
 
 from napari_epp import Result, deblur, psf
 from napari_epp.common import Array
-from napari_epp.live_sample import flowing
+from napari_epp.samples import flowing
 
 FRAMES, WINDOW, SHAPE = 11, 7, (152, 152)
 MIDDLE = np.s_[3:-3]  # the frames with a whole window

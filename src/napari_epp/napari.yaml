@@ -29,7 +29,7 @@ contributions:
       python_name: napari_epp.samples:widefield_stack
     - id: napari-epp.live_cell
       title: Load the live cell sample
-      python_name: napari_epp.live_sample:live_cell
+      python_name: napari_epp.samples:live_cell
     - id: napari-epp.read
       title: Open a microscope's file
       python_name: napari_epp.widgets.io.reader:get_reader

@@ -16,12 +16,12 @@ from napari_epp.common import finish
 from napari_epp.files.reading import open_image
 from napari_epp.files.recipes import from_json
 from napari_epp.images import Image
-from napari_epp.live_sample import flowing, live_cell
 from napari_epp.methods import METHODS
 from napari_epp.numerics import moved
 from napari_epp.psf import gaussian
 from napari_epp.runs import Previewer, run_part
 from napari_epp.runs.blocks import Blocks
+from napari_epp.samples import flowing, live_cell
 
 ADAPTIVE, KERNEL = METHODS["adaptive"], np.asarray(BLUR)[None]
 SCENE = ndimage.gaussian_filter(blocks((72, 88)), 0.7) / 8  # from 2 to 28 photons

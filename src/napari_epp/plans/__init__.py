@@ -12,14 +12,14 @@ from napari_epp.plans.psfs import psf_from_metadata, transmitted_notice, with_sh
 from napari_epp.plans.recipe import Recipe
 from napari_epp.plans.sampling import sample
 from napari_epp.plans.skew import as_imaged, with_skew_of, with_stated_skew
-from napari_epp.plans.windows import Window
+from napari_epp.plans.windows import TimeWindow
 
 __all__ = [
     "ADVISED_WINDOW",
     "IN_DEPTH",
     "Plan",
     "Recipe",
-    "Window",
+    "TimeWindow",
     "as_imaged",
     "by_channel",
     "channels_of",

@@ -11,7 +11,7 @@ from napari_epp.methods import Settings, estimate_settings
 from napari_epp.notices import Kind, Notice
 from napari_epp.plans.crops import Crops
 from napari_epp.plans.plan import Plan
-from napari_epp.plans.windows import Window
+from napari_epp.plans.windows import TimeWindow
 
 ADVISED_WINDOW = 7
 MERGED_SHARE = 0.25  # of a short film, the most that is merged for the estimates alone
@@ -42,7 +42,7 @@ def estimate_merged(
     plan, merged = plan.with_channel(channel, settings=raw), []
     numbers = _fewer(pixels, max(int(MERGED_SHARE * len(crops)), 2))
     for done, number in enumerate(numbers):
-        reading = Window(plan, channel, *crops.box(number)).read(crops.data)
+        reading = TimeWindow(plan, channel, *crops.box(number)).read(crops.data)
         merged.append((yield from within(share(reading, done, len(numbers)), 0.2, 0.6)))
     volumes, exposures = zip(*merged, strict=True)
     if _worth(np.array(volumes), np.array(exposures)) ** 2 < np.max(exposures):
@@ -73,7 +73,7 @@ def time_notices(plan: Plan, crops: Crops, pixels: dict[int, Array]) -> Steps[li
     box = tuple(slice(b.start + i.start, b.start + i.stop) for b, i in zip(box, inner, strict=True))
     time = min(max(plan.layout.time_of(frame), 1), plan.layout.shape[axis] - 2)
     trial = plan.with_channel(channel, settings=replace(settings, time_window=3))
-    window = Window(trial, channel, plan.layout.at_time(frame, time), box)
+    window = TimeWindow(trial, channel, plan.layout.at_time(frame, time), box)
     volume, exposures = yield from window.read(crops.data)
     assert exposures is not None
     light = np.nan_to_num(volume.astype(float) - settings["background"], posinf=0, neginf=0)

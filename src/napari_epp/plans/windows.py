@@ -11,7 +11,7 @@ from napari_epp.plans.plan import Plan
 
 
 @dataclass(frozen=True)
-class Window:
+class TimeWindow:
     """One box in a frame, and in the time points that it draws on.
 
     Those lie evenly around it, with the odd one in the past. The film's ends cut them short.

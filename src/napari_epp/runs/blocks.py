@@ -13,7 +13,7 @@ from napari_epp.camera import Fault
 from napari_epp.common import Array, Sliceable, Steps, within
 from napari_epp.images import Excerpt, Index, Layout
 from napari_epp.methods import REPEATS, Haze, Report, solve_volume, uncertainty_of
-from napari_epp.plans import Plan, Window
+from napari_epp.plans import Plan, TimeWindow
 from napari_epp.runs.borders import border_report
 from napari_epp.runs.coarse import HAZE_SHARE, Hazes, Place, haze_size
 from napari_epp.runs.schedule import Tasks
@@ -105,7 +105,7 @@ class Blocks:
         return self.layout.index(channel, frame, self.cores.box(tile))
 
     def excerpt(self, data: Sliceable, number: int) -> Excerpt:
-        return Excerpt(data, Window(self.plan, *self._seen(number)).index)
+        return Excerpt(data, TimeWindow(self.plan, *self._seen(number)).index)
 
     def solve(
         self, number: int, pixels: Any, haze: Haze | None = None
@@ -115,7 +115,7 @@ class Blocks:
         outer, inner = with_halo(core, self.tiling.halo, self.tiling.frame)
         first_share = 1 / (1 + REPEATS) if "uncertainty" in self.names else 1
         merged_at = MERGING_SHARE * first_share * (self.plan.time_window(channel) > 1)
-        merging = Window(self.plan, channel, frame, outer).merged(pixels)
+        merging = TimeWindow(self.plan, channel, frame, outer).merged(pixels)
         volume, exposures = yield from within(merging, 0, merged_at)
         blur = self.plan.blurs[channel].from_plane(outer[0].start)
         settings = self.plan.recipe.settings[channel]

@@ -14,7 +14,7 @@ from napari_epp.analysis import wiener
 from napari_epp.common import Array, Progress, Shape, Sliceable, Steps, for_channel, share, within
 from napari_epp.images import Box, Excerpt, Image, Index, Layout, memory_budget
 from napari_epp.methods import Haze, Unchanged, solve_volume
-from napari_epp.plans import Plan, Recipe, Window, estimate, prepare
+from napari_epp.plans import Plan, Recipe, TimeWindow, estimate, prepare
 from napari_epp.psf import Blur, PsfModel
 from napari_epp.runs import tiles
 from napari_epp.runs.coarse import Hazes
@@ -162,7 +162,7 @@ def _restore_view(
     for done, (channel, frame, place) in enumerate(frames):
         if isinstance(plan.method(channel), Unchanged):
             continue
-        reading = Window(plan, channel, frame, outer).read(image.data)
+        reading = TimeWindow(plan, channel, frame, outer).read(image.data)
         volume, exposures = yield from within(reading, done / len(frames), done / len(frames))
         blur = plan.blurs[channel].from_plane(outer[0].start)
         haze = hazes.at(channel, frame, outer) if hazes else None

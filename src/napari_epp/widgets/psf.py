@@ -1,32 +1,19 @@
 """The PSF widget: build, fit or distil a PSF, look at it, and add it as a layer."""
 
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from napari_epp.calibration import fit_bead
-from napari_epp.common import METADATA_KEY, Array, Progress, Steps
+from napari_epp.common import METADATA_KEY, Array, Steps
 from napari_epp.errors import InputError
-from napari_epp.files import describe_psfs
-from napari_epp.images import Image, load
-from napari_epp.plans import Recipe, as_imaged, channels_of, fit_psfs, prepare
+from napari_epp.plans import channels_of
 from napari_epp.psf import (
     KIND_FIELDS,
     USED,
     BeadPsf,
-    Measured,
-    Microscope,
-    PsfModel,
-    Spacing,
     Target,
-    fit_notice,
-    from_beads,
     fwhm,
-    matched,
-    sampling_notice,
-    width_notice,
 )
 from napari_epp.widgets.controls import (
     AMBER,
@@ -46,23 +33,16 @@ from napari_epp.widgets.layers.geometry import lateral_placement, to_world
 from napari_epp.widgets.layers.labels import differing_parts
 from napari_epp.widgets.layers.opening import calibration
 from napari_epp.widgets.layers.reading import made_from
-from napari_epp.widgets.optics.deferred import DeferredOptics, optics_of, shown_psfs
+from napari_epp.widgets.optics.deferred import optics_of, shown_psfs
 from napari_epp.widgets.optics.drawing import draw_psfs, widths
-from napari_epp.widgets.optics.fits import remember_fit, with_earlier_fit
+from napari_epp.widgets.optics.figures import (
+    PsfFigure,
+    built_figure,
+    distilled_figure,
+    fitted_figure,
+)
 from napari_epp.widgets.optics.summary import OpticsSummary
-from napari_epp.widgets.plot import Plot, load_matplotlib
-
-
-@dataclass(frozen=True)
-class PsfFigure:
-    """PSFs to show side by side, by title. The last is the one to use."""
-
-    name: str
-    kernels: dict[str, Array]
-    spacing: Spacing
-    notices: tuple[str | None, ...]
-    warning: str | None = None
-    origin: str = ""  # how the last was made, in words for a paper's methods
+from napari_epp.widgets.plot import Plot
 
 
 class PsfWidget(Dock):
@@ -114,7 +94,7 @@ class PsfWidget(Dock):
             used = next((p.result.recipe.psf for p, x in sources.items() if x in layers), ())
             spacing = subject.images()[place].spacing if layers else subject.spacing()
             target = Target(3 if self.subject.is_volume else 2, spacing)
-            return _build(optics_of(self.subject)[place], channel, target, used)
+            return built_figure(optics_of(self.subject)[place], channel, target, used)
 
         self.tasks.start(steps, lambda figure: self._show(figure, add))
 
@@ -122,7 +102,9 @@ class PsfWidget(Dock):
         def steps() -> Steps[PsfFigure]:
             self._check_can_fit()
             place, channel = self.channel.value
-            return _fit(self.subject.images()[place], optics_of(self.subject)[place], channel)
+            return fitted_figure(
+                self.subject.images()[place], optics_of(self.subject)[place], channel
+            )
 
         self.tasks.start(steps, self._show, self.subject.layers)
 
@@ -137,7 +119,7 @@ class PsfWidget(Dock):
             if fit:
                 self._check_can_fit()
             optics = optics_of(self.subject)[0] if fit else None
-            return _distil(self.subject.images()[0], optics, self.diameter.number() or 0.0)
+            return distilled_figure(self.subject.images()[0], optics, self.diameter.number() or 0.0)
 
         def show(done: tuple[BeadPsf, PsfFigure]) -> str:
             shared = self.subject.shared
@@ -235,82 +217,3 @@ class PsfWidget(Dock):
                 metadata={METADATA_KEY: record},
                 **calibration(axes, None if upsets_slider else figure.spacing),
             )
-
-
-def _build(
-    optics: DeferredOptics, channel: int, target: Target, used: tuple[PsfModel, ...] = ()
-) -> Steps[PsfFigure]:
-    """`used` are the PSFs of the last run, one of which may be these optics after their fit."""
-    yield Progress(0, "Building the PSF")
-    if not (models := optics().models):
-        raise InputError("There is no image to estimate the blur from; open one, or give σ.")
-    model = models[channel % len(models)]
-    fitted = used[channel % len(used)] if used else None
-    if isinstance(fitted, Microscope) and _is_fit_of(fitted, model):
-        model = fitted
-    origin = "fitted to an image" * (isinstance(model, Microscope) and model.is_fitted)
-    return replace(_figure_of(model, target), origin=describe_psfs([(model, origin)]))
-
-
-def _is_fit_of(fitted: Microscope, model: PsfModel) -> bool:
-    if not isinstance(model, Microscope):
-        return False
-    if model.lacks_resolution:
-        model = replace(model, resolution=fitted.resolution)
-    if model.is_skewed and fitted.skew in (0, -(model.skew or 0)):
-        model = replace(model, skew=fitted.skew)
-    return fitted.nominal() == model
-
-
-def _figure_of(model: PsfModel, target: Target) -> PsfFigure:
-    load_matplotlib()
-    if isinstance(model, Measured):
-        target = replace(target, ndim=3, spacing=target.spacing or model.spacing)
-    psf = model.build(target)
-    kernel = np.atleast_2d(matched(psf.array, 3)[0])
-    if not isinstance(model, Microscope):
-        return PsfFigure(
-            model.model, {"": kernel}, target.spacing, psf.notices, width_notice(kernel)
-        )
-    kernels = {"": kernel}
-    if model.is_fitted:
-        kernels = {"nominal": model.nominal().build(target).array, "fitted": kernel}
-    warning = sampling_notice(model, target, kernel)
-    return PsfFigure(
-        model.model, kernels, target.spacing, (fit_notice(model), *psf.notices), warning
-    )
-
-
-def _fit(image: Image, optics: DeferredOptics, channel: int) -> Steps[PsfFigure]:
-    yield Progress(0, "Building the PSF")
-    asked = Recipe(psf=optics().models, spacing=image.spacing, axes=image.axes)
-    plan = prepare(*with_earlier_fit(image, asked))
-    fitted = yield from fit_psfs(plan, image.data)
-    remember_fit(image, asked, fitted.recipe.psf)
-    model = fitted.recipe.psf[channel % len(fitted.recipe.psf)]
-    target = Target(len(plan.layout.space), image.spacing, planes=plan.layout.frame_shape[0])
-    figure = _figure_of(model, target)
-    on_fit = [notice for notice in fitted.notices if notice not in plan.notices]
-    return replace(figure, notices=tuple(on_fit) or figure.notices)
-
-
-def _distil(
-    image: Image, optics: DeferredOptics | None, diameter: float
-) -> Steps[tuple[BeadPsf, PsfFigure]]:
-    yield Progress(0, "Finding the beads")
-    load_matplotlib()
-    beads = from_beads(load(image.data, image.name))
-    count = sum(verdict == USED for verdict in beads.verdicts)
-    mean = f"the mean of {count} beads" if count > 1 else "the image of one bead"
-    figure = PsfFigure(image.name, {"": beads.array}, image.spacing, beads.notices, origin=mean)
-    if optics is None:
-        return beads, replace(figure, warning=width_notice(beads.array))
-    model, spacing = optics().models[0], image.spacing or ()
-    if not isinstance(model, Microscope) or beads.array.ndim < 3 or len(spacing) < 3:
-        raise InputError("The fit needs a z stack of beads, its pixel size and z step, and optics.")
-    model = as_imaged(model, image)
-    fitted = yield from fit_bead(beads.array, model, spacing=spacing, diameter=diameter)
-    kernels = {"beads": beads.array, "fitted": fitted.array(spacing)}
-    notices, origin = (*beads.notices, fit_notice(fitted)), f"fitted to {mean}"
-    origin = describe_psfs([(fitted, origin)])
-    return beads, replace(figure, kernels=kernels, notices=notices, origin=origin)

@@ -16,7 +16,7 @@ NARROWEST = 1.0  # pixels, for the PSF's σ: neighbourhoods need enough of them
 SPOT = 2.0  # σ of the neighbourhood that a difference bears on: about a point's image
 LIGHT = 12.0  # σ of the neighbourhood that keeps its light
 DISAGREEMENT = (1.5, 4.5)  # the χ² at which a neighbour begins to count less, and is left out
-MOST_UNREST = 2.0  # that may pass for noise; up to here, a mean errs less than one frame anyway
+MOST_SCATTER = 2.0  # that may pass for noise; up to here, a mean errs less than one frame anyway
 EVENT = 2.5  # standard deviations from which a frame differs from all its neighbours together
 HALF_TRUSTED = 0.25  # the mean excess of χ² around such a place that halves the neighbours' share
 EVENT_SCALES = (1, 2, 4)
@@ -92,11 +92,11 @@ def _agreements(motion: Motion, seen: list[Array]) -> Iterator[Array]:
     def chi2(squares: Array) -> Array:
         return samples.mean(squares / chance, samples, SPOT * motion.widths)
 
-    unrest = chi2(np.var(seen, axis=0, ddof=1))
+    scatter = chi2(np.var(seen, axis=0, ddof=1))
     # Real noise is often stronger at this scale than between pixels. Calm places nearby show it.
-    calm = motion.nodes.mean(1 / np.maximum(unrest, 1), samples, LIGHT * motion.widths)
-    usual = np.minimum(1 / samples.mean(calm, motion.nodes), MOST_UNREST)
-    strictness = np.maximum(unrest / usual, 1) / usual
+    calm = motion.nodes.mean(1 / np.maximum(scatter, 1), samples, LIGHT * motion.widths)
+    usual = np.minimum(1 / samples.mean(calm, motion.nodes), MOST_SCATTER)
+    strictness = np.maximum(scatter / usual, 1) / usual
     for other in seen[1:]:
         apart = strictness * chi2((other - seen[0]) ** 2 / 2)
         yield motion.pixels.mean(np.clip((last - apart) / (last - first), 0, 1), samples)

@@ -187,7 +187,7 @@ class DeblurWidget(Dock):
             self.psf.load(models)
 
     def _on_optics(self) -> None:
-        self.settings.fit_psf.visible = self.psf.is_microscope and self.subject.is_volume
+        self.settings.fit_psf.visible = self.psf.is_microscope
         images = self.subject.images_so_far()
         self.settings.show_time_window(any(image.size("T") > 1 for image in images))
 
