@@ -69,6 +69,11 @@ def test_every_view_merges_them_in_their_own_ranges_and_leaves_no_trace(
     assert not any(layer.visible for layer in viewer.layers[:3])
 
 
+def test_the_difference_names_the_one_channel_that_it_shows(three, press):
+    press(three, three.views.difference_button)
+    assert three.views.caption.value.startswith("This is a. Red is where restored")
+
+
 def test_the_sections_and_the_figure_merge_them(viewer, three, settle, tmp_path):
     three.save_figure(tmp_path / "a.png")
     settle(three)

@@ -22,7 +22,7 @@ def test_it_adds_three_layers_that_overlay_the_source(window, viewer, widget, ru
     assert verdict.startswith("Good")
     assert (psf_line, sampling) == ("PSF: Gaussian, σ 1.5 px.", "Sampling: fine for this PSF.")
     assert residual == f"Residual: {expected.misfit:.1f} × the noise."
-    assert sizes == f"k = {expected.k:,}, {expected.iterations} iterations."
+    assert sizes == f"k = {expected.k:,}, in {expected.iterations} iterations."
     assert time.startswith("Time: ")
     for name in OUTPUTS:
         layer = viewer.layers[f"<b>a {name}"]

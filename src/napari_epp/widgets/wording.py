@@ -43,8 +43,8 @@ def details(pieces: list[Piece]) -> str:
     if misfits := _distinct(f"{one.result.misfit:.1f}" for one in solved if one.result.misfit):
         lines.append(f"Residual: {', '.join(misfits)} × the noise.")
     if iterated := [piece.result for piece in solved if piece.result.iterations]:
-        sizes = "; ".join(_distinct(f"{result.k:,}" for result in iterated))
-        lines.append(f"k = {sizes}, {max(result.iterations for result in iterated)} iterations.")
+        sizes = " / ".join(_distinct(f"{result.k:,}" for result in iterated))
+        lines.append(f"k = {sizes}, in {max(result.iterations for result in iterated)} iterations.")
     if seconds := sum(result.seconds for result in results):
         lines.append(f"Time: {seconds:.1f} s.")
     return "\n".join((*lines, *(f"• {remark}" for remark in _remarks(pieces))))

@@ -129,6 +129,10 @@ class LayerList(Container):
         piece = self.piece_for(layer)
         return stand_in_name(layer) or (piece.name if piece else layer.name)
 
+    def which_channel(self, layer: Any) -> str:
+        """A sentence for a view that can show only one of several."""
+        return f"This is {self.channel_name(layer)}." * (len(self._run_pieces()) > 1)
+
     def reset_choices(self, *_: Any) -> None:
         """napari calls this in mid-change. The subject follows once it has finished."""
 

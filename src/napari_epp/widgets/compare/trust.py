@@ -80,8 +80,7 @@ class Trust(Section):
             if run is self._subject.run:
                 self._subject.catch_up()
                 worst = max(shown, key=len)
-                name = self._layer_list.channel_name(worst[0])
-                self._views.alone(worst, f"This is {name}." * (len(run.pieces) > 1))
+                self._views.alone(worst, self._layer_list.which_channel(worst[0]))
                 for marks in worst[1:]:
                     self._viewer.dims.point = tuple(to_world(self._viewer, marks, marks.data[0]))
                 self._show_checks()

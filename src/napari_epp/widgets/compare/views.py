@@ -130,7 +130,8 @@ class Views(Container):
             upper, picture, corner, labels = done
             self.restore()
             layer = add_over(self._viewer, upper, picture, "difference", corner, is_aside=True)
-            self.alone([layer], "Red is where {1} is brighter than {0}.".format(*labels))
+            caption = "Red is where {1} is brighter than {0}.".format(*labels)
+            self.alone([layer], f"{self._layer_list.which_channel(upper)} {caption}".strip())
 
         self._tasks.start(steps, show, self._layer_list.in_use)
 
