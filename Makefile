@@ -2,18 +2,23 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-uncompiled lint pins
+.PHONY: demo test test-uncompiled lint compiled pins
 
 demo: .venv/has-all
 	$(BIN)/python -m napari_epp.demo
 
-test: lint
+# The loops compile beside the linters, or else each of pytest's workers would wait for them.
+test: .venv/has-test
+	$(MAKE) --jobs 2 lint compiled
 	scripts/with-display $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # Only small problems, as a solve takes many times as long without numba's compiler.
 test-uncompiled: .venv/has-test
 	NUMBA_DISABLE_JIT=1 $(BIN)/pytest --numprocesses 2 src/napari_epp/api.py tests/numerics/test_convolution.py \
 		tests/numerics/test_operators.py tests/methods/test_solvers.py::test_richardson_lucy
+
+compiled: .venv/has-test
+	$(BIN)/python -m napari_epp.widgets.rehearsing
 
 lint: .venv/has-test
 	$(BIN)/ruff check .

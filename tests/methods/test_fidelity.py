@@ -5,10 +5,12 @@ import pytest
 from scenes import BLUR, OFFSET, Problem, brightfield, fluorescence, rms
 from scipy import ndimage, signal, spatial
 
-from napari_epp import deblur, psf
+from napari_epp import Settings, deblur, psf
 from napari_epp.analysis import baselines
 from napari_epp.camera import measure_noise
 from napari_epp.common import finish
+from napari_epp.methods.adaptive.model import Model
+from napari_epp.methods.adaptive.spots import SpotTuning, missed_spots
 
 SHAPE = (160, 160)
 GRID = [(y, x) for y in range(20, 150, 30) for x in range(20, 150, 30)]
@@ -165,3 +167,17 @@ def test_a_dimmed_border_is_no_misfit():
     image = np.random.default_rng(0).poisson(50 + 400 * spots(30), SHAPE) + 400.0
     image[[0, -1]] *= 0.6
     assert deblur(image, psf.gaussian(0.7)).misfit < 1.5
+
+
+def test_a_missed_spot_is_put_back_and_a_missed_membrane_is_not_made_into_beads():
+    kernel, (y, x) = psf.gaussian(1.5)[None], np.ogrid[:128, :128]
+    scene = 100 + 25 * np.exp(-((np.hypot(y - 64, x - 64) - 45) ** 2) / 0.5) / 0.5
+    scene[64, 64] += 600
+    image = np.random.default_rng(0).poisson(ndimage.gaussian_filter(scene, 1.5))[None]
+    camera = {"background": 0, "gain": 1, "read_noise": 0.1, "model_error": 0, "brightness": 100}
+    model = Model(image, kernel, Settings(**camera, bounded=True, spot_threshold=3.7))
+    flat = np.full(model.grid.shape, 100 / model.unit, np.float32)
+    spots = model.unit * missed_spots(model, flat, SpotTuning())[model.grid.seen][0]
+    is_near = np.hypot(y - 64, x - 64) < 8
+    assert spots[is_near].sum() == pytest.approx(600, rel=0.3)  # three times its noise
+    assert spots[~is_near].max() < 0.1 * spots.max()

@@ -19,6 +19,9 @@ from napari_epp.numerics import f32
 RAMP = 1.0  # standard deviations each side of the threshold, over which a spot comes back
 COUNTED = (3.0, 3.6)  # standard deviations from which pits are counted as noise, and peaks as spots
 CHANCE = 1.5  # standard deviations by which peaks may outnumber pits without any spot
+FLANK = 3.0  # PSF σ from a spot, where its own response has ended
+LINES = 8  # directions in the plane
+RIDGE = (0.5, 1.5)  # standard deviations on both flanks, from which a peak lies on a line
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,7 @@ class _MatchedFilter:
         grid, widths, self._least_variance = model.grid, model.widths, tuning.least_variance
         self._grid, self._blur, self._camera = grid, model.blur, camera
         self._surround = grid.gaussian(tuning.surround_widths * widths * (0, 1, 1))
+        self._flank = FLANK * widths[1:]
         self._context = tuning.context_widths * widths
         passed = model.power * (1 - self._surround)
         self._of_point = grid.mean_response(passed)
@@ -112,17 +116,33 @@ class _MatchedFilter:
         sizes = np.abs(sigmas)
         high = np.flatnonzero((sizes > least * quietest**0.5) & is_measured)
         places = np.unravel_index(_tops(sizes, high), sizes.shape)
-        flux = sigmas[places] * noise[places] * self._of_noise / self._of_point
+        heights = sigmas[places] - self._ridge(sigmas, places)
+        flux = heights * noise[places] * self._of_noise / self._of_point
         # Where the model misses the image all around, a peak of the residual is no sign of a spot.
         squares = np.square(sigmas, out=sizes)
         squares[~is_measured] = 1
         variance = np.maximum(
             grid.filtered(squares, grid.gaussian(self._context))[places], quietest
         )
-        own_noise = self._camera.gain / np.abs(flux)
+        own_noise = self._camera.gain / (np.abs(flux) + 1e-30)
         if self._exposures is not None:
             own_noise /= self._exposures[places]
-        return Peaks(places, flux, (variance / squares[places] + own_noise) ** -0.5)
+        return Peaks(places, flux, (variance / (heights**2 + 1e-30) + own_noise) ** -0.5)
+
+    def _ridge(self, sigmas: Array, places: tuple[Array, ...]) -> Array:
+        """What of each peak goes on to both sides of it, along some line in its plane.
+
+        A membrane or an edge that the solvers have left too soft would else come back as beads.
+        """
+        z, y, x = places
+        own, (_, rows, columns) = sigmas[places], sigmas.shape
+        level = np.zeros(len(own), f32)
+        for angle in np.pi * np.arange(LINES) / LINES:
+            dy, dx = np.rint(self._flank * (np.sin(angle), np.cos(angle))).astype(int)
+            if dy % rows or dx % columns:
+                sides = (sigmas[z, (y + n * dy) % rows, (x + n * dx) % columns] for n in (1, -1))
+                level = np.maximum(level, np.minimum(*(np.sign(own) * side for side in sides)))
+        return np.sign(own) * np.minimum(np.abs(own), level * np.interp(level, RIDGE, (0, 1)))
 
     def _response(self, residual: Array, is_measured: Array) -> Array:
         """The surround is a mean over measurements, or a broad misfit would peak at the border."""
