@@ -53,7 +53,7 @@ def main(folder: Path) -> None:
         lambda: "Refining" in status.value,
     )
     times["The further wait for its final pixels"] = until(
-        lambda: None, lambda: "Preview of 512" in status.value
+        lambda: None, lambda: "Preview of" in status.value
     )
     widget.preview.set_on(False)
     viewer.layers.clear()

@@ -7,8 +7,8 @@ from napari_epp.methods.settings import Settings
 
 @dataclass(frozen=True)
 class LevelTuning:
-    dense_share: float = 0.35  # this and the next are of the iterations, that the detail needs
-    sparse_share: float = 0.5
+    dense_share: float = 0.35  # of the iterations, that the detail needs
+    sparse_share: float = 0.5  # that each level needs
     coarse_strength: float = 0.5  # of the prior; what it smooths away there, the tiles cannot mend
     bound_rho: float = 0.2  # over the pixels in a bin; a stiffer bound holds the few steps back
 
@@ -23,6 +23,7 @@ def on_coarse_grid(settings: Settings, factor: int, tuning: LevelTuning) -> Sett
         strength=settings["strength"] * factor**2 * tuning.coarse_strength,
         aspect=(z, y * factor, x * factor),
         spot_size=0,
+        sparse_iterations=tuning.sparse_share * (settings.sparse_iterations or 1),
         noise_colour=None,
         saturation=None,
         hot_pixels=False,

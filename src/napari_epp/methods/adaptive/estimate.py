@@ -17,7 +17,7 @@ from napari_epp.methods.adaptive.pilot import Pilot
 from napari_epp.methods.adaptive.specimen import LEAST_SHARE, Specimen
 from napari_epp.methods.adaptive.spectrum import SpectrumFit, fit_spectrum
 from napari_epp.methods.adaptive.spots import spot_threshold
-from napari_epp.methods.adaptive.trials import spot_size_and_iterations, trial_model
+from napari_epp.methods.adaptive.trials import CHECKS, spot_size_and_iterations, trial_model
 from napari_epp.methods.adaptive.tuning import Tuning
 from napari_epp.methods.levels import Haze
 from napari_epp.methods.settings import LARGEST_SPOT, Settings
@@ -99,9 +99,9 @@ def estimate(
     if is_open and settings["sparsity"] >= LEAST_SHARE and colour.is_white:
         crop = specimen.busiest()
         del pilot, specimen
-        known = yield from within(
-            haze_of(crop, kernel, _without_trials(settings, tuning)), 0.3, 0.4
-        )
+        # A coarse level that is rougher than the run's would make the trials ask for more steps.
+        longest = _without_trials(settings.filled(sparse_iterations=CHECKS[-1]), tuning)
+        known = yield from within(haze_of(crop, kernel, longest), 0.3, 0.4)
         model = trial_model(crop, kernel, settings, known)
         pace = 1 if known is None else tuning.levels.sparse_share
         trials = spot_size_and_iterations(model, pace, tuning.sparse, tuning.trials)
