@@ -42,7 +42,7 @@ def names(viewer):
 def tags(form):
     """Where each value on show came from."""
     shown = {name: row for name, row in form.rows.items() if row.visible and hasattr(row, "tag")}
-    return {name: row.tag.native.text() for name, row in shown.items()}
+    return {name: row.tag.text() for name, row in shown.items()}
 
 
 def report(widget):

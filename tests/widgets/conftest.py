@@ -35,10 +35,12 @@ def open_viewers(qapp):
 
 
 @pytest.fixture
-def window(open_viewers, qtbot):
+def window(open_viewers, qapp, qtbot):
     if not open_viewers:
         open_viewers.append(napari.Viewer())
         open_viewers[0].window.resize(*LAPTOP)
+        # To bring back a hidden menu bar, napari looks at every event of every widget in Python.
+        qapp.removeEventFilter(open_viewers[0].window._qt_window)
     gc.freeze()  # napari collects garbage each time that it removes a layer
     yield (viewer := open_viewers[0])
     if viewer in napari.Viewer._instances:
@@ -77,8 +79,6 @@ def dock(viewer, qapp):
     def open_alone(name):
         if name not in opened:
             opened[name] = widget = kinds[name](viewer)
-            for event in (viewer.layers.events.inserted, viewer.layers.events.removed):
-                event.connect(widget.reset_choices)
             widget.native.show()
         return opened[name]
 

@@ -265,5 +265,5 @@ def test_tags_are_whole_words_and_an_assumed_pinhole_is_a_guess(window, viewer, 
     assert (tags(widget.psf)["na"], tags(widget.psf)["pinhole"]) == ("file", "guess")
     viewer.add_image(IMAGE)
     qtbot.waitUntil(lambda: tags(widget.image)["pixel_size"] == "needed")
-    tag = widget.image.rows["pixel_size"].tag.native
+    tag = widget.image.rows["pixel_size"].tag
     assert tag.sizeHint().width() <= tag.width()

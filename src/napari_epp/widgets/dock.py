@@ -7,7 +7,7 @@ from magicgui.widgets import Container
 from qtpy.QtCore import QEvent, QObject, Qt, QTimer
 from qtpy.QtWidgets import QDockWidget, QMessageBox, QTabBar, QTabWidget
 
-from napari_epp.widgets.controls import ROW_GAP
+from napari_epp.widgets.layout import GAP, native
 from napari_epp.widgets.rehearsing import compile_ahead
 from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel
@@ -40,11 +40,12 @@ class Dock(Container):
         return self.tasks.busy
 
     def fill(self, *parts: Any) -> None:
-        self.extend(parts)
         layout = self.native.widget().layout()
+        for part in parts:
+            layout.addWidget(native(part))
         layout.addStretch()
-        layout.setSpacing(ROW_GAP)
-        layout.setContentsMargins(8, ROW_GAP, 8, 0)
+        layout.setSpacing(GAP)
+        layout.setContentsMargins(8, GAP, 8, 0)
         self.native.setMinimumWidth(LEAST_WIDTH)
 
     def open_tab(self, title: str) -> Any:

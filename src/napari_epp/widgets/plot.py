@@ -7,15 +7,15 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from magicgui.widgets import Container
 from napari.utils.theme import get_theme
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_epp.errors import InputError, describe
 from napari_epp.files import write_csv
-from napari_epp.widgets.controls import Text, button, row, tighten
+from napari_epp.widgets.controls import Text, button
 from napari_epp.widgets.dialogs import ask_to_save
+from napari_epp.widgets.layout import Column, Row
 
 Drawing: TypeAlias = Callable[[Any], object]  # fills an empty figure
 Pens: TypeAlias = dict[str, dict[str, Any]]  # by label, how a curve differs from the usual
@@ -26,12 +26,11 @@ LARGE = (900, 560)
 PRINT_DPI = 300
 
 
-class Canvas(Container):
+class Canvas(Column):
     """It leaves matplotlib unimported until something is drawn."""
 
     def __init__(self, viewer: Any, font: int = 8) -> None:
-        super().__init__(labels=False)
-        tighten(self)
+        super().__init__()
         self._viewer, self._font = viewer, font
         self.figure: Any = None
         viewer.events.theme.connect(self._restyle)
@@ -42,7 +41,7 @@ class Canvas(Container):
             from matplotlib.figure import Figure
 
             self.figure = Figure(figsize=(3, 2), layout="constrained")
-            self.native.layout().addWidget(FigureCanvasQTAgg(self.figure), 1)
+            self.layout.addWidget(FigureCanvasQTAgg(self.figure), 1)
         self.figure.clear()
         drawing(self.figure)
         self._restyle()
@@ -58,7 +57,7 @@ class Canvas(Container):
             self.figure.canvas.draw_idle()
 
 
-class Plot(Container):
+class Plot(Column):
     """It takes no room until something is drawn."""
 
     def __init__(self, viewer: Any, name: str, height: int = 200) -> None:
@@ -69,9 +68,8 @@ class Plot(Container):
         self.large: Canvas | None = None
         self.enlarge_button = button("Enlarge", self.enlarge, "In a window of its own.")
         self.export_button = button("Export…", self._ask, "As a picture, or its curves as a table.")
-        self._parts = [self._canvas, row(self.enlarge_button, self.export_button)]
-        super().__init__(widgets=[*self._parts, self.message], labels=False)
-        tighten(self)
+        self._parts = [self._canvas, Row(self.enlarge_button, self.export_button)]
+        super().__init__(*self._parts, self.message)
         self.empty()
 
     @property
@@ -103,7 +101,7 @@ class Plot(Container):
         if is_new:
             from matplotlib.backends.backend_qt import NavigationToolbar2QT
 
-            large.native.layout().addWidget(NavigationToolbar2QT(large.figure.canvas))
+            large.layout.addWidget(NavigationToolbar2QT(large.figure.canvas))
             own_window(self, large, self._name[0].upper() + self._name[1:], LARGE)
         bring_up(large)
 

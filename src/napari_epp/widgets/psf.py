@@ -15,17 +15,7 @@ from napari_epp.psf import (
     Target,
     fwhm,
 )
-from napari_epp.widgets.controls import (
-    AMBER,
-    Form,
-    Numbers,
-    Section,
-    Text,
-    button,
-    menu,
-    row,
-    scroll_to,
-)
+from napari_epp.widgets.controls import AMBER, Numbers, Text, button, menu
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.layers.adding import keeping_selection, link_to
 from napari_epp.widgets.layers.calibrating import calibrate
@@ -33,6 +23,7 @@ from napari_epp.widgets.layers.geometry import lateral_placement, to_world
 from napari_epp.widgets.layers.labels import differing_parts
 from napari_epp.widgets.layers.opening import calibration
 from napari_epp.widgets.layers.reading import made_from
+from napari_epp.widgets.layout import Labelled, Row, Section, scroll_to
 from napari_epp.widgets.optics.deferred import optics_of, shown_psfs
 from napari_epp.widgets.optics.drawing import draw_psfs, widths
 from napari_epp.widgets.optics.figures import (
@@ -52,11 +43,9 @@ class PsfWidget(Dock):
         super().__init__(napari_viewer)
         self.optics = OpticsSummary(self)
         self.channel = menu("Channel", self._channels, "Whose PSF to show.")
-        self.plot, self.widths, self.warning = (
-            Plot(self.viewer, "PSF", 280),
-            Text(),
-            Text(colour=AMBER),
-        )
+        self._channel_row = Labelled(self.channel)
+        self.plot = Plot(self.viewer, "PSF", 280)
+        self.widths, self.warning = Text(), Text(colour=AMBER)
         self.show_button = button("Show", self.build, "Beside the fitted one, if Deblur has run.")
         self.fit_button = button("Fit to image", self.fit, "Find the objective's real PSF.")
         self.add_button = button(
@@ -73,15 +62,14 @@ class PsfWidget(Dock):
         self.diameter = Numbers(
             "Bead (µm)", "too small to matter", "Its diameter, which the fit takes out.", unit="µm"
         )
-        beads = row(self.beads_button, self.bead_fit_button)
-        self.beads = Section("From an image of beads", Form(self.diameter), beads)
+        beads = Row(self.beads_button, self.bead_fit_button)
+        self.beads = Section("From an image of beads", Labelled(self.diameter), beads)
         self.fill(
-            self.optics, Form(self.channel),
-            row(self.show_button, self.fit_button, self.add_button), self.beads,
+            self.optics, self._channel_row,
+            Row(self.show_button, self.fit_button, self.add_button), self.beads,
             self.tasks, self.widths, self.plot, self.warning,
         )  # fmt: skip
-        self.subject.followed.connect(self._follow)
-        self.subject.shared.watch(self.native, self._follow)
+        self.subject.watch(self._follow)
         self.subject.retargeted.connect(self._empty)
         self.subject.begin()
 
@@ -160,7 +148,7 @@ class PsfWidget(Dock):
 
     def _follow(self) -> None:
         self.channel.reset_choices()
-        self.channel.visible = len(self.channel.choices) > 1
+        self._channel_row.visible = len(self.channel.choices) > 1
 
     def _mark(self, layer: Any, beads: BeadPsf) -> None:
         with keeping_selection(self.viewer):

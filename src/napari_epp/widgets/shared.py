@@ -1,9 +1,9 @@
 """What the user has said about their images and optics, which all of a viewer's widgets share."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
-from weakref import WeakKeyDictionary, WeakMethod, WeakSet
+from weakref import WeakKeyDictionary, WeakSet
 
 from psygnal import Signal
 
@@ -20,11 +20,11 @@ _OF_VIEWER: WeakKeyDictionary[Any, "Shared"] = WeakKeyDictionary()
 class Shared:
     """Fields' values by name, as they were entered. The forms only show and edit them."""
 
+    edited = Signal()
     making_room = Signal()  # layers are about to be added or drawn in, which needs the normal view
 
     def __init__(self) -> None:
         self._of_layer: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()
-        self._watchers: list[WeakMethod[Callable[[], None]]] = []
         self.latest: dict[str, Any] = {}  # for whichever layer; it fills the next one's gaps
         self.recipe_psf: tuple[PsfModel, ...] = ()  # a loaded recipe's, which overrules the images
         self.selected: WeakSet[Any] = WeakSet()  # the image layers that last were
@@ -37,11 +37,6 @@ class Shared:
             viewer.layers.events.removed.connect(shared._forget_psf_layer)
         return _OF_VIEWER[viewer]
 
-    def watch(self, owner: Any, method: Callable[[], None]) -> None:
-        """Call `method` after each change, for as long as the Qt object `owner` lasts."""
-        self._watchers.append(watcher := WeakMethod(method))
-        owner.destroyed.connect(lambda: self._watchers.remove(watcher))
-
     def entered_for(self, layer: Any) -> dict[str, Any]:
         return dict(self._of_layer.get(layer, {}))
 
@@ -53,9 +48,7 @@ class Shared:
             entries.update(values)
             for name in [name for name, value in values.items() if value is None]:
                 del entries[name]
-        for watcher in list(self._watchers):
-            if (method := watcher()) is not None:
-                method()
+        self.edited.emit()
 
     def forget(self, names: Iterable[str], but: Any = None) -> None:
         self.enter([layer for layer in self._of_layer if layer is not but], dict.fromkeys(names))

@@ -1,11 +1,12 @@
 """What a widget is about: the images that the selected layers stand for, and their run."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 from weakref import WeakSet
 
 from napari import layers
-from psygnal import Signal
+from psygnal import Signal, SignalInstance
 from superqt.utils import qdebounced
 
 from napari_epp.errors import InputError
@@ -30,6 +31,8 @@ class Subject:
 
     followed = Signal()  # the layers or their properties may have changed
     retargeted = Signal()  # it is now another run, or without one, other layers
+    edited = Signal()  # these two pass on those of `Shared`, until the widget is closed
+    making_room = Signal()
 
     def __init__(self, viewer: Any, owner: Any, *, only_images: bool = False) -> None:
         """It follows the viewer for as long as the Qt object `owner` lasts.
@@ -47,6 +50,13 @@ class Subject:
         self._catch_up_soon = qdebounced(self.catch_up, timeout=0, parent=owner)
         for event in (viewer.layers.selection.events.changed, viewer.layers.events):
             event.connect(self._on_layers_changed)
+        _relay(self.shared.edited, self.edited, owner)
+        _relay(self.shared.making_room, self.making_room, owner)
+
+    def watch(self, method: Callable[[], None]) -> None:
+        """Call it whenever the layers, or what was entered for them, may have changed."""
+        self.followed.connect(method)
+        self.edited.connect(method)
 
     @property
     def findings(self) -> dict[str, Any]:
@@ -158,6 +168,11 @@ class Subject:
         if opened and self.viewer.layers.selection.active is opened[-1]:
             self.viewer.layers.selection.update(channels_beside(opened[-1], opened))
         return opened
+
+
+def _relay(source: SignalInstance, target: SignalInstance, owner: Any) -> None:
+    source.connect(target)
+    owner.destroyed.connect(lambda: source.disconnect(target))
 
 
 def _why_not(viewer: Any, chosen: list[Any]) -> str:

@@ -8,7 +8,7 @@ from contextlib import closing
 from functools import partial
 from typing import Any
 
-from magicgui.widgets import Container, ProgressBar
+from magicgui.widgets import ProgressBar
 from napari.qt.threading import GeneratorWorker
 from psygnal import Signal
 from qtpy.QtCore import QTimer
@@ -16,7 +16,8 @@ from qtpy.QtCore import QTimer
 from napari_epp.common import Progress, Steps, T, share
 from napari_epp.errors import InputError, describe
 from napari_epp.images import Image
-from napari_epp.widgets.controls import Text, button, row, tighten
+from napari_epp.widgets.controls import Text, button
+from napari_epp.widgets.layout import Column, Row
 from napari_epp.widgets.record import Piece, Run
 from napari_epp.widgets.subject import Subject
 
@@ -31,7 +32,7 @@ def in_one_step(function: Callable[[], T], stage: str) -> Steps[T]:
     return function()
 
 
-class TaskPanel(Container):
+class TaskPanel(Column):
     """Shows one task at a time. A cancelled task is let go at once, and ends at its next step."""
 
     busy_changed = Signal()
@@ -43,9 +44,8 @@ class TaskPanel(Container):
         """
         self._bar, self.status = ProgressBar(max=1000), Text()
         self.cancel_button = button("Cancel", lambda: self.cancel("Cancelled."))
-        self._progress = row(self._bar, self.cancel_button)
-        super().__init__(widgets=[self._progress, self.status], labels=False)
-        tighten(self)
+        self._progress = Row(self._bar, self.cancel_button)
+        super().__init__(self._progress, self.status)
         self._progress.visible, self._quiet = False, quiet
         self._stops: list[threading.Event] = []  # holds the current task's, if there is one
         self._layers: Collection[Any] = ()

@@ -20,10 +20,11 @@ from napari_epp.widgets.compare.profiles import (
     width_field,
 )
 from napari_epp.widgets.compare.views import Views
-from napari_epp.widgets.controls import Form, Section, Text, button, row, scroll_to
+from napari_epp.widgets.controls import Text, button
 from napari_epp.widgets.layers.adding import add_drawing, ready_to_draw
 from napari_epp.widgets.layers.geometry import shown_axes, to_data, to_world
 from napari_epp.widgets.layers.planes import grey, middle, shown_plane, shown_spacing
+from napari_epp.widgets.layout import Labelled, Row, Section, scroll_to
 from napari_epp.widgets.plot import Pens, Plot, curve, load_matplotlib
 from napari_epp.widgets.shared import Shared
 from napari_epp.widgets.subject import Subject
@@ -49,8 +50,15 @@ class Curves(Section):
         self.spectra_button = button(
             "Power spectra", self.spectra, "How much detail there is at each scale."
         )
-        buttons = row(self.profile_button, self.spectra_button)
-        parts = buttons, Form(self.line_width), self.normalise, self.tasks, self.widths, self.plot
+        buttons = Row(self.profile_button, self.spectra_button)
+        parts = (
+            buttons,
+            Labelled(self.line_width),
+            self.normalise,
+            self.tasks,
+            self.widths,
+            self.plot,
+        )
         super().__init__("Profiles and spectra", *parts)
         self._profile_soon = qdebounced(self._profile, timeout=SETTLING_MS, parent=self.native)
         for event in (viewer.dims.events.point, viewer.dims.events.order, viewer.layers.events):

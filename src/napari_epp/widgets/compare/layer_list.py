@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from itertools import cycle
 from typing import Any
 
-from magicgui.widgets import Container, Select
+from magicgui.widgets import Select
 from psygnal import Signal
 from qtpy.QtWidgets import QSizePolicy
 
 from napari_epp.errors import InputError
-from napari_epp.widgets.controls import Form, menu, tighten
+from napari_epp.widgets.controls import menu, quietly
 from napari_epp.widgets.layers.adding import is_renamed
 from napari_epp.widgets.layers.channels import (
     channel_count,
@@ -20,6 +20,7 @@ from napari_epp.widgets.layers.channels import (
 )
 from napari_epp.widgets.layers.labels import common_part, differing_parts
 from napari_epp.widgets.layers.reading import content_of, image_layers
+from napari_epp.widgets.layout import Column, Labelled
 from napari_epp.widgets.plot import Pens
 from napari_epp.widgets.record import Piece, Run, piece_of, run_of
 from napari_epp.widgets.subject import Subject
@@ -39,7 +40,7 @@ class Entry:
     content: str | None
 
 
-class LayerList(Container):
+class LayerList(Column):
     """It starts anew from the selected run's raw and restored, or else the selected layers."""
 
     chosen = Signal()
@@ -47,13 +48,14 @@ class LayerList(Container):
     def __init__(self, subject: Subject) -> None:
         self._subject, self._viewer = subject, subject.viewer
         self._entries: dict[str, Entry] = {}  # by label
-        self._wanted_channel, self._is_filling = MERGED, False
+        self._wanted_channel = MERGED
         self.list = Select(choices=lambda _: list(self._entries), tooltip="Click to add or drop.")
         self.list.native.setSelectionMode(self.list.native.SelectionMode.MultiSelection)
         self.list.native.setFixedHeight(104)
         self.channel = menu("Channel", self._channels)
-        super().__init__(widgets=[self.list, Form(self.channel)], labels=False)
-        tighten(self).native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
+        self._channel_row = Labelled(self.channel)
+        super().__init__(self.list, self._channel_row)
+        self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
         self.list.changed.connect(self._on_click)
         self.channel.changed.connect(self._on_channel)
         subject.retargeted.connect(self._start_anew)
@@ -133,9 +135,6 @@ class LayerList(Container):
         """A sentence for a view that can show only one of several."""
         return f"This is {self.channel_name(layer)}." * (len(self._run_pieces()) > 1)
 
-    def reset_choices(self, *_: Any) -> None:
-        """napari calls this in mid-change. The subject follows once it has finished."""
-
     def _start_anew(self) -> None:
         self._wanted_channel = MERGED
         if self._subject.run:
@@ -150,8 +149,7 @@ class LayerList(Container):
             return
         layers = {layer for entry in wanted for layer in entry.layers}
         labels = [label for label, entry in entries.items() if entry in wanted]
-        self._is_filling = True
-        try:
+        with quietly(self.list, self.channel):
             if list(entries) != list(self._entries):
                 for self._entries in ({}, entries):  # magicgui would put new labels last
                     self.list.reset_choices()
@@ -162,19 +160,15 @@ class LayerList(Container):
             self.channel.reset_choices()
             is_offered = self._wanted_channel in self.channel.choices
             self.channel.value = self._wanted_channel if is_offered else self._usual()
-        finally:
-            self._is_filling = False
-        self.channel.visible = len(self.channel.choices) > 1
+        self._channel_row.visible = len(self.channel.choices) > 1
         self.chosen.emit()
 
     def _on_click(self) -> None:
-        if not self._is_filling:
-            self._choose(self.entries)
+        self._choose(self.entries)
 
     def _on_channel(self, number: int) -> None:
-        if not self._is_filling:
-            self._wanted_channel = number
-            self.chosen.emit()
+        self._wanted_channel = number
+        self.chosen.emit()
 
     def _run_pieces(self) -> list[Piece]:
         return list(run.layers(self._viewer)) if (run := self._subject.run) else []

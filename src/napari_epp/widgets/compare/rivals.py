@@ -11,9 +11,10 @@ from napari_epp.images import Image
 from napari_epp.runs import map_frames
 from napari_epp.widgets.compare.layer_list import LayerList
 from napari_epp.widgets.compare.views import Views
-from napari_epp.widgets.controls import Form, Section, button, row, sharpness
+from napari_epp.widgets.controls import button, sharpness
 from napari_epp.widgets.layers.adding import add_to_run
 from napari_epp.widgets.layers.contrast import Picture
+from napari_epp.widgets.layout import Labelled, Row, Section
 from napari_epp.widgets.record import Piece, Run
 from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel
@@ -41,9 +42,8 @@ class Rivals(Section):
         )
         self.sharpness = sharpness()
         self.sharpness.tooltip = "For Wiener and TV."
-        super().__init__(
-            "Other methods", row(*self.buttons.values()), Form(self.iterations, self.sharpness)
-        )
+        fields = Labelled(self.iterations), Labelled(self.sharpness)
+        super().__init__("Other methods", Row(*self.buttons.values()), *fields)
 
     def add(self, name: str) -> None:
         method, option = METHODS[name]

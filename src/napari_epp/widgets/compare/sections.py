@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-from magicgui.widgets import CheckBox, Container, FloatSlider
+from magicgui.widgets import CheckBox, FloatSlider
 from superqt.utils import qdebounced
 
 from napari_epp.common import Array, Shape, Steps
@@ -29,10 +29,11 @@ from napari_epp.widgets.compare.volumes import (
     chosen_volumes,
     cut_all,
 )
-from napari_epp.widgets.controls import GREY, Form, Text, button, column, menu, row
+from napari_epp.widgets.controls import GREY, Text, button, menu
 from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.layers.channels import whole_of
 from napari_epp.widgets.layers.geometry import shown_point, to_world
+from napari_epp.widgets.layout import Column, Labelled, Row
 from napari_epp.widgets.plot import PICTURES, Canvas, Plot, load_matplotlib
 from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel
@@ -46,7 +47,7 @@ HELP = "Click to move the crosshair, drag to draw a profile, and scroll to zoom.
 Cut: TypeAlias = tuple[Montage, list[Cuts | None], Shape]  # with the bands, and the crosshair
 
 
-class Sections(Container):
+class Sections(Row):
     """Its z is napari's slider, and it shows the time point and channel that napari does."""
 
     def __init__(self, subject: Subject, layer_list: LayerList) -> None:
@@ -70,15 +71,15 @@ class Sections(Container):
         self.save_button = button(
             "Save figure…", lambda: ask_to_save(self, "figure", PICTURES, self.save)
         )
-        side = column(
-            Form(self.mode, self.gamma, self.line_width), row(self.same_contrast, self.save_button),
+        side = Column(
+            *map(Labelled, (self.mode, self.gamma, self.line_width)),
+            Row(self.same_contrast, self.save_button),
             Text(HELP, GREY), self.normalise, self.plot, self.widths, self.tasks,
         )  # fmt: skip
-        side.native.layout().addStretch()
+        side.layout.addStretch()
         side.native.setFixedWidth(SIDE_WIDTH)
-        super().__init__(widgets=[self.canvas, side], layout="horizontal", labels=False)
-        self.margins = (0, 0, 0, 0)
-        self.native.layout().setStretch(0, 1)
+        super().__init__(self.canvas, side)
+        self.layout.setStretch(0, 1)
         self._read_soon = qdebounced(self.read, timeout=SETTLING_MS, parent=self.native)
         self._draw_soon = qdebounced(self._draw, timeout=SETTLING_MS, parent=self.native)
         self.mode.changed.connect(self.refresh)

@@ -10,10 +10,11 @@ from napari_epp.images import Image
 from napari_epp.plans import Recipe, prepare
 from napari_epp.psf import PsfModel
 from napari_epp.runs import map_frames
-from napari_epp.widgets.controls import Form, Section, button, menu, spin
+from napari_epp.widgets.controls import button, menu, spin
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.layers.adding import add_over
 from napari_epp.widgets.layers.contrast import Picture
+from napari_epp.widgets.layout import Labelled, Section
 from napari_epp.widgets.optics.deferred import DeferredOptics, optics_of
 from napari_epp.widgets.optics.summary import OpticsSummary
 from napari_epp.widgets.tasks import in_one_step
@@ -33,8 +34,9 @@ class Simulation(Section):
             "Level (%)", 1, (0, 100), 0.5, "The noise's RMS as a share of the image's."
         )
         self.blur_button = button("Blur", self.blur)
-        noise = Form(self.noise, self.photons, self.percent)
-        super().__init__("Blur a sharp image", self.optics, noise, self.blur_button)
+        self._amounts = {"shot": Labelled(self.photons), "white": Labelled(self.percent)}
+        rows = Labelled(self.noise), *self._amounts.values()
+        super().__init__("Blur a sharp image", self.optics, *rows, self.blur_button)
         self.noise.changed.connect(self._show_rows)
         self._show_rows()
 
@@ -71,8 +73,8 @@ class Simulation(Section):
         self._tasks.start(steps, show, layers)
 
     def _show_rows(self) -> None:
-        self.photons.visible = self.noise.value == "shot"
-        self.percent.visible = self.noise.value == "white"
+        for kind, own in self._amounts.items():
+            own.visible = kind == self.noise.value
 
 
 def _steps(

@@ -12,13 +12,14 @@ from napari_epp.common import Progress, Steps
 from napari_epp.files import write_csv
 from napari_epp.images import load
 from napari_epp.widgets.compare.layer_list import LayerList
-from napari_epp.widgets.controls import Form, Section, button, menu, row, scroll_to
+from napari_epp.widgets.controls import button, menu
 from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.layers.channels import same_channel, stand_in_name, whole_of
 from napari_epp.widgets.layers.geometry import shared_region
 from napari_epp.widgets.layers.labels import differing_parts
 from napari_epp.widgets.layers.planes import grey, shown_middles, shown_spacing
 from napari_epp.widgets.layers.reading import content_of, image_layers
+from napari_epp.widgets.layout import Labelled, Row, Section, scroll_to
 from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel
 
@@ -40,10 +41,11 @@ class Measurements(Section):
         self.table.native.setItemDelegate(QStyledItemDelegate())  # magicgui's pads with zeros
         super().__init__(
             "Measurements",
-            Form(self.reference),
-            row(self.measure_button, self.export_button),
+            Labelled(self.reference),
+            Row(self.measure_button, self.export_button),
             self.table,
         )
+        subject.followed.connect(self.reference.reset_choices)
         subject.retargeted.connect(self._show)
         self._show()
 

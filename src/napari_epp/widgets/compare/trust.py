@@ -15,11 +15,12 @@ from napari_epp.psf import fwhm
 from napari_epp.runs import run_part
 from napari_epp.widgets.compare.layer_list import LayerList
 from napari_epp.widgets.compare.views import MEANINGS, Views
-from napari_epp.widgets.controls import Section, Text, button, row, scroll_to
+from napari_epp.widgets.controls import Text, button
 from napari_epp.widgets.deblur.jobs import solve
 from napari_epp.widgets.layers.adding import add_to_run, keeping_selection, layer_name, link_to
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import placement, to_world
+from napari_epp.widgets.layout import Row, Section, scroll_to
 from napari_epp.widgets.plot import COLOURS, Plot, curve
 from napari_epp.widgets.record import Piece, Run
 from napari_epp.widgets.subject import Subject
@@ -58,7 +59,7 @@ class Trust(Section):
             self.check,
             "Is anything missing? The data minus the re-blurred result should be pure noise.",
         )
-        buttons = row(self.uncertainty_button, self.check_button)
+        buttons = Row(self.uncertainty_button, self.check_button)
         super().__init__("Can I trust it?", buttons, self.figures, self.plot)
         subject.retargeted.connect(self._show_checks)
 

@@ -5,7 +5,7 @@ from difflib import SequenceMatcher
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, Container, FloatSlider
+from magicgui.widgets import CheckBox, FloatSlider
 from napari.experimental import link_layers, unlink_layers
 from napari.layers import Image
 from superqt.utils import qdebounced
@@ -13,13 +13,14 @@ from superqt.utils import qdebounced
 from napari_epp.common import Steps
 from napari_epp.images import sliceable_lazily
 from napari_epp.widgets.compare.layer_list import SIGNED, LayerList
-from napari_epp.widgets.controls import Form, Text, button, row, tighten
+from napari_epp.widgets.controls import Text, button
 from napari_epp.widgets.layers.adding import add_over, covering, keeping_selection
 from napari_epp.widgets.layers.camera import look_at, slide_into
 from napari_epp.widgets.layers.channels import whole_of
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import shared_region
 from napari_epp.widgets.layers.reading import content_of, pixels_of
+from napari_epp.widgets.layout import Column, Labelled, Row
 from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
 
@@ -35,7 +36,7 @@ MEANINGS = {
 }
 
 
-class Views(Container):
+class Views(Column):
     """A view follows the list of layers, and leaving it puts back all that it changed."""
 
     def __init__(self, subject: Subject, layer_list: LayerList, tasks: TaskPanel) -> None:
@@ -61,19 +62,17 @@ class Views(Container):
         self.divider = FloatSlider(
             label="Divider", min=0, max=1, value=0.5, step=0.005, readout=False
         )
-        buttons = row(self.side_button, self.wipe_button, self.difference_button)
-        self._in_view = row(self.same_contrast, self.normal_button)
-        parts = [buttons, Form(self.divider), self.caption, self._in_view]
-        super().__init__(widgets=parts, labels=False)
-        tighten(self)
+        buttons = Row(self.side_button, self.wipe_button, self.difference_button)
+        self._in_view = Row(self.same_contrast, self.normal_button)
+        self._divider_row = Labelled(self.divider)
+        super().__init__(buttons, self._divider_row, self.caption, self._in_view)
         self._restore_soon = qdebounced(self.restore, timeout=0, parent=self.native)
         self._again_soon = qdebounced(self._again, timeout=0, parent=self.native)
         self.divider.changed.connect(self._move_divider)
         self.same_contrast.changed.connect(self._on_choice)
         layer_list.chosen.connect(self._on_choice)
         subject.retargeted.connect(self.restore)
-        (making_room := subject.shared.making_room).connect(self.restore)
-        self.native.destroyed.connect(lambda: making_room.disconnect(self.restore))
+        subject.making_room.connect(self.restore)
         self._viewer.layers.events.connect(self._on_layers_changed)
         self.restore()
 
@@ -106,7 +105,7 @@ class Views(Container):
             self._link([layer, wipe])
             layer.visible = False
         self._say("Left: {}. Right: {}.".format(*panes), [*left, *right])
-        self._view, self.divider.visible = self.wipe, True
+        self._view, self._divider_row.visible = self.wipe, True
 
     def alone(self, layers: list[Any], caption: str = "") -> None:
         self.restore()
@@ -163,7 +162,7 @@ class Views(Container):
         with keeping_selection(viewer):
             for layer in [layer for layer in added if layer in viewer.layers]:
                 viewer.layers.remove(layer)
-        self.divider.visible = self._in_view.visible = False
+        self._divider_row.visible = self._in_view.visible = False
         self.caption.say("")
 
     def _show_only(self, panes: list[list[Any]]) -> None:

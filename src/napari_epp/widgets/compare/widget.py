@@ -12,9 +12,10 @@ from napari_epp.widgets.compare.simulate import Simulation
 from napari_epp.widgets.compare.table import Measurements
 from napari_epp.widgets.compare.trust import Trust
 from napari_epp.widgets.compare.views import Views
-from napari_epp.widgets.controls import Text, button, row
+from napari_epp.widgets.controls import Text, button
 from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.dock import Dock
+from napari_epp.widgets.layout import Row
 from napari_epp.widgets.plot import PICTURES, bring_up, own_window
 
 SECTIONS_SIZE = (1280, 680)
@@ -48,7 +49,7 @@ class CompareWidget(Dock):
         self.simulation = Simulation(self)
         self.fill(
             Text("What to compare"), layer_list, self.views, self.parts_button,
-            row(self.sections_button, self.figure_button), tasks,
+            Row(self.sections_button, self.figure_button), tasks,
             self.curves, self.trust, self.measurements, self.rivals, self.simulation,
         )  # fmt: skip
         subject.followed.connect(self._enable)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import CheckBox, Container, FileEdit
+from magicgui.widgets import CheckBox, FileEdit
 from qtpy.QtCore import QTimer
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QTableWidget, QTableWidgetItem
@@ -24,19 +24,10 @@ from napari_epp.files import (
     survey_batch,
 )
 from napari_epp.plans import Recipe
-from napari_epp.widgets.controls import (
-    SEVERITY_COLOURS,
-    Form,
-    Section,
-    Text,
-    button,
-    menu,
-    primary,
-    row,
-    scroll_to,
-)
+from napari_epp.widgets.controls import SEVERITY_COLOURS, Text, button, menu, primary
 from napari_epp.widgets.deblur.outputs import add_pair, read_pair
 from napari_epp.widgets.dock import Dock
+from napari_epp.widgets.layout import Column, Labelled, Row, Section, scroll_to
 from napari_epp.widgets.plot import bring_up, own_window
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
 
@@ -73,12 +64,11 @@ class FolderTools:
         self.list_button = button(
             "List the images…", self.list_images, "See what each would get, and then run them."
         )
-        fields = Form(self.inputs, self.outputs, self.optics, self.format)
+        fields = map(Labelled, (self.inputs, self.outputs, self.optics, self.format))
         switches = self.all_series, self.components, self.uncertainty, self.overwrite
-        self.section = Section("A whole folder", fields, *switches, self.list_button)
+        self.section = Section("A whole folder", *fields, *switches, self.list_button)
         self.section.heading.clicked.connect(lambda: scroll_to(self.list_button))
-        dock.subject.followed.connect(self._suggest_optics)
-        dock.subject.shared.watch(dock.native, self._suggest_optics)
+        dock.subject.watch(self._suggest_optics)
         self.optics.native.activated.connect(lambda: setattr(self, "_has_chosen", True))
 
     @property
@@ -116,7 +106,7 @@ class FolderTools:
         return lambda: (pair_up([inputs], outputs, suffix), recipe(), how)
 
 
-class BatchWindow(Container):
+class BatchWindow(Column):
     """It runs just what it lists: a later change to the form needs a new list."""
 
     def __init__(self, dock: Dock) -> None:
@@ -126,8 +116,8 @@ class BatchWindow(Container):
         self.tasks, self.summary, self.remark = TaskPanel(dock.subject), Text(), Text()
         self.run_button = primary(button("Run", self.run, "What is already done is skipped."))
         self.open_button = button("Open beside its input", self.open_selected)
-        buttons = row(self.run_button, self.open_button)
-        super().__init__(widgets=[self.summary, self.remark, self.tasks, buttons], labels=False)
+        buttons = Row(self.run_button, self.open_button)
+        super().__init__(self.summary, self.remark, self.tasks, buttons)
         self.table = table = QTableWidget(0, len(SHOWN))
         table.setHorizontalHeaderLabels(SHOWN)
         table.setEditTriggers(table.EditTrigger.NoEditTriggers)
@@ -138,7 +128,7 @@ class BatchWindow(Container):
         table.horizontalHeader().setStretchLastSection(True)
         table.itemSelectionChanged.connect(self._enable)
         table.doubleClicked.connect(lambda: self.open_button.native.click())
-        self.native.layout().insertWidget(1, table, 1)
+        self.layout.insertWidget(1, table, 1)
         self._timer = QTimer(self.native, interval=REFRESH_MS)
         self._timer.timeout.connect(self._take_arrived)
         self.tasks.busy_changed.connect(self._on_busy)

@@ -7,7 +7,7 @@ from typing import Any
 from napari_epp.common import Steps
 from napari_epp.files import SUFFIXES, load_recipe, save_recipe
 from napari_epp.plans import Recipe
-from napari_epp.widgets.controls import Section, button, row
+from napari_epp.widgets.controls import button
 from napari_epp.widgets.dialogs import ask_to_open, ask_to_save
 from napari_epp.widgets.layers.camera import look_at
 from napari_epp.widgets.layers.opening import Opened, add_channels, read_channels
@@ -19,6 +19,7 @@ from napari_epp.widgets.layers.reading import (
     series_of,
     source_of,
 )
+from napari_epp.widgets.layout import Row, Section
 from napari_epp.widgets.shared import Shared
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
 
@@ -49,7 +50,7 @@ class FileTools:
             lambda: ask_to_save(tasks, "recipe", {"Recipe (*.json)": ".json"}, self.save_recipe),
             "The PSF and settings, for later, for the command line or for Python.",
         )
-        self.section = Section("Files and recipes", opening, row(loading, saving))
+        self.section = Section("Files and recipes", opening, Row(loading, saving))
 
     def open_image(self, path: Path, series: int | None = None, hide: Sequence[Any] = ()) -> None:
         def show(opened: Opened) -> str:

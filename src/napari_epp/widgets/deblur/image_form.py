@@ -8,21 +8,21 @@ from napari import layers
 
 from napari_epp.images import Image
 from napari_epp.psf import Spacing
-from napari_epp.widgets.controls import Form, Numbers, Tagged, listed, menu
+from napari_epp.widgets.controls import Numbers, listed, menu, quietly
 from napari_epp.widgets.layers.camera import orient
 from napari_epp.widgets.layers.labels import common_part
 from napari_epp.widgets.layers.reading import image_layers, image_of, series_of
+from napari_epp.widgets.layout import Column, Labelled, Tagged
 from napari_epp.widgets.subject import Subject
 
 _ONE_AXIS = {"Z": "a volume (z)", "T": "time or loose planes", "C": "channels"}
 _AXIS_WORDS = {"Z": "z", "T": "time", "C": "channels"}
 
 
-class ImageForm(Form):
+class ImageForm(Column):
     def __init__(self, subject: Subject, open_series: Callable[[Any, int], None]) -> None:
         """`open_series` gets a layer of the file, and the number of the series to open."""
         self._subject, self._viewer, self._shared = subject, subject.viewer, subject.shared
-        self._updating = False
         self.series = menu("Series", self._series, "The file's other scenes, positions or wells.")
         self.series.native.activated.connect(lambda n: open_series(subject.layers[0], n))
         self.layer = menu(
@@ -35,21 +35,19 @@ class ImageForm(Form):
         self.z_step = Numbers("z step (µm)", "unknown", "The distance between planes.")
         self._fields = {"axes": self.stack, "pixel_size": self.pixel_size, "z_step": self.z_step}
         self.rows = {name: Tagged(field) for name, field in self._fields.items()}
-        super().__init__(self.layer, self.series, *self.rows.values())
+        self._series_row = Labelled(self.series)
+        super().__init__(Labelled(self.layer), self._series_row, *self.rows.values())
         self.layer.changed.connect(self._on_pick)
         for name, field in self._fields.items():
             field.changed.connect(lambda value, name=name: self._on_edit(name, value))
-        subject.followed.connect(lambda: self._show_fields(new_choices=True))
-        self._shared.watch(self.native, self._show_fields)
+        subject.followed.connect(self._show_choices)
+        subject.watch(self._show_fields)
 
     def adopt(self, axes: str | None, spacing: Spacing) -> None:
         """Take over a recipe's axes and pixel size where they fit."""
         values = {"axes": axes} if axes in self.stack.choices else {}
         values |= {name: text for name, text in _texts(spacing).items() if text}
         self._shared.enter(self._subject.layers, values)
-
-    def reset_choices(self, *_: Any) -> None:
-        """napari calls this in mid-change, where a menu's new value would pass for a choice."""
 
     def _layer_choices(self) -> list[tuple[str, Any]]:
         names = [layer.name for layer in self._subject.layers]
@@ -76,44 +74,44 @@ class ImageForm(Form):
             for o in sorted(options, reverse=True)
         ]
 
-    def _show_fields(self, *, new_choices: bool = False) -> None:
+    def _show_choices(self) -> None:
+        chosen, menus = self._subject.layers, (self.layer, self.series, self.stack)
+        with quietly(*menus):
+            for one in menus:
+                one.reset_choices()
+            self.layer.value = chosen[0] if len(chosen) == 1 else ""
+            if self.series.choices:
+                self.series.value = series_of(chosen[0])[0]
+        self._series_row.visible = len(self.series.choices) > 1
+
+    def _show_fields(self) -> None:
         chosen, entered, own = self._subject.layers, dict(self._shared.latest), None
         known: dict[str, Any] = _texts(None)
         if chosen:
             entered, own = self._shared.entered_for(chosen[0]), image_of(chosen[0])
             known = {"axes": self._subject.images_so_far()[0].axes, **_texts(own.spacing)}
-        self._updating = True
-        try:
-            if new_choices:
-                super().reset_choices()
-                self.layer.value = chosen[0] if len(chosen) == 1 else ""
-                if self.series.choices:
-                    self.series.value = series_of(chosen[0])[0]
-            if entered.get("axes") not in self.stack.choices:
-                entered.pop("axes", None)
+        if entered.get("axes") not in self.stack.choices:
+            entered.pop("axes", None)
+        with quietly(*self._fields.values()):
             for name, value in known.items():
                 if name != "axes" or value in self.stack.choices:
                     self._fields[name].value = entered.get(name, value)
                 self.rows[name].say(*_source(name, value, entered, own))
-        finally:
-            self._updating = False
         may_be_z = own is None or ("Q" in own.axes and "axes" not in entered)
-        self.series.visible = len(self.series.choices) > 1
         self.rows["axes"].visible = bool(chosen) and chosen[0].ndim > 2
         self.rows["z_step"].visible = may_be_z or self._subject.is_volume
         if may_be_z and not self._subject.is_volume:
             self.rows["z_step"].say("")
 
     def _on_pick(self, layer: Any) -> None:
-        if not self._updating and isinstance(layer, layers.Image):
+        if isinstance(layer, layers.Image):
             self._viewer.layers.selection.active = layer
 
     def _on_edit(self, name: str, value: Any) -> None:
-        if not self._updating:
-            chosen = self._subject.layers
-            self._shared.enter(chosen, {name: value})
-            if chosen:
-                orient(self._viewer, chosen[0], self._subject.images_so_far()[0])
+        chosen = self._subject.layers
+        self._shared.enter(chosen, {name: value})
+        if chosen:
+            orient(self._viewer, chosen[0], self._subject.images_so_far()[0])
 
 
 def _texts(spacing: Spacing) -> dict[str, str]:

@@ -8,10 +8,11 @@ from napari import layers
 
 from napari_epp.errors import InputError
 from napari_epp.images import Box, Image
-from napari_epp.widgets.controls import Form, menu, row
+from napari_epp.widgets.controls import menu
 from napari_epp.widgets.layers.adding import add_drawing, keeping_selection, ready_to_draw
 from napari_epp.widgets.layers.geometry import rectangle_box, shown_point
 from napari_epp.widgets.layers.reading import content_of
+from napari_epp.widgets.layout import Column, Labelled
 from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel
 
@@ -21,7 +22,7 @@ _RANGE = re.compile(r"(\d+)(?:\s*(?:[-–]|to)\s*(\d+))?")
 _HOW = "Or type a range, such as 2-5, counting from 0."
 
 
-class PartForm(Form):
+class PartForm(Column):
     """It goes back to the whole when other layers are meant."""
 
     def __init__(self, subject: Subject, tasks: TaskPanel) -> None:
@@ -35,11 +36,10 @@ class PartForm(Form):
             field.native.setEditable(True)
             field.native.setInsertPolicy(field.native.InsertPolicy.NoInsert)
         self._between = Label(value=self.planes.label)  # one row leaves room for the verdict
-        self._both = row(self.times, self._between, self.planes)
-        super().__init__(self._both, self.region)
+        self._both = Labelled(self.times, self._between, self.planes)
+        super().__init__(self._both, Labelled(self.region))
         self.region.native.activated.connect(self._on_region)
-        subject.followed.connect(self._show_rows)
-        subject.shared.watch(self.native, self._show_rows)
+        subject.watch(self._show_rows)
 
     def box(self, layer: Any, image: Image) -> Box:
         """A slice for each of the image's axes, or nothing if all of it is meant."""
@@ -61,9 +61,6 @@ class PartForm(Form):
         if isinstance(self.region.value, layers.Shapes):
             with keeping_selection(self._viewer):
                 every.move(every.index(self.region.value), len(every))
-
-    def reset_choices(self, *_: Any) -> None:
-        """napari calls this in mid-change. The subject follows once it has finished."""
 
     def _regions(self) -> list[tuple[str, Any]]:
         shapes = (x for x in self._viewer.layers if isinstance(x, layers.Shapes))
@@ -106,7 +103,7 @@ class PartForm(Form):
         self._ids = ids or self._ids
         shown = [f for a, f in self._ranges.items() if any(one.size(a) > 1 for one in images)]
         self._both.visible, self._between.visible = bool(shown), len(shown) > 1
-        self._both.label = shown[0].label if shown else ""
+        self._both.label.setText(shown[0].label if shown else "")
         for field in self._ranges.values():
             field.visible = field in shown
 

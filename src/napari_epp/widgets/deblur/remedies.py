@@ -10,7 +10,7 @@ from napari_epp.common import one_if_alike
 from napari_epp.notices import Kind, Notice
 from napari_epp.plans import ADVISED_WINDOW
 from napari_epp.psf import Disk, Gaussian
-from napari_epp.widgets.controls import scroll_to
+from napari_epp.widgets.layout import scroll_to
 from napari_epp.widgets.record import Piece
 
 if TYPE_CHECKING:

@@ -4,21 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 from magicgui.widgets import CheckBox, SpinBox
+from psygnal import Signal
 
 from napari_epp.common import for_channel
 from napari_epp.methods import FOR_EVERY_METHOD, LONGEST_WINDOW, METHODS, Settings, method_of
-from napari_epp.widgets.controls import (
-    GREY,
-    Form,
-    Numbers,
-    Text,
-    button,
-    column,
-    menu,
-    put,
-    row,
-    sharpness,
-)
+from napari_epp.widgets.controls import GREY, Numbers, Text, button, menu, put, sharpness
+from napari_epp.widgets.layout import Column, Labelled, Row, Section
 
 _NUMBERS = {
     "k": "k",
@@ -61,6 +52,8 @@ _TOOLTIPS = {
 class SettingsForm:
     """Loaded settings may hold more than the fields show, so only changed fields override them."""
 
+    changed = Signal()
+
     def __init__(self) -> None:
         self.fields: dict[str, Any] = {
             "fit_psf": CheckBox(text="Fit the PSF to the image"),
@@ -78,7 +71,7 @@ class SettingsForm:
         }
         for name, field in self.fields.items():
             field.tooltip = _TOOLTIPS[name]
-        self.fit_psf, self.method, self.sharpness, self.time_window, *others = self.fields.values()
+        self.fit_psf, self.method, self.sharpness, self.time_window, *_ = self.fields.values()
         self.each_sharpness = Numbers(
             "By channel", "the same sharpness for all", "A sharpness for each channel: 0, 1, -1."
         )
@@ -86,14 +79,24 @@ class SettingsForm:
         self.keep_button = button("Keep estimates", self.keep_estimates)
         self.keep_button.tooltip = "Treat every image like the last, so that they can be compared."
         self.reset_button = button("Reset", self._reset, "Estimate all from each image again.")
-        self._over_time = Form(self.time_window)
-        self.main = column(
-            self.fit_psf, Form(self.method), self.suits, Form(self.sharpness), self._over_time
-        )
-        rare = Form(self.each_sharpness, *others)
-        self.advanced = column(rare, row(self.keep_button, self.reset_button))
+        self._rows = {
+            name: field if isinstance(field, CheckBox) else Labelled(field)
+            for name, field in self.fields.items()
+        }
+        fit_psf, method, sharpness_row, self._over_time, *rare = self._rows.values()
+        self._each_row = Labelled(self.each_sharpness)
+        self.main = Column(fit_psf, method, self.suits, sharpness_row, self._over_time)
+        buttons = Row(self.keep_button, self.reset_button)
+        self.advanced = Section("Advanced", self._each_row, *rare, buttons)
         self.method.changed.connect(self._reset)  # one method's p would not suit the other
         self.sharpness.changed.connect(lambda: self.each_sharpness.put(None))
+        for one in (
+            *self.fields.values(),
+            self.each_sharpness,
+            self.keep_button,
+            self.reset_button,
+        ):
+            one.changed.connect(lambda: self.changed.emit())
         self._estimates: tuple[Settings, ...] = ()
         self.load((Settings(),))
         self.show_estimates(())
@@ -106,10 +109,10 @@ class SettingsForm:
         self._loaded = settings
         self._as_loaded = {name: field.value for name, field in self.fields.items()}
         method = method_of(settings[0])
-        for name, field in self.fields.items():
+        for name, own in self._rows.items():
             if name not in FOR_EVERY_METHOD:
-                field.visible = name in method.options
-        self.each_sharpness.visible = "sharpness" in method.options
+                own.visible = name in method.options
+        self._each_row.visible = "sharpness" in method.options
         self.suits.say("" if method is method_of(Settings()) else method.suits)
 
     def show_time_window(self, is_film: bool) -> None:

@@ -2,26 +2,23 @@
 
 from collections.abc import Callable
 
-from magicgui.widgets import Container
-
 from napari_epp.notices import Notice, most_helpful
 from napari_epp.widgets import wording
-from napari_epp.widgets.controls import SEVERITY_COLOURS, Section, Text, button, tighten
+from napari_epp.widgets.controls import SEVERITY_COLOURS, Text, button
 from napari_epp.widgets.deblur.remedies import Step
+from napari_epp.widgets.layout import Column, Section
 from napari_epp.widgets.record import Piece
 from napari_epp.widgets.subject import Subject
 
 
-class Verdict(Container):
+class Verdict(Column):
     def __init__(self, subject: Subject, step_for: Callable[[Notice], Step | None]) -> None:
         self._subject, self._step_for = subject, step_for
         self._step: Step | None = None
         self.line, self.remedy, self.details = Text(), Text(), Text()
         self.step_button = button("", lambda: self._step and self._step.action())
         self.more = Section("Details", self.details)
-        parts = [self.line, self.remedy, self.step_button, self.more]
-        super().__init__(widgets=parts, labels=False)
-        tighten(self)
+        super().__init__(self.line, self.remedy, self.step_button, self.more)
         subject.followed.connect(self.refresh)
 
     def refresh(self) -> None:
@@ -37,4 +34,4 @@ class Verdict(Container):
         self.remedy.say(notice.remedy if notice and not (step and step.is_remedy) else "")
         self.step_button.text, self.step_button.visible = step.label if step else "", bool(step)
         self.details.say(wording.details(pieces) if run else "")
-        self.more.visible = bool(run)
+        self.more.native.setVisible(bool(run))

@@ -10,7 +10,7 @@ from magicgui.widgets import CheckBox, LineEdit
 from napari_epp.common import Steps, for_channel, one_if_alike
 from napari_epp.plans import Recipe, channels_of
 from napari_epp.psf import Microscope, PsfModel
-from napari_epp.widgets.controls import Form, Section, Text, button, primary, row, scroll_to
+from napari_epp.widgets.controls import Text, button, primary
 from napari_epp.widgets.deblur.batch import FolderTools
 from napari_epp.widgets.deblur.files import FileTools
 from napari_epp.widgets.deblur.image_form import ImageForm
@@ -24,6 +24,7 @@ from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.io.saving import SAVE_FILTERS, save_layers
 from napari_epp.widgets.layers.labels import common_part
+from napari_epp.widgets.layout import Labelled, Row, Section, scroll_to
 from napari_epp.widgets.optics.deferred import optics_of
 from napari_epp.widgets.optics.form import PsfForm
 
@@ -63,15 +64,15 @@ class DeblurWidget(Dock):
             text="Keep earlier results", tooltip="Otherwise a run replaces the last one."
         )
         extras = self.components, self.uncertainty, self.keep_earlier
-        self.output = Section("Output", *extras, Form(self.memory))
-        self.advanced = Section("Advanced", self.settings.advanced)
-        actions = row(
+        self.output = Section("Output", *extras, Labelled(self.memory))
+        actions = Row(
             self.preview.button, self.deblur_button, self.compare_button, self.save_button
         )
         self.fill(
             self.image, self.psf, self.settings.main, self.part, actions,
             self.hint, self.tasks, self.preview.tasks, self.verdict,
-            self.psf.more, self.output, self.advanced, self.files.section, self.folder.section,
+            self.psf.more, self.output, self.settings.advanced,
+            self.files.section, self.folder.section,
         )  # fmt: skip
 
         subject.followed.connect(self._enable)
@@ -80,9 +81,8 @@ class DeblurWidget(Dock):
         self.tasks.busy_changed.connect(self._enable)
         self.settings.keep_button.changed.connect(self._keep_fitted_psf)
         self.settings.reset_button.changed.connect(self.psf.drop_fit)
-        subject.shared.watch(self.native, self.preview.refresh)
-        for changed in (self.settings.main.changed, self.settings.advanced.changed):
-            changed.connect(self.preview.refresh)
+        subject.edited.connect(self.preview.refresh)
+        self.settings.changed.connect(self.preview.refresh)
         subject.begin()
 
     @property
@@ -196,8 +196,8 @@ class DeblurWidget(Dock):
         self.deblur_button.enabled = is_ready = bool(self.subject.layers) and is_idle
         self.preview.button.enabled = is_ready or self.preview.is_on
         self.compare_button.enabled = self.save_button.enabled = is_idle and bool(self.subject.run)
-        self.files.section.enabled = self.psf.enabled = is_idle
-        self.image.series.enabled = self.part.enabled = is_idle  # they would end the run
+        for part in (self.files.section, self.psf, self.image.series, self.part):
+            part.native.setEnabled(is_idle)  # they would end the run
         self.verdict.visible = is_idle
         self.hint.say(self.subject.problem)
 

@@ -1,33 +1,20 @@
 """The form for the PSF. It shows each value with its source, and edits what the widgets share."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import Container
 from psygnal import Signal
 
 from napari_epp.common import Steps
 from napari_epp.errors import InputError
 from napari_epp.plans import psf_from_metadata
 from napari_epp.psf import KIND_FIELDS, Disk, Gaussian, Microscope, PsfModel, estimate_size
-from napari_epp.widgets.controls import (
-    AMBER,
-    Form,
-    Numbers,
-    Section,
-    Tagged,
-    Text,
-    button,
-    listed,
-    menu,
-    put,
-    row,
-    tighten,
-)
+from napari_epp.widgets.controls import AMBER, Numbers, Text, button, listed, menu, put, quietly
 from napari_epp.widgets.layers.planes import grey, middle, shown_plane
 from napari_epp.widgets.layers.reading import image_of
+from napari_epp.widgets.layout import Column, Labelled, Section, Tagged
 from napari_epp.widgets.optics.deferred import (
     estimate_notice,
     estimated_gaussians,
@@ -45,7 +32,7 @@ AS_GIVEN = "as given"  # the kind that is shown for channels that differ, or for
 DOES_BETTER = "A microscope PSF would do better than this guess: choose the kind under PSF."
 
 
-class PsfForm(Container):
+class PsfForm(Column):
     """`more` holds the rarer fields, for the widget to place further down."""
 
     updated = Signal()  # the fields were filled anew
@@ -53,7 +40,7 @@ class PsfForm(Container):
     def __init__(self, subject: Subject, tasks: TaskPanel) -> None:
         self._subject, self._tasks = subject, tasks
         self._shared, self._kinds = subject.shared, dict(KINDS)
-        self._editing: str | None = None  # the field whose change is being dealt with
+        self._editing: str | None = None  # the field being typed in, which is left as it is
         self.kind = menu("PSF", self._kinds.items, "The point-spread function: what blurred it.")
         self.fields = {"kind": self.kind, **psf_fields(subject)}
         self._defaults = {name: field.value for name, field in self.fields.items()}
@@ -62,15 +49,13 @@ class PsfForm(Container):
         self.microscopes = Microscopes(tasks, self._as_microscope, self._use_microscope)
         self.advice = Text(colour=AMBER)
         self.reset_button = button("Back to the image's own values", self.load)
-        usual = Form(self.microscopes.menu, *(r for n, r in self.rows.items() if n not in RARE))
-        rare = Form(*(self.rows[name] for name in RARE))
-        self.more = Section("More optics", rare, self.microscopes.editor, self.reset_button)
-        super().__init__(widgets=[usual, self.advice], labels=False)
-        tighten(self)
+        rare = (self.rows[name] for name in RARE)
+        self.more = Section("More optics", *rare, self.microscopes.editor, self.reset_button)
+        usual = (own for name, own in self.rows.items() if name not in RARE)
+        super().__init__(self.microscopes.menu_row, *usual, self.advice)
         for name, field in self.fields.items():
             field.changed.connect(lambda value, name=name: self._on_edit(name, value))
-        subject.followed.connect(self.show_psfs)
-        self._shared.watch(self.native, self.show_psfs)
+        subject.watch(self.show_psfs)
 
     @property
     def is_microscope(self) -> bool:
@@ -111,14 +96,11 @@ class PsfForm(Container):
 
         self._tasks.start(steps, show, layers)
 
-    def reset_choices(self, *_: Any) -> None:
-        """napari calls this in mid-change. The subject follows once it has finished."""
-
     def show_psfs(self) -> None:
         shown = shown_psfs(self._subject)
         kinds = {psf.kind for psf in shown}
         wanted = {name for kind in kinds for name in ("kind", *parameters(kind))}
-        with self._quietly():
+        with quietly(*self.fields.values()):
             self._show_kind(kinds)
             self.fields["layer"].reset_choices()
             self.microscopes.refresh()
@@ -135,12 +117,12 @@ class PsfForm(Container):
         self.updated.emit()
 
     def _row(self, name: str) -> Any:
-        if name in ("file", "clean"):
-            return self.fields[name]
         field = self.fields[name]
         if name in self.estimate_buttons:
-            return row(field, self.estimate_buttons[name], label=field.label)
-        return Tagged(field)
+            return Labelled(field, self.estimate_buttons[name])
+        if name == "file":
+            return Labelled(field)
+        return field if name == "clean" else Tagged(field)
 
     def _unused_fields(self) -> Iterator[str]:
         """The fields that mean nothing for this image."""
@@ -180,27 +162,20 @@ class PsfForm(Container):
         else:
             put(field, next((v for v in values if v is not None), self._defaults[name]))
 
-    @contextmanager
-    def _quietly(self, name: str = "") -> Iterator[None]:
-        before, self._editing = self._editing, self._editing or name
-        try:
-            yield
-        finally:
-            self._editing = before
-
     def _on_edit(self, name: str, value: Any) -> None:
-        if self._editing is not None:
-            return
         value = None if value in ("", AS_GIVEN, Path()) else value
         entries = {name: value}
         if name != "kind" and self.kind.value != AS_GIVEN:  # the next image is to get both
             entries["kind"] = self.kind.value
         if value == "layer" and (candidates := psf_layers(self._subject)):
             entries["layer"] = shown_psfs(self._subject)[0].value("layer") or candidates[0][1]
-        with self._quietly(name):
+        self._editing = name
+        try:
             self._shared.enter(self._subject.layers, entries)
             for layer, part in self._split_by_layer(name, value):
                 self._shared.enter([layer], {name: part}, carry=False)
+        finally:
+            self._editing = None
 
     def _split_by_layer(self, name: str, text: Any) -> Iterator[tuple[Any, str]]:
         """With a value for each channel of several layers, each layer keeps its own."""

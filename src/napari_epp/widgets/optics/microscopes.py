@@ -8,14 +8,15 @@ from magicgui.widgets import LineEdit
 from qtpy.QtCore import QSettings
 
 from napari_epp.errors import InputError
-from napari_epp.widgets.controls import Form, button, column, menu, row
+from napari_epp.widgets.controls import button, menu
+from napari_epp.widgets.layout import Column, Labelled, Row
 from napari_epp.widgets.tasks import TaskPanel
 
 Values = dict[str, str]  # the form's fields by name
 
 
 class Microscopes:
-    """`menu` offers them, and `editor` adds and removes them."""
+    """`menu_row` offers them, and `editor` adds and removes them."""
 
     def __init__(
         self, tasks: TaskPanel, shown: Callable[[], Values], use: Callable[[Values], None]
@@ -26,10 +27,11 @@ class Microscopes:
             lambda: [("choose a saved one", ""), *((name, name) for name in sorted(_load()))],
             "Fills in the optics that you saved under that name.",
         )
+        self.menu_row = Labelled(self.menu)
         self.name = LineEdit(label="Name", tooltip="Such as “Room 2, 63× oil”.")
         self.remember_button = button("Remember microscope", lambda: tasks.attempt(self._remember))
         self.forget_button = button("Forget it", lambda: tasks.attempt(self._forget))
-        self.editor = column(Form(self.name), row(self.remember_button, self.forget_button))
+        self.editor = Column(Labelled(self.name), Row(self.remember_button, self.forget_button))
         self.menu.native.activated.connect(lambda: self.choose(self.menu.value))
 
     def choose(self, name: str) -> None:
@@ -39,7 +41,7 @@ class Microscopes:
 
     def refresh(self) -> None:
         self.menu.reset_choices()
-        self.menu.visible = len(self.menu.choices) > 1
+        self.menu_row.visible = len(self.menu.choices) > 1
 
     def _remember(self) -> str:
         if not (name := self.name.value.strip()):

@@ -1,24 +1,21 @@
 """The image and its optics in a line, for the widgets that use what Deblur's form edits."""
 
-from magicgui.widgets import Container
-
 from napari_epp.errors import InputError
 from napari_epp.files import describe_psfs
-from napari_epp.widgets.controls import Text, button, tighten
+from napari_epp.widgets.controls import Text, button
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.layers.labels import common_part, shortened
+from napari_epp.widgets.layout import Column
 from napari_epp.widgets.optics.deferred import shown_psfs
 from napari_epp.widgets.optics.precedence import ChannelPsf
 
 
-class OpticsSummary(Container):
+class OpticsSummary(Column):
     def __init__(self, dock: Dock) -> None:
         self._subject, self.text = dock.subject, Text()
         self.edit_button = button("Change the optics in Deblur", lambda: dock.open_tab("Deblur"))
-        super().__init__(widgets=[self.text, self.edit_button], labels=False)
-        tighten(self)
-        self._subject.followed.connect(self.refresh)
-        self._subject.shared.watch(self.native, self.refresh)
+        super().__init__(self.text, self.edit_button)
+        self._subject.watch(self.refresh)
 
     def refresh(self) -> None:
         names, psfs = [layer.name for layer in self._subject.layers], shown_psfs(self._subject)
