@@ -170,5 +170,5 @@ class TestContrast:
                 reads.append(part := np.broadcast_to(np.uint16(7), self.shape)[index])
                 return part
 
-        assert Picture.of(Huge(), False, axes="CZYX").limits == (7, 8)
+        assert Picture.of(Huge(), "CZYX").limits == (7, 8)
         assert sum(part.size for part in reads) < 20_000**2 / 50

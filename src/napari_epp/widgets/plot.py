@@ -8,14 +8,12 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from napari.utils.theme import get_theme
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_epp.errors import InputError, describe
 from napari_epp.files import write_csv
 from napari_epp.widgets.controls import Text, button
-from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.layout import Column, Row
+from napari_epp.widgets.windows import ask_to_save, bring_up, own_window
 
 Drawing: TypeAlias = Callable[[Any], object]  # fills an empty figure
 Pens: TypeAlias = dict[str, dict[str, Any]]  # by label, how a curve differs from the usual
@@ -129,20 +127,6 @@ def load_matplotlib() -> None:
     figure = Figure(figsize=(1, 1))
     figure.subplots()
     figure.savefig(BytesIO(), format="raw")
-
-
-def own_window(owner: Any, content: Any, title: str, size: tuple[int, int]) -> None:
-    """Put `content` in a window that has napari's look, fits the screen, and goes with `owner`."""
-    window = QWidget(owner.native, Qt.WindowType.Window)
-    QVBoxLayout(window).addWidget(content.native)
-    window.setWindowTitle(title)
-    window.resize(*size)
-    window.resize(window.size().boundedTo(0.94 * window.screen().availableSize()))
-
-
-def bring_up(content: Any) -> None:
-    content.native.window().show()
-    content.native.window().raise_()
 
 
 def save_drawing(drawing: Drawing, path: Path, inches: tuple[float, float]) -> None:

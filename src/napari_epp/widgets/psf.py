@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_epp.common import METADATA_KEY, Array, Steps
+from napari_epp.common import METADATA_KEY, Steps
 from napari_epp.errors import InputError
 from napari_epp.plans import channels_of
 from napari_epp.psf import (
@@ -25,12 +25,13 @@ from napari_epp.widgets.layers.opening import calibration
 from napari_epp.widgets.layers.reading import made_from
 from napari_epp.widgets.layout import Labelled, Row, Section, scroll_to
 from napari_epp.widgets.optics.deferred import optics_of, shown_psfs
-from napari_epp.widgets.optics.drawing import draw_psfs, widths
 from napari_epp.widgets.optics.figures import (
     PsfFigure,
     built_figure,
     distilled_figure,
+    draw_psfs,
     fitted_figure,
+    widths,
 )
 from napari_epp.widgets.optics.summary import OpticsSummary
 from napari_epp.widgets.plot import Plot
@@ -174,16 +175,16 @@ class PsfWidget(Dock):
         self.viewer.dims.point = tuple(to_world(self.viewer, layer, np.median(beads.positions, 0)))
 
     def _show(self, figure: PsfFigure, add: bool = False) -> str:
-        kernel = list(figure.kernels.values())[-1]
-        self.widths.say(widths(figure.kernels, figure.spacing))
+        self.widths.say(widths(figure))
         self.warning.say(figure.warning or "")
-        self.plot.draw(partial(draw_psfs, figure.kernels, figure.spacing))
+        self.plot.draw(partial(draw_psfs, figure))
         if add:
-            self._add(figure, kernel)
+            self._add(figure)
         scroll_to(self.plot)
         return " ".join(filter(None, figure.notices))
 
-    def _add(self, figure: PsfFigure, kernel: Array) -> None:
+    def _add(self, figure: PsfFigure) -> None:
+        kernel = figure.kernel
         # A scale in µm beside a stack that is in pixels would give the slider odd steps.
         stacks = (layer for layer in self.viewer.layers if min(layer.ndim, kernel.ndim) > 2)
         upsets_slider = any((layer.scale == 1).all() for layer in stacks)

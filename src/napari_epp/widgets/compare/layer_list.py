@@ -151,9 +151,10 @@ class LayerList(Column):
         labels = [label for label, entry in entries.items() if entry in wanted]
         with quietly(self.list, self.channel):
             if list(entries) != list(self._entries):
-                for self._entries in ({}, entries):  # magicgui would put new labels last
-                    self.list.reset_choices()
+                self._entries = {}
+                self.list.reset_choices()  # or magicgui would put new labels last
             self._entries = entries
+            self.list.reset_choices()
             if only_if_changed:  # an entry may have lost one of its channels
                 labels = [label for label, one in entries.items() if layers >= set(one.layers)]
             self.list.value = labels

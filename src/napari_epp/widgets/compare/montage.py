@@ -10,8 +10,8 @@ import numpy as np
 
 from napari_epp.common import Array, Shape
 from napari_epp.widgets.compare.volumes import PLANES, Box, Cuts, Volume, Volumes
+from napari_epp.widgets.layers.contrast import QUANTILES
 
-QUANTILES = (0.001, 0.9995)
 GAP, SPACE, HEADING = 0.015, 0.05, 0.07  # as shares of the xy view's longer side
 MARK = "#ffd84a"
 

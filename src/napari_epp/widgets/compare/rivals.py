@@ -68,4 +68,4 @@ def _deblurred(
 ) -> Steps[Picture]:
     image, plan = piece.cut_from(whole)
     pixels = (yield from map_frames(plan, image.data, method)) if piece.has_psf else image.data
-    return Picture.of(pixels, image.axes.endswith("S"), axes=image.axes)
+    return Picture.of(pixels, image.axes)

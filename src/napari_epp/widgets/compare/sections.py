@@ -30,13 +30,13 @@ from napari_epp.widgets.compare.volumes import (
     cut_all,
 )
 from napari_epp.widgets.controls import GREY, Text, button, menu
-from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.layers.channels import whole_of
 from napari_epp.widgets.layers.geometry import shown_point, to_world
 from napari_epp.widgets.layout import Column, Labelled, Row
 from napari_epp.widgets.plot import PICTURES, Canvas, Plot, load_matplotlib
 from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel
+from napari_epp.widgets.windows import ask_to_save
 
 SIDE_WIDTH = 320
 SETTLING_MS = 30

@@ -59,13 +59,7 @@ class Simulation(Section):
             image, model, picture = done
             self._subject.shared.making_room.emit()
             layer = add_over(
-                self._viewer,
-                layers[0],
-                picture,
-                "blurred",
-                like=layers[0],
-                psf=model,
-                path=None,
+                self._viewer, layers[0], picture, "blurred", like=layers[0], psf=model, path=None
             )
             self._viewer.layers.selection.active = layer
             return f"Now deblur {layer.name}, and measure with {image.name} as the reference."
@@ -85,4 +79,4 @@ def _steps(
 
     plan = prepare(image, Recipe(psf=optics().models, spacing=image.spacing))
     pixels = yield from map_frames(plan, image.data, one)
-    return image, plan.recipe.psf[0], Picture.of(pixels, image.axes.endswith("S"), axes=image.axes)
+    return image, plan.recipe.psf[0], Picture.of(pixels, image.axes)

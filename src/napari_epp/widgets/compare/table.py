@@ -13,7 +13,6 @@ from napari_epp.files import write_csv
 from napari_epp.images import load
 from napari_epp.widgets.compare.layer_list import LayerList
 from napari_epp.widgets.controls import button, menu
-from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.layers.channels import same_channel, stand_in_name, whole_of
 from napari_epp.widgets.layers.geometry import shared_region
 from napari_epp.widgets.layers.labels import differing_parts
@@ -22,6 +21,7 @@ from napari_epp.widgets.layers.reading import content_of, image_layers
 from napari_epp.widgets.layout import Labelled, Row, Section, scroll_to
 from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel
+from napari_epp.widgets.windows import ask_to_save
 
 Rows = dict[str, dict[str, float]]
 

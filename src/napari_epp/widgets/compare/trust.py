@@ -141,7 +141,7 @@ def _in_words(check: ResidualCheck) -> str:
 def _uncertainty(piece: Piece, image: Image) -> Steps[Picture]:
     names, budget = ("uncertainty",), memory_budget(None)
     solved = yield from solve(image, piece.result.recipe, piece.box, names, budget)
-    return Picture.of(solved.uncertainty, image.axes.endswith("S"), axes=image.axes)
+    return Picture.of(solved.uncertainty, image.axes)
 
 
 def _check(piece: Piece, whole: Image) -> Steps[tuple[Picture, ResidualCheck]]:
@@ -155,7 +155,7 @@ def _check(piece: Piece, whole: Image) -> Steps[tuple[Picture, ResidualCheck]]:
     residual, kernel = np.asarray(solved.residual), plan.blurs[0].middle
     crops = yield from sample(plan, image.data, 0)
     curves = plan.method(0).curves(crops[0], kernel, plan.recipe.settings[0])
-    shown = Picture.of(residual, image.axes.endswith("S"), signed=True).data
+    shown = Picture.of(residual, image.axes, signed=True).data
     missed = yield from _missed(plan, image.data, residual)
     size, figures = float(np.nan_to_num(fwhm(kernel)[-1])), residual_figures(residual, image.axes)
     picture = Picture(shown, (-SHOWN_SIGMAS, SHOWN_SIGMAS), signed=True)

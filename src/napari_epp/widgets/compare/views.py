@@ -120,7 +120,8 @@ class Views(Column):
 
             def subtract() -> tuple[Any, ...]:
                 exact = np.result_type(first.dtype, second.dtype, np.float32)
-                picture = Picture.of(first.astype(exact) - second, upper.rgb, signed=True)
+                axes = "T" * (upper.ndim - 2) + "YX" + "S" * upper.rgb  # one range serves all
+                picture = Picture.of(first.astype(exact) - second, axes, signed=True)
                 return upper, picture, corner, list(panes)
 
             return in_one_step(subtract, "Subtracting")

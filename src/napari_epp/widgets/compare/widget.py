@@ -13,10 +13,10 @@ from napari_epp.widgets.compare.table import Measurements
 from napari_epp.widgets.compare.trust import Trust
 from napari_epp.widgets.compare.views import Views
 from napari_epp.widgets.controls import Text, button
-from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.layout import Row
-from napari_epp.widgets.plot import PICTURES, bring_up, own_window
+from napari_epp.widgets.plot import PICTURES
+from napari_epp.widgets.windows import ask_to_save, bring_up, own_window
 
 SECTIONS_SIZE = (1280, 680)
 

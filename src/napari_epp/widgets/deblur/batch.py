@@ -25,11 +25,11 @@ from napari_epp.files import (
 )
 from napari_epp.plans import Recipe
 from napari_epp.widgets.controls import SEVERITY_COLOURS, Text, button, menu, primary
-from napari_epp.widgets.deblur.outputs import add_pair, read_pair
+from napari_epp.widgets.deblur.results import add_pair, read_pair
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.layout import Column, Labelled, Row, Section, scroll_to
-from napari_epp.widgets.plot import bring_up, own_window
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
+from napari_epp.widgets.windows import bring_up, own_window
 
 WINDOW_SIZE = (1280, 560)
 SHOWN = tuple(column for column in COLUMNS if column not in ("Output", "Folder"))

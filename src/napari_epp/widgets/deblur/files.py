@@ -8,7 +8,6 @@ from napari_epp.common import Steps
 from napari_epp.files import SUFFIXES, load_recipe, save_recipe
 from napari_epp.plans import Recipe
 from napari_epp.widgets.controls import button
-from napari_epp.widgets.dialogs import ask_to_open, ask_to_save
 from napari_epp.widgets.layers.camera import look_at
 from napari_epp.widgets.layers.opening import Opened, add_channels, read_channels
 from napari_epp.widgets.layers.reading import (
@@ -22,6 +21,7 @@ from napari_epp.widgets.layers.reading import (
 from napari_epp.widgets.layout import Row, Section
 from napari_epp.widgets.shared import Shared
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
+from napari_epp.widgets.windows import ask_to_open, ask_to_save
 
 IMAGES = f"Images ({' '.join(f'*{s}' for s in SUFFIXES)} zarr.json .zattrs);;All files (*)"
 RECIPES = "Recipes (*.json);;Results (*.tif *.tiff)"

@@ -94,10 +94,11 @@ class Preview:
 
     def _show(self, jobs: list[Job], views: list[Any], shown: Shown) -> str:
         for number, (job, (patch, picture)) in enumerate(zip(jobs, shown, strict=True)):
-            source, picture_and_place = job.layer, (picture, "preview", patch.corner)
+            source = job.layer
             results = made_from(source, self._viewer, "restored")
             how = {"like": next(iter(results), source), "earlier": self.layers.get(source)}
-            self.layers[source] = layer = add_over(self._viewer, source, *picture_and_place, **how)
+            layer = add_over(self._viewer, source, picture, "preview", patch.corner, **how)
+            self.layers[source] = layer
             layer.blending, layer.opacity = covering(source, is_lowest=not number)
         self._views = views
         if any(patch.is_rough for patch, _ in shown):
@@ -140,8 +141,7 @@ def _steps(
         recipe = _as_estimated(asked, pieces.get(job.layer)) or recipe
         patch = yield from (previewer.rough if is_rough else previewer.steps)(image, recipe, view)
         remember_fit(image, asked, patch.psf)
-        axes = image.axes
-        return patch, Picture.of(patch.pixels, axes.endswith("S"), axes=axes)
+        return patch, Picture.of(patch.pixels, image.axes)
 
     shown = []
     for number, parts in enumerate(zip(previewers, jobs, views, strict=True)):

@@ -126,12 +126,12 @@ class SettingsForm:
         settings = [replace(own, **changes) for own in self._loaded]
         if (each := self.each_sharpness.numbers()) is None:
             return tuple(replace(own, sharpness=settings[0].sharpness) for own in settings)
+        count = max(len(each), len(settings))
         return tuple(
             replace(
                 for_channel("loaded settings", settings, number, count),
                 sharpness=for_channel("values of sharpness", each, number, count),
             )
-            for count in [max(len(each), len(settings))]
             for number in range(count)
         )
 

@@ -14,19 +14,19 @@ from napari_epp.widgets.controls import Text, button, primary
 from napari_epp.widgets.deblur.batch import FolderTools
 from napari_epp.widgets.deblur.files import FileTools
 from napari_epp.widgets.deblur.image_form import ImageForm
-from napari_epp.widgets.deblur.jobs import Done, Job, add_results, run_jobs
+from napari_epp.widgets.deblur.jobs import Done, Job, run_jobs
 from napari_epp.widgets.deblur.part_form import PartForm
 from napari_epp.widgets.deblur.preview import Preview
-from napari_epp.widgets.deblur.remedies import step_for
+from napari_epp.widgets.deblur.results import add_results
 from napari_epp.widgets.deblur.settings_form import SettingsForm
 from napari_epp.widgets.deblur.verdict import Verdict
-from napari_epp.widgets.dialogs import ask_to_save
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.io.saving import SAVE_FILTERS, save_layers
 from napari_epp.widgets.layers.labels import common_part
 from napari_epp.widgets.layout import Labelled, Row, Section, scroll_to
 from napari_epp.widgets.optics.deferred import optics_of
 from napari_epp.widgets.optics.form import PsfForm
+from napari_epp.widgets.windows import ask_to_save
 
 
 class DeblurWidget(Dock):
@@ -44,7 +44,7 @@ class DeblurWidget(Dock):
         self.psf = PsfForm(subject, self.tasks)
         self.settings, self.part = SettingsForm(), PartForm(subject, self.tasks)
         self.preview = Preview(subject, self._jobs)
-        self.verdict = Verdict(subject, lambda notice: step_for(self, notice))
+        self.verdict = Verdict(self)
         self.folder = FolderTools(self, self._folder_recipe, self.memory)
         self.deblur_button = primary(button("Deblur", self.deblur))
         self.compare_button = button("Compare", self.compare, "Raw beside restored.")

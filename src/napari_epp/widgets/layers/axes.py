@@ -1,6 +1,7 @@
 """What a layer's labels, units and scale say about its axes and pixel size."""
 
 from dataclasses import replace
+from functools import cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -33,7 +34,7 @@ def layer_axes(layer: Any, in_file: str | None) -> str:
             own.replace("Q", from_file) for own, from_file in zip(letters, in_file, strict=False)
         ]
     for axis, unit in enumerate(layer.units):
-        if letters[axis] == "Q" and (1 * unit).check("[time]"):
+        if letters[axis] == "Q" and _is_time(unit):
             letters[axis] = "T"
     if "Z" not in letters and (depth := _depth_axis(layer, letters)) is not None:
         letters[depth] = "Z"
@@ -89,5 +90,11 @@ def steps_of(image: Image) -> list[float | None]:
     return [sizes.get(letter) for letter in image.axes.removesuffix("S")]
 
 
+@cache  # pint is slow, and the forms ask at each change
+def _is_time(unit: Any) -> bool:
+    return (1 * unit).check("[time]")
+
+
+@cache
 def _microns(unit: Any) -> float | None:
     return float((1 * unit).m_as("micrometer")) if (1 * unit).check("[length]") else None

@@ -54,7 +54,7 @@ def split(viewer: Any, layer: Any) -> list[Any]:
             name=f"{layer.name} {channel.name}",
             rgb=False,
             multiscale=layer.multiscale,
-            contrast_limits=Picture.of(own, False, axes=image.axes).limits,
+            contrast_limits=Picture.of(own, image.axes).limits,
             colormap=colour,
             blending="additive",
             opacity=0.3 if channel.kind == TRANSMITTED else 1,

@@ -35,16 +35,15 @@ class Picture:
     views: Mapping[View, Limits] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, data: Any, rgb: bool, *, signed: bool = False, axes: str = "") -> "Picture":
-        """A `signed` picture is centred on zero; that takes one colour, so RGB is averaged.
+    def of(cls, data: Any, axes: str, *, signed: bool = False) -> "Picture":
+        """Each channel gets its own range, in a plane and in 3D.
 
-        With its `axes`, each channel gets its own range, in a plane and in 3D.
+        A `signed` picture is centred on zero; that takes one colour, so RGB is averaged.
         """
         levels = data if isinstance(data, list) else [data]
-        if signed and rgb:
-            levels, rgb = [level[..., :3].mean(axis=-1) for level in levels], False
+        if signed and axes.endswith("S"):
+            levels, axes = [level[..., :3].mean(axis=-1) for level in levels], axes[:-1]
         coarsest = levels[-1]
-        axes = axes[: coarsest.ndim] or "T" * (coarsest.ndim - 2 - rgb) + "YX" + "S" * rgb
         channels = coarsest.shape[axes.index("C")] if "C" in axes else 1
         views = {}
         for channel in range(min(channels, MOST_CHANNELS)):

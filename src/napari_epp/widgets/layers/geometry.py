@@ -145,8 +145,7 @@ def shared_region(layers: list[Any]) -> tuple[list[Any], Shape]:
 
 
 def _origin_in(first: Any, layer: Any) -> Array:
-    if shown_skew(layer) and shown_skew(layer) == shown_skew(
-        first
-    ):  # their affines follow the view
+    skew = shown_skew(layer)
+    if skew and skew == shown_skew(first):  # their affines follow the view
         return (layer.translate - first.translate) / first.scale
     return first.world_to_data(layer.data_to_world(np.zeros(first.ndim)))

@@ -67,7 +67,7 @@ def read_channels(source: Source, series: int | None, *, lazy: bool = False) -> 
 
 def _layer(image: Image, colour: str, is_composite: bool) -> tuple[Any, dict[str, Any]]:
     is_rgb, axes = image.axes.endswith("S"), image.axes.removesuffix("S")
-    picture = Picture.of([image.data, *image.levels], is_rgb, axes=image.axes)
+    picture = Picture.of([image.data, *image.levels], image.axes)
     known = ("axes", *DESCRIPTION)
     options = {
         "name": image.name,

@@ -71,9 +71,9 @@ def _deferred(
         if measure:
             gaps, on_measuring, origin = measure()
             notices += on_measuring
-        elif None in models and image is None:
-            return Optics(())
-        elif None in models and image is not None:
+        elif None in models:
+            if image is None:
+                return Optics(())
             gaps, notices = estimated_gaussians(image), (*notices, estimate_notice("σ"))
             origin = ESTIMATED
         if all(model is None for model in models):

@@ -1,6 +1,7 @@
-"""What the PSF widget shows, worked out in a worker: a PSF as built, fitted or distilled."""
+"""What the PSF widget shows: a PSF as built, fitted or distilled, and its picture."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,13 +21,18 @@ from napari_epp.psf import (
     Target,
     fit_notice,
     from_beads,
+    fwhm,
+    is_sheared,
     matched,
+    reach,
     sampling_notice,
     width_notice,
 )
 from napari_epp.widgets.optics.deferred import DeferredOptics
 from napari_epp.widgets.optics.fits import remember_fit, with_earlier_fit
 from napari_epp.widgets.plot import load_matplotlib
+
+SHOWN_WIDTHS = 4.0  # on each side of the middle
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,10 @@ class PsfFigure:
     notices: tuple[str | None, ...]
     warning: str | None = None
     origin: str = ""  # how the last was made, in words for a paper's methods
+
+    @property
+    def kernel(self) -> Array:
+        return list(self.kernels.values())[-1]
 
 
 def built_figure(
@@ -118,3 +128,54 @@ def distilled_figure(
     notices, origin = (*beads.notices, fit_notice(fitted)), f"fitted to {mean}"
     origin = describe_psfs([(fitted, origin)])
     return beads, replace(figure, kernels=kernels, notices=notices, origin=origin)
+
+
+def widths(psfs: PsfFigure) -> str:
+    lines = []
+    for title, kernel in psfs.kernels.items():
+        steps, unit = _steps(kernel, psfs.spacing)
+        sizes = zip("zyx"[-kernel.ndim :], fwhm(kernel) * steps, strict=True)
+        figures = ", ".join(f"{axis} {size:.3g}" for axis, size in sizes)
+        lines.append(f"FWHM{f', {title}' * bool(title)}: {figures} {unit}")
+    return "\n".join(lines)
+
+
+def draw_psfs(psfs: PsfFigure, figure: Any) -> None:
+    """In xy and xz, or yz if they lean. The square root brings out the faint rings and cones."""
+    kernels, last = psfs.kernels, psfs.kernel
+    steps, unit = _steps(last, psfs.spacing)
+    sides = np.max([kernel.shape for kernel in kernels.values()], axis=0)
+    shown = np.minimum(sides / 2, SHOWN_WIDTHS * np.nan_to_num(fwhm(last)) + 1) * steps
+    views = [("xy", -2, -1), ("xz", 0, -1)][: last.ndim - 1]
+    if last.ndim == 3 and is_sheared(last):  # its widths through the peak would cut it short
+        views[1] = "yz", 0, -2
+        shown[:2] = np.maximum(shown, np.multiply(reach(last, 0.9), steps))[:2]
+    grid = (len(views), len(kernels)) if len(kernels) > 1 else (1, len(views))
+    panels = iter(figure.subplots(*grid, squeeze=False).flat)
+    for name, axis, across in views:
+        for title, kernel in kernels.items():
+            axes, view = next(panels), _section(kernel, name)
+            height, width = view.shape[0] * steps[axis] / 2, view.shape[1] * steps[across] / 2
+            extent = -width, width, height, -height
+            axes.imshow(np.zeros((1, 1)), cmap="magma", vmin=0, vmax=1, extent=(-1e4, 1e4) * 2)
+            axes.imshow(np.sqrt(np.maximum(view, 0)), cmap="magma", vmin=0, extent=extent)
+            axes.set(
+                title=f"{title} {name} ({unit})".strip(),
+                xlim=(-shown[across], shown[across]),
+                ylim=(shown[axis], -shown[axis]),
+            )
+            ticks = 1 if shown[axis] > 2 * shown[across] else 2  # a slim view has room for one
+            axes.locator_params(axis="x", nbins=ticks, min_n_ticks=ticks)
+
+
+def _section(kernel: Array, name: str) -> Array:
+    if kernel.ndim == 2:
+        return kernel
+    z, y, x = np.unravel_index(kernel.argmax(), kernel.shape)
+    return {"xy": kernel[z], "xz": kernel[:, y], "yz": kernel[:, :, x]}[name]
+
+
+def _steps(kernel: Array, spacing: Spacing) -> tuple[Array, str]:
+    if spacing and len(spacing) >= kernel.ndim:
+        return np.array(spacing[-kernel.ndim :]), "µm"
+    return np.ones(kernel.ndim), "px"

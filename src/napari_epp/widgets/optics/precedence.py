@@ -91,13 +91,8 @@ def parameters(kind: str) -> tuple[str, ...]:
 def channel_psfs(shared: Shared, layers: list[Any], images: list[Image]) -> list[list[ChannelPsf]]:
     """For each layer, one for each of its channels. With no layers there is still one."""
     if not layers:
-        models = shared.recipe_psf or [None]
-        return [
-            [
-                _channel_psf(shared, shared.latest, Channel(), m, None, "recipe", (0, 1))
-                for m in models
-            ]
-        ]
+        entered, models = shared.latest, shared.recipe_psf or [None]
+        return [[_channel_psf(shared, entered, Channel(), model) for model in models]]
     channels = [channels_of(image) for image in images]
     every = [channel for own in channels for channel in own]
     has_fluorescence = any(channel.kind != TRANSMITTED for channel in every)
@@ -111,15 +106,9 @@ def channel_psfs(shared: Shared, layers: list[Any], images: list[Image]) -> list
             if shared.recipe_psf:
                 given, origin = _of_recipe(shared.recipe_psf, number, index, len(every)), "recipe"
             place = is_skipped[:index].count(False), is_skipped.count(False)
-            entered, from_file = (
-                shared.entered_for(layer),
-                NoBlur() if is_skipped[index] else from_file,
-            )
-            row.append(
-                _channel_psf(
-                    shared, entered, own[index], given, from_file, origin, place, image.skew
-                )
-            )
+            from_file = NoBlur() if is_skipped[index] else from_file
+            known = given, from_file, origin, place, image.skew
+            row.append(_channel_psf(shared, shared.entered_for(layer), own[index], *known))
             number += 1
     return found
 
@@ -137,11 +126,12 @@ def _channel_psf(
     entered: Mapping[str, Any],
     channel: Channel,
     given: PsfModel | None,
-    from_file: PsfModel | None,
-    origin: str,
-    place: tuple[int, int],
+    from_file: PsfModel | None = None,
+    origin: str = "recipe",
+    place: tuple[int, int] = (0, 1),
     skew: float | None = None,
 ) -> ChannelPsf:
+    """`given` is the PSF that a recipe or a layer carries, and `origin` says which of the two."""
     own, latest = given or from_file, shared.latest
     if isinstance(own, NoBlur) and entered.get("kind") not in (*SHAPES, *MEASURED):
         notices = (transmitted_notice(channel),) * (channel.kind == TRANSMITTED)

@@ -1,4 +1,4 @@
-"""Ask for a file to open or to save, starting in the folder that napari last used."""
+"""Windows beside napari's: our own, and file dialogs that start where napari's last were."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -11,7 +11,22 @@ from napari.utils.history import (
     update_open_history,
     update_save_history,
 )
-from qtpy.QtWidgets import QFileDialog, QMessageBox
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QFileDialog, QMessageBox, QVBoxLayout, QWidget
+
+
+def own_window(owner: Any, content: Any, title: str, size: tuple[int, int]) -> None:
+    """Put `content` in a window that has napari's look, fits the screen, and goes with `owner`."""
+    window = QWidget(owner.native, Qt.WindowType.Window)
+    QVBoxLayout(window).addWidget(content.native)
+    window.setWindowTitle(title)
+    window.resize(*size)
+    window.resize(window.size().boundedTo(0.94 * window.screen().availableSize()))
+
+
+def bring_up(content: Any) -> None:
+    content.native.window().show()
+    content.native.window().raise_()
 
 
 def ask_to_open(owner: Any, title: str, patterns: str, then: Callable[[Path], object]) -> None:
