@@ -19,6 +19,7 @@ from napari_epp.methods.adaptive.method import Adaptive
 from napari_epp.widgets import shared
 from napari_epp.widgets.compare.widget import CompareWidget
 from napari_epp.widgets.deblur.widget import DeblurWidget
+from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.psf import PsfWidget
 
 LAPTOP = 1366, 768
@@ -69,7 +70,7 @@ def viewer(request, qtbot, tmp_path_factory, monkeypatch):
 
 
 @pytest.fixture
-def dock(viewer, qapp):
+def dock(viewer, qapp, monkeypatch):
     """Open one of the plugin's widgets; in the real window, as the menu does."""
     if isinstance(viewer, napari.Viewer):
         yield lambda name: viewer.window.add_plugin_dock_widget("napari-epp", name)[1]
@@ -82,6 +83,11 @@ def dock(viewer, qapp):
             widget.native.show()
         return opened[name]
 
+    def open_tab(_, name):
+        (widget := open_alone(name)).subject.catch_up()
+        return widget
+
+    monkeypatch.setattr(Dock, "open_tab", open_tab)
     yield open_alone
     for widget in opened.values():
         widget.native.deleteLater()

@@ -36,7 +36,7 @@ def looks(viewer):
 
 
 def test_every_view_merges_them_in_their_own_ranges_and_leaves_no_trace(
-    window, viewer, widget, three, press, qtbot
+    viewer, widget, three, press, qtbot
 ):
     restored = [f"{name} restored" for name in COLOURS]
     assert names(viewer)[-6:] == [*COLOURS, *restored]
@@ -122,7 +122,7 @@ def test_a_layer_with_a_channel_axis_is_merged_too(viewer, dock, run, press, set
 
 
 def test_profiles_get_ready_off_the_gui_thread_and_can_be_scaled_alike(
-    window, viewer, dock, press, qtbot, monkeypatch
+    viewer, dock, press, qtbot, monkeypatch
 ):
     slow = []  # whether each slow first step was taken in the GUI thread
 

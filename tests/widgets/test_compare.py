@@ -61,7 +61,7 @@ def test_contrast_is_linked_only_when_asked(viewer, deblurred, press, qtbot):
     assert (viewer.canvas.grid.enabled, list(restored.contrast_limits)) == (False, before)
 
 
-def test_the_wipe_moves_and_goes_away(viewer, pair, press, qtbot):
+def test_the_wipe_moves_and_goes_away(window, viewer, pair, press, qtbot):
     press(pair, pair.views.wipe_button)
     pair.views.divider.value = 0.25
     assert_array_equal(viewer.layers[-1].data, PROBLEM.truth[:, :32])
@@ -96,9 +96,7 @@ def test_the_profile_follows_the_line_with_physical_widths(viewer, dock, press, 
     assert curves.plot.figure.axes[0].lines[0].get_xdata()[-1] == pytest.approx(30)
 
 
-def test_a_profile_in_an_xz_view_of_noisy_data_gives_the_axial_width(
-    window, viewer, dock, press, qtbot
-):
+def test_a_profile_in_an_xz_view_of_noisy_data_gives_the_axial_width(viewer, dock, press, qtbot):
     light = beads((50, 30, 40), [(25, 9, 20)], (4, 2, 3), 20) - beads((50, 30, 40), [], ())
     viewer.add_image(np.random.default_rng(0).poisson(light + 2), scale=(0.2, 0.1, 0.1), units="um")
     viewer.dims.order = (1, 0, 2)

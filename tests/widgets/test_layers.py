@@ -15,7 +15,7 @@ from napari_epp.widgets.layers.geometry import visible_box
 from napari_epp.widgets.layers.reading import image_of
 
 
-def test_axes_and_pixel_size_come_from_the_layer(window, viewer, widget, qtbot):
+def test_axes_and_pixel_size_come_from_the_layer(viewer, widget, qtbot):
     layer = viewer.add_image(FRAMES)
     cases = [
         ((300, 110, 110), "nm", "abc", ("ZYX", "0.11", "0.3")),
@@ -39,7 +39,7 @@ def test_a_stack_with_z_last_is_deblurred_as_labelled(viewer, run):
 
 
 @pytest.mark.parametrize("how", ["channel_axis", "Split Stack", "Split Stack, then the widget"])
-def test_split_channels_keep_what_their_file_says(window, viewer, dock, qtbot, tmp_path, how):
+def test_split_channels_keep_what_their_file_says(viewer, dock, qtbot, tmp_path, how):
     write_cells(path := tmp_path / "cells.ome.tif")
     if how == "Split Stack":
         dock("Deblur")
@@ -146,7 +146,7 @@ class TestContrast:
         viewer.dims.set_point(0, 1)
         assert list(restored.contrast_limits) == [100, 300]
 
-    def test_it_follows_a_switch_to_3d(self, window, viewer, widget, run):
+    def test_it_follows_a_switch_to_3d(self, viewer, widget, run):
         stack = fluorescence((24, 48, 48), psf.gaussian((1, 1.5, 1.5))).image
         viewer.add_image(stack, axis_labels="zyx")
         widget.settings.fields["sparsity"].value = "0"

@@ -91,9 +91,7 @@ def test_a_volume_gets_a_rough_look_before_anything_is_solved(
     widget.preview.set_on(False)
 
 
-def test_over_a_result_it_shows_progress_and_no_rough_look(
-    window, viewer, widget, run, qtbot, request
-):
+def test_over_a_result_it_shows_progress_and_no_rough_look(viewer, widget, run, qtbot, request):
     viewer.add_image(FRAMES, axis_labels="zyx")
     widget.components.value = False
     run()

@@ -92,7 +92,7 @@ def test_deblur_takes_up_the_distilled_psf_and_warns_of_a_bead_field(viewer, doc
     assert_allclose(viewer.layers["target restored"].data, expected, rtol=1e-3)
 
 
-def test_the_fit_to_beads_finds_their_aberration(window, viewer, dock, press, enter):
+def test_the_fit_to_beads_finds_their_aberration(viewer, dock, press, enter):
     lens, spacing = {"na": 1.2, "immersion": 1.333, "emission": 520}, (0.25, 0.1, 0.1)
     true = psf.Microscope(spherical=(0.6, 0), **lens).array(spacing)
     scene = np.zeros((21, 32, 32))

@@ -31,7 +31,7 @@ def choose(menu, text):
 
 
 def test_panels_show_only_what_belongs_to_the_selected_result(
-    window, viewer, dock, deblurred, press, qtbot, tmp_path
+    viewer, dock, deblurred, press, qtbot, tmp_path
 ):
     compare, widget = deblurred(FRAMES[0]), dock("Deblur")
     press(compare, compare.trust.check_button)
@@ -195,7 +195,7 @@ def test_this_time_point_and_ranges(viewer, dock, widget, run, press):
     assert widget.part.times.native.currentText() == "all"
 
 
-def test_an_unlabelled_stack_is_z_by_its_focus_or_a_typed_step(window, viewer, widget, qtbot):
+def test_an_unlabelled_stack_is_z_by_its_focus_or_a_typed_step(viewer, widget, qtbot):
     viewer.add_image(through_focus())
     qtbot.waitUntil(lambda: widget.image.stack.value == "ZYX")
     assert (tags(widget.image)["axes"], viewer.dims.axis_labels[0]) == ("guess", "z")
@@ -207,7 +207,7 @@ def test_an_unlabelled_stack_is_z_by_its_focus_or_a_typed_step(window, viewer, w
 
 
 def test_a_files_optics_beat_the_beads_and_a_removed_psf_is_forgotten(
-    window, viewer, dock, press, qtbot, tmp_path
+    viewer, dock, press, qtbot, tmp_path
 ):
     viewer.add_image(beads((60, 60), [(20, 20), (40.4, 42)], (1.5, 1.5)), name="beads")
     widget, distilling = dock("Deblur"), dock("PSF")
@@ -226,7 +226,7 @@ def test_a_files_optics_beat_the_beads_and_a_removed_psf_is_forgotten(
 
 @pytest.mark.parametrize("reader", ["napari", "napari-epp"])
 def test_the_series_menu_belongs_to_the_selected_file(
-    window, viewer, widget, settle, qtbot, tmp_path, reader
+    viewer, widget, settle, qtbot, tmp_path, reader
 ):
     with tifffile.TiffWriter(tmp_path / "two.ome.tif") as file:
         for plane, name in zip(FRAMES, ("left", "right"), strict=False):
