@@ -23,7 +23,7 @@ from napari_epp.images.channel import Channel
 from napari_epp.images.image import Image
 from napari_epp.psf import KIND_FIELDS
 
-IMAGE, BEAD = fluorescence().image, beads((40, 40), [(18.5, 21.2)], (1.5, 1.5))
+IMAGE, BEAD = fluorescence((40, 48)).image, beads((40, 40), [(18.5, 21.2)], (1.5, 1.5))
 OPTICS = "--na 1.2 --immersion 1.33 --emission 520 --spacing 0.08"
 WIDEFIELD = psf.Microscope("widefield", na=1.2, immersion=1.33, emission=520)
 PIXELS = {"spacing": (0.08, 0.08)}
@@ -152,11 +152,8 @@ def test_a_batch_goes_past_a_bad_file_and_resumes(output):
     first = run(f"{flags} --gaussian 1.5")
     assert (first.exit_code, len(first.stderr.splitlines())) == (1, 1)
     assert "1 failed, 3 done" in first.stdout
-    for name in ("in_tif", "in_npy"):
-        assert_array_equal(
-            tifffile.imread(f"{output}/{name}_restored.ome.tif"),
-            deblur(IMAGE, BLUR, iterations=1).restored,
-        )
+    written = [tifffile.imread(f"{output}/in_{kind}_restored.ome.tif") for kind in ("tif", "npy")]
+    assert_array_equal(written, [deblur(IMAGE, BLUR, iterations=1).restored] * 2)
 
     tifffile.imwrite("bad.tif", IMAGE)
     second = run(f"{flags} --gaussian 1.5")
@@ -216,8 +213,8 @@ def test_planes_become_a_stack_on_request_and_are_never_silently_2d():
     assert "If they are a z stack" in run(f"three.tif -o colours.tif {blur}").stdout
     run(f"planes --stack -o out {blur}")
     run(f"three.tif --axes zyx -o named.tif {blur}")
-    for name in ("out/planes_restored.ome.tif", "named.tif"):
-        assert_array_equal(tifffile.imread(name), deblur(stack, psf.gaussian([1] * 3)).restored)
+    written = [tifffile.imread(name) for name in ("out/planes_restored.ome.tif", "named.tif")]
+    assert_array_equal(written, [deblur(stack, psf.gaussian([1] * 3)).restored] * 2)
 
 
 def test_a_3d_psf_file_on_a_stack_of_one_plane_gets_a_notice():

@@ -18,7 +18,7 @@ from numpy.testing import assert_array_equal
 from scenes import BLUR, fluorescence
 from typer.testing import CliRunner
 
-from napari_epp import InputError, Recipe, deblur, deblur_file
+from napari_epp import InputError, Recipe, Settings, deblur, deblur_file
 from napari_epp.cli._command import app
 from napari_epp.common import finish
 from napari_epp.files.conversion import convert
@@ -29,7 +29,8 @@ from napari_epp.psf import Gaussian
 from napari_epp.runs.blocks import Blocks
 
 FRAMES = 5
-RECIPE = Recipe(psf=Gaussian((1.5,)))
+RECIPE = Recipe(psf=Gaussian((1.5,)), settings=Settings(iterations=2))
+FLAGS = ["--gaussian", "1.5", "--iterations", "2"]  # which give that recipe
 both_formats = pytest.mark.parametrize("suffix", [".ome.tif", ".ome.zarr"])
 
 
@@ -76,7 +77,7 @@ def interrupt(source, output, number, **options):
 
 
 def assert_deblurred(source, output, **options):
-    expected = deblur(tifffile.imread(source), BLUR, **options).restored
+    expected = deblur(tifffile.imread(source), RECIPE, **options).restored
     assert_array_equal(open_image(output).data, expected)
 
 
@@ -89,9 +90,9 @@ def test_a_kill_before_any_change_to_the_disk_loses_nothing(tmp_path, suffix, mo
     names = {"restored": "out", "smooth": "out_smooth", "correction": "out_correction"}
     states = {}
 
-    def run(folder, iterations=2):
-        options = {"iterations": iterations, "components": True, "overwrite": True, "threads": 1}
-        deblur_file(source, folder / f"out{suffix}", BLUR, **options)
+    def run(folder, like=new):
+        options = {"components": True, "overwrite": True, "threads": 1}
+        deblur_file(source, folder / f"out{suffix}", like.recipe, **options)
 
     def after_a_copy(function):
         def call(*args, **kwargs):
@@ -106,7 +107,7 @@ def test_a_kill_before_any_change_to_the_disk_loses_nothing(tmp_path, suffix, mo
 
         return call
 
-    run(live, iterations=1)
+    run(live, like=old)
     with monkeypatch.context() as patch:
         for name in ("rename", "replace", "unlink"):
             patch.setattr(os, name, after_a_copy(getattr(os, name)))
@@ -150,7 +151,7 @@ no_sigint = pytest.mark.skipif(os.name == "nt", reason="Windows sends Ctrl-C to 
 @pytest.mark.parametrize("is_killed", [True, pytest.param(False, marks=no_sigint)])
 def test_a_stopped_command_resumes_unless_its_settings_changed(source, solved, is_killed):
     output = source.parent / "first/out.ome.zarr"
-    flags = ["deblur", source, "-o", output, "--gaussian", "1.5", "--threads", "1"]
+    flags = ["deblur", source, "-o", output, *FLAGS, "--threads", "1"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(
         [sys.executable, "-c", HANGS_AT_THE_FOURTH_BLOCK, *flags], **pipes
@@ -251,14 +252,18 @@ def test_a_cluster_without_workers_is_named(source, monkeypatch):
 
 
 def run_on(cluster, source, output):
-    flags = [source, "-o", output, "--gaussian", 1.5, "--scheduler", cluster.scheduler_address]
+    flags = [source, "-o", output, *FLAGS, "--scheduler", cluster.scheduler_address]
     return CliRunner().invoke(app, ["deblur", *map(str, flags)])
 
 
 DIES_AT_ITS_FIRST_BLOCK = """
-import os
-from napari_epp.runs.blocks import Blocks
-Blocks.solve = lambda *call: os._exit(1)
+import os, sys
+
+def die(event, details):  # only a block makes a worker import the package
+    if event == "import" and details[0].startswith("napari_epp"):
+        os._exit(1)
+
+sys.addaudithook(die)
 """
 
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from ome_zarr_models.v05.image import Image as OmeZarrImage
 from scenes import BLUR, fluorescence
 
-from napari_epp import Recipe, deblur, deblur_file, load_recipe
+from napari_epp import Recipe, Settings, deblur, deblur_file, load_recipe
 from napari_epp.common import finish
 from napari_epp.files.provenance import read_provenance
 from napari_epp.files.reading import open_image
@@ -22,25 +22,29 @@ from napari_epp.images.channel import Channel
 from napari_epp.images.image import Image
 from napari_epp.psf import NoBlur
 
+QUICK = Recipe(psf=BLUR, settings=Settings(iterations=2, sparsity=0))
+COPY = Recipe(psf=NoBlur())
+STACK = np.array([[fluorescence((20, 24), seed=2 * z + c).image for c in (0, 1)] for z in range(3)])
 NAMES = ('<b> & "µ"', "GFP")
 both_formats = pytest.mark.parametrize("suffix", [".ome.tif", ".ome.zarr"])
 
 
 @pytest.fixture
 def source(tmp_path):
-    pixels = np.array(
-        [[fluorescence((40, 48), seed=2 * z + c).image for c in (0, 1)] for z in range(3)]
-    )
     metadata = {"axes": "ZCYX", "unit": "um", "spacing": 0.5}
-    tifffile.imwrite(tmp_path / "in.tif", pixels, imagej=True, resolution=(5, 5), metadata=metadata)
+    tifffile.imwrite(tmp_path / "in.tif", STACK, imagej=True, resolution=(5, 5), metadata=metadata)
     return tmp_path / "in.tif"
 
 
+@pytest.fixture(scope="module")
+def expected():
+    return deblur(STACK, QUICK, channel_axis=1)
+
+
 @both_formats
-def test_an_output_keeps_axes_and_calibration_and_holds_its_recipe(source, suffix):
+def test_an_output_keeps_axes_and_calibration_and_holds_its_recipe(source, expected, suffix):
     output = source.with_name(f"é [1]{suffix}")
-    deblur_file(source, output, BLUR, components=True)
-    expected = deblur(tifffile.imread(source), BLUR, channel_axis=1)
+    deblur_file(source, output, QUICK, components=True)
     for layer, name in {
         "restored": "é [1]",
         "smooth": "é [1]_smooth",
@@ -59,11 +63,9 @@ def test_an_output_keeps_axes_and_calibration_and_holds_its_recipe(source, suffi
 
 @both_formats
 def test_outputs_are_valid_and_names_stay_text(tmp_path, suffix):
-    pixels = np.stack([fluorescence().image] * 2)
-    tifffile.imwrite(
-        tmp_path / "in.tif", pixels, imagej=True, metadata={"axes": "CYX", "Labels": list(NAMES)}
-    )
-    deblur_file(tmp_path / "in.tif", output := tmp_path / f"out{suffix}", BLUR)
+    metadata = {"axes": "CYX", "Labels": list(NAMES)}
+    tifffile.imwrite(tmp_path / "in.tif", STACK[0], imagej=True, metadata=metadata)
+    deblur_file(tmp_path / "in.tif", output := tmp_path / f"out{suffix}", QUICK)
     assert open_image(output).channel_names == NAMES
     assert open_image(output).spacing is None
     if "tif" in suffix:
@@ -75,40 +77,38 @@ def test_outputs_are_valid_and_names_stay_text(tmp_path, suffix):
     assert len(channels) == 2
 
 
-@both_formats
 @pytest.mark.parametrize("colours", [3, 4])
-def test_colours_and_alpha(tmp_path, suffix, colours):
-    pixels = np.stack([fluorescence(seed=c).image // 8 for c in range(colours)], -1).astype("u1")
+def test_colours_and_alpha(tmp_path, colours):
+    pixels = (np.dstack([*STACK[0], *STACK[1]])[..., :colours] // 8).astype("u1")
     tifffile.imwrite(tmp_path / "in.tif", pixels, photometric="rgb")
-    deblur_file(tmp_path / "in.tif", tmp_path / f"out{suffix}", BLUR)
-    image = open_image(tmp_path / f"out{suffix}")
-    written = image.data if image.axes == "YXS" else np.moveaxis(image.data, 0, -1)
-    assert_array_equal(written, deblur(pixels, BLUR, channel_axis=-1).restored)
+    expected = deblur(pixels, QUICK, channel_axis=-1).restored
+    for output in (tmp_path / "out.ome.tif", tmp_path / "out.ome.zarr"):
+        deblur_file(tmp_path / "in.tif", output, QUICK)
+        image = open_image(output)
+        written = image.data if image.axes == "YXS" else np.moveaxis(image.data, 0, -1)
+        assert_array_equal(written, expected, output.name)
 
 
 @pytest.mark.parametrize("shape", [(50,), (2, 3, 20, 24), (1, 20, 1)])
 def test_unnamed_and_unusual_axes(tmp_path, shape):
     np.save(tmp_path / "in.npy", pixels := np.random.default_rng(0).random(shape, "f4"))
-    deblur_file(tmp_path / "in.npy", tmp_path / "out.tif", BLUR)
+    deblur_file(tmp_path / "in.npy", tmp_path / "out.tif", QUICK)
     assert_array_equal(
-        tifffile.imread(tmp_path / "out.tif").ravel(), deblur(pixels, BLUR).restored.ravel()
+        tifffile.imread(tmp_path / "out.tif").ravel(), deblur(pixels, QUICK).restored.ravel()
     )
 
 
-@both_formats
-def test_a_large_file_is_streamed_in_tiles(tmp_path, suffix, monkeypatch):
+def test_a_large_file_is_streamed_in_tiles(tmp_path, monkeypatch):
     monkeypatch.setattr("napari_epp.files.reading.READ_AT_ONCE", 0)
     monkeypatch.setattr("napari_epp.runs.pyramid.COARSEST_SIDE", 75)
     pixels = np.stack([fluorescence((148, 202), seed=c).image for c in range(3)], -1)
     tifffile.imwrite(tmp_path / "in.tif", pixels, photometric="rgb", compression="zlib")
-    deblur_file(
-        tmp_path / "in.tif", output := tmp_path / f"out{suffix}", BLUR, memory="4MB", iterations=2
-    )
-    expected = deblur(pixels, BLUR, channel_axis=-1, memory="4MB", iterations=2).restored
-    if "tif" in suffix:
-        assert_array_equal(tifffile.imread(output), expected)
-        return
-    group, planar = zarr.open_group(output, mode="r"), np.moveaxis(expected, -1, 0)
+    for name in ("out.ome.tif", "out.ome.zarr"):
+        deblur_file(tmp_path / "in.tif", tmp_path / name, QUICK, memory="4MB")
+    expected = deblur(pixels, QUICK, channel_axis=-1, memory="4MB").restored
+    assert_array_equal(tifffile.imread(tmp_path / "out.ome.tif"), expected)
+    group = zarr.open_group(tmp_path / "out.ome.zarr", mode="r")
+    planar = np.moveaxis(expected, -1, 0)
     OmeZarrImage.from_zarr(group)
     assert_array_equal(group["0"], planar)
     assert_allclose(group["1"], planar.reshape(3, 74, 2, 101, 2).mean(axis=(2, 4)), rtol=1e-6)
@@ -116,9 +116,9 @@ def test_a_large_file_is_streamed_in_tiles(tmp_path, suffix, monkeypatch):
     assert group["0"].nchunks > 3
 
 
-def test_an_integer_type_reports_its_clipping(source):
-    notices = deblur_file(source, output := source.with_name("out.tif"), BLUR, dtype="uint8")
-    rounded = np.rint(deblur(tifffile.imread(source), BLUR, channel_axis=1).restored)
+def test_an_integer_type_reports_its_clipping(source, expected):
+    notices = deblur_file(source, output := source.with_name("out.tif"), QUICK, dtype="uint8")
+    rounded = np.rint(expected.restored)
     assert_array_equal(tifffile.imread(output), rounded.clip(0, 255))
     assert f"{np.count_nonzero(rounded > 255):,} pixels were clipped" in " ".join(notices)
 
@@ -128,10 +128,10 @@ def test_a_nan_region_stays_nan_or_becomes_zero_with_a_notice(tmp_path, monkeypa
     pixels = fluorescence((64, 64)).image.astype("f4")
     pixels[:, :20] = np.nan
     np.save(source := tmp_path / "in.npy", pixels)
-    notices = deblur_file(source, tmp_path / "a.tif", BLUR, dtype="uint16", iterations=2)
+    notices = deblur_file(source, tmp_path / "a.tif", QUICK, dtype="uint16")
     assert "1,280 NaN pixels were written as 0" in " ".join(notices)
     assert not tifffile.imread(tmp_path / "a.tif")[:, :20].any()
-    deblur_file(source, tmp_path / "a.zarr", BLUR, iterations=2)
+    deblur_file(source, tmp_path / "a.zarr", QUICK)
     group = zarr.open_group(tmp_path / "a.zarr", mode="r")
     assert_array_equal(np.isnan(group["1"]), np.isnan(pixels[::2, ::2]))
     assert group.attrs["ome"]["omero"]["channels"][0]["window"]["end"] == np.nanmax(group["1"])
@@ -139,12 +139,12 @@ def test_a_nan_region_stays_nan_or_becomes_zero_with_a_notice(tmp_path, monkeypa
 
 @both_formats
 def test_nothing_is_overwritten_unless_asked(source, suffix):
-    deblur_file(source, output := source.with_name(f"out{suffix}"), BLUR)
+    deblur_file(source, output := source.with_name(f"out{suffix}"), QUICK)
     before = open_image(output).data
     with pytest.raises(ValueError, match="exists"):
-        deblur_file(source, output, BLUR, sharpness=2)
+        deblur_file(source, output, QUICK, sharpness=2)
     assert_array_equal(open_image(output).data, before)
-    deblur_file(source, output, BLUR, sharpness=2, overwrite=True)
+    deblur_file(source, output, QUICK, sharpness=2, overwrite=True)
     assert json.loads(read_provenance(output)["recipe"])["settings"][0]["sharpness"] == 2
 
 
@@ -175,11 +175,11 @@ def test_a_full_disk_leaves_no_output_and_the_run_can_be_finished(source, monkey
     with monkeypatch.context() as patch:
         patch.setattr(tifffile, "imwrite", full)
         with pytest.raises(OSError, match=r"No space .*out\.tif\. Make room"):
-            deblur_file(source, output, BLUR)
+            deblur_file(source, output, QUICK)
     assert not output.exists()
     monkeypatch.setattr("napari_epp.runs.blocks.solve_volume", None)  # every block is already done
-    deblur_file(source, output, BLUR)
-    assert tifffile.imread(output).shape == (3, 2, 40, 48)
+    deblur_file(source, output, QUICK)
+    assert tifffile.imread(output).shape == STACK.shape
 
 
 def test_csv_keeps_names_as_text(tmp_path):
@@ -199,14 +199,13 @@ def test_calibration_position_and_optics_survive_saving_and_deblurring(tmp_path,
     pixels = ramp(2, 2, 3, 16, 18)
     image = Image(pixels, "TCZYX", channels=CHANNELS, **facts)
     finish(save_image(saved := tmp_path / name, image))
-    copy = Recipe(psf=NoBlur())
-    deblur_file(saved, result := tmp_path / f"b{name}", copy, imagej=name == "a.tif")
+    deblur_file(saved, result := tmp_path / f"b{name}", COPY, imagej=name == "a.tif")
     for path in (saved, result):
         read = open_image(path)
         assert_array_equal(read.data.transpose([read.axes.index(a) for a in "TCZYX"]), pixels)
         assert {name: getattr(read, name) for name in facts} == facts
         assert (read.channels, read.channels[0].origins["na"]) == (CHANNELS, "the header")
-    assert load_recipe(result).psf == copy.psf
+    assert load_recipe(result).psf == COPY.psf
 
 
 def test_other_programs_find_the_optics_and_the_calibration(tmp_path):
