@@ -53,14 +53,14 @@ def tiff_series(path: Path) -> list[Series]:
     if (mark := mark_of(path)) == NDTIFF_MARK:
         return ndtiff_series(path)
     if mark == STACK_MARK:
-        with listening() as heard, suppress(*BAD_PAGE):
-            if (found := _as_ome(path)) and not damage_in(heard):
+        with listening() as heard, suppress(*BAD_PAGE), _open(path) as tiff:
+            if (found := _as_ome(path, tiff)) and not damage_in(heard):
                 return found
         return stack_series(path)
-    if found := _as_ome(path):
-        return found
-    notices: tuple[Notice, ...] = () if found is None else (_ALONE,)
     with _open(path) as tiff:
+        if found := _as_ome(path, tiff):
+            return found
+        notices: tuple[Notice, ...] = (_ALONE,) * tiff.pages.first.is_ome
         if header := scanimage_header(tiff):
             return [Series("", partial(read_scanimage, path, header), (path,))]
         notices += (UNKNOWN_ORDER,) * (tiff.pages.first.is_scanimage and not tiff.is_imagej)
@@ -80,10 +80,9 @@ def tiff_series(path: Path) -> list[Series]:
         ]
 
 
-def _as_ome(path: Path) -> list[Series] | None:
-    with _open(path) as tiff:
-        page = tiff.pages.first
-        return ome_series(path, page.description) if page.is_ome else None
+def _as_ome(path: Path, tiff: Any) -> list[Series]:
+    page = tiff.pages.first
+    return ome_series(path, page.description) if page.is_ome else []
 
 
 def _open(path: Path) -> Any:
