@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 
 import made_metadata
 import numpy as np
+import ome_types
 import pytest
 import tifffile
 from hypothesis import given, settings
@@ -145,13 +146,13 @@ texts = st.sampled_from(ODD_TEXTS) | st.text(max_size=8) | st.floats().map(str)
 
 
 def assert_usable(fields):
-    """Whatever was read can decide a PSF, and be written."""
+    """Whatever was read can decide a PSF, and be written as the schema wants."""
     count = max(len(fields["channels"]), 1)
     image = Image(np.zeros((count, 2, 4, 4), "f4"), "CZYX", **fields)
     assert len(psf_from_metadata(image)) == count
     json.dumps([image.spacing, image.position, image.time_step], allow_nan=False)
     assert all(size > 0 for size in image.spacing or ())
-    ome_description(image, record(image))
+    ome_types.validate_xml(ome_description(image, record(image)))
 
 
 def lif_of_a_tile(root):

@@ -69,7 +69,7 @@ def test_outputs_are_valid_and_names_stay_text(tmp_path, suffix):
     assert open_image(output).channel_names == NAMES
     assert open_image(output).spacing is None
     if "tif" in suffix:
-        channels = ome_types.from_tiff(output).images[0].pixels.channels
+        channels = ome_types.from_tiff(output, validate=True).images[0].pixels.channels
     else:
         channels = OmeZarrImage.from_zarr(zarr.open_group(output, mode="r")).ome_attributes.omero[
             "channels"
@@ -223,6 +223,21 @@ def test_other_programs_find_the_optics_and_the_calibration(tmp_path):
         expected = {"slices": 3, "channels": 2, "spacing": 0.5, "unit": "micron"}
         assert tiff.imagej_metadata.items() >= expected.items()
         assert tiff.pages[0].resolution == (5, 5)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i2", "f4", "f8"])
+def test_any_colour_picture_has_a_valid_description(tmp_path, dtype):
+    image = Image(ramp(8, 9, 3).astype(dtype), "YXS", name="a\0<b>", position=(1, 2), time_step=3)
+    finish(save_image(tmp_path / "a.ome.tif", image))
+    (found,) = ome_types.from_tiff(tmp_path / "a.ome.tif", validate=True).images
+    pixels, (plane,) = found.pixels, found.pixels.planes
+    assert (found.name, pixels.type.numpy_dtype, pixels.time_increment) == (
+        "a <b>",
+        image.data.dtype.name,
+        3,
+    )
+    assert (pixels.size_c, pixels.interleaved, pixels.channels[0].samples_per_pixel) == (3, True, 3)
+    assert (plane.position_y, plane.position_x) == (1, 2)
 
 
 def test_an_imagej_tiff_invents_no_z_step(tmp_path):

@@ -1,11 +1,18 @@
-"""The OME-XML of an output."""
+"""The OME-XML of an output. The tests hold it to the schema, whose model is slow to import."""
 
 import re
 from typing import Any
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from napari_epp.files.formats.ome_xml import NAMESPACE
 from napari_epp.images import TRANSMITTED, Channel, Image
 
+_SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
+_HEADER = {
+    "xmlns": _SCHEMA,
+    "xmlns:xsi": "http://www.w3.org/2001/XMLSchema-instance",
+    "xsi:schemaLocation": f"{_SCHEMA} {_SCHEMA}/ome.xsd",
+}
 _PIXEL_TYPES = {"float32": "float", "float64": "double"}
 _MODES = {
     "widefield": "WideField",
@@ -21,56 +28,55 @@ _NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]
 
 def ome_description(image: Image, provenance: dict[str, str]) -> str:
     """For an OME-TIFF whose pages follow `image.axes`, which end in YX or YXS."""
-    from ome_types import model  # slow to import
-
-    sizes = {letter: image.size(letter) for letter in "XYZCTS"}
-    channels = [image.channel(number) for number in range(sizes["C"])]
-    place = _lengths("position", image.position)
-    pixels = model.Pixels(
-        id="Pixels:0",
-        dimension_order="".join(dict.fromkeys(image.axes.replace("S", "")[::-1] + "ZCT")),
-        type=_PIXEL_TYPES.get(image.data.dtype.name, image.data.dtype.name),
-        size_c=sizes["C"] * sizes["S"],
-        interleaved=sizes["S"] > 1,
-        time_increment=image.time_step,
-        channels=[
-            model.Channel(id=f"Channel:0:{n}", samples_per_pixel=sizes["S"], **_channel(channel))
-            for n, channel in enumerate(channels)
-        ],
-        tiff_data_blocks=[model.TiffData(plane_count=sizes["Z"] * sizes["C"] * sizes["T"])],
-        planes=[model.Plane(the_z=0, the_c=0, the_t=0, **place)] if place else [],
-        **{f"size_{letter.lower()}": sizes[letter] for letter in "XYZT"},
-        **_lengths("physical_size", image.spacing),
-    )
-    entries = {key: _NOT_IN_XML.sub(" ", text) for key, text in provenance.items()}
-    note = model.MapAnnotation(id="Annotation:0", namespace=NAMESPACE, value=entries)
-    described = model.Image(
-        id="Image:0",
-        name=_NOT_IN_XML.sub(" ", image.name),
-        pixels=pixels,
-        annotation_refs=[model.AnnotationRef(id=note.id)],
-    )
-    instruments = []
+    channels = [image.channel(number) for number in range(image.size("C"))]
     na, immersion = (_shared(channels, name) for name in ("na", "immersion"))
-    if na or immersion:
-        lens = model.Objective(id="Objective:0", lens_na=na)
-        instruments = [model.Instrument(id="Instrument:0", objectives=[lens])]
-        described.instrument_ref = model.InstrumentRef(id=instruments[0].id)
-        described.objective_settings = model.ObjectiveSettings(
-            id=lens.id, refractive_index=immersion
-        )
-    return model.OME(
-        creator=f"napari-epp {provenance['version']}",
-        instruments=instruments,
-        images=[described],
-        structured_annotations=[note],
-    ).to_xml()
+    root = Element("OME", _HEADER, Creator=f"napari-epp {provenance['version']}")
+    if has_lens := na or immersion:
+        _add(_add(root, "Instrument", ID="Instrument:0"), "Objective", ID="Objective:0", LensNA=na)
+    described = _add(root, "Image", ID="Image:0", Name=image.name)
+    if has_lens:
+        _add(described, "InstrumentRef", ID="Instrument:0")
+        _add(described, "ObjectiveSettings", ID="Objective:0", RefractiveIndex=immersion)
+    _add_pixels(described, image, channels)
+    _add(described, "AnnotationRef", ID="Annotation:0")
+    notes = _add(root, "StructuredAnnotations")
+    entries = _add(_add(notes, "MapAnnotation", ID="Annotation:0", Namespace=NAMESPACE), "Value")
+    for key, text in provenance.items():
+        _add(entries, "M", K=key).text = text
+    indent(root)
+    return _NOT_IN_XML.sub(" ", tostring(root, encoding="unicode"))
+
+
+def _add(parent: Element, tag: str, **attributes: Any) -> Element:
+    known = {name: str(value) for name, value in attributes.items() if value is not None}
+    return SubElement(parent, tag, known)
+
+
+def _add_pixels(parent: Element, image: Image, channels: list[Channel]) -> None:
+    sizes, colours = {f"Size{letter}": image.size(letter) for letter in "XYZT"}, image.size("S")
+    pixels = _add(
+        parent,
+        "Pixels",
+        ID="Pixels:0",
+        DimensionOrder="".join(dict.fromkeys(image.axes.replace("S", "")[::-1] + "ZCT")),
+        Type=_PIXEL_TYPES.get(image.data.dtype.name, image.data.dtype.name),
+        Interleaved="true" if colours > 1 else "false",
+        **sizes,
+        SizeC=len(channels) * colours,
+        **_lengths("PhysicalSize", image.spacing),
+        TimeIncrement=image.time_step,
+    )
+    for n, channel in enumerate(channels):
+        _add(pixels, "Channel", ID=f"Channel:0:{n}", SamplesPerPixel=colours, **_channel(channel))
+    _add(pixels, "TiffData", PlaneCount=sizes["SizeZ"] * sizes["SizeT"] * len(channels))
+    if image.position:
+        _add(pixels, "Plane", TheZ=0, TheT=0, TheC=0, **_lengths("Position", image.position))
 
 
 def _lengths(name: str, values: tuple[float, ...] | None) -> dict[str, Any]:
     entries: dict[str, Any] = {}
-    for letter, value in zip("xyz", reversed(values or ()), strict=False):
-        entries |= {f"{name}_{letter}": value, f"{name}_{letter}_unit": "µm"}
+    for letter, value in zip("XYZ", reversed(values or ()), strict=False):
+        entries |= {f"{name}{letter}": float(value), f"{name}{letter}Unit": "µm"}
     return entries
 
 
@@ -81,12 +87,12 @@ def _shared(channels: list[Channel], name: str) -> float | None:
 
 
 def _channel(channel: Channel) -> dict[str, Any]:
-    entries = {
-        "name": _NOT_IN_XML.sub(" ", channel.name),
-        "color": channel.colour,
-        "acquisition_mode": _MODES.get(channel.kind or ""),
-        "illumination_type": "Transmitted" if channel.kind == TRANSMITTED else None,
-        "emission_wavelength": channel.emission,
-        "excitation_wavelength": channel.excitation,
+    rgba = bytes.fromhex(f"{channel.colour[1:]}FF") if channel.colour else None
+    return {
+        "Name": channel.name or None,
+        "Color": rgba and int.from_bytes(rgba, signed=True),
+        "AcquisitionMode": _MODES.get(channel.kind or ""),
+        "IlluminationType": "Transmitted" if channel.kind == TRANSMITTED else None,
+        "EmissionWavelength": channel.emission,
+        "ExcitationWavelength": channel.excitation,
     }
-    return {key: value for key, value in entries.items() if value}
