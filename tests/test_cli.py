@@ -115,6 +115,7 @@ def test_axes_decide_between_a_volume_and_planes():
     [
         ("in.tif -o out.tif --gaussian 1 --disk 2", "exactly one of --gaussian"),
         ("in.tif -o out.tif --gaussian wide", "--gaussian is 'wide'"),
+        ("in.tif -o out.tif --disk 2,3", "--disk is '2,3'; give one number"),
         ("in.tif -o out.tif --gaussian 1 --na 1.2", "add --microscope"),
         ("in.tif -o out.tif --microscope widefield --na 1.2", "needs the pixel size"),
         ("in.tif -o out.tif --microscope widefield --spacing 0.1", "the NA and the emission"),

@@ -29,7 +29,7 @@ def deblur(
         str, _files("A .ome.tif or .ome.zarr, or a folder for a batch.", "PATH", "--output", "-o")
     ],
     gaussian: Annotated[str | None, _psf("Gaussian σ in pixels: S, or Y,X, or Z,Y,X.", "S")] = None,
-    disk: Annotated[float | None, _psf("Out-of-focus disk's radius in pixels.", "R")] = None,
+    disk: Annotated[str | None, _psf("Out-of-focus disk's radius in pixels.", "R")] = None,
     motion: Annotated[str | None, _psf("Motion in pixels and degrees.", "LENGTH,ANGLE")] = None,
     microscope: Annotated[str | None, _psf(KINDS, "KIND")] = None,
     psf: Annotated[

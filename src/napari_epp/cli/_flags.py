@@ -94,17 +94,22 @@ def _counted(flag: str, text: str | None) -> list[int] | None:
 
 
 def _described(given: dict[str, Any], recipe: Recipe) -> tuple[PsfModel, ...]:
-    if "gaussian" in given:
-        return (Gaussian(_numbers("gaussian", given["gaussian"])),)
-    for name in SHAPES.keys() & given.keys():
-        count = len(fields(SHAPES[name])) - 1  # the last is its name
-        return (SHAPES[name](*_numbers(name, str(given[name]), most=count)),)
+    if shapes := tuple(_shape(name, given[name]) for name in SHAPES if name in given):
+        return shapes
     if "microscope" not in given:
         return recipe.psf
     check_choice("--microscope", kind := given["microscope"], KIND_FIELDS)
     if not any(isinstance(model, Microscope) for model in recipe.psf):
         return (Microscope(kind),)
     return tuple(m.of_kind(kind) if isinstance(m, Microscope) else m for m in recipe.psf)
+
+
+def _shape(name: str, text: str) -> PsfModel:
+    """The flag's numbers are the shape's fields in order, except that σ has one for each axis."""
+    if name == "gaussian":
+        return Gaussian(_numbers(name, text))
+    sizes = [field for field in fields(SHAPES[name]) if field.name != "model"]
+    return SHAPES[name](*_numbers(name, text, most=len(sizes)))
 
 
 def _measured(
