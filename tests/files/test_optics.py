@@ -127,6 +127,12 @@ def test_with_no_psf_a_file_gives_its_own_and_transmitted_light_is_kept(tmp_path
     assert not np.array_equal(tifffile.imread(output)[0], PLANE)
 
 
+def test_no_blur_is_estimated_for_an_image_with_a_doubtful_psf_of_its_own(monkeypatch):
+    monkeypatch.setattr("napari_epp.plans.psfs.estimate_gaussians", None)
+    plan = prepare(Image(PLANE, "YX"), Recipe(psf=np.pad([[1.0]], 2)))
+    assert [notice.severity for notice in plan.notices] == ["check"]
+
+
 ODD_TEXTS = [
     "",
     "0",

@@ -7,7 +7,7 @@ from napari_epp.cli import _console
 from napari_epp.errors import InputError, describe
 from napari_epp.files import Contents, contents_of, read_provenance
 from napari_epp.images import OPTICS_NAMES, Channel, Image, Origin
-from napari_epp.plans import Recipe, channels_of, prepare, psf_from_metadata, with_shown_skew
+from napari_epp.plans import Recipe, channels_of, prepare, psf_from_metadata, with_skew_of
 from napari_epp.psf import Microscope
 
 _UNITS = {"emission": " nm", "excitation": " nm", "pinhole": " Airy units"}
@@ -40,17 +40,18 @@ def _report(contents: Contents, series: int | None) -> Iterator[str]:
     yield from _geometry(image)
     if contents.rows:
         yield _row("rows", contents.rows)
-    models = [model for model, _ in psf_from_metadata(with_shown_skew(image))]
+    try:
+        plan = prepare(image, Recipe(psf=None))
+        shown, notices = with_skew_of(image, plan.recipe.psf), plan.notices
+    except InputError as error:
+        shown, notices = image, (*image.notices, f"Error: {error}")
+    models = [model for model, _ in psf_from_metadata(shown)]
     for index, (channel, model) in enumerate(zip(channels_of(image), models, strict=True)):
         yield f"C{channel.label(index)[1:]}"
         yield from _optics(channel)
         if isinstance(model, Microscope):
             yield from _sampling(image, model)
     yield "With no flags"
-    try:
-        notices = prepare(image, Recipe(psf=None)).notices
-    except InputError as error:
-        notices = (*image.notices, f"Error: {error}")
     yield from (f"  {notice}" for notice in notices)
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from napari_epp.camera import Flicker
-from napari_epp.common import Array, Progress, Shape, Sliceable, Steps, T
+from napari_epp.common import Array, Progress, Shape, Sliceable, Steps, T, finish
 from napari_epp.images import Box, Excerpt, Layout
 
 
@@ -30,7 +30,7 @@ def evenly_spread(length: int, side: int) -> Sequence[int]:
     return [int(start) for start in np.linspace(0, length - side, count)]
 
 
-def contrast(crop: Array) -> float:
+def _contrast(crop: Array) -> float:
     values = crop[np.isfinite(crop)].astype(float)
     return float(values.std()) if values.size else 0.0
 
@@ -79,6 +79,12 @@ class Crops:
             yield Progress(done / len(drawn), stage)
             scores[number] = score(self.read(number))
         return scores
+
+    def busiest(self, most: int) -> Array | None:
+        """Of at most `most` crops, that with the most contrast, unless all are blank."""
+        contrasts = finish(self.scan(_contrast, most))
+        number = max(contrasts, key=contrasts.__getitem__)
+        return self.read(number) if contrasts[number] else None
 
     @cached_property
     def _starts(self) -> list[Sequence[int]]:

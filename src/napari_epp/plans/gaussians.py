@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 
-from napari_epp.common import Array, finish
 from napari_epp.errors import InputError
 from napari_epp.images import Image, Layout
 from napari_epp.plans.axes import planes_of
-from napari_epp.plans.crops import Crops, contrast
+from napari_epp.plans.crops import Crops
 from napari_epp.psf import Gaussian, NoBlur, starting_gaussian
 
 CROP_SHAPE = (1, 384, 384)
@@ -26,15 +25,9 @@ def _shared_gaussian(image: Image, channels: Sequence[int]) -> Gaussian | NoBlur
             "The image has no optics, and its planes are too small to estimate the blur from; "
             "give a PSF."
         )
-    planes = [plane for c in channels if (plane := _busiest_crop(image, c)) is not None]
+    layout = Layout(tuple(image.data.shape), image.axes, "YX")
+    crops = (Crops(image.data, layout, c, CROP_SHAPE).busiest(MOST_SCANNED) for c in channels)
+    planes = [crop[0] for crop in crops if crop is not None]
     has_z = "Z" in image.axes or len(image.spacing or ()) == 3
     is_volume = has_z and planes_of(image) > 1
     return starting_gaussian(planes, image.spacing, is_volume) if planes else NoBlur()
-
-
-def _busiest_crop(image: Image, channel: int) -> Array | None:
-    layout = Layout(tuple(image.data.shape), image.axes, "YX")
-    crops = Crops(image.data, layout, channel, CROP_SHAPE)
-    contrasts = finish(crops.scan(contrast, MOST_SCANNED))
-    busiest = max(contrasts, key=contrasts.__getitem__)
-    return crops.read(busiest)[0] if contrasts[busiest] > 0 else None

@@ -59,9 +59,14 @@ def settle_psfs(image: Image, given: tuple[PsfModel, ...]) -> Psfs:
 
 def is_unaided(image: Image, given: tuple[PsfModel, ...]) -> bool:
     """Whether the image would get these PSFs by itself, as when a form or a recipe repeats them."""
+    if not given:
+        return True
     nominal = (model.nominal() if isinstance(model, Microscope) else model for model in given)
     try:
-        return not given or one_if_alike(nominal) == _defaults(image)[0]
+        needs_estimate = any(model is None for model, _ in psf_from_metadata(image))
+        if needs_estimate and not any(isinstance(model, Gaussian | NoBlur) for model in given):
+            return False  # an estimate gives nothing else, so no pixel need be read
+        return one_if_alike(nominal) == _defaults(image)[0]
     except InputError:  # it is too small to estimate a PSF from
         return False
 

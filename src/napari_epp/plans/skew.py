@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from napari_epp.camera import Sample, Shears
-from napari_epp.common import finish, for_channel, one_if_alike
+from napari_epp.common import for_channel, one_if_alike
 from napari_epp.images import Image
 from napari_epp.notices import Kind, Notice
 from napari_epp.numerics import single_threaded_blas
 from napari_epp.plans.axes import blurred_axes, layout_of
-from napari_epp.plans.crops import Crops, contrast, evenly_spread
+from napari_epp.plans.crops import Crops, evenly_spread
 from napari_epp.psf import Blur, Microscope, PsfModel, Target, is_sheared, stage_step
 
 CROP_SHAPE = (48, 128, 96)
@@ -87,11 +87,10 @@ def _shown(image: Image, channel: int, optics: Microscope) -> float | None:
         for sheet in (THINNEST_SHEET, max(THINNEST_SHEET, 2 * advance))
     )
     crops = Crops(image.data, layout, channel, CROP_SHAPE, evenly_spread)
-    contrasts = finish(crops.scan(contrast, MOST_SCANNED))
-    if not contrasts[busiest := max(contrasts, key=contrasts.__getitem__)]:
+    if (crop := crops.busiest(MOST_SCANNED)) is None:
         return None
     with single_threaded_blas():
-        shears = Shears(Sample([crops.read(busiest)], thin, None, hot_pixels=False))
+        shears = Shears(Sample([crop], thin, None, hot_pixels=False))
         if shears.is_upright(thin, drift):
             return 0.0
         direction = shears.direction(spanning, drift)
