@@ -15,6 +15,7 @@ from numpy.testing import assert_array_equal
 from napari_epp import Recipe, deblur_file, save_recipe
 from napari_epp.errors import InputError
 from napari_epp.files.destination import Destination
+from napari_epp.files.disk import check_file_size
 from napari_epp.images import Layout, memory
 from napari_epp.psf import NoBlur
 from napari_epp.runs import Store
@@ -40,10 +41,10 @@ def test_a_file_too_large_for_the_disk_is_refused_before_the_work(tmp_path, monk
     disks = [SimpleNamespace(mountpoint=tmp_path.anchor, fstype="ext4")]
     disks.append(SimpleNamespace(mountpoint=str(tmp_path.resolve()), fstype="vfat"))
     monkeypatch.setattr("psutil.disk_partitions", lambda all: disks)
-    Destination(tmp_path.parent / "a.tif").check_size(2**33)
-    Destination(tmp_path / "a.tif").check_size(2**31)
+    check_file_size(tmp_path.parent / "a.tif", 2**33)
+    check_file_size(tmp_path / "a.tif", 2**31)
     with pytest.raises(InputError, match=r"a\.tif would have 8.59 GB.*only 4.29 GB.*\.ome\.zarr"):
-        Destination(tmp_path / "a.tif").check_size(2**33)
+        check_file_size(tmp_path / "a.tif", 2**33)
 
 
 def test_a_jobs_limit_on_the_size_of_files(tmp_path, monkeypatch):

@@ -11,6 +11,7 @@ from napari_epp.cli._flags import FORMATS, build_options, build_recipe
 from napari_epp.common import Steps, finish, named
 from napari_epp.errors import InputError
 from napari_epp.files import (
+    RESTORED_ENDING,
     Entry,
     FileOptions,
     batch_summary,
@@ -21,9 +22,9 @@ from napari_epp.files import (
     pair_up,
     read_provenance,
     run_batch,
+    save_recipe,
     verdict_line,
 )
-from napari_epp.files import save_recipe as write_recipe
 from napari_epp.notices import gravest, most_helpful
 from napari_epp.numerics import is_first_run, on_threads
 from napari_epp.plans import Recipe
@@ -47,7 +48,7 @@ def _run(flags: dict[str, Any]) -> list[Entry]:
     with _console.progress_bar() as show:
         entries = finish(on_threads(_steps(flags, recipe, how), flags["threads"]), show)
     if flags["save_recipe"]:
-        write_recipe(recipe, flags["save_recipe"], overwrite=how.overwrite)
+        save_recipe(recipe, flags["save_recipe"], overwrite=how.overwrite)
     _console.say(f"{batch_summary(entries)} It took {time.perf_counter() - start:.1f} s.")
     return entries
 
@@ -62,7 +63,7 @@ def _steps(flags: dict[str, Any], recipe: Recipe, how: FileOptions) -> Steps[lis
     if (is_many or is_folder) and not flags["stack"]:
         return (yield from run_batch(pair_up(inputs, output, suffix), recipe, how, _announce))
     if is_folder:
-        output /= f"{contents_of(inputs).name}_restored{suffix}"
+        output /= f"{contents_of(inputs).name}{RESTORED_ENDING}{suffix}"
     notices = yield from named(convert(inputs, output, recipe, how), source.name)
     _announce(entry := Entry(source, output, "done", notices))
     return [entry]

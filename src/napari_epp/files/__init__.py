@@ -3,6 +3,7 @@
 from napari_epp.files.batch import batch_summary, run_batch, survey_batch
 from napari_epp.files.batch_table import COLUMNS, TABLE_NAME, Entry
 from napari_epp.files.conversion import convert
+from napari_epp.files.destination import RESTORED_ENDING
 from napari_epp.files.formats.ome_xml import read_ome_metadata
 from napari_epp.files.formats.processing import OURS
 from napari_epp.files.formats.table import SUFFIXES, is_one_image
@@ -33,6 +34,7 @@ __all__ = [
     "ESTIMATED",
     "MICROSCOPES",
     "OURS",
+    "RESTORED_ENDING",
     "RESTORED_OUTPUTS",
     "SUFFIXES",
     "TABLE_NAME",

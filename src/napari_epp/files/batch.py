@@ -20,7 +20,8 @@ def survey_batch(batch: Batch, recipe: Recipe, how: FileOptions) -> Steps[list[E
     """What `run_batch` would do, with each image's axes and optics. It writes nothing."""
     jobs, entries = yield from _jobs(batch, how)
     for done, job in enumerate(jobs):
-        entries.append((yield from share(_one(job, recipe, how, only_look=True), done, len(jobs))))
+        yield Progress(done / len(jobs), job.source.name)
+        entries.append(_surveyed(job, recipe, how))
     return entries
 
 
@@ -37,7 +38,7 @@ def run_batch(
     written = time.monotonic()
     try:
         for done, job in enumerate(jobs):
-            entries.append((yield from share(_one(job, recipe, how), done, len(jobs))))
+            entries.append((yield from share(_converted(job, recipe, how), done, len(jobs))))
             announce(entries[-1])
             if time.monotonic() > written + TABLE_SECONDS:
                 _keep_table(batch, entries)
@@ -69,24 +70,31 @@ def _keep_table(batch: Batch, entries: list[Entry]) -> Entry | None:
     return None
 
 
-def _one(job: Job, recipe: Recipe, how: FileOptions, *, only_look: bool = False) -> Steps[Entry]:
-    yield Progress(0, job.source.name)
-    start, entry = time.perf_counter(), Entry(job.source, job.output, "to do", series=job.series)
+def _surveyed(job: Job, recipe: Recipe, how: FileOptions) -> Entry:
+    entry = Entry(job.source, job.output, "to do", series=job.series)
     try:
         conversion = Conversion(job.source, job.output, recipe, replace(how, series=job.series))
-        place = conversion.place
-        if only_look:
-            entry = replace(entry, messages=conversion.survey(), facts=conversion.facts)
-        if place.is_finished():
-            if place.work.exists() and not only_look:
+        entry = replace(entry, messages=conversion.survey(), facts=conversion.facts)
+        if conversion.place.is_finished():
+            return replace(entry, status="already done", messages=conversion.earlier_doubts())
+        conversion.place.check_free(how.overwrite)
+    except Exception as error:  # one bad file must not end the survey
+        return replace(entry, status="failed", messages=(describe(error),))
+    return entry
+
+
+def _converted(job: Job, recipe: Recipe, how: FileOptions) -> Steps[Entry]:
+    yield Progress(0, job.source.name)
+    start, entry = time.perf_counter(), Entry(job.source, job.output, "done", series=job.series)
+    try:
+        conversion = Conversion(job.source, job.output, recipe, replace(how, series=job.series))
+        if (place := conversion.place).is_finished():
+            if place.work.exists():  # a run was killed just before its end
                 with place.locked():
                     place.tidy()
             return replace(entry, status="already done", messages=conversion.earlier_doubts())
-        if only_look:
-            place.check_free(how.overwrite)
-            return entry
         notices = yield from named(conversion.steps(), job.source.name)
     except Exception as error:  # one bad file must not end the batch
         return replace(entry, status="failed", messages=(describe(error),))
-    seconds, messages = time.perf_counter() - start, job.notices + notices
-    return replace(entry, status="done", messages=messages, facts=conversion.facts, seconds=seconds)
+    seconds = time.perf_counter() - start
+    return replace(entry, messages=job.notices + notices, facts=conversion.facts, seconds=seconds)

@@ -1,7 +1,6 @@
 """A batch as a table, with a row for each image."""
 
 import csv
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from napari_epp.common import for_channel
+from napari_epp.files.disk import replacing
 from napari_epp.files.tables import as_text, write_csv
 from napari_epp.files.wording import ESTIMATED, describe_psfs
 from napari_epp.images import GUESSED, OPTICS_NAMES, Image
@@ -86,12 +86,8 @@ def write_table(folder: Path, entries: Sequence[Entry]) -> None:
         if entry.status != "already done" or rows.get(_key(row), {}).get("Status") != "done":
             rows[_key(row)] = row
     folder.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
+    with replacing(path) as draft:
         write_csv(draft, [COLUMNS, *([row[name] for name in COLUMNS] for row in rows.values())])
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _key(row: Mapping[str, str]) -> tuple[str, ...]:

@@ -12,9 +12,10 @@ from napari_epp.common import Progress, Steps, share, within
 from napari_epp.errors import InputError
 from napari_epp.files.batch_table import facts_of
 from napari_epp.files.destination import Destination, Draft
+from napari_epp.files.disk import check_file_size
 from napari_epp.files.inputs import Guard, InputChangedError, Snapshot
 from napari_epp.files.options import FileOptions
-from napari_epp.files.provenance import read_provenance, record, with_recipe_optics
+from napari_epp.files.provenance import read_provenance, record, with_optics_of
 from napari_epp.files.reading import Source, contents_of, loaded_if_small
 from napari_epp.files.recipes import to_json
 from napari_epp.files.writers.table import OME_ZARR, writer_for
@@ -108,21 +109,17 @@ class Conversion:
         store = Store(draft.folder, dtypes, self.place.fingerprint)
         store.check_room(image.data.shape, writer.copies)
         if writer is not OME_ZARR:
-            self.place.check_size(
-                math.prod(image.data.shape) * max(t.itemsize for t in dtypes.values())
-            )
+            itemsize = max(dtype.itemsize for dtype in dtypes.values())
+            check_file_size(self.place.path, math.prod(image.data.shape) * itemsize)
         plan = self._plan(image, given)
-        axes, notices = (
-            _labels(image.axes, plan.layout.axes),
-            () if IN_DEPTH in plan.notices else _axis_notices(image, plan.layout.axes),
-        )
+        axes = _labels(image.axes, plan.layout.axes)
+        notices = () if IN_DEPTH in plan.notices else _axis_notices(image, plan.layout.axes)
         data, layout = reordered(image.data, replace(plan.layout, axes=axes), writer.order(axes))
         solving = execute(replace(plan, layout=layout), data, memory_budget(how.memory), store)
         result = yield from within(solving, 0, SOLVING_SHARE)
 
         notices += result.notices
-        image = with_recipe_optics(image, replace(given, psf=plan.given_psf))
-        image = with_skew_of(image, result.recipe.psf)
+        image = with_skew_of(with_optics_of(image, plan.given_psf), result.recipe.psf)
         entries = record(
             image,
             recipe=to_json(result.recipe),

@@ -1,7 +1,5 @@
 """Where outputs go, and how they get there whole without harming anything."""
 
-import errno
-import math
 import os
 import re
 import secrets
@@ -12,26 +10,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from napari_epp.errors import InputError
+from napari_epp.files.disk import locked, with_remedies
 from napari_epp.files.formats.ome_zarr import is_zarr
 from napari_epp.files.inputs import Guard
 from napari_epp.files.provenance import read_provenance
 from napari_epp.files.reading import stem
-from napari_epp.images import readable_size
 from napari_epp.notices import Notice
 from napari_epp.runs import files_in, flush, read_note, write_note
 
 RESTORED_ENDING = "_restored"
 _RUN_FOLDER = re.compile("epp~[0-9a-f]{6}|napari-epp-[0-9a-f]{12}")  # the second is release 2's
-_FAT_LIMIT = 2**32 - 1  # bytes in a file
-_TOO_LARGE = "Choose another disk, or write an .ome.zarr, which has a file for each tile."
-_REMEDIES = {
-    errno.ENOSPC: "Make room, and run it again to resume.",
-    errno.EDQUOT: "Make room, and run it again to resume.",
-    errno.EFBIG: _TOO_LARGE,
-    errno.ENAMETOOLONG: "Choose a shorter name, or a folder nearer the top of the disk.",
-    errno.EROFS: "Choose another folder.",
-    errno.EACCES: "Choose another folder, or close the program that has the file open.",
-}
 
 
 @dataclass(frozen=True)
@@ -75,31 +63,14 @@ class Destination:
                     "overwrite it (--overwrite)."
                 )
 
-    def check_size(self, size: int) -> None:
-        """Before the work, whether the disk will take one file of that many bytes."""
-        if size >= (limit := _largest_file(self.path.parent)):
-            raise InputError(
-                f"{self.path} would have {readable_size(size)}, and a file there may have only "
-                f"{readable_size(limit)}. {_TOO_LARGE}"
-            )
-
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep other runs off the targets, and give the disk's errors a path and a remedy."""
-        try:
+        with with_remedies(self.path), ExitStack() as locks:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            with ExitStack() as locks:
-                for target in self.targets.values():
-                    locks.enter_context(_locked(target))
-                yield
-        except OSError as error:
-            is_input = error.filename and not Path(error.filename).is_relative_to(self.path.parent)
-            if error.errno not in _REMEDIES or (is_input and self.path.parent.is_dir()):
-                raise
-            cause = f"{error.strerror} while writing {self.path}. {_REMEDIES[error.errno]}"
-            worded = type(error)(cause)
-            worded.errno = error.errno  # given with the text, it would be printed before it
-            raise worded from error
+            for target in self.targets.values():
+                locks.enter_context(locked(target))
+            yield
 
     def draft(self) -> "Draft":
         """A run's folder, with what an interrupted run of the same fingerprint left in it.
@@ -129,49 +100,6 @@ class Destination:
 
     def _run_folders(self) -> list[Path]:
         return [path for path in self.work.glob("*") if _RUN_FOLDER.fullmatch(path.name)]
-
-
-def _largest_file(folder: Path) -> float:
-    """By the disk's format, and by the limit that a cluster may set for a job."""
-    import psutil
-
-    limits = [math.inf]
-    disks = [
-        one
-        for one in psutil.disk_partitions(all=True)
-        if folder.resolve().is_relative_to(one.mountpoint)
-    ]
-    disk = max(disks, key=lambda one: len(one.mountpoint), default=None)
-    if disk and disk.fstype.lower() in ("vfat", "msdos", "fat", "fat32"):
-        limits.append(_FAT_LIMIT)
-    with suppress(ImportError):  # Windows has none
-        import resource
-
-        limits.append(resource.getrlimit(resource.RLIMIT_FSIZE)[0])
-    return min(limit for limit in limits if limit >= 0)
-
-
-@contextmanager
-def _locked(target: Path) -> Iterator[None]:
-    import filelock
-
-    path = target.with_name(f".{target.name}.epp-lock")
-    # A stepped run may move from thread to thread.
-    lock = filelock.FileLock(path, blocking=False, thread_local=False)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(
-            f"Another run is writing {target}; wait for it, or choose another output."
-        ) from None
-    try:
-        yield
-    finally:
-        try:
-            with suppress(OSError):  # Windows refuses, and there the release removes it
-                path.unlink()
-        finally:
-            lock.release()
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,14 @@ from pathlib import Path
 from napari_epp.common import Progress, Steps
 from napari_epp.errors import InputError
 from napari_epp.files.destination import RESTORED_ENDING, Destination
+from napari_epp.files.folders import images_in
 from napari_epp.files.formats.series import Series
 from napari_epp.files.formats.table import FORMAT_NAMES, is_one_image, unread_format
 from napari_epp.files.inputs import Guard
 from napari_epp.files.numbering import natural_order
 from napari_epp.files.options import FileOptions
 from napari_epp.files.provenance import is_result
-from napari_epp.files.reading import Contents, contents_of, images_in, stem
+from napari_epp.files.reading import Contents, contents_of, stem
 from napari_epp.files.writers.table import OUTPUT_SUFFIXES
 from napari_epp.notices import Kind, Notice
 

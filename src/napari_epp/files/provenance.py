@@ -1,6 +1,7 @@
 """The record in an output of how it was made, and of the optics that its input had."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,8 +19,7 @@ from napari_epp.files.formats.vocabulary import named
 from napari_epp.files.migration import channel_from_release_2
 from napari_epp.files.units import finite
 from napari_epp.images import OPTICS_NAMES, Assumption, Channel, Image
-from napari_epp.plans import Recipe
-from napari_epp.psf import KIND_FIELDS, Microscope
+from napari_epp.psf import KIND_FIELDS, Microscope, PsfModel
 from napari_epp.version import version
 
 RESTORED_OUTPUTS = ("restored", "smooth", "preview")  # those that are sharper than their input
@@ -54,14 +54,14 @@ def is_result(path: Path) -> bool:
     return "recipe" in read_provenance(path)
 
 
-def with_recipe_optics(image: Image, recipe: Recipe) -> Image:
-    """With what the file left open of each channel's optics filled in from the recipe."""
+def with_optics_of(image: Image, models: Sequence[PsfModel]) -> Image:
+    """With what the file left open of each channel's optics filled in from a recipe's PSFs."""
     count = image.size("C")
-    if len(recipe.psf) not in (1, count) or not any(isinstance(m, Microscope) for m in recipe.psf):
+    if len(models) not in (1, count) or not any(isinstance(m, Microscope) for m in models):
         return image
     channels = []
     for number in range(count):
-        channel, model = image.channel(number), recipe.psf[number % len(recipe.psf)]
+        channel, model = image.channel(number), models[number % len(models)]
         if isinstance(model, Microscope):
             own = vars(model.of_channel(number))
             values = {n: np.ravel(own[n])[0] for n in OPTICS_NAMES if n in KIND_FIELDS[model.model]}
@@ -81,10 +81,10 @@ def with_record(image: Image, path: Path) -> Image:
     }
     found = {name: value for name, value in found.items() if value}
     origins = {**image.origins, **dict.fromkeys(found, "its record")}
-    return _with_optics(replace(image, **found, origins=origins), entries.get("channels", "[]"))
+    return _with_channels(replace(image, **found, origins=origins), entries.get("channels", "[]"))
 
 
-def _with_optics(image: Image, recorded: str) -> Image:
+def _with_channels(image: Image, recorded: str) -> Image:
     """They are ignored once another program has changed the number of channels."""
     try:
         channels = tuple(map(_channel, json.loads(recorded)))

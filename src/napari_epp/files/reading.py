@@ -1,7 +1,6 @@
 """Open any supported image. Large ones are read on demand."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from napari_epp.errors import InputError
+from napari_epp.files.folders import planes_in
 from napari_epp.files.formats.damage import explained, losses_in
 from napari_epp.files.formats.micro_manager import INDEX
 from napari_epp.files.formats.ome_zarr import DESCRIPTIONS
@@ -21,12 +21,11 @@ from napari_epp.files.formats.table import FORMAT_NAMES, SUFFIXES, format_of, is
 from napari_epp.files.formats.vocabulary import with_inferred_kind
 from napari_epp.files.numbering import natural_order
 from napari_epp.files.planes import common_name, stack_of
-from napari_epp.files.provenance import is_result, with_record
+from napari_epp.files.provenance import with_record
 from napari_epp.images import Excerpt, Image, active_client
 from napari_epp.notices import Kind, Notice
 
 READ_AT_ONCE = 2**25  # bytes
-_THUMBNAIL = re.compile(r"_([A-P]\d\d|[sw]\d.*)_[Tt]humb")
 
 Source: TypeAlias = Path | Sequence[Path]  # several files, or a plain folder, make one stack
 
@@ -135,35 +134,13 @@ def contents_of(source: Source, axes: str | None = None) -> Contents:
     # A file dialog cannot pick a folder, so an OME-Zarr may be given by the description in it.
     path = path.parent if path.name in DESCRIPTIONS else path
     if path.is_dir() and not is_one_image(path):
-        return _stack(_planes_in(path), axes, path.resolve().name)
+        return _stack(planes_in(path), axes, path.resolve().name)
     kind = format_of(path)
     with explained(path):
         if not (series := kind.series(path)):
             raise ValueError("it holds no image")
     name = path.parent.name if path.name == INDEX else stem(path)
     return Contents(path, name, kind.name, series, kind.rows)
-
-
-def images_in(folder: Path) -> list[Path]:
-    """The visible entries that are named as images, or are folders that hold one."""
-    entries = (path for path in folder.iterdir() if not path.name.startswith("."))
-    return sorted(
-        (p for p in entries if p.suffix.lower() in SUFFIXES or is_one_image(p)), key=natural_order
-    )
-
-
-def _planes_in(folder: Path) -> list[Path]:
-    """Its images, or else those in its numbered folders. ImageXpress keeps thumbnails beside them,
-    and projections beside the folders of z steps."""
-    own = [
-        one for one in images_in(folder) if not _THUMBNAIL.search(one.name) and not is_result(one)
-    ]
-    numbered = [
-        one for one in folder.iterdir() if one.is_dir() and re.search(r"^[^.].*\d$|^\d$", one.name)
-    ]
-    steps = [one for one in numbered if one.name.lower().startswith("zstep")]
-    inner = steps or ([] if own else [one for one in numbered if not one.is_symlink()])
-    return [path for one in inner for path in _planes_in(one)] if inner else own
 
 
 def stem(path: Path) -> str:

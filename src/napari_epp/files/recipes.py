@@ -3,7 +3,6 @@
 import base64
 import json
 import math
-import secrets
 import zlib
 from dataclasses import fields
 from os import PathLike
@@ -14,6 +13,7 @@ import numpy as np
 
 from napari_epp.common import Array
 from napari_epp.errors import InputError, check_choice, check_keys
+from napari_epp.files.disk import replacing
 from napari_epp.files.formats.ome_zarr import is_zarr
 from napari_epp.files.formats.table import SUFFIXES
 from napari_epp.files.migration import from_version_1, listed
@@ -50,13 +50,8 @@ def save_recipe(recipe: Recipe, path: str | PathLike[str], *, overwrite: bool = 
     target = Path(path)
     check_recipe_path(target, overwrite)
     _check_pixels(sum(np.size(getattr(model, "pixels", ())) for model in recipe.psf))
-    # On Windows, a file from a temporary folder would keep that folder's private rights.
-    draft = target.with_name(f".epp~{secrets.token_hex(3)}")
-    try:
+    with replacing(target) as draft:
         draft.write_text(to_json(recipe, indent=2) + "\n", encoding="utf-8")
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def check_recipe_path(path: Path, overwrite: bool) -> None:

@@ -9,8 +9,9 @@ import numpy as np
 
 from napari_epp.common import Progress, Sliceable, Steps
 from napari_epp.files.destination import Destination
+from napari_epp.files.disk import check_file_size
 from napari_epp.files.inputs import Guard
-from napari_epp.files.provenance import record, with_recipe_optics
+from napari_epp.files.provenance import record, with_optics_of
 from napari_epp.files.reading import files_read
 from napari_epp.files.recipes import to_json
 from napari_epp.files.writers.table import OME_ZARR, PNG, writer_for
@@ -37,8 +38,8 @@ def save_image(
     place = Destination(path.absolute())
     place.check_apart(Guard(file for source in sources for file in files_read(source)))
     if recipe is not None:
-        image, entries = with_recipe_optics(image, recipe), {**entries, "recipe": to_json(recipe)}
-        image = with_skew_of(image, recipe.psf)
+        image = with_skew_of(with_optics_of(image, recipe.psf), recipe.psf)
+        entries["recipe"] = to_json(recipe)
     image, notices = writer.adapted(image)
     layout = Layout(tuple(image.data.shape), image.axes, "YX" if "Y" in image.axes else "X")
     data, layout = reordered(image.data, layout, writer.order(image.axes))
@@ -53,7 +54,7 @@ def save_image(
                 yield from _copy(data, layout, store)
                 data = store.arrays["restored"]
             elif writer is not PNG:
-                place.check_size(math.prod(layout.shape) * data.dtype.itemsize)
+                check_file_size(place.path, math.prod(layout.shape) * data.dtype.itemsize)
             draft.folder.mkdir(parents=True, exist_ok=True)
             output = replace(image, data=data, axes=layout.axes)
             yield from writer.write(draft.path("restored"), output, record(image, **entries))

@@ -30,7 +30,7 @@ from napari_epp.files.formats.czi_xml import (
     zoom_of,
 )
 from napari_epp.files.formats.damage import MOST_PLANES, claims_too_much
-from napari_epp.files.formats.ome_xml import parsed
+from napari_epp.files.formats.elements import parsed
 from napari_epp.files.formats.series import Series, at_position, position_name
 from napari_epp.files.formats.stopped import complete_part
 from napari_epp.images import Image

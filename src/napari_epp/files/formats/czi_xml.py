@@ -5,7 +5,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from napari_epp.files import units
-from napari_epp.files.formats.ome_xml import child, parsed
+from napari_epp.files.formats.elements import child, parsed
 from napari_epp.files.formats.processing import (
     merged,
     restoration,

@@ -18,8 +18,8 @@ from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
 from napari_epp.files.formats.arrays import Frames, MappedArray
 from napari_epp.files.formats.damage import MOST_PLANES, DamageError, claims_too_much
+from napari_epp.files.formats.elements import child
 from napari_epp.files.formats.lif_xml import lif_fields
-from napari_epp.files.formats.ome_xml import child
 from napari_epp.files.formats.processing import LEICA_CLEARING, merged, restoration
 from napari_epp.files.formats.series import Series, at_position, position_name, positions
 from napari_epp.files.formats.stopped import complete_part

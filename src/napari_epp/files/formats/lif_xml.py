@@ -5,7 +5,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from napari_epp.files import units
-from napari_epp.files.formats.ome_xml import child
+from napari_epp.files.formats.elements import child
 from napari_epp.files.formats.vocabulary import (
     immersion_from,
     kind_from,

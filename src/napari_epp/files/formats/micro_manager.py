@@ -18,16 +18,14 @@ import tifffile
 from napari_epp.errors import InputError
 from napari_epp.files import units
 from napari_epp.files.formats.damage import BAD_PAGE, DamageError, GapError, damage_in, listening
+from napari_epp.files.formats.micro_manager_notes import METADATA_TAG, note_fields, with_objective
 from napari_epp.files.formats.plane_table import Plane, image_of_planes, whole_pages
 from napari_epp.files.formats.series import Series
-from napari_epp.files.formats.vocabulary import named, with_lens_name
-from napari_epp.images import Channel, Image
+from napari_epp.images import Image
 from napari_epp.notices import Kind, Notice
 
 INDEX = "NDTiff.index"
-ORIGIN = "Micro-Manager's metadata"
 STACK_MARK, NDTIFF_MARK = 54773648, 483729  # which follow the TIFF header
-METADATA_TAG = 51123
 _LETTERS = {"time": "T", "channel": "C", "z": "Z"}
 _INDEX_MAP = {  # its columns, and what a plane's own metadata calls them
     "channel": "ChannelIndex",
@@ -216,7 +214,7 @@ def _read(entries: list[Entry], is_cut: bool) -> Image:
             yield _note(plane) if plane else {}
 
     notes = {axis: list(notes_along(axis)) for axis in order}
-    fields = _fields(summary, notes, {axis: list(own) for axis, own in values.items()})
+    fields = note_fields(summary, notes, {axis: list(own) for axis, own in values.items()})
     letters = "".join(_LETTERS[axis] for axis in order)
     times = planned["time"] or (None if is_cut else 0)
     has_lost = is_cut or len(held) < len(entries)
@@ -229,47 +227,3 @@ def _read(entries: list[Entry], is_cut: bool) -> Image:
 
 def _changes(entries: list[Entry], axis: str) -> int:
     return sum(a != b for a, b in pairwise(place.get(axis) for place, _ in entries))
-
-
-def _fields(
-    summary: dict[str, Any], notes: dict[str, list[dict[str, Any]]], values: dict[str, list[Any]]
-) -> dict[str, Any]:
-    def stage(note: dict[str, Any], letter: str) -> float | None:
-        return units.finite(
-            note.get(f"{letter}Position_um_Intended", note.get(f"{letter}PositionUm"))
-        )
-
-    def mean_step(axis: str, first: float | None, last: float | None) -> float | None:
-        steps = len(values[axis]) - 1
-        return (last - first) / steps if steps and first is not None and last is not None else None
-
-    first = notes["time"][0]
-    sizes = (one.get(key) for one in (first, summary) for key in ("PixelSizeUm", "PixelSize_um"))
-    z_step = summary.get("z-step_um") or mean_step("z", *(stage(note, "Z") for note in notes["z"]))
-    interval = summary.get("Interval_ms", summary.get("WaitInterval")) or mean_step(
-        "time", *(units.finite(note.get("ElapsedTime-ms")) for note in notes["time"])
-    )
-    listed = summary.get("ChNames")
-    listed = dict(enumerate(listed)) if isinstance(listed, list) else {}
-    names = (
-        value if isinstance(value, str) else listed.get(value) or note.get("Channel")
-        for value, note in zip(values["channel"], notes["channel"], strict=True)
-    )
-    lengths = {"X": next(filter(None, sizes), None), "Z": z_step if len(values["z"]) > 1 else None}
-    return {
-        "spacing": units.spacing_from({a: (length, "µm") for a, length in lengths.items()}),
-        "time_step": units.seconds(interval, "ms"),
-        "position": units.position_from({a: (stage(first, a), "µm") for a in "ZYX"}),
-        "channels": tuple(named(Channel(), name) for name in names),
-        "origins": dict.fromkeys(("spacing", "time_step", "position"), ORIGIN),
-    }
-
-
-def with_objective(image: Image, devices: object) -> Image:
-    """In a plane's metadata, the label of the nosepiece's position usually names the objective."""
-    for key, value in devices.items() if isinstance(devices, dict) else ():
-        if re.fullmatch(r".*(nosepiece|objective).*-label", key.lower()):
-            label = value.get("PropVal") if isinstance(value, dict) else value
-            channels = (with_lens_name(image.channel(c), label) for c in range(image.size("C")))
-            image = replace(image, channels=tuple(channels))
-    return image

@@ -24,8 +24,9 @@ from napari_epp.files.formats.damage import (
     claims_too_much,
     listening,
 )
-from napari_epp.files.formats.micro_manager import METADATA_TAG, with_objective
-from napari_epp.files.formats.ome_xml import child, ome_fields, parsed
+from napari_epp.files.formats.elements import child, parsed
+from napari_epp.files.formats.micro_manager_notes import METADATA_TAG, with_objective
+from napari_epp.files.formats.ome_xml import ome_fields
 from napari_epp.files.formats.series import Series
 from napari_epp.files.formats.stopped import complete_part, part_of
 from napari_epp.files.formats.tiff_pixels import axes_of, check_whole, levels_of

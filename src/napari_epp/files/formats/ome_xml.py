@@ -1,9 +1,10 @@
 """The calibration and optics in OME-XML. It is not validated, as microscopes often break it."""
 
 from typing import Any
-from xml.etree.ElementTree import Element, ParseError, fromstring
+from xml.etree.ElementTree import Element
 
 from napari_epp.files import units
+from napari_epp.files.formats.elements import child, parsed
 from napari_epp.files.formats.processing import merged, restoration, restorer_named_in
 from napari_epp.files.formats.vocabulary import (
     immersion_from,
@@ -18,20 +19,6 @@ from napari_epp.images import Assumption, Channel
 
 NAMESPACE = "napari-epp"
 WIDEST_IN_SPECIMEN = 8.0  # µm; no real pinhole is as narrow, and no projected one wider
-
-
-def parsed(xml: str | bytes | None) -> Element:
-    """The root element, which is empty if the text is no XML."""
-    try:
-        return fromstring(xml or "")
-    except (ParseError, ValueError, LookupError):
-        return Element("empty")
-
-
-def child(parent: Element, path: str) -> Element:
-    """That element in any namespace, or an empty one."""
-    found = parent.find("/".join(f"{{*}}{tag}" for tag in path.split("/")))
-    return Element("empty") if found is None else found
 
 
 def read_ome_metadata(xml: str | bytes, series: int) -> dict[str, Any]:

@@ -10,9 +10,7 @@ import numpy as np
 
 from napari_epp.errors import InputError
 from napari_epp.files import units
-from napari_epp.files.formats.damage import (
-    DamageError,
-)
+from napari_epp.files.formats.damage import DamageError
 from napari_epp.files.formats.ome_xml import read_ome_metadata
 from napari_epp.files.formats.series import Series
 from napari_epp.files.formats.vocabulary import named

@@ -1,4 +1,4 @@
-"""PNG and JPEG, which are read whole, and NPY."""
+"""PNG and JPEG, which are read whole."""
 
 import io
 from pathlib import Path
@@ -8,11 +8,10 @@ import numpy as np
 
 from napari_epp.common import Array
 from napari_epp.files import units
-from napari_epp.files.formats.arrays import MappedArray
 from napari_epp.files.formats.damage import BEST_DEFLATE, DamageError, check_claim
 from napari_epp.files.formats.imagej import FINEST_PRINT, INFO_PREFIX
 from napari_epp.files.formats.series import Series
-from napari_epp.images import GUESSED, Image, unnamed_axes
+from napari_epp.images import Image
 
 ORIENTATION_TAG = 274
 # For each EXIF orientation: whether rows and columns swap, and then the step along y and x.
@@ -27,12 +26,8 @@ _TURNS = {
 }
 
 
-def npy_series(path: Path) -> list[Series]:
-    return [Series("", lambda: _read_npy(path), (path,))]
-
-
 def picture_series(path: Path) -> list[Series]:
-    return [Series("", lambda: _read_picture(path), (path,))]
+    return [Series("", lambda: _read(path), (path,))]
 
 
 def png_provenance(path: Path) -> dict[str, str]:
@@ -43,20 +38,7 @@ def png_provenance(path: Path) -> dict[str, str]:
     return {k.removeprefix(INFO_PREFIX): v for k, v in entries.items() if k.startswith(INFO_PREFIX)}
 
 
-def _read_npy(path: Path) -> Image:
-    try:
-        mapped = np.load(path, mmap_mode="r")
-    except ValueError as error:
-        if "object" in str(error).lower():
-            raise
-        raise DamageError("it does not hold what its header describes") from error
-    data = MappedArray(path, mapped.offset, mapped.shape, mapped.dtype, mapped.strides)
-    if mapped.ndim > 2 and mapped.shape[-1] in (3, 4):
-        return Image(data, unnamed_axes(mapped.ndim - 1) + "S", origins={"axes": GUESSED})
-    return Image(data, unnamed_axes(mapped.ndim))
-
-
-def _read_picture(path: Path) -> Image:
+def _read(path: Path) -> Image:
     import imagecodecs
     from PIL import JpegImagePlugin, PngImagePlugin
 

@@ -12,9 +12,10 @@ from napari_epp.files.formats.lif import lif_series
 from napari_epp.files.formats.micro_manager import INDEX, ndtiff_index, ndtiff_series
 from napari_epp.files.formats.mrc import ROWS, dv_series, is_dv, is_mrc, mrc_series
 from napari_epp.files.formats.nd2 import nd2_series
+from napari_epp.files.formats.npy import npy_series
 from napari_epp.files.formats.ome_tiff import companion_series
 from napari_epp.files.formats.ome_zarr import is_zarr, zarr_series
-from napari_epp.files.formats.pictures import npy_series, picture_series
+from napari_epp.files.formats.pictures import picture_series
 from napari_epp.files.formats.series import Series
 from napari_epp.files.formats.tiff import tiff_series
 

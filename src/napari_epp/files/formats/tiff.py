@@ -21,14 +21,13 @@ from napari_epp.files.formats.imagej import imagej_fields
 from napari_epp.files.formats.lsm import lsm_fields
 from napari_epp.files.formats.metaseries import metaseries_fields, stk_fields
 from napari_epp.files.formats.micro_manager import (
-    METADATA_TAG,
     NDTIFF_MARK,
     STACK_MARK,
     mark_of,
     ndtiff_series,
     stack_series,
-    with_objective,
 )
+from napari_epp.files.formats.micro_manager_notes import METADATA_TAG, with_objective
 from napari_epp.files.formats.ome_tiff import ome_series
 from napari_epp.files.formats.scanimage import UNKNOWN_ORDER, read_scanimage, scanimage_header
 from napari_epp.files.formats.series import Series, at_position, position_name, positions
