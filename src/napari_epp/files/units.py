@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 
 from napari_epp.psf import Spacing
 
+FINEST_PIXEL = 1e-9  # µm; less is a garbled value, which OME's 32-bit numbers may not even hold
 _MICRONS = {
     1e-6: ("pm", "picometer"),
     1e-4: ("å", "\\u00c5", "angstrom"),
@@ -67,7 +68,8 @@ def spacing_from(sizes: Mapping[str, tuple[object, object]], *, stated: bool = F
     `stated` their unit. A stack taken downwards has a negative step.
     """
     lengths = {a: (abs(finite(value) or 0), unit) for a, (value, unit) in sizes.items()}
-    z, y, x = (microns(*lengths.get(letter, (None, None))) for letter in "ZYX")
+    found = (microns(*lengths.get(letter, (None, None))) for letter in "ZYX")
+    z, y, x = (size if size and size > FINEST_PIXEL else None for size in found)
     if x is None:
         return None
     is_all_ones = all(lengths[a][0] == 1 for a, size in zip("ZYX", (z, y, x), strict=True) if size)
