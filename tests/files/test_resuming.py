@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -244,6 +245,15 @@ def test_a_file_that_appears_at_the_output_during_the_run_is_kept(source):
     assert output.read_text() == "mine"
 
 
+@pytest.fixture
+def unmonitored():
+    """A cluster's watch over itself keeps a core busy while the test waits."""
+    with dask.config.set(
+        {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}
+    ):
+        yield
+
+
 def test_a_cluster_without_workers_is_named(source, monkeypatch):
     monkeypatch.setattr("napari_epp.runs.schedule.WORKER_SECONDS", 0.1)
     with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as empty:
@@ -267,7 +277,7 @@ sys.addaudithook(die)
 """
 
 
-@pytest.mark.usefixtures("undisturbed")
+@pytest.mark.usefixtures("undisturbed", "unmonitored")
 def test_a_cluster_does_the_solving_and_survives_the_loss_of_its_worker(source, monkeypatch):
     image, output = fluorescence((160, 160)).image, source.with_name("out.ome.zarr")
     options = {"memory": "3MB", "iterations": 5}
