@@ -4,9 +4,12 @@ import os
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 os.environ["NAPARI_CONFIG"] = ""  # leaves the user's own napari settings alone
-os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests already run side by side
+# The tests already run side by side, where BLAS's spinning threads would slow them manyfold.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+threadpool_limits(1, "blas")  # NumPy's was loaded before it could read that
 # With napari and numba loaded, the default spends much of the run looking for cycles.
 gc.set_threshold(100_000)
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_epp.common import Array
-from napari_epp.numerics.compiling import native
+from napari_epp.numerics.compiling import called
 from napari_epp.numerics.lanes import LANES, broadcast, load, scaled, store, times_minus_i
 
 RADICES = (5, 3, 4, 2)
@@ -42,7 +42,7 @@ def stages(length: int) -> Stages:
     return Stages(np.array(radices, np.intp), roots.astype(np.complex64), order)
 
 
-@native
+@called
 def transform(
     data: Array, real: int, imag: int, stride: int, width: int, steps: Stages, inverse: bool
 ) -> None:
@@ -76,7 +76,7 @@ def transform(
                 _fives(data, where, roots, blocks, inverse)
 
 
-@native
+@called
 def _twos(data: Array, where: Any) -> None:
     """This is only ever the last stage, whose roots are all 1."""
     start, apart, step, _, _, count, jump = where
@@ -88,7 +88,7 @@ def _twos(data: Array, where: Any) -> None:
         store(data, q, q + apart, a - b)
 
 
-@native
+@called
 def _threes(data: Array, where: Any, roots: Array, turn: int, inverse: bool) -> None:
     start, apart, step, stride, legs, count, jump = where
     for leg in range(legs):
@@ -108,7 +108,7 @@ def _threes(data: Array, where: Any, roots: Array, turn: int, inverse: bool) -> 
             store(data, r, r + apart, c)
 
 
-@native
+@called
 def _fours(data: Array, where: Any, roots: Array, turn: int, inverse: bool) -> None:
     start, apart, step, stride, legs, count, jump = where
     for leg in range(legs):
@@ -131,7 +131,7 @@ def _fours(data: Array, where: Any, roots: Array, turn: int, inverse: bool) -> N
             store(data, s, s + apart, d)
 
 
-@native
+@called
 def _fives(data: Array, where: Any, roots: Array, turn: int, inverse: bool) -> None:
     start, apart, step, stride, legs, count, jump = where
     for leg in range(legs):

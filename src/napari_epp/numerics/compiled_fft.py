@@ -13,7 +13,15 @@ from scipy.fft import next_fast_len
 
 from napari_epp.common import Array, Shape
 from napari_epp.numerics.butterflies import Stages, stages, transform
-from napari_epp.numerics.compiling import f32, inlined, native, needs_compiling, rehearsal, u64
+from napari_epp.numerics.compiling import (
+    called,
+    f32,
+    inlined,
+    native,
+    needs_compiling,
+    rehearsal,
+    u64,
+)
 from napari_epp.numerics.engine import Engine, Factor
 from napari_epp.numerics.lanes import (
     LANES,
@@ -26,7 +34,7 @@ from napari_epp.numerics.lanes import (
     times_minus_i,
     transpose,
 )
-from napari_epp.numerics.threads import in_parts
+from napari_epp.numerics.threads import in_parts, workers
 
 MULTIPLES = (1, LANES, LANES)  # of the lengths; y follows x, so that neither is special
 Z_WIDTH = 512  # floats of each plane that go through all stages along z while in the cache
@@ -100,8 +108,9 @@ class CompiledEngine(Engine):
             self._within_planes(x, spectrum, inverse=False)
         # One signature serves all counts, so that the loop is compiled once.
         factors = inputs[0][1], inputs[-1][1], common, outputs[0][1], outputs[-1][1]
-        parts = tuple(one.parts.reshape(len(one.parts), one.parts[:1].size) for one in factors)
-        signs, spectra = tuple(f32(one.sign) for one in factors), (*self._scratch * 2,)[:2]
+        size, spectra = self._scratch[0].size // 2, (self._scratch[0], self._scratch[-1])
+        parts = tuple([one.parts.reshape(-1, size) for one in factors])
+        signs = tuple([f32(one.sign) for one in factors])
         counts = len(inputs), len(outputs)
         in_parts(_mix, self._z_parts, spectra[0].size, spectra, parts, signs, *counts, self._z)
         for (out, _), spectrum in zip(outputs, self._scratch, strict=False):
@@ -110,7 +119,7 @@ class CompiledEngine(Engine):
     def _within_planes(self, x: Array, spectrum: Array, inverse: bool) -> None:
         _, planes, blocks, columns, _ = self._layout
         along_y = x, spectrum, self._y, self._y_roots, self._y_places, inverse
-        if planes > 1:
+        if planes > 1 or workers(x.size) == 1:
             if not inverse:
                 spectrum[:, len(x) :] = 0
             in_parts(_whole_planes, len(x), x.size, self._x, *along_y)
@@ -139,10 +148,11 @@ def _mix(
     """
     flat, planes = (spectra[0].reshape(2, -1), spectra[1].reshape(2, -1)), spectra[0].shape[1]
     plane, zero = flat[0].shape[1] // planes, u64(0)
+    forward, inverse = np.bool_(False), np.bool_(True)  # each literal would be compiled apart
     total, shared = np.empty((2, Z_WIDTH), f32), np.empty((2, Z_WIDTH), f32)
     for part in range(first, end):
         for j in range(inputs):
-            _along_z(part, part + 1, spectra[j], z_stages, False)
+            _along_z(part, part + 1, spectra[j], z_stages, forward)
         count = u64(min(Z_WIDTH, plane - part * Z_WIDTH))
         for z in range(planes):
             at = u64(z * plane + part * Z_WIDTH)
@@ -158,10 +168,10 @@ def _mix(
             for k in range(outputs):
                 _product(flat[k], at, total, zero, factors[3 + k], at, signs[3 + k], count)
         for k in range(outputs):
-            _along_z(part, part + 1, spectra[k], z_stages, True)
+            _along_z(part, part + 1, spectra[k], z_stages, inverse)
 
 
-@native
+@called
 def _product(
     out: Array, to: u64, x: Array, start: u64, factor: Array, at: u64, sign: f32, count: u64
 ) -> None:

@@ -27,16 +27,25 @@ _OPTIONS = {"fastmath": True, "error_model": "numpy"}
 
 
 def inlined(part: Callable[..., Any]) -> Any:
-    """A part of a loop. It is compiled with that loop, and is plain Python to other callers."""
-    return register_jitable(inline="always", **_OPTIONS)(part)
+    """A part of a loop. It is compiled with that loop, and is plain Python to other callers.
+
+    LLVM does the inlining, as numba's own takes several times as long to compile.
+    """
+    return register_jitable(forceinline=True, **_OPTIONS)(part)
+
+
+def called(part: Callable[..., Any]) -> Any:
+    """The same for a part that is too large to inline. Python gets no compiled entry to it."""
+    return register_jitable(**_OPTIONS)(part)
 
 
 def native(loop: Callable[..., Any]) -> Any:
     """Compile `loop` at its first call, and keep the result on disk if anywhere is writable."""
+    options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
     try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(loop)
+        return numba.njit(cache=True, **options)(loop)
     except RuntimeError:  # a read-only install, and no home to write in
-        return numba.njit(nogil=True, **_OPTIONS)(loop)
+        return numba.njit(**options)(loop)
 
 
 def compiled(loop: Callable[..., Any]) -> Any:

@@ -7,8 +7,8 @@ an order that is the engine's own.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any, TypeAlias
+from functools import cache, lru_cache
+from typing import TypeAlias
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from napari_epp.numerics.compiling import IS_SWITCHED_OFF, f32, warn_of_slowness
 from napari_epp.numerics.engine import Engine, Factor, ScipyEngine
 from napari_epp.numerics.periodic import wrapped
 
-_PLAIN: Any = "CAW"  # contiguous, aligned and writable, as the compiled loops take their arrays
 _ONE = Factor(np.empty((0, 1, 1), f32))
 
 
@@ -33,7 +32,7 @@ class Spectrum:
     @property
     def adjoint(self) -> "Spectrum":
         """Its conjugate, which takes no memory of its own."""
-        return replace(self, _sign=-self._sign)
+        return Spectrum(self._parts, self._layout, -self._sign)
 
     def power(self) -> Array:
         """Its squared magnitude."""
@@ -69,7 +68,7 @@ class Fourier:
     def __init__(self, shape: Shape, compiled: bool = True) -> None:
         if shape != fast_shape(shape):
             raise ValueError(f"{shape} cannot be transformed")
-        is_compiled = compiled and min(shape[1:]) > 1 and _compiles(is_volume=shape[0] > 1)
+        is_compiled = compiled and min(shape[1:]) > 1 and _compiles()
         self._engine = (CompiledEngine if is_compiled else ScipyEngine)(shape)
         self._layout = shape, type(self._engine)
         self.shape, self.spectrum_shape = shape, (shape[0], self._engine.twins.size)
@@ -143,7 +142,7 @@ class Fourier:
     def _input(self, x: Array) -> Array:
         if x.shape[1:] != self.shape[1:] or not 1 <= len(x) <= self.shape[0]:
             raise ValueError(f"The shape {x.shape} is not {self.shape}")
-        return np.require(x, f32, _PLAIN)
+        return _plain(x)
 
     def _output(self, out: Array) -> Array:
         if self._input(out) is not out:
@@ -161,26 +160,36 @@ class Fourier:
             raise ValueError("A complex response must be made a Spectrum first")
         if np.shape(response) != self.spectrum_shape:
             response = np.broadcast_to(response, self.spectrum_shape)
-        return Factor(np.require(response, f32, _PLAIN)[None])
+        return Factor(_plain(np.asarray(response))[None])
+
+
+def _plain(x: Array) -> Array:
+    """Float32, contiguous, aligned and writable, as the compiled loops take their arrays."""
+    return x if x.dtype == f32 and x.flags.carray else np.array(x, f32, order="C")
 
 
 def _gaussian(frequency: Array, sigma: float, size: int) -> Array:
+    index = np.rint(np.abs(frequency) / (2 * np.pi / size)).astype(int)
+    return _gaussian_table(float(sigma), size)[np.minimum(index, size - index)]
+
+
+@lru_cache(256)
+def _gaussian_table(sigma: float, size: int) -> Array:
+    """The response at 0 to size / 2 cycles."""
     half = int(4 * sigma + 0.5) * (size > 1)
     offsets = np.arange(-half, half + 1)
     weights = np.exp(-((offsets / (sigma or 1)) ** 2) / 2)
     step = 2 * np.pi / size
     table = np.cos(step * np.arange(size // 2 + 1)[:, None] * offsets) @ (weights / weights.sum())
-    table = np.where(np.abs(table) > 1e-9, table, 0).astype(f32)  # denormals would be slow
-    index = np.rint(np.abs(frequency) / step).astype(int)
-    return table[np.minimum(index, size - index)]
+    return np.where(np.abs(table) > 1e-9, table, 0).astype(f32)  # denormals would be slow
 
 
 @cache
-def _compiles(is_volume: bool) -> bool:
+def _compiles() -> bool:
     """Whether the compiled FFT works on this machine, by taking a small volume there and back."""
     if IS_SWITCHED_OFF:
         return False
-    x = np.arange(128 if is_volume else 64, dtype=f32).reshape(-1, 8, 8)
+    x = np.arange(128, dtype=f32).reshape(-1, 8, 8)
     try:
         engine, out = CompiledEngine(x.shape), aligned(x.shape)
         engine.mix([(x, _ONE)], _ONE, [(out, _ONE)])

@@ -77,16 +77,20 @@ def _despike(first: int, end: int, x: Array, limits: Array, out: Array) -> None:
                 around[0], around[1], around[2] = above[left], above[i], above[right]
                 around[3], around[4], around[5] = below[left], below[i], below[right]
                 around[6], around[7] = here[left], here[right]
-                sign = np.float32(
-                    1 if 8 * here[i] > around.sum() else -1
-                )  # dead is hot, upside down
-                around *= sign
-                lowest = highest = second = around.min()
-                for value in around:  # the second highest, as faults may come in pairs
+                total = np.float32(0)
+                for value in around:
+                    total += value
+                sign = np.float32(1 if 8 * here[i] > total else -1)  # dead is hot, upside down
+                lowest, highest = sign * around[0], sign * around[1]
+                lowest, highest = min(lowest, highest), max(lowest, highest)
+                second = lowest  # the second highest, as faults may come in pairs
+                for k in range(2, 8):
+                    value = sign * around[k]
+                    lowest = min(lowest, value)
                     highest, second = max(highest, value), max(second, min(highest, value))
                 excess = sign * here[i] - second
                 noise = np.sqrt(read_variance + gain * max(sign * second, 0))
                 own_noise = np.sqrt(read_variance + gain * max(here[i], 0))
                 stands_out = excess > max(sigmas * noise, HOT_SIGMAS * own_noise)
                 if stands_out and second - lowest < shoulder * excess + 2 * noise:
-                    out[z, y, i] = sign * (around.sum() - highest) / 7
+                    out[z, y, i] = (total - sign * highest) / 7

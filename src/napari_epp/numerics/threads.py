@@ -24,7 +24,7 @@ BANDS = 16
 _pool = ThreadPoolExecutor(CORES, thread_name_prefix="napari-epp")
 _local = threading.local()
 _blas_lock = threading.Lock()
-_blas_limits: list[Any] = []
+_blas_counts: list[list[int]] = []  # what each user of the limit found
 
 
 def _replace_pool() -> None:
@@ -75,20 +75,24 @@ def single_threaded_blas() -> Iterator[None]:
     The limit holds for the whole process, so the last thread to leave lifts it.
     """
     with _blas_lock:
-        _blas_limits.append(_blas().limit(limits=1))
+        _blas_counts.append([library.num_threads for library in _blas()])
+        for library in _blas():
+            library.set_num_threads(1)
     try:
         yield
     finally:
         with _blas_lock:
-            _blas_limits.pop().restore_original_limits()
+            for library, count in zip(_blas(), _blas_counts.pop(), strict=True):
+                library.set_num_threads(count)
 
 
 @cache
-def _blas() -> Any:
+def _blas() -> list[Any]:
+    """The libraries themselves, as a run sets their limit at every step."""
     import scipy.linalg  # noqa: F401  (only a library that is loaded can be found)
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 def over_rows(
@@ -119,6 +123,9 @@ def over_rows(
 def in_parts(loop: Callable[..., None], count: int, size: int, *arguments: Any) -> None:
     """Call `loop(first, end, *arguments)` on ranges that cover `count` items, of `size` pixels."""
     cores = min(workers(size), count)
+    if cores == 1:
+        loop(0, count, *arguments)
+        return
     ends = [count * core // cores for core in range(cores + 1)]
     others = [_pool.submit(loop, *ends[core : core + 2], *arguments) for core in range(1, cores)]
     loop(*ends[:2], *arguments)
@@ -129,5 +136,5 @@ def in_parts(loop: Callable[..., None], count: int, size: int, *arguments: Any) 
 def over_pixels(loop: Callable[..., None], *arguments: Any) -> None:
     """Call `loop(first, end, *arguments)` on ranges that cover the first, with all arrays flat."""
     size = arguments[0].size
-    flat = (a.reshape(-1, copy=False) if getattr(a, "ndim", 0) else a for a in arguments)
+    flat = [a.reshape(-1, copy=False) if getattr(a, "ndim", 0) else a for a in arguments]
     in_parts(loop, size, size, *flat)

@@ -17,14 +17,16 @@ def compile_ahead() -> None:
 
 
 def rehearse() -> None:
-    """Both solvers on a plane and on a volume, which between them call the loops of most runs."""
+    """Both solvers on a volume and a plane, and then the projection: the loops of most runs."""
     optics = Microscope(na=1.3, immersion=1.515, emission=(520.0,))
     brief = Settings(sparsity=0.5, spot_size=0.5, sparse_iterations=3, iterations=3)
     recipe = Recipe(psf=optics, spacing=(0.3, 0.1, 0.1), settings=brief)
     volume = np.random.default_rng(0).poisson(100, (8, 32, 32)).astype(np.uint16)
     volume[3:5, 14:18, 14:18] *= 5
-    for image in (Image(volume, "ZYX"), Image(volume[4], "YX")):
-        finish(on_threads(run(image, recipe, memory_budget(None)), 1))
+    stack, plane = Image(volume, "ZYX"), Image(volume[4], "YX")
+    projection = Recipe(psf=optics, spacing=(0.1, 0.1), settings=Settings(method="projection"))
+    for image, own in ((stack, recipe), (plane, recipe), (plane, projection)):
+        finish(on_threads(run(image, own, memory_budget(None)), 1))
 
 
 if __name__ == "__main__":
