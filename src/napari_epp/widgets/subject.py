@@ -6,7 +6,8 @@ from typing import Any
 from weakref import WeakSet
 
 from napari import layers
-from psygnal import Signal, SignalInstance
+from psygnal import Signal
+from qtpy.compat import isalive
 from superqt.utils import qdebounced
 
 from napari_epp.errors import InputError
@@ -39,7 +40,7 @@ class Subject:
 
         With `only_images`, it stays as it is while any other kind of layer is selected.
         """
-        self._only_images = only_images
+        self._owner, self._only_images = owner, only_images
         self.viewer, self.shared = viewer, Shared.of(viewer)
         self.layers: list[Any] = []
         self.run: Run | None = None
@@ -50,8 +51,8 @@ class Subject:
         self._catch_up_soon = qdebounced(self.catch_up, timeout=0, parent=owner)
         for event in (viewer.layers.selection.events.changed, viewer.layers.events):
             event.connect(self._on_layers_changed)
-        _relay(self.shared.edited, self.edited, owner)
-        _relay(self.shared.making_room, self.making_room, owner)
+        self.shared.edited.connect(self._on_edited)
+        self.shared.making_room.connect(self._on_making_room)
 
     def watch(self, method: Callable[[], None]) -> None:
         """Call it whenever the layers, or what was entered for them, may have changed."""
@@ -150,6 +151,14 @@ class Subject:
         runs = (run_of(x) for x in results if source_of(x, self.viewer) in self.layers)
         return next(filter(None, runs), None)
 
+    def _on_edited(self) -> None:
+        if isalive(self._owner):
+            self.edited.emit()
+
+    def _on_making_room(self) -> None:
+        if isalive(self._owner):
+            self.making_room.emit()
+
     def _on_layers_changed(self, event: Any) -> None:
         if event.type == "inserted":
             self._just_added.append(event.value)
@@ -168,11 +177,6 @@ class Subject:
         if opened and self.viewer.layers.selection.active is opened[-1]:
             self.viewer.layers.selection.update(channels_beside(opened[-1], opened))
         return opened
-
-
-def _relay(source: SignalInstance, target: SignalInstance, owner: Any) -> None:
-    source.connect(target)
-    owner.destroyed.connect(lambda: source.disconnect(target))
 
 
 def _why_not(viewer: Any, chosen: list[Any]) -> str:
