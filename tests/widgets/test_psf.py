@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scenes import beads
 from scipy import signal
-from widget_scenes import FRAMES, IMAGE, report
+from widget_scenes import FRAMES, IMAGE, names, report
 
 from napari_epp import deblur, psf
 from napari_epp.widgets.wording import methods_paragraph
@@ -75,6 +75,18 @@ def test_beads_are_distilled_and_marked(viewer, dock, press):
     assert viewer.layers["a PSF"].data.sum() == pytest.approx(1)
     source.data = np.zeros((5, 9, 9))
     assert "blank" in press(widget, widget.beads_button)
+
+
+def test_distilling_again_replaces_the_psf_unless_it_was_renamed(viewer, dock, press):
+    viewer.add_image(beads((60, 60), [(20, 20), (40.4, 42)], (1.5, 1.5)), name="a")
+    widget, form = dock("PSF"), dock("Deblur").psf
+    for _ in range(2):
+        press(widget, widget.beads_button)
+    assert names(viewer) == ["a", "a beads", "a PSF"]
+    viewer.layers["a PSF"].name = "kept"
+    press(widget, widget.beads_button)
+    assert names(viewer) == ["a", "kept", "a beads", "a PSF"]
+    assert (form.kind.value, form.fields["layer"].value) == ("layer", viewer.layers["a PSF"])
 
 
 def test_deblur_takes_up_the_distilled_psf_and_warns_of_a_bead_field(viewer, dock, press, enter):

@@ -25,6 +25,7 @@ from napari_epp.widgets.layers.opening import calibration
 from napari_epp.widgets.layers.reading import made_from
 from napari_epp.widgets.layout import Labelled, Row, Section, scroll_to
 from napari_epp.widgets.optics.deferred import optics_of, shown_psfs
+from napari_epp.widgets.optics.fields import is_finished_psf
 from napari_epp.widgets.optics.figures import (
     PsfFigure,
     built_figure,
@@ -115,8 +116,9 @@ class PsfWidget(Dock):
             shared.making_room.emit()
             calibrate(self.viewer, layers[0], shared.image(layers[0]))
             self._mark(layers[0], done[0])
-            message = self._show(done[1], add=True)
             shared.forget(["layer"])
+            self._remove_psf(done[1].layer_name)
+            message = self._show(done[1], add=True)
             shared.enter([], {"kind": "layer", "layer": self.viewer.layers[-1]})
             return (
                 f"{message} Deblur now takes this PSF for images without optics of their own. "
@@ -174,6 +176,13 @@ class PsfWidget(Dock):
             )
         self.viewer.dims.point = tuple(to_world(self.viewer, layer, np.median(beads.positions, 0)))
 
+    def _remove_psf(self, name: str) -> None:
+        """As with results, a new one replaces the last unless that was renamed."""
+        layers = self.viewer.layers
+        if name in layers and is_finished_psf(layers[name]):
+            with keeping_selection(self.viewer):
+                layers.remove(name)
+
     def _show(self, figure: PsfFigure, add: bool = False) -> str:
         self.widths.say(widths(figure))
         self.warning.say(figure.warning or "")
@@ -198,7 +207,7 @@ class PsfWidget(Dock):
         with keeping_selection(self.viewer):
             self.viewer.add_image(
                 kernel,
-                name=f"{figure.name} PSF",
+                name=figure.layer_name,
                 rgb=False,
                 colormap="magma",
                 gamma=0.5,

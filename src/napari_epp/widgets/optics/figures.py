@@ -47,6 +47,10 @@ class PsfFigure:
     origin: str = ""  # how the last was made, in words for a paper's methods
 
     @property
+    def layer_name(self) -> str:
+        return f"{self.name} PSF"
+
+    @property
     def kernel(self) -> Array:
         return list(self.kernels.values())[-1]
 
