@@ -58,6 +58,18 @@ def test_guesses_are_marked_until_they_are_replaced(viewer, dock, enter):
     assert (tags(widget.psf)["immersion"], widget.psf.advice.value) == ("", "")
 
 
+@pytest.mark.parametrize(("na", "medium"), [("0.75", "air"), ("1,2", "water"), ("1.4", "oil")])
+def test_a_guessed_immersion_is_shown_as_the_run_takes_it(viewer, dock, enter, na, medium):
+    viewer.add_image(IMAGE, **CALIBRATED)
+    widget = dock("Deblur")
+    field = widget.psf.fields["immersion"].native
+    enter(kind="widefield", emission="520", na=na)
+    assert (field.placeholderText(), field.text()) == (f"{medium}, from the NA", "")
+    assert model(widget).instrument().pupil.immersion == psf.IMMERSIONS[medium]
+    enter(na="high")
+    assert field.placeholderText() == "air, water, oil or 1.47"
+
+
 def test_selected_layers_run_in_one_go_each_with_its_own_optics(viewer, dock, press):
     widget, lens = dock("Deblur"), {"na": 1.2, "immersion": 1.33}
     own = {"a": ("widefield", 450), "b": ("confocal", 650), "c": ("transmitted", None)}

@@ -59,8 +59,12 @@ class Numbers(LineEdit):
 
     def __init__(self, label: str, empty: str, tooltip: str | None = None, **reading: Any) -> None:
         super().__init__(label=label, tooltip=tooltip)
-        self.native.setPlaceholderText(empty)
-        self._reading = reading
+        self._empty, self._reading = empty, reading
+        self.suggest("")
+
+    def suggest(self, text: str) -> None:
+        """Show in grey what is taken while the field is empty, or else its usual hint."""
+        self.native.setPlaceholderText(text or self._empty)
 
     def numbers(self) -> tuple[float, ...] | None:
         return read_numbers(self.label, self.value, **self._reading)

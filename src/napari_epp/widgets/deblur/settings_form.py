@@ -139,8 +139,7 @@ class SettingsForm:
         self._estimates, self.keep_button.enabled = estimates, bool(estimates)
         for name in _NUMBERS:
             value = getattr(estimates[0], name) if estimates else None
-            hint = "automatic" if value is None else f"automatic (was {value:.4g})"
-            self.fields[name].native.setPlaceholderText(hint)
+            self.fields[name].suggest("" if value is None else f"automatic (was {value:.4g})")
 
     def keep_estimates(self) -> None:
         shown, each = self._value("sharpness"), self.each_sharpness.value

@@ -23,7 +23,7 @@ from napari_epp.widgets.optics.deferred import (
 )
 from napari_epp.widgets.optics.fields import KINDS, RARE, is_finished_psf, psf_fields, psf_layers
 from napari_epp.widgets.optics.microscopes import Microscopes, Values
-from napari_epp.widgets.optics.precedence import NUMBERS, parameters
+from napari_epp.widgets.optics.precedence import NUMBERS, guessed_immersion, parameters
 from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
 from napari_epp.widgets.typed import read_numbers
@@ -106,6 +106,7 @@ class PsfForm(Column):
             self.microscopes.refresh()
             for name in wanted - {"kind", self._editing}:
                 self._show_value(name, [psf.value(name) for psf in shown])
+        self.fields["immersion"].suggest(guessed_immersion(shown))
         wanted -= set(self._unused_fields())
         for name, own in self.rows.items():
             own.visible = name in wanted

@@ -4,10 +4,12 @@ They count in that order. The last image's values only serve one that has no opt
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from napari_epp.common import for_channel
+from napari_epp.errors import InputError
 from napari_epp.images import TRANSMITTED, Channel, Image
 from napari_epp.notices import Notice
 from napari_epp.plans import (
@@ -86,6 +88,17 @@ def parameters(kind: str) -> tuple[str, ...]:
         own = tuple(field.name for field in fields(SHAPES[kind]) if field.name != "model")
         return own + ("sigma_z",) * (kind == "gaussian")
     return (kind, "clean") if kind in MEASURED else KIND_FIELDS.get(kind, ())
+
+
+def guessed_immersion(psfs: list[ChannelPsf]) -> str:
+    """What a run takes for those that have an NA and no immersion, in words."""
+    words = []
+    for psf in psfs:
+        with suppress(InputError):  # a number is still being typed
+            model = psf.model(is_volume=False)
+            if isinstance(model, Microscope) and model.na and model.immersion is None:
+                words.append(model._usual_immersion)
+    return f"{', '.join(dict.fromkeys(words))}, from the NA" if words else ""
 
 
 def channel_psfs(shared: Shared, layers: list[Any], images: list[Image]) -> list[list[ChannelPsf]]:
