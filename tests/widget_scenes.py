@@ -35,6 +35,12 @@ def write_cells(path, planes=3):
     return pixels
 
 
+def hurry(widget):
+    """For a test that never looks at the result's pixels: no trial runs, and few iterations."""
+    widget.settings.fields["sparsity"].value = "0"
+    widget.settings.fields["iterations"].value = "5"
+
+
 def names(viewer):
     return [layer.name for layer in viewer.layers]
 

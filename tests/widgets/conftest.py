@@ -99,8 +99,12 @@ def settle(qtbot):
     """Wait for a widget's task, and return its message."""
 
     def wait(widget):
+        def is_idle():
+            QThreadPool.globalInstance().waitForDone(200 * widget.tasks.busy)  # spares polling
+            return not widget.tasks.busy
+
         qtbot.wait(1)
-        qtbot.waitUntil(lambda: not widget.tasks.busy, timeout=120_000)
+        qtbot.waitUntil(is_idle, timeout=120_000)
         qtbot.wait(1)
         return widget.tasks.status.value
 
@@ -120,9 +124,9 @@ def press(qtbot, settle):
 
 @pytest.fixture
 def widget(dock):
-    """Deblur, with the PSF of the test images entered."""
+    """Deblur, with the PSF of the test images entered, and no layers but the result to add."""
     widget = dock("Deblur")
-    widget.psf.fields["sigma"].value = 1.5
+    widget.psf.fields["sigma"].value, widget.components.value = 1.5, False
     return widget
 
 

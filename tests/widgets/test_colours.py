@@ -14,7 +14,7 @@ COLOURS = {"a": "red", "b": "green", "c": "gray"}
 
 
 @pytest.fixture
-def three(viewer, dock, widget, run, enter):
+def three(viewer, dock, widget, run):
     """Two dyes of very different brightness and transmitted light, deblurred and compared."""
     for (name, colour), plane, gain in zip(COLOURS.items(), FRAMES, (1, 9, 3), strict=False):
         channel = Channel(kind="transmitted" if name == "c" else None)
@@ -22,6 +22,7 @@ def three(viewer, dock, widget, run, enter):
         look = {"colormap": colour, "blending": "additive", "opacity": 0.3 if name == "c" else 1}
         viewer.add_image(gain * plane, name=name, metadata=noted, **look)
     viewer.layers.select_all()
+    widget.components.value = True
     run()
     return dock("Compare")
 

@@ -27,7 +27,6 @@ def test_it_opens_on_raw_and_restored_and_long_names_become_short_labels(
 ):
     viewer.add_image(FRAMES[:2], channel_axis=0, name=[LONG_NAME.format(n) for n in (1, 2)])
     viewer.layers.select_all()
-    widget.components.value = False
     run()
     press(widget, widget.compare_button)
     compare = dock("Compare")

@@ -16,6 +16,7 @@ def test_it_adds_three_layers_that_overlay_the_source(window, viewer, widget, ru
     place = {"scale": (0.2, 0.1), "units": "nm", "translate": (4, 9), "rotate": 30}
     affine = [[1, 0.2, 5], [0, 1, -3], [0, 0, 1]]
     source = viewer.add_image(IMAGE, name="<b>a", colormap="green", affine=affine, **place)
+    widget.components.value = True
     status, expected = run(), deblur(IMAGE, BLUR, spacing=(2, 1))
     assert names(viewer) == ["<b>a correction", "<b>a smooth", "<b>a", "<b>a restored"]
     verdict, psf_line, sampling, residual, sizes, time = status.splitlines()[:6]
@@ -37,6 +38,7 @@ def test_it_adds_three_layers_that_overlay_the_source(window, viewer, widget, ru
 
 
 def test_smooth_and_correction_can_be_left_out_and_uncertainty_added(viewer, widget, run):
+    widget.components.value = True
     viewer.add_image(IMAGE, name="a")
     run()
     widget.components.value, widget.uncertainty.value = False, True
@@ -55,6 +57,7 @@ def test_with_nothing_set_it_estimates_the_blur_and_says_so(viewer, dock, press)
     assert "estimated from the image" in report(widget)
     assert "microscope PSF would do better" in widget.psf.advice.value
     assert problem.gain(viewer.layers[-1].data) > 3
+    assert {name.split()[-1] for name in names(viewer)} > set(OUTPUTS)
     press(widget, widget.psf.estimate_buttons["sigma"])
     assert widget.psf.fields["sigma"].value == pytest.approx(1.5, rel=0.2)
 
@@ -87,6 +90,7 @@ def test_the_button_is_off_and_says_why(viewer, widget, qtbot):
 
 
 def test_a_second_run_replaces_or_keeps(viewer, widget, run):
+    widget.components.value = True
     viewer.add_image(IMAGE, name="a")
     run()
     widget.settings.sharpness.value = 2
@@ -108,7 +112,8 @@ def test_kept_estimates_serve_the_next_image(viewer, widget, run):
     assert_array_equal(viewer.layers[-1].data, expected.restored)
 
 
-def test_rgba(viewer, run):
+def test_rgba(viewer, widget, run):
+    widget.components.value = True
     rgba = (np.moveaxis(FRAMES[:4], 0, -1) // 8).astype("u1")
     viewer.add_image(rgba, rgb=True, scale=(2, 3))
     run()

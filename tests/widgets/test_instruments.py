@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scenes import spots_through
-from widget_scenes import psfs, report, tags
+from widget_scenes import hurry, psfs, report, tags
 
 from napari_epp.common import finish
 from napari_epp.files import open_image, save_image
@@ -54,6 +54,7 @@ def test_a_typed_skew_is_checked_shown_and_saved(viewer, dock, enter, press, tmp
     raw = viewer.add_image(STACK, scale=SPACING, units="um")
     widget = dock("Deblur")
     enter(**TYPED, skew="30°")
+    hurry(widget)
     assert press(widget, widget.deblur_button) == ""
     assert "taken as -30°" in report(widget)
     assert "sheared for a skew of -30°" in methods_paragraph(list(widget.subject.run.pieces))
@@ -100,6 +101,7 @@ def test_the_methods_say_that_a_resolution_was_estimated(viewer, dock, enter, pr
     viewer.add_image(spots_through(kernel, (64, 64)).image, scale=(0.02, 0.02), units="um")
     widget = dock("Deblur")
     enter(kind="sted", na="1.4", emission="680")
+    hurry(widget)
     assert press(widget, widget.deblur_button) == ""
     (piece,) = widget.subject.run.pieces
     words = f"resolution {piece.result.recipe.psf[0].resolution:g} nm, its resolution estimated"

@@ -95,7 +95,7 @@ def test_a_typed_pixel_size_reaches_the_source_its_kin_and_the_results(viewer, w
     marks = viewer.add_points([[10, 20]])
     viewer.layers.selection.active = source
     widget.subject.follow()
-    widget.image.stack.value, widget.components.value = "ZYX", False
+    widget.image.stack.value = "ZYX"
     widget.image.pixel_size.value, widget.image.z_step.value = "40 nm", "0,25"
     run()
     for layer in (source, sibling, viewer.layers[-1]):
@@ -114,7 +114,6 @@ def test_other_files_are_calibrated_too_and_the_view_stays(
     viewer.dims.current_step, viewer.scene.camera.zoom = (1, 1, 0, 0), 40
     viewer.scene.camera.center = (10, 30)
     enter(kind="gaussian", sigma=1.5)
-    widget.components.value = False
     before = visible_box(viewer, layer)
     run()
     assert str(viewer.layers.units[-1]) == "micrometer"  # which the scale bar shows
@@ -136,7 +135,6 @@ class TestContrast:
     def test_it_follows_the_channel_and_keeps_what_the_user_set(self, viewer, widget, run):
         viewer.add_image(np.stack([30.0 * IMAGE, IMAGE]))
         viewer.dims.set_point(0, 1)
-        widget.components.value = False
         run()
         restored = viewer.layers[-1]
         assert self.suits(restored, restored.data[1])
@@ -150,7 +148,6 @@ class TestContrast:
         stack = fluorescence((24, 48, 48), psf.gaussian((1, 1.5, 1.5))).image
         viewer.add_image(stack, axis_labels="zyx")
         widget.settings.fields["sparsity"].value = "0"
-        widget.components.value = False
         run()
         restored = viewer.layers[-1]
         flat = list(restored.contrast_limits)

@@ -93,7 +93,6 @@ def test_a_volume_gets_a_rough_look_before_anything_is_solved(
 
 def test_over_a_result_it_shows_progress_and_no_rough_look(viewer, widget, run, qtbot, request):
     viewer.add_image(FRAMES, axis_labels="zyx")
-    widget.components.value = False
     run()
     started, _ = request.getfixturevalue("endless_solver")
     widget.preview.button.native.click()

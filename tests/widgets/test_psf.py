@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scenes import beads
 from scipy import signal
-from widget_scenes import FRAMES, IMAGE, names, report
+from widget_scenes import FRAMES, IMAGE, hurry, names, report
 
 from napari_epp import deblur, psf
 from napari_epp.widgets.wording import methods_paragraph
@@ -116,7 +116,7 @@ def test_the_fit_to_beads_finds_their_aberration(viewer, dock, press, enter):
     assert titles(widget) == [f"{t} {v} (µm)" for v in ("xy", "xz") for t in ("beads", "fitted")]
     assert viewer.layers["a PSF"].data.max() == pytest.approx(true.max(), rel=0.15)
     viewer.add_image(FRAMES[:3, :20, :20], scale=spacing, units="um")
-    (deblurring := dock("Deblur")).settings.fields["iterations"].value = "1"
+    hurry(deblurring := dock("Deblur"))
     press(deblurring, deblurring.deblur_button)
     methods = methods_paragraph(list(deblurring.subject.run.pieces))
     assert (
@@ -145,6 +145,7 @@ class TestTheFit:
 
     def test_it_is_said_shown_kept_and_can_be_switched_off(self, dock, press, fits):
         widget, showing = dock("Deblur"), dock("PSF")
+        hurry(widget)
         status = said(widget, press)
         assert "fitted to the image" in status
         assert "The objective shows coma" in status
@@ -161,7 +162,7 @@ class TestTheFit:
         widget = dock("PSF")
         assert "The objective shows coma" in press(widget, widget.fit_button)
         assert (tuple(titles(widget)), len(viewer.layers)) == (self.SIDE_BY_SIDE, 1)
-        deblurring = dock("Deblur")
+        hurry(deblurring := dock("Deblur"))
         assert "The objective shows coma" in said(deblurring, press)
         assert len(fits) == 1
         deblurring.subject.layers[0].data[:, :9] += 50

@@ -9,7 +9,7 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import Qt
 from scenes import BLUR, beads, fluorescence, rms, through_focus
-from widget_scenes import FRAMES, IMAGE, dense, names, psfs, report, tags, write_cells
+from widget_scenes import FRAMES, IMAGE, dense, hurry, names, psfs, report, tags, write_cells
 
 from napari_epp import deblur, psf
 from napari_epp.common import METADATA_KEY
@@ -69,6 +69,7 @@ def test_one_coloured_verdict_leads_and_the_rest_is_said_once(
     viewer.open(tmp_path / "cells.ome.tif", plugin="napari-epp")
     enter(kind="confocal")
     widget.image.pixel_size.value, widget.components.value = "6.5", False
+    hurry(widget)
     press(widget, widget.deblur_button)
     verdict = widget.verdict
     assert verdict.line.value.startswith("Check: The PSF is narrower than a pixel")
@@ -144,7 +145,6 @@ def test_a_button_narrows_a_psf_that_is_too_wide(viewer, widget, run, press, ent
 def test_the_result_is_selected_and_still_means_its_source(window, viewer, widget, run):
     sources = viewer.add_image(FRAMES[:2], channel_axis=0, name=["a", "b"])
     viewer.layers.select_all()
-    widget.components.value = False
     run()
     assert viewer.layers.selection.active is viewer.layers["a restored"]
     assert widget.subject.layers == sources
@@ -156,7 +156,6 @@ def test_the_result_is_selected_and_still_means_its_source(window, viewer, widge
 
 def test_a_region_has_the_wholes_pixels_in_a_layer_of_its_own(window, viewer, widget, run, settle):
     source = viewer.add_image(dense((120, 130)), name="a", scale=(2, 2), translate=(100, 50))
-    widget.components.value = False
     run()
     whole = viewer.layers["a restored"].data
     choose(widget.part.region, "draw")

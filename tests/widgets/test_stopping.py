@@ -104,7 +104,7 @@ def test_pressing_twice_runs_once_off_the_gui_thread(viewer, widget, settle, mon
 def test_fifty_runs_with_cancels_leave_no_memory_or_threads(viewer, widget, settle, qtbot):
     """It counts live allocations, as the resident size swings with what the allocator caches."""
     viewer.add_image(dense((200, 200)).astype(float))
-    widget.settings.fields["iterations"].value, widget.components.value = "1", False
+    widget.settings.fields["iterations"].value = "1"
     widget.deblur()
     settle(widget)
     widget.settings.keep_estimates()
