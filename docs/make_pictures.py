@@ -67,7 +67,7 @@ def main(scratch: Path) -> None:
 
     compare.show_sections()
     sections = compare.sections
-    sections.normalise.value = True
+    sections.profile.normalise.value = True
     settle(sections)
     keep(sections.native.window(), "sections")
     sections.mode.value = True

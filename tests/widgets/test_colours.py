@@ -136,11 +136,11 @@ def test_profiles_get_ready_off_the_gui_thread_and_can_be_scaled_alike(
         viewer.add_image(gain * FRAMES[0].astype(float))
     viewer.layers.select_all()
     curves = dock("Compare").curves
-    curves.normalise.value = True
+    curves.profile.normalise.value = True
     press(curves, curves.profile_button)
     viewer.layers["profile line"].add_lines([[[20, 2], [20, 45]]])
-    qtbot.waitUntil(lambda: bool(curves.widths.value))
-    dim, bright = (line.get_ydata().round(6) for line in curves.plot.figure.axes[0].lines)
+    qtbot.waitUntil(lambda: bool(curves.profile.widths.value))
+    dim, bright = (line.get_ydata().round(6) for line in curves.profile.plot.figure.axes[0].lines)
     assert_array_equal(dim, bright)
     assert (dim.min(), dim.max()) == (0, 1)
     assert (slow[0], slow[-1]) == (False, False)

@@ -36,8 +36,8 @@ def test_it_opens_on_raw_and_restored_and_long_names_become_short_labels(
     press(compare, compare.rivals.buttons["Richardson-Lucy"])
     compare.curves.set_open(True)
     press(compare.curves, compare.curves.spectra_button)
-    compare.curves.plot.figure.canvas.draw()
-    (axes,) = compare.curves.plot.figure.axes
+    compare.curves.profile.plot.figure.canvas.draw()
+    (axes,) = compare.curves.profile.plot.figure.axes
     legend = [text.get_text() for text in axes.get_legend().get_texts()]
     assert legend == ["raw", "restored", "Richardson-Lucy"]
     assert axes.get_window_extent().width > 230
@@ -91,8 +91,8 @@ def test_the_profile_follows_the_line_with_physical_widths(viewer, dock, press, 
     curves = dock("Compare").curves
     assert "draw a line" in press(curves, curves.profile_button)
     viewer.layers["profile line"].add_lines([[[30, 10], [30, 70]]])
-    qtbot.waitUntil(lambda: curves.widths.value == "σ2: FWHM 2.38 µm\nσ4: FWHM 4.72 µm")
-    assert curves.plot.figure.axes[0].lines[0].get_xdata()[-1] == pytest.approx(30)
+    qtbot.waitUntil(lambda: curves.profile.widths.value == "σ2: FWHM 2.38 µm\nσ4: FWHM 4.72 µm")
+    assert curves.profile.plot.figure.axes[0].lines[0].get_xdata()[-1] == pytest.approx(30)
 
 
 def test_a_profile_in_an_xz_view_of_noisy_data_gives_the_axial_width(viewer, dock, press, qtbot):
@@ -101,17 +101,17 @@ def test_a_profile_in_an_xz_view_of_noisy_data_gives_the_axial_width(viewer, doc
     viewer.dims.order = (1, 0, 2)
     viewer.dims.set_current_step(1, 9)
     curves = dock("Compare").curves
-    curves.line_width.value = 5
+    curves.profile.line_width.value = 5
     press(curves, curves.profile_button)
     viewer.layers["profile line"].add_lines([[[1, 9, 20], [48, 9, 20]]])
-    qtbot.waitUntil(lambda: "FWHM" in curves.widths.value)
-    (width,) = re.findall(r"axial FWHM ([\d.]+) µm", curves.widths.value)
+    qtbot.waitUntil(lambda: "FWHM" in curves.profile.widths.value)
+    (width,) = re.findall(r"axial FWHM ([\d.]+) µm", curves.profile.widths.value)
     assert float(width) == pytest.approx(2.355 * 4 * 0.2, rel=0.15)
 
 
 def test_a_plot_can_be_enlarged_and_exported(pair, press, tmp_path):
     press(pair.curves, pair.curves.spectra_button)
-    plot = pair.curves.plot
+    plot = pair.curves.profile.plot
     plot.enlarge_button.native.click()
     assert plot.large.native.window().width() > 800
     assert [line.get_gid() for line in plot.large.figure.axes[0].lines] == ["=truth", "$image$"]
@@ -127,13 +127,13 @@ def test_a_plot_can_be_enlarged_and_exported(pair, press, tmp_path):
 def test_a_plot_follows_the_theme(viewer, pair, press):
     press(pair.curves, pair.curves.spectra_button)
     viewer.theme = "light"
-    assert min(pair.curves.plot.figure.get_facecolor()) > 0.9
+    assert min(pair.curves.profile.plot.figure.get_facecolor()) > 0.9
 
 
 def test_spectra_show_what_the_blur_removed(pair, press):
     press(pair.curves, pair.curves.spectra_button)
-    pair.curves.plot.figure.canvas.draw()
-    truth, image = pair.curves.plot.figure.axes[0].lines
+    pair.curves.profile.plot.figure.canvas.draw()
+    truth, image = pair.curves.profile.plot.figure.axes[0].lines
     assert truth.get_xdata()[-1] == pytest.approx(5)
     assert image.get_ydata()[19] / truth.get_ydata()[19] == pytest.approx(
         np.exp(-((2 * np.pi * 1.5 * 20 / 128) ** 2)), rel=0.3

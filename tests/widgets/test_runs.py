@@ -43,7 +43,7 @@ def test_panels_show_only_what_belongs_to_the_selected_result(
     assert "σ 1.2" in report(widget)
     assert (compare.trust.figures.value, compare.measurements.rows) == ("", {})
     assert not compare.measurements.export_button.enabled
-    assert not compare.curves.plot.export_button.visible
+    assert not compare.curves.profile.plot.export_button.visible
 
     viewer.layers.selection.active = viewer.layers["a restored"]
     qtbot.waitUntil(lambda: bool(compare.measurements.rows))

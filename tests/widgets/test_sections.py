@@ -56,7 +56,7 @@ def click(pixel):
 
 
 def widths(sections):
-    return [float(width) for width in re.findall(r"FWHM ([\d.]+)", sections.widths.value)]
+    return [float(width) for width in re.findall(r"FWHM ([\d.]+)", sections.profile.widths.value)]
 
 
 def test_the_views_are_linked_to_each_other_and_to_napari(window, viewer, sections, act, qtbot):
@@ -67,7 +67,7 @@ def test_the_views_are_linked_to_each_other_and_to_napari(window, viewer, sectio
         assert_array_equal(cuts["xy"], volume[9])
         assert_array_equal(cuts["xz"], volume[:, 20])
         assert_array_equal(cuts["yz"], volume[:, :, 41].T)
-    assert "axial FWHM" in sections.widths.value
+    assert "axial FWHM" in sections.profile.widths.value
     assert widths(sections) == pytest.approx([2.355 * 0.3 * z for z in (4, 2)], rel=0.03)
     viewer.dims.set_current_step(0, 14)
     qtbot.waitUntil(lambda: np.array_equal(sections.montage.cuts[0]["xy"], WIDE[14]))
@@ -81,7 +81,7 @@ def test_projections_and_a_profile_drawn_in_one(sections, act, monkeypatch):
     for name, expected in {"xy": NARROW.max(0), "xz": NARROW.max(1), "yz": NARROW.max(2).T}.items():
         assert_array_equal(sections.montage.cuts[1][name], expected)
     act("yz", ("button_press", (5, 14)), ("motion_notify", (30, 14)), ("button_release", (40, 14)))
-    assert "axial" not in sections.widths.value
+    assert "axial" not in sections.profile.widths.value
     assert widths(sections) == pytest.approx([2.355 * 0.2] * 2, rel=0.04)
 
 

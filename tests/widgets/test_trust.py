@@ -37,9 +37,11 @@ def test_the_uncertainty_is_a_layer_and_a_band_on_profiles(viewer, deblurred, pr
     expected = deblur(IMAGE, BLUR, uncertainty=True)
     assert_array_equal(viewer.layers["a uncertainty"].data, expected.uncertainty)
     viewer.add_shapes([[[30, 0], [30, 79]]], shape_type="line", scale=(0.1, 0.1), units="um")
-    widget.curves.line_width.value = 1
+    widget.curves.profile.line_width.value = 1
     press(widget.curves, widget.curves.profile_button)
-    (band,) = (c for c in widget.curves.plot.figure.axes[0].collections if c.get_alpha() == 0.3)
+    (band,) = (
+        c for c in widget.curves.profile.plot.figure.axes[0].collections if c.get_alpha() == 0.3
+    )
     top = (expected.restored + 2 * expected.uncertainty)[30].max()
     assert band.get_paths()[0].vertices[:, 1].max() == pytest.approx(top, rel=1e-4)
 

@@ -11,21 +11,14 @@ from napari_epp.analysis import Profile, radial_spectrum
 from napari_epp.common import Array, Steps
 from napari_epp.errors import InputError
 from napari_epp.widgets.compare.layer_list import LayerList, uncertainty_of
-from napari_epp.widgets.compare.profiles import (
-    describe_widths,
-    draw_profiles,
-    is_along_z,
-    measure,
-    normalise_field,
-    width_field,
-)
+from napari_epp.widgets.compare.profiles import ProfilePlot, is_along_z, measure
 from napari_epp.widgets.compare.views import Views
-from napari_epp.widgets.controls import Text, button
+from napari_epp.widgets.controls import button
 from napari_epp.widgets.layers.adding import add_drawing, ready_to_draw
 from napari_epp.widgets.layers.geometry import shown_axes, to_data, to_world
 from napari_epp.widgets.layers.planes import grey, middle, shown_plane, shown_spacing
-from napari_epp.widgets.layout import Labelled, Row, Section, scroll_to
-from napari_epp.widgets.plot import Pens, Plot, curve, load_matplotlib
+from napari_epp.widgets.layout import Row, Section, scroll_to
+from napari_epp.widgets.plot import Pens, curve, load_matplotlib
 from napari_epp.widgets.shared import Shared
 from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel, in_one_step
@@ -41,9 +34,7 @@ class Curves(Section):
         self._subject, viewer = subject, subject.viewer
         self._viewer, self._layer_list, self._views = viewer, layer_list, views
         self._lines: Any = None  # the shapes layer that the profile follows
-        self.tasks, self.widths = TaskPanel(subject, quiet=True), Text()
-        self.plot, self.line_width = Plot(viewer, "plot"), width_field()
-        self.normalise = normalise_field()
+        self.tasks, self.profile = TaskPanel(subject, quiet=True), ProfilePlot(viewer, "plot", 200)
         self.profile_button = button(
             "Line profile", self.follow_line, "Along a line that you draw, in xy, xz or yz."
         )
@@ -51,19 +42,11 @@ class Curves(Section):
             "Power spectra", self.spectra, "How much detail there is at each scale."
         )
         buttons = Row(self.profile_button, self.spectra_button)
-        parts = (
-            buttons,
-            Labelled(self.line_width),
-            self.normalise,
-            self.tasks,
-            self.widths,
-            self.plot,
-        )
-        super().__init__("Profiles and spectra", *parts)
-        self._profile_soon = qdebounced(self._profile, timeout=SETTLING_MS, parent=self.native)
+        super().__init__("Profiles and spectra", buttons, self.profile, self.tasks)
+        self._measure_soon = qdebounced(self._measure_line, timeout=SETTLING_MS, parent=self.native)
         for event in (viewer.dims.events.point, viewer.dims.events.order, viewer.layers.events):
             event.connect(self._on_viewer_changed)
-        for field in (self.normalise, self.line_width):
+        for field in (self.profile.normalise, self.profile.line_width):
             field.changed.connect(self.refresh)
         layer_list.chosen.connect(self._start_over)
 
@@ -84,7 +67,7 @@ class Curves(Section):
             viewer.layers.selection.active, lines.visible, lines.mode = lines, True, "add_line"
             return DRAW_A_LINE
         self._subject.catch_up()
-        self._profile()
+        self._measure_line()
         return self.tasks.status.value
 
     def spectra(self) -> None:
@@ -102,22 +85,18 @@ class Curves(Section):
 
             return in_one_step(drawing, "Measuring")
 
-        self.widths.say("")
-        self.tasks.start(steps, self.plot.draw)
+        self.profile.widths.say("")
+        self.tasks.start(steps, self.profile.plot.draw)
 
     def refresh(self) -> None:
         if self._lines in self._viewer.layers:
-            self._profile_soon()
+            self._measure_soon()
 
     def _start_over(self) -> None:
         """What is drawn belongs to the layers that were chosen before."""
         self.tasks.cancel("")
-        self._empty()
+        self.profile.empty()
         self.refresh()
-
-    def _empty(self) -> None:
-        self.plot.empty()
-        self.widths.say("")
 
     def _on_viewer_changed(self, event: Any) -> None:
         if event.type in ("point", "order", "data", "inserted", "removed"):
@@ -135,13 +114,13 @@ class Curves(Section):
                 return ends
         return None
 
-    def _profile(self) -> None:
+    def _measure_line(self) -> None:
         viewer = self._viewer
         line = self._line_in(self._lines) if self._lines in viewer.layers else None
         if line is None and self._layer_list.in_use:
             self.tasks.cancel("")
             self.tasks.status.say(DRAW_A_LINE)
-            self._empty()
+            self.profile.empty()
             return
 
         def steps() -> Steps[Measured]:
@@ -159,7 +138,7 @@ class Curves(Section):
             bands = [None if x is None else shown_plane(viewer, x) for x in spreads]
             letters = "".join(Shared.of(viewer).image(layers[0]).axes[axis] for axis in views[0])
             is_axial = is_along_z(letters, ends[0], spacings[0])
-            each = partial(measure, width=self.line_width.value)
+            each = partial(measure, width=self.profile.line_width.value)
 
             def measured() -> Measured:
                 load_matplotlib()
@@ -169,16 +148,13 @@ class Curves(Section):
 
         self.tasks.start(steps, lambda done: self._show(*done))
         if not self.tasks.busy:  # it failed, and the last profile would pass for this one
-            self._empty()
+            self.profile.empty()
 
     def _show(self, pens: Pens, profiles: list[Profile], unit: str, is_axial: bool) -> None:
-        is_first = not self.widths.value
-        self.plot.draw(
-            partial(draw_profiles, pens, profiles, f"Distance ({unit})", self.normalise.value)
-        )
-        self.widths.say(describe_widths(pens, profiles, unit, is_axial))
+        is_first = not self.profile.widths.value
+        self.profile.show(pens, profiles, "Distance", unit, is_axial)
         if is_first:
-            scroll_to(self.plot)
+            scroll_to(self.profile.plot)
 
 
 def _draw_spectra(pens: Pens, spectra: list[tuple[Array, Array]], unit: str, figure: Any) -> None:

@@ -1,6 +1,5 @@
 """What Compare works on: images and results, each with all of its channels or with one."""
 
-from dataclasses import dataclass
 from itertools import cycle
 from typing import Any
 
@@ -9,8 +8,8 @@ from psygnal import Signal
 from qtpy.QtWidgets import QSizePolicy
 
 from napari_epp.errors import InputError
+from napari_epp.widgets.compare.entries import SIGNED, Entry, entry_of, labelled_entries
 from napari_epp.widgets.controls import menu, quietly
-from napari_epp.widgets.layers.adding import is_renamed
 from napari_epp.widgets.layers.channels import (
     channel_count,
     same_channel,
@@ -18,26 +17,14 @@ from napari_epp.widgets.layers.channels import (
     stand_in_name,
     whole_of,
 )
-from napari_epp.widgets.layers.labels import common_part, differing_parts
-from napari_epp.widgets.layers.reading import content_of, image_layers
+from napari_epp.widgets.layers.reading import content_of
 from napari_epp.widgets.layout import Column, Labelled
 from napari_epp.widgets.plot import Pens
-from napari_epp.widgets.record import Piece, Run, piece_of, run_of
+from napari_epp.widgets.record import Piece, piece_of, run_of
 from napari_epp.widgets.subject import Subject
 
-TEMPORARY = ("wipe", "preview", "channel")
-SIGNED = ("correction", "residual", "difference")  # whose colours cannot be merged
-BY_PRODUCTS = ("smooth", "uncertainty", "PSF", *SIGNED)
 MERGED = -1
 DASHES = ("-", "--", ":", "-.")
-
-
-@dataclass(frozen=True)
-class Entry:
-    """A layer, or the layers that are the channels of one thing."""
-
-    layers: tuple[Any, ...]
-    content: str | None
 
 
 class LayerList(Column):
@@ -73,10 +60,10 @@ class LayerList(Column):
     def choose(self, *contents: str) -> None:
         """The selected run's layers with those contents, where "raw" is its sources."""
         run = self._subject.needed_run()
-        self._choose([self._entry(run, content) for content in contents])
+        self._choose([entry_of(self._viewer, run, content) for content in contents])
 
     def add(self, content: str) -> None:
-        self._choose([*self.entries, self._entry(self._subject.needed_run(), content)])
+        self._choose([*self.entries, entry_of(self._viewer, self._subject.needed_run(), content)])
 
     def panes(self, least: int = 1, most: int = 0, *, merged: bool = True) -> dict[str, list[Any]]:
         """By label, the layers that make up each picture."""
@@ -144,7 +131,7 @@ class LayerList(Column):
             self._choose([Entry((x,), content_of(x)) for x in selected])
 
     def _choose(self, wanted: list[Entry], *, only_if_changed: bool = False) -> None:
-        entries = self._listed()
+        entries = labelled_entries(self._subject)
         if only_if_changed and list(entries.items()) == list(self._entries.items()):
             return
         layers = {layer for entry in wanted for layer in entry.layers}
@@ -198,43 +185,6 @@ class LayerList(Column):
         own = (layer for layer in entry.layers if self.piece_for(layer) in wanted)
         return next(own, entry.layers[min(number, len(entry.layers) - 1)])
 
-    def _entry(self, run: Run, content: str) -> Entry:
-        if content == "raw":
-            return Entry(tuple(run.sources(self._viewer).values()), content)
-        return Entry(tuple(run.layers(self._viewer, content).values()), content)
-
-    def _listed(self) -> dict[str, Entry]:
-        """The selected image's entries come first, and what is seldom compared comes last."""
-        shown = [x for x in image_layers(self._viewer)[::-1] if content_of(x) not in TEMPORARY]
-        found = [self._entry(run, "raw") for run in dict.fromkeys(filter(None, map(run_of, shown)))]
-        found += [self._entry(run, str(content_of(x))) for x in shown if (run := run_of(x))]
-        listed = {layer for entry in found for layer in entry.layers}
-        found += [Entry((layer,), content_of(layer)) for layer in shown if layer not in listed]
-        found = [entry for entry in dict.fromkeys(found) if entry.layers]
-        found.sort(key=lambda e: (e.content in BY_PRODUCTS, not self._is_subjects(e), _rank(e)))
-        sources = [[self._subject.source_of(x).name for x in entry.layers] for entry in found]
-        names = list(dict.fromkeys(map(common_part, sources)))
-        titles = dict(zip(names, differing_parts(names), strict=True))
-        entries: dict[str, Entry] = {}
-        for entry, own in zip(found, sources, strict=True):
-            label = plain = self._words_for(entry, titles[common_part(own)])
-            for number in range(2, len(entries) + 2):
-                label = f"{plain} {number}" if label in entries else label
-            entries[label] = entry
-        return entries
-
-    def _is_subjects(self, entry: Entry) -> bool:
-        return any(self._subject.source_of(x) in self._subject.layers for x in entry.layers)
-
-    def _words_for(self, entry: Entry, title: str) -> str:
-        first, run = entry.layers[0], run_of(entry.layers[0])
-        if entry.content != "raw" and (
-            self._subject.source_of(first) is first or is_renamed(first)
-        ):
-            return first.name if is_renamed(first) else title
-        words = f"{entry.content} ({run.part})" if run and run.part else str(entry.content)
-        return words if self._subject.run and self._is_subjects(entry) else f"{title} {words}"
-
 
 def uncertainty_of(viewer: Any, layer: Any) -> Any:
     """The uncertainty layer that belongs to a restored one, if there is one."""
@@ -243,8 +193,3 @@ def uncertainty_of(viewer: Any, layer: Any) -> Any:
         return None
     band = run.layers(viewer, "uncertainty").get(piece_of(whole))  # type: ignore[arg-type]
     return None if band is None else same_channel(viewer, layer, band)
-
-
-def _rank(entry: Entry) -> tuple[int, str]:
-    usual = ("raw", "restored", *BY_PRODUCTS)
-    return (usual.index(entry.content), "") if entry.content in usual else (2, entry.content or "")

@@ -1,6 +1,7 @@
 """Measure and draw line profiles, for napari's canvas and for the sections alike."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,22 +10,36 @@ from magicgui.widgets import CheckBox, SpinBox
 from napari_epp.analysis import Profile, line_profile
 from napari_epp.common import Array
 from napari_epp.errors import InputError
+from napari_epp.widgets.controls import Text
 from napari_epp.widgets.layers.planes import grey
-from napari_epp.widgets.plot import Pens, curve
+from napari_epp.widgets.layout import Column, Labelled
+from napari_epp.widgets.plot import Pens, Plot, curve
 
 MOST_WIDTHS = 6
 BAND = 2.0  # in units of the uncertainty
 NOISE_MARGIN = 5  # pixels beside the line, from which its noise is judged
 
 
-def width_field() -> Any:
-    tooltip = "The profile is the mean of so many pixels across the line, which lessens the noise."
-    return SpinBox(label="Line width", value=3, min=1, max=201, tooltip=tooltip)
+class ProfilePlot(Column):
+    """The curves with their peaks' widths, and the fields that shape them."""
 
+    def __init__(self, viewer: Any, name: str, height: int) -> None:
+        self.line_width = SpinBox(label="Line width", value=3, min=1, max=201)
+        self.line_width.tooltip = "The mean of so many pixels across the line has less noise."
+        self.normalise = CheckBox(text="Scale each profile from 0 to 1")
+        self.normalise.tooltip = "A restored peak may be many times as high as the raw one."
+        self.plot, self.widths = Plot(viewer, name, height), Text()
+        super().__init__(Labelled(self.line_width), self.normalise, self.plot, self.widths)
 
-def normalise_field() -> Any:
-    tooltip = "A restored peak may be many times as high as the raw one, whose shape this shows."
-    return CheckBox(text="Scale each profile from 0 to 1", tooltip=tooltip)
+    def show(
+        self, pens: Pens, profiles: list[Profile], along: str, unit: str, is_axial: bool
+    ) -> None:
+        self.plot.draw(partial(_draw, pens, profiles, f"{along} ({unit})", self.normalise.value))
+        self.widths.say(_describe_widths(pens, profiles, unit, is_axial))
+
+    def empty(self) -> None:
+        self.plot.empty()
+        self.widths.say("")
 
 
 def measure(plane: Any, band: Any, ends: Array, spacing: tuple[float, ...], width: int) -> Profile:
@@ -38,9 +53,7 @@ def measure(plane: Any, band: Any, ends: Array, spacing: tuple[float, ...], widt
     return line_profile(grey(plane[box]), ends - first, spacing, width=width, uncertainty=spread)
 
 
-def draw_profiles(
-    pens: Pens, profiles: list[Profile], along: str, normalise: bool, figure: Any
-) -> None:
+def _draw(pens: Pens, profiles: list[Profile], along: str, normalise: bool, figure: Any) -> None:
     axes = figure.subplots()
     for label, profile in zip(pens, profiles, strict=True):
         values, unit = profile.values, 1.0
@@ -58,7 +71,7 @@ def draw_profiles(
     axes.set(xlabel=along, ylabel="Scaled intensity" if normalise else "Intensity")
 
 
-def describe_widths(
+def _describe_widths(
     labels: Iterable[str], profiles: list[Profile], unit: str, is_axial: bool
 ) -> str:
     lines, kind = [], "axial FWHM" if is_axial else "FWHM"

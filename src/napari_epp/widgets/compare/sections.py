@@ -13,14 +13,7 @@ from napari_epp.common import Array, Shape, Steps
 from napari_epp.widgets.compare.figure import save_figure
 from napari_epp.widgets.compare.layer_list import LayerList
 from napari_epp.widgets.compare.montage import Montage
-from napari_epp.widgets.compare.profiles import (
-    describe_widths,
-    draw_profiles,
-    is_along_z,
-    measure,
-    normalise_field,
-    width_field,
-)
+from napari_epp.widgets.compare.profiles import ProfilePlot, is_along_z, measure
 from napari_epp.widgets.compare.volumes import (
     LARGEST_SIDE,
     PLANES,
@@ -33,7 +26,7 @@ from napari_epp.widgets.controls import GREY, Text, button, menu
 from napari_epp.widgets.layers.channels import whole_of
 from napari_epp.widgets.layers.geometry import shown_point, to_world
 from napari_epp.widgets.layout import Column, Labelled, Row
-from napari_epp.widgets.plot import PICTURES, Canvas, Plot, load_matplotlib
+from napari_epp.widgets.plot import PICTURES, Canvas, load_matplotlib
 from napari_epp.widgets.subject import Subject
 from napari_epp.widgets.tasks import TaskPanel
 from napari_epp.widgets.windows import ask_to_save
@@ -65,16 +58,13 @@ class Sections(Row):
         self.gamma = FloatSlider(label="Gamma", value=1, min=0.2, max=1, step=0.05, readout=False)
         self.gamma.tooltip = "Go left to bring out the dim range."
         self.same_contrast = CheckBox(text="Same contrast for all")
-        self.normalise = normalise_field()
-        self.line_width, self.widths = width_field(), Text()
-        self.plot = Plot(viewer, "profile", 230)
+        self.profile = ProfilePlot(viewer, "profile", 230)
         self.save_button = button(
             "Save figure…", lambda: ask_to_save(self, "figure", PICTURES, self.save)
         )
         side = Column(
-            *map(Labelled, (self.mode, self.gamma, self.line_width)),
-            Row(self.same_contrast, self.save_button),
-            Text(HELP, GREY), self.normalise, self.plot, self.widths, self.tasks,
+            Labelled(self.mode), Labelled(self.gamma), Row(self.same_contrast, self.save_button),
+            Text(HELP, GREY), self.profile, self.tasks,
         )  # fmt: skip
         side.layout.addStretch()
         side.native.setFixedWidth(SIDE_WIDTH)
@@ -84,7 +74,12 @@ class Sections(Row):
         self._draw_soon = qdebounced(self._draw, timeout=SETTLING_MS, parent=self.native)
         self.mode.changed.connect(self.refresh)
         layer_list.chosen.connect(self._start_over)
-        for field in (self.gamma, self.same_contrast, self.line_width, self.normalise):
+        for field in (
+            self.gamma,
+            self.same_contrast,
+            self.profile.line_width,
+            self.profile.normalise,
+        ):
             field.changed.connect(lambda: self._draw_soon())
         viewer.dims.events.point.connect(self._on_viewer_changed)
         viewer.layers.events.connect(self._on_viewer_changed)
@@ -124,8 +119,7 @@ class Sections(Row):
         self.tasks.cancel("")
         self.montage, self.save_button.enabled = None, False
         self.canvas.clear()
-        self.plot.empty()
-        self.widths.say("")
+        self.profile.empty()
         self.refresh()
 
     def _styled(self, montage: Montage) -> Montage:
@@ -158,8 +152,7 @@ class Sections(Row):
         depth, x = montage.box[0], self.point[2]
         name, ends = self._line or ("xz", np.array([[depth.start, x], [depth.stop - 1, x]], float))
         if name not in montage.cuts[0]:
-            self.plot.empty()
-            self.widths.say("")
+            self.profile.empty()
             return
         spacing, unit = tuple(montage.volumes.steps[list(PLANES[name])]), montage.volumes.unit
         wanted = {v.label: n for n, v in enumerate(montage.volumes.each) if v.label}
@@ -167,16 +160,15 @@ class Sections(Row):
         is_axial = is_along_z("".join("ZYX"[axis] for axis in PLANES[name]), ends, spacing)
 
         def draw() -> None:
-            inner, width = ends - montage.starts(name), self.line_width.value
+            inner, width = ends - montage.starts(name), self.profile.line_width.value
             profiles = [
                 measure(
                     montage.cuts[n][name], (self._bands[n] or {}).get(name), inner, spacing, width
                 )
                 for n in wanted.values()
             ]
-            along = f"{'z' if self._line is None else f'Distance in {name}'} ({unit})"
-            self.plot.draw(partial(draw_profiles, pens, profiles, along, self.normalise.value))
-            self.widths.say(describe_widths(pens, profiles, unit, is_axial))
+            along = "z" if self._line is None else f"Distance in {name}"
+            self.profile.show(pens, profiles, along, unit, is_axial)
 
         self.tasks.attempt(draw)
 

@@ -12,7 +12,8 @@ from superqt.utils import qdebounced
 
 from napari_epp.common import Steps
 from napari_epp.images import sliceable_lazily
-from napari_epp.widgets.compare.layer_list import SIGNED, LayerList
+from napari_epp.widgets.compare.entries import SIGNED
+from napari_epp.widgets.compare.layer_list import LayerList
 from napari_epp.widgets.controls import Text, button
 from napari_epp.widgets.layers.adding import add_over, covering, keeping_selection
 from napari_epp.widgets.layers.camera import look_at, slide_into

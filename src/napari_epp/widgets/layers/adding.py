@@ -57,7 +57,7 @@ def add_over(
     It has its own contrast, or that of the layer `like`. `record` goes into its metadata. An
     `earlier` layer is refilled if it can be, which is far quicker and keeps its look.
     """
-    record = {**link_to(source, content), **_description(viewer, source, picture, corner), **record}
+    record = {**link_to(source, content), **_description(viewer, source, picture), **record}
     if content in RESTORED_OUTPUTS:
         record["restored_by"] = OURS
     limits = {**picture.views, (0, False): picture.limits}
@@ -159,12 +159,11 @@ def is_renamed(layer: Any) -> bool:
     return record_of(layer).get("given_name", layer.name) != layer.name
 
 
-def _description(viewer: Any, source: Any, picture: Picture, corner: Shape) -> dict[str, Any]:
+def _description(viewer: Any, source: Any, picture: Picture) -> dict[str, Any]:
     """What saving the new layer needs to know of its source."""
     image = Shared.of(viewer).image(source)
     return {
         "axes": image.axes.removesuffix("S") if picture.signed else image.axes,
-        "corner": corner,
         **{name: getattr(image, name) for name in DESCRIPTION},
         "path": path_of(source),
     }

@@ -120,8 +120,9 @@ def channel_psfs(shared: Shared, layers: list[Any], images: list[Image]) -> list
                 given, origin = _of_recipe(shared.recipe_psf, number, index, len(every)), "recipe"
             place = is_skipped[:index].count(False), is_skipped.count(False)
             from_file = NoBlur() if is_skipped[index] else from_file
-            known = given, from_file, origin, place, image.skew
-            row.append(_channel_psf(shared, shared.entered_for(layer), own[index], *known))
+            entered, channel, skew = shared.entered_for(layer), own[index], image.skew
+            psf = _channel_psf(shared, entered, channel, given, from_file, origin, place, skew)
+            row.append(psf)
             number += 1
     return found
 
