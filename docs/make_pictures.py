@@ -10,6 +10,7 @@ from typing import Any
 
 import napari
 from PIL import Image
+from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QApplication
 
 FOLDER = Path(__file__).parent / "images"
@@ -22,6 +23,7 @@ def settle(*widgets: Any) -> None:
     quiet = 0
     while quiet < 60:
         QApplication.processEvents()
+        QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)  # such as old sliders
         time.sleep(0.01)
         quiet = 0 if any(widget.tasks.busy for widget in widgets) else quiet + 1
 

@@ -263,3 +263,4 @@ def test_samples_bring_their_psf(viewer, dock, key, kind):
     assert widget.subject.layers == [layer for layer in opened if layer.visible]
     assert widget.deblur_button.enabled
     assert (widget.psf.kind.value, tags(widget.psf)["kind"]) == (kind, "layer")
+    assert not tags(widget.psf).get("specimen_thickness")  # an empty field came from nowhere

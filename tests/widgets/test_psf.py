@@ -158,6 +158,16 @@ class TestTheFit:
         assert "fitted" not in said(widget, press)
         assert len(fits) == 1
 
+    def test_one_that_changes_nothing_is_drawn_once(self, dock, press, monkeypatch):
+        def fit(crops, optics):
+            yield from ()
+            return replace(optics, coma=(0, 0))
+
+        monkeypatch.setattr("napari_epp.plans.fitting.fit_pupil", fit)
+        widget = dock("PSF")
+        assert "no fault" in press(widget, widget.fit_button)
+        assert titles(widget) == ["xy (µm)", "xz (µm)"]
+
     def test_the_psf_widget_fits_alone_and_deblur_need_not_again(self, viewer, dock, press, fits):
         widget = dock("PSF")
         assert "The objective shows coma" in press(widget, widget.fit_button)

@@ -15,7 +15,7 @@ from napari_epp.widgets.layers.reading import image_layers, image_of, series_of
 from napari_epp.widgets.layout import Column, Labelled, Tagged
 from napari_epp.widgets.subject import Subject
 
-_ONE_AXIS = {"Z": "a volume (z)", "T": "time or loose planes", "C": "channels"}
+_ONE_AXIS = {"Z": "a volume (z)", "T": "a series (time)", "C": "channels"}
 _AXIS_WORDS = {"Z": "z", "T": "time", "C": "channels"}
 
 
@@ -29,7 +29,7 @@ class ImageForm(Column):
             "Image", self._layer_choices, "Select several layers to run them in one go."
         )
         self.stack = menu(
-            "Stack is", self._stack_choices, "What the axes other than y and x stand for."
+            "Stack is", self._stack_choices, "The planes of a series are deblurred one by one."
         )
         self.pixel_size = Numbers("Pixel (µm)", "unknown", "At the specimen. One size, or y and x.")
         self.z_step = Numbers("z step (µm)", "unknown", "The distance between planes.")

@@ -90,9 +90,9 @@ def _figure_of(model: PsfModel, target: Target) -> PsfFigure:
         return PsfFigure(
             model.model, {"": kernel}, target.spacing, psf.notices, width_notice(kernel)
         )
-    kernels = {"": kernel}
-    if model.is_fitted:
-        kernels = {"nominal": model.nominal().build(target).array, "fitted": kernel}
+    nominal = model.nominal().build(target).array if model.is_fitted else kernel
+    is_same = nominal.shape == kernel.shape and np.allclose(nominal, kernel)
+    kernels = {"": kernel} if is_same else {"nominal": nominal, "fitted": kernel}
     warning = sampling_notice(model, target, kernel)
     return PsfFigure(
         model.model, kernels, target.spacing, (fit_notice(model), *psf.notices), warning

@@ -39,6 +39,7 @@ NUMBERS: dict[str, tuple[str, dict[str, Any]]] = {  # the name in messages, and 
     "sample_index": ("Sample index", {"words": IMMERSIONS}),
     "depth": ("Depth", {"unit": "µm"}),
 }
+_EMPTY_IF_ZERO = ("specimen_thickness", "depth")
 _GUESSED = ("kind", "immersion", "emission", "excitation", "pinhole", "sheet_thickness")
 
 
@@ -162,6 +163,8 @@ def _channel_psf(
     def source(name: str) -> tuple[str, str]:
         if name in entries:
             return ("", "") if name in entered else ("last", "As for the image before.")
+        if name in _EMPTY_IF_ZERO and not getattr(known, name, None):
+            return "", ""
         if given is not None and (name == "kind" or getattr(given, name, None) is not None):
             return origin, f"From the {origin}."
         if (where := channel.origins.get(name)) and (name != "kind" or kind == channel.kind):
