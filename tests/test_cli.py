@@ -97,6 +97,14 @@ def test_the_command_says_what_the_data_chose_and_how_well_the_result_fits():
     assert f"{result.choice} The residual is {result.misfit:.2f} times the noise." in said
 
 
+def test_a_flag_that_has_no_effect_is_named():
+    said = run("in.tif -o a.tif --gaussian 1 --psf-spacing 0.1 --exact-psf --iterations 1").stdout
+    assert "--psf-spacing had no effect" in said
+    assert "--exact-psf had no effect" in said
+    said = run("in.tif -o b.tif --psf bead.tif --psf-spacing 0.1 --exact-psf --iterations 1").stdout
+    assert "no effect" not in said
+
+
 def test_an_unknown_immersion_is_guessed_aloud():
     result = run("in.tif -o out.tif --microscope widefield --na 1.2 --emission 455 --spacing 0.1")
     assert (result.exit_code, "taken as water" in result.stdout) == (0, True)
@@ -240,7 +248,8 @@ def test_a_microscope_is_fitted_to_beads():
     bead = optics.array((0.4, 0.14, 0.14))
     np.save("beads.npy", np.random.default_rng(0).poisson(np.pad(bead, 12) * 1e6 + 20))
     flags = "--microscope confocal --beads beads.npy --psf-spacing 0.4,0.14,0.14"
-    assert run(f"in.tif -o a.tif {flags} {OPTICS} --iterations 1").exit_code == 0
+    result = run(f"in.tif -o a.tif {flags} {OPTICS} --iterations 1")
+    assert (result.exit_code, "For the beads: The objective" in result.stdout) == (0, True)
     assert load_recipe("a.tif").psf[0].effective_na < 1.15
 
 

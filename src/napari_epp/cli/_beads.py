@@ -44,8 +44,7 @@ def fitted(
                 bead, as_imaged(optics, image), spacing=image.spacing, diameter=diameter
             )
             model = replace(finish(steps), skew=optics.skew)
-            for notice in assumptions.values():
+            for notice in filter(None, (*assumptions.values(), fit_notice(model))):
                 notices.append(notice.replaced(finding=f"For the beads: {notice.finding}"))
-            notices += filter(None, [fit_notice(model)])
         found.append(model)
     return tuple(found)

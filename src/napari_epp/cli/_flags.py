@@ -41,7 +41,7 @@ def build_recipe(flags: dict[str, Any]) -> tuple[Recipe, dict[str, Any], tuple[s
     recipe = load_recipe(given["recipe"]) if "recipe" in given else Recipe(psf=None)
     optics = _optics(given)
     models = _with_optics(_described(given, recipe), optics)
-    notices: list[str] = []
+    notices = _idle_flags(given)
     if "psf" in given or "beads" in given:
         if optics and "microscope" not in given:
             raise _needs_microscope(optics)
@@ -71,6 +71,15 @@ def build_options(flags: dict[str, Any], optics: dict[str, Any]) -> FileOptions:
         ),
         **{name: flags[name] for name in as_given},
     )
+
+
+def _idle_flags(given: dict[str, Any]) -> list[str]:
+    notices = []
+    if "psf_spacing" in given and "psf" not in given and "beads" not in given:
+        notices.append("--psf-spacing had no effect without --psf or --beads.")
+    if given["exact_psf"] and "psf" not in given:
+        notices.append("--exact-psf had no effect without --psf.")
+    return notices
 
 
 def _series_number(text: str | None) -> Any:
