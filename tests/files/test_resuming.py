@@ -166,7 +166,8 @@ def test_a_stopped_command_resumes_unless_its_settings_changed(source, solved, i
         complaint = command.communicate()[1]
     assert command.returncode != 0
     assert not output.exists()
-    assert is_killed or complaint == "Interrupted. Run the same command again to resume.\n"
+    advice = "Interrupted. Run the same command again to resume.\n"
+    assert is_killed or (command.returncode, complaint) == (130, advice)
 
     changed = shutil.copytree(output.parent, source.parent / "second") / output.name
     for path, sharpness, left in ((output, 0, FRAMES - 3), (changed, 1, FRAMES)):
