@@ -42,7 +42,7 @@ class Curves(Section):
             "Power spectra", self.spectra, "How much detail there is at each scale."
         )
         buttons = Row(self.profile_button, self.spectra_button)
-        super().__init__("Profiles and spectra", buttons, self.profile, self.tasks)
+        super().__init__("Profiles and spectra", buttons, self.tasks, self.profile)
         self._measure_soon = qdebounced(self._measure_line, timeout=SETTLING_MS, parent=self.native)
         for event in (viewer.dims.events.point, viewer.dims.events.order, viewer.layers.events):
             event.connect(self._on_viewer_changed)
@@ -154,7 +154,7 @@ class Curves(Section):
         is_first = not self.profile.widths.value
         self.profile.show(pens, profiles, "Distance", unit, is_axial)
         if is_first:
-            scroll_to(self.profile.plot)
+            scroll_to(self.profile)
 
 
 def _draw_spectra(pens: Pens, spectra: list[tuple[Array, Array]], unit: str, figure: Any) -> None:
