@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -83,6 +84,8 @@ class _BeadModel:
         margins = (len(pixels) // 2 + 8, 24, 24)
         reach = math.ceil(max(pixels.shape[1:]) * 0.71) + 2
         self.grid = CropGrid(Crop(pixels, spacing), margins, optics, reach)
+        # The derivatives by the bead's place come last, and find their pupil still here.
+        self._otf = lru_cache(len(LOWER))(self.grid.otf)
         self.frequencies = self.grid.frequencies()
         squares = sum((f / step) ** 2 for f, step in zip(self.frequencies, spacing, strict=True))
         u = np.maximum(np.sqrt(squares, dtype=float) * diameter / 2, 1e-2)
@@ -111,7 +114,7 @@ class _BeadModel:
     def residuals(self, values: Array) -> Array:
         """At the best gain and background."""
         places = zip(self.frequencies, self.centre + values[8:11], strict=True)
-        spectrum = self.grid.otf(self.optics(values)) * self.sphere
+        spectrum = self._otf(self.optics(values)) * self.sphere
         for frequency, place in places:
             spectrum = spectrum * np.exp(-1j * frequency * float(place))
         picture = self.grid.picture(spectrum)[self.known]

@@ -21,8 +21,12 @@ def _convolve(x: Array, kernel: Array, mode: str = "full") -> Array:
 def autocorrelation(kernel: Array, axes: tuple[int, ...] | None = None) -> Array:
     """Every run needs it, and importing scipy.signal would add half a second to the command."""
     axes = axes or tuple(range(kernel.ndim))
-    shape = [2 * kernel.shape[axis] - 1 for axis in axes]
-    return fft.fftshift(fft.irfftn(np.abs(fft.rfftn(kernel, shape, axes)) ** 2, shape, axes), axes)
+    shape = [fft.next_fast_len(2 * kernel.shape[axis] - 1, real=True) for axis in axes]
+    spectrum = fft.rfftn(kernel, shape, axes)
+    lags = fft.irfftn(spectrum.real**2 + spectrum.imag**2, shape, axes)
+    for axis in axes:
+        lags = lags.take(np.arange(1 - kernel.shape[axis], kernel.shape[axis]), axis)
+    return lags
 
 
 def per_axis(matrices: Sequence[Array], x: Array) -> Array:

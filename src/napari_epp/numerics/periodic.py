@@ -1,6 +1,6 @@
 """Put kernels and images onto a periodic grid."""
 
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 from scipy import ndimage
@@ -10,15 +10,19 @@ from napari_epp.common import Array, Shape, along
 
 def wrapped(kernel: Array, shape: Shape) -> Array:
     """Folded onto the grid, with its origin at index 0."""
-    places = [(np.arange(m) - m // 2) % n for n, m in zip(shape, kernel.shape, strict=True)]
-    turns = (
-        [slice(start, start + n) for start in range(0, m, n)]
-        for n, m in zip(shape, kernel.shape, strict=True)
-    )
     out = np.zeros(shape, kernel.dtype)
-    for box in product(*turns):
-        out[np.ix_(*(own[part] for own, part in zip(places, box, strict=True)))] += kernel[box]
+    sides = zip(kernel.shape, shape, strict=True)
+    for turns in product(*(_turns(*side) for side in sides)):
+        part, place = zip(*turns, strict=True)
+        out[place] += kernel[part]
     return out
+
+
+def _turns(size: int, period: int) -> list[tuple[slice, slice]]:
+    """The stretches of a kernel's axis that do not wrap, and where on the grid each lands."""
+    cuts = sorted({0, *range(size // 2 % period, size, period), size})
+    starts = ((first, end, (first - size // 2) % period) for first, end in pairwise(cuts))
+    return [(slice(first, end), slice(at, at + end - first)) for first, end, at in starts]
 
 
 def extended(volume: Array, out: Array, hold: float = 0.0) -> Array:

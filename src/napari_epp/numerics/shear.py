@@ -10,8 +10,8 @@ LEAST_CORRELATION = 0.5  # between z and y or x; a bent or slightly tilted PSF s
 
 def lean(kernel: Array) -> Array:
     """The pixels (y, x) by which its bright part moves from plane to plane; 0 if it is upright."""
-    is_bright = kernel > BRIGHT * kernel.max()
-    spread = np.cov(np.nonzero(is_bright), aweights=kernel[is_bright], bias=True)
+    bright = np.unravel_index(np.flatnonzero(kernel > BRIGHT * kernel.max()), kernel.shape)
+    spread = np.cov(bright, aweights=kernel[bright], bias=True)
     variances = spread.diagonal() + 1e-9
     leans = spread[0, 1:] ** 2 > LEAST_CORRELATION**2 * variances[0] * variances[1:]
     return leans * spread[0, 1:] / variances[0]

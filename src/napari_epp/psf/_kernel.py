@@ -16,7 +16,7 @@ def checked(psf: ArrayLike) -> Array:
         given = np.empty(0)
     if given.dtype.kind not in "biuf" or given.ndim == 0 or given.size == 0:
         raise InputError("The PSF is not an array of real numbers; try psf.gaussian(2.0).")
-    kernel = given.astype(np.float64)
+    kernel = given.astype(np.float64, order="C")
     if not np.isfinite(kernel).all():
         raise InputError("The PSF holds NaN or infinite values; replace them with zero.")
     if kernel.sum() <= 1e-9 * np.abs(kernel).sum():
@@ -30,7 +30,10 @@ def checked(psf: ArrayLike) -> Array:
 def normalised(psf: ArrayLike) -> Array:
     """The PSF in float64 with sum 1 and odd sizes, so that its origin is its middle."""
     kernel = checked(psf)
-    return np.pad(kernel / kernel.sum(), [(0, 1 - size % 2) for size in kernel.shape])
+    kernel /= kernel.sum()
+    if all(size % 2 for size in kernel.shape):
+        return kernel
+    return np.pad(kernel, [(0, 1 - size % 2) for size in kernel.shape])
 
 
 def matched(psf: ArrayLike, image_ndim: int) -> tuple[Array, tuple[Notice, ...]]:
@@ -73,9 +76,9 @@ def of_one_shape(kernels: list[Array]) -> list[Array]:
 
 def reach(kernel: Array, light: float = 0.99) -> Shape:
     """For each axis, the distance from the origin that holds the share `light` of the PSF."""
-    distances = []
-    for axis, size in enumerate(kernel.shape):
-        profile = np.moveaxis(np.abs(kernel), axis, 0).reshape(size, -1).sum(axis=1)
+    distances, magnitudes = [], np.abs(kernel)
+    for size in kernel.shape:  # each axis is summed away in turn, so that later ones cost little
+        profile, magnitudes = magnitudes.reshape(size, -1).sum(axis=1), magnitudes.sum(axis=0)
         within = np.bincount(np.abs(np.arange(size) - size // 2), profile).cumsum()
         distances.append(int(np.searchsorted(within, light * within[-1])))
     return tuple(distances)
