@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_array_equal
-from scenes import BLUR, OFFSET, Problem, fluorescence, observe, rms
+from scenes import BLUR, BRIEF, OFFSET, Problem, fluorescence, observe, rms
 from scipy import fft, ndimage, signal
 
 from napari_epp import Settings, deblur, deblur_file, load_recipe, psf, save_recipe
@@ -48,6 +48,11 @@ def cell():
     return shoot(1000 * phantom(SHAPE), AIRY)
 
 
+@pytest.fixture(scope="module")
+def exact(cell):
+    return deblur(cell.image, AIRY)
+
+
 @pytest.mark.parametrize("name", FILTERS)
 def test_correlated_noise_is_told_and_does_no_worse_than_lucy(cell, name):
     filtered = cell._replace(image=np.rint(ndimage.convolve(cell.image, FILTERS[name])))
@@ -59,7 +64,10 @@ def test_correlated_noise_is_told_and_does_no_worse_than_lucy(cell, name):
 
 def test_the_noises_spectrum_is_that_of_its_filter(cell):
     image = ndimage.convolve(cell.image, TRIANGLE)
-    colour, omega = Colour(*deblur(image, AIRY).settings.noise_colour), np.array([1.0, 1.5, 2.0])
+    colour, omega = (
+        Colour(*deblur(image, AIRY, **BRIEF).settings.noise_colour),
+        np.array([1.0, 1.5, 2.0]),
+    )
     assert colour.power(0 * omega, omega) == pytest.approx(np.cos(omega / 2) ** 4, rel=0.25)
     assert colour.power(omega, 0 * omega) == pytest.approx(1, rel=0.25)
 
@@ -76,7 +84,7 @@ def test_an_enlarged_image_does_not_become_grain(cell):
 @pytest.mark.parametrize("texture", [0, 1.5])
 def test_white_noise_stays_white_before_any_texture(kernel, texture):
     grain = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=SHAPE), texture)
-    result = deblur(shoot(2000 + 300 * grain / grain.std(), kernel).image, kernel)
+    result = deblur(shoot(2000 + 300 * grain / grain.std(), kernel).image, kernel, **BRIEF)
     assert not any(result.settings.noise_colour)
 
 
@@ -133,15 +141,14 @@ def test_a_stack_is_narrowed_too():
     scene[tuple(np.random.default_rng(0).integers(scene.shape, size=(40, 3)).T)] = 4e4
     light = signal.fftconvolve(scene, optics.array(spacing), "same").clip(0)
     image = np.random.default_rng(0).poisson(light + 5)
-    result = deblur(image, replace(optics, dimming=0), spacing=spacing / 1.3, iterations=3)
+    result = deblur(image, replace(optics, dimming=0), spacing=spacing / 1.3, **BRIEF)
     assert result.recipe.psf[0].width_scale == pytest.approx(1 / 1.3, abs=0.08)
 
 
-def test_the_right_label_is_hedged_but_not_narrowed(cell):
+def test_the_right_label_is_hedged_but_not_narrowed(cell, exact):
     result = deblur(cell.image, OPTICS, spacing=(PIXEL, PIXEL))
     assert (result.recipe.psf, result.verdict, result.next_step) == ((OPTICS,), "good", "")
     assert f"{result.settings.width_doubt:.0%} of its width" in " ".join(result.notices)
-    exact = deblur(cell.image, AIRY)
     assert rms(ndimage.laplace(result.restored)) < rms(ndimage.laplace(exact.restored))
     assert result.restored.sum() == pytest.approx(exact.restored.sum(), rel=1e-3)
 
@@ -173,13 +180,11 @@ def wiener_with_a_round_rim(image):
     return fft.ifft2(fft.fft2(image) * response).real
 
 
-@pytest.mark.parametrize(
-    "restore",
-    [lambda x: lucy(x, AIRY), lambda x: deblur(x, AIRY).restored, wiener_with_a_round_rim],
-    ids=["Richardson-Lucy", "ours", "linear"],
-)
-def test_a_restored_image_is_known_by_its_pixels_and_left(cell, restore):
-    image = np.rint(restore(cell.image))
+@pytest.mark.parametrize("by", ["Richardson-Lucy", "ours", "linear"])
+def test_a_restored_image_is_known_by_its_pixels_and_left(cell, exact, by):
+    linear = wiener_with_a_round_rim(cell.image)
+    restored = {"Richardson-Lucy": lucy(cell.image, AIRY), "ours": exact.restored, "linear": linear}
+    image = np.rint(restored[by])
     result = deblur(image, OPTICS, spacing=(PIXEL, PIXEL))
     assert_array_equal(result.restored, image)
     assert (result.verdict, "already" in " ".join(result.notices)) == ("check", True)

@@ -17,32 +17,42 @@ REGIONS = {
     "drift": (Y < 2) | (X > 110),
 }
 BALL = psf.gaussian((1.5, 1.5, 1.5))
-STACK = fluorescence((20, 48, 48), BALL)
+PLANE, STACK = brightfield((96, 112)), fluorescence((20, 48, 48), BALL)
+
+
+@pytest.fixture(scope="module")
+def clean_plane():
+    return deblur(PLANE.image, BLUR).restored
+
+
+@pytest.fixture(scope="module")
+def clean_stack():
+    return deblur(STACK.image, BALL).restored
 
 
 @pytest.mark.parametrize("fill", [0, -1, 65535, 500, np.nan])
 @pytest.mark.parametrize("region", REGIONS)
-def test_a_filled_region_comes_back_and_harms_nothing(region, fill):
-    (image, truth), gaps = brightfield((96, 112)), REGIONS[region]
+def test_a_filled_region_comes_back_and_harms_nothing(clean_plane, region, fill):
+    (image, truth), gaps = PLANE, REGIONS[region]
     filled = np.where(gaps, fill, image)
-    result, clean = deblur(filled, BLUR), deblur(image, BLUR).restored
+    result = deblur(filled, BLUR)
     is_thin_nan = region == "drift" and np.isnan(fill)
     if not is_thin_nan:
         assert_array_equal(result.restored[gaps], filled[gaps])
         assert "not imaged" in " ".join(result.notices)
     inside = ndimage.distance_transform_edt(~gaps) > 4
-    assert rms((result.restored - truth)[inside]) < 1.15 * rms((clean - truth)[inside])
+    assert rms((result.restored - truth)[inside]) < 1.15 * rms((clean_plane - truth)[inside])
     rim = ~gaps & ~inside
     assert rms((result.restored - truth)[rim]) < rms((image - truth)[rim])
 
 
 @pytest.mark.parametrize("planes", [[0, 1], [9], [18, 19]])
-def test_blank_planes_are_left_out(planes):
+def test_blank_planes_are_left_out(clean_stack, planes):
     image, others = STACK.image.copy(), ~np.isin(np.arange(20), planes)
     image[planes] = 0
-    restored, clean = deblur(image, BALL).restored, deblur(STACK.image, BALL).restored
+    restored = deblur(image, BALL).restored
     assert_array_equal(restored[planes], 0)
-    assert rms((restored - STACK.truth)[others]) < 1.2 * rms((clean - STACK.truth)[others])
+    assert rms((restored - STACK.truth)[others]) < 1.2 * rms((clean_stack - STACK.truth)[others])
 
 
 @pytest.mark.parametrize("photons", [0.003, 0.05, 1])

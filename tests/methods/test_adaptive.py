@@ -15,6 +15,11 @@ COMET = psf.motion(9, 30) * np.linspace(0.1, 1, 9)
 COMET /= COMET.sum()
 
 
+@pytest.fixture(scope="module")
+def clean():
+    return deblur(fluorescence().image, BLUR)
+
+
 def test_untuned_it_leads_wiener_and_lucy_tuned_on_the_truth():
     leads = []
     for make, kernel in product((brightfield, fluorescence), (BLUR, psf.disk(4), COMET)):
@@ -50,17 +55,17 @@ def test_white_noise_is_measured_and_not_bounded():
     assert not settings.bounded
 
 
-def test_estimates_repeat_and_can_serve_another_image():
+def test_estimates_repeat_and_can_serve_another_image(clean):
     image, other = fluorescence().image, fluorescence(seed=1).image
-    first = deblur(image, BLUR)
-    assert_array_equal(deblur(image, BLUR).restored, first.restored)
-    assert_array_equal(deblur(image, first.recipe).restored, first.restored)
-    assert deblur(other, BLUR, settings=first.settings).settings == first.settings
+    assert_array_equal(deblur(image, BLUR).restored, clean.restored)
+    assert_array_equal(deblur(image, clean.recipe).restored, clean.restored)
+    assert deblur(other, BLUR, settings=clean.settings).settings == clean.settings
     assert deblur(image, BLUR, gain=7, background=50).settings.gain == 7
 
 
-def test_sharpness_orders_the_results():
-    results = [deblur(fluorescence().image, BLUR, sharpness=s) for s in (-3, 0, 3)]
+def test_sharpness_orders_the_results(clean):
+    softer, sharper = (deblur(fluorescence().image, BLUR, sharpness=s) for s in (-3, 3))
+    results = softer, clean, sharper
     roughness = [rms(ndimage.laplace(result.restored)) for result in results]
     assert roughness[0] < roughness[1] < roughness[2]
     assert results[0].k < results[1].k < results[2].k
@@ -80,7 +85,7 @@ def test_smooth_carries_what_the_data_determine():
 @pytest.mark.parametrize("photons", [3e4, 1e6])
 @pytest.mark.parametrize("radius", [0, 4])
 def test_an_isolated_object_keeps_its_light(kernel, photons, radius):
-    shape = (40, 96, 96)[-kernel.ndim :]
+    shape = (96, 96) if kernel.ndim == 2 else (40, 56, 56)
     offsets = np.indices(shape) - np.reshape(shape, (-1, *[1] * len(shape))) // 2
     scene = 1.0 * (np.linalg.norm(offsets, axis=0) <= radius)
     light, truth = observe(scene / scene.sum() * photons + 10, kernel)
@@ -124,9 +129,8 @@ def test_a_psf_that_is_far_too_wide_is_pointed_out():
 @pytest.mark.parametrize(
     ("value", "notice"), [(np.nan, "3 NaN"), (np.inf, "3 NaN"), (6e4, "3 hot")]
 )
-def test_bad_pixels_are_left_out_without_rings(value, notice):
+def test_bad_pixels_are_left_out_without_rings(clean, value, notice):
     image = fluorescence().image.astype(float)
-    clean = deblur(image, BLUR)
     image[[20, 50, 0], [30, 70, 5]] = value
     result = deblur(image, BLUR)
     assert notice in result.notices[0]

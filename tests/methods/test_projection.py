@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 from matrices import blur_matrix, dense, difference_matrix
@@ -22,6 +24,7 @@ def project(image, kernel=BLUR, **options):
     return deblur(image, kernel, method="projection", **options)
 
 
+@cache
 def small_problem(name, basis_name):
     """The image, its kernel, L, and the paper's x_k and W_0 by dense linear algebra."""
     shape, kernel = PROBLEMS[name]
@@ -34,18 +37,25 @@ def small_problem(name, basis_name):
     return image.reshape(shape), kernel, difference_matrix(shape), smooth, vectors[:, K:]
 
 
+@cache
+def general_minimum(name, basis, p):
+    _, _, L, smooth, free = small_problem(name, basis)
+    start, slopes = L @ smooth, L @ free
+
+    def objective(y):
+        r = start + slopes @ y
+        return np.sum((r**2 + 1e-14) ** (p / 2)), p * (r * (r**2 + 1e-14) ** (p / 2 - 1)) @ slopes
+
+    return optimize.minimize(objective, np.zeros(free.shape[1]), jac=True, method="BFGS")
+
+
 @pytest.mark.parametrize("p", [1.1, 1.6])
 @pytest.mark.parametrize("solver", ["admm", "irls"])
 @pytest.mark.parametrize("basis", ["dct", "svd"])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_it_finds_the_minimiser_of_a_general_optimiser(name, basis, solver, p):
     image, kernel, L, smooth, free = small_problem(name, basis)
-
-    def objective(y):
-        r = L @ (smooth + free @ y)
-        return np.sum((r**2 + 1e-14) ** (p / 2)), p * (r * (r**2 + 1e-14) ** (p / 2 - 1)) @ L @ free
-
-    best = optimize.minimize(objective, np.zeros(free.shape[1]), jac=True, method="BFGS")
+    best = general_minimum(name, basis, p)
     result = project(image, kernel, basis=basis, solver=solver, k=K, p=p, tolerance=1e-5)
     assert result.converged
     assert_allclose(result.smooth.ravel(), smooth, atol=1e-6)

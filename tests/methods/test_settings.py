@@ -2,6 +2,7 @@
 
 import inspect
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -16,6 +17,11 @@ from napari_epp.methods import METHODS, SETTING_NAMES
 IMAGE = fluorescence().image
 
 
+@cache
+def first_run(**options):
+    return deblur(IMAGE, BLUR, **options)
+
+
 @pytest.fixture(params=["in memory", "from a file"])
 def reused(request, tmp_path):
     def again(recipe):
@@ -26,7 +32,7 @@ def reused(request, tmp_path):
 
 
 def test_a_result_tells_them_apart(reused):
-    (settings,) = reused(deblur(IMAGE, BLUR, spacing=(0.2, 0.1), gain=2).recipe).settings
+    (settings,) = reused(first_run(spacing=(0.2, 0.1), gain=2).recipe).settings
     assert settings.choices == {"gain": 2}
     assert settings.geometry == {"aspect": (1, 2, 1)}
     assert {"strength", "background"} <= set(settings.estimates)
@@ -34,14 +40,14 @@ def test_a_result_tells_them_apart(reused):
 
 def test_a_new_spacing_gives_a_new_aspect_unless_that_was_chosen(reused):
     for chosen, expected in ((None, (1, 4, 1)), ((1, 5, 1), (1, 5, 1))):
-        recipe = reused(deblur(IMAGE, BLUR, spacing=(0.1, 0.1), aspect=chosen).recipe)
+        recipe = reused(first_run(spacing=(0.1, 0.1), aspect=chosen).recipe)
         assert deblur(IMAGE, recipe, spacing=(0.4, 0.1)).settings.aspect == expected
 
 
 @pytest.mark.parametrize(("first", "second"), [METHODS, list(METHODS)[::-1]])
 def test_another_method_makes_its_own_estimates(reused, first, second):
-    result = deblur(IMAGE, reused(deblur(IMAGE, BLUR, method=first).recipe), method=second)
-    fresh = deblur(IMAGE, BLUR, method=second)
+    result = deblur(IMAGE, reused(first_run(method=first).recipe), method=second)
+    fresh = first_run(method=second)
     assert_array_equal(result.restored, fresh.restored)
     assert result.notices == fresh.notices
 
@@ -51,7 +57,7 @@ SPARSE = {"sparsity": 0.5, "sharpness": 1}
 
 @pytest.mark.parametrize("changes", [{}, {"iterations": 7}, {"sparse_iterations": 9}])
 def test_equal_settings_give_one_picture(reused, changes):
-    (settings,) = reused(deblur(IMAGE, BLUR, **SPARSE).recipe.with_settings(**changes)).settings
+    (settings,) = reused(first_run(**SPARSE).recipe.with_settings(**changes)).settings
     copy = Settings(**{name: getattr(settings, name) for name in SETTING_NAMES})
     assert copy == settings
     assert_array_equal(*(deblur(IMAGE, BLUR, settings=s).restored for s in (copy, settings)))
@@ -67,7 +73,7 @@ def test_iterations_serve_both_solvers_unless_the_sparse_one_has_its_own():
 
 
 def test_estimates_from_a_far_brighter_image_are_pointed_out(reused):
-    recipe = reused(deblur(IMAGE, BLUR).recipe)
+    recipe = reused(first_run(method="adaptive").recipe)
     dim = OFFSET + (IMAGE.astype(float) - OFFSET) / 16
     assert "times dimmer" in " ".join(deblur(dim, recipe).notices)
     assert "dimmer" not in " ".join(deblur(fluorescence(seed=1).image, recipe).notices)

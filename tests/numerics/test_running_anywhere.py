@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numba.core import event
 from numpy.testing import assert_array_equal
-from scenes import BLUR, READ_NOISE, fluorescence, rms
+from scenes import BLUR, BRIEF, READ_NOISE, fluorescence, rms
 from scipy import optimize
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -35,11 +35,11 @@ def test_the_small_fits_get_one_blas_thread_and_the_caller_keeps_theirs(monkeypa
 def test_threads_limits_the_cores_and_leaves_the_pixels(frames, monkeypatch):
     monkeypatch.setattr(threads, "CORES", 2)
     image = np.stack([fluorescence((400, 400)).image] * frames)
-    expected, seen, solve = deblur(image, BLUR, iterations=3).restored, set(), Adaptive.solve
+    expected, seen, solve = deblur(image, BLUR, **BRIEF).restored, set(), Adaptive.solve
     monkeypatch.setattr(
         Adaptive, "solve", lambda *args: seen.add(threads.allowed_threads()) or solve(*args)
     )
-    assert_array_equal(deblur(image, BLUR, iterations=3, threads=1).restored, expected)
+    assert_array_equal(deblur(image, BLUR, threads=1, **BRIEF).restored, expected)
     assert (seen, threads.allowed_threads()) == ({1}, 2)
     with pytest.raises(ValueError, match="threads is 0"):
         deblur(image, BLUR, threads=0)
@@ -86,9 +86,10 @@ BOTH_METHODS = """
 import sys, numpy as np
 from napari_epp import deblur, psf
 plane, volume = (np.load(f"{sys.argv[1]}/{name}.npy") for name in ("plane", "volume"))
+iterations = int(sys.argv[3]) or None
 np.savez(
     f"{sys.argv[1]}/{sys.argv[2]}",
-    deblur(plane, psf.gaussian(1.5), sparsity=0.5, follow=1).restored,
+    deblur(plane, psf.gaussian(1.5), sparsity=0.5, follow=1, iterations=iterations).restored,
     deblur(volume, psf.gaussian((1, 1.5, 1.5)), sparsity=0.5, iterations=4, spot_size=0.5).restored,
     deblur(plane, psf.gaussian(1.5), method="projection").restored,
 )
@@ -102,21 +103,25 @@ Dispatcher.compile = refuse
 
 
 @pytest.mark.parametrize(
-    ("start", "variables", "warns"),
-    [("", {"NUMBA_DISABLE_JIT": "1"}, False), (BROKEN_COMPILER, {}, True)],
+    ("start", "variables", "warns", "iterations"),
+    [("", {"NUMBA_DISABLE_JIT": "1"}, False, "0"), (BROKEN_COMPILER, {}, True, "4")],
+    ids=["switched off", "broken"],
 )
-def test_both_methods_run_without_the_compiler(tmp_path, monkeypatch, start, variables, warns):
+def test_both_methods_run_without_the_compiler(
+    tmp_path, monkeypatch, start, variables, warns, iterations
+):
+    """Both ways end in the same slow loops, so only one solves the plane to the end."""
     images = {
         "plane": fluorescence((40, 48)).image,
         "volume": fluorescence((4, 24, 24), BLUR[None]).image,
     }
     for name, image in images.items():
         np.save(tmp_path / name, image)
-    command = [sys.executable, "-c", start + BOTH_METHODS, tmp_path, "plain"]
+    command = [sys.executable, "-c", start + BOTH_METHODS, tmp_path, "plain", iterations]
     done = subprocess.run(command, env=os.environ | variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert ("much slower" in done.stderr) == warns
-    monkeypatch.setattr(sys, "argv", ["", tmp_path, "compiled"])
+    monkeypatch.setattr(sys, "argv", ["", tmp_path, "compiled", iterations])
     exec(BOTH_METHODS, {})
     with np.load(tmp_path / "plain.npz") as plain, np.load(tmp_path / "compiled.npz") as compiled:
         for name in plain:

@@ -1,5 +1,7 @@
 """Arrays and PSFs as users bring them."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -9,14 +11,28 @@ from napari_epp import Settings, deblur, deblur_steps, psf
 
 both_methods = pytest.mark.parametrize("method", ["adaptive", "projection"])
 IMAGE, NOISE = np.rint(brightfield(noise=2).image / 2), 1.0
+BINOMIAL = np.outer([1, 2, 1], [1, 2, 1])
+PLAIN = {
+    "image": (IMAGE, BLUR),
+    "small PSF": (IMAGE, BINOMIAL / 16),
+    "mask": (1.0 * (IMAGE > 50), BLUR),
+    "fluorescence": (fluorescence().image.astype("f4"), BLUR),
+    "blank": (0 * IMAGE, BLUR),
+    "bright": (50 * IMAGE[::-1], psf.disk(2)),
+}
+
+
+@cache
+def plain(name, method):
+    """The picture that the awkward forms of that problem must give too."""
+    return deblur(*PLAIN[name], method=method).restored
 
 
 @both_methods
 @pytest.mark.parametrize("size", [(6, 8), (7, 7), (64, 80), (130, 101)])
 def test_a_psf_of_any_size_and_sum_has_its_origin_at_half_its_size(size, method):
-    kernel, small = np.zeros(size, np.uint16), np.outer([1, 2, 1], [1, 2, 1])
-    kernel[size[0] // 2 - 1 : size[0] // 2 + 2, size[1] // 2 - 1 : size[1] // 2 + 2] = 4000 * small
-    expected = deblur(IMAGE, small / 16, method=method).restored
+    kernel, expected = np.zeros(size, np.uint16), plain("small PSF", method)
+    kernel[tuple(slice(n // 2 - 1, n // 2 + 2) for n in size)] = 4000 * BINOMIAL
     assert_allclose(deblur(IMAGE, kernel, method=method).restored, expected, atol=0.05 * NOISE)
 
 
@@ -32,7 +48,7 @@ def test_blur_is_convolution(method):
 
 def test_a_3d_psf_on_a_plane_uses_its_focal_plane():
     result = deblur(IMAGE, psf.gaussian((2, 1.5, 1.5)))
-    assert_allclose(result.restored, deblur(IMAGE, BLUR).restored, atol=0.01 * NOISE)
+    assert_allclose(result.restored, plain("image", "adaptive"), atol=0.01 * NOISE)
     assert "focal plane" in result.notices[0]
 
 
@@ -83,14 +99,13 @@ def test_any_shape_comes_back(shape, method):
 @both_methods
 @pytest.mark.parametrize("dtype", ["u1", "i1", "u2", ">u2", "i4", "u8", "f2", ">f4", ">f8", "?"])
 def test_any_type_gives_the_result_of_a_clean_copy(dtype, method):
-    clean = 1.0 * (IMAGE > 50) if dtype == "?" else IMAGE
+    name = "mask" if dtype == "?" else "image"
+    clean, _ = PLAIN[name]
     awkward = np.asfortranarray(np.repeat(clean, 2, axis=1).astype(dtype))[:, ::2]
     awkward.flags.writeable = False
     result = deblur(awkward, BLUR, method=method)
     assert result.restored.dtype == (np.float64 if dtype == ">f8" else np.float32)
-    assert_allclose(
-        result.restored, deblur(clean, BLUR, method=method).restored, atol=1e-3 * clean.max()
-    )
+    assert_allclose(result.restored, plain(name, method), atol=1e-3 * clean.max())
 
 
 @both_methods
@@ -106,8 +121,7 @@ def test_the_input_is_never_changed_or_shared(method):
     ("scale", "offset"), [(1e-9, 0), (1e9, 0), (1, 32768), (1, -500), (1e-30, 0), (1e30, 0)]
 )
 def test_the_picture_does_not_depend_on_the_units(scale, offset, method):
-    image = fluorescence().image.astype("f4")
-    expected = deblur(image, BLUR, method=method).restored
+    (image, _), expected = PLAIN["fluorescence"], plain("fluorescence", method)
     restored = deblur(image * np.float32(scale) + offset, BLUR, method=method).restored
     assert rms((restored - offset) / scale - expected) < 2e-3 * expected.std()
 
@@ -129,12 +143,11 @@ def test_masked_pixels_are_left_out():
 @both_methods
 @pytest.mark.parametrize("axis", [0, 1, -1])
 def test_channels_are_deblurred_each_on_its_own(axis, method):
-    channels, kernels = [IMAGE, 0 * IMAGE, 50 * IMAGE[::-1]], [BLUR, BLUR, psf.disk(2)]
+    names = "image", "blank", "bright"
+    channels, kernels = ([PLAIN[name][part] for name in names] for part in (0, 1))
     result = deblur(np.stack(channels, axis), kernels, channel_axis=axis, method=method)
-    for restored, *alone in zip(
-        np.moveaxis(result.restored, axis, 0), channels, kernels, strict=True
-    ):
-        assert_allclose(restored, deblur(*alone, method=method).restored, rtol=1e-4, atol=1e-3)
+    for restored, name in zip(np.moveaxis(result.restored, axis, 0), names, strict=True):
+        assert_allclose(restored, plain(name, method), rtol=1e-4, atol=1e-3)
 
 
 def test_the_number_of_psfs_must_match_the_channels():
@@ -173,4 +186,4 @@ def test_it_can_be_stepped(method):
             fractions.append(next(steps).fraction)
     assert len(fractions) > 10
     assert 0 <= min(fractions) < 0.5 < max(fractions) <= 1
-    assert_array_equal(end.value.value.restored, deblur(IMAGE, BLUR, method=method).restored)
+    assert_array_equal(end.value.value.restored, plain("image", method))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from scenes import BLUR, READ_NOISE, brightfield, fluorescence, rms
+from scenes import BLUR, BRIEF, READ_NOISE, brightfield, fluorescence, rms
 
 from napari_epp import Recipe, Settings, psf
 from napari_epp.common import finish
@@ -40,7 +40,7 @@ def test_time_points_are_exact(on_disk, monkeypatch):
     if on_disk:
         monkeypatch.setattr("napari_epp.runs.parts.free_memory", lambda: 0)
     image = Image(FILM.reshape(2, 3, 30, 36), "CTYX")
-    part, whole = both(image, Recipe(psf=BLUR), {"T": (1, 3)})
+    part, whole = both(image, Recipe(psf=BLUR, settings=Settings(**BRIEF)), {"T": (1, 3)})
     assert isinstance(part, np.ndarray) != on_disk
     assert_array_equal(part, whole)
 

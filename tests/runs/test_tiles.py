@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import zarr
 from numpy.testing import assert_array_equal
-from scenes import BLUR, brightfield, fluorescence, rms
+from scenes import BLUR, BRIEF, brightfield, fluorescence, rms
 
 from napari_epp import deblur, deblur_steps, psf
 from napari_epp.images import memory
@@ -68,7 +68,7 @@ def test_an_empty_tile_stays_empty():
 @pytest.fixture(scope="module")
 def in_memory():
     frames = np.stack([fluorescence((300, 320), seed=seed).image for seed in range(6)])
-    return frames, deblur(frames, BLUR, memory="10MB")
+    return frames, deblur(frames, BLUR, memory="10MB", **BRIEF)
 
 
 @pytest.mark.parametrize(
@@ -76,11 +76,11 @@ def in_memory():
 )
 def test_lazy_arrays_give_the_same_pixels_and_come_back_lazy_when_large(wrap, in_memory):
     frames, expected = in_memory
-    result = deblur(wrap(frames), BLUR, memory="10MB")
+    result = deblur(wrap(frames), BLUR, memory="10MB", **BRIEF)
     assert isinstance(result.restored, da.Array)
     assert_array_equal(result.restored, expected.restored)
     assert_array_equal(result.correction, expected.correction)
-    assert isinstance(deblur(wrap(frames[:1]), BLUR).restored, np.ndarray)
+    assert isinstance(deblur(wrap(frames[:1]), BLUR, **BRIEF).restored, np.ndarray)
 
 
 def test_a_large_image_is_read_in_small_parts():
@@ -93,7 +93,7 @@ def test_a_large_image_is_read_in_small_parts():
             return self.pixels[index]
 
     source = Watched()
-    deblur(source, BLUR, memory="40MB", iterations=2)
+    deblur(source, BLUR, memory="40MB", **BRIEF)
     assert 0 < source.largest < 400_000
 
 
@@ -109,7 +109,8 @@ def test_a_temporary_store_lasts_as_long_as_its_arrays(tmp_path, monkeypatch):
 
 def test_a_store_never_takes_over_a_folder_in_use(tmp_path):
     image = fluorescence().image
-    assert_array_equal(deblur(image, BLUR, store=tmp_path).smooth, deblur(image, BLUR).smooth)
+    stored = deblur(image, BLUR, store=tmp_path, **BRIEF)
+    assert_array_equal(stored.smooth, deblur(image, BLUR, **BRIEF).smooth)
     with pytest.raises(ValueError, match="in use"):
         deblur(image, BLUR, store=tmp_path)
 
@@ -139,7 +140,7 @@ def test_what_tiles_cannot_help_is_refused_with_the_size_it_needs():
 )
 def test_a_solve_stays_within_the_memory_that_tiling_plans_for(shape, kernel):
     image = fluorescence(shape, kernel).image
-    settings = deblur(image, kernel, iterations=5).settings
+    settings = deblur(image, kernel, **BRIEF | {"iterations": 5, "sparse_iterations": 5}).settings
     tracemalloc.start()
     deblur(image, kernel, settings=settings)
     peak = tracemalloc.get_traced_memory()[1]
@@ -151,8 +152,11 @@ def test_a_solve_stays_within_the_memory_that_tiling_plans_for(shape, kernel):
 
 def test_closing_the_steps_stops_the_threads():
     frames = np.tile(fluorescence().image, (300, 1, 1))
-    deblur(frames[:2], BLUR)
-    before, steps = threading.active_count(), deblur_steps(frames, BLUR)
+    deblur(frames[:2], BLUR, **BRIEF)
+    before, steps = (
+        threading.active_count(),
+        deblur_steps(frames, BLUR, spot_size=0.55, sparse_iterations=40),
+    )
     while next(steps).stage != "Deblurring":
         pass
     assert threading.active_count() > before
