@@ -2,14 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-uncompiled lint compiled pins
+.PHONY: demo test pytest test-uncompiled lint compiled pins
 
 demo: .venv/has-all
 	$(BIN)/python -m napari_epp.demo
 
-# The loops compile beside the linters, or else each of pytest's workers would wait for them.
+# mypy takes longer than compiling, so the tests start beside it.
 test: .venv/has-test
-	$(MAKE) --jobs 2 lint compiled
+	$(MAKE) --jobs 2 lint pytest
+
+# The loops are compiled first, or else each worker would compile them for itself.
+pytest: compiled
 	scripts/with-display $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # Only small problems, as a solve takes many times as long without numba's compiler.
