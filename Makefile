@@ -12,8 +12,9 @@ test: .venv/has-test
 	$(MAKE) --jobs 2 lint pytest
 
 # The loops are compiled first, or else each worker would compile them for itself.
+# Reordering would leave the files with a few long tests to the end.
 pytest: compiled
-	scripts/with-display $(BIN)/pytest --numprocesses 2 --dist loadfile
+	scripts/with-display $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # Only small problems, as a solve takes many times as long without numba's compiler.
 test-uncompiled: .venv/has-test
