@@ -51,6 +51,7 @@ class _RareSettings(TypedDict, total=False):
     read_noise: float | None
     model_error: float | None
     noise_colour: Sequence[float] | None
+    scan_noise: float | None
     width_doubt: float | None
     already_restored: bool | None
     background: float | None

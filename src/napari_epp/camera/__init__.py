@@ -8,9 +8,11 @@ from napari_epp.camera.inspection import Inspection, inspect
 from napari_epp.camera.model import Camera
 from napari_epp.camera.noise import BackgroundTuning, Noise, measure_noise, ramp
 from napari_epp.camera.sample import Sample
+from napari_epp.camera.scan import BLOCKED, scan_noise
 from napari_epp.camera.shear import Shears
 
 __all__ = [
+    "BLOCKED",
     "BackgroundTuning",
     "Camera",
     "Colour",
@@ -25,6 +27,7 @@ __all__ = [
     "measure_noise",
     "ramp",
     "saturation_level",
+    "scan_noise",
     "spread",
     "unseen_regions",
 ]

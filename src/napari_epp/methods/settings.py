@@ -60,6 +60,8 @@ class Settings:
     noise_colour : tuple of float, optional
         The filter that has correlated the noise, as the six numbers of docs/method.md. Zeros mean
         that it is white.
+    scan_noise : float, optional
+        How many times that variance counts within the PSF's band, as in a scan whose lines differ.
     width_doubt : float, optional
         The share of the PSF's width that is uncertain. The result keeps as much blur.
     background : float, optional
@@ -112,6 +114,7 @@ class Settings:
     read_noise: float | None = None
     model_error: float | None = None
     noise_colour: tuple[float, ...] | None = None
+    scan_noise: float | None = None
     width_doubt: float | None = None
     background: float | None = None
     bounded: bool | None = None
@@ -153,6 +156,7 @@ class Settings:
         for name in ("strength", "detail", "brightness", "read_noise"):
             self._check(name, 0, above=True)
         self._check("gain", 0)
+        self._check("scan_noise", 1)
         self._check("model_error", 0, 1)
         self._check("background")
         self._check("saturation")

@@ -34,7 +34,7 @@ def uncertainty_of(
     """
     rng, noise = np.random.default_rng(seed), solution.noise()
     filtered, left = solution.colour.applied, noise * solution.residual()
-    left *= solution.colour.noise_kept**0.5
+    left *= (solution.colour.noise_kept / (settings.scan_noise or 1)) ** 0.5
     calmer = image - (1 - (1 - FRESH**2) ** 0.5) * filtered(left)
     total, squares = np.zeros((2, *image.shape))
     for repeat in range(REPEATS):

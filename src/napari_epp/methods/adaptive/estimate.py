@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from napari_epp.camera import Noise, Sample, measure_noise
+from napari_epp.camera import Noise, Sample, measure_noise, scan_noise
 from napari_epp.common import Array, Progress, Steps, within
 from napari_epp.methods.adaptive.model import camera_of, colour_of, psf_widths, uncertain_widths
 from napari_epp.methods.adaptive.pilot import Pilot
@@ -63,6 +63,9 @@ def estimate(
     colour = colour_of(settings)
     crops, in_band = [colour.undone(crop) for crop in sample.crops], colour.within_band(kernel)
     noise = measure_noise(crops, sample.unusable, in_band, tuning.background, colour)
+    if colour.is_white:  # else too little is left beyond the band to measure it by
+        settings = settings.filled(scan_noise=round(scan_noise(crops, sample.fades, kernel), 2))
+    settings = settings.filled(scan_noise=1)
     yield Progress(0.1, "Measuring the detail")
     level = max(sample.level, noise.darkest)
     # A narrow PSF hides no frequency, so the spectrum alone could take all noise for detail.
@@ -70,7 +73,7 @@ def estimate(
     sure = tuning.background.quiet_noise if colour.is_white else 1
     least_noise = sure * noise.quiet_share * noise.variance(level)
     bins = binned_spectra(crops, kernel, sample.fades, colour.band)
-    fit = fit_spectrum(bins, settings.aspect or (1, 1, 1), least_noise)
+    fit = fit_spectrum(bins, settings.aspect or (1, 1, 1), least_noise, settings["scan_noise"])
 
     yield Progress(0.2, "Choosing the prior")
     background = noise.background(haze(kernel))
@@ -96,7 +99,8 @@ def estimate(
         settings = settings.filled(spot_size=min(size, LARGEST_SPOT))
     is_open = None in (settings.spot_size, settings.sparse_iterations)
     # Correlated noise would let a hidden pixel be guessed from its neighbours' noise.
-    if is_open and settings["sparsity"] >= LEAST_SHARE and colour.is_white:
+    is_white = colour.is_white and settings.scan_noise == 1
+    if is_open and is_white and settings["sparsity"] >= LEAST_SHARE:
         crop = specimen.busiest()
         del pilot, specimen
         # A coarse level that is rougher than the run's would make the trials ask for more steps.
@@ -142,7 +146,7 @@ def _with_camera(
 ) -> Settings:
     """The spectrum gives the noise's level, and the fit against brightness its shape."""
     level, unit = max(sample.level, noise.darkest), sample.unit
-    factor = fit.noise_variance / noise.variance(level)
+    factor = fit.noise_variance / settings["scan_noise"] / noise.variance(level)
     factor = max(factor * (1 - noise.texture_share), min(factor, 1))  # texture may look white too
     settings = settings.filled(background=sample.origin + unit * background)
     background = (settings["background"] - sample.origin) / unit

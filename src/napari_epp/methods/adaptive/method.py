@@ -41,7 +41,7 @@ class Adaptive(Method):
     options = (
         "sharpness", "p", "iterations", "tolerance", "strength", "hessian_share",
         "intensity_power", "detail", "brightness", "aspect", "gain", "read_noise", "model_error",
-        "noise_colour", "width_doubt",
+        "noise_colour", "scan_noise", "width_doubt",
         "background", "bounded", "saturation", "hot_pixels", "even_flicker", "sparsity",
         "spot_size", "sparse_iterations", "follow", "spot_threshold", "time_window",
     )  # fmt: skip

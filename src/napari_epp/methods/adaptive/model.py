@@ -18,8 +18,17 @@ LARGEST = 1e12  # in units of the noise; squares of more would overflow
 
 
 def camera_of(settings: Settings) -> Camera:
-    background, gain, read_noise = (settings[n] for n in ("background", "gain", "read_noise"))
-    return Camera(background, gain, read_noise, settings.saturation, settings.hot_pixels)
+    """Its noise is the white one that has the image's power within the PSF's band."""
+    factor = settings.scan_noise or 1
+    gain, read_noise = factor * settings["gain"], factor**0.5 * settings["read_noise"]
+    return Camera(
+        settings["background"], gain, read_noise, settings.saturation, settings.hot_pixels
+    )
+
+
+def pixel_share(settings: Settings) -> float:
+    """The variance that a pixel of b shows, over that camera's."""
+    return colour_of(settings).noise_kept / (settings.scan_noise or 1)
 
 
 def colour_of(settings: Settings) -> Colour:
@@ -152,7 +161,7 @@ class Model:
     def residual(self, blurred: Array) -> Array:
         """b − A x in units of its noise, over the image alone; 0 where not measured."""
         seen = self.grid.seen
-        residual = f32(self.colour.noise_kept**-0.5) / self.noise(blurred[seen])
+        residual = f32(pixel_share(self.settings) ** -0.5) / self.noise(blurred[seen])
         residual *= self.b[seen] - blurred[seen]
         residual *= self.status[seen] == MEASURED
         return residual

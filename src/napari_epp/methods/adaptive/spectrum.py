@@ -1,7 +1,7 @@
 """Split an image's power spectrum into blurred scene and noise, by maximum likelihood.
 
 The model is P = |H|² / Q + N. The scene's spectrum 1 / Q falls with frequency as a mix of
-differences would have it, and N is white.
+differences would have it. N is white, but for a scan's, which is higher wherever the PSF passes.
 """
 
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
+from napari_epp.camera import BLOCKED
 from napari_epp.common import Array
 from napari_epp.numerics import Bins
 
@@ -17,7 +18,7 @@ TIGHT = 1e-12  # the minima are flat, so a looser search would end wherever roun
 
 @dataclass(frozen=True)
 class SpectrumFit:
-    """The white noise and the Gaussian prior that together restore the image best."""
+    """The noise within the PSF's band, and the Gaussian prior that restores the image best."""
 
     noise_variance: float
     gradient_weight: float
@@ -25,12 +26,15 @@ class SpectrumFit:
     aspect: tuple[float, ...]
 
 
-def fit_spectrum(bins: Bins, aspect: tuple[float, ...], least_noise: float) -> SpectrumFit:
+def fit_spectrum(
+    bins: Bins, aspect: tuple[float, ...], least_noise: float, scan_noise: float
+) -> SpectrumFit:
     """For crops of unit variance, whose noise has a variance of `least_noise` or more."""
     steps = np.array(aspect)
     if len(bins.weight) < 4:
         return SpectrumFit(0.1, 1.0, 1.0, aspect)
-    scene, noise = _scene_and_noise(bins, steps, least_noise)
+    scene, noise = _scene_and_noise(bins, steps, least_noise, scan_noise)
+    noise *= scan_noise
 
     # The solver has two orders of differences. Find those that err least under the model.
     def error(penalty: Array) -> float:
@@ -50,17 +54,20 @@ def fit_spectrum(bins: Bins, aspect: tuple[float, ...], least_noise: float) -> S
     return SpectrumFit(noise, float(gradient), float(hessian), aspect)
 
 
-def _scene_and_noise(bins: Bins, aspect: Array, least_noise: float) -> tuple[Array, float]:
-    """1 / Q and N, where Whittle's negative log-likelihood is least."""
+def _scene_and_noise(
+    bins: Bins, aspect: Array, least_noise: float, scan_noise: float
+) -> tuple[Array, float]:
+    """1 / Q, and N beyond the band, where Whittle's negative log-likelihood is least."""
     first, second = bins.orders(aspect)
     orders = np.array([first, second, second * first**2])
+    excess = np.where(bins.blur > BLOCKED, scan_noise, 1)
 
     def cost(parameters: Array) -> tuple[float, Array]:
         values = np.exp(parameters)
         scene = 1 / (values[:3] @ orders)
-        total = bins.blur * scene + values[3]
+        total = bins.blur * scene + values[3] * excess
         slope = bins.weight * (1 - bins.power / total) / total
-        gradient = np.r_[-orders @ (slope * bins.blur * scene**2), slope.sum()]
+        gradient = np.r_[-orders @ (slope * bins.blur * scene**2), slope @ excess]
         return 100 * bins.weight @ (np.log(total) + bins.power / total), 100 * values * gradient
 
     white = bins.power[np.argsort(bins.blur / first)[: len(first) // 4 + 1]].mean()
