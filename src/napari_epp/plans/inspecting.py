@@ -12,7 +12,7 @@ from napari_epp.plans.restored import restored_notice
 from napari_epp.psf import Microscope
 
 # How well a PSF's width is known from the objective's label, and once its pupil has been fitted.
-LABEL_DOUBT, FITTED_DOUBT = 0.05, 0.0
+LABEL_DOUBT, FITTED_DOUBT = 0.04, 0.0
 # The widths that an image allows, below which its PSF is said to be too wide, and to spoil it.
 TOO_WIDE, FAR_TOO_WIDE = 0.92, 0.8
 CORRELATED = Notice(

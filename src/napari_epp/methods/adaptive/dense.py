@@ -138,10 +138,14 @@ class Dense(Solver):
 def _doubt_penalty(model: Model, tuning: DenseTuning) -> Array:
     """The spectrum that holds back what an error in the PSF would explain as well as a specimen.
 
-    An error in each pixel adds ε² to the PSF's power, which bounds every gain by 1 / (2 ε). One in
-    its cones shows as broad slabs that alternate along z, in proportion to the model's error.
+    An error adds ε² to the PSF's power, which bounds every gain by 1 / (2 ε). One in each pixel
+    spreads over all frequencies, and one in the width over the PSF's band alone, however finely
+    that is sampled. One in its cones shows as broad slabs that alternate along z.
     """
-    squared_error = tuning.psf_error**2 * model.grid.mean_response(model.power) + 1e-30
+    overall = model.grid.mean_response(model.power) + 1e-30
+    squared_error = tuning.psf_error**2 * overall
+    if doubt := model.settings.width_doubt:
+        squared_error += doubt**2 * model.grid.mean_response(model.power**2) / overall
     axial = model.grid.frequencies()[0]
     slabs = np.sqrt(model.power[axial.ravel() == 0]) * difference_power(axial) ** 2
     slabs *= f32((tuning.slab_weight * model.settings["model_error"]) ** 2)

@@ -24,9 +24,7 @@ class SpecimenTuning:
     photons: tuple[float, float] = (5.0, 20.0)  # within a PSF's width
     thinness: tuple[float, float] = (0.35, 0.57)
     followed_thinness: tuple[float, float] = (0.05, 0.15)
-    bright_skew: float = 0.2  # from which the thin things are bright ones, and not gaps
     thinness_per_skew: float = 0.12  # dim spots are thinner than the pilot can show
-    doubted_sparsity: float = 0.5  # the most, if the PSF's width is uncertain
     thin_widths: float = 2.0
     blob_widths: float = 0.7  # from here to twice this, detail counts as spots and lines
     least_broad_power: float = 0.01  # of the PSF, for broad patterns to count
@@ -52,8 +50,9 @@ class Specimen:
     def with_solvers(self, settings: Settings, haze: float) -> Settings:
         """With `sparsity`, `follow` and the dense solver's `iterations`."""
         tuning, (sparsity, follow) = self._tuning, self._sparsity_and_follow()
-        if settings.width_doubt:  # a PSF that is too wide makes everything look sparse
-            sparsity = min(sparsity, tuning.doubted_sparsity)
+        # Under a PSF that is too wide, all looks sparse, and that solver hollows out solid bodies.
+        if settings.width_doubt:
+            sparsity = min(sparsity, MINOR_SHARE)
         settings = settings.filled(follow=round(follow, 2), sparsity=round(sparsity, 2))
         # Haze clears slowly, and so do spots sharpen, unless the sparse solver sees to them.
         spots = ramp(self._skew, *tuning.spotty_skew) * self._darkness
@@ -62,14 +61,14 @@ class Specimen:
         return settings.filled(iterations=round(tuning.iterations + more))
 
     def _sparsity_and_follow(self) -> tuple[float, float]:
-        """Both suit thin, bright things on a dark ground."""
+        """Both suit thin things on a dark ground."""
         if not self._darkness:
             return 0, 0
         tuning, thinness = self._tuning, self._thinness()
         sparsity = ramp(thinness + tuning.thinness_per_skew * self._skew, *tuning.thinness)
         if sparsity:  # single photons would pass for spots
             sparsity *= self._darkness * ramp(self._photons(), *tuning.photons)
-        follow = ramp(thinness, *tuning.followed_thinness) * ramp(self._skew, 0, tuning.bright_skew)
+        follow = ramp(thinness, *tuning.followed_thinness)
         return ramp(sparsity, LEAST_SHARE, 1), self._darkness * follow
 
     def _thinness(self) -> float:
