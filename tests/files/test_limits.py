@@ -37,6 +37,12 @@ def test_a_block_is_one_file_of_thin_chunks(tmp_path, core, chunks):
     assert len([path for path in store.level("restored").glob("c/**/*") if path.is_file()]) == 1
 
 
+def test_a_blank_image_is_copied_by_planes_and_not_by_rows(tmp_path):
+    np.save(source := tmp_path / "a.npy", np.zeros((2, 30, 40), "u2"))
+    deblur_file(source, tmp_path / "b.zarr")
+    assert zarr.open_array(tmp_path / "b.zarr/0").chunks == (1, 30, 40)
+
+
 def test_a_file_too_large_for_the_disk_is_refused_before_the_work(tmp_path, monkeypatch):
     disks = [SimpleNamespace(mountpoint=tmp_path.anchor, fstype="ext4")]
     disks.append(SimpleNamespace(mountpoint=str(tmp_path.resolve()), fstype="vfat"))

@@ -118,7 +118,7 @@ class NoBlur:
     model: Literal["none"] = "none"
 
     def build(self, target: Target) -> Psf:
-        return Psf(np.ones(1))
+        return Psf(np.ones((1,) * min(target.ndim, 2)))  # with one axis, each row would be a block
 
 
 PsfModel: TypeAlias = NoBlur | Gaussian | Disk | Motion | Microscope | Exact | Measured
