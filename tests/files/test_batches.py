@@ -13,7 +13,8 @@ from numpy.testing import assert_array_equal
 
 from napari_epp import InputError, Recipe, deblur_file
 from napari_epp.common import finish
-from napari_epp.files.batch import run_batch, survey_batch
+from napari_epp.files.batch import batch_summary, run_batch, survey_batch
+from napari_epp.files.batch_table import Entry
 from napari_epp.files.options import FileOptions
 from napari_epp.files.pairing import pair_up
 from napari_epp.files.reading import open_image
@@ -162,3 +163,11 @@ def test_a_survey_names_the_guesses_and_writes_nothing():
     (entry,) = finish(survey_batch(pairs, recipe, FileOptions()))
     assert (entry.status, Path("out").exists()) == ("to do", False)
     assert entry.row()["Guessed"] == "immersion, excitation wavelength, pinhole"
+
+
+def test_the_summary_tells_images_from_files(tmp_path):
+    names = ("a.lif", "a.lif", "b.tif")
+    entries = [Entry(tmp_path / name, tmp_path, "done") for name in names]
+    assert batch_summary(entries) == "3 images in 2 files: 3 done."
+    assert batch_summary(entries[:2]) == "2 images in 1 file: 2 done."
+    assert batch_summary(entries[2:]) == "1 file: 1 done."

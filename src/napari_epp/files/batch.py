@@ -52,8 +52,13 @@ def run_batch(
 
 
 def batch_summary(entries: list[Entry]) -> str:
+    """A file may hold several images, and each has an entry."""
     counts = Counter(entry.status for entry in entries)
-    return f"{len(entries)} file(s): {', '.join(f'{n} {status}' for status, n in counts.items())}."
+    files, images = len({entry.source for entry in entries}), len(entries)
+    total = f"{files} file{'s' * (files != 1)}"
+    if images > files:
+        total = f"{images} images in {total}"
+    return f"{total}: {', '.join(f'{n} {status}' for status, n in counts.items())}."
 
 
 def _jobs(batch: Batch, how: FileOptions) -> Steps[tuple[list[Job], list[Entry]]]:
