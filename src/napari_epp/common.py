@@ -94,12 +94,16 @@ def along(axis: int, ndim: int) -> Shape:
     return tuple(-1 if other == axis % ndim else 1 for other in range(ndim))
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
 def for_channel(name: str, values: Sequence[T], channel: int, channels: int) -> T:
     """One channel's entry, from values that are given once or for each channel."""
     if len(values) not in (1, channels):
         raise InputError(
-            f"There are {len(values)} {name} for {channels} channel(s); give one, or one for each "
-            "channel, and check which axis holds the channels."
+            f"There are {len(values)} {name} for {counted(channels, 'channel')}; give one, or one "
+            "for each channel, and check which axis holds the channels."
         )
     return values[channel % len(values)]
 

@@ -203,7 +203,7 @@ def test_a_chunk_that_is_lost_during_the_run_is_an_error(source):
     def lose():
         next(source.parent.glob("*.partial/*/restored/0/c/*/0/0")).unlink()
 
-    with pytest.raises(InputError, match=r"1 finished tile\(s\) went missing"):
+    with pytest.raises(InputError, match="1 finished tile went missing"):
         run_with(source, output := source.with_name("out.ome.zarr"), FRAMES - 1, lose)
     assert not output.exists()
     deblur_file(source, output, RECIPE)

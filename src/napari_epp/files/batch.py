@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
-from napari_epp.common import Progress, Steps, named, share
+from napari_epp.common import Progress, Steps, counted, named, share
 from napari_epp.errors import describe
 from napari_epp.files.batch_table import TABLE_NAME, Entry, write_table
 from napari_epp.files.conversion import Conversion
@@ -55,7 +55,7 @@ def batch_summary(entries: list[Entry]) -> str:
     """A file may hold several images, and each has an entry."""
     counts = Counter(entry.status for entry in entries)
     files, images = len({entry.source for entry in entries}), len(entries)
-    total = f"{files} file{'s' * (files != 1)}"
+    total = counted(files, "file")
     if images > files:
         total = f"{images} images in {total}"
     return f"{total}: {', '.join(f'{n} {status}' for status, n in counts.items())}."

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_epp.common import Array
+from napari_epp.common import Array, counted
 from napari_epp.errors import InputError
 from napari_epp.files.numbering import (
     PLACE,
@@ -112,8 +112,8 @@ def _as_told(clues: Sequence[Clue], axes: str) -> Order:
     columns = [list(range(len(clues)))] if len(axes) == 1 else parts
     if len(columns) != len(axes):
         raise InputError(
-            f"The paths from {clues[0].name} on vary in {len(parts)} place(s), which does not fit "
-            f"the axes {axes}; give one letter for each, from the left."
+            f"The paths from {clues[0].name} on vary in {counted(len(parts), 'place')}, which does "
+            f"not fit the axes {axes}; give one letter for each, from the left."
         )
     return Order(axes, _grid(clues, columns, axes, ""), "the axes that were given")
 

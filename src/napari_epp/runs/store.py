@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_epp.common import Array, Shape
+from napari_epp.common import Array, Shape, counted
 from napari_epp.errors import InputError
 from napari_epp.images import Index, Layout, readable_size
 from napari_epp.methods import Report
@@ -72,8 +72,8 @@ class Store:
         expected = len(list(self.folder.glob("done/*.json"))) if blocks is None else blocks
         if lost := expected - len(self._finished(thorough=False)):
             raise InputError(
-                f"{lost} finished tile(s) went missing from {self.folder.parent}; check that disk, "
-                "and run it again."
+                f"{counted(lost, 'finished tile')} went missing from {self.folder.parent}; check "
+                "that disk, and run it again."
             )
 
     def _finished(self, thorough: bool) -> dict[int, Report]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_epp.common import Array, Shape
+from napari_epp.common import Array, Shape, counted
 from napari_epp.errors import InputError
 from napari_epp.files.formats.airyscan import ELEMENT_PINHOLE, measured_shifts, reassigned
 from napari_epp.files.formats.arrays import Frames, Handle
@@ -211,7 +211,7 @@ def _as_reassigned(image: Image, shifts: dict[int, Array], previews: int) -> Ima
     )
     how = "each moved onto the middle one" if moved else "unmoved, as they show no shift"
     finding = f"The Airyscan detector's elements were added up, {how}."
-    finding += f" ZEN's {previews} preview channel(s) were left out." * bool(previews)
+    finding += f" That leaves out ZEN's {counted(previews, 'preview channel')}." * bool(previews)
     notices = (*image.notices, Notice(finding, Kind.FILE))
     return replace(image, channels=channels, notices=notices)
 
