@@ -257,7 +257,7 @@ class Microscope:
         """The PSF in the middle of the stack, and what had to be assumed."""
         kernel = self.at_plane(target, (target.planes - 1) / 2)
         guesses = {
-            f"The immersion is not known, and was taken as {self._usual_immersion} from the NA.": (
+            f"The immersion is not known, and was taken as {self.usual_immersion} from the NA.": (
                 self.immersion is None
             ),
             f"The light sheet's thickness is not known, and was taken as {USUAL_SHEET:g} µm.": (
@@ -358,10 +358,10 @@ class Microscope:
         return Pupil(na, immersion, sample, depth, is_reversed, dimming, *aberrations)
 
     @property
-    def _usual_immersion(self) -> str:
+    def usual_immersion(self) -> str:
         na = self.na or 0
         return "air" if na < 1 else "water" if na < 1.25 else "oil"
 
     @property
     def _immersion(self) -> float:
-        return IMMERSIONS[self._usual_immersion] if self.immersion is None else self.immersion
+        return IMMERSIONS[self.usual_immersion] if self.immersion is None else self.immersion

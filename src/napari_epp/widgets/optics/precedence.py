@@ -98,7 +98,7 @@ def guessed_immersion(psfs: list[ChannelPsf]) -> str:
         with suppress(InputError):  # a number is still being typed
             model = psf.model(is_volume=False)
             if isinstance(model, Microscope) and model.na and model.immersion is None:
-                words.append(model._usual_immersion)
+                words.append(model.usual_immersion)
     return f"{', '.join(dict.fromkeys(words))}, from the NA" if words else ""
 
 
