@@ -20,7 +20,7 @@ from scipy import fft
 
 from napari_epp import deblur, psf
 from napari_epp.common import Array, Shape, finish
-from napari_epp.methods import METHODS, Grid, margin
+from napari_epp.methods import METHODS, Grid, Observed, margin
 from napari_epp.numerics import Fourier
 
 DENSE = [(256, 256), (648, 648), (2048, 2048), (32, 80, 80), (32, 256, 256)]
@@ -66,7 +66,7 @@ def memory() -> Iterator[list[str]]:
         case, lead = problem(specimens.fibres, shape), (None,) * (3 - len(shape))
         settings = deblur(case.image, case.kernel, sparsity=0.5, follow=1, iterations=5).settings
         tracemalloc.start()
-        finish(METHODS["adaptive"].solve(case.image[lead], case.kernel[lead], settings))
+        finish(METHODS["adaptive"].solve(Observed(case.image[lead]), case.kernel[lead], settings))
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         grid = Grid(case.image[lead].shape, margin(case.kernel[lead]))

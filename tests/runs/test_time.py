@@ -16,7 +16,7 @@ from napari_epp.common import finish
 from napari_epp.files.reading import open_image
 from napari_epp.files.recipes import from_json
 from napari_epp.images import Image
-from napari_epp.methods import METHODS
+from napari_epp.methods import METHODS, Observed
 from napari_epp.numerics import moved
 from napari_epp.psf import gaussian
 from napari_epp.runs import Previewer, run_part
@@ -166,8 +166,8 @@ def test_both_solvers_weigh_each_pixel_by_its_exposures(together, sparsity):
     quiet = replace(noisy, gain=noisy.gain / 16, read_noise=noisy.read_noise / 4)
     film, exposures = filmed(np.array([SCENE] * 16)), np.ones((1, *SCENE.shape), "f4")
     image, exposures[..., 44:] = np.c_[film[0, :, :44], film.mean(0)[:, 44:]][None], 16
-    told = finish(ADAPTIVE.solve(image, KERNEL, noisy, None, exposures))
-    plain = [finish(ADAPTIVE.solve(image, KERNEL, own)) for own in (noisy, quiet)]
+    told = finish(ADAPTIVE.solve(Observed(image, exposures=exposures), KERNEL, noisy))
+    plain = [finish(ADAPTIVE.solve(Observed(image), KERNEL, own)) for own in (noisy, quiet)]
     for own, half in zip(plain, (np.s_[..., 8:30], np.s_[..., 58:-8]), strict=True):
         apart = rms((plain[0].restored - plain[1].restored)[half])
         assert rms((told.restored - own.restored)[half]) < apart / 3

@@ -1,7 +1,7 @@
 """The ways to deblur one signal, plane or volume, behind one interface."""
 
 from napari_epp.methods.grid import Grid, margin
-from napari_epp.methods.interface import Method
+from napari_epp.methods.interface import Method, Observed
 from napari_epp.methods.levels import Haze, Levels
 from napari_epp.methods.lucy import RichardsonLucy
 from napari_epp.methods.report import LARGEST_MISFIT, Report
@@ -31,6 +31,7 @@ __all__ = [
     "Levels",
     "Method",
     "MethodName",
+    "Observed",
     "Report",
     "RichardsonLucy",
     "Settings",

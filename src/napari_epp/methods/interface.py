@@ -13,6 +13,15 @@ from napari_epp.notices import Notice
 
 
 @dataclass(frozen=True)
+class Observed:
+    """One volume, with what its surroundings in space and in time say of it."""
+
+    image: Array
+    haze: Haze | None = None  # from the coarse level
+    exposures: Array | None = None  # from `merge`; they divide the camera's variance
+
+
+@dataclass(frozen=True)
 class Solution:
     """One volume's pixels, in the image's units."""
 
@@ -44,18 +53,8 @@ class Method(ABC):
         """The settings with every estimate filled in, and notices."""
 
     @abstractmethod
-    def solve(
-        self,
-        image: Array,
-        kernel: Array,
-        settings: Settings,
-        haze: Haze | None = None,
-        exposures: Array | None = None,
-    ) -> Steps[Solution]:
-        """Deblur with the settings that `estimate` returned, and the coarse level's `haze`.
-
-        `exposures` come from `merge`: each pixel has the camera's variance divided by its own.
-        """
+    def solve(self, observed: Observed, kernel: Array, settings: Settings) -> Steps[Solution]:
+        """Deblur with the settings that `estimate` returned."""
 
     @abstractmethod
     def memory(self, kernel: Array, settings: Settings) -> Callable[[Shape], int]:

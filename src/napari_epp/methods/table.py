@@ -8,8 +8,7 @@ from napari_epp.common import Array, Steps, each_within, share
 from napari_epp.errors import InputError
 from napari_epp.methods.adaptive.method import Adaptive
 from napari_epp.methods.adaptive.tuning import Tuning
-from napari_epp.methods.interface import Method, Solution
-from napari_epp.methods.levels import Haze
+from napari_epp.methods.interface import Method, Observed, Solution
 from napari_epp.methods.projection.method import Projection
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import FOR_EVERY_METHOD, Settings
@@ -41,20 +40,16 @@ def estimate_settings(
 
 
 def solve_volume(
-    method: Method,
-    image: Array,
-    blur: Blur,
-    settings: Settings,
-    haze: Haze | None = None,
-    exposures: Array | None = None,
+    method: Method, observed: Observed, blur: Blur, settings: Settings
 ) -> Steps[Solution]:
     """Where the PSF varies with depth, blend the solutions for its kernels as they blend."""
+    image, haze = observed.image, observed.haze
     shares = blur.shares(np.arange(len(image))).astype(np.float32)[..., None, None]
     used = [number for number, own in enumerate(shares) if own.any()]
 
     def solve(number: int) -> Steps[Solution]:
-        own_haze = haze and haze.of_kernel(number)
-        return method.solve(image, blur.kernels[number], settings, own_haze, exposures)
+        own = replace(observed, haze=haze and haze.of_kernel(number))
+        return method.solve(own, blur.kernels[number], settings)
 
     if len(used) == 1:
         return (yield from solve(used[0]))

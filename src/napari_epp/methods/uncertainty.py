@@ -1,10 +1,11 @@
 """How much a result would change if its image were taken again."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from napari_epp.common import Array, Steps, share
-from napari_epp.methods.interface import Method, Solution
-from napari_epp.methods.levels import Haze
+from napari_epp.methods.interface import Method, Observed, Solution
 from napari_epp.methods.settings import Settings
 from napari_epp.methods.table import solve_volume
 from napari_epp.psf import Blur
@@ -17,14 +18,12 @@ ALIKE = 1.0  # in units of the noise: how far the levels of pixels that steady e
 def uncertainty_of(
     solution: Solution,
     method: Method,
-    image: Array,
+    observed: Observed,
     blur: Blur,
     settings: Settings,
-    haze: Haze | None,
-    exposures: Array | None,
     seed: int,
 ) -> Steps[Array]:
-    """Each pixel's standard deviation over a few solves of `image` with part of its noise renewed.
+    """Each pixel's standard deviation over a few solves with part of the image's noise renewed.
 
     With the residual r and fresh noise e, both in units of the noise σ, each solve sees
     image + σ (FRESH e − (1 − √(1 − FRESH²)) r), and the scatter is scaled up by 1 / FRESH.
@@ -32,14 +31,14 @@ def uncertainty_of(
     And it keeps most of r, with the doubtful objects whose coming and going matters most.
     The change goes through the filter that coloured the image's own noise.
     """
-    rng, noise = np.random.default_rng(seed), solution.noise()
+    image, rng, noise = observed.image, np.random.default_rng(seed), solution.noise()
     filtered, left = solution.colour.applied, noise * solution.residual()
     left *= (solution.colour.noise_kept / (settings.scan_noise or 1)) ** 0.5
     calmer = image - (1 - (1 - FRESH**2) ** 0.5) * filtered(left)
     total, squares = np.zeros((2, *image.shape))
     for repeat in range(REPEATS):
         again = calmer + FRESH * filtered(noise * rng.standard_normal(image.shape, np.float32))
-        steps = solve_volume(method, again, blur, settings, haze, exposures)
+        steps = solve_volume(method, replace(observed, image=again), blur, settings)
         change = (yield from share(steps, repeat, REPEATS)).restored - solution.restored
         total += change
         squares += np.square(change, dtype=float)

@@ -6,8 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from napari_epp.common import Array, Progress, Shape, Steps
-from napari_epp.methods.interface import Method, Solution
-from napari_epp.methods.levels import Haze
+from napari_epp.methods.interface import Method, Observed, Solution
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import SETTING_NAMES, Settings
 from napari_epp.notices import Notice
@@ -24,16 +23,9 @@ class Unchanged(Method):
         yield Progress(0, "Copying")
         return settings, ()
 
-    def solve(
-        self,
-        image: Array,
-        kernel: Array,
-        settings: Settings,
-        haze: Haze | None = None,
-        exposures: Array | None = None,
-    ) -> Steps[Solution]:
+    def solve(self, observed: Observed, kernel: Array, settings: Settings) -> Steps[Solution]:
         yield Progress(0, "Copying")
-        return unchanged(image.copy(), k=image.size)
+        return unchanged(observed.image.copy(), k=observed.image.size)
 
     def memory(self, kernel: Array, settings: Settings) -> Callable[[Shape], int]:
         return lambda shape: 32 * math.prod(shape)

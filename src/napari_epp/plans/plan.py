@@ -41,6 +41,8 @@ from napari_epp.psf import (
 
 MOST_CHANNELS = 1024
 
+FASTEST = 4  # pixels a frame that a time window follows into a tile
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -118,10 +120,17 @@ class Plan:
     def halo(self, channel: int) -> Shape:
         """How far beyond itself a tile must see. Before the estimates, the least it can be."""
         method, settings = self.method(channel), self.recipe.settings[channel]
-        if levels := self.levels(channel):
-            return levels.halo
         kernel = self.blurs[channel].middle
-        return method.halo(kernel, settings) if method.is_estimated(settings) else reach(kernel)
+        if levels := self.levels(channel):
+            own = levels.halo
+        else:
+            own = method.halo(kernel, settings) if method.is_estimated(settings) else reach(kernel)
+        return self.with_travel(own)
+
+    def with_travel(self, halo: Shape) -> Shape:
+        """Widened by how far the specimen may have come within a time window."""
+        travel = FASTEST * (max(map(self.time_window, range(self.layout.channels))) // 2)
+        return halo[0], halo[1] + travel, halo[2] + travel
 
     def with_settings(self, **changes: Any) -> "Plan":
         return replace(self, recipe=self.recipe.with_settings(**changes))

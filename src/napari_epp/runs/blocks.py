@@ -12,7 +12,7 @@ import numpy as np
 from napari_epp.camera import Fault
 from napari_epp.common import Array, Sliceable, Steps, within
 from napari_epp.images import Excerpt, Index, Layout
-from napari_epp.methods import REPEATS, Haze, Report, solve_volume, uncertainty_of
+from napari_epp.methods import REPEATS, Haze, Observed, Report, solve_volume, uncertainty_of
 from napari_epp.plans import Plan, TimeWindow
 from napari_epp.runs.borders import border_report
 from napari_epp.runs.coarse import HAZE_SHARE, Hazes, Place, haze_size
@@ -119,7 +119,7 @@ class Blocks:
         volume, exposures = yield from within(merging, 0, merged_at)
         blur = self.plan.blurs[channel].from_plane(outer[0].start)
         settings = self.plan.recipe.settings[channel]
-        problem = self.plan.method(channel), volume, blur, settings, haze, exposures
+        problem = self.plan.method(channel), Observed(volume, haze, exposures), blur, settings
         solution = yield from within(solve_volume(*problem), merged_at, first_share)
 
         def cut(x: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from napari_epp.analysis import wiener
 from napari_epp.common import Array, Progress, Shape, Sliceable, Steps, for_channel, share, within
 from napari_epp.images import Box, Excerpt, Image, Index, Layout, memory_budget
-from napari_epp.methods import Haze, Unchanged, solve_volume
+from napari_epp.methods import Observed, Unchanged, solve_volume
 from napari_epp.plans import Plan, Recipe, TimeWindow, estimate, prepare
 from napari_epp.psf import Blur, PsfModel
 from napari_epp.runs import tiles
@@ -28,7 +28,7 @@ ROUGH_SHARPNESS = -3.0  # so thin a slab is mostly border, whose errors a sharpe
 CHECKED_WHOLE = 2**27  # bytes
 CHECKED_SIDE = 32
 
-Solver = Callable[[Plan, int, Array, Blur, Haze | None, Array | None], Steps[Array]]
+Solver = Callable[[Plan, int, Observed, Blur], Steps[Array]]
 
 
 @dataclass(frozen=True)
@@ -154,7 +154,9 @@ def _restore_view(
     layout = plan.layout
     is_plane = layout.frame_shape[0] == 1 and len(list(_frames_in(layout, view))) <= 3
     view = tuple(_middle(part, PLANE_SIDE if is_plane else VOLUME_SIDE) for part in view)
-    outer, inner = tiles.with_halo(layout.in_frame(view), context, layout.frame_shape)
+    outer, inner = tiles.with_halo(
+        layout.in_frame(view), plan.with_travel(context), layout.frame_shape
+    )
     pixels = np.asarray(Excerpt(image.data, view)).astype(plan.dtype)
     frames = list(_frames_in(layout, view))
     if hazes is not None:
@@ -166,7 +168,7 @@ def _restore_view(
         volume, exposures = yield from within(reading, done / len(frames), done / len(frames))
         blur = plan.blurs[channel].from_plane(outer[0].start)
         haze = hazes.at(channel, frame, outer) if hazes else None
-        steps = solver(plan, channel, volume, blur, haze, exposures)
+        steps = solver(plan, channel, Observed(volume, haze, exposures), blur)
         pixels[place] = layout.from_volume((yield from share(steps, done, len(frames)))[inner])
     return PreviewPatch(pixels, tuple(part.start for part in view), plan.notices, plan.recipe.psf)
 
@@ -189,21 +191,16 @@ def _middle(part: slice, most: int) -> slice:
     return slice(start, min(start + most, part.stop))
 
 
-def _solved(
-    plan: Plan, channel: int, volume: Array, blur: Blur, haze: Haze | None, exposures: Array | None
-) -> Steps[Array]:
-    method, part = plan.method(channel), volume.size / math.prod(plan.layout.frame_shape)
+def _solved(plan: Plan, channel: int, observed: Observed, blur: Blur) -> Steps[Array]:
+    method, part = plan.method(channel), observed.image.size / math.prod(plan.layout.frame_shape)
     settings = method.for_crop(plan.recipe.settings[channel], part)
-    return (yield from solve_volume(method, volume, blur, settings, haze, exposures)).restored
+    return (yield from solve_volume(method, observed, blur, settings)).restored
 
 
-def _filtered(
-    plan: Plan, channel: int, volume: Array, blur: Blur, haze: Haze | None, exposures: Array | None
-) -> Steps[Array]:
+def _filtered(plan: Plan, channel: int, observed: Observed, blur: Blur) -> Steps[Array]:
     """The PSF is cut to what the crop can see of it, which keeps the grid small."""
-    kernel = blur.at(len(volume) / 2)
+    kernel = blur.at(len(observed.image) / 2)
     reaches = zip(kernel.shape, ROUGH_CONTEXT, strict=True)
     kernel = kernel[tuple(slice(max(n // 2 - 2 * r, 0), n // 2 + 2 * r + 1) for n, r in reaches)]
-    return wiener(
-        volume, kernel / kernel.sum(), plan.recipe.settings[channel].sharpness + ROUGH_SHARPNESS
-    )
+    sharpness = plan.recipe.settings[channel].sharpness + ROUGH_SHARPNESS
+    return wiener(observed.image, kernel / kernel.sum(), sharpness)

@@ -23,7 +23,7 @@ class Result:
     uncertainty : array or None
         How much each pixel would change if the image were taken again, if that was asked for.
     residual : array or None
-        The image minus the re-blurred result, in units of the noise, if that was asked for.
+        The image minus the re-blurred result, in units of the noise. Only the widgets ask for it.
     psf : array
         The first channel's PSF as it was used, at mid depth.
     misfit : float

@@ -16,6 +16,7 @@ class LevelTuning:
 def on_coarse_grid(settings: Settings, factor: int, tuning: LevelTuning) -> Settings:
     """The same camera and prior, for means over `factor` × `factor` pixels."""
     z, y, x = settings.aspect or (1, 1, 1)
+    steps = settings.sparse_iterations
     return replace(
         settings,
         gain=settings["gain"] / factor**2,
@@ -23,7 +24,7 @@ def on_coarse_grid(settings: Settings, factor: int, tuning: LevelTuning) -> Sett
         strength=settings["strength"] * factor**2 * tuning.coarse_strength,
         aspect=(z, y * factor, x * factor),
         spot_size=0,
-        sparse_iterations=tuning.sparse_share * (settings.sparse_iterations or 1),
+        sparse_iterations=steps and tuning.sparse_share * steps,
         noise_colour=None,
         saturation=None,
         hot_pixels=False,

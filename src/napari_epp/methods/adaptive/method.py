@@ -19,7 +19,7 @@ from napari_epp.methods.adaptive.sparse import Sparse
 from napari_epp.methods.adaptive.specimen import MINOR_SHARE
 from napari_epp.methods.adaptive.tuning import Tuning
 from napari_epp.methods.grid import margin, padded_shape
-from napari_epp.methods.interface import Method, Solution
+from napari_epp.methods.interface import Method, Observed, Solution
 from napari_epp.methods.levels import Haze, Levels
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import Settings
@@ -31,7 +31,6 @@ from napari_epp.numerics import f32
 PLANE_COPIES = 30
 VOLUME_COPIES: dict[float | None, int] = {0: 26, 1: 28}  # by sparsity
 BLENDED_VOLUME_COPIES = 33
-FASTEST = 4  # pixels a frame, by which a tile's specimen may have come from outside it
 
 
 class Adaptive(Method):
@@ -56,19 +55,13 @@ class Adaptive(Method):
     ) -> Steps[tuple[Settings, tuple[Notice, ...]]]:
         return estimate(crops, kernel, settings, self.tuning, self._haze_of_crop)
 
-    def solve(
-        self,
-        image: Array,
-        kernel: Array,
-        settings: Settings,
-        haze: Haze | None = None,
-        exposures: Array | None = None,
-    ) -> Steps[Solution]:
+    def solve(self, observed: Observed, kernel: Array, settings: Settings) -> Steps[Solution]:
         yield Progress(0, "Deblurring")
+        image, haze = observed.image, observed.haze
         if (image == image.flat[0]).all() or not np.isfinite(image).any():
             return unchanged(np.where(np.isinf(image), np.nan, image), k=1)
         tuning = self.tuning if haze is None else self.tuning.in_two_levels(haze.levels.factor)
-        model = Model(image, kernel, settings, haze=haze, exposures=exposures)
+        model = Model(image, kernel, settings, haze=haze, exposures=observed.exposures)
         penalty = tuning.prior.penalty(model.grid, settings)
         x, converged = yield from _blend(model, penalty, tuning)
         # The data's share in each frequency. A hard edge would ring, and tie all tiles together.
@@ -122,9 +115,7 @@ class Adaptive(Method):
         return f"The specimen was treated as {scene} (sparsity {settings.sparsity:.2g})."
 
     def halo(self, kernel: Array, settings: Settings) -> Shape:
-        z, y, x = halo(kernel, settings, self.tuning.prior)
-        travel = FASTEST * (settings.time_window // 2)
-        return z, y + travel, x + travel
+        return halo(kernel, settings, self.tuning.prior)
 
 
 def _blend(model: Model, penalty: Array, tuning: Tuning) -> Steps[tuple[Array, bool]]:
@@ -157,7 +148,7 @@ def _blend(model: Model, penalty: Array, tuning: Tuning) -> Steps[tuple[Array, b
 def _iterations(settings: Settings) -> tuple[int, int]:
     """Of the dense and the sparse solver."""
     sparsity = settings["sparsity"]
-    return int(settings["iterations"]) * (sparsity < 1), settings.sparse_steps * (sparsity > 0)
+    return int(settings["iterations"]) * (sparsity < 1), settings.sparse_steps if sparsity else 0
 
 
 def _solution(model: Model, x: Array, signal: Array, image: Array, report: Report) -> Solution:

@@ -8,8 +8,7 @@ import numpy as np
 
 from napari_epp.common import Array, Progress, Shape, Steps
 from napari_epp.errors import InputError
-from napari_epp.methods.interface import Method, Solution
-from napari_epp.methods.levels import Haze
+from napari_epp.methods.interface import Method, Observed, Solution
 from napari_epp.methods.projection.admm import admm
 from napari_epp.methods.projection.basis import Basis, make_basis
 from napari_epp.methods.projection.gcv import gcv
@@ -45,15 +44,9 @@ class Projection(Method):
         b, basis = _problem(crops[0], kernel, settings)
         return settings.filled(k=settings.k or gcv(b, basis).k, p=PUBLISHED_P), basis.notices
 
-    def solve(
-        self,
-        image: Array,
-        kernel: Array,
-        settings: Settings,
-        haze: Haze | None = None,
-        exposures: Array | None = None,
-    ) -> Steps[Solution]:
+    def solve(self, observed: Observed, kernel: Array, settings: Settings) -> Steps[Solution]:
         yield Progress(0, "Finding the smooth part")
+        image = observed.image
         (b, basis), k = _problem(image, kernel, settings), int(settings["k"])
         signal = basis.signal_mask(k)
         restored = smooth = basis.synthesise(basis.fit(b, signal))
