@@ -154,9 +154,8 @@ def _restore_view(
     layout = plan.layout
     is_plane = layout.frame_shape[0] == 1 and len(list(_frames_in(layout, view))) <= 3
     view = tuple(_middle(part, PLANE_SIDE if is_plane else VOLUME_SIDE) for part in view)
-    outer, inner = tiles.with_halo(
-        layout.in_frame(view), plan.with_travel(context), layout.frame_shape
-    )
+    context = plan.with_travel(context)
+    outer, inner = tiles.with_halo(layout.in_frame(view), context, layout.frame_shape)
     pixels = np.asarray(Excerpt(image.data, view)).astype(plan.dtype)
     frames = list(_frames_in(layout, view))
     if hazes is not None:
