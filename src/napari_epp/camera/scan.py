@@ -49,10 +49,11 @@ def scan_noise(crops: list[Array], fades: list[Array], kernel: Array) -> float:
 
 
 def _profile_power(kernel: Array, axis: int, size: int) -> Array:
-    """The power of the PSF's projection on that axis, at the frequencies of `size` pixels."""
-    profile = kernel.sum(axis=(0, 3 - axis), dtype=float)
-    wrapped = np.bincount(np.arange(len(profile)) % size, profile, size)
-    return np.abs(fft.fft(wrapped / profile.sum())) ** 2
+    """What the PSF's planes together pass along that axis, at the frequencies of `size` pixels."""
+    profiles = kernel.sum(axis=3 - axis, dtype=float)
+    laps = -(-profiles.shape[1] // size)
+    power = np.sum(np.abs(fft.fft(profiles, laps * size)[:, ::laps]) ** 2, axis=0)
+    return power / power[0]
 
 
 def _power(crop: Array, fade: Array) -> Array:
