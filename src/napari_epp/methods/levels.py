@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from napari_epp.common import Array, Shape
-from napari_epp.numerics import f32
+from napari_epp.numerics import f32, single_threaded_blas
 from napari_epp.psf import core_sigmas, is_sheared, reach
 
 BIN_WIDTHS = 4.7  # the coarse pixel, in units of the PSF's σ
@@ -56,11 +56,13 @@ class Levels:
         middle = tuple(slice(max(n // 2 - r, 0), n // 2 + r + 1) for n, r in sides)
         return kernel[middle] * self._window(kernel[middle].shape)
 
+    @single_threaded_blas()
     def coarse(self, kernel: Array) -> Array:
         """The light that one coarse pixel gets from another."""
         along_y, along_x = map(self._shares, kernel.shape[1:], kernel.shape[1:])
         return along_y @ kernel @ along_x.T
 
+    @single_threaded_blas()
     def coarse_haze(self, kernel: Array) -> Array:
         """That part of it which comes from beyond the core."""
         haze, core = self.coarse(kernel), self.core(kernel)
@@ -141,6 +143,7 @@ class Haze:
     def scene(self) -> Array:
         return self._enlarged(self.coarse[0, 1])
 
+    @single_threaded_blas()
     def _enlarged(self, coarse: Array) -> Array:
         return self._cubics[0] @ (coarse @ self._cubics[1].T)
 
