@@ -36,7 +36,7 @@ jobs:
       - name: Lint
         if: runner.os == 'Linux' && matrix.python == '3.11'
         run: ruff check . && ruff format --check . && mypy && lint-imports
-      - run: python -m pytest --numprocesses 2 --dist loadfile
+      - run: python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
   without-the-compiler:
     if: github.event_name != 'schedule'
@@ -65,4 +65,4 @@ jobs:
         with:
           qt: true
       - run: python -m pip install --upgrade --editable ".[test]"
-      - run: python -m pytest --numprocesses 2 --dist loadfile
+      - run: python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
