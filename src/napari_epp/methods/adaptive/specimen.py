@@ -24,6 +24,7 @@ class SpecimenTuning:
     photons: tuple[float, float] = (5.0, 20.0)  # within a PSF's width
     thinness: tuple[float, float] = (0.35, 0.57)
     followed_thinness: tuple[float, float] = (0.05, 0.15)
+    followed_skew: tuple[float, float] = (0.2, 0.3)  # with the thinness added
     thinness_per_skew: float = 0.12  # dim spots are thinner than the pilot can show
     thin_widths: float = 2.0
     blob_widths: float = 0.7  # from here to twice this, detail counts as spots and lines
@@ -61,7 +62,7 @@ class Specimen:
         return settings.filled(iterations=round(tuning.iterations + more))
 
     def _sparsity_and_follow(self) -> tuple[float, float]:
-        """Both suit thin things on a dark ground."""
+        """Both suit thin, bright things on a dark ground."""
         if not self._darkness:
             return 0, 0
         tuning, thinness = self._tuning, self._thinness()
@@ -69,6 +70,8 @@ class Specimen:
         if sparsity:  # single photons would pass for spots
             sparsity *= self._darkness * ramp(self._photons(), *tuning.photons)
         follow = ramp(thinness, *tuning.followed_thinness)
+        # Following is slow, and does little for gaps. A dense network is thin, but has no skew.
+        follow *= ramp(self._skew + thinness, *tuning.followed_skew)
         return ramp(sparsity, LEAST_SHARE, 1), self._darkness * follow
 
     def _thinness(self) -> float:
