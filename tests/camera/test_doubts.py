@@ -153,6 +153,23 @@ def test_the_right_label_is_hedged_but_not_narrowed(cell, exact):
     assert result.restored.sum() == pytest.approx(exact.restored.sum(), rel=1e-3)
 
 
+@pytest.mark.parametrize("sigma", [2, 6])
+def test_doubt_in_the_width_bounds_the_gain_however_fine_the_sampling(sigma):
+    passed, doubt, shape = 0.02, 0.04, (24 * sigma,) * 2
+    wave = np.cos(np.sqrt(-2 * np.log(passed)) / sigma * np.arange(shape[1]))
+    image = 1e4 + 50 * wave + np.random.default_rng(0).standard_normal(shape)
+    middle = np.s_[6 * sigma : -6 * sigma]
+    camera = {"gain": 0, "read_noise": 1, "bounded": False, "noise_colour": (0,) * 6}
+    no_prior = {"strength": 1e-5, "detail": 1, "p": 2, "sparsity": 0}
+
+    def gain(width_doubt):
+        result = deblur(image, psf.gaussian(sigma), width_doubt=width_doubt, **camera, **no_prior)
+        return np.polyfit(50 * wave[middle], result.restored.mean(axis=0)[middle], 1)[0]
+
+    most = 1 / (2 * doubt * 0.5**0.5)  # a Gaussian's band has a mean power of a half
+    assert gain(doubt) < most < gain(0)
+
+
 def test_settings_that_hold_their_estimates_are_neither_narrowed_nor_hedged(points):
     spacing = (PIXEL / 1.3,) * 2
     first = deblur(points.image, OPTICS.array(spacing), spacing=spacing)

@@ -12,6 +12,7 @@ from napari_epp.images import Image
 from napari_epp.methods import Haze, Levels
 from napari_epp.methods.adaptive.method import Adaptive
 from napari_epp.plans import prepare
+from napari_epp.plans.plan import FASTEST
 from napari_epp.runs import Previewer, run_part, tiles
 from napari_epp.runs.blocks import Blocks
 from napari_epp.runs.pace import with_time_left
@@ -50,6 +51,14 @@ def noise(stack):
 
 def heights(restored):
     return np.array([np.ptp(restored[z, y - 3 : y + 4, x - 3 : x + 4]) for z, y, x in SPOTS])
+
+
+def test_a_tile_sees_as_far_as_the_specimen_travels_in_a_time_window():
+    film = Image(np.zeros((7, *SHAPE), np.uint16), "TZYX")
+    alone, merged = (
+        prepare(film, Recipe(psf=KERNEL, settings=Settings(time_window=n))).halo(0) for n in (1, 7)
+    )
+    assert np.subtract(merged, alone).tolist() == [0, 3 * FASTEST, 3 * FASTEST]
 
 
 def test_the_core_and_the_coarse_haze_add_up_to_the_whole_blur(stack):
