@@ -1,6 +1,6 @@
 """The noise is not white, the PSF is not the label's, or the image is not raw."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
@@ -60,6 +60,16 @@ def test_correlated_noise_is_told_and_does_no_worse_than_lucy(cell, name):
     assert (kinds(result) - {Kind.CONVERGENCE}, result.verdict) == ({Kind.NOISE}, "good")
     assert filtered.gain(result.restored) > filtered.gain(lucy(filtered.image, AIRY))
     assert result.misfit == pytest.approx(1, abs=0.3)
+
+
+def test_allowing_for_it_puts_no_stripes_beside_a_bright_line():
+    scene = np.zeros(SHAPE)
+    scene[:, 96] = 1e5
+    image = np.random.default_rng(0).poisson(ndimage.gaussian_filter(scene, 1) + 5)
+    image = ndimage.convolve1d(image.astype(float), [0.12, 0.76, 0.12])
+    colour = Colour(x2=0.2, floor=0.005)
+    row = deblur(image, psf.gaussian(1), noise_colour=astuple(colour)).restored.mean(axis=0)
+    assert np.abs(np.diff(row[80:92])).max() < row.max() / 1000  # too faint for any display
 
 
 def test_the_noises_spectrum_is_that_of_its_filter(cell):

@@ -79,11 +79,18 @@ class Colour:
         y, x = cosine_frequencies(volume.shape[1:])
         return _filtered(volume, self.band(y, x) / np.sqrt(self.power(y, x) + 1e-30))
 
-    def applied(self, volume: Array, share: float = 1) -> Array:
+    def applied(self, volume: Array) -> Array:
         """Filtered by G."""
         if self.is_white:
             return volume
-        return _filtered(volume, self.power(*cosine_frequencies(volume.shape[1:])) ** (share / 2))
+        return _filtered(volume, np.sqrt(self.power(*cosine_frequencies(volume.shape[1:]))))
+
+    def softened(self, volume: Array, share: float) -> Array:
+        """By G^share, levelled off at the Nyquist limit, where a kink would ring as stripes."""
+        if self.is_white:
+            return volume
+        y, x = (2 * np.sin(own / 2) for own in cosine_frequencies(volume.shape[1:]))
+        return _filtered(volume, self.power(y, x) ** (share / 2))
 
     def within_band(self, kernel: Array) -> Array:
         """The PSF of an image that is `undone`."""

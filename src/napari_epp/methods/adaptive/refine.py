@@ -10,7 +10,7 @@ from napari_epp.methods.adaptive.model import Model, uncertain_widths
 from napari_epp.methods.adaptive.spots import SpotTuning, missed_spots
 from napari_epp.numerics import f32
 
-FILTER_SHARE = 0.65  # more suits real photographs with a measured PSF, and less a computed PSF
+FILTER_SHARE = 0.8  # more suits real photographs with a measured PSF, and less a computed PSF
 LIGHT_PIXELS = 2.0  # σ, beyond the blur, of the neighbourhood whose light is kept
 LEAST_LIGHT = 0.02  # in units of the noise; it keeps the scaling finite
 
@@ -86,7 +86,7 @@ def softened(model: Model, x: Array) -> Array:
     """
     if widths := uncertain_widths(model.settings):
         x = model.smoothed(x, widths)
-    return model.colour.applied(x, share=FILTER_SHARE)
+    return model.colour.softened(x, FILTER_SHARE)
 
 
 def clipped(model: Model, x: Array) -> Array:
