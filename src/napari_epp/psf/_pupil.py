@@ -16,7 +16,6 @@ from napari_epp.common import Array
 
 ANGLES = 32  # around the axis, where the pupil is not round
 FAINTEST_HARMONIC = 1e-4  # of the light
-SERIES_TERMS = 12
 
 
 @dataclass(frozen=True)
@@ -168,14 +167,6 @@ def _bessels(v: Array, highest: int) -> list[Array]:
     for m in range(2, highest + 1):
         following = (m - 1) * inverse * table[-1] - table[-2]
         small = v < m / 3
-        following[small] = _bessel_series(m, v[small])
+        following[small] = special.jv(m, v[small])
         table.append(following)
     return table
-
-
-def _bessel_series(m: int, v: Array) -> Array:
-    """J_m by its power series, which reaches double precision for v < m / 3 and m up to 20."""
-    square, total = -(v**2) / 4, np.ones_like(v)
-    for k in range(SERIES_TERMS, 0, -1):
-        total = 1 + total * square / (k * (k + m))
-    return total * (v / 2) ** m / math.factorial(m)
