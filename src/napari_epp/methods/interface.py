@@ -32,6 +32,7 @@ class Solution:
     noise: Callable[[], Array]  # its standard deviation at each pixel
     faults: Array | None = None  # each pixel's `Fault`
     colour: Colour = Colour()  # `residual` and `noise` are those of the image with this undone
+    pixel_share: float = 1.0  # of `noise`², the variance that a single pixel shows
 
 
 class Method(ABC):

@@ -64,7 +64,7 @@ def solve_volume(
         own = float(shares[number].mean())
         k, coarse = own * one.report.k, own * one.report.coarse_squares
         report += replace(one.report, k=k, coarse_squares=coarse, squares=0, measured=0)
-        faults, colour = one.faults, one.colour
+        alike = one.faults, one.colour, one.pixel_share
         del one  # it holds on to its solver's grids
     report += Report(squares=float(np.sum(residual**2)), measured=int(np.count_nonzero(residual)))
-    return Solution(restored, smooth, report, lambda: residual, lambda: noise, faults, colour)
+    return Solution(restored, smooth, report, lambda: residual, lambda: noise, *alike)

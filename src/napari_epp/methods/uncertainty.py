@@ -33,7 +33,7 @@ def uncertainty_of(
     """
     image, rng, noise = observed.image, np.random.default_rng(seed), solution.noise()
     filtered, left = solution.colour.applied, noise * solution.residual()
-    left *= (solution.colour.noise_kept / (settings.scan_noise or 1)) ** 0.5
+    left *= solution.pixel_share**0.5
     calmer = image - (1 - (1 - FRESH**2) ** 0.5) * filtered(left)
     total, squares = np.zeros((2, *image.shape))
     for repeat in range(REPEATS):

@@ -63,9 +63,9 @@ def estimate(
     colour = colour_of(settings)
     crops, in_band = [colour.undone(crop) for crop in sample.crops], colour.within_band(kernel)
     noise = measure_noise(crops, sample.unusable, in_band, tuning.background, colour)
-    if colour.is_white:  # else too little is left beyond the band to measure it by
-        settings = settings.filled(scan_noise=round(scan_noise(crops, sample.fades, kernel), 2))
-    settings = settings.filled(scan_noise=1)
+    if settings.scan_noise is None:  # a colour leaves too little beyond the band to measure it by
+        found = scan_noise(crops, sample.fades, kernel) if colour.is_white else 1
+        settings = settings.filled(scan_noise=round(found, 2))
     yield Progress(0.1, "Measuring the detail")
     level = max(sample.level, noise.darkest)
     # A narrow PSF hides no frequency, so the spectrum alone could take all noise for detail.

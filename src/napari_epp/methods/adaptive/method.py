@@ -172,4 +172,5 @@ def _solution(model: Model, x: Array, signal: Array, image: Array, report: Repor
         noise=lambda: model.unit * (model.noise(blurred) * model.is_measured)[grid.seen],
         faults=model.faults,
         colour=model.colour,
+        pixel_share=model.pixel_share,
     )

@@ -26,11 +26,6 @@ def camera_of(settings: Settings) -> Camera:
     )
 
 
-def pixel_share(settings: Settings) -> float:
-    """The variance that a pixel of b shows, over that camera's."""
-    return colour_of(settings).noise_kept / (settings.scan_noise or 1)
-
-
 def colour_of(settings: Settings) -> Colour:
     return Colour(*settings.noise_colour or ())
 
@@ -100,6 +95,8 @@ class Model:
         self.grid = Grid(image.shape, psf_reach or margin(kernel))
         self.camera = camera_of(settings).in_units_of(self.unit)
         self.colour = colour_of(settings)
+        # The variance that a pixel of b shows, over the camera's.
+        self.pixel_share = self.colour.noise_kept / (settings.scan_noise or 1)
         self.blur = self.grid.transfer(self.colour.within_band(kernel))
         self.faults, light = faults_and_light(image, kernel, settings)
         self.b = self.grid.extend(self.colour.undone(light))
@@ -161,7 +158,7 @@ class Model:
     def residual(self, blurred: Array) -> Array:
         """b − A x in units of its noise, over the image alone; 0 where not measured."""
         seen = self.grid.seen
-        residual = f32(pixel_share(self.settings) ** -0.5) / self.noise(blurred[seen])
+        residual = f32(self.pixel_share**-0.5) / self.noise(blurred[seen])
         residual *= self.b[seen] - blurred[seen]
         residual *= self.status[seen] == MEASURED
         return residual
