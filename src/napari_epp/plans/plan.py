@@ -125,11 +125,12 @@ class Plan:
             own = levels.halo
         else:
             own = method.halo(kernel, settings) if method.is_estimated(settings) else reach(kernel)
-        return self.with_travel(own)
+        return self.with_travel(own, self.time_window(channel))
 
-    def with_travel(self, halo: Shape) -> Shape:
-        """Widened by how far the specimen may have come within a time window."""
-        travel = FASTEST * (max(map(self.time_window, range(self.layout.channels))) // 2)
+    @staticmethod
+    def with_travel(halo: Shape, time_window: int) -> Shape:
+        """Widened by how far the specimen may have come within that many time points."""
+        travel = FASTEST * (time_window // 2)
         return halo[0], halo[1] + travel, halo[2] + travel
 
     def with_settings(self, **changes: Any) -> "Plan":

@@ -154,7 +154,7 @@ def _restore_view(
     layout = plan.layout
     is_plane = layout.frame_shape[0] == 1 and len(list(_frames_in(layout, view))) <= 3
     view = tuple(_middle(part, PLANE_SIDE if is_plane else VOLUME_SIDE) for part in view)
-    context = plan.with_travel(context)
+    context = plan.with_travel(context, max(map(plan.time_window, range(layout.channels))))
     outer, inner = tiles.with_halo(layout.in_frame(view), context, layout.frame_shape)
     pixels = np.asarray(Excerpt(image.data, view)).astype(plan.dtype)
     frames = list(_frames_in(layout, view))
