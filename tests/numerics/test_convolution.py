@@ -73,7 +73,7 @@ def test_whatever_does_not_fit_is_refused_rather_than_overrun(compiled):
         (lambda: fourier.filtered(x, other.power()), "broadcast"),
         (lambda: fourier.spectrum(other.values()), "broadcast"),
         (lambda: fourier.filtered(x, fourier.forward(x).values()), "complex"),
-        (lambda: fourier.filtered(x, None, out=np.empty(x.shape)), "float32"),
+        (lambda: fourier.filtered(x, None, out=np.full(x.shape, 1e300)), "float32"),
         (lambda: fourier.filtered(x, None, out=x.transpose(0, 2, 1)), "contiguous"),
         (lambda: fourier.mix([], [(x, None)]), "one or two"),
     ):

@@ -145,9 +145,9 @@ class Fourier:
         return _plain(x)
 
     def _output(self, out: Array) -> Array:
-        if self._input(out) is not out:
+        if not _is_plain(out):
             raise ValueError("An output must be a contiguous, writable float32 array")
-        return out
+        return self._input(out)
 
     def _factor(self, response: Response) -> Factor:
         if response is None:
@@ -163,9 +163,13 @@ class Fourier:
         return Factor(_plain(np.asarray(response))[None])
 
 
-def _plain(x: Array) -> Array:
+def _is_plain(x: Array) -> bool:
     """Float32, contiguous, aligned and writable, as the compiled loops take their arrays."""
-    return x if x.dtype == f32 and x.flags.carray else np.array(x, f32, order="C")
+    return x.dtype == f32 and x.flags.carray
+
+
+def _plain(x: Array) -> Array:
+    return x if _is_plain(x) else np.array(x, f32, order="C")
 
 
 def _gaussian(frequency: Array, sigma: float, size: int) -> Array:
