@@ -4,6 +4,7 @@ import os
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 from threadpoolctl import threadpool_limits
 
 os.environ["NAPARI_CONFIG"] = ""  # leaves the user's own napari settings alone
@@ -21,6 +22,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# It also draws the constants of whichever modules are loaded, and those vary with the worker.
+providers.is_local_module_file = lambda path: False
 
 
 def pytest_addoption(parser):

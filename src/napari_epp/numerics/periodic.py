@@ -30,18 +30,19 @@ def extended(volume: Array, out: Array, hold: float = 0.0) -> Array:
 
     Each border's values are first kept for the share `hold` of the way.
     """
-    seen = tuple(map(slice, volume.shape))
-    out[seen] = volume
-    for axis, (n, size) in enumerate(zip(volume.shape, out.shape, strict=True)):
-        if n == size:
-            continue
-        before = (slice(None),) * axis
-        known = out[(*before, slice(None), *seen[axis + 1 :])]
-        first, last = (
-            ndimage.gaussian_filter(known[(*before, slice(i, i + 1))], 1) for i in (0, n - 1)
-        )
-        position = (np.arange(size - n) + 0.5) / (size - n)
+
+    def bridge(known: Array, axis: int) -> Array:
+        size = out.shape[axis] - volume.shape[axis]
+        ends = (known[(*(slice(None),) * axis, end)] for end in (slice(1), slice(-1, None)))
+        first, last = (ndimage.gaussian_filter(end, 1) if size else end for end in ends)
+        position = (np.arange(size) + 0.5) / size
         fade = np.sin(np.pi / 2 * np.clip((position - hold) / (1 - 2 * hold), 0, 1)) ** 2
-        fade = fade.astype(np.float32).reshape(along(axis, 3))
-        known[(*before, slice(n, None))] = last + fade * (first - last)
+        return last + fade.astype(np.float32).reshape(along(axis, 3)) * (first - last)
+
+    z, y, x = volume.shape
+    out[:z, :y, :x] = volume
+    out[z:, :y, :x] = bridge(out[:z, :y, :x], 0)
+    out[:, y:, :x], out[:, :y, x:] = (bridge(out[:, :y, :x], axis) for axis in (1, 2))
+    # From both sides, so that exchanging y and x changes nothing.
+    out[:, y:, x:] = (bridge(out[:, :y, x:], 1) + bridge(out[:, y:, :x], 2)) / 2
     return out
