@@ -59,6 +59,7 @@ def window(open_viewers, qapp, qtbot):
 def viewer(request, qtbot, tmp_path_factory, monkeypatch):
     _initialize_plugins()  # as the first real window would
     monkeypatch.setattr("napari_epp.widgets.dock.compile_ahead", lambda: None)
+    monkeypatch.setattr("napari.layers.shapes.shapes.warmup_numba_cache", lambda: None)
     names = str(tmp_path_factory.mktemp("settings") / "microscopes.ini")
     monkeypatch.setattr(
         "napari_epp.widgets.optics.microscopes._settings",

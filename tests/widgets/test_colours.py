@@ -5,10 +5,13 @@ import threading
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from napari.layers.shapes._shape_list import ShapeList
 from numpy.testing import assert_array_equal
 from widget_scenes import FRAMES, names
 
+from napari_epp.common import finish
 from napari_epp.images import Channel
+from napari_epp.widgets.layers.adding import ready_to_draw
 
 COLOURS = {"a": "red", "b": "green", "c": "gray"}
 
@@ -144,3 +147,16 @@ def test_profiles_get_ready_off_the_gui_thread_and_can_be_scaled_alike(
     assert_array_equal(dim, bright)
     assert (dim.min(), dim.max()) == (0, 1)
     assert (slow[0], slow[-1]) == (False, False)
+
+
+def test_getting_ready_to_draw_covers_each_kind_of_shape(viewer, monkeypatch):
+    """napari's own warm-up leaves out the outlines, which take numba 20 seconds."""
+    kinds, add = [], ShapeList.add
+
+    def noting(self, shape, **options):
+        kinds.extend(map(type, shape))
+        add(self, shape, **options)
+
+    monkeypatch.setattr(ShapeList, "add", noting)
+    finish(ready_to_draw())
+    assert {kind.__name__ for kind in kinds} == {"Line", "Rectangle"}

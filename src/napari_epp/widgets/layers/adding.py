@@ -126,9 +126,9 @@ def add_to_run(
 
 
 def ready_to_draw() -> Steps[None]:
-    """napari compiles code for its first shapes layer, which would freeze the window."""
+    """napari compiles code for its first shapes of each kind, which would freeze the window."""
     yield Progress(0, "Getting ready to draw")
-    layers.Shapes()
+    layers.Shapes().add([np.eye(2), np.eye(2)], shape_type=["line", "rectangle"])
 
 
 def add_drawing(viewer: Any, over: Any, content: str) -> Any:
