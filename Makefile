@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
+# uv compiles no bytecode, so Python keeps that of the modules that are used.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test pytest test-uncompiled lint compiled pins
 
 demo: .venv/has-all
@@ -44,6 +47,6 @@ $(BIN)/python:
 
 # uv installs the same pins as pip would, several times as fast.
 .venv/has-%: pyproject.toml constraints.txt .venv/has-uv
-	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --constraint constraints.txt \
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --constraint constraints.txt \
 		--no-build-isolation-package napari-epp --editable ".[$*]"
 	touch $@

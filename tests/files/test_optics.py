@@ -148,7 +148,8 @@ ODD_TEXTS = [
     "-",
     "a,b",
 ]
-texts = st.sampled_from(ODD_TEXTS) | st.text(max_size=8) | st.floats().map(str)
+characters = st.characters(exclude_categories=["Cs"])  # as by default, which takes seconds to list
+texts = st.sampled_from(ODD_TEXTS) | st.text(characters, max_size=8) | st.floats().map(str)
 
 
 def assert_usable(fields):

@@ -71,10 +71,11 @@ def test_a_mistake_is_named(old, new, message):
         from_json(VERSION_1.replace(old, new))
 
 
-scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=6)
+texts = st.text(st.characters(exclude_categories=["Cs"]), max_size=6)
+scalars = st.none() | st.booleans() | st.integers() | st.floats() | texts
 json_values = st.recursive(
     scalars,
-    lambda s: st.lists(s, max_size=4) | st.dictionaries(st.text(max_size=6), s, max_size=3),
+    lambda s: st.lists(s, max_size=4) | st.dictionaries(texts, s, max_size=3),
     max_leaves=5,
 )
 
