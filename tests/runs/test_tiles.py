@@ -1,4 +1,6 @@
 import gc
+import subprocess
+import sys
 import threading
 import tracemalloc
 
@@ -148,6 +150,16 @@ def test_a_solve_stays_within_the_memory_that_tiling_plans_for(shape, kernel):
     volume = (1,) * (3 - len(shape)) + shape
     needed = METHODS["adaptive"].memory(kernel[(None,) * (3 - kernel.ndim)], settings)
     assert peak - 3 * 4 * image.size < needed(volume)
+
+
+def test_tiles_on_one_machine_do_not_load_the_cluster_library():
+    script = (
+        "import sys, numpy as np, napari_epp;"
+        "frames = np.random.default_rng(0).poisson(50, (2, 32, 32));"
+        "napari_epp.deblur(frames, np.ones((3, 3)), axes='TYX');"
+        "print({'dask', 'distributed'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "{'dask'}"
 
 
 def test_closing_the_steps_stops_the_threads():

@@ -47,7 +47,7 @@ class Tasks(Generic[T]):
 
     def _in_threads(self, batch: Sequence[int], parallel: int) -> Generator[float]:
         """Yield how many tasks are done, counting fractions."""
-        import dask
+        import dask.threaded  # `dask.compute` would load all of dask.distributed too
 
         stop, fractions = threading.Event(), dict.fromkeys(batch, 0.0)
         threads_each = max(allowed_threads() // parallel, 1)
@@ -62,10 +62,10 @@ class Tasks(Generic[T]):
                 self.collect(number, finish(self._steps(number), watch))
             fractions[number] = 1.0
 
-        graph = [dask.delayed(task)(n, dask_key_name=("block", n)) for n in batch]
+        graph = {("block", n): (task, n) for n in batch}
         with ThreadPoolExecutor(parallel) as pool, ThreadPoolExecutor(1) as driver:
             try:
-                running = driver.submit(dask.compute, *graph, scheduler="threads", pool=pool)
+                running = driver.submit(dask.threaded.get, graph, list(graph), pool=pool)
                 while wait([running], POLL_SECONDS).not_done:
                     yield sum(fractions.values())
                 running.result()
