@@ -1,3 +1,5 @@
+import asyncio
+
 import imagecodecs
 import imageio.v3 as iio
 import numpy as np
@@ -10,10 +12,13 @@ from made_files import write_plate
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image as Picture
 from PIL import ImageOps
+from zarr.abc.store import RangeByteRequest
+from zarr.core.buffer import default_buffer_prototype
 
 from napari_epp import deblur_file, list_series, psf
 from napari_epp.files.formats.arrays import Frames
 from napari_epp.files.formats.ome_xml import read_ome_metadata
+from napari_epp.files.formats.tiff_store import RangedStore
 from napari_epp.files.reading import open_image
 
 STACK = np.random.default_rng(0).integers(0, 4000, (5, 2, 40, 50), dtype="u2")
@@ -49,6 +54,23 @@ def test_tiff_flavours_whole_and_by_window(tmp_path, options):
     lazy = open_image(tmp_path / "a.tif", lazy=True).data
     assert not isinstance(lazy, np.ndarray)
     assert_array_equal(lazy[3, 1, 5:30, 20:], STACK[3, 1, 5:30, 20:])
+
+
+def test_a_range_of_a_compressed_tile_is_that_of_its_decoded_pixels(tmp_path):
+    """Only some versions of zarr ask for a range, so this test asks for itself."""
+    tiles = iter([PLANE[:16, :16].copy(), None])
+    options = {"shape": (16, 32), "dtype": "u2", "tile": (16, 16), "compression": "zlib"}
+    tifffile.imwrite(tmp_path / "a.tif", tiles, **options)
+    rows, prototype = RangeByteRequest(3 * 32, 9 * 32), default_buffer_prototype()
+    with tifffile.TiffFile(tmp_path / "a.tif") as file:
+        store = RangedStore(file.aszarr())
+        metadata = zarr.open(store, mode="r").metadata
+        written, left_out = (
+            asyncio.run(store.get(metadata.encode_chunk_key((0, x)), prototype, rows))
+            for x in (0, 1)
+        )
+    assert written.to_bytes() == PLANE[3:9, :16].tobytes()
+    assert left_out is None
 
 
 def test_ome_tiff_gives_optics_and_series(tmp_path):

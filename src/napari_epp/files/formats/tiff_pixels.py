@@ -96,8 +96,11 @@ class _Decoder:
     def read(self, level: int, index: Any) -> Array:
         import zarr
 
+        from napari_epp.files.formats.tiff_store import RangedStore
+
         if level not in self._arrays:
-            self._arrays[level] = zarr.open(self._series.aszarr(level=level), mode="r")
+            store = RangedStore(self._series.aszarr(level=level))
+            self._arrays[level] = zarr.open(store, mode="r")
         return self._arrays[level][index]
 
     def close(self) -> None:
