@@ -208,6 +208,7 @@ def test_calibration_position_and_optics_survive_saving_and_deblurring(tmp_path,
     assert load_recipe(result).psf == COPY.psf
 
 
+@pytest.mark.filterwarnings("error::UserWarning:tifffile")
 def test_other_programs_find_the_optics_and_the_calibration(tmp_path):
     image = Image(ramp(3, 2, 8, 8), "ZCYX", (0.5, 0.2, 0.2), channels=CHANNELS)
     for name in ("a.ome.tif", "a.tif"):

@@ -79,6 +79,8 @@ def write_imagej_tiff(path: Path, image: Image, provenance: dict[str, str]) -> S
         metadata |= {f"{letter}origin": -place / step for (letter, step), place in places}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*truncating ImageJ file")  # as ImageJ does above 4 GB
+        # Only the first image of each channel has a label: the channel's name.
+        warnings.filterwarnings("ignore", ".*number of ImageJ Labels")
         offset, _ = tifffile.imwrite(
             path,
             shape=tuple(sizes.values()),
