@@ -77,6 +77,30 @@ def test_each_channel_gets_its_own_pupil_and_a_perfect_one_stays_perfect():
     assert "behaves like NA 0.8" in plan.notices[-1] or "behaves like NA 0.9" in plan.notices[-1]
 
 
+def sheets(seed):
+    """Membranes that fill the field. Their haze is so even that solves converge slowly."""
+    field = np.random.default_rng(seed).normal(size=(20, 80, 80))
+    field = ndimage.gaussian_filter(field, 6, mode="wrap")
+    walls = np.exp(-((5 * field / field.std()) ** 2)) + 0.1 * (field > 0)
+    return walls * signal.windows.tukey(20, 0.4)[:, None, None]
+
+
+@pytest.mark.parametrize(("seed", "coma"), [(0, 0.2), (1, 0)])
+def test_slow_convergence_does_not_pass_for_dimming(seed, coma):
+    """The PSF spans the whole specimen, as one that is cut short does have less haze."""
+    kernel = plane_waves((39, 159, 159), SPACING[:2], 0.52, 1.1, 1.33, size=192, coma=(coma, 0))
+    light = signal.fftconvolve(sheets(seed), kernel, "same")[:, 8:-8, 8:-8]
+    (found,) = fitted(shot(light, photons=5000)).recipe.psf
+    assert (found.dimming, found.spherical, found.astigmatism) == (0, None, None)
+
+
+def test_a_bright_body_elsewhere_in_the_field_does_not_change_the_pupil():
+    z, y, x = np.indices(scene().shape)
+    body = 0.05 * (((z - 10) / 5) ** 2 + ((y - 60) / 10) ** 2 + ((x - 40) / 20) ** 2 < 1)
+    light = blurred(scene() + ndimage.gaussian_filter(body, 1))
+    assert fitted(shot(light, photons=10_000)).recipe.psf == fitted(stack()).recipe.psf
+
+
 def test_spherical_aberration_that_grows_with_depth_is_followed():
     shares = np.maximum(1 - np.abs(np.linspace(0, 2, 32) - np.arange(3)[:, None]), 0)
     light = sum(

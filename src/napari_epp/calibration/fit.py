@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_epp.calibration.crop import STAGE, Crop
+from napari_epp.calibration.dimming import DimmingSearch
 from napari_epp.calibration.phase import (
     GROWTH,
     MODES,
@@ -32,8 +33,6 @@ LEAST_SKEW = 0.4  # noise has none, and the specimens that were tried 0.8 to 3.5
 LEAST_ABERRATION = 0.15  # radians; less costs nothing, and a specimen's shape can feign as much
 LEAST_GROWTH = 0.2  # radians over half the stack
 SIGMAS = 4.0
-DIMMINGS = (0.0, 0.35, 0.75, 1.2, 1.8, 2.6, 3.6, 5.0)
-LEAST_GAIN = 0.1  # of the misfit; bright stacks from a perfect pupil gained up to 0.06 by dimming
 LEAST_CONFIRMATION = 0.003  # of the misfit, that an aberration must gain
 LEAST_CONTRAST = 3.0  # the image's variance over the noise's
 
@@ -57,7 +56,8 @@ def fit_pupil(crops: list[Crop], optics: Microscope) -> Steps[Microscope]:
     if not proposals and haze.contrast < LEAST_CONTRAST:
         return optics
     fitted = (yield from within(_confirmed(crops, proposals), 0.5, 0.7)) if proposals else directed
-    return rounded((yield from within(_with_dimming(haze, fitted), 0.7, 1)))
+    dimming = yield from within(DimmingSearch(haze, fitted).run(), 0.7, 1)
+    return rounded(replace(fitted, dimming=dimming))
 
 
 def rounded(optics: Microscope) -> Microscope:
@@ -156,7 +156,8 @@ def _is_better(trials: list[Trial], optics: Microscope, rival: Microscope) -> bo
     for trial in trials:
         ours, theirs = trial.grid.otf(optics), trial.grid.otf(rival)
         shared = np.sqrt(np.abs(ours * theirs))
-        ratio *= trial.misfit(shared * phasor(ours)) / trial.misfit(shared * phasor(theirs))
+        ratio *= next(trial.misfits(shared * phasor(ours)))
+        ratio /= next(trial.misfits(shared * phasor(theirs)))
     return ratio < 1 - LEAST_CONFIRMATION
 
 
@@ -178,28 +179,4 @@ def _haze_trial(crop: Crop, optics: Microscope) -> Trial:
     """
     binning = _binning(crop, optics, 2 if optics.is_skewed else 4)
     reach = int(np.clip(96 // binning, 16, 32))
-    return Trial(crop.part(48 * binning, 48 * binning), optics, binning, reach, 150).softened()
-
-
-def _with_dimming(trial: Trial, optics: Microscope) -> Steps[Microscope]:
-    """With the dimming that the haze asks for, if it asks for any.
-
-    Too little cannot explain the image. Too much can, for a while, by leaving haze in the
-    specimen, so the search stops where the misfit stops falling.
-    """
-    misfits: list[float] = []
-    for dimming in DIMMINGS:
-        yield Progress(len(misfits) / len(DIMMINGS), STAGE)
-        misfits.append(trial.misfit(trial.grid.otf(replace(optics, dimming=dimming))))
-        if misfits[-1] > (1 - LEAST_GAIN / 4) * min(misfits[:-1], default=np.inf):
-            break
-    # A pupil that is known to be imperfect needs less evidence than one that may be perfect.
-    is_aberrated = any(np.any(getattr(optics, name)) for name in MODES)
-    if min(misfits) > (1 - LEAST_GAIN / (4 if is_aberrated else 1)) * misfits[0]:
-        return optics
-    best = int(np.argmin(misfits))
-    if best == len(misfits) - 1:
-        return replace(optics, dimming=DIMMINGS[best])
-    near = slice(best - 1, best + 2)
-    bend, slope, _ = np.polyfit(DIMMINGS[near], np.log(misfits[near]), 2)
-    return replace(optics, dimming=float(-slope / (2 * bend)))
+    return Trial(crop.part(48 * binning, 48 * binning), optics, binning, reach, 75).softened()

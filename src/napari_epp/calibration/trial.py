@@ -1,5 +1,6 @@
 """A short solve that tells how well a PSF can explain a crop with light that is never negative."""
 
+from collections.abc import Iterator
 from copy import copy
 
 import numpy as np
@@ -49,11 +50,15 @@ class Trial:
         soft.counts = ndimage.gaussian_filter(self.counts, (0, SOFTNESS, SOFTNESS), mode="nearest")
         return soft
 
-    def misfit(self, otf: Array) -> float:
-        """The mean squared residual, in units of the noise's variance."""
+    def misfits(self, otf: Array) -> Iterator[float]:
+        """Solve with this OTF, and yield the misfit after `iterations` and after each doubling.
+
+        The misfit is the mean squared residual, in units of the noise's variance.
+        """
         blur = self.grid.spectrum(otf)
         solver = RichardsonLucy(self.grid, blur, self.counts, self.known, FLOOR, accelerated=True)
-        finish(solver.run(self.iterations))
-        expected = solver.expected(solver.x)
-        squares = self.known * (self.counts - expected) ** 2 / expected
-        return float(squares.sum(dtype=float) / max(self.known.sum(), 1) / self.noise)
+        while True:
+            finish(solver.run(max(self.iterations, 2 * solver.iterations)))
+            expected = solver.expected(solver.x)
+            squares = self.known * (self.counts - expected) ** 2 / expected
+            yield float(squares.sum(dtype=float) / max(self.known.sum(), 1) / self.noise)
