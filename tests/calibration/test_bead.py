@@ -31,7 +31,8 @@ def test_a_bead_gives_its_aberrations_and_a_psf_without_its_diameter(bead):
     assert_allclose(
         [fitted.coma, fitted.astigmatism], [TRUTH["coma"], TRUTH["astigmatism"]], atol=0.05
     )
-    ours, true = (middle(m.array(SPACING), (9, 15, 15)) for m in (fitted, replace(OPTICS, **TRUTH)))
+    truth = replace(OPTICS, **TRUTH, registered=True)
+    ours, true = (middle(optics.array(SPACING), (9, 15, 15)) for optics in (fitted, truth))
     assert_allclose(ours, true, atol=0.06)
 
 

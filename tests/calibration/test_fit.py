@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from pupils import plane_waves
-from scipy import ndimage, signal
+from pupils import middle, plane_waves
+from scipy import fft, ndimage, signal
 
 from napari_epp import Recipe, Settings, deblur, load_recipe, psf, save_recipe
 from napari_epp.common import finish
@@ -75,6 +75,41 @@ def test_each_channel_gets_its_own_pupil_and_a_perfect_one_stays_perfect():
     assert dim.dimming == pytest.approx(1.2, abs=0.35)
     assert "no fault" in plan.notices[-2]
     assert "behaves like NA 0.8" in plan.notices[-1] or "behaves like NA 0.9" in plan.notices[-1]
+
+
+POINTS = [(9 + (y + x) % 3, y, x) for y in (14, 33, 50) for x in (13, 32, 51)]
+
+
+@cache
+def spots(photons, wavelength=0.52):
+    """At `POINTS`, through a pupil whose path differences are the same for every wavelength."""
+    specimen, radians = np.zeros((20, 64, 64)), 0.52 / wavelength
+    specimen[tuple(np.transpose(POINTS))] = 1
+    pupil = {"spherical": 0.8 * radians, "coma": (0, 0.6 * radians)}
+    kernel = plane_waves((27, 81, 81), SPACING[:2], wavelength, 1.1, 1.33, **pupil)
+    return shot(signal.fftconvolve(specimen, kernel, "same"), photons)
+
+
+def position(image, optics, iterations=20):
+    """The spots' mean offset from `POINTS` after periodic Richardson-Lucy, in voxels."""
+    kernel = np.pad(middle(optics.array(SPACING), (19, 63, 63)), [(1, 0)] * 3)
+    otf = fft.rfftn(fft.ifftshift(kernel / kernel.sum()))
+    restored = np.ones(image.shape)
+    for _ in range(iterations):
+        ratio = np.maximum(image - 110, 0) / fft.irfftn(fft.rfftn(restored) * otf)
+        restored *= fft.irfftn(fft.rfftn(ratio) * otf.conj())
+    boxes = [restored[tuple(slice(i - 6, i + 7) for i in point)] for point in POINTS]
+    spot = ndimage.gaussian_filter(np.mean(boxes, axis=0), 1)
+    return np.subtract(ndimage.center_of_mass(np.maximum(spot - spot.max() / 2, 0)), 6)
+
+
+def test_a_fit_leaves_spots_where_the_nominal_psf_restores_them():
+    image = spots(3000)
+    (found,) = fitted(image).recipe.psf
+    unregistered = replace(found, registered=None)
+    nominal, ours, moved = (position(image, optics) for optics in (OPTICS, found, unregistered))
+    assert_allclose(ours, nominal, atol=0.25)  # a tenth of the PSF's width along each axis
+    assert np.abs(moved - nominal).max() > 0.5
 
 
 def sheets(seed):

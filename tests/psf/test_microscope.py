@@ -46,6 +46,19 @@ def test_an_aberrated_confocal_psf_passes_its_pinhole():
     assert_allclose(middle(ours, SHAPE), middle(theirs, SHAPE), atol=0.04)
 
 
+def test_registering_shifts_a_psf_and_keeps_its_shape():
+    optics = Microscope(**WATER, spherical=0.7, coma=(-0.5, 0.4))
+    offset = optics.instrument().offset_from(optics.nominal().instrument())
+    spacing = (0.15, 0.06, 0.06)
+    before, after = (
+        middle(replace(optics, registered=flag).array(spacing), (31, 41, 41))
+        for flag in (None, True)
+    )
+    shifted = ndimage.shift(before, -np.divide(offset, spacing))
+    assert np.abs(before - after).max() > 0.2
+    assert_allclose(middle(after, SHAPE), middle(shifted, SHAPE), atol=0.04)
+
+
 def test_two_photons_square_the_excitation():
     ours = Microscope("two-photon", na=1.1, immersion=1.33, excitation=920).array(SPACING)
     assert_allclose(middle(ours, SHAPE), middle(lens(0.92) ** 2, SHAPE), atol=0.015)

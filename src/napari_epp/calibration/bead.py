@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_epp.calibration.crop import STAGE, Crop, CropGrid
-from napari_epp.calibration.fit import rounded
+from napari_epp.calibration.fit import finalised
 from napari_epp.common import Array, Progress, Steps, each_within
 from napari_epp.errors import InputError, check_number
 from napari_epp.numerics import single_threaded_blas
@@ -68,7 +68,7 @@ def _fit(
             f"These optics explain only {1 - unexplained:.0%} of the bead. Check the kind of "
             "microscope, the NA, the pixel size and the bead's diameter."
         )
-    return rounded(model.optics(values))
+    return finalised(model.optics(values))
 
 
 class _BeadModel:

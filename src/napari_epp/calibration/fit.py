@@ -26,7 +26,7 @@ from napari_epp.calibration.trial import Trial
 from napari_epp.camera import spread
 from napari_epp.common import Progress, Steps, within
 from napari_epp.numerics import filled, standardised
-from napari_epp.psf import FITTED, Microscope
+from napari_epp.psf import ABERRATIONS, FITTED, Microscope
 
 SMALLEST = (8, 32, 32)  # voxels
 LEAST_SKEW = 0.4  # noise has none, and the specimens that were tried 0.8 to 3.5
@@ -57,11 +57,14 @@ def fit_pupil(crops: list[Crop], optics: Microscope) -> Steps[Microscope]:
         return optics
     fitted = (yield from within(_confirmed(crops, proposals), 0.5, 0.7)) if proposals else directed
     dimming = yield from within(DimmingSearch(haze, fitted).run(), 0.7, 1)
-    return rounded(replace(fitted, dimming=dimming))
+    return finalised(replace(fitted, dimming=dimming))
 
 
-def rounded(optics: Microscope) -> Microscope:
-    """With fitted values that read well in a recipe. A dimming of 0 says that it was checked."""
+def finalised(optics: Microscope) -> Microscope:
+    """Return the optics as a fit hands them on: rounded for the recipe, and registered.
+
+    A dimming of 0 says that the pupil was checked.
+    """
     values: dict[str, Any] = {
         name: np.round(value, 4 if name == "spherical_growth" else 3).tolist()
         if np.any(value := getattr(optics, name))
@@ -69,6 +72,9 @@ def rounded(optics: Microscope) -> Microscope:
         for name in FITTED
     }
     values["dimming"] = values["dimming"] or 0.0
+    dims_a_mismatch = optics.is_mismatched and values["dimming"]
+    if dims_a_mismatch or any(values[name] for name in ABERRATIONS):
+        values["registered"] = True
     return replace(optics, **values)
 
 

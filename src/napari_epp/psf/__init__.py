@@ -19,6 +19,7 @@ from napari_epp.psf._measured import Psf as Psf
 from napari_epp.psf._measured import as_bead_image as as_bead_image
 from napari_epp.psf._measured import centroid as centroid
 from napari_epp.psf._measured import measured
+from napari_epp.psf._microscope import ABERRATIONS as ABERRATIONS
 from napari_epp.psf._microscope import FITTED as FITTED
 from napari_epp.psf._microscope import IMMERSIONS as IMMERSIONS
 from napari_epp.psf._microscope import IMPLIED_KINDS as IMPLIED_KINDS

@@ -29,7 +29,8 @@ MicroscopeKind: TypeAlias = Literal[
 ]
 IMMERSIONS = {"air": 1.0, "water": 1.333, "silicone": 1.406, "glycerol": 1.47, "oil": 1.515}
 Z_DIRECTIONS = ("deeper", "shallower")
-FITTED = ("effective_na", "dimming", "spherical", "spherical_growth", "coma", "astigmatism")
+ABERRATIONS = ("spherical", "spherical_growth", "coma", "astigmatism")
+FITTED = ("effective_na", "dimming", *ABERRATIONS)
 _SHARED = ("na", "immersion", "emission", "sample_index", "depth", "z_direction")
 STOKES_RATIO = 0.92  # of a typical dye's excitation to its emission
 TWO_PHOTON_RATIO = 1.75
@@ -94,6 +95,9 @@ class Microscope:
         Fitted: the change of `spherical`, which holds in the stack's middle, for each µm along z.
     width_scale : float, optional
         Fitted: the factor by which the PSF is narrowed, as the image did not allow its width.
+    registered : bool, optional
+        Set by a fit. If true, the PSF is shifted so that objects are restored where the nominal
+        PSF puts them.
 
     Examples
     --------
@@ -125,6 +129,7 @@ class Microscope:
     coma: tuple[float, ...] | None = None
     astigmatism: tuple[float, ...] | None = None
     width_scale: float | None = None
+    registered: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("model", self.model, KINDS)
@@ -132,13 +137,14 @@ class Microscope:
             check_choice("z_direction", self.z_direction, Z_DIRECTIONS)
         varies = check_flag("varies_with_depth", self.varies_with_depth)
         object.__setattr__(self, "varies_with_depth", varies)
-        pairs = ("spherical", "spherical_growth", "coma", "astigmatism")
-        several = ("emission", "excitation", *pairs)
-        others = ("model", "z_direction", "varies_with_depth", *several)
+        if self.registered is not None:
+            object.__setattr__(self, "registered", check_flag("registered", self.registered))
+        several = ("emission", "excitation", *ABERRATIONS)
+        others = ("model", "z_direction", "varies_with_depth", "registered", *several)
         store_numbers(
             self, *(f.name for f in fields(self) if f.name not in others), several=several
         )
-        for name in pairs:
+        for name in ABERRATIONS:
             if (values := getattr(self, name)) is not None:
                 if len(values) > 2:
                     raise InputError(f"{name} has {len(values)} values; give one or two.")
@@ -171,7 +177,7 @@ class Microscope:
         >>> Microscope(na=1.4, dimming=0.8).nominal() == Microscope(na=1.4)
         True
         """
-        gaps: dict[str, Any] = dict.fromkeys((*FITTED, "width_scale"))
+        gaps: dict[str, Any] = dict.fromkeys((*FITTED, "width_scale", "registered"))
         return replace(self, **gaps)
 
     def array(self, spacing: Sequence[float]) -> Array:
@@ -290,7 +296,8 @@ class Microscope:
             raise InputError(f"A microscope PSF needs the {wanted}; give the spacing in µm.")
         steps = check_spacing(target.spacing[-max(target.ndim, 2) :])
         middle = (target.planes - 1) / 2 * steps[0]
-        instrument = self.for_target(target).instrument(plane * steps[0] - middle, middle)
+        offset = plane * steps[0] - middle
+        instrument = self.for_target(target).instrument(offset, middle)
         thickness = check_number(
             "specimen_thickness", self.specimen_thickness, 0, 1000, unit="of µm"
         )
@@ -304,6 +311,11 @@ class Microscope:
             count = math.ceil(2 * thickness / instrument.pupil.axial_width(instrument.emission))
             z = np.linspace(-thickness / 2, thickness / 2, min(count, 256) | 1)
         sensor = instrument.sensor(steps, z.max())
+        if self.registered:
+            nominal = self.nominal().for_target(target).instrument(offset, middle)
+            defocus, *tilt = instrument.offset_from(nominal)
+            instrument = replace(instrument, pupil=replace(instrument.pupil, tilt=tuple(tilt)))
+            z = z + defocus
         pattern = instrument.pattern(z, sensor.radii)
         if len(steps) == 2:
             return normalised(sensor.record(pattern.sum(axis=0, keepdims=True))[0])

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft, ndimage
 
 from napari_epp.common import Array
 from napari_epp.errors import InputError, check_number, check_sizes
@@ -17,6 +18,7 @@ MOST_PLANES = 32  # on each side of the focus
 MOST_PIXELS = 96  # on each side of the axis
 # Of STED's depleting wavelength to the emission: 592 nm serves dyes near 520, and 775 near 680.
 DEPLETION_RATIO = 1.14
+CORRELATION_PEAK = 0.75  # of its height, above which a cross-correlation's centroid is taken
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,25 @@ class Widefield:
         pixel = max(steps[-2:])
         extent = min(max(self.lateral_extent(defocus), 2 * pixel), most * pixel)
         return Sensor(steps[-2:], extent, self.wavelength / self.pupil.na)
+
+    def offset_from(self, other: "Widefield") -> tuple[float, ...]:
+        """Return the place (z, y, x) in this PSF at which deconvolving with `other` puts the point.
+
+        That is the peak of their cross-correlation. It is taken as a centroid, which does not jump
+        where spherical aberration gives the focus two maxima.
+        """
+        step = self.pupil.axial_width(self.wavelength) / 6
+        pixel = self.pupil.airy_radius(self.wavelength) / 4
+        z = step * np.arange(-31, 32)
+        sensor = Sensor((pixel, pixel), 13 * pixel, self.wavelength / self.pupil.na)
+        ours, theirs = (sensor.record(optics.pattern(z, sensor.radii)) for optics in (self, other))
+        correlation = fft.fftshift(
+            fft.irfftn(fft.rfftn(ours) * fft.rfftn(theirs).conj(), ours.shape)
+        )
+        peak = np.maximum(correlation - CORRELATION_PEAK * correlation.max(), 0)
+        place = np.subtract(ndimage.center_of_mass(peak), np.array(peak.shape) // 2)
+        # To the nanometre, so that a round pupil gets no tilt.
+        return tuple(np.round(place * (step, pixel, pixel), 3).tolist())
 
 
 class Confocal(Widefield):
@@ -119,6 +140,10 @@ class Sted(Confocal):
     def _doughnut(self, z: Array, r: Array) -> Array:
         focus = self.pupil.focus(self.excitation)
         return self.pupil.doughnut(DEPLETION_RATIO * self.emission, z + focus, r)
+
+    def offset_from(self, other: Widefield) -> tuple[float, ...]:
+        """The doughnut's dark axis fixes the point's place, whatever the aberrations."""
+        return 0.0, 0.0, 0.0
 
     def band(self) -> tuple[float, float]:
         """Depletion leaves no sharp limit, so 2.5 pixels across the half maximum stand for one."""

@@ -31,6 +31,7 @@ class Pupil:
     spherical: tuple[float, ...] = (0.0, 0.0)
     coma: tuple[float, ...] = (0.0, 0.0)
     astigmatism: tuple[float, ...] = (0.0, 0.0)
+    tilt: tuple[float, ...] = (0.0, 0.0)  # it moves the image's point (y, x) onto the axis
 
     def airy_radius(self, wavelength: float) -> float:
         return 0.61 * wavelength / self.na
@@ -46,7 +47,7 @@ class Pupil:
     def intensity(self, wavelength: float, z: Array, r: Array) -> Array:
         """With the axes (defocus, radius, angle). A round pupil needs only one angle."""
         k, rho, defocused, polarised, v = self._waves(wavelength, z, r)
-        if any((*self.coma, *self.astigmatism)):
+        if any((*self.coma, *self.astigmatism, *self.tilt)):
             return self._asymmetric_intensity(k, rho, defocused, polarised, v)
         return _round_intensity(defocused, polarised, _bessels(v, 2))
 
@@ -78,7 +79,7 @@ class Pupil:
         """The defocus at which the axis is brightest."""
         if not self._focal_spread:
             return 0.0
-        round_pupil = replace(self, coma=(0.0, 0.0), astigmatism=(0.0, 0.0))
+        round_pupil = replace(self, coma=(0.0, 0.0), astigmatism=(0.0, 0.0), tilt=(0.0, 0.0))
         centre, span = 0.0, self._focal_spread + self.axial_width(wavelength)
         for count in (int(np.clip(16 * span / self.axial_width(wavelength), 41, 801)), 41, 41):
             z = centre + np.linspace(-span, span, count)
@@ -118,7 +119,8 @@ class Pupil:
         phi, rho = 2 * np.pi * np.arange(ANGLES) / ANGLES, rho[:, None]
         coma = np.dot(self.coma, [np.sin(phi), np.cos(phi)]) * 8**0.5 * (3 * rho**3 - 2 * rho)
         astigmatism = np.dot(self.astigmatism, [np.cos(2 * phi), np.sin(2 * phi)]) * 6**0.5 * rho**2
-        harmonics = np.fft.fft(np.exp(1j * k * (coma + astigmatism))).T / ANGLES
+        tilt = np.dot(self.tilt, [np.sin(phi), np.cos(phi)]) * self.na * rho
+        harmonics = np.fft.fft(np.exp(1j * k * (coma + astigmatism + tilt))).T / ANGLES
         orders = np.fft.fftfreq(ANGLES, 1 / ANGLES).astype(int)
         shares = np.average(np.abs(harmonics) ** 2, axis=1, weights=rho[:, 0])
         bessels = _bessels(v, np.abs(orders[shares > FAINTEST_HARMONIC]).max() + 2)
