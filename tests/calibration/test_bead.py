@@ -31,7 +31,7 @@ def test_a_bead_gives_its_aberrations_and_a_psf_without_its_diameter(bead):
     assert_allclose(
         [fitted.coma, fitted.astigmatism], [TRUTH["coma"], TRUTH["astigmatism"]], atol=0.05
     )
-    truth = replace(OPTICS, **TRUTH, registered=True)
+    truth = replace(OPTICS, **TRUTH, registered_at=520)
     ours, true = (middle(optics.array(SPACING), (9, 15, 15)) for optics in (fitted, truth))
     assert_allclose(ours, true, atol=0.06)
 

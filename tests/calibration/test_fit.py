@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pupils import middle, plane_waves
 from scipy import fft, ndimage, signal
+from skimage.registration import phase_cross_correlation
 
 from napari_epp import Recipe, Settings, deblur, load_recipe, psf, save_recipe
 from napari_epp.common import finish
@@ -67,11 +68,12 @@ def test_aberrations_are_recovered_with_their_signs(sign):
     assert "spherical aberration" in plan.notices[-1]
 
 
-def test_each_channel_gets_its_own_pupil_and_a_perfect_one_stays_perfect():
-    plan = fitted(np.stack([stack(), stack(dimming=1.2)]), OPTICS, "CZYX")
+def test_each_objective_gets_its_own_pupil_and_a_perfect_one_stays_perfect():
+    other = replace(OPTICS, immersion=1.333)
+    plan = fitted(np.stack([stack(), stack(dimming=1.2)]), (OPTICS, other), "CZYX")
     perfect, dim = plan.recipe.psf
     assert perfect == replace(OPTICS, dimming=0)
-    assert dim == replace(OPTICS, dimming=dim.dimming)
+    assert dim == replace(other, dimming=dim.dimming)
     assert dim.dimming == pytest.approx(1.2, abs=0.35)
     assert "no fault" in plan.notices[-2]
     assert "behaves like NA 0.8" in plan.notices[-1] or "behaves like NA 0.9" in plan.notices[-1]
@@ -106,10 +108,33 @@ def position(image, optics, iterations=20):
 def test_a_fit_leaves_spots_where_the_nominal_psf_restores_them():
     image = spots(3000)
     (found,) = fitted(image).recipe.psf
-    unregistered = replace(found, registered=None)
+    unregistered = replace(found, registered_at=None)
     nominal, ours, moved = (position(image, optics) for optics in (OPTICS, found, unregistered))
     assert_allclose(ours, nominal, atol=0.25)  # a tenth of the PSF's width along each axis
     assert np.abs(moved - nominal).max() > 0.5
+
+
+def test_a_dim_channel_gets_the_bright_ones_path_differences_and_stays_with_it():
+    image = np.stack([spots(10, 0.62), spots(3000)])
+    dim, bright = fitted(image, replace(OPTICS, emission=(620, 520)), "CZYX").recipe.psf
+    assert_allclose([bright.spherical, bright.coma], [(0.8, 0), (0, 0.6)], atol=0.1)
+    for name in ("spherical", "coma"):  # to the rounding of a recipe
+        assert_allclose(getattr(dim, name), np.multiply(getattr(bright, name), 52 / 62), atol=1e-3)
+    # One is restored far more sharply than the other, but has no noise that would move it.
+    softly, sharply = position(spots(3000, 0.62), dim, 3), position(image[1], bright, 30)
+    assert_allclose(softly, sharply, atol=0.25)
+
+
+def test_the_haze_and_the_aberrations_may_show_in_different_channels():
+    z, y, x = np.indices(scene().shape)
+    body = ndimage.gaussian_filter(1.0 * (np.hypot(np.hypot(y - 40, x - 40), 4 * (z - 10)) < 18), 2)
+    pupil = {"dimming": 1.2, "astigmatism": (0.4, 0)}
+    light = blurred(scene(), **pupil)
+    image = np.stack([shot(light + light.max()), shot(blurred(body, **pupil), 3000)])
+    on_glow, smooth = fitted(image, OPTICS, "CZYX").recipe.psf
+    assert on_glow == smooth
+    assert_allclose(smooth.astigmatism, (0.4, 0), atol=0.1)
+    assert smooth.dimming == pytest.approx(1.2, abs=0.35)
 
 
 def sheets(seed):
@@ -205,7 +230,14 @@ def test_a_fit_improves_the_result_and_its_recipe_repeats_it(tmp_path):
     image, truth = stack(spherical=0.5, dimming=1.0), scene()[:, 8:-8, 8:-8]
     result = deblur(image, OPTICS, spacing=SPACING, **QUICK)
     nominal = deblur(image, OPTICS, spacing=SPACING, fit_psf=False, **QUICK)
-    ours, theirs = (np.corrcoef(r.restored.ravel(), truth.ravel())[0, 1] for r in (result, nominal))
+
+    def correlation(restored):
+        """After the best shift, as the aberration has moved the image and no fit moves it back."""
+        shift = phase_cross_correlation(truth, restored, upsample_factor=20, normalization=None)[0]
+        moved = fft.ifftn(ndimage.fourier_shift(fft.fftn(restored), shift)).real
+        return np.corrcoef(moved.ravel(), truth.ravel())[0, 1]
+
+    ours, theirs = correlation(result.restored), correlation(nominal.restored)
     assert 1 - ours**2 < 0.8 * (1 - theirs**2)
     save_recipe(result.recipe, tmp_path / "recipe.json")
     recipe = load_recipe(tmp_path / "recipe.json")

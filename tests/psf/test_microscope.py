@@ -51,8 +51,8 @@ def test_registering_shifts_a_psf_and_keeps_its_shape():
     offset = optics.instrument().offset_from(optics.nominal().instrument())
     spacing = (0.15, 0.06, 0.06)
     before, after = (
-        middle(replace(optics, registered=flag).array(spacing), (31, 41, 41))
-        for flag in (None, True)
+        middle(replace(optics, registered_at=wavelength).array(spacing), (31, 41, 41))
+        for wavelength in (None, 520)
     )
     shifted = ndimage.shift(before, -np.divide(offset, spacing))
     assert np.abs(before - after).max() > 0.2

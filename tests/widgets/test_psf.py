@@ -129,10 +129,10 @@ class TestTheFit:
 
     @pytest.fixture(autouse=True)
     def fits(self, viewer, monkeypatch):
-        def fit(crops, optics):
-            fits.append(optics)
+        def fit(channels):
+            fits.append(channels)
             yield from ()
-            return replace(optics, coma=(0.5, 0))
+            return replace(channels[0].optics, coma=(0.5, 0))
 
         fits = []
         monkeypatch.setattr("napari_epp.widgets.optics.fits._fits", {})
@@ -159,9 +159,9 @@ class TestTheFit:
         assert len(fits) == 1
 
     def test_one_that_changes_nothing_is_drawn_once(self, dock, press, monkeypatch):
-        def fit(crops, optics):
+        def fit(channels):
             yield from ()
-            return replace(optics, coma=(0, 0))
+            return replace(channels[0].optics, coma=(0, 0))
 
         monkeypatch.setattr("napari_epp.plans.fitting.fit_pupil", fit)
         widget = dock("PSF")

@@ -2,6 +2,6 @@
 
 from napari_epp.calibration.bead import fit_bead
 from napari_epp.calibration.crop import STAGE, Crop
-from napari_epp.calibration.fit import fit_pupil
+from napari_epp.calibration.fit import ChannelCrops, finalised, fit_pupil
 
-__all__ = ["STAGE", "Crop", "fit_bead", "fit_pupil"]
+__all__ = ["STAGE", "ChannelCrops", "Crop", "finalised", "fit_bead", "fit_pupil"]

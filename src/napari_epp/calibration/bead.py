@@ -68,7 +68,7 @@ def _fit(
             f"These optics explain only {1 - unexplained:.0%} of the bead. Check the kind of "
             "microscope, the NA, the pixel size and the bead's diameter."
         )
-    return finalised(model.optics(values))
+    return finalised(model.optics(values), optics.wavelength)
 
 
 class _BeadModel:

@@ -1,11 +1,12 @@
-"""Fit a microscope's pupil to crops of a stack, and keep only what they prove.
+"""Fit an objective's pupil to crops of its channels, and keep only what they prove.
 
-The image's skew proposes aberrations. Trial solves then confirm them, and find how far the
-pupil must dim towards its rim to explain the haze.
+The skew of the image proposes aberrations, and trial solves confirm them. Further solves find how
+far the pupil must dim towards its rim to explain the haze. Each of the two is read from the channel
+that shows it best: a smooth nucleus may show the haze, and the spots beside it the aberrations.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from napari_epp.calibration.crop import STAGE, Crop
 from napari_epp.calibration.dimming import DimmingSearch
 from napari_epp.calibration.phase import (
     GROWTH,
+    LARGEST_ERROR,
     MODES,
+    Estimate,
     Whitened,
     coarse_phase,
     estimate_growth,
@@ -24,7 +27,7 @@ from napari_epp.calibration.phase import (
 )
 from napari_epp.calibration.trial import Trial
 from napari_epp.camera import spread
-from napari_epp.common import Progress, Steps, within
+from napari_epp.common import Progress, Steps, share, within
 from napari_epp.numerics import filled, standardised
 from napari_epp.psf import ABERRATIONS, FITTED, Microscope
 
@@ -34,34 +37,54 @@ LEAST_ABERRATION = 0.15  # radians; less costs nothing, and a specimen's shape c
 LEAST_GROWTH = 0.2  # radians over half the stack
 SIGMAS = 4.0
 LEAST_CONFIRMATION = 0.003  # of the misfit, that an aberration must gain
+MOST_ESTIMATES = 2  # channels in which aberrations are looked for
 LEAST_CONTRAST = 3.0  # the image's variance over the noise's
 
 
-def fit_pupil(crops: list[Crop], optics: Microscope) -> Steps[Microscope]:
-    """One channel's optics with fitted values, or as they were if the crops cannot tell.
+class ChannelCrops(NamedTuple):
+    """One channel's nominal optics, and crops of one shape with the most informative first."""
 
-    The crops have one shape, and the most informative comes first.
+    optics: Microscope
+    crops: list[Crop]
+
+
+class _Phase(NamedTuple):
+    """What one channel shows of the pupil's phase."""
+
+    crops: list[Crop]
+    optics: Microscope  # with the direction of z, if that shows
+    proposals: list[Microscope]
+    error: float  # radians; the standard error of the least certain mode
+
+
+def fit_pupil(channels: list[ChannelCrops]) -> Steps[Microscope | None]:
+    """Fit one pupil to channels that share an objective.
+
+    Return the optics of one of them with the fitted values, or None if the crops cannot tell.
     """
     yield Progress(0, STAGE)
-    crops = _cleaned(crops, optics)
-    if not crops:
-        return optics
-    yield Progress(0.05, STAGE)
-    whitened = [Whitened(crop, optics) for crop in crops]
-    directed = _with_direction(whitened, optics)
-    proposals = yield from within(_proposals(whitened, directed), 0.1, 0.5)
-    del whitened
+    channels = [ChannelCrops(optics, _cleaned(crops, optics)) for optics, crops in channels]
+    channels = [channel for channel in channels if channel.crops]
+    if not channels:
+        return None
+    phase = yield from within(_clearest_phase(channels), 0.05, 0.5)
+    hazes = [_haze_trial(crops[0], optics) for optics, crops in channels]
+    fitted = phase.optics
+    if phase.proposals:
+        fitted = yield from within(_confirmed(phase.crops, phase.proposals), 0.5, 0.7)
+    elif all(haze.contrast < LEAST_CONTRAST for haze in hazes):
+        return None
 
-    haze = _haze_trial(crops[0], optics)
-    if not proposals and haze.contrast < LEAST_CONTRAST:
-        return optics
-    fitted = (yield from within(_confirmed(crops, proposals), 0.5, 0.7)) if proposals else directed
-    dimming = yield from within(DimmingSearch(haze, fitted).run(), 0.7, 1)
-    return finalised(replace(fitted, dimming=dimming))
+    searches = []
+    for channel, haze in zip(channels, hazes, strict=True):
+        yield Progress(0.7 + 0.1 * len(searches) / len(channels), STAGE)
+        searches.append(DimmingSearch(haze, channel.optics.with_pupil_of(fitted)))
+    search = max(searches, key=lambda search: search.unexplained)
+    return replace(fitted, dimming=(yield from within(search.run(), 0.8, 1)))
 
 
-def finalised(optics: Microscope) -> Microscope:
-    """Return the optics as a fit hands them on: rounded for the recipe, and registered.
+def finalised(optics: Microscope, wavelength: float) -> Microscope:
+    """Return fitted optics rounded for the recipe, and registered at `wavelength` nm.
 
     A dimming of 0 says that the pupil was checked.
     """
@@ -74,7 +97,7 @@ def finalised(optics: Microscope) -> Microscope:
     values["dimming"] = values["dimming"] or 0.0
     dims_a_mismatch = optics.is_mismatched and values["dimming"]
     if dims_a_mismatch or any(values[name] for name in ABERRATIONS):
-        values["registered"] = True
+        values["registered_at"] = round(wavelength, 1)
     return replace(optics, **values)
 
 
@@ -110,17 +133,45 @@ def _with_direction(crops: list[Whitened], optics: Microscope) -> Microscope:
     return shallower if reverse > usual else deeper
 
 
-def _proposals(crops: list[Whitened], optics: Microscope) -> Steps[list[Microscope]]:
-    """The optics with the aberrations that stand out from their errors, and then with their growth.
+def _clearest_phase(channels: list[ChannelCrops]) -> Steps[_Phase]:
+    """Estimate the phase in the most skewed channel, and in the next if the errors are large."""
+    whitened = []
+    for optics, crops in channels:
+        yield Progress(0, STAGE)
+        whitened.append(Whitened(crops[0], optics))
+    order = [0]
+    if len(channels) > 1:
+        order = sorted(
+            range(len(channels)), key=lambda n: -skew_of([whitened[n]], channels[n].optics)
+        )
+    order, phases = order[:MOST_ESTIMATES], []
+    for done, number in enumerate(order):
+        phase = yield from share(_phase(channels[number], whitened[number]), done, len(order))
+        phases.append(phase)
+        if SIGMAS * phase.error < LEAST_ABERRATION:  # so none that matters can have been missed
+            break
+    return min(phases, key=lambda phase: phase.error)
 
-    There are none if the image shows no detail.
-    """
-    start, skew = coarse_phase(crops[0], optics)
+
+def _phase(channel: ChannelCrops, first: Whitened) -> Steps[_Phase]:
+    """Estimate the phase in a channel, whose `first` crop has been whitened already."""
+    whitened = [first, *(Whitened(crop, channel.optics) for crop in channel.crops[1:])]
+    optics = _with_direction(whitened, channel.optics)
+    featureless = _Phase(channel.crops, optics, [], np.inf)
+    start, skew = coarse_phase(first, optics)
     if skew < LEAST_SKEW / 2:
-        return []
-    estimate = yield from within(estimate_phase(crops, optics, start), 0, 0.8)
+        return featureless
+    estimate = yield from within(estimate_phase(whitened, optics, start), 0, 0.8)
     if estimate.skew < LEAST_SKEW:
-        return []
+        return featureless
+    yield Progress(0.8, STAGE)
+    errors = estimate.errors[:GROWTH]
+    error = np.where(errors > 0, errors, LARGEST_ERROR).max()  # a mode that was given up has none
+    return _Phase(channel.crops, optics, _proposals(whitened, optics, estimate), float(error))
+
+
+def _proposals(crops: list[Whitened], optics: Microscope, estimate: Estimate) -> list[Microscope]:
+    """The optics with the aberrations that stand out from their errors, then with their growth."""
     values = np.zeros_like(estimate.values)
     for part in MODES.values():
         own, errors = estimate.values[part], estimate.errors[part]
@@ -129,7 +180,6 @@ def _proposals(crops: list[Whitened], optics: Microscope) -> Steps[list[Microsco
             values[part] = own
     proposals = [values]
     if abs(values[0]) > LEAST_ABERRATION and optics.varies_with_depth:
-        yield Progress(0.8, STAGE)
         grown = estimate_growth(crops, optics, values)
         # A specimen's upper and lower faces feign a growth about zero, unlike a real mismatch.
         least = max(LEAST_GROWTH, SIGMAS * grown.errors[GROWTH])

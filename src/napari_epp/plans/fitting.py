@@ -1,10 +1,11 @@
-"""Fit each channel's microscope to a few crops: its pupil, or STED's resolution."""
+"""Fit the microscopes to a few crops: one pupil for each objective, or STED's resolution."""
 
 import math
+from collections import defaultdict
 
 import numpy as np
 
-from napari_epp.calibration import STAGE, Crop, fit_pupil
+from napari_epp.calibration import STAGE, ChannelCrops, Crop, finalised, fit_pupil
 from napari_epp.camera import saturation_level, unseen_regions
 from napari_epp.common import (
     Array,
@@ -26,6 +27,7 @@ from napari_epp.psf import COARSEST_PIXEL, Microscope, Target, fit_notice
 VOXELS = 820_000  # that a fit looks at, after binning
 MOST_PLANES = 48
 MOST_SCANNED = 24
+MOST_CHANNELS = 6  # that a fit looks at
 COARSEST_Z = 4  # times the Nyquist limit; beyond it, most of the specimen lies between the planes
 MOST_BINNING = (2, 3, 3)
 UNDECIDED = Notice(
@@ -50,18 +52,26 @@ def fit_psfs(plan: Plan, data: Sliceable) -> Steps[Plan]:
     }
     if not wanted or spacing is None:
         return plan
+    unresolved = {channel: optics for channel, optics in wanted.items() if optics.lacks_resolution}
+    objectives: dict[object, dict[int, Microscope]] = defaultdict(dict)
+    for channel, optics in wanted.items():
+        if channel not in unresolved:
+            objectives[optics.objective][channel] = optics
+
     notices: list[list[Notice]] = [[] for _ in models]
-    for done, (channel, nominal) in enumerate(wanted.items()):
-        if nominal.lacks_resolution:
-            resolving = fit_resolution(plan, data, channel, nominal)
-            plan, notice = yield from share(resolving, done, len(wanted))
-            notices[channel].append(notice)
-            continue
-        steps = each_within(_fit(plan, data, channel, nominal, spacing), single_threaded_blas)
-        fitted = yield from share(steps, done, len(wanted))
-        if fitted.is_fitted:
-            plan = plan.with_microscope(channel, fitted)
-        notices[channel].append(fit_notice(fitted) or UNDECIDED)
+    fits = len(unresolved) + len(objectives)
+    for done, (channel, nominal) in enumerate(unresolved.items()):
+        plan, notice = yield from share(fit_resolution(plan, data, channel, nominal), done, fits)
+        notices[channel].append(notice)
+    for done, nominals in enumerate(objectives.values(), len(unresolved)):
+        steps = each_within(_fit(plan, data, nominals, spacing), single_threaded_blas)
+        pupil = yield from share(steps, done, fits)
+        wavelength = float(np.mean([optics.wavelength for optics in nominals.values()]))
+        for channel, optics in nominals.items():
+            if pupil is not None:
+                optics = finalised(optics.with_pupil_of(pupil), wavelength)
+                plan = plan.with_microscope(channel, optics)
+            notices[channel].append(fit_notice(optics) or UNDECIDED)
     return plan.with_notices(notices)
 
 
@@ -72,18 +82,32 @@ def _wants_pupil(plan: Plan, channel: int, optics: Microscope) -> bool:
 
 
 def _fit(
-    plan: Plan, data: Sliceable, channel: int, optics: Microscope, spacing: tuple[float, ...]
-) -> Steps[Microscope]:
+    plan: Plan, data: Sliceable, nominals: dict[int, Microscope], spacing: tuple[float, ...]
+) -> Steps[Microscope | None]:
+    """Fit one pupil to these channels, or to a few from across them if they are many."""
+    usable = [channel for channel, optics in nominals.items() if _can_show_psf(optics, spacing)]
+    if not usable:
+        return None
+    count, channels = min(len(usable), MOST_CHANNELS), []
+    for done in range(count):
+        channel = usable[done * len(usable) // count]
+        binning = _binning(plan.layout.frame_shape, nominals[channel], spacing)
+        reading = share(_detailed_crops(plan, data, channel, spacing, binning), done, count)
+        channels.append(ChannelCrops(nominals[channel], (yield from within(reading, 0, 0.1))))
+    return (yield from within(fit_pupil(channels), 0.1, 1))
+
+
+def _can_show_psf(optics: Microscope, spacing: tuple[float, ...]) -> bool:
     axial, lateral = optics.nyquist()
-    if min(spacing[1:]) > COARSEST_PIXEL * lateral or spacing[0] > COARSEST_Z * axial:
-        return optics
-    # Bin down to the Nyquist limit: finer pixels would only narrow the field that a crop shows.
-    frame = plan.layout.frame_shape
+    return min(spacing[1:]) <= COARSEST_PIXEL * lateral and spacing[0] <= COARSEST_Z * axial
+
+
+def _binning(frame: Shape, optics: Microscope, spacing: tuple[float, ...]) -> Shape:
+    """Down to the Nyquist limit: finer pixels would only narrow the field that a crop shows."""
+    axial, lateral = optics.nyquist()
     most_binning = (1, *MOST_BINNING[1:]) if optics.is_skewed else MOST_BINNING  # or it would smear
     limits = zip((axial, lateral, lateral), spacing, most_binning, frame, strict=True)
-    binning = tuple(max(min(int(need / step), most, n // 32), 1) for need, step, most, n in limits)
-    crops = yield from within(_detailed_crops(plan, data, channel, spacing, binning), 0, 0.1)
-    return (yield from within(fit_pupil(crops, optics), 0.1, 1))
+    return tuple(max(min(int(need / step), most, n // 32), 1) for need, step, most, n in limits)
 
 
 def _detailed_crops(

@@ -95,9 +95,9 @@ class Microscope:
         Fitted: the change of `spherical`, which holds in the stack's middle, for each µm along z.
     width_scale : float, optional
         Fitted: the factor by which the PSF is narrowed, as the image did not allow its width.
-    registered : bool, optional
-        Set by a fit. If true, the PSF is shifted so that objects are restored where the nominal
-        PSF puts them.
+    registered_at : float, optional
+        Set by a fit: a wavelength in nm. The PSF is shifted so that objects are restored where the
+        nominal PSF would put them at that wavelength, which channels with one pupil share.
 
     Examples
     --------
@@ -129,7 +129,7 @@ class Microscope:
     coma: tuple[float, ...] | None = None
     astigmatism: tuple[float, ...] | None = None
     width_scale: float | None = None
-    registered: bool | None = None
+    registered_at: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("model", self.model, KINDS)
@@ -137,10 +137,8 @@ class Microscope:
             check_choice("z_direction", self.z_direction, Z_DIRECTIONS)
         varies = check_flag("varies_with_depth", self.varies_with_depth)
         object.__setattr__(self, "varies_with_depth", varies)
-        if self.registered is not None:
-            object.__setattr__(self, "registered", check_flag("registered", self.registered))
         several = ("emission", "excitation", *ABERRATIONS)
-        others = ("model", "z_direction", "varies_with_depth", "registered", *several)
+        others = ("model", "z_direction", "varies_with_depth", *several)
         store_numbers(
             self, *(f.name for f in fields(self) if f.name not in others), several=several
         )
@@ -177,7 +175,7 @@ class Microscope:
         >>> Microscope(na=1.4, dimming=0.8).nominal() == Microscope(na=1.4)
         True
         """
-        gaps: dict[str, Any] = dict.fromkeys((*FITTED, "width_scale", "registered"))
+        gaps: dict[str, Any] = dict.fromkeys((*FITTED, "width_scale", "registered_at"))
         return replace(self, **gaps)
 
     def array(self, spacing: Sequence[float]) -> Array:
@@ -222,6 +220,37 @@ class Microscope:
             return self
         gaps: dict[str, Any] = dict.fromkeys(IMPLIED_KINDS)
         return replace(self.nominal(), model=kind, **gaps)
+
+    @property
+    def objective(self) -> tuple[object, ...]:
+        """A key that is equal for channels whose light passes one pupil."""
+        sample = self.sample_index or self._immersion, self.depth, self.varies_with_depth
+        return self.model, self.na, self._immersion, self.skew or 0, self.z_direction, *sample
+
+    def with_pupil_of(self, other: "Microscope") -> "Microscope":
+        """Return these optics with the pupil that was fitted to another channel.
+
+        An aberration is a path difference, so its phase scales with 1 / wavelength.
+        """
+        values = {name: getattr(other, name) for name in (*FITTED, "z_direction")}
+        scale = other.wavelength / self.wavelength
+        for name in ABERRATIONS:
+            values[name] = values[name] and tuple(scale * value for value in values[name])
+        return replace(self, **values)
+
+    @property
+    def wavelength(self) -> float:
+        """The first channel's wavelength in nm, at which the aberrations are given in radians."""
+        instrument = self.nominal().instrument()
+        return 1000 * (instrument.excitation if self.model == "two-photon" else instrument.emission)
+
+    def _at_wavelength(self, nanometres: float) -> "Microscope":
+        """Return the same pupil in light of another wavelength."""
+        scale = 1000 * check_wavelength("registered_at", nanometres) / self.wavelength
+        emission, excitation = (
+            values and scale * values[0] for values in (self.emission, self.excitation)
+        )
+        return replace(self, emission=emission, excitation=excitation).with_pupil_of(self)
 
     def of_channel(self, channel: int) -> "Microscope":
         """These optics with only that channel's wavelengths."""
@@ -311,11 +340,14 @@ class Microscope:
             count = math.ceil(2 * thickness / instrument.pupil.axial_width(instrument.emission))
             z = np.linspace(-thickness / 2, thickness / 2, min(count, 256) | 1)
         sensor = instrument.sensor(steps, z.max())
-        if self.registered:
-            nominal = self.nominal().for_target(target).instrument(offset, middle)
-            defocus, *tilt = instrument.offset_from(nominal)
+        if self.registered_at is not None:
+            reference = self.for_target(target)._at_wavelength(self.registered_at)
+            fitted, nominal = (
+                o.instrument(offset, middle) for o in (reference, reference.nominal())
+            )
+            defocus, *tilt = fitted.offset_from(nominal)
             instrument = replace(instrument, pupil=replace(instrument.pupil, tilt=tuple(tilt)))
-            z = z + defocus
+            z = z + defocus + fitted.focus - instrument.focus
         pattern = instrument.pattern(z, sensor.radii)
         if len(steps) == 2:
             return normalised(sensor.record(pattern.sum(axis=0, keepdims=True))[0])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import fft, ndimage
@@ -39,9 +40,14 @@ class Widefield:
         """The one that decides the resolution."""
         return self.emission
 
+    @cached_property
+    def focus(self) -> float:
+        """The defocus at which the axis is brightest."""
+        return self.pupil.focus(self.wavelength)
+
     def pattern(self, z: Array, r: Array) -> Array:
         """With the axes (defocus, radius, angle), and its focus at z = 0."""
-        return self.pupil.intensity(self.emission, z + self.pupil.focus(self.emission), r)
+        return self.pupil.intensity(self.emission, z + self.focus, r)
 
     def axial_extent(self) -> float:
         return FOCAL_DEPTHS * self.pupil.axial_width(self.emission)
@@ -95,7 +101,7 @@ class Confocal(Widefield):
         return self.excitation
 
     def pattern(self, z: Array, r: Array) -> Array:
-        z = z + self.pupil.focus(self.excitation)
+        z = z + self.focus
         rings = radii(r[-1] + self.pinhole, self.emission / self.pupil.na)
         emitted = self.pupil.intensity(self.emission, z, rings)
         detected = through_pinhole(emitted, rings, r, self.pinhole)
@@ -138,8 +144,7 @@ class Sted(Confocal):
         return float(max(2 * flank / peak - 1, 0) / self._doughnut(z, r)[0, 1, 0])
 
     def _doughnut(self, z: Array, r: Array) -> Array:
-        focus = self.pupil.focus(self.excitation)
-        return self.pupil.doughnut(DEPLETION_RATIO * self.emission, z + focus, r)
+        return self.pupil.doughnut(DEPLETION_RATIO * self.emission, z + self.focus, r)
 
     def offset_from(self, other: Widefield) -> tuple[float, ...]:
         """The doughnut's dark axis fixes the point's place, whatever the aberrations."""
@@ -163,7 +168,7 @@ class SpinningDisk(Confocal):
     """
 
     def pattern(self, z: Array, r: Array) -> Array:
-        z = z + self.pupil.focus(self.excitation)
+        z = z + self.focus
         cell = self.pitch**2 * 3**0.5 / 2
         beyond = math.sqrt(7 * cell / np.pi)
         rings = radii(r[-1] + beyond, self.excitation / self.pupil.na)
@@ -196,7 +201,7 @@ class TwoPhoton(Widefield):
         return self.excitation
 
     def pattern(self, z: Array, r: Array) -> Array:
-        return self.pupil.intensity(self.excitation, z + self.pupil.focus(self.excitation), r) ** 2
+        return self.pupil.intensity(self.excitation, z + self.focus, r) ** 2
 
     def axial_extent(self) -> float:
         return 3 * self.pupil.axial_width(self.excitation) + self.pupil.smear
