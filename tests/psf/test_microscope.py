@@ -48,8 +48,8 @@ def test_an_aberrated_confocal_psf_passes_its_pinhole():
 
 def test_registering_shifts_a_psf_and_keeps_its_shape():
     optics = Microscope(**WATER, spherical=0.7, coma=(-0.5, 0.4))
-    offset = optics.instrument().offset_from(optics.nominal().instrument())
     spacing = (0.15, 0.06, 0.06)
+    offset = optics.instrument().offset_from(optics.nominal().instrument(), spacing[-1])
     before, after = (
         middle(replace(optics, registered_at=wavelength).array(spacing), (31, 41, 41))
         for wavelength in (None, 520)

@@ -345,7 +345,7 @@ class Microscope:
             fitted, nominal = (
                 o.instrument(offset, middle) for o in (reference, reference.nominal())
             )
-            defocus, *tilt = fitted.offset_from(nominal)
+            defocus, *tilt = fitted.offset_from(nominal, max(steps[-2:]))
             instrument = replace(instrument, pupil=replace(instrument.pupil, tilt=tuple(tilt)))
             z = z + defocus + fitted.focus - instrument.focus
         pattern = instrument.pattern(z, sensor.radii)

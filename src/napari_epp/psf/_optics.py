@@ -73,24 +73,29 @@ class Widefield:
         extent = min(max(self.lateral_extent(defocus), 2 * pixel), most * pixel)
         return Sensor(steps[-2:], extent, self.wavelength / self.pupil.na)
 
-    def offset_from(self, other: "Widefield") -> tuple[float, ...]:
+    def offset_from(self, other: "Widefield", pixel_size: float) -> tuple[float, ...]:
         """Return the place (z, y, x) in this PSF at which deconvolving with `other` puts the point.
 
-        That is the peak of their cross-correlation. It is taken as a centroid, which does not jump
-        where spherical aberration gives the focus two maxima.
+        That is the peak of their cross-correlation, as pixels of this size record them. It is taken
+        as a centroid, which does not jump where the focus has two maxima.
         """
         step = self.pupil.axial_width(self.wavelength) / 6
-        pixel = self.pupil.airy_radius(self.wavelength) / 4
+        airy = self.pupil.airy_radius(self.wavelength)
+        pixel = max(pixel_size, airy / 4)  # finer ones would only take longer
         z = step * np.arange(-31, 32)
-        sensor = Sensor((pixel, pixel), 13 * pixel, self.wavelength / self.pupil.na)
+        sensor = Sensor((pixel, pixel), 3 * (airy + pixel), self.wavelength / self.pupil.na)
         ours, theirs = (sensor.record(optics.pattern(z, sensor.radii)) for optics in (self, other))
-        correlation = fft.fftshift(
-            fft.irfftn(fft.rfftn(ours) * fft.rfftn(theirs).conj(), ours.shape)
+        spectrum = fft.rfftn(ours) * fft.rfftn(theirs).conj()
+        correlation = fft.fftshift(fft.irfftn(spectrum, ours.shape))
+        half = correlation.shape[1] // 2
+        quarters = np.sinc(
+            np.arange(-4 * half, 4 * half + 1)[:, None] / 4 - np.arange(-half, half + 1)
         )
+        correlation = quarters @ correlation @ quarters.T
         peak = np.maximum(correlation - CORRELATION_PEAK * correlation.max(), 0)
         place = np.subtract(ndimage.center_of_mass(peak), np.array(peak.shape) // 2)
         # To the nanometre, so that a round pupil gets no tilt.
-        return tuple(np.round(place * (step, pixel, pixel), 3).tolist())
+        return tuple(np.round(place * (step, pixel / 4, pixel / 4), 3).tolist())
 
 
 class Confocal(Widefield):
@@ -146,7 +151,7 @@ class Sted(Confocal):
     def _doughnut(self, z: Array, r: Array) -> Array:
         return self.pupil.doughnut(DEPLETION_RATIO * self.emission, z + self.focus, r)
 
-    def offset_from(self, other: Widefield) -> tuple[float, ...]:
+    def offset_from(self, other: Widefield, pixel_size: float) -> tuple[float, ...]:
         """The doughnut's dark axis fixes the point's place, whatever the aberrations."""
         return 0.0, 0.0, 0.0
 
