@@ -19,6 +19,7 @@ LEAST_GAIN = 0.1  # of the misfit, that each step of dimming must gain
 # An error that is due to slow convergence falls as 1 / iterations or faster, so doubling the
 # iterations halves it. More must be left of a step's gain, and of the undimmed misfit.
 LASTING, STALLED = 0.5, 0.55
+PLAINLY_STALLED = 0.8  # where a further doubling is not worth its time
 
 
 class DimmingSearch:
@@ -40,7 +41,7 @@ class DimmingSearch:
     def run(self) -> Steps[float]:
         """Return the dimming, which is 0 unless the image requires more."""
         yield Progress(0, STAGE)
-        if not self._step() or next(self._undimmed) < STALLED * self._late[0]:
+        if not (self._step() and self._has_stalled()):
             return 0.0
         while len(self._late) < len(DIMMINGS):
             yield Progress(len(self._late) / len(DIMMINGS), STAGE)
@@ -57,6 +58,11 @@ class DimmingSearch:
         self._early.append(early)
         self._late.append(late)
         return self._late[-2] - late > least
+
+    def _has_stalled(self) -> bool:
+        """Whether the undimmed solve has stopped converging. If in doubt, it is run on."""
+        early, late = self._early[0], self._late[0]
+        return late > PLAINLY_STALLED * early or next(self._undimmed) > STALLED * late
 
     def _interpolated(self) -> float:
         """The dimming of least misfit among the last three, by a parabola through them."""
