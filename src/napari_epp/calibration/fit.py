@@ -75,7 +75,7 @@ def fit_pupil(channels: list[ChannelCrops]) -> Steps[Microscope | None]:
     elif all(haze.contrast < LEAST_CONTRAST for haze in hazes):
         return None
 
-    searches = []
+    searches: list[DimmingSearch] = []
     for channel, haze in zip(channels, hazes, strict=True):
         yield Progress(0.7 + 0.1 * len(searches) / len(channels), STAGE)
         searches.append(DimmingSearch(haze, channel.optics.with_pupil_of(fitted)))
