@@ -1,15 +1,15 @@
 """Refit constants of the adaptive method on the fitting problems, and print the new values.
 
-python benchmarks/fit.py prior.strength sparse.pull --only Fibres Puncta
+python benchmarks/fit.py hessian_share plane.strength --only Fibres Puncta
 
 Each named constant is scaled up and down in ever finer steps, and a change is kept if it raises the
 score by more than chance would. The score is the lead in PSNR, and the detection of faint spots,
-less the error in bright spots' light. Copy the values into their stage's class, run quality.py and
-pairs.py, and look at real images.
+less the error in bright spots' light. Copy the values into Tuning, run quality.py, photometry.py
+and pairs.py, and look at real images.
 """
 
 import argparse
-from dataclasses import fields, replace
+from dataclasses import fields, is_dataclass, replace
 from functools import reduce
 from itertools import product
 from typing import Any
@@ -29,7 +29,11 @@ LEAST_GAIN = 0.01  # dB
 LOSS_WEIGHT = 3  # falling behind the rival counts this many times as much as leading it
 DB_PER_F1 = 5  # so 0.02 of F1 is worth 0.1 dB
 DB_PER_FLUX = 10  # and so is 1% of error in the light
-NAMES = [f"{s.name}.{f.name}" for s in fields(Tuning) for f in fields(getattr(Tuning(), s.name))]
+NAMES = [
+    f"{name}.{field.name}" if field else name
+    for name, value in vars(Tuning()).items()
+    for field in (fields(value) if is_dataclass(value) else [None])
+]
 
 
 class Score:
@@ -55,15 +59,18 @@ def value_of(tuning: Tuning, name: str) -> Any:
     return reduce(getattr, name.split("."), tuning)
 
 
-def scaled(tuning: Tuning, name: str, factor: float) -> Tuning:
-    (stage, field), value = name.split("."), value_of(tuning, name)
-    if isinstance(value, tuple):
-        value = tuple(round(one * factor, 4) for one in value)
+def scaled(constants: Any, name: str, factor: float) -> Any:
+    field, _, inner = name.partition(".")
+    value = getattr(constants, field)
+    if inner:
+        value = scaled(value, inner, factor)
+    elif isinstance(value, tuple):
+        value = tuple(float(f"{one * factor:.3g}") for one in value)
+    elif field.endswith("steps"):
+        value = max(round(value * factor), 1)
     else:
-        value = (
-            max(round(value * factor), 1) if isinstance(value, int) else round(value * factor, 4)
-        )
-    return replace(tuning, **{stage: replace(getattr(tuning, stage), **{field: value})})
+        value = float(f"{value * factor:.3g}")
+    return replace(constants, **{field: value})
 
 
 def refit(names: list[str], score: Score) -> Tuning:

@@ -21,6 +21,8 @@ GENERATED = (
     specimens.nuclei, specimens.foci,
 )  # fmt: skip
 
+Label = tuple[psf.Microscope, tuple[float, ...]]  # with the pixel size
+
 
 class Problem(NamedTuple):
     name: str
@@ -28,6 +30,7 @@ class Problem(NamedTuple):
     truth: Array
     kernel: Array
     offset: float = 0  # the rivals are told it, and napari-epp is not
+    label: Label | None = None  # what a user would know of the PSF
 
     def psnr(self, x: Array) -> float:
         return float(10 * np.log10(np.ptp(self.truth) ** 2 / np.mean((x - self.truth) ** 2)))
@@ -60,10 +63,10 @@ def problems(split: str) -> Iterator[Problem]:
     rng = np.random.default_rng(SEEDS[split])
     for make in GENERATED:
         for photons in (40, 250, 2500):
-            yield _generated(make, _plane_psf(rng), (176, 176), photons, rng)
+            yield _generated(make, *_plane_psf(rng), (176, 176), photons, rng)
     for make in GENERATED:
         for photons in (400, 5000):
-            yield _generated(make, _volume_psf(rng), (22, 64, 64), photons, rng)
+            yield _generated(make, *_volume_psf(rng), (22, 64, 64), photons, rng)
 
 
 def photographs(split: str) -> Iterator[Problem]:
@@ -91,27 +94,35 @@ def photographs(split: str) -> Iterator[Problem]:
     yield shot_noise("Galaxies, σ 2", data.hubble_deep_field()[400:672, 500:772, 1], blur, 1000)
 
 
-def _plane_psf(rng: np.random.Generator) -> Array:
+def _plane_psf(rng: np.random.Generator) -> tuple[Array, Label]:
     """From two pixels wide to twelve."""
     pixel = np.exp(rng.uniform(np.log(0.025), np.log(0.11)))
-    make = psf.widefield if rng.random() < 0.6 else psf.confocal
-    half = round(0.8 / pixel)
-    return core(make(spacing=(pixel, pixel), na=1.3, emission=530, immersion=1.515), half, half)
+    kind = "widefield" if rng.random() < 0.6 else "confocal"
+    optics, half = psf.Microscope(kind, na=1.3, emission=530, immersion=1.515), round(0.8 / pixel)
+    return core(optics.array((pixel, pixel)), half, half), (optics, (pixel, pixel))
 
 
-def _volume_psf(rng: np.random.Generator) -> Array:
+def _volume_psf(rng: np.random.Generator) -> tuple[Array, None]:
+    """No label describes it, as it lacks the haze that a small scene could not hold."""
     pixel = rng.uniform(0.065, 0.12)
     make = psf.widefield if rng.random() < 0.7 else psf.confocal
     spacing = rng.uniform(0.18, 0.3), pixel, pixel
-    return core(make(spacing=spacing, na=1.2, emission=530, immersion=1.333), 9, 18, 18)
+    return core(make(spacing=spacing, na=1.2, emission=530, immersion=1.333), 9, 18, 18), None
 
 
 def _generated(
-    make: object, kernel: Array, shape: tuple[int, ...], photons: int, rng: np.random.Generator
+    make: object,
+    kernel: Array,
+    label: Label | None,
+    shape: tuple[int, ...],
+    photons: int,
+    rng: np.random.Generator,
 ) -> Problem:
     shape = tuple(n + m - 1 for n, m in zip(shape, kernel.shape, strict=True))
     scene = make(shape, rng, width=rng.uniform(0.45, 0.9), crowding=np.exp(rng.uniform(-0.6, 0.6)))
     unevenness = rng.choice([0, 0.4]) * specimens.mottle(shape, 35, rng)
     glow = np.exp(rng.uniform(0, 3) + unevenness)
     name = "3D " * (len(shape) == 3) + make.__name__
-    return shot_noise(name[0].upper() + name[1:], scene, kernel, photons, glow)
+    return shot_noise(name[0].upper() + name[1:], scene, kernel, photons, glow)._replace(
+        label=label
+    )

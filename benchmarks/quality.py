@@ -19,16 +19,19 @@ LUCY_ITERATIONS = 15  # where there is no truth to stop by
 
 
 def psnr_rows() -> Iterator[list[str]]:
-    leads = []
+    exact, labelled = [], []
     for problem in problems("reported"):
         result = deblur(problem.image, problem.kernel)
         images = problem.image, best_lucy(problem)[0], best_wiener(problem), result.restored
-        scores = [problem.psnr(x) for x in images]
-        leads.append(scores[3] - max(scores[1:3]))
-        figures = (f"{score:.1f}" for score in scores)
-        yield [problem.name, *figures, f"{result.settings.sparsity:.1f}", f"{leads[-1]:+.2f}"]
+        scores, from_label = [problem.psnr(x) for x in images], ""
+        exact.append(scores[3] - max(scores[1:3]))
+        if problem.label:
+            result = deblur(problem.image, problem.label[0], spacing=problem.label[1])
+            labelled.append(problem.psnr(result.restored) - max(scores[1:3]))
+            from_label = f"{labelled[-1]:+.2f}"
+        yield [problem.name, *(f"{s:.1f}" for s in scores), f"{exact[-1]:+.2f}", from_label]
     for name, summary in (("Median", np.median), ("Mean", np.mean), ("Worst", np.min)):
-        yield [f"**{name}**", *[""] * 5, f"**{summary(leads):+.2f}**"]
+        yield [f"**{name}**", *[""] * 4, *(f"**{summary(x):+.2f}**" for x in (exact, labelled))]
 
 
 def spot_rows() -> Iterator[list[str]]:
@@ -46,5 +49,5 @@ def _pictures(spots: Spots) -> tuple[Array, ...]:
 
 if __name__ == "__main__":
     rivals = ["Input", "Richardson-Lucy", "Wiener"]
-    table(["Problem", *rivals, "napari-epp", "Sparsity", "Lead"], psnr_rows())
+    table(["Problem", *rivals, "napari-epp", "Lead", "Lead from the label"], psnr_rows())
     table(["Spots", *rivals[:2], "napari-epp"], spot_rows())

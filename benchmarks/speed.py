@@ -61,10 +61,10 @@ def times() -> Iterator[list[str]]:
 
 
 def memory() -> Iterator[list[str]]:
-    """One solve without tiles, in which both solvers take part."""
+    """One solve without tiles."""
     for shape in ((640, 640), (32, 128, 128)):
         case, lead = problem(specimens.fibres, shape), (None,) * (3 - len(shape))
-        settings = deblur(case.image, case.kernel, sparsity=0.5, follow=1, iterations=5).settings
+        settings = deblur(case.image, case.kernel, iterations=5).settings
         tracemalloc.start()
         finish(METHODS["adaptive"].solve(Observed(case.image[lead]), case.kernel[lead], settings))
         peak = tracemalloc.get_traced_memory()[1]

@@ -46,15 +46,11 @@ def main(folder: Path) -> None:
     status = widget.preview.tasks.status
     times["First 512² result, σ estimated"] = until(widget.deblur, lambda: not widget.tasks.busy)
     viewer.reset_view()
-    widget.psf.fields["sigma"].value = 2  # the true one, under which the specimen is sparse
+    widget.psf.fields["sigma"].value = 2  # the true one
     until(lambda: widget.preview.set_on(True), lambda: "Preview of" in status.value)
     status.say("")
-    times["Sparse 512² preview after a change of sharpness: first look"] = until(
-        lambda: setattr(widget.settings.sharpness, "value", 1),
-        lambda: "Refining" in status.value or "Preview of" in status.value,
-    )
-    times["The further wait for its final pixels"] = until(
-        lambda: None, lambda: "Preview of" in status.value
+    times["512² preview after a change of sharpness"] = until(
+        lambda: setattr(widget.settings.sharpness, "value", 1), lambda: "Preview of" in status.value
     )
     widget.preview.set_on(False)
     viewer.layers.clear()

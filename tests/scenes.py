@@ -11,8 +11,7 @@ from napari_epp.samples import phantom
 BLUR = psf.gaussian(1.5)
 OFFSET = 100
 READ_NOISE = 3  # of `fluorescence`, whose noise is nowhere less
-# For tests that need no good picture: the same solvers, but no trials and only a few steps.
-BRIEF = {"iterations": 3, "sparse_iterations": 3, "spot_size": 0.55}
+BRIEF = {"iterations": 3}  # for tests that need no good picture
 
 
 class Problem(NamedTuple):

@@ -45,9 +45,9 @@ def run(arguments):
     [
         ("--gaussian 1.5 --sharpness -1", BLUR, {"sharpness": -1}),
         (
-            "--gaussian 1.5 --sparsity 1 --no-even-flicker",
+            "--gaussian 1.5 --iterations 4 --no-even-flicker",
             BLUR,
-            {"sparsity": 1, "even_flicker": False},
+            {"iterations": 4, "even_flicker": False},
         ),
         ("--gaussian 1,2", psf.gaussian((1, 2)), {}),
         (
@@ -294,7 +294,7 @@ def test_a_folder_may_have_dots_in_its_name(name):
 def test_a_skew_alone_makes_a_light_sheet():
     tifffile.imwrite("stack.tif", np.stack([IMAGE[:24, :24]] * 5), photometric="minisblack")
     optics = "--na 1 --emission 520 --spacing 0.6,0.15,0.15 --sheet-thickness 1 --skew -32"
-    quick = "--no-fit-psf --sparsity 0 --iterations 1"
+    quick = "--no-fit-psf --iterations 1"
     assert run(f"stack.tif -o out.ome.tif {optics} {quick}").exit_code == 0
     assert load_recipe("out.ome.tif").psf[0].is_skewed
     assert "-32°" in CliRunner().invoke(app, ["info", "out.ome.tif"]).output

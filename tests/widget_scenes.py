@@ -36,8 +36,7 @@ def write_cells(path, planes=3):
 
 
 def hurry(widget):
-    """For a test that never looks at the result's pixels: no trial runs, and few iterations."""
-    widget.settings.fields["sparsity"].value = "0"
+    """For a test that never looks at the result's pixels."""
     widget.settings.fields["iterations"].value = "5"
 
 

@@ -35,17 +35,8 @@ KEEP = _Keep.KEEP
 
 class _RareSettings(TypedDict, total=False):
     tolerance: float | None
-    sparsity: float | None
     spot_size: float | None
-    sparse_iterations: float | None
-    follow: float | None
-    spot_threshold: float | None
     even_flicker: bool
-    strength: float | None
-    hessian_share: float | None
-    intensity_power: float | None
-    detail: float | None
-    brightness: float | None
     aspect: Sequence[float] | None
     gain: float | None
     read_noise: float | None

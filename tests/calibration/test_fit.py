@@ -17,7 +17,7 @@ from napari_epp.plans import fit_psfs, prepare
 
 OPTICS = psf.Microscope(na=1.1, emission=520, immersion=1.33)
 SPACING = (0.3, 0.12, 0.12)
-QUICK = {"iterations": 12, "sparsity": 0, "follow": 0}
+QUICK = {"iterations": 6}
 
 
 @cache

@@ -170,7 +170,7 @@ def test_doubt_in_the_width_bounds_the_gain_however_fine_the_sampling(sigma):
     image = 1e4 + 50 * wave + np.random.default_rng(0).standard_normal(shape)
     middle = np.s_[6 * sigma : -6 * sigma]
     camera = {"gain": 0, "read_noise": 1, "bounded": False, "noise_colour": (0,) * 6}
-    no_prior = {"strength": 1e-5, "detail": 1, "p": 2, "sparsity": 0}
+    no_prior = {"sharpness": 10}
 
     def gain(width_doubt):
         result = deblur(image, psf.gaussian(sigma), width_doubt=width_doubt, **camera, **no_prior)
@@ -180,12 +180,12 @@ def test_doubt_in_the_width_bounds_the_gain_however_fine_the_sampling(sigma):
     assert gain(doubt) < most < gain(0)
 
 
-def test_settings_that_hold_their_estimates_are_neither_narrowed_nor_hedged(points):
+def test_a_recipe_keeps_the_width_that_its_psf_was_given_on_the_first_image(points):
     spacing = (PIXEL / 1.3,) * 2
-    first = deblur(points.image, OPTICS.array(spacing), spacing=spacing)
-    result = deblur(points.image, OPTICS, spacing=spacing, settings=first.settings)
-    assert_array_equal(result.restored, first.restored)
-    assert result.verdict == first.verdict != "good"
+    first = deblur(ndimage.gaussian_filter(points.image, 3), OPTICS, spacing=spacing, iterations=1)
+    result = deblur(points.image, first.recipe)
+    assert_array_equal(result.psf, first.psf)
+    assert result.verdict != "good"
 
 
 @pytest.mark.parametrize(("factor", "verdict"), [(1, "good"), (1.2, "check"), (1.6, "poor")])
@@ -256,7 +256,9 @@ def test_finely_sampled_filaments_come_out_even_and_alike_in_every_crop():
     image = shoot(ndimage.gaussian_filter(scene, 1.5), optics.array(spacing)).image
     boxes = np.s_[:, :], np.s_[:150, :150], np.s_[90:, 90:]
     results = [deblur(image[box], optics, spacing=spacing) for box in boxes]
-    assert np.ptp([result.settings.sparsity for result in results]) < 0.3
+    for part, box in zip(results[1:], boxes[1:], strict=True):
+        whole, inside = results[0].restored[box], np.s_[40:-40, 40:-40]
+        assert rms((part.restored - whole)[inside]) < 0.25 * rms((whole - image[box])[inside])
     crest, raw = (x[10:-10, 100] - OFFSET for x in (results[0].restored, image))
     assert crest.std() / crest.mean() < 0.5 * raw.std() / raw.mean()
     assert crest.mean() < 1.1 * 2 * ndimage.gaussian_filter(scene, 1.5).max()

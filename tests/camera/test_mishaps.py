@@ -75,7 +75,8 @@ def test_flicker_is_evened_out_and_can_be_left():
     clean, evened = deblur(scene, BALL), deblur(image, BALL)
     left = deblur(image, BALL, even_flicker=False)
 
-    assert rms(evened.restored - clean.restored) < 0.3 * rms(left.restored - clean.restored)
+    # The slowest part stays, which is about a tenth of the variance.
+    assert rms(evened.restored - clean.restored) < rms(left.restored - clean.restored) / 3
     assert ["flicker" in " ".join(r.notices) for r in (evened, left, clean)] == [True, False, False]
 
 

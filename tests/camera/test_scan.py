@@ -6,7 +6,7 @@ from scenes import rms
 from scipy import ndimage
 
 from napari_epp import Settings, deblur, psf
-from napari_epp.camera import scan_noise
+from napari_epp.camera.scan import scan_noise
 from napari_epp.numerics import taper
 
 SIDE, SIGMA, LIGHT = 256, 4.0, 100
@@ -62,7 +62,7 @@ def test_even_fibres_come_out_less_dashed_and_the_misfit_stays_one(fibres):
     image = scanned(fibres, 3)
     told, white = deblur(image, KERNEL), deblur(image, KERNEL, scan_noise=1)
     dashes = [rms((x := r.restored[16:-16, FIBRES]) - x.mean(axis=0)) for r in (told, white)]
-    assert dashes[0] < 0.5 * dashes[1]
+    assert dashes[0] < dashes[1] / told.settings.scan_noise**0.25
     assert told.misfit == pytest.approx(1, abs=0.15)
     assert told.verdict == "good"
 

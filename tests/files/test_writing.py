@@ -22,7 +22,7 @@ from napari_epp.images.channel import Channel
 from napari_epp.images.image import Image
 from napari_epp.psf import NoBlur
 
-QUICK = Recipe(psf=BLUR, settings=Settings(iterations=2, sparsity=0))
+QUICK = Recipe(psf=BLUR, settings=Settings(iterations=2))
 COPY = Recipe(psf=NoBlur())
 STACK = np.array([[fluorescence((20, 24), seed=2 * z + c).image for c in (0, 1)] for z in range(3)])
 NAMES = ('<b> & "µ"', "GFP")

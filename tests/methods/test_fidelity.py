@@ -2,15 +2,13 @@
 
 import numpy as np
 import pytest
-from scenes import BLUR, OFFSET, Problem, brightfield, fluorescence, rms
+from scenes import BLUR, OFFSET, Problem, fluorescence, rms
 from scipy import ndimage, signal, spatial
 
-from napari_epp import Settings, deblur, psf
+from napari_epp import deblur, psf
 from napari_epp.analysis import baselines
 from napari_epp.camera import measure_noise
 from napari_epp.common import finish
-from napari_epp.methods.adaptive.model import Model
-from napari_epp.methods.adaptive.spots import SpotTuning, missed_spots
 
 SHAPE = (160, 160)
 GRID = [(y, x) for y in range(20, 150, 30) for x in range(20, 150, 30)]
@@ -29,43 +27,32 @@ def spots(fluxes, shape=SHAPE, places=GRID):
     return ndimage.gaussian_filter(scene, 0.7)
 
 
-def test_a_sparse_volume_is_recognised_and_matches_lucy_at_its_best():
+def test_a_sparse_volume_matches_lucy_at_its_best():
     kernel, shape = psf.gaussian((1.6, 1.4, 1.4)), (16, 48, 48)
     problem = shoot(
         spots(3e4, shape, np.random.default_rng(0).integers(shape, size=(25, 3))), kernel
     )
     result = deblur(problem.image, kernel)
-    assert result.settings.sparsity == 1
-    assert "sparse" in result.choice
     lucy = (finish(baselines.richardson_lucy(problem.image, kernel, n)) for n in (30, 100, 300))
     assert problem.gain(result.restored) > max(map(problem.gain, lucy)) - 0.5
-    overridden = deblur(problem.image, kernel, sparsity=0)
-    assert "dense" in overridden.choice
-    assert problem.gain(overridden.restored) < problem.gain(result.restored) - 1
 
 
-def test_a_dense_scene_is_recognised():
-    assert deblur(brightfield().image, BLUR).settings.sparsity == 0
-
-
-@pytest.mark.parametrize("sparsity", [None, 0, 1])
 @pytest.mark.parametrize("glow", [10.0, 10.0 + np.linspace(0, 20, 160)], ids=["even", "uneven"])
-def test_flux_is_linear_from_faint_to_bright(sparsity, glow):
+def test_flux_is_linear_from_faint_to_bright(glow):
     """Each spot is held to the flux that the image itself shows in the same aperture."""
     problem = shoot(spots(np.geomspace(1500, 1e5, len(GRID))), glow=glow)
-    restored = deblur(problem.image, BLUR, sparsity=sparsity).restored
+    restored = deblur(problem.image, BLUR).restored
     for y, x in GRID:
         near = np.s_[y - 7 : y + 8, x - 7 : x + 8]
         before, after = (np.sum((v - OFFSET - glow)[near]) for v in (problem.image, restored))
         assert after == pytest.approx(before, rel=0.05)
 
 
-@pytest.mark.parametrize("sparsity", [None, 0])
-def test_faint_spots_beside_a_bright_body_survive_and_none_are_added(sparsity):
+def test_faint_spots_beside_a_bright_body_survive_and_none_are_added():
     is_body = np.hypot(*(np.indices(SHAPE) - 80)) < 25
     places = [place for place in GRID if np.hypot(*np.subtract(place, 80)) > 45]
     image = shoot(2e4 * is_body + spots(220, places=places)).image
-    restored = ndimage.gaussian_filter(deblur(image, BLUR, sparsity=sparsity).restored, 1)
+    restored = ndimage.gaussian_filter(deblur(image, BLUR).restored, 1)
     heights = ndimage.maximum_filter(restored, 3)[tuple(np.transpose(places))] - OFFSET - 10
     elsewhere = ndimage.distance_transform_edt(~is_body & (spots(1, places=places) == 0)) > 8
     assert heights.min() > 1.5 * (restored[elsewhere].max() - OFFSET - 10)
@@ -76,13 +63,13 @@ def test_an_even_line_stays_even_and_a_real_bead_on_it_stays(sigma):
     kernel, scene = psf.gaussian(sigma), np.zeros((240, 100))
     scene[:, [30, 70]] = 120
     scene[120, 70] += 1500
-    result = deblur(shoot(scene, kernel).image, kernel)
+    image = shoot(scene, kernel).image
+    result = deblur(image, kernel)
 
     def along(x, column):
         return x[:, column - 8 : column + 9].sum(axis=1) - 17 * (OFFSET + 10)
 
-    beaded = deblur(shoot(scene, kernel).image, result.recipe, follow=0).restored
-    assert along(result.restored, 30).std() < 0.8 * along(beaded, 30).std()
+    assert along(result.restored, 30).std() < 0.5 * along(image, 30).std()
     assert along(result.restored, 70)[105:136].sum() - 31 * 120 == pytest.approx(1500, rel=0.25)
 
 
@@ -92,16 +79,14 @@ def test_a_crop_or_a_little_haze_does_not_switch_the_result():
     haze = np.random.default_rng(0).poisson(2, image.shape) * 2
     for other, box, added in ((image[30:, :160], np.s_[30:, :160], 0), (image + haze, ..., 4)):
         result = deblur(other, BLUR)
-        assert result.settings.sparsity == pytest.approx(whole.settings.sparsity, abs=0.2)
         change = rms(whole.restored[box] - image[box])
         assert rms(result.restored - added - whole.restored[box]) < 0.25 * change
 
 
-@pytest.mark.parametrize("sparsity", [0, 1])
-def test_converged_means_that_more_iterations_would_not_help(sparsity):
+def test_converged_means_that_more_iterations_would_not_help():
     problem = fluorescence()
-    recipe = deblur(problem.image, BLUR, sparsity=sparsity).recipe
-    results = [deblur(problem.image, recipe, iterations=n) for n in (2, 4, 8, 16, 32, 64, 128)]
+    recipe = deblur(problem.image, BLUR).recipe
+    results = [deblur(problem.image, recipe, iterations=n) for n in (1, 2, 4, 8, 16, 32, 64)]
     gains = np.array([problem.gain(result.restored) for result in results])
     left = np.maximum.accumulate(gains[::-1])[::-1] - gains
     converged = np.array([result.converged for result in results])
@@ -133,25 +118,26 @@ def peaks(image, least):
     return np.argwhere(tops & (image > least))
 
 
-def test_many_faint_spots_are_put_back_and_noise_alone_gives_none():
+def test_many_faint_spots_are_kept_and_noise_alone_gives_hardly_any():
     """Each stands about six standard deviations out of the noise, beside a dim body."""
     places = [(y, x) for y in range(12, 250, 24) for x in range(100, 250, 24)]
     body = 20.0 * (np.arange(256) < 80) * np.ones((256, 1))
     scenes = body + spots(170, body.shape, places), body
     full, empty = (deblur(shoot(scene, glow=20).image, BLUR) for scene in scenes)
-    assert full.settings.spot_threshold < 4.2 < empty.settings.spot_threshold
     found = peaks(full.restored[:, 90:], OFFSET + 26) + np.array([0, 90])
     distances = spatial.KDTree(places).query(found)[0]
     assert np.sum(distances < 2.5) > 0.7 * len(places)
     assert np.sum(distances >= 2.5) <= 2
-    assert not len(peaks(empty.restored[:, 90:], OFFSET + 26))
+    # Such a field holds 0.8 peaks of noise of over four standard deviations, and rarely four.
+    assert len(peaks(empty.restored[:, 90:], OFFSET + 26)) <= 3
 
 
 def test_a_dark_speck_in_a_smooth_bright_field_is_kept():
     field, speck = 1000 + 300 * np.cos(np.arange(160) / 15), spots(1000, places=[(80, 110)])
     image = ndimage.convolve(field - speck, BLUR) + np.random.default_rng(0).normal(0, 20, SHAPE)
-    depth = field[110] - deblur(image, BLUR, bounded=False).restored[80, 110]
-    assert ndimage.convolve(speck, BLUR).max() < depth < speck.max()
+    darkening = field - deblur(image, BLUR, bounded=False).restored
+    assert darkening[73:88, 103:118].sum() == pytest.approx(1000, abs=600)  # twice its noise
+    assert darkening[80, 110] > 2 * darkening[10:-10, 10:90].max()
 
 
 def test_texture_that_a_narrow_psf_lets_through_is_not_taken_for_noise():
@@ -167,17 +153,3 @@ def test_a_dimmed_border_is_no_misfit():
     image = np.random.default_rng(0).poisson(50 + 400 * spots(30), SHAPE) + 400.0
     image[[0, -1]] *= 0.6
     assert deblur(image, psf.gaussian(0.7)).misfit < 1.5
-
-
-def test_a_missed_spot_is_put_back_and_a_missed_membrane_is_not_made_into_beads():
-    kernel, (y, x) = psf.gaussian(1.5)[None], np.ogrid[:128, :128]
-    scene = 100 + 25 * np.exp(-((np.hypot(y - 64, x - 64) - 45) ** 2) / 0.5) / 0.5
-    scene[64, 64] += 600
-    image = np.random.default_rng(0).poisson(ndimage.gaussian_filter(scene, 1.5))[None]
-    camera = {"background": 0, "gain": 1, "read_noise": 0.1, "model_error": 0, "brightness": 100}
-    model = Model(image, kernel, Settings(**camera, bounded=True, spot_threshold=3.7))
-    flat = np.full(model.grid.shape, 100 / model.unit, np.float32)
-    spots = model.unit * missed_spots(model, flat, SpotTuning())[model.grid.seen][0]
-    is_near = np.hypot(y - 64, x - 64) < 8
-    assert spots[is_near].sum() == pytest.approx(600, rel=0.3)  # three times its noise
-    assert spots[~is_near].max() < 0.1 * spots.max()

@@ -1,13 +1,12 @@
 """Choices, estimates and geometry stay apart, also through a recipe's file."""
 
 import inspect
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from scenes import BLUR, OFFSET, fluorescence
+from scenes import BLUR, fluorescence
 
 import napari_epp
 from napari_epp import Recipe, Settings, deblur, load_recipe, save_recipe
@@ -35,7 +34,7 @@ def test_a_result_tells_them_apart(reused):
     (settings,) = reused(first_run(spacing=(0.2, 0.1), gain=2).recipe).settings
     assert settings.choices == {"gain": 2}
     assert settings.geometry == {"aspect": (1, 2, 1)}
-    assert {"strength", "background"} <= set(settings.estimates)
+    assert {"read_noise", "background"} <= set(settings.estimates)
 
 
 def test_a_new_spacing_gives_a_new_aspect_unless_that_was_chosen(reused):
@@ -52,31 +51,19 @@ def test_another_method_makes_its_own_estimates(reused, first, second):
     assert result.notices == fresh.notices
 
 
-SPARSE = {"sparsity": 0.5, "sharpness": 1}
-
-
-@pytest.mark.parametrize("changes", [{}, {"iterations": 7}, {"sparse_iterations": 9}])
+@pytest.mark.parametrize("changes", [{}, {"iterations": 7}])
 def test_equal_settings_give_one_picture(reused, changes):
-    (settings,) = reused(first_run(**SPARSE).recipe.with_settings(**changes)).settings
+    (settings,) = reused(first_run(sharpness=1).recipe.with_settings(**changes)).settings
     copy = Settings(**{name: getattr(settings, name) for name in SETTING_NAMES})
     assert copy == settings
     assert_array_equal(*(deblur(IMAGE, BLUR, settings=s).restored for s in (copy, settings)))
 
 
-def test_iterations_serve_both_solvers_unless_the_sparse_one_has_its_own():
-    assert deblur(IMAGE, BLUR, sparsity=1, sharpness=1, iterations=7).iterations == 7
-    assert deblur(IMAGE, BLUR, sparsity=1, iterations=7, sparse_iterations=11).iterations == 11
-    chosen = Settings(iterations=7)
-    assert (chosen.choices, replace(chosen, sharpness=3).sparse_steps) == ({"iterations": 7}, 7)
-    assert replace(chosen, iterations=None) == Settings()
-    assert replace(chosen, method="projection") == Settings(method="projection", iterations=7)
-
-
-def test_estimates_from_a_far_brighter_image_are_pointed_out(reused):
-    recipe = reused(first_run(method="adaptive").recipe)
-    dim = OFFSET + (IMAGE.astype(float) - OFFSET) / 16
-    assert "times dimmer" in " ".join(deblur(dim, recipe).notices)
-    assert "dimmer" not in " ".join(deblur(fluorescence(seed=1).image, recipe).notices)
+def test_a_recipe_leaves_each_image_its_own_camera_unless_that_was_chosen(reused):
+    other = fluorescence(seed=1).image / 4 + 500
+    result = deblur(other, reused(first_run(gain=2).recipe))
+    assert_array_equal(result.restored, deblur(other, BLUR, gain=2).restored)
+    assert (result.settings.gain, round(result.settings.background)) == (2, 525)
 
 
 @pytest.mark.parametrize("option", [{"gain": 2}, {"hot_pixels": False}, {"saturation": 900}])

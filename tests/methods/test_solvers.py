@@ -1,6 +1,6 @@
-"""The solvers against their objectives, which are written out here without the package's loops."""
+"""The solvers against their objective, which is written out here without the package's loops."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,133 +11,106 @@ from skimage import restoration
 
 from napari_epp import Settings, deblur, psf
 from napari_epp.common import finish
-from napari_epp.methods import METHODS, RichardsonLucy
-from napari_epp.methods.adaptive._kernels import Split
-from napari_epp.methods.adaptive.dense import Dense, DenseTuning
-from napari_epp.methods.adaptive.method import Adaptive
-from napari_epp.methods.adaptive.model import Model, noise_unit
-from napari_epp.methods.adaptive.prior import EdgePrior, Prior, prior_weight
-from napari_epp.methods.adaptive.sparse import Sparse, SparseTuning
+from napari_epp.methods import Observed, RichardsonLucy
+from napari_epp.methods.adaptive import _kernels
+from napari_epp.methods.adaptive.model import Model
+from napari_epp.methods.adaptive.prior import EdgePrior
+from napari_epp.methods.adaptive.solvers import Admm, ScaledGradient
 from napari_epp.methods.adaptive.tuning import Tuning
 from napari_epp.numerics import Fourier
 
-AXES = (0, 1, 2)
-# The camera of `fluorescence`, and a prior of about the weight that suits it.
+AXES, TUNING = (0, 1, 2), Tuning()
+# The camera of `fluorescence`.
 SETTINGS = Settings(
-    background=100, gain=2, read_noise=3, model_error=0, bounded=True, brightness=300, detail=100,
-    strength=0.5, p=0.8, hessian_share=0.4, intensity_power=0.5, aspect=(2, 1, 1),
-)  # fmt: skip
+    background=100, gain=2, read_noise=3, model_error=0, bounded=True, p=0.7, aspect=(2, 1, 1)
+)
 
 
-@pytest.fixture(params=[(1, 30, 36), (6, 18, 20)])
-def scene(request):
-    """An image, and its lopsided PSF."""
-    kernel = psf.gaussian((1 if request.param[0] > 1 else 0, 1.2, 1.5)) * np.linspace(0.5, 1.5, 13)
-    return fluorescence(request.param, kernel := kernel / kernel.sum()).image, kernel
+def model_and_prior(image, kernel):
+    model = Model(Observed(image), kernel, SETTINGS, np.zeros(3), TUNING.neighbourhood)
+    return model, EdgePrior(model, TUNING, TUNING.plane)
 
 
-def dense_solver(model):
-    return Dense(
-        model,
-        EdgePrior(),
-        EdgePrior().penalty(model.grid, model.settings),
-        DenseTuning(psf_error=0),
-    )
+def as_bfloat16(values):
+    return (np.asarray(values, "f4").view("u4") >> 16).astype("u2")
 
 
-def objectives(solver, iterations):
-    values = [solver.objective()]
-    finish(solver.solve(iterations, lambda own: values.append(own.objective())))
-    return np.array(values)
+def hold_weights(model, prior, spread=1.0):
+    """Fix λ at random powers of four, whose geometric means are exact, and w at 1. Return λ."""
+    powers = np.random.default_rng(0).integers(-1, 2, prior.weights.shape)
+    weights = 4.0 ** (spread * powers - 3)
+    prior.weights[:] = as_bfloat16(weights)
+    prior.reweigh = lambda x, blurred, data_weights, spare: np.copyto(data_weights, model.status)
+    return weights
 
 
-@pytest.mark.parametrize("make", [dense_solver, lambda model: Sparse(model, 0.6, SparseTuning())])
-def test_the_objective_falls_and_levels_off(scene, make):
-    """Neither solver descends at every single step, as both overshoot on purpose."""
-    values = objectives(make(Model(*scene, replace(SETTINGS, intensity_power=0))), 60)
-    assert len(values) == 61
-    assert values[0] > values[6] > values[60]
-    assert np.ptp(values[48:]) < 0.05 * (values[0] - values[60])
+def prior_value(x, prior, weights):
+    total = 0.0
+    for direction, (first, second), own in zip(
+        prior.directions, prior.orders, weights, strict=True
+    ):
+        slope = np.roll(x, -direction, AXES) - x
+        bend = slope - np.roll(slope, direction, AXES)
+        between = np.sqrt(own * np.roll(own, -direction, AXES))
+        total += np.sum(first * between * slope**2 + second * own * bend**2) / 2
+    return total
 
 
-def test_it_also_falls_over_a_default_run_whose_prior_follows_the_light(scene):
-    settings = deblur(*scene, sparsity=0).settings
-    values = objectives(dense_solver(Model(*scene, settings)), settings.iterations)
-    assert settings.intensity_power > 0
-    assert values[0] > values[6] > values[-1]
+def objective(x, model, kernel, prior, weights):
+    x = np.maximum(x, model.lower).astype(float)
+    misfit = (ndimage.convolve(x, kernel, mode="wrap") - model.b) * model.status
+    return np.sum(misfit**2) / 2 + prior_value(x, prior, weights)
 
 
-def prior_terms(x, settings, unit):
-    """For each direction: its share, its step, the factors of its two orders, and its weights."""
-    steps = [(0, 1, 0), (0, 0, 1), *([(1, 0, 0)] if len(x) > 1 else [(0, 1, 1), (0, 1, -1)])]
-    window, h = np.outer(*[[1, 2, 3, 2, 1]] * 2)[None] / 81, settings.hessian_share
-    light = x.clip(0) * unit / settings.brightness + EdgePrior.floor
-    for step in map(np.array, steps):
-        length = np.linalg.norm(step * settings.aspect)
-        first, second = (1 - h) / length**2, h / length**4
-        after, before = np.roll(x, -step, AXES) - x, x - np.roll(x, step, AXES)
-        energy = first * (after**2 + before**2) / 2 + second * (after - before) ** 2
-        energy = ndimage.convolve(energy, window, mode="wrap") * (unit / settings.detail) ** 2
-        energy += EdgePrior.floor
-        v = energy ** (settings.p / 2 - 1) * light**-settings.intensity_power
-        yield 1 if len(x) > 1 else 0.5, step, first, second, energy, v
+@pytest.mark.parametrize("shape", [(1, 1, 8), (1, 8, 1), (1, 8, 16), (5, 8, 8), (1, 400, 480)])
+def test_the_priors_gradient_is_that_of_its_value_and_its_curvature_a_bound(shape):
+    rng = np.random.default_rng(1)
+    model, prior = model_and_prior(rng.normal(200, 9, shape), np.ones((1, 1, 1)))
+    weights = hold_weights(model, prior)
+    x, change = rng.normal(size=(2, *model.grid.shape))
+    descent, curvature = np.zeros((2, *x.shape), "f4")
+    prior.subtract_gradient(x.astype("f4"), descent)
+    ahead, behind = (prior_value(x + way * change, prior, weights) for way in (1, -1))
+    scale = float(np.linalg.norm(descent))
+    assert -np.sum(descent * change) == pytest.approx((ahead - behind) / 2, abs=1e-3 * scale)
+    prior.bound_curvature(curvature)
+    checkerboard = (-1.0) ** np.indices(x.shape).sum(axis=0)
+    assert 2 * prior_value(checkerboard, prior, weights) <= curvature.sum() * (1 + 1e-5)
 
 
-def test_the_dense_objective_is_the_stated_one(scene):
-    model = Model(*scene, SETTINGS)
-    solver, seen, unit = dense_solver(model), model.grid.seen, model.unit
-    x = solver.x.astype(float)
-    light = unit * ndimage.convolve(x, scene[1], mode="wrap")[seen]
-    data = np.sum((scene[0] - 100.0 - light) ** 2 / (2 * np.abs(light) + 9)) / 2
-    terms = prior_terms(x, SETTINGS, unit)
-    prior = 0.5 / 0.8 * sum(share * np.sum(energy * v) for share, *_, energy, v in terms)
-    assert solver.objective() == pytest.approx(data + prior, rel=1e-3)
+def test_the_priors_symbol_is_its_hessian_under_even_weights():
+    model, prior = model_and_prior(fluorescence((1, 20, 24), BLUR[None]).image, BLUR[None])
+    prior.weights[:] = as_bfloat16(1)
+    x, descent = np.random.default_rng(0).normal(size=(2, *model.grid.shape)).astype("f4")
+    descent[:] = 0
+    prior.subtract_gradient(x, descent)
+    assert_allclose(-descent, model.grid.filtered(x, prior.symbol), atol=1e-4 * descent.std())
 
 
-def test_the_dense_solver_ends_where_its_reweighted_gradient_vanishes(scene):
-    """Without the bound, that is Aᵀ w (b − A x) = α Lᵀ v L x."""
-    settings = replace(SETTINGS, bounded=False, gain=0, read_noise=20, p=1.4, intensity_power=0.3)
-    # Near zero the weights change so steeply with the light that x keeps circling its end.
-    model = Model(*scene, replace(settings, background=0))
-    finish((solver := dense_solver(model)).run(300))
-    x = solver.x.astype(float)
-    light = ndimage.convolve(x, scene[1], mode="wrap")
-    from_data = ndimage.correlate(model.is_measured * (model.b - light), scene[1], mode="wrap")
-    from_prior = 0
-    for share, step, first, second, _, v in prior_terms(x, model.settings, model.unit):
-        slope = np.roll(x, -step, AXES) - x
-        bend = v * (slope - np.roll(slope, step, AXES))
-        # A first difference lies between two pixels, and takes a harmonic mean of their weights.
-        ease = 1 / (DenseTuning.prior_rho + v)
-        slope *= 2 / (ease + np.roll(ease, -step, AXES)) - DenseTuning.prior_rho
-        from_prior += share * first * (np.roll(slope, step, AXES) - slope)
-        from_prior += (
-            share * second * (np.roll(bend, step, AXES) + np.roll(bend, -step, AXES) - 2 * bend)
-        )
-    from_prior *= 0.5 * (model.unit / 100) ** 2
-    # The loops' logarithms and powers are good to about 1%.
-    assert rms(from_data - from_prior) < 0.05 * rms(from_data)
+@pytest.mark.parametrize("shape", [(1, 30, 36), (6, 18, 20)])
+def test_under_fixed_weights_both_solvers_find_the_same_minimum(shape):
+    kernel = psf.gaussian((1 if shape[0] > 1 else 0, 1.2, 1.5)) * np.linspace(0.5, 1.5, 13)
+    kernel /= kernel.sum()
+    model, prior = model_and_prior(fluorescence(shape, kernel).image, kernel)
+    weights = hold_weights(model, prior)
+    sweep = {"data_rho": 0.1, "prior_rho": (1, 0.05, 0.2), "bound_rho": (0.5, 0.05)}
+    admm = Admm(model, prior, replace(TUNING.plane, admm_steps=300, **sweep), TUNING)
+    start = objective(admm.x, model, kernel, prior, weights)
+    gradient = ScaledGradient(model, prior, admm.x.copy(), replace(TUNING, friction=3))
+    for solver, count in ((admm, 300), (gradient, 600)):
+        finish(solver.run(count))
+    ends = [objective(one.x, model, kernel, prior, weights) for one in (admm, gradient)]
+    assert np.ptp(ends) < 0.01 * (start - min(ends))
+    seen = model.grid.seen
+    assert rms((admm.x - gradient.x)[seen]) < 0.02 * rms((admm.x - model.b)[seen])
 
 
-def test_the_sparse_solver_ends_where_its_objective_is_least(scene):
-    """No smooth or rough change of either part, either way, does better."""
-    solver = Sparse(Model(*scene, SETTINGS), 0.6, SparseTuning())
-    finish(solver.run(300))
-    least, rng = solver.objective(), np.random.default_rng(0)
-    for part in solver.parts:
-        u = part.u
-        for change in (0.02, 0.05 * rng.normal(size=u.shape)):
-            for way in (1, -1):
-                part.u = (u * np.exp(way * change)).astype("f4")
-                assert solver.objective() > least
-        part.u = u
-
-
-def test_with_photon_noise_alone_and_no_pull_the_sparse_solver_fits_the_light(scene):
-    """Richardson-Lucy's fixed point keeps the sum of the counts."""
-    model = Model(*scene, replace(SETTINGS, read_noise=0.01, background=80))
-    finish((solver := Sparse(model, 0.6, SparseTuning(pull=0))).run(100))
-    assert model.unit * solver.blurred().sum() == pytest.approx(np.sum(scene[0] - 80.0), rel=1e-3)
+def test_the_weights_fall_across_an_edge_and_not_along_it():
+    image = np.where(np.arange(48) < 24, 200.0, 2000) * np.ones((1, 40, 1))
+    model, prior = model_and_prior(image, BLUR[None])
+    prior.reweigh(model.b, model.b, model.grid.empty(), model.grid.empty())
+    along, across = (_kernels._weight(prior.weights[d, 0, 20]) for d in (0, 1))
+    assert across[24] < 1e-3 * min(along[24], across[10])
 
 
 @pytest.mark.parametrize("accelerated", [False, True])
@@ -161,69 +134,11 @@ def deviance(counts, x):
     return np.sum(counts * np.log(np.maximum(counts, 1e-9) / expected) - counts + expected)
 
 
-class Ridge(Prior):
-    """½ α Σ x², whose minimum is a Wiener filter's."""
-
-    def fitted(self, settings, pilot, unit, photon_share):
-        return settings.filled(strength=0.05, detail=noise_unit(settings))
-
-    def value(self, x, grid, settings):
-        return prior_weight(settings) * np.sum(x**2) / 2
-
-    def symbol(self, grid, settings):
-        return np.ones(grid.spectrum_shape, "f4")
-
-    def split(self, x, grid, settings, rho, relaxation):
-        return RidgeSplit(x.copy(), rho / (rho + 1), rho * prior_weight(settings), relaxation)
-
-
-@dataclass
-class RidgeSplit(Split):
-    state: np.ndarray
-    factor: float
-    penalty: float
-    relaxation: float
-
-    def reweigh(self, x, keep, spare):
-        """Its weights never change."""
-
-    def step(self, x, add_to):
-        self.state += self.relaxation * (x - self.factor * self.state)
-        add_to += self.penalty * (2 * self.factor - 1) * self.state
-
-
-def test_another_prior_needs_only_handing_in(monkeypatch):
-    monkeypatch.setitem(
-        METHODS,
-        "adaptive",
-        Adaptive(Tuning(prior=Ridge(), dense=DenseTuning(psf_error=0))),
-    )
-    image, inside = brightfield((96, 96)).image, np.s_[24:-24, 24:-24]
-    plain = {"gain": 0, "model_error": 0, "background": 0, "bounded": False}
-    restored = deblur(image, BLUR, iterations=100, **plain).restored
-    impulse = np.zeros(image.shape)
-    impulse[0, 0] = 1
-    blur = np.fft.fft2(ndimage.convolve(impulse, BLUR, mode="wrap"))
-    expected = np.fft.ifft2(np.fft.fft2(image) * blur.conj() / (abs(blur) ** 2 + 0.05)).real
-    assert rms((restored - expected)[inside]) < 0.02 * rms((image - expected)[inside])
-
-
 def test_the_strength_is_near_its_best():
-    """One step of sharpness doubles or halves it."""
+    """One step of sharpness doubles or halves it. One strength has to serve every specimen."""
     problems = [brightfield((96, 96), seed=seed) for seed in range(3)]
     softer, default, sharper = (
         np.mean([one.gain(deblur(one.image, BLUR, sharpness=s).restored) for one in problems])
-        for s in (-1, 0, 1)
+        for s in (-3, 0, 3)
     )
     assert default > max(softer, sharper)
-
-
-@pytest.mark.parametrize("shape", [(1, 1, 8), (1, 8, 1), (1, 8, 16), (5, 8, 8), (1, 400, 480)])
-def test_the_priors_loop_applies_its_symbol(shape):
-    """With the identity as its prox, a step adds ρ LᵀL x. So its adjoint is right."""
-    grid, x = Fourier(shape), np.random.default_rng(0).normal(size=shape).astype("f4")
-    split, total = EdgePrior().split(x, grid, SETTINGS, 1e9, 1), np.zeros_like(x)
-    split.reweigh(x, 0, x.copy())
-    split.step(x, total)
-    expected = grid.filtered(x, EdgePrior().penalty(grid, SETTINGS))
-    assert_allclose(total / 1e9, expected, atol=1e-3 * expected.std())

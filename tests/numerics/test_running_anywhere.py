@@ -21,9 +21,9 @@ def blas_threads():
 
 
 def test_the_small_fits_get_one_blas_thread_and_the_caller_keeps_theirs(monkeypatch):
-    seen, minimize = set(), optimize.minimize
+    seen, nnls = set(), optimize.nnls
     monkeypatch.setattr(
-        optimize, "minimize", lambda *a, **k: seen.update(blas_threads()) or minimize(*a, **k)
+        optimize, "nnls", lambda *a, **k: seen.update(blas_threads()) or nnls(*a, **k)
     )
     with threadpool_limits(2, "blas"):
         before = blas_threads()
@@ -89,8 +89,8 @@ plane, volume = (np.load(f"{sys.argv[1]}/{name}.npy") for name in ("plane", "vol
 iterations = int(sys.argv[3]) or None
 np.savez(
     f"{sys.argv[1]}/{sys.argv[2]}",
-    deblur(plane, psf.gaussian(1.5), sparsity=0.5, follow=1, iterations=iterations).restored,
-    deblur(volume, psf.gaussian((1, 1.5, 1.5)), sparsity=0.5, iterations=4, spot_size=0.5).restored,
+    deblur(plane, psf.gaussian(1.5), iterations=iterations).restored,
+    deblur(volume, psf.gaussian((1, 1.5, 1.5)), iterations=4).restored,
     deblur(plane, psf.gaussian(1.5), method="projection").restored,
 )
 """

@@ -81,7 +81,7 @@ def test_a_narrower_psf_passes_no_less_even_where_its_band_wraps_along_z():
 def test_tiles_see_as_far_as_a_sheared_psf_reaches():
     optics = replace(SHEET, skew=30, sheet_thickness=0.7)
     problem = spots_through(optics.array(SPACING), (12, 200, 16))
-    whole = deblur(problem.image, optics, spacing=SPACING, fit_psf=False, sparsity=0)
+    whole = deblur(problem.image, optics, spacing=SPACING, fit_psf=False)
     plan = prepare(Image(problem.image, "ZYX"), whole.recipe)
     need = plan.method(0).memory(plan.blurs[0].middle, whole.settings)(problem.image.shape)
     budget = int(0.8 * need)
@@ -100,7 +100,7 @@ def test_a_thick_sheared_sheet_keeps_one_level():
 @pytest.mark.parametrize(("skew", "suffix"), [(-30, ".ome.zarr"), (0, ".ome.tif")])
 def test_an_output_keeps_the_skew_that_was_used(tmp_path, skew, suffix):
     finish(save_image(tmp_path / "a.ome.tif", stating(30, stack(skew).image)))
-    recipe = Recipe(psf=None, settings=Settings(fit_psf=False, sparsity=0, iterations=1))
+    recipe = Recipe(psf=None, settings=Settings(fit_psf=False, iterations=1))
     deblur_file(tmp_path / "a.ome.tif", output := tmp_path / f"b{suffix}", recipe)
     assert (open_image(output).skew, load_recipe(output).psf[0].skew) == (skew or None, skew)
 

@@ -15,7 +15,7 @@ from napari_epp.runs.tiles import cut
 
 OPTICS = Microscope("confocal", na=1.3, emission=520, immersion=1.515, sample_index=1.35)
 SPACING, PLANES = (0.4, 0.12, 0.12), 32
-QUICK = {"spacing": SPACING, "fit_psf": False, "sparsity": 0, "follow": 0, "iterations": 15}
+QUICK = {"spacing": SPACING, "fit_psf": False}
 
 
 @pytest.fixture(scope="module")

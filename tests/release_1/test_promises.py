@@ -31,7 +31,6 @@ SOURCES = {
 }
 EVERY_SETTING = {
     "method": "adaptive", "p": 0.9, "iterations": 5, "tolerance": 0.1, "sharpness": 1,
-    "strength": 0.5, "hessian_share": 0.5, "intensity_power": 0.5, "detail": 30, "brightness": 90,
     "aspect": (1, 1, 1), "gain": 2, "read_noise": 3, "model_error": 0.01, "background": 100,
     "bounded": True, "saturation": 4000, "hot_pixels": False, "basis": "dct", "k": None,
     "solver": "admm",
@@ -39,7 +38,7 @@ EVERY_SETTING = {
 
 
 @pytest.mark.parametrize(("output", "source"), SOURCES.items())
-def test_a_recipe_with_its_estimates_gives_the_picture_that_it_gave(tmp_path, output, source):
+def test_a_recipe_with_its_estimates_comes_about_as_near_the_truth(tmp_path, output, source):
     recipe = load_recipe(STORED / f"{output.split('.')[0]}.json")
     assert load_recipe(STORED / output) == recipe
     save_recipe(recipe, tmp_path / "again.json")
@@ -49,7 +48,11 @@ def test_a_recipe_with_its_estimates_gives_the_picture_that_it_gave(tmp_path, ou
         np.asarray(open_image(path).data, float)
         for path in (STORED / source, STORED / output, tmp_path / output)
     )
-    assert rms(now - then) < 0.1 * rms(then - raw)
+    if recipe.settings[0].method == "projection":
+        assert rms(now - then) < 0.1 * rms(then - raw)
+    with np.load(STORED / "truths.npz") as truths:
+        truth = truths[Path(source).stem].astype(float)
+    assert rms(now - truth) <= 1.25 * rms(then - truth)
 
 
 def test_outputs_open_whole():
@@ -62,7 +65,7 @@ def test_outputs_open_whole():
 
 def test_a_recipe_without_estimates_gets_new_ones():
     recipe = load_recipe(STORED / "without_estimates.json")
-    assert recipe.settings[0].strength is None
+    assert not recipe.settings[0].estimates
     stack = tifffile.imread(STORED / "stack.tif")
     assert deblur(stack, recipe, spacing=(0.4, 0.1, 0.1)).restored.max() > 2 * stack.max()
 

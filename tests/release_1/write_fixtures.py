@@ -55,5 +55,14 @@ def write():
         save_recipe(load_recipe(output), STORED / f"{output.name.split('.')[0]}.json")
 
 
+def write_truths():
+    """The scenes that `write` blurred, in the camera's units."""
+    plane, other = (100 + 3000 * phantom((64, 72), seed) for seed in (1, 2))
+    stack = 100 + 3000 * phantom((12, 40, 40), 3)
+    truths = {"plane": plane, "channels": np.stack([plane, other / 2]), "stack": stack}
+    np.savez_compressed(STORED / "truths.npz", **{n: x.astype("f2") for n, x in truths.items()})
+
+
 if __name__ == "__main__":
     write()
+    write_truths()

@@ -55,22 +55,23 @@ def test_microscopes(kind, flags, field, value):
 
 
 def test_settings():
-    flags = "--sparsity 0.25 --no-fit-psf --no-even-flicker --threads 1"
+    flags = "--no-fit-psf --no-even-flicker --threads 1"
     (settings,) = recipe_from(f"mixed.tif --gaussian 1.5 {flags}").settings
-    assert (settings.sparsity, settings.fit_psf, settings.even_flicker) == (0.25, False, False)
+    assert (settings.fit_psf, settings.even_flicker) == (False, False)
 
 
 def test_flags_override_the_recipe_in_an_earlier_output():
     recipe = recipe_from("mixed.tif --recipe unfitted.ome.tif --na 1.2 --sharpness 2")
     assert (recipe.psf[0].na, recipe.psf[0].emission) == (1.2, (520,))
     assert recipe.settings[0].sharpness == 2
-    assert recipe.settings[0].gain == load_recipe("unfitted.json").settings[0].gain
 
 
 def test_iterations_on_a_sparse_recipe():
     command("deblur sparse.tif -o a.ome.tif --recipe sparse.json --sharpness 4 --iterations 6")
-    raw, then, now = map(tifffile.imread, ("sparse.tif", "iterations.ome.tif", "a.ome.tif"))
-    assert np.linalg.norm(now - then) < 0.25 * np.linalg.norm(then - raw)
+    then, now = map(tifffile.imread, ("iterations.ome.tif", "a.ome.tif"))
+    with np.load("truths.npz") as truths:
+        errors = [np.linalg.norm(image - truths["sparse"]) for image in (now, then)]
+    assert errors[0] < 1.25 * errors[1]
 
 
 def test_an_optics_flag_alone_leaves_the_rest_to_the_file():

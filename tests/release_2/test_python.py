@@ -28,10 +28,7 @@ SPARSE, MIXED, STACK = (tifffile.imread(STORED / f"{n}.tif") for n in ("sparse",
 BLUR, STEPS = psf.gaussian(1.5), (0.3, 0.1, 0.1)
 OPTICS = {"na": 1.1, "emission": 520, "immersion": 1.33}
 WATER = psf.Microscope("widefield", **OPTICS)
-NEW_SETTINGS = {
-    "fit_psf": False, "sparsity": 0.5, "spot_size": 0.5, "sparse_iterations": 7, "follow": 0.5,
-    "spot_threshold": 6, "even_flicker": False,
-}  # fmt: skip
+NEW_SETTINGS = {"fit_psf": False, "even_flicker": False}
 FITTED = {
     "dimming": 1, "spherical": (0.5, 0.1), "spherical_growth": (0.1, 0), "coma": (0.3, -0.2),
     "astigmatism": (0, 0.4), "effective_na": 0.9,
@@ -52,7 +49,7 @@ def differ(one, other):
 
 
 @pytest.mark.parametrize("sharpness", [-3, 0, 2.5])
-@pytest.mark.parametrize("count", [1, 9, 101])
+@pytest.mark.parametrize("count", [1, 9, 31])
 def test_iterations_are_run_as_given_on_a_sparse_recipe(sharpness, count):
     for recipe, changes in (
         (stored("sparse"), {"iterations": count, "sharpness": sharpness}),
@@ -64,7 +61,7 @@ def test_iterations_are_run_as_given_on_a_sparse_recipe(sharpness, count):
 
 
 @pytest.mark.parametrize("name", ["dense", "mixed", "sparse"])
-def test_iterations_set_both_solvers_and_stay_in_the_recipe(name):
+def test_iterations_stay_in_the_recipe(name):
     image = tifffile.imread(STORED / f"{name}.tif")
     for result in (
         deblur(image, stored(name), iterations=7),
@@ -76,8 +73,7 @@ def test_iterations_set_both_solvers_and_stay_in_the_recipe(name):
         assert_allclose(again.restored, result.restored, rtol=1e-4)
 
 
-def test_sparse_iterations_and_sharpness_set_the_sparse_solver():
-    assert deblur(SPARSE, stored("sparse"), sparse_iterations=11).iterations == 11
+def test_sharpness_acts_on_a_sparse_recipe():
     softer, usual = (deblur(SPARSE, stored("sparse"), sharpness=s).restored for s in (-6, 0))
     assert softer.max() < usual.max()
 
@@ -91,9 +87,7 @@ def test_the_new_settings_as_fields_and_as_options(tmp_path):
     ):
         assert {name: getattr(settings, name) for name in NEW_SETTINGS} == NEW_SETTINGS
         assert settings.choices == NEW_SETTINGS
-    assert {name: getattr(Settings(), name) for name in NEW_SETTINGS} == {
-        **dict.fromkeys(NEW_SETTINGS), "fit_psf": True, "even_flicker": True,
-    }  # fmt: skip
+    assert (Settings().fit_psf, Settings().even_flicker) == (True, True)
 
 
 def test_settings_say_where_each_value_came_from():
@@ -102,18 +96,16 @@ def test_settings_say_where_each_value_came_from():
     settings = deblur(STACK, psf.gaussian((1, 1, 1)), spacing=STEPS, **chosen).settings
     assert settings.choices == chosen
     assert settings.geometry == {"aspect": pytest.approx((3, 1, 1))}
-    assert settings.estimates.keys() >= {"gain", "read_noise", "sparsity"}
+    assert settings.estimates.keys() >= {"gain", "read_noise"}
     assert settings.estimates.keys().isdisjoint({*chosen, "aspect"})
     assert all(getattr(settings, name) == value for name, value in settings.estimates.items())
     changed = replace(settings, gain=7)
     assert (changed.choices, "gain" in changed.estimates) == ({**chosen, "gain": 7}, False)
 
 
-def test_reused_estimates_are_kept_with_a_notice_if_the_image_is_far_brighter():
-    recipe = stored("mixed")
-    alike, brighter = deblur(MIXED, recipe), deblur(10.0 * MIXED, recipe)
-    assert brighter.settings.gain == recipe.settings[0].gain
-    assert is_text(tuple(set(brighter.notices) - set(alike.notices)))
+def test_a_recipe_leaves_a_far_brighter_image_its_own_camera():
+    alike, brighter = (deblur(factor * MIXED, stored("mixed")).settings for factor in (1.0, 10.0))
+    assert brighter.gain == pytest.approx(10 * alike.gain, rel=0.01)
 
 
 def test_the_new_fields_of_a_result():
@@ -122,10 +114,9 @@ def test_the_new_fields_of_a_result():
     assert result.uncertainty.min() >= 0 < result.uncertainty.mean()
     assert_allclose(result.psf, BLUR, atol=1e-6)
     assert 0.5 < result.misfit < 2
-    dense, sparse = (deblur(SPARSE, stored("sparse"), sparsity=share) for share in (0, 1))
-    assert isinstance(dense.choice, str)
-    assert dense.choice != sparse.choice
-    assert (dense.uncertainty, dense.restored.dtype) == (None, np.float32)
+    assert f"{result.settings.background:.4g}" in result.choice
+    plain = deblur(SPARSE, stored("sparse"))
+    assert (plain.uncertainty, plain.restored.dtype) == (None, np.float32)
     assert deblur(MIXED.astype(float), stored("mixed")).restored.dtype == np.float64
 
 

@@ -1,4 +1,4 @@
-"""The recipes and outputs that release 2 wrote open whole, and give their pictures again."""
+"""The recipes and outputs that release 2 wrote open whole, and come as near the truth again."""
 
 import json
 from pathlib import Path
@@ -15,7 +15,9 @@ from napari_epp import deblur, deblur_file, load_recipe, save_recipe
 from napari_epp.files import open_image
 
 STORED = Path(__file__).parent / "stored"
-PROMISED_SHARE = 0.25  # of what deblurring changed
+PROMISED_ERROR = 1.25  # times the stored output's
+PROMISED_SHARE = 0.25  # of what the published method changed
+RETIRED = {"sparse_iterations"}  # of those that were chosen
 SOURCES = {
     "dense.ome.tif": "dense.tif",
     "sparse.ome.tif": "sparse.tif",
@@ -52,15 +54,18 @@ def listed(entry):
 
 
 @pytest.mark.parametrize(("output", "source"), SOURCES.items())
-def test_a_recipe_with_its_estimates_gives_the_picture_that_it_gave(tmp_path, output, source):
+def test_a_recipe_with_its_estimates_comes_about_as_near_the_truth(tmp_path, output, source):
     deblur_file(STORED / source, tmp_path / "now.ome.tif", load_recipe(recipe_of(output)))
     raw, then = pixels(STORED / source).astype(float), pixels(STORED / output)
     now = pixels(tmp_path / "now.ome.tif")
     assert now.shape == then.shape
-    # One by one, lest a bright channel hide a dim one. One that is passed through must be exact.
-    parts = range(len(raw)) if source == "channels.tif" else [...]
-    for part in parts:
-        assert rms(now[part] - then[part]) <= PROMISED_SHARE * rms(then[part] - raw[part])
+    if output == "projection.ome.tif":
+        assert rms(now - then) <= PROMISED_SHARE * rms(then - raw)
+    with np.load(STORED / "truths.npz") as truths:
+        truth = truths[Path(source).stem].astype(float)
+    # One by one, lest a bright channel hide a dim one.
+    for part in range(len(raw)) if source == "channels.tif" else [...]:
+        assert rms((now - truth)[part]) <= PROMISED_ERROR * rms((then - truth)[part])
 
 
 @pytest.mark.parametrize("output", OUTPUTS)
@@ -86,7 +91,7 @@ def test_a_recipe_opens_whole(tmp_path, path):
         assert now.items() >= then.items()
     for then, now in zip(listed(stored["settings"]), recipe.settings, strict=True):
         estimated = then.pop("estimated", [])
-        for name in then.keys() - estimated:
+        for name in then.keys() - estimated - RETIRED:
             assert getattr(now, name) == then[name]
         # The camera's values mean the same to every solver. The pictures vouch for the others.
         for name in {"gain", "read_noise", "background"}.intersection(estimated):
@@ -111,10 +116,10 @@ def test_outputs_keep_their_channels_optics_and_time_step():
         assert (channel.kind, channel.na, channel.immersion, channel.emission) == optics
 
 
-def test_a_recipe_that_chose_both_kinds_of_iterations_runs():
-    """Release 2 ignored `sparse_iterations` here, so its picture is not promised."""
-    raw = pixels(STORED / "sparse.tif")
-    assert deblur(raw, load_recipe(STORED / "both.json")).restored.max() > raw.max()
+def test_a_recipe_that_chose_both_kinds_of_iterations_keeps_one_and_names_the_other():
+    result = deblur(pixels(STORED / "sparse.tif"), load_recipe(STORED / "both.json"))
+    assert result.iterations == 6
+    assert "sparse_iterations of 40 no longer acts" in " ".join(result.notices)
 
 
 def test_a_recipe_without_estimates_gets_new_ones_and_a_fit():

@@ -47,19 +47,34 @@ def save(name, pixels, axes, **metadata):
     tifffile.imwrite(name, pixels, imagej=True, resolution=(10, 10), metadata=metadata)
 
 
+def scenes():
+    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=PLANE), 4)
+    return {
+        "dense": 300 + 600.0 * np.digitize(field, np.quantile(field, [0.4, 0.75])),
+        "sparse": spots(PLANE, 25, 5000),
+        "mixed": 1500 * phantom(PLANE, 1) + spots(PLANE, 12, 3000),
+        "stack": spots(STACK, 30, 40_000),
+    }
+
+
+def write_truths():
+    """The scenes in the camera's units."""
+    truths = {name: (100 + 2 * scene).astype("f4") for name, scene in scenes().items()}
+    truths["channels"] = np.stack([truths[name] for name in ("sparse", "mixed", "dense")])
+    truths["film"] = np.stack([truths["mixed"], truths["mixed"][::-1]])
+    np.savez_compressed(STORED / "truths.npz", **truths)
+
+
 def write_inputs():
     blur = psf.gaussian(1.5)
-    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=PLANE), 4)
-    dense = shoot(300 + 600.0 * np.digitize(field, np.quantile(field, [0.4, 0.75])), blur)
-    sparse = shoot(spots(PLANE, 25, 5000), blur)
-    mixed = shoot(1500 * phantom(PLANE, 1) + spots(PLANE, 12, 3000), blur)
+    dense, sparse, mixed = (shoot(scenes()[name], blur) for name in ("dense", "sparse", "mixed"))
     for name, plane in {"dense": dense, "sparse": sparse, "mixed": mixed}.items():
         save(f"{name}.tif", plane, "YX")
     save("channels.tif", np.stack([sparse, mixed, dense]), "CYX", Labels=["DAPI", "GFP", "BF"])
     save("film.tif", np.stack([mixed, mixed[::-1]]), "TYX", finterval=2.5)
     save("bead.tif", np.pad(3000 * blur, 8).astype("f4") + 20, "YX")
     aberrated = replace(WATER, spherical=(0.8, 0)).array(STEPS)
-    save("stack.tif", shoot(spots(STACK, 30, 40_000), aberrated), "ZYX", spacing=STEPS[0])
+    save("stack.tif", shoot(scenes()["stack"], aberrated), "ZYX", spacing=STEPS[0])
 
 
 def command(line):
@@ -124,6 +139,7 @@ def write():
     STORED.mkdir()
     with contextlib.chdir(STORED):
         write_inputs()
+        write_truths()
         write_outputs()
         write_from_napari()
         for output in (*Path().glob("*.ome.*"), Path("imagej.tif"), Path("picture.png")):

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 from scenes import rms
 
-from napari_epp import deblur, deblur_file, load_recipe, save_recipe
+from napari_epp import InputError, deblur, deblur_file, load_recipe, save_recipe
 from napari_epp.files import open_image
 
 STORED = Path(__file__).parent / "stored"
@@ -40,7 +40,7 @@ OUTPUTS = [
 ]  # fmt: skip
 # A recipe that chose one of these must open and run, but need not keep it.
 SOLVER_SETTINGS = {
-    "strength", "hessian_share", "intensity_power", "detail", "brightness", "sparsity", "spot_size",
+    "strength", "hessian_share", "intensity_power", "detail", "brightness", "sparsity",
     "sparse_iterations", "follow", "spot_threshold",
 }  # fmt: skip
 
@@ -100,7 +100,41 @@ def test_a_recipe_for_restored_images_leaves_them_as_they_are(tmp_path):
 def test_a_recipe_that_chose_the_solvers_own_settings_runs(path):
     source = {"chosen_dense": "dense", "chosen_sparse": "sparse"}.get(path.stem, "narrow")
     raw, truth = pixels(STORED / f"{source}.tif"), truth_of(source)
-    assert rms(deblur(raw, load_recipe(path)).restored - truth) < rms(raw - truth)
+    result, stored = deblur(raw, load_recipe(path)), json.loads(path.read_text())["settings"]
+    assert rms(result.restored - truth) < rms(raw - truth)
+    named = {name for name in SOLVER_SETTINGS if f"its {name} of" in " ".join(result.notices)}
+    assert named == SOLVER_SETTINGS & stored.keys() - {*stored.get("estimated", ())}
+
+
+def load_with(tmp_path, **settings):
+    content = {"version": 3, "psf": {"model": "gaussian"}, "settings": settings}
+    (tmp_path / "r.json").write_text(json.dumps(content))
+    return load_recipe(tmp_path / "r.json")
+
+
+@pytest.mark.parametrize(
+    ("then", "now"),
+    [
+        ({"strength": 0.12, "sharpness": 3}, {"sharpness": 2}),
+        ({"strength": 1e-6}, {"sharpness": 2}),
+        ({"strength": 9, "sharpness": -10}, {"sharpness": -10}),
+        ({"strength": 9, "estimated": ["strength"]}, {}),
+        ({"sparse_iterations": 100}, {"iterations": 40}),
+        (
+            {"sparse_iterations": 100, "iterations": 15, "estimated": ["iterations"]},
+            {"iterations": 40},
+        ),
+        ({"sparse_iterations": 100, "iterations": 7}, {"iterations": 7}),
+        ({"sparsity": 1, "spot_size": 0.7}, {"spot_size": 0.7}),
+    ],
+)
+def test_a_retired_choice_becomes_the_nearest_one(tmp_path, then, now):
+    assert load_with(tmp_path, **then).settings[0].choices == now
+
+
+def test_a_retired_choice_that_never_made_sense_is_still_refused(tmp_path):
+    with pytest.raises(InputError, match="strength"):
+        load_with(tmp_path, strength="much")
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.json")), ids=lambda path: path.stem)
@@ -116,7 +150,8 @@ def test_a_recipe_keeps_its_psf_spacing_axes_and_choices(tmp_path, path):
         assert now.items() >= then.items()
     for then, now in zip(listed(stored["settings"]), recipe.settings, strict=True):
         estimated = then.pop("estimated", [])
-        for name in then.keys() - estimated - SOLVER_SETTINGS:
+        carried = {"sharpness"} if "strength" in then.keys() - estimated else set()
+        for name in then.keys() - estimated - SOLVER_SETTINGS - carried:
             assert_array_equal(getattr(now, name), then[name], err_msg=name)
             assert name not in now.estimates
 

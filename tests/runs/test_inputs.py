@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scenes import BLUR, brightfield, fluorescence, rms
 
 from napari_epp import Settings, deblur, deblur_steps, psf
+from napari_epp.methods import SETTING_NAMES
 
 both_methods = pytest.mark.parametrize("method", ["adaptive", "projection"])
 IMAGE, NOISE = np.rint(brightfield(noise=2).image / 2), 1.0
@@ -168,7 +169,8 @@ def test_time_points_share_their_estimates(method):
     frames = np.stack([fluorescence(seed=seed).image for seed in range(3)])
     result = deblur(frames, BLUR, method=method)
     for frame, restored in zip(frames, result.restored, strict=True):
-        assert_array_equal(restored, deblur(frame, BLUR, settings=result.settings).restored)
+        given = Settings(**{name: getattr(result.settings, name) for name in SETTING_NAMES})
+        assert_array_equal(restored, deblur(frame, BLUR, settings=given).restored)
 
 
 def test_axes_may_come_in_any_order():

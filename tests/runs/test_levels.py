@@ -40,9 +40,9 @@ def stack():
     return (OFFSET + np.random.default_rng(1).poisson(light)).astype(np.uint16)
 
 
-@pytest.fixture(scope="module", params=[0, 1], ids=["dense", "sparse"])
-def whole(stack, request):
-    return deblur(stack, KERNEL, sparsity=request.param, spot_size=0.55, sparse_iterations=40)
+@pytest.fixture(scope="module")
+def whole(stack):
+    return deblur(stack, KERNEL)
 
 
 def noise(stack):
@@ -64,7 +64,7 @@ def test_a_tile_sees_as_far_as_the_specimen_travels_in_a_time_window():
 def test_the_core_and_the_coarse_haze_add_up_to_the_whole_blur(stack):
     levels, scene = Levels.of(KERNEL), specimen()
     far = signal.fftconvolve(levels.binned(scene), levels.coarse_haze(KERNEL), "same")
-    haze = Haze.cut(levels, np.array([[far, far]]), WHOLE).light()
+    haze = Haze.cut(levels, far[None], WHOLE).light()
     near = signal.fftconvolve(scene, levels.core(KERNEL), "same")
     assert haze.sum() > near.sum()
     assert rms(near + haze - signal.fftconvolve(scene, KERNEL, "same")) < 0.25 * noise(stack)
@@ -73,7 +73,7 @@ def test_the_core_and_the_coarse_haze_add_up_to_the_whole_blur(stack):
 def test_a_compact_psf_or_a_small_frame_has_one_level():
     assert Levels.of(psf.gaussian((2, 1, 1))) is None
     assert Levels.of(KERNEL).suit(SHAPE)
-    assert not Levels.of(KERNEL).suit((16, 40, 40))
+    assert not Levels.of(KERNEL).suit((16, 20, 20))
 
 
 @pytest.mark.parametrize("dimming", [0, 1.2, 2.6])
@@ -166,7 +166,7 @@ def test_a_long_run_says_how_long_it_will_take(seconds, halfway):
 def test_a_psf_that_varies_with_depth_and_the_uncertainty_go_through_both_levels(stack):
     optics = psf.Microscope("widefield", na=1.4, emission=480, immersion=1.515, sample_index=1.44)
     image = Image(stack[:, :90], "ZYX", (0.3, 0.13, 0.13))
-    settings = Settings(fit_psf=False, sparsity=0, iterations=8)
+    settings = Settings(fit_psf=False, iterations=8)
     plan = prepare(image, Recipe(psf=optics, settings=settings))
     assert plan.levels(0)
     assert len(plan.blurs[0].kernels) > 1
@@ -179,7 +179,7 @@ def test_a_cluster_gives_the_same_pixels(stack):
     from distributed import Client
 
     image = stack[:, :90]
-    here = deblur(image, KERNEL, sparsity=0, iterations=4)
+    here = deblur(image, KERNEL, iterations=4)
     with Client(processes=False, n_workers=1, dashboard_address=None):
         there = deblur(image, here.recipe, memory="1GB")
     assert_array_equal(there.restored, here.restored)

@@ -25,10 +25,8 @@ from napari_epp.samples import flowing, live_cell
 
 ADAPTIVE, KERNEL = METHODS["adaptive"], np.asarray(BLUR)[None]
 SCENE = ndimage.gaussian_filter(blocks((72, 88)), 0.7) / 8  # from 2 to 28 photons
-CAMERA = Settings(
-    background=OFFSET, gain=1, read_noise=1.5, brightness=15, model_error=0, saturation=200
-)
-QUICK = {"sparsity": 0, "iterations": 15}
+CAMERA = Settings(background=OFFSET, gain=1, read_noise=1.5, model_error=0, saturation=200)
+QUICK = {"iterations": 8}
 
 
 def imaged(scenes, kernel=BLUR):
@@ -159,10 +157,9 @@ def test_faults_stay_in_their_own_frame():
     assert 5.5 < np.median(exposures[24:36, 24:36]) <= 6.001
 
 
-@pytest.mark.parametrize("sparsity", [0, 1])
-def test_both_solvers_weigh_each_pixel_by_its_exposures(together, sparsity):
+def test_each_pixel_is_weighed_by_its_exposures(together):
     """One half is a mean of 16 frames. Each must come out as it would under its own camera."""
-    noisy = replace(together.settings, sparsity=sparsity, iterations=60)
+    noisy = replace(together.settings, iterations=60)
     quiet = replace(noisy, gain=noisy.gain / 16, read_noise=noisy.read_noise / 4)
     film, exposures = filmed(np.array([SCENE] * 16)), np.ones((1, *SCENE.shape), "f4")
     image, exposures[..., 44:] = np.c_[film[0, :, :44], film.mean(0)[:, 44:]][None], 16
@@ -225,7 +222,8 @@ def test_time_may_be_any_axis_and_channels_stay_apart(together):
 
 def test_an_even_window_reaches_further_into_the_past():
     film = np.stack([FILM[:3, :32, :32], FILM[:3, 32:64, :32]], axis=1)
-    first = deblur(film, BLUR, axes="TZYX", time_window=2, **QUICK)
+    camera = {"background": OFFSET, "gain": 1, "read_noise": 1.5}  # or a frame would sway them
+    first = deblur(film, BLUR, axes="TZYX", time_window=2, **QUICK, **camera)
     assert 1.4 < first.frames_used <= 5 / 3
     film[1, 0] = FILM[6, :32, :32]
     is_changed = (deblur(film, first.recipe).restored != first.restored).any(axis=(2, 3))
@@ -249,7 +247,7 @@ def test_a_cluster_gives_the_same_pixels(together):
 def test_the_command_resumes_and_records_its_window(together, tmp_path, monkeypatch):
     source, output, solved, solve = tmp_path / "in.tif", tmp_path / "out.ome.tif", [], Blocks.solve
     tifffile.imwrite(source, FILM, imagej=True, metadata={"axes": "TYX"})
-    flags = "--gaussian 1.5 --sparsity 0 --iterations 15 --threads 1 --time-window 7"
+    flags = "--gaussian 1.5 --iterations 8 --threads 1 --time-window 7"
 
     def failing_once(*call):
         solved.append(call[1])

@@ -102,14 +102,15 @@ def test_a_second_run_replaces_or_keeps(viewer, widget, run):
     assert len(viewer.layers) == 7
 
 
-def test_kept_estimates_serve_the_next_image(viewer, widget, run):
+def test_the_next_image_gets_its_own_background_and_noise(viewer, widget, run):
     viewer.add_image(IMAGE)
     run()
-    widget.settings.keep_button.native.click()
+    assert not widget.settings.keep_button.enabled  # no PSF was fitted
+    widget.settings.load((deblur(IMAGE, BLUR).settings,))
+    assert widget.settings.fields["background"].value == ""
     viewer.add_image(other := 3 * IMAGE[::-1])
     run()
-    expected = deblur(other, BLUR, settings=deblur(IMAGE, BLUR).settings)
-    assert_array_equal(viewer.layers[-1].data, expected.restored)
+    assert_array_equal(viewer.layers[-1].data, deblur(other, BLUR).restored)
 
 
 def test_rgba(viewer, widget, run):

@@ -147,7 +147,6 @@ class TestContrast:
     def test_it_follows_a_switch_to_3d(self, viewer, widget, run):
         stack = fluorescence((24, 48, 48), psf.gaussian((1, 1.5, 1.5))).image
         viewer.add_image(stack, axis_labels="zyx")
-        widget.settings.fields["sparsity"].value = "0"
         run()
         restored = viewer.layers[-1]
         flat = list(restored.contrast_limits)

@@ -68,13 +68,12 @@ def test_it_shows_the_plane_in_view_in_xy_and_in_xz(window, viewer, widget, show
     assert rms(layer.data[:, 0] - final[:, 22]) < 0.01 * final[:, 22].std()
 
 
-@pytest.mark.parametrize("sparsity", [0, 1])
-def test_a_planes_first_look_is_the_dense_solvers_and_says_if_more_is_to_come(sparsity):
+def test_a_planes_first_look_is_its_final_picture():
     image, view = Image(IMAGE, "YX"), tuple(slice(0, n) for n in IMAGE.shape)
-    whole = deblur(IMAGE, BLUR, sparsity=sparsity, follow=0)
+    whole = deblur(IMAGE, BLUR)
     first = finish(Previewer().rough(image, whole.recipe, view))
-    assert first.is_rough == bool(sparsity)
-    assert_array_equal(first.pixels, deblur(IMAGE, whole.recipe, sparsity=0).restored)
+    assert not first.is_rough
+    assert_array_equal(first.pixels, whole.restored)
 
 
 def test_a_volume_gets_a_rough_look_before_anything_is_solved(

@@ -62,7 +62,7 @@ def test_panels_show_only_what_belongs_to_the_selected_result(
 def test_one_coloured_verdict_leads_and_the_rest_is_said_once(
     window, viewer, dock, press, enter, qtbot, tmp_path
 ):
-    write_cells(tmp_path / "cells.ome.tif")
+    write_cells(tmp_path / "cells.ome.tif", planes=1)
     widget, compare = dock("Deblur"), dock("Compare")
     qtbot.wait(1)
     compare.open_tab("Deblur")

@@ -96,7 +96,7 @@ def test_a_saved_recipe_gives_the_same_pixels_everywhere(
 
 def test_a_loaded_recipe_is_used_exactly(viewer, widget, run, settle, tmp_path):
     viewer.add_image(IMAGE)
-    settings = '"settings": {"detail": 80, "sharpness": 6.17}'
+    settings = '"settings": {"tolerance": 0.5, "model_error": 0.2, "sharpness": 6.17}'
     for text in (
         '{"model": "gaussian", "sigma": [1.234, 1.6]}',
         '[{"model": "disk", "radius": 2.2}]',
@@ -106,6 +106,14 @@ def test_a_loaded_recipe_is_used_exactly(viewer, widget, run, settle, tmp_path):
         settle(widget)
         run()
         assert_array_equal(viewer.layers[-1].data, deblur(IMAGE, load_recipe(recipe)).restored)
+
+
+def test_loading_an_old_recipe_says_what_no_longer_acts(viewer, widget, settle, tmp_path):
+    text = '{"version": 3, "psf": {"model": "disk"}, "settings": {"follow": 0.5}}'
+    (recipe := tmp_path / "r.json").write_text(text)
+    widget.files.load_recipe(recipe)
+    settle(widget)
+    assert "follow of 0.5 no longer acts" in widget.tasks.status.value
 
 
 def test_a_folder_is_a_table(window, viewer, widget, dock, press, settle, tmp_path):

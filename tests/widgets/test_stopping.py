@@ -107,7 +107,6 @@ def test_fifty_runs_with_cancels_leave_no_memory_or_threads(viewer, widget, sett
     widget.settings.fields["iterations"].value = "1"
     widget.deblur()
     settle(widget)
-    widget.settings.keep_estimates()
     results, threads = [], []
     for number in range(50):
         widget.deblur()

@@ -6,28 +6,23 @@ from napari_epp.camera.flicker import Flicker, measure_flicker
 from napari_epp.camera.gaps import unseen_regions
 from napari_epp.camera.inspection import Inspection, inspect
 from napari_epp.camera.model import Camera
-from napari_epp.camera.noise import BackgroundTuning, Noise, measure_noise, ramp
+from napari_epp.camera.noise import measure_camera, measure_noise
 from napari_epp.camera.sample import Sample
-from napari_epp.camera.scan import BLOCKED, scan_noise
 from napari_epp.camera.shear import Shears
 
 __all__ = [
-    "BLOCKED",
-    "BackgroundTuning",
     "Camera",
     "Colour",
     "Fault",
     "Flicker",
     "Inspection",
-    "Noise",
     "Sample",
     "Shears",
     "inspect",
+    "measure_camera",
     "measure_flicker",
     "measure_noise",
-    "ramp",
     "saturation_level",
-    "scan_noise",
     "spread",
     "unseen_regions",
 ]

@@ -156,12 +156,13 @@ def measure_colour(empty: EmptySpectrum, kernel: Array) -> Colour:
     colour, misfit = fit.solved()
     # Above a floor of real noise, the fall may also be detail that a narrower PSF let through.
     powers = (1, 0.3, 0.03) if has_floor else (1,)
-    white = min(fit.solved(is_white=True, blur_power=own)[1] for own in powers)
-    if has_floor and not is_even and min(misfit, white) ** 2 - chance > UNEVEN_FLOOR**2:
+    whites = [fit.solved(is_white=True, blur_power=own)[1] for own in powers]
+    white = min(whites[:2])  # a far narrower PSF is unlikely, so it must fit outright better
+    if has_floor and not is_even and min(misfit, *whites) ** 2 - chance > UNEVEN_FLOOR**2:
         # No white noise is like that, but what a box or a median lets through is.
         veil = VEIL * floor
         colour, _ = _Fit(power + veil, kernel, floor + veil).solved()
-    elif misfit > white - LEAST_GAIN or white**2 - misfit**2 < chance / 2:
+    elif misfit > min(white - LEAST_GAIN, *whites) or white**2 - misfit**2 < chance / 2:
         return Colour()
     fall = -np.log(min(colour.power(np.array([np.pi, 0]), np.array([0, np.pi]))) + 1e-30)
     return colour if fall > LEAST_FALL and colour.floor < MOST_FLOOR else Colour()

@@ -7,6 +7,8 @@ from scipy import ndimage
 
 from napari_epp.common import Array
 
+FULL_SCALES = tuple(2**bits - 1 for bits in (8, 10, 12, 14, 16))
+
 
 class Fault(IntEnum):
     NONE = 0
@@ -25,7 +27,8 @@ def saturation_level(crops: list[Array]) -> float | None:
         return None
     below = np.concatenate([crop[(crop < top) & (crop > top - 0.25 * span)] for crop in crops])
     levels = len(np.unique(below))
-    if levels < 8 or count < 4 * below.size / levels:
+    # A single photon may be many grey levels, but a converter's full scale is known by its value.
+    if top not in FULL_SCALES and (levels < 8 or count < 4 * below.size / levels):
         return None
     # A noise-free plateau also piles up, but the image levels off towards it.
     rims = [c[ndimage.binary_dilation(at) & ~at] for c, at in zip(crops, at_top, strict=True)]

@@ -1,85 +1,122 @@
-"""The background, and how the noise grows with the signal above it."""
+"""The background, and how the noise grows with the light above it.
+
+These belong to the camera, so they are measured in ways that give the same values in an empty field
+and in a crowded one.
+"""
 
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 from scipy import ndimage, optimize
 
 from napari_epp.camera.colour import Colour
+from napari_epp.camera.model import Camera
+from napari_epp.camera.sample import Sample
+from napari_epp.camera.scan import MOST, scan_noise
 from napari_epp.common import Array
+from napari_epp.psf import haze
 
 BINS = 24
 MOST_SAMPLES = 200_000
-NOISY_RISE = 0.23  # of the noise: what it alone adds to the rise of the local means
-RUN = 64  # neighbouring samples that are judged together
-QUARTILE_BIAS = 0.78  # the lower quartile of their mean square, for white noise
-
-
-def ramp(value: float, start: float, end: float) -> float:
-    """From 0 at `start` to 1 at `end`."""
-    return float(np.clip((value - start) / (end - start), 0, 1))
-
-
-@dataclass(frozen=True)
-class BackgroundTuning:
-    """A pair is where a share begins to rise from 0, and where it is 1."""
-
-    photon_growth: tuple[float, float] = (0.5, 2.0)  # of the variance over the image's range
-    empty_median: tuple[float, float] = (0.35, 0.2)  # of that range
-    plateau_rise: tuple[float, float] = (2.0, 0.7)  # of the darkest levels, over the noise
-    haze_per_rise: tuple[float, float] = (0.4, 1.2)  # for a PSF without haze, and all haze
-    sparse_haze: float = 0.25  # of the mean light, what a PSF that is all haze spreads everywhere
-    shot_noise_end: float = 0.9  # of the way down to the level without any variance
-    most_textured: float = 0.75  # of the variance's growth, what may be put down to texture
-    quiet_noise: float = 0.7  # of the quietest places' variance, what is surely noise
+MOST_TEXTURED = 0.75  # of the variance's growth, what may be put down to texture
+LEAST_NOISE = 3e-4  # of the image's standard deviation, for an image that has none
+LEAST_DARK = 0.1  # of the variance at the darkest level, what is taken to remain without light
+BAND_SIGMA = 2.5  # pixels; a band-pass filter lies between this and twice as much
+DARK_SIGMA = 3.0  # pixels over which the darkest level is averaged
+DARK_SHARES = 0.001, 0.03  # of the image, that lie below the darkest level and the next
+BRIGHT_FIELD = 500, 5000  # photons' worth of noise in the darkest place
+DROP_PER_RISE = 2.0, 4.0  # for a PSF without haze, and for one that is all haze
 
 
 @dataclass(frozen=True)
 class Noise:
     """variance = gain · (level − darkest) + dark_variance."""
 
-    tuning: BackgroundTuning
     gain: float
     dark_variance: float
-    texture_share: float  # of the finest detail's variance, what is typically the specimen's
-    quiet_share: float  # of that variance, what the quietest places show; the rest is detail
     darkest: float
-    rise: float  # from there to the level that 3% of the image lies below, beyond the noise
-    median: float
-    brightest: float
-
-    @property
-    def photon_share(self) -> float:
-        """From 0 to 1, how clearly the noise grows with the light."""
-        growth = self.gain * (self.brightest - self.darkest) / self.dark_variance
-        return ramp(np.log(growth + 1e-9), *np.log(self.tuning.photon_growth))
-
-    @property
-    def darkness(self) -> float:
-        """From 0 to 1, how clearly the image is light on a dark background."""
-        median = (self.median - self.darkest) / (self.brightest - self.darkest + 1e-9)
-        has_plateau = ramp(self.rise / np.sqrt(self.dark_variance), *self.tuning.plateau_rise)
-        return max(self.photon_share, has_plateau * ramp(median, *self.tuning.empty_median))
-
-    def background(self, haze: float) -> float:
-        """The darkest place still holds haze, the more so the faster the light rises from there."""
-        drop = float(np.interp(haze, (0, 1), self.tuning.haze_per_rise)) * self.rise
-        return self.lowered(self.darkest, drop)
-
-    def lowered(self, level: float, drop: float) -> float:
-        """By `drop`, but not past the level at which the variance would nearly vanish."""
-        room = self.variance(level) - (1 - self.tuning.shot_noise_end) * self.dark_variance
-        return level - min(drop, max(room, 0) / (self.gain + 1e-30))
 
     def variance(self, level: float) -> float:
         return self.gain * (level - self.darkest) + self.dark_variance
+
+
+def measure_camera(
+    sample: Sample, kernel: Array, colour: Colour, background: float | None = None
+) -> tuple[Camera, float]:
+    """Return the camera, and the noise's power within the PSF's band over a pixel's variance.
+
+    The read noise is the noise at the `background`, which is measured unless it is given.
+    """
+    origin, unit = sample.origin, sample.unit
+    if sample.is_blank:  # it matters only where an unsampled part of the image is not blank
+        return Camera(origin, 0, 1e-3 * abs(origin) or 1.0, sample.saturation), 1.0
+    crops = [colour.undone(crop) for crop in sample.crops]
+    noise = measure_noise(crops, sample.unusable, colour.within_band(kernel), colour)
+    if colour.is_white:
+        in_band = scan_noise(crops, sample.fades, kernel)
+    else:
+        in_band = _low_frequency_noise(crops, sample.unusable, noise)
+    if background is None:
+        background = origin + unit * _background(
+            crops, sample.unusable, noise, in_band, haze(kernel)
+        )
+    variance = max(noise.variance((background - origin) / unit), LEAST_DARK * noise.dark_variance)
+    camera = Camera(background, unit * noise.gain, unit * variance**0.5, sample.saturation)
+    return camera, round(in_band, 2)
+
+
+def _low_frequency_noise(crops: list[Array], unusable: list[Array], noise: Noise) -> float:
+    """Return the noise's power at low frequencies over a pixel's variance, which is 1 or more.
+
+    A colour camera smooths the noise of its colours, and so moves it into the PSF's band, where
+    the fit of the noise's spectrum takes it for specimen. But noise is everywhere, so the median
+    of a band-pass filter's power shows it. A far higher median is a specimen that fills the field.
+    """
+
+    def band_pass(x: Array) -> tuple[Array, Array]:
+        fine, coarse = (ndimage.gaussian_filter(x, n * BAND_SIGMA, axes=(1, 2)) for n in (1, 2))
+        return fine - coarse, coarse
+
+    powers = [
+        band**2 / (noise.dark_variance + noise.gain * np.maximum(level - noise.darkest, 0))
+        for band, level in map(band_pass, crops)
+    ]
+    of_white_noise = 0.45 / (4 * np.pi * BAND_SIGMA**2) * NormalDist().inv_cdf(0.75) ** 2
+    excess = np.median(_usable(powers, unusable, 2)) / of_white_noise
+    return float(np.interp(excess, (1, MOST, 3 * MOST), (1, MOST, 1)))
+
+
+def _background(
+    crops: list[Array], unusable: list[Array], noise: Noise, in_band: float, haze: float
+) -> float:
+    """Return the level without any light from the specimen.
+
+    An empty part of the field shows it as a plateau. Without one, the darkest place still holds
+    light, the more so the faster the levels rise from there. In a bright field, the darkest
+    places are objects that are darker still. The level is never put below that at which the shot
+    noise would have ended.
+    """
+    levels = _usable(
+        [ndimage.gaussian_filter(x, DARK_SIGMA, axes=(1, 2)) for x in crops], unusable, 5
+    )
+    scatter = (in_band * noise.dark_variance / (4 * np.pi)) ** 0.5 / DARK_SIGMA
+    chance = scatter * np.array([NormalDist().inv_cdf(share) for share in DARK_SHARES])
+    darkest, dark = np.quantile(levels, DARK_SHARES) - chance
+    drop = np.interp(haze, (0, 1), DROP_PER_RISE) * max(dark - darkest, 0)
+    photons = noise.dark_variance / (noise.gain**2 + 1e-30)
+    if photons > BRIGHT_FIELD[0]:
+        depth = DROP_PER_RISE[1] * max(np.median(levels) - darkest, 0)
+        drop += depth * np.interp(np.log(photons), np.log(BRIGHT_FIELD), (0, 1))
+    room = noise.variance(darkest) - LEAST_DARK * noise.dark_variance
+    drop = min(drop, max(room, 0) / (noise.gain + 1e-30))
+    return float(min(darkest, dark) - drop)
 
 
 def measure_noise(
     crops: list[Array],
     unusable: list[Array],
     kernel: Array | None = None,
-    tuning: BackgroundTuning = BackgroundTuning(),
     colour: Colour = Colour(),
 ) -> Noise:
     """Fit the variance of the finest detail against the local mean.
@@ -88,24 +125,16 @@ def measure_noise(
     texture grows with its square, which tells the two apart. The crops' `colour` is undone.
     """
     levels, squares = _samples(crops, unusable, colour)
-    darkest, dark, median, brightest = np.quantile(levels, [0.001, 0.03, 0.5, 0.995]).tolist()
+    darkest = float(np.quantile(levels, DARK_SHARES[0]))
     light = np.maximum(levels - darkest, 0)
     terms = np.array([np.ones_like(light), light, light * light])
     most_texture = 0.0 if kernel is None else _passed(kernel, colour)
     design, variances = _binned(levels, terms, squares)
     plain, factors = (_fitted(design, variances, most) for most in (0, most_texture))
     # Sharp structures only roughly follow the square, and could take all the shot noise with them.
-    if (lost := plain[1] - factors[1]) > (most := tuning.most_textured * plain[1]):
+    if (lost := plain[1] - factors[1]) > (most := MOST_TEXTURED * plain[1]):
         factors = plain + most / lost * (factors - plain)
-    dark_variance, gain, texture = factors
-    expected = factors @ terms
-    relative = squares / expected
-    runs = relative[: len(relative) // RUN * RUN].reshape(-1, RUN).mean(axis=1)
-    quiet_share = min(float(np.quantile(runs, 0.25)) / QUARTILE_BIAS, 1) if len(runs) else 0.0
-    rise = max(dark - darkest - NOISY_RISE * dark_variance**0.5, 0)
-    share = np.mean(texture * terms[2] / expected)
-    values = gain, dark_variance, share, quiet_share, darkest, rise, median, brightest
-    return Noise(tuning, *map(float, values))
+    return Noise(float(factors[1]), float(factors[0]), darkest)
 
 
 def _passed(kernel: Array, colour: Colour) -> float:
@@ -131,21 +160,29 @@ def _fitted(design: Array, variances: Array, most_texture: float) -> Array:
         matrix, wanted = design / expected[:, None], variances / expected
         factors[2] = min(optimize.nnls(matrix, wanted)[0][2], most_texture)
         factors[:2] = optimize.nnls(matrix[:, :2], wanted - factors[2] * matrix[:, 2])[0]
-    factors[0] = max(factors[0], floor)
+    # A photon counter's darkness has no variance, but a single count there is no surprise.
+    factors[0] = max(factors[0], (0.2 * factors[1]) ** 2, LEAST_NOISE**2)
     return factors
 
 
 def _samples(crops: list[Array], unusable: list[Array], colour: Colour) -> tuple[Array, Array]:
-    """Local means and squared high-pass values, away from borders and unusable pixels."""
-    inside = (slice(None), *(slice(2, -2) if n > 8 else slice(None) for n in crops[0].shape[1:]))
-    levels, squares = [], []
-    for crop, skip in zip(crops, unusable, strict=True):
+    """Return local means, and squared high-pass values.
+
+    A mean weighs alike all pixels that the high-pass sees. In an even field, the skew of the shot
+    noise then gives the two the same slope that a range of brightness would.
+    """
+    levels = [ndimage.uniform_filter(crop, (1, 5, 5)) for crop in crops]
+    details = [colour.finest_detail(crop) for crop in crops]
+    return _usable(levels, unusable, 2), _usable(details, unusable, 2) ** 2
+
+
+def _usable(volumes: list[Array], unusable: list[Array], reach: int) -> Array:
+    """Return a sample of the values that lie `reach` away from borders and unusable pixels."""
+    sides = volumes[0].shape[1:]
+    inside = (slice(None), *(slice(reach, -reach) if n > 4 * reach else slice(None) for n in sides))
+    values = []
+    for volume, skip in zip(volumes, unusable, strict=True):
         if skip.any():
-            skip = ndimage.maximum_filter(skip, (1, 5, 5))
-        keep = ~skip[inside] | skip[inside].all()
-        levels.append(ndimage.gaussian_filter(crop, (0, 1.5, 1.5))[inside][keep])
-        squares.append(colour.finest_detail(crop)[inside][keep] ** 2)
-    stride = -(-sum(map(len, levels)) // MOST_SAMPLES)
-    return np.concatenate(levels)[::stride].astype(float), np.concatenate(squares)[::stride].astype(
-        float
-    )
+            skip = ndimage.maximum_filter(skip, 2 * reach + 1, axes=(1, 2))
+        values.append(volume[inside][~skip[inside] | skip[inside].all()])
+    return np.concatenate(values)[:: -(-sum(map(len, values)) // MOST_SAMPLES)].astype(float)

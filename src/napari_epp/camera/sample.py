@@ -1,7 +1,5 @@
 """A channel's crops, made fit for estimating."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import ndimage
 
@@ -30,7 +28,6 @@ class Sample:
         totals = np.sum(fades, axis=(1, 2, 3))
         kept = np.flatnonzero(totals >= LEAST_SEEN * totals.max())
         self.fades = [fades[i] for i in kept]
-        self.near_gaps = [_near(unseen[i]) for i in kept]
         self.unusable = [unseen[i] | ~np.isfinite(crops[i]) for i in kept]
         whole = list(map(filled, (crops[i].astype(float) for i in kept), self.unusable))
         self.saturation = saturation_level(whole) if saturation is None else saturation
@@ -42,23 +39,9 @@ class Sample:
         steps = np.diff(np.unique(whole[0].ravel()[:: whole[0].size // LEVELS_SAMPLE | 1]))
         self.grey_level = float(np.quantile(steps, 0.25)) / self.unit if steps.size else 0.0
 
-    def measurements(self, number: int) -> Array:
-        """One crop in the image's units, with NaN where it is unusable."""
-        values = self.origin + self.unit * self.crops[number].astype(float)
-        return np.where(self.unusable[number], np.nan, values)
-
     @property
     def is_blank(self) -> bool:
         return not any(np.ptp(crop) for crop in self.crops)
-
-    @cached_property
-    def level(self) -> float:
-        """The mean of the crops, weighted as their power is."""
-        return float(np.average(self.crops, weights=np.square(self.fades, dtype=float)))
-
-
-def _near(gaps: Array) -> Array:
-    return ndimage.maximum_filter(gaps, [2 * n + 1 for n in GAP_FADE]) if gaps.any() else gaps
 
 
 def _fade(gaps: Array) -> Array:

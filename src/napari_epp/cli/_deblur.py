@@ -79,9 +79,6 @@ def deblur(
     time_window: Annotated[
         int | None, _method("Time points that each may draw on; 1 keeps them independent.", "N")
     ] = None,
-    sparsity: Annotated[
-        float | None, _method("0 for dense scenes, 1 for spots and filaments; else from the image.")
-    ] = None,
     even_flicker: Annotated[
         bool | None,
         _method("Even out flicker between planes.", None, "--even-flicker/--no-even-flicker"),

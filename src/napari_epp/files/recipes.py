@@ -16,13 +16,14 @@ from napari_epp.errors import InputError, check_choice, check_keys
 from napari_epp.files.disk import replacing
 from napari_epp.files.formats.ome_zarr import is_zarr
 from napari_epp.files.formats.table import SUFFIXES
-from napari_epp.files.migration import from_version_1, listed
+from napari_epp.files.migration import from_version_1, from_version_3, listed
 from napari_epp.files.provenance import read_provenance
 from napari_epp.methods import SETTING_NAMES, Settings
 from napari_epp.plans import Recipe
 from napari_epp.psf import MODELS, PsfModel
 
-VERSION = 3
+VERSION = 4
+KEYS = "version", "psf", "settings", "spacing", "axes"
 LARGEST_FILE = 2**29  # bytes
 MOST_PIXELS = 2**25  # in all its PSFs
 MOST_ENTRIES = 1024  # in a list
@@ -130,7 +131,7 @@ def _from_json(text: str | bytes) -> Recipe:
             f"The recipe has version {version}, and this napari-epp reads up to version {VERSION}; "
             "upgrade napari-epp."
         )
-    check_keys("recipe key", content, ["version", *(field.name for field in fields(Recipe))])
+    check_keys("recipe key", content, KEYS)
     if version not in range(1, VERSION + 1) or "psf" not in content:
         raise InputError(
             f"The recipe has version {version!r} and {'a' if 'psf' in content else 'no'} PSF; "
@@ -139,11 +140,13 @@ def _from_json(text: str | bytes) -> Recipe:
     _check_size(content)
     if version == 1:
         content = from_version_1(content)
+    content, notices = from_version_3(content) if version in (1, 2, 3) else (content, ())
     return Recipe(
         psf=None if content["psf"] is None else [_model(one) for one in listed(content["psf"])],
         settings=tuple(_settings(entry) for entry in listed(content.get("settings", {}))),
         spacing=content.get("spacing"),
         axes=content.get("axes"),
+        notices=notices,
     )
 
 

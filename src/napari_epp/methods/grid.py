@@ -18,7 +18,7 @@ def padded_shape(shape: Shape, psf_reach: Shape) -> Shape:
     """A wide gap keeps a border from depending on its opposite, and so on which tile it is in."""
 
     def padded(n: int, r: int) -> int:
-        affordable = min(16 + 3 * r, n // 4) if shape[0] == 1 else min(12, n // 10)
+        affordable = min(16 + 3 * r, n // 2) if shape[0] == 1 else min(12, n // 10)
         return n + min(2 * r, max(n, LONGEST_FOR_THIN)) + max(affordable, LEAST_GAP)
 
     pairs = zip(shape, psf_reach, strict=True)

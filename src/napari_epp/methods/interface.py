@@ -68,7 +68,7 @@ class Method(ABC):
     def haze(
         self, binned: Array, kernel: Array, settings: Settings, levels: Levels
     ) -> Steps[Array]:
-        """The coarse level's far light and scene, stacked. Only a method with `levels` has it."""
+        """The coarse level's far light. Only a method with `levels` has it."""
         raise NotImplementedError
 
     def merge(
@@ -77,12 +77,12 @@ class Method(ABC):
         """Number `own` of these tiles at `corner`, merged with the others, and its exposures."""
         raise NotImplementedError
 
-    def is_estimated(self, settings: Settings) -> bool:
-        """Whether they hold all of their estimates, and so stand for a certain picture."""
-        return False
+    def carried(self, settings: Settings) -> Settings:
+        """Return those of an earlier image's settings that serve the next image too."""
+        return settings
 
     def describe(self, settings: Settings) -> str:
-        """What the data chose, in a sentence for the user."""
+        """Say in a sentence what was measured."""
         return ""
 
     def halo(self, kernel: Array, settings: Settings) -> Shape:
@@ -91,10 +91,6 @@ class Method(ABC):
 
     def for_crop(self, settings: Settings, share: float) -> Settings:
         """The settings that treat a crop, with this share of the pixels, like its whole frame."""
-        return settings
-
-    def hastened(self, settings: Settings) -> Settings:
-        """Those for a first look that comes sooner, or the same if there is little to spare."""
         return settings
 
     def curves(self, frame: Array, kernel: Array, settings: Settings) -> dict[str, Array]:

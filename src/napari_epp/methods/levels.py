@@ -17,7 +17,7 @@ from napari_epp.psf import core_sigmas, is_sheared, reach
 BIN_WIDTHS = 4.7  # the coarse pixel, in units of the PSF's σ
 CORE_DEPTH = 7.0  # in the same units
 CORE_BINS = 5  # the core's radius, in coarse pixels
-LEAST_SIDE = 4  # of a frame that gains from two levels, in core radii
+LEAST_SIDE = 2  # of a frame that gains from two levels, in core radii
 MOST_IN_CORE = 0.4  # of the light; a widefield PSF has about 0.2 there, and a spinning disk 0.5
 HALOS = 3.0, 0.8, 0.8  # in units of the core's reach; the missing cone ties planes together
 SPARE = 2  # coarse pixels around a tile, that interpolation needs
@@ -115,8 +115,8 @@ class Levels:
 class Haze:
     """What the coarse level knows of one tile, as light above the background in the image's units.
 
-    `coarse` has the axes (the blur's kernel, far light or scene, z, y, x). The tile, of this
-    `shape`, starts `offset` pixels (y, x) into it.
+    `coarse` has the axes (the blur's kernel, z, y, x). The tile, of this `shape`, starts `offset`
+    pixels (y, x) into it.
     """
 
     levels: Levels
@@ -131,28 +131,22 @@ class Haze:
         _, y, x = levels.coarse_box(box)
         offset = box[1].start - factor * y.start, box[2].start - factor * x.start
         shape = tuple(own.stop - own.start for own in box)
-        return Haze(levels, np.array(whole[:, :, box[0], y, x]), offset, shape)
+        return Haze(levels, np.array(whole[:, box[0], y, x]), offset, shape)
 
     def of_kernel(self, number: int) -> "Haze":
         return Haze(self.levels, self.coarse[number : number + 1], self.offset, self.shape)
 
+    @single_threaded_blas()
     def light(self) -> Array:
         """That which reaches each pixel from beyond the core."""
-        return self._enlarged(self.coarse[0, 0])
-
-    def scene(self) -> Array:
-        return self._enlarged(self.coarse[0, 1])
-
-    @single_threaded_blas()
-    def _enlarged(self, coarse: Array) -> Array:
-        return self._cubics[0] @ (coarse @ self._cubics[1].T)
+        return self._cubics[0] @ (self.coarse[0] @ self._cubics[1].T)
 
     @cached_property
     def _cubics(self) -> list[Array]:
         """Keys's interpolation along y and x. It is local, so all tiles agree."""
         matrices = []
         for count, first, size in zip(
-            self.coarse.shape[3:], self.offset, self.shape[1:], strict=True
+            self.coarse.shape[2:], self.offset, self.shape[1:], strict=True
         ):
             places = (first + np.arange(size) + 0.5) / self.levels.factor - 0.5
             d = np.abs(places[:, None] - np.arange(-SPARE, count + SPARE))

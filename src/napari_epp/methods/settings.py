@@ -22,9 +22,9 @@ GEOMETRY = ("aspect",)  # the fields that follow from the pixel size
 class Settings:
     """How to deblur. A value left at None is estimated from the image.
 
-    `Result.settings` has the estimates filled in, so it can serve a whole experiment. It
-    remembers which values were not chosen: another `method` makes its own estimates, and another
-    pixel size gives a new `aspect`. Intensities are in the image's units.
+    `Result.settings` has the estimates filled in, and remembers which values were not chosen. The
+    next image gets its own background and noise, another `method` its own estimates, and another
+    pixel size a new `aspect`. Intensities are in the image's units.
 
     Parameters
     ----------
@@ -33,26 +33,15 @@ class Settings:
     p : float, optional
         The norm of the differences. Lower keeps edges crisper.
     iterations : int, optional
-        Their number for adaptive's dense solver, and their limit for projection. If it is chosen
-        and `sparse_iterations` is not, that is set to give as many.
+        Adaptive's ADMM steps, to which its gradient steps are scaled, and projection's limit.
     fit_psf : bool
         Whether to fit a `psf.Microscope` to the image. An array is never fitted.
     tolerance : float, optional
         What counts as converged.
     sharpness : float
         From -10 to 10. Each step up halves the smoothing.
-    sparsity : float, optional
-        The share, from 0 to 1, of the solver for spots and filaments on an empty background. The
-        rest comes from the solver for dense scenes.
-    spot_size, sparse_iterations : float, optional
-        That solver's smallest spot, as σ in pixels, and its iterations at a sharpness of 0.
-    follow : float, optional
-        From 0 to 1, how much to smooth thin structures along themselves.
-    spot_threshold : float, optional
-        How many times the noise a spot that the solvers missed must be, to be put back.
-    strength, hessian_share, intensity_power, detail, brightness : float, optional
-        The prior's weight, its share of second differences, how steeply it falls with the
-        light, and the typical difference and light that scale it.
+    spot_size : float, optional
+        The σ in pixels of the smallest object in the result. By default it is about 0.5.
     aspect : tuple of float, optional
         The voxel's relative size (z, y, x).
     gain, read_noise, model_error : float, optional
@@ -67,7 +56,7 @@ class Settings:
     background : float, optional
         The level without light.
     bounded : bool, optional
-        Whether the result stays above the background.
+        Whether the result stays above the background, as it does by default.
     saturation : float, optional
         The level from which pixels are only lower limits.
     hot_pixels : bool
@@ -99,16 +88,7 @@ class Settings:
 
     # The adaptive method.
     sharpness: float = 0.0
-    sparsity: float | None = None
     spot_size: float | None = None
-    sparse_iterations: float | None = None
-    follow: float | None = None
-    spot_threshold: float | None = None
-    strength: float | None = None
-    hessian_share: float | None = None
-    intensity_power: float | None = None
-    detail: float | None = None
-    brightness: float | None = None
     aspect: tuple[float, ...] | None = None
     gain: float | None = None
     read_noise: float | None = None
@@ -145,16 +125,10 @@ class Settings:
         self._check("k", 1, whole=True)
         window = check_number("time_window", self.time_window, 1, LONGEST_WINDOW, whole=True)
         object.__setattr__(self, "time_window", int(window))
-        for name in ("sparsity", "follow", "hessian_share", "width_doubt"):
-            self._check(name, 0, 1)
+        self._check("width_doubt", 0, 1)
         self._check("spot_size", 0, LARGEST_SPOT)
-        self._check("spot_threshold", 2)
-        self._check("sparse_iterations", 0, above=True)
-        self._resolve_sparse_iterations()
-        self._check("intensity_power", 0, 2)
         self._check("tolerance", 0, 1, above=True)
-        for name in ("strength", "detail", "brightness", "read_noise"):
-            self._check(name, 0, above=True)
+        self._check("read_noise", 0, above=True)
         self._check("gain", 0)
         self._check("scan_noise", 1)
         self._check("model_error", 0, 1)
@@ -185,28 +159,6 @@ class Settings:
             kept = {}
         object.__setattr__(self, "_filled", kept)
 
-    def _resolve_sparse_iterations(self) -> None:
-        """Chosen `iterations` override its estimate. So the solvers see values alone."""
-        filled = dict(self._filled)
-        if self.iterations is None and filled.pop("sparse_iterations", None):
-            object.__setattr__(self, "sparse_iterations", None)
-        is_open = self.sparse_iterations is None or "sparse_iterations" in filled
-        if self.method == "adaptive" and self.iterations and "iterations" not in filled and is_open:
-            count = self.iterations / self._sparse_factor
-            object.__setattr__(self, "sparse_iterations", count)
-            filled |= {"method": self.method, "sparse_iterations": count}
-        object.__setattr__(self, "_filled", filled)
-
-    @property
-    def _sparse_factor(self) -> float:
-        """With momentum, twice the effect takes √2 times the iterations."""
-        return 2 ** (self.sharpness / 2)
-
-    @property
-    def sparse_steps(self) -> int:
-        """The sparse solver's iterations at this sharpness."""
-        return max(round(self["sparse_iterations"] * self._sparse_factor), 1)
-
     @property
     def choices(self) -> dict[str, Any]:
         """What the user set to other than its default."""
@@ -234,6 +186,11 @@ class Settings:
         checked = replace(self, **new, _filled={**self._filled, **new})
         stored = {name: getattr(checked, name) for name in ("method", *new)}
         return replace(checked, _filled={**checked._filled, **stored})
+
+    def without_estimates(self, *kept: str) -> "Settings":
+        """A copy in which what was measured on an earlier image is open again, but for `kept`."""
+        cleared: dict[str, Any] = dict.fromkeys(self.estimates.keys() - kept)
+        return replace(self, **cleared)
 
     def with_geometry(self, **values: Any) -> "Settings":
         """A copy with `values` in place of those of an earlier image, but not of the user's."""

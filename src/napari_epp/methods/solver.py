@@ -16,10 +16,6 @@ class Solver(ABC):
     def step(self) -> None:
         """Take one iteration, and count it."""
 
-    @abstractmethod
-    def objective(self) -> float:
-        """What it minimises, at the present iterate. That costs about as much as a few steps."""
-
     def run(self, until: int, callback: Callable[[Self], object] | None = None) -> Steps[None]:
         """Step until it has taken that many iterations. `callback` gets the solver after each."""
         first = self.iterations

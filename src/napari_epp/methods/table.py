@@ -49,7 +49,13 @@ def solve_volume(
 
     def solve(number: int) -> Steps[Solution]:
         own = replace(observed, haze=haze and haze.of_kernel(number))
-        return method.solve(own, blur.kernels[number], settings)
+        solution = yield from method.solve(own, blur.kernels[number], settings)
+        if (np.isfinite(image) & ~np.isfinite(solution.restored)).any():
+            raise InputError(
+                "Deblurring gave values that are not finite, so there is no result. Check the PSF, "
+                "and any gain, noise or background that you gave."
+            )
+        return solution
 
     if len(used) == 1:
         return (yield from solve(used[0]))

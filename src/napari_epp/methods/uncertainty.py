@@ -12,6 +12,7 @@ from napari_epp.psf import Blur
 
 REPEATS = 8
 FRESH = 0.5  # the standard deviation of the fresh noise, over the camera's
+BACKGROUND_SCATTER = 0.07  # of its noise: about that of the local means that it is measured by
 ALIKE = 1.0  # in units of the noise: how far the levels of pixels that steady each other differ
 
 
@@ -43,6 +44,8 @@ def uncertainty_of(
         total += change
         squares += np.square(change, dtype=float)
     variance = np.nan_to_num(squares - total**2 / REPEATS).clip(0) / (REPEATS - 1) / FRESH**2
+    if "background" in settings.estimates:  # the repeats hold it, and empty places lie on it
+        variance += (BACKGROUND_SCATTER * settings["read_noise"]) ** 2
     return np.sqrt(_steadied(variance, solution.restored, ALIKE * noise))
 
 

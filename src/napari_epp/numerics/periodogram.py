@@ -25,12 +25,8 @@ class Bins:
     power: Array
     blur: Array
     first: Array  # the power of the first difference, a row for each axis
-    second: Array  # and of the second, with the diagonals shared between y and x
     narrowed: Array  # `blur` if the PSF were narrower, a row for each scale that was asked for
     count: float  # of the independent values behind them all
-
-    def orders(self, aspect: Array) -> Array:
-        return np.array([aspect**-2.0 @ self.first, aspect**-4.0 @ self.second])
 
 
 def taper(shape: Shape) -> Array:
@@ -101,7 +97,6 @@ def binned_spectra(
         mean(power) + NOISE_FLOOR**2,
         mean(blur),
         np.array([mean(a) for a in (z, y, x)]),
-        np.array([mean(a) for a in (z * z, 0.75 * y * (y + x), 0.75 * x * (y + x))]),
         narrowed,
         float(independent * weights.sum() / crops[0].size),
     )

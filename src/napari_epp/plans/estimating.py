@@ -6,7 +6,7 @@ from napari_epp.notices import Notice
 from napari_epp.plans.fitting import fit_psfs
 from napari_epp.plans.flicker import find_flicker
 from napari_epp.plans.inspecting import inspect_channel
-from napari_epp.plans.lapses import estimate_merged, time_notices
+from napari_epp.plans.lapses import time_notices
 from napari_epp.plans.plan import Plan
 from napari_epp.plans.sampling import pick
 
@@ -31,10 +31,7 @@ def _of_channel(plan: Plan, data: Sliceable, channel: int) -> Steps[tuple[Plan, 
     pixels = {number: crops.read(number) for number in numbers}
     plan, doubts = inspect_channel(plan, channel, list(pixels.values()))
     method, given = plan.method(channel), plan.recipe.settings[channel]
-    if plan.time_window(channel) > 1 and not method.is_estimated(given):
-        steps = estimate_merged(plan, crops, pixels)
-    else:
-        steps = estimate_settings(method, list(pixels.values()), plan.blurs[channel], given)
+    steps = estimate_settings(method, list(pixels.values()), plan.blurs[channel], given)
     settings, notices = yield from within(steps, 0.5, 1)
     plan = plan.with_channel(channel, settings=settings)
     on_time = yield from within(time_notices(plan, crops, pixels), 1, 1)

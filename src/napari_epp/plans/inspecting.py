@@ -23,28 +23,31 @@ CORRELATED = Notice(
 
 
 def inspect_channel(plan: Plan, channel: int, crops: list[Array]) -> tuple[Plan, list[Notice]]:
-    """Settings that hold all their estimates stand for a picture, so they only get notices."""
+    """Measure the noise's colour, narrow a PSF that is too wide, and leave a restored channel.
+
+    A PSF whose width was checked on an earlier image is kept as it is.
+    """
     method, settings = plan.method(channel), plan.recipe.settings[channel]
     if not method.inspects:
         return plan, []
-    is_held, kernel = method.is_estimated(settings), plan.blurs[channel].middle
-    colour = Colour(*settings.noise_colour or ()) if settings.noise_colour or is_held else None
+    is_settled, kernel = "width_doubt" in settings.estimates, plan.blurs[channel].middle
+    settings = method.carried(settings)
+    colour = Colour(*settings.noise_colour) if settings.noise_colour else None
     with single_threaded_blas():
         found = inspect(
             Sample(crops, kernel, settings.saturation, settings.hot_pixels), kernel, colour
         )
 
     notices = []
-    if found.seems_restored and not is_held and not plan.restored_by:
+    if found.seems_restored and not plan.restored_by:
         notices.append(restored_notice("", is_left=settings.already_restored is None))
         if settings.already_restored is None:
             return replace(plan, left_as_is=plan.left_as_is | {channel}), notices
-    if not is_held:
-        settings = settings.filled(noise_colour=astuple(found.colour))
+    settings = settings.filled(noise_colour=astuple(found.colour))
     notices += [CORRELATED] * (not found.colour.is_white)
 
     model = for_channel("PSFs", plan.recipe.psf, channel, plan.layout.channels)
-    if isinstance(model, Microscope) and settings.fit_psf and not is_held:
+    if isinstance(model, Microscope) and settings.fit_psf and not is_settled:
         settings = settings.filled(width_doubt=FITTED_DOUBT if model.is_fitted else LABEL_DOUBT)
         if model.width_scale is None:
             if (scale := round(found.widest_psf, 2)) < 1:

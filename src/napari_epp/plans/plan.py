@@ -36,7 +36,6 @@ from napari_epp.psf import (
     Target,
     build_blur,
     differs_by_channel,
-    reach,
 )
 
 MOST_CHANNELS = 1024
@@ -118,13 +117,11 @@ class Plan:
         return levels.core(kernel) if levels else kernel
 
     def halo(self, channel: int) -> Shape:
-        """How far beyond itself a tile must see. Before the estimates, the least it can be."""
+        """How far beyond itself a tile must see."""
         method, settings = self.method(channel), self.recipe.settings[channel]
         kernel = self.blurs[channel].middle
-        if levels := self.levels(channel):
-            own = levels.halo
-        else:
-            own = method.halo(kernel, settings) if method.is_estimated(settings) else reach(kernel)
+        levels = self.levels(channel)
+        own = levels.halo if levels else method.halo(kernel, settings)
         return self.with_travel(own, self.time_window(channel))
 
     @staticmethod
@@ -180,6 +177,7 @@ def prepare(image: Image, recipe: Recipe, optics: Mapping[str, Any] | None = Non
         tuple(blur.flattened(layout.frame_shape) for blur in blurs),
         (
             *image.notices,
+            *recipe.notices,
             *on_axes,
             *layout_notices(layout),
             *on_size,

@@ -1,12 +1,13 @@
 """Everything that decides a result, apart from the image."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from napari_epp.errors import InputError, check_keys, check_sizes
 from napari_epp.images import check_axes
 from napari_epp.methods import SETTING_NAMES, Settings
+from napari_epp.notices import Notice
 from napari_epp.psf import Gaussian, PsfLike, PsfModel, Spacing, as_models
 
 
@@ -25,6 +26,8 @@ class Recipe:
         The pixel size in µm, which takes the place of the image's own.
     axes : str, optional
         A letter for each axis, which takes the place of the image's own.
+    notices : tuple of str
+        What was changed when it was loaded from an earlier release. A run repeats them.
 
     Examples
     --------
@@ -38,6 +41,7 @@ class Recipe:
     settings: tuple[Settings, ...]
     spacing: Spacing
     axes: str | None
+    notices: tuple[Notice, ...] = field(compare=False, repr=False)
 
     def __init__(
         self,
@@ -46,6 +50,7 @@ class Recipe:
         settings: Settings | Sequence[Settings] = (Settings(),),
         spacing: Sequence[float] | None = None,
         axes: str | None = None,
+        notices: tuple[Notice, ...] = (),
     ) -> None:
         several = tuple(settings) if isinstance(settings, Sequence) else (settings,)
         if not all(isinstance(one, Settings) for one in several):
@@ -59,6 +64,7 @@ class Recipe:
         object.__setattr__(self, "settings", several)
         object.__setattr__(self, "spacing", sizes * 2 if sizes and len(sizes) == 1 else sizes)
         object.__setattr__(self, "axes", None if axes is None else check_axes(axes))
+        object.__setattr__(self, "notices", notices)
 
     def with_settings(self, **changes: Any) -> "Recipe":
         """A copy with `changes` made to every channel's settings."""

@@ -144,8 +144,7 @@ class Blocks:
         if exposures is not None:
             own = exposures[inner]
             report += Report(merged=own.size, exposures=float(own.sum(dtype=float)))
-        if (background := settings.background) is not None:
-            report += border_report(volume, background, blur.middle, outer, self.tiling.frame)
+        report += border_report(volume, settings, blur.middle, outer, self.tiling.frame)
         outputs = {name: outputs[name] for name in self.names}
         if self.store is None:
             return report, outputs

@@ -52,7 +52,7 @@ class Hazes:
 
         def collect(number: int, solved: Array) -> None:
             job = jobs[number]
-            self._frames[job[:2]][:, :, *self._tiling.coarse[job.channel].box(job.tile)] = solved
+            self._frames[job[:2]][:, *self._tiling.coarse[job.channel].box(job.tile)] = solved
             self._done.add(job)
 
         if jobs:
@@ -95,7 +95,7 @@ class _Work:
         levels, found = _levels(plan, job.channel), []
         for done, kernel in enumerate(kernels):
             steps = plan.method(job.channel).haze(binned, kernel, settings, levels)
-            found.append((yield from share(steps, done, len(kernels)))[:, *inner])
+            found.append((yield from share(steps, done, len(kernels)))[inner])
         return np.array(found)
 
     def _binned(self, job: _Job, volume: Array, first_plane: int) -> Array:
@@ -120,7 +120,7 @@ def _levels(plan: Plan, channel: int) -> Levels:
 
 def _haze_shape(plan: Plan, channel: int) -> Shape:
     levels = _levels(plan, channel)
-    return len(plan.blurs[channel].kernels), 2, *levels.coarse_shape(plan.layout.frame_shape)
+    return len(plan.blurs[channel].kernels), *levels.coarse_shape(plan.layout.frame_shape)
 
 
 def _empty(shape: Shape, on_disk: bool) -> Array:

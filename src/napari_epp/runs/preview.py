@@ -58,7 +58,7 @@ class Previewer:
     def rough(self, image: Image, recipe: Recipe, view: Box) -> Steps[PreviewPatch]:
         """For a volume, a Wiener filter with the nominal PSF, which needs no estimates.
 
-        A plane gets the method's own first look, which may be its final one.
+        A plane is quick enough to get its final picture at once.
         """
         yield Progress(0, "Previewing")
         with self._lock:
@@ -67,11 +67,7 @@ class Previewer:
             plan = _with_sharpness(self._plan, recipe).with_settings(time_window=1)
             patch = yield from _restore_view(image, plan, view, _filtered, ROUGH_CONTEXT)
             return replace(patch, is_rough=True)
-        plan = full = yield from self._estimated(recipe)
-        for channel, own in enumerate(full.recipe.settings):
-            plan = plan.with_channel(channel, settings=full.method(channel).hastened(own))
-        patch = yield from self._solve(image, plan, view)
-        return replace(patch, is_rough=plan.recipe != full.recipe)
+        return (yield from self._solve(image, (yield from self._estimated(recipe)), view))
 
     def steps(self, image: Image, recipe: Recipe, view: Box) -> Steps[PreviewPatch]:
         yield Progress(0, "Previewing")

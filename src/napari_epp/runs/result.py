@@ -83,7 +83,7 @@ class Result:
 
     @property
     def choice(self) -> str:
-        """What the data chose for each channel, in words."""
+        """What was measured in each channel, in words."""
         said = [method_of(settings).describe(settings) for settings in self.recipe.settings]
         if len(set(said)) == 1:
             return said[0]

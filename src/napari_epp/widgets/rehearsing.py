@@ -17,9 +17,9 @@ def compile_ahead() -> None:
 
 
 def rehearse() -> None:
-    """Both solvers on a volume and a plane, and then the projection: the loops of most runs."""
+    """Solve a volume and a plane, and then the projection: the loops of most runs."""
     optics = Microscope(na=1.3, immersion=1.515, emission=(520.0,))
-    brief = Settings(sparsity=0.5, spot_size=0.5, sparse_iterations=3, iterations=3)
+    brief = Settings(iterations=1)
     recipe = Recipe(psf=optics, spacing=(0.3, 0.1, 0.1), settings=brief)
     volume = np.random.default_rng(0).poisson(100, (8, 32, 32)).astype(np.uint16)
     volume[3:5, 14:18, 14:18] *= 5

@@ -104,7 +104,7 @@ def methods_paragraph(pieces: list[Piece]) -> str:
     sentences = [
         f"Images were deconvolved with napari-epp {version()}, which builds on {PAPER}, "
         f"using its {method.name} method{how}.",
-        "All other parameters were estimated from the image." * bool(settings.estimates),
+        "Its other parameters were left at their automatic values." * bool(settings.estimates),
         _over_time(sum(used) / len(used)) if used else "",
         f"The point-spread function was {'calculated from the optics: ' * bool(optics)}"
         f"{_psf_phrase(solved)}.",

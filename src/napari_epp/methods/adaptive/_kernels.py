@@ -1,28 +1,19 @@
-"""The adaptive method's compiled loops, with their buffers and their 16-bit state.
+"""The adaptive method's compiled loops. prior.py and solvers.py have the mathematics.
 
-The solvers' docstrings have the mathematics. The loops take flat arrays and unsigned offsets, so
-that they vectorise. They wait for memory more than for arithmetic, so a pixel's two differences
-share 32 bits, and the factor by which they shrink has 16.
+The loops take flat arrays and unsigned offsets, so that they vectorise. They wait for memory more
+than for arithmetic, so a pixel's two differences share 32 bits, and its weight λ is a bfloat16.
+A data weight w is negative where the pixel is only a lower limit.
 """
-
-from abc import ABC, abstractmethod
 
 import numpy as np
 
-from napari_epp.camera import Camera
 from napari_epp.common import Array, Shape
-from napari_epp.methods.adaptive.model import Model
 from napari_epp.numerics import (
-    Fourier,
-    aligned,
     clamped,
     compiled,
-    difference_power,
     each,
     f32,
     inlined,
-    over_pixels,
-    over_rows,
     rough_exp2,
     rough_log2,
     smooth_row,
@@ -33,173 +24,8 @@ i32 = np.int32
 
 SIGN = -(2**31)  # a float's bit
 UNBOUNDED = 1e30
-HEADROOM = 256  # of the prior's state, over the first guess's largest value
-FULL = 65535  # the stored factor that stands for 1
-AXES = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
-DIAGONALS = ((0, 1, 1), (0, 1, -1))  # for planes; volumes come out no better with them
-STREAM_STEPS = 5  # each way along a structure, to twice the σ of the weights
-
-
-# The dense solver's data term and bound.
-
-
-class DataSplit:
-    """Its prox moves s towards b by the share w / (w + ρ), and only upwards if b is a limit."""
-
-    def __init__(
-        self, model: Model, b: Array, blurred: Array, rho: float, relaxation: float
-    ) -> None:
-        self._b, self._state, self._shares = b, blurred.copy(), model.status.astype(f32)
-        terms = model.camera.read_noise**2, model.camera.gain, model.settings["model_error"] ** 2
-        self._rho, self._relaxation = f32(rho), f32(relaxation)
-        self._rho_variance = tuple(f32(rho * term) for term in terms)
-        self._exposures = model.exposures
-
-    def reweigh(self, light: Array) -> None:
-        over_pixels(_data_shares, light, self._rho_variance, self._exposures, self._shares)
-
-    def step(self, blurred: Array) -> Array:
-        """Advance s, and return ρ (2 prox(s) − s) in the place of `blurred`."""
-        constants = self._rho, self._relaxation
-        over_pixels(_data_step, blurred, self._b, self._shares, self._state, *constants)
-        return blurred
-
-
-@compiled
-def _data_shares(
-    first: int,
-    end: int,
-    light: Array,
-    rho_variance: tuple[f32, ...],
-    exposures: Array | None,
-    shares: Array,
-) -> None:
-    """Each keeps the sign of its pixel's status."""
-    constant, linear, quadratic = rho_variance
-    for i in each(first, end):
-        size = abs(light[i])
-        part = f32(1) if exposures is None else f32(1) / exposures[i]
-        share = f32(1) / (f32(1) + part * constant + (part * linear + quadratic * size) * size)
-        shares[i] = np.copysign(share, shares[i]) * f32(shares[i] != 0)
-
-
-@compiled
-def _data_step(
-    first: int, end: int, ax: Array, b: Array, shares: Array, s: Array, rho: f32, relaxation: f32
-) -> None:
-    for i in each(first, end):
-        share, least = abs(shares[i]), f32(-UNBOUNDED) * f32(shares[i] >= 0)
-        moved = s[i] + relaxation * (ax[i] - s[i] - share * np.maximum(b[i] - s[i], least))
-        s[i] = moved
-        ax[i] = rho * (moved + f32(2) * share * np.maximum(b[i] - moved, least))
-
-
-class BoundSplit:
-    """Its prox is max(s, lower)."""
-
-    def __init__(self, lower: Array, x: Array, rho: float, relaxation: float) -> None:
-        self._arguments = lower, x.copy(), f32(rho), f32(relaxation)
-
-    def step(self, x: Array, out: Array) -> Array:
-        """Advance s, and return ρ (2 prox(s) − s)."""
-        over_pixels(_bound_step, x, *self._arguments, out)
-        return out
-
-
-@compiled
-def _bound_step(
-    first: int, end: int, x: Array, lower: Array, s: Array, rho: f32, relaxation: f32, out: Array
-) -> None:
-    for i in each(first, end):
-        moved = s[i] + relaxation * (x[i] - np.maximum(s[i], lower[i]))
-        s[i] = moved
-        out[i] = rho * (f32(2) * np.maximum(moved, lower[i]) - moved)
-
-
-# The dense solver's prior.
-
-
-class Split(ABC):
-    """A prior's term in one solve, split off as z = L x with the state s."""
-
-    @abstractmethod
-    def reweigh(self, x: Array, keep: float, spare: Array) -> None:
-        """Move the weights v to suit x, but keep the share `keep` of the old ones."""
-
-    @abstractmethod
-    def step(self, x: Array, add_to: Array) -> None:
-        """s ← s + relaxation · (L x − prox(s)), and add ρ Lᵀ (2 prox(s) − s)."""
-
-
-class Differences:
-    """L: first and second differences along each direction of the periodic grid.
-
-    `mix[d]` holds the factors of direction d's two orders.
-    """
-
-    def __init__(self, grid: Fourier, hessian_share: float, aspect: tuple[float, ...]) -> None:
-        self._grid, self.shape = grid, (shape := grid.shape)
-        wanted = AXES if min(shape) > 1 else AXES + DIAGONALS
-        usable = [d for d in wanted if all(n > 1 or not s for n, s in zip(shape, d, strict=True))]
-        self.directions = np.array(usable)
-        length = np.linalg.norm(self.directions * aspect, axis=1)
-        self.mix = np.c_[(1 - hessian_share) / length**2, hessian_share / length**4].astype(f32)
-        # The directions within the plane share the weight of its two axes.
-        lateral = self.directions[:, 0] == 0
-        self.shares = np.where(lateral, min(1, 2 / max(lateral.sum(), 1)), 1).astype(f32)[:, None]
-
-    def symbol(self) -> Array:
-        """The eigenvalues of LᵀL on the grid's frequencies."""
-        frequencies = self._grid.frequencies()
-        total = np.zeros(self._grid.spectrum_shape, f32)
-        for direction, (first, second) in zip(self.directions, self.mix * self.shares, strict=True):
-            phase = sum(int(s) * f for s, f in zip(direction, frequencies, strict=True) if s)
-            power = difference_power(np.asarray(phase))
-            total += power * (first + second * power)
-        return total
-
-    def energy(self, x: Array, index: int, out: Array | None = None) -> Array:
-        """e_d for one direction."""
-        out = aligned(self.shape) if out is None else out
-        over_rows(_energy, x, self.directions[index], self.mix[index], out)
-        return out
-
-
-class EdgeSplit(Split):
-    """Its prox multiplies s by rho / (rho + v_d).
-
-    v_d is the product of two terms (scale · value + floor)^power, one `of_energy` and one
-    `of_light`, which hold those three numbers.
-    """
-
-    def __init__(
-        self,
-        differences: Differences,
-        x: Array,
-        of_energy: tuple[float, float, float],
-        of_light: tuple[float, float, float],
-        alpha: float,
-        rho: float,
-        relaxation: float,
-    ) -> None:
-        self._differences, self._constants = differences, (*of_energy, *of_light, rho)
-        self._weights = differences.mix * differences.shares * f32(rho * alpha)
-        self._relaxation = f32(relaxation)
-        self._state = aligned((len(differences.directions), *x.shape)).view(i32)
-        largest = 2.0 ** np.ceil(np.log2(HEADROOM * max(x.max(), -x.min(), 1)))
-        self._least = f32(largest * 2.0**-32).view(i32)
-        self._factors = np.zeros(self._state.shape, np.uint16)
-        for direction, orders in zip(differences.directions, self._state, strict=True):
-            over_rows(_differences, x, direction, self._least, orders)
-
-    def reweigh(self, x: Array, keep: float, spare: Array) -> None:
-        constants = np.array([*self._constants, keep], f32)
-        for d, factors in enumerate(self._factors):
-            over_rows(_shrinkages, x, self._differences.energy(x, d, spare), constants, factors)
-
-    def step(self, x: Array, add_to: Array) -> None:
-        arguments = self._weights, self._state, self._least, self._factors, self._relaxation, add_to
-        over_rows(_edge_step, x, self._differences.directions, *arguments, scatters=True)
+BLOCK = 1024  # pixels that stay in the first-level cache
+MOST_APART = 6 << 7  # six octaves, in the bits of a bfloat16
 
 
 @inlined
@@ -208,13 +34,19 @@ def _run(shape: Shape, z: int, y: int, direction: Array, part: int) -> tuple[u64
 
     Returns its length, and the flat index of its start, and of the neighbours ahead and behind.
     """
-    planes, rows, n = shape
-    dz, dy, dx = direction[0], direction[1], direction[2]
+    n, dz, dy, dx = shape[2], direction[0], direction[1], direction[2]
     start = 0 if part == 0 else abs(dx) if part == 1 else n - abs(dx)
     length = n - 2 * abs(dx) if part == 1 else abs(dx)
-    ahead = (_wrap(z + dz, planes) * rows + _wrap(y + dy, rows)) * n + _wrap(start + dx, n)
-    behind = (_wrap(z - dz, planes) * rows + _wrap(y - dy, rows)) * n + _wrap(start - dx, n)
-    return u64(length), u64((z * rows + y) * n + start), u64(ahead), u64(behind)
+    ahead = _index(shape, z + dz, y + dy, start + dx)
+    behind = _index(shape, z - dz, y - dy, start - dx)
+    return u64(length), _index(shape, z, y, start), ahead, behind
+
+
+@inlined
+def _index(shape: Shape, z: int, y: int, x: int) -> u64:
+    """The flat index of a pixel that may lie a little beyond the periodic grid."""
+    planes, rows, n = shape
+    return u64((_wrap(z, planes) * rows + _wrap(y, rows)) * n + _wrap(x, n))
 
 
 @inlined
@@ -242,8 +74,144 @@ def _unpacked(both: i32, least: i32) -> tuple[f32, f32]:
     return high.view(np.float32), low.view(np.float32)
 
 
+@inlined
+def _weight(bits: np.uint16) -> f32:
+    return i32(i32(bits) << 16).view(np.float32)
+
+
+@inlined
+def _weight_between(bits: np.uint16, others: np.uint16) -> f32:
+    """About their geometric mean, for a forward difference, which lies between two pixels."""
+    return i32(i32(i32(bits) + i32(others)) << 15).view(np.float32)
+
+
+@inlined
+def _misfit(b: f32, ax: f32, weight: f32) -> f32:
+    return np.maximum(b - ax, f32(-UNBOUNDED) * f32(weight >= 0))
+
+
+# The weights.
+
+
 @compiled
-def _differences(
+def pixel_weights(
+    first: int,
+    end: int,
+    light: Array,
+    x: Array,
+    local_variance: Array,
+    local_scene: Array,
+    status: Array,
+    exposures: Array | None,
+    constants: tuple[f32, ...],
+    weights: Array,
+    factors: Array,
+) -> None:
+    """Set w and the factors of λ, and replace `light` by one over its variance."""
+    constant, linear, quadratic, floor_per_noise, power = constants
+    for i in each(first, end):
+        size = abs(light[i])
+        part = f32(1) if exposures is None else f32(1) / exposures[i]
+        precision = f32(1) / (part * (constant + linear * size) + quadratic * size * size)
+        floor = floor_per_noise * np.sqrt(local_variance[i])
+        contrast = (np.maximum(x[i], f32(0)) + floor) / (local_scene[i] + floor)
+        weight = local_variance[i] * precision
+        light[i], weights[i] = precision, weight * f32(status[i])
+        factors[i] = weight * rough_exp2(-power * rough_log2(contrast))
+
+
+@compiled
+def energy(first: int, end: int, image: Array, direction: Array, mix: Array, out: Array) -> None:
+    x, total = image.ravel(), out.ravel()
+    slope_share, curvature_share = mix[0] / f32(2), mix[1]
+    for z in range(len(image)):
+        for y in range(first, end):
+            for part in range(3):
+                length, here, ahead, behind = _run(image.shape, z, y, direction, part)
+                for i in each(0, length):
+                    after, before = x[ahead + i] - x[here + i], x[here + i] - x[behind + i]
+                    both_sides, bend = after * after + before * before, after - before
+                    total[here + i] = slope_share * both_sides + curvature_share * bend * bend
+
+
+@compiled
+def local_energy(first: int, end: int, energies: Array, precision: Array, out: Array) -> None:
+    """Average over 3 × 5 × 5 pixels, divide by the variance, and store that as bfloat16."""
+    e, p, stored = energies.ravel(), precision.ravel(), out.ravel()
+    planes, rows, n = energies.shape
+    spare, means = np.empty(n + 4, f32), np.empty(planes * n, f32)
+    for y in range(first, end):
+        for z in range(planes):
+            smooth_row(e, energies.shape, z, y, spare, means, u64(z * n))
+        for z in range(planes):
+            own, above, below = u64(z * n), u64((z - 1) % planes * n), u64((z + 1) % planes * n)
+            here = u64((z * rows + y) * n)
+            for i in each(0, n):
+                mean = (means[above + i] + means[own + i] + means[below + i]) * f32(1 / 3)
+                stored[here + i] = f32(mean * p[here + i]).view(np.int32) >> 16 & 0x7FFF
+
+
+@compiled
+def prior_weights(
+    first: int, end: int, factors: Array, table: Array, anisotropy: f32, weights: Array
+) -> None:
+    """Replace each direction's local energy by its weight. A float's bits are about its log."""
+    size, count = u64(factors.size), weights.size // factors.size
+    mean, found, indices = np.empty(BLOCK, f32), np.empty(BLOCK, f32), np.empty(BLOCK, np.uint32)
+    for start in range(first, end, BLOCK):
+        length, here = min(BLOCK, end - start), u64(start)
+        mean[:] = 0
+        for d in range(count):
+            for i in each(0, length):
+                mean[i] += f32(weights[u64(d) * size + here + i]) / f32(count)
+        for d in range(count):
+            own = u64(d) * size + here
+            for i in each(0, length):
+                bits = f32(weights[own + i])
+                apart = clamped(bits - mean[i], f32(-MOST_APART), f32(MOST_APART))
+                indices[i] = np.int32(clamped(bits + anisotropy * apart, f32(0), f32(0x7FFF)))
+            for i in each(0, length):  # by itself, so that the other loops vectorise
+                found[i] = table[indices[i]]
+            for i in each(0, length):
+                weights[own + i] = f32(found[i] * factors[here + i]).view(np.int32) >> 16
+
+
+# ADMM. Each step advances a state s, and gives ρ (2 prox(s) − s). Where it gets two values of ρ,
+# it changes from the first to the second, and keeps prox(s) and the multiplier ρ (s − prox(s)).
+
+
+@compiled
+def data_step(
+    first: int, end: int, ax: Array, b: Array, weights: Array, s: Array, rho: f32, relaxation: f32
+) -> None:
+    for i in each(first, end):
+        share = abs(weights[i]) / (abs(weights[i]) + rho)
+        moved = s[i] + relaxation * (ax[i] - s[i] - share * _misfit(b[i], s[i], weights[i]))
+        s[i] = moved
+        ax[i] = rho * (moved + f32(2) * share * _misfit(b[i], moved, weights[i]))
+
+
+@compiled
+def bound_step(
+    first: int,
+    end: int,
+    x: Array,
+    lower: Array,
+    s: Array,
+    rhos: tuple[f32, f32],
+    relaxation: f32,
+    out: Array,
+) -> None:
+    ratio = rhos[0] / rhos[1]
+    for i in each(first, end):
+        moved = s[i] + relaxation * (x[i] - np.maximum(s[i], lower[i]))
+        prox = np.maximum(moved, lower[i])
+        s[i] = prox + ratio * (moved - prox)
+        out[i] = rhos[1] * (prox + prox - s[i])
+
+
+@compiled
+def differences(
     first: int, end: int, image: Array, direction: Array, least: i32, out: Array
 ) -> None:
     """The forward and the second difference, packed."""
@@ -258,54 +226,44 @@ def _differences(
 
 
 @compiled
-def _energy(first: int, end: int, image: Array, direction: Array, mix: Array, out: Array) -> None:
-    x, total = image.ravel(), out.ravel()
-    slope_share, curvature_share = mix[0] / f32(2), mix[1]
-    for z in range(len(image)):
-        for y in range(first, end):
-            for part in range(3):
-                length, here, ahead, behind = _run(image.shape, z, y, direction, part)
-                for i in each(0, length):
-                    after, before = x[ahead + i] - x[here + i], x[here + i] - x[behind + i]
-                    both_sides, bend = after * after + before * before, after - before
-                    total[here + i] = slope_share * both_sides + curvature_share * bend * bend
-
-
-@compiled
-def _edge_step(
+def edge_step(
     first: int,
     end: int,
     image: Array,
     directions: Array,
+    orders: Array,
     weights: Array,
     state: Array,
     least: i32,
-    factors: Array,
-    relaxation: np.float32,
+    rhos: tuple[f32, f32],
+    relaxation: f32,
     target: Array,
 ) -> None:
-    x, s, f, total = image.ravel(), state.ravel(), factors.ravel(), target.ravel()
+    x, s, v, total = image.ravel(), state.ravel(), weights.ravel(), target.ravel()
     forward, backward = np.empty(image.shape[2], f32), np.empty(image.shape[2], f32)
-    size = u64(image.size)
+    rho, ratio = rhos[0], rhos[0] / rhos[1]
     for z in range(len(image)):
         for d in range(len(directions)):  # outside y, so that few streams of memory run at once
-            direction, slope_weight, bend_weight = directions[d], weights[d, 0], weights[d, 1]
-            own = u64(d) * size
+            of_slope, of_bend = rhos[1] * orders[d, 0], rhos[1] * orders[d, 1]
+            own = u64(d) * u64(image.size)
             for y in range(first, end):
                 for part in range(3):
-                    length, here, ahead, behind = _run(image.shape, z, y, direction, part)
+                    length, here, ahead, behind = _run(image.shape, z, y, directions[d], part)
                     for i in each(0, length):
                         after, before = x[ahead + i] - x[here + i], x[here + i] - x[behind + i]
-                        factor = f32(f[own + here + i]) * f32(1 / FULL)
-                        # A forward difference lies between two pixels, and takes both weights.
-                        between = f32(0.5) * (factor + f32(f[own + ahead + i]) * f32(1 / FULL))
-                        slope, bend = _unpacked(s[own + here + i], least)
-                        slope += relaxation * (after - between * slope)
-                        bend += relaxation * (after - before - factor * bend)
-                        s[own + here + i] = _packed(slope, bend, least)
-                        pull = bend_weight * (factor + factor - f32(1)) * bend
-                        backward[i] = pull
-                        forward[i] = pull + slope_weight * (between + between - f32(1)) * slope
+                        at = own + here + i
+                        slope_kept = rho / (rho + _weight_between(v[at], v[own + ahead + i]))
+                        bend_kept = rho / (rho + _weight(v[at]))
+                        slope, bend = _unpacked(s[at], least)
+                        slope += relaxation * (after - slope_kept * slope)
+                        bend += relaxation * (after - before - bend_kept * bend)
+                        slope_rest = ratio * (f32(1) - slope_kept)
+                        bend_rest = ratio * (f32(1) - bend_kept)
+                        s[at] = _packed(
+                            (slope_kept + slope_rest) * slope, (bend_kept + bend_rest) * bend, least
+                        )
+                        backward[i] = of_bend * (bend_kept - bend_rest) * bend
+                        forward[i] = backward[i] + of_slope * (slope_kept - slope_rest) * slope
                     for i in each(0, length):
                         total[ahead + i] += forward[i]
                     for i in each(0, length):
@@ -315,143 +273,115 @@ def _edge_step(
 
 
 @compiled
-def _shrinkages(
-    first: int, end: int, image: Array, energy: Array, constants: Array, out: Array
-) -> None:
-    per_energy, energy_floor, energy_power, per_level, level_floor, level_power = constants[:6]
-    rho, keep = constants[6:]
-    full = f32(FULL) * (f32(1) - keep)
-    x, e, factor, (planes, rows, n) = image.ravel(), energy.ravel(), out.ravel(), image.shape
-    spare, local = np.empty(n + 4, f32), np.empty(n, f32)
-    for z in range(planes):
-        for y in range(first, end):
-            smooth_row(e, image.shape, z, y, spare, local, u64(0))
-            here = u64((z * rows + y) * n)
-            for i in each(0, n):
-                level = np.maximum(x[here + i], f32(0)) * per_level + level_floor
-                log_v = energy_power * rough_log2(local[i] * per_energy + energy_floor)
-                v = rough_exp2(log_v + level_power * rough_log2(level))
-                kept = keep * f32(factor[here + i])
-                factor[here + i] = np.int32(kept + full * rho / (rho + v) + f32(0.5))
-
-
-# The sparse solver.
-
-
-def score(blurred: Array, b: Array, status: Array, camera: Camera) -> Array:
-    """(b − A x) / variance, in the place of `blurred`."""
-    over_pixels(_score, blurred, b, status, f32(camera.read_noise**2), f32(camera.gain))
-    return blurred
-
-
-@compiled
-def _score(
-    first: int, end: int, ax: Array, b: Array, status: Array, read_variance: f32, gain: f32
+def reciprocal(
+    first: int, end: int, out: Array, fixed: Array, symbol: Array, prior_rho: f32, bound_rho: f32
 ) -> None:
     for i in each(first, end):
-        light, sign = np.maximum(ax[i], f32(0)), f32(status[i])
-        misfit = np.maximum(b[i] - light, f32(-UNBOUNDED) * f32(sign >= 0))
-        ax[i] = abs(sign) * misfit / (read_variance + gain * light)
+        out[i] = f32(1) / (fixed[i] + prior_rho * symbol[i] + bound_rho)
 
 
-class SparsePart:
-    """One u, and where its next step starts. The parts share m, and the array that gives λ."""
-
-    def __init__(self, start: Array, m: Array, norm: float, pull: Array) -> None:
-        self.m, self._pull, self._norm = m, pull, f32(norm)
-        self.u, self.ahead = start.copy(), start.copy()
-
-    @property
-    def weight(self) -> Array:
-        """λ."""
-        return self._norm * self._pull
-
-    def step(self, g: Array, c: Array, momentum: float) -> None:
-        fields = self.ahead, self.u, g, c, self._pull, self.m
-        over_pixels(_sparse_step, *fields, self._norm, f32(momentum))
+# The scaled gradient.
 
 
 @compiled
-def _sparse_step(
+def weighted_misfit(first: int, end: int, ax: Array, b: Array, weights: Array) -> None:
+    for i in each(first, end):
+        ax[i] = abs(weights[i]) * _misfit(b[i], ax[i], weights[i])
+
+
+@compiled
+def weighted_light(
+    first: int,
+    end: int,
+    out: Array,
+    ax: Array,
+    weights: Array,
+    floor: Array,
+    lower: Array,
+    share: f32,
+) -> None:
+    for i in each(first, end):
+        above = np.maximum(ax[i] - share * lower[i], f32(0))
+        out[i] = abs(weights[i]) * (above + share * floor[i])
+
+
+@compiled
+def at_least(
+    first: int, end: int, c: Array, scene: Array, floor: Array, lower: Array, factor: f32
+) -> None:
+    for i in each(first, end):
+        c[i] = np.maximum(c[i], factor * (scene[i] + floor[i] - lower[i]))
+
+
+@compiled
+def prior_gradient(
+    first: int, end: int, image: Array, directions: Array, orders: Array, weights: Array, out: Array
+) -> None:
+    x, v, total = image.ravel(), weights.ravel(), out.ravel()
+    n = image.shape[2]
+    for z in range(len(image)):
+        for y in range(first, end):
+            for d in range(len(directions)):
+                dz, dy, dx = directions[d, 0], directions[d, 1], directions[d, 2]
+                of_slope, of_bend, own = orders[d, 0], orders[d, 1], u64(d) * u64(image.size)
+                start = 0
+                while start < n:  # in stretches whose neighbours do not wrap
+                    length = n if dx == 0 else n - 4 if start == 2 and n > 4 else 1
+                    a = _index(image.shape, z - 2 * dz, y - 2 * dy, start - 2 * dx)
+                    b = _index(image.shape, z - dz, y - dy, start - dx)
+                    c = _index(image.shape, z, y, start)
+                    e = _index(image.shape, z + dz, y + dy, start + dx)
+                    g = _index(image.shape, z + 2 * dz, y + 2 * dy, start + 2 * dx)
+                    for i in each(0, length):
+                        behind, here, ahead = v[own + b + i], v[own + c + i], v[own + e + i]
+                        before, after = x[c + i] - x[b + i], x[e + i] - x[c + i]
+                        slopes = _weight_between(here, ahead) * after
+                        slopes -= _weight_between(behind, here) * before
+                        bends = _weight(behind) * (before - (x[b + i] - x[a + i]))
+                        bends += _weight(ahead) * ((x[g + i] - x[e + i]) - after)
+                        bends -= f32(2) * _weight(here) * (after - before)
+                        total[c + i] += of_slope * slopes - of_bend * bends
+                    start += length
+
+
+@compiled
+def prior_curvature(
+    first: int, end: int, out: Array, directions: Array, orders: Array, weights: Array
+) -> None:
+    v, total = weights.ravel(), out.ravel()
+    for z in range(len(out)):
+        for y in range(first, end):
+            out[z, y] = 0
+            for d in range(len(directions)):
+                factor, own = orders[d, 0] + f32(4) * orders[d, 1], u64(d) * u64(out.size)
+                for part in range(3):
+                    length, here, ahead, behind = _run(out.shape, z, y, directions[d], part)
+                    for i in each(0, length):
+                        sides = _weight(v[own + ahead + i]) + _weight(v[own + behind + i])
+                        total[here + i] += factor * (f32(2) * _weight(v[own + here + i]) + sides)
+
+
+@compiled
+def gradient_step(
     first: int,
     end: int,
     ahead: Array,
-    u: Array,
-    g: Array,
+    x: Array,
+    lower: Array,
+    floor: Array,
+    descent: Array,
     c: Array,
-    pull: Array,
-    mean: Array,
-    norm: f32,
+    d: Array,
+    step: f32,
     momentum: f32,
 ) -> None:
     more, less = f32(1) + momentum, f32(1) - momentum
     for i in each(first, end):
-        weight, m = norm * pull[i], mean[i]
-        ratio = np.sqrt(m / ahead[i])
-        factor = f32(1) + (g[i] - f32(2) * weight * (f32(1) - ratio)) / (c[i] + weight * ratio)
-        new = np.maximum(ahead[i] * clamped(factor, f32(0.05), f32(4)), f32(1e-8) * m)
-        growth = clamped(new / u[i], f32(0.5), f32(2))
-        u[i] = new
-        ahead[i] = new * (more * growth + less) / (less * growth + more)  # about growth^momentum
-
-
-# Smoothing along thin structures.
-
-
-def change_along(x: Array, dy: Array, dx: Array, sigmas: Array) -> Array:
-    """The mean of x along the streamlines of (dy, dx), less x. `sigmas` are the weights' (y, x)."""
-    bends = np.array([np.roll(x, 1, axis) + np.roll(x, -1, axis) - 2 * x for axis in (1, 2)])
-    change = aligned(x.shape)
-    over_rows(_follow, x, dy, dx, bends, 2 * sigmas.astype(f32) / STREAM_STEPS, change)
-    return change
-
-
-@compiled
-def _follow(
-    first: int, end: int, x: Array, dy: Array, dx: Array, bends: Array, stride: Array, out: Array
-) -> None:
-    """The weighted mean along each pixel's streamline, less the pixel itself.
-
-    A whole row takes each step together, so that no step waits for the one before.
-    """
-    planes, rows, n = x.shape
-    weights = np.exp(-((2 * np.arange(1, STREAM_STEPS + 1) / STREAM_STEPS) ** 2) / 2).astype(f32)
-    weights /= f32(1) + f32(2) * weights.sum()
-    ys, xs, down, right = np.empty((4, n), f32)
-    last_y, last_x = f32(rows - 1.001), f32(n - 1.001)
-    for z in range(planes):
-        plane, along_y, along_x = x[z].ravel(), dy[z].ravel(), dx[z].ravel()
-        bend_y, bend_x = bends[0, z].ravel(), bends[1, z].ravel()
-        for y in range(first, end):
-            total, own = out[z, y], x[z, y]
-            total[:] = 0
-            for way in (f32(1), f32(-1)):
-                for i in each(0, n):
-                    ys[i], xs[i] = y, i
-                    down[i], right[i] = way * dy[z, y, i], way * dx[z, y, i]
-                for weight in weights:
-                    for i in each(0, n):
-                        half_y = clamped(ys[i] + f32(0.5) * stride[0] * down[i], f32(0), last_y)
-                        half_x = clamped(xs[i] + f32(0.5) * stride[1] * right[i], f32(0), last_x)
-                        at = np.uint32(
-                            np.int32(half_y + f32(0.5)) * n + np.int32(half_x + f32(0.5))
-                        )
-                        sign = np.copysign(f32(1), along_y[at] * down[i] + along_x[at] * right[i])
-                        down[i], right[i] = sign * along_y[at], sign * along_x[at]
-                        ys[i] = clamped(ys[i] + stride[0] * down[i], f32(0), last_y)
-                        xs[i] = clamped(xs[i] + stride[1] * right[i], f32(0), last_x)
-                    for i in each(0, n):
-                        row, column = np.int32(ys[i]), np.int32(xs[i])
-                        a, b = np.uint32(row * n + column), np.uint32(row * n + column + 1)
-                        c, d = np.uint32(a + n), np.uint32(b + n)
-                        across, up = xs[i] - f32(column), ys[i] - f32(row)
-                        upper = plane[a] + across * (plane[b] - plane[a])
-                        lower = plane[c] + across * (plane[d] - plane[c])
-                        # Less what linear interpolation adds, which would widen thin structures.
-                        near = np.uint32(
-                            np.int32(ys[i] + f32(0.5)) * n + np.int32(xs[i] + f32(0.5))
-                        )
-                        error = up * (f32(1) - up) * bend_y[near]
-                        error += across * (f32(1) - across) * bend_x[near]
-                        value = upper + up * (lower - upper) - f32(0.5) * error
-                        total[i] += weight * (value - own[i])
+        above = ahead[i] - lower[i]
+        u = above + floor[i]
+        new = above + step * descent[i] * u / (c[i] + d[i] * u)
+        new = clamped(new, f32(0.1) * above + f32(1e-6) * floor[i], f32(4) * u)
+        growth = clamped((new + floor[i]) / (x[i] - lower[i] + floor[i]), f32(0.5), f32(2))
+        pushed = (new + floor[i]) * (more * growth + less) / (less * growth + more)
+        x[i] = new + lower[i]
+        ahead[i] = np.maximum(pushed - floor[i], f32(0.3) * new) + lower[i]

@@ -1,4 +1,4 @@
-"""The default method, whole: two solvers, their blend, and the refinements."""
+"""The default method: one objective, whose constants follow from the camera and the PSF alone."""
 
 import math
 from collections.abc import Callable
@@ -6,31 +6,34 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_epp.camera import Fault
+from napari_epp.camera import Fault, Sample, measure_camera
 from napari_epp.common import Array, Progress, Shape, Steps, within
-from napari_epp.methods.adaptive.coarse import on_coarse_grid
-from napari_epp.methods.adaptive.dense import Dense
-from napari_epp.methods.adaptive.estimate import estimate, is_estimated
-from napari_epp.methods.adaptive.halo import halo
 from napari_epp.methods.adaptive.merging import merged
-from napari_epp.methods.adaptive.model import Model
-from napari_epp.methods.adaptive.refine import along_structures, clipped, softened, with_all_light
-from napari_epp.methods.adaptive.sparse import Sparse
-from napari_epp.methods.adaptive.specimen import MINOR_SHARE
-from napari_epp.methods.adaptive.tuning import Tuning
+from napari_epp.methods.adaptive.model import Model, colour_of
+from napari_epp.methods.adaptive.prior import TYPICAL_WEIGHT, EdgePrior
+from napari_epp.methods.adaptive.solvers import Admm, ScaledGradient
+from napari_epp.methods.adaptive.tuning import Schedule, Tuning
 from napari_epp.methods.grid import margin, padded_shape
 from napari_epp.methods.interface import Method, Observed, Solution
-from napari_epp.methods.levels import Haze, Levels
+from napari_epp.methods.levels import Levels
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import Settings
 from napari_epp.methods.unchanged import unchanged
 from napari_epp.notices import Notice
-from napari_epp.numerics import f32
+from napari_epp.numerics import Fourier, difference_power, f32, fast_shape
+from napari_epp.psf import core_sigmas, haze, reach
 
 # Peak use in float32 copies of the grid, as benchmarks/speed.py measures it.
-PLANE_COPIES = 30
-VOLUME_COPIES: dict[float | None, int] = {0: 26, 1: 28}  # by sparsity
-BLENDED_VOLUME_COPIES = 33
+PLANE_COPIES, VOLUME_COPIES = 26, 26
+DEFAULT_P = 0.7
+HAZE_ERROR = 0.04  # how well a PSF's faint surround is ever known
+HAZY = 0.8  # the share of that surround from which its light is slow to gather
+HALO_TAIL = 0.004
+LONGEST_HALO = 22  # PSF radii; only blurs with sharp rims, such as the disk, ring that far
+PRIOR_REACH = 12  # pixels
+LIGHT_PIXELS = 6.0  # σ, beyond two widths of the PSF, of the neighbourhood that keeps its light
+TOLERANCE = 0.009  # the default of `Settings.tolerance`
+FILTER_SHARE = 0.75  # more suits real photographs with a measured PSF, and less a computed PSF
 
 
 class Adaptive(Method):
@@ -38,11 +41,9 @@ class Adaptive(Method):
     label = "Adaptive (default)"
     suits = "Adaptive suits any specimen, and needs no tuning."
     options = (
-        "sharpness", "p", "iterations", "tolerance", "strength", "hessian_share",
-        "intensity_power", "detail", "brightness", "aspect", "gain", "read_noise", "model_error",
-        "noise_colour", "scan_noise", "width_doubt",
-        "background", "bounded", "saturation", "hot_pixels", "even_flicker", "sparsity",
-        "spot_size", "sparse_iterations", "follow", "spot_threshold", "time_window",
+        "sharpness", "p", "iterations", "tolerance", "spot_size", "aspect", "gain", "read_noise",
+        "model_error", "noise_colour", "scan_noise", "width_doubt", "background", "bounded",
+        "saturation", "hot_pixels", "even_flicker", "time_window",
     )  # fmt: skip
     tiles = inspects = merges = True
     merge = staticmethod(merged)
@@ -53,24 +54,50 @@ class Adaptive(Method):
     def estimate(
         self, crops: list[Array], kernel: Array, settings: Settings
     ) -> Steps[tuple[Settings, tuple[Notice, ...]]]:
-        return estimate(crops, kernel, settings, self.tuning, self._haze_of_crop)
+        yield Progress(0, "Measuring the noise")
+        sample = Sample(crops, kernel, settings.saturation, settings.hot_pixels)
+        camera, in_band = measure_camera(sample, kernel, colour_of(settings), settings.background)
+        settings = settings.filled(
+            background=camera.background,
+            gain=camera.gain,
+            read_noise=camera.read_noise,
+            saturation=camera.saturation,
+            scan_noise=in_band,
+            bounded=True,
+            aspect=(1, 1, 1),
+            model_error=HAZE_ERROR * haze(kernel) ** 2,
+            p=DEFAULT_P,
+        )
+        return settings, ()
 
     def solve(self, observed: Observed, kernel: Array, settings: Settings) -> Steps[Solution]:
         yield Progress(0, "Deblurring")
-        image, haze = observed.image, observed.haze
+        image, tuning = observed.image, self.tuning
         if (image == image.flat[0]).all() or not np.isfinite(image).any():
             return unchanged(np.where(np.isinf(image), np.nan, image), k=1)
-        tuning = self.tuning if haze is None else self.tuning.in_two_levels(haze.levels.factor)
-        model = Model(image, kernel, settings, haze=haze, exposures=observed.exposures)
-        penalty = tuning.prior.penalty(model.grid, settings)
-        x, converged = yield from _blend(model, penalty, tuning)
+        schedule = tuning.plane if len(kernel) == 1 else tuning.volume
+        if observed.haze is not None:
+            schedule = tuning.detail
+        elif len(kernel) > 1 and haze(kernel) > HAZY:
+            schedule = tuning.hazy
+        model, prior = self._objective(observed, kernel, settings, schedule)
+        x, report = yield from _minimise(model, prior, schedule, tuning)
+        if schedule in (tuning.plane, tuning.volume):  # haze would hand its errors to the spots
+            _conserve_light(model, x)
         # The data's share in each frequency. A hard edge would ring, and tie all tiles together.
-        signal = model.power / (model.power + penalty + f32(1e-30))
-        del penalty
-        if settings["follow"] and min(image.shape[1:]) > 1:
-            x += f32(settings["follow"]) * along_structures(model, x, signal, tuning.follow)
-        x = with_all_light(model, x, tuning.dense.lower_bound(model), tuning.spots)
-        return _solution(model, x, signal, image, Report(0, max(_iterations(settings)), converged))
+        weight = f32(TYPICAL_WEIGHT * model.concentration * 2**-settings.sharpness)
+        signal = model.power / (model.power + weight * prior.symbol + f32(1e-30))
+        del prior
+        return _solution(model, x, signal, image, report)
+
+    def _objective(
+        self, observed: Observed, kernel: Array, settings: Settings, schedule: Schedule
+    ) -> tuple[Model, EdgePrior]:
+        sizes = np.minimum(schedule.spot_size, core_sigmas(kernel))
+        if settings.spot_size is not None:
+            sizes[:] = settings.spot_size
+        model = Model(observed, kernel, settings, sizes, self.tuning.neighbourhood)
+        return model, EdgePrior(model, self.tuning, schedule)
 
     def levels(self, kernel: Array, frame: Shape) -> Levels | None:
         levels = Levels.of(kernel)
@@ -80,83 +107,113 @@ class Adaptive(Method):
         self, binned: Array, kernel: Array, settings: Settings, levels: Levels
     ) -> Steps[Array]:
         if not np.isfinite(binned).any():
-            return np.zeros((2, *binned.shape), f32)
-        tuning = self.tuning.in_two_levels(levels.factor)
-        settings = on_coarse_grid(settings, levels.factor, tuning.levels)
-        model = Model(binned, levels.coarse(kernel), settings)
-        x, _ = yield from _blend(model, tuning.prior.penalty(model.grid, settings), tuning)
+            return np.zeros(binned.shape, f32)
+        schedule, settings = self.tuning.coarse, _binned(settings, levels.factor)
+        model, prior = self._objective(Observed(binned), levels.coarse(kernel), settings, schedule)
+        x, _ = yield from _minimise(model, prior, schedule, self.tuning)
         far = model.grid.filtered(x, model.grid.transfer(levels.coarse_haze(kernel)))
-        return f32(model.unit) * np.array([far[model.grid.seen], x[model.grid.seen]])
-
-    def _haze_of_crop(self, crop: Array, kernel: Array, settings: Settings) -> Steps[Haze | None]:
-        if (levels := Levels.of(kernel)) is None:
-            return None
-        coarse = yield from self.haze(levels.binned(crop), kernel, settings, levels)
-        return Haze(levels, coarse[None], (0, 0), crop.shape)
-
-    def is_estimated(self, settings: Settings) -> bool:
-        return is_estimated(settings, self.tuning)
-
-    def hastened(self, settings: Settings) -> Settings:
-        """The dense solver alone takes a fifth of the time."""
-        return replace(settings, sparsity=0, follow=0) if settings.sparsity else settings
+        return f32(model.unit) * far[model.grid.seen]
 
     def memory(self, kernel: Array, settings: Settings) -> Callable[[Shape], int]:
-        of_volume = VOLUME_COPIES.get(settings.sparsity, BLENDED_VOLUME_COPIES)
-        reach, copies = margin(kernel), of_volume if len(kernel) > 1 else PLANE_COPIES
+        reach, copies = margin(kernel), VOLUME_COPIES if len(kernel) > 1 else PLANE_COPIES
         if settings.time_window > 1:  # its frames, as they were read and as light
             copies += 3 * settings.time_window
         return lambda shape: 4 * copies * math.prod(padded_shape(shape, reach))
 
+    def carried(self, settings: Settings) -> Settings:
+        return settings.without_estimates("width_doubt", "spot_size", "p")
+
     def describe(self, settings: Settings) -> str:
-        if settings.sparsity is None:
+        if None in (settings.background, settings.gain, settings.read_noise):
             return ""
-        scene = {0.0: "dense", 1.0: "sparse"}.get(settings.sparsity, "mixed")
-        return f"The specimen was treated as {scene} (sparsity {settings.sparsity:.2g})."
+        return (
+            f"The background is {settings.background:.4g}, with a noise of "
+            f"{settings.read_noise:.2g} and a gain of {settings.gain:.2g}."
+        )
 
     def halo(self, kernel: Array, settings: Settings) -> Shape:
-        return halo(kernel, settings, self.tuning.prior)
+        """Return, for each axis, the distance at which a Wiener filter's response has died out."""
+        kernel = colour_of(settings).within_band(kernel)
+        extent = reach(kernel)
+        side = 512 if len(kernel) == 1 else 128
+        shape = fast_shape(tuple(max(side, 4 * r) if r else 1 for r in extent))
+        if max(shape) == 1:
+            return (0, 2 * PRIOR_REACH, 2 * PRIOR_REACH)
+        fourier = Fourier(shape)
+        transfer = fourier.transfer(kernel)
+        penalty = TYPICAL_WEIGHT * sum(map(difference_power, fourier.frequencies()))
+        energy = fourier.inverse(transfer * (1 / (transfer.power() + penalty))) ** 2
+        halos = []
+        for axis, n in enumerate(shape):
+            profile = np.moveaxis(energy, axis, 0).reshape(n, -1).sum(axis=1, dtype=float)
+            distances = np.minimum(np.arange(n), n - np.arange(n))
+            beyond = np.bincount(distances, profile)[::-1].cumsum()
+            longest = min(LONGEST_HALO * max(extent[axis], 2), side // 3)
+            needed = max(min(int(np.sum(beyond > HALO_TAIL**2)), longest), extent[axis])
+            halos.append(needed + PRIOR_REACH)
+        return tuple(halos)
 
 
-def _blend(model: Model, penalty: Array, tuning: Tuning) -> Steps[tuple[Array, bool]]:
-    """x = (1 − sparsity) · dense + sparsity · sparse, and whether it converged."""
-    settings, sparsity = model.settings, model.settings["sparsity"]
-    dense_count, sparse_count = _iterations(settings)
-    if model.haze is not None:
-        dense_count = math.ceil(tuning.levels.dense_share * dense_count)
-        sparse_count = math.ceil(tuning.levels.sparse_share * sparse_count)
-    switch = dense_count / (dense_count + sparse_count)
-    x: Array = np.zeros((), f32)
-    converged = True
-    if dense_count:
-        dense = Dense(model, tuning.prior, penalty, tuning.dense)
-        at_rest = yield from within(dense.solve(dense_count), 0, switch)
-        x, converged = dense.x, at_rest or sparsity > 1 - MINOR_SHARE
-        del dense
-        if settings.bounded:
-            lower = tuning.dense.lower_bound(model)
-            x = lower + clipped(model, x - lower)
-            del lower
-    if sparse_count:
-        sparse = Sparse(model, settings["spot_size"], tuning.sparse)
-        at_rest = yield from within(sparse.solve(sparse_count), switch, 1)
-        x = x + f32(sparsity) * (sparse.scene() - x)
-        converged &= at_rest or sparsity < MINOR_SHARE
-    return x, converged
+def _binned(settings: Settings, factor: int) -> Settings:
+    """Return the settings for means over `factor` × `factor` pixels."""
+    z, y, x = settings.aspect or (1, 1, 1)
+    return replace(
+        settings,
+        gain=settings["gain"] / factor**2,
+        read_noise=settings["read_noise"] / factor,
+        aspect=(z, y * factor, x * factor),
+        spot_size=None,
+        noise_colour=None,
+        saturation=None,
+        hot_pixels=False,
+    )
 
 
-def _iterations(settings: Settings) -> tuple[int, int]:
-    """Of the dense and the sparse solver."""
-    sparsity = settings["sparsity"]
-    return int(settings["iterations"]) * (sparsity < 1), settings.sparse_steps if sparsity else 0
+def _minimise(
+    model: Model, prior: EdgePrior, schedule: Schedule, tuning: Tuning
+) -> Steps[tuple[Array, Report]]:
+    """Return x, and a report of the iterations."""
+    steps = schedule.gradient_steps
+    if count := model.settings.iterations:
+        steps = math.ceil(steps * count / schedule.admm_steps)
+        schedule = replace(schedule, admm_steps=count)
+    switch = schedule.admm_steps / (schedule.admm_steps + steps / 2)
+    admm = Admm(model, prior, schedule, tuning)
+    yield from within(admm.run(schedule.admm_steps), 0, switch)
+    x = admm.x
+    del admm
+    gradient, seen = ScaledGradient(model, prior, x, tuning), model.grid.seen
+    yield from within(gradient.run(steps - 1), switch, 1)
+    change = x[seen].copy()
+    gradient.step()
+    change -= x[seen]
+    converged = change.std() <= (model.settings.tolerance or TOLERANCE) * max(x[seen].std(), 1.0)
+    return x, Report(iterations=schedule.admm_steps, converged=bool(converged))
+
+
+def _conserve_light(model: Model, x: Array) -> None:
+    """Scale each neighbourhood of x to the image's light there, as the paper's constraint does."""
+    grid, floor, is_measured = model.grid, f32(0.01), model.is_measured
+    around, blurred = grid.gaussian(np.hypot(2 * model.scales, LIGHT_PIXELS)), model.blurred(x)
+    missing = grid.filtered((model.b - blurred) * is_measured, around)
+    blurred -= model.lower
+    blurred *= is_measured
+    missing /= np.maximum(grid.filtered(blurred, around, blurred), 0) + floor
+    missing *= x - model.lower + floor
+    np.maximum(x + missing, model.lower, out=x)
 
 
 def _solution(model: Model, x: Array, signal: Array, image: Array, report: Report) -> Solution:
     grid = model.grid
     blurred = model.blurred(x)
     residual = model.residual(blurred)
-    x, smooth = softened(model, x), grid.empty()
-    grid.filtered(x, signal, smooth)
+    # Blur that the image may never have had goes back, as undoing it would make rims: the uncertain
+    # part of the PSF, and some of a filter that coloured the noise, which a measured PSF may hold.
+    # If a σ is uncertain by the share δ, its variance is so by 2 δ σ².
+    uncertain = (2 * (model.settings.width_doubt or 0)) ** 0.5 * model.widths
+    grid.filtered(x, grid.gaussian(model.spot_size) * grid.gaussian(uncertain), x)
+    x = model.colour.softened(x, FILTER_SHARE)
+    smooth = grid.filtered(x, signal)
     report += Report(
         k=grid.mean_response(signal) * image.size,
         squares=float(np.einsum("ijk,ijk", residual, residual, dtype=float)),

@@ -1,13 +1,11 @@
-"""The data term that both solvers share: the image on the grid, its blur, noise and faults."""
-
-from functools import cached_property
+"""The adaptive method's data term: the image on the grid, with its blur, noise and faults."""
 
 import numpy as np
 
 from napari_epp.camera import Camera, Colour, Fault, spread, unseen_regions
-from napari_epp.common import Array, Shape
+from napari_epp.common import Array
 from napari_epp.methods.grid import Grid, margin
-from napari_epp.methods.levels import Haze
+from napari_epp.methods.interface import Observed
 from napari_epp.methods.settings import Settings
 from napari_epp.numerics import f32, filled, local_mean, remove_hot
 from napari_epp.psf import core_sigmas
@@ -15,6 +13,9 @@ from napari_epp.psf import core_sigmas
 # What a pixel's value says of its light.
 MEASURED, AT_LEAST, UNKNOWN = 1, -1, 0
 LARGEST = 1e12  # in units of the noise; squares of more would overflow
+PIXEL_SIGMA = 12**-0.5
+LEAST_SCALE = 1.3  # pixels, by which a neighbourhood is widened, so that it holds enough of them
+BOUND_GIVE = 4.0  # how far the bound yields where the image is below the background
 
 
 def camera_of(settings: Settings) -> Camera:
@@ -31,24 +32,15 @@ def colour_of(settings: Settings) -> Colour:
 
 
 def noise_unit(settings: Settings) -> float:
-    """The noise's standard deviation at the typical brightness, with the model's error."""
-    light = settings["brightness"]
-    variance = camera_of(settings).variance(np.array(light))
-    return float(np.hypot(np.sqrt(variance), settings["model_error"] * light))
+    """The noise's standard deviation one photon above the background."""
+    camera = camera_of(settings)
+    return float(np.hypot(camera.read_noise, camera.gain))
 
 
 def psf_widths(kernel: Array) -> Array:
     """Its σ along each axis: zero where it has no extent, and else at least half a pixel."""
     widths = np.maximum(core_sigmas(kernel), 0.5)
     return widths * (np.array(kernel.shape) > 1)
-
-
-def uncertain_widths(settings: Settings) -> float:
-    """The σ of the blur that the image may never have had, in units of the PSF's.
-
-    If the PSF's σ is uncertain by a share δ, its variance is so by 2 δ σ².
-    """
-    return float((2 * (settings.width_doubt or 0)) ** 0.5)
 
 
 def faults_and_light(image: Array, kernel: Array, settings: Settings) -> tuple[Array, Array]:
@@ -74,57 +66,67 @@ def faults_and_light(image: Array, kernel: Array, settings: Settings) -> tuple[A
 class Model:
     """b = A x + haze + noise, where b and x are light above the background, in units of the noise.
 
-    `blur` is A's spectrum. `status` is MEASURED, AT_LEAST where the camera was saturated, and
-    UNKNOWN at faults and in the margin, where b holds a guess. Any filter that has coloured the
-    noise is undone in b. `haze` is light that is known; A is then only the PSF's core, whose
-    `share` of the light is under 1. In a merged image, each pixel has the camera's variance over
-    its `exposures`.
+    `blur` is the spectrum of A. It includes a Gaussian of `spot_size` pixels, the smallest object
+    that x can stand for. `status` is MEASURED, AT_LEAST where the camera was saturated, and UNKNOWN
+    at faults and in the margin, where b holds a guess. Any filter that has coloured the noise is
+    undone in b. `haze` is light that is known; A is then only the PSF's core, whose `share` of the
+    light is under 1. In a merged image, each pixel has the camera's variance over its `exposures`.
+
+    `concentration` is the PSF's power over that of a Gaussian of its width: about 1 for a confocal,
+    and 0.002 in a widefield stack. `local_variance` and `local_scene` are means over
+    `neighbourhood` times the PSF's σ. x is to stay above `lower`.
     """
 
     def __init__(
         self,
-        image: Array,
+        observed: Observed,
         kernel: Array,
         settings: Settings,
-        psf_reach: Shape | None = None,
-        haze: Haze | None = None,
-        exposures: Array | None = None,
+        spot_size: Array,
+        neighbourhood: float,
     ) -> None:
-        kernel, self._known = kernel if haze is None else haze.levels.core(kernel), haze
+        image, haze, exposures = observed.image, observed.haze, observed.exposures
+        kernel = kernel if haze is None else haze.levels.core(kernel)
         self.settings, self.unit, self.widths = settings, noise_unit(settings), psf_widths(kernel)
-        self.grid = Grid(image.shape, psf_reach or margin(kernel))
+        self.grid = grid = Grid(image.shape, margin(kernel))
         self.camera = camera_of(settings).in_units_of(self.unit)
         self.colour = colour_of(settings)
-        # The variance that a pixel of b shows, over the camera's.
-        self.pixel_share = self.colour.noise_kept / (settings.scan_noise or 1)
-        self.blur = self.grid.transfer(self.colour.within_band(kernel))
+
+        self.spot_size = spot_size * (self.widths > 0)
+        self.blur = grid.transfer(self.colour.within_band(kernel)) * grid.gaussian(self.spot_size)
+        self.power, self.share = self.blur.power(), f32(kernel.sum())
+        self.mean_power = grid.mean_response(self.power)
+        # The variance that a pixel of b shows, over the camera's. A scan's excess is in the band.
+        in_band = settings.scan_noise or 1
+        self.pixel_share = (self.colour.noise_kept + (in_band - 1) * self.mean_power**0.5) / in_band
+        # A Gaussian's mean power is one over this volume.
+        volume = np.prod(2 * np.pi**0.5 * np.hypot(self.widths[self.widths > 0], PIXEL_SIGMA))
+        self.concentration = float(np.clip(self.mean_power * volume, 1e-9, 1))
+        # The height of a spot as wide as the PSF that stands 1 σ out of the noise, over that noise.
+        self.detection_limit = float(volume * self.concentration) ** -0.5
+
         self.faults, light = faults_and_light(image, kernel, settings)
-        self.b = self.grid.extend(self.colour.undone(light))
-        self.share = f32(kernel.sum())
-        self.haze = None if haze is None else self.grid.extend(haze.light() / f32(self.unit))
-        self.exposures = None if exposures is None else self.grid.extend(exposures)
-        self.status = np.full(self.grid.shape, UNKNOWN, np.int8)
-        self.status[self.grid.seen] = self.faults == Fault.NONE
-        self.status[self.grid.seen][self.faults == Fault.SATURATED] = AT_LEAST
+        self.b = grid.extend(self.colour.undone(light))
+        self.haze = None if haze is None else grid.extend(haze.light() / f32(self.unit))
+        self.exposures = None if exposures is None else grid.extend(exposures)
+        self.status = np.full(grid.shape, UNKNOWN, np.int8)
+        self.status[grid.seen] = self.faults == Fault.NONE
+        self.status[grid.seen][self.faults == Fault.SATURATED] = AT_LEAST
+
+        self.scales = np.hypot(self.widths, LEAST_SCALE)
+        light = np.maximum(grid.filtered(self.b, grid.gaussian(neighbourhood * self.scales)), 0)
+        self.local_variance = self.variance(light) + (f32(settings["model_error"]) * light) ** 2
+        if self.haze is not None:  # the haze may have been overstated
+            light = np.maximum((light - self.haze) / self.share, light / 10)
+        self.local_scene = light
+        self.lower = np.minimum(local_mean(self.b) + f32(self.camera.read_noise), 0)
+        self.lower *= f32(BOUND_GIVE)
+        if not settings.bounded:  # the gradient steps need a bound, so it goes out of reach
+            self.lower -= light + 1e4 * np.sqrt(self.local_variance)
 
     @property
     def is_measured(self) -> Array:
         return self.status == MEASURED
-
-    @cached_property
-    def power(self) -> Array:
-        """The spectrum of AᵀA."""
-        return self.blur.power()
-
-    @cached_property
-    def undershoot(self) -> Array:
-        """Zero, but negative wherever the image's local mean is plainly below the background."""
-        return np.minimum(local_mean(self.b) + f32(self.camera.read_noise), 0)
-
-    def coarse_scene(self) -> Array | None:
-        """The x from which the haze comes."""
-        known = self._known
-        return None if known is None else self.grid.extend(known.scene() / f32(self.unit))
 
     def variance(self, light: Array) -> Array:
         """Of each pixel of b, for light on the grid or on a corner of it."""
@@ -150,10 +152,6 @@ class Model:
     def without_haze(self) -> Array:
         """What A x has to explain of b."""
         return self.b if self.haze is None else self.b - self.haze
-
-    def smoothed(self, x: Array, widths: float) -> Array:
-        """By a Gaussian whose σ is that many times the PSF's."""
-        return self.grid.filtered(x, self.grid.gaussian(widths * self.widths))
 
     def residual(self, blurred: Array) -> Array:
         """b − A x in units of its noise, over the image alone; 0 where not measured."""

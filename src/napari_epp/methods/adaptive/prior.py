@@ -1,138 +1,112 @@
-"""The dense solver's prior: what the solver asks of one, and the default."""
-
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar
+"""The edge-preserving prior, whose weights each neighbourhood sets for itself."""
 
 import numpy as np
 
 from napari_epp.common import Array
-from napari_epp.methods.adaptive._kernels import Differences, EdgeSplit, Split
-from napari_epp.methods.adaptive.model import noise_unit
-from napari_epp.methods.adaptive.pilot import Pilot
-from napari_epp.methods.settings import Settings
-from napari_epp.numerics import Fourier, f32, local_mean
+from napari_epp.methods.adaptive import _kernels
+from napari_epp.methods.adaptive.model import Model
+from napari_epp.methods.adaptive.tuning import Schedule, Tuning
+from napari_epp.numerics import difference_power, f32, over_pixels, over_rows
+
+AXES = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
+DIAGONALS = ((0, 1, 1), (0, 1, -1))  # for planes; volumes come out no better with them
+TYPICAL_WEIGHT = 0.01  # over the PSF's concentration, as for a well-exposed specimen
+PSF_ERROR = 0.01  # of each of its pixels
+BFLOAT16 = np.nan_to_num((np.arange(2**15, dtype=np.uint32) << 16).view(f32))  # by its bits
 
 
-def prior_weight(settings: Settings) -> float:
-    """α, for intensities in units of the noise."""
-    scale = (noise_unit(settings) / settings["detail"]) ** 2
-    return float(settings["strength"] * 2**-settings.sharpness * scale)
+class EdgePrior:
+    """R(x) = ½ Σ_d Σ λ_d e_d(x), with the energy e_d = (1 − h) (∇_d x)² + h (∇_d² x)².
 
+    d runs over the directions, and h is the Hessian's share. A Gaussian prior has the greatest
+    evidence where λ · energy / variance equals γ(λ), the share of the frequencies that the data
+    determine. `reweigh` applies that rule of MacKay's to each pixel's neighbourhood:
 
-class Prior(ABC):
-    """R(x), which near any x is ½ α Σ v (L x)². It holds no state of a solve.
+        λ_d · (local mean of e_d) / variance = strength · γ(λ_d) / (number of axes)
 
-    L is the same at every pixel, so that the FFT diagonalises it. x is in units of the noise.
-    """
-
-    estimates: ClassVar[tuple[str, ...]] = ("strength", "detail")  # what `fitted` fills in
-
-    @abstractmethod
-    def fitted(
-        self, settings: Settings, pilot: Pilot, unit: float, photon_share: float
-    ) -> Settings:
-        """Scaled to the scene that `pilot` shows in multiples of `unit`."""
-
-    @abstractmethod
-    def value(self, x: Array, grid: Fourier, settings: Settings) -> float:
-        """R(x)."""
-
-    @abstractmethod
-    def symbol(self, grid: Fourier, settings: Settings) -> Array:
-        """The eigenvalues of LᵀL on the grid's frequencies."""
-
-    @abstractmethod
-    def split(
-        self, x: Array, grid: Fourier, settings: Settings, rho: float, relaxation: float
-    ) -> Split:
-        """Its prox for one solve, which starts from x and has the penalty ρ = `rho` · α."""
-
-    def penalty(self, grid: Fourier, settings: Settings) -> Array:
-        """The spectrum of α LᵀL, which is the prior where every v is 1."""
-        return self.symbol(grid, settings) * f32(prior_weight(settings))
-
-
-@dataclass(frozen=True)
-class EdgePrior(Prior):
-    """A p-norm of first and second differences, which bright light weakens.
-
-    For the direction d, the energy is e_d = (1 − h) (∇_d x)² + h (∇_d² x)², with h the Hessian's
-    share and the differences scaled by the voxel size. With ē_d its mean over 5 × 5 pixels,
-
-        R(x) = α detail² / p · Σ E_d^(p/2) · I^(−power),   α = strength / detail²
-        E_d = ē_d / detail² + floor,   I = x / brightness + floor
-
-    and reweighted least squares gives v_d = E_d^(p/2 − 1) · I^(−power). An edge thus relaxes the
-    smoothing across itself, and keeps the smoothing along itself.
+    It then multiplies λ_d by (x / local mean of x)^−peak_power. γ follows from the PSF alone, so
+    nothing is estimated from the scene as a whole. An edge relaxes the smoothing across itself and
+    keeps the smoothing along itself. Where there is only noise, λ grows until the result is flat.
 
     References
     ----------
+    D. J. C. MacKay, Neural Comput. 4, 415 (1992), for the evidence and γ.
     M. Arigovindan et al., PNAS 110, 17344 (2013), for a prior that weakens with the light.
-    P. Rodríguez and B. Wohlberg, IEEE Trans. Image Process. 18, 322 (2009), for the reweighting.
     """
 
-    strength: float = 1.35  # over that of the Wiener filter that the spectrum gives
-    extra_gradient: float = 0.3  # of that weight, for first differences, which keep edges crisp
-    extra_hessian: float = 1.5  # and for second ones, without which slopes turn into terraces
-    p: float = 0.7
-    intensity_power: float = 0.6  # under photon noise; without, there is none
-    floor: float = 0.007
+    def __init__(self, model: Model, tuning: Tuning, schedule: Schedule) -> None:
+        self._model, self._tuning, shape = model, tuning, model.grid.shape
+        self._peak_power = schedule.peak_power if model.settings.bounded else 0
+        wanted = AXES if min(shape) > 1 else AXES + DIAGONALS
+        usable = [d for d in wanted if all(n > 1 or not s for n, s in zip(shape, d, strict=True))]
+        self.directions = np.array(usable)
+        aspect = np.array(model.settings.aspect or (1, 1, 1))
+        steps = (aspect / aspect[-1]) ** tuning.aspect_power / model.scales[1:].max()
+        length, share = np.linalg.norm(self.directions * steps, axis=1), tuning.hessian_share
+        self._energy_orders = np.c_[(1 - share) / length**2, share / length**4].astype(f32)
+        # The directions within the plane share the weight of its two axes.
+        lateral = self.directions[:, 0] == 0
+        shares = np.where(lateral, min(1, 2 / max(lateral.sum(), 1)), 1)
+        self.orders = self._energy_orders * shares.astype(f32)[:, None]
+        self.symbol = self._symbol()
+        self._table = self._weight_table(schedule.strength / shares.sum())
+        self.weights = np.zeros((len(usable), *shape), np.uint16)  # λ_d, as bfloat16
 
-    estimates = (*Prior.estimates, "p", "hessian_share", "intensity_power")
+    def reweigh(self, x: Array, blurred: Array, data_weights: Array, spare: Array) -> None:
+        """Set the prior's weights and `data_weights` for the scene x, where `blurred` is A x."""
+        model, camera = self._model, self._model.camera
+        precision, factors = model.with_haze(blurred.copy()), model.grid.empty()
+        constants = (
+            camera.read_noise**2, camera.gain, model.settings["model_error"] ** 2,
+            self._tuning.peak_floor * model.detection_limit, self._peak_power,
+        )  # fmt: skip
+        over_pixels(
+            _kernels.pixel_weights, precision, x, model.local_variance, model.local_scene,
+            model.status, model.exposures, tuple(map(f32, constants)), data_weights, factors,
+        )  # fmt: skip
+        for number, direction in enumerate(self.directions):
+            over_rows(_kernels.energy, x, direction, self._energy_orders[number], spare)
+            over_rows(_kernels.local_energy, spare, precision, self.weights[number])
+        anisotropy = f32(self._tuning.anisotropy)
+        over_pixels(_kernels.prior_weights, factors, self._table, anisotropy, self.weights)
 
-    def fitted(
-        self, settings: Settings, pilot: Pilot, unit: float, photon_share: float
-    ) -> Settings:
-        """It expects, on average, as much detail as the spectrum shows."""
-        gradient = pilot.fit.gradient_weight + self.extra_gradient * pilot.equivalents[0]
-        hessian = pilot.fit.hessian_weight + self.extra_hessian * pilot.equivalents[1]
-        settings = settings.filled(
-            hessian_share=hessian / (gradient + hessian),
-            p=self.p,
-            intensity_power=photon_share * self.intensity_power,
-        )
-        share = settings["hessian_share"]
-        differences = _differences(pilot.grid, settings)
-        energy = np.array(
-            [
-                pilot.samples([local_mean(differences.energy(x, d)) for x in pilot.images])
-                for d in range(len(differences.directions))
-            ]
-        )
-        settings = settings.filled(detail=unit * max(pilot.mean(energy) ** 0.5, 1e-6))
-        detail = settings["detail"] / unit
-        energy = energy / detail**2 + self.floor
-        intensity = np.maximum(pilot.samples(pilot.images), 0) * unit / settings["brightness"]
-        intensity += self.floor
-        variance = pilot.mean(
-            energy ** (1 - settings["p"] / 2) * intensity ** settings["intensity_power"]
-        )
-        uniform_weight = 1 / np.sum(np.array([1 - share, share]) / pilot.equivalents)
-        return settings.filled(strength=self.strength * uniform_weight * detail**2 * variance)
+    def subtract_gradient(self, x: Array, total: Array) -> None:
+        """Subtract the gradient of R at x from `total`."""
+        over_rows(_kernels.prior_gradient, x, self.directions, self.orders, self.weights, total)
 
-    def value(self, x: Array, grid: Fourier, settings: Settings) -> float:
-        differences, p = _differences(grid, settings), settings["p"]
-        detail, brightness = (settings[n] / noise_unit(settings) for n in ("detail", "brightness"))
-        light = (np.maximum(x, 0) / brightness + self.floor) ** -settings["intensity_power"]
-        total = 0.0
-        for d, share in enumerate(differences.shares.ravel()):
-            energy = local_mean(differences.energy(x, d)) / detail**2 + self.floor
-            total += share * np.sum(energy ** (p / 2) * light, dtype=float)
-        return float(prior_weight(settings) * detail**2 / p * total)
+    def bound_curvature(self, out: Array) -> None:
+        """Fill `out` with a diagonal that bounds the Hessian of R from above."""
+        over_rows(_kernels.prior_curvature, out, self.directions, self.orders, self.weights)
 
-    def symbol(self, grid: Fourier, settings: Settings) -> Array:
-        return _differences(grid, settings).symbol()
+    def _symbol(self) -> Array:
+        """Return the spectrum of the Hessian of R, if every weight is 1."""
+        grid = self._model.grid
+        frequencies, total = grid.frequencies(), np.zeros(grid.spectrum_shape, f32)
+        for direction, (first, second) in zip(self.directions, self.orders, strict=True):
+            phase = sum(int(s) * f for s, f in zip(direction, frequencies, strict=True) if s)
+            power = difference_power(np.asarray(phase))
+            total += power * (first + second * power)
+        return total
 
-    def split(
-        self, x: Array, grid: Fourier, settings: Settings, rho: float, relaxation: float
-    ) -> Split:
-        detail, brightness = (settings[n] / noise_unit(settings) for n in ("detail", "brightness"))
-        of_energy = detail**-2, self.floor, settings["p"] / 2 - 1
-        of_light = 1 / brightness, self.floor, -settings["intensity_power"]
-        differences, alpha = _differences(grid, settings), prior_weight(settings)
-        return EdgeSplit(differences, x, of_energy, of_light, alpha, rho, relaxation)
+    def _weight_table(self, strength: float) -> Array:
+        """Return λ for each bfloat16 value of energy / variance, with one axis's `strength`."""
+        model, settings, tuning = self._model, self._model.settings, self._tuning
+        weights = np.geomspace(1e-12, 100, 30) * model.concentration
+        log_energies = np.log(strength * self._determined_shares(weights) / weights)
+        wanted = np.clip(np.log(BFLOAT16 + 1e-30, dtype=float), log_energies[-1], log_energies[0])
+        table = np.interp(wanted, log_energies[::-1], np.log(weights[::-1]))
+        # A p-norm's weights go as energy^(p / 2 − 1), so another p tilts the curve.
+        pivot = np.interp(TYPICAL_WEIGHT * model.concentration, weights, log_energies)
+        table += (settings["p"] - tuning.evidence_p) / 2 * (wanted - pivot)
+        return (np.exp(table) * 2**-settings.sharpness).astype(f32)
 
-
-def _differences(grid: Fourier, settings: Settings) -> Differences:
-    return Differences(grid, settings["hessian_share"], settings.aspect or (1, 1, 1))
+    def _determined_shares(self, weights: Array) -> Array:
+        """Return γ for each of the weights: the mean of power / (power + error + λ · symbol)."""
+        model = self._model
+        total = model.power + f32(PSF_ERROR**2 * model.mean_power + 1e-30)
+        # Frequencies with the same ratio, as a bfloat16, are summed first.
+        ratios = (self.symbol / total).view(np.uint32) >> 16
+        sums = np.bincount(ratios.ravel(), (model.grid.twins() * model.power / total).ravel())
+        used = np.flatnonzero(sums)
+        shares = sums[used] / (1 + np.outer(weights, BFLOAT16[used]))
+        return shares.sum(axis=1) / np.prod(model.grid.shape) + 1e-30

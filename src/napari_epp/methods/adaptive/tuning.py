@@ -1,29 +1,40 @@
-"""The tuned constants of all stages as one value. benchmarks/fit.py refits them."""
+"""The adaptive method's tuned constants, which benchmarks/fit.py refits."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
-from napari_epp.camera import BackgroundTuning
-from napari_epp.methods.adaptive.coarse import LevelTuning
-from napari_epp.methods.adaptive.dense import DenseTuning
-from napari_epp.methods.adaptive.prior import EdgePrior, Prior
-from napari_epp.methods.adaptive.refine import FollowTuning
-from napari_epp.methods.adaptive.sparse import SparseTuning
-from napari_epp.methods.adaptive.specimen import SpecimenTuning
-from napari_epp.methods.adaptive.spots import SpotTuning
-from napari_epp.methods.adaptive.trials import TrialTuning
+
+@dataclass(frozen=True)
+class Schedule:
+    """The constants that differ between planes, volumes and the levels of a widefield stack."""
+
+    strength: float  # of the prior, over the weight that has the greatest evidence
+    admm_steps: int
+    gradient_steps: int
+    data_rho: float
+    # These two are over data_rho, and in units of the PSF's concentration.
+    prior_rho: tuple[float, float, float]  # at the start, in the middle and at the end
+    bound_rho: tuple[float, float]  # at the start and at the end
+    peak_power: float  # by which the prior weakens where the scene rises over its local mean
+    spot_size: float  # the default of `Settings.spot_size`, unless the PSF is narrower
 
 
 @dataclass(frozen=True)
 class Tuning:
-    background: BackgroundTuning = field(default_factory=BackgroundTuning)
-    specimen: SpecimenTuning = field(default_factory=SpecimenTuning)
-    prior: Prior = field(default_factory=EdgePrior)
-    dense: DenseTuning = field(default_factory=DenseTuning)
-    sparse: SparseTuning = field(default_factory=SparseTuning)
-    trials: TrialTuning = field(default_factory=TrialTuning)
-    follow: FollowTuning = field(default_factory=FollowTuning)
-    levels: LevelTuning = field(default_factory=LevelTuning)
-    spots: SpotTuning = field(default_factory=SpotTuning)
+    """Lengths are in units of the PSF's σ, and floors in units of the faintest visible spot."""
 
-    def in_two_levels(self, factor: int) -> "Tuning":
-        return replace(self, dense=replace(self.dense, bound_rho=self.levels.bound_rho / factor**2))
+    evidence_p: float = 0.6  # the p for which the weights follow the evidence alone
+    hessian_share: float = 0.38
+    anisotropy: float = 0.75  # by which the directions' energies are drawn further apart
+    aspect_power: float = 0.5  # how far a long voxel weakens the prior along it
+    neighbourhood: float = 2.5  # the σ of the local mean
+    peak_floor: float = 0.6
+    step_floor: float = 0.6  # it lets a pixel at the bound grow again
+    friction: float = 0.5  # the momentum at step n is 1 − friction / (n + 5)
+    slab_weight: float = 0.55  # in units of the model's error
+    haze_share: float = 0.65  # of the detail's broad misfit, what is put down to the haze
+    haze_width: float = 7.0  # the σ of that misfit
+    plane: Schedule = Schedule(2.4, 12, 23, 0.15, (0.01, 2e-4, 6), (0.7, 0.014), 0.45, 0.56)
+    volume: Schedule = Schedule(2.4, 8, 34, 0.017, (0.5, 0.02, 1.2), (8, 0.2), 0.05, 0.62)
+    hazy: Schedule = Schedule(2.4, 12, 220, 0.017, (0.5, 0.02, 1.2), (8, 0.2), 0.3, 0.38)
+    coarse: Schedule = Schedule(2.4, 36, 6, 0.045, (1, 1, 1), (40, 4), 0.5, 0)
+    detail: Schedule = Schedule(3.3, 9, 35, 0.0075, (0.025, 0.1, 30), (4, 0.8), 0.5, 0.53)

@@ -83,7 +83,7 @@ class FileTools:
     def load_recipe(self, path: Path) -> None:
         def show(recipe: Recipe) -> str:
             self._adopt(recipe)
-            return f"Loaded {path.name}."
+            return " ".join((f"Loaded {path.name}.", *recipe.notices))
 
         self._tasks.start(lambda: in_one_step(lambda: load_recipe(path), "Loading"), show)
 

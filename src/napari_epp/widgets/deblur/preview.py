@@ -28,10 +28,9 @@ Shown: TypeAlias = list[tuple[PreviewPatch, Picture]]
 
 
 class Preview:
-    """A volume takes seconds and a sparse plane about one, so a new view starts roughly.
+    """A volume takes seconds, so a new view of one starts roughly.
 
-    Over a finished result it does not, as that is the better picture. A plane's first look is good
-    enough to follow the settings too.
+    Over a finished result it does not, as that is the better picture.
     """
 
     def __init__(self, subject: Subject, jobs: Callable[[], list[Job]]) -> None:
@@ -83,10 +82,7 @@ class Preview:
             views = [visible_box(self._viewer, job.layer) for job in jobs]
             run = self._subject.run
             pieces = {x: piece for piece, x in run.sources(self._viewer).items()} if run else {}
-            if views == self._views:
-                is_rough = not is_refining and "Z" not in jobs[0].image.axes
-            else:
-                is_rough = not (is_refining or (run and not run.part))
+            is_rough = not (is_refining or views == self._views or (run and not run.part))
             previewers = [self._previewers.setdefault(job.layer, Previewer()) for job in jobs]
             return _steps(previewers, jobs, views, pieces, is_rough, is_refining)
 
@@ -151,7 +147,7 @@ def _steps(
 
 
 def _as_estimated(asked: Recipe, piece: Piece | None) -> Recipe | None:
-    """A finished run's recipe, if only the sharpness differs, which spares estimating again."""
+    """A finished run's recipe, if only the sharpness differs, which spares fitting again."""
     if piece is None or piece.asked is None:
         return None
     if piece.asked.with_settings(sharpness=0) != asked.with_settings(sharpness=0):

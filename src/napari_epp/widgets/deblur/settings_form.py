@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from magicgui.widgets import CheckBox, SpinBox
+from magicgui.widgets import CheckBox, PushButton, SpinBox
 from psygnal import Signal
 
 from napari_epp.common import for_channel
@@ -15,13 +15,10 @@ _NUMBERS = {
     "k": "k",
     "p": "p",
     "iterations": "Iterations",
-    "sparsity": "Sparsity",
     "background": "Background",
     "gain": "Gain",
     "read_noise": "Read noise",
     "saturation": "Saturation",
-    "strength": "Strength",
-    "hessian_share": "Hessian share",
 }
 _LARGE = ("k", "iterations", "background", "saturation")
 _TOOLTIPS = {
@@ -41,9 +38,6 @@ _TOOLTIPS = {
     "gain": "Grey levels per photon, which sets how the noise grows with brightness.",
     "read_noise": "The noise of a pixel without light, in grey levels.",
     "saturation": "Pixels at or above this only count as being at least that bright.",
-    "strength": "How strongly noise is held back. Sharpness scales it.",
-    "hessian_share": "0 suits flat areas with edges, and 1 suits rounded shapes.",
-    "sparsity": "0 for dense specimens, and 1 for spots and filaments on an empty background.",
     "even_flicker": "Even out brightness that jumps from plane to plane of a stack.",
     "hot_pixels": "Spikes that are too narrow to have come through the objective.",
 }
@@ -76,9 +70,10 @@ class SettingsForm:
             "By channel", "the same sharpness for all", "A sharpness for each channel: 0, 1, -1."
         )
         self.suits = Text(colour=GREY)
-        self.keep_button = button("Keep estimates", self.keep_estimates)
-        self.keep_button.tooltip = "Treat every image like the last, so that they can be compared."
-        self.reset_button = button("Reset", self._reset, "Estimate all from each image again.")
+        self.keep_button = PushButton(
+            text="Keep fitted PSF", tooltip="Use the last run's PSF for every image that follows."
+        )
+        self.reset_button = button("Reset", self._reset, "Go back to the automatic settings.")
         self._rows = {
             name: field if isinstance(field, CheckBox) else Labelled(field)
             for name, field in self.fields.items()
@@ -97,11 +92,12 @@ class SettingsForm:
             self.reset_button,
         ):
             one.changed.connect(lambda: self.changed.emit())
-        self._estimates: tuple[Settings, ...] = ()
         self.load((Settings(),))
         self.show_estimates(())
 
     def load(self, settings: tuple[Settings, ...]) -> None:
+        """Show the settings as a run would take them, without what each image measures anew."""
+        settings = tuple(method_of(own).carried(own) for own in settings)
         for name, field in self.fields.items():
             put(field, getattr(settings[0], name))
         each = [own.sharpness for own in settings]
@@ -136,16 +132,9 @@ class SettingsForm:
         )
 
     def show_estimates(self, estimates: tuple[Settings, ...]) -> None:
-        self._estimates, self.keep_button.enabled = estimates, bool(estimates)
         for name in _NUMBERS:
             value = getattr(estimates[0], name) if estimates else None
             self.fields[name].suggest("" if value is None else f"automatic (was {value:.4g})")
-
-    def keep_estimates(self) -> None:
-        shown, each = self._value("sharpness"), self.each_sharpness.value
-        kept = {"sharpness": shown, "time_window": self.time_window.value}
-        self.load(tuple(replace(own, **kept) for own in self._estimates))
-        self.each_sharpness.value = each
 
     def _value(self, name: str) -> Any:
         field = self.fields[name]

@@ -79,7 +79,7 @@ class DeblurWidget(Dock):
         subject.retargeted.connect(self._show_estimates)
         self.psf.updated.connect(self._on_optics)
         self.tasks.busy_changed.connect(self._enable)
-        self.settings.keep_button.changed.connect(self._keep_fitted_psf)
+        self.settings.keep_button.changed.connect(lambda: self.psf.load(self._fitted_psfs()))
         self.settings.reset_button.changed.connect(self.psf.drop_fit)
         subject.edited.connect(self.preview.refresh)
         self.settings.changed.connect(self.preview.refresh)
@@ -179,12 +179,13 @@ class DeblurWidget(Dock):
 
     def _show_estimates(self) -> None:
         self.settings.show_estimates(sum((own.settings for own in self._used_recipes()), ()))
+        self.settings.keep_button.enabled = bool(self._fitted_psfs())
 
-    def _keep_fitted_psf(self) -> None:
+    def _fitted_psfs(self) -> tuple[PsfModel, ...]:
+        """Return the last run's PSFs, if any of them was fitted."""
         used = self._used_recipes()
         models = _joined_psfs([own.psf for own in used], [len(own.settings) for own in used])
-        if any(isinstance(model, Microscope) and model.is_fitted for model in models):
-            self.psf.load(models)
+        return models if any(isinstance(m, Microscope) and m.is_fitted for m in models) else ()
 
     def _on_optics(self) -> None:
         self.settings.fit_psf.visible = self.psf.is_microscope

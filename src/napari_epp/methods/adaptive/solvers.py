@@ -1,0 +1,180 @@
+"""The two iterations that minimise the adaptive method's objective, one after the other.
+
+    ½ Σ w (A x − b)²  +  R(x),      with x ≥ lower
+
+w is the neighbourhood's variance over the pixel's, so the objective has the same scale in dim and
+in bright places, and one set of penalties serves the whole image. Each step holds w and the prior's
+weights fixed, and they follow x every few steps. No step size, momentum or stopping rule depends on
+the pixels, so all tiles and time points are treated alike.
+"""
+
+import numpy as np
+
+from napari_epp.common import Array
+from napari_epp.methods.adaptive import _kernels
+from napari_epp.methods.adaptive.model import Model
+from napari_epp.methods.adaptive.prior import PSF_ERROR, EdgePrior
+from napari_epp.methods.adaptive.tuning import Schedule, Tuning
+from napari_epp.methods.solver import Solver
+from napari_epp.numerics import Response, aligned, difference_power, f32, over_pixels, over_rows
+
+RELAXATION = 1.9
+STEP = 4 / 3  # the longest with which Nesterov's momentum is stable
+ADMM_REWEIGHS, GRADIENT_REWEIGHS = 4, 9  # the steps for which the weights are held
+LEAST_COVERAGE = 0.03  # keeps the steps finite in the margin
+HEADROOM = 2**20  # of the prior's split, over the noise; it holds multipliers over a small ρ
+
+
+class Admm(Solver):
+    """It undoes the blur at all frequencies at once, which settles dim and dense places.
+
+    Each term f of K x, for K = A, the differences and the identity, is split off with a state s
+    and a penalty ρ. In Douglas-Rachford form, with prox that of f / ρ, a step is
+
+        s ← s + relaxation · (K x − prox(s))
+        x ← (Σ ρ KᵀK + S)⁻¹ Σ ρ Kᵀ (2 prox(s) − s)
+
+    S is `_psf_error_penalty`. A place converges fastest when the prior's ρ is near its own weight,
+    and those span many decades. So ρ sweeps over them, as in alternating-direction methods.
+
+    References
+    ----------
+    J. Eckstein and D. P. Bertsekas, Math. Program. 55, 293 (1992), for the relaxed splitting.
+    M. S. C. Almeida and M. A. T. Figueiredo, IEEE Trans. Image Process. 22, 3074 (2013), for the
+    unknown border.
+    """
+
+    def __init__(self, model: Model, prior: EdgePrior, schedule: Schedule, tuning: Tuning) -> None:
+        """It starts from a Wiener filter, whose weight is the prior's first ρ."""
+        self._model, self._prior, grid = model, prior, model.grid
+        progress = np.linspace(0, 1, schedule.admm_steps + 1)
+        sweep = np.exp(np.interp(progress, (0, 0.6, 1), np.log(schedule.prior_rho)))
+        sweep *= 2**-model.settings.sharpness  # as the prior's weights are
+        bound = np.geomspace(*schedule.bound_rho, len(progress))
+        self._data_rho, unit = f32(schedule.data_rho), schedule.data_rho * model.concentration
+        self._prior_rho, self._bound_rho = (unit * sweep).astype(f32), (unit * bound).astype(f32)
+
+        self.x, self._blurred, self._spare = grid.empty(), grid.empty(), grid.empty()
+        self._weights, self._b = grid.empty(), model.without_haze()
+        self._fixed = _psf_error_penalty(model, tuning)
+        first_weight = self._prior_rho[0] / self._data_rho
+        self._inverse = 1 / (model.power + first_weight * prior.symbol + self._fixed)
+        self._update([(self._b, model.blur.adjoint)])
+        np.maximum(self.x, model.lower, out=self.x)
+        self._fixed += self._data_rho * model.power
+
+        self._data, self._bound = self._blurred.copy(), self.x.copy()
+        self._edges = aligned((len(prior.directions), *grid.shape)).view(np.int32)
+        largest = 2.0 ** np.ceil(np.log2(max(HEADROOM, 256 * np.ptp(self.x))))
+        self._least = f32(largest * 2.0**-32).view(np.int32)
+        for direction, state in zip(prior.directions, self._edges, strict=True):
+            over_rows(_kernels.differences, self.x, direction, self._least, state)
+
+    def step(self) -> None:
+        model, prior, x, spare = self._model, self._prior, self.x, self._spare
+        if self.iterations % ADMM_REWEIGHS == 0:
+            prior.reweigh(x, self._blurred, self._weights, spare)
+        now, relaxation = slice(self.iterations, self.iterations + 2), f32(RELAXATION)
+        prior_rho, bound_rho = tuple(self._prior_rho[now]), tuple(self._bound_rho[now])
+        data = self._blurred, self._b, self._weights, self._data, self._data_rho
+        over_pixels(_kernels.data_step, *data, relaxation)
+        over_pixels(_kernels.bound_step, x, model.lower, self._bound, bound_rho, relaxation, spare)
+        edges = prior.directions, prior.orders, prior.weights, self._edges, self._least, prior_rho
+        over_rows(_kernels.edge_step, x, *edges, relaxation, spare, scatters=True)
+        terms = self._fixed, prior.symbol, prior_rho[1], bound_rho[1]
+        over_pixels(_kernels.reciprocal, self._inverse, *terms)
+        self._update([(spare, None), (self._blurred, model.blur.adjoint)])
+        self.iterations += 1
+
+    def _update(self, terms: list[tuple[Array, Response]]) -> None:
+        """Set x to inverse · Σ terms, and A x with it."""
+        outputs = (self.x, None), (self._blurred, self._model.blur)
+        self._model.grid.mix(terms, outputs, common=self._inverse)
+
+
+class ScaledGradient(Solver):
+    """Its steps grow with the pixel, which sharpens bright spots and lines far sooner than ADMM's.
+
+    With u = x − lower + floor, the gradient g, c = Aᵀ w A u and the prior's curvature d, a step is
+
+        x ← x − step · g · u / (c + d u)
+
+    which for photon noise and no prior is Richardson-Lucy. Nesterov's momentum acts on log u.
+
+    References
+    ----------
+    A. R. De Pierro, IEEE Trans. Med. Imaging 14, 132 (1995), for the separable bound.
+    D. S. C. Biggs and M. Andrews, Appl. Opt. 36, 1766 (1997), for momentum in such steps.
+    """
+
+    def __init__(self, model: Model, prior: EdgePrior, x: Array, tuning: Tuning) -> None:
+        """It continues from x, which it changes in place."""
+        self._model, self._prior, self._tuning, grid = model, prior, tuning, model.grid
+        self._floor = np.sqrt(model.local_variance)
+        self._floor *= f32(tuning.step_floor * model.detection_limit)
+        self.x = np.maximum(x, model.lower + self._floor / 10, out=x)
+        self._ahead, self._b = x.copy(), model.without_haze()
+        self._blurred, self._gradient = grid.empty(), grid.empty()
+        self._weights, self._prior_curvature = grid.empty(), grid.empty()
+        self._data_curvature = grid.empty()
+
+    def step(self) -> None:
+        model, prior, grid = self._model, self._prior, self._model.grid
+        planes = grid.seen[0]
+        if self.iterations % GRADIENT_REWEIGHS:
+            # A x is wanted in the image's planes alone: in a hazy stack, under half of the grid's.
+            grid.filtered(self._ahead, model.blur, self._blurred[planes])
+        else:
+            grid.filtered(self._ahead, model.blur, self._blurred)
+            prior.reweigh(self.x, self._blurred, self._weights, self._gradient)
+            prior.bound_curvature(self._prior_curvature)
+            self._bound_data_curvature()
+            if model.haze is not None and self.iterations:
+                self._correct_haze()
+        misfit = self._blurred[planes]
+        over_pixels(_kernels.weighted_misfit, misfit, self._b[planes], self._weights[planes])
+        grid.filtered(misfit, model.blur.adjoint, self._gradient)
+        prior.subtract_gradient(self._ahead, self._gradient)
+        momentum = 1 - self._tuning.friction / (self.iterations + 5)
+        over_pixels(
+            _kernels.gradient_step, self._ahead, self.x, model.lower, self._floor, self._gradient,
+            self._data_curvature, self._prior_curvature, f32(STEP), f32(momentum),
+        )  # fmt: skip
+        self.iterations += 1
+
+    def _correct_haze(self) -> None:
+        """Take part of a broad misfit for an error in the haze, or it would all go into spots."""
+        model, grid, tuning = self._model, self._model.grid, self._tuning
+        broad = grid.gaussian(tuning.haze_width * model.scales * (0, 1, 1))
+        self._b, measured = model.without_haze(), model.is_measured.astype(f32)
+        misfit = np.subtract(self._b, self._blurred, out=self._gradient)
+        misfit *= measured
+        grid.filtered(misfit, broad, misfit)
+        misfit /= np.maximum(grid.filtered(measured, broad, measured), f32(LEAST_COVERAGE))
+        self._b -= f32(tuning.haze_share) * misfit
+
+    def _bound_data_curvature(self) -> None:
+        """Set c. It holds while the weights do, as A x stays near b."""
+        model, c = self._model, self._data_curvature
+        fields = self._weights, self._floor, model.lower, model.share
+        over_pixels(_kernels.weighted_light, c, self._blurred, *fields)
+        model.grid.filtered(c, model.blur.adjoint, c)
+        least = f32(LEAST_COVERAGE) * model.share**2
+        over_pixels(_kernels.at_least, c, model.local_scene, self._floor, model.lower, least)
+
+
+def _psf_error_penalty(model: Model, tuning: Tuning) -> Array:
+    """Return the spectrum that holds back what an error in the PSF would explain as well.
+
+    An error adds ε² to the PSF's power, which bounds every gain by 1 / (2 ε). One in each pixel
+    spreads over all frequencies, and one in the width over the PSF's band alone, however finely
+    that is sampled. One in its cones shows as broad slabs that alternate along z.
+    """
+    overall = model.mean_power + 1e-30
+    squared_error = PSF_ERROR**2 * overall
+    if doubt := model.settings.width_doubt:
+        squared_error += doubt**2 * model.grid.mean_response(model.power**2) / overall
+    axial = model.grid.frequencies()[0]
+    slabs = np.sqrt(model.power[axial.ravel() == 0]) * difference_power(axial) ** 2
+    slabs *= f32((tuning.slab_weight * model.settings["model_error"]) ** 2)
+    return f32(squared_error) * (1 - model.power) ** 2 + slabs
