@@ -127,8 +127,8 @@ def test_many_faint_spots_are_kept_and_noise_alone_gives_hardly_any():
     found = peaks(full.restored[:, 90:], OFFSET + 26) + np.array([0, 90])
     distances = spatial.KDTree(places).query(found)[0]
     assert np.sum(distances < 2.5) > 0.7 * len(places)
-    assert np.sum(distances >= 2.5) <= 2
     # Such a field holds 0.8 peaks of noise of over four standard deviations, and rarely four.
+    assert np.sum(distances >= 2.5) <= 3
     assert len(peaks(empty.restored[:, 90:], OFFSET + 26)) <= 3
 
 

@@ -24,7 +24,8 @@ _RETIRED = (
 _USUAL_STRENGTH, _MOST_STEPS = 0.06, 2
 # The sparse solver usually took 30 steps, as many as the gradient steps of 12 iterations are.
 _USUAL_ITERATIONS, _USUAL_SPARSE_ITERATIONS = 12, 30
-_POINT_SIZE, _POINT_P = 0.3, 0.35  # this p frees single-pixel spots about as far as that solver did
+# Spots of a single pixel need these to come out as sharp as that solver made them.
+_POINT_SIZE, _FOR_POINTS = 0.3, {"p": 0.5, "iterations": 30}
 _ASSUMED = "assumed, as "  # how release 2 began the origin of a value that no file stated
 
 
@@ -96,8 +97,8 @@ def _settings_from_version_3(entry: dict[str, Any]) -> tuple[dict[str, Any], lis
             if name not in chosen:
                 new.pop(name, None)
         size = check_number("spot_size", new.get("spot_size") or 0, 0)
-        if is_sparse and size < _POINT_SIZE and "p" in estimated:
-            new["p"] = _POINT_P
+        if is_sparse and size < _POINT_SIZE:
+            new |= {name: value for name, value in _FOR_POINTS.items() if name in estimated}
         if "sparse_iterations" in chosen and "iterations" not in chosen:
             count = check_number("sparse_iterations", chosen["sparse_iterations"], 0, above=True)
             if count > _USUAL_SPARSE_ITERATIONS:

@@ -32,6 +32,7 @@ HALO_TAIL = 0.004
 LONGEST_HALO = 22  # PSF radii; only blurs with sharp rims, such as the disk, ring that far
 PRIOR_REACH = 12  # pixels
 LIGHT_PIXELS = 6.0  # σ, beyond two widths of the PSF, of the neighbourhood that keeps its light
+LIGHT_FLOOR = 3.5  # times the noise; dimmer light is evened out by adding, and not by scaling
 TOLERANCE = 0.009  # the default of `Settings.tolerance`
 FILTER_SHARE = 0.75  # more suits real photographs with a measured PSF, and less a computed PSF
 
@@ -121,7 +122,7 @@ class Adaptive(Method):
         return lambda shape: 4 * copies * math.prod(padded_shape(shape, reach))
 
     def carried(self, settings: Settings) -> Settings:
-        return settings.without_estimates("width_doubt", "spot_size", "p")
+        return settings.without_estimates("width_doubt", "spot_size", "p", "iterations")
 
     def describe(self, settings: Settings) -> str:
         if None in (settings.background, settings.gain, settings.read_noise):
@@ -192,8 +193,11 @@ def _minimise(
 
 
 def _conserve_light(model: Model, x: Array) -> None:
-    """Scale each neighbourhood of x to the image's light there, as the paper's constraint does."""
-    grid, floor, is_measured = model.grid, f32(0.01), model.is_measured
+    """Give each neighbourhood of x the image's light there, as the paper's constraint does.
+
+    Scaling alone would hand an error in the background to the faintest spots.
+    """
+    grid, floor, is_measured = model.grid, f32(LIGHT_FLOOR), model.is_measured
     around, blurred = grid.gaussian(np.hypot(2 * model.scales, LIGHT_PIXELS)), model.blurred(x)
     missing = grid.filtered((model.b - blurred) * is_measured, around)
     blurred -= model.lower

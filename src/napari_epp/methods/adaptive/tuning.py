@@ -27,14 +27,14 @@ class Tuning:
     anisotropy: float = 0.75  # by which the directions' energies are drawn further apart
     aspect_power: float = 0.5  # how far a long voxel weakens the prior along it
     neighbourhood: float = 2.5  # the σ of the local mean
-    peak_floor: float = 0.6
+    peak_floor: float = 0.55
     step_floor: float = 0.6  # it lets a pixel at the bound grow again
     friction: float = 0.5  # the momentum at step n is 1 − friction / (n + 5)
     slab_weight: float = 0.55  # in units of the model's error
     haze_share: float = 0.65  # of the detail's broad misfit, what is put down to the haze
     haze_width: float = 7.0  # the σ of that misfit
-    plane: Schedule = Schedule(2.4, 12, 23, 0.15, (0.01, 2e-4, 6), (0.7, 0.014), 0.45, 0.56)
+    plane: Schedule = Schedule(2.32, 12, 23, 0.15, (0.01, 2e-4, 6), (0.7, 0.014), 0.45, 0.56)
     volume: Schedule = Schedule(2.4, 8, 34, 0.017, (0.5, 0.02, 1.2), (8, 0.2), 0.05, 0.62)
     hazy: Schedule = Schedule(2.4, 12, 220, 0.017, (0.5, 0.02, 1.2), (8, 0.2), 0.3, 0.38)
     coarse: Schedule = Schedule(2.4, 36, 6, 0.045, (1, 1, 1), (40, 4), 0.5, 0)
-    detail: Schedule = Schedule(3.3, 9, 35, 0.0075, (0.025, 0.1, 30), (4, 0.8), 0.5, 0.53)
+    detail: Schedule = Schedule(3.8, 9, 35, 0.0075, (0.025, 0.1, 30), (4, 0.8), 0.5, 0.53)
