@@ -1,6 +1,6 @@
 """Refit constants of the adaptive method on the fitting problems, and print the new values.
 
-python benchmarks/fit.py hessian_share plane.strength --only Fibres Puncta
+python benchmarks/fit.py peak_floor plane.strength --only Fibres Puncta
 
 Each named constant is scaled up and down in ever finer steps, and a change is kept if it raises the
 score by more than chance would. The score is the lead in PSNR, and the detection of faint spots,

@@ -16,7 +16,7 @@ from napari_epp.plans import Plan
 
 # Bytes. Larger tiles are no faster, so any budget above these gives the same tiles and pixels.
 PLANE_TILE = 90_000_000  # as they fall out of the cache
-STACK_TILE = 350_000_000  # under a compact core
+STACK_TILE = 310_000_000  # under a compact core
 COARSE_TILE = 1_000_000_000
 WIDEST_PLANE_TILE = 720  # pixels; longer rows take up to three times as long to transform
 SMALLEST_SIDE = 16

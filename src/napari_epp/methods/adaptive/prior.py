@@ -37,12 +37,13 @@ class EdgePrior:
     def __init__(self, model: Model, tuning: Tuning, schedule: Schedule) -> None:
         self._model, self._tuning, shape = model, tuning, model.grid.shape
         self._peak_power = schedule.peak_power if model.settings.bounded else 0
+        self._anisotropy = f32(schedule.anisotropy)
         wanted = AXES if min(shape) > 1 else AXES + DIAGONALS
         usable = [d for d in wanted if all(n > 1 or not s for n, s in zip(shape, d, strict=True))]
         self.directions = np.array(usable)
         aspect = np.array(model.settings.aspect or (1, 1, 1))
         steps = (aspect / aspect[-1]) ** tuning.aspect_power / model.scales[1:].max()
-        length, share = np.linalg.norm(self.directions * steps, axis=1), tuning.hessian_share
+        length, share = np.linalg.norm(self.directions * steps, axis=1), schedule.hessian_share
         self._energy_orders = np.c_[(1 - share) / length**2, share / length**4].astype(f32)
         # The directions within the plane share the weight of its two axes.
         lateral = self.directions[:, 0] == 0
@@ -67,8 +68,7 @@ class EdgePrior:
         for number, direction in enumerate(self.directions):
             over_rows(_kernels.energy, x, direction, self._energy_orders[number], spare)
             over_rows(_kernels.local_energy, spare, precision, self.weights[number])
-        anisotropy = f32(self._tuning.anisotropy)
-        over_pixels(_kernels.prior_weights, factors, self._table, anisotropy, self.weights)
+        over_pixels(_kernels.prior_weights, factors, self._table, self._anisotropy, self.weights)
 
     def subtract_gradient(self, x: Array, total: Array) -> None:
         """Subtract the gradient of R at x from `total`."""
