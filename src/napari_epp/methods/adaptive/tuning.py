@@ -34,13 +34,27 @@ class Tuning:
     haze_share: float = 0.65  # of the detail's broad misfit, what is put down to the haze
     haze_width: float = 7.0  # the σ of that misfit
     plane: Schedule = Schedule(
-        2.32, 0.38, 0.75, 12, 23, 0.15, (0.01, 2e-4, 6), (0.7, 0.014), 0.45, 0.56
-    )
+        strength=2.32, hessian_share=0.38, anisotropy=0.75, admm_steps=12, gradient_steps=23,
+        data_rho=0.15, prior_rho=(0.01, 0.0002, 6), bound_rho=(0.7, 0.014),
+        peak_power=0.45, spot_size=0.56,
+    )  # fmt: skip
     volume: Schedule = Schedule(
-        2.4, 0.38, 0.75, 8, 34, 0.017, (0.5, 0.02, 1.2), (8, 0.2), 0.05, 0.62
-    )
+        strength=2.4, hessian_share=0.38, anisotropy=0.75, admm_steps=8, gradient_steps=34,
+        data_rho=0.017, prior_rho=(0.5, 0.02, 1.2), bound_rho=(8, 0.2),
+        peak_power=0.05, spot_size=0.62,
+    )  # fmt: skip
     hazy: Schedule = Schedule(
-        2.4, 0.38, 0.75, 12, 220, 0.017, (0.5, 0.02, 1.2), (8, 0.2), 0.3, 0.38
-    )
-    coarse: Schedule = Schedule(2.4, 0.65, 0.75, 34, 6, 0.06, (1, 1, 1), (40, 4), 0.5, 0)
-    detail: Schedule = Schedule(3.5, 0.65, 0, 9, 35, 0.0075, (0.025, 0.1, 30), (4, 0.8), 0.5, 0.53)
+        strength=2.4, hessian_share=0.38, anisotropy=0.75, admm_steps=12, gradient_steps=220,
+        data_rho=0.017, prior_rho=(0.5, 0.02, 1.2), bound_rho=(8, 0.2),
+        peak_power=0.3, spot_size=0.38,
+    )  # fmt: skip
+    coarse: Schedule = Schedule(
+        strength=2.4, hessian_share=0.65, anisotropy=0.75, admm_steps=34, gradient_steps=6,
+        data_rho=0.06, prior_rho=(1, 1, 1), bound_rho=(40, 4),
+        peak_power=0.5, spot_size=0,
+    )  # fmt: skip
+    detail: Schedule = Schedule(
+        strength=3.5, hessian_share=0.65, anisotropy=0, admm_steps=9, gradient_steps=35,
+        data_rho=0.0075, prior_rho=(0.025, 0.1, 30), bound_rho=(4, 0.8),
+        peak_power=0.5, spot_size=0.53,
+    )  # fmt: skip
