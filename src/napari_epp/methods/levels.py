@@ -19,7 +19,7 @@ CORE_DEPTH = 7.0  # in the same units
 CORE_BINS = 5  # the core's radius, in coarse pixels
 LEAST_SIDE = 2  # of a frame that gains from two levels, in core radii
 MOST_IN_CORE = 0.4  # of the light; a widefield PSF has about 0.2 there, and a spinning disk 0.5
-HALOS = 3.0, 0.8, 0.8  # in units of the core's reach; the missing cone ties planes together
+HALOS = 3.0, 1.2, 1.2  # in units of the core's reach; the missing cone ties planes together
 SPARE = 2  # coarse pixels around a tile, that interpolation needs
 
 

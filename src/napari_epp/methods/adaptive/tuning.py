@@ -56,5 +56,5 @@ class Tuning:
     detail: Schedule = Schedule(
         strength=3.5, hessian_share=0.65, anisotropy=0, admm_steps=9, gradient_steps=35,
         data_rho=0.0075, prior_rho=(0.025, 0.1, 30), bound_rho=(4, 0.8),
-        peak_power=0.5, spot_size=0.53,
+        peak_power=0.5, spot_size=0.505,
     )  # fmt: skip
