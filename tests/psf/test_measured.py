@@ -5,7 +5,7 @@ from scenes import beads, fluorescence
 from scipy import ndimage
 
 from napari_epp import deblur, psf
-from napari_epp.psf._widths import fwhm
+from napari_epp.psf._kernel import fwhm
 
 FWHM = 2.3548
 

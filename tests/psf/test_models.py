@@ -6,8 +6,8 @@ from scenes import fluorescence
 from scipy import signal, special
 
 from napari_epp import psf
-from napari_epp.psf._sampling import width_notice
-from napari_epp.psf._widths import fwhm
+from napari_epp.psf._blur import width_notice
+from napari_epp.psf._kernel import fwhm
 
 WATER = {"na": 1.2, "emission": 520, "immersion": 1.33}
 

@@ -3,22 +3,30 @@
 The public names are those in `__all__`. The others serve the rest of napari-epp, and may change.
 """
 
-from napari_epp.psf._beads import USED as USED
-from napari_epp.psf._beads import BeadPsf as BeadPsf
-from napari_epp.psf._beads import bead_count as bead_count
-from napari_epp.psf._beads import from_beads
-from napari_epp.psf._blind import estimate_size
-from napari_epp.psf._blind import starting_gaussian as starting_gaussian
+from napari_epp.psf._blur import COARSEST_PIXEL as COARSEST_PIXEL
+from napari_epp.psf._blur import NYQUIST_MARGIN as NYQUIST_MARGIN
+from napari_epp.psf._blur import UNDERSAMPLING_REMEDY as UNDERSAMPLING_REMEDY
 from napari_epp.psf._blur import Blur as Blur
 from napari_epp.psf._blur import build_blur as build_blur
-from napari_epp.psf._fit_notice import fit_notice as fit_notice
+from napari_epp.psf._blur import fit_notice as fit_notice
+from napari_epp.psf._blur import sampling_notice as sampling_notice
+from napari_epp.psf._blur import starting_gaussian as starting_gaussian
+from napari_epp.psf._blur import width_notice as width_notice
+from napari_epp.psf._kernel import FWHM_PER_SIGMA as FWHM_PER_SIGMA
+from napari_epp.psf._kernel import Spacing as Spacing
+from napari_epp.psf._kernel import Target as Target
+from napari_epp.psf._kernel import core_sigmas as core_sigmas
+from napari_epp.psf._kernel import fwhm as fwhm
 from napari_epp.psf._kernel import haze as haze
 from napari_epp.psf._kernel import matched as matched
 from napari_epp.psf._kernel import reach as reach
+from napari_epp.psf._measured import USED as USED
+from napari_epp.psf._measured import BeadPsf as BeadPsf
 from napari_epp.psf._measured import Psf as Psf
 from napari_epp.psf._measured import as_bead_image as as_bead_image
+from napari_epp.psf._measured import bead_count as bead_count
 from napari_epp.psf._measured import centroid as centroid
-from napari_epp.psf._measured import measured
+from napari_epp.psf._measured import from_beads, measured
 from napari_epp.psf._microscope import ABERRATIONS as ABERRATIONS
 from napari_epp.psf._microscope import FITTED as FITTED
 from napari_epp.psf._microscope import IMMERSIONS as IMMERSIONS
@@ -38,21 +46,10 @@ from napari_epp.psf._models import PsfLike as PsfLike
 from napari_epp.psf._models import PsfModel as PsfModel
 from napari_epp.psf._models import as_models as as_models
 from napari_epp.psf._models import differs_by_channel as differs_by_channel
-from napari_epp.psf._nominal import confocal, widefield
 from napari_epp.psf._optics import check_spacing as check_spacing
-from napari_epp.psf._sampling import COARSEST_PIXEL as COARSEST_PIXEL
-from napari_epp.psf._sampling import NYQUIST_MARGIN as NYQUIST_MARGIN
-from napari_epp.psf._sampling import UNDERSAMPLING_REMEDY as UNDERSAMPLING_REMEDY
-from napari_epp.psf._sampling import sampling_notice as sampling_notice
-from napari_epp.psf._sampling import width_notice as width_notice
-from napari_epp.psf._shapes import disk, gaussian, motion
-from napari_epp.psf._skew import is_sheared as is_sheared
-from napari_epp.psf._skew import stage_step as stage_step
-from napari_epp.psf._target import Spacing as Spacing
-from napari_epp.psf._target import Target as Target
-from napari_epp.psf._widths import FWHM_PER_SIGMA as FWHM_PER_SIGMA
-from napari_epp.psf._widths import core_sigmas as core_sigmas
-from napari_epp.psf._widths import fwhm as fwhm
+from napari_epp.psf._optics import is_sheared as is_sheared
+from napari_epp.psf._optics import stage_step as stage_step
+from napari_epp.psf._shapes import confocal, disk, estimate_size, gaussian, motion, widefield
 
 __all__ = [
     "Microscope",

@@ -1,15 +1,46 @@
-"""Turn whatever was given as a PSF into the kernel that the solvers expect."""
+"""Check, normalise and measure PSF arrays, and match them to an image."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_epp.common import Array, Shape
-from napari_epp.errors import InputError
+from napari_epp.errors import InputError, check_number
 from napari_epp.notices import Kind, Notice
+
+Spacing: TypeAlias = tuple[float, ...] | None
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
+
+@dataclass(frozen=True)
+class Target:
+    """The image that a PSF is built for. `spacing` is in µm, matched from the last axis."""
+
+    ndim: int
+    spacing: Spacing = None
+    channel: int = 0
+    channels: int = 1
+    planes: int = 1  # of a frame
+
+
+def store_numbers(model: Any, *single: str, several: tuple[str, ...] = ()) -> None:
+    """Check fields that may come from JSON, and store them as floats or tuples of floats."""
+    for name in (*single, *several):
+        value = getattr(model, name)
+        if value is None and getattr(type(model), name) is None:
+            continue
+        if name in single:
+            object.__setattr__(model, name, check_number(name, value))
+        else:
+            values = list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
+            values = values or [value]
+            object.__setattr__(model, name, tuple(check_number(name, v) for v in values))
 
 
 def checked(psf: ArrayLike) -> Array:
-    """A float64 copy of a PSF that can be used."""
+    """Return the PSF as a float64 copy, or raise if it cannot be used."""
     try:
         given = np.asarray(psf)
     except ValueError:
@@ -28,7 +59,7 @@ def checked(psf: ArrayLike) -> Array:
 
 
 def normalised(psf: ArrayLike) -> Array:
-    """The PSF in float64 with sum 1 and odd sizes, so that its origin is its middle."""
+    """Return the PSF in float64 with sum 1, padded to odd sizes around its origin."""
     kernel = checked(psf)
     kernel /= kernel.sum()
     if all(size % 2 for size in kernel.shape):
@@ -37,7 +68,7 @@ def normalised(psf: ArrayLike) -> Array:
 
 
 def matched(psf: ArrayLike, image_ndim: int) -> tuple[Array, tuple[Notice, ...]]:
-    """The normalised PSF with no more axes than the image, and notices of what was done."""
+    """Return the normalised PSF with no more axes than the image, and notices of any change."""
     kernel = normalised(psf)
     while kernel.ndim > min(image_ndim, 3) and len(kernel) == 1:
         kernel = kernel[0]
@@ -56,12 +87,12 @@ def matched(psf: ArrayLike, image_ndim: int) -> tuple[Array, tuple[Notice, ...]]
 
 
 def _focal_plane(kernel: Array) -> Array:
-    """The plane of a 3D PSF in which the light is most concentrated."""
+    """Return the plane of a 3D PSF that holds its peak, normalised."""
     return normalised(kernel[np.argmax(kernel.max(axis=(1, 2)))])
 
 
 def flattened(kernel: Array, shape: Shape) -> Array:
-    """The kernel with no extent along axes on which the image has a single sample."""
+    """Collapse the kernel along the axes on which the image has a single sample."""
     if len(shape) == 3 and shape[0] == 1:
         kernel = _focal_plane(kernel)[None]
     single = tuple(axis for axis, size in enumerate(shape) if size == 1)
@@ -69,13 +100,13 @@ def flattened(kernel: Array, shape: Shape) -> Array:
 
 
 def of_one_shape(kernels: list[Array]) -> list[Array]:
-    """Kernels of odd sizes, padded to the largest."""
+    """Pad kernels of odd sizes to a common shape."""
     shape = np.max([kernel.shape for kernel in kernels], axis=0)
     return [np.pad(kernel, (shape - kernel.shape)[:, None] // 2) for kernel in kernels]
 
 
 def reach(kernel: Array, light: float = 0.99) -> Shape:
-    """For each axis, the distance from the origin that holds the share `light` of the PSF."""
+    """Return the radius along each axis that holds the fraction `light` of the PSF."""
     distances, magnitudes = [], np.abs(kernel)
     for size in kernel.shape:  # each axis is summed away in turn, so that later ones cost little
         profile, magnitudes = magnitudes.reshape(size, -1).sum(axis=1), magnitudes.sum(axis=0)
@@ -85,5 +116,43 @@ def reach(kernel: Array, light: float = 0.99) -> Shape:
 
 
 def haze(kernel: Array) -> float:
-    """The share of light in the PSF's faint surround: 0.1 for a Gaussian, 0.9 in widefield."""
+    """Return the fraction of the PSF in its faint tails: 0.1 for a Gaussian, 0.9 in widefield."""
     return float(np.clip(kernel[kernel < 0.05 * kernel.max()].sum(), 0, 1))
+
+
+def _peak_width(profile: Array, peak: int) -> float:
+    """Return the FWHM in samples, or NaN if the profile ends before it falls to half."""
+    half = profile[peak] / 2
+    width = 0.0
+    for side in (profile[peak:], profile[peak::-1]):
+        below = np.flatnonzero(side < half)
+        if not below.size or below[0] == 0:
+            return np.nan
+        i = below[0]
+        width += i - (half - side[i]) / (side[i - 1] - side[i])
+    return float(width)
+
+
+def widths_at(image: Array, peak: tuple[int, ...]) -> tuple[float, ...]:
+    """Return the FWHM in pixels along each axis through `peak`, above a background of zero."""
+    return tuple(
+        _peak_width(np.moveaxis(image, axis, -1)[peak[:axis] + peak[axis + 1 :]], peak[axis])
+        for axis in range(image.ndim)
+    )
+
+
+def fwhm(kernel: Array) -> tuple[float, ...]:
+    """Return a PSF's FWHM in pixels along each axis."""
+    padded = np.pad(kernel, 1)
+    middle = tuple(n // 2 for n in padded.shape)
+    peak = (
+        middle
+        if padded[middle] >= 0.99 * padded.max()
+        else np.unravel_index(padded.argmax(), padded.shape)
+    )
+    return widths_at(padded, tuple(map(int, peak)))
+
+
+def core_sigmas(kernel: Array) -> Array:
+    """Return the σ of a Gaussian with the PSF's FWHM, or 0 where that cannot be measured."""
+    return np.nan_to_num(fwhm(kernel)) / FWHM_PER_SIGMA

@@ -1,5 +1,6 @@
-"""Make a usable PSF out of the picture of one bead."""
+"""Make a usable PSF from an image of one bead or many, or from a malformed array."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,12 +12,20 @@ from scipy import ndimage
 from napari_epp.common import Array
 from napari_epp.errors import InputError, check_sizes
 from napari_epp.notices import Kind, Notice
-from napari_epp.psf._kernel import normalised, reach
+from napari_epp.psf._kernel import normalised, reach, widths_at
+
+MOST_PEDESTAL = 0.1  # of the light
+MOST_SHIFT = 1.5  # pixels; an even size alone accounts for half of one
+HOW_TO_CLEAN = "with psf.measured, or with the Measured PSF of the widget and the command"
+USED = "used"
+CLEAR_OF_BORDER = 1.5  # the distances here are in bead widths
+CLEAR_OF_NEIGHBOUR = 3.0
+LARGEST_BOX = 8.0
 
 
 @dataclass(frozen=True)
 class Psf:
-    """A PSF with an account of how it was made. It can be used wherever an array can."""
+    """A PSF with notices of how it was made. It can be used wherever an array can."""
 
     array: Array
     notices: tuple[Notice, ...] = ()
@@ -85,17 +94,19 @@ def _cleaned(image: ArrayLike) -> Psf:
 def resampled(
     kernel: Array, spacing: Sequence[float] | None, target_spacing: Sequence[float] | None
 ) -> Psf:
-    """A centred PSF at another pixel size. Sizes are matched from the last axis."""
+    """Resample a centred PSF to another pixel size. Sizes are matched from the last axis."""
     if spacing is None or target_spacing is None:
         unknown = "PSF's" if spacing is None else "image's"
         notice = f"The {unknown} pixel size is not known, so PSF and image are taken to share one."
         return Psf(kernel, (Notice(notice, Kind.PIXEL_SIZE),))
-    own, wanted = check_sizes("spacing", spacing), check_sizes("target_spacing", target_spacing)
-    ratios = [new / old for new, old in zip(wanted[::-1], own[::-1], strict=False)][: kernel.ndim]
+    source, target = check_sizes("spacing", spacing), check_sizes("target_spacing", target_spacing)
+    ratios = [new / old for new, old in zip(target[::-1], source[::-1], strict=False)][
+        : kernel.ndim
+    ]
     ratios = [1.0] * (kernel.ndim - len(ratios)) + ratios[::-1]
     if np.allclose(ratios, 1, rtol=1e-3):
         return Psf(kernel)
-    before, after = (" × ".join(f"{s:.4g}" for s in sizes) for sizes in (own, wanted))
+    before, after = (" × ".join(f"{s:.4g}" for s in sizes) for sizes in (source, target))
     if not 1 / 12 < min(ratios) <= max(ratios) < 100:
         raise InputError(
             f"The PSF's pixels ({before} µm) and the image's ({after} µm) are too far apart to "
@@ -107,6 +118,7 @@ def resampled(
 
 
 def as_bead_image(image: ArrayLike) -> Array:
+    """Return a checked float64 copy of a bead image, without leading axes of length 1."""
     bead = np.asarray(image)
     bead = bead.reshape([n for n in bead.shape[:-2] if n != 1] + list(bead.shape[-2:]))
     if bead.dtype.kind not in "biuf" or not 1 <= bead.ndim <= 3 or not bead.size:
@@ -121,10 +133,10 @@ def as_bead_image(image: ArrayLike) -> Array:
 
 
 def centroid(bead: Array) -> Array:
-    """The centre of the brightest spot's upper half, which noise and tails do not pull."""
-    soft = ndimage.gaussian_filter(bead, 0.7, mode="constant")
-    peak = np.unravel_index(np.argmax(soft), soft.shape)
-    cap = np.maximum(soft - 0.4 * soft[peak], 0)
+    """Return the centroid of the brightest spot's upper part, which noise and tails do not pull."""
+    smoothed = ndimage.gaussian_filter(bead, 0.7, mode="constant")
+    peak = np.unravel_index(np.argmax(smoothed), smoothed.shape)
+    cap = np.maximum(smoothed - 0.4 * smoothed[peak], 0)
     if not cap.any():
         raise InputError("The PSF image has no spot above its background; give a bright bead.")
     spots, _ = ndimage.label(cap > 0)
@@ -134,7 +146,7 @@ def centroid(bead: Array) -> Array:
 def rebin(
     x: Array, centre: Sequence[float] | Array, steps: Sequence[float], halves: Sequence[int] = ()
 ) -> Array:
-    """The light of `x` in bins `steps` pixels wide, with the middle bin on `centre`."""
+    """Integrate `x` over bins `steps` pixels wide, with the middle bin on `centre`."""
     from scipy.interpolate import CubicSpline  # slow to import
 
     for axis, (middle, step) in enumerate(zip(centre, steps, strict=True)):
@@ -147,6 +159,7 @@ def rebin(
 
 
 def trimmed(kernel: Array) -> Array:
+    """Crop a centred PSF to 99.9% of its sum along each axis, and normalise it."""
     kernel = np.maximum(kernel, 0)
     middle = [n // 2 for n in kernel.shape]
     box = (slice(c - r, c + r + 1) for c, r in zip(middle, reach(kernel, 0.999), strict=True))
@@ -154,17 +167,17 @@ def trimmed(kernel: Array) -> Array:
 
 
 def _surroundings(bead: Array) -> tuple[slice, ...]:
-    """A box around the bead's light, within which an uneven background is nearly flat."""
-    soft = ndimage.gaussian_filter(bead, 1.5)
-    level, unevenness = _background(soft)
-    regions, _ = ndimage.label(soft >= min(level + 4 * unevenness, soft.max()))
-    (box,) = ndimage.find_objects((regions == regions.flat[np.argmax(soft)]).astype(np.uint8))
+    """Return a box around the bead, within which an uneven background is nearly flat."""
+    smoothed = ndimage.gaussian_filter(bead, 1.5)
+    level, unevenness = _background(smoothed)
+    regions, _ = ndimage.label(smoothed >= min(level + 4 * unevenness, smoothed.max()))
+    (box,) = ndimage.find_objects((regions == regions.flat[np.argmax(smoothed)]).astype(np.uint8))
     spares = [(part.stop - part.start) // 4 + 3 for part in box]
     return tuple(slice(max(p.start - s, 0), p.stop + s) for p, s in zip(box, spares, strict=True))
 
 
 def _background(bead: Array) -> tuple[float, float]:
-    """Level and noise of the sides of the image; a PSF's cones pass through its top and bottom."""
+    """Return the mean and noise of the image's sides; a PSF's cones cross its top and bottom."""
     sides: Array = np.ones(bead.shape, bool)
     inside: list[Any] = [slice(w := max(1, n // 16), -w) for n in bead.shape[-2:]]
     sides[(..., *inside)] = False
@@ -174,10 +187,189 @@ def _background(bead: Array) -> tuple[float, float]:
 
 
 def _without_noise(bead: Array, noise: float) -> Array:
-    """Zero outside the region, joined to the peak, where the light stands out from the noise."""
-    soft = ndimage.gaussian_filter(bead, 1.5)
+    """Zero all but the region around the peak that stands out from the noise."""
+    smoothed = ndimage.gaussian_filter(bead, 1.5)
     soft_noise = noise / (2 * np.sqrt(np.pi) * 1.5) ** (bead.ndim / 2)
-    regions, _ = ndimage.label(soft > 4 * soft_noise)
-    own = regions == regions.flat[np.argmax(soft)]
+    regions, _ = ndimage.label(smoothed > 4 * soft_noise)
+    is_bead = regions == regions.flat[np.argmax(smoothed)]
     # Where the light is faint, its local mean is the better measurement.
-    return np.where(own, np.where(soft > 2 * noise, bead, soft), 0)
+    return np.where(is_bead, np.where(smoothed > 2 * noise, bead, smoothed), 0)
+
+
+def array_notices(psf: Array) -> tuple[Notice, ...]:
+    """The array is used as it is all the same, since only its owner knows what was meant."""
+    kernel = np.squeeze(np.asarray(psf, float))
+    if kernel.size < 5:
+        return ()
+    if _is_wrapped(kernel):
+        flaw = "The PSF seems to have its origin at the corner, which splits and shifts the result."
+        return (Notice(flaw, Kind.PSF, "poor", "Centre the PSF with numpy.fft.fftshift."),)
+    notices = []
+    floor = _pedestal(kernel)
+    if (share := floor * kernel.size / kernel.sum()) > MOST_PEDESTAL:
+        flaw = (
+            f"The PSF seems to stand on a background, which holds {min(share, 0.99):.0%} of its "
+            "light and spoils the result."
+        )
+        notices.append(Notice(flaw, Kind.PSF, "poor", f"Subtract the background {HOW_TO_CLEAN}."))
+    if kernel.ndim > 1 and (shift := _shift(kernel - floor)) is not None:
+        pixels = ", ".join(f"{s:+.0f}" for s in shift)
+        flaw = f"The PSF is off centre by ({pixels}) pixels, which shifts the result."
+        notices.append(Notice(flaw, Kind.PSF, "check", f"Centre the PSF {HOW_TO_CLEAN}."))
+    return tuple(notices)
+
+
+def _is_wrapped(kernel: Array) -> bool:
+    """Its peak is at index 0, the light goes on at the far ends, and the middle is dark."""
+    peak = np.array(np.unravel_index(kernel.argmax(), kernel.shape))
+    at_edge = (np.minimum(peak, kernel.shape - peak) <= 1) & (np.array(kernel.shape) > 4)
+    light = kernel - kernel.min()
+    if not at_edge[-2:].all() or light[tuple(n // 2 for n in kernel.shape)] > 0.05 * light.max():
+        return False
+    unwrapped = np.fft.fftshift(light)
+    return bool(_spread(unwrapped) < 0.5 * _spread(light))
+
+
+def _spread(light: Array) -> float:
+    offsets = np.ix_(*(np.arange(n) - n // 2 for n in light.shape))
+    return float(sum(np.sum(light**2 * offset**2) for offset in offsets))
+
+
+def _pedestal(kernel: Array) -> float:
+    """The level of the brightest plane's rim, if that is flat and far below the peak.
+
+    A box or a tightly cut Gaussian is bright at its rim too, but does not level off there.
+    """
+    plane = kernel[np.argmax(kernel.max(axis=(1, 2)))] if kernel.ndim == 3 else kernel
+    if min(plane.shape) < 7:
+        return 0.0
+    inset = np.min([np.minimum(i, np.flip(i)) for i in np.indices(plane.shape)], axis=0)
+    rim, within = (np.median(plane[inset == n]) for n in (0, max(min(plane.shape) // 8, 1)))
+    return float(rim) if 0 < rim < 0.9 * plane.max() and within < 1.25 * rim else 0.0
+
+
+def _shift(light: Array) -> Array | None:
+    """How far a compact spot lies from the origin. The track of a shaken camera is no spot."""
+    bright = np.maximum(light - 0.2 * light.max(), 0)
+    places = np.argwhere(bright)
+    centre = np.array(ndimage.center_of_mass(bright))
+    shift = centre - np.array(light.shape) // 2
+    scatter = np.atleast_2d(np.cov(places.T, aweights=bright[bright > 0], ddof=0))
+    lateral = np.linalg.eigvalsh(scatter[-2:, -2:]) + 0.25
+    fill = len(places) / np.prod(np.ptp(places, axis=0) + 1)
+    faint = np.argwhere(light > 0.05 * light.max())
+    is_even = np.abs(faint.mean(axis=0) - centre)[-2:].max() < 0.5 * lateral[0] ** 0.5 + 0.5
+    is_spot = lateral[-1] < 3 * lateral[0] and fill > 0.5 ** (light.ndim / 2) - 0.1 and is_even
+    allowed = np.maximum(MOST_SHIFT, 0.5 * np.diag(scatter) ** 0.5)
+    return shift if is_spot and (np.abs(shift) > allowed).any() else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class BeadPsf(Psf):
+    """An average of beads. `positions` and `verdicts` have an entry for each bead found."""
+
+    positions: Array
+    verdicts: tuple[str, ...]
+
+
+def from_beads(image: ArrayLike) -> BeadPsf:
+    """Find the beads, reject the unfit, align the rest to a fraction of a pixel and average them.
+
+    Their size stays in the result; `napari_epp.fit_bead` takes it out, and the noise too.
+
+    Parameters
+    ----------
+    image : array
+        A plane or a stack of one channel.
+
+    Returns
+    -------
+    psf : array-like
+        It also has `array`, `notices`, and the `positions` and `verdicts` of the beads. A verdict
+        is "used", "saturated", "crowded", "clipped" (by the border) or "clump".
+
+    Examples
+    --------
+    >>> image = np.zeros((64, 64))
+    >>> image[20, 20] = image[44, 40] = image[2, 50] = 1e4
+    >>> from_beads(ndimage.gaussian_filter(image, 1.5)).verdicts
+    ('clipped', 'used', 'used')
+    """
+    from scipy import spatial  # slow to import
+
+    beads = as_bead_image(image)
+    saturated = _saturated(beads)
+    beads -= np.median(beads)
+    smoothed = ndimage.gaussian_filter(beads, 1)
+    peaks, width = _find_beads(beads, smoothed)
+
+    room = np.minimum(peaks, np.subtract(beads.shape, 1) - peaks) / width
+    distances, _ = spatial.KDTree(peaks / width).query(peaks / width, 2)
+    apart = distances[:, 1]
+    # Fainter copies of one bead have its width; two beads stuck together do not.
+    relative_width = np.nan_to_num(
+        [widths_at(smoothed, tuple(peak)) for peak in peaks] / width
+    ).max(axis=1)
+    faults = {
+        "saturated": ndimage.maximum_filter(saturated, 5)[tuple(peaks.T)],
+        "crowded": apart < CLEAR_OF_NEIGHBOUR,
+        "clipped": room.min(axis=1) < CLEAR_OF_BORDER,
+        "clump": relative_width > 1.4,
+    }
+    verdicts = np.select(list(faults.values()), list(faults), USED)
+    tally = ", ".join(f"{count} {verdict}" for verdict, count in Counter(verdicts).most_common())
+    if not (used := verdicts == USED).any():
+        raise InputError(
+            f"None of the beads can be used ({tally}). Image sparser beads, well inside the "
+            "field and the stack, and without saturation."
+        )
+
+    box = np.minimum(room[used].min(axis=0), min(apart[used].min() - 1.2, LARGEST_BOX))
+    halves = (box * width).astype(int)
+    aligned, positions = [], peaks.astype(float)
+    for index in np.flatnonzero(used):
+        corner = np.maximum(peaks[index] - halves - 1, 0)
+        bead = beads[tuple(map(slice, corner, peaks[index] + halves + 2))]
+        centre = centroid(bead)
+        positions[index] = corner + centre
+        aligned.append(rebin(bead, centre, [1.0] * bead.ndim, list(halves)))
+    psf = measured(np.mean(aligned, axis=0))
+    notice = Notice(f"Beads: {tally}.", Kind.PSF)
+    return BeadPsf(psf.array, (notice,), positions=positions, verdicts=tuple(map(str, verdicts)))
+
+
+def bead_count(pixels: Array) -> int:
+    """Count the spots of at least half the brightest one's height, which rings never reach."""
+    pixels = np.nan_to_num(np.squeeze(pixels).astype(np.float32))
+    smoothed = ndimage.gaussian_filter(pixels - np.median(pixels), 1)
+    return ndimage.label(ndimage.binary_dilation(smoothed > smoothed.max() / 2, iterations=3))[1]
+
+
+def _saturated(beads: Array) -> Array:
+    """Mark the pixels at the maximum, if that is a detector's full scale or a flat top."""
+    top: Array = beads == beads.max()
+    full_scale = beads.max() in {2**bits - 1 for bits in (8, 10, 12, 14, 16)}
+    flat = ndimage.label(top)[1] * 3 <= top.sum()
+    return top & (full_scale or flat)
+
+
+def _find_beads(beads: Array, smoothed: Array) -> tuple[Array, Array]:
+    """Return the beads' peaks, and their median FWHM along each axis."""
+    noise = 1.4826 * np.median(np.abs(smoothed - np.median(smoothed)))
+    despeckled = ndimage.median_filter(beads, (1,) * (beads.ndim - 2) + (3,) * min(beads.ndim, 2))
+    # A hot pixel does not survive the median, so it neither counts nor sets the threshold.
+    candidates = np.where(despeckled > 0.25 * smoothed, smoothed, 0)
+    bright = candidates > max(8 * noise, 0.1 * candidates.max())
+    peaks = _maxima(candidates, bright, np.full(beads.ndim, 3))
+    widths = np.array([widths_at(smoothed, tuple(peak)) for peak in peaks]).reshape(-1, beads.ndim)
+    widths = widths[np.isfinite(widths).all(axis=1)]
+    if not len(widths):
+        raise InputError("No whole bead stands out from the noise; give an image of bright beads.")
+    width = np.median(widths, axis=0)
+    return _maxima(candidates, bright, 2 * (width * 0.6).astype(int) + 3), width
+
+
+def _maxima(image: Array, allowed: Array, size: Array) -> Array:
+    tops, count = ndimage.label((image == ndimage.maximum_filter(image, tuple(size))) & allowed)
+    centres = ndimage.center_of_mass(tops > 0, tops, range(1, count + 1))
+    return np.rint(centres).astype(int).reshape(-1, image.ndim)

@@ -10,19 +10,19 @@ import numpy as np
 from napari_epp.common import Array, for_channel
 from napari_epp.errors import InputError, check_choice, check_flag, check_number
 from napari_epp.notices import Kind, Notice
-from napari_epp.psf._kernel import normalised
+from napari_epp.psf._kernel import Target, normalised, store_numbers
 from napari_epp.psf._measured import Psf
 from napari_epp.psf._optics import (
     KINDS,
+    Pupil,
     Sted,
     Widefield,
     check_objective,
+    check_skew,
     check_spacing,
     check_wavelength,
+    stage_step,
 )
-from napari_epp.psf._pupil import Pupil
-from napari_epp.psf._skew import check_skew, stage_step
-from napari_epp.psf._target import Target, store_numbers
 
 MicroscopeKind: TypeAlias = Literal[
     "widefield", "confocal", "spinning-disk", "two-photon", "light-sheet", "sted"

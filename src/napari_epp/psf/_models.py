@@ -11,12 +11,10 @@ from napari_epp.common import Array
 from napari_epp.errors import check_flag, check_sizes
 from napari_epp.notices import Kind, Notice
 from napari_epp.psf import _shapes
-from napari_epp.psf._flaws import array_notices
-from napari_epp.psf._kernel import checked, normalised
-from napari_epp.psf._measured import Psf, measured, resampled
+from napari_epp.psf._kernel import Spacing, Target, checked, normalised, store_numbers
+from napari_epp.psf._measured import Psf, array_notices, measured, resampled
 from napari_epp.psf._microscope import Microscope
 from napari_epp.psf._optics import KINDS
-from napari_epp.psf._target import Spacing, Target, store_numbers
 
 
 @dataclass(frozen=True)
