@@ -13,7 +13,7 @@ import numpy as np
 from measuring import seconds, table
 
 from napari_epp import deblur, psf
-from napari_epp.analysis import metrics, simulation
+from napari_epp.analysis import baselines, metrics
 from napari_epp.common import Array
 
 POWERS = (1.01, 1.05, 1.1, 1.2)
@@ -21,8 +21,8 @@ project = partial(deblur, method="projection")
 
 
 def noisy(truth: Array, kernel: Array, percent: int) -> Array:
-    blurred = simulation.blurred(truth, kernel)
-    return simulation.with_white_noise(blurred, percent / 100, np.random.default_rng(0))
+    blurred = baselines.blurred(truth, kernel)
+    return baselines.with_white_noise(blurred, percent / 100, np.random.default_rng(0))
 
 
 def rows(truth: Array, basis: str) -> Iterator[list[object]]:

@@ -6,12 +6,9 @@ from scipy import ndimage
 from skimage import metrics as reference
 
 from napari_epp import psf
-from napari_epp.analysis import baselines, metrics, simulation
-from napari_epp.analysis.metrics import residual_figures
-from napari_epp.analysis.missed import missed_objects
-from napari_epp.analysis.profiles import line_profile
-from napari_epp.analysis.spectra import radial_spectrum
-from napari_epp.analysis.widths import clearest_objects
+from napari_epp.analysis import baselines, metrics
+from napari_epp.analysis.metrics import missed_objects, radial_spectrum, residual_figures
+from napari_epp.analysis.profiles import clearest_objects, line_profile
 from napari_epp.common import finish
 
 NOISE = np.random.default_rng(0).normal(size=(256, 256))
@@ -26,7 +23,10 @@ def test_metrics_against_an_eight_bit_reference():
     assert found["PSNR"] == pytest.approx(
         reference.peak_signal_noise_ratio(truth, image, data_range=255)
     )
-    assert 0.5 < found["MSSIM"] < 0.95
+    # Under an offset, only SSIM's luminance term is left.
+    grey = np.full((16, 16), 100, "u1")
+    luminance = (2 * 100 * 150 + 2.55**2) / (100**2 + 150**2 + 2.55**2)
+    assert metrics.against_reference(grey + 50, grey)["MSSIM"] == pytest.approx(luminance)
     assert metrics.against_reference(truth, truth) == {"Rel. error": 0, "PSNR": np.inf, "MSSIM": 1}
 
 
@@ -94,7 +94,7 @@ def test_nor_does_one_that_has_merged_with_its_neighbour():
 
 def test_pure_noise_has_no_peaks():
     ends = (np.array([[y, 0], [y + 20, 120]]) for y in range(5, 200, 20))
-    assert not any(len(line_profile(NOISE, own, (1, 1)).peaks) for own in ends)
+    assert not any(len(line_profile(NOISE, line, (1, 1)).peaks) for line in ends)
 
 
 def test_a_bump_within_the_uncertainty_is_no_peak():
@@ -147,5 +147,5 @@ def test_a_residual_with_structure_is_told_from_noise():
 
 def test_simulated_noise_has_the_level_asked_for():
     flat, rng = np.full((200, 200), 50.0), np.random.default_rng(0)
-    assert simulation.with_white_noise(flat, 0.1, rng).std() == pytest.approx(5, rel=0.02)
-    assert simulation.with_shot_noise(flat, 400, rng).std() == pytest.approx(2.5, rel=0.02)
+    assert baselines.with_white_noise(flat, 0.1, rng).std() == pytest.approx(5, rel=0.02)
+    assert baselines.with_shot_noise(flat, 400, rng).std() == pytest.approx(2.5, rel=0.02)

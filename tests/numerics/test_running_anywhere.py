@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from napari_epp import deblur, deblur_steps
 from napari_epp.methods.adaptive.method import Adaptive
-from napari_epp.numerics import compiling, threads
+from napari_epp.numerics import jit
 
 
 def blas_threads():
@@ -33,36 +33,36 @@ def test_the_small_fits_get_one_blas_thread_and_the_caller_keeps_theirs(monkeypa
 
 @pytest.mark.parametrize("frames", [1, 3])
 def test_threads_limits_the_cores_and_leaves_the_pixels(frames, monkeypatch):
-    monkeypatch.setattr(threads, "CORES", 2)
+    monkeypatch.setattr(jit, "CORES", 2)
     image = np.stack([fluorescence((400, 400)).image] * frames)
     expected, seen, solve = deblur(image, BLUR, **BRIEF).restored, set(), Adaptive.solve
     monkeypatch.setattr(
-        Adaptive, "solve", lambda *args: seen.add(threads.allowed_threads()) or solve(*args)
+        Adaptive, "solve", lambda *args: seen.add(jit.allowed_threads()) or solve(*args)
     )
     assert_array_equal(deblur(image, BLUR, threads=1, **BRIEF).restored, expected)
-    assert (seen, threads.allowed_threads()) == ({1}, 2)
+    assert (seen, jit.allowed_threads()) == ({1}, 2)
     with pytest.raises(ValueError, match="threads is 0"):
         deblur(image, BLUR, threads=0)
 
 
-def test_a_rehearsal_goes_on_until_this_process_compiles_a_loop_of_its_own(tmp_path, monkeypatch):
+def test_a_warm_up_goes_on_until_this_process_compiles_a_loop_of_its_own(tmp_path, monkeypatch):
     (tmp_path / "waiting.py").write_text("import time; time.sleep(60)")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    monkeypatch.setattr(compiling, "IS_SWITCHED_OFF", False)
+    monkeypatch.setattr(jit, "IS_JIT_DISABLED", False)
 
     def compile_in(module):
         dispatcher = SimpleNamespace(py_func=SimpleNamespace(__module__=module))
         with event.trigger_event("numba:compile", {"dispatcher": dispatcher}):
-            return rehearsal.is_running
+            return warm_up.is_running
 
-    rehearsal = compiling.Rehearsal()
+    warm_up = jit.WarmUp()
     try:
-        rehearsal.start("waiting")
+        warm_up.start("waiting")
         assert compile_in("napari.layers")
         assert not compile_in("napari_epp.numerics.rows")
     finally:
-        rehearsal.stop()
-        event.unregister("numba:compile", rehearsal)
+        warm_up.stop()
+        event.unregister("numba:compile", warm_up)
 
 
 def test_it_starts_where_nothing_can_be_written():

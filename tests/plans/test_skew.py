@@ -8,7 +8,7 @@ import pytest
 from scenes import rms, spots_through
 
 from napari_epp import Recipe, Settings, deblur, deblur_file, load_recipe
-from napari_epp.calibration.crop import Crop, CropGrid
+from napari_epp.calibration.phase_retrieval import Crop, CropGrid
 from napari_epp.common import finish
 from napari_epp.files import open_image, save_image
 from napari_epp.images import Channel, Image

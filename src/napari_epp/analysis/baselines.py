@@ -1,6 +1,7 @@
-"""Richardson-Lucy, Wiener and TV deblurring of a volume (z, y, x), to compare with.
+"""Baselines to compare with: the classic methods, and simulated images with a known answer.
 
-They use the adaptive method's grid, so that they differ from it in the prior, not at the border.
+Richardson-Lucy, Wiener and TV deblur a volume (z, y, x) on the adaptive method's grid, so that they
+differ from it in the prior, not at the border.
 """
 
 import numpy as np
@@ -8,18 +9,18 @@ from scipy import optimize
 
 from napari_epp.common import Array, Progress, Steps
 from napari_epp.methods import Grid, RichardsonLucy, margin
-from napari_epp.numerics import difference_power, filled, taper
+from napari_epp.numerics import ReflexiveBlur, difference_power, filled, taper
 
 LUCY_ITERATIONS = 30
 TV_ITERATIONS = 60
 FITTED_FREQUENCIES = 100_000
-MOST_GRAIN = 0.2  # the noise that a Wiener filter may leave, over the blurred image's contrast
+MOST_NOISE = 0.2  # the noise that a Wiener filter may leave, over the blurred image's contrast
 MOST_DOUBLINGS = 8
 LEAST_WEIGHT = 1e-4  # below it, a filter inverts more than is ever known of a PSF
 
 
 class _Problem:
-    """The image, from 0 to 1, on a periodic grid."""
+    """The image, scaled from 0 to 1, and its blur on a periodic grid."""
 
     def __init__(self, volume: Array, kernel: Array, compiled: bool = True) -> None:
         values = filled(volume.astype(float), ~np.isfinite(volume))
@@ -33,23 +34,25 @@ class _Problem:
         self.laplacian = np.asarray(sum(map(difference_power, self.grid.frequencies())))
         # Enough of the frequencies for a fit, without the constant.
         is_used = (self.grid.twins() > 0) & (self.laplacian > 0)
-        self._some = np.flatnonzero(is_used)[:: is_used.size // FITTED_FREQUENCIES | 1]
+        self._sampled = np.flatnonzero(is_used)[:: is_used.size // FITTED_FREQUENCIES | 1]
 
     def in_image_units(self, x: Array) -> Array:
         return x[self.grid.seen] * self._unit + self._origin
 
-    def likeliest(self) -> tuple[float, float]:
-        """The Wiener filter's weight and the noise's variance that make the spectrum likeliest.
+    def maximum_likelihood(self) -> tuple[float, float]:
+        """Return the Wiener weight and the noise's variance of maximum likelihood.
 
-        The image is faded at its borders, as the margin is only a guess: it has no noise, and its
-        seams would pass for fine detail that is worth recovering.
+        The image is windowed, as the margin is only a guess: it has no noise, and its seams
+        would pass for fine detail that is worth recovering.
         """
-        seen, fade = self.b[self.grid.seen], taper(self.b[self.grid.seen].shape)
-        faded = np.zeros_like(self.b)
-        faded[self.grid.seen] = (seen - np.average(seen, weights=fade)) * fade
-        energy = self.grid.forward(faded).power().take(self._some) / np.sum(fade**2, dtype=float)
+        seen, window = self.b[self.grid.seen], taper(self.b[self.grid.seen].shape)
+        windowed = np.zeros_like(self.b)
+        windowed[self.grid.seen] = (seen - np.average(seen, weights=window)) * window
+        energy = self.grid.forward(windowed).power().take(self._sampled) / np.sum(
+            window**2, dtype=float
+        )
         energy = energy.astype(float) + 1e-20
-        signal = self.power.take(self._some) / self.laplacian.take(self._some)
+        signal = self.power.take(self._sampled) / self.laplacian.take(self._sampled)
         if not energy.size:
             return 1.0, 0.0
 
@@ -62,16 +65,16 @@ class _Problem:
         best = optimize.minimize_scalar(cost, bounds=(np.log(LEAST_WEIGHT), 4)).x
         return float(np.exp(best)), variance(best)
 
-    def calm_weight(self) -> float:
-        """A weight at which the Wiener filter's grain stays well below the specimen's contrast."""
-        weight, variance = self.likeliest()
+    def low_noise_weight(self) -> float:
+        """Return a weight at which the filtered noise stays well below the specimen's contrast."""
+        weight, variance = self.maximum_likelihood()
         contrast = self.b[self.grid.seen].var() - variance
-        power, laplacian = self.power.take(self._some), self.laplacian.take(self._some)
+        power, laplacian = self.power.take(self._sampled), self.laplacian.take(self._sampled)
         for tried in weight * 2.0 ** np.arange(1, MOST_DOUBLINGS + 1):
-            grain = (
+            noise_variance = (
                 variance * np.mean(power / (power + tried * laplacian) ** 2) if power.size else 0
             )
-            if grain <= MOST_GRAIN**2 * contrast:
+            if noise_variance <= MOST_NOISE**2 * contrast:
                 break
         return float(tried)
 
@@ -83,7 +86,7 @@ class _Problem:
 def richardson_lucy(
     volume: Array, kernel: Array, iterations: int = LUCY_ITERATIONS
 ) -> Steps[Array]:
-    """The darkest pixel is taken as the camera's offset."""
+    """Deblur by Richardson-Lucy, taking the darkest pixel as the camera's offset."""
     problem = _Problem(volume, kernel)
     counts = problem.b[problem.grid.seen]
     solver = RichardsonLucy(problem.grid, problem.blur, counts, np.ones_like(counts))
@@ -93,10 +96,10 @@ def richardson_lucy(
 
 
 def wiener(volume: Array, kernel: Array, sharpness: float = 0.0) -> Steps[Array]:
-    """A penalty on the squared gradient. Each step of `sharpness` halves its weight."""
+    """Deblur with a penalty on the squared gradient, whose weight `sharpness` halves each step."""
     yield Progress(0, "Wiener")
     problem = _Problem(volume, kernel, compiled=False)  # the first preview must not wait for that
-    return problem.in_image_units(problem.wiener(problem.calm_weight() * 2**-sharpness))
+    return problem.in_image_units(problem.wiener(problem.low_noise_weight() * 2**-sharpness))
 
 
 def total_variation(volume: Array, kernel: Array, sharpness: float = 0.0) -> Steps[Array]:
@@ -108,29 +111,47 @@ def total_variation(volume: Array, kernel: Array, sharpness: float = 0.0) -> Ste
     def gradient(x: Array) -> Array:
         return np.array([np.roll(x, -1, axis) - x for axis in axes])
 
-    weight, variance = problem.likeliest()
+    weight, variance = problem.maximum_likelihood()
     x = problem.wiener(2 * weight)
     slope = float(np.linalg.norm(gradient(x), axis=0).mean()) + 1e-9
     alpha, fit_rho = 0.3 * 2**-sharpness * variance / slope + 1e-12, 0.1
     rho = alpha / (2 * slope)
     inverse = 1 / (fit_rho * problem.power + rho * problem.laplacian)
-    trust = problem.seen / (1 + fit_rho)
+    data_weight = problem.seen / (1 + fit_rho)
     blurred = grid.filtered(x, problem.blur)
     fit_state, edge_state = blurred.copy(), gradient(x)
     for iteration in range(TV_ITERATIONS):
         yield Progress(iteration / TV_ITERATIONS, "Total variation")
-        fitted = fit_state + trust * (problem.b - fit_state)
+        fitted = fit_state + data_weight * (problem.b - fit_state)
         edges = edge_state * (
             1 - 1 / np.maximum(np.linalg.norm(edge_state, axis=0) * rho / alpha, 1)
         )
-        pull = sum(
+        divergence = sum(
             np.roll(g, 1, axis) - g for g, axis in zip(2 * edges - edge_state, axes, strict=True)
         )
         terms = (
-            (rho * np.asarray(pull), None),
+            (rho * np.asarray(divergence), None),
             (fit_rho * (2 * fitted - fit_state), problem.blur.adjoint),
         )
         grid.mix(terms, [(x, None), (blurred, problem.blur)], common=inverse)
         fit_state += 1.8 * (blurred - fitted)
         edge_state += 1.8 * (gradient(x) - edges)
     return problem.in_image_units(x)
+
+
+def blurred(sharp: Array, kernel: Array) -> Array:
+    """Convolve `sharp` with a kernel of as many axes, with reflexive borders."""
+    known = filled(sharp.astype(float), ~np.isfinite(sharp))
+    return ReflexiveBlur(kernel, sharp.shape).forward(known)
+
+
+def with_white_noise(image: Array, share: float, rng: np.random.Generator) -> Array:
+    """Add Gaussian noise whose RMS is `share` of the image's, as in the paper."""
+    return image + rng.normal(0, share * np.sqrt(np.mean(image**2)), image.shape)
+
+
+def with_shot_noise(image: Array, photons: float, rng: np.random.Generator) -> Array:
+    """Add Poisson noise, with `photons` in the brightest pixel. The units stay the image's."""
+    floor = min(image.min(), 0)
+    gain = (image.max() - floor) / photons or 1.0
+    return rng.poisson((image - floor) / gain) * gain + floor

@@ -1,4 +1,4 @@
-"""Intensity along a line, and the widths of the peaks that stand out from its noise."""
+"""Measure widths: of the peaks along a line, and of a plane's clearest spots and lines."""
 
 from dataclasses import dataclass
 
@@ -14,18 +14,24 @@ SAMPLES_PER_PIXEL = 4
 LEAST_PROMINENCE = 0.2  # of the profile's range
 NOISE_PROMINENCE = 6.0  # in standard deviations; pure noise reaches about 5
 BAND_PROMINENCE = 3.0  # in units of the uncertainty
-QUIET = 0.03  # the noise, as a share of the range, at which widths are steady
+TARGET_NOISE = 0.03  # the noise, as a share of the range, at which widths are steady
 SMOOTHING = (0.0, 0.6, 0.85, 1.2, 1.7, 2.4, 3.4, 4.8)  # σ in pixels, tried in turn
 WIDEST = 0.06  # of the line's length; more smoothing would flatten a peak into a slope
 NOISE_REACH = (5, 15)  # the pixels across and along the line from which its noise is judged
 UPPER_QUARTILE = 1.15  # of the magnitude of a standard normal variable
+SCALES = (1.0, 1.4, 2.0, 2.8, 4.0, 5.6)  # σ in pixels, at which objects are looked for
+MOST_CUTS = 2000
+LEAST_CONTRAST = 8.0  # how far an object must stand out, in units of the noise at its scale
+CUT_RADIUS = 4.0  # of a cut through an object, in units of the scale
+NOISE_SIGMA = 4.0  # σ in pixels, over which the noise is judged, as it grows with the light
+CUT_STEP = 0.25  # pixels
 
 
 @dataclass(frozen=True)
 class Profile:
-    """A peak's width is taken at half its height above the lower of its two valleys.
+    """Intensity along a line, with each peak's width at half its height above its lower valley.
 
-    It is NaN if a neighbour, or the end of the line, comes before the peak has fallen that far.
+    A width is NaN if a neighbour, or the line's end, comes before the peak has fallen that far.
     """
 
     distance: Array
@@ -43,7 +49,7 @@ def line_profile(
     width: int = 1,
     uncertainty: Array | None = None,
 ) -> Profile:
-    """The mean of `width` pixels across the line between `ends`, two (row, column) points.
+    """Average `width` pixels across the line between `ends`, two (row, column) points.
 
     Distances are in the unit of `spacing`. Peaks are found and measured after just enough
     smoothing to quiet the noise, whose width is then taken out again. With a plane of
@@ -53,15 +59,15 @@ def line_profile(
     count = max(int(SAMPLES_PER_PIXEL * np.linalg.norm(span)), 1) + 1
     points, across = np.linspace(ends[0], ends[1], count), _across(span, spacing)
     distance = np.linspace(0, np.linalg.norm(span * spacing), count)
-    values = _known_mean(_strip(plane, points, across, width))
+    values = _finite_mean(_strip(plane, points, across, width))
     # Neighbours' errors go together, so averaging across the line is not taken to narrow them.
-    band = None if uncertainty is None else _known_mean(_strip(uncertainty, points, across, width))
+    band = None if uncertainty is None else _finite_mean(_strip(uncertainty, points, across, width))
     known = np.flatnonzero(np.isfinite(values))
     if not len(known) or not np.ptp(values[known]):
         return Profile(distance, values, np.empty(0, int), np.empty(0), band)
 
     bridged = np.interp(np.arange(count), known, values[known])
-    smooth, noise, sigma = _quieted(bridged, _pixel_noise(plane, points, across) / width**0.5)
+    smooth, noise, sigma = _smoothed(bridged, _pixel_noise(plane, points, across) / width**0.5)
     least = np.maximum(LEAST_PROMINENCE * np.ptp(smooth), NOISE_PROMINENCE * noise)
     if band is not None:
         least = np.fmax(least, BAND_PROMINENCE * band)
@@ -74,7 +80,7 @@ def line_profile(
 
 
 def _widths(values: Array, peaks: Array, shapes: dict[str, Array]) -> Array:
-    """Taken from the higher valley, the top of a peak that has merged would pass for narrow."""
+    """Measure each FWHM from the lower valley; from the higher, a merged peak would seem narrow."""
     bases = shapes["left_bases"], shapes["right_bases"]
     heights = values[peaks] - np.minimum(values[bases[0]], values[bases[1]])
     widths = scipy.signal.peak_widths(values, peaks, prominence_data=(heights, *bases))[0]
@@ -82,7 +88,7 @@ def _widths(values: Array, peaks: Array, shapes: dict[str, Array]) -> Array:
 
 
 def _across(span: Array, spacing: tuple[float, ...]) -> Array:
-    """A step of one pixel at a right angle to the line, as the specimen has it."""
+    """Return a step of one pixel at a right angle to the line, in physical space."""
     step = (span * spacing)[::-1] * (-1, 1) / spacing
     return step / (np.linalg.norm(step) or 1)
 
@@ -93,13 +99,13 @@ def _strip(plane: Array, points: Array, across: Array, width: int, order: int = 
     return ndimage.map_coordinates(plane.astype(float), places, order=order, cval=np.nan)
 
 
-def _known_mean(strip: Array) -> Array:
+def _finite_mean(strip: Array) -> Array:
     counts = np.isfinite(strip).sum(axis=0)
     return np.where(counts, np.nansum(strip, axis=0) / np.maximum(counts, 1), np.nan)
 
 
 def _pixel_noise(plane: Array, points: Array, across: Array) -> Array:
-    """At each point, as shot noise grows with the light. Straight ridges do not count."""
+    """Estimate the noise at each point, as shot noise varies. Straight ridges do not count."""
     grain = np.abs(high_pass(filled(plane.astype(float), ~np.isfinite(plane))[None])[0])
     near = _strip(grain, points[::SAMPLES_PER_PIXEL], across, NOISE_REACH[0], order=0)
     near = np.where(np.isfinite(near), near, np.median(grain))
@@ -108,12 +114,70 @@ def _pixel_noise(plane: Array, points: Array, across: Array) -> Array:
     return np.repeat(steady, SAMPLES_PER_PIXEL)[: len(points)]
 
 
-def _quieted(values: Array, noise: Array) -> tuple[Array, Array, float]:
-    """The least smoothed version that is quiet, or else the quietest; its noise; and its σ."""
+def _smoothed(values: Array, noise: Array) -> tuple[Array, Array, float]:
+    """Smooth just enough to quiet the noise; return the result, its noise and the σ used."""
     tried = []
     for sigma in (s for s in SMOOTHING if s * SAMPLES_PER_PIXEL <= WIDEST * len(values)):
         smooth = ndimage.gaussian_filter(values, sigma * SAMPLES_PER_PIXEL)
-        left = noise / max(2 * np.sqrt(np.pi) * sigma, 1) ** 0.5
-        roughness = max(left[smooth.argmax()] / (np.ptp(smooth) or 1), QUIET)
-        tried.append((roughness, smooth, left, sigma))
-    return min(tried, key=lambda one: one[0])[1:]
+        remaining = noise / max(2 * np.sqrt(np.pi) * sigma, 1) ** 0.5
+        roughness = max(remaining[smooth.argmax()] / (np.ptp(smooth) or 1), TARGET_NOISE)
+        tried.append((roughness, smooth, remaining, sigma))
+    return min(tried, key=lambda candidate: candidate[0])[1:]
+
+
+@dataclass(frozen=True)
+class Objects:
+    """Cuts across objects: `places[object, sample]` is a (row, column)."""
+
+    places: Array
+    scale: float
+
+    def width_in(self, plane: Array, spacing: tuple[float, ...]) -> float:
+        """Return the FWHM of the objects' mean cut, in which noise averages out; NaN if none."""
+        if not len(self.places):
+            return np.nan
+        values = filled(plane.astype(float), ~np.isfinite(plane))
+        cuts = ndimage.map_coordinates(values, np.moveaxis(self.places, -1, 0), mode="nearest")
+        mean = cuts.mean(axis=0)
+        peaks, shapes = scipy.signal.find_peaks(mean, width=0)
+        if not len(peaks):
+            return np.nan
+        steps = (self.places[:, 1] - self.places[:, 0]) * spacing
+        step = np.linalg.norm(steps, axis=1).mean()
+        return float(shapes["widths"][np.argmax(shapes["prominences"])] * step)
+
+
+def clearest_objects(plane: Array) -> Objects:
+    """Find the bright spots and lines that stand out most. Do so once, in the raw image."""
+    values = filled(plane.astype(float), ~np.isfinite(plane))
+    noise = np.sqrt(ndimage.gaussian_filter(high_pass(values[None])[0] ** 2, NOISE_SIGMA))
+    found = [(*_ridges(values, scale, noise), scale) for scale in SCALES]
+    _, centres, normals, scale = max(found, key=lambda ridges: ridges[0])
+    offsets = np.arange(-CUT_RADIUS * scale, CUT_RADIUS * scale + CUT_STEP, CUT_STEP)
+    return Objects(centres[:, None] + offsets[:, None] * normals[:, None], scale)
+
+
+def _ridges(plane: Array, scale: float, noise: Array) -> tuple[float, Array, Array]:
+    """Find ridges at one scale; return their strength, centres and normals."""
+    slope_y, slope_x, yy, xy, xx = (
+        ndimage.gaussian_filter(plane, scale, order, truncate=6)
+        for order in ((1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
+    )
+    curvature = np.hypot((yy - xx) / 2, xy) - (yy + xx) / 2  # the steepest downward curvature
+    curvature_noise = noise * np.sqrt(3 / (16 * np.pi)) / scale**3
+    angles = np.arctan2(-2 * xy, xx - yy) / 2
+    shifts = (slope_y * np.cos(angles) + slope_x * np.sin(angles)) / np.maximum(curvature, 1e-30)
+    # The bright side of an edge bends too, but goes on rising.
+    is_ridge = (np.abs(shifts) < 0.5) & (
+        curvature > LEAST_CONTRAST * curvature_noise + 1e-6 * np.ptp(plane)
+    )
+    for axis in (0, 1):
+        np.moveaxis(is_ridge, axis, 0)[: int(2 * scale)] = False
+        np.moveaxis(is_ridge, axis, 0)[-int(2 * scale) :] = False
+    strongest = float(np.quantile(curvature[is_ridge], 0.9)) if is_ridge.any() else 0.0
+    # Whole crests count, since their highest points are those that the noise has sharpened.
+    centres = np.argwhere(is_ridge & (curvature > strongest / 2))
+    centres = centres[:: len(centres) // MOST_CUTS + 1]
+    at = tuple(centres.T)
+    normals = np.c_[np.cos(angles[at]), np.sin(angles[at])]
+    return strongest * scale**1.5, centres + shifts[at][:, None] * normals, normals

@@ -9,7 +9,7 @@ from napari_epp.errors import InputError
 from napari_epp.methods.adaptive.method import Adaptive
 from napari_epp.methods.adaptive.tuning import Tuning
 from napari_epp.methods.interface import Method, Observed, Solution
-from napari_epp.methods.projection.method import Projection
+from napari_epp.methods.projection import Projection
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import FOR_EVERY_METHOD, Settings
 from napari_epp.notices import Kind, Notice

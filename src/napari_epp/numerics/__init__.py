@@ -1,34 +1,49 @@
-"""Arithmetic that knows nothing of microscopes: threads, compiled loops and convolution."""
+"""General numerics: threads, compiled loops, convolution, filters and spectra."""
 
-from napari_epp.numerics.compiled_fft import aligned, fast_shape, is_first_run
-from napari_epp.numerics.compiling import compiled, each, f32, inlined, rehearsal, summed, u64
 from napari_epp.numerics.convolution import Fourier, Response, Spectrum
-from napari_epp.numerics.mending import filled, high_pass, remove_hot, standardised
+from napari_epp.numerics.fft import aligned, fast_shape, is_first_run
+from napari_epp.numerics.jit import (
+    allowed_threads,
+    compiled,
+    each,
+    f32,
+    inlined,
+    on_threads,
+    over_pixels,
+    over_rows,
+    rehearsal,
+    single_threaded_blas,
+    summed,
+    thread_limit,
+    u64,
+    workers,
+)
 from napari_epp.numerics.operators import (
     ReflexiveBlur,
     autocorrelation,
     cosine_frequencies,
     cosine_response,
     difference_power,
+    extended,
     gradient_matrix,
     is_symmetric,
     per_axis,
     transfer_function,
 )
-from napari_epp.numerics.periodic import extended
-from napari_epp.numerics.periodogram import NOISE_FLOOR, Bins, binned_spectra, taper
-from napari_epp.numerics.resampling import Lattice, moved
-from napari_epp.numerics.rows import clamped, local_mean, rough_exp2, rough_log2, smooth_row
-from napari_epp.numerics.shear import lean
-from napari_epp.numerics.threads import (
-    allowed_threads,
-    on_threads,
-    over_pixels,
-    over_rows,
-    single_threaded_blas,
-    thread_limit,
-    workers,
+from napari_epp.numerics.rows import (
+    Lattice,
+    clamped,
+    filled,
+    high_pass,
+    local_mean,
+    moved,
+    remove_hot,
+    rough_exp2,
+    rough_log2,
+    smooth_row,
+    standardised,
 )
+from napari_epp.numerics.spectra import NOISE_FLOOR, Bins, binned_spectra, lean, taper
 
 __all__ = [
     "NOISE_FLOOR",

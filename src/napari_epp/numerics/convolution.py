@@ -13,17 +13,16 @@ from typing import TypeAlias
 import numpy as np
 
 from napari_epp.common import Array, Shape
-from napari_epp.numerics.compiled_fft import CompiledEngine, aligned, fast_shape
-from napari_epp.numerics.compiling import IS_SWITCHED_OFF, f32, warn_of_slowness
-from napari_epp.numerics.engine import Engine, Factor, ScipyEngine
-from napari_epp.numerics.periodic import wrapped
+from napari_epp.numerics.fft import CompiledEngine, Engine, Factor, ScipyEngine, aligned, fast_shape
+from napari_epp.numerics.jit import IS_JIT_DISABLED, f32, warn_uncompiled
+from napari_epp.numerics.operators import wrapped
 
 _ONE = Factor(np.empty((0, 1, 1), f32))
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """A complex response. Only a `Fourier` makes one, and only its like takes it back."""
+    """A complex frequency response, valid for a `Fourier` like the one that made it."""
 
     _parts: Array
     _layout: tuple[Shape, type[Engine]]
@@ -31,15 +30,15 @@ class Spectrum:
 
     @property
     def adjoint(self) -> "Spectrum":
-        """Its conjugate, which takes no memory of its own."""
+        """The complex conjugate, which shares this memory."""
         return Spectrum(self._parts, self._layout, -self._sign)
 
     def power(self) -> Array:
-        """Its squared magnitude."""
+        """Return the squared magnitude."""
         return np.einsum("i...,i...", self._parts, self._parts)
 
     def values(self) -> Array:
-        """A copy as complex numbers, from which `Fourier.spectrum` makes it again."""
+        """Return a copy as complex numbers; the inverse of `Fourier.spectrum`."""
         values = np.empty(self._parts.shape[1:], np.complex64)
         values.real, values.imag = self._parts
         return values if self._sign > 0 else values.conj()
@@ -74,31 +73,31 @@ class Fourier:
         self.shape, self.spectrum_shape = shape, (shape[0], self._engine.twins.size)
 
     def frequencies(self) -> tuple[Array, Array, Array]:
-        """Radians per pixel along z, y and x, each shaped to broadcast to a response."""
+        """Return radians per pixel along z, y and x, each shaped to broadcast to a response."""
         y, x = (f.reshape(1, -1).astype(f32) for f in np.broadcast_arrays(*self._engine.lateral))
         return self._engine.axial.astype(f32)[:, None], y, x
 
     def twins(self) -> Array:
-        """How many of the volume's frequencies each entry of a response stands for."""
+        """Return how many of the full FFT's frequencies each entry of a response stands for."""
         return self._engine.twins.reshape(1, -1)
 
     def mean_response(self, response: Array) -> float:
-        """Over all of the volume's frequencies."""
+        """Average a response over all of the full FFT's frequencies."""
         lateral = np.broadcast_to(response, self.spectrum_shape).sum(axis=0)
         return float(np.sum(lateral * self.twins(), dtype=float) / np.prod(self.shape))
 
     def gaussian(self, sigmas: Array | Sequence[float]) -> Array:
-        """The response of a sampled Gaussian, which is nowhere negative however narrow it is."""
+        """Return the response of a sampled Gaussian, which is never negative, however narrow."""
         frequencies = self._engine.axial, *self._engine.lateral
         z, y, x = map(_gaussian, frequencies, sigmas, self.shape)
         return z[:, None] * (y * x).ravel()
 
     def transfer(self, kernel: Array) -> Spectrum:
-        """The spectrum of a kernel, whose origin is at index `size // 2`."""
+        """Return the spectrum of a kernel whose origin is at index `size // 2`."""
         return self.forward(wrapped(kernel.astype(f32), self.shape))
 
     def spectrum(self, values: Array) -> Spectrum:
-        """The response that has these complex values."""
+        """Return the response that has these complex values."""
         parts = aligned((2, *self.spectrum_shape))
         parts[0], parts[1] = values.real, values.imag
         return Spectrum(parts, self._layout)
@@ -142,10 +141,10 @@ class Fourier:
     def _input(self, x: Array) -> Array:
         if x.shape[1:] != self.shape[1:] or not 1 <= len(x) <= self.shape[0]:
             raise ValueError(f"The shape {x.shape} is not {self.shape}")
-        return _plain(x)
+        return _as_c_float32(x)
 
     def _output(self, out: Array) -> Array:
-        if not _is_plain(out):
+        if not _is_c_float32(out):
             raise ValueError("An output must be a contiguous, writable float32 array")
         return self._input(out)
 
@@ -160,16 +159,16 @@ class Fourier:
             raise ValueError("A complex response must be made a Spectrum first")
         if np.shape(response) != self.spectrum_shape:
             response = np.broadcast_to(response, self.spectrum_shape)
-        return Factor(_plain(np.asarray(response))[None])
+        return Factor(_as_c_float32(np.asarray(response))[None])
 
 
-def _is_plain(x: Array) -> bool:
-    """Float32, contiguous, aligned and writable, as the compiled loops take their arrays."""
+def _is_c_float32(x: Array) -> bool:
+    """Return whether `x` is float32, contiguous, aligned and writable, as compiled loops need."""
     return x.dtype == f32 and x.flags.carray
 
 
-def _plain(x: Array) -> Array:
-    return x if _is_plain(x) else np.array(x, f32, order="C")
+def _as_c_float32(x: Array) -> Array:
+    return x if _is_c_float32(x) else np.array(x, f32, order="C")
 
 
 def _gaussian(frequency: Array, sigma: float, size: int) -> Array:
@@ -179,8 +178,8 @@ def _gaussian(frequency: Array, sigma: float, size: int) -> Array:
 
 @lru_cache(256)
 def _gaussian_table(sigma: float, size: int) -> Array:
-    """The response at 0 to size / 2 cycles."""
-    half = int(4 * sigma + 0.5) * (size > 1)
+    """Return the response at 0 to size / 2 cycles."""
+    half = int(4 * sigma + 0.5) if size > 1 else 0
     offsets = np.arange(-half, half + 1)
     weights = np.exp(-((offsets / (sigma or 1)) ** 2) / 2)
     step = 2 * np.pi / size
@@ -190,8 +189,8 @@ def _gaussian_table(sigma: float, size: int) -> Array:
 
 @cache
 def _compiles() -> bool:
-    """Whether the compiled FFT works on this machine, by taking a small volume there and back."""
-    if IS_SWITCHED_OFF:
+    """Test whether the compiled FFT works on this machine, by a round trip of a small volume."""
+    if IS_JIT_DISABLED:
         return False
     x = np.arange(128, dtype=f32).reshape(-1, 8, 8)
     try:
@@ -202,6 +201,6 @@ def _compiles() -> bool:
         if not np.allclose(out, x, atol=1e-3):
             raise ArithmeticError("The compiled FFT is wrong")
     except Exception as error:
-        warn_of_slowness(error)
+        warn_uncompiled(error)
         return False
     return True

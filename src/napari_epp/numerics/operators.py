@@ -1,15 +1,55 @@
-"""Blur and differences without matrices, and their spectra."""
+"""Blur and difference operators, their spectra, and padding onto a periodic grid."""
 
 from collections.abc import Sequence
 from functools import reduce
+from itertools import pairwise, product
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy import fft, sparse
+from scipy import fft, ndimage, sparse
 
-from napari_epp.common import Array, Shape
-from napari_epp.numerics.periodic import wrapped
-from napari_epp.numerics.threads import workers
+from napari_epp.common import Array, Shape, along
+from napari_epp.numerics.jit import workers
+
+
+def wrapped(kernel: Array, shape: Shape) -> Array:
+    """Wrap a kernel onto a periodic grid, with its origin at index 0."""
+    out = np.zeros(shape, kernel.dtype)
+    sides = zip(kernel.shape, shape, strict=True)
+    for stretches in product(*(_stretches(*side) for side in sides)):
+        part, place = zip(*stretches, strict=True)
+        out[place] += kernel[part]
+    return out
+
+
+def _stretches(size: int, period: int) -> list[tuple[slice, slice]]:
+    """Split a kernel's axis where it wraps; return each stretch and its place on the grid."""
+    cuts = sorted({0, *range(size // 2 % period, size, period), size})
+    starts = ((first, end, (first - size // 2) % period) for first, end in pairwise(cuts))
+    return [(slice(first, end), slice(at, at + end - first)) for first, end, at in starts]
+
+
+def extended(volume: Array, out: Array, hold: float = 0.0) -> Array:
+    """Copy `volume` to index 0 of `out`, and pad it with a fade from each border to its opposite.
+
+    Each border's values are first held for the fraction `hold` of the way.
+    """
+
+    def bridge(known: Array, axis: int) -> Array:
+        size = out.shape[axis] - volume.shape[axis]
+        ends = (known[(*(slice(None),) * axis, end)] for end in (slice(1), slice(-1, None)))
+        first, last = (ndimage.gaussian_filter(end, 1) if size else end for end in ends)
+        position = (np.arange(size) + 0.5) / size
+        fade = np.sin(np.pi / 2 * np.clip((position - hold) / (1 - 2 * hold), 0, 1)) ** 2
+        return last + fade.astype(np.float32).reshape(along(axis, 3)) * (first - last)
+
+    z, y, x = volume.shape
+    out[:z, :y, :x] = volume
+    out[z:, :y, :x] = bridge(out[:z, :y, :x], 0)
+    out[:, y:, :x], out[:, :y, x:] = (bridge(out[:, :y, :x], axis) for axis in (1, 2))
+    # From both sides, so that exchanging y and x changes nothing.
+    out[:, y:, x:] = (bridge(out[:, :y, x:], 1) + bridge(out[:, y:, :x], 2)) / 2
+    return out
 
 
 def _convolve(x: Array, kernel: Array, mode: str = "full") -> Array:
@@ -19,7 +59,7 @@ def _convolve(x: Array, kernel: Array, mode: str = "full") -> Array:
 
 
 def autocorrelation(kernel: Array, axes: tuple[int, ...] | None = None) -> Array:
-    """Every run needs it, and importing scipy.signal would add half a second to the command."""
+    """Return the full autocorrelation along `axes`, without importing the slow scipy.signal."""
     axes = axes or tuple(range(kernel.ndim))
     shape = [fft.next_fast_len(2 * kernel.shape[axis] - 1, real=True) for axis in axes]
     spectrum = fft.rfftn(kernel, shape, axes)
@@ -30,7 +70,7 @@ def autocorrelation(kernel: Array, axes: tuple[int, ...] | None = None) -> Array
 
 
 def per_axis(matrices: Sequence[Array], x: Array) -> Array:
-    """The Kronecker product of `matrices` applied to `x`."""
+    """Apply the Kronecker product of `matrices` to `x`."""
     for axis, matrix in enumerate(matrices):
         moved = np.moveaxis(x, axis, 0)
         product = matrix @ moved.reshape(len(moved), -1)
@@ -39,7 +79,7 @@ def per_axis(matrices: Sequence[Array], x: Array) -> Array:
 
 
 class ReflexiveBlur:
-    """A: convolution of an image whose scene continues as its mirror image."""
+    """The blur A with reflexive borders: the scene continues as its mirror image."""
 
     def __init__(self, kernel: Array, shape: Shape) -> None:
         self.kernel = kernel
@@ -57,7 +97,7 @@ class ReflexiveBlur:
 
 
 def gradient_matrix(shape: Shape) -> sparse.csr_array:
-    """L: the forward differences along every axis, stacked."""
+    """Return L: the forward differences along every axis, stacked."""
 
     def differences(axis: int) -> sparse.csr_array:
         factors = [sparse.eye_array(n, format="csr") for n in shape]
@@ -68,29 +108,29 @@ def gradient_matrix(shape: Shape) -> sparse.csr_array:
 
 
 def cosine_frequencies(shape: Shape) -> tuple[Array, ...]:
-    """Radians per pixel of the DCT's basis vectors, one broadcastable array for each axis."""
+    """Return the DCT's frequencies in radians per pixel, as an open mesh."""
     return np.ix_(*(np.pi * np.arange(n) / n for n in shape))
 
 
 def fourier_frequencies(shape: Shape) -> tuple[Array, ...]:
-    """The same for the real FFT."""
+    """Return the real FFT's frequencies in radians per pixel, as an open mesh."""
     cycles = [*map(fft.fftfreq, shape[:-1]), fft.rfftfreq(shape[-1])]
     return np.ix_(*(2 * np.pi * f for f in cycles))
 
 
 def twins(shape: Shape) -> Array:
-    """How many frequencies each column of the real FFT stands for."""
+    """Return how many of the full FFT's frequencies each column of the real FFT stands for."""
     columns = np.arange(shape[-1] // 2 + 1)
     return np.where(2 * columns % shape[-1], 2, 1).astype(np.float32)
 
 
 def difference_power(frequency: Array) -> Array:
-    """The squared response of a forward difference."""
+    """Return the squared response of a forward difference."""
     return np.square(2 * np.sin(frequency / 2))
 
 
 def cosine_response(kernel: Array, shape: Shape) -> Array:
-    """The eigenvalues, in DCT order, of reflexive blur by a kernel symmetric on each axis."""
+    """Return the eigenvalues, in DCT order, of reflexive blur by a symmetric kernel."""
     cosines = [
         np.cos(np.outer(frequency, np.arange(m) - m // 2))
         for frequency, m in zip(cosine_frequencies(shape), kernel.shape, strict=True)
@@ -99,13 +139,13 @@ def cosine_response(kernel: Array, shape: Shape) -> Array:
 
 
 def transfer_function(kernel: Array, shape: Shape, dtype: DTypeLike = np.float32) -> Array:
-    """The real FFT of a kernel wrapped onto a periodic grid, with its origin at index 0."""
+    """Return the real FFT of a kernel, wrapped onto a periodic grid."""
     folded = wrapped(kernel.astype(dtype), shape)
     spectrum: Array = fft.rfftn(folded, workers=workers(folded.size))
     return spectrum
 
 
 def is_symmetric(kernel: Array) -> bool:
-    """Whether the kernel equals its mirror image along each axis."""
+    """Return whether the kernel equals its mirror image along each axis."""
     tolerance = 1e-7 * np.abs(kernel).max()
     return all(np.abs(kernel - np.flip(kernel, a)).max() <= tolerance for a in range(kernel.ndim))

@@ -60,7 +60,7 @@ def admm(
 
 
 def _laplacian(x: Array) -> Array:
-    """The eigenvalues of LᵀL, which the DCT diagonalises."""
+    """Return the eigenvalues of LᵀL, which the DCT diagonalises."""
     return np.asarray(sum(map(difference_power, cosine_frequencies(x.shape))), np.float32)
 
 
@@ -81,7 +81,7 @@ def _exact_update(smooth: Array, basis: Basis, signal: Array) -> Callable[[Array
 
 
 def _split_update(smooth: Array, basis: Basis, signal: Array) -> Callable[[Array], Array]:
-    """For a basis that does not diagonalise LᵀL, the constraint gets a split of its own."""
+    """Give the constraint a split of its own, for a basis that does not diagonalise LᵀL."""
     laplacian = _laplacian(smooth)
     # The two splits are balanced at the frequency where the signal subspace ends.
     weight = 4 * np.quantile(laplacian, max(signal.mean(), 1 / (signal.size - 1)))
@@ -99,7 +99,7 @@ def _split_update(smooth: Array, basis: Basis, signal: Array) -> Callable[[Array
 
 @lru_cache(maxsize=8)
 def _shrinkage_table(p: float) -> Array:
-    """The z with z + z^(p−1) = s, for every float32 s ≥ 0 whose low 16 bits are zero."""
+    """Tabulate the z with z + z^(p−1) = s, for each float32 s ≥ 0 whose low 16 bits are zero."""
     s = (np.arange(1, 0x7F00, dtype=np.int32) << 16).view(np.float32).astype(np.float64)
     # Newton's method in log z descends monotonically from this upper bound.
     log_z = np.minimum(np.log(s), np.log(s) / (p - 1))
@@ -131,13 +131,13 @@ def _sweep(
     """Advance s, write Lᵀ(2 z − s) to `target`, and return the relative residual."""
     target[:] = 0
     residual = norm = 0.0
-    pull = np.empty(1024, np.float32)
+    reflected = np.empty(1024, np.float32)
     for axis in range(len(strides)):
         stride = strides[axis]
         for line in range(0, len(x), spans[axis]):
             line_end = line + spans[axis] - stride
-            for start in range(line, line_end, len(pull)):
-                count = min(len(pull), line_end - start)
+            for start in range(line, line_end, len(reflected)):
+                count = min(len(reflected), line_end - start)
                 here, ahead = x[start:], x[start + stride :]
                 s, z = state[axis, 0, start:], state[axis, 1, start:]
                 gaps = differences = np.float32(0)
@@ -151,10 +151,10 @@ def _sweep(
                 for i in each(0, count):  # on its own, as only the look-ups cannot be vectorised
                     z[i] = _shrink(s[i], table)
                 for i in each(0, count):
-                    pull[i] = np.float32(2) * z[i] - s[i]
+                    reflected[i] = np.float32(2) * z[i] - s[i]
                 here, ahead = target[start:], target[start + stride :]
                 for i in each(0, count):
-                    here[i] -= pull[i]
+                    here[i] -= reflected[i]
                 for i in each(0, count):
-                    ahead[i] += pull[i]
+                    ahead[i] += reflected[i]
     return float(np.sqrt(residual / max(norm, 1e-300)))

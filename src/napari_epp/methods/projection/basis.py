@@ -1,7 +1,8 @@
-"""Orthonormal bases W whose vectors are ranked by how well they pass through the blur."""
+"""Orthonormal bases W, ranked by their gain through the blur, and the choice of k by GCV."""
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
@@ -25,32 +26,35 @@ NULL_GAIN = 1e-7  # what passes more weakly than this is lost in single precisio
 LARGEST_KEPT = 2**22  # pixels; a larger basis would hold on to too much memory after its run
 
 _recent: dict[object, "Basis"] = {}
+SEARCHED_SHARE = 0.8  # nearer to n, G(k) rests on too few coefficients and turns noisy
+WEAKEST_GAIN = 1e-3  # a noise-free image would otherwise take k down to rounding errors
+TIE = 1e-6
 
 
 class Basis(ABC):
-    """`gains` holds the blur's gain for each vector, laid out like the coefficients."""
+    """A basis. `gains` holds the blur's gain for each vector, laid out like the coefficients."""
 
     gains: Array
     notices: tuple[Notice, ...] = ()
 
     @abstractmethod
     def analyse(self, x: Array) -> Array:
-        """Wᵀ x."""
+        """Return Wᵀ x."""
 
     @abstractmethod
     def synthesise(self, y: Array) -> Array:
-        """W y."""
+        """Return W y."""
 
     def blurred(self, x: Array) -> Array:
-        """A x."""
+        """Return A x."""
         return self.synthesise(self.gains * self.analyse(x))
 
     def data_coefficients(self, b: Array) -> Array:
-        """The coefficients β that GCV looks at."""
+        """Return the data's coefficients β."""
         return self.analyse(b)
 
     def fit(self, b: Array, signal: Array) -> Array:
-        """The y, zero outside the mask `signal`, that minimises ‖A W y − b‖₂."""
+        """Return the y, zero outside the mask `signal`, that minimises ‖A W y − b‖₂."""
         y = np.zeros(b.shape)
         y[signal] = self.data_coefficients(b)[signal] / self.gains[signal]
         return y
@@ -69,7 +73,7 @@ class Basis(ABC):
         return int(np.count_nonzero(np.abs(self.gains) > gain))
 
     def signal_mask(self, k: int) -> Array:
-        """Which coefficients belong to W_k, once the solution is known to be unique."""
+        """Mark the coefficients of W_k, or raise if the solution would not be unique."""
         if k > (rank := self.count_above(NULL_GAIN)):
             raise InputError(
                 f"k = {k} reaches the null space of the blur: only {rank} of this image's "
@@ -85,7 +89,7 @@ class Basis(ABC):
         return signal
 
     def complement(self, x: Array, signal: Array) -> Array:
-        """W₀ W₀ᵀ x."""
+        """Project x onto the complement of W_k."""
         return self.synthesise(np.where(signal, 0, self.analyse(x)))
 
 
@@ -102,7 +106,7 @@ class CosineBasis(Basis):
         return np.asarray(fft.idctn(y, norm="ortho", workers=workers(y.size)))
 
 
-class SkewCosineBasis(CosineBasis):
+class AsymmetricCosineBasis(CosineBasis):
     """The DCT for an asymmetric kernel: ranked by RMS gain, and fitted with the true blur."""
 
     def __init__(self, kernel: Array, shape: Shape) -> None:
@@ -155,7 +159,7 @@ class SingularBasis(Basis):
 
 
 def make_basis(name: BasisName, kernel: Array, shape: Shape) -> Basis:
-    """Choosing k and solving each frame share one basis."""
+    """Return the basis, keeping the last one, as choosing k and solving each frame share it."""
     key = name, kernel.shape, kernel.tobytes(), shape
     if (basis := _recent.get(key)) is None:
         basis = _new_basis(name, kernel, shape)
@@ -167,7 +171,7 @@ def make_basis(name: BasisName, kernel: Array, shape: Shape) -> Basis:
 
 def _new_basis(name: BasisName, kernel: Array, shape: Shape) -> Basis:
     if name == "dct":
-        return (CosineBasis if is_symmetric(kernel) else SkewCosineBasis)(kernel, shape)
+        return (CosineBasis if is_symmetric(kernel) else AsymmetricCosineBasis)(kernel, shape)
     factors = _separable_factors(kernel)
     separable = _outer(factors)
     # The singular vectors of a symmetric factor are the cosines, which have a fast transform.
@@ -183,7 +187,7 @@ def _new_basis(name: BasisName, kernel: Array, shape: Shape) -> Basis:
 
 
 def _separable_factors(kernel: Array) -> list[Array]:
-    """The best rank-one approximation by alternating least squares, each factor with sum 1."""
+    """Return the best rank-one factors, by alternating least squares, each with sum 1."""
     factors = [np.ones(size) for size in kernel.shape]
     for _ in range(50):
         for axis, size in enumerate(kernel.shape):
@@ -197,3 +201,30 @@ def _separable_factors(kernel: Array) -> list[Array]:
 
 def _outer(factors: list[Array]) -> Array:
     return reduce(np.multiply.outer, factors)
+
+
+@dataclass(frozen=True)
+class Gcv:
+    """`coefficients[i]` is |β| of vector i + 1, and `curve[i]` is G(i + 1)."""
+
+    coefficients: Array
+    gains: Array
+    curve: Array
+
+    @property
+    def k(self) -> int:
+        """It never parts vectors of equal gain, whose order is arbitrary."""
+        ends = np.flatnonzero(np.diff(self.gains, append=-1) < -TIE * self.gains) + 1
+        candidates = ends[ends <= len(self.curve)]
+        best = candidates[np.argmin(self.curve[candidates - 1])] if len(candidates) else 1
+        return int(ends[np.searchsorted(ends, round(2 / 3 * best))])
+
+
+def gcv(b: Array, basis: Basis) -> Gcv:
+    """Return G(k) = Σ_{i>k} β_i² / (n − k)² over the range that is searched."""
+    beta = np.abs(basis.data_coefficients(b).ravel()[basis.order])
+    tails = np.append(np.cumsum(beta[::-1] ** 2)[::-1], 0)
+    last = max(1, min(int(SEARCHED_SHARE * b.size), basis.count_above(WEAKEST_GAIN)))
+    k = np.arange(1, last + 1)
+    curve = tails[k] / np.maximum(b.size - k, 1.0) ** 2
+    return Gcv(beta, np.abs(basis.gains.ravel()[basis.order]), curve)

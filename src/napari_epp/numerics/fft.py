@@ -1,40 +1,44 @@
-"""The real FFT of a float32 volume, laid out for speed.
+"""The two engines behind `Fourier`: SciPy's real FFT, and a faster compiled one.
 
-y is transformed first, on eight columns at once, with pairs of rows as complex numbers. Squares
-of 8 × 8 are then transposed, so that x and z run on eight rows at once. A spectrum keeps that
-layout: (real or imaginary part, z, block of rows, x, row in the block), with z and x unsorted.
+A spectrum is float32, with the axes (real or imaginary part, z, lateral frequency). Arguments have
+been checked by `Fourier`.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import next_fast_len
+from scipy import fft
 
 from napari_epp.common import Array, Shape
-from napari_epp.numerics.butterflies import Stages, stages, transform
-from napari_epp.numerics.compiling import (
-    called,
-    f32,
-    inlined,
-    native,
-    needs_compiling,
-    rehearsal,
-    u64,
-)
-from napari_epp.numerics.engine import Engine, Factor
-from napari_epp.numerics.lanes import (
+from napari_epp.numerics._fft_kernels import (
     LANES,
+    Stages,
     broadcast,
     conjugate,
     load,
     prefetch,
     scaled,
+    stages,
     store,
     times_minus_i,
+    transform,
     transpose,
 )
-from napari_epp.numerics.threads import in_parts, workers
+from napari_epp.numerics.jit import (
+    called,
+    f32,
+    in_parts,
+    inlined,
+    native,
+    needs_compiling,
+    rehearsal,
+    u64,
+    workers,
+)
+from napari_epp.numerics.operators import fourier_frequencies, twins
 
 MULTIPLES = (1, LANES, LANES)  # of the lengths; y follows x, so that neither is special
 Z_WIDTH = 512  # floats of each plane that go through all stages along z while in the cache
@@ -42,35 +46,116 @@ CACHE_LINE = 16  # floats
 SQUARE = LANES * LANES
 
 
+class Factor(NamedTuple):
+    """What a spectrum is multiplied by: 1 if `parts` is empty, a real response, or a spectrum."""
+
+    parts: Array  # none, one or two along the first axis
+    sign: float = 1.0  # of the imaginary part
+
+
+class Engine(ABC):
+    """An FFT. `axial` and `lateral` (y and x) are its frequencies, in radians per pixel.
+
+    `twins` says for how many of a plane's frequencies each lateral one stands.
+    """
+
+    axial: Array
+    lateral: tuple[Array, Array]
+    twins: Array
+
+    @abstractmethod
+    def forward(self, x: Array, out: Array) -> None: ...
+
+    @abstractmethod
+    def inverse(self, spectrum: Array, out: Array) -> None:
+        """Transform back into `out`. `spectrum` may be overwritten."""
+
+    @abstractmethod
+    def mix(
+        self,
+        inputs: Sequence[tuple[Array, Factor]],
+        common: Factor,
+        outputs: Sequence[tuple[Array, Factor]],
+    ) -> None:
+        """Filter and sum as `Fourier.mix` describes."""
+
+
+class ScipyEngine(Engine):
+    def __init__(self, shape: Shape) -> None:
+        z, y, x = fourier_frequencies(shape)
+        self.axial, self.lateral = z.ravel(), (y[0], x[0])
+        self.twins = np.tile(twins(shape), shape[1])
+        self._shape = shape
+
+    def forward(self, x: Array, out: Array) -> None:
+        spectrum = self._forward(x)
+        out[0], out[1] = spectrum.real, spectrum.imag
+
+    def inverse(self, spectrum: Array, out: Array) -> None:
+        self._inverse(_as_complex(Factor(spectrum)), out)
+
+    def mix(
+        self,
+        inputs: Sequence[tuple[Array, Factor]],
+        common: Factor,
+        outputs: Sequence[tuple[Array, Factor]],
+    ) -> None:
+        total = sum(self._forward(x) * _as_complex(factor) for x, factor in inputs)
+        total = total * _as_complex(common)
+        for out, factor in outputs:
+            self._inverse(total * _as_complex(factor), out)
+
+    def _forward(self, x: Array) -> Array:
+        return fft.rfftn(x, self._shape, workers=workers(x.size)).reshape(self._shape[0], -1)
+
+    def _inverse(self, spectrum: Array, out: Array) -> None:
+        spectrum = spectrum.reshape(*self._shape[:2], -1)
+        out[...] = fft.irfftn(spectrum, self._shape, workers=workers(out.size))[: len(out)]
+
+
+def _as_complex(factor: Factor) -> Array:
+    parts, sign = factor
+    if len(parts) < 2:
+        return parts[0] if len(parts) else np.ones((), np.float32)
+    return parts[0] + np.complex64(1j * sign) * parts[1]
+
+
 def fast_shape(shape: Shape) -> Shape:
-    """The smallest shape that holds this one and can be transformed. Lengths of 1 stay."""
+    """Return the smallest shape that holds this one and can be transformed. Lengths of 1 stay."""
     return tuple(
-        1 if n == 1 else unit * next_fast_len(-(-n // unit), real=True)
+        1 if n == 1 else unit * fft.next_fast_len(-(-n // unit), real=True)
         for n, unit in zip(shape, MULTIPLES, strict=True)
     )
 
 
 def is_first_run() -> bool:
-    """Whether the next solve must compile its loops, which takes some seconds."""
+    """Return whether the next solve must compile its loops, which takes some seconds."""
     return needs_compiling(_mix) or rehearsal.is_running
 
 
 def aligned(shape: Shape) -> Array:
-    """An empty float32 array that starts on a cache line, so that no vector straddles two."""
-    spare = np.empty(math.prod(shape) + CACHE_LINE, f32)
-    start = -spare.ctypes.data % 64 // 4
-    return spare[start : start + math.prod(shape)].reshape(shape)
+    """Return an empty float32 array that starts on a cache line, so no vector straddles two."""
+    buffer = np.empty(math.prod(shape) + CACHE_LINE, f32)
+    start = -buffer.ctypes.data % 64 // 4
+    return buffer[start : start + math.prod(shape)].reshape(shape)
 
 
 class CompiledEngine(Engine):
-    """For a `fast_shape` whose planes are more than one row or column."""
+    """The compiled FFT, for a `fast_shape` whose planes are more than one row or column.
+
+    y is transformed first, on eight columns at once, with pairs of rows as complex numbers. Squares
+    of 8 × 8 are then transposed, so that x and z run on eight rows at once. A spectrum keeps that
+    layout: (real or imaginary part, z, block of rows, x, row in the block), with z and x unsorted.
+    """
 
     def __init__(self, shape: Shape) -> None:
         planes, rows, columns = shape
         blocks = rows // 2 // LANES + 1
         self._layout = (2, planes, blocks, columns, LANES)
         self._z, self._y, self._x = stages(planes), stages(rows // 2), stages(columns)
-        self._y_roots = np.exp(-2j * np.pi * np.arange(rows // 2 + 1) / rows).astype(np.complex64)
+        self._y_twiddles = np.exp(-2j * np.pi * np.arange(rows // 2 + 1) / rows).astype(
+            np.complex64
+        )
         self._y_places = 2 * LANES * np.argsort(self._y.order)[np.r_[0 : rows // 2, 0]]
         self._z_parts = -(-blocks * columns * LANES // Z_WIDTH)
         self._scratch: list[Array] = []
@@ -109,8 +194,8 @@ class CompiledEngine(Engine):
         # One signature serves all counts, so that the loop is compiled once.
         factors = inputs[0][1], inputs[-1][1], common, outputs[0][1], outputs[-1][1]
         size, spectra = self._scratch[0].size // 2, (self._scratch[0], self._scratch[-1])
-        parts = tuple([one.parts.reshape(-1, size) for one in factors])
-        signs = tuple([f32(one.sign) for one in factors])
+        parts = tuple([factor.parts.reshape(-1, size) for factor in factors])
+        signs = tuple([f32(factor.sign) for factor in factors])
         counts = len(inputs), len(outputs)
         in_parts(_mix, self._z_parts, spectra[0].size, spectra, parts, signs, *counts, self._z)
         for (out, _), spectrum in zip(outputs, self._scratch, strict=False):
@@ -118,7 +203,7 @@ class CompiledEngine(Engine):
 
     def _within_planes(self, x: Array, spectrum: Array, inverse: bool) -> None:
         _, planes, blocks, columns, _ = self._layout
-        along_y = x, spectrum, self._y, self._y_roots, self._y_places, inverse
+        along_y = x, spectrum, self._y, self._y_twiddles, self._y_places, inverse
         if planes > 1 or workers(x.size) == 1:
             if not inverse:
                 spectrum[:, len(x) :] = 0
@@ -142,7 +227,7 @@ def _mix(
     outputs: int,
     z_stages: Stages,
 ) -> None:
-    """The spectra come and go transformed only within their planes.
+    """Transform along z, multiply and transform back, for spectra of single planes.
 
     Doing z here, a part at a time while that is in the cache, saves four passes through memory.
     """
@@ -175,7 +260,7 @@ def _mix(
 def _product(
     out: Array, to: u64, x: Array, start: u64, factor: Array, at: u64, sign: f32, count: u64
 ) -> None:
-    """A run of `x` times one of a `Factor`'s parts. `out` is never `x`."""
+    """Multiply a run of `x` by the same run of a `Factor`'s parts. `out` is never `x`."""
     if len(factor) == 2:
         for i in range(count):
             a, b = x[0, start + i], x[1, start + i]
@@ -199,16 +284,16 @@ def _whole_planes(
     x: Array,
     spectrum: Array,
     y_stages: Stages,
-    roots: Array,
+    twiddles: Array,
     places: Array,
     inverse: bool,
 ) -> None:
-    """y and x of one plane after another, while it is in the cache."""
+    """Transform y and x of one plane after another, while it is in the cache."""
     blocks, strips = spectrum.shape[2], x.shape[2] // LANES
     for z in range(first, end):
         if inverse:
             _along_x(z * blocks, (z + 1) * blocks, spectrum, x_stages, inverse)
-        _along_y(z * strips, (z + 1) * strips, x, spectrum, y_stages, roots, places, inverse)
+        _along_y(z * strips, (z + 1) * strips, x, spectrum, y_stages, twiddles, places, inverse)
         if not inverse:
             _along_x(z * blocks, (z + 1) * blocks, spectrum, x_stages, inverse)
 
@@ -236,11 +321,11 @@ def _along_y(
     volume: Array,
     spectrum: Array,
     steps: Stages,
-    roots: Array,
+    twiddles: Array,
     places: Array,
     inverse: bool,
 ) -> None:
-    """Strips of eight columns, between the volume and the spectrum.
+    """Transform strips of eight columns along y, between the volume and the spectrum.
 
     With Z the transform of the even rows plus i times the odd ones, and h half the rows,
     X(k) = E + O and X(h − k) = (E − O)*, where E = (Z(k) + Z(h − k)*) / 2 and
@@ -264,7 +349,7 @@ def _along_y(
             for k in range(half // 2 + 1):
                 i, j, p, q = k * LANES, (half - k) * LANES, places[k], places[half - k]
                 a, b = load(found, i, i + apart), conjugate(load(found, j, j + apart))
-                odd = times_minus_i(conjugate(broadcast(roots[k])) * (b - a))
+                odd = times_minus_i(conjugate(broadcast(twiddles[k])) * (b - a))
                 store(line, q, q + LANES, conjugate(a + b - odd))
                 store(line, p, p + LANES, a + b + odd)
         else:
@@ -282,7 +367,7 @@ def _along_y(
             for k in range(half // 2 + 1):
                 i, j, p, q = k * LANES, (half - k) * LANES, places[k], places[half - k]
                 a, b = load(line, p, p + LANES), conjugate(load(line, q, q + LANES))
-                odd = times_minus_i(broadcast(roots[k]) * (a - b))
+                odd = times_minus_i(broadcast(twiddles[k]) * (a - b))
                 store(found, i, i + apart, scaled(a + b + odd, 0.5))
                 store(found, j, j + apart, scaled(conjugate(a + b - odd), 0.5))
             for block in range(blocks):

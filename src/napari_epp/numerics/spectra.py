@@ -1,4 +1,4 @@
-"""The power spectrum of a few crops beside a blur's, averaged over like frequencies."""
+"""Bin the power spectrum of a few crops, together with that of a PSF, which may be sheared."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,18 +8,28 @@ from scipy import fft, ndimage
 
 from napari_epp.common import Array, Shape, along
 from napari_epp.numerics import operators
-from napari_epp.numerics.shear import lean
 
+CORE_LEVEL = 0.1  # of the peak
+LEAST_CORRELATION = 0.5  # between z and y or x; a bent or slightly tilted PSF stays below it
 TAPERED_SHARE = 0.5
 FLICKER_CONE = 0.05  # the squared slope of the cone around the z axis that is left out
 NOISE_FLOOR = 0.003  # of the image's standard deviation, which is 1 here
 LEAST_BAND = 0.3  # frequencies of which less is left are not used
-MEMBERS = 24  # of a bin, that stand for it when the blur is narrowed
+BIN_SAMPLES = 24  # of a bin, that stand for it when the blur is narrowed
+
+
+def lean(kernel: Array) -> Array:
+    """Return the shear: the pixels (y, x) that a PSF's core moves by per plane, or 0 if upright."""
+    bright = np.unravel_index(np.flatnonzero(kernel > CORE_LEVEL * kernel.max()), kernel.shape)
+    spread = np.cov(bright, aweights=kernel[bright], bias=True)
+    variances = spread.diagonal() + 1e-9
+    is_sheared = spread[0, 1:] ** 2 > LEAST_CORRELATION**2 * variances[0] * variances[1:]
+    return np.where(is_sheared, spread[0, 1:] / variances[0], 0.0)
 
 
 @dataclass(frozen=True)
 class Bins:
-    """Frequencies that are alike, averaged. `weight` is each bin's share of them."""
+    """Power spectra averaged over bins of like frequencies. `weight` is each bin's share."""
 
     weight: Array
     power: Array
@@ -30,13 +40,13 @@ class Bins:
 
 
 def taper(shape: Shape) -> Array:
-    """Weights that fade a crop out towards its borders, without reaching zero."""
+    """Return a Tukey window that fades a crop towards its borders, without reaching zero."""
     z, y, x = np.ix_(*map(_taper_along, shape))
     return (z * y * x).astype(np.float32)
 
 
 def _taper_along(size: int) -> Array:
-    """A Tukey window, without importing the slow scipy.signal."""
+    """Return a 1D Tukey window, without importing the slow scipy.signal."""
     position = np.arange(1, size + 1) / (size + 1)
     return np.sin(np.pi * np.minimum(np.minimum(position, 1 - position) / TAPERED_SHARE, 0.5)) ** 2
 
@@ -48,10 +58,11 @@ def binned_spectra(
     band: Callable[[Array, Array], Array] | None = None,
     scales: Array | tuple[()] = (),
 ) -> Bins:
-    """`fades` weigh each crop's pixels, in place of the plain `taper`.
+    """Bin the crops' periodogram and the kernel's |H|² by frequency and by |H|.
 
-    `band` gives, for frequencies (y, x), what the crops have left of the blurred image's amplitude
-    and of the noise's power. The spectra are divided by it, so that the noise is white.
+    `fades` are the crops' windows, in place of `taper`. `band` gives, for frequencies (y, x), the
+    fraction that is left of the blurred image's amplitude and of the noise's power; the spectra
+    are divided by it, which whitens the noise. `scales` are the factors for `Bins.narrowed`.
     """
     shape = crops[0].shape
     fades = fades or [taper(shape)] * len(crops)
@@ -64,7 +75,7 @@ def binned_spectra(
         dtype=float
     )
     whole_blur, frequencies = (
-        _power_through_taper(kernel, shape),
+        _windowed_power(kernel, shape),
         operators.fourier_frequencies(shape),
     )
     z, y, x = (np.broadcast_to(operators.difference_power(f), power.shape) for f in frequencies)
@@ -85,12 +96,14 @@ def binned_spectra(
 
     narrowed = np.empty((0, used.sum()))
     if len(scales) and index.size:
-        some = _members(index, counts)
-        places = np.array(np.unravel_index(np.flatnonzero(keep)[some], keep.shape))
+        sampled = _sample_bins(index, counts)
+        places = np.array(np.unravel_index(np.flatnonzero(keep)[sampled], keep.shape))
         places = _unwrapped(places, shape, lean(kernel))
-        blurs = [_at(whole_blur, places * scale) * left[some] for scale in scales]
-        members = np.bincount(index[some])[used]
-        narrowed = np.array([np.bincount(index[some], one)[used] / members for one in blurs])
+        blurs = [_interpolate(whole_blur, places * scale) * left[sampled] for scale in scales]
+        sample_counts = np.bincount(index[sampled])[used]
+        narrowed = np.array(
+            [np.bincount(index[sampled], values)[used] / sample_counts for values in blurs]
+        )
     independent = squares.sum(dtype=float) ** 2 / np.square(squares).sum(dtype=float)
     return Bins(
         counts[used] / max(weights.sum(), 1),
@@ -102,9 +115,9 @@ def binned_spectra(
     )
 
 
-def _members(index: Array, counts: Array) -> Array:
-    """About MEMBERS entries of each bin, and at least one."""
-    is_drawn = np.random.default_rng(0).random(index.size) * counts[index] < 2 * MEMBERS
+def _sample_bins(index: Array, counts: Array) -> Array:
+    """Sample about BIN_SAMPLES entries of each bin, and at least one."""
+    is_drawn = np.random.default_rng(0).random(index.size) * counts[index] < 2 * BIN_SAMPLES
     last = np.zeros(len(counts), int)
     last[index] = np.arange(index.size)
     is_drawn[last[counts > 0]] = True
@@ -112,7 +125,7 @@ def _members(index: Array, counts: Array) -> Array:
 
 
 def _unwrapped(places: Array, shape: Shape, drift: Array) -> Array:
-    """A real FFT's indices with their signs. A sheared PSF's band runs past z's highest one."""
+    """Return a real FFT's signed indices, following a sheared PSF's band past z's highest one."""
     sizes = np.array(shape)[:, None]
     signed = np.where(2 * places > sizes, places - sizes, places)
     middle = -drift @ (signed / sizes)[1:]  # of the band, in cycles for each plane
@@ -120,12 +133,12 @@ def _unwrapped(places: Array, shape: Shape, drift: Array) -> Array:
     return signed
 
 
-def _at(power: Array, places: Array) -> Array:
+def _interpolate(power: Array, places: Array) -> Array:
     return ndimage.map_coordinates(power, places, order=1, mode="grid-wrap")
 
 
-def _power_through_taper(kernel: Array, shape: tuple[int, ...]) -> Array:
-    """|H|² as the tapered periodogram sees it, with its zeros partly filled in."""
+def _windowed_power(kernel: Array, shape: tuple[int, ...]) -> Array:
+    """Return |H|² as the windowed periodogram sees it, with its zeros partly filled in."""
     # Light that lands further away than half the crop only adds to the lowest frequencies.
     spare = (max(m // 2 - n // 2, 0) for n, m in zip(shape, kernel.shape, strict=True))
     kernel = kernel[tuple(slice(s, -s or None) for s in spare)]

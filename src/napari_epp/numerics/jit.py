@@ -1,0 +1,298 @@
+"""Compile loops with numba, and run them on threads.
+
+A loop that takes its indices from `each`, and keeps to NumPy's functions, also runs without numba:
+compiled, it visits the indices in turn, and otherwise it gets them all at once, as an array.
+
+The loops release the GIL and run on ordinary threads, because numba's fallback pool aborts the
+process when two threads use it at once, as a preview and a full run do.
+"""
+
+import atexit
+import functools
+import os
+import subprocess
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import event
+from numba.extending import overload, register_jitable
+
+from napari_epp.common import Steps, T, each_within
+from napari_epp.errors import check_number
+
+f32 = np.float32
+u64 = np.uint64
+
+IS_JIT_DISABLED = bool(numba.config.DISABLE_JIT)
+_OPTIONS = {"fastmath": True, "error_model": "numpy"}
+CORES = min(
+    len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8
+)
+SMALLEST_THREADED = 150_000  # pixels; below this, handing work over costs more than it saves
+BANDS = 16
+
+_pool = ThreadPoolExecutor(CORES, thread_name_prefix="napari-epp")
+_local = threading.local()
+_blas_lock = threading.Lock()
+_blas_counts: list[list[int]] = []  # what each user of the limit found
+
+
+def inlined(part: Callable[..., Any]) -> Any:
+    """Mark a function to be inlined into compiled loops. Other callers get plain Python.
+
+    LLVM does the inlining, as numba's own takes several times as long to compile.
+    """
+    return register_jitable(forceinline=True, **_OPTIONS)(part)
+
+
+def called(part: Callable[..., Any]) -> Any:
+    """Mark a function that compiled loops may call, but that is too large to inline."""
+    return register_jitable(**_OPTIONS)(part)
+
+
+def native(loop: Callable[..., Any]) -> Any:
+    """Compile `loop` at its first call, and keep the result on disk if anywhere is writable."""
+    options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    try:
+        return numba.njit(cache=True, **options)(loop)
+    except RuntimeError:  # a read-only install, and no home to write in
+        return numba.njit(**options)(loop)
+
+
+def compiled(loop: Callable[..., Any]) -> Any:
+    """Compile `loop` as `native` does, but run it uncompiled if compiling fails."""
+    fast = None if IS_JIT_DISABLED else native(loop)
+
+    @functools.wraps(loop)
+    def run(*arguments: Any) -> Any:
+        nonlocal fast
+        if (attempt := fast) is not None:
+            try:
+                return attempt(*arguments)
+            except MemoryError:
+                raise
+            except Exception as error:  # once compiled, these loops raise nothing else
+                fast = None
+                warn_uncompiled(error)
+        with np.errstate(all="ignore"):
+            return loop(*arguments)
+
+    return run
+
+
+def warn_uncompiled(error: Exception) -> None:
+    warnings.warn(
+        f"numba could not compile napari-epp's loops ({type(error).__name__}), so deblurring is "
+        "much slower. Upgrading numba and llvmlite may help.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+
+
+def needs_compiling(loop: Any) -> bool:
+    """Return whether a `native` loop is neither in memory nor in numba's cache."""
+    if IS_JIT_DISABLED:
+        return False
+    folder, function = loop.stats.cache_path, loop.py_func
+    source = Path(function.__code__.co_filename)
+    cached = Path(folder).glob(f"{source.stem}.{function.__name__}-*.nbi") if folder else ()
+    return not loop.signatures and not any(
+        p.stat().st_mtime >= source.stat().st_mtime for p in cached
+    )
+
+
+class WarmUp(event.Listener):
+    """A JIT warm-up: another process runs the loops once, which leaves them cached on disk.
+
+    A thread would hold the GIL and numba's lock, and so freeze a window. Two processes must not
+    write numba's cache at once, so it is ended as soon as this one has to compile a loop itself.
+    What it has finished by then is kept.
+    """
+
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[bytes] | None = None
+        self._is_stopped = IS_JIT_DISABLED or hasattr(sys, "frozen")  # which has no Python to start
+        event.register("numba:compile", self)
+        atexit.register(self.stop)
+
+    @property
+    def is_running(self) -> bool:
+        return self._process is not None and self._process.poll() is None
+
+    def start(self, module: str) -> None:
+        """Run `module` in the background, unless a warm-up was started or stopped before."""
+        if self._is_stopped or self._process is not None:
+            return
+        with suppress(OSError):  # the first run then compiles for itself
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", module],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+            )
+
+    def stop(self) -> None:
+        self._is_stopped = True
+        if self._process is not None:
+            self._process.kill()
+            self._process.wait()
+
+    def on_start(self, compiling: event.Event) -> None:
+        if compiling.data["dispatcher"].py_func.__module__.startswith("napari_epp."):
+            self.stop()
+
+    def on_end(self, compiling: event.Event) -> None:
+        pass
+
+
+rehearsal = WarmUp()
+
+
+def each(first: Any, end: Any) -> Iterable[Any]:
+    """Iterate over unsigned indices, which spare numba a check and let it vectorise."""
+    return (np.arange(first, end, dtype=u64),)
+
+
+@overload(each, inline="always")
+def _each_in_turn(first: Any, end: Any) -> Any:
+    def in_turn(first: Any, end: Any) -> Any:
+        return range(u64(first), u64(end))
+
+    return in_turn
+
+
+def summed(terms: Any) -> Any:
+    """Return what one pass of a loop over `each` adds to a sum."""
+    return np.sum(terms)
+
+
+@overload(summed, inline="always")
+def _one_term(terms: Any) -> Any:
+    def itself(terms: Any) -> Any:
+        return terms
+
+    return itself
+
+
+def _replace_pool() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(CORES, thread_name_prefix="napari-epp")
+
+
+if hasattr(os, "register_at_fork"):  # a forked child inherits the pool but not its threads
+    os.register_at_fork(after_in_child=_replace_pool)
+
+
+def allowed_threads() -> int:
+    """Return how many cores the work that this thread starts may use."""
+    return getattr(_local, "limit", CORES)
+
+
+def workers(size: int) -> int:
+    """Return how many threads should work on an array of `size` elements."""
+    return 1 if size < SMALLEST_THREADED else allowed_threads()
+
+
+@contextmanager
+def thread_limit(count: int) -> Iterator[None]:
+    """Keep the work that this thread starts on at most `count` cores."""
+    before = allowed_threads()
+    _local.limit = min(count, before)
+    try:
+        yield
+    finally:
+        _local.limit = before
+
+
+def on_threads(steps: Steps[T], count: int | None) -> Steps[T]:
+    """Run `steps` on at most `count` cores, or on all for None."""
+    limit = CORES if count is None else int(check_number("threads", count, 1, whole=True))
+    return each_within(steps, lambda: _limited(limit))
+
+
+@contextmanager
+def _limited(count: int) -> Iterator[None]:
+    with thread_limit(count), single_threaded_blas() if count < CORES else nullcontext():
+        yield
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Limit BLAS to one thread, as its spinning slows small fits on a busy machine.
+
+    The limit holds for the whole process, so the last thread to leave lifts it.
+    """
+    with _blas_lock:
+        _blas_counts.append([library.num_threads for library in _blas()])
+        for library in _blas():
+            library.set_num_threads(1)
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            for library, count in zip(_blas(), _blas_counts.pop(), strict=True):
+                library.set_num_threads(count)
+
+
+@cache
+def _blas() -> list[Any]:
+    """Return the BLAS libraries, found once, as a run sets their limit at every step."""
+    import scipy.linalg  # noqa: F401  (only a library that is loaded can be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def over_rows(
+    loop: Callable[..., None], volume: Any, *arguments: Any, scatters: bool = False
+) -> None:
+    """Call `loop(first_row, end_row, volume, *arguments)` on bands that cover the y axis.
+
+    A loop that `scatters` may add to one row beyond its own, as neighbouring bands then never run
+    together. Those depend on the shape alone, so the sums are the same on any number of cores.
+    """
+    rows, cores = volume.shape[1], workers(volume.size)
+    if volume.size < SMALLEST_THREADED or rows < 2 * BANDS:
+        loop(0, rows, volume, *arguments)
+        return
+    count, rounds = (BANDS, 2) if scatters else (cores, 1)
+
+    def run(first_band: int) -> None:
+        for band in range(first_band, count, rounds * cores):
+            loop(rows * band // count, rows * (band + 1) // count, volume, *arguments)
+
+    for turn in range(rounds):
+        others = [_pool.submit(run, turn + rounds * core) for core in range(1, cores)]
+        run(turn)
+        for other in others:
+            other.result()
+
+
+def in_parts(loop: Callable[..., None], count: int, size: int, *arguments: Any) -> None:
+    """Call `loop(first, end, *arguments)` on ranges that cover `count` items, of `size` pixels."""
+    cores = min(workers(size), count)
+    if cores == 1:
+        loop(0, count, *arguments)
+        return
+    ends = [count * core // cores for core in range(cores + 1)]
+    others = [_pool.submit(loop, *ends[core : core + 2], *arguments) for core in range(1, cores)]
+    loop(*ends[:2], *arguments)
+    for other in others:
+        other.result()
+
+
+def over_pixels(loop: Callable[..., None], *arguments: Any) -> None:
+    """Call `loop(first, end, *arguments)` on ranges that cover the first, with all arrays flat."""
+    size = arguments[0].size
+    flat = [a.reshape(-1, copy=False) if getattr(a, "ndim", 0) else a for a in arguments]
+    in_parts(loop, size, size, *flat)
