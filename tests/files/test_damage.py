@@ -33,8 +33,8 @@ from numpy.testing import assert_array_equal
 
 from napari_epp.errors import InputError
 from napari_epp.files import contents_of, open_image
+from napari_epp.files.formats import FORMATS
 from napari_epp.files.formats.damage import explained
-from napari_epp.files.formats.table import FORMATS
 
 FILM = np.random.default_rng(0).integers(1, 4000, (4, 2, 20, 24), dtype="u2")  # TZYX
 RGB = FILM[:3, 0].transpose(1, 2, 0).astype("u1")

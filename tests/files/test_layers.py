@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_epp import Recipe, Settings, load_recipe
 from napari_epp.common import METADATA_KEY
-from napari_epp.files.formats.arrays import MappedArray
-from napari_epp.files.reading import open_image
+from napari_epp.files.formats.base import MappedArray
+from napari_epp.files.open import open_image
 from napari_epp.psf import Disk, Gaussian
 from napari_epp.widgets.layers.opening import add_channels, read_channels
 from napari_epp.widgets.layers.reading import image_of

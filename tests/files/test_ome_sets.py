@@ -16,7 +16,7 @@ from made_files import (
 from numpy.testing import assert_array_equal
 
 from napari_epp import list_series
-from napari_epp.files.reading import contents_of, open_image
+from napari_epp.files.open import contents_of, open_image
 
 
 def assert_is(path, pixels, size, series=None):

@@ -12,23 +12,21 @@ import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from made_files import lif_element, ramp
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scenes import fluorescence
 
-from napari_epp import Recipe, deblur_file, load_recipe
+from napari_epp import Recipe, deblur, deblur_file, load_recipe
 from napari_epp.common import finish
 from napari_epp.files import save_image
-from napari_epp.files.formats.czi_xml import czi_fields, scene_names
-from napari_epp.files.formats.fiji_info import info_channels
-from napari_epp.files.formats.imagej import imagej_fields
-from napari_epp.files.formats.imaris import imaris_fields
-from napari_epp.files.formats.lif_xml import lif_fields
-from napari_epp.files.formats.lsm import lsm_fields
-from napari_epp.files.formats.ome_xml import ome_fields, read_ome_metadata
-from napari_epp.files.formats.vocabulary import with_inferred_kind
+from napari_epp.files.formats.czi import czi_fields, scene_names
+from napari_epp.files.formats.hdf5 import imaris_fields
+from napari_epp.files.formats.imagej import imagej_fields, info_channels
+from napari_epp.files.formats.lif import lif_fields
+from napari_epp.files.formats.metadata import with_inferred_kind
+from napari_epp.files.formats.ome_tiff import ome_description, ome_fields, read_ome_metadata
+from napari_epp.files.formats.tiff import lsm_fields
+from napari_epp.files.open import open_image
 from napari_epp.files.provenance import record
-from napari_epp.files.reading import open_image
-from napari_epp.files.writers.ome_xml import ome_description
 from napari_epp.images import Assumption
 from napari_epp.images.channel import Channel
 from napari_epp.images.image import Image
@@ -124,7 +122,8 @@ def test_with_no_psf_a_file_gives_its_own_and_transmitted_light_is_kept(tmp_path
     assert [model.model for model in load_recipe(output).psf] == ["confocal", "none", "widefield"]
     assert load_recipe(output).psf[0].pinhole == 1.2
     assert_array_equal(tifffile.imread(output)[1], PLANE)
-    assert not np.array_equal(tifffile.imread(output)[0], PLANE)
+    expected = deblur(PLANE, load_recipe(output).psf[0], spacing=(1 / 12, 1 / 12), iterations=2)
+    assert_allclose(tifffile.imread(output)[0], expected.restored, atol=0.01 * PLANE.std())
 
 
 def test_no_blur_is_estimated_for_an_image_with_a_doubtful_psf_of_its_own(monkeypatch):

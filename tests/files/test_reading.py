@@ -16,10 +16,10 @@ from zarr.abc.store import RangeByteRequest
 from zarr.core.buffer import default_buffer_prototype
 
 from napari_epp import deblur_file, list_series, psf
-from napari_epp.files.formats.arrays import Frames
-from napari_epp.files.formats.ome_xml import read_ome_metadata
-from napari_epp.files.formats.tiff_store import RangedStore
-from napari_epp.files.reading import open_image
+from napari_epp.files.formats.base import FrameArray
+from napari_epp.files.formats.ome_tiff import read_ome_metadata
+from napari_epp.files.formats.tiff_pixels import ranged_store
+from napari_epp.files.open import open_image
 
 STACK = np.random.default_rng(0).integers(0, 4000, (5, 2, 40, 50), dtype="u2")
 PLANE, RGB = STACK[0, 0], (STACK[:3, 0].transpose(1, 2, 0) // 16).astype("u1")
@@ -63,7 +63,7 @@ def test_a_range_of_a_compressed_tile_is_that_of_its_decoded_pixels(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", tiles, **options)
     rows, prototype = RangeByteRequest(3 * 32, 9 * 32), default_buffer_prototype()
     with tifffile.TiffFile(tmp_path / "a.tif") as file:
-        store = RangedStore(file.aszarr())
+        store = ranged_store(file.aszarr())
         metadata = zarr.open(store, mode="r").metadata
         written, left_out = (
             asyncio.run(store.get(metadata.encode_chunk_key((0, x)), prototype, rows))
@@ -275,7 +275,7 @@ def test_files_of_one_plane_make_a_stack(tmp_path):
 
 @given(st.data())
 def test_frames_are_indexed_as_an_array_is(data):
-    frames = Frames(lambda place, box: STACK[place][box], STACK.shape, STACK.dtype, 2)
+    frames = FrameArray(lambda place, box: STACK[place][box], STACK.shape, STACK.dtype, 2)
     index = tuple(data.draw(st.integers(-n, n - 1) | st.slices(n)) for n in STACK.shape)
     index = index[: data.draw(st.integers(1, 4))]
     assert_array_equal(frames[index], STACK[index], strict=True)

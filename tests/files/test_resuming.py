@@ -23,8 +23,8 @@ from napari_epp import InputError, Recipe, Settings, deblur, deblur_file
 from napari_epp.cli._command import app
 from napari_epp.common import finish
 from napari_epp.files.conversion import convert
+from napari_epp.files.open import open_image
 from napari_epp.files.options import FileOptions
-from napari_epp.files.reading import open_image
 from napari_epp.methods.adaptive.method import Adaptive
 from napari_epp.psf import Gaussian
 from napari_epp.runs.blocks import Blocks
@@ -227,7 +227,7 @@ def test_a_late_tile_of_a_cancelled_run_reaches_nothing(source, solved, sharpnes
 
 @pytest.mark.parametrize("frames", [FRAMES, 1])
 def test_an_input_that_is_replaced_during_the_run_is_an_error(source, frames, monkeypatch):
-    monkeypatch.setattr("napari_epp.files.reading.READ_AT_ONCE", 0)
+    monkeypatch.setattr("napari_epp.files.open.READ_AT_ONCE", 0)
     times = source.stat().st_atime_ns, source.stat().st_mtime_ns
 
     def swap():

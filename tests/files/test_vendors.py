@@ -17,8 +17,8 @@ from made_files import ramp, write_czi, write_dv, write_imaris, write_lif, write
 from numpy.testing import assert_array_equal
 
 from napari_epp import list_series
-from napari_epp.files.formats.lsm import lsm_fields
-from napari_epp.files.reading import open_image
+from napari_epp.files.formats.tiff import lsm_fields
+from napari_epp.files.open import open_image
 from napari_epp.images.channel import Channel
 
 
@@ -289,5 +289,6 @@ def test_micro_managers_nosepiece_names_the_objective(tmp_path, label, na, immer
 
 def test_no_vendors_library_is_loaded_before_it_is_used():
     libraries = {"nd2", "czifile", "liffile", "mrc", "mrcfile", "h5py", "dask", "zarr", "filelock"}
+    libraries.add("pint")
     script = f"import sys, napari_epp.cli; assert not {libraries} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", script], check=True)

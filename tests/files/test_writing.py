@@ -14,13 +14,14 @@ from scenes import BLUR, fluorescence
 
 from napari_epp import Recipe, Settings, deblur, deblur_file, load_recipe
 from napari_epp.common import finish
+from napari_epp.files.open import open_image
 from napari_epp.files.provenance import read_provenance
-from napari_epp.files.reading import open_image
 from napari_epp.files.saving import save_image
 from napari_epp.files.tables import write_csv
 from napari_epp.images.channel import Channel
 from napari_epp.images.image import Image
 from napari_epp.psf import NoBlur
+from napari_epp.version import version
 
 QUICK = Recipe(psf=BLUR, settings=Settings(iterations=2))
 COPY = Recipe(psf=NoBlur())
@@ -57,7 +58,7 @@ def test_an_output_keeps_axes_and_calibration_and_holds_its_recipe(source, expec
             np.moveaxis(image.data, image.axes.index("C"), 1), getattr(expected, layer)
         )
     assert load_recipe(output).settings == expected.recipe.settings
-    assert read_provenance(output)["version"]
+    assert read_provenance(output)["version"] == version()
     assert len(list(source.parent.iterdir())) == 4
 
 
@@ -99,7 +100,7 @@ def test_unnamed_and_unusual_axes(tmp_path, shape):
 
 
 def test_a_large_file_is_streamed_in_tiles(tmp_path, monkeypatch):
-    monkeypatch.setattr("napari_epp.files.reading.READ_AT_ONCE", 0)
+    monkeypatch.setattr("napari_epp.files.open.READ_AT_ONCE", 0)
     monkeypatch.setattr("napari_epp.runs.pyramid.COARSEST_SIDE", 75)
     pixels = np.stack([fluorescence((148, 202), seed=c).image for c in range(3)], -1)
     tifffile.imwrite(tmp_path / "in.tif", pixels, photometric="rgb", compression="zlib")

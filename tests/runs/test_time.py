@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 from napari_epp import InputError, Recipe, Settings, deblur, load_recipe
 from napari_epp.cli._command import app
 from napari_epp.common import finish
-from napari_epp.files.reading import open_image
+from napari_epp.files.open import open_image
 from napari_epp.files.recipes import from_json
 from napari_epp.images import Image
 from napari_epp.methods import METHODS, Observed

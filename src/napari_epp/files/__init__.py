@@ -4,15 +4,10 @@ from napari_epp.files.batch import batch_summary, run_batch, survey_batch
 from napari_epp.files.batch_table import COLUMNS, TABLE_NAME, Entry
 from napari_epp.files.conversion import convert
 from napari_epp.files.destination import RESTORED_ENDING
-from napari_epp.files.formats.ome_xml import read_ome_metadata
-from napari_epp.files.formats.processing import OURS
-from napari_epp.files.formats.table import SUFFIXES, is_one_image
-from napari_epp.files.formats.vocabulary import colour_from
-from napari_epp.files.options import FileOptions
-from napari_epp.files.pairing import Batch, pair_up
-from napari_epp.files.provenance import RESTORED_OUTPUTS, read_provenance
-from napari_epp.files.psf_files import open_psfs
-from napari_epp.files.reading import (
+from napari_epp.files.formats import SUFFIXES, is_one_image
+from napari_epp.files.formats.metadata import OURS, channel_colours, colour_from
+from napari_epp.files.formats.ome_tiff import read_ome_metadata
+from napari_epp.files.open import (
     Contents,
     Source,
     contents_of,
@@ -22,12 +17,15 @@ from napari_epp.files.reading import (
     open_image,
     stem,
 )
+from napari_epp.files.options import FileOptions
+from napari_epp.files.pairing import Batch, pair_up
+from napari_epp.files.provenance import RESTORED_OUTPUTS, read_provenance
+from napari_epp.files.psf_files import open_psfs
 from napari_epp.files.recipes import check_recipe_path, load_recipe, save_recipe
 from napari_epp.files.saving import save_image
 from napari_epp.files.tables import write_csv
 from napari_epp.files.units import microns, positive
 from napari_epp.files.wording import ESTIMATED, MICROSCOPES, describe_psfs, verdict_line
-from napari_epp.files.writers.colours import channel_colours
 
 __all__ = [
     "COLUMNS",

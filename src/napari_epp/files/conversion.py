@@ -14,11 +14,11 @@ from napari_epp.files.batch_table import facts_of
 from napari_epp.files.destination import Destination, Draft
 from napari_epp.files.disk import check_file_size
 from napari_epp.files.inputs import Guard, InputChangedError, Snapshot
+from napari_epp.files.open import Source, contents_of, loaded_if_small
 from napari_epp.files.options import FileOptions
 from napari_epp.files.provenance import read_provenance, record, with_optics_of
-from napari_epp.files.reading import Source, contents_of, loaded_if_small
 from napari_epp.files.recipes import to_json
-from napari_epp.files.writers.table import OME_ZARR, writer_for
+from napari_epp.files.writers import OME_ZARR, writer_for
 from napari_epp.images import AXIS_NAMES, GUESSED, Image, memory_budget, reordered, selected
 from napari_epp.notices import Kind, Notice, gravest
 from napari_epp.plans import IN_DEPTH, Plan, Recipe, prepare, with_skew_of

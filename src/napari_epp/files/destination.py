@@ -13,8 +13,8 @@ from napari_epp.errors import InputError
 from napari_epp.files.disk import locked, with_remedies
 from napari_epp.files.formats.ome_zarr import is_zarr
 from napari_epp.files.inputs import Guard
+from napari_epp.files.open import stem
 from napari_epp.files.provenance import read_provenance
-from napari_epp.files.reading import stem
 from napari_epp.notices import Notice
 from napari_epp.runs import files_in, flush, read_note, write_note
 

@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
-from napari_epp.files.formats.table import SUFFIXES, is_one_image
-from napari_epp.files.numbering import natural_order
+from napari_epp.files.formats import SUFFIXES, is_one_image
 from napari_epp.files.provenance import is_result
+from napari_epp.files.sequences import natural_order
 
 _THUMBNAIL = re.compile(r"_([A-P]\d\d|[sw]\d.*)_[Tt]humb")
 

@@ -10,14 +10,14 @@ from napari_epp.common import Progress, Steps
 from napari_epp.errors import InputError
 from napari_epp.files.destination import RESTORED_ENDING, Destination
 from napari_epp.files.folders import images_in
-from napari_epp.files.formats.series import Series
-from napari_epp.files.formats.table import FORMAT_NAMES, is_one_image, unread_format
+from napari_epp.files.formats import FORMAT_NAMES, is_one_image, unsupported_format
+from napari_epp.files.formats.base import Series
 from napari_epp.files.inputs import Guard
-from napari_epp.files.numbering import natural_order
+from napari_epp.files.open import Contents, contents_of, stem
 from napari_epp.files.options import FileOptions
 from napari_epp.files.provenance import is_result
-from napari_epp.files.reading import Contents, contents_of, stem
-from napari_epp.files.writers.table import OUTPUT_SUFFIXES
+from napari_epp.files.sequences import natural_order
+from napari_epp.files.writers import OUTPUT_SUFFIXES
 from napari_epp.notices import Kind, Notice
 
 FEWEST_PLANES = 3  # of numbered files that may be a stack
@@ -30,7 +30,7 @@ _NO_IMAGES = (
 
 @dataclass(frozen=True)
 class Batch:
-    """`named` were given one by one, and `found` and `unknown` lie in the folders that were."""
+    """`named` were given one by one; `found` and `unknown` lie in the folders that were given."""
 
     named: tuple[Path, ...]
     found: tuple[Path, ...]
@@ -49,13 +49,13 @@ class Job:
 
 
 def pair_up(inputs: Sequence[Path], folder: Path, suffix: str) -> Batch:
-    """Those files, and the images directly in those folders, with outputs in `folder`."""
+    """Return the batch of those files, and of the images directly in those folders."""
     if folder.suffix.lower() in OUTPUT_SUFFIXES or folder.is_file():
         raise InputError(f"{folder} names one file; give a folder for a batch's outputs.")
     folders = [path for path in inputs if path.is_dir() and not is_one_image(path)]
     named = [path for path in inputs if path not in folders]
-    found = dict.fromkeys(path for one in folders for path in images_in(one))
-    others = (path for one in folders for path in sorted(one.iterdir()) if path not in found)
+    found = dict.fromkeys(path for parent in folders for path in images_in(parent))
+    others = (path for parent in folders for path in sorted(parent.iterdir()) if path not in found)
     unknown = [
         path
         for path in others
@@ -73,7 +73,7 @@ def pair_up(inputs: Sequence[Path], folder: Path, suffix: str) -> Batch:
 
 
 def jobs_of(batch: Batch, how: FileOptions) -> Steps[tuple[list[Job], dict[Path, str]]]:
-    """What to do, and the reason for each file that is left alone."""
+    """Return the batch's jobs, and the reason for each file that is skipped."""
     sources = list({path.resolve(): path for path in (*batch.found, *batch.named)}.values())
     results = set(filter(is_result, sources))
     if results == set(batch.named) == set(sources):  # then they are meant
@@ -87,7 +87,7 @@ def jobs_of(batch: Batch, how: FileOptions) -> Steps[tuple[list[Job], dict[Path,
         try:
             contents = contents_of(source)
             read |= contents.files
-            wanted = _wanted(source, contents, how)
+            wanted = _jobs_by_series(source, contents, how)
         except (InputError, OSError):  # it fails in its turn, with the message
             jobs.append(Job(source, None if how.series == "all" else how.series))
             continue
@@ -97,17 +97,18 @@ def jobs_of(batch: Batch, how: FileOptions) -> Steps[tuple[list[Job], dict[Path,
             skipped[source] = f"It is part of the same set as {earlier.name}."
         first_source |= {key: source for key in wanted if key not in first_source}
         jobs += new
-        planes += [source] * (len(contents.files) == len(contents.series) == 1)
+        if len(contents.files) == len(contents.series) == 1:
+            planes.append(source)
     for path in batch.unknown:
         if path.absolute() not in read:
-            kind = unread_format(path) or "this format"
+            kind = unsupported_format(path) or "this format"
             skipped[path] = f"napari-epp does not read {kind}; export it as OME-TIFF."
     named = _with_outputs(jobs, batch, how, Guard([*read, *batch.unknown]))
     return _with_stack_notices(named, planes), skipped
 
 
-def _wanted(source: Path, contents: Contents, how: FileOptions) -> dict[object, Job]:
-    """A job for each series that is wanted, under a key that all files of a set agree on."""
+def _jobs_by_series(source: Path, contents: Contents, how: FileOptions) -> dict[object, Job]:
+    """Return a job for each series that is wanted, under a key that all files of a set share."""
 
     def key(number: int) -> object:
         return number, contents.series[number].files[0].resolve()
@@ -116,7 +117,7 @@ def _wanted(source: Path, contents: Contents, how: FileOptions) -> dict[object, 
         return {key(contents.number(how.series)): Job(source, how.series)}
     if len(contents.series) == 1:
         return {key(0): Job(source, None)}
-    return {key(n): Job(source, n, _label(n, one)) for n, one in enumerate(contents.series)}
+    return {key(n): Job(source, n, _label(n, series)) for n, series in enumerate(contents.series)}
 
 
 def _label(number: int, series: Series) -> str:
@@ -125,34 +126,39 @@ def _label(number: int, series: Series) -> str:
 
 
 def _with_outputs(jobs: list[Job], batch: Batch, how: FileOptions, inputs: Guard) -> list[Job]:
-    """Each gets the shortest of its names with which it clashes with nothing."""
+    """Give each job the shortest output name that clashes with no input and no other output."""
 
-    def place(job: Job, fullness: int) -> Destination:
+    def place(job: Job, detail: int) -> Destination:
         full = job.source.name.replace(".", "_")
         folder = job.source.absolute().parent.name.replace(".", "_")
-        name = (stem(job.source), full, f"{folder}_{full}")[fullness] + job.label
+        name = (stem(job.source), full, f"{folder}_{full}")[detail] + job.label
         return Destination(batch.folder / f"{name}{RESTORED_ENDING}{batch.suffix}", how.others)
 
-    fullness = [0] * len(jobs)
+    detail = [0] * len(jobs)
     while True:
-        places = list(map(place, jobs, fullness))
-        counts = Counter(one.path.name.casefold() for one in places)
+        places = list(map(place, jobs, detail))
+        counts = Counter(target.path.name.casefold() for target in places)
         clashes = [
-            counts[one.path.name.casefold()] > 1 or any(map(inputs.covers, one.targets.values()))
-            for one in places
+            counts[target.path.name.casefold()] > 1
+            or any(map(inputs.covers, target.targets.values()))
+            for target in places
         ]
         if not any(clashes):
-            return [replace(job, output=one.path) for job, one in zip(jobs, places, strict=True)]
-        fullness = [level + clash for level, clash in zip(fullness, clashes, strict=True)]
-        if max(fullness) > 2:
+            return [
+                replace(job, output=target.path) for job, target in zip(jobs, places, strict=True)
+            ]
+        detail = [
+            level + 1 if clash else level for level, clash in zip(detail, clashes, strict=True)
+        ]
+        if max(detail) > 2:
             raise InputError(
-                f"The output for {jobs[fullness.index(3)].source} would change an input, or "
+                f"The output for {jobs[detail.index(3)].source} would change an input, or "
                 "another output; choose another folder, or deblur the input folders one by one."
             )
 
 
 def _with_stack_notices(jobs: list[Job], planes: list[Path]) -> list[Job]:
-    """Say so at the first of several single planes whose names differ only in their numbers."""
+    """Add a notice to the first of several single planes whose names differ only in numbers."""
     alike = defaultdict(list)
     for path in sorted(planes, key=natural_order):
         alike[path.parent, re.sub(r"\d+", "0", path.name)].append(path)

@@ -11,11 +11,10 @@ import tifffile
 
 from napari_epp.files.formats.damage import explained
 from napari_epp.files.formats.imagej import imagej_provenance
-from napari_epp.files.formats.ome_xml import NAMESPACE, ome_provenance
+from napari_epp.files.formats.metadata import OURS, named
+from napari_epp.files.formats.ome_tiff import NAMESPACE, ome_provenance
 from napari_epp.files.formats.ome_zarr import zarr_provenance
 from napari_epp.files.formats.pictures import png_provenance
-from napari_epp.files.formats.processing import OURS
-from napari_epp.files.formats.vocabulary import named
 from napari_epp.files.migration import channel_from_release_2
 from napari_epp.files.units import finite
 from napari_epp.images import OPTICS_NAMES, Assumption, Channel, Image

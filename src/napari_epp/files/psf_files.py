@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from napari_epp.files.reading import open_image
+from napari_epp.files.open import open_image
 from napari_epp.images import GUESSED, Image, load, one_channel
 from napari_epp.notices import Kind, Notice
 

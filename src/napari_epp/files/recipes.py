@@ -14,8 +14,8 @@ import numpy as np
 from napari_epp.common import Array
 from napari_epp.errors import InputError, check_choice, check_keys
 from napari_epp.files.disk import replacing
+from napari_epp.files.formats import SUFFIXES
 from napari_epp.files.formats.ome_zarr import is_zarr
-from napari_epp.files.formats.table import SUFFIXES
 from napari_epp.files.migration import from_version_1, from_version_3, listed
 from napari_epp.files.provenance import read_provenance
 from napari_epp.methods import SETTING_NAMES, Settings

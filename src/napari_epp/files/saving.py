@@ -11,10 +11,10 @@ from napari_epp.common import Progress, Sliceable, Steps
 from napari_epp.files.destination import Destination
 from napari_epp.files.disk import check_file_size
 from napari_epp.files.inputs import Guard
+from napari_epp.files.open import files_read
 from napari_epp.files.provenance import record, with_optics_of
-from napari_epp.files.reading import files_read
 from napari_epp.files.recipes import to_json
-from napari_epp.files.writers.table import OME_ZARR, PNG, writer_for
+from napari_epp.files.writers import OME_ZARR, PNG, writer_for
 from napari_epp.images import Excerpt, Image, Layout, reordered
 from napari_epp.plans import Recipe, with_skew_of
 from napari_epp.runs import Store, blocks_of

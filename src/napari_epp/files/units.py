@@ -1,40 +1,22 @@
-"""Lengths and times as files spell them."""
+"""Convert the lengths and times that files state, however they spell their units."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
+from functools import cache
 
 from napari_epp.psf import Spacing
 
 FINEST_PIXEL = 1e-9  # µm; less is a garbled value, which OME's 32-bit numbers may not even hold
-_MICRONS = {
-    1e-6: ("pm", "picometer"),
-    1e-4: ("å", "\\u00c5", "angstrom"),
-    1e-3: ("nm", "nanometer", "nanometre"),
-    1.0: ("µm", "μm", "um", "\\u00b5m", "micron", "micrometer", "micrometre"),
-    1e3: ("mm", "millimeter", "millimetre"),
-    1e4: ("cm", "centimeter", "centimetre"),
-    25400.0: ("in", "inch"),
-    1e6: ("m", "meter", "metre"),
-}
-_SECONDS = {
-    1e-12: ("ps", "picosecond"),
-    1e-9: ("ns", "nsec", "nanosecond"),
-    1e-6: ("µs", "μs", "us", "\\u00b5s", "usec", "µsec", "microsecond"),
-    1e-3: ("ms", "msec", "millisecond"),
-    1.0: ("s", "sec", "second"),
-    60.0: ("min", "minute"),
-    3600.0: ("h", "hr", "hrs", "hour"),
-    86400.0: ("d", "day"),
-}
 
 
 def microns(value: object, unit: object) -> float | None:
-    """A positive length in µm, or None if the value or the unit makes no sense as one."""
-    return _converted(value, unit, _MICRONS)
+    """Return a positive length in µm, or None if the value or the unit is not that of one."""
+    return _converted(value, unit, "µm")
 
 
 def seconds(value: object, unit: object) -> float | None:
-    return _converted(value, unit, _SECONDS)
+    return _converted(value, unit, "s")
 
 
 def nanometres(value: object, unit: object = "nm") -> float | None:
@@ -56,13 +38,13 @@ def positive(value: object) -> float | None:
 
 
 def mean_step(times: Iterable[object]) -> float | None:
-    """Between those that are numbers, if they increase."""
+    """Return the mean step between those times that are numbers, if it is positive."""
     known = [number for time in times if (number := finite(time)) is not None]
     return positive(f"{(known[-1] - known[0]) / (len(known) - 1):.9g}") if known[1:] else None
 
 
 def spacing_from(sizes: Mapping[str, tuple[object, object]], *, stated: bool = False) -> Spacing:
-    """The spacing from a (value, unit) for "X", "Y" and "Z", as far as they are there.
+    """Return the spacing from a (value, unit) for "X", "Y" and "Z", as far as they are there.
 
     Programs write sizes of exactly 1 when they have none, so those count only if the file has
     `stated` their unit. A stack taken downwards has a negative step.
@@ -79,7 +61,7 @@ def spacing_from(sizes: Mapping[str, tuple[object, object]], *, stated: bool = F
 
 
 def position_from(places: Mapping[str, tuple[object, object]]) -> tuple[float, ...] | None:
-    """(y, x) or (z, y, x) in µm from a (value, unit) for each, if y and x are there."""
+    """Return (y, x) or (z, y, x) in µm from a (value, unit) for each, if y and x are there."""
     found = {}
     for letter, (value, unit) in places.items():
         if (number := finite(value)) is not None and (factor := microns(1, unit)):
@@ -90,9 +72,22 @@ def position_from(places: Mapping[str, tuple[object, object]]) -> tuple[float, .
     return (y, x) if z is None else (z, y, x)
 
 
-def _converted(value: object, unit: object, table: dict[float, tuple[str, ...]]) -> float | None:
-    name, number = str(unit).strip().lower(), positive(value)
-    for factor, names in table.items():
-        if number and (name in names or (len(name) > 3 and name.removesuffix("s") in names)):
-            return positive(f"{number * factor:.9g}")
-    return None
+def _converted(value: object, unit: object, target: str) -> float | None:
+    if not (number := positive(value)):
+        return None
+    return positive(f"{number * (1 if unit == target else _factor(str(unit), target)):.9g}")
+
+
+@cache
+def _factor(unit: str, target: str) -> float:
+    """Return how many of `target` make one `unit`, or 0 if that is no unit of the same kind."""
+    import pint
+
+    # ImageJ escapes what is not ASCII, and programs differ in their use of capitals.
+    name = re.sub(r"(?i)\\u([0-9a-f]{4})", lambda code: chr(int(code[1], 16)), unit)
+    name = name.strip().lower().replace("å", "angstrom")
+    registry = pint.get_application_registry()
+    try:
+        return registry.convert(1, registry.get_name(name), target)
+    except pint.PintError:
+        return 0

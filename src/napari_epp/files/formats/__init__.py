@@ -1,1 +1,117 @@
-"""A reader for each format. table.py lists them."""
+"""The table of the formats that can be read. A reader imports its library only when it is used."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from napari_epp.errors import InputError
+from napari_epp.files.formats.base import Series
+from napari_epp.files.formats.czi import czi_series
+from napari_epp.files.formats.hdf5 import imaris_series
+from napari_epp.files.formats.lif import lif_series
+from napari_epp.files.formats.micro_manager import INDEX, ndtiff_index, ndtiff_series
+from napari_epp.files.formats.mrc import ROWS, is_dv, is_mrc, read_dv, read_mrc
+from napari_epp.files.formats.nd2 import nd2_series
+from napari_epp.files.formats.ome_tiff import companion_series
+from napari_epp.files.formats.ome_zarr import is_zarr, zarr_series
+from napari_epp.files.formats.pictures import read_npy, read_picture
+from napari_epp.files.formats.tiff import tiff_series
+from napari_epp.images import Image
+
+SIGNATURE_BYTES = 1024
+
+
+@dataclass(frozen=True)
+class Format:
+    """A file is recognised by its first bytes. Its suffix only makes a batch pick it up."""
+
+    name: str
+    suffixes: tuple[str, ...]
+    is_signature: Callable[[bytes], object]
+    series: Callable[[Path], list[Series]]
+    rows: str = ""  # which way up they are, where programs disagree
+
+
+def _starts(pattern: bytes) -> Callable[[bytes], object]:
+    return re.compile(pattern, re.DOTALL).match
+
+
+def _single(read: Callable[[Path], Image]) -> Callable[[Path], list[Series]]:
+    """List the one series of a format that has no others."""
+    return lambda path: [Series("", partial(read, path), (path,))]
+
+
+TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".stk")
+ZARR = Format("OME-Zarr", (".zarr",), lambda start: False, zarr_series)
+NDTIFF = Format("NDTiff", (), lambda start: False, ndtiff_series)
+FORMATS = (
+    Format("TIFF", TIFF_SUFFIXES, _starts(rb"II[*+]\0|MM\0[*+]"), tiff_series),
+    ZARR,
+    NDTIFF,
+    Format("CZI", (".czi",), _starts(rb"ZISRAWFILE"), czi_series),
+    Format("ND2", (".nd2",), _starts(rb"\xda\xce\xbe\x0a|\0\0\0\x0cjP"), nd2_series),
+    Format("LIF", (".lif",), _starts(rb"p\0\0\0....\*....<\0"), lif_series),
+    Format("IMS", (".ims",), _starts(rb"\x89HDF"), imaris_series),
+    Format("PNG", (".png",), _starts(rb"\x89PNG"), _single(read_picture)),
+    Format("JPEG", (".jpg", ".jpeg"), _starts(rb"\xff\xd8"), _single(read_picture)),
+    Format("NPY", (".npy",), _starts(rb"\x93NUMPY"), _single(read_npy)),
+    Format("OME companion", (".ome",), _starts(rb".*<(\w+:)?OME\b"), companion_series),
+    Format("DV", (".dv", ".r3d"), is_dv, _single(read_dv), ROWS),
+    Format("MRC", (".mrc",), is_mrc, _single(read_mrc), ROWS),
+)
+SUFFIXES = tuple(suffix for known in FORMATS for suffix in known.suffixes)
+FORMAT_NAMES = f"{', '.join(known.name for known in FORMATS[:-1])} or {FORMATS[-1].name}"
+# The first two begin as a TIFF, whose page is only a preview.
+_PREVIEWS = {
+    "an Olympus VSI": (".vsi",),
+    "a camera's raw file": (".arw", ".cr2", ".dng", ".nef", ".orf", ".pef"),
+}
+_UNREAD = {
+    "an Olympus VSI": (".ets",),
+    "an Olympus FluoView file": (".oib", ".oif", ".oir"),
+    "part of a Leica project": (".lof", ".xlef", ".xlif", ".lei", ".lifext"),
+    "a Zeiss AxioVision file": (".zvi",),
+    "a 3i SlideBook file": (".sld", ".sldy"),
+    "an ICS image": (".ics", ".ids"),
+    "a Volocity library": (".mvd2",),
+}
+
+
+def is_one_image(folder: Path) -> bool:
+    """Return whether that folder is itself an image, and no collection of them."""
+    return is_zarr(folder) or ndtiff_index(folder) is not None
+
+
+def format_of(path: Path) -> Format:
+    """Identify the format of that file or folder, or refuse it with the reason."""
+    if path.is_dir() or path.name == INDEX:
+        return ZARR if is_zarr(path) else NDTIFF
+    with path.open("rb") as file:
+        start = file.read(SIGNATURE_BYTES)
+    found = next((known for known in FORMATS if known.is_signature(start)), None)
+    if found and not _name_by_suffix(path, _PREVIEWS) and not _has_slide_folder(path):
+        return found
+    if not start or (path.suffix.lower() in SUFFIXES and len(start) < SIGNATURE_BYTES):
+        state = f"has only {len(start)} bytes, and is no image" if start else "is empty"
+        raise InputError(f"{path.name} {state}; copy or export it again.")
+    if kind := unsupported_format(path):
+        raise InputError(f"{path.name} is {kind}, which is not read; export it as OME-TIFF.")
+    raise InputError(f"{path.name} holds no {FORMAT_NAMES} image; export it as OME-TIFF.")
+
+
+def unsupported_format(path: Path) -> str | None:
+    """Return the name of a file's format if it is known but has no reader."""
+    kind = _name_by_suffix(path, _PREVIEWS) or _name_by_suffix(path, _UNREAD)
+    return kind or ("an Olympus VSI" if _has_slide_folder(path) else None)
+
+
+def _name_by_suffix(path: Path, kinds: dict[str, tuple[str, ...]]) -> str | None:
+    return next((kind for kind, suffixes in kinds.items() if path.suffix.lower() in suffixes), None)
+
+
+def _has_slide_folder(path: Path) -> bool:
+    """Return whether a VSI's folder of pixels lies beside the file, whatever its suffix."""
+    has_pixels = any(path.with_name(f"_{path.stem}_").glob("stack*/*.ets"))
+    return has_pixels and not path.with_suffix(".vsi").exists()  # or else this is its export

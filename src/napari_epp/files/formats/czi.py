@@ -1,54 +1,261 @@
-"""Zeiss CZI, read a subblock at a time. Each scene is a series, with its tiles put in place."""
+"""Read Zeiss CZI, a subblock at a time, with either generation of czifile.
+
+Each scene is a series, with its tiles put in place. The elements of a raw Airyscan detector are
+added up by pixel reassignment: each sees the specimen displaced by about half its own distance from
+the optical axis. The displacements are measured, as the zoom before the detector and the scan's
+rotation both vary.
+"""
 
 import math
+import struct
+import warnings
 from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element
 
 import numpy as np
+from scipy import fft, ndimage
 
 from napari_epp.common import Array, Shape, counted
 from napari_epp.errors import InputError
-from napari_epp.files.formats.airyscan import ELEMENT_PINHOLE, measured_shifts, reassigned
-from napari_epp.files.formats.arrays import Frames, Handle
-from napari_epp.files.formats.czi_blocks import (
-    APART,
-    AXES,
-    Block,
-    Directory,
-    decoded,
-    directory_of,
-    open_czi,
+from napari_epp.files import units
+from napari_epp.files.formats.base import (
+    FrameArray,
+    LazyFile,
+    Series,
+    complete_time_points,
+    image_from,
+    series_name,
 )
-from napari_epp.files.formats.czi_xml import (
-    czi_fields,
-    is_airyscan,
-    is_preview,
-    scene_names,
-    zoom_of,
+from napari_epp.files.formats.damage import (
+    BEST_COMPRESSION,
+    MOST_PLANES,
+    DamageError,
+    captured_logs,
+    check_size,
+    size_error,
 )
-from napari_epp.files.formats.damage import MOST_PLANES, claims_too_much
-from napari_epp.files.formats.elements import parsed
-from napari_epp.files.formats.series import Series, at_position, position_name
-from napari_epp.files.formats.stopped import complete_part
-from napari_epp.images import Image
+from napari_epp.files.formats.metadata import (
+    child,
+    immersion_from,
+    kind_from,
+    merge_fields,
+    named,
+    parse_xml,
+    restoration_fields,
+    restorer_named_in,
+    with_airyscan,
+    with_band,
+    with_objective_name,
+    zen_restorer,
+    zen_skew,
+)
+from napari_epp.images import Channel, Image
 from napari_epp.notices import Kind, Notice
 
+AXES = "TCZYX"
+SERIES_AXES = "SVIRH"  # scenes, views, illuminations, rotations, and phases or detector elements
+RAW, JPEG, LZW, LOSSLESS_JPEG, JPEG_XR, ZSTD, ZSTD_WITH_HEADER = range(7)
+_SEGMENT = struct.Struct("<16sqq")  # its name, and the bytes that it has and uses
+_HEADER = struct.Struct("<80xiqqi")  # the file's part, its directory and XML, and if it is open
 MOST_SPARSE = 1000  # times the pixels in its tiles that a scene may span
 SAMPLED_PLANES, SAMPLED_SIDE = 3, 384  # of each channel, to measure an Airyscan's shifts on
 _UNFINISHED = Notice(
     "ZEN did not finish writing the file, so planes may be missing.", Kind.FILE, "check"
 )
+ORIGIN = "the CZI metadata"
+_IMAGE = "Metadata/Information/Image"
+ELEMENT_PINHOLE = 0.2  # Airy units; the reassigned image is about as sharp as one element's
+FURTHEST = 16  # pixels
+SMOOTHING = 1.0  # pixels; less than the PSF, which these scans sample finely
+SIGNIFICANT = 5.0  # standard deviations
+# The 32 elements, in rows of a hexagonal grid. Each row starts that many half steps from the left.
+_ROWS = (
+    (4, (22, 21)),
+    (1, (23, 10, 9, 8, 20)),
+    (0, (24, 11, 2, 1, 7, 19)),
+    (1, (12, 3, 0, 6, 18, 31)),
+    (0, (25, 13, 4, 5, 17, 30)),
+    (1, (26, 14, 15, 16, 29)),
+    (4, (27, 28)),
+)
+_PLACES = {
+    element: complex((start + 2 * column - 5) / 2, (row - 3) * 3**0.5 / 2)
+    for row, (start, elements) in enumerate(_ROWS)
+    for column, element in enumerate(elements)
+}
+LAYOUT = np.array([_PLACES[element] for element in sorted(_PLACES)])  # x + iy
+
+
+@dataclass(frozen=True)
+class _Block:
+    """An entry of the file's directory. `start` and `size` count full-size pixels along AXES."""
+
+    number: int
+    place: tuple[tuple[str, int], ...]
+    tile: int
+    start: Shape
+    size: Shape
+    stored: Shape
+    letters: str  # of the stored pixels, which end in an axis of colours
+    dtype: np.dtype[Any]
+    colours: int
+
+    @property
+    def shrink(self) -> int:
+        return max(round(self.size[-1] / self.stored[-1]), 1)
+
+
+@dataclass(frozen=True)
+class _Directory:
+    blocks: list[_Block]
+    xml: str
+    time_stamps: Array  # seconds
+    is_finished: bool
+
+
+def _open(path: Path) -> Any:
+    import czifile
+
+    # What it warns of, a file that was never closed, is read from the header here.
+    with warnings.catch_warnings(action="ignore"):
+        file = czifile.CziFile(str(path))
+        file.subblock_directory  # noqa: B018
+    return file
+
+
+def _read_directory(path: Path) -> _Directory:
+    with path.open("rb") as file:
+        part, directory, xml, is_open = _HEADER.unpack(file.read(_HEADER.size))
+    for position in filter(None, (directory, xml)):
+        _check_segment(path, position)
+    with captured_logs() as messages, _open(path) as file:
+        entries = file.subblock_directory
+        if part or any(entry.file_part for entry in entries) or "multi-file" in " ".join(messages):
+            raise InputError(f"{path.name} spans several files; save it as one CZI in ZEN.")
+        blocks = [_block(number, entry) for number, entry in enumerate(entries)]
+        _check_sizes(path, blocks, entries)
+        with warnings.catch_warnings(action="ignore"):
+            text, stamps = file.metadata(), _time_stamps(file)
+    return _Directory(blocks, text, stamps, bool(directory and xml and not is_open))
+
+
+def _check_segment(path: Path, position: int) -> None:
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        file.seek(min(max(position, 0), size))
+        name, allocated, used = _SEGMENT.unpack(file.read(_SEGMENT.size).ljust(32, b"\0"))
+    if not name.startswith(b"ZISRAW") or position + _SEGMENT.size + (used or allocated) > size:
+        raise DamageError("it lacks a part that its header points to")
+
+
+def _check_sizes(path: Path, blocks: list[_Block], entries: Any) -> None:
+    """Refuse a block that claims more pixels than fit before the next one begins."""
+    starts = sorted({entry.file_position for entry in entries})
+    for position in starts[-1:]:
+        _check_segment(path, position)
+    room = dict(zip(starts, np.diff([*starts, path.stat().st_size]).tolist(), strict=True))
+    for block, entry in zip(blocks, entries, strict=True):
+        ratio = BEST_COMPRESSION if entry.compression else 1
+        itemsize = block.colours * block.dtype.itemsize
+        check_size(block.stored, itemsize, room[entry.file_position], ratio)
+        if min(block.size) < 1 or block.size[:3] != block.stored[:3]:
+            raise DamageError("its directory is garbled")
+
+
+def _time_stamps(file: Any) -> Array:
+    """Return the seconds in the TimeStamps attachment, which follow its size and their count."""
+    try:
+        for attachment in file.attachments():
+            if attachment.attachment_entry.name == "TimeStamps":
+                raw = bytes(attachment.data(raw=True))
+                return np.frombuffer(raw, "<f8", int.from_bytes(raw[4:8], "little"), 8)
+    except Exception:  # attachments come last, and the pixels do without them
+        pass
+    return np.empty(0)
+
+
+def _block(number: int, entry: Any) -> _Block:
+    if hasattr(entry, "dims"):
+        letters, dtype = "".join(entry.dims[:-1]), entry.dtype
+        others = {"S": max(entry.scene_index, 0), "M": entry.mosaic_index}
+    else:  # czifile 2019, the last for Python 3.11
+        letters, dtype = entry.axes[:-1], np.dtype(entry.dtype).base
+        others = {"M": entry.mosaic_index or 0}
+    start, size, stored = (
+        dict(zip(letters, map(int, values), strict=False))
+        for values in (entry.start, entry.shape, entry.stored_shape)
+    )
+    start |= others
+    return _Block(
+        number,
+        tuple((letter, start.get(letter, 0)) for letter in SERIES_AXES),
+        start["M"],
+        tuple(start.get(letter, 0) for letter in AXES),
+        tuple(size.get(letter, 1) for letter in AXES),
+        tuple(stored.get(letter, 1) or size[letter] for letter in AXES),
+        letters,
+        dtype,
+        entry.stored_shape[-1],
+    )
+
+
+def _decode(file: Any, block: _Block) -> Array:
+    """Return a block's pixels along AXES and its colours."""
+    entry = file.subblock_directory[block.number]
+    is_recent = hasattr(entry, "dims")
+    pixels = (
+        entry.read_segment_data(file).data()
+        if is_recent
+        else _decode_with_imagecodecs(entry, block)
+    )
+    if pixels.size != math.prod(block.stored) * block.colours:
+        raise DamageError("a tile holds fewer or more pixels than its header says")
+    sides = [block.stored[AXES.index(a)] if a in AXES else 1 for a in block.letters]
+    order = np.argsort([AXES.find(letter) for letter in block.letters], kind="stable")
+    pixels = pixels.reshape(*sides, block.colours).transpose(*order, -1)
+    return pixels.reshape(*block.stored, block.colours)
+
+
+def _decode_with_imagecodecs(entry: Any, block: _Block) -> Array:
+    """Decode for czifile 2019, which lacks zstd, fails on LZW, and swaps a JPEG's red and blue."""
+    import imagecodecs
+
+    packed, compression = entry.data_segment().data(raw=True), entry.compression
+    count = math.prod(block.stored) * block.colours
+    length, header = count * block.dtype.itemsize, b""
+    if compression == RAW or len(packed) == length:  # some programs store what would not shrink
+        raw = packed[:length]
+    elif compression in (JPEG, LOSSLESS_JPEG):
+        return imagecodecs.jpeg_decode(packed)
+    elif compression == JPEG_XR:
+        return imagecodecs.jpegxr_decode(packed)
+    elif compression == LZW:
+        raw = imagecodecs.lzw_decode(packed, out=length)
+    elif compression in (ZSTD, ZSTD_WITH_HEADER):
+        header = packed[: packed[0]] if compression == ZSTD_WITH_HEADER else b""
+        raw = imagecodecs.zstd_decode(packed[len(header) :], out=length)
+    else:
+        raise ValueError(f"its compression, number {compression}, is not supported")
+    if len(raw) != length:
+        raise DamageError("a tile holds fewer pixels than its header says")
+    values = np.frombuffer(raw, np.uint8)
+    if header[1:] == b"\1\1" and block.dtype.itemsize == 2:  # all low bytes come first
+        values = values.reshape(2, -1).T.ravel()
+    pixels = values.view(block.dtype).reshape(-1, block.colours)
+    return pixels[:, [2, 1, 0, 3][: block.colours]] if block.colours > 1 else pixels
 
 
 @dataclass(frozen=True, eq=False)
 class _Level:
     """The blocks that hold each (t, c, z, element) at one size, with later tiles on top."""
 
-    handle: Handle
-    planes: dict[Shape, list[tuple[Block, Shape]]]  # with the plane's place in the block
+    handle: LazyFile
+    planes: dict[Shape, list[tuple[_Block, Shape]]]  # with the plane's place in the block
     corner: Array
     sides: Shape
     shrink: int
@@ -63,48 +270,52 @@ class _Level:
             start, end = np.maximum(corner, low), np.minimum(corner + block.stored[3:], high)
             if (end > start).all():
                 with self.handle.opened() as file:
-                    pixels = decoded(file, block)[within]
+                    pixels = _decode(file, block)[within]
                 part = pixels[tuple(map(slice, start - corner, end - corner))]
                 out[tuple(map(slice, start - low, end - low))] = part
         return out[..., box[2]]
 
     def read(self, shifts: dict[int, Array], place: Shape, box: tuple[slice, ...]) -> Array:
-        """`shifts` has those of the elements, for each channel that has several."""
+        """Return a box of a plane. `shifts` has an entry for each raw Airyscan channel."""
         if place[1] not in shifts:
             return self.element(place, 0, box)
-        return reassigned(partial(self.element, place), shifts[place[1]], self.sides, box)
+        return _reassigned(partial(self.element, place), shifts[place[1]], self.sides, box)
 
 
 def czi_series(path: Path) -> list[Series]:
-    directory = directory_of(path)
-    root = parsed(directory.xml)
+    directory = _read_directory(path)
+    root = parse_xml(directory.xml)
     channels = {block.start[1] for block in directory.blocks if _element(block)}
-    apart = APART.replace("H", "") if any(is_airyscan(root, c) for c in channels) else APART
+    series_axes = (
+        SERIES_AXES.replace("H", "")
+        if any(_is_airyscan(root, c) for c in channels)
+        else SERIES_AXES
+    )
     groups = defaultdict(list)
     for block in directory.blocks:
-        groups[tuple(pair for pair in block.place if pair[0] in apart)].append(block)
-    varying = {a for a in apart if len({dict(place)[a] for place in groups}) > 1}
+        groups[tuple(pair for pair in block.place if pair[0] in series_axes)].append(block)
+    varying = {a for a in series_axes if len({dict(place)[a] for place in groups}) > 1}
     names, found = scene_names(root), []
-    for place, own in sorted(groups.items()):
+    for place, blocks in sorted(groups.items()):
         scene = dict(place)["S"]
         shown = {a: i for a, i in place if a in varying and not (a == "S" and scene in names)}
-        read = partial(_read, path, replace(directory, blocks=own), root, scene, "H" in varying)
-        found.append(Series(position_name(names.get(scene, ""), shown), read, (path,)))
+        read = partial(_read, path, replace(directory, blocks=blocks), root, scene, "H" in varying)
+        found.append(Series(series_name(names.get(scene, ""), shown), read, (path,)))
     return found
 
 
-def _element(block: Block) -> int:
+def _element(block: _Block) -> int:
     return dict(block.place)["H"]
 
 
-def _read(path: Path, directory: Directory, root: Any, scene: int, is_phase: bool) -> Image:
+def _read(path: Path, directory: _Directory, root: Any, scene: int, is_phase: bool) -> Image:
     elements = defaultdict(set)
     for block in directory.blocks:
         elements[block.start[1]].add(_element(block))
-    raw = {c: len(own) for c, own in elements.items() if len(own) > 1}
-    previews = {c for c in elements if raw and c not in raw and is_preview(root, c)}
+    raw = {c: len(members) for c, members in elements.items() if len(members) > 1}
+    previews = {c for c in elements if raw and c not in raw and _is_preview(root, c)}
     blocks = [block for block in directory.blocks if block.start[1] not in previews]
-    full = _full_size(path, blocks)
+    full = _full_size_blocks(path, blocks)
     first = np.min([block.start for block in full], axis=0)
     shape = np.max([np.add(block.start, block.size) for block in full], axis=0) - first
     held = sum(math.prod(block.size) for block in full)
@@ -112,54 +323,51 @@ def _read(path: Path, directory: Directory, root: Any, scene: int, is_phase: boo
         math.prod(shape.tolist()) > MOST_SPARSE * held
         or math.prod(shape[:3].tolist()) > MOST_PLANES
     ):
-        raise claims_too_much(tuple(shape.tolist()))
+        raise size_error(tuple(shape.tolist()))
     channels = [c for c in range(first[1], first[1] + shape[1]) if c not in previews]
     leading, colours = (int(shape[0]), len(channels), int(shape[2])), full[0].colours
-    dtype = np.result_type(*{block.dtype for block in full}, *[np.uint32] * bool(raw))
+    dtype = np.result_type(*{block.dtype for block in full}, np.uint32 if raw else np.uint8)
     by_shrink = defaultdict(list, {1: full})
     for block in blocks:
         if block.shrink > 1 and not raw:
             by_shrink[block.shrink].append(block)
-    handle = Handle(path, partial(open_czi, path))
+    handle = LazyFile(path, partial(_open, path))
     levels = [
         _Level(
             handle,
-            _by_plane(own, first, channels, raw),
+            _by_plane(members, first, channels, raw),
             first[3:],
             tuple((-(-shape[3:] // shrink)).tolist()),
             shrink,
             dtype if dtype.kind != "f" else np.dtype("f4"),
             colours,
         )
-        for shrink, own in sorted(by_shrink.items())
+        for shrink, members in sorted(by_shrink.items())
     ]
     counts = np.zeros(leading, int)
     np.add.at(counts, tuple(np.transpose([place[:3] for place in levels[0].planes])), 1)
-    is_there = counts == np.array([raw.get(c, 1) for c in channels])[:, None]
-    shifts = _shifts(levels[0], is_there, [(raw.get(c), zoom_of(root, c)) for c in channels])
-    unused = {a: 0 for a, n in zip("TCZS", (*leading, colours), strict=True) if n == 1}
-    cuts = [
-        at_position(
-            Frames(partial(one.read, shifts), (*leading, *one.sides, colours), one.dtype, 3),
-            AXES + "S",
-            unused,
-        )
-        for one in levels
-        if one.planes.keys() == levels[0].planes.keys()
+    is_present = counts == np.array([raw.get(c, 1) for c in channels])[:, None]
+    shifts = _airyscan_shifts(
+        levels[0], is_present, [(raw.get(c), _airyscan_zoom(root, c)) for c in channels]
+    )
+    arrays = [
+        FrameArray(partial(level.read, shifts), (*leading, *level.sides, colours), level.dtype, 3)
+        for level in levels
+        if level.planes.keys() == levels[0].planes.keys()
     ]
     stamps = directory.time_stamps[: leading[0]]
     fields = czi_fields(root, scene, channels, stamps, is_stack=leading[2] > 1)
-    image = Image(*cuts[0], levels=tuple(data for data, _ in cuts[1:]), **fields)
+    image = image_from(arrays, AXES + "S", squeeze="TCZS", **fields)
     if raw:
         image = _as_reassigned(image, shifts, len(previews))
-    notices = (_UNFINISHED,) * (not directory.is_finished)
+    notices: tuple[str, ...] = () if directory.is_finished else (_UNFINISHED,)
     if is_phase:
         finding = "This is one phase of raw structured illumination, for which there is no model."
         notices += (Notice(finding, Kind.FILE, "check", "Process the file in ZEN."),)
-    return _without_gaps(replace(image, notices=image.notices + notices), is_there)
+    return _without_gaps(replace(image, notices=image.notices + notices), is_present)
 
 
-def _full_size(path: Path, blocks: list[Block]) -> list[Block]:
+def _full_size_blocks(path: Path, blocks: list[_Block]) -> list[_Block]:
     full = [block for block in blocks if block.size == block.stored]
     if {block.start[1] for block in blocks} != {block.start[1] for block in full}:
         raise InputError(
@@ -172,9 +380,9 @@ def _full_size(path: Path, blocks: list[Block]) -> list[Block]:
 
 
 def _by_plane(
-    blocks: list[Block], first: Array, channels: list[int], raw: dict[int, int]
-) -> dict[Shape, list[tuple[Block, Shape]]]:
-    planes: dict[Shape, list[tuple[Block, Shape]]] = defaultdict(list)
+    blocks: list[_Block], first: Array, channels: list[int], raw: dict[int, int]
+) -> dict[Shape, list[tuple[_Block, Shape]]]:
+    planes: dict[Shape, list[tuple[_Block, Shape]]] = defaultdict(list)
     ranks = {c: rank for rank, c in enumerate(channels)}
     for block in sorted(blocks, key=lambda block: block.tile):
         for within in np.ndindex(block.size[:3]):
@@ -184,44 +392,232 @@ def _by_plane(
     return dict(planes)
 
 
-def _shifts(level: _Level, is_there: Array, detectors: list[tuple[Any, Any]]) -> dict[int, Array]:
-    """Channels share theirs if their `detectors`, a count of elements and a zoom, are alike."""
+def _airyscan_shifts(
+    level: _Level, is_present: Array, detectors: list[tuple[Any, Any]]
+) -> dict[int, Array]:
+    """Measure each raw channel's shifts. Those of one detector (elements and zoom) share them."""
     box = [
         slice(max(n - SAMPLED_SIDE, 0) // 2, min((n + SAMPLED_SIDE) // 2, n)) for n in level.sides
     ]
     samples = defaultdict(list)
     for c, (count, zoom) in enumerate(detectors):
-        places = np.argwhere(is_there[:, c]).tolist() if count else []
+        places = np.argwhere(is_present[:, c]).tolist() if count else []
         for t, z in places[
             len(places) // (2 * SAMPLED_PLANES) :: len(places) // SAMPLED_PLANES + 1
         ]:
-            own = [level.element((t, c, z), h, (*box, slice(1))) for h in range(count)]
-            samples[count, zoom].append(np.array(own, np.float32)[..., 0])
-    found = {detector: measured_shifts(own) for detector, own in samples.items()}
+            elements = [level.element((t, c, z), h, (*box, slice(1))) for h in range(count)]
+            samples[count, zoom].append(np.array(elements, np.float32)[..., 0])
+    found = {detector: measured_shifts(elements) for detector, elements in samples.items()}
     return {c: found[detector] for c, detector in enumerate(detectors) if detector in found}
 
 
 def _as_reassigned(image: Image, shifts: dict[int, Array], previews: int) -> Image:
-    moved = {c for c, own in shifts.items() if own.any()}
+    moved = {c for c, offsets in shifts.items() if offsets.any()}
     channels = tuple(
-        one.overridden("one element of the Airyscan detector", pinhole=ELEMENT_PINHOLE)
+        channel.overridden("one element of the Airyscan detector", pinhole=ELEMENT_PINHOLE)
         if c in moved
-        else one
-        for c, one in enumerate(image.channels)
+        else channel
+        for c, channel in enumerate(image.channels)
     )
     how = "each moved onto the middle one" if moved else "unmoved, as they show no shift"
     finding = f"The Airyscan detector's elements were added up, {how}."
-    finding += f" That leaves out ZEN's {counted(previews, 'preview channel')}." * bool(previews)
+    if previews:
+        finding += f" That leaves out ZEN's {counted(previews, 'preview channel')}."
     notices = (*image.notices, Notice(finding, Kind.FILE))
     return replace(image, channels=channels, notices=notices)
 
 
-def _without_gaps(image: Image, is_there: Array) -> Image:
-    """A stopped run loses its last time point. ZEN also leaves out planes on purpose."""
-    if len(is_there) > 1 and (is_there[:-1].all(axis=0) & ~is_there[-1]).any():
-        is_kept = np.arange(len(is_there)) < len(is_there) - 1
-        image, is_there = complete_part(image, is_kept, is_cut=False), is_there[:-1]
-    if absent := int((~is_there).sum()):
+def _without_gaps(image: Image, is_present: Array) -> Image:
+    """Drop the last time point of a stopped run, and report planes that ZEN left out on purpose."""
+    if len(is_present) > 1 and (is_present[:-1].all(axis=0) & ~is_present[-1]).any():
+        is_kept = np.arange(len(is_present)) < len(is_present) - 1
+        image, is_present = complete_time_points(image, is_kept, is_cut=False), is_present[:-1]
+    if absent := int((~is_present).sum()):
         notice = Notice(f"{absent} planes were never taken, and are blank.", Kind.FILE, "check")
         return replace(image, notices=(*image.notices, notice))
     return image
+
+
+def scene_names(root: Element) -> dict[int, str]:
+    names = {number: scene.get("Name", "") for number, scene in _scenes(root).items()}
+    return {number: name for number, name in names.items() if name}
+
+
+def _is_airyscan(root: Element, channel: int) -> bool:
+    element = _channel_element(root, channel)
+    return "airyscan" in element.findtext("ChannelType", "").lower() or bool(
+        _airyscan_zoom(root, channel)
+    )
+
+
+def _airyscan_zoom(root: Element, channel: int) -> str | None:
+    """Return how much the specimen is enlarged on that channel's Airyscan detector."""
+    return _channel_element(root, channel).findtext("AiryscanSettings/Magnification")
+
+
+def _is_preview(root: Element, channel: int) -> bool:
+    """Return whether the channel is the plain sum that ZEN keeps beside a raw Airyscan channel."""
+    element = _channel_element(root, channel)
+    name = element.get("Name", "")
+    is_bare = not name and element.find("AcquisitionMode") is None
+    return is_bare or "#" in name or element.findtext("ChannelType") == "AiryScanSum"
+
+
+def _channel_element(root: Element, channel: int) -> Element:
+    return dict(enumerate(child(root, f"{_IMAGE}/Dimensions/Channels"))).get(
+        channel, Element("empty")
+    )
+
+
+def czi_fields(
+    root: Element, scene: int, channels: Sequence[int], stamps: Iterable[float], is_stack: bool
+) -> dict[str, Any]:
+    """Return the fields of `Image` for those channels of a scene."""
+    distances = child(root, "Metadata/Scaling/Items")
+    sizes = {element.get("Id", ""): (element.findtext("Value"), "m") for element in distances}
+    described = [_channel_element(root, c) for c in channels]
+    times = child(root, f"{_IMAGE}/Dimensions/T/Positions")
+    types = [element.findtext("ChannelType") for element in described]
+    fields = {
+        "spacing": units.spacing_from({a: v for a, v in sizes.items() if is_stack or a != "Z"}),
+        "channels": tuple(_channel(root, element) for element in described),
+        "time_step": units.seconds(times.findtext("Interval/Increment"), "s")
+        or units.mean_step(times.findtext("List/Offsets", "").split())
+        or units.mean_step(stamps),
+        "position": _position(_scenes(root).get(scene, Element("empty"))),
+        "origins": dict.fromkeys(("spacing", "time_step", "position"), ORIGIN),
+    }
+    shear = child(root, f"{_IMAGE}/Dimensions/Z/ZAxisShear").text if is_stack else None
+    return merge_fields(
+        fields, restoration_fields(_restorer(root, types), ORIGIN), zen_skew(shear, ORIGIN)
+    )
+
+
+def _restorer(root: Element, types: list[str | None]) -> str | None:
+    """Return what restored the image. Information/Processing is no sign: raw files have it."""
+    trail = child(root, "Metadata/CustomAttributes/AuditTrail")
+    steps = [step.tag for step in (trail if len(trail) else parse_xml(trail.text))]
+    title = child(root, "Metadata/Information/Document/Name").text or ""
+    return zen_restorer(types, steps) or restorer_named_in(title)
+
+
+def _scenes(root: Element) -> dict[int, Element]:
+    scenes = child(root, f"{_IMAGE}/Dimensions/S/Scenes")
+    return {int(units.finite(scene.get("Index")) or 0): scene for scene in scenes}
+
+
+def _position(scene: Element) -> tuple[float, ...] | None:
+    centre = zip("XY", scene.findtext("CenterPosition", "").split(","), strict=False)
+    stage = {**dict(centre), **child(scene, "Positions/Position").attrib}
+    return units.position_from({letter: (stage.get(letter), "µm") for letter in "ZYX"})
+
+
+def _channel(root: Element, element: Element) -> Channel:
+    settings = child(root, f"{_IMAGE}/ObjectiveSettings")
+    lenses = list(child(root, "Metadata/Information/Instrument/Objectives"))
+    used = [
+        entry for entry in lenses if entry.get("Id") == child(settings, "ObjectiveRef").get("Id")
+    ]
+    lens = (used or lenses)[0] if len(used or lenses) == 1 else Element("empty")
+    displays = child(root, "Metadata/DisplaySetting/Channels")
+    colours = [
+        entry.findtext("Color") for entry in displays if entry.get("Id") == element.get("Id")
+    ]
+    modes = map(element.findtext, ("AcquisitionMode", "IlluminationType", "ContrastMethod"))
+    name, colour = element.get("Name"), [*colours, element.findtext("Color")][0]
+    low, _, high = element.findtext("DetectionWavelength/Ranges", "").split(",")[0].partition("-")
+    channel = named(Channel(), name, colour)
+    if element.findtext("AcquisitionMode") == "SpectralImaging":  # its bands may share one dye
+        channel = with_band(channel, low, high).told(ORIGIN, kind="confocal")
+    channel = channel.told(
+        ORIGIN,
+        kind=kind_from(*modes),
+        na=units.positive(lens.findtext("LensNA")),
+        immersion=units.positive(settings.findtext("RefractiveIndex"))
+        or units.positive(lens.findtext("ImmersionRefractiveIndex"))
+        or immersion_from(lens.findtext("Immersion") or settings.findtext("Medium")),
+        emission=units.positive(element.findtext("EmissionWavelength")),
+        excitation=units.positive(element.findtext("ExcitationWavelength")),
+        pinhole=units.positive(element.findtext("PinholeSizeAiry")),
+    )
+    lens_name = lens.findtext("Manufacturer/Model") or lens.get("Name")
+    channel = with_airyscan(channel, element.findtext("ChannelType"))
+    return with_objective_name(with_band(channel, low, high), lens_name)
+
+
+def measured_shifts(samples: Iterable[Array]) -> Array:
+    """Measure how far (y, x) each element's image lies from the first's, in whole pixels.
+
+    Each sample has the axes (element, y, x). Where an element has too little light to show its own
+    shift, it gets the one that its place in the detector implies.
+    """
+    scores = _correlations(list(samples))
+    reach, count = scores.shape[-1] // 2, len(scores)
+    shifts = _fit_layout(scores) if count == len(LAYOUT) else np.zeros((count, 2), int)
+    if np.median(scores[1:].max(axis=(1, 2))) < SIGNIFICANT:
+        return shifts
+    for element, score in enumerate(scores[1:], 1):
+        if score.max() - max(score[tuple(shifts[element] + reach)], 0) > SIGNIFICANT:
+            shifts[element] = np.subtract(np.unravel_index(score.argmax(), score.shape), reach)
+    return shifts
+
+
+def _correlations(samples: list[Array]) -> Array:
+    """Correlate each element with the first at every shift, in standard deviations of the noise."""
+    reach = min(FURTHEST, min(min(sample.shape[1:]) for sample in samples) // 4)
+    lags = np.arange(-reach, reach + 1)
+    total, variance = np.zeros((len(samples[0]), len(lags), len(lags))), np.zeros(len(samples[0]))
+    for sample in samples:
+        # The root keeps a few bright photons that coincide from passing for a match.
+        values = np.sqrt(sample - sample.min(), dtype=np.float32)
+        # Neighbours differ mostly by noise, as the scan is far finer than the PSF.
+        noise = np.square(np.diff(values, axis=-1)).mean(axis=(1, 2)) / 2
+        if not noise[0] > 0:
+            continue
+        detail = values - ndimage.gaussian_filter(values, 6 * SMOOTHING, axes=(1, 2))
+        # Only the middle of the reference is used, so that every shift compares as many pixels.
+        reference = np.zeros_like(detail[0])
+        inside = tuple(slice(reach, side - reach) for side in reference.shape)
+        reference[inside] = ndimage.gaussian_filter(detail[0], 2 * SMOOTHING)[inside]
+        spectra = fft.rfft2(detail) * fft.rfft2(reference).conj()
+        products = fft.irfft2(spectra, reference.shape)[:, lags[:, None], lags]
+        weight = 1 / noise[0]
+        total += weight * products
+        variance += weight**2 * noise * np.square(reference).sum()
+    return total / np.sqrt(np.where(variance > 0, variance, np.inf))[:, None, None]
+
+
+def _fit_layout(scores: Array) -> Array:
+    """Return the shifts of the rotation, mirror image and scale of LAYOUT that correlate best."""
+    reach, elements = scores.shape[-1] // 2, np.arange(1, len(LAYOUT))
+    pitches = np.arange(0, reach / np.abs(LAYOUT).max(), 0.1)
+    steps = np.outer(pitches, np.exp(1j * np.radians(np.arange(0, 360, 3)))).ravel()
+    places = np.concatenate([np.outer(steps, LAYOUT), np.outer(steps, LAYOUT.conj())])
+    shifts = np.rint(np.stack([places.imag, places.real], -1)).astype(int)
+    if not len(shifts):
+        return np.zeros((len(LAYOUT), 2), int)
+    y, x = (shifts[:, 1:] + reach).transpose(2, 0, 1)
+    agreement = scores[elements, y, x].sum(axis=1) / np.sqrt(len(elements))
+    return shifts[agreement.argmax() if agreement.max() > SIGNIFICANT else 0]
+
+
+def _reassigned(
+    read: Callable[[int, tuple[slice, ...]], Array],
+    shifts: Array,
+    sides: Shape,
+    box: tuple[slice, ...],
+) -> Array:
+    """Return a box of the elements' shifted sum. `read(element, box)` gives an element's pixels.
+
+    Whole pixels keep the noise independent. Beyond the plane's border, elements are mirrored.
+    """
+    total: Array | int = 0
+    for element, shift in enumerate(shifts):
+        picks = []
+        for part, offset, side in zip(box, shift, sides, strict=False):
+            wanted = np.arange(part.start + offset, part.stop + offset) % (2 * side)
+            picks.append(np.minimum(wanted, 2 * side - 1 - wanted))
+        around = tuple(slice(int(pick.min()), int(pick.max()) + 1) for pick in picks)
+        pixels = read(element, (*around, *box[2:]))
+        total = total + pixels[np.ix_(*(pick - pick.min() for pick in picks))]
+    return np.asarray(total)

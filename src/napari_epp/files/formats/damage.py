@@ -1,4 +1,4 @@
-"""What is wrong with a file, in one line that names the true cause."""
+"""Detect damaged files, and describe what is wrong in one line that names the cause."""
 
 import errno
 import logging
@@ -45,7 +45,7 @@ _ERRORS_OF_DAMAGE = (
     "truncat|corrupt|failed to read|greater than file size|checksum|decompress|bad byte"
     "|not a (tiff|zisraw|directoryentry)|not well-formed|broken data"
 )
-_heard: ContextVar[list[str] | None] = ContextVar("heard", default=None)
+_captured: ContextVar[list[str] | None] = ContextVar("heard", default=None)
 
 
 class DamageError(ValueError):
@@ -60,45 +60,47 @@ class GapError(ValueError):
 BAD_PAGE = (TiffFileError, ValueError, IndexError, RuntimeError, struct.error)
 
 
-def claims_too_much(shape: Shape) -> DamageError:
+def size_error(shape: Shape) -> DamageError:
     sides = " × ".join(map(str, shape))
     return DamageError(f"its header claims {sides} pixels, which it does not hold")
 
 
-def check_claim(shape: Shape, itemsize: float, held: int, compression: float = 1) -> None:
-    """Refuse pixels that `held` bytes cannot give, even if compressed that many times."""
+def check_size(shape: Shape, itemsize: float, held: int, compression: float = 1) -> None:
+    """Refuse a shape that `held` bytes cannot give, even if compressed that many times."""
     if min(shape, default=0) < 0 or math.prod(map(int, shape)) * itemsize > compression * held:
-        raise claims_too_much(shape)
+        raise size_error(shape)
 
 
-def _overhear(record: logging.LogRecord) -> bool:
-    if (heard := _heard.get()) is not None and record.levelno >= logging.WARNING:
-        heard.append(record.getMessage())
-    return heard is None
+def _capture(record: logging.LogRecord) -> bool:
+    if (messages := _captured.get()) is not None and record.levelno >= logging.WARNING:
+        messages.append(record.getMessage())
+    return messages is None
 
 
 for _library in ("tifffile", "czifile", "liffile"):
-    logging.getLogger(_library).addFilter(_overhear)
+    logging.getLogger(_library).addFilter(_capture)
 
 
 @contextmanager
-def listening() -> Iterator[list[str]]:
-    """Collect what the libraries log, in place of printing it. The caller must judge it."""
-    heard: list[str] = []
-    token = _heard.set(heard)
+def captured_logs() -> Iterator[list[str]]:
+    """Collect the warnings that the libraries log, in place of printing them."""
+    messages: list[str] = []
+    token = _captured.set(messages)
     try:
-        yield heard
+        yield messages
     finally:
-        _heard.reset(token)
+        _captured.reset(token)
 
 
-def damage_in(heard: list[str]) -> str | None:
-    text = "\n".join(re.sub(r"<tifffile.TiffFile '.*?'>", "", line) for line in heard)
+def damage_in(messages: list[str]) -> str | None:
+    """Return the kind of damage that the log messages report, if any."""
+    text = "\n".join(re.sub(r"<tifffile.TiffFile '.*?'>", "", line) for line in messages)
     return next((cause for cause, sign in _SIGNS_OF_DAMAGE.items() if re.search(sign, text)), None)
 
 
-def losses_in(heard: list[str]) -> tuple[Notice, ...]:
-    if not any(re.search(_SIGNS_OF_LOST_METADATA, line) for line in heard):
+def metadata_notices(messages: list[str]) -> tuple[Notice, ...]:
+    """Return a notice if the log messages report metadata that could not be read."""
+    if not any(re.search(_SIGNS_OF_LOST_METADATA, line) for line in messages):
         return ()
     finding = "Part of the file's metadata cannot be read."
     return (Notice(finding, Kind.FILE, "check", "Check its axes and pixel size."),)
@@ -107,21 +109,21 @@ def losses_in(heard: list[str]) -> tuple[Notice, ...]:
 @contextmanager
 def explained(path: Path) -> Iterator[list[str]]:
     """Turn whatever goes wrong while that file is read, or is only logged, into an InputError."""
-    with listening() as heard:
+    with captured_logs() as messages:
         try:
-            yield heard
-            if cause := damage_in(heard):
+            yield messages
+            if cause := damage_in(messages):
                 raise DamageError(cause)
         except (InputError, PermissionError, MemoryError):
             raise
         except Exception as error:  # each format's library has its own kinds
-            raise InputError(f"{path.name} {_account(error, heard)}") from error
+            raise InputError(f"{path.name} {_describe_error(error, messages)}") from error
 
 
-def _account(error: Exception, heard: list[str]) -> str:
+def _describe_error(error: Exception, messages: list[str]) -> str:
     if isinstance(error, OSError) and error.errno and error.errno != errno.EINVAL:
         return f"cannot be read: {error.strerror or error}. Check the disk or share that it is on."
-    cause = str(error) if isinstance(error, DamageError) else damage_in(heard)
+    cause = str(error) if isinstance(error, DamageError) else damage_in(messages)
     is_undecodable = isinstance(error, struct.error | zlib.error | EOFError | JSONDecodeError) or (
         type(error).__module__.startswith("imagecodecs") and isinstance(error, RuntimeError)
     )
@@ -132,13 +134,13 @@ def _account(error: Exception, heard: list[str]) -> str:
     if isinstance(error, GapError):
         return f"is incomplete: {error}; export it again with the planes that were taken."
     return (
-        f"cannot be read: {_in_words(error)}. If it opens in the program that wrote it, export it "
-        "from there as OME-TIFF; if not, copy it again."
+        f"cannot be read: {_readable_message(error)}. If it opens in the program that wrote it, "
+        "export it from there as OME-TIFF; if not, copy it again."
     )
 
 
-def _in_words(error: Exception) -> str:
-    """Libraries quote the bytes that they stumbled on."""
+def _readable_message(error: Exception) -> str:
+    """Return the error's message without the raw bytes that libraries quote."""
     text = re.sub(
         r"""\bb('(\\.|[^'\\])*'?|"(\\.|[^"\\])*"?)|\S*\\x[0-9a-f]{2}\S*""", "…", str(error)
     )

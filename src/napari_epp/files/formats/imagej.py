@@ -1,24 +1,72 @@
-"""Calibration as ImageJ reads it from a TIFF's description and resolution tags."""
+"""Read and write ImageJ's TIFF: its calibration, and the vendor's metadata in its Info.
 
+Fiji leaves that metadata as lines of key = value, with Bio-Formats' keys for each vendor. It
+numbers a key that occurs several times (#1, #2) without saying which channels had none, and keeps
+all lines when channels are split off.
+"""
+
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tifffile
 
+from napari_epp.common import Steps
 from napari_epp.files import units
-from napari_epp.files.formats.fiji_info import info_channels, info_entries, info_history
-from napari_epp.files.formats.processing import merged
-from napari_epp.files.formats.vocabulary import named
-from napari_epp.images import Channel, Image
+from napari_epp.files.formats.metadata import (
+    channel_colours,
+    immersion_from,
+    kind_from,
+    merge_fields,
+    named,
+    restoration_fields,
+    restorer_named_in,
+    softworx_restorer,
+    with_airyscan,
+    with_objective_name,
+    zen_restorer,
+    zen_skew,
+)
+from napari_epp.files.formats.tiff_pixels import with_y_axis, write_pixels
+from napari_epp.files.units import positive
+from napari_epp.images import TRANSMITTED, Assumption, Channel, Image, Origin
 from napari_epp.psf import Spacing
 
 FINEST_PRINT = 10.0  # µm; resolution tags coarser than this describe paper, not a specimen
 INFO_PREFIX = "napari-epp "
 _TAG_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
+ORIGIN = "Fiji's Info"
+_CHANNEL = r"Information\|Image\|Channel\|"
+_LEICA = r"ATL(Confocal|Camera)SettingDefinition\|"
+_KEYS: list[tuple[str, str, Callable[[str], Any]]] = [  # the first that is found counts
+    ("kind", _CHANNEL + "AcquisitionMode|Modality", kind_from),
+    ("na", r"Information\|Instrument\|Objective\|LensNA", positive),
+    ("na", rf"{_LEICA}NumericalAperture|Numerical Aperture|dObjectiveNA|_MagNA_", positive),
+    ("na", r"Objective Lens na|objectiveLens naValue|ObjectiveLens NAValue", positive),
+    ("immersion", rf"Information\|Image\|RefractiveIndex|{_LEICA}RefractionIndex", positive),
+    ("immersion", r"Refractive Index|dRefractIndex1|Objective Lens refractive index", positive),
+    ("immersion", r"Information\|(Instrument\|Objective\|Immersion|Image\|Medium)", immersion_from),
+    ("emission", _CHANNEL + "EmissionWavelength", positive),
+    ("emission", r"(dyeData |\[Channel \d+ Parameters\] )?Emission ?Wavelength", positive),
+    ("excitation", _CHANNEL + "ExcitationWavelength", positive),
+    ("excitation", r"(dyeData |\[Channel \d+ Parameters\] )?Excitation ?Wavelength", positive),
+    ("pinhole", rf"{_CHANNEL}PinholeSizeAiry|{_LEICA}PinholeAiry", positive),
+]
+_LENS_NAME = (
+    rf"Information\|Instrument\|Objective\|(Manufacturer\|Model|Name)|{_LEICA}ObjectiveName"
+    r"|Recording Objective|wsObjectiveName|sObjective"
+)
+_SIGNS_OF_SCANNING = r"ATLConfocalSettingDefinition\|Pinhole|.* pinhole ?Diameter"
+_PER_CHANNEL = ("emission", "excitation")
 
 
 def imagej_fields(imagej: dict[str, Any], page: Any, image: Image) -> dict[str, Any]:
-    """Fields of `Image`. A plain TIFF has an empty description."""
+    """Return the fields of `Image`. For a plain TIFF, `imagej` is empty."""
     spacing = _spacing(imagej, page, image.size("Z") > 1)
     origin = "ImageJ's calibration" if imagej else "the TIFF's resolution tags"
     fields = {
@@ -28,16 +76,20 @@ def imagej_fields(imagej: dict[str, Any], page: Any, image: Image) -> dict[str, 
         "position": _position(imagej, spacing),
         "origins": dict.fromkeys(("spacing", "time_step", "position"), origin),
     }
-    return merged(fields, info_history(imagej.get("Info")))
+    return merge_fields(fields, _info_history(imagej.get("Info")))
 
 
 def imagej_provenance(imagej: dict[str, Any]) -> dict[str, str]:
-    entries = info_entries(imagej.get("Info"))
+    return prefixed_entries(_info_entries(imagej.get("Info")))
+
+
+def prefixed_entries(entries: dict[str, str]) -> dict[str, str]:
+    """Return the entries that napari-epp wrote, without their prefix."""
     return {k.removeprefix(INFO_PREFIX): v for k, v in entries.items() if k.startswith(INFO_PREFIX)}
 
 
 def tag_spacing(page: Any) -> Spacing:
-    """(y, x) from the resolution tags alone."""
+    """Return the (y, x) spacing from the resolution tags alone."""
     return _spacing({}, page, is_stack=False)
 
 
@@ -51,15 +103,15 @@ def _spacing(imagej: dict[str, Any], page: Any, is_stack: bool) -> Spacing:
     lateral_unit = "cm" if (tag_unit, unit) == ("cm", "um") else unit
     for letter in "YX":
         pixels, length = page.tags.valueof(f"{letter}Resolution", (0, 0))
-        own_unit = imagej.get(f"{letter.lower()}unit", lateral_unit)
-        sizes[letter] = length / pixels if pixels else None, own_unit
+        axis_unit = imagej.get(f"{letter.lower()}unit", lateral_unit)
+        sizes[letter] = length / pixels if pixels else None, axis_unit
     found = units.spacing_from(sizes, stated="unit" in imagej)
     is_print = found and (unit == "inch" or "unit" not in imagej) and found[-1] > FINEST_PRINT
     return None if is_print else found
 
 
 def _position(imagej: dict[str, Any], spacing: Spacing) -> tuple[float, ...] | None:
-    """ImageJ stores the pixel at which the coordinates are zero."""
+    """Return the first pixel's position. ImageJ stores the pixel whose coordinates are zero."""
     origins = [units.finite(imagej.get(f"{letter}origin")) or 0.0 for letter in "zyx"]
     if not spacing or not any(origins):
         return None
@@ -81,6 +133,129 @@ def _channels(imagej: dict[str, Any], count: int) -> tuple[Channel, ...]:
     ):
         is_counter = str(label).startswith("c:")  # as Bio-Formats writes them
         name = label if label and not is_counter else optics.name
-        own = replace(optics, name="", colour=None)
-        channels.append(named(named(own, name, colour), None, optics.colour))
+        unnamed = replace(optics, name="", colour=None)
+        channels.append(named(named(unnamed, name, colour), None, optics.colour))
     return tuple(channels)
+
+
+def _info_entries(info: object) -> dict[str, str]:
+    lines = (line.partition("=") for line in info.split("\n")) if isinstance(info, str) else ()
+    return {key.strip(): value.strip() for key, sign, value in lines if sign}
+
+
+def info_channels(info: object, count: int) -> list[Channel]:
+    """Return `count` channels with their optics, as far as Info's lines can be matched to them."""
+    groups = defaultdict(list)
+    for key, value in sorted(_info_entries(info).items(), key=lambda entry: _key_number(entry[0])):
+        groups[re.sub(r"^- | #\d+$", "", key[:300]).lower()].append(value)
+
+    def values(pattern: str) -> list[str]:
+        ending = re.compile(rf"(.*[ |])??({pattern})", re.IGNORECASE)
+        last_words = re.findall(r"[a-z]{3,}", pattern.lower())
+        keys = [key for key in groups if any(word in key[-40:] for word in last_words)]
+        return [value for key in keys if ending.fullmatch(key) for value in groups[key]]
+
+    def each(pattern: str) -> list[Any]:
+        return found if len(found := values(pattern)) == count else [None] * count
+
+    names, colours = each(_CHANNEL + "Name"), each(r"DisplaySetting\|Channel\|Color")
+    contrasts = map(
+        kind_from, each(_CHANNEL + "IlluminationType"), each(_CHANNEL + "ContrastMethod")
+    )
+    channels = [
+        named(Channel(), name, colour).told(ORIGIN, kind=kind if kind == TRANSMITTED else None)
+        for name, colour, kind in zip(names, colours, contrasts, strict=True)
+    ]
+    for name, pattern, parse in _KEYS:
+        channels = _assign(channels, name, [parse(text) for text in values(pattern)])
+    channels = list(map(with_airyscan, channels, each(_CHANNEL + "ChannelType")))
+    if len(set(lenses := values(_LENS_NAME))) == 1:
+        channels = [with_objective_name(channel, lenses[0]) for channel in channels]
+    if values(_SIGNS_OF_SCANNING):
+        channels = [
+            channel.told(f"the pinhole in {ORIGIN}", kind="confocal") for channel in channels
+        ]
+    return channels
+
+
+def _info_history(info: object) -> dict[str, Any]:
+    """Return the fields of `Image` for what was done to it before Fiji opened it."""
+    entries = _info_entries(info)
+
+    def values(pattern: str) -> list[str]:
+        return [text for key, text in entries.items() if re.search(pattern, key[:300])]
+
+    trail = " ".join(values("AuditTrail"))
+    program = (
+        zen_restorer(values(_CHANNEL + "ChannelType"), re.findall(r"<(\w+) Timestamp=", trail))
+        or softworx_restorer(" ".join(values(r"^Title\b")))
+        or restorer_named_in(*values(r"(^| )Image name$"))
+    )
+    shear = next(iter(values(r"\|ZAxisShear\b")), None)
+    return merge_fields(restoration_fields(program, ORIGIN), zen_skew(shear, ORIGIN))
+
+
+def _key_number(key: str) -> int:
+    return int(found[1]) if (found := re.search(r"#(\d{1,6})$", key)) else 0
+
+
+def _assign(channels: list[Channel], name: str, values: list[Any]) -> list[Channel]:
+    """Give each channel its value, unless it is unclear whose the values are."""
+    fluorescent = [number for number, channel in enumerate(channels) if channel.kind != TRANSMITTED]
+    origin: Origin = ORIGIN
+    by_channel = {}
+    if len(values) == len(channels):
+        by_channel = dict(enumerate(values))
+    elif len(values) == len(fluorescent):
+        by_channel = dict(zip(fluorescent, values, strict=True))
+    elif len(set(values)) == 1:
+        by_channel = dict.fromkeys(fluorescent, values[0])
+        if name in _PER_CHANNEL and len(values) < len(fluorescent):
+            origin = Assumption(f"{ORIGIN} gives one value for all channels")
+    return [channel.told(origin, **{name: by_channel.get(n)}) for n, channel in enumerate(channels)]
+
+
+def imagej_order(axes: str) -> str:
+    """Return ImageJ's order of axes. Colours become channels, as its RGB has only 8 bits."""
+    return "TZCSYX"
+
+
+def write_imagej_tiff(path: Path, image: Image, provenance: dict[str, str]) -> Steps[None]:
+    """Write an image whose axes are in `imagej_order`."""
+    image = with_y_axis(image)
+    sizes = {letter: image.size(letter) for letter in "TZCYX"}
+    sizes["C"] *= image.size("S")
+    lines = (
+        f"{INFO_PREFIX}{key} = {' '.join(text.splitlines())}" for key, text in provenance.items()
+    )
+    metadata: dict[str, Any] = {"axes": "".join(sizes), "Info": "\n".join(lines)}
+    if image.time_step:
+        metadata["finterval"] = image.time_step
+    if len(image.channel_names) == sizes["C"] > 1:
+        metadata["Labels"] = list(image.channel_names)
+    if sizes["C"] > 1:
+        ends = (np.array(list(bytes.fromhex(colour[1:]))) for colour in channel_colours(image))
+        metadata["LUTs"] = [np.linspace(0, end, 256, axis=1).round().astype("u1") for end in ends]
+        metadata["mode"] = "composite"
+    steps = dict(zip("xyz", reversed(image.spacing or ()), strict=False))
+    if steps:
+        metadata |= {"unit": "micron", **({"spacing": steps["z"]} if "z" in steps else {})}
+        if "z" not in steps and sizes["Z"] > 1:
+            metadata["zunit"] = "pixel"  # or ImageJ would take the step as 1 µm
+        places = zip(steps.items(), reversed(image.position or ()), strict=False)
+        metadata |= {f"{letter}origin": -place / step for (letter, step), place in places}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*truncating ImageJ file")  # as ImageJ does above 4 GB
+        # Only the first image of each channel has a label: the channel's name.
+        warnings.filterwarnings("ignore", ".*number of ImageJ Labels")
+        offset, _ = tifffile.imwrite(
+            path,
+            shape=tuple(sizes.values()),
+            dtype=image.data.dtype,
+            imagej=True,
+            photometric="minisblack",
+            resolution=(1 / steps["x"], 1 / steps["y"]) if steps else None,
+            metadata=metadata,
+            returnoffset=True,
+        )
+    yield from write_pixels(path, offset, image.data, image.axes.index("Y"))

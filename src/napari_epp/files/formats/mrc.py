@@ -1,4 +1,4 @@
-"""DeltaVision DV, and the MRC format that it grew from."""
+"""Read DeltaVision DV, and the MRC format that it grew from."""
 
 import math
 import warnings
@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from napari_epp.files import units
-from napari_epp.files.formats.arrays import MappedArray
-from napari_epp.files.formats.damage import DamageError, GapError, check_claim, claims_too_much
-from napari_epp.files.formats.processing import softworx_restorer
-from napari_epp.files.formats.series import Series, at_position
-from napari_epp.files.formats.vocabulary import immersion_from
+from napari_epp.files.formats.base import MappedArray, image_from
+from napari_epp.files.formats.damage import DamageError, GapError, check_size, size_error
+from napari_epp.files.formats.metadata import immersion_from, softworx_restorer
 from napari_epp.images import TRANSMITTED, Channel, Image
 
 HEADER_BYTES = 1024
@@ -29,15 +27,7 @@ def is_mrc(start: bytes) -> bool:
     return start[208:211] == b"MAP"
 
 
-def dv_series(path: Path) -> list[Series]:
-    return [Series("", lambda: _read_dv(path), (path,))]
-
-
-def mrc_series(path: Path) -> list[Series]:
-    return [Series("", lambda: _read_mrc(path), (path,))]
-
-
-def _read_dv(path: Path) -> Image:
+def read_dv(path: Path) -> Image:
     import mrc
 
     _check_length(path)
@@ -58,9 +48,11 @@ def _read_dv(path: Path) -> Image:
         passed = sections[0, sizes["T"] - 1].timeStampSeconds - first.timeStampSeconds
         fields["position"] = units.position_from(stage)
         fields["time_step"] = units.seconds(passed / max(sizes["T"] - 1, 1), "s")
-    return Image(
-        *at_position(data, list(sizes), {a: 0 for a in "TCZ" if sizes[a] == 1}),
-        units.spacing_from({a: (f"{step or 0:.6g}", "µm") for a, step in steps.items()}),
+    return image_from(
+        [data],
+        "".join(sizes),
+        squeeze="TCZ",
+        spacing=units.spacing_from({a: (f"{step or 0:.6g}", "µm") for a, step in steps.items()}),
         channels=tuple(_channel(header, c, sections.get((c, 0))) for c in range(sizes["C"])),
         origins=dict.fromkeys(("spacing", "time_step", "position", "restored_by"), ORIGIN),
         **fields,
@@ -68,18 +60,18 @@ def _read_dv(path: Path) -> Image:
 
 
 def _check_length(path: Path) -> None:
-    """Before the library reads an extended header of whatever length is claimed."""
+    """Refuse sizes that the file cannot hold, before the library reads the extended header."""
     with path.open("rb") as file:
         start = file.read(HEADER_BYTES)
     if len(start) < HEADER_BYTES:
         raise DamageError("it ends within its header")
     is_big = start[96:98] == b"\xc0\xa0" if is_dv(start) else start[212] == 0x11
     words = np.frombuffer(start, ">i4" if is_big else "<i4").tolist()
-    check_claim(tuple(words[2::-1]), 1, path.stat().st_size - HEADER_BYTES - words[23])
+    check_size(tuple(words[2::-1]), 1, path.stat().st_size - HEADER_BYTES - words[23])
 
 
 def _sections(file: Any) -> dict[tuple[int, int], Any]:
-    """The extended header of each channel's first plane, at the first and last time point."""
+    """Return each channel's first extended header at the first and the last time point."""
     header, order = file.hdr, file.axes[:3]
     needed = 4 * (header.n_ints + header.n_floats) * header.n_sections
     if header.n_ints != 8 or header.n_floats < 14 or header.ext_hdr_len < needed:
@@ -111,7 +103,7 @@ def _channel(header: Any, number: int, section: Any) -> Channel:
     )
 
 
-def _read_mrc(path: Path) -> Image:
+def read_mrc(path: Path) -> Image:
     import mrcfile
 
     _check_length(path)
@@ -119,7 +111,7 @@ def _read_mrc(path: Path) -> Image:
     with warnings.catch_warnings(action="ignore"), mrcfile.mmap(path, permissive=True) as file:
         if file.data is None:
             mrcfile.utils.data_dtype_from_header(file.header)  # which names an unknown type
-            raise claims_too_much(mrcfile.utils.data_shape_from_header(file.header))
+            raise size_error(mrcfile.utils.data_shape_from_header(file.header))
         data = MappedArray(path, file.data.offset, file.data.shape, file.data.dtype)
         axes = "TYX" if file.is_image_stack() else "TZYX"[-data.ndim :]
         sizes = {a: (f"{float(file.voxel_size[a.lower()]):.6g}", "Å") for a in "ZYX" if a in axes}

@@ -1,4 +1,4 @@
-"""Nikon ND2, read a frame at a time. Each stage position is a series."""
+"""Read Nikon ND2, a frame at a time. Each stage position is a series."""
 
 import math
 import re
@@ -13,17 +13,22 @@ import numpy as np
 
 from napari_epp.common import Array, Shape
 from napari_epp.files import units
-from napari_epp.files.formats.arrays import Frames, Handle
+from napari_epp.files.formats.base import (
+    FrameArray,
+    LazyFile,
+    Series,
+    complete_time_points,
+    series_indices,
+    series_name,
+)
 from napari_epp.files.formats.damage import (
     BEST_COMPRESSION,
     MOST_PLANES,
     DamageError,
-    check_claim,
-    claims_too_much,
+    check_size,
+    size_error,
 )
-from napari_epp.files.formats.series import Series, position_name, positions
-from napari_epp.files.formats.stopped import complete_part
-from napari_epp.files.formats.vocabulary import kind_from, named, with_lens_name, with_pinhole
+from napari_epp.files.formats.metadata import kind_from, named, with_objective_name, with_pinhole
 from napari_epp.images import TRANSMITTED, Assumption, Channel, Image
 
 ORIGIN = "the ND2 metadata"
@@ -36,17 +41,17 @@ def nd2_series(path: Path) -> list[Series]:
     held = _frames_held(path)
     with _open(path) as file:
         loops = _loops(file)
-        _check_claims(file, loops, path.stat().st_size)
+        _check_sizes(file, loops, path.stat().st_size)
         stages = [loop.parameters.points for loop in file.experiment if loop.type == "XYPosLoop"]
     names = {number: point.name for points in stages for number, point in enumerate(points)}
-    apart = "".join(letter for letter in loops if letter not in "TZ")
+    series_axes = "".join(letter for letter in loops if letter not in "TZ")
     return [
         Series(
-            names.get(place.get("P", -1)) or position_name("", place),
+            names.get(place.get("P", -1)) or series_name("", place),
             partial(_read, path, place, held),
             (path,),
         )
-        for place in positions(list(loops), list(loops.values()), apart)
+        for place in series_indices(list(loops), list(loops.values()), series_axes)
     ]
 
 
@@ -61,7 +66,7 @@ def _loops(file: Any) -> dict[str, int]:
 
 
 def _frames_held(path: Path) -> set[int] | None:
-    """By the map at its end, which legacy files lack. The library gives zeros for any other."""
+    """Return the frames in the file's map (None if legacy), as nd2 gives zeros for others."""
     size = path.stat().st_size
     with path.open("rb") as file:
         if file.read(len(MAGIC)) != MAGIC:
@@ -77,13 +82,13 @@ def _frames_held(path: Path) -> set[int] | None:
     return {n for n, (at, length) in spans.items() if at + length * (length != at) < size}
 
 
-def _check_claims(file: Any, loops: dict[str, int], size: int) -> None:
-    """A stopped run holds fewer frames than its loops, so only a single one must fit."""
+def _check_sizes(file: Any, loops: dict[str, int], size: int) -> None:
+    """Refuse a frame larger than the file. A stopped run may hold fewer frames than its loops."""
     frame = tuple(length for letter, length in file.sizes.items() if letter not in loops)
     is_packed = file.is_legacy or file.attributes.compressionType in ("lossless", "lossy")
-    check_claim(frame, file.dtype.itemsize, size, BEST_COMPRESSION if is_packed else 1)
+    check_size(frame, file.dtype.itemsize, size, BEST_COMPRESSION if is_packed else 1)
     if math.prod(loops.values()) > MOST_PLANES:
-        raise claims_too_much(tuple(file.sizes.values()))
+        raise size_error(tuple(file.sizes.values()))
     if file.attributes.compressionType == "lossy" and not file.is_legacy:
         raise ValueError("its lossy compression is not supported")
 
@@ -95,25 +100,25 @@ def _read(path: Path, place: dict[str, int], held: set[int] | None) -> Image:
         numbers = np.arange(math.prod(loops.values())).reshape(tuple(loops.values()))
         numbers = numbers[(*(place.get(letter, slice(None)) for letter in loops), ...)]
         leading = "".join(letter for letter in loops if letter not in place)
-        is_there = np.asarray(numbers < file.attributes.sequenceCount)
+        is_present = np.asarray(numbers < file.attributes.sequenceCount)
         if held is not None:
-            is_there &= np.isin(numbers, list(held))
-        read = partial(_read_frame, Handle(path, partial(_open, path)), numbers, frame)
+            is_present &= np.isin(numbers, list(held))
+        read = partial(_read_frame, LazyFile(path, partial(_open, path)), numbers, frame)
         described = list(getattr(file.metadata, "channels", None) or ())
         image = Image(
-            Frames(read, (*numbers.shape, *frame.values()), file.dtype, len(leading)),
+            FrameArray(read, (*numbers.shape, *frame.values()), file.dtype, len(leading)),
             leading + "".join(frame),
             _spacing(file, described, "Z" in leading),
-            channels=_nd2_channels(described),
+            channels=_channels(described),
             origins=dict.fromkeys(("spacing", "time_step", "position"), ORIGIN),
         )
-        image = complete_part(image, is_there, is_cut=False)
+        image = complete_time_points(image, is_present, is_cut=False)
         taken = numbers[tuple(map(slice, image.data.shape[: len(leading)]))]
-        return replace(image, **_stage_and_clock(file, np.asarray(taken), leading))
+        return replace(image, **_position_and_time_step(file, np.asarray(taken), leading))
 
 
 def _read_frame(
-    handle: Handle, numbers: Array, sizes: dict[str, int], place: Shape, box: tuple[slice, ...]
+    handle: LazyFile, numbers: Array, sizes: dict[str, int], place: Shape, box: tuple[slice, ...]
 ) -> Array:
     with handle.opened() as file:
         frame = file.read_frame(int(numbers[place])).reshape(tuple(sizes.values()))
@@ -126,8 +131,8 @@ def _spacing(file: Any, described: list[Any], is_stack: bool) -> tuple[float, ..
     return units.spacing_from({letter: (size, "µm") for letter, size, known in sizes if known})
 
 
-def _stage_and_clock(file: Any, numbers: Array, axes: str) -> dict[str, Any]:
-    """The time step is the mean of those that passed, as the planned one is often zero."""
+def _position_and_time_step(file: Any, numbers: Array, axes: str) -> dict[str, Any]:
+    """Return those fields. The time step is the measured mean, as the planned one is often zero."""
     if file.is_legacy:
         return {}
     times = numbers[tuple(slice(None) if letter == "T" else 0 for letter in axes)].ravel()
@@ -144,34 +149,34 @@ def _stage_and_clock(file: Any, numbers: Array, axes: str) -> dict[str, Any]:
     }
 
 
-def _nd2_channels(described: list[Any]) -> tuple[Channel, ...]:
-    """From the `channels` of the library's metadata."""
-    channels = [_channel(one.channel, one.microscope) for one in described]
+def _channels(described: list[Any]) -> tuple[Channel, ...]:
+    """Return the channels, from the `channels` of the library's metadata."""
+    channels = [_channel(entry.channel, entry.microscope) for entry in described]
     if not any(channel.emission for channel in channels):
         return tuple(channels)
     # NIS-Elements calls a camera's brightfield channel fluorescence unless it is told otherwise.
     reason = Assumption("it is white and has no wavelengths, unlike the other channels")
     return tuple(
-        one.overridden(reason, kind=TRANSMITTED)
-        if one.kind == "widefield"
-        and one.colour == "#FFFFFF"
-        and not (one.emission or one.excitation)
-        else one
-        for one in channels
+        entry.overridden(reason, kind=TRANSMITTED)
+        if entry.kind == "widefield"
+        and entry.colour == "#FFFFFF"
+        and not (entry.emission or entry.excitation)
+        else entry
+        for entry in channels
     )
 
 
-def _channel(light: Any, microscope: Any) -> Channel:
+def _channel(info: Any, microscope: Any) -> Channel:
     flags = set(microscope.modalityFlags or ())
     flags -= _CONTRASTS if "fluorescence" in flags else set()
-    channel = named(Channel(), light.name, light.color).told(
+    channel = named(Channel(), info.name, info.color).told(
         ORIGIN,
         kind=kind_from(*flags) or ("widefield" if "camera" in flags else None),
         na=microscope.objectiveNumericalAperture,
         immersion=microscope.immersionRefractiveIndex,
-        emission=light.emissionLambdaNm,
-        excitation=light.excitationLambdaNm,
+        emission=info.emissionLambdaNm,
+        excitation=info.excitationLambdaNm,
     )
-    channel = with_lens_name(channel, microscope.objectiveName)
-    diameter, power = microscope.pinholeDiameterUm, microscope.objectiveMagnification
-    return with_pinhole(channel, ORIGIN, units.positive(diameter), units.positive(power))
+    channel = with_objective_name(channel, microscope.objectiveName)
+    diameter, magnification = microscope.pinholeDiameterUm, microscope.objectiveMagnification
+    return with_pinhole(channel, ORIGIN, units.positive(diameter), units.positive(magnification))

@@ -1,41 +1,84 @@
-"""OME-TIFF, in one file or as a set with a master or companion file.
+"""Read and write OME-TIFF, in one file or as a set, and the OME-XML that describes it.
 
-tifffile leaves out images without pixels, so its series do not count as the XML's images do. It
-is therefore shown one image at a time, with the files that really hold that image's planes.
+tifffile leaves out images without pixels, so its series do not count as the XML's images do. It is
+therefore shown one image at a time, with the files that really hold that image's planes. The XML is
+not validated, as microscopes often break the schema.
 """
 
 import copy
+import math
 import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, SubElement, tostring
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 import tifffile
 
+from napari_epp.common import Steps
 from napari_epp.errors import InputError
+from napari_epp.files import units
+from napari_epp.files.formats.base import Series, complete_time_points, cropped
 from napari_epp.files.formats.damage import (
     BAD_PAGE,
     MOST_PLANES,
     DamageError,
-    claims_too_much,
-    listening,
+    captured_logs,
+    size_error,
 )
-from napari_epp.files.formats.elements import child, parsed
-from napari_epp.files.formats.micro_manager_notes import METADATA_TAG, with_objective
-from napari_epp.files.formats.ome_xml import ome_fields
-from napari_epp.files.formats.series import Series
-from napari_epp.files.formats.stopped import complete_part, part_of
-from napari_epp.files.formats.tiff_pixels import axes_of, check_whole, levels_of
-from napari_epp.images import Image
+from napari_epp.files.formats.metadata import (
+    child,
+    immersion_from,
+    kind_from,
+    merge_fields,
+    named,
+    parse_objective,
+    parse_xml,
+    restoration_fields,
+    restorer_named_in,
+    with_band,
+    with_objective_name,
+    with_pinhole,
+)
+from napari_epp.files.formats.micro_manager import METADATA_TAG, with_nosepiece_label
+from napari_epp.files.formats.tiff_pixels import (
+    axes_of,
+    check_complete,
+    pyramid_levels,
+    with_y_axis,
+    write_pixels,
+)
+from napari_epp.images import TRANSMITTED, Assumption, Channel, Image
+
+LARGEST_CLASSIC = 2**32 - 2**28  # bytes of pixels; the rest is for the pages' headers
+STRIP_BYTES = 2**20
+NAMESPACE = "napari-epp"
+WIDEST_IN_SPECIMEN = 8.0  # µm; no real pinhole is as narrow, and no projected one wider
+_SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
+_HEADER = {
+    "xmlns": _SCHEMA,
+    "xmlns:xsi": "http://www.w3.org/2001/XMLSchema-instance",
+    "xsi:schemaLocation": f"{_SCHEMA} {_SCHEMA}/ome.xsd",
+}
+_PIXEL_TYPES = {"float32": "float", "float64": "double"}
+_MODES = {
+    "widefield": "WideField",
+    "confocal": "LaserScanningConfocalMicroscopy",
+    "spinning-disk": "SpinningDiskConfocal",
+    "two-photon": "MultiPhotonMicroscopy",
+    "light-sheet": "SPIM",
+    "sted": "STED",
+    "structured illumination": "StructuredIllumination",
+}
+_NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
 @dataclass(frozen=True)
-class _Set:
-    """A description, as seen from the file `opened`. `files` has the place of each name in it."""
+class _FileSet:
+    """An OME description, as seen from the file `opened`. `files` has a path for each name."""
 
     root: Element
     opened: Path
@@ -44,40 +87,47 @@ class _Set:
     uuids: set[str | None]
 
     def file_of(self, planes: Element) -> Path:
-        return self.files.get(_name(planes), self.master)
+        return self.files.get(_file_name(planes), self.master)
 
 
 def companion_series(path: Path) -> list[Series]:
-    if (root := parsed(path.read_bytes())).tag == "empty":
+    if (root := parse_xml(path.read_bytes())).tag == "empty":
         raise DamageError("its XML is not well formed")
     if root.find(".//{*}TiffData/{*}UUID") is None:
         raise InputError(f"{path.name} describes no TIFF files; open the image that it belongs to.")
-    return [replace(one, is_own=True) for one in _listed(_located(root, path, path, None))]
+    return [
+        replace(series, is_primary=True)
+        for series in _list_series(_locate_files(root, path, path, None))
+    ]
 
 
 def ome_series(path: Path, xml: str) -> list[Series]:
-    """Every image of the set, or none if the description does not account for this file."""
-    root, master = parsed(xml), path
+    """List every image of the set, or none if the description does not account for this file."""
+    root, master = parse_xml(xml), path
     uuid = root.get("UUID")
     if name := child(root, "BinaryOnly").get("MetadataFile"):
         if not (master := path.parent / name).is_file():
             return []
-        root = parsed(_description(master) or master.read_bytes())
+        root = parse_xml(_description(master) or master.read_bytes())
     if root.find(".//{*}TiffData") is None:
         SubElement(child(root, "Image/Pixels"), "TiffData")  # which means all planes, in order
-    found = _listed(_located(root, path, master, uuid))
-    return found if any(one.is_own for one in found) else []
+    found = _list_series(_locate_files(root, path, master, uuid))
+    return found if any(series.is_primary for series in found) else []
 
 
-def _name(planes: Element) -> str:
+def _file_name(planes: Element) -> str:
     reference = child(planes, "UUID")
     return reference.get("FileName") or (reference.text or "").strip()
 
 
-def _located(root: Element, opened: Path, master: Path, uuid: str | None) -> _Set:
-    """Names may have changed since the description was written, and some programs repeat UUIDs."""
+def _locate_files(root: Element, opened: Path, master: Path, uuid: str | None) -> _FileSet:
+    """Find the set's files. Some may have been renamed, and some programs repeat UUIDs."""
     blocks = root.findall("{*}Image/{*}Pixels/{*}TiffData")
-    uuids = {_name(one): (child(one, "UUID").text or "").strip() for one in blocks if _name(one)}
+    uuids = {
+        _file_name(block): (child(block, "UUID").text or "").strip()
+        for block in blocks
+        if _file_name(block)
+    }
     files = {name: master.parent / name.replace("\\", "/") for name in uuids}
     claimed = [name for name in uuids if uuids[name] == uuid]
     if len(files) == 1 and opened == master and _description(opened):
@@ -87,10 +137,10 @@ def _located(root: Element, opened: Path, master: Path, uuid: str | None) -> _Se
         if not is_repeated:
             gone = {n: p.with_name(f"{p.name} (renamed)") for n, p in files.items() if p == opened}
             files |= {**gone, claimed[0]: opened}
-    return _Set(root, opened, master, files, {*uuids.values(), root.get("UUID"), None})
+    return _FileSet(root, opened, master, files, {*uuids.values(), root.get("UUID"), None})
 
 
-def _listed(group: _Set) -> list[Series]:
+def _list_series(group: _FileSet) -> list[Series]:
     found = []
     for image in group.root.findall("{*}Image"):
         if blocks := image.findall("{*}Pixels/{*}TiffData"):
@@ -104,7 +154,7 @@ def _listed(group: _Set) -> list[Series]:
 
 def _description(path: Path) -> str:
     try:
-        with listening(), _plain(path) as tiff:  # it is judged when it is read
+        with captured_logs(), _open_pages(path) as tiff:  # it is judged when it is read
             return tiff.pages.first.description
     except (OSError, *BAD_PAGE):
         return ""
@@ -115,7 +165,7 @@ def _uuid(path: Path) -> str | None:
     return found and found[1]
 
 
-def _plain(path: Path) -> Any:
+def _open_pages(path: Path) -> Any:
     return tifffile.TiffFile(path, is_ome=False, is_scanimage=False)
 
 
@@ -123,46 +173,49 @@ def _open(path: Path, xml: str) -> Any:
     return tifffile.TiffFile(path, omexml=xml, is_mmstack=False, is_shaped=False)
 
 
-def _read(group: _Set, image: Element, files: tuple[Path, ...]) -> Image:
+def _read(group: _FileSet, image: Element, files: tuple[Path, ...]) -> Image:
     # A file of the right name may be from another acquisition.
     present = [f for f in files if f == group.opened or (f.is_file() and _uuid(f) in group.uuids)]
     absent = [file for file in files if file not in present]
     if absent and present != [group.opened]:
-        raise _incomplete(group, absent)
-    opener = partial(_open, present[0], _one_image(group, image, present))
+        raise _missing_files_error(group, absent)
+    opener = partial(_open, present[0], _single_image_xml(group, image, present))
     with opener() as tiff:
         if (stack := tiff.series[0]).kind != "ome":  # it falls back on the pages as they come
             raise DamageError("its pages do not match their description")
-        check_whole(stack, allow_gaps=True)
-        data, *levels = levels_of(stack, opener, 0)
+        check_complete(stack, allow_gaps=True)
+        data, *levels = pyramid_levels(stack, opener, 0)
         axes = re.sub("[^TZCSYX]", "Q", axes_of(stack))
         whole = Image(data, axes, levels=tuple(levels), **ome_fields(group.root, image))
-        whole = with_objective(whole, stack.keyframe.tags.valueof(METADATA_TAG))
+        whole = with_nosepiece_label(whole, stack.keyframe.tags.valueof(METADATA_TAG))
         if stack.dataoffset is not None:
             return whole
-        is_there = np.array([page is not None for page in stack.pages])
+        is_present = np.array([page is not None for page in stack.pages])
         leading = stack.shape[: len(stack.shape) - len(stack.keyframe.shape)]
-    if is_there.all():
+    if is_present.all():
         return whole
     if absent:
-        return _own_part(whole, is_there.reshape(leading), group, absent)
-    return complete_part(whole, is_there.reshape(leading), is_cut=False)
+        return _opened_file_only(whole, is_present.reshape(leading), group, absent)
+    return complete_time_points(whole, is_present.reshape(leading), is_cut=False)
 
 
-def _one_image(group: _Set, image: Element, present: list[Path]) -> str:
+def _single_image_xml(group: _FileSet, image: Element, present: list[Path]) -> str:
+    """Return OME-XML for that image alone, with only the planes of the files that are present."""
     root = Element("OME", UUID=str(present[0]))
     root.extend(group.root.findall("{*}StructuredAnnotations/*/{*}Value/{*}Modulo/../../.."))
     root.append(image := copy.deepcopy(image))
     pixels = child(image, "Pixels")
     sizes = tuple(int(pixels.get(f"Size{letter}", 1)) for letter in "TCZYX")
     if not 0 < np.prod(sizes[:3], dtype=float) <= MOST_PLANES:
-        raise claims_too_much(sizes)
+        raise size_error(sizes)
     # tifffile would list as many pages as it takes to fill the sides that are claimed.
-    first = next(one for one in pixels.findall("{*}TiffData") if group.file_of(one) == present[0])
-    with _plain(present[0]) as tiff, suppress(IndexError):
+    first = next(
+        block for block in pixels.findall("{*}TiffData") if group.file_of(block) == present[0]
+    )
+    with _open_pages(present[0]) as tiff, suppress(IndexError):
         page = tiff.pages[int(first.get("IFD", 0))]
         if (page.imagelength, page.imagewidth) != sizes[3:]:
-            raise claims_too_much(sizes)
+            raise size_error(sizes)
     for planes in pixels.findall("{*}TiffData"):
         file = group.file_of(planes)
         del planes[:]
@@ -172,7 +225,7 @@ def _one_image(group: _Set, image: Element, present: list[Path]) -> str:
     return tostring(root, encoding="unicode")
 
 
-def _incomplete(group: _Set, absent: list[Path]) -> InputError:
+def _missing_files_error(group: _FileSet, absent: list[Path]) -> InputError:
     more = f" and {len(absent) - 1} more" if len(absent) > 1 else ""
     return InputError(
         f"{group.opened.name} belongs to a set that lacks {absent[0].name}{more}; put all of the "
@@ -180,18 +233,243 @@ def _incomplete(group: _Set, absent: list[Path]) -> InputError:
     )
 
 
-def _own_part(image: Image, is_there: Any, group: _Set, absent: list[Path]) -> Image:
-    """The planes of a file that was copied out of its set, if they make a block."""
-    box = tuple(slice(int(own.min()), int(own.max()) + 1) for own in np.nonzero(is_there))
-    if not is_there[box].all():
-        raise _incomplete(group, absent)
+def _opened_file_only(image: Image, is_present: Any, group: _FileSet, absent: list[Path]) -> Image:
+    """Return the planes of a file that was copied out of its set, if they make a block."""
+    box = tuple(
+        slice(int(indices.min()), int(indices.max()) + 1) for indices in np.nonzero(is_present)
+    )
+    if not is_present[box].all():
+        raise _missing_files_error(group, absent)
     parts = [
         f"{letter.lower()} {part.start} to {part.stop - 1} of {size}"
-        for letter, part, size in zip(image.axes, box, is_there.shape, strict=False)
+        for letter, part, size in zip(image.axes, box, is_present.shape, strict=False)
         if part.stop - part.start < size
     ]
     notice = (
         f"The other files of its set, such as {absent[0].name}, are missing, so only this file's "
         f"own planes were read ({', '.join(parts)})."
     )
-    return part_of(image, box, notice)
+    return cropped(image, box, notice)
+
+
+def read_ome_metadata(xml: str | bytes, series: int) -> dict[str, Any]:
+    """Return the fields of `Image` for the Image element with that number, if it is there."""
+    images = (root := parse_xml(xml)).findall("{*}Image")
+    return ome_fields(root, images[series]) if series < len(images) else {}
+
+
+def ome_fields(root: Element, image: Element) -> dict[str, Any]:
+    """Return the fields of `Image` for an Image element."""
+    pixels = child(image, "Pixels")
+    sizes = {a: _quantity(pixels, f"PhysicalSize{a}", "µm") for a in "ZYX"}
+    instruments = root.findall("{*}Instrument")
+    instruments = _referred(instruments, child(image, "InstrumentRef")) or instruments
+    channels = pixels.findall("{*}Channel") or [Element("empty")]
+    fields = {
+        "spacing": units.spacing_from(sizes, stated="PhysicalSizeXUnit" in pixels.attrib),
+        "channels": tuple(_channel(channel, image, instruments) for channel in channels),
+        "time_step": units.seconds(*_quantity(pixels, "TimeIncrement", "s")) or _time_step(pixels),
+        "position": _position(image),
+        "origins": {
+            "spacing": "OME PhysicalSize",
+            "time_step": "OME TimeIncrement or DeltaT",
+            "position": "OME Plane or StageLabel",
+        },
+    }
+    return merge_fields(
+        fields, restoration_fields(restorer_named_in(image.get("Name", "")), "OME Image Name")
+    )
+
+
+def ome_provenance(xml: str | None) -> dict[str, str]:
+    path = f".//{{*}}MapAnnotation[@Namespace='{NAMESPACE}']/{{*}}Value/{{*}}M"
+    return {entry.get("K", ""): entry.text or "" for entry in parse_xml(xml).iterfind(path)}
+
+
+def _quantity(element: Element, name: str, unit: str) -> tuple[str | None, str]:
+    return element.get(name), element.get(f"{name}Unit", unit)
+
+
+def _referred(elements: list[Element], reference: Element) -> list[Element]:
+    """Return those of the elements whose ID the reference names."""
+    return [element for element in elements if element.get("ID") == reference.get("ID", "")]
+
+
+def _time_step(pixels: Element) -> float | None:
+    """Return the mean interval in seconds between the first planes of the time points."""
+    times = {}
+    for plane in pixels.iterfind("{*}Plane[@DeltaT]"):
+        value, unit = _quantity(plane, "DeltaT", "s")
+        if all(plane.get(f"The{a}", "0") == "0" for a in "ZC"):
+            seconds = (units.finite(value) or 0) * (units.seconds(1, unit) or 0)
+            times[units.finite(plane.get("TheT")) or 0] = seconds
+    return units.mean_step([times[t] for t in sorted(times)])
+
+
+def _position(image: Element) -> tuple[float, ...] | None:
+    """Return the stage position, in µm where the schema's default leaves the unit open."""
+    planes = child(image, "Pixels").findall("{*}Plane")
+    first = [plane for plane in planes if all(plane.get(f"The{a}", "0") == "0" for a in "ZCT")]
+    for element, prefix in (*((p, "Position") for p in first), (child(image, "StageLabel"), "")):
+        places = {a: _quantity(element, prefix + a, "µm") for a in "ZYX"}
+        if found := units.position_from(
+            {a: (v, unit.replace("reference frame", "µm")) for a, (v, unit) in places.items()}
+        ):
+            return found
+    return None
+
+
+def _channel(element: Element, image: Element, instruments: list[Element]) -> Channel:
+    settings = child(image, "ObjectiveSettings")
+    lenses = [lens for part in instruments for lens in part.findall("{*}Objective")]
+    lenses = _referred(lenses, settings) or lenses
+    lens = lenses[0] if len(lenses) == 1 else Element("empty")
+    modes = map(element.get, ("AcquisitionMode", "IlluminationType", "ContrastMethod"))
+    source = child(element, "LightSourceSettings")
+    channel = (
+        named(Channel(), element.get("Name") or element.get("Fluor"), _colour(element))
+        .told(
+            "OME Channel",
+            kind=kind_from(*modes),
+            emission=units.nanometres(*_quantity(element, "EmissionWavelength", "nm")),
+            excitation=units.nanometres(*_quantity(element, "ExcitationWavelength", "nm")),
+        )
+        .told(
+            "OME light source", excitation=units.nanometres(*_quantity(source, "Wavelength", "nm"))
+        )
+        .told("OME RefractiveIndex", immersion=units.positive(settings.get("RefractiveIndex")))
+        .told(
+            "OME Objective",
+            na=units.positive(lens.get("LensNA")),
+            immersion=immersion_from(lens.get("Immersion")),
+        )
+        .told("OME Medium", immersion=immersion_from(settings.get("Medium")))
+    )
+    channel = with_objective_name(channel, lens.get("Model"))
+    filters = [part for instrument in instruments for part in instrument.findall("{*}Filter")]
+    for used in _referred(filters, child(element, "LightPath/EmissionFilterRef")):
+        band = child(used, "TransmittanceRange")
+        low, high = (units.nanometres(*_quantity(band, edge, "nm")) for edge in ("CutIn", "CutOut"))
+        channel = with_band(channel, low, high)
+    diameter = units.microns(*_quantity(element, "PinholeSize", "µm"))
+    magnification = (
+        units.positive(lens.get("NominalMagnification")) or parse_objective(lens.get("Model"))[0]
+    )
+    if diameter and diameter < WIDEST_IN_SPECIMEN:
+        return with_pinhole(channel, "OME PinholeSize", diameter, 1)
+    origin = Assumption("OME gives no magnification but the objective's")
+    return with_pinhole(channel, origin, diameter, magnification)
+
+
+def _colour(channel: Element) -> str | None:
+    """Return the channel's colour, which the schema packs as RGBA into a signed integer."""
+    packed = units.finite(channel.get("Color"))
+    return None if packed is None else f"{int(packed) >> 8 & 0xFFFFFF:06X}"
+
+
+def ome_description(image: Image, provenance: dict[str, str]) -> str:
+    """Return the OME-XML for pages that follow `image.axes`, which end in YX or YXS.
+
+    It is built by hand because ome-types is slow to import. The tests hold it to the schema.
+    """
+    channels = [image.channel(number) for number in range(image.size("C"))]
+    na, immersion = (_shared(channels, name) for name in ("na", "immersion"))
+    root = Element("OME", _HEADER, Creator=f"napari-epp {provenance['version']}")
+    if has_lens := na or immersion:
+        _add(_add(root, "Instrument", ID="Instrument:0"), "Objective", ID="Objective:0", LensNA=na)
+    described = _add(root, "Image", ID="Image:0", Name=image.name)
+    if has_lens:
+        _add(described, "InstrumentRef", ID="Instrument:0")
+        _add(described, "ObjectiveSettings", ID="Objective:0", RefractiveIndex=immersion)
+    _add_pixels(described, image, channels)
+    _add(described, "AnnotationRef", ID="Annotation:0")
+    notes = _add(root, "StructuredAnnotations")
+    entries = _add(_add(notes, "MapAnnotation", ID="Annotation:0", Namespace=NAMESPACE), "Value")
+    for key, text in provenance.items():
+        _add(entries, "M", K=key).text = text
+    indent(root)
+    return _NOT_IN_XML.sub(" ", tostring(root, encoding="unicode"))
+
+
+def _add(parent: Element, tag: str, **attributes: Any) -> Element:
+    known = {name: str(value) for name, value in attributes.items() if value is not None}
+    return SubElement(parent, tag, known)
+
+
+def _add_pixels(parent: Element, image: Image, channels: list[Channel]) -> None:
+    sizes, colours = {f"Size{letter}": image.size(letter) for letter in "XYZT"}, image.size("S")
+    pixels = _add(
+        parent,
+        "Pixels",
+        ID="Pixels:0",
+        DimensionOrder="".join(dict.fromkeys(image.axes.replace("S", "")[::-1] + "ZCT")),
+        Type=_PIXEL_TYPES.get(image.data.dtype.name, image.data.dtype.name),
+        Interleaved="true" if colours > 1 else "false",
+        **sizes,
+        SizeC=len(channels) * colours,
+        **_lengths("PhysicalSize", image.spacing),
+        TimeIncrement=image.time_step,
+    )
+    for n, channel in enumerate(channels):
+        _add(
+            pixels,
+            "Channel",
+            ID=f"Channel:0:{n}",
+            SamplesPerPixel=colours,
+            **_channel_attributes(channel),
+        )
+    _add(pixels, "TiffData", PlaneCount=sizes["SizeZ"] * sizes["SizeT"] * len(channels))
+    if image.position:
+        _add(pixels, "Plane", TheZ=0, TheT=0, TheC=0, **_lengths("Position", image.position))
+
+
+def _lengths(name: str, values: tuple[float, ...] | None) -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    for letter, value in zip("XYZ", reversed(values or ()), strict=False):
+        entries |= {f"{name}{letter}": float(value), f"{name}{letter}Unit": "µm"}
+    return entries
+
+
+def _shared(channels: list[Channel], name: str) -> float | None:
+    """Return the value that all channels share, as the schema has one objective for an image."""
+    values = {getattr(channel, name) for channel in channels} - {None}
+    return values.pop() if len(values) == 1 else None
+
+
+def _channel_attributes(channel: Channel) -> dict[str, Any]:
+    rgba = bytes.fromhex(f"{channel.colour[1:]}FF") if channel.colour else None
+    return {
+        "Name": channel.name or None,
+        "Color": rgba and int.from_bytes(rgba, signed=True),
+        "AcquisitionMode": _MODES.get(channel.kind or ""),
+        "IlluminationType": "Transmitted" if channel.kind == TRANSMITTED else None,
+        "EmissionWavelength": channel.emission,
+        "ExcitationWavelength": channel.excitation,
+    }
+
+
+def page_order(axes: str) -> str:
+    """Return OME-TIFF's order of axes: any as they come, and then YX or YXS."""
+    return "".join(dict.fromkeys(a for a in axes if a not in "YXS")) + "YXS"
+
+
+def write_ome_tiff(path: Path, image: Image, provenance: dict[str, str]) -> Steps[None]:
+    """Write an image whose axes are in `page_order`."""
+    image = with_y_axis(image)
+    shape, dtype, y = image.data.shape, image.data.dtype, image.axes.index("Y")
+    colours = image.size("S")
+    offset, _ = tifffile.imwrite(
+        path,
+        shape=shape,
+        dtype=dtype,
+        bigtiff=dtype.itemsize * math.prod(shape) + 400 * math.prod(shape[:y]) > LARGEST_CLASSIC,
+        photometric="rgb" if colours >= 3 else "minisblack",
+        planarconfig="contig" if colours > 1 else None,
+        extrasamples=["unassalpha"] if colours in (2, 4) else None,
+        rowsperstrip=max(STRIP_BYTES // (dtype.itemsize * math.prod(shape[y + 1 :])), 1),
+        description=ome_description(image, provenance).encode(),
+        metadata=None,
+        ome=False,
+        returnoffset=True,
+    )
+    yield from write_pixels(path, offset, image.data, y)

@@ -1,24 +1,35 @@
-"""OME-Zarr from 0.1 to 0.5: an image, a plate, a well, or bioformats2raw's numbered images."""
+"""Read and write OME-Zarr: an image, a plate, a well, or bioformats2raw's numbered images."""
 
 import json
+import math
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate, product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from napari_epp.common import Steps
 from napari_epp.errors import InputError
 from napari_epp.files import units
-from napari_epp.files.formats.damage import DamageError
-from napari_epp.files.formats.ome_xml import read_ome_metadata
-from napari_epp.files.formats.series import Series
-from napari_epp.files.formats.vocabulary import named
-from napari_epp.files.formats.zarr_pixels import CheckedZarr
+from napari_epp.files.formats.base import Series
+from napari_epp.files.formats.damage import (
+    BEST_COMPRESSION,
+    DamageError,
+    explained,
+    size_error,
+)
+from napari_epp.files.formats.metadata import channel_colours, named
+from napari_epp.files.formats.ome_tiff import read_ome_metadata
 from napari_epp.images import Image, unnamed_axes
+from napari_epp.runs import add_levels, blocks_of, folder_store
 
 PROVENANCE_KEY = "napari_epp"
 DESCRIPTIONS = ("zarr.json", ".zattrs", ".zgroup", ".zarray")
+LARGEST_BLANK = 2**30  # bytes; blank chunks are left out, so a small array may have none
+BLOSC_HEADER = 16  # bytes, of which the last four give the chunk's length
+_TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space", "X": "space"}
 
 
 def is_zarr(path: Path) -> bool:
@@ -47,7 +58,7 @@ def zarr_provenance(path: Path) -> dict[str, str]:
 
 
 def _attributes(group: Path) -> dict[str, Any]:
-    """Read as plain JSON, which lists a plate's thousands of fields far sooner than zarr does."""
+    """Read a group's attributes as plain JSON, which lists a large plate far sooner than zarr."""
     if (file := group / "zarr.json").is_file():
         return json.loads(file.read_bytes()).get("attributes", {})
     return json.loads(file.read_bytes()) if (file := group / ".zattrs").is_file() else {}
@@ -59,6 +70,7 @@ def _ome(group: Path) -> dict[str, Any]:
 
 
 def _image_groups(path: Path) -> list[str]:
+    """Return the relative path of each image in that group."""
     ome = _ome(path)
     if "multiscales" in ome:
         return [""]
@@ -67,8 +79,12 @@ def _image_groups(path: Path) -> list[str]:
     if "plate" in ome:
         wells = [well["path"] for well in ome["plate"]["wells"]]
         fields = (_ome(path / well).get("well", {}).get("images", []) for well in wells)
-        return [f"{w}/{one['path']}" for w, own in zip(wells, fields, strict=True) for one in own]
-    numbers = sorted((one.name for one in path.iterdir() if one.name.isdecimal()), key=int)
+        return [
+            f"{w}/{entry['path']}"
+            for w, images in zip(wells, fields, strict=True)
+            for entry in images
+        ]
+    numbers = sorted((entry.name for entry in path.iterdir() if entry.name.isdecimal()), key=int)
     return [number for number in numbers if "multiscales" in _ome(path / number)]
 
 
@@ -77,18 +93,18 @@ def _read_array(path: Path) -> Image:
 
     if not isinstance(node := zarr.open(path, mode="r"), zarr.Array):
         raise InputError(f"{path.name} holds no OME-Zarr image; give the group that does.")
-    return Image(CheckedZarr(path, path, node), unnamed_axes(node.ndim))
+    return Image(_CheckedArray(path, path, node), unnamed_axes(node.ndim))
 
 
 def _read(group: Path, xml: Path, number: int | None) -> Image:
     import zarr
 
     datasets = (ome := _ome(group))["multiscales"][0]["datasets"]
-    finest, *coarser = (group / one["path"] for one in datasets)
+    finest, *coarser = (group / dataset["path"] for dataset in datasets)
     if not is_zarr(finest):
         raise DamageError("it lacks its finest level")
     data, *levels = (
-        CheckedZarr(group, level, zarr.open_array(level, mode="r"))
+        _CheckedArray(group, level, zarr.open_array(level, mode="r"))
         for level in (finest, *filter(is_zarr, coarser))
     )
     known = (
@@ -98,7 +114,7 @@ def _read(group: Path, xml: Path, number: int | None) -> Image:
 
 
 def _ngff_image(ome: dict[str, Any], data: Any, known: dict[str, Any]) -> Image:
-    """`data` as its group's attributes describe it. They go before what is `known` from XML."""
+    """Describe `data` by its group's attributes, and else by what is `known` from XML."""
     multiscale = ome["multiscales"][0]
     # Version 0.3 has names alone, and those before it always have five axes.
     listed = multiscale.get("axes", list("tczyx"))
@@ -108,9 +124,9 @@ def _ngff_image(ome: dict[str, Any], data: Any, known: dict[str, Any]) -> Image:
         for step in part.get("coordinateTransformations", []):
             factor = np.array(step.get("scale", 1), float)
             scale, shift = scale * factor, shift * factor + step.get("translation", 0)
-    letters, own_units = _letters(axes), [axis.get("unit") for axis in axes]
+    letters, axis_units = _axis_letters(axes), [axis.get("unit") for axis in axes]
     steps, places = (
-        dict(zip(letters, zip(values, own_units, strict=True), strict=True))
+        dict(zip(letters, zip(values, axis_units, strict=True), strict=True))
         for values in (scale, shift)
     )
     found: dict[str, Any] = {
@@ -121,17 +137,17 @@ def _ngff_image(ome: dict[str, Any], data: Any, known: dict[str, Any]) -> Image:
     found = {name: value for name, value in found.items() if value}
     origins = known.get("origins", {}) | dict.fromkeys(found, "the NGFF transformations")
     image = Image(data, letters, **known | found | {"origins": origins})
-    looks = ome.get("omero", {}).get("channels", [])
-    if len(looks) != image.size("C"):
+    displays = ome.get("omero", {}).get("channels", [])
+    if len(displays) != image.size("C"):
         return image
     channels = (
-        named(image.channel(c), x.get("label"), x.get("color")) for c, x in enumerate(looks)
+        named(image.channel(c), x.get("label"), x.get("color")) for c, x in enumerate(displays)
     )
     return replace(image, channels=tuple(channels))
 
 
-def _letters(axes: list[dict[str, str]]) -> str:
-    """By name, or else by type, where the spatial axes are the last of z, y, x."""
+def _axis_letters(axes: list[dict[str, str]]) -> str:
+    """Return the axes by name, or else by type, where the spatial ones are the last of z, y, x."""
     names = "".join(axis["name"].upper() for axis in axes)
     if len(names) == len(axes) and set(names) <= set("TCZYX"):
         return names
@@ -139,3 +155,103 @@ def _letters(axes: list[dict[str, str]]) -> str:
     others = {"time": "T", "channel": "C"}
     kinds = [axis.get("type", "") for axis in axes]
     return "".join(next(space) if kind == "space" else others.get(kind, "Q") for kind in kinds)
+
+
+class _CheckedArray:
+    """The zarr `array` in `folder`, whose damaged chunks are reported as faults of `image`."""
+
+    def __init__(self, image: Path, folder: Path, array: Any) -> None:
+        self._image, self._folder, self._array = image, folder, array
+        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
+        self.chunks = array.chunks
+        self._is_blosc = not array.shards and "blosc" in repr(array.compressors[-1:]).lower()
+        if (size := math.prod(self.shape) * self.dtype.itemsize) > LARGEST_BLANK:
+            held = accumulate(file.stat().st_size for file in folder.rglob("*") if file.is_file())
+            if not any(size <= BEST_COMPRESSION * part for part in held):
+                raise size_error(self.shape)
+
+    def __getitem__(self, index: Any) -> Any:
+        parts = (*(index if isinstance(index, tuple) else (index,)), *[slice(None)] * self.ndim)
+        numbers = map(_chunk_numbers, self.shape, blocks_of(self._array), parts)
+        with explained(self._image):
+            for place in product(*numbers):
+                self._check(self._folder / self._array.metadata.encode_chunk_key(place))
+            try:
+                return self._array[index]
+            except (ValueError, RuntimeError) as error:
+                raise DamageError("one of its chunks cannot be decoded") from error
+
+    def _check(self, chunk: Path) -> None:
+        """Refuse a chunk that was cut: zarr takes an empty shard as blank, and Blosc reads on."""
+        if not chunk.is_file():
+            return
+        needed = 1
+        if self._is_blosc:
+            with chunk.open("rb") as file:
+                needed = max(int.from_bytes(file.read(BLOSC_HEADER)[12:], "little"), BLOSC_HEADER)
+        if chunk.stat().st_size < needed:
+            raise DamageError("one of its chunks ends early")
+
+
+def _chunk_numbers(length: int, side: int, part: int | slice) -> range:
+    picked = range(length)[part]
+    ends = (picked,) if isinstance(picked, int) else (*picked[:1], *picked[-1:])
+    return range(min(ends) // side, max(ends) // side + 1) if ends else range(0)
+
+
+def zarr_order(axes: str) -> str:
+    if "Y" not in axes or axes.count("T") > 1 or axes.count("C") + axes.count("S") > 1:
+        raise InputError(f"OME-Zarr cannot hold the axes {axes}; write an OME-TIFF instead.")
+    return "TCSZYX"
+
+
+def write_zarr(folder: Path, image: Image, provenance: dict[str, str]) -> Steps[None]:
+    """Turn `folder`, which holds `image.data` as the array 0, into an OME-Zarr image."""
+    import zarr
+
+    levels = yield from add_levels(folder, image.axes)
+    steps = dict(zip("XYZ", reversed(image.spacing or ()), strict=False))
+    unit = dict.fromkeys(steps, "micrometer")
+    if image.time_step:
+        steps["T"], unit["T"] = image.time_step, "second"
+    axes = [
+        {"name": name, "type": _TYPES[a], **({"unit": unit[a]} if a in unit else {})}
+        for a, name in zip(image.axes, levels[0].metadata.dimension_names, strict=True)
+    ]
+    finest = np.array([steps.get(a, 1.0) for a in image.axes])
+    places = dict(zip("XYZ", reversed(image.position or ()), strict=False))
+    corner = np.array([places.get(a, 0.0) if a in unit else 0.0 for a in image.axes])
+    datasets = []
+    for level in range(len(levels)):
+        scale = finest * [2**level if a in "YX" else 1 for a in image.axes]
+        transformations = [
+            {"type": "scale", "scale": scale.tolist()},
+            {"type": "translation", "translation": (corner + (scale - finest) / 2).tolist()},
+        ]
+        datasets.append({"path": str(level), "coordinateTransformations": transformations})
+    ome = {
+        "version": "0.5",
+        "multiscales": [{"name": image.name, "axes": axes, "datasets": datasets}],
+        "omero": {"channels": _omero_channels(image, levels[-1])},
+    }
+    zarr.open_group(folder_store(folder), mode="a").attrs.put(
+        {"ome": ome, PROVENANCE_KEY: provenance}
+    )
+
+
+def _omero_channels(image: Image, coarsest: Any) -> list[dict[str, Any]]:
+    """Return each channel's name, colour, and a display range from its middle plane."""
+    sizes = list(zip(image.axes, coarsest.shape, strict=True))
+    count = math.prod(n for a, n in sizes if a in "CS")
+    colours = channel_colours(image)
+    channels = []
+    for c in range(count):
+        plane = coarsest[
+            tuple(c if a in "CS" else slice(None) if a in "YX" else n // 2 for a, n in sizes)
+        ]
+        values = plane[np.isfinite(plane)]
+        low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
+        window = {"min": low, "max": high, "start": low, "end": high}
+        label = {"label": image.channel_names[c]} if len(image.channel_names) == count else {}
+        channels.append({"color": colours[c][1:], "window": window, **label})
+    return channels

@@ -1,17 +1,22 @@
-"""PNG and JPEG, which are read whole."""
+"""Read PNG, JPEG and NumPy's NPY, and write PNG."""
 
 import io
+import struct
+import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_epp.common import Array
+from napari_epp.common import Array, Progress, Steps
+from napari_epp.errors import InputError
 from napari_epp.files import units
-from napari_epp.files.formats.damage import BEST_DEFLATE, DamageError, check_claim
-from napari_epp.files.formats.imagej import FINEST_PRINT, INFO_PREFIX
-from napari_epp.files.formats.series import Series
-from napari_epp.images import Image
+from napari_epp.files.formats.base import MappedArray
+from napari_epp.files.formats.damage import BEST_DEFLATE, DamageError, check_size
+from napari_epp.files.formats.imagej import FINEST_PRINT, INFO_PREFIX, prefixed_entries
+from napari_epp.images import GUESSED, Image, load, unnamed_axes
+from napari_epp.notices import Kind, Notice
 
 ORIENTATION_TAG = 274
 # For each EXIF orientation: whether rows and columns swap, and then the step along y and x.
@@ -24,21 +29,17 @@ _TURNS = {
     7: (True, -1, -1),
     8: (True, -1, 1),
 }
-
-
-def picture_series(path: Path) -> list[Series]:
-    return [Series("", lambda: _read(path), (path,))]
+HEADER_BYTES = 33  # the signature and IHDR
 
 
 def png_provenance(path: Path) -> dict[str, str]:
     from PIL import Image as Picture
 
     with Picture.open(path) as file:
-        entries = {str(key): str(text) for key, text in file.info.items()}
-    return {k.removeprefix(INFO_PREFIX): v for k, v in entries.items() if k.startswith(INFO_PREFIX)}
+        return prefixed_entries({str(key): str(text) for key, text in file.info.items()})
 
 
-def _read(path: Path) -> Image:
+def read_picture(path: Path) -> Image:
     import imagecodecs
     from PIL import JpegImagePlugin, PngImagePlugin
 
@@ -53,7 +54,7 @@ def _read(path: Path) -> Image:
     except SyntaxError as error:
         raise DamageError("its header is incomplete or garbled") from error
     with file:
-        check_claim(file.size[::-1], 1 / 8, len(content), BEST_DEFLATE)
+        check_size(file.size[::-1], 1 / 8, len(content), BEST_DEFLATE)
         if is_png:  # Pillow would cut 16-bit colour to 8
             pixels = imagecodecs.png_decode(content)
         else:
@@ -69,3 +70,61 @@ def _read(path: Path) -> Image:
         spacing if spacing and spacing[-1] <= FINEST_PRINT else None,
         origins={"spacing": "the PNG's resolution"},
     )
+
+
+def read_npy(path: Path) -> Image:
+    try:
+        mapped = np.load(path, mmap_mode="r")
+    except ValueError as error:
+        if "object" in str(error).lower():
+            raise
+        raise DamageError("it does not hold what its header describes") from error
+    data = MappedArray(path, mapped.offset, mapped.shape, mapped.dtype, mapped.strides)
+    if mapped.ndim > 2 and mapped.shape[-1] in (3, 4):
+        return Image(data, unnamed_axes(mapped.ndim - 1) + "S", origins={"axes": GUESSED})
+    return Image(data, unnamed_axes(mapped.ndim))
+
+
+def as_picture(image: Image) -> tuple[Image, tuple[str, ...]]:
+    """Convert to 8 or 16 bits. An 8-bit picture stays one, although its edges overshoot."""
+    if image.axes not in ("YX", "YXS"):
+        raise InputError(
+            f"A PNG holds one plane, and this image has the axes {image.axes}; save it as OME-TIFF."
+        )
+    pixels = load(image.data, image.name)
+    if pixels.dtype in (np.uint8, np.uint16):
+        return replace(image, data=pixels), ()
+    values = np.nan_to_num(pixels.astype(float))
+    top = np.quantile(values, 0.99)
+    factor = 255 if 0 < top < 2 and pixels.dtype.kind == "f" else 1
+    limits = np.iinfo(np.uint8 if top < 2 * 255 else np.uint16)
+    rounded = np.rint(values * factor)
+    clipped = np.count_nonzero((rounded < 0) | (rounded > limits.max))
+    scaled = "multiplied by 255 and " if factor > 1 else ""
+    notice = Notice(
+        f"A PNG holds whole numbers, so the values were {scaled}"
+        f"rounded to {limits.bits} bits, which clipped {clipped:,}.",
+        Kind.OUTPUT,
+        "check" if clipped else "good",
+        "Measure in an OME-TIFF.",
+    )
+    return replace(image, data=rounded.clip(0, limits.max).astype(limits.dtype)), (notice,)
+
+
+def write_png(path: Path, image: Image, provenance: dict[str, str]) -> Steps[None]:
+    import imagecodecs
+
+    yield Progress(0, "Writing")
+    chunks = [
+        b"iTXt" + f"{INFO_PREFIX}{key}\0\0\0\0\0{text}".encode(errors="replace")
+        for key, text in provenance.items()
+    ]
+    if image.spacing:
+        y, x = (min(round(1e6 / size), 2**31 - 1) for size in image.spacing[-2:])  # per metre
+        chunks.append(b"pHYs" + struct.pack(">IIB", x, y, 1))
+    added = b"".join(
+        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
+        for chunk in chunks
+    )
+    plain = bytes(imagecodecs.png_encode(np.ascontiguousarray(image.data)))
+    path.write_bytes(plain[:HEADER_BYTES] + added + plain[HEADER_BYTES:])

@@ -1,4 +1,4 @@
-"""ScanImage from 2015 on, whose header says how its pages make volumes, repeats and channels."""
+"""Read ScanImage's TIFF from 2015 on, whose header orders its pages into volumes and channels."""
 
 import re
 from dataclasses import dataclass, replace
@@ -10,10 +10,10 @@ import tifffile
 
 from napari_epp.common import Shape
 from napari_epp.files import units
-from napari_epp.files.formats.damage import damage_in, listening
+from napari_epp.files.formats.damage import captured_logs, damage_in
 from napari_epp.files.formats.imagej import tag_spacing
-from napari_epp.files.formats.plane_table import Plane, image_of_planes, whole_pages
-from napari_epp.files.formats.vocabulary import named
+from napari_epp.files.formats.metadata import named
+from napari_epp.files.formats.tiff_pixels import RawPlane, complete_pages, image_of_planes
 from napari_epp.images import Channel, Image
 from napari_epp.notices import Kind, Notice
 
@@ -31,7 +31,7 @@ Header = dict[str, Any]
 
 @dataclass(frozen=True)
 class _Volume:
-    """Each of its slices is taken `repeats` times, and then come frames of the focus's return."""
+    """The frames of a volume: each slice `repeats` times, and then the flyback frames."""
 
     slices: int = 1
     repeats: int = 1
@@ -43,29 +43,29 @@ class _Volume:
 
 
 def scanimage_header(tiff: Any) -> Header:
-    """Its settings without the prefix "SI.". It is empty unless they say what the pages are."""
+    """Return the settings without their prefix "SI.", or none unless they order the pages."""
     page = tiff.pages.first
     lines = re.findall(r"^(?:scanimage\.)?(SI\..*)", f"{page.software}\n{page.description}", re.M)
     found = tifffile.matlabstr2py("\n".join([*lines, ""])) if len(lines) > 1 else {}
     if tiff.is_scanimage:
         found |= (tiff.scanimage_metadata or {}).get("FrameData", {})
     header = {key.removeprefix("SI."): value for key, value in found.items()}
-    is_own = page.is_final and not (
-        tiff.is_imagej or tiff.is_ome or (tiff.is_shaped and _is_nd(tiff))
+    is_original = page.is_final and not (
+        tiff.is_imagej or tiff.is_ome or (tiff.is_shaped and _names_axes(tiff))
     )
-    return header if "hChannels.channelSave" in header and is_own else {}
+    return header if "hChannels.channelSave" in header and is_original else {}
 
 
-def _is_nd(tiff: Any) -> bool:
+def _names_axes(tiff: Any) -> bool:
     return "axes" in tiff.shaped_metadata[0]
 
 
 def read_scanimage(path: Path, header: Header) -> Image:
-    with listening() as heard, tifffile.TiffFile(path, is_scanimage=False) as tiff:
+    with captured_logs() as messages, tifffile.TiffFile(path, is_scanimage=False) as tiff:
         first = tiff.pages.first
         tiff.pages.useframes = True
-        pages = [Plane.of(path, page) for page in whole_pages(tiff)]
-        is_cut = len(pages) < len(tiff.pages) or damage_in(heard) is not None
+        pages = [RawPlane.of(path, page) for page in complete_pages(tiff)]
+        is_cut = len(pages) < len(tiff.pages) or damage_in(messages) is not None
         lateral, description = tag_spacing(first), first.description
     saved = np.ravel(header["hChannels.channelSave"]).tolist() or [1]
     averaged = _count(header, "hScan2D.logAverageFactor") or 1
@@ -78,9 +78,9 @@ def read_scanimage(path: Path, header: Header) -> Image:
         finding = (
             f"The file holds only {frames // volume.repeats} of the stack's {volume.slices} slices."
         )
-        notices = (Notice(finding, Kind.FILE, "check"),) * (volume.slices > 1)
+        notices = (Notice(finding, Kind.FILE, "check"),) if volume.slices > 1 else ()
         volume, skipped = _Volume(frames // volume.repeats, volume.repeats), 0
-    planes: dict[Shape, Plane] = {}
+    planes: dict[Shape, RawPlane] = {}
     for index, plane in enumerate(pages[skipped * len(saved) :]):
         frame, c = divmod(index, len(saved))
         count, within = divmod(frame, volume.frames)
@@ -98,13 +98,15 @@ def read_scanimage(path: Path, header: Header) -> Image:
         "origins": dict.fromkeys(("axes", "spacing", "time_step"), ORIGIN),
     }
     sizes = (whole or times, volume.slices, len(saved))
-    planned = None if is_cut and sizes[0] != _planned(header, volume, averaged) else times
+    planned = (
+        None if is_cut and sizes[0] != _planned_time_points(header, volume, averaged) else times
+    )
     image = image_of_planes(planes, "TZC", sizes, fields, is_cut=is_cut, planned=planned)
     return replace(image, notices=(*image.notices, *notices))
 
 
 def _count(header: Header, *keys: str) -> int:
-    """The first of them that is a finite number; ScanImage writes Inf for "until stopped"."""
+    """Return the first of those settings that is finite; ScanImage's Inf means "until stopped"."""
     return int(next(filter(None, (units.positive(header.get(key)) for key in keys)), 0))
 
 
@@ -132,8 +134,8 @@ def _volume(header: Header, averaged: int) -> _Volume:
     return _Volume(slices, max(repeats // averaged, 1), max(flyback, 0) // averaged)
 
 
-def _planned(header: Header, volume: _Volume, averaged: int) -> int:
-    """How many time points were asked for. Sound files, too, may point to a page after the last."""
+def _planned_time_points(header: Header, volume: _Volume, averaged: int) -> int:
+    """Return how many were asked for, as sound files too may point to a page after the last."""
     if volume.slices == 1:
         return _count(header, "hStackManager.framesPerSlice") // averaged
     names = ("hStackManager.actualNumVolumes", "hStackManager.numVolumes", "hFastZ.numVolumes")
@@ -141,7 +143,7 @@ def _planned(header: Header, volume: _Volume, averaged: int) -> int:
 
 
 def _z_step(header: Header) -> float | None:
-    """The list of depths goes first, as the step stays in the header when users type their own."""
+    """Return the z step, from the listed depths if any, as the stated step may be stale."""
     depths = [units.finite(z) for z in np.ravel(header.get("hStackManager.zs", ()))]
     steps = np.diff([z for z in dict.fromkeys(depths) if z is not None])
     if steps.size:

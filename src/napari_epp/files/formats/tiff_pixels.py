@@ -1,8 +1,10 @@
-"""The pixels and axes of a series that tifffile has found, checked to be all there."""
+"""Check, read and write the pixels of a TIFF, whichever program's metadata it has."""
 
+import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,22 +12,34 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from napari_epp.common import Array, Shape, Sliceable
-from napari_epp.files.formats.arrays import Handle, MappedArray
+from napari_epp.common import Array, Progress, Shape, Sliceable, Steps
+from napari_epp.files.formats.base import (
+    FrameArray,
+    LazyFile,
+    MappedArray,
+    complete_time_points,
+    image_from,
+    missing_planes_error,
+)
 from napari_epp.files.formats.damage import (
+    BAD_PAGE,
     BEST_COMPRESSION,
     BEST_DEFLATE,
-    check_claim,
-    claims_too_much,
+    MOST_PLANES,
+    DamageError,
+    check_size,
+    size_error,
 )
+from napari_epp.images import Excerpt, Image
 
+ROWS_AT_ONCE = 1024
 POSITION_AXES = "RMP"  # tifffile's letters for regions, mosaic tiles and positions
 # The most that each can shrink a strip: none, LZW, two kinds of Deflate, and PackBits.
 _BEST_RATIOS = {1: 1, 5: 4096, 8: BEST_DEFLATE, 32946: BEST_DEFLATE, 32773: 128}
 
 
-def check_whole(stack: Any, *, allow_gaps: bool = False) -> None:
-    """tifffile fills in whatever is missing with zeros."""
+def check_complete(stack: Any, *, allow_gaps: bool = False) -> None:
+    """Refuse a tifffile series whose pixels are not all there, which it would fill with zeros."""
     first = stack.keyframe
     if first.dtype is None:
         raise ValueError(f"its pixels of {first.bitspersample} bits are of no supported type")
@@ -34,19 +48,19 @@ def check_whole(stack: Any, *, allow_gaps: bool = False) -> None:
         raise ValueError(f"its compression, {name}, is not supported")
     size = first.parent.filehandle.size
     if stack.dataoffset is not None:
-        return check_claim(stack.shape, first.dtype.itemsize, size - stack.dataoffset)
-    check_claim(first.shape, first.dtype.itemsize, size, BEST_COMPRESSION)
+        return check_size(stack.shape, first.dtype.itemsize, size - stack.dataoffset)
+    check_size(first.shape, first.dtype.itemsize, size, BEST_COMPRESSION)
     pages = list(stack.pages)
     if len(pages) * math.prod(first.shape) < math.prod(stack.shape):
-        raise claims_too_much(stack.shape)
+        raise size_error(stack.shape)
     for page in pages:
-        if not (allow_gaps if page is None else _is_whole(page, first)):
-            raise claims_too_much(stack.shape)
+        if not (allow_gaps if page is None else _is_complete(page, first)):
+            raise size_error(stack.shape)
     return None
 
 
-def _is_whole(page: Any, first: Any) -> bool:
-    """Only tiles may be left out on purpose, as in a scanned slide."""
+def _is_complete(page: Any, first: Any) -> bool:
+    """Return whether the page's strips are all there. Tiles may be left out, as in a slide scan."""
     count, counts = math.prod(first.chunked), np.array(page.databytecounts, float)
     if min(len(page.dataoffsets), len(counts)) < count:
         return False
@@ -63,6 +77,7 @@ def _is_whole(page: Any, first: Any) -> bool:
 
 
 def axes_of(stack: Any) -> str:
+    """Return a tifffile series' axes in our letters."""
     axes = "".join(a if a in "TZCSYX" + POSITION_AXES else "Q" for a in stack.axes)
     page = stack.keyframe
     has_colours = page.photometric in (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
@@ -70,21 +85,42 @@ def axes_of(stack: Any) -> str:
     return axes if axes.endswith("S") and is_picture else axes.replace("S", "C")
 
 
-def levels_of(stack: Any, opener: Callable[[], Any], number: int) -> list[Sliceable]:
-    """The pixels of `opener().series[number]`, which is `stack`, and its coarser copies."""
-    handle = Handle(Path(stack.keyframe.parent.filehandle.path), partial(_Decoder, opener, number))
+def pyramid_levels(stack: Any, opener: Callable[[], Any], number: int) -> list[Sliceable]:
+    """Return the pixels of `opener().series[number]`, which is `stack`, and its coarser levels."""
+    handle = LazyFile(
+        Path(stack.keyframe.parent.filehandle.path), partial(_Decoder, opener, number)
+    )
     levels: list[Sliceable] = []
     for index, level in enumerate(stack.levels):
         file = level.keyframe.parent
         if index:
-            check_whole(level, allow_gaps=True)
+            check_complete(level, allow_gaps=True)
         if level.dataoffset is None or stack.is_multifile:
-            levels.append(_Decoded(handle, index, level.shape, level.dtype))
+            levels.append(_DecodedArray(handle, index, level.shape, level.dtype))
         else:
             dtype = level.dtype.newbyteorder(file.byteorder)
             path = Path(file.filehandle.path)
             levels.append(MappedArray(path, level.dataoffset, level.shape, dtype))
     return [level for level in levels if len(level.shape) == len(stack.shape)]
+
+
+def ranged_store(store: Any) -> Any:
+    """Wrap tifffile's zarr store, which gives only whole chunks, to serve ranges of bytes.
+
+    tifffile presents each decoded strip or tile as an uncompressed chunk. From version 3.5, zarr
+    asks for only those rows of such a chunk that it needs, and tifffile refuses that request.
+    """
+    from zarr.abc.store import RangeByteRequest
+    from zarr.storage import WrapperStore
+
+    class RangedStore(WrapperStore):
+        async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+            if not isinstance(byte_range, RangeByteRequest):
+                return await super().get(key, prototype, byte_range)
+            chunk = await super().get(key, prototype)
+            return None if chunk is None else chunk[byte_range.start : byte_range.end]
+
+    return RangedStore(store)
 
 
 class _Decoder:
@@ -96,10 +132,8 @@ class _Decoder:
     def read(self, level: int, index: Any) -> Array:
         import zarr
 
-        from napari_epp.files.formats.tiff_store import RangedStore
-
         if level not in self._arrays:
-            store = RangedStore(self._series.aszarr(level=level))
+            store = ranged_store(self._series.aszarr(level=level))
             self._arrays[level] = zarr.open(store, mode="r")
         return self._arrays[level][index]
 
@@ -108,10 +142,10 @@ class _Decoder:
 
 
 @dataclass(frozen=True, eq=False)
-class _Decoded:
+class _DecodedArray:
     """Pixels that are decoded a strip or tile at a time."""
 
-    handle: Handle
+    handle: LazyFile
     level: int
     shape: Shape
     dtype: np.dtype[Any]
@@ -123,3 +157,96 @@ class _Decoded:
     def __getitem__(self, index: Any) -> Array:
         with self.handle.opened() as decoder:
             return decoder.read(self.level, index)
+
+
+@dataclass(frozen=True)
+class RawPlane:
+    """An uncompressed page. `metadata` is the offset and length of its own, if it has any."""
+
+    path: Path
+    offset: int
+    shape: Shape
+    dtype: np.dtype[Any]
+    metadata: tuple[int, int] = (0, 0)
+
+    @classmethod
+    def of(cls, path: Path, page: Any, metadata: tuple[int, int] = (0, 0)) -> "RawPlane":
+        dtype = page.keyframe.dtype.newbyteorder(page.parent.byteorder)
+        return cls(path, page.dataoffsets[0], page.keyframe.shape, dtype, metadata)
+
+    @property
+    def length(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+
+def complete_pages(tiff: Any) -> Iterator[Any]:
+    """Yield the pages before the first one that is broken or that the file's end cuts off."""
+    with suppress(*BAD_PAGE):
+        for page in tiff.pages:
+            size = page.keyframe.nbytes
+            if not (
+                size and page.dataoffsets and 0 < page.dataoffsets[0] <= tiff.filehandle.size - size
+            ):
+                return
+            yield page
+
+
+def image_of_planes(
+    planes: Mapping[Shape, RawPlane],
+    axes: str,
+    sizes: Shape,
+    fields: dict[str, Any],
+    *,
+    is_cut: bool,
+    planned: int | None,
+) -> Image:
+    """Assemble the complete time points from `planes`, keyed by their place on `axes`."""
+    if not planes or np.prod(sizes, dtype=float) > MOST_PLANES:
+        raise missing_planes_error(len(planes), int(np.prod(sizes, dtype=float)), is_cut=is_cut)
+    if len(kinds := {(plane.shape, plane.dtype) for plane in planes.values()}) > 1:
+        raise ValueError("its planes differ in size or type")
+    ((frame, dtype),) = kinds
+    if len(frame) < 2:
+        raise DamageError("its pages are no planes")
+    is_present = np.zeros(sizes, bool)
+    is_present[tuple(np.transpose(list(planes)))] = True
+    data = FrameArray(partial(_read_plane, planes), (*sizes, *frame), dtype, len(sizes))
+    image = image_from([data], axes + "YXS"[: len(frame)], squeeze=axes, **fields)
+    return complete_time_points(
+        image, np.asarray(is_present.squeeze()), is_cut=is_cut, planned=planned
+    )
+
+
+def _read_plane(planes: Mapping[Shape, RawPlane], place: Shape, box: tuple[slice, ...]) -> Array:
+    plane = planes[place]
+    return MappedArray(plane.path, plane.offset, plane.shape, plane.dtype)[box]
+
+
+def with_y_axis(image: Image) -> Image:
+    """Return a 1D signal as an image of one row."""
+    if "Y" in image.axes:
+        return image
+    x = image.axes.index("X")
+    pixels = np.expand_dims(np.asarray(Excerpt(image.data)), x)
+    return replace(image, data=pixels, axes=image.axes.replace("X", "YX"))
+
+
+def write_pixels(path: Path, offset: int, array: Any, y: int) -> Steps[None]:
+    """Copy the array into the file from `offset`. A memory map would crash on a full disk."""
+    shape = array.shape
+    chunks = next(
+        filter(None, (getattr(array, n, None) for n in ("chunksize", "shards", "chunks"))), None
+    )
+    sizes = (*(chunks or (*[1] * y, ROWS_AT_ONCE, shape[y + 1]))[: y + 2], *shape[y + 2 :])
+    corners = list(itertools.product(*map(range, [0] * len(shape), shape, sizes)))
+    strides = array.dtype.itemsize * np.cumprod([1, *shape[:0:-1]])[::-1]
+    with path.open("r+b") as file:
+        for done, corner in enumerate(corners):
+            yield Progress(done / len(corners), "Writing")
+            box = tuple(slice(c, c + size) for c, size in zip(corner, sizes, strict=True))
+            chunk = np.asarray(Excerpt(array, box))
+            outer = y if chunk.shape[y + 1] == shape[y + 1] else y + 1
+            start = offset + int(strides @ corner)
+            for place in np.ndindex(chunk.shape[:outer]):
+                file.seek(start + int(strides[:outer] @ np.array(place, int)))
+                file.write(chunk[place].tobytes())

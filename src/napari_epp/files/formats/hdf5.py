@@ -1,4 +1,4 @@
-"""Imaris IMS from version 5.5, which is HDF5 with a pyramid for each time point and channel."""
+"""Read Imaris IMS from version 5.5: HDF5 with a pyramid for each time point and channel."""
 
 from datetime import datetime
 from functools import partial
@@ -10,11 +10,15 @@ import numpy as np
 from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
 from napari_epp.files import units
-from napari_epp.files.formats.arrays import Frames, Handle
-from napari_epp.files.formats.damage import BEST_COMPRESSION, check_claim, claims_too_much
-from napari_epp.files.formats.series import Series, at_position
-from napari_epp.files.formats.stopped import complete_part
-from napari_epp.files.formats.vocabulary import kind_from, named
+from napari_epp.files.formats.base import (
+    FrameArray,
+    LazyFile,
+    Series,
+    complete_time_points,
+    image_from,
+)
+from napari_epp.files.formats.damage import BEST_COMPRESSION, check_size, size_error
+from napari_epp.files.formats.metadata import kind_from, named
 from napari_epp.images import Channel, Image
 
 ORIGIN = "the Imaris attributes"
@@ -38,7 +42,7 @@ def _open(path: Path) -> Any:
 
 
 def _texts(file: Any, name: str) -> dict[str, str]:
-    """Imaris stores every attribute as an array of single characters."""
+    """Return a group's attributes as text, which Imaris stores as arrays of single characters."""
     attributes = file[name].attrs if name in file else {}
     return {
         key: value
@@ -49,7 +53,7 @@ def _texts(file: Any, name: str) -> dict[str, str]:
 
 
 def _read(path: Path, ending: str) -> Image:
-    handle, levels = Handle(path, partial(_open, path)), []
+    handle, levels = LazyFile(path, partial(_open, path)), []
     with _open(path) as file:
         for level in range(len(file[f"DataSet{ending}"])):
             name = f"DataSet{ending}/ResolutionLevel {level}"
@@ -58,26 +62,23 @@ def _read(path: Path, ending: str) -> Image:
             sides = tuple(int(_texts(file, first)[f"ImageSize{letter}"]) for letter in "ZYX")
             shape = (len(file[name]), len(file[f"{name}/TimePoint 0"]), *sides)
             _check(data := file[first]["Data"], sides, path.stat().st_size)
-            levels.append(Frames(partial(_read_box, handle, name), shape, data.dtype, 2))
-        is_there = _written(file[f"DataSet{ending}/ResolutionLevel 0"], levels[0].shape)
+            levels.append(FrameArray(partial(_read_box, handle, name), shape, data.dtype, 2))
+        is_present = _written(file[f"DataSet{ending}/ResolutionLevel 0"], levels[0].shape)
         sizes = dict(zip("TCZYX", levels[0].shape, strict=True))
         info = {
             group: _texts(file, f"DataSetInfo{ending}/{group}")
             for group in ("Image", "TimeInfo", *(f"Channel {c}" for c in range(sizes["C"])))
         }
-    unused = {letter: 0 for letter in "TCZ" if sizes[letter] == 1}
-    cuts = [at_position(level, "TCZYX", unused) for level in levels]
-    coarser = tuple(data for data, _ in cuts[1:])
-    image = Image(*cuts[0], levels=coarser, **imaris_fields(info, sizes))
-    return complete_part(image, np.asarray(is_there.squeeze()), is_cut=False)
+    image = image_from(levels, "TCZYX", squeeze="TCZ", **imaris_fields(info, sizes))
+    return complete_time_points(image, np.asarray(is_present.squeeze()), is_cut=False)
 
 
 def _check(data: Any, sides: Shape, size: int) -> None:
     import h5py
 
-    check_claim(sides, data.dtype.itemsize, size, BEST_COMPRESSION)
+    check_size(sides, data.dtype.itemsize, size, BEST_COMPRESSION)
     if np.greater(sides, data.shape).any():
-        raise claims_too_much(sides)
+        raise size_error(sides)
     settings = data.id.get_create_plist()
     for code, *_ in map(settings.get_filter, range(settings.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
@@ -85,23 +86,23 @@ def _check(data: Any, sides: Shape, size: int) -> None:
 
 
 def _written(level: Any, shape: Shape) -> Array:
-    """For each time point and channel. HDF5 gives zeros for an array that was never filled."""
-    is_there = np.zeros(shape[:2], bool)
+    """Mark the time points and channels that were written; HDF5 gives zeros for the others."""
+    is_present = np.zeros(shape[:2], bool)
     for t, c in np.ndindex(shape[:2]):
         if (data := level.get(f"TimePoint {t}/Channel {c}/Data")) is not None:
-            is_there[t, c] = (
+            is_present[t, c] = (
                 data.id.get_storage_size() and np.less_equal(shape[2:], data.shape).all()
             )
-    return is_there
+    return is_present
 
 
-def _read_box(handle: Handle, level: str, place: Shape, box: tuple[slice, ...]) -> Array:
+def _read_box(handle: LazyFile, level: str, place: Shape, box: tuple[slice, ...]) -> Array:
     with handle.opened() as file:
         return file[f"{level}/TimePoint {place[0]}/Channel {place[1]}/Data"][box]
 
 
 def imaris_fields(info: dict[str, dict[str, str]], sizes: dict[str, int]) -> dict[str, Any]:
-    """From the attributes of the groups in DataSetInfo."""
+    """Return the fields of `Image` from the attributes of the groups in DataSetInfo."""
     image = info["Image"]
     unit, steps, corner = image.get("Unit") or "um", {}, {}
     for number, letter in enumerate("XYZ" if sizes["Z"] > 1 else "XY"):

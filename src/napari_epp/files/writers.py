@@ -1,4 +1,4 @@
-"""Every format that can be written."""
+"""The table of the formats that can be written."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,14 +9,10 @@ import numpy as np
 
 from napari_epp.common import Steps
 from napari_epp.errors import InputError
-from napari_epp.files.writers.ome_zarr import write_zarr, zarr_order
-from napari_epp.files.writers.png import as_picture, write_png
-from napari_epp.files.writers.tiff import (
-    imagej_order,
-    page_order,
-    write_imagej_tiff,
-    write_ome_tiff,
-)
+from napari_epp.files.formats.imagej import imagej_order, write_imagej_tiff
+from napari_epp.files.formats.ome_tiff import page_order, write_ome_tiff
+from napari_epp.files.formats.ome_zarr import write_zarr, zarr_order
+from napari_epp.files.formats.pictures import as_picture, write_png
 from napari_epp.images import Image, sliceable_lazily
 from napari_epp.notices import Kind, Notice
 
@@ -26,7 +22,7 @@ _OME_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", 
 
 @dataclass(frozen=True)
 class Writer:
-    """`write` takes an image whose axes are sorted as in `order(axes)`, and its record."""
+    """`write` takes an image whose axes are sorted as in `order(axes)`, and its provenance."""
 
     name: str
     order: Callable[[str], str]
@@ -41,18 +37,18 @@ class Writer:
             )
 
     def adapted(self, image: Image) -> tuple[Image, tuple[str, ...]]:
-        """The image in a type that this format has, and a notice if that may change values."""
+        """Convert the image to a type that this format has, with a notice if values may change."""
         if self is PNG:
             return as_picture(image)
-        own = np.dtype(image.data.dtype)
-        lossless = (name for name in self.dtypes if np.can_cast(own, name))
+        given = np.dtype(image.data.dtype)
+        lossless = (name for name in self.dtypes if np.can_cast(given, name))
         dtype = np.dtype(next(lossless, self.dtypes[-1]))
         notice = Notice(
-            f"{self.name} cannot hold {own.name}, so the values were written as {dtype.name}.",
+            f"{self.name} cannot hold {given.name}, so the values were written as {dtype.name}.",
             Kind.OUTPUT,
         )
-        data = image.data if dtype == own else sliceable_lazily(image.data).astype(dtype)
-        return replace(image, data=data), () if np.can_cast(own, dtype) else (notice,)
+        data = image.data if dtype == given else sliceable_lazily(image.data).astype(dtype)
+        return replace(image, data=data), () if np.can_cast(given, dtype) else (notice,)
 
 
 OME_TIFF = Writer("OME-TIFF", page_order, write_ome_tiff, _OME_TYPES)
@@ -64,7 +60,7 @@ PNG = Writer("PNG", page_order, write_png, ("uint8", "uint16"))
 
 
 def writer_for(path: Path, imagej: bool | None) -> Writer:
-    """With `imagej` None the name alone decides: plain .tif is ImageJ's, and .png is allowed."""
+    """Choose the writer. With `imagej` None, plain .tif is ImageJ's, and .png is allowed."""
     suffix, is_ome = path.suffix.lower(), path.stem.lower().endswith(".ome")
     if imagej is None and suffix == ".png":
         return PNG

@@ -1,0 +1,233 @@
+"""Translate what vendors' files say of channels, optics and earlier processing into our terms."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+from xml.etree.ElementTree import Element, ParseError, fromstring
+
+from napari_epp.files.units import positive
+from napari_epp.images import TRANSMITTED, Assumption, Channel, Image, Origin
+from napari_epp.psf import IMMERSIONS
+
+SHORTEST_TWO_PHOTON = 680.0  # nm
+_KINDS = {  # the first that fits
+    TRANSMITTED: r"transmit|bright ?field|\bphase|\bdic\b|dicontrast|hoffman|darkfield|\btl-",
+    "sted": r"\bsted\b",
+    "structured illumination": r"structuredillumination|\bi?sim\b",
+    "single-molecule localisation": r"\bpalm\b|\bstorm\b|singlemolecule",
+    "two-photon": r"multi.?photon|two.?photon|nonlinear|secondharmonic",
+    "light-sheet": r"\bspim\b|light.?sheet",
+    "spinning-disk": r"spinning|sweptfield|\bsora\b",
+    "confocal": r"confocal",
+    "widefield": r"wide.?field|totalinternal|\btirf\b",
+}
+_TRANSMITTED_NAME = re.compile(
+    r"(tl[ _-]?)?(bf|dic|bright[ _-]?field|phase([ _-]?contrast)?|trans(mitted|mission)?( light)?"
+    r"|td|t[ _-]?pmt|esid)([ _-]?t?\d+x?)?"
+)
+_STED_NAME = re.compile(r"(?<![a-z])(?<!no[ _-])(?<!non[ _-])g?sted(?![a-z]|[ _-]?off)")
+_MEDIA = {
+    "silicone": r"\bsil",
+    "oil": r"\boil",
+    "glycerol": r"\bgly",
+    "water": r"\bwater|\bwi?\b",
+    "air": r"\bair\b|\bdry\b",
+}
+_COLOURS = {
+    "red": "#FF0000",
+    "green": "#00FF00",
+    "blue": "#0000FF",
+    "cyan": "#00FFFF",
+    "magenta": "#FF00FF",
+    "yellow": "#FFFF00",
+    "gray": "#FFFFFF",
+    "grey": "#FFFFFF",
+}
+_USUAL = ("#00FFFF", "#FF00FF", "#FFFF00", "#00FF00", "#FF0000", "#0000FF")
+_RGBA = ("#FF0000", "#00FF00", "#0000FF", "#FFFFFF")
+OURS = "napari-epp"
+LEICA_CLEARING = "Leica THUNDER"
+# What each program adds to the name of its result. Users' own words, such as "decon", say as
+# often that an image is meant for it.
+_RESTORED_NAMES = {
+    LEICA_CLEARING: r"_[SL]VCC(?![a-zA-Z])",
+    "Leica Lightning": r"_Lng(?![a-zA-Z])",
+    "deconvolution in NIS-Elements": r" - Deconvolved\b",
+    "deconvolution in Huygens": r"_[cgq]mle(?![a-zA-Z])",
+    "deconvolution in softWoRx": r"R3D_D3D",
+    "Airyscan processing": r"[-_]Airyscan Processing",
+}
+_ZEN_CHANNELS = {
+    "Airyscan processing": r"airyscan(?!.*(raw|sum))",
+    "SIM reconstruction": r"simhr",
+    "deconvolution in ZEN": r"simdwf",
+}
+_ZEN_STEPS = {
+    "Airyscan processing": r"airyscan(?!.*(sum|sheppard))",
+    "SIM reconstruction": r"sim(?![a-z])|.*structuredillumination",
+    "deconvolution in ZEN": r".*(deconvol|deblurring|lsmplus)",
+}
+
+
+def parse_xml(xml: str | bytes | None) -> Element:
+    """Return the root element, which is empty if the text is no XML."""
+    try:
+        return fromstring(xml or "")
+    except (ParseError, ValueError, LookupError):
+        return Element("empty")
+
+
+def child(parent: Element, path: str) -> Element:
+    """Return the element at `path` in any namespace, or an empty one."""
+    found = parent.find("/".join(f"{{*}}{tag}" for tag in path.split("/")))
+    return Element("empty") if found is None else found
+
+
+def kind_from(*words: object) -> str | None:
+    """Return the kind of microscope that the words name, if any."""
+    text = " ".join(map(str, words)).lower()
+    return next((kind for kind, signs in _KINDS.items() if re.search(signs, text)), None)
+
+
+def immersion_from(text: object) -> float | None:
+    """Return the refractive index of a medium that is named in `text`."""
+    found = (name for name, signs in _MEDIA.items() if re.search(signs, str(text).lower()))
+    return IMMERSIONS.get(next(found, ""))
+
+
+def parse_objective(name: object) -> tuple[float | None, float | None]:
+    """Return the magnification and NA in an objective's name, such as "Plan-Apo 63x/1.4 Oil"."""
+    text = str(name).lower().replace(",", ".")
+    magnification = re.search(r"(\d{1,3}(?:\.\d)?) ?[x×]", text)
+    na = re.search(r"(?:\d ?[x×][ /]+|\bna[ :=]*)([01]\.\d{1,3})", text)
+    return positive(magnification and magnification[1]), positive(na and na[1])
+
+
+def with_objective_name(channel: Channel, name: object) -> Channel:
+    """Fill in the NA and immersion from the objective's name."""
+    _, na = parse_objective(name)
+    return channel.told("the objective's name", na=na, immersion=immersion_from(name))
+
+
+def with_pinhole(
+    channel: Channel, origin: Origin, diameter: float | None, magnification: float | None
+) -> Channel:
+    """Fill in the pinhole from its `diameter` in µm, where the specimen has that magnification."""
+    if not (diameter and magnification and channel.na and channel.emission):
+        return channel
+    airy_disc = 1.22 * channel.emission / 1000 / channel.na
+    sizes = f": {diameter:.3g} µm at {magnification:.3g}×"
+    origin = Assumption(origin.reason + sizes) if isinstance(origin, Assumption) else origin + sizes
+    return channel.told(origin, pinhole=diameter / magnification / airy_disc)
+
+
+def with_airyscan(channel: Channel, mode: object) -> Channel:
+    """Mark an Airyscan's pinhole as assumed: it is that of the whole array of detectors."""
+    if "airyscan" not in str(mode).lower() or channel.pinhole is None:
+        return channel
+    return channel.overridden(
+        Assumption("Airyscan has no model of its own"), pinhole=channel.pinhole
+    )
+
+
+def with_band(
+    channel: Channel, low: object, high: object, lasers: Iterable[object] = ()
+) -> Channel:
+    """Fill in the wavelengths from the detector's band and the laser lines that were on, in nm."""
+    if not (start := positive(low)) or not (end := positive(high)):
+        return channel
+    channel = channel.told("the middle of the detector's band", emission=(start + end) / 2)
+    lines = [line for line in map(positive, lasers) if line]
+    below = [line for line in lines if line < (start + end) / 2]
+    infrared = [line for line in lines if line >= SHORTEST_TWO_PHOTON]
+    return channel.told("the laser line", excitation=max(below or infrared, default=None))
+
+
+def with_inferred_kind(channel: Channel) -> Channel:
+    """Infer the kind of microscope from the channel's name and wavelengths."""
+    if channel.kind != TRANSMITTED and _TRANSMITTED_NAME.fullmatch(channel.name.strip().lower()):
+        return channel.overridden("its name", kind=TRANSMITTED)
+    if channel.kind in (None, "confocal") and _STED_NAME.search(channel.name.lower()):
+        return channel.overridden("its name", kind="sted")
+    excitation = channel.excitation or 0
+    is_infrared = excitation >= SHORTEST_TWO_PHOTON and excitation > (channel.emission or 2000)
+    if is_infrared and channel.kind in (None, "confocal"):
+        return channel.overridden("an excitation above the emission", kind="two-photon")
+    return channel
+
+
+def colour_from(value: object) -> str | None:
+    """Return "#RRGGBB" from that, from "#AARRGGBB", from a name, or from three numbers to 255."""
+    if isinstance(value, str):
+        found = re.fullmatch(r"#?(?:[0-9A-F]{2})?([0-9A-F]{6})", value.strip().upper())
+        colour = f"#{found[1]}" if found else _COLOURS.get(value.strip().lower())
+    elif isinstance(value, list | tuple) and len(value) >= 3:
+        colour = "#" + "".join(f"{round(min(positive(part) or 0, 255)):02X}" for part in value[:3])
+    else:
+        return None
+    return None if colour == "#000000" else colour
+
+
+def named(channel: Channel, name: object, colour: object = None) -> Channel:
+    """Fill in the channel's name and colour, where it has none."""
+    text = name.strip() if isinstance(name, str) else ""
+    return replace(channel, name=channel.name or text, colour=channel.colour or colour_from(colour))
+
+
+def channel_colours(image: Image) -> list[str]:
+    """Return each channel's display colour, where an RGB picture counts as three channels."""
+    count, samples = image.size("C"), image.size("S")
+    if samples > 1:
+        return [_RGBA[n % samples % len(_RGBA)] for n in range(count * samples)]
+    usual = _USUAL if count > 1 else ("#FFFFFF",)
+    return [image.channel(c).colour or usual[c % len(usual)] for c in range(count)]
+
+
+def restoration_fields(program: str | None, origin: str) -> dict[str, Any]:
+    """Return the fields of `Image` that say which program restored it, if any did."""
+    return {"restored_by": program, "origins": {"restored_by": origin}} if program else {}
+
+
+def merge_fields(*fields: dict[str, Any]) -> dict[str, Any]:
+    """Merge fields of `Image` and their origins from several sources, of which later ones win."""
+    origins = {
+        name: where for source in fields for name, where in source.get("origins", {}).items()
+    }
+    return {name: value for source in fields for name, value in source.items()} | {
+        "origins": origins
+    }
+
+
+def restorer_named_in(*names: str) -> str | None:
+    """Return the program that marks its results with an ending found in those names."""
+    return next(
+        (
+            program
+            for program, sign in _RESTORED_NAMES.items()
+            if re.search(sign, " | ".join(names))
+        ),
+        None,
+    )
+
+
+def zen_restorer(channel_types: Iterable[object], steps: Iterable[str] = ()) -> str | None:
+    """Return what restored a CZI, from each ChannelType and the steps in its audit trail."""
+    for table, words in ((_ZEN_CHANNELS, channel_types), (_ZEN_STEPS, steps)):
+        for word in words:
+            for program, sign in table.items():
+                if re.match(sign, str(word).lower()):
+                    return program
+    return None
+
+
+def softworx_restorer(titles: str) -> str | None:
+    """Return what restored a DV file, from the titles that each step adds to its header."""
+    return "deconvolution in softWoRx" if re.search(r"\bDECON(3D|2D)?\b", titles) else None
+
+
+def zen_skew(shear: object, origin: str) -> dict[str, Any]:
+    """Return the skew field. ZEN's "Skew60" is from the coverslip's normal; ours from its plane."""
+    if not (found := re.fullmatch(r"(?:Skew|Shift)(\d\d)", str(shear).strip())):
+        return {}
+    return {"skew": 90.0 - int(found[1]), "origins": {"skew": f"ZAxisShear {found[0]} in {origin}"}}

@@ -1,1 +1,0 @@
-"""The formats that outputs are written in."""
