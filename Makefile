@@ -25,7 +25,7 @@ test-uncompiled: .venv/has-test
 		tests/numerics/test_operators.py tests/methods/test_solvers.py::test_richardson_lucy
 
 compiled: .venv/has-test
-	$(BIN)/python -m napari_epp.widgets.rehearsing
+	$(BIN)/python -m napari_epp.widgets.warm_up
 
 lint: .venv/has-test
 	$(BIN)/ruff check .

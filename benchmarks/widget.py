@@ -48,7 +48,7 @@ def main(folder: Path) -> None:
     viewer.reset_view()
     widget.psf.fields["sigma"].value = 2  # the true one
     until(lambda: widget.preview.set_on(True), lambda: "Preview of" in status.value)
-    status.say("")
+    status.set_text("")
     times["512² preview after a change of sharpness"] = until(
         lambda: setattr(widget.settings.sharpness, "value", 1), lambda: "Preview of" in status.value
     )
@@ -57,7 +57,7 @@ def main(folder: Path) -> None:
     lens = {"na": 1.4, "immersion": "oil", "emission": 520}
     stack = np.array([np.roll(image, 3 * z, axis=0) for z in range(32)])
     viewer.add_image(stack, scale=(0.25, 0.1, 0.1), units="um", metadata=lens)
-    widget.subject.follow()
+    widget.selection.refresh()
     times["First preview of a 32 × 512² widefield stack"] = until(
         lambda: widget.preview.set_on(True), lambda: widget.preview.layers
     )

@@ -4,7 +4,7 @@ import numpy as np
 import tifffile
 from scenes import brightfield
 
-from napari_epp.widgets.optics.deferred import optics_of
+from napari_epp.widgets.optics.models import optics_of
 
 
 def dense(shape, seed=0):
@@ -59,4 +59,4 @@ def report(widget):
 
 
 def psfs(widget, layer=0):
-    return optics_of(widget.subject)[layer]().models
+    return optics_of(widget.selection)[layer]().models

@@ -50,9 +50,9 @@ def _draw(stacks: dict[str, Array], spacing: tuple[float, ...], path: Path) -> N
 
 def main() -> None:
     if sys.platform != "linux" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"):
-        from napari_epp.widgets.demo import show
+        from napari_epp.widgets.deblur.widget import show_demo
 
-        show("widefield-stack")
+        show_demo("widefield-stack")
     else:
         paths = write_demo(Path("demo-output").absolute())
         print("There is no display, so the result went to:", *paths, sep="\n  ")

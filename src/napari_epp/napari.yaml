@@ -32,19 +32,19 @@ contributions:
       python_name: napari_epp.samples:live_cell
     - id: napari-epp.read
       title: Open a microscope's file
-      python_name: napari_epp.widgets.io.reader:get_reader
+      python_name: napari_epp.widgets.io:get_reader
     - id: napari-epp.write_ome_tiff
       title: Save as OME-TIFF
-      python_name: napari_epp.widgets.io.saving:write_layers
+      python_name: napari_epp.widgets.io:write_layers
     - id: napari-epp.write_ome_zarr
       title: Save as OME-Zarr
-      python_name: napari_epp.widgets.io.saving:write_layers
+      python_name: napari_epp.widgets.io:write_layers
     - id: napari-epp.write_imagej_tiff
       title: Save as ImageJ TIFF
-      python_name: napari_epp.widgets.io.saving:write_layers
+      python_name: napari_epp.widgets.io:write_layers
     - id: napari-epp.write_png
       title: Save as PNG
-      python_name: napari_epp.widgets.io.saving:write_layers
+      python_name: napari_epp.widgets.io:write_layers
   readers:
     # No plain TIFF, PNG or folder: napari would ask which reader to use for each of them.
     - command: napari-epp.read

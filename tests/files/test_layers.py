@@ -15,7 +15,7 @@ from napari_epp.common import METADATA_KEY
 from napari_epp.files.formats.base import MappedArray
 from napari_epp.files.open import open_image
 from napari_epp.psf import Disk, Gaussian
-from napari_epp.widgets.layers.opening import add_channels, read_channels
+from napari_epp.widgets.io import add_channels, read_channels
 from napari_epp.widgets.layers.reading import image_of
 
 PIXELS = ramp(2, 3, 10, 12)

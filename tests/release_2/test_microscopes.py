@@ -10,7 +10,7 @@ from qtpy.QtCore import QSettings
 
 from napari_epp import psf
 from napari_epp.widgets.deblur.widget import DeblurWidget
-from napari_epp.widgets.optics.deferred import optics_of
+from napari_epp.widgets.optics.models import optics_of
 
 STORED = Path(__file__).parent / "stored"
 REMEMBERED = {
@@ -41,5 +41,5 @@ def test_remembered_microscopes(qtbot):
     qtbot.waitUntil(lambda: set(widget.psf.microscopes.menu.choices) >= REMEMBERED.keys())
     for name, optics in REMEMBERED.items():
         widget.psf.microscopes.choose(name)
-        assert optics_of(widget.subject)[0]().models == (optics,)
-        assert widget.subject.spacing() == (0.065, 0.065)
+        assert optics_of(widget.selection)[0]().models == (optics,)
+        assert widget.selection.spacing() == (0.065, 0.065)

@@ -16,7 +16,7 @@ from widget_scenes import report
 
 from napari_epp.common import Progress
 from napari_epp.methods.adaptive.method import Adaptive
-from napari_epp.widgets import shared
+from napari_epp.widgets import state
 from napari_epp.widgets.compare.widget import CompareWidget
 from napari_epp.widgets.deblur.widget import DeblurWidget
 from napari_epp.widgets.dock import Dock
@@ -50,7 +50,7 @@ def window(open_viewers, qapp, qtbot):
         viewer.layers.clear()
         viewer.dims.ndisplay = 2
         viewer.dims.order = sorted(viewer.dims.order)
-        shared._OF_VIEWER.pop(viewer, None)
+        state._OF_VIEWER.pop(viewer, None)
     else:
         open_viewers.clear()
 
@@ -62,7 +62,7 @@ def viewer(request, qtbot, tmp_path_factory, monkeypatch):
     monkeypatch.setattr("napari.layers.shapes.shapes.warmup_numba_cache", lambda: None)
     names = str(tmp_path_factory.mktemp("settings") / "microscopes.ini")
     monkeypatch.setattr(
-        "napari_epp.widgets.optics.microscopes._settings",
+        "napari_epp.widgets.optics.form._settings",
         lambda: QSettings(names, QSettings.Format.IniFormat),
     )
     yield request.getfixturevalue("window") if "window" in request.fixturenames else ViewerModel()
@@ -85,7 +85,7 @@ def dock(viewer, qapp, monkeypatch):
         return opened[name]
 
     def open_tab(_, name):
-        (widget := open_alone(name)).subject.catch_up()
+        (widget := open_alone(name)).selection.sync()
         return widget
 
     monkeypatch.setattr(Dock, "open_tab", open_tab)

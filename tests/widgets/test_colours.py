@@ -11,7 +11,7 @@ from widget_scenes import FRAMES, names
 
 from napari_epp.common import finish
 from napari_epp.images import Channel
-from napari_epp.widgets.layers.adding import ready_to_draw
+from napari_epp.widgets.layers.adding import warm_up_shapes
 
 COLOURS = {"a": "red", "b": "green", "c": "gray"}
 
@@ -66,7 +66,7 @@ def test_every_view_merges_them_in_their_own_ranges_and_leaves_no_trace(
     press(three, three.views.normal_button)
     assert looks(viewer) == before
 
-    press(three, three.rivals.buttons["Wiener"])
+    press(three, three.baselines.buttons["Wiener"])
     assert cells(viewer) == [list(COLOURS), restored, [f"{name} Wiener" for name in COLOURS]]
     press(three, three.views.normal_button)
     assert looks(viewer)[3:] == before
@@ -88,9 +88,9 @@ def test_the_sections_and_the_figure_merge_them(viewer, three, settle, tmp_path)
         own, is_clear = raw[..., colour] - raw[..., 2], raw[..., colour] < 255
         assert np.corrcoef(own[is_clear], plane[is_clear])[0, 1] > 0.99
         assert own.max() > 200
-    pens = three.sections.montage.volumes.pens
-    assert [np.argmax(pen["color"]) for pen in pens.values()] == [0, 1, 0, 1]
-    assert [pen["linestyle"] for pen in pens.values()] == ["--", "--", "-", "-"]
+    styles = three.sections.montage.volumes.styles
+    assert [np.argmax(style["color"]) for style in styles.values()] == [0, 1, 0, 1]
+    assert [style["linestyle"] for style in styles.values()] == ["--", "--", "-", "-"]
 
 
 def test_a_layer_with_a_channel_axis_is_merged_too(viewer, dock, run, press, settle, tmp_path):
@@ -134,7 +134,7 @@ def test_profiles_get_ready_off_the_gui_thread_and_can_be_scaled_alike(
         slow.append(threading.current_thread() is threading.main_thread())
 
     monkeypatch.setattr("napari.layers.shapes.shapes.warmup_numba_cache", note)
-    monkeypatch.setattr("napari_epp.widgets.compare.curves.load_matplotlib", note)
+    monkeypatch.setattr("napari_epp.widgets.compare.profiles.load_matplotlib", note)
     for gain in (1, 30):
         viewer.add_image(gain * FRAMES[0].astype(float))
     viewer.layers.select_all()
@@ -158,5 +158,5 @@ def test_getting_ready_to_draw_covers_each_kind_of_shape(viewer, monkeypatch):
         add(self, shape, **options)
 
     monkeypatch.setattr(ShapeList, "add", noting)
-    finish(ready_to_draw())
+    finish(warm_up_shapes())
     assert {kind.__name__ for kind in kinds} == {"Line", "Rectangle"}

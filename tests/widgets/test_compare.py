@@ -33,7 +33,7 @@ def test_it_opens_on_raw_and_restored_and_long_names_become_short_labels(
     assert compare.views.caption.value == "From the left: raw, restored."
     assert compare.layer_list.channel.native.itemText(2) == "field2"
     compare.layer_list.channel.value = 1
-    press(compare, compare.rivals.buttons["Richardson-Lucy"])
+    press(compare, compare.baselines.buttons["Richardson-Lucy"])
     compare.curves.set_open(True)
     press(compare.curves, compare.curves.spectra_button)
     compare.curves.profile.plot.figure.canvas.draw()
@@ -160,7 +160,7 @@ def test_the_table_and_its_csv(viewer, pair, press, tmp_path):
 def test_rivals_use_the_same_psf(viewer, deblurred, press):
     problem = fluorescence((64, 64))
     widget = deblurred(problem.image)
-    for name, button in widget.rivals.buttons.items():
+    for name, button in widget.baselines.buttons.items():
         press(widget, button)
         assert problem.gain(viewer.layers[f"a {name}"].data) > 2
     assert len(widget.layer_list.panes()) == 5
@@ -170,8 +170,8 @@ def test_wiener_is_fair_on_a_dim_line_target_and_grain_earns_no_score(viewer, de
     lines = np.tile(np.exp(-((np.arange(128) % 64 - 30) ** 2) / 8), (96, 1))
     counts = np.random.default_rng(0).poisson(1 + 20 * ndimage.gaussian_filter(lines, 4))
     widget, tables = deblurred(counts, sigma=4), []
-    for widget.rivals.sharpness.value in (0, 5):
-        press(widget, widget.rivals.buttons["Wiener"])
+    for widget.baselines.sharpness.value in (0, 5):
+        press(widget, widget.baselines.buttons["Wiener"])
         press(widget, widget.measurements.measure_button)
         tables.append({name: list(row.values()) for name, row in widget.measurements.rows.items()})
     raw, fair, grainy = tables[0]["raw"], tables[0]["Wiener"], tables[1]["Wiener"]
@@ -182,10 +182,10 @@ def test_wiener_is_fair_on_a_dim_line_target_and_grain_earns_no_score(viewer, de
 
 
 def test_rivals_need_a_result_and_can_be_cancelled(viewer, pair, deblurred, press):
-    assert "run Deblur first" in press(pair, pair.rivals.buttons["TV"])
+    assert "run Deblur first" in press(pair, pair.baselines.buttons["TV"])
     deblurred(PROBLEM.image)
-    count, pair.rivals.iterations.value = len(viewer.layers), 5000
-    pair.rivals.add("Richardson-Lucy")
+    count, pair.baselines.iterations.value = len(viewer.layers), 5000
+    pair.baselines.add("Richardson-Lucy")
     assert press(pair, pair.tasks.cancel_button) == "Cancelled."
     assert len(viewer.layers) == count
 
@@ -201,5 +201,5 @@ def test_a_sharp_layer_is_blurred_and_deblur_takes_up_its_psf(viewer, dock, pres
     assert rms(viewer.layers["a blurred"].data - clean) == pytest.approx(
         0.02 * rms(clean), rel=0.05
     )
-    assert deblurring.subject.layers == [viewer.layers["a blurred"]]
+    assert deblurring.selection.layers == [viewer.layers["a blurred"]]
     assert psfs(deblurring)[0].radius == 4

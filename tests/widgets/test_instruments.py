@@ -12,12 +12,11 @@ from napari_epp.common import finish
 from napari_epp.files import open_image, save_image
 from napari_epp.images import Channel, Image
 from napari_epp.psf import Microscope
-from napari_epp.widgets.io.saving import save_layers
+from napari_epp.widgets.io import add_channels, read_channels, save_layers
 from napari_epp.widgets.layers.adding import add_over
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import shared_region, to_data, to_world
-from napari_epp.widgets.layers.opening import add_channels, read_channels
-from napari_epp.widgets.wording import methods_paragraph
+from napari_epp.widgets.report import methods_paragraph
 
 pytestmark = pytest.mark.filterwarnings("ignore:Non-orthogonal slicing")
 SHEET = Microscope("light-sheet", na=1.0, emission=520, immersion=1.33, sheet_thickness=1)
@@ -47,7 +46,7 @@ def test_a_skewed_file_opens_upright_and_fills_the_form(opened, dock, enter):
     enter()
     assert stands_upright(opened)
     assert (widget.psf.fields["skew"].value, tags(widget.psf)["skew"]) == ("-30", "file")
-    assert (psfs(widget)[0].skew, widget.subject.spacing()) == (-30, SPACING)
+    assert (psfs(widget)[0].skew, widget.selection.spacing()) == (-30, SPACING)
 
 
 def test_a_typed_skew_is_checked_shown_and_saved(viewer, dock, enter, press, tmp_path):
@@ -57,7 +56,9 @@ def test_a_typed_skew_is_checked_shown_and_saved(viewer, dock, enter, press, tmp
     hurry(widget)
     assert press(widget, widget.deblur_button) == ""
     assert "taken as -30°" in report(widget)
-    assert "sheared for a skew of -30°" in methods_paragraph(list(widget.subject.run.pieces))
+    assert "sheared for a skew of -30°" in methods_paragraph(
+        list(widget.selection.run.layer_results)
+    )
     assert all(map(stands_upright, [viewer.layers[f"{raw.name} restored"], *viewer.layers]))
     for number, layer in enumerate((raw, viewer.layers[-1])):
         finish(save_layers(path := tmp_path / f"{number}.ome.tif", [layer.as_layer_data_tuple()]))
@@ -103,6 +104,10 @@ def test_the_methods_say_that_a_resolution_was_estimated(viewer, dock, enter, pr
     enter(kind="sted", na="1.4", emission="680")
     hurry(widget)
     assert press(widget, widget.deblur_button) == ""
-    (piece,) = widget.subject.run.pieces
-    words = f"resolution {piece.result.recipe.psf[0].resolution:g} nm, its resolution estimated"
-    assert all(part in methods_paragraph([piece]) for part in ("optics: STED, NA 1.4", words))
+    (layer_result,) = widget.selection.run.layer_results
+    words = (
+        f"resolution {layer_result.result.recipe.psf[0].resolution:g} nm, its resolution estimated"
+    )
+    assert all(
+        part in methods_paragraph([layer_result]) for part in ("optics: STED, NA 1.4", words)
+    )

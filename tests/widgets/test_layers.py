@@ -26,7 +26,7 @@ def test_axes_and_pixel_size_come_from_the_layer(viewer, widget, qtbot):
         ((0.1, 0.1, 0.4), "um", "yxz", ("YXZ", "0.1", "0.4")),
     ]
     for layer.scale, layer.units, layer.axis_labels, expected in cases:
-        widget.subject.follow()
+        widget.selection.refresh()
         form = widget.image
         assert (form.stack.value, form.pixel_size.value, form.z_step.value) == expected
 
@@ -52,7 +52,7 @@ def test_split_channels_keep_what_their_file_says(viewer, dock, qtbot, tmp_path,
         _split_stack(viewer.layers)
     viewer.layers.select_all()
     widget = dock("Deblur")
-    widget.subject.follow()
+    widget.selection.refresh()
     form, fields = widget.image, widget.psf.fields
     assert (form.stack.value, form.pixel_size.value, form.z_step.value) == ("ZYX", "0.1", "0.4")
     assert [fields[name].value for name in ("kind", "na", "emission")] == [
@@ -94,7 +94,7 @@ def test_a_typed_pixel_size_reaches_the_source_its_kin_and_the_results(viewer, w
     source, sibling = viewer.add_image(FRAMES.reshape(2, 3, 40, 48), channel_axis=0)
     marks = viewer.add_points([[10, 20]])
     viewer.layers.selection.active = source
-    widget.subject.follow()
+    widget.selection.refresh()
     widget.image.stack.value = "ZYX"
     widget.image.pixel_size.value, widget.image.z_step.value = "40 nm", "0,25"
     run()
@@ -120,7 +120,7 @@ def test_other_files_are_calibrated_too_and_the_view_stays(
     assert visible_box(viewer, layer) == before
     write_cells(tmp_path / "next.ome.tif")
     (layer,) = viewer.open(tmp_path / "next.ome.tif", plugin="napari")
-    widget.subject.follow()
+    widget.selection.refresh()
     assert_allclose(layer.scale, (1, 0.4, 0.1, 0.1))
     assert visible_box(viewer, layer)[1:] == (slice(1, 2), slice(0, 40), slice(0, 48))
 

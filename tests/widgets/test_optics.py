@@ -44,9 +44,9 @@ def test_all_channels_of_a_file_are_meant(viewer, dock, qtbot, tmp_path, is_open
     if is_open_first:
         dock("Deblur")
     opened = viewer.open(tmp_path / "cells.ome.tif", plugin="napari", channel_axis=0)
-    qtbot.waitUntil(lambda: dock("Deblur").subject.layers == opened)
+    qtbot.waitUntil(lambda: dock("Deblur").selection.layers == opened)
     viewer.layers.selection.active = opened[-1]
-    qtbot.waitUntil(lambda: dock("Deblur").subject.layers == opened[-1:])
+    qtbot.waitUntil(lambda: dock("Deblur").selection.layers == opened[-1:])
 
 
 def test_guesses_are_marked_until_they_are_replaced(viewer, dock, enter):
@@ -152,7 +152,7 @@ def test_a_named_microscope_is_remembered(viewer, dock, enter, press, qtbot):
     other.native.show()
     assert (other.psf.kind.value, other.psf.microscopes.menu.visible) == ("gaussian", True)
     other.psf.microscopes.choose("Room 2/63×, <oil>")
-    assert (model(other), other.subject.spacing()) == (before, (0.04, 0.04))
+    assert (model(other), other.selection.spacing()) == (before, (0.04, 0.04))
     press(other, other.psf.microscopes.forget_button)
     assert not other.psf.microscopes.menu.visible
 
@@ -219,7 +219,7 @@ def test_numbers_are_understood_as_typed(window, viewer, dock, enter, qtbot):
     for text, size in (("0.04 um", 0.04), ("1,5", 1.5)):
         widget.image.pixel_size.native.clear()
         qtbot.keyClicks(widget.image.pixel_size.native, text)
-        assert widget.subject.spacing() == (size, size)
+        assert widget.selection.spacing() == (size, size)
 
 
 @pytest.mark.parametrize(
@@ -260,7 +260,7 @@ def test_what_is_no_number_is_refused_by_name(text):
 def test_samples_bring_their_psf(viewer, dock, key, kind):
     opened = viewer.open_sample("napari-epp", key)
     widget = dock("Deblur")
-    assert widget.subject.layers == [layer for layer in opened if layer.visible]
+    assert widget.selection.layers == [layer for layer in opened if layer.visible]
     assert widget.deblur_button.enabled
     assert (widget.psf.kind.value, tags(widget.psf)["kind"]) == (kind, "layer")
     assert not tags(widget.psf).get("specimen_thickness")  # an empty field came from nowhere

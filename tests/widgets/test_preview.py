@@ -20,7 +20,7 @@ def shown(widget, qtbot):
 
     def after(action=widget.preview.button.native.click):
         qtbot.wait(20)  # for the dock to take its room from the canvas
-        widget.preview.tasks.status.say("")
+        widget.preview.tasks.status.set_text("")
         action()
         qtbot.waitUntil(lambda: "Preview of" in widget.preview.tasks.status.value, timeout=60_000)
         return list(widget.preview.layers.values())

@@ -8,7 +8,7 @@ from scipy import signal
 from widget_scenes import FRAMES, IMAGE, hurry, names, report
 
 from napari_epp import deblur, psf
-from napari_epp.widgets.wording import methods_paragraph
+from napari_epp.widgets.report import methods_paragraph
 
 SPACING = (0.2, 0.05, 0.05)
 
@@ -118,7 +118,7 @@ def test_the_fit_to_beads_finds_their_aberration(viewer, dock, press, enter):
     viewer.add_image(FRAMES[:3, :20, :20], scale=spacing, units="um")
     hurry(deblurring := dock("Deblur"))
     press(deblurring, deblurring.deblur_button)
-    methods = methods_paragraph(list(deblurring.subject.run.pieces))
+    methods = methods_paragraph(list(deblurring.selection.run.layer_results))
     assert (
         "was widefield, NA 1.2 water, emission 520 nm, fitted to the image of one bead." in methods
     )
@@ -135,7 +135,7 @@ class TestTheFit:
             return replace(channels[0].optics, coma=(0.5, 0))
 
         fits = []
-        monkeypatch.setattr("napari_epp.widgets.optics.fits._fits", {})
+        monkeypatch.setattr("napari_epp.widgets.optics.models._fits", {})
         monkeypatch.setattr("napari_epp.plans.fitting.fit_pupil", fit)
         lens = {"na": 1.2, "immersion": "water", "emission": 520, "pinhole": 1}
         viewer.add_image(FRAMES.copy(), scale=(0.3, 0.1, 0.1), units="um", metadata=lens)
@@ -175,6 +175,6 @@ class TestTheFit:
         hurry(deblurring := dock("Deblur"))
         assert "The objective shows coma" in said(deblurring, press)
         assert len(fits) == 1
-        deblurring.subject.layers[0].data[:, :9] += 50
+        deblurring.selection.layers[0].data[:, :9] += 50
         press(deblurring, deblurring.deblur_button)
         assert len(fits) == 2

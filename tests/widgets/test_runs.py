@@ -18,10 +18,10 @@ from napari_epp.images import Assumption, Channel
 from napari_epp.notices import Kind, Notice, gravest, verdict_of
 from napari_epp.plans import Recipe, prepare
 from napari_epp.widgets.controls import SEVERITY_COLOURS
+from napari_epp.widgets.io import add_channels, read_channels
 from napari_epp.widgets.layers.geometry import visible_box
-from napari_epp.widgets.layers.opening import add_channels, read_channels
 from napari_epp.widgets.layers.reading import image_of
-from napari_epp.widgets.wording import methods_paragraph
+from napari_epp.widgets.report import methods_paragraph
 
 
 def choose(menu, text):
@@ -34,20 +34,20 @@ def test_panels_show_only_what_belongs_to_the_selected_result(
     viewer, dock, deblurred, press, qtbot, tmp_path
 ):
     compare, widget = deblurred(FRAMES[0]), dock("Deblur")
-    press(compare, compare.trust.check_button)
+    press(compare, compare.checks.check_button)
     press(compare, compare.measurements.measure_button)
     press(compare.curves, compare.curves.spectra_button)
-    first = report(widget), compare.trust.figures.value, compare.measurements.rows
+    first = report(widget), compare.checks.figures.value, compare.measurements.rows
     assert all(first)
     deblurred(FRAMES[1], name="b", sigma=1.2)
     assert "σ 1.2" in report(widget)
-    assert (compare.trust.figures.value, compare.measurements.rows) == ("", {})
+    assert (compare.checks.figures.value, compare.measurements.rows) == ("", {})
     assert not compare.measurements.export_button.enabled
     assert not compare.curves.profile.plot.export_button.visible
 
     viewer.layers.selection.active = viewer.layers["a restored"]
     qtbot.waitUntil(lambda: bool(compare.measurements.rows))
-    assert (report(widget), compare.trust.figures.value, compare.measurements.rows) == first
+    assert (report(widget), compare.checks.figures.value, compare.measurements.rows) == first
     compare.measurements.export(tmp_path / "a.csv")
     rows = csv.reader((tmp_path / "a.csv").read_text("utf-8-sig").splitlines())
     assert [row[0] for row in rows] == ["Layer", "a", "a restored"]
@@ -55,7 +55,7 @@ def test_panels_show_only_what_belongs_to_the_selected_result(
     viewer.layers.remove("a restored")
     viewer.layers.selection.active = viewer.layers["a"]
     qtbot.waitUntil(lambda: not report(widget))
-    assert (compare.trust.figures.value, compare.measurements.rows) == ("", {})
+    assert (compare.checks.figures.value, compare.measurements.rows) == ("", {})
     assert (compare.tasks.status.value, widget.save_button.enabled) == ("", False)
 
 
@@ -84,18 +84,18 @@ def test_one_coloured_verdict_leads_and_the_rest_is_said_once(
     press(widget, verdict.step_button)
     assert widget.image.pixel_size.native.window().focusWidget() is widget.image.pixel_size.native
     before = report(widget)
-    press(compare, compare.trust.check_button)
-    assert (report(widget), compare.trust.figures.native.styleSheet()) == (before, "")
+    press(compare, compare.checks.check_button)
+    assert (report(widget), compare.checks.figures.native.styleSheet()) == (before, "")
 
 
 def test_a_files_doubts_and_its_history_reach_the_run(viewer, widget, run, monkeypatch, tmp_path):
-    doubt, read = Notice("Two planes were never taken.", Kind.FILE, "check"), Contents.read
-    monkeypatch.setattr(Contents, "read", lambda *call: replace(read(*call), notices=(doubt,)))
+    warning, read = Notice("Two planes were never taken.", Kind.FILE, "check"), Contents.read
+    monkeypatch.setattr(Contents, "read", lambda *call: replace(read(*call), notices=(warning,)))
     for name in ("a_cmle", "a"):
         tifffile.imwrite(path := tmp_path / f"{name}.ome.tif", IMAGE)
-        assert add_channels(viewer, read_channels(path, None)) == doubt
+        assert add_channels(viewer, read_channels(path, None)) == warning
     assert image_of(viewer.layers[0]).restored_by.endswith("Huygens")
-    assert run().startswith(f"Check: {doubt}")
+    assert run().startswith(f"Check: {warning}")
 
 
 def test_a_files_own_coarse_pixels_get_the_verdict_of_the_command(viewer, dock, press):
@@ -103,8 +103,12 @@ def test_a_files_own_coarse_pixels_get_the_verdict_of_the_command(viewer, dock, 
     viewer.add_image(IMAGE, scale=(6.5, 6.5), units="um", metadata=optics)
     widget = dock("Deblur")
     press(widget, widget.deblur_button)
-    unaided = prepare(widget.subject.images()[0], Recipe(psf=None))
-    assert verdict_of(unaided.notices) == widget.subject.run.pieces[0].result.verdict == "good"
+    unaided = prepare(widget.selection.images()[0], Recipe(psf=None))
+    assert (
+        verdict_of(unaided.notices)
+        == widget.selection.run.layer_results[0].result.verdict
+        == "good"
+    )
     widget.image.pixel_size.value = "6.4"
     press(widget, widget.deblur_button)
     assert report(widget).startswith("Check: The PSF is narrower than a pixel")
@@ -126,7 +130,7 @@ def test_a_button_deblurs_a_restored_image_anyway(viewer, widget, run, press):
     viewer.add_image(IMAGE, metadata={METADATA_KEY: {"axes": "YX", "restored_by": "Huygens"}})
     assert run().startswith("Check: The image has already been restored")
     assert_array_equal(viewer.layers[-1].data, IMAGE)
-    assert "not deconvolved" in methods_paragraph(list(widget.subject.run.pieces))
+    assert "not deconvolved" in methods_paragraph(list(widget.selection.run.layer_results))
     press(widget, widget.verdict.step_button)
     assert_array_equal(viewer.layers[-1].data, deblur(IMAGE, BLUR).restored)
     assert (report(widget)[:4], widget.verdict.step_button.visible) == ("Poor", False)
@@ -136,7 +140,7 @@ def test_a_button_narrows_a_psf_that_is_too_wide(viewer, widget, run, press, ent
     viewer.add_image(fluorescence((128, 128)).image)
     enter(sigma=2.4)
     assert "too wide" in run().splitlines()[0]
-    factor = widget.subject.run.pieces[0].result.widest_psf
+    factor = widget.selection.run.layer_results[0].result.widest_psf
     press(widget, widget.verdict.step_button)
     assert widget.psf.fields["sigma"].value == pytest.approx(2.4 * factor, abs=0.011)
     assert "too wide" not in report(widget)
@@ -147,7 +151,7 @@ def test_the_result_is_selected_and_still_means_its_source(window, viewer, widge
     viewer.layers.select_all()
     run()
     assert viewer.layers.selection.active is viewer.layers["a restored"]
-    assert widget.subject.layers == sources
+    assert widget.selection.layers == sources
     widget.settings.sharpness.value = 2
     run()
     assert names(viewer) == ["a", "b", "a restored", "b restored"]
@@ -174,7 +178,7 @@ def test_this_time_point_and_ranges(viewer, dock, widget, run, press):
     viewer.add_image(film := FRAMES.reshape(2, 3, 40, 48), name="a", axis_labels="tzyx")
     whole = deblur(film, psf.gaussian((1, 1.5, 1.5))).restored
     viewer.dims.set_point(0, 1)
-    widget.subject.follow()
+    widget.selection.refresh()
     choose(widget.part.times, "this")
     run()
     assert_array_equal(viewer.layers["a restored (t 1)"].data, whole[1:])
@@ -190,7 +194,7 @@ def test_this_time_point_and_ranges(viewer, dock, widget, run, press):
     curves = dock("Compare").curves
     assert "has no plane here" in press(curves, curves.spectra_button)
     viewer.add_image(film)
-    widget.subject.follow()
+    widget.selection.refresh()
     assert widget.part.times.native.currentText() == "all"
 
 
@@ -202,7 +206,7 @@ def test_an_unlabelled_stack_is_z_by_its_focus_or_a_typed_step(viewer, widget, q
     qtbot.waitUntil(lambda: widget.image.stack.value == "TYX")
     assert widget.image.z_step.visible
     qtbot.keyClicks(widget.image.z_step.native, "0.3")
-    assert widget.image.stack.value == widget.subject.images()[0].axes == "ZYX"
+    assert widget.image.stack.value == widget.selection.images()[0].axes == "ZYX"
 
 
 def test_a_files_optics_beat_the_beads_and_a_removed_psf_is_forgotten(
@@ -237,7 +241,7 @@ def test_the_series_menu_belongs_to_the_selected_file(
     assert_array_equal(viewer.layers["two right"].data, FRAMES[1])
     assert (widget.image.series.value, left.visible) == (1, False)
     choose(widget.image.series, "left")
-    qtbot.waitUntil(lambda: widget.subject.layers == [left])
+    qtbot.waitUntil(lambda: widget.selection.layers == [left])
     assert [layer.visible for layer in viewer.layers] == [True, False]
     viewer.add_image(IMAGE)
     qtbot.waitUntil(lambda: not widget.image.series.visible)

@@ -11,9 +11,9 @@ from widget_scenes import IMAGE, names, report, write_cells
 from napari_epp import deblur, load_recipe
 from napari_epp.cli._command import app
 from napari_epp.files import open_image
-from napari_epp.widgets.deblur.batch import SHOWN
-from napari_epp.widgets.io.saving import SAVE_FILTERS
-from napari_epp.widgets.windows import ask_to_save
+from napari_epp.widgets.controls import ask_to_save
+from napari_epp.widgets.deblur.files import SHOWN
+from napari_epp.widgets.io import SAVE_FILTERS
 
 
 @pytest.fixture

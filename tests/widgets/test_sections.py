@@ -12,7 +12,7 @@ from widget_scenes import FRAMES, IMAGE, LONG_NAME
 
 from napari_epp.common import METADATA_KEY
 from napari_epp.psf import Gaussian
-from napari_epp.widgets.demo import deblur_and_compare
+from napari_epp.widgets.deblur.widget import deblur_and_compare
 
 SPACING, SPOT = (0.3, 0.1, 0.1), (14, 20, 41)
 WIDE, NARROW = (beads((30, 48, 64), [SPOT], (z, 2, 2)) for z in (4, 2))
@@ -75,7 +75,7 @@ def test_the_views_are_linked_to_each_other_and_to_napari(window, viewer, sectio
 
 
 def test_projections_and_a_profile_drawn_in_one(sections, act, monkeypatch):
-    monkeypatch.setattr("napari_epp.widgets.compare.volumes.SLAB_PIXELS", 20_000)
+    monkeypatch.setattr("napari_epp.widgets.compare.sections.SLAB_PIXELS", 20_000)
     sections.mode.value = True
     act("yz")
     for name, expected in {"xy": NARROW.max(0), "xz": NARROW.max(1), "yz": NARROW.max(2).T}.items():

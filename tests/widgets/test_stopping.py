@@ -8,7 +8,7 @@ from qtpy.QtWidgets import QMessageBox, QPushButton
 from widget_scenes import FRAMES, IMAGE, dense
 
 from napari_epp.methods.adaptive.method import Adaptive
-from napari_epp.widgets import rehearsing
+from napari_epp.widgets import warm_up
 
 BLOCKS = pytest.mark.parametrize("image", [IMAGE, FRAMES], ids=["one block", "many blocks"])
 
@@ -71,7 +71,7 @@ def test_a_closed_dock_leaves_the_viewer_and_the_others_working(window, viewer, 
     viewer.dims.set_point(0, 1)
     dock("PSF")
     enter(kind="disk")
-    dock("Deblur").subject.shared.making_room.emit()
+    dock("Deblur").selection.state.about_to_add_layers.emit()
     viewer.layers.pop()
     qtbot.wait(50)
     assert not viewer.layers
@@ -79,13 +79,13 @@ def test_a_closed_dock_leaves_the_viewer_and_the_others_working(window, viewer, 
 
 def test_opening_a_widget_starts_the_compiling_only_if_that_is_needed(dock, monkeypatch):
     started = []
-    monkeypatch.setattr("napari_epp.widgets.dock.compile_ahead", rehearsing.compile_ahead)
-    monkeypatch.setattr(rehearsing.rehearsal, "start", started.append)
+    monkeypatch.setattr("napari_epp.widgets.dock.compile_ahead", warm_up.compile_ahead)
+    monkeypatch.setattr(warm_up.rehearsal, "start", started.append)
     for name, is_needed in (("PSF", False), ("Deblur", True)):
-        monkeypatch.setattr(rehearsing, "is_first_run", lambda is_needed=is_needed: is_needed)
+        monkeypatch.setattr(warm_up, "is_first_run", lambda is_needed=is_needed: is_needed)
         dock(name)
-        assert started == [rehearsing.__name__] * is_needed
-    rehearsing.rehearse()  # nobody would see it fail in its own process
+        assert started == [warm_up.__name__] * is_needed
+    warm_up.warm_up()  # nobody would see it fail in its own process
 
 
 def test_pressing_twice_runs_once_off_the_gui_thread(viewer, widget, settle, monkeypatch):

@@ -4,7 +4,7 @@ from scenes import OFFSET, blocks
 from scipy import ndimage
 from widget_scenes import IMAGE
 
-from napari_epp.widgets.wording import methods_paragraph
+from napari_epp.widgets.report import methods_paragraph
 
 LIGHT = ndimage.gaussian_filter(blocks((40, 48)) / 8, 2)
 FILM = (OFFSET + np.random.default_rng(0).poisson(LIGHT, (7, 40, 48))).astype(np.uint16)
@@ -19,14 +19,14 @@ def test_a_good_verdict_leads_to_the_window_and_its_preview(viewer, widget, pres
     press(widget, widget.deblur_button)
     assert widget.verdict.line.value.startswith("Good")
     assert "time window" in widget.verdict.remedy.value
-    assert "independent" not in methods_paragraph(widget.subject.run.pieces)
+    assert "independent" not in methods_paragraph(widget.selection.run.layer_results)
 
     press(widget, widget.verdict.step_button)
-    (piece,) = pieces = widget.subject.run.pieces
+    (layer_result,) = layer_results = widget.selection.run.layer_results
     assert widget.settings.time_window.value == 7
     assert not widget.verdict.remedy.value
-    for text in (widget.verdict.details.value, methods_paragraph(pieces)):
-        assert f"{piece.result.frames_used:.1f} frames on average" in text
+    for text in (widget.verdict.details.value, methods_paragraph(layer_results)):
+        assert f"{layer_result.result.frames_used:.1f} frames on average" in text
 
     viewer.dims.set_current_step(0, 3)
     widget.preview.button.native.click()

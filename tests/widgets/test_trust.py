@@ -9,10 +9,10 @@ from napari_epp import deblur
 @pytest.mark.parametrize("sigma", [1.5, 3.0])
 def test_the_residual_is_noise_only_with_the_right_psf(viewer, deblurred, press, sigma):
     widget = deblurred(fluorescence((128, 128)).image, sigma=sigma)
-    press(widget, widget.trust.check_button)
-    (check,) = widget.subject.run.findings["checks"].values()
+    press(widget, widget.checks.check_button)
+    (check,) = widget.selection.run.findings["checks"].values()
     assert (check.correlation > 0.08) == (sigma == 3)
-    assert f"{check.rms:.2f} × the noise" in widget.trust.figures.value
+    assert f"{check.rms:.2f} × the noise" in widget.checks.figures.value
     if sigma == 1.5:
         assert rms(viewer.layers["a residual"].data) == pytest.approx(0.93, abs=0.1)
         assert "a missed" not in names(viewer)
@@ -25,15 +25,17 @@ def test_an_object_that_the_result_lacks_is_marked(viewer, dock, deblurred, pres
     settings.fields["k"].value = "10"  # too few to hold the spot
     widget = deblurred(image, method="projection", translate=(3, 0))
     assert viewer.layers["a restored"].data.max() < 104
-    press(widget, widget.trust.check_button)
+    press(widget, widget.checks.check_button)
     marks = viewer.layers["a missed"]
     assert_allclose([marks.data_to_world(point) for point in marks.data], [(5, 4.5)], atol=0.11)
-    assert "It holds 1 object that the result lacks" in widget.trust.figures.value
+    assert "It holds 1 object that the result lacks" in widget.checks.figures.value
 
 
 def test_the_uncertainty_is_a_layer_and_a_band_on_profiles(viewer, deblurred, press):
     widget = deblurred(IMAGE)
-    assert "leaves out bias and errors in the PSF" in press(widget, widget.trust.uncertainty_button)
+    assert "leaves out bias and errors in the PSF" in press(
+        widget, widget.checks.uncertainty_button
+    )
     expected = deblur(IMAGE, BLUR, uncertainty=True)
     assert_array_equal(viewer.layers["a uncertainty"].data, expected.uncertainty)
     viewer.add_shapes([[[30, 0], [30, 79]]], shape_type="line", scale=(0.1, 0.1), units="um")
@@ -48,8 +50,8 @@ def test_the_uncertainty_is_a_layer_and_a_band_on_profiles(viewer, deblurred, pr
 
 def test_the_published_method_shows_gcv_with_k_marked(viewer, deblurred, press):
     widget = deblurred(brightfield().image, method="projection")
-    press(widget, widget.trust.check_button)
+    press(widget, widget.checks.check_button)
     k = viewer.layers["a restored"].metadata["napari-epp"]["k"]
-    (gcv, mark), (_, other_mark) = (axes.lines for axes in widget.trust.plot.figure.axes)
+    (gcv, mark), (_, other_mark) = (axes.lines for axes in widget.checks.plot.figure.axes)
     assert mark.get_xdata()[0] == other_mark.get_xdata()[0] == k
     assert gcv.get_xdata()[gcv.get_ydata().argmin()] == pytest.approx(1.5 * k, rel=0.1)

@@ -4,8 +4,8 @@ import numpy as np
 
 from napari_epp import deblur, psf
 from napari_epp.notices import Kind, Notice
-from napari_epp.widgets.record import Piece
-from napari_epp.widgets.wording import details, methods_paragraph, verdict
+from napari_epp.widgets.report import details, methods_paragraph, verdict
+from napari_epp.widgets.state import LayerResult
 
 IMAGE = np.random.default_rng(0).poisson(50, (32, 32))
 OPTICS = psf.Microscope(na=1.4, emission=520, immersion=1.515)
@@ -13,8 +13,8 @@ OPTICS = psf.Microscope(na=1.4, emission=520, immersion=1.515)
 
 def status_at(pixel_size):
     result = deblur(IMAGE, OPTICS, spacing=(pixel_size,) * 2, iterations=1)
-    pieces = [Piece(name, result, result.recipe) for name in "ab"]
-    return " ".join(result.notices), f"{verdict(pieces)}\n{details(pieces)}"
+    layer_results = [LayerResult(name, result, result.recipe) for name in "ab"]
+    return " ".join(result.notices), f"{verdict(layer_results)}\n{details(layer_results)}"
 
 
 def test_the_line_on_sampling_replaces_the_notice_of_undersampling():
@@ -34,19 +34,19 @@ def test_a_psf_narrower_than_a_pixel_leads_and_is_said_once():
 def test_channels_with_the_same_doubt_share_the_verdict_and_its_remedy():
     result = deblur(IMAGE, psf.gaussian(1), iterations=1)
 
-    def piece(name, *misfits):
+    def layer_result(name, *misfits):
         notices = tuple(Notice(f"Off by {n}.", Kind.MISFIT, "check", "Look.") for n in misfits)
-        return Piece(name, replace(result, notices=notices), None)
+        return LayerResult(name, replace(result, notices=notices), None)
 
-    both = [piece("a", 2), piece("b", 3)]
+    both = [layer_result("a", 2), layer_result("b", 3)]
     assert verdict(both) == "Check: Off by 2."
     assert "• b: Off by 3." in details(both).splitlines()
-    assert "• b, c: Off by 3 / 4.5." in details([*both, piece("c", 4.5)]).splitlines()
-    assert verdict([piece("a"), piece("b", 3)], "t 1") == "Check (t 1; b): Off by 3."
+    assert "• b, c: Off by 3 / 4.5." in details([*both, layer_result("c", 4.5)]).splitlines()
+    assert verdict([layer_result("a"), layer_result("b", 3)], "t 1") == "Check (t 1; b): Off by 3."
 
 
 def test_the_methods_paragraph_says_what_was_done_to_the_psf():
     result = deblur(IMAGE, replace(OPTICS, width_scale=0.85), spacing=(0.05, 0.05), iterations=1)
-    text = methods_paragraph([Piece("a", result, result.recipe)])
+    text = methods_paragraph([LayerResult("a", result, result.recipe)])
     assert "scaled to 85% of its width" in text
     assert f"uncertain by {result.settings.width_doubt:.0%}" in text

@@ -1,13 +1,38 @@
-"""The fields, buttons and texts that all the widgets are made of."""
+"""The fields, layouts, windows and file dialogs that all the widgets are made of.
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+The layouts are plain Qt. magicgui's containers take several times as long to build, and have
+their menus refilled while napari is still changing its layers.
+"""
+
+import html
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import ComboBox, FloatSlider, FloatSpinBox, Label, LineEdit, PushButton
-from qtpy.QtCore import Qt
-from qtpy.QtGui import QValidator
-from qtpy.QtWidgets import QComboBox, QDoubleSpinBox, QSizePolicy
+from napari.utils.history import (
+    get_open_history,
+    get_save_history,
+    update_open_history,
+    update_save_history,
+)
+from qtpy.QtCore import Qt, QTimer
+from qtpy.QtGui import QColor, QPalette, QValidator
+from qtpy.QtWidgets import (
+    QBoxLayout,
+    QComboBox,
+    QDoubleSpinBox,
+    QFileDialog,
+    QLabel,
+    QMessageBox,
+    QScrollArea,
+    QSizePolicy,
+    QVBoxLayout,
+    QWidget,
+)
+from superqt import QCollapsible
 
 from napari_epp.widgets.typed import read_numbers
 
@@ -16,6 +41,13 @@ AMBER = "#d08a1e"
 RED = "#e0603c"
 SEVERITY_COLOURS = {"good": "#2b7a46", "check": "#9a6400", "poor": "#b5382a"}  # behind white
 PRIMARY = "#2f6fd6"
+
+
+LABEL_WIDTH = 96
+GAP = 4
+LAYOUT_MS, LAYOUT_PASSES = 15, 5  # nested layouts settle one level in each turn of Qt's loop
+LONGEST_TAG = "needed"
+UNLIMITED = 2**24 - 1  # Qt's largest size
 
 
 class Text(Label):
@@ -30,9 +62,9 @@ class Text(Label):
         policy = QSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         policy.setHeightForWidth(True)
         self.native.setSizePolicy(policy)
-        self.say(text)
+        self.set_text(text)
 
-    def say(self, text: str, *, is_problem: bool = False) -> None:
+    def set_text(self, text: str, *, is_problem: bool = False) -> None:
         self.value = text
         restyle(self.native, f"color: {RED}; font-weight: bold" if is_problem else self._look)
         if not text or self.native.parent() is not None:  # an orphan would open as a window
@@ -46,7 +78,7 @@ def restyle(widget: Any, style: str) -> None:
 
 
 @contextmanager
-def quietly(*fields: Any) -> Iterator[None]:
+def changes_blocked(*fields: Any) -> Iterator[None]:
     """What the code puts into these fields meanwhile does not pass for the user's choice."""
     with ExitStack() as stack:
         for field in fields:
@@ -143,3 +175,160 @@ def menu(
         QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
     )
     return widget
+
+
+def native(part: Any) -> Any:
+    return getattr(part, "native", part)
+
+
+class Column:
+    """Its parts are fields, Qt widgets or other boxes. A small screen has no room for margins."""
+
+    direction = QBoxLayout.Direction.TopToBottom
+
+    def __init__(self, *parts: Any) -> None:
+        self.native = QWidget()
+        self.layout = QBoxLayout(self.direction, self.native)
+        self.layout.setContentsMargins(0, 0, 0, 0)
+        self.layout.setSpacing(GAP)
+        for part in parts:
+            self.layout.addWidget(native(part))
+
+    @property
+    def visible(self) -> bool:
+        return self.native.isVisible()
+
+    @visible.setter
+    def visible(self, is_visible: bool) -> None:
+        self.native.setVisible(is_visible)
+
+
+class Row(Column):
+    direction = QBoxLayout.Direction.LeftToRight
+
+
+class Labelled(Row):
+    """A field behind its label, in line with all others. Hide this row rather than the field."""
+
+    def __init__(self, field: Any, *beside: Any) -> None:
+        self.label = QLabel(field.label, toolTip=field.tooltip or "", minimumWidth=LABEL_WIDTH)
+        self.label.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
+        super().__init__(self.label, field, *beside)
+
+
+class Tagged(Labelled):
+    """The field is refreshed by a word that says where its value came from."""
+
+    def __init__(self, field: Any) -> None:
+        self.tag = QLabel()
+        super().__init__(field, self.tag)
+
+    def set_text(self, word: str, explanation: str = "") -> None:
+        self.tag.setText(word)
+        self.tag.setToolTip(html.escape(explanation))
+        restyle(self.tag, f"color: {AMBER if word in ('guess', 'needed') else GREY}")
+        self.tag.ensurePolished()  # for the theme's font
+        width = self.tag.fontMetrics().horizontalAdvance(f"{LONGEST_TAG} ")
+        self.tag.setFixedWidth(width + 2 * GAP)
+
+
+class Section:
+    """superqt's collapsible, closed at first, with a plain heading."""
+
+    def __init__(self, title: str, *parts: Any) -> None:
+        self.native = box = QCollapsible(title)
+        box.layout().setContentsMargins(0, 0, 0, 0)
+        box.layout().setSpacing(GAP)
+        box.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Preferred)
+        box.setDuration(0)
+        self._body = box.content()
+        self._body.layout().setContentsMargins(0, 0, 0, 0)
+        self._body.layout().setSpacing(GAP)
+        for part in parts:
+            self._body.layout().addWidget(native(part))
+        self.heading = box.toggleButton()
+        self.heading.setPalette(QPalette(QColor(GREY), *[QColor(GREY)] * 8))
+        box.setExpandedIcon("▼")
+        box.setCollapsedIcon("▶")
+        self.heading.setStyleSheet(
+            "text-align: left; background: transparent; font-weight: bold; padding: 2px 0"
+        )
+        box.toggled.connect(self._fit_body)
+        self.set_open(False)
+
+    @property
+    def is_open(self) -> bool:
+        return self.native.isExpanded()
+
+    def set_open(self, is_open: bool) -> None:
+        (self.native.expand if is_open else self.native.collapse)(animate=False)
+
+    def _fit_body(self, is_open: bool) -> None:
+        """superqt fixes the height on opening, but plots and messages arrive later."""
+        self._body.setMaximumHeight(UNLIMITED)
+        self._body.setVisible(is_open)
+
+
+def scroll_to(part: Any) -> None:
+    """Bring a part of a dock into view, while the layout makes room for it."""
+    widget = area = native(part)
+    while area is not None and not isinstance(area, QScrollArea):
+        area = area.parent()
+    if area is None:
+        return
+    timer, passes = QTimer(widget, interval=LAYOUT_MS), iter(range(LAYOUT_PASSES, 0, -1))
+
+    def follow() -> None:
+        area.ensureWidgetVisible(widget, 0, 0)
+        if next(passes) == 1:
+            timer.stop()
+            timer.deleteLater()
+
+    timer.timeout.connect(follow)
+    timer.start()
+
+
+def make_window(owner: Any, content: Any, title: str, size: tuple[int, int]) -> None:
+    """Put `content` in a window that has napari's look, fits the screen, and goes with `owner`."""
+    window = QWidget(owner.native, Qt.WindowType.Window)
+    QVBoxLayout(window).addWidget(content.native)
+    window.setWindowTitle(title)
+    window.resize(*size)
+    window.resize(window.size().boundedTo(0.94 * window.screen().availableSize()))
+
+
+def raise_window(content: Any) -> None:
+    content.native.window().show()
+    content.native.window().raise_()
+
+
+def ask_to_open(owner: Any, title: str, patterns: str, then: Callable[[Path], object]) -> None:
+    name, _ = QFileDialog.getOpenFileName(owner.native, title, get_open_history()[0], patterns)
+    if name:
+        update_open_history(name)
+        then(Path(name))
+
+
+def ask_to_save(
+    owner: Any, name: str, formats: Mapping[str, str], then: Callable[[Path], object]
+) -> None:
+    """`formats` gives the suffix for each of the dialog's filters."""
+    usual = next(iter(formats))
+    suggestion = Path(get_save_history()[0], re.sub(r'[<>:"/\\|?*]', "_", name) + formats[usual])
+    typed, chosen = QFileDialog.getSaveFileName(
+        owner.native, "Save", str(suggestion), ";;".join(formats)
+    )
+    if not typed:
+        return
+    # Dialogs leave a double suffix as it is when another filter is chosen.
+    own = max(
+        (suffix for suffix in formats.values() if typed.endswith(suffix)), key=len, default=""
+    )
+    is_settled = own and chosen == usual
+    path = Path(typed if is_settled else typed.removesuffix(own) + formats.get(chosen, own))
+    if path != Path(typed) and path.exists():  # so the dialog has not asked about this one
+        answer = QMessageBox.question(owner.native, "Save", f"{path.name} exists. Replace it?")
+        if answer != QMessageBox.StandardButton.Yes:
+            return
+    update_save_history(str(path))
+    then(path)

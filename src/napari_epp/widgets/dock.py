@@ -1,19 +1,203 @@
-"""The base of the three plugin widgets."""
+"""The base of the three widgets: a docked panel that runs tasks in a thread worker."""
 
+import logging
+import threading
+import time
+from collections.abc import Callable, Collection, Generator
+from contextlib import closing
+from functools import partial
 from typing import Any
 
 import npe2
-from magicgui.widgets import Container
+from magicgui.widgets import Container, ProgressBar
+from napari.qt.threading import GeneratorWorker
+from psygnal import Signal
 from qtpy.QtCore import QEvent, QObject, Qt, QTimer
 from qtpy.QtWidgets import QDockWidget, QMessageBox, QTabBar, QTabWidget
 
-from napari_epp.widgets.layout import GAP, native
-from napari_epp.widgets.rehearsing import compile_ahead
-from napari_epp.widgets.subject import Subject
-from napari_epp.widgets.tasks import TaskPanel
+from napari_epp.common import Progress, Steps, T, share
+from napari_epp.errors import InputError, describe
+from napari_epp.images import Image
+from napari_epp.widgets.controls import GAP, Column, Row, Text, button, native
+from napari_epp.widgets.selection import Selection
+from napari_epp.widgets.state import LayerResult, Run
+from napari_epp.widgets.warm_up import compile_ahead
+
+REPORT_SECONDS = 0.1
+QUIET_MS = 400
+
+_log = logging.getLogger("napari_epp")
 
 LEAST_WIDTH = 350
 TAB_PROPERTY = "napari-epp tab"
+
+
+def in_one_step(function: Callable[[], T], stage: str) -> Steps[T]:
+    yield Progress(0, stage)
+    return function()
+
+
+class TaskPanel(Column):
+    """Shows one task at a time. A cancelled task is let go at once, and ends at its next step."""
+
+    busy_changed = Signal()
+
+    def __init__(self, selection: Selection, *, quiet: bool = False) -> None:
+        """Its message goes when the selection changes.
+
+        A `quiet` panel's bar waits a moment, so that frequent short tasks do not shift the layout.
+        """
+        self._bar, self.status = ProgressBar(max=1000), Text()
+        self.cancel_button = button("Cancel", lambda: self.cancel("Cancelled."))
+        self._progress = Row(self._bar, self.cancel_button)
+        super().__init__(self._progress, self.status)
+        self._progress.visible, self._quiet = False, quiet
+        self._stops: list[threading.Event] = []  # holds the current task's, if there is one
+        self._layers: Collection[Any] = ()
+        self._selection, self._was_stopped = selection, False
+        self._wait = QTimer(self.native, singleShot=True, interval=QUIET_MS)
+        self._wait.timeout.connect(self._progress.native.show)
+        selection.viewer.layers.events.removed.connect(self._on_layer_removed)
+        selection.target_changed.connect(self._forget)
+        selection.refreshed.connect(self._on_refreshed)
+        self.native.destroyed.connect(partial(_stop_all, self._stops))
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._stops)
+
+    def start(
+        self,
+        make_steps: Callable[[], Steps[T]],
+        show: Callable[[T], str | None],
+        layers: Collection[Any] = (),
+    ) -> None:
+        """Replace the current task. Removing any of `layers` cancels the new one.
+
+        `make_steps` and `show` run in the GUI thread, and the steps in a worker. `show` may
+        return a message.
+        """
+        self.cancel("")
+        try:
+            steps = make_steps()
+        except Exception as error:
+            self.fail(error)
+            return
+        stop = threading.Event()
+
+        def on_progress(progress: Progress) -> None:
+            if not stop.is_set():
+                self.status.set_text(f"{progress.stage}…")
+                self._bar.value = round(1000 * progress.fraction)
+
+        def on_end(box: list[Any]) -> None:
+            # Qt may keep the worker and this function for a while, but the box is then empty.
+            if box and not stop.is_set():
+                outcome = box.pop()
+                self.cancel("")
+                self.attempt(lambda: show(_unless_failed(outcome)))
+
+        worker = GeneratorWorker(_guarded, steps, stop)
+        worker.yielded.connect(on_progress)
+        worker.returned.connect(on_end)
+        self._stops.append(stop)
+        self._layers, self._bar.value, self._progress.visible = layers, 0, not self._quiet
+        self._wait.start()
+        self.busy_changed.emit()
+        worker.start()
+
+    def for_each_layer(
+        self,
+        work: Callable[[LayerResult, Image], Steps[T]],
+        show: Callable[[Run, dict[LayerResult, T]], str | None],
+        chosen: Callable[[], list[LayerResult]] | None = None,
+    ) -> None:
+        """Start a task on the selected run's layer_results, each with its whole image."""
+
+        def each(
+            run: Run, images: dict[LayerResult, Image]
+        ) -> Steps[tuple[Run, dict[LayerResult, T]]]:
+            done = {}
+            for number, (layer_result, image) in enumerate(images.items()):
+                done[layer_result] = yield from share(
+                    work(layer_result, image), number, len(images)
+                )
+            return run, done
+
+        def steps() -> Steps[tuple[Run, dict[LayerResult, T]]]:
+            run, viewer = self._selection.require_run(), self._selection.viewer
+            layer_results = chosen() if chosen else run.layers(viewer)
+            return each(
+                run,
+                {
+                    layer_result: run.input_of(viewer, layer_result)[1]
+                    for layer_result in layer_results
+                },
+            )
+
+        self.start(steps, lambda done: show(*done), self._selection.layers)
+
+    def cancel(self, message: str) -> None:
+        if self._stops:
+            self._stops.pop().set()
+            self._wait.stop()
+            self._layers, self._progress.visible = (), False
+            self.status.set_text(message)
+            self.busy_changed.emit()
+
+    def attempt(self, action: Callable[[], str | None]) -> None:
+        """Do something quick in the GUI thread, and show its message or its error."""
+        try:
+            message = action()
+            self._selection.sync()  # so that the message is about what is selected now
+            self.status.set_text(message or "")
+        except Exception as error:
+            self.fail(error)
+
+    def fail(self, error: Exception) -> None:
+        if not isinstance(error, InputError | OSError | MemoryError):
+            _log.error("Unexpected error", exc_info=error)
+        self.status.set_text(describe(error), is_problem=True)
+
+    def _on_layer_removed(self, event: Any) -> None:
+        if any(layer is event.value for layer in self._layers):
+            self.cancel(f"Stopped, because {event.value.name} was removed.")
+            self._was_stopped = True
+
+    def _forget(self) -> None:
+        if not (self.busy or self._was_stopped):
+            self.status.set_text("")
+
+    def _on_refreshed(self) -> None:
+        self._was_stopped = False
+
+
+def _stop_all(stops: list[threading.Event], *_: Any) -> None:
+    while stops:
+        stops.pop().set()
+
+
+def _guarded(steps: Steps[T], stop: threading.Event) -> Generator[Progress, None, list[Any]]:
+    """Errors are returned, because a RuntimeError would end napari's worker without a signal."""
+    reported = 0.0
+    try:
+        with closing(steps):
+            while not stop.is_set():
+                progress = next(steps)
+                if time.monotonic() > reported + REPORT_SECONDS:
+                    reported = time.monotonic()
+                    yield progress
+    except StopIteration as end:
+        return [end.value]
+    except Exception as error:
+        return [error]
+    return []
+
+
+def _unless_failed(outcome: T | Exception) -> T:
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
 
 
 class Dock(Container):
@@ -25,8 +209,8 @@ class Dock(Container):
         super().__init__(labels=False, scrollable=True)
         # napari's proxy would wrap every layer anew, and layers are told apart by identity.
         self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
-        self.subject = Subject(self.viewer, self.native, only_images=only_images)
-        self.tasks = TaskPanel(self.subject)
+        self.selection = Selection(self.viewer, self.native, only_images=only_images)
+        self.tasks = TaskPanel(self.selection)
         self.native.installEventFilter(_Docking(self))
         compile_ahead()
 
@@ -61,10 +245,10 @@ class Dock(Container):
         frame = widget.native.parent()
         frame.show()
         frame.raise_()
-        widget.subject.catch_up()
+        widget.selection.sync()
         return widget
 
-    def tidy_up(self) -> None:
+    def clean_up(self) -> None:
         """Take out of the viewer whatever only makes sense while the widget is open."""
 
 
@@ -90,7 +274,7 @@ class _Docking(QObject):
     def _on_moved(self) -> None:
         _moving.discard(self)
         if (frame := self._dock.native.parent()) is None:
-            self._dock.tidy_up()
+            self._dock.clean_up()
             self._dock.native.deleteLater()  # which also hands the widget over to Qt
         elif isinstance(frame, QDockWidget) and frame.parent() is not None:
             _join_tabs(frame, self._dock.title)

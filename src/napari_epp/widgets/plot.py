@@ -11,12 +11,18 @@ from napari.utils.theme import get_theme
 
 from napari_epp.errors import InputError, describe
 from napari_epp.files import write_csv
-from napari_epp.widgets.controls import Text, button
-from napari_epp.widgets.layout import Column, Row
-from napari_epp.widgets.windows import ask_to_save, bring_up, own_window
+from napari_epp.widgets.controls import (
+    Column,
+    Row,
+    Text,
+    ask_to_save,
+    button,
+    make_window,
+    raise_window,
+)
 
 Drawing: TypeAlias = Callable[[Any], object]  # fills an empty figure
-Pens: TypeAlias = dict[str, dict[str, Any]]  # by label, how a curve differs from the usual
+CurveStyles: TypeAlias = dict[str, dict[str, Any]]  # by label, how a curve differs from the usual
 
 COLOURS = ("#3b9bd9", "#f08c2e", "#3cb371", "#d957a8", "#a68ae0", "#c9b037")
 PICTURES = {"PNG (*.png)": ".png", "PDF (*.pdf)": ".pdf", "SVG (*.svg)": ".svg"}
@@ -77,7 +83,7 @@ class Plot(Column):
     def draw(self, drawing: Drawing) -> None:
         self._drawing = drawing
         self._canvas.draw(drawing)
-        self.message.say("")
+        self.message.set_text("")
         for part in self._parts:
             part.visible = True
         if self.large is not None and self.large.visible:
@@ -87,7 +93,7 @@ class Plot(Column):
         self._drawing = None
         for part in self._parts:
             part.visible = False
-        self.message.say("")
+        self.message.set_text("")
         if self.large is not None:
             self.large.clear()
 
@@ -100,8 +106,8 @@ class Plot(Column):
             from matplotlib.backends.backend_qt import NavigationToolbar2QT
 
             large.layout.addWidget(NavigationToolbar2QT(large.figure.canvas))
-            own_window(self, large, self._name[0].upper() + self._name[1:], LARGE)
-        bring_up(large)
+            make_window(self, large, self._name[0].upper() + self._name[1:], LARGE)
+        raise_window(large)
 
     def export(self, path: Path) -> None:
         assert self._drawing is not None
@@ -110,9 +116,9 @@ class Plot(Column):
                 write_csv(path, _table(self.figure))
             else:
                 save_drawing(self._drawing, path, (5.5, 3.6))
-            self.message.say(f"Saved {path.name}.")
+            self.message.set_text(f"Saved {path.name}.")
         except (InputError, OSError) as error:
-            self.message.say(describe(error), is_problem=True)
+            self.message.set_text(describe(error), is_problem=True)
 
     def _ask(self) -> None:
         tables = {"Table (*.csv)": ".csv"} if any(map(_curves, self.figure.axes)) else {}
@@ -141,11 +147,11 @@ def save_drawing(drawing: Drawing, path: Path, inches: tuple[float, float]) -> N
     figure.savefig(path, dpi=PRINT_DPI, bbox_inches="tight")
 
 
-def curve(axes: Any, x: Any, y: Any, name: str, **pen: Any) -> Any:
+def curve(axes: Any, x: Any, y: Any, name: str, **style: Any) -> Any:
     """Draw a line that appears in the legend, and return its colour."""
-    pen = {"color": COLOURS[len(_curves(axes)) % len(COLOURS)], **pen}
-    axes.plot(x, y, linewidth=1.2, gid=name, **pen)
-    return pen["color"]
+    style = {"color": COLOURS[len(_curves(axes)) % len(COLOURS)], **style}
+    axes.plot(x, y, linewidth=1.2, gid=name, **style)
+    return style["color"]
 
 
 def _curves(axes: Any) -> list[Any]:

@@ -1,5 +1,6 @@
-"""What Compare works on: images and results, each with all of its channels or with one."""
+"""Compare's list of images and results, each with all of its channels or with one."""
 
+from dataclasses import dataclass
 from itertools import cycle
 from typing import Any
 
@@ -8,23 +9,88 @@ from psygnal import Signal
 from qtpy.QtWidgets import QSizePolicy
 
 from napari_epp.errors import InputError
-from napari_epp.widgets.compare.entries import SIGNED, Entry, entry_of, labelled_entries
-from napari_epp.widgets.controls import menu, quietly
-from napari_epp.widgets.layers.channels import (
+from napari_epp.widgets.controls import Column, Labelled, changes_blocked, menu
+from napari_epp.widgets.layers.adding import (
     channel_count,
+    is_renamed,
+    parent_layer,
     same_channel,
     split,
-    stand_in_name,
-    whole_of,
+    split_channel_name,
 )
-from napari_epp.widgets.layers.reading import content_of
-from napari_epp.widgets.layout import Column, Labelled
-from napari_epp.widgets.plot import Pens
-from napari_epp.widgets.record import Piece, piece_of, run_of
-from napari_epp.widgets.subject import Subject
+from napari_epp.widgets.layers.reading import content_of, image_layers
+from napari_epp.widgets.plot import CurveStyles
+from napari_epp.widgets.report import common_part, differing_parts
+from napari_epp.widgets.selection import Selection
+from napari_epp.widgets.state import LayerResult, Run, layer_result_of, run_of
+
+TEMPORARY = ("wipe", "preview", "channel")
+SIGNED = ("correction", "residual", "difference")  # whose colours cannot be merged
+BY_PRODUCTS = ("smooth", "uncertainty", "PSF", *SIGNED)
 
 MERGED = -1
 DASHES = ("-", "--", ":", "-.")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A layer, or the layers that are the channels of one thing."""
+
+    layers: tuple[Any, ...]
+    content: str | None
+
+
+def entry_of(viewer: Any, run: Run, content: str) -> Entry:
+    """The run's layers with that content, where "raw" is its sources."""
+    layers = run.sources(viewer) if content == "raw" else run.layers(viewer, content)
+    return Entry(tuple(layers.values()), content)
+
+
+def labelled_entries(selection: Selection) -> dict[str, Entry]:
+    """The selected image's entries come first, and what is seldom compared comes last."""
+    found = sorted(
+        _entries(selection.viewer),
+        key=lambda one: (one.content in BY_PRODUCTS, not _is_about(selection, one), _rank(one)),
+    )
+    images = [common_part([selection.source_of(x).name for x in one.layers]) for one in found]
+    distinct = list(dict.fromkeys(images))
+    titles = dict(zip(distinct, differing_parts(distinct), strict=True))
+    entries: dict[str, Entry] = {}
+    for entry, image in zip(found, images, strict=True):
+        label = plain = _label(selection, entry, titles[image])
+        for number in range(2, len(entries) + 2):
+            label = f"{plain} {number}" if label in entries else label
+        entries[label] = entry
+    return entries
+
+
+def _entries(viewer: Any) -> list[Entry]:
+    shown = [x for x in image_layers(viewer)[::-1] if content_of(x) not in TEMPORARY]
+    runs = {layer: run for layer in shown if (run := run_of(layer))}
+    found = [entry_of(viewer, run, "raw") for run in runs.values()]
+    found += [entry_of(viewer, run, str(content_of(layer))) for layer, run in runs.items()]
+    listed = {layer for entry in found for layer in entry.layers}
+    found += [Entry((layer,), content_of(layer)) for layer in shown if layer not in listed]
+    return [entry for entry in dict.fromkeys(found) if entry.layers]
+
+
+def _is_about(selection: Selection, entry: Entry) -> bool:
+    return any(selection.source_of(layer) in selection.layers for layer in entry.layers)
+
+
+def _label(selection: Selection, entry: Entry, title: str) -> str:
+    first, run = entry.layers[0], run_of(entry.layers[0])
+    if entry.content != "raw" and is_renamed(first):
+        return first.name
+    if entry.content != "raw" and selection.source_of(first) is first:
+        return title
+    words = f"{entry.content} ({run.part})" if run and run.part else str(entry.content)
+    return words if selection.run and _is_about(selection, entry) else f"{title} {words}"
+
+
+def _rank(entry: Entry) -> tuple[int, str]:
+    usual = ("raw", "restored", *BY_PRODUCTS)
+    return (usual.index(entry.content), "") if entry.content in usual else (2, entry.content or "")
 
 
 class LayerList(Column):
@@ -32,8 +98,8 @@ class LayerList(Column):
 
     chosen = Signal()
 
-    def __init__(self, subject: Subject) -> None:
-        self._subject, self._viewer = subject, subject.viewer
+    def __init__(self, selection: Selection) -> None:
+        self._selection, self._viewer = selection, selection.viewer
         self._entries: dict[str, Entry] = {}  # by label
         self._wanted_channel = MERGED
         self.list = Select(choices=lambda _: list(self._entries), tooltip="Click to add or drop.")
@@ -45,8 +111,8 @@ class LayerList(Column):
         self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
         self.list.changed.connect(self._on_click)
         self.channel.changed.connect(self._on_channel)
-        subject.retargeted.connect(self._start_anew)
-        subject.followed.connect(lambda: self._choose(self.entries, only_if_changed=True))
+        selection.target_changed.connect(self._start_anew)
+        selection.refreshed.connect(lambda: self._choose(self.entries, only_if_changed=True))
 
     @property
     def entries(self) -> list[Entry]:
@@ -59,15 +125,17 @@ class LayerList(Column):
 
     def choose(self, *contents: str) -> None:
         """The selected run's layers with those contents, where "raw" is its sources."""
-        run = self._subject.needed_run()
+        run = self._selection.require_run()
         self._choose([entry_of(self._viewer, run, content) for content in contents])
 
     def add(self, content: str) -> None:
-        self._choose([*self.entries, entry_of(self._viewer, self._subject.needed_run(), content)])
+        self._choose(
+            [*self.entries, entry_of(self._viewer, self._selection.require_run(), content)]
+        )
 
     def panes(self, least: int = 1, most: int = 0, *, merged: bool = True) -> dict[str, list[Any]]:
         """By label, the layers that make up each picture."""
-        self._subject.catch_up()
+        self._selection.sync()
         if not least <= len(self.entries) <= (most or len(self.entries)):
             amount = "exactly" if most == least else "at least"
             raise InputError(f"Choose {amount} {least} in the list at the top of Compare.")
@@ -83,14 +151,18 @@ class LayerList(Column):
         found = {}
         for label, layers in self.panes().items():
             for layer in layers:
-                piece = self.piece_for(layer) if len(layers) > 1 else None
-                if piece is None or not piece.is_unchanged or piece is self.pieces()[0]:
+                layer_result = self.layer_result_for(layer) if len(layers) > 1 else None
+                if (
+                    layer_result is None
+                    or not layer_result.is_unchanged
+                    or layer_result is self.layer_results()[0]
+                ):
                     found[f"{self.channel_name(layer)} {label}" if layers[1:] else label] = layer
         return found
 
-    def pens(self) -> Pens:
+    def styles(self) -> CurveStyles:
         """For those labels. A merged channel has its own colour, and each picture its dashes."""
-        pens = {
+        styles = {
             layer: {
                 "color": tuple(0.15 + 0.55 * layer.colormap.colors[-1, :3]),
                 "linestyle": dashes,
@@ -99,44 +171,44 @@ class LayerList(Column):
             for layer in layers
             if layers[1:]
         }
-        return {label: pens.get(layer, {}) for label, layer in self.labelled().items()}
+        return {label: styles.get(layer, {}) for label, layer in self.labelled().items()}
 
-    def pieces(self) -> list[Piece]:
+    def layer_results(self) -> list[LayerResult]:
         """Of the selected run: the chosen channel's, or else those that were deblurred."""
-        every = list(self._subject.needed_run().layers(self._viewer))
+        every = list(self._selection.require_run().layers(self._viewer))
         if self.channel.value != MERGED:
             return [every[self.channel.value]]
-        return [piece for piece in every if not piece.is_unchanged] or every
+        return [layer_result for layer_result in every if not layer_result.is_unchanged] or every
 
-    def piece_for(self, layer: Any) -> Piece | None:
-        """The selected run's piece that has the same source."""
-        run, source = self._subject.run, self._subject.source_of(layer)
+    def layer_result_for(self, layer: Any) -> LayerResult | None:
+        """The selected run's layer_result that has the same source."""
+        run, source = self._selection.run, self._selection.source_of(layer)
         sources = run.sources(self._viewer) if run else {}
-        return next((piece for piece, own in sources.items() if own is source), None)
+        return next((layer_result for layer_result, own in sources.items() if own is source), None)
 
     def channel_name(self, layer: Any) -> str:
-        piece = self.piece_for(layer)
-        return stand_in_name(layer) or (piece.name if piece else layer.name)
+        layer_result = self.layer_result_for(layer)
+        return split_channel_name(layer) or (layer_result.name if layer_result else layer.name)
 
     def which_channel(self, layer: Any) -> str:
         """A sentence for a view that can show only one of several."""
-        return f"This is {self.channel_name(layer)}." * (len(self._run_pieces()) > 1)
+        return f"This is {self.channel_name(layer)}." * (len(self._run_results()) > 1)
 
     def _start_anew(self) -> None:
         self._wanted_channel = MERGED
-        if self._subject.run:
+        if self._selection.run:
             self.choose("raw", "restored")
         else:
-            selected = self._viewer.layers.selection | set(self._subject.layers)
+            selected = self._viewer.layers.selection | set(self._selection.layers)
             self._choose([Entry((x,), content_of(x)) for x in selected])
 
     def _choose(self, wanted: list[Entry], *, only_if_changed: bool = False) -> None:
-        entries = labelled_entries(self._subject)
+        entries = labelled_entries(self._selection)
         if only_if_changed and list(entries.items()) == list(self._entries.items()):
             return
         layers = {layer for entry in wanted for layer in entry.layers}
         labels = [label for label, entry in entries.items() if entry in wanted]
-        with quietly(self.list, self.channel):
+        with changes_blocked(self.list, self.channel):
             if list(entries) != list(self._entries):
                 self._entries = {}
                 self.list.reset_choices()  # or magicgui would put new labels last
@@ -158,16 +230,25 @@ class LayerList(Column):
         self._wanted_channel = number
         self.chosen.emit()
 
-    def _run_pieces(self) -> list[Piece]:
-        return list(run.layers(self._viewer)) if (run := self._subject.run) else []
+    def _run_results(self) -> list[LayerResult]:
+        return list(run.layers(self._viewer)) if (run := self._selection.run) else []
 
     def _usual(self) -> int:
         """The first channel that was deblurred."""
-        return next((n for n, piece in enumerate(self._run_pieces()) if not piece.is_unchanged), 0)
+        return next(
+            (
+                n
+                for n, layer_result in enumerate(self._run_results())
+                if not layer_result.is_unchanged
+            ),
+            0,
+        )
 
     def _channels(self) -> list[tuple[str, int]]:
         entries = self.entries if self._entries else []
-        each = [(piece.name, n) for n, piece in enumerate(self._run_pieces())] or [("first", 0)]
+        each = [(layer_result.name, n) for n, layer_result in enumerate(self._run_results())] or [
+            ("first", 0)
+        ]
         counts = {
             len(layers) if layers[1:] else channel_count(self._viewer, layers[0])
             for layers in (entry.layers for entry in entries)
@@ -181,15 +262,15 @@ class LayerList(Column):
         return list(entry.layers) if entry.layers[1:] else split(self._viewer, entry.layers[0])
 
     def _of_channel(self, entry: Entry, number: int) -> Any:
-        wanted = self._run_pieces()[number : number + 1]
-        own = (layer for layer in entry.layers if self.piece_for(layer) in wanted)
+        wanted = self._run_results()[number : number + 1]
+        own = (layer for layer in entry.layers if self.layer_result_for(layer) in wanted)
         return next(own, entry.layers[min(number, len(entry.layers) - 1)])
 
 
 def uncertainty_of(viewer: Any, layer: Any) -> Any:
     """The uncertainty layer that belongs to a restored one, if there is one."""
-    whole = whole_of(layer)
+    whole = parent_layer(layer)
     if (run := run_of(whole)) is None or content_of(whole) != "restored":
         return None
-    band = run.layers(viewer, "uncertainty").get(piece_of(whole))  # type: ignore[arg-type]
+    band = run.layers(viewer, "uncertainty").get(layer_result_of(whole))  # type: ignore[arg-type]
     return None if band is None else same_channel(viewer, layer, band)

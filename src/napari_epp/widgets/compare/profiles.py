@@ -1,23 +1,43 @@
-"""Measure and draw line profiles, for napari's canvas and for the sections alike."""
+"""Measure and plot line profiles and power spectra."""
 
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from magicgui.widgets import CheckBox, SpinBox
+from napari import layers as layer_types
+from superqt.utils import qdebounced
 
-from napari_epp.analysis import Profile, line_profile
-from napari_epp.common import Array
+from napari_epp.analysis import Profile, line_profile, radial_spectrum
+from napari_epp.common import Array, Steps
 from napari_epp.errors import InputError
-from napari_epp.widgets.controls import Text
-from napari_epp.widgets.layers.planes import grey
-from napari_epp.widgets.layout import Column, Labelled
-from napari_epp.widgets.plot import Pens, Plot, curve
+from napari_epp.widgets.compare.layer_list import LayerList, uncertainty_of
+from napari_epp.widgets.compare.views import Views
+from napari_epp.widgets.controls import Column, Labelled, Row, Section, Text, button, scroll_to
+from napari_epp.widgets.dock import TaskPanel, in_one_step
+from napari_epp.widgets.layers.adding import add_drawing, warm_up_shapes
+from napari_epp.widgets.layers.calibration import shown_spacing
+from napari_epp.widgets.layers.geometry import (
+    grey,
+    middle,
+    shown_axes,
+    shown_plane,
+    to_data,
+    to_world,
+)
+from napari_epp.widgets.plot import CurveStyles, Plot, curve, load_matplotlib
+from napari_epp.widgets.selection import Selection
+from napari_epp.widgets.state import FormState
 
 MOST_WIDTHS = 6
 BAND = 2.0  # in units of the uncertainty
 NOISE_MARGIN = 5  # pixels beside the line, from which its noise is judged
+
+DEBOUNCE_MS = 50
+DRAW_A_LINE = "Drag across the image to draw a line."
+
+Measured: TypeAlias = tuple[CurveStyles, list[Profile], str, bool]  # the unit, and whether along z
 
 
 class ProfilePlot(Column):
@@ -32,14 +52,14 @@ class ProfilePlot(Column):
         super().__init__(Labelled(self.line_width), self.normalise, self.plot, self.widths)
 
     def show(
-        self, pens: Pens, profiles: list[Profile], along: str, unit: str, is_axial: bool
+        self, styles: CurveStyles, profiles: list[Profile], along: str, unit: str, is_axial: bool
     ) -> None:
-        self.plot.draw(partial(_draw, pens, profiles, f"{along} ({unit})", self.normalise.value))
-        self.widths.say(_describe_widths(pens, profiles, unit, is_axial))
+        self.plot.draw(partial(_draw, styles, profiles, f"{along} ({unit})", self.normalise.value))
+        self.widths.set_text(_describe_widths(styles, profiles, unit, is_axial))
 
     def empty(self) -> None:
         self.plot.empty()
-        self.widths.say("")
+        self.widths.set_text("")
 
 
 def measure(plane: Any, band: Any, ends: Array, spacing: tuple[float, ...], width: int) -> Profile:
@@ -53,21 +73,23 @@ def measure(plane: Any, band: Any, ends: Array, spacing: tuple[float, ...], widt
     return line_profile(grey(plane[box]), ends - first, spacing, width=width, uncertainty=spread)
 
 
-def _draw(pens: Pens, profiles: list[Profile], along: str, normalise: bool, figure: Any) -> None:
+def _draw(
+    styles: CurveStyles, profiles: list[Profile], along: str, normalise: bool, figure: Any
+) -> None:
     axes = figure.subplots()
-    for label, profile in zip(pens, profiles, strict=True):
+    for label, profile in zip(styles, profiles, strict=True):
         values, unit = profile.values, 1.0
         if normalise and np.isfinite(values).any():
             unit = float(np.nanmax(values) - np.nanmin(values)) or 1.0
             values = (values - np.nanmin(values)) / unit
-        colour = curve(axes, profile.distance, values, label, **pens[label])
+        colour = curve(axes, profile.distance, values, label, **styles[label])
         axes.scatter(profile.distance[profile.peaks], values[profile.peaks], 10, color=colour)
         if profile.uncertainty is not None:
             low, high = (values + s * BAND * profile.uncertainty / unit for s in (-1, 1))
             axes.fill_between(profile.distance, low, high, color=colour, alpha=0.3, linewidth=0)
-    if len(pens) > 2:  # room for the legend
+    if len(styles) > 2:  # room for the legend
         low, high = axes.get_ylim()
-        axes.set_ylim(low, high + 0.15 * len(pens) * (high - low))
+        axes.set_ylim(low, high + 0.15 * len(styles) * (high - low))
     axes.set(xlabel=along, ylabel="Scaled intensity" if normalise else "Intensity")
 
 
@@ -90,3 +112,147 @@ def is_along_z(letters: str, ends: Array, spacing: tuple[float, ...]) -> bool:
     """Whether the line keeps within about ten degrees of z. `letters` names the plane's axes."""
     span = np.abs(ends[1] - ends[0]) * spacing
     return "Z" in letters and bool(span[letters.index("Z")] > 0.98 * np.linalg.norm(span))
+
+
+class Curves(Section):
+    def __init__(self, selection: Selection, layer_list: LayerList, views: Views) -> None:
+        self._selection, viewer = selection, selection.viewer
+        self._viewer, self._layer_list, self._views = viewer, layer_list, views
+        self._lines: Any = None  # the shapes layer that the profile follows
+        self.tasks, self.profile = (
+            TaskPanel(selection, quiet=True),
+            ProfilePlot(viewer, "plot", 200),
+        )
+        self.profile_button = button(
+            "Line profile", self.follow_line, "Along a line that you draw, in xy, xz or yz."
+        )
+        self.spectra_button = button(
+            "Power spectra", self.spectra, "How much detail there is at each scale."
+        )
+        buttons = Row(self.profile_button, self.spectra_button)
+        super().__init__("Profiles and spectra", buttons, self.tasks, self.profile)
+        self._measure_soon = qdebounced(self._measure_line, timeout=DEBOUNCE_MS, parent=self.native)
+        for event in (viewer.dims.events.point, viewer.dims.events.order, viewer.layers.events):
+            event.connect(self._on_viewer_changed)
+        for field in (self.profile.normalise, self.profile.line_width):
+            field.changed.connect(self.refresh)
+        layer_list.chosen.connect(self._start_over)
+
+    def follow_line(self) -> None:
+        self.tasks.start(warm_up_shapes, lambda _: self._take_line())
+
+    def _take_line(self) -> str:
+        """Use the top layer that holds a line in this view, or add one to draw in."""
+        viewer = self._viewer
+        self._views.leave_grid()
+        shapes = (x for x in reversed(viewer.layers) if isinstance(x, layer_types.Shapes))
+        shown = [x for x in shapes if min(viewer.dims.displayed) >= viewer.dims.ndim - x.ndim]
+        lines = next((x for x in shown if self._line_in(x) is not None or x is self._lines), None)
+        if lines is None and (chosen := self._layer_list.in_use):
+            lines = add_drawing(viewer, chosen[0], "line")
+        self._lines = lines
+        if lines is not None and self._line_in(lines) is None:
+            viewer.layers.selection.active, lines.visible, lines.mode = lines, True, "add_line"
+            return DRAW_A_LINE
+        self._selection.sync()
+        self._measure_line()
+        return self.tasks.status.value
+
+    def spectra(self) -> None:
+        self._lines = None
+
+        def steps() -> Steps[Any]:
+            styles, layers = self._layer_list.styles(), list(self._layer_list.labelled().values())
+            spacings, unit = shown_spacing(self._viewer, layers)
+            planes = [middle(shown_plane(self._viewer, layer)) for layer in layers]
+
+            def drawing() -> Any:
+                load_matplotlib()
+                spectra = list(map(radial_spectrum, map(grey, planes), spacings))
+                return partial(_draw_spectra, styles, spectra, unit)
+
+            return in_one_step(drawing, "Measuring")
+
+        self.profile.widths.set_text("")
+        self.tasks.start(steps, self.profile.plot.draw)
+
+    def refresh(self) -> None:
+        if self._lines in self._viewer.layers:
+            self._measure_soon()
+
+    def _start_over(self) -> None:
+        """What is drawn belongs to the layers that were chosen before."""
+        self.tasks.cancel("")
+        self.profile.empty()
+        self.refresh()
+
+    def _on_viewer_changed(self, event: Any) -> None:
+        if event.type in ("point", "order", "data", "inserted", "removed"):
+            self.refresh()
+
+    def _line_in(self, shapes: Any) -> Array | None:
+        """The ends of the selected or latest line that lies in the plane in view."""
+        dims = self._viewer.dims
+        lines = [i for i, kind in enumerate(shapes.shape_type) if kind == "line"]
+        for index in sorted(lines, key=lambda i: (i in shapes.selected_data, i), reverse=True):
+            ends = np.array([to_world(self._viewer, shapes, end) for end in shapes.data[index]])
+            hidden = list(dims.not_displayed)
+            if np.allclose(ends[0, hidden], ends[1, hidden]) and not np.allclose(*ends):
+                ends[:, hidden] = np.array(dims.point)[hidden]
+                return ends
+        return None
+
+    def _measure_line(self) -> None:
+        viewer = self._viewer
+        line = self._line_in(self._lines) if self._lines in viewer.layers else None
+        if line is None and self._layer_list.in_use:
+            self.tasks.cancel("")
+            self.tasks.status.set_text(DRAW_A_LINE)
+            self.profile.empty()
+            return
+
+        def steps() -> Steps[Measured]:
+            styles, layers = self._layer_list.styles(), list(self._layer_list.labelled().values())
+            if line is None or viewer.dims.ndisplay != 2:
+                raise InputError("A profile needs a 2D view; switch back to that.")
+            spacings, unit = shown_spacing(viewer, layers)
+            views = [list(shown_axes(viewer, layer)) for layer in layers]
+            ends = [
+                np.array([to_data(viewer, layer, end)[axes] for end in line])
+                for layer, axes in zip(layers, views, strict=True)
+            ]
+            planes = [shown_plane(viewer, layer) for layer in layers]
+            spreads = (uncertainty_of(viewer, layer) for layer in layers)
+            bands = [None if x is None else shown_plane(viewer, x) for x in spreads]
+            letters = "".join(FormState.of(viewer).image(layers[0]).axes[axis] for axis in views[0])
+            is_axial = is_along_z(letters, ends[0], spacings[0])
+            each = partial(measure, width=self.profile.line_width.value)
+
+            def measured() -> Measured:
+                load_matplotlib()
+                return styles, list(map(each, planes, bands, ends, spacings)), unit, is_axial
+
+            return in_one_step(measured, "Measuring")
+
+        self.tasks.start(steps, lambda done: self._show(*done))
+        if not self.tasks.busy:  # it failed, and the last profile would pass for this one
+            self.profile.empty()
+
+    def _show(
+        self, styles: CurveStyles, profiles: list[Profile], unit: str, is_axial: bool
+    ) -> None:
+        is_first = not self.profile.widths.value
+        self.profile.show(styles, profiles, "Distance", unit, is_axial)
+        if is_first:
+            scroll_to(self.profile)
+
+
+def _draw_spectra(
+    styles: CurveStyles, spectra: list[tuple[Array, Array]], unit: str, figure: Any
+) -> None:
+    axes = figure.subplots()
+    for label, (frequency, power) in zip(styles, spectra, strict=True):
+        curve(
+            axes, frequency, np.maximum(power, 1e-12 * power.max() or 1e-30), label, **styles[label]
+        )
+    axes.set(xlabel=f"Frequency (1/{unit})", ylabel="Power", yscale="log")

@@ -12,18 +12,14 @@ from superqt.utils import qdebounced
 
 from napari_epp.common import Steps
 from napari_epp.images import sliceable_lazily
-from napari_epp.widgets.compare.entries import SIGNED
-from napari_epp.widgets.compare.layer_list import LayerList
-from napari_epp.widgets.controls import Text, button
-from napari_epp.widgets.layers.adding import add_over, covering, keeping_selection
-from napari_epp.widgets.layers.camera import look_at, slide_into
-from napari_epp.widgets.layers.channels import whole_of
+from napari_epp.widgets.compare.layer_list import SIGNED, LayerList
+from napari_epp.widgets.controls import Column, Labelled, Row, Text, button
+from napari_epp.widgets.dock import TaskPanel, in_one_step
+from napari_epp.widgets.layers.adding import add_over, covering, keeping_selection, parent_layer
 from napari_epp.widgets.layers.contrast import Picture
-from napari_epp.widgets.layers.geometry import shared_region
+from napari_epp.widgets.layers.geometry import look_at, shared_region, slide_into
 from napari_epp.widgets.layers.reading import content_of, pixels_of
-from napari_epp.widgets.layout import Column, Labelled, Row
-from napari_epp.widgets.subject import Subject
-from napari_epp.widgets.tasks import TaskPanel, in_one_step
+from napari_epp.widgets.selection import Selection
 
 LINKED = ("contrast_limits", "gamma")
 MEANINGS = {
@@ -40,13 +36,13 @@ MEANINGS = {
 class Views(Column):
     """A view follows the list of layers, and leaving it puts back all that it changed."""
 
-    def __init__(self, subject: Subject, layer_list: LayerList, tasks: TaskPanel) -> None:
-        self._viewer, self._layer_list, self._tasks = subject.viewer, layer_list, tasks
+    def __init__(self, selection: Selection, layer_list: LayerList, tasks: TaskPanel) -> None:
+        self._viewer, self._layer_list, self._tasks = selection.viewer, layer_list, tasks
         self._looks: dict[Any, dict[str, Any]] = {}  # of every layer, in the order that they had
         self._camera: tuple[Any, float] | None = None  # as it was before the grid
         self._linked: list[list[Any]] = []
         self._view: Callable[[], None] | None = None  # the one to show again if the list changes
-        self._stand_ins: list[Any] = []
+        self._split_layers: list[Any] = []
         self.wipes: dict[Any, Any] = {}  # by the layer whose left part each shows
         self.caption = Text()
         self.side_button = button("Side by side", lambda: tasks.attempt(self.side_by_side))
@@ -72,8 +68,8 @@ class Views(Column):
         self.divider.changed.connect(self._move_divider)
         self.same_contrast.changed.connect(self._on_choice)
         layer_list.chosen.connect(self._on_choice)
-        subject.retargeted.connect(self.restore)
-        subject.making_room.connect(self.restore)
+        selection.target_changed.connect(self.restore)
+        selection.about_to_add_layers.connect(self.restore)
         self._viewer.layers.events.connect(self._on_layers_changed)
         self.restore()
 
@@ -130,7 +126,7 @@ class Views(Column):
         def show(done: tuple[Any, ...]) -> None:
             upper, picture, corner, labels = done
             self.restore()
-            layer = add_over(self._viewer, upper, picture, "difference", corner, is_aside=True)
+            layer = add_over(self._viewer, upper, picture, "difference", corner, is_hidden=True)
             caption = "Red is where {1} is brighter than {0}.".format(*labels)
             self.alone([layer], f"{self._layer_list.which_channel(upper)} {caption}".strip())
 
@@ -143,8 +139,8 @@ class Views(Column):
 
     def restore(self) -> None:
         viewer, looks = self._viewer, self._looks
-        added = [*self.wipes.values(), *self._stand_ins]
-        self._looks, self.wipes, self._stand_ins, self._view = {}, {}, [], None
+        added = [*self.wipes.values(), *self._split_layers]
+        self._looks, self.wipes, self._split_layers, self._view = {}, {}, [], None
         self._restore_soon.cancel()
         while self._linked:
             unlink_layers(self._linked.pop(), LINKED)
@@ -165,13 +161,13 @@ class Views(Column):
             for layer in [layer for layer in added if layer in viewer.layers]:
                 viewer.layers.remove(layer)
         self._divider_row.visible = self._in_view.visible = False
-        self.caption.say("")
+        self.caption.set_text("")
 
     def _show_only(self, panes: list[list[Any]]) -> None:
         shown = [layer for layers in panes for layer in layers]
-        self._stand_ins = [layer for layer in shown if layer not in self._viewer.layers]
+        self._split_layers = [layer for layer in shown if layer not in self._viewer.layers]
         with keeping_selection(self._viewer):
-            self._viewer.layers.extend(self._stand_ins)
+            self._viewer.layers.extend(self._split_layers)
         for layer in self._viewer.layers:
             self._looks[layer] = {"visible": layer.visible}
             if layer.visible != (layer in shown):
@@ -209,8 +205,8 @@ class Views(Column):
                     )
 
     def _say(self, caption: str, shown: list[Any]) -> None:
-        meanings = dict.fromkeys(MEANINGS.get(str(content_of(whole_of(x)))) for x in shown)
-        self.caption.say("\n".join(filter(None, (caption, *meanings))))
+        meanings = dict.fromkeys(MEANINGS.get(str(content_of(parent_layer(x)))) for x in shown)
+        self.caption.set_text("\n".join(filter(None, (caption, *meanings))))
 
     def _on_choice(self) -> None:
         if self._view is not None:

@@ -4,19 +4,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from napari_epp.widgets.compare.curves import Curves
+from napari_epp.widgets.compare.evaluation import Baselines, Measurements, ResultChecks, Simulation
 from napari_epp.widgets.compare.layer_list import LayerList
-from napari_epp.widgets.compare.rivals import Rivals
+from napari_epp.widgets.compare.profiles import Curves
 from napari_epp.widgets.compare.sections import Sections
-from napari_epp.widgets.compare.simulate import Simulation
-from napari_epp.widgets.compare.table import Measurements
-from napari_epp.widgets.compare.trust import Trust
 from napari_epp.widgets.compare.views import Views
-from napari_epp.widgets.controls import Text, button
+from napari_epp.widgets.controls import Row, Text, ask_to_save, button, make_window, raise_window
 from napari_epp.widgets.dock import Dock
-from napari_epp.widgets.layout import Row
 from napari_epp.widgets.plot import PICTURES
-from napari_epp.widgets.windows import ask_to_save, bring_up, own_window
 
 SECTIONS_SIZE = (1280, 680)
 
@@ -26,9 +21,9 @@ class CompareWidget(Dock):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer, only_images=True)
-        subject, tasks = self.subject, self.tasks
-        self.layer_list = layer_list = LayerList(subject)
-        self.views = Views(subject, layer_list, tasks)
+        selection, tasks = self.selection, self.tasks
+        self.layer_list = layer_list = LayerList(selection)
+        self.views = Views(selection, layer_list, tasks)
         self.parts_button = button(
             "Smooth beside correction",
             lambda: self.show_outputs("smooth", "correction"),
@@ -42,23 +37,23 @@ class CompareWidget(Dock):
             lambda: ask_to_save(self, "figure", PICTURES, self.save_figure),
             "The chosen layers with a scale bar, and a paragraph for the methods.",
         )
-        self.curves = Curves(subject, layer_list, self.views)
-        self.trust = Trust(subject, layer_list, self.views, tasks)
-        self.measurements = Measurements(subject, layer_list, tasks)
-        self.rivals = Rivals(subject, layer_list, self.views, tasks)
+        self.curves = Curves(selection, layer_list, self.views)
+        self.checks = ResultChecks(selection, layer_list, self.views, tasks)
+        self.measurements = Measurements(selection, layer_list, tasks)
+        self.baselines = Baselines(selection, layer_list, self.views, tasks)
         self.simulation = Simulation(self)
         self.fill(
             Text("What to compare"), layer_list, self.views, self.parts_button,
             Row(self.sections_button, self.figure_button), tasks,
-            self.curves, self.trust, self.measurements, self.rivals, self.simulation,
+            self.curves, self.checks, self.measurements, self.baselines, self.simulation,
         )  # fmt: skip
-        subject.followed.connect(self._enable)
-        subject.begin()
+        selection.refreshed.connect(self._enable)
+        selection.begin()
 
     @cached_property
     def sections(self) -> Sections:
-        sections = Sections(self.subject, self.layer_list)
-        own_window(self, sections, "Sections", SECTIONS_SIZE)
+        sections = Sections(self.selection, self.layer_list)
+        make_window(self, sections, "Sections", SECTIONS_SIZE)
         return sections
 
     def show_outputs(self, *contents: str) -> None:
@@ -72,7 +67,7 @@ class CompareWidget(Dock):
         self.tasks.attempt(show)
 
     def show_sections(self) -> None:
-        bring_up(self.sections)
+        raise_window(self.sections)
         self.sections.read()
 
     def save_figure(self, path: Path) -> None:
@@ -82,9 +77,9 @@ class CompareWidget(Dock):
 
         self.tasks.start(self.sections.steps, write, self.layer_list.in_use)
 
-    def tidy_up(self) -> None:
+    def clean_up(self) -> None:
         self.views.restore()
 
     def _enable(self) -> None:
-        run = self.subject.run
+        run = self.selection.run
         self.parts_button.enabled = bool(run and run.layers(self.viewer, "smooth"))

@@ -1,20 +1,29 @@
-"""What one press of Deblur does to each layer: read in the GUI thread, run in a worker."""
+"""Deblur each selected layer in a worker, and add the results to the viewer."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
-from napari_epp.common import Progress, Steps, named, share
+from napari_epp.common import Progress, Steps, for_channel, named, share
+from napari_epp.files import Entry, load_recipe
 from napari_epp.images import Box, Image, memory_budget
-from napari_epp.methods import Settings
-from napari_epp.plans import Recipe
+from napari_epp.methods import SETTING_NAMES, Settings
+from napari_epp.plans import Recipe, with_skew_of
+from napari_epp.psf import Microscope
 from napari_epp.runs import Result, run_for_viewing, run_part
+from napari_epp.widgets.io import Opened, add_channels, read_channels
+from napari_epp.widgets.layers.adding import add_to_run, covering, is_renamed
+from napari_epp.widgets.layers.calibration import calibrate, show_deskewed
 from napari_epp.widgets.layers.contrast import Picture
-from napari_epp.widgets.layers.labels import differing_parts, shortened
-from napari_epp.widgets.optics.deferred import DeferredOptics
-from napari_epp.widgets.optics.fits import remember_fit, with_earlier_fit
-from napari_epp.widgets.record import Piece
+from napari_epp.widgets.layers.geometry import look_at, slide_into
+from napari_epp.widgets.layers.reading import content_of, image_of, made_from
+from napari_epp.widgets.optics.models import DeferredOptics, remember_fit, with_earlier_fit
+from napari_epp.widgets.report import differing_parts, shortened
+from napari_epp.widgets.state import LayerResult, Run, layer_result_of
 
-Done = tuple[Piece, dict[str, Picture]]
+Done = tuple[LayerResult, dict[str, Picture]]
+
+OUTPUT_LAYERS = ("smooth", "correction", "uncertainty", "restored")
+CHECKS = ("residual", "missed")
 
 
 @dataclass(frozen=True)
@@ -63,4 +72,142 @@ def _run(job: Job, name: str, outputs: tuple[str, ...], budget: int) -> Steps[Do
         for one in outputs
     }
     no_pixels: dict[str, Any] = dict.fromkeys(outputs)
-    return Piece(name, replace(result, **no_pixels), asked, job.box, origin), pictures
+    return LayerResult(name, replace(result, **no_pixels), asked, job.box, origin), pictures
+
+
+def add_results(viewer: Any, jobs: list[Job], done: list[Done], keep_earlier: bool) -> None:
+    """They take the place of an earlier run's for the same part, and the result is selected."""
+    run = Run(
+        tuple(layer_result for layer_result, _ in done), describe_box(jobs[0].box, jobs[0].image)
+    )
+    pairs = list(zip(jobs, done, strict=True))
+    if run.part:  # its lowest layer hides what is under it, so that must be an opaque one
+        pairs.sort(key=lambda pair: -pair[0].layer.opacity)
+    for job in jobs:
+        calibrate(viewer, job.layer, job.image)
+    _deskew_sources(viewer, jobs, run.layer_results)
+    for number, (job, (layer_result, pictures)) in enumerate(pairs):
+        source, result = job.layer, layer_result.result
+        record = {
+            "recipe": result.recipe,
+            "settings": {name: getattr(result.settings, name) for name in SETTING_NAMES},
+            **{name: getattr(result, name) for name in ("k", "iterations", "converged", "notices")},
+        }
+        earlier = {} if keep_earlier else _earlier(viewer, source, layer_result.box)
+        for name in (name for name in OUTPUT_LAYERS if name in pictures):
+            old = earlier.pop(name, None)
+            layer = add_to_run(
+                viewer, run, layer_result, source, pictures[name], name, old, **record
+            )
+        for outdated in earlier.values():
+            viewer.layers.remove(outdated)
+        if run.part:
+            layer.blending, layer.opacity = covering(source, is_lowest=not number)
+        elif source.blending == "additive":  # it would shine through
+            source.visible = False
+    _show_run(viewer, run)
+
+
+def _deskew_sources(viewer: Any, jobs: list[Job], layer_results: tuple[LayerResult, ...]) -> None:
+    """Channels move together, so one whose pixels have overruled the skew has the last word."""
+    corrected = []
+    for job, layer_result in zip(jobs, layer_results, strict=True):
+        shown = with_skew_of(job.image, layer_result.result.recipe.psf)
+        if (
+            layer_result.asked
+            and shown.skew != with_skew_of(job.image, layer_result.asked.psf).skew
+        ):
+            corrected.append((job.layer, shown))
+        else:
+            show_deskewed(viewer, job.layer, shown)
+    for layer, shown in corrected:
+        show_deskewed(viewer, layer, shown)
+
+
+def _show_run(viewer: Any, run: Run) -> None:
+    """One layer is selected, as napari's contrast slider would move several together."""
+    restored = run.layers(viewer)
+    first = restored[min(restored, key=lambda layer_result: layer_result.is_unchanged)]
+    viewer.layers.selection.active = first
+    slide_into(viewer, first)
+
+
+def _earlier(viewer: Any, source: Any, box: Box) -> dict[str, Any]:
+    """The layers of the last run on that part, by content, but for those that were renamed."""
+    results = (
+        x
+        for x in made_from(source, viewer, "restored")
+        if (p := layer_result_of(x)) and p.box == box
+    )
+    if (latest := next(results, None)) is None or is_renamed(latest):
+        return {}
+    own = (
+        x
+        for x in viewer.layers
+        if layer_result_of(x) is layer_result_of(latest) and not is_renamed(x)
+    )
+    return {name: x for x in own if (name := content_of(x)) in (*OUTPUT_LAYERS, *CHECKS)}
+
+
+def read_pair(entry: Entry) -> tuple[Opened, Opened, Recipe]:
+    raw, restored = read_channels(entry.source, entry.series), read_channels(entry.output, None)
+    return raw, restored, load_recipe(entry.output)
+
+
+def add_pair(viewer: Any, entry: Entry, raw: Opened, restored: Opened, recipe: Recipe) -> None:
+    """As if it had just been deblurred here. The layers that were there before are hidden."""
+    for layer in viewer.layers:
+        layer.visible = False
+    add_channels(viewer, raw)
+    sources = list(viewer.layers[-len(raw.layers) :])
+    look_at(viewer, sources[0], at_its_middle=True)
+    if _shapes(raw) != _shapes(restored):  # the format has its own order of axes or colours
+        add_channels(viewer, restored)
+        viewer.layers.selection.update(sources)
+        return
+    names = differing_parts([source.name for source in sources])
+    recipes = (_of_layer(recipe, n, len(sources), image_of(x).axes) for n, x in enumerate(sources))
+    pairs = zip(names, recipes, strict=True)
+    run = Run(tuple(_layer_result(entry, name, len(sources), own) for name, own in pairs))
+    for layer_result, source, (data, options) in zip(
+        run.layer_results, sources, restored.layers, strict=True
+    ):
+        record = {"recipe": layer_result.result.recipe, "notices": entry.messages}
+        picture = Picture(data, options["contrast_limits"])
+        add_to_run(viewer, run, layer_result, source, picture, "restored", **record)
+        source.visible = source.blending != "additive"
+    _show_run(viewer, run)
+
+
+def _shapes(opened: Opened) -> list[Any]:
+    return [(data[0] if isinstance(data, list) else data).shape for data, _ in opened.layers]
+
+
+def _of_layer(recipe: Recipe, number: int, count: int, axes: str) -> Recipe:
+    if count == 1:
+        return replace(recipe, axes=recipe.axes if "Q" in axes else axes)
+    model = for_channel("PSFs", recipe.psf, number, count)
+    return Recipe(
+        psf=model.of_channel(number) if isinstance(model, Microscope) else model,
+        settings=for_channel("settings", recipe.settings, number, count),
+        spacing=recipe.spacing,
+        axes=recipe.axes and recipe.axes.replace("C", "", 1),
+    )
+
+
+def _layer_result(entry: Entry, name: str, count: int, recipe: Recipe) -> LayerResult:
+    """A file does not keep all of a run's figures, nor say where a fitted PSF came from."""
+    no_pixels: dict[str, Any] = dict.fromkeys(("restored", "smooth", "correction"))
+    figures: dict[str, Any] = {"k": 0, "iterations": 0, "seconds": (entry.seconds or 0) / count}
+    result = Result(**no_pixels, **figures, converged=True, notices=entry.messages, recipe=recipe)
+    return LayerResult(name, result, None)
+
+
+def describe_box(box: Box, image: Image) -> str:
+    """Such as "t 2, z 3–5, region"."""
+    words = []
+    for part, letter, length in zip(box, image.axes, image.data.shape, strict=False):
+        if part != slice(0, length):
+            span = "–".join(map(str, dict.fromkeys((part.start, part.stop - 1))))
+            words.append("region" if letter in "YX" else f"{letter.lower()} {span}")
+    return ", ".join(dict.fromkeys(words))

@@ -12,16 +12,16 @@ from napari_epp.plans import Recipe
 from napari_epp.runs import Previewer, PreviewPatch
 from napari_epp.widgets.controls import button
 from napari_epp.widgets.deblur.jobs import Job
+from napari_epp.widgets.dock import TaskPanel
 from napari_epp.widgets.layers.adding import add_over, covering, keeping_selection
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import shown_axes, visible_box
 from napari_epp.widgets.layers.reading import made_from
-from napari_epp.widgets.optics.fits import remember_fit, with_earlier_fit
-from napari_epp.widgets.record import Piece
-from napari_epp.widgets.subject import Subject
-from napari_epp.widgets.tasks import TaskPanel
+from napari_epp.widgets.optics.models import remember_fit, with_earlier_fit
+from napari_epp.widgets.selection import Selection
+from napari_epp.widgets.state import LayerResult
 
-SETTLING_MS = 40
+DEBOUNCE_MS = 40
 ROUGH = "A rough first look. Refining"
 
 Shown: TypeAlias = list[tuple[PreviewPatch, Picture]]
@@ -33,37 +33,37 @@ class Preview:
     Over a finished result it does not, as that is the better picture.
     """
 
-    def __init__(self, subject: Subject, jobs: Callable[[], list[Job]]) -> None:
-        self._subject, self._jobs = subject, jobs
-        self._viewer = viewer = subject.viewer
+    def __init__(self, selection: Selection, jobs: Callable[[], list[Job]]) -> None:
+        self._selection, self._jobs = selection, jobs
+        self._viewer = viewer = selection.viewer
         self.layers: dict[Any, Any] = {}  # by their source
         self._previewers: dict[Any, Previewer] = {}
         self._views: list[Any] = []  # that are on show
-        self.tasks = TaskPanel(subject, quiet=True)
+        self.tasks = TaskPanel(selection, quiet=True)
         self.tasks.cancel_button.changed.connect(self._stop)
         self.button = button(
             "Preview", lambda: self.set_on(not self.is_on), "Deblur what is in view, live."
         )
         self.button.native.setCheckable(True)
         self.is_on = False
-        self._start_soon = qdebounced(self._start, timeout=SETTLING_MS, parent=self.button.native)
+        self._start_soon = qdebounced(self._start, timeout=DEBOUNCE_MS, parent=self.button.native)
         self._stop_soon = qdebounced(self._stop, timeout=0, parent=self.button.native)
         camera, dims = viewer.scene.camera.events, viewer.dims.events
         for event in (camera.center, camera.zoom, dims.point, dims.ndisplay, dims.order):
             event.connect(self.refresh)
         viewer.layers.events.connect(self._on_layers_changed)
-        subject.retargeted.connect(self.refresh)
+        selection.target_changed.connect(self.refresh)
 
     def set_on(self, is_on: bool) -> None:
         self.is_on = is_on
         self.button.native.setChecked(is_on)
         if is_on:
-            self._subject.shared.making_room.emit()
+            self._selection.state.about_to_add_layers.emit()
             self.refresh()
             return
         self._start_soon.cancel()
         self.tasks.cancel("")
-        self.tasks.status.say("")
+        self.tasks.status.set_text("")
         self._keep_only([])
 
     def refresh(self, _event: Any = None) -> None:
@@ -80,11 +80,15 @@ class Preview:
             jobs = sorted(self._jobs(), key=lambda job: -job.layer.opacity)
             self._keep_only([job.layer for job in jobs])
             views = [visible_box(self._viewer, job.layer) for job in jobs]
-            run = self._subject.run
-            pieces = {x: piece for piece, x in run.sources(self._viewer).items()} if run else {}
+            run = self._selection.run
+            layer_results = (
+                {x: layer_result for layer_result, x in run.sources(self._viewer).items()}
+                if run
+                else {}
+            )
             is_rough = not (is_refining or views == self._views or (run and not run.part))
             previewers = [self._previewers.setdefault(job.layer, Previewer()) for job in jobs]
-            return _steps(previewers, jobs, views, pieces, is_rough, is_refining)
+            return _steps(previewers, jobs, views, layer_results, is_rough, is_refining)
 
         self.tasks.start(steps, lambda done: self._show(*done))
 
@@ -103,8 +107,8 @@ class Preview:
         height, width = (
             shown[0][0].pixels.shape[a] for a in shown_axes(self._viewer, jobs[0].layer)
         )
-        doubt = gravest(notice for patch, _ in shown for notice in patch.notices)
-        return f"Preview of {width} × {height} pixels. {doubt or ''}".strip()
+        warning = gravest(notice for patch, _ in shown for notice in patch.notices)
+        return f"Preview of {width} × {height} pixels. {warning or ''}".strip()
 
     def _keep_only(self, sources: list[Any]) -> None:
         """A previewer holds on to its image, so it goes with its layer."""
@@ -126,7 +130,7 @@ def _steps(
     previewers: list[Previewer],
     jobs: list[Job],
     views: list[Any],
-    pieces: dict[Any, Piece],
+    layer_results: dict[Any, LayerResult],
     is_rough: bool,
     is_refining: bool,
 ) -> Steps[tuple[list[Job], list[Any], Shown]]:
@@ -134,7 +138,7 @@ def _steps(
         yield Progress(0, "Finding the PSF")
         image, asked, _ = job.problem()
         image, recipe = with_earlier_fit(image, asked)
-        recipe = _as_estimated(asked, pieces.get(job.layer)) or recipe
+        recipe = _as_estimated(asked, layer_results.get(job.layer)) or recipe
         patch = yield from (previewer.rough if is_rough else previewer.steps)(image, recipe, view)
         remember_fit(image, asked, patch.psf)
         return patch, Picture.of(patch.pixels, image.axes)
@@ -146,14 +150,14 @@ def _steps(
     return jobs, views, shown
 
 
-def _as_estimated(asked: Recipe, piece: Piece | None) -> Recipe | None:
+def _as_estimated(asked: Recipe, layer_result: LayerResult | None) -> Recipe | None:
     """A finished run's recipe, if only the sharpness differs, which spares fitting again."""
-    if piece is None or piece.asked is None:
+    if layer_result is None or layer_result.asked is None:
         return None
-    if piece.asked.with_settings(sharpness=0) != asked.with_settings(sharpness=0):
+    if layer_result.asked.with_settings(sharpness=0) != asked.with_settings(sharpness=0):
         return None
-    used = piece.result.recipe.settings
+    used = layer_result.result.recipe.settings
     wanted = (for_channel("settings", asked.settings, n, len(used)) for n in range(len(used)))
     pairs = zip(used, wanted, strict=True)
     settings = [replace(own, sharpness=new.sharpness, fit_psf=False) for own, new in pairs]
-    return replace(piece.result.recipe, settings=tuple(settings))
+    return replace(layer_result.result.recipe, settings=tuple(settings))

@@ -1,32 +1,43 @@
-"""The Deblur widget."""
+"""The Deblur widget, with the verdict on its result."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import napari
 from magicgui.widgets import CheckBox, LineEdit
+from qtpy.QtCore import Qt, QTimer
 
 from napari_epp.common import Steps, for_channel, one_if_alike
-from napari_epp.plans import Recipe, channels_of
-from napari_epp.psf import Microscope, PsfModel
-from napari_epp.widgets.controls import Text, button, primary
-from napari_epp.widgets.deblur.batch import FolderTools
-from napari_epp.widgets.deblur.files import FileTools
-from napari_epp.widgets.deblur.image_form import ImageForm
-from napari_epp.widgets.deblur.jobs import Done, Job, run_jobs
-from napari_epp.widgets.deblur.part_form import PartForm
+from napari_epp.notices import Kind, Notice, most_helpful
+from napari_epp.plans import ADVISED_WINDOW, Recipe, channels_of
+from napari_epp.psf import Disk, Gaussian, Microscope, PsfModel
+from napari_epp.widgets import report
+from napari_epp.widgets.controls import (
+    SEVERITY_COLOURS,
+    Column,
+    Labelled,
+    Row,
+    Section,
+    Text,
+    ask_to_save,
+    button,
+    primary,
+    restyle,
+    scroll_to,
+)
+from napari_epp.widgets.deblur.files import FileTools, FolderTools
+from napari_epp.widgets.deblur.forms import ImageForm, PartForm, SettingsForm
+from napari_epp.widgets.deblur.jobs import Done, Job, add_results, run_jobs
 from napari_epp.widgets.deblur.preview import Preview
-from napari_epp.widgets.deblur.results import add_results
-from napari_epp.widgets.deblur.settings_form import SettingsForm
-from napari_epp.widgets.deblur.verdict import Verdict
 from napari_epp.widgets.dock import Dock
-from napari_epp.widgets.io.saving import SAVE_FILTERS, save_layers
-from napari_epp.widgets.layers.labels import common_part
-from napari_epp.widgets.layout import Labelled, Row, Section, scroll_to
-from napari_epp.widgets.optics.deferred import optics_of
+from napari_epp.widgets.io import SAVE_FILTERS, save_layers
 from napari_epp.widgets.optics.form import PsfForm
-from napari_epp.widgets.windows import ask_to_save
+from napari_epp.widgets.optics.models import optics_of
+from napari_epp.widgets.report import common_part
+from napari_epp.widgets.state import LayerResult
 
 
 class DeblurWidget(Dock):
@@ -34,16 +45,16 @@ class DeblurWidget(Dock):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
-        subject, self.hint = self.subject, Text()
+        selection, self.hint = self.selection, Text()
         self.memory = LineEdit(
             label="Memory", tooltip="Such as 2GB. Larger images are solved in tiles."
         )
         self.memory.native.setPlaceholderText("half of what is free")
         self.files = FileTools(self.viewer, self.tasks, self._recipe, self._adopt)
-        self.image = ImageForm(subject, self.files.open_series)
-        self.psf = PsfForm(subject, self.tasks)
-        self.settings, self.part = SettingsForm(), PartForm(subject, self.tasks)
-        self.preview = Preview(subject, self._jobs)
+        self.image = ImageForm(selection, self.files.open_series)
+        self.psf = PsfForm(selection, self.tasks)
+        self.settings, self.part = SettingsForm(), PartForm(selection, self.tasks)
+        self.preview = Preview(selection, self._jobs)
         self.verdict = Verdict(self)
         self.folder = FolderTools(self, self._folder_recipe, self.memory)
         self.deblur_button = primary(button("Deblur", self.deblur))
@@ -75,15 +86,15 @@ class DeblurWidget(Dock):
             self.files.section, self.folder.section,
         )  # fmt: skip
 
-        subject.followed.connect(self._enable)
-        subject.retargeted.connect(self._show_estimates)
+        selection.refreshed.connect(self._enable)
+        selection.target_changed.connect(self._show_estimates)
         self.psf.updated.connect(self._on_optics)
         self.tasks.busy_changed.connect(self._enable)
         self.settings.keep_button.changed.connect(lambda: self.psf.load(self._fitted_psfs()))
         self.settings.reset_button.changed.connect(self.psf.drop_fit)
-        subject.edited.connect(self.preview.refresh)
+        selection.edited.connect(self.preview.refresh)
         self.settings.changed.connect(self.preview.refresh)
-        subject.begin()
+        selection.begin()
 
     @property
     def is_busy(self) -> bool:
@@ -93,7 +104,7 @@ class DeblurWidget(Dock):
         """`overrides` are settings for this run alone."""
         if self.tasks.busy:
             return
-        self.subject.follow()
+        self.selection.refresh()
         self.preview.set_on(False)
         outputs = ("smooth", "correction") * self.components.value
         outputs += ("uncertainty",) * self.uncertainty.value
@@ -107,39 +118,39 @@ class DeblurWidget(Dock):
             return run_jobs(jobs, ("restored", *outputs), self.memory.value or None)
 
         def show(done: list[Done]) -> None:
-            self.subject.shared.making_room.emit()
+            self.selection.state.about_to_add_layers.emit()
             add_results(self.viewer, jobs, done, self.keep_earlier.value)
             self.part.raise_region()
             scroll_to(self.verdict.more.heading)
 
-        self.tasks.start(steps, show, self.subject.layers)
+        self.tasks.start(steps, show, self.selection.layers)
 
     def compare(self) -> None:
         self.preview.set_on(False)
         self.open_tab("Compare").show_outputs("raw", "restored")
 
     def save(self, path: Path) -> None:
-        restored = list(self.subject.needed_run().layers(self.viewer).values())
+        restored = list(self.selection.require_run().layers(self.viewer).values())
         self.tasks.start(
             lambda: save_layers(path, [layer.as_layer_data_tuple() for layer in restored]),
             lambda notices: " ".join((f"Saved {path.name}.", *notices)),
             restored,
         )
 
-    def tidy_up(self) -> None:
+    def clean_up(self) -> None:
         self.preview.set_on(False)
 
     def _ask_to_save(self) -> None:
-        name = common_part([layer.name for layer in self.subject.layers])
+        name = common_part([layer.name for layer in self.selection.layers])
         ask_to_save(self, f"{name}_restored", SAVE_FILTERS, self.save)
 
     def _jobs(self) -> list[Job]:
         """Where settings are given by channel, the layers' channels are counted through."""
-        images, settings = self.subject.images(), self.settings.settings()
+        images, settings = self.selection.images(), self.settings.settings()
         counts = [len(channels_of(image)) for image in images]
         jobs = []
         for number, (layer, optics) in enumerate(
-            zip(self.subject.layers, optics_of(self.subject), strict=True)
+            zip(self.selection.layers, optics_of(self.selection), strict=True)
         ):
             own = settings
             if len(settings) not in (1, counts[number]):
@@ -153,9 +164,9 @@ class DeblurWidget(Dock):
 
         With several layers selected, its PSFs and settings are those of channels.
         """
-        settings, optics = self.settings.settings(), optics_of(self.subject)
-        images = self.subject.images() if self.subject.layers else []
-        spacing, axes = self.subject.spacing(), images[0].axes if images else None
+        settings, optics = self.settings.settings(), optics_of(self.selection)
+        images = self.selection.images() if self.selection.layers else []
+        spacing, axes = self.selection.spacing(), images[0].axes if images else None
 
         def finish() -> Recipe:
             counts = [len(channels_of(image)) for image in images]
@@ -175,7 +186,11 @@ class DeblurWidget(Dock):
         self._on_optics()
 
     def _used_recipes(self) -> list[Recipe]:
-        return [piece.result.recipe for piece in run.pieces] if (run := self.subject.run) else []
+        return (
+            [layer_result.result.recipe for layer_result in run.layer_results]
+            if (run := self.selection.run)
+            else []
+        )
 
     def _show_estimates(self) -> None:
         self.settings.show_estimates(sum((own.settings for own in self._used_recipes()), ()))
@@ -189,18 +204,20 @@ class DeblurWidget(Dock):
 
     def _on_optics(self) -> None:
         self.settings.fit_psf.visible = self.psf.is_microscope
-        images = self.subject.images_so_far()
+        images = self.selection.images_while_typing()
         self.settings.show_time_window(any(image.size("T") > 1 for image in images))
 
     def _enable(self) -> None:
         is_idle = not self.tasks.busy
-        self.deblur_button.enabled = is_ready = bool(self.subject.layers) and is_idle
+        self.deblur_button.enabled = is_ready = bool(self.selection.layers) and is_idle
         self.preview.button.enabled = is_ready or self.preview.is_on
-        self.compare_button.enabled = self.save_button.enabled = is_idle and bool(self.subject.run)
+        self.compare_button.enabled = self.save_button.enabled = is_idle and bool(
+            self.selection.run
+        )
         for part in (self.files.section, self.psf, self.image.series, self.part):
             part.native.setEnabled(is_idle)  # they would end the run
         self.verdict.visible = is_idle
-        self.hint.say(self.subject.problem)
+        self.hint.set_text(self.selection.problem)
 
 
 def _joined_psfs(each: list[tuple[PsfModel, ...]], counts: list[int]) -> tuple[PsfModel, ...]:
@@ -208,3 +225,123 @@ def _joined_psfs(each: list[tuple[PsfModel, ...]], counts: list[int]) -> tuple[P
     if len(each) > 1:
         each = [own * (count // len(own)) for own, count in zip(each, counts, strict=True)]
     return one_if_alike(sum(each, ()))
+
+
+class Step(NamedTuple):
+    """If it carries out the remedy itself, the remedy's words are not shown too."""
+
+    label: str
+    action: Callable[[], object]
+    is_remedy: bool = False
+
+
+class Verdict(Column):
+    def __init__(self, widget: DeblurWidget) -> None:
+        self._widget, self._selection = widget, widget.selection
+        self._step: Step | None = None
+        self.line, self.remedy, self.details = Text(), Text(), Text()
+        self.step_button = button("", lambda: self._step and self._step.action())
+        self.more = Section("Details", self.details)
+        super().__init__(self.line, self.remedy, self.step_button, self.more)
+        self._selection.refreshed.connect(self.refresh)
+
+    def refresh(self) -> None:
+        run = self._selection.run
+        layer_results: list[LayerResult] = list(run.layers(self._selection.viewer)) if run else []
+        notice = most_helpful(
+            notice for layer_result in layer_results for notice in layer_result.result.notices
+        )
+        self._step = step = _step_for(self._widget, notice) if notice else None
+        colour = SEVERITY_COLOURS[notice.severity if notice else "good"]
+        self.line.set_text(report.verdict(layer_results, run.part) if run else "")
+        look = f"background: {colour}; color: white; border-radius: 3px; padding: 4px"
+        restyle(self.line.native, look)
+        self.remedy.set_text(notice.remedy if notice and not (step and step.is_remedy) else "")
+        self.step_button.text, self.step_button.visible = step.label if step else "", bool(step)
+        self.details.set_text(report.details(layer_results) if run else "")
+        self.more.native.setVisible(bool(run))
+
+
+def _step_for(widget: DeblurWidget, notice: Notice) -> Step | None:
+    """For the kinds of notice that the window can act on."""
+    match notice.kind:
+        case Kind.RESTORED if notice.severity == "check":  # it was left as it is
+            return Step("Deblur it anyway", lambda: widget.deblur(already_restored=False))
+        case Kind.PSF_WIDTH if narrower := _narrower(widget):
+            return Step("Narrow the PSF, and deblur again", lambda: _rerun(widget, narrower), True)
+        case Kind.PSF_WIDTH | Kind.OPTICS:
+            return Step("Go to the optics", lambda: _go_to(widget.psf.kind))
+        case Kind.PIXEL_SIZE | Kind.SAMPLING:
+            return Step("Go to the pixel size", lambda: _go_to(widget.image.pixel_size))
+        case Kind.AXES:
+            return Step("Go to the axes", lambda: _go_to(widget.image.stack))
+        case Kind.PSF | Kind.PSF_FIT | Kind.MISFIT:
+            return Step("Show the PSF", lambda: widget.open_tab("PSF").build())
+        case Kind.TIME:
+            return Step("Deblur again with that window", lambda: _with_window(widget))
+    return None
+
+
+def _with_window(widget: DeblurWidget) -> None:
+    widget.settings.time_window.value = ADVISED_WINDOW
+    widget.deblur()
+
+
+def _narrower(widget: DeblurWidget) -> dict[Any, dict[str, Any]]:
+    """For each layer whose PSF is given by a size that is too large, the entries that mend it."""
+    sources = widget.selection.require_run().sources(widget.viewer)
+    return {
+        source: own for layer_result, source in sources.items() if (own := _narrowed(layer_result))
+    }
+
+
+def _narrowed(layer_result: LayerResult) -> dict[str, Any]:
+    def scaled(size: float) -> float:
+        return math.floor(100 * size * layer_result.result.widest_psf) / 100  # as the form shows it
+
+    match (
+        one_if_alike(layer_result.result.recipe.psf) if layer_result.result.widest_psf < 1 else ()
+    ):
+        case [Gaussian(sigma=sigma)]:
+            depth = scaled(sigma[0]) if len(sigma) == 3 else 0.0
+            return {"kind": "gaussian", "sigma": scaled(sigma[-1]), "sigma_z": depth}
+        case [Disk(radius=radius)]:
+            return {"kind": "disk", "radius": scaled(radius)}
+    return {}
+
+
+def _rerun(widget: DeblurWidget, entries: dict[Any, dict[str, Any]]) -> None:
+    for layer, own in entries.items():
+        widget.selection.state.enter([layer], own)
+    widget.deblur()
+
+
+def _go_to(field: Any) -> None:
+    scroll_to(field)
+    field.native.setFocus(Qt.FocusReason.TabFocusReason)  # which selects its text
+
+
+def show_demo(sample: str) -> None:
+    viewer = napari.Viewer()
+    viewer.open_sample("napari-epp", sample)
+    deblur_and_compare(viewer)
+    napari.run()
+
+
+def deblur_and_compare(viewer: Any) -> Any:
+    """Start a run on the selected layers, and return the Deblur widget."""
+    _, widget = viewer.window.add_plugin_dock_widget("napari-epp", "Deblur")
+
+    def compare() -> None:
+        if widget.tasks.busy:
+            return
+        waiting.stop()
+        if widget.selection.run is not None:
+            widget.compare()
+            widget.open_tab("Compare").show_sections()
+
+    waiting = QTimer(widget.native, interval=100)
+    waiting.timeout.connect(compare)
+    widget.deblur()
+    waiting.start()
+    return widget

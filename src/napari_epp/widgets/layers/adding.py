@@ -1,23 +1,29 @@
-"""Add layers that overlay their source and look like it."""
+"""Make layers that overlay their source: results, drawings and views of single channels."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 from napari import layers
 
 from napari_epp.common import METADATA_KEY, Progress, Shape, Steps
-from napari_epp.files import OURS, RESTORED_OUTPUTS
-from napari_epp.images import DESCRIPTION
+from napari_epp.files import OURS, RESTORED_OUTPUTS, channel_colours
+from napari_epp.images import DESCRIPTION, TRANSMITTED, sliceable_lazily
+from napari_epp.widgets.layers.axes import align_parts
 from napari_epp.widgets.layers.contrast import Contrast, Picture, limits_like
 from napari_epp.widgets.layers.geometry import lateral_placement, placement
 from napari_epp.widgets.layers.reading import made_from, path_of, record_of
-from napari_epp.widgets.layers.upright import align_parts
-from napari_epp.widgets.record import Piece, Run, piece_of
-from napari_epp.widgets.shared import Shared
+from napari_epp.widgets.state import FormState, LayerResult, Run, layer_result_of
 
 DIVERGING = {"name": "blue-white-red", "colors": ["#2166ac", "#f7f7f7", "#b2182b"]}
+
+MOST_MERGED = 8  # more are a spectrum, and add up to white
+
+_split: WeakKeyDictionary[Any, tuple[object, list[Any]]] = WeakKeyDictionary()
+_parents: WeakKeyDictionary[Any, ref[Any]] = WeakKeyDictionary()
 
 
 @contextmanager
@@ -49,10 +55,10 @@ def add_over(
     part: str = "",
     like: Any = None,
     earlier: Any = None,
-    is_aside: bool = False,
+    is_hidden: bool = False,
     **record: Any,
 ) -> Any:
-    """Put the layer "SOURCE content (part)" on top, or if it `is_aside`, hidden at the bottom.
+    """Put the layer "SOURCE content (part)" on top, or if it `is_hidden`, hidden at the bottom.
 
     It has its own contrast, or that of the layer `like`. `record` goes into its metadata. An
     `earlier` layer is refilled if it can be, which is far quicker and keeps its look.
@@ -77,16 +83,16 @@ def add_over(
                 name=layer_name(source, content, part),
                 multiscale=is_multiscale,
                 contrast_limits=limits[0, False],
-                visible=not is_aside,
+                visible=not is_hidden,
                 metadata={METADATA_KEY: record},
                 **({"colormap": DIVERGING, "rgb": False} if picture.signed else look),
                 **placement(source, corner),
             )
-            viewer.layers.insert(0 if is_aside else len(viewer.layers), layer)
+            viewer.layers.insert(0 if is_hidden else len(viewer.layers), layer)
         else:
             layer = earlier
             _refill(layer, picture.data, placement(source, corner))
-            if not is_aside:
+            if not is_hidden:
                 layer.visible = True
                 viewer.layers.move(viewer.layers.index(layer), len(viewer.layers))
     layer.metadata[METADATA_KEY] = {**record, "given_name": layer.name}
@@ -98,7 +104,7 @@ def add_over(
 def add_to_run(
     viewer: Any,
     run: Run,
-    piece: Piece,
+    layer_result: LayerResult,
     source: Any,
     picture: Picture,
     content: str,
@@ -106,26 +112,28 @@ def add_to_run(
     **record: Any,
 ) -> Any:
     """Only the result itself is on show. It replaces the run's own such layer, or `earlier`."""
-    own = run.layers(viewer, content).get(piece)
-    wholes = (x for x in made_from(source, viewer, content) if (p := piece_of(x)) and not p.box)
-    like = next(wholes, None) if piece.box else None
+    own = run.layers(viewer, content).get(layer_result)
+    wholes = (
+        x for x in made_from(source, viewer, content) if (p := layer_result_of(x)) and not p.box
+    )
+    like = next(wholes, None) if layer_result.box else None
     layer = add_over(
         viewer,
         source,
         picture,
         content,
-        piece.corner,
+        layer_result.corner,
         part=run.part,
-        like=source if piece.is_unchanged and not picture.signed else like,
+        like=source if layer_result.is_unchanged and not picture.signed else like,
         earlier=earlier if own is None or is_renamed(own) else own,
-        is_aside=content != "restored",
+        is_hidden=content != "restored",
         **record,
     )
-    run.adopt(layer, piece)
+    run.adopt(layer, layer_result)
     return layer
 
 
-def ready_to_draw() -> Steps[None]:
+def warm_up_shapes() -> Steps[None]:
     """napari compiles code for its first shapes of each kind, which would freeze the window."""
     yield Progress(0, "Getting ready to draw")
     layers.Shapes().add([np.eye(2), np.eye(2)], shape_type=["line", "rectangle"])
@@ -161,7 +169,7 @@ def is_renamed(layer: Any) -> bool:
 
 def _description(viewer: Any, source: Any, picture: Picture) -> dict[str, Any]:
     """What saving the new layer needs to know of its source."""
-    image = Shared.of(viewer).image(source)
+    image = FormState.of(viewer).image(source)
     return {
         "axes": image.axes.removesuffix("S") if picture.signed else image.axes,
         **{name: getattr(image, name) for name in DESCRIPTION},
@@ -174,3 +182,63 @@ def _refill(layer: Any, data: Any, place: dict[str, Any]) -> None:
     for (name, value), old in zip(place.items(), placement(layer).values(), strict=True):
         if not np.array_equal(value, old):
             setattr(layer, name, value)
+
+
+def channel_count(viewer: Any, layer: Any) -> int:
+    """How many it has on an axis, or 1 if they cannot be merged."""
+    image = FormState.of(viewer).image(layer, typed_size=False)
+    can_merge = image.axes.count("C") == 1 and not layer.rgb and image.size("C") <= MOST_MERGED
+    return image.size("C") if can_merge else 1
+
+
+def split(viewer: Any, layer: Any) -> list[Any]:
+    """Each shows its channel wherever the slider of that axis stands."""
+    if (count := channel_count(viewer, layer)) == 1:
+        return [layer]
+    image = FormState.of(viewer).image(layer)
+    state = id(layer.data), image.axes, image.spacing, repr(placement(layer))
+    if layer in _split and _split[layer][0] == state:
+        return _split[layer][1]
+    levels = list(map(sliceable_lazily, layer.data if layer.multiscale else [layer.data]))
+    before, made = (slice(None),) * image.axes.index("C"), []
+    for number, colour in zip(range(count), channel_colours(image), strict=True):
+        own = [level[(*before, slice(number, number + 1))] for level in levels]
+        spread = [np.broadcast_to(one, level.shape) for one, level in zip(own, levels, strict=True)]
+        channel = image.channel(number)
+        channel = replace(channel, name=channel.name or f"channel {number}")
+        record = {name: getattr(image, name) for name in ("axes", *DESCRIPTION)}
+        record |= {**link_to(layer, "channel"), "channels": (channel,), "number": number}
+        one = layers.Image(
+            spread if layer.multiscale else spread[0],
+            name=f"{layer.name} {channel.name}",
+            rgb=False,
+            multiscale=layer.multiscale,
+            contrast_limits=Picture.of(own, image.axes).limits,
+            colormap=colour,
+            blending="additive",
+            opacity=0.3 if channel.kind == TRANSMITTED else 1,
+            metadata={METADATA_KEY: record},
+            **placement(layer),
+        )
+        _parents[one] = ref(layer)
+        made.append(one)
+    _split[layer] = state, made
+    return made
+
+
+def parent_layer(layer: Any) -> Any:
+    """The layer that a stand-in is a channel of. Any other is its own."""
+    return _parents[layer]() if layer in _parents else layer
+
+
+def split_channel_name(layer: Any) -> str:
+    """Of its channel; empty for any other layer."""
+    return record_of(layer)["channels"][0].name if layer in _parents else ""
+
+
+def same_channel(viewer: Any, layer: Any, other: Any) -> Any:
+    """What shows of `other` the channel that `layer` does."""
+    if layer not in _parents:
+        return other
+    each = split(viewer, other)
+    return each[min(record_of(layer)["number"], len(each) - 1)]

@@ -1,15 +1,24 @@
-"""Where layers lie: their placement, the pixels on show, and the region that they share."""
+"""Convert between a layer's pixels and the view: placement, visible planes and the camera."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 from napari.utils.transforms import CompositeAffine
 
 from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
-from napari_epp.images import sliceable_lazily
+from napari_epp.images import Excerpt, Image, sliceable_lazily
+from napari_epp.widgets.layers.axes import shown_skew
 from napari_epp.widgets.layers.reading import pixels_of
-from napari_epp.widgets.layers.upright import shown_skew
+
+LARGEST_SIDE = 1024  # of the middle part that spectra, noise and widths are measured on
+
+FILLED = 0.95  # of the canvas
+
+_turned: WeakSet[Any] = WeakSet()  # the viewers that `orient` has turned to xz
 
 
 def placement(layer: Any, corner: Shape = ()) -> dict[str, Any]:
@@ -149,3 +158,95 @@ def _origin_in(first: Any, layer: Any) -> Array:
     if skew and skew == shown_skew(first):  # their affines follow the view
         return (layer.translate - first.translate) / first.scale
     return first.world_to_data(layer.data_to_world(np.zeros(first.ndim)))
+
+
+def shown_plane(viewer: Any, layer: Any) -> Any:
+    """The unread plane that is in view, be it xy, xz or yz, with any colours last."""
+    point, axes = shown_point(viewer, layer)[: layer.ndim], shown_axes(viewer, layer)
+    if (np.delete(np.abs(to_data(viewer, layer, viewer.dims.point) - point), axes) > 0.51).any():
+        raise InputError(f"{layer.name} has no plane here; move the sliders into it.")
+    return _plane(sliceable_lazily(pixels_of(layer)), point, axes)
+
+
+def shown_middles(viewer: Any, layers: list[Any]) -> list[Any]:
+    """The middle of the plane in view, at the same place in all of the layers."""
+    parts, corner = shared_region(layers)
+    point = shown_within(viewer, layers[0], corner, parts[0].shape)
+    return [middle(_plane(part, point, shown_axes(viewer, layers[0]))) for part in parts]
+
+
+def shown_within(viewer: Any, layer: Any, corner: Shape, shape: Shape) -> Shape:
+    """The pixel of that region of the layer which is nearest to the sliders."""
+    point = np.subtract(shown_point(viewer, layer)[: len(corner)], corner)
+    return tuple(np.clip(point, 0, np.subtract(shape[: len(corner)], 1)).tolist())
+
+
+def middle(plane: Any, most: int = LARGEST_SIDE) -> Any:
+    starts = (max(n - most, 0) // 2 for n in plane.shape[:2])
+    return plane[tuple(slice(start, start + most) for start in starts)]
+
+
+def _plane(data: Any, point: Shape, axes: tuple[int, int]) -> Any:
+    plane = data[tuple(slice(None) if axis in axes else i for axis, i in enumerate(point))]
+    return plane if axes[0] < axes[1] else plane.swapaxes(0, 1)
+
+
+def grey(plane: Any) -> Array:
+    """Read such a plane, averaging its colours."""
+    pixels = np.asarray(Excerpt(plane), float)
+    return pixels[..., :3].mean(axis=-1) if pixels.ndim == 3 else pixels
+
+
+def look_at(viewer: Any, layer: Any, *, at_its_middle: bool = False) -> None:
+    """Fill the canvas, or each cell of its grid, with the layer."""
+    ends = np.array([np.zeros(layer.ndim), pixels_of(layer).shape[: layer.ndim]]) - 0.5
+    corners = np.array([to_world(viewer, layer, end) for end in ends])
+    if at_its_middle:
+        viewer.dims.point = tuple(to_world(viewer, layer, np.floor(ends.mean(axis=0) + 0.5)))
+    sides = np.ptp(corners[:, list(viewer.dims.displayed)], axis=0)
+    is_turned = not np.allclose(layer.rotate, np.eye(layer.ndim))
+    if viewer.dims.ndisplay == 3 or is_turned or not sides.all():
+        viewer.reset_view()
+        return
+    room = np.divide(viewer.canvas.size, viewer.canvas.grid.actual_shape(viewer.layers))
+    viewer.scene.camera.center = tuple(corners.mean(axis=0)[list(viewer.dims.displayed)])
+    viewer.scene.camera.zoom = FILLED * float(np.min(room / sides))
+
+
+def slide_into(viewer: Any, layer: Any) -> None:
+    """Move the sliders as little as brings the layer into view."""
+    nearest = to_world(viewer, layer, shown_point(viewer, layer)[: layer.ndim])
+    hidden = list(viewer.dims.not_displayed)
+    viewer.dims.set_point(hidden, nearest[hidden].tolist())
+
+
+def orient(viewer: Any, layer: Any, image: Image) -> None:
+    """Name the sliders that have no name of the user's, and turn an xz scan to face the screen."""
+    dims, axes = viewer.dims, image.axes.removesuffix("S").lower()
+    first, labels = dims.ndim - len(axes), list(dims.axis_labels)
+    for axis, letter in enumerate(axes, first):
+        if labels[axis].lstrip("-").isdigit() or labels[axis] in set("tczyx"):
+            labels[axis] = letter
+    dims.axis_labels = tuple(labels)
+    is_xz = image.size("Y") == 1 < image.size("Z")
+    if is_xz != (viewer in _turned):
+        (_turned.add if is_xz else _turned.discard)(viewer)
+        last = [first + axes.index(letter) for letter in "zx"] if is_xz else []
+        dims.order = (*(axis for axis in range(dims.ndim) if axis not in last), *last)
+        look_at(viewer, layer, at_its_middle=is_xz)
+
+
+@contextmanager
+def keeping_view(viewer: Any, layer: Any) -> Iterator[None]:
+    """Show the same pixels of the layer after its scale has changed."""
+    dims, camera = viewer.dims, viewer.scene.camera
+    shown = list(dims.displayed)
+    middle, aside = np.array([dims.point, dims.point])
+    middle[shown] = aside[shown] = camera.center[-len(shown) :]
+    aside[shown[-1]] += 1 / camera.zoom
+    pixels = [to_data(viewer, layer, point) for point in (dims.point, middle, aside)]
+    yield
+    point, middle, aside = (to_world(viewer, layer, pixel) for pixel in pixels)
+    dims.point = tuple(point)
+    camera.center = tuple(middle[shown])
+    camera.zoom = 1 / (float(np.linalg.norm(aside - middle)) or 1 / camera.zoom)

@@ -1,35 +1,127 @@
-"""The form for the PSF. It shows each value with its source, and edits what the widgets share."""
+"""The PSF form, with its saved microscopes and the summary that the other widgets show."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from magicgui.widgets import CheckBox, FileEdit, LineEdit
 from psygnal import Signal
+from qtpy.QtCore import QSettings
 
 from napari_epp.common import Steps
 from napari_epp.errors import InputError
+from napari_epp.files import MICROSCOPES, describe_psfs
 from napari_epp.plans import psf_from_metadata
-from napari_epp.psf import KIND_FIELDS, Disk, Gaussian, Microscope, PsfModel, estimate_size
-from napari_epp.widgets.controls import AMBER, Numbers, Text, button, listed, menu, put, quietly
-from napari_epp.widgets.layers.planes import grey, middle, shown_plane
-from napari_epp.widgets.layers.reading import image_of
-from napari_epp.widgets.layout import Column, Labelled, Section, Tagged
-from napari_epp.widgets.optics.deferred import (
+from napari_epp.psf import KIND_FIELDS, Disk, Gaussian, Microscope, Motion, PsfModel, estimate_size
+from napari_epp.widgets.controls import (
+    AMBER,
+    Column,
+    Labelled,
+    Numbers,
+    Row,
+    Section,
+    Tagged,
+    Text,
+    button,
+    changes_blocked,
+    listed,
+    menu,
+    put,
+    spin,
+)
+from napari_epp.widgets.dock import Dock, TaskPanel, in_one_step
+from napari_epp.widgets.layers.geometry import grey, middle, shown_plane
+from napari_epp.widgets.layers.reading import content_of, image_layers, image_of, is_finished_psf
+from napari_epp.widgets.optics.models import (
     estimate_notice,
     estimated_gaussians,
     psfs_of,
     shown_psfs,
 )
-from napari_epp.widgets.optics.fields import KINDS, RARE, is_finished_psf, psf_fields, psf_layers
-from napari_epp.widgets.optics.microscopes import Microscopes, Values
-from napari_epp.widgets.optics.precedence import NUMBERS, guessed_immersion, parameters
-from napari_epp.widgets.subject import Subject
-from napari_epp.widgets.tasks import TaskPanel, in_one_step
+from napari_epp.widgets.optics.precedence import NUMBERS, ChannelPsf, guessed_immersion, parameters
+from napari_epp.widgets.report import common_part, shortened
+from napari_epp.widgets.selection import Selection
 from napari_epp.widgets.typed import read_numbers
+
+KINDS = {
+    **{label: kind for kind, label in MICROSCOPES.items()},
+    "Measured: layer": "layer",
+    "Measured: file": "file",
+    "Gaussian": "gaussian",
+    "Out-of-focus disk": "disk",
+    "Motion": "motion",
+}
+RARE = ("pinhole_spacing", "sample_index", "depth", "z_direction")
+_EACH = "One value, or one for each channel."
+_TOOLTIPS = {
+    "sigma": "How far a point is spread: its FWHM over 2.35.",
+    "sigma_z": "The blur along z. With 0, each plane is deblurred on its own.",
+    "radius": "Of the disk into which a point is spread.",
+    "length": "How far the image moved during the exposure.",
+    "angle": "Anticlockwise from the x axis.",
+    "na": "The numerical aperture, as written on the objective.",
+    "immersion": "Air, water, silicone, glycerol or oil, or the refractive index.",
+    "emission": f"The wavelength of the light that is recorded. {_EACH}",
+    "excitation": f"The laser's wavelength. {_EACH}",
+    "pinhole": f"Its diameter in Airy units. {_EACH}",
+    "sheet_thickness": "The light sheet's full width at half maximum.",
+    "skew": "The angle between the sheet and the stage's travel, in a stack that has not been "
+    "deskewed. The z step is then the stage's. The sign is checked against the image.",
+    "resolution": "The full width at half maximum that depletion leaves.",
+    "specimen_thickness": "With it, out-of-focus light is taken away.",
+    "layer": "A layer from the PSF widget, or an image of one bead.",
+    "file": "An image of one bead, or a finished PSF.",
+    "clean": "For the raw image of a bead.",
+    "pinhole_spacing": "The distance between the disk's pinholes, in pinhole diameters.",
+    "sample_index": "The mounting medium's. A mismatch blurs more the deeper a plane lies.",
+    "depth": "How far the middle of the stack lies under the coverslip.",
+    "z_direction": "Whether the later planes of the stack lie deeper in the specimen.",
+}
 
 AS_GIVEN = "as given"  # the kind that is shown for channels that differ, or for a recipe's array
 DOES_BETTER = "A microscope PSF would do better than this guess: choose the kind under PSF."
+
+Values = dict[str, str]  # the form's fields by name
+
+
+def psf_fields(selection: Selection) -> dict[str, Any]:
+    directions = {"found by the fit": "", "deeper": "deeper", "shallower": "shallower"}
+    fields = {
+        "sigma": spin("σ (px)", 0, (0, 100), 0.1),
+        "sigma_z": spin("σ z (planes)", 1, (0, 100), 0.1),
+        "radius": spin("Radius (px)", Disk.radius, (0.5, 200), 0.5),
+        "length": spin("Length (px)", Motion.length, (1, 400), 1),
+        "angle": spin("Angle (°)", Motion.angle, (-180, 180), 5),
+        "na": Numbers("NA", "such as 1.4"),
+        "immersion": Numbers("Immersion", "air, water, oil or 1.47"),
+        "emission": Numbers("Emission", "nm, such as 520"),
+        "excitation": Numbers("Excitation", "nm; from the emission"),
+        "pinhole": Numbers("Pinhole (AU)", "1"),
+        "sheet_thickness": Numbers("Sheet\nthickness", "3 µm"),
+        "skew": Numbers("Skew (°)", "none"),
+        "resolution": Numbers("Resolution", "nm; fitted to the image"),
+        "specimen_thickness": Numbers("Specimen\nthickness", "µm, to remove haze"),
+        "layer": menu("PSF layer", lambda: psf_layers(selection)),
+        "file": FileEdit(label="PSF file"),
+        "clean": CheckBox(text="Remove background, centre and trim", value=True),
+        "pinhole_spacing": Numbers("Pinhole\nspacing", "5"),
+        "sample_index": Numbers("Sample index", "as the immersion"),
+        "depth": Numbers("Depth (µm)", "at the coverslip"),
+        "z_direction": menu("z direction", directions),
+    }
+    fields["sigma"].native.setSpecialValueText("automatic")
+    for name, field in fields.items():
+        field.tooltip = _TOOLTIPS[name]
+    return fields
+
+
+def psf_layers(selection: Selection) -> list[tuple[str, Any]]:
+    """The likeliest first, which the image that is to be deblurred is not."""
+    images = [x for x in image_layers(selection.viewer) if content_of(x) in (None, "PSF")]
+    images.sort(key=lambda layer: (not is_finished_psf(layer), layer in selection.layers))
+    return [(layer.name, layer) for layer in images]
 
 
 class PsfForm(Column):
@@ -37,12 +129,12 @@ class PsfForm(Column):
 
     updated = Signal()  # the fields were filled anew
 
-    def __init__(self, subject: Subject, tasks: TaskPanel) -> None:
-        self._subject, self._tasks = subject, tasks
-        self._shared, self._kinds = subject.shared, dict(KINDS)
+    def __init__(self, selection: Selection, tasks: TaskPanel) -> None:
+        self._selection, self._tasks = selection, tasks
+        self._state, self._kinds = selection.state, dict(KINDS)
         self._editing: str | None = None  # the field being typed in, which is left as it is
         self.kind = menu("PSF", self._kinds.items, "The point-spread function: what blurred it.")
-        self.fields = {"kind": self.kind, **psf_fields(subject)}
+        self.fields = {"kind": self.kind, **psf_fields(selection)}
         self._defaults = {name: field.value for name, field in self.fields.items()}
         self.estimate_buttons = {n: button("Estimate", self.estimate) for n in ("sigma", "radius")}
         self.rows = {name: self._row(name) for name in self.fields}
@@ -55,52 +147,52 @@ class PsfForm(Column):
         super().__init__(self.microscopes.menu_row, *usual, self.advice)
         for name, field in self.fields.items():
             field.changed.connect(lambda value, name=name: self._on_edit(name, value))
-        subject.watch(self.show_psfs)
+        selection.watch(self.show_psfs)
 
     @property
     def is_microscope(self) -> bool:
-        return any(psf.kind in KIND_FIELDS for psf in shown_psfs(self._subject))
+        return any(psf.kind in KIND_FIELDS for psf in shown_psfs(self._selection))
 
     def load(self, models: tuple[PsfModel, ...] = ()) -> None:
         """Start afresh from a recipe's PSF, which is used exactly until a field is changed."""
-        self._shared.recipe_psf = models
-        self._shared.forget(self.fields)
+        self._state.recipe_psf = models
+        self._state.forget(self.fields)
 
     def drop_fit(self) -> None:
         """Drop the loaded PSF's fitted values, so that each image is fitted again."""
-        models = self._shared.recipe_psf
-        self._shared.recipe_psf = tuple(
+        models = self._state.recipe_psf
+        self._state.recipe_psf = tuple(
             m.nominal() if isinstance(m, Microscope) else m for m in models
         )
-        self._shared.enter([], {})
+        self._state.enter([], {})
 
     def estimate(self) -> None:
-        layers = self._subject.layers
+        layers = self._selection.layers
 
         def steps() -> Steps[PsfModel]:
-            image = self._subject.images()[0]
+            image = self._selection.images()[0]
             if self.kind.value == "gaussian":
                 return in_one_step(lambda: estimated_gaussians(image)[0], "Estimating the blur")
-            plane = middle(shown_plane(self._subject.viewer, layers[0]))
+            plane = middle(shown_plane(self._selection.viewer, layers[0]))
             return in_one_step(lambda: Disk(estimate_size(grey(plane), "disk")), "Estimating")
 
         def show(model: PsfModel) -> str:
             if isinstance(model, Disk):
-                self._shared.enter(layers, {"radius": model.radius})
+                self._state.enter(layers, {"radius": model.radius})
                 return estimate_notice("The radius")
             if not isinstance(model, Gaussian):
                 raise InputError("The image is blank, so it shows no blur; give its size.")
             depth = model.sigma[0] if len(model.sigma) == 3 else None
-            self._shared.enter(layers, {"sigma": model.sigma[-1], "sigma_z": depth})
+            self._state.enter(layers, {"sigma": model.sigma[-1], "sigma_z": depth})
             return estimate_notice("σ")
 
         self._tasks.start(steps, show, layers)
 
     def show_psfs(self) -> None:
-        shown = shown_psfs(self._subject)
+        shown = shown_psfs(self._selection)
         kinds = {psf.kind for psf in shown}
         wanted = {name for kind in kinds for name in ("kind", *parameters(kind))}
-        with quietly(*self.fields.values()):
+        with changes_blocked(*self.fields.values()):
             self._show_kind(kinds)
             self.fields["layer"].reset_choices()
             self.microscopes.refresh()
@@ -112,9 +204,11 @@ class PsfForm(Column):
             own.visible = name in wanted
             if isinstance(own, Tagged) and name in wanted:
                 sources = [psf.sources[name] for psf in shown if name in psf.sources]
-                own.say(*max(sources, key=lambda s: s[0] in ("guess", "needed"), default=("", "")))
+                own.set_text(
+                    *max(sources, key=lambda s: s[0] in ("guess", "needed"), default=("", ""))
+                )
         is_guessed = any(c.kind == "gaussian" and not c.value("sigma") for c in shown)
-        self.advice.say(self._advice() if is_guessed and self._subject.layers else "")
+        self.advice.set_text(self._advice() if is_guessed and self._selection.layers else "")
         self.updated.emit()
 
     def _row(self, name: str) -> Any:
@@ -127,16 +221,16 @@ class PsfForm(Column):
 
     def _unused_fields(self) -> Iterator[str]:
         """The fields that mean nothing for this image."""
-        yield "specimen_thickness" if self._subject.is_volume else "z_direction"
-        if not self._subject.is_volume:
+        yield "specimen_thickness" if self._selection.is_volume else "z_direction"
+        if not self._selection.is_volume:
             yield "skew"
-        if not (self._subject.is_volume and self.fields["sigma"].value):
+        if not (self._selection.is_volume and self.fields["sigma"].value):
             yield "sigma_z"
         if self.kind.value == "layer" and is_finished_psf(self.fields["layer"].value):
             yield "clean"
 
     def _advice(self) -> str:
-        image = self._subject.images_so_far()[0]
+        image = self._selection.images_while_typing()[0]
         if image.axes.endswith("S"):
             return ""
         reasons = [notices[0] for model, notices in psf_from_metadata(image) if model is None]
@@ -147,7 +241,7 @@ class PsfForm(Column):
     def _show_kind(self, kinds: set[str]) -> None:
         is_plain = len(kinds) == 1 and kinds <= set(KINDS.values())
         self._kinds.clear()
-        label = "As in the recipe" if self._shared.recipe_psf else "Each channel's own"
+        label = "As in the recipe" if self._state.recipe_psf else "Each channel's own"
         self._kinds.update(KINDS if is_plain else {label: AS_GIVEN, **KINDS})
         self.kind.reset_choices()
         self.kind.value = next(iter(kinds)) if is_plain else AS_GIVEN
@@ -168,25 +262,25 @@ class PsfForm(Column):
         entries = {name: value}
         if name != "kind" and self.kind.value != AS_GIVEN:  # the next image is to get both
             entries["kind"] = self.kind.value
-        if value == "layer" and (candidates := psf_layers(self._subject)):
-            entries["layer"] = shown_psfs(self._subject)[0].value("layer") or candidates[0][1]
+        if value == "layer" and (candidates := psf_layers(self._selection)):
+            entries["layer"] = shown_psfs(self._selection)[0].value("layer") or candidates[0][1]
         self._editing = name
         try:
-            self._shared.enter(self._subject.layers, entries)
+            self._state.enter(self._selection.layers, entries)
             for layer, part in self._split_by_layer(name, value):
-                self._shared.enter([layer], {name: part}, carry=False)
+                self._state.enter([layer], {name: part}, carry=False)
         finally:
             self._editing = None
 
     def _split_by_layer(self, name: str, text: Any) -> Iterator[tuple[Any, str]]:
         """With a value for each channel of several layers, each layer keeps its own."""
-        if name not in NUMBERS or not text or len(self._subject.layers) < 2:
+        if name not in NUMBERS or not text or len(self._selection.layers) < 2:
             return
-        counts = [sum(psf.kind != "none" for psf in own) for own in psfs_of(self._subject)]
+        counts = [sum(psf.kind != "none" for psf in own) for own in psfs_of(self._selection)]
         with suppress(InputError):
             numbers = list(read_numbers(name, text, **NUMBERS[name][1]) or ())
             if len(numbers) == sum(counts):
-                for layer, count in zip(self._subject.layers, counts, strict=True):
+                for layer, count in zip(self._selection.layers, counts, strict=True):
                     yield layer, listed([numbers.pop(0) for _ in range(count)])
 
     def _as_microscope(self) -> Values:
@@ -196,18 +290,111 @@ class PsfForm(Column):
         return {**values, "pixel_size": self._pixel_size()}
 
     def _pixel_size(self) -> str:
-        return listed(tuple(dict.fromkeys((self._subject.spacing() or ())[-2:])))
+        return listed(tuple(dict.fromkeys((self._selection.spacing() or ())[-2:])))
 
     def _use_microscope(self, values: Values) -> None:
         """A file knows better which dye and which zoom were used on the day."""
-        own = [image_of(layer) for layer in self._subject.layers]
+        own = [image_of(layer) for layer in self._selection.layers]
         skipped = {"pixel_size"} if any(image.spacing for image in own) else set()
         if any(channel.emission for image in own for channel in image.channels):
             skipped |= {"emission", "excitation"}
         if any(image.skew is not None for image in own):
             skipped.add("skew")
         wanted = {*NUMBERS, "kind", "z_direction", "pixel_size"} - skipped
-        self._shared.recipe_psf = ()
-        self._shared.enter(
-            self._subject.layers, {name: values.get(name) or None for name in wanted}
+        self._state.recipe_psf = ()
+        self._state.enter(
+            self._selection.layers, {name: values.get(name) or None for name in wanted}
         )
+
+
+class Microscopes:
+    """`menu_row` offers them, and `editor` adds and removes them."""
+
+    def __init__(
+        self, tasks: TaskPanel, shown: Callable[[], Values], use: Callable[[Values], None]
+    ) -> None:
+        self._shown, self._use = shown, use
+        self.menu = menu(
+            "Microscope",
+            lambda: [("choose a saved one", ""), *((name, name) for name in sorted(_load()))],
+            "Fills in the optics that you saved under that name.",
+        )
+        self.menu_row = Labelled(self.menu)
+        self.name = LineEdit(label="Name", tooltip="Such as “Room 2, 63× oil”.")
+        self.remember_button = button("Remember microscope", lambda: tasks.attempt(self._remember))
+        self.forget_button = button("Forget it", lambda: tasks.attempt(self._forget))
+        self.editor = Column(Labelled(self.name), Row(self.remember_button, self.forget_button))
+        self.menu.native.activated.connect(lambda: self.choose(self.menu.value))
+
+    def choose(self, name: str) -> None:
+        if values := _load().get(name):
+            self.name.value = name
+            self._use(values)
+
+    def refresh(self) -> None:
+        self.menu.reset_choices()
+        self.menu_row.visible = len(self.menu.choices) > 1
+
+    def _remember(self) -> str:
+        if not (name := self.name.value.strip()):
+            raise InputError("The microscope has no name; type one.")
+        _store({**_load(), name: self._shown()})
+        self.refresh()
+        self.menu.value = name
+        return f"{name} is now in the Microscope menu."
+
+    def _forget(self) -> str:
+        saved, name = _load(), self.name.value.strip()
+        if saved.pop(name, None) is None:
+            raise InputError(f"No microscope is called {name!r}; choose one from the menu first.")
+        _store(saved)
+        self.refresh()
+        return f"{name} was forgotten."
+
+
+def _settings() -> Any:
+    return QSettings(
+        QSettings.Format.IniFormat, QSettings.Scope.UserScope, "napari-epp", "microscopes"
+    )
+
+
+def _load() -> dict[str, Values]:
+    try:
+        saved = json.loads(_settings().value("saved", "{}"))
+        return {name: {k: str(v) for k, v in values.items()} for name, values in saved.items()}
+    except (ValueError, TypeError, AttributeError):  # edited by hand
+        return {}
+
+
+def _store(saved: dict[str, Values]) -> None:
+    settings = _settings()
+    settings.setValue("saved", json.dumps(saved))
+    settings.sync()
+    if settings.status() != QSettings.Status.NoError:
+        raise InputError(f"{settings.fileName()} cannot be written; save a recipe instead.")
+
+
+class OpticsSummary(Column):
+    def __init__(self, dock: Dock) -> None:
+        self._selection, self.text = dock.selection, Text()
+        self.edit_button = button("Change the optics in Deblur", lambda: dock.open_tab("Deblur"))
+        super().__init__(self.text, self.edit_button)
+        self._selection.watch(self.refresh)
+
+    def refresh(self) -> None:
+        names, psfs = [layer.name for layer in self._selection.layers], shown_psfs(self._selection)
+        try:
+            models = [psf.model(self._selection.is_volume) for psf in psfs]
+            words = describe_psfs((model, "") for model in models if model is not None)
+            words = _pending(psfs[models.index(None)]) if None in models else words
+        except InputError as error:
+            words = str(error).removesuffix(".")
+        self.text.set_text(
+            f"Image: {shortened(common_part(names), 40) if names else 'none'}\nPSF: {words}"
+        )
+
+
+def _pending(psf: ChannelPsf) -> str:
+    if psf.kind == "gaussian":
+        return "Gaussian, estimated from the image"
+    return f"measured, from {getattr(psf.entries.get(psf.kind), 'name', f'no {psf.kind} yet')}"

@@ -21,7 +21,7 @@ from napari_epp.plans import (
 )
 from napari_epp.psf import IMMERSIONS, KIND_FIELDS, SHAPES, Gaussian, Microscope, NoBlur, PsfModel
 from napari_epp.widgets.layers.reading import LAYER_METADATA, record_of
-from napari_epp.widgets.shared import Shared
+from napari_epp.widgets.state import FormState
 from napari_epp.widgets.typed import read_numbers
 
 MEASURED = ("layer", "file")
@@ -102,11 +102,13 @@ def guessed_immersion(psfs: list[ChannelPsf]) -> str:
     return f"{', '.join(dict.fromkeys(words))}, from the NA" if words else ""
 
 
-def channel_psfs(shared: Shared, layers: list[Any], images: list[Image]) -> list[list[ChannelPsf]]:
+def channel_psfs(
+    state: FormState, layers: list[Any], images: list[Image]
+) -> list[list[ChannelPsf]]:
     """For each layer, one for each of its channels. With no layers there is still one."""
     if not layers:
-        entered, models = shared.latest, shared.recipe_psf or [None]
-        return [[_channel_psf(shared, entered, Channel(), model) for model in models]]
+        entered, models = state.latest, state.recipe_psf or [None]
+        return [[_channel_psf(state, entered, Channel(), model) for model in models]]
     channels = [channels_of(image) for image in images]
     every = [channel for own in channels for channel in own]
     has_fluorescence = any(channel.kind != TRANSMITTED for channel in every)
@@ -117,12 +119,12 @@ def channel_psfs(shared: Shared, layers: list[Any], images: list[Image]) -> list
         found.append(row := [])
         for index, (from_file, _) in enumerate(psf_from_metadata(image)):
             given, origin = record_of(layer).get("psf"), "layer"
-            if shared.recipe_psf:
-                given, origin = _of_recipe(shared.recipe_psf, number, index, len(every)), "recipe"
+            if state.recipe_psf:
+                given, origin = _of_recipe(state.recipe_psf, number, index, len(every)), "recipe"
             place = is_skipped[:index].count(False), is_skipped.count(False)
             from_file = NoBlur() if is_skipped[index] else from_file
-            entered, channel, skew = shared.entered_for(layer), own[index], image.skew
-            psf = _channel_psf(shared, entered, channel, given, from_file, origin, place, skew)
+            entered, channel, skew = state.entered_for(layer), own[index], image.skew
+            psf = _channel_psf(state, entered, channel, given, from_file, origin, place, skew)
             row.append(psf)
             number += 1
     return found
@@ -137,7 +139,7 @@ def _of_recipe(models: tuple[PsfModel, ...], number: int, index: int, count: int
 
 
 def _channel_psf(
-    shared: Shared,
+    state: FormState,
     entered: Mapping[str, Any],
     channel: Channel,
     given: PsfModel | None,
@@ -147,7 +149,7 @@ def _channel_psf(
     skew: float | None = None,
 ) -> ChannelPsf:
     """`given` is the PSF that a recipe or a layer carries, and `origin` says which of the two."""
-    own, latest = given or from_file, shared.latest
+    own, latest = given or from_file, state.latest
     if isinstance(own, NoBlur) and entered.get("kind") not in (*SHAPES, *MEASURED):
         notices = (transmitted_notice(channel),) * (channel.kind == TRANSMITTED)
         return ChannelPsf("none", own, {}, {}, notices, place)

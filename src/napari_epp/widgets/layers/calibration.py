@@ -8,11 +8,19 @@ from napari import layers
 
 from napari_epp.errors import InputError
 from napari_epp.images import Image
-from napari_epp.widgets.layers.axes import layer_spacing, steps_of
-from napari_epp.widgets.layers.camera import keeping_view
+from napari_epp.widgets.layers.axes import (
+    align_parts,
+    can_be_deskewed,
+    deskew_affine,
+    layer_spacing,
+    steps_of,
+)
+from napari_epp.widgets.layers.geometry import (
+    keeping_view,
+    shown_axes,
+)
 from napari_epp.widgets.layers.reading import image_layers, path_of, pixels_of, source_of
-from napari_epp.widgets.layers.upright import align_parts, is_free, upright_affine
-from napari_epp.widgets.shared import Shared
+from napari_epp.widgets.state import FormState
 
 
 def calibrate(viewer: Any, layer: Any, image: Image) -> None:
@@ -24,16 +32,18 @@ def calibrate(viewer: Any, layer: Any, image: Image) -> None:
         for other in image_layers(viewer):
             if other is not layer and source_of(other, viewer) is None:
                 with suppress(InputError):  # its typed size is no number
-                    _rescale(viewer, other, Shared.of(viewer).image(other))
+                    _rescale(viewer, other, FormState.of(viewer).image(other))
 
 
-def stand_upright(viewer: Any, layer: Any, image: Image) -> None:
+def show_deskewed(viewer: Any, layer: Any, image: Image) -> None:
     """Undo the image's skew in a calibrated layer, and in the stacks that belong with it."""
-    affine = upright_affine(image)
-    if not is_free(layer) or np.allclose(affine[:-1, :-1], layer.affine.linear_matrix):
+    affine = deskew_affine(image)
+    if not can_be_deskewed(layer) or np.allclose(affine[:-1, :-1], layer.affine.linear_matrix):
         return
     with keeping_view(viewer, layer):
-        for one in [x for x in viewer.layers if _belongs_with(x, layer, viewer) and is_free(x)]:
+        for one in [
+            x for x in viewer.layers if _belongs_with(x, layer, viewer) and can_be_deskewed(x)
+        ]:
             one.affine = affine[-one.ndim - 1 :, -one.ndim - 1 :]
         align_parts(viewer)
 
@@ -43,7 +53,7 @@ def calibrate_opened(viewer: Any, layer: Any) -> None:
     others = (other for other in viewer.layers if other is not layer)
     is_among_microns = any(str(other.units[-1]) != "pixel" for other in others)
     if isinstance(layer, layers.Image) and is_among_microns and layer.source.path:
-        _rescale(viewer, layer, Shared.of(viewer).image(layer), alone=True)
+        _rescale(viewer, layer, FormState.of(viewer).image(layer), alone=True)
 
 
 def _is_calibrated(layer: Any, image: Image) -> bool:
@@ -83,3 +93,12 @@ def _belongs_with(other: Any, layer: Any, viewer: Any) -> bool:
     is_split = whole is not None and whole is getattr(theirs, "base", None)
     shares_file = path_of(layer) is not None and path_of(layer) == path_of(other)
     return mine.shape == theirs.shape and (is_split or shares_file)
+
+
+def shown_spacing(viewer: Any, layers: list[Any]) -> tuple[list[tuple[float, ...]], str]:
+    """Each layer's steps down and across the view, and their unit: µm if all are known."""
+    found = []
+    for layer in layers:
+        steps = steps_of(FormState.of(viewer).image(layer))
+        found.append(tuple(steps[axis] or 0.0 for axis in shown_axes(viewer, layer)))
+    return (found, "µm") if np.all(found) else ([(1.0, 1.0)] * len(layers), "px")

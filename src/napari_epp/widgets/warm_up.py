@@ -1,4 +1,4 @@
-"""After installing, compile the loops while the user is still choosing what to deblur."""
+"""JIT warm-up: compile the loops in another process when a widget is first opened."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ def compile_ahead() -> None:
         rehearsal.start(__name__)
 
 
-def rehearse() -> None:
+def warm_up() -> None:
     """Solve a volume and a plane, and then the projection: the loops of most runs."""
     optics = Microscope(na=1.3, immersion=1.515, emission=(520.0,))
     brief = Settings(iterations=1)
@@ -30,4 +30,4 @@ def rehearse() -> None:
 
 
 if __name__ == "__main__":
-    rehearse()
+    warm_up()

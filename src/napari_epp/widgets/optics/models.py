@@ -1,7 +1,8 @@
-"""Finish the form's PSFs in a worker, as that may take reading pixels or a file."""
+"""Turn the form's entries into PSF models in a worker, and cache estimates and fits."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,16 +11,19 @@ from napari_epp.errors import InputError
 from napari_epp.files import ESTIMATED, open_psfs
 from napari_epp.images import Image, load
 from napari_epp.notices import Kind, Notice
-from napari_epp.plans import by_channel, channels_of, estimate_gaussians
-from napari_epp.psf import Measured, PsfModel, bead_count
+from napari_epp.plans import Recipe, by_channel, channels_of, estimate_gaussians
+from napari_epp.psf import Measured, Microscope, NoBlur, PsfModel, bead_count, fit_notice
 from napari_epp.runs import fingerprint
-from napari_epp.widgets.layers.reading import image_of, record_of
-from napari_epp.widgets.optics.fields import is_finished_psf
+from napari_epp.widgets.layers.reading import image_of, is_finished_psf, record_of
 from napari_epp.widgets.optics.precedence import MEASURED, ChannelPsf, channel_psfs
-from napari_epp.widgets.shared import Shared
-from napari_epp.widgets.subject import Subject
+from napari_epp.widgets.selection import Selection
+from napari_epp.widgets.state import FormState
 
-MOST_REMEMBERED = 16
+MOST_CACHED_ESTIMATES = 16
+
+MOST_CACHED_FITS = 32
+
+_fits: dict[tuple[object, ...], tuple[PsfModel, ...]] = {}
 
 
 class Optics(NamedTuple):
@@ -36,31 +40,31 @@ DeferredOptics: TypeAlias = Callable[[], Optics]
 _estimates: dict[tuple[object, ...], tuple[PsfModel, ...]] = {}
 
 
-def psfs_of(subject: Subject) -> list[list[ChannelPsf]]:
-    return channel_psfs(subject.shared, subject.layers, subject.images_so_far())
+def psfs_of(selection: Selection) -> list[list[ChannelPsf]]:
+    return channel_psfs(selection.state, selection.layers, selection.images_while_typing())
 
 
-def shown_psfs(subject: Subject) -> list[ChannelPsf]:
+def shown_psfs(selection: Selection) -> list[ChannelPsf]:
     """Of the channels that have one."""
-    every = [psf for own in psfs_of(subject) for psf in own]
+    every = [psf for own in psfs_of(selection) for psf in own]
     return [psf for psf in every if psf.kind != "none"] or every
 
 
-def optics_of(subject: Subject) -> list[DeferredOptics]:
+def optics_of(selection: Selection) -> list[DeferredOptics]:
     """One for each of the layers, or one if there are none."""
-    images: list[Any] = subject.images() if subject.layers else [None]
+    images: list[Any] = selection.images() if selection.layers else [None]
     return [
-        _deferred(subject.shared, own, image, "Z" in image.axes if image else subject.is_volume)
-        for own, image in zip(psfs_of(subject), images, strict=True)
+        _deferred(selection.state, own, image, "Z" in image.axes if image else selection.is_volume)
+        for own, image in zip(psfs_of(selection), images, strict=True)
     ]
 
 
 def _deferred(
-    shared: Shared, own: list[ChannelPsf], image: Image | None, is_volume: bool
+    state: FormState, own: list[ChannelPsf], image: Image | None, is_volume: bool
 ) -> DeferredOptics:
     models = [psf.model(is_volume) for psf in own]
     measuring = next((psf for psf in own if psf.kind in MEASURED), None)
-    measure = measuring and _measurement(shared, measuring)
+    measure = measuring and _measurement(state, measuring)
 
     def finish() -> Optics:
         notices: tuple[str, ...] = ()
@@ -88,7 +92,7 @@ def estimated_gaussians(image: Image) -> tuple[PsfModel, ...]:
     """They are worked out once for an image, however often the preview asks."""
     key = fingerprint(image.data), image.axes, image.spacing
     if (models := _estimates.get(key)) is None:
-        if len(_estimates) >= MOST_REMEMBERED:
+        if len(_estimates) >= MOST_CACHED_ESTIMATES:
             _estimates.clear()
         every = range(len(channels_of(image)))
         models = _estimates[key] = one_if_alike(estimate_gaussians(image, every))
@@ -100,7 +104,7 @@ def estimate_notice(size: str) -> Notice:
     return Notice(finding, Kind.PSF, remedy="Take it as a starting value.")
 
 
-def _measurement(shared: Shared, psf: ChannelPsf) -> DeferredOptics:
+def _measurement(state: FormState, psf: ChannelPsf) -> DeferredOptics:
     clean = psf.entries.get("clean", True)
     if psf.kind == "file":
         if (path := psf.entries.get("file", Path())) == Path():
@@ -108,7 +112,7 @@ def _measurement(shared: Shared, psf: ChannelPsf) -> DeferredOptics:
         return lambda: _measured(open_psfs(path), clean)
     if (layer := psf.entries.get("layer")) is None:
         raise InputError("No layer holds a PSF; make one in the PSF widget.")
-    image = replace(shared.image(layer), axes=image_of(layer).axes)
+    image = replace(state.image(layer), axes=image_of(layer).axes)
     clean = clean and not is_finished_psf(layer)
     origin = record_of(layer).get("origin", "")
     return lambda: _measured([image], clean)._replace(origin=origin)
@@ -122,3 +126,39 @@ def _measured(images: list[Image], clean: bool) -> Optics:
         remedy = "Press Distil the beads in the PSF widget to average them."
         notices += (Notice(finding, Kind.PSF, "check", remedy),)
     return Optics(models, notices)
+
+
+def remember_fit(image: Image, asked: Recipe, used: tuple[PsfModel, ...]) -> None:
+    if any(map(_is_fitted, used)) and (key := _key(image, asked)):
+        if len(_fits) >= MOST_CACHED_FITS:
+            _fits.clear()
+        _fits[key] = tuple(map(_without_narrowing, used, cycle(asked.psf)))
+
+
+def with_earlier_fit(image: Image, recipe: Recipe) -> tuple[Image, Recipe]:
+    """Both as they are, unless these optics have been fitted to these pixels before."""
+    if (models := _fits.get(_key(image, recipe))) is None:
+        return image, recipe
+    found = (fit_notice(model) if isinstance(model, Microscope) else None for model in models)
+    notices = by_channel(channels_of(image), ([notice] if notice else [] for notice in found))
+    return replace(image, notices=image.notices + notices), replace(recipe, psf=models)
+
+
+def _key(image: Image, recipe: Recipe) -> tuple[object, ...]:
+    """Empty if the recipe asks for no fit."""
+    is_optics = all(isinstance(model, Microscope | NoBlur) for model in recipe.psf)
+    is_wanted = all(settings.fit_psf for settings in recipe.settings)
+    if not (is_optics and is_wanted) or any(map(_is_fitted, recipe.psf)):
+        return ()
+    return fingerprint(image.data), image.axes, image.spacing, recipe.psf
+
+
+def _without_narrowing(used: PsfModel, asked: PsfModel) -> PsfModel:
+    """The next run is to find the width again, as its verdict depends on that."""
+    if isinstance(used, Microscope) and isinstance(asked, Microscope):
+        return replace(used, width_scale=asked.width_scale)
+    return used
+
+
+def _is_fitted(model: PsfModel) -> bool:
+    return isinstance(model, Microscope) and model.is_fitted

@@ -1,4 +1,4 @@
-"""What a widget is about: the images that the selected layers stand for, and their run."""
+"""Track the images that the selected layers stand for, and their run."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,27 +13,21 @@ from superqt.utils import qdebounced
 from napari_epp.errors import InputError
 from napari_epp.images import Image
 from napari_epp.psf import Spacing
-from napari_epp.widgets.layers.calibrating import calibrate_opened
-from napari_epp.widgets.layers.camera import look_at, orient
-from napari_epp.widgets.layers.reading import (
-    channels_beside,
-    content_of,
-    image_layers,
-    source_of,
-)
-from napari_epp.widgets.record import Run, run_of
-from napari_epp.widgets.shared import Shared, typed_spacing
+from napari_epp.widgets.layers.calibration import calibrate_opened
+from napari_epp.widgets.layers.geometry import look_at, orient
+from napari_epp.widgets.layers.reading import channels_beside, content_of, image_layers, source_of
+from napari_epp.widgets.state import FormState, Run, run_of, typed_spacing
 
-OWN_IMAGES = (None, "blurred", "PSF")  # any other of our layers stands for its source
+STANDALONE_CONTENTS = (None, "blurred", "PSF")  # any other of our layers stands for its source
 
 
-class Subject:
+class Selection:
     """A result stands for all the channels of its run, and an image for its latest run."""
 
-    followed = Signal()  # the layers or their properties may have changed
-    retargeted = Signal()  # it is now another run, or without one, other layers
-    edited = Signal()  # these two pass on those of `Shared`, until the widget is closed
-    making_room = Signal()
+    refreshed = Signal()  # the layers or their properties may have changed
+    target_changed = Signal()  # it is now another run, or without one, other layers
+    edited = Signal()  # these two pass on those of `FormState`, until the widget is closed
+    about_to_add_layers = Signal()
 
     def __init__(self, viewer: Any, owner: Any, *, only_images: bool = False) -> None:
         """It follows the viewer for as long as the Qt object `owner` lasts.
@@ -41,22 +35,22 @@ class Subject:
         With `only_images`, it stays as it is while any other kind of layer is selected.
         """
         self._owner, self._only_images = owner, only_images
-        self.viewer, self.shared = viewer, Shared.of(viewer)
+        self.viewer, self.state = viewer, FormState.of(viewer)
         self.layers: list[Any] = []
         self.run: Run | None = None
         self.problem = ""  # why there are no layers
         self._findings: dict[str, Any] = {}
         self._just_added: list[Any] = []
-        self._is_behind = False
-        self._catch_up_soon = qdebounced(self.catch_up, timeout=0, parent=owner)
+        self._is_stale = False
+        self._sync_soon = qdebounced(self.sync, timeout=0, parent=owner)
         for event in (viewer.layers.selection.events.changed, viewer.layers.events):
             event.connect(self._on_layers_changed)
-        self.shared.edited.connect(self._on_edited)
-        self.shared.making_room.connect(self._on_making_room)
+        self.state.edited.connect(self._on_edited)
+        self.state.about_to_add_layers.connect(self._on_about_to_add_layers)
 
     def watch(self, method: Callable[[], None]) -> None:
         """Call it whenever the layers, or what was entered for them, may have changed."""
-        self.followed.connect(method)
+        self.refreshed.connect(method)
         self.edited.connect(method)
 
     @property
@@ -69,7 +63,7 @@ class Subject:
             raise InputError(self.problem)
         return self.layers[0]
 
-    def needed_run(self) -> Run:
+    def require_run(self) -> Run:
         if self.run is None:
             raise InputError("This needs a result; run Deblur first, or select a restored layer.")
         return self.run
@@ -77,26 +71,28 @@ class Subject:
     def images(self) -> list[Image]:
         """One for each of `layers`, as the form shows it."""
         self.first_layer()
-        return [self.shared.image(layer) for layer in self.layers]
+        return [self.state.image(layer) for layer in self.layers]
 
-    def images_so_far(self) -> list[Image]:
+    def images_while_typing(self) -> list[Image]:
         """The same, but also while the pixel size that is being typed is not yet a number."""
         with suppress(InputError):
             return self.images()
-        return [self.shared.image(layer, typed_size=False) for layer in self.layers]
+        return [self.state.image(layer, typed_size=False) for layer in self.layers]
 
     def spacing(self) -> Spacing:
         """The first image's, or with no image, what the user typed."""
-        return self.images()[0].spacing if self.layers else typed_spacing(self.shared.latest)
+        return self.images()[0].spacing if self.layers else typed_spacing(self.state.latest)
 
     @property
     def is_volume(self) -> bool:
-        images = self.images_so_far()
-        return "Z" in images[0].axes if images else bool(self.shared.latest.get("z_step"))
+        images = self.images_while_typing()
+        return "Z" in images[0].axes if images else bool(self.state.latest.get("z_step"))
 
     def source_of(self, layer: Any) -> Any:
         """The image that a layer stands for, which may be itself."""
-        source = source_of(layer, self.viewer) if content_of(layer) not in OWN_IMAGES else None
+        source = (
+            source_of(layer, self.viewer) if content_of(layer) not in STANDALONE_CONTENTS else None
+        )
         return layer if source is None else self.source_of(source)
 
     def begin(self) -> None:
@@ -104,34 +100,34 @@ class Subject:
         every = self.viewer.layers
         if every and every.selection.active is every[-1]:
             self._adopt_opened(channels_beside(every[-1], every))
-        self.follow()
+        self.refresh()
 
-    def catch_up(self) -> None:
+    def sync(self) -> None:
         """Follow now what it would follow in a moment."""
-        if self._is_behind:
-            self.follow()
+        if self._is_stale:
+            self.refresh()
 
-    def follow(self) -> None:
-        self._is_behind = False
+    def refresh(self) -> None:
+        self._is_stale = False
         added = [layer for layer in self.viewer.layers if layer in self._just_added]
         opened = self._adopt_opened(added)
         if opened and len(added) < len(self.viewer.layers):  # napari would keep the earlier view
             look_at(self.viewer, opened[-1], at_its_middle=True)
         before, chosen = self.run or self.layers, self._chosen()
         images = [layer for layer in chosen if isinstance(layer, layers.Image)]
-        self.shared.selected = WeakSet(images or self.shared.selected)
+        self.state.selected = WeakSet(images or self.state.selected)
         meant = {self.source_of(layer) for layer in images}
         runs = [run for x in reversed(images) if (run := run_of(x)) and run.layers(self.viewer)]
         meant.update(source for run in runs for source in run.sources(self.viewer).values())
         self.layers = [layer for layer in self.viewer.layers if layer in meant]
         self.run = next(iter(runs), None) or self._latest_run()
-        self.problem = "" if images else _why_not(self.viewer, chosen)
+        self.problem = "" if images else _selection_hint(self.viewer, chosen)
         if before != (self.run or self.layers):
             self._findings = {}
             if images:
-                orient(self.viewer, self.layers[0], self.images_so_far()[0])
-            self.retargeted.emit()
-        self.followed.emit()
+                orient(self.viewer, self.layers[0], self.images_while_typing()[0])
+            self.target_changed.emit()
+        self.refreshed.emit()
 
     def _chosen(self) -> list[Any]:
         """Drawing a line or a region selects its layer, which must not lose the images."""
@@ -139,11 +135,11 @@ class Subject:
         chosen = [layer for layer in every if layer in every.selection]
         if chosen and all(map(self._is_helper, chosen)):
             on_top = [layer for layer in image_layers(self.viewer) if layer.visible][:1]
-            return [layer for layer in every if layer in self.shared.selected] or on_top or chosen
+            return [layer for layer in every if layer in self.state.selected] or on_top or chosen
         return chosen
 
     def _is_helper(self, layer: Any) -> bool:
-        is_known = content_of(layer) is not None or layer in self.shared.helpers
+        is_known = content_of(layer) is not None or layer in self.state.helpers
         return not isinstance(layer, layers.Image) and (is_known or self._only_images)
 
     def _latest_run(self) -> Run | None:
@@ -155,17 +151,17 @@ class Subject:
         if isalive(self._owner):
             self.edited.emit()
 
-    def _on_making_room(self) -> None:
+    def _on_about_to_add_layers(self) -> None:
         if isalive(self._owner):
-            self.making_room.emit()
+            self.about_to_add_layers.emit()
 
     def _on_layers_changed(self, event: Any) -> None:
         if event.type == "inserted":
             self._just_added.append(event.value)
         # Wait until napari has finished, as it passes through other selections on the way.
         if event.type in ("changed", "inserted", "removed", "name", "scale", "units", "data"):
-            self._is_behind = True
-            self._catch_up_soon()
+            self._is_stale = True
+            self._sync_soon()
 
     def _adopt_opened(self, added: list[Any]) -> list[Any]:
         """napari selects only the last channel of a file, but all were opened to be deblurred."""
@@ -179,7 +175,7 @@ class Subject:
         return opened
 
 
-def _why_not(viewer: Any, chosen: list[Any]) -> str:
+def _selection_hint(viewer: Any, chosen: list[Any]) -> str:
     if chosen:
         kind = type(chosen[0]).__name__.lower()
         return f"{chosen[0].name} is a {kind} layer. Select an image layer."

@@ -1,7 +1,8 @@
-"""A result in a microscopist's words: its verdict, the details, and a paper's methods."""
+"""The texts that describe results: verdict, details, methods paragraph and short layer names."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import takewhile
 
 from napari_epp.files import ESTIMATED, describe_psfs, verdict_line
 from napari_epp.methods import method_of
@@ -17,82 +18,99 @@ from napari_epp.psf import (
 )
 from napari_epp.runs import Result
 from napari_epp.version import version
-from napari_epp.widgets.record import Piece, leading_notice
+from napari_epp.widgets.state import LayerResult, leading_notice
 
 PAPER = "Chen, Kilmer and Hansen, “Plug-and-Play” Edge-Preserving Regularization"
 _FIGURE = re.compile(r"(?<![\w.])(\d+(?:[.,]\d+)*)")
 
+LONGEST = 22
 
-def verdict(pieces: list[Piece], part: str = "") -> str:
-    """One line. It names the part that was deblurred, and the channels that the doubt is about."""
-    notice = leading_notice(pieces)
-    alike = [p for p in pieces if any(_gist(one) == _gist(notice) for one in p.result.notices)]
-    names = _names(alike, pieces) if notice else ""
+
+def verdict(layer_results: list[LayerResult], part: str = "") -> str:
+    """One line. It names the part that was deblurred, and the channels that the warning is about."""
+    notice = leading_notice(layer_results)
+    alike = [
+        p
+        for p in layer_results
+        if any(_notice_key(one) == _notice_key(notice) for one in p.result.notices)
+    ]
+    names = _names(alike, layer_results) if notice else ""
     about = "; ".join(filter(None, (part, names)))
     return verdict_line(notice, about)
 
 
-def details(pieces: list[Piece]) -> str:
+def details(layer_results: list[LayerResult]) -> str:
     """The figures, and then what the verdict has not said, each once for all channels."""
-    results = [piece.result for piece in pieces]
-    solved = [piece for piece in pieces if not piece.is_unchanged]
+    results = [layer_result.result for layer_result in layer_results]
+    solved = [layer_result for layer_result in layer_results if not layer_result.is_unchanged]
     lines = [
-        f"PSF: {_psf_phrase(pieces)}.",
+        f"PSF: {_psf_phrase(layer_results)}.",
         f"Sampling: {_sampling([one.result for one in solved])}.",
     ] * bool(solved)
     if misfits := _distinct(f"{one.result.misfit:.1f}" for one in solved if one.result.misfit):
         lines.append(f"Residual: {', '.join(misfits)} × the noise.")
-    if iterated := [piece.result for piece in solved if piece.result.iterations]:
+    if iterated := [
+        layer_result.result for layer_result in solved if layer_result.result.iterations
+    ]:
         sizes = " / ".join(_distinct(f"{result.k:,}" for result in iterated))
         lines.append(f"k = {sizes}, in {max(result.iterations for result in iterated)} iterations.")
     if seconds := sum(result.seconds for result in results):
         lines.append(f"Time: {seconds:.1f} s.")
-    return "\n".join((*lines, *(f"• {remark}" for remark in _remarks(pieces))))
+    return "\n".join((*lines, *(f"• {remark}" for remark in _remarks(layer_results))))
 
 
-def _remarks(pieces: list[Piece]) -> Iterator[str]:
+def _remarks(layer_results: list[LayerResult]) -> Iterator[str]:
     """Channels' remarks that differ only in their figures become one, such as "1.0 / 1.2"."""
-    said = leading_notice(pieces)
-    alike: dict[tuple[str, ...], list[tuple[Piece, list[str]]]] = {}
-    for piece in pieces:
-        for text in (*piece.result.notices, piece.result.choice * (not piece.is_unchanged)):
-            if isinstance(text, Notice) and _gist(text) == _gist(said):
+    said = leading_notice(layer_results)
+    alike: dict[tuple[str, ...], list[tuple[LayerResult, list[str]]]] = {}
+    for layer_result in layer_results:
+        for text in (
+            *layer_result.result.notices,
+            layer_result.result.choice * (not layer_result.is_unchanged),
+        ):
+            if isinstance(text, Notice) and _notice_key(text) == _notice_key(said):
                 text = text.finding * (text != said)  # its remedy stands under the verdict
             if isinstance(text, Notice) and text.kind == Kind.TIME and not said:
                 text = text.finding  # any remedy is the next step, and stands there
             if text and not _is_undersampling(text):  # the line on sampling says that
                 parts = _FIGURE.split(text)
-                alike.setdefault(tuple(parts[::2]), []).append((piece, parts[1::2]))
+                alike.setdefault(tuple(parts[::2]), []).append((layer_result, parts[1::2]))
     for words, found in alike.items():
         columns = zip(*(figures for _, figures in found), strict=True)
         figures = [" / ".join(own if len(set(own)) > 1 else own[:1]) for own in columns]
         text = "".join(map("".join, zip(words, (*figures, ""), strict=True)))
-        names = _names(list(dict.fromkeys(piece for piece, _ in found)), pieces)
+        names = _names(
+            list(dict.fromkeys(layer_result for layer_result, _ in found)), layer_results
+        )
         yield f"{names}: {text}" if names else text
 
 
-def _gist(notice: str | None) -> object:
+def _notice_key(notice: str | None) -> object:
     """What channels' notices have in common if they differ only in their figures."""
     return (notice.kind, notice.severity, notice.remedy) if isinstance(notice, Notice) else notice
 
 
-def _names(own: list[Piece], pieces: list[Piece]) -> str:
+def _names(own: list[LayerResult], layer_results: list[LayerResult]) -> str:
     """Nothing if they are all that were deblurred."""
-    is_general = all(piece in own for piece in pieces if not piece.is_unchanged)
-    return "" if is_general else ", ".join(piece.name for piece in own)
+    is_general = all(
+        layer_result in own for layer_result in layer_results if not layer_result.is_unchanged
+    )
+    return "" if is_general else ", ".join(layer_result.name for layer_result in own)
 
 
 def _is_undersampling(notice: str) -> bool:
     return isinstance(notice, Notice) and (notice.kind, notice.severity) == (Kind.SAMPLING, "good")
 
 
-def methods_paragraph(pieces: list[Piece]) -> str:
-    if not (solved := [piece for piece in pieces if not piece.is_unchanged]):
+def methods_paragraph(layer_results: list[LayerResult]) -> str:
+    if not (
+        solved := [layer_result for layer_result in layer_results if not layer_result.is_unchanged]
+    ):
         return "The image was not deconvolved: napari-epp left it as it was."
     recipe, iterations = solved[0].result.recipe, max(one.result.iterations for one in solved)
     settings, optics = recipe.settings[0], [m for m in recipe.psf if isinstance(m, Microscope)]
     method = method_of(settings)
-    every = [own for piece in solved for own in piece.result.recipe.settings]
+    every = [own for layer_result in solved for own in layer_result.result.recipe.settings]
     names = dict.fromkeys(name for own in every for name in own.choices if name in method.options)
     chosen = {n: " and ".join(_distinct(str(getattr(own, n)) for own in every)) for n in names}
     options = [f"{iterations} iterations"] * bool(iterations)
@@ -100,7 +118,7 @@ def methods_paragraph(pieces: list[Piece]) -> str:
     how = f" ({', '.join(options)})" * bool(options)
     sizes = " × ".join(f"{size:.3g}" for size in reversed(recipe.spacing or ()))
     used = [one.result.frames_used for one in solved if one.result.frames_used > 1]
-    doubt = max(own.width_doubt or 0 for own in every)
+    width_uncertainty = max(own.width_doubt or 0 for own in every)
     sentences = [
         f"Images were deconvolved with napari-epp {version()}, which builds on {PAPER}, "
         f"using its {method.name} method{how}.",
@@ -108,7 +126,7 @@ def methods_paragraph(pieces: list[Piece]) -> str:
         _over_time(sum(used) / len(used)) if used else "",
         f"The point-spread function was {'calculated from the optics: ' * bool(optics)}"
         f"{_psf_phrase(solved)}.",
-        f"Its width was treated as uncertain by {doubt:.0%}." * bool(doubt),
+        f"Its width was treated as uncertain by {width_uncertainty:.0%}." * bool(width_uncertainty),
         sizes and f"The sampling was {sizes} µm ({', '.join('xyz'[: len(recipe.spacing or ())])}).",
     ]
     return " ".join(filter(None, sentences))
@@ -122,19 +140,25 @@ def _over_time(frames: float) -> str:
     )
 
 
-def _psf_phrase(pieces: list[Piece]) -> str:
+def _psf_phrase(layer_results: list[LayerResult]) -> str:
     return describe_psfs(
-        (model, _origin(model, piece)) for piece in pieces for model in piece.result.recipe.psf
+        (model, _origin(model, layer_result))
+        for layer_result in layer_results
+        for model in layer_result.result.recipe.psf
     )
 
 
-def _origin(model: PsfModel, piece: Piece) -> str:
-    asked = [own for own in (piece.asked.psf if piece.asked else ()) if isinstance(own, Microscope)]
+def _origin(model: PsfModel, layer_result: LayerResult) -> str:
+    asked = [
+        own
+        for own in (layer_result.asked.psf if layer_result.asked else ())
+        if isinstance(own, Microscope)
+    ]
     if model.model == "sted" and any(own.lacks_resolution for own in asked):
-        return f"its resolution {ESTIMATED if piece.result.settings.fit_psf else 'assumed'}"
+        return f"its resolution {ESTIMATED if layer_result.result.settings.fit_psf else 'assumed'}"
     if not isinstance(model, Microscope) or not model.is_fitted:
-        return piece.psf_origin
-    if piece.asked is None:
+        return layer_result.psf_origin
+    if layer_result.asked is None:
         return "with fitted aberrations"
     if any(own.is_fitted for own in asked):
         return "with aberrations that were fitted beforehand"
@@ -167,3 +191,39 @@ def _sampling(results: Sequence[Result]) -> str:
 
 def _distinct(texts: Iterable[str]) -> list[str]:
     return [text for text in dict.fromkeys(texts) if text]
+
+
+def differing_parts(names: list[str]) -> list[str]:
+    """Long names without the words that they all begin or end with."""
+    if len(names) > 1 and max(map(len, names)) > LONGEST // 2:
+        words = list(map(_words, names))
+        start = _shared_count(words)
+        if all("".join(own[start:]).isdigit() for own in words):  # a number needs its noun
+            start = max(start - 2, 0)
+        end = _shared_count([own[start:][::-1] for own in words])
+        parts = ("".join(own[start : len(own) - end]).strip(" _-.") for own in words)
+        names = [part or name for part, name in zip(parts, names, strict=True)]
+    return [shortened(name) for name in names]
+
+
+def common_part(names: list[str]) -> str:
+    """The words that all begin with, or else the first name."""
+    words = list(map(_words, names))
+    prefix = "".join(words[0][: _shared_count(words)])
+    return (
+        re.sub(r"\W*(\b(layer|channel))?[\W_]*$", "", prefix)
+        if len(names) > 1 and prefix
+        else names[0]
+    )
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+|[\W_]+", name)
+
+
+def _shared_count(words: list[list[str]]) -> int:
+    return len(list(takewhile(lambda each: len(set(each)) == 1, zip(*words, strict=False))))
+
+
+def shortened(name: str, most: int = LONGEST) -> str:
+    return name if len(name) <= most else f"{name[: most // 2 - 1]}…{name[-most // 2 :]}"

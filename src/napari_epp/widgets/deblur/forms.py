@@ -1,0 +1,393 @@
+"""Deblur's forms for the image, the part of it to deblur, and the method's settings."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import permutations
+from typing import Any
+
+from magicgui.widgets import CheckBox, Label, PushButton, SpinBox
+from napari import layers
+from psygnal import Signal
+
+from napari_epp.common import for_channel
+from napari_epp.errors import InputError
+from napari_epp.images import Box, Image
+from napari_epp.methods import FOR_EVERY_METHOD, LONGEST_WINDOW, METHODS, Settings, method_of
+from napari_epp.psf import Spacing
+from napari_epp.widgets.controls import (
+    GREY,
+    Column,
+    Labelled,
+    Numbers,
+    Row,
+    Section,
+    Tagged,
+    Text,
+    button,
+    changes_blocked,
+    listed,
+    menu,
+    put,
+    sharpness,
+)
+from napari_epp.widgets.dock import TaskPanel
+from napari_epp.widgets.layers.adding import add_drawing, keeping_selection, warm_up_shapes
+from napari_epp.widgets.layers.geometry import orient, rectangle_box, shown_point
+from napari_epp.widgets.layers.reading import content_of, image_layers, image_of, series_of
+from napari_epp.widgets.report import common_part
+from napari_epp.widgets.selection import Selection
+
+_ONE_AXIS = {"Z": "a volume (z)", "T": "a series (time)", "C": "channels"}
+_AXIS_WORDS = {"Z": "z", "T": "time", "C": "channels"}
+
+ALL, THIS = "all", "this"
+DRAW = "draw"
+_RANGE = re.compile(r"(\d+)(?:\s*(?:[-–]|to)\s*(\d+))?")
+_HOW = "Or type a range, such as 2-5, counting from 0."
+
+_NUMBERS = {
+    "k": "k",
+    "p": "p",
+    "iterations": "Iterations",
+    "background": "Background",
+    "gain": "Gain",
+    "read_noise": "Read noise",
+    "saturation": "Saturation",
+}
+_LARGE = ("k", "iterations", "background", "saturation")
+_TOOLTIPS = {
+    "fit_psf": "No objective is quite as labelled. A change is kept only if the image confirms it.",
+    "method": " ".join(method.suits for method in METHODS.values()),
+    "sharpness": "0 is the automatic choice. Go up for more detail, or down for less noise.",
+    "time_window": (
+        "How many time points each one may draw on. More give less noise where the specimen moves "
+        "slowly; with 1, they stay independent."
+    ),
+    "basis": "The patterns that the smooth part is built from. Cosines suit every PSF.",
+    "k": "How many coarse patterns to take from the data. More is sharper and noisier.",
+    "p": "Lower keeps edges crisp and flat areas flat; 2 gives soft edges.",
+    "solver": "Both give the same picture.",
+    "iterations": "More take longer, and clear more haze.",
+    "background": "The camera's offset: the value of a pixel without light.",
+    "gain": "Grey levels per photon, which sets how the noise grows with brightness.",
+    "read_noise": "The noise of a pixel without light, in grey levels.",
+    "saturation": "Pixels at or above this only count as being at least that bright.",
+    "even_flicker": "Even out brightness that jumps from plane to plane of a stack.",
+    "hot_pixels": "Spikes that are too narrow to have come through the objective.",
+}
+
+
+class ImageForm(Column):
+    def __init__(self, selection: Selection, open_series: Callable[[Any, int], None]) -> None:
+        """`open_series` gets a layer of the file, and the number of the series to open."""
+        self._selection, self._viewer, self._state = selection, selection.viewer, selection.state
+        self.series = menu("Series", self._series, "The file's other scenes, positions or wells.")
+        self.series.native.activated.connect(lambda n: open_series(selection.layers[0], n))
+        self.layer = menu(
+            "Image", self._layer_choices, "Select several layers to run them in one go."
+        )
+        self.stack = menu(
+            "Stack is", self._stack_choices, "The planes of a series are deblurred one by one."
+        )
+        self.pixel_size = Numbers("Pixel (µm)", "unknown", "At the specimen. One size, or y and x.")
+        self.z_step = Numbers("z step (µm)", "unknown", "The distance between planes.")
+        self._fields = {"axes": self.stack, "pixel_size": self.pixel_size, "z_step": self.z_step}
+        self.rows = {name: Tagged(field) for name, field in self._fields.items()}
+        self._series_row = Labelled(self.series)
+        super().__init__(Labelled(self.layer), self._series_row, *self.rows.values())
+        self.layer.changed.connect(self._on_pick)
+        for name, field in self._fields.items():
+            field.changed.connect(lambda value, name=name: self._on_edit(name, value))
+        selection.refreshed.connect(self._show_choices)
+        selection.watch(self._show_fields)
+
+    def adopt(self, axes: str | None, spacing: Spacing) -> None:
+        """Take over a recipe's axes and pixel size where they fit."""
+        values = {"axes": axes} if axes in self.stack.choices else {}
+        values |= {name: text for name, text in _texts(spacing).items() if text}
+        self._state.enter(self._selection.layers, values)
+
+    def _layer_choices(self) -> list[tuple[str, Any]]:
+        names = [layer.name for layer in self._selection.layers]
+        own = [(x.name, x) for x in image_layers(self._viewer) if self._selection.source_of(x) is x]
+        if len(names) == 1:
+            return own
+        return [(f"{len(names)} layers: {common_part(names)}" if names else "none", ""), *own]
+
+    def _series(self) -> list[tuple[str, int]]:
+        names = series_of(self._selection.layers[0])[1] if self._selection.layers else []
+        return [(f"{n}: {name}" if name else str(n), n) for n, name in enumerate(names)]
+
+    def _stack_choices(self) -> list[tuple[str, str]]:
+        if not self._selection.layers:
+            return []
+        own = self._selection.images_while_typing()[0].axes
+        present = "".join(letter for letter in own if letter not in "YXS")
+        free = min(len(present), 3)
+        orders = {"".join(order) for order in permutations("ZC" + "T" * free, free)}
+        options = {"T" * (len(present) - free) + order for order in orders} | {present}
+        pattern = "".join(letter if letter in "YXS" else "{}" for letter in own)
+        return [
+            (_ONE_AXIS.get(o) or ", ".join(map(_AXIS_WORDS.__getitem__, o)), pattern.format(*o))
+            for o in sorted(options, reverse=True)
+        ]
+
+    def _show_choices(self) -> None:
+        chosen, menus = self._selection.layers, (self.layer, self.series, self.stack)
+        with changes_blocked(*menus):
+            for one in menus:
+                one.reset_choices()
+            self.layer.value = chosen[0] if len(chosen) == 1 else ""
+            if self.series.choices:
+                self.series.value = series_of(chosen[0])[0]
+        self._series_row.visible = len(self.series.choices) > 1
+
+    def _show_fields(self) -> None:
+        chosen, entered, own = self._selection.layers, dict(self._state.latest), None
+        known: dict[str, Any] = _texts(None)
+        if chosen:
+            entered, own = self._state.entered_for(chosen[0]), image_of(chosen[0])
+            known = {"axes": self._selection.images_while_typing()[0].axes, **_texts(own.spacing)}
+        if entered.get("axes") not in self.stack.choices:
+            entered.pop("axes", None)
+        with changes_blocked(*self._fields.values()):
+            for name, value in known.items():
+                if name != "axes" or value in self.stack.choices:
+                    self._fields[name].value = entered.get(name, value)
+                self.rows[name].set_text(*_source(name, value, entered, own))
+        may_be_z = own is None or ("Q" in own.axes and "axes" not in entered)
+        self.rows["axes"].visible = bool(chosen) and chosen[0].ndim > 2
+        self.rows["z_step"].visible = may_be_z or self._selection.is_volume
+        if may_be_z and not self._selection.is_volume:
+            self.rows["z_step"].set_text("")
+
+    def _on_pick(self, layer: Any) -> None:
+        if isinstance(layer, layers.Image):
+            self._viewer.layers.selection.active = layer
+
+    def _on_edit(self, name: str, value: Any) -> None:
+        chosen = self._selection.layers
+        self._state.enter(chosen, {name: value})
+        if chosen:
+            orient(self._viewer, chosen[0], self._selection.images_while_typing()[0])
+
+
+def _texts(spacing: Spacing) -> dict[str, str]:
+    sizes = spacing or ()
+    return {"pixel_size": listed(tuple(dict.fromkeys(sizes[-2:]))), "z_step": listed(sizes[:-2])}
+
+
+def _source(name: str, value: str, entered: dict[str, Any], own: Image | None) -> tuple[str, str]:
+    """A word for where a field's value came from, and an explanation."""
+    if own is None or name in entered:
+        return "", ""
+    if name == "axes" and "Q" in own.axes:
+        return "guess", "Nothing names this axis. It counts as z if the focus changes along it."
+    if not value:
+        return "needed", "A microscope PSF needs it, and the layer does not give it."
+    origin = own.origins.get("axes" if name == "axes" else "spacing")
+    return (
+        ("file", f"From {origin}.") if origin else ("layer", "From the layer's scale and labels.")
+    )
+
+
+class PartForm(Column):
+    """It goes back to the whole when other layers are meant."""
+
+    def __init__(self, selection: Selection, tasks: TaskPanel) -> None:
+        self._selection, self._viewer, self._tasks = selection, selection.viewer, tasks
+        self._ids: list[Any] = []  # of the layers that the choices were made for
+        self.times = menu("Time points", {ALL: ALL, THIS: THIS}, _HOW)
+        self.planes = menu("Planes", {ALL: ALL, THIS: THIS}, _HOW)
+        self.region = menu("Region", self._regions, "A part comes out as it would in the whole.")
+        self._ranges = {"T": self.times, "Z": self.planes}
+        for field in self._ranges.values():
+            field.native.setEditable(True)
+            field.native.setInsertPolicy(field.native.InsertPolicy.NoInsert)
+        self._between = Label(value=self.planes.label)  # one row leaves room for the verdict
+        self._both = Labelled(self.times, self._between, self.planes)
+        super().__init__(self._both, Labelled(self.region))
+        self.region.native.activated.connect(self._on_region)
+        selection.watch(self._show_rows)
+
+    def box(self, layer: Any, image: Image) -> Box:
+        """A slice for each of the image's axes, or nothing if all of it is meant."""
+        whole = [slice(0, length) for length in image.data.shape]
+        box = list(whole)
+        if isinstance(shapes := self.region.value, layers.Shapes):
+            for axis, span in rectangle_box(self._viewer, shapes, layer).items():
+                box[axis] = whole[axis] if image.axes[axis] == "C" else span
+        for letter, field in self._ranges.items():
+            text, axis = field.native.currentText().strip().lower(), image.axes.find(letter)
+            if text not in ("", ALL) and image.size(letter) > 1:
+                text = str(shown_point(self._viewer, layer)[axis]) if text == THIS else text
+                box[axis] = _span(field.label, text, whole[axis].stop)
+        return () if box == whole else tuple(box)
+
+    def raise_region(self) -> None:
+        """A result that is laid over it would hide its outline."""
+        every = self._viewer.layers
+        if isinstance(self.region.value, layers.Shapes):
+            with keeping_selection(self._viewer):
+                every.move(every.index(self.region.value), len(every))
+
+    def _regions(self) -> list[tuple[str, Any]]:
+        shapes = (x for x in self._viewer.layers if isinstance(x, layers.Shapes))
+        drawn = (
+            ("the rectangle" if content_of(x) else f"rectangle in {x.name}", x)
+            for x in shapes
+            if content_of(x) != "line"
+        )
+        return [("the whole field", ""), *drawn, ("draw a rectangle…", DRAW)]
+
+    def _on_region(self) -> None:
+        if (chosen := self.region.value) == DRAW:
+            self.region.value = ""
+            self._tasks.start(warm_up_shapes, lambda _: self._draw())
+        elif isinstance(chosen, layers.Shapes):
+            self._selection.state.helpers.add(chosen)
+            self._selection.refresh()
+
+    def _draw(self) -> str:
+        image = self._selection.first_layer()
+        self._selection.state.about_to_add_layers.emit()
+        own = (layer for layer in self._viewer.layers if content_of(layer) == "region")
+        shapes = next(own, None) or add_drawing(self._viewer, image, "region")
+        self._viewer.layers.selection.active = shapes
+        shapes.visible, shapes.mode = True, "add_rectangle"
+        self.region.reset_choices()
+        self.region.value = shapes
+        self.raise_region()
+        return "Drag across the image to draw the region."
+
+    def _show_rows(self) -> None:
+        ids, images = (
+            [x.unique_id for x in self._selection.layers],
+            self._selection.images_while_typing(),
+        )
+        self.region.reset_choices()
+        if self.region.value == DRAW:  # it has taken the place of a layer that was removed
+            self.region.value = ""
+        if ids and set(ids).isdisjoint(self._ids):
+            self.region.value = ""
+            for field in self._ranges.values():
+                field.native.setCurrentText(ALL)
+        self._ids = ids or self._ids
+        shown = [f for a, f in self._ranges.items() if any(one.size(a) > 1 for one in images)]
+        self._both.visible, self._between.visible = bool(shown), len(shown) > 1
+        self._both.label.setText(shown[0].label if shown else "")
+        for field in self._ranges.values():
+            field.visible = field in shown
+
+
+def _span(name: str, text: str, count: int) -> slice:
+    found = _RANGE.fullmatch(text)
+    if not found or not int(found[1]) <= int(found[2] or found[1]) < count:
+        raise InputError(f"{name} is {text!r}; give one number or a range within 0-{count - 1}.")
+    return slice(int(found[1]), int(found[2] or found[1]) + 1)
+
+
+class SettingsForm:
+    """Loaded settings may hold more than the fields show, so only changed fields override them."""
+
+    changed = Signal()
+
+    def __init__(self) -> None:
+        self.fields: dict[str, Any] = {
+            "fit_psf": CheckBox(text="Fit the PSF to the image"),
+            "method": menu("Method", {method.label: name for name, method in METHODS.items()}),
+            "sharpness": sharpness(),
+            "time_window": SpinBox(label="Time window", min=1, max=LONGEST_WINDOW, step=2),
+            "basis": menu("Basis", {"Cosines (DCT)": "dct", "Singular vectors (SVD)": "svd"}),
+            **{
+                n: Numbers(label, "automatic", thousands=n in _LARGE)
+                for n, label in _NUMBERS.items()
+            },
+            "solver": menu("Solver", {"ADMM (fast)": "admm", "IRLS (as published)": "irls"}),
+            "hot_pixels": CheckBox(text="Leave out hot pixels"),
+            "even_flicker": CheckBox(text="Even out flicker"),
+        }
+        for name, field in self.fields.items():
+            field.tooltip = _TOOLTIPS[name]
+        self.fit_psf, self.method, self.sharpness, self.time_window, *_ = self.fields.values()
+        self.each_sharpness = Numbers(
+            "By channel", "the same sharpness for all", "A sharpness for each channel: 0, 1, -1."
+        )
+        self.suits = Text(colour=GREY)
+        self.keep_button = PushButton(
+            text="Keep fitted PSF", tooltip="Use the last run's PSF for every image that follows."
+        )
+        self.reset_button = button("Reset", self._reset, "Go back to the automatic settings.")
+        self._rows = {
+            name: field if isinstance(field, CheckBox) else Labelled(field)
+            for name, field in self.fields.items()
+        }
+        fit_psf, method, sharpness_row, self._over_time, *rare = self._rows.values()
+        self._each_row = Labelled(self.each_sharpness)
+        self.main = Column(fit_psf, method, self.suits, sharpness_row, self._over_time)
+        buttons = Row(self.keep_button, self.reset_button)
+        self.advanced = Section("Advanced", self._each_row, *rare, buttons)
+        self.method.changed.connect(self._reset)  # one method's p would not suit the other
+        self.sharpness.changed.connect(lambda: self.each_sharpness.put(None))
+        for one in (
+            *self.fields.values(),
+            self.each_sharpness,
+            self.keep_button,
+            self.reset_button,
+        ):
+            one.changed.connect(lambda: self.changed.emit())
+        self.load((Settings(),))
+        self.show_estimates(())
+
+    def load(self, settings: tuple[Settings, ...]) -> None:
+        """Show the settings as a run would take them, without what each image measures anew."""
+        settings = tuple(method_of(own).carried(own) for own in settings)
+        for name, field in self.fields.items():
+            put(field, getattr(settings[0], name))
+        each = [own.sharpness for own in settings]
+        self.each_sharpness.put(each if len(set(each)) > 1 else None)
+        self._loaded = settings
+        self._as_loaded = {name: field.value for name, field in self.fields.items()}
+        method = method_of(settings[0])
+        for name, own in self._rows.items():
+            if name not in FOR_EVERY_METHOD:
+                own.visible = name in method.options
+        self._each_row.visible = "sharpness" in method.options
+        self.suits.set_text("" if method is method_of(Settings()) else method.suits)
+
+    def show_time_window(self, is_time_lapse: bool) -> None:
+        """A window that is in force stays on show."""
+        self._over_time.visible = is_time_lapse or self.time_window.value > 1
+
+    def settings(self) -> tuple[Settings, ...]:
+        """One, or one for each channel."""
+        changed = (name for name, old in self._as_loaded.items() if self.fields[name].value != old)
+        changes = {name: self._value(name) for name in changed}
+        settings = [replace(own, **changes) for own in self._loaded]
+        if (each := self.each_sharpness.numbers()) is None:
+            return tuple(replace(own, sharpness=settings[0].sharpness) for own in settings)
+        count = max(len(each), len(settings))
+        return tuple(
+            replace(
+                for_channel("loaded settings", settings, number, count),
+                sharpness=for_channel("values of sharpness", each, number, count),
+            )
+            for number in range(count)
+        )
+
+    def show_estimates(self, estimates: tuple[Settings, ...]) -> None:
+        for name in _NUMBERS:
+            value = getattr(estimates[0], name) if estimates else None
+            self.fields[name].suggest("" if value is None else f"automatic (was {value:.4g})")
+
+    def _value(self, name: str) -> Any:
+        field = self.fields[name]
+        if not isinstance(field, Numbers):
+            return round(field.value, 2) if name == "sharpness" else field.value
+        number = field.number()
+        return int(number) if number is not None and number.is_integer() else number
+
+    def _reset(self) -> None:
+        self.show_estimates(())
+        self.load((Settings(method=self.method.value, fit_psf=self.fit_psf.value),))

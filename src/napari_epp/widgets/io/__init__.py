@@ -1,1 +1,0 @@
-"""The reader and the writers of the plugin's manifest."""

@@ -1,0 +1,184 @@
+"""The state that a viewer's widgets have in common: the form's entries, and the finished runs."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+from weakref import WeakKeyDictionary, WeakSet
+
+from psygnal import Signal
+
+from napari_epp.errors import InputError, check_sizes
+from napari_epp.images import GIVEN, Box, Image, sliceable_lazily
+from napari_epp.notices import Kind, Notice, gravest
+from napari_epp.plans import Plan, Recipe, prepare
+from napari_epp.psf import NoBlur, PsfModel, Spacing
+from napari_epp.runs import Result
+from napari_epp.widgets.layers.axes import guessed_axes
+from napari_epp.widgets.layers.reading import content_of, image_of, source_of
+from napari_epp.widgets.typed import read_numbers
+
+_OF_VIEWER: WeakKeyDictionary[Any, "FormState"] = WeakKeyDictionary()
+
+
+class FormState:
+    """Fields' values by name, as they were entered. The forms only show and edit them."""
+
+    edited = Signal()
+    about_to_add_layers = (
+        Signal()
+    )  # layers are about to be added or drawn in, which needs the normal view
+
+    def __init__(self) -> None:
+        self._of_layer: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()
+        self.latest: dict[str, Any] = {}  # for whichever layer; it fills the next one's gaps
+        self.recipe_psf: tuple[PsfModel, ...] = ()  # a loaded recipe's, which overrules the images
+        self.selected: WeakSet[Any] = WeakSet()  # the image layers that last were
+        self.helpers: WeakSet[Any] = WeakSet()  # may be selected without losing those
+
+    @staticmethod
+    def of(viewer: Any) -> "FormState":
+        if viewer not in _OF_VIEWER:
+            _OF_VIEWER[viewer] = state = FormState()
+            viewer.layers.events.removed.connect(state._forget_psf_layer)
+        return _OF_VIEWER[viewer]
+
+    def entered_for(self, layer: Any) -> dict[str, Any]:
+        return dict(self._of_layer.get(layer, {}))
+
+    def enter(
+        self, layers: Sequence[Any], values: Mapping[str, Any], *, carry: bool = True
+    ) -> None:
+        """A value of None takes an entry back. With `carry`, they are also the latest."""
+        for entries in [self.latest] * carry + [self._of_layer.setdefault(x, {}) for x in layers]:
+            entries.update(values)
+            for name in [name for name, value in values.items() if value is None]:
+                del entries[name]
+        self.edited.emit()
+
+    def forget(self, names: Iterable[str], but: Any = None) -> None:
+        self.enter([layer for layer in self._of_layer if layer is not but], dict.fromkeys(names))
+
+    def _forget_psf_layer(self, event: Any) -> None:
+        for entries in (self.latest, *self._of_layer.values()):
+            if entries.get("layer") is event.value:
+                del entries["layer"]
+                if entries.get("kind") == "layer":
+                    del entries["kind"]
+
+    def image(self, layer: Any, *, typed_size: bool = True) -> Image:
+        """The layer's image, with the axes and pixel size that the forms show for it."""
+        own, entered = image_of(layer), self.entered_for(layer)
+        axes = entered.get("axes", "")
+        has_step = bool(entered.get("z_step", "").strip())
+        is_typed = typed_size and "pixel_size" in entered
+        return replace(
+            own,
+            origins={**own.origins, "spacing": GIVEN} if is_typed else own.origins,
+            axes=axes if len(axes) == len(own.axes) else guessed_axes(layer, own, has_step),
+            spacing=typed_spacing(entered, own.spacing) if typed_size else own.spacing,
+        )
+
+
+def typed_spacing(entered: Mapping[str, Any], own: Spacing = None) -> Spacing:
+    pixel, step = own and own[-2:], own and own[:-2]
+    if "pixel_size" in entered:
+        pixel = read_numbers("The pixel size", entered["pixel_size"], most=2, unit="µm")
+    if "z_step" in entered:
+        step = read_numbers("The z step", entered["z_step"], most=1, unit="µm")
+    return pixel and check_sizes("The pixel size", (*(step or ()), pixel[0], pixel[-1]))
+
+
+@dataclass(frozen=True, eq=False)
+class LayerResult:
+    """What a run did to one layer, which is as a rule one channel."""
+
+    name: str  # as much of the layer's as tells it from the run's others
+    result: Result  # without its pixels
+    asked: Recipe | None  # before anything was fitted or estimated, if that is known
+    box: Box = ()  # of a part, with a slice for each axis
+    psf_origin: str = ""  # how a measured PSF was made
+
+    @property
+    def corner(self) -> tuple[int, ...]:
+        return tuple(part.start for part in self.box)
+
+    @property
+    def has_psf(self) -> bool:
+        return not all(isinstance(model, NoBlur) for model in self.result.recipe.psf)
+
+    @property
+    def is_unchanged(self) -> bool:
+        """Such as transmitted light, or an image that was restored already."""
+        return not self.has_psf or any(map(_is_left_as_it_is, self.result.notices))
+
+    def cut_from(self, whole: Image) -> tuple[Image, Plan]:
+        """The part of its image that it covers, and a plan for that alone with the PSF it used."""
+        image = replace(whole, data=sliceable_lazily(whole.data)[self.box])
+        return image, prepare(image, self.result.recipe)
+
+
+@dataclass(eq=False)
+class Run:
+    layer_results: tuple[LayerResult, ...]
+    part: str = ""  # in words; empty for the whole image
+    findings: dict[str, Any] = field(default_factory=dict)  # later checks and measurements
+
+    def adopt(self, layer: Any, layer_result: LayerResult) -> None:
+        _MADE[layer] = self, layer_result
+
+    def layers(self, viewer: Any, content: str = "restored") -> dict[LayerResult, Any]:
+        """Those with that content that are still in the viewer, in the order of the layer_results."""
+        own = {
+            layer_result_of(x): x
+            for x in viewer.layers
+            if run_of(x) is self and content_of(x) == content
+        }
+        return {
+            layer_result: own[layer_result]
+            for layer_result in self.layer_results
+            if layer_result in own
+        }
+
+    def sources(self, viewer: Any) -> dict[LayerResult, Any]:
+        """The layers that its remaining results were made from, unless they are gone."""
+        found = {
+            layer_result: source_of(x, viewer) for layer_result, x in self.layers(viewer).items()
+        }
+        return {
+            layer_result: source for layer_result, source in found.items() if source is not None
+        }
+
+    def input_of(self, viewer: Any, layer_result: LayerResult) -> tuple[Any, Image]:
+        """The layer_result's source layer, and its whole image with the axes that the run took."""
+        if (source := self.sources(viewer).get(layer_result)) is None:
+            raise InputError("The image that this result came from is gone; deblur it again.")
+        own = image_of(source)
+        return source, Image(
+            own.data,
+            (layer_result.asked or layer_result.result.recipe).axes or own.axes,
+            name=own.name,
+            restored_by=own.restored_by,
+        )
+
+
+_MADE: WeakKeyDictionary[Any, tuple[Run, LayerResult]] = WeakKeyDictionary()
+
+
+def run_of(layer: Any) -> Run | None:
+    """The run that a layer came from, or was later added to."""
+    return _MADE[layer][0] if layer in _MADE else None
+
+
+def layer_result_of(layer: Any) -> LayerResult | None:
+    return _MADE[layer][1] if layer in _MADE else None
+
+
+def leading_notice(layer_results: list[LayerResult]) -> Notice | None:
+    return gravest(
+        notice for layer_result in layer_results for notice in layer_result.result.notices
+    )
+
+
+def _is_left_as_it_is(notice: str) -> bool:
+    """Deblurring a restored image again is what makes that notice "poor"."""
+    return isinstance(notice, Notice) and notice.kind == Kind.RESTORED and notice.severity != "poor"
