@@ -72,14 +72,14 @@ class Text(Label):
 
 
 def restyle(widget: Any, style: str) -> None:
-    """Qt works out a widget's look anew even if the style is the one that it has."""
+    """Set a style sheet unless it is unchanged, as Qt would polish the widget again."""
     if widget.styleSheet() != style:
         widget.setStyleSheet(style)
 
 
 @contextmanager
 def changes_blocked(*fields: Any) -> Iterator[None]:
-    """What the code puts into these fields meanwhile does not pass for the user's choice."""
+    """Block the fields' `changed` signals, so that values set by code do not count as edits."""
     with ExitStack() as stack:
         for field in fields:
             stack.enter_context(field.changed.blocked())
@@ -87,7 +87,7 @@ def changes_blocked(*fields: Any) -> Iterator[None]:
 
 
 class Numbers(LineEdit):
-    """A field that may be empty. `reading` holds options of `read_numbers`."""
+    """A text field for numbers, which may be empty. `reading` holds options of `read_numbers`."""
 
     def __init__(self, label: str, empty: str, tooltip: str | None = None, **reading: Any) -> None:
         super().__init__(label=label, tooltip=tooltip)
@@ -95,7 +95,7 @@ class Numbers(LineEdit):
         self.suggest("")
 
     def suggest(self, text: str) -> None:
-        """Show in grey what is taken while the field is empty, or else its usual hint."""
+        """Set the placeholder to `text`, or if that is empty, to the field's usual hint."""
         self.native.setPlaceholderText(text or self._empty)
 
     def numbers(self) -> tuple[float, ...] | None:
@@ -121,7 +121,7 @@ def button(text: str, action: Callable[[], object], tooltip: str | None = None) 
 
 
 def primary(widget: Any) -> Any:
-    """Mark a button as the one that its form is for."""
+    """Style a button as its form's main action, and return it."""
     look = f"background: {PRIMARY}; color: white; font-weight: bold"
     widget.native.setStyleSheet(f"QPushButton:enabled:!pressed {{{look}}}")
     return widget
@@ -144,7 +144,7 @@ def sharpness() -> Any:
 
 
 class _EitherPoint(QValidator):
-    """Qt drops the other language's decimal mark as it is typed, which turns 1,5 into 15."""
+    """A validator that accepts both decimal marks. Qt drops the foreign one, so 1,5 becomes 15."""
 
     def __init__(self, box: Any) -> None:
         super().__init__(box)
@@ -168,7 +168,7 @@ def menu(
     choices: dict[str, Any] | Callable[[], Iterable[tuple[str, Any]]],
     tooltip: str | None = None,
 ) -> Any:
-    """A combo box whose long entries do not widen the dock. Callable choices are asked anew."""
+    """Return a combo box whose long entries do not widen the dock. `choices` may be a callable."""
     entries = list(choices.items()) if isinstance(choices, dict) else lambda _: list(choices())
     widget = ComboBox(label=label, choices=entries, tooltip=tooltip)
     widget.native.setSizeAdjustPolicy(
@@ -182,7 +182,7 @@ def native(part: Any) -> Any:
 
 
 class Column:
-    """Its parts are fields, Qt widgets or other boxes. A small screen has no room for margins."""
+    """A box layout without margins, of magicgui fields, Qt widgets or other boxes."""
 
     direction = QBoxLayout.Direction.TopToBottom
 
@@ -217,7 +217,7 @@ class Labelled(Row):
 
 
 class Tagged(Labelled):
-    """The field is refreshed by a word that says where its value came from."""
+    """A labelled field, followed by a word that gives the source of its value."""
 
     def __init__(self, field: Any) -> None:
         self.tag = QLabel()
@@ -264,13 +264,13 @@ class Section:
         (self.native.expand if is_open else self.native.collapse)(animate=False)
 
     def _fit_body(self, is_open: bool) -> None:
-        """superqt fixes the height on opening, but plots and messages arrive later."""
+        """Lift the height that superqt fixes on opening, since plots and messages arrive later."""
         self._body.setMaximumHeight(UNLIMITED)
         self._body.setVisible(is_open)
 
 
 def scroll_to(part: Any) -> None:
-    """Bring a part of a dock into view, while the layout makes room for it."""
+    """Scroll a part of a dock into view, again after each pass of the layout."""
     widget = area = native(part)
     while area is not None and not isinstance(area, QScrollArea):
         area = area.parent()
@@ -312,7 +312,7 @@ def ask_to_open(owner: Any, title: str, patterns: str, then: Callable[[Path], ob
 def ask_to_save(
     owner: Any, name: str, formats: Mapping[str, str], then: Callable[[Path], object]
 ) -> None:
-    """`formats` gives the suffix for each of the dialog's filters."""
+    """Ask for a file name, and call `then` with it. `formats` maps each filter to its suffix."""
     usual = next(iter(formats))
     suggestion = Path(get_save_history()[0], re.sub(r'[<>:"/\\|?*]', "_", name) + formats[usual])
     typed, chosen = QFileDialog.getSaveFileName(
@@ -321,11 +321,15 @@ def ask_to_save(
     if not typed:
         return
     # Dialogs leave a double suffix as it is when another filter is chosen.
-    own = max(
+    typed_suffix = max(
         (suffix for suffix in formats.values() if typed.endswith(suffix)), key=len, default=""
     )
-    is_settled = own and chosen == usual
-    path = Path(typed if is_settled else typed.removesuffix(own) + formats.get(chosen, own))
+    is_complete = typed_suffix and chosen == usual
+    path = Path(
+        typed
+        if is_complete
+        else typed.removesuffix(typed_suffix) + formats.get(chosen, typed_suffix)
+    )
     if path != Path(typed) and path.exists():  # so the dialog has not asked about this one
         answer = QMessageBox.question(owner.native, "Save", f"{path.name} exists. Replace it?")
         if answer != QMessageBox.StandardButton.Yes:

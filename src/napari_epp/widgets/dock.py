@@ -33,17 +33,21 @@ TAB_PROPERTY = "napari-epp tab"
 
 
 def in_one_step(function: Callable[[], T], stage: str) -> Steps[T]:
+    """Wrap a plain function as a stepped computation."""
     yield Progress(0, stage)
     return function()
 
 
 class TaskPanel(Column):
-    """Shows one task at a time. A cancelled task is let go at once, and ends at its next step."""
+    """Runs one task at a time in a worker, and shows its progress, message or error.
+
+    A cancelled task frees the panel at once, and ends at its next step.
+    """
 
     busy_changed = Signal()
 
     def __init__(self, selection: Selection, *, quiet: bool = False) -> None:
-        """Its message goes when the selection changes.
+        """The message is cleared when the selection changes.
 
         A `quiet` panel's bar waits a moment, so that frequent short tasks do not shift the layout.
         """
@@ -112,7 +116,7 @@ class TaskPanel(Column):
         show: Callable[[Run, dict[LayerResult, T]], str | None],
         chosen: Callable[[], list[LayerResult]] | None = None,
     ) -> None:
-        """Start a task on the selected run's layer_results, each with its whole image."""
+        """Start a task that calls `work` with each of the run's layer results and its whole image."""
 
         def each(
             run: Run, images: dict[LayerResult, Image]
@@ -178,7 +182,10 @@ def _stop_all(stops: list[threading.Event], *_: Any) -> None:
 
 
 def _guarded(steps: Steps[T], stop: threading.Event) -> Generator[Progress, None, list[Any]]:
-    """Errors are returned, because a RuntimeError would end napari's worker without a signal."""
+    """Run the steps until `stop` is set, and return the result or the error in a list.
+
+    An error is not raised, because a RuntimeError would end napari's worker without a signal.
+    """
     reported = 0.0
     try:
         with closing(steps):
@@ -201,7 +208,7 @@ def _unless_failed(outcome: T | Exception) -> T:
 
 
 class Dock(Container):
-    """It joins the other two as a tab, scrolls, and ends its work when it is closed."""
+    """A scrolling panel that docks as a tab beside the other two, and cancels its work on closing."""
 
     title: str
 
@@ -216,7 +223,7 @@ class Dock(Container):
 
     @property
     def native(self) -> Any:
-        """What napari docks; magicgui would hand it the content without the scroll area."""
+        """The scroll area, for napari to dock. magicgui would give it only the content."""
         return self.root_native_widget
 
     @property
@@ -235,11 +242,15 @@ class Dock(Container):
     def open_tab(self, title: str) -> Any:
         """Bring another of the plugin's widgets to the front, and return it."""
         # napari's menu and its Python call name a widget differently; follow whichever was used.
-        docked = (one for one in self.viewer.window.dock_widgets.values() if isinstance(one, Dock))
-        widget = next((one for one in docked if one.title == title), None)
+        docked = (
+            other for other in self.viewer.window.dock_widgets.values() if isinstance(other, Dock)
+        )
+        widget = next((other for other in docked if other.title == title), None)
         if widget is None:
             offered = npe2.PluginManager.instance().get_manifest("napari-epp").contributions.widgets
-            (kind,) = (one.get_callable() for one in offered or () if one.display_name == title)
+            (kind,) = (
+                other.get_callable() for other in offered or () if other.display_name == title
+            )
             name = self.native.parent().name.replace(self.title, title, 1)
             self.viewer.window.add_dock_widget(widget := kind(self.viewer), name=name)
         frame = widget.native.parent()
@@ -249,16 +260,17 @@ class Dock(Container):
         return widget
 
     def clean_up(self) -> None:
-        """Take out of the viewer whatever only makes sense while the widget is open."""
+        """Remove from the viewer whatever only makes sense while the widget is open."""
 
 
 _moving: set[Any] = set()
 
 
 class _Docking(QObject):
-    """napari only orphans a closed widget. Delete it here, as that also cancels its tasks.
+    """An event filter that tabs a docked widget, and deletes a closed one to cancel its tasks.
 
-    Left to the garbage collector, it could be destroyed in a worker thread, which crashes Qt.
+    napari only orphans a closed widget. The garbage collector could then destroy it in a worker
+    thread, which crashes Qt.
     """
 
     def __init__(self, dock: Dock) -> None:
@@ -281,7 +293,7 @@ class _Docking(QObject):
             self._ask_before_closing(frame)
 
     def _ask_before_closing(self, frame: Any) -> None:
-        """napari's close button sends no event that could be refused, but calls this method."""
+        """Wrap `destroyOnClose` in a question, as napari's close button sends no close event."""
         if (close := getattr(type(frame), "destroyOnClose", None)) is None:
             return
 
@@ -299,7 +311,7 @@ class _Docking(QObject):
 
 
 def _join_tabs(frame: Any, title: str) -> None:
-    """napari would stack the widgets, which leaves each a sliver of a laptop's screen."""
+    """Tab the frame with the plugin's others. Stacked, each would get a sliver of the screen."""
     window = frame.parent()
     others = [
         other

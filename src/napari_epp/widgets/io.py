@@ -48,12 +48,12 @@ SAVE_FILTERS = {
 
 
 def get_reader(path: str | list[str]) -> Callable[[Any], list[Any]] | None:
-    """Several paths are given for File > Open Files as Stack."""
-    return _read if all(one.exists() for one in _paths(path)) else None
+    """Return napari's reader for a file, or for several from File > Open Files as Stack."""
+    return _read if all(file.exists() for file in _paths(path)) else None
 
 
 def _paths(path: str | list[str]) -> list[Path]:
-    return [Path(one) for one in (path if isinstance(path, list) else [path])]
+    return [Path(name) for name in (path if isinstance(path, list) else [path])]
 
 
 def _read(path: str | list[str]) -> list[Any]:
@@ -65,14 +65,17 @@ def _read(path: str | list[str]) -> list[Any]:
 
 @dataclass(frozen=True)
 class Opened:
-    """Each layer's data and the options to add it with."""
+    """A file's layers, each as its data and the options of `add_image`."""
 
     layers: list[tuple[Any, dict[str, Any]]]
     warning: str  # the gravest of the notices; the others wait for the details of a run
 
 
 def read_channels(source: Source, series: int | None, *, lazy: bool = False) -> Opened:
-    """It reads a little of each channel for the contrast, and a small file whole unless `lazy`."""
+    """Open a file as calibrated layers, one for each channel.
+
+    It reads a little of each channel for the contrast, and a small file whole unless `lazy`.
+    """
     contents = contents_of(source)
     number = contents.number(series)
     image = contents.read(number)  # with no notice of the other series, which the form offers
@@ -90,14 +93,14 @@ def read_channels(source: Source, series: int | None, *, lazy: bool = False) -> 
     about_file = {
         "path": str(contents.path),
         "series": number,
-        "series_names": [one.name for one in contents.series],
+        "series_names": [part.name for part in contents.series],
         "file_notices": image.notices,
     }
     for c in range(count):
-        one = one_channel(image, c)
+        part = one_channel(image, c)
         if "C" in image.axes:
-            one = replace(one, name=f"{image.name} {one.channel(0).name or f'channel {c}'}")
-        data, options = _layer_data(one, colours[c], is_composite=count > 1)
+            part = replace(part, name=f"{image.name} {part.channel(0).name or f'channel {c}'}")
+        data, options = _layer_data(part, colours[c], is_composite=count > 1)
         options["metadata"][METADATA_KEY] |= about_file
         layers.append((data, options))
     return Opened(layers, gravest(image.notices) or "")
@@ -138,7 +141,7 @@ def add_channels(viewer: Any, opened: Opened) -> str:
 
 
 def calibration(axes: str, spacing: tuple[float, ...] | None) -> dict[str, Any]:
-    """A layer's scale and units."""
+    """Return the scale and units for a layer with these axes."""
     steps = dict(zip("XYZ", reversed(spacing or ()), strict=False))
     return {
         "scale": [steps.get(letter, 1.0) for letter in axes],
@@ -147,7 +150,7 @@ def calibration(axes: str, spacing: tuple[float, ...] | None) -> dict[str, Any]:
 
 
 def write_layers(path: str, layer_data: list[Any]) -> list[str]:
-    """What napari's File > Save calls."""
+    """Save layers for napari's File > Save, and return the paths written."""
     if len(layer_data) == 1 and _is_naparis_own(Path(path), _layer(layer_data[0])):
         return [napari_write_image(path, *layer_data[0][:2]) or path]
     try:
@@ -160,7 +163,7 @@ def write_layers(path: str, layer_data: list[Any]) -> list[str]:
 
 
 def _is_naparis_own(path: Path, layer: Any) -> bool:
-    """napari may pick this writer for any .tif or .png, and others' layers must not suffer."""
+    """Return whether to leave the layer to napari's writer, as ours may get any .tif or .png."""
     if record_of(layer) or path.suffix.lower() == ".zarr" or path.stem.lower().endswith(".ome"):
         return False
     suits_imagej = not layer.rgb and np.can_cast(layer.dtype, np.float32)
@@ -168,9 +171,10 @@ def _is_naparis_own(path: Path, layer: Any) -> bool:
 
 
 def save_layers(path: Path, layer_data: Sequence[Any]) -> Steps[tuple[str, ...]]:
-    """The layers are looked at now, and the steps, which return notices, may run in a worker.
+    """Return the steps that save layers as the channels of one file, and return notices.
 
-    The name decides the format. An existing file is replaced, unless a layer comes from it.
+    The layers are inspected now, so the steps may run in a worker. The name decides the format. An
+    existing file is replaced, unless a layer comes from it.
     """
     layers = list(map(_layer, layer_data))
     images = list(map(_image, layers))
@@ -193,9 +197,9 @@ def _shown() -> list[Any]:
 
 
 def _layer(layer_data: Any) -> Any:
-    """napari hands writers a layer's state, which lacks the file that it came from."""
-    own = (layer for layer in _shown() if layer.metadata is layer_data[1].get("metadata"))
-    return next(own, None) or napari.layers.Layer.create(*layer_data)
+    """Return the layer behind napari's layer data, which lacks the file that it came from."""
+    matching = (layer for layer in _shown() if layer.metadata is layer_data[1].get("metadata"))
+    return next(matching, None) or napari.layers.Layer.create(*layer_data)
 
 
 def _image(layer: Any) -> Image:
@@ -236,8 +240,10 @@ def _joined(images: list[Image]) -> Image:
             np.moveaxis(data, image.axes.index("C"), 0) if "C" in image.axes else data[None]
         )
         is_alike = image.axes.replace("C", "") == first.axes.replace("C", "")
-        own, other = image.spacing or (), first.spacing or ()
-        is_alike &= len(own) == len(other) and np.allclose(own, other, rtol=1e-3, atol=0)
+        spacing, first_spacing = image.spacing or (), first.spacing or ()
+        is_alike &= len(spacing) == len(first_spacing) and np.allclose(
+            spacing, first_spacing, rtol=1e-3, atol=0
+        )
         if not is_alike or parts[-1].shape[1:] != parts[0].shape[1:]:
             raise InputError(
                 f"{image.name} and {first.name} differ in shape, axes or pixel size, so they "
@@ -261,17 +267,17 @@ def _sizes(image: Image, part: Any) -> list[tuple[str, int]]:
 
 
 def _recipe(layers: list[Any], images: list[Image]) -> Recipe | None:
-    """The layers' recipes as one, with an entry for each channel. Others are passed through."""
+    """Join the layers' recipes, with an entry for each channel. A raw layer gets `NoBlur`."""
     recipes = [record_of(layer).get("recipe") for layer in layers]
     if len(recipes) == 1 or not any(recipes):
         return recipes[0]
     psfs, settings = [], []
     for recipe, image in zip(recipes, images, strict=True):
-        own, count = recipe or Recipe(psf=NoBlur()), len(channels_of(image))
+        used, count = recipe or Recipe(psf=NoBlur()), len(channels_of(image))
         for channel in range(count):
-            model = for_channel("PSFs", own.psf, channel, count)
+            model = for_channel("PSFs", used.psf, channel, count)
             psfs.append(model.of_channel(channel) if isinstance(model, Microscope) else model)
-            settings.append(for_channel("settings", own.settings, channel, count))
+            settings.append(for_channel("settings", used.settings, channel, count))
     first = next(filter(None, recipes))
     axes = first.axes and "C" + first.axes.replace("C", "", 1)
     return Recipe(psf=psfs, settings=settings, spacing=first.spacing, axes=axes)

@@ -31,7 +31,7 @@ PRINT_DPI = 300
 
 
 class Canvas(Column):
-    """It leaves matplotlib unimported until something is drawn."""
+    """A matplotlib canvas in the viewer's theme. It imports matplotlib at its first drawing."""
 
     def __init__(self, viewer: Any, font: int = 8) -> None:
         super().__init__()
@@ -62,7 +62,7 @@ class Canvas(Column):
 
 
 class Plot(Column):
-    """It takes no room until something is drawn."""
+    """A canvas with Enlarge and Export buttons, hidden until something is drawn."""
 
     def __init__(self, viewer: Any, name: str, height: int = 200) -> None:
         self._viewer, self._name = viewer, name
@@ -127,7 +127,7 @@ class Plot(Column):
 
 @cache
 def load_matplotlib() -> None:
-    """Call it in a worker before a plot: importing it and finding its fonts takes seconds."""
+    """Import matplotlib and find its fonts. That takes seconds, so call it in a worker."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(1, 1))
@@ -136,7 +136,7 @@ def load_matplotlib() -> None:
 
 
 def save_drawing(drawing: Drawing, path: Path, inches: tuple[float, float]) -> None:
-    """Black on white, as for print."""
+    """Save a drawing in black on white, for print."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=inches, layout="constrained")

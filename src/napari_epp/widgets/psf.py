@@ -84,7 +84,7 @@ class PsfFigure:
 def built_figure(
     optics: DeferredOptics, channel: int, target: Target, used: tuple[PsfModel, ...] = ()
 ) -> Steps[PsfFigure]:
-    """`used` are the PSFs of the last run, one of which may be these optics after their fit."""
+    """Return the figure of a channel's PSF, with its fit if `used`, the last run's PSFs, has it."""
     yield Progress(0, "Building the PSF")
     if not (models := optics().models):
         raise InputError("There is no image to estimate the blur from; open one, or give σ.")
@@ -171,7 +171,7 @@ def widths(psfs: PsfFigure) -> str:
 
 
 def draw_psfs(psfs: PsfFigure, figure: Any) -> None:
-    """In xy and xz, or yz if they lean. The square root brings out the faint rings and cones."""
+    """Draw xy and xz sections (yz if sheared), as square roots to show faint rings and cones."""
     kernels, last = psfs.kernels, psfs.kernel
     steps, unit = _steps(last, psfs.spacing)
     sides = np.max([kernel.shape for kernel in kernels.values()], axis=0)
@@ -310,13 +310,15 @@ class PsfWidget(Dock):
             raise InputError("Only a z stack can show its PSF; choose one, or set Stack is.")
 
     def _channels(self) -> list[tuple[str, tuple[int, int]]]:
-        """Each with its layer's place, and its number within that layer."""
+        """Return the menu's choices: a label, with the layer's index and the channel's within it."""
         state, layers = self.selection.state, self.selection.layers
         found = []
         for place, name in enumerate(differing_parts([layer.name for layer in layers])):
-            own = channels_of(state.image(layers[place], typed_size=False))
-            for number, channel in enumerate(own):
-                found.append((name if len(own) == 1 else channel.label(number), (place, number)))
+            channels = channels_of(state.image(layers[place], typed_size=False))
+            for number, channel in enumerate(channels):
+                found.append(
+                    (name if len(channels) == 1 else channel.label(number), (place, number))
+                )
         return found or [("", (0, 0))]
 
     def _empty(self) -> None:
@@ -352,7 +354,7 @@ class PsfWidget(Dock):
         self.viewer.dims.point = tuple(to_world(self.viewer, layer, np.median(beads.positions, 0)))
 
     def _remove_psf(self, name: str) -> None:
-        """As with results, a new one replaces the last unless that was renamed."""
+        """Remove the PSF layer of that name, which a new one is to replace."""
         layers = self.viewer.layers
         if name in layers and is_finished_psf(layers[name]):
             with keeping_selection(self.viewer):

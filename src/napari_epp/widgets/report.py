@@ -27,12 +27,12 @@ LONGEST = 22
 
 
 def verdict(layer_results: list[LayerResult], part: str = "") -> str:
-    """One line. It names the part that was deblurred, and the channels that the warning is about."""
+    """Return the verdict's line, which names the part and the channels that a warning is about."""
     notice = leading_notice(layer_results)
     alike = [
         p
         for p in layer_results
-        if any(_notice_key(one) == _notice_key(notice) for one in p.result.notices)
+        if any(_notice_key(other) == _notice_key(notice) for other in p.result.notices)
     ]
     names = _names(alike, layer_results) if notice else ""
     about = "; ".join(filter(None, (part, names)))
@@ -40,14 +40,14 @@ def verdict(layer_results: list[LayerResult], part: str = "") -> str:
 
 
 def details(layer_results: list[LayerResult]) -> str:
-    """The figures, and then what the verdict has not said, each once for all channels."""
+    """Return the figures and the remaining notices, each once for all channels."""
     results = [layer_result.result for layer_result in layer_results]
     solved = [layer_result for layer_result in layer_results if not layer_result.is_unchanged]
     lines = [
         f"PSF: {_psf_phrase(layer_results)}.",
-        f"Sampling: {_sampling([one.result for one in solved])}.",
+        f"Sampling: {_sampling([item.result for item in solved])}.",
     ] * bool(solved)
-    if misfits := _distinct(f"{one.result.misfit:.1f}" for one in solved if one.result.misfit):
+    if misfits := _distinct(f"{item.result.misfit:.1f}" for item in solved if item.result.misfit):
         lines.append(f"Residual: {', '.join(misfits)} × the noise.")
     if iterated := [
         layer_result.result for layer_result in solved if layer_result.result.iterations
@@ -60,7 +60,7 @@ def details(layer_results: list[LayerResult]) -> str:
 
 
 def _remarks(layer_results: list[LayerResult]) -> Iterator[str]:
-    """Channels' remarks that differ only in their figures become one, such as "1.0 / 1.2"."""
+    """Yield the notices, merging those that differ only in their figures, as in "1.0 / 1.2"."""
     said = leading_notice(layer_results)
     alike: dict[tuple[str, ...], list[tuple[LayerResult, list[str]]]] = {}
     for layer_result in layer_results:
@@ -77,7 +77,7 @@ def _remarks(layer_results: list[LayerResult]) -> Iterator[str]:
                 alike.setdefault(tuple(parts[::2]), []).append((layer_result, parts[1::2]))
     for words, found in alike.items():
         columns = zip(*(figures for _, figures in found), strict=True)
-        figures = [" / ".join(own if len(set(own)) > 1 else own[:1]) for own in columns]
+        figures = [" / ".join(column if len(set(column)) > 1 else column[:1]) for column in columns]
         text = "".join(map("".join, zip(words, (*figures, ""), strict=True)))
         names = _names(
             list(dict.fromkeys(layer_result for layer_result, _ in found)), layer_results
@@ -86,16 +86,16 @@ def _remarks(layer_results: list[LayerResult]) -> Iterator[str]:
 
 
 def _notice_key(notice: str | None) -> object:
-    """What channels' notices have in common if they differ only in their figures."""
+    """Return a key that is equal for notices that differ only in their figures."""
     return (notice.kind, notice.severity, notice.remedy) if isinstance(notice, Notice) else notice
 
 
-def _names(own: list[LayerResult], layer_results: list[LayerResult]) -> str:
-    """Nothing if they are all that were deblurred."""
+def _names(subset: list[LayerResult], layer_results: list[LayerResult]) -> str:
+    """Return the names of `subset`, or "" if it holds every layer that was deblurred."""
     is_general = all(
-        layer_result in own for layer_result in layer_results if not layer_result.is_unchanged
+        layer_result in subset for layer_result in layer_results if not layer_result.is_unchanged
     )
-    return "" if is_general else ", ".join(layer_result.name for layer_result in own)
+    return "" if is_general else ", ".join(layer_result.name for layer_result in subset)
 
 
 def _is_undersampling(notice: str) -> bool:
@@ -103,22 +103,32 @@ def _is_undersampling(notice: str) -> bool:
 
 
 def methods_paragraph(layer_results: list[LayerResult]) -> str:
+    """Return a paragraph for a paper's methods section."""
     if not (
         solved := [layer_result for layer_result in layer_results if not layer_result.is_unchanged]
     ):
         return "The image was not deconvolved: napari-epp left it as it was."
-    recipe, iterations = solved[0].result.recipe, max(one.result.iterations for one in solved)
+    recipe, iterations = solved[0].result.recipe, max(item.result.iterations for item in solved)
     settings, optics = recipe.settings[0], [m for m in recipe.psf if isinstance(m, Microscope)]
     method = method_of(settings)
-    every = [own for layer_result in solved for own in layer_result.result.recipe.settings]
-    names = dict.fromkeys(name for own in every for name in own.choices if name in method.options)
-    chosen = {n: " and ".join(_distinct(str(getattr(own, n)) for own in every)) for n in names}
+    every = [
+        options_used
+        for layer_result in solved
+        for options_used in layer_result.result.recipe.settings
+    ]
+    names = dict.fromkeys(
+        name for options_used in every for name in options_used.choices if name in method.options
+    )
+    chosen = {
+        n: " and ".join(_distinct(str(getattr(options_used, n)) for options_used in every))
+        for n in names
+    }
     options = [f"{iterations} iterations"] * bool(iterations)
     options += [f"{name} = {value}" for name, value in chosen.items()]
     how = f" ({', '.join(options)})" * bool(options)
     sizes = " × ".join(f"{size:.3g}" for size in reversed(recipe.spacing or ()))
-    used = [one.result.frames_used for one in solved if one.result.frames_used > 1]
-    width_uncertainty = max(own.width_doubt or 0 for own in every)
+    used = [item.result.frames_used for item in solved if item.result.frames_used > 1]
+    width_uncertainty = max(options_used.width_doubt or 0 for options_used in every)
     sentences = [
         f"Images were deconvolved with napari-epp {version()}, which builds on {PAPER}, "
         f"using its {method.name} method{how}.",
@@ -150,33 +160,33 @@ def _psf_phrase(layer_results: list[LayerResult]) -> str:
 
 def _origin(model: PsfModel, layer_result: LayerResult) -> str:
     asked = [
-        own
-        for own in (layer_result.asked.psf if layer_result.asked else ())
-        if isinstance(own, Microscope)
+        given
+        for given in (layer_result.asked.psf if layer_result.asked else ())
+        if isinstance(given, Microscope)
     ]
-    if model.model == "sted" and any(own.lacks_resolution for own in asked):
+    if model.model == "sted" and any(given.lacks_resolution for given in asked):
         return f"its resolution {ESTIMATED if layer_result.result.settings.fit_psf else 'assumed'}"
     if not isinstance(model, Microscope) or not model.is_fitted:
         return layer_result.psf_origin
     if layer_result.asked is None:
         return "with fitted aberrations"
-    if any(own.is_fitted for own in asked):
+    if any(given.is_fitted for given in asked):
         return "with aberrations that were fitted beforehand"
     return "fitted to the image"
 
 
 def _sampling(results: Sequence[Result]) -> str:
-    """Against the Nyquist limit where the optics are known, and else by the PSF's width."""
+    """Describe the sampling: against the Nyquist limit, or without optics by the PSF's width."""
     shares: dict[str, float] = {}
     for result in results:
         spacing = result.recipe.spacing or ()
         for model in result.recipe.psf:
             if isinstance(model, Microscope):
                 axial, lateral = model.nyquist()
-                own = {"pixel": max(spacing[-2:]) / lateral, "z step": spacing[0] / axial}
+                ratios = {"pixel": max(spacing[-2:]) / lateral, "z step": spacing[0] / axial}
                 is_deep = len(spacing) == 3 and "Z" in (result.recipe.axes or "")
-                for name in list(own)[: 1 + is_deep]:
-                    shares[name] = max(shares.get(name, 0), own[name])
+                for name in list(ratios)[: 1 + is_deep]:
+                    shares[name] = max(shares.get(name, 0), ratios[name])
     if not shares:
         models = [m for result in results for m in result.recipe.psf if isinstance(m, Gaussian)]
         kernels = [result.psf for result in results if result.psf is not None]
@@ -194,20 +204,20 @@ def _distinct(texts: Iterable[str]) -> list[str]:
 
 
 def differing_parts(names: list[str]) -> list[str]:
-    """Long names without the words that they all begin or end with."""
+    """Return long names without the words that they all begin or end with."""
     if len(names) > 1 and max(map(len, names)) > LONGEST // 2:
         words = list(map(_words, names))
         start = _shared_count(words)
-        if all("".join(own[start:]).isdigit() for own in words):  # a number needs its noun
+        if all("".join(split[start:]).isdigit() for split in words):  # a number needs its noun
             start = max(start - 2, 0)
-        end = _shared_count([own[start:][::-1] for own in words])
-        parts = ("".join(own[start : len(own) - end]).strip(" _-.") for own in words)
+        end = _shared_count([split[start:][::-1] for split in words])
+        parts = ("".join(split[start : len(split) - end]).strip(" _-.") for split in words)
         names = [part or name for part, name in zip(parts, names, strict=True)]
     return [shortened(name) for name in names]
 
 
 def common_part(names: list[str]) -> str:
-    """The words that all begin with, or else the first name."""
+    """Return the words that all the names begin with, or else the first name."""
     words = list(map(_words, names))
     prefix = "".join(words[0][: _shared_count(words)])
     return (

@@ -22,7 +22,10 @@ STANDALONE_CONTENTS = (None, "blurred", "PSF")  # any other of our layers stands
 
 
 class Selection:
-    """A result stands for all the channels of its run, and an image for its latest run."""
+    """The image layers that a widget works on, and their run.
+
+    A selected result stands for all the channels of its run, and an image for its latest run.
+    """
 
     refreshed = Signal()  # the layers or their properties may have changed
     target_changed = Signal()  # it is now another run, or without one, other layers
@@ -30,9 +33,9 @@ class Selection:
     about_to_add_layers = Signal()
 
     def __init__(self, viewer: Any, owner: Any, *, only_images: bool = False) -> None:
-        """It follows the viewer for as long as the Qt object `owner` lasts.
+        """Follow the viewer for as long as the Qt object `owner` lasts.
 
-        With `only_images`, it stays as it is while any other kind of layer is selected.
+        With `only_images`, selecting another kind of layer changes nothing.
         """
         self._owner, self._only_images = owner, only_images
         self.viewer, self.state = viewer, FormState.of(viewer)
@@ -49,13 +52,13 @@ class Selection:
         self.state.about_to_add_layers.connect(self._on_about_to_add_layers)
 
     def watch(self, method: Callable[[], None]) -> None:
-        """Call it whenever the layers, or what was entered for them, may have changed."""
+        """Call `method` whenever the layers, or what was entered for them, may have changed."""
         self.refreshed.connect(method)
         self.edited.connect(method)
 
     @property
     def findings(self) -> dict[str, Any]:
-        """The run's. Those about layers without one last until others are selected."""
+        """The run's checks and measurements. Without a run, they last until the selection changes."""
         return self.run.findings if self.run else self._findings
 
     def first_layer(self) -> Any:
@@ -69,18 +72,18 @@ class Selection:
         return self.run
 
     def images(self) -> list[Image]:
-        """One for each of `layers`, as the form shows it."""
+        """Return the image of each layer, as the form shows it."""
         self.first_layer()
         return [self.state.image(layer) for layer in self.layers]
 
     def images_while_typing(self) -> list[Image]:
-        """The same, but also while the pixel size that is being typed is not yet a number."""
+        """Return `images`, ignoring a typed pixel size that is not yet a number."""
         with suppress(InputError):
             return self.images()
         return [self.state.image(layer, typed_size=False) for layer in self.layers]
 
     def spacing(self) -> Spacing:
-        """The first image's, or with no image, what the user typed."""
+        """Return the first image's spacing, or with no image, the typed one."""
         return self.images()[0].spacing if self.layers else typed_spacing(self.state.latest)
 
     @property
@@ -89,21 +92,21 @@ class Selection:
         return "Z" in images[0].axes if images else bool(self.state.latest.get("z_step"))
 
     def source_of(self, layer: Any) -> Any:
-        """The image that a layer stands for, which may be itself."""
+        """Return the image layer that a layer stands for, which may be itself."""
         source = (
             source_of(layer, self.viewer) if content_of(layer) not in STANDALONE_CONTENTS else None
         )
         return layer if source is None else self.source_of(source)
 
     def begin(self) -> None:
-        """For a widget that opens while napari still has a file's last channel selected."""
+        """Read the first selection, with all channels of a file that has just been opened."""
         every = self.viewer.layers
         if every and every.selection.active is every[-1]:
             self._adopt_opened(channels_beside(every[-1], every))
         self.refresh()
 
     def sync(self) -> None:
-        """Follow now what it would follow in a moment."""
+        """Apply any pending change of the viewer's layers now."""
         if self._is_stale:
             self.refresh()
 
@@ -130,7 +133,7 @@ class Selection:
         self.refreshed.emit()
 
     def _chosen(self) -> list[Any]:
-        """Drawing a line or a region selects its layer, which must not lose the images."""
+        """Return the selected layers, or the earlier images while a line or region is selected."""
         every = self.viewer.layers
         chosen = [layer for layer in every if layer in every.selection]
         if chosen and all(map(self._is_helper, chosen)):
@@ -164,7 +167,7 @@ class Selection:
             self._sync_soon()
 
     def _adopt_opened(self, added: list[Any]) -> list[Any]:
-        """napari selects only the last channel of a file, but all were opened to be deblurred."""
+        """Calibrate and return newly opened layers. Select all channels, not just napari's last."""
         self._just_added = []
         images = (layer for layer in added if isinstance(layer, layers.Image))
         opened = [layer for layer in images if layer.source.path or layer.source.sample]

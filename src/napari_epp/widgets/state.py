@@ -21,7 +21,7 @@ _OF_VIEWER: WeakKeyDictionary[Any, "FormState"] = WeakKeyDictionary()
 
 
 class FormState:
-    """Fields' values by name, as they were entered. The forms only show and edit them."""
+    """The values entered in the forms, by layer and field name."""
 
     edited = Signal()
     about_to_add_layers = (
@@ -48,7 +48,7 @@ class FormState:
     def enter(
         self, layers: Sequence[Any], values: Mapping[str, Any], *, carry: bool = True
     ) -> None:
-        """A value of None takes an entry back. With `carry`, they are also the latest."""
+        """Store values for the layers, and with `carry` as the latest too. None removes a value."""
         for entries in [self.latest] * carry + [self._of_layer.setdefault(x, {}) for x in layers]:
             entries.update(values)
             for name in [name for name, value in values.items() if value is None]:
@@ -66,21 +66,21 @@ class FormState:
                     del entries["kind"]
 
     def image(self, layer: Any, *, typed_size: bool = True) -> Image:
-        """The layer's image, with the axes and pixel size that the forms show for it."""
-        own, entered = image_of(layer), self.entered_for(layer)
+        """Return the layer's image, with the axes and pixel size that the forms show for it."""
+        image, entered = image_of(layer), self.entered_for(layer)
         axes = entered.get("axes", "")
         has_step = bool(entered.get("z_step", "").strip())
         is_typed = typed_size and "pixel_size" in entered
         return replace(
-            own,
-            origins={**own.origins, "spacing": GIVEN} if is_typed else own.origins,
-            axes=axes if len(axes) == len(own.axes) else guessed_axes(layer, own, has_step),
-            spacing=typed_spacing(entered, own.spacing) if typed_size else own.spacing,
+            image,
+            origins={**image.origins, "spacing": GIVEN} if is_typed else image.origins,
+            axes=axes if len(axes) == len(image.axes) else guessed_axes(layer, image, has_step),
+            spacing=typed_spacing(entered, image.spacing) if typed_size else image.spacing,
         )
 
 
-def typed_spacing(entered: Mapping[str, Any], own: Spacing = None) -> Spacing:
-    pixel, step = own and own[-2:], own and own[:-2]
+def typed_spacing(entered: Mapping[str, Any], known: Spacing = None) -> Spacing:
+    pixel, step = known and known[-2:], known and known[:-2]
     if "pixel_size" in entered:
         pixel = read_numbers("The pixel size", entered["pixel_size"], most=2, unit="µm")
     if "z_step" in entered:
@@ -90,7 +90,7 @@ def typed_spacing(entered: Mapping[str, Any], own: Spacing = None) -> Spacing:
 
 @dataclass(frozen=True, eq=False)
 class LayerResult:
-    """What a run did to one layer, which is as a rule one channel."""
+    """A run's result for one layer, which is usually one channel."""
 
     name: str  # as much of the layer's as tells it from the run's others
     result: Result  # without its pixels
@@ -108,17 +108,19 @@ class LayerResult:
 
     @property
     def is_unchanged(self) -> bool:
-        """Such as transmitted light, or an image that was restored already."""
+        """Whether the layer was passed through, as transmitted light or a restored image is."""
         return not self.has_psf or any(map(_is_left_as_it_is, self.result.notices))
 
     def cut_from(self, whole: Image) -> tuple[Image, Plan]:
-        """The part of its image that it covers, and a plan for that alone with the PSF it used."""
+        """Return the part of `whole` that was deblurred, and a plan for it with the PSF used."""
         image = replace(whole, data=sliceable_lazily(whole.data)[self.box])
         return image, prepare(image, self.result.recipe)
 
 
 @dataclass(eq=False)
 class Run:
+    """The record of one press of Deblur. It lasts as long as its layers do."""
+
     layer_results: tuple[LayerResult, ...]
     part: str = ""  # in words; empty for the whole image
     findings: dict[str, Any] = field(default_factory=dict)  # later checks and measurements
@@ -127,20 +129,20 @@ class Run:
         _MADE[layer] = self, layer_result
 
     def layers(self, viewer: Any, content: str = "restored") -> dict[LayerResult, Any]:
-        """Those with that content that are still in the viewer, in the order of the layer_results."""
-        own = {
+        """Return the run's layers with that content that are still in the viewer, in order."""
+        found = {
             layer_result_of(x): x
             for x in viewer.layers
             if run_of(x) is self and content_of(x) == content
         }
         return {
-            layer_result: own[layer_result]
+            layer_result: found[layer_result]
             for layer_result in self.layer_results
-            if layer_result in own
+            if layer_result in found
         }
 
     def sources(self, viewer: Any) -> dict[LayerResult, Any]:
-        """The layers that its remaining results were made from, unless they are gone."""
+        """Return the source layers of the remaining results, unless they are gone."""
         found = {
             layer_result: source_of(x, viewer) for layer_result, x in self.layers(viewer).items()
         }
@@ -149,15 +151,15 @@ class Run:
         }
 
     def input_of(self, viewer: Any, layer_result: LayerResult) -> tuple[Any, Image]:
-        """The layer_result's source layer, and its whole image with the axes that the run took."""
+        """Return a result's source layer, and its whole image with the axes that the run used."""
         if (source := self.sources(viewer).get(layer_result)) is None:
             raise InputError("The image that this result came from is gone; deblur it again.")
-        own = image_of(source)
+        image = image_of(source)
         return source, Image(
-            own.data,
-            (layer_result.asked or layer_result.result.recipe).axes or own.axes,
-            name=own.name,
-            restored_by=own.restored_by,
+            image.data,
+            (layer_result.asked or layer_result.result.recipe).axes or image.axes,
+            name=image.name,
+            restored_by=image.restored_by,
         )
 
 
@@ -165,7 +167,7 @@ _MADE: WeakKeyDictionary[Any, tuple[Run, LayerResult]] = WeakKeyDictionary()
 
 
 def run_of(layer: Any) -> Run | None:
-    """The run that a layer came from, or was later added to."""
+    """Return the run that a layer came from or was added to, or None."""
     return _MADE[layer][0] if layer in _MADE else None
 
 
@@ -180,5 +182,5 @@ def leading_notice(layer_results: list[LayerResult]) -> Notice | None:
 
 
 def _is_left_as_it_is(notice: str) -> bool:
-    """Deblurring a restored image again is what makes that notice "poor"."""
+    """Return whether the notice says that a restored image was skipped. If not, it is "poor"."""
     return isinstance(notice, Notice) and notice.kind == Kind.RESTORED and notice.severity != "poor"

@@ -25,8 +25,8 @@ def warm_up() -> None:
     volume[3:5, 14:18, 14:18] *= 5
     stack, plane = Image(volume, "ZYX"), Image(volume[4], "YX")
     projection = Recipe(psf=optics, spacing=(0.1, 0.1), settings=Settings(method="projection"))
-    for image, own in ((stack, recipe), (plane, recipe), (plane, projection)):
-        finish(on_threads(run(image, own, memory_budget(None)), 1))
+    for image, used in ((stack, recipe), (plane, recipe), (plane, projection)):
+        finish(on_threads(run(image, used, memory_budget(None)), 1))
 
 
 if __name__ == "__main__":

@@ -89,7 +89,7 @@ METHODS = {
 
 @dataclass(frozen=True)
 class ResidualCheck:
-    """Figures, and no verdict: the run has its own."""
+    """Statistics of a run's residual. The verdict is the run's own."""
 
     rms: float
     correlation: float  # between neighbouring pixels
@@ -99,6 +99,8 @@ class ResidualCheck:
 
 
 class ResultChecks(Section):
+    """The section that checks the residual, adds the uncertainty and plots the choice of k."""
+
     def __init__(
         self, selection: Selection, layer_list: LayerList, views: Views, tasks: TaskPanel
     ) -> None:
@@ -164,7 +166,7 @@ class ResultChecks(Section):
                 self.plot.draw(partial(_draw_curves, check.curves, layer_result.result.settings.k))
 
     def _mark(self, run: Run, layer_result: LayerResult, check: ResidualCheck) -> list[Any]:
-        """A layer of rings, if there is anything to mark."""
+        """Replace the layer of rings around missed objects. Return it in a list, or [] if none."""
         source, shown = run.input_of(self._viewer, layer_result)[0], check.missed[:MOST_MARKS]
         with keeping_selection(self._viewer):
             if (earlier := run.layers(self._viewer, "missed").get(layer_result)) is not None:
@@ -201,7 +203,10 @@ def _uncertainty(layer_result: LayerResult, image: Image) -> Steps[Picture]:
 
 
 def _check(layer_result: LayerResult, whole: Image) -> Steps[tuple[Picture, ResidualCheck]]:
-    """It solves again, because re-blurring needs the scene beyond the border, which is not kept."""
+    """Return the residual and its statistics.
+
+    It solves again, because re-blurring needs the scene beyond the border, which is not kept.
+    """
     image, plan = layer_result.cut_from(whole)
     check_loadable(image.data, image.name)
     box = layer_result.box or tuple(slice(0, length) for length in whole.data.shape)
@@ -219,13 +224,14 @@ def _check(layer_result: LayerResult, whole: Image) -> Steps[tuple[Picture, Resi
 
 
 def _missed(plan: Plan, data: Any, residual: Array) -> Steps[Array]:
+    """Return the position and score of each object in the residual, the strongest first."""
     layout = plan.layout
     rows: list[list[Any]] = []
     for channel, frame in np.ndindex(layout.channels, layout.frames):
         yield Progress(1, "Looking for what was missed")
         index = layout.index(channel, frame)
         image, left = (
-            layout.as_volume(np.asarray(Excerpt(one, index))) for one in (data, residual)
+            layout.as_volume(np.asarray(Excerpt(array, index))) for array in (data, residual)
         )
         places, scores = missed_objects(image, left, plan.blurs[channel].middle)
         for place, score in zip(places, scores, strict=True):
@@ -247,6 +253,8 @@ def _draw_curves(curves: dict[str, Array], k: int | None, figure: Any) -> None:
 
 
 class Measurements(Section):
+    """A table of measurements, against a reference layer or without one."""
+
     def __init__(self, selection: Selection, layer_list: LayerList, tasks: TaskPanel) -> None:
         self._selection, self._viewer = selection, selection.viewer
         self._layer_list, self._tasks = layer_list, tasks
@@ -271,7 +279,7 @@ class Measurements(Section):
 
     @property
     def rows(self) -> Rows:
-        """Those of the selected run or layers, by label."""
+        """The measurements of the selected run or layers, by label."""
         return self._selection.findings.get("measurements", ({}, []))[0]
 
     def measure(self) -> None:
@@ -311,10 +319,10 @@ class Measurements(Section):
         return image, truth, layer.rgb
 
     def _raw_for(self, layer: Any, named: dict[str, Any]) -> str:
-        """The label of the layer whose objects are measured: if it can be, its channel's raw."""
+        """Return the label of the layer to find objects in: the channel's raw image, if chosen."""
 
-        def channel(one: Any) -> object:
-            return self._layer_list.layer_result_for(one), split_channel_name(one)
+        def channel(candidate: Any) -> object:
+            return self._layer_list.layer_result_for(candidate), split_channel_name(candidate)
 
         alike = [name for name, other in named.items() if channel(other) == channel(layer)]
         return min(alike, key=lambda name: content_of(parent_layer(named[name])) is not None)
@@ -353,7 +361,7 @@ def _against_reference(pairs: dict[str, tuple[Any, Any, bool]]) -> Steps[Rows]:
 def _without_reference(
     planes: dict[str, Any], raws: dict[str, str], spacing: tuple[float, ...], unit: str
 ) -> Steps[Rows]:
-    """All are measured on the objects of the raw image, so that grain cannot pass for detail."""
+    """Measure FWHM and noise. Objects are found in the raw image, so that noise is no detail."""
     yield Progress(0, "Measuring")
     found = {raw: clearest_objects(grey(planes[raw])) for raw in set(raws.values())}
     rows: Rows = {}
@@ -368,6 +376,8 @@ def _without_reference(
 
 
 class Baselines(Section):
+    """The section that adds a classic method's result for the same image and PSF."""
+
     def __init__(
         self, selection: Selection, layer_list: LayerList, views: Views, tasks: TaskPanel
     ) -> None:
@@ -415,6 +425,8 @@ def _deblurred(
 
 
 class Simulation(Section):
+    """The section that blurs a sharp layer, to try settings against a known answer."""
+
     def __init__(self, dock: Dock) -> None:
         self._selection, self._viewer, self._tasks = dock.selection, dock.viewer, dock.tasks
         self.optics = OpticsSummary(dock)
@@ -461,8 +473,8 @@ class Simulation(Section):
         self._tasks.start(steps, show, layers)
 
     def _show_rows(self) -> None:
-        for kind, own in self._amounts.items():
-            own.visible = kind == self.noise.value
+        for kind, row in self._amounts.items():
+            row.visible = kind == self.noise.value
 
 
 def _steps(
@@ -472,5 +484,5 @@ def _steps(
         return in_one_step(lambda: add_noise(blurred(volume, kernel)), "Blurring")
 
     plan = prepare(image, Recipe(psf=optics().models, spacing=image.spacing))
-    pixels = yield from map_frames(plan, image.data, one)
+    pixels = yield from map_frames(plan, image.data, degrade)
     return image, plan.recipe.psf[0], Picture.of(pixels, image.axes)

@@ -34,25 +34,29 @@ DASHES = ("-", "--", ":", "-.")
 
 @dataclass(frozen=True)
 class Entry:
-    """A layer, or the layers that are the channels of one thing."""
+    """One row of the list: a layer, or the layers that are the channels of one image."""
 
     layers: tuple[Any, ...]
     content: str | None
 
 
 def entry_of(viewer: Any, run: Run, content: str) -> Entry:
-    """The run's layers with that content, where "raw" is its sources."""
+    """Return the entry for the run's layers with that content. "raw" means its sources."""
     layers = run.sources(viewer) if content == "raw" else run.layers(viewer, content)
     return Entry(tuple(layers.values()), content)
 
 
 def labelled_entries(selection: Selection) -> dict[str, Entry]:
-    """The selected image's entries come first, and what is seldom compared comes last."""
+    """Return all entries by label: the selected image's first, and by-products last."""
     found = sorted(
         _entries(selection.viewer),
-        key=lambda one: (one.content in BY_PRODUCTS, not _is_about(selection, one), _rank(one)),
+        key=lambda entry: (
+            entry.content in BY_PRODUCTS,
+            not _is_about(selection, entry),
+            _rank(entry),
+        ),
     )
-    images = [common_part([selection.source_of(x).name for x in one.layers]) for one in found]
+    images = [common_part([selection.source_of(x).name for x in entry.layers]) for entry in found]
     distinct = list(dict.fromkeys(images))
     titles = dict(zip(distinct, differing_parts(distinct), strict=True))
     entries: dict[str, Entry] = {}
@@ -94,7 +98,10 @@ def _rank(entry: Entry) -> tuple[int, str]:
 
 
 class LayerList(Column):
-    """It starts anew from the selected run's raw and restored, or else the selected layers."""
+    """The list of layers to compare, and the menu of channels.
+
+    It starts with the selected run's raw and restored layers, or else the selected layers.
+    """
 
     chosen = Signal()
 
@@ -116,7 +123,7 @@ class LayerList(Column):
 
     @property
     def entries(self) -> list[Entry]:
-        """Those that are chosen, in the list's order."""
+        """The chosen entries, in the list's order."""
         return [entry for label, entry in self._entries.items() if label in self.list.value]
 
     @property
@@ -124,7 +131,7 @@ class LayerList(Column):
         return [layer for entry in self.entries for layer in entry.layers]
 
     def choose(self, *contents: str) -> None:
-        """The selected run's layers with those contents, where "raw" is its sources."""
+        """Choose the selected run's layers with those contents. "raw" means its sources."""
         run = self._selection.require_run()
         self._choose([entry_of(self._viewer, run, content) for content in contents])
 
@@ -134,7 +141,7 @@ class LayerList(Column):
         )
 
     def panes(self, least: int = 1, most: int = 0, *, merged: bool = True) -> dict[str, list[Any]]:
-        """By label, the layers that make up each picture."""
+        """Return the layers of each chosen entry by label, after checking how many are chosen."""
         self._selection.sync()
         if not least <= len(self.entries) <= (most or len(self.entries)):
             amount = "exactly" if most == least else "at least"
@@ -147,7 +154,7 @@ class LayerList(Column):
         }
 
     def labelled(self) -> dict[str, Any]:
-        """The same layers one by one, but for merged channels that were not deblurred."""
+        """Return the chosen layers by label, without merged channels that were not deblurred."""
         found = {}
         for label, layers in self.panes().items():
             for layer in layers:
@@ -161,7 +168,7 @@ class LayerList(Column):
         return found
 
     def styles(self) -> CurveStyles:
-        """For those labels. A merged channel has its own colour, and each picture its dashes."""
+        """Return each label's curve style: a colour for each channel, and dashes for each entry."""
         styles = {
             layer: {
                 "color": tuple(0.15 + 0.55 * layer.colormap.colors[-1, :3]),
@@ -174,24 +181,31 @@ class LayerList(Column):
         return {label: styles.get(layer, {}) for label, layer in self.labelled().items()}
 
     def layer_results(self) -> list[LayerResult]:
-        """Of the selected run: the chosen channel's, or else those that were deblurred."""
+        """Return the run's result for the chosen channel, or for all that were deblurred."""
         every = list(self._selection.require_run().layers(self._viewer))
         if self.channel.value != MERGED:
             return [every[self.channel.value]]
         return [layer_result for layer_result in every if not layer_result.is_unchanged] or every
 
     def layer_result_for(self, layer: Any) -> LayerResult | None:
-        """The selected run's layer_result that has the same source."""
+        """Return the selected run's result that has the same source as `layer`."""
         run, source = self._selection.run, self._selection.source_of(layer)
         sources = run.sources(self._viewer) if run else {}
-        return next((layer_result for layer_result, own in sources.items() if own is source), None)
+        return next(
+            (
+                layer_result
+                for layer_result, layer_source in sources.items()
+                if layer_source is source
+            ),
+            None,
+        )
 
     def channel_name(self, layer: Any) -> str:
         layer_result = self.layer_result_for(layer)
         return split_channel_name(layer) or (layer_result.name if layer_result else layer.name)
 
     def which_channel(self, layer: Any) -> str:
-        """A sentence for a view that can show only one of several."""
+        """Return a sentence that names the layer's channel, if the run has several."""
         return f"This is {self.channel_name(layer)}." * (len(self._run_results()) > 1)
 
     def _start_anew(self) -> None:
@@ -215,7 +229,7 @@ class LayerList(Column):
             self._entries = entries
             self.list.reset_choices()
             if only_if_changed:  # an entry may have lost one of its channels
-                labels = [label for label, one in entries.items() if layers >= set(one.layers)]
+                labels = [label for label, entry in entries.items() if layers >= set(entry.layers)]
             self.list.value = labels
             self.channel.reset_choices()
             is_offered = self._wanted_channel in self.channel.choices
@@ -234,7 +248,7 @@ class LayerList(Column):
         return list(run.layers(self._viewer)) if (run := self._selection.run) else []
 
     def _usual(self) -> int:
-        """The first channel that was deblurred."""
+        """Return the number of the first channel that was deblurred."""
         return next(
             (
                 n
@@ -263,12 +277,12 @@ class LayerList(Column):
 
     def _of_channel(self, entry: Entry, number: int) -> Any:
         wanted = self._run_results()[number : number + 1]
-        own = (layer for layer in entry.layers if self.layer_result_for(layer) in wanted)
-        return next(own, entry.layers[min(number, len(entry.layers) - 1)])
+        matching = (layer for layer in entry.layers if self.layer_result_for(layer) in wanted)
+        return next(matching, entry.layers[min(number, len(entry.layers) - 1)])
 
 
 def uncertainty_of(viewer: Any, layer: Any) -> Any:
-    """The uncertainty layer that belongs to a restored one, if there is one."""
+    """Return the uncertainty layer that belongs to a restored one, or None."""
     whole = parent_layer(layer)
     if (run := run_of(whole)) is None or content_of(whole) != "restored":
         return None

@@ -41,7 +41,7 @@ Measured: TypeAlias = tuple[CurveStyles, list[Profile], str, bool]  # the unit, 
 
 
 class ProfilePlot(Column):
-    """The curves with their peaks' widths, and the fields that shape them."""
+    """A plot of line profiles, with their peaks' widths and the fields that shape them."""
 
     def __init__(self, viewer: Any, name: str, height: int) -> None:
         self.line_width = SpinBox(label="Line width", value=3, min=1, max=201)
@@ -63,7 +63,7 @@ class ProfilePlot(Column):
 
 
 def measure(plane: Any, band: Any, ends: Array, spacing: tuple[float, ...], width: int) -> Profile:
-    """Only the line's surroundings are read, as the plane may be huge."""
+    """Return the profile along a line. Only its surroundings are read, as planes may be huge."""
     if (ends.max(axis=0) < -0.5).any() or (ends.min(axis=0) + 0.5 > plane.shape[:2]).any():
         raise InputError("The line misses one of the chosen layers; draw it across them all.")
     margin = width // 2 + NOISE_MARGIN
@@ -109,12 +109,14 @@ def _describe_widths(
 
 
 def is_along_z(letters: str, ends: Array, spacing: tuple[float, ...]) -> bool:
-    """Whether the line keeps within about ten degrees of z. `letters` names the plane's axes."""
+    """Return whether the line is within about 10° of z. `letters` names the plane's axes."""
     span = np.abs(ends[1] - ends[0]) * spacing
     return "Z" in letters and bool(span[letters.index("Z")] > 0.98 * np.linalg.norm(span))
 
 
 class Curves(Section):
+    """The section that plots profiles and power spectra of the plane in view."""
+
     def __init__(self, selection: Selection, layer_list: LayerList, views: Views) -> None:
         self._selection, viewer = selection, selection.viewer
         self._viewer, self._layer_list, self._views = viewer, layer_list, views
@@ -181,7 +183,7 @@ class Curves(Section):
             self._measure_soon()
 
     def _start_over(self) -> None:
-        """What is drawn belongs to the layers that were chosen before."""
+        """Clear the plot and measure again, after other layers were chosen."""
         self.tasks.cancel("")
         self.profile.empty()
         self.refresh()
@@ -191,7 +193,7 @@ class Curves(Section):
             self.refresh()
 
     def _line_in(self, shapes: Any) -> Array | None:
-        """The ends of the selected or latest line that lies in the plane in view."""
+        """Return the ends of the selected or latest line in the plane in view, or None."""
         dims = self._viewer.dims
         lines = [i for i, kind in enumerate(shapes.shape_type) if kind == "line"]
         for index in sorted(lines, key=lambda i: (i in shapes.selected_data, i), reverse=True):

@@ -54,7 +54,7 @@ WIDTH, MOST_HEIGHT = 7.0, 8.0  # inches, which fit a journal's page
 
 @dataclass(frozen=True)
 class Volume:
-    """Unread pixels (z, y, x), with any colours last."""
+    """One layer's lazy pixels as (z, y, x), with any RGB axis last, and how to draw them."""
 
     pane: str  # the label of the picture that it is a channel of
     channel: str  # its name, if the picture has several
@@ -67,7 +67,7 @@ class Volume:
 
 @dataclass(frozen=True)
 class Volumes:
-    """At the time point and channel that the sliders are on."""
+    """The chosen layers on one grid, at the time point and channel of napari's sliders."""
 
     each: list[Volume]
     steps: Array
@@ -82,14 +82,14 @@ class Volumes:
         return tuple(self.each[0].pixels.shape[:3])
 
     def box(self, point: Shape, side: int = LARGEST_SIDE) -> Box:
-        """The part around `point` that is at most `side` pixels wide, and about as deep."""
+        """Return the box around `point` that is at most `side` pixels wide, and about as deep."""
         sides = np.minimum(np.ceil(side * self.steps[2] / self.steps).clip(8), self.shape)
         starts = np.clip(np.subtract(point, sides // 2), 0, self.shape - sides)
         return tuple(slice(int(a), int(a + n)) for a, n in zip(starts, sides, strict=True))
 
     def brightest(self) -> Shape:
-        """Around the middle of the plane in view, in the last picture's first channel."""
-        volume = next(one for one in self.each if one.pane == self.each[-1].pane)
+        """Return the brightest pixel near the middle of the plane in view, in the last pane."""
+        volume = next(v for v in self.each if v.pane == self.each[-1].pane)
         _, rows, columns = self.box(self.shown, min(max(self.shape[1:]) * 2 // 3, LARGEST_SIDE))
         plane = np.nan_to_num(grey(volume.pixels[self.shown[0], rows, columns]))
         y, x = np.unravel_index(plane.argmax(), plane.shape)
@@ -98,7 +98,7 @@ class Volumes:
 
 def chosen_volumes(viewer: Any, layer_list: LayerList) -> Volumes:
     panes = layer_list.panes()
-    layers = [layer for own in panes.values() for layer in own]
+    layers = [layer for pane_layers in panes.values() for layer in pane_layers]
     labels = {layer: label for label, layer in layer_list.labelled().items()}
     bands = {x: band for x in layers if (band := uncertainty_of(viewer, x)) is not None}
     everything = [*layers, *bands.values()]
@@ -117,15 +117,16 @@ def chosen_volumes(viewer: Any, layer_list: LayerList) -> Volumes:
     each = [
         Volume(
             pane,
-            layer_list.channel_name(layer) * (len(own) > 1),
+            layer_list.channel_name(layer) * (len(pane_layers) > 1),
             labels.get(layer),
             as_zyx(layer),
             as_zyx(bands[layer]) if layer in bands else None,
-            layer.colormap.map(np.linspace(0, 1, 256)) * (layer.opacity if len(own) > 1 else 1),
+            layer.colormap.map(np.linspace(0, 1, 256))
+            * (layer.opacity if len(pane_layers) > 1 else 1),
             is_signed=layer.contrast_limits[0] == -layer.contrast_limits[1],
         )
-        for pane, own in panes.items()
-        for layer in own
+        for pane, pane_layers in panes.items()
+        for layer in pane_layers
     ]
     is_calibrated = len(image.spacing or ()) >= len(kept)
     steps = (1.0, 1.0, 1.0, *(image.spacing or ()) * is_calibrated)[-3:]
@@ -137,15 +138,15 @@ def chosen_volumes(viewer: Any, layer_list: LayerList) -> Volumes:
 
 
 def cut_all(pixels: list[Any], box: Box, point: Shape | None) -> Steps[list[Cuts | None]]:
-    """The sections through `point`, or without one the maximum projections, of each volume."""
+    """Return each volume's sections through `point`, or without one its maximum projections."""
     cuts: list[Cuts | None] = []
     for number, volume in enumerate(pixels):
         if volume is None:
             cuts.append(None)
             continue
         steps = _projections(volume[box]) if point is None else _sections(volume, box, point)
-        own = yield from share(steps, number, len(pixels))
-        cuts.append(own if volume.shape[0] > 1 else {"xy": own["xy"]})
+        views = yield from share(steps, number, len(pixels))
+        cuts.append(views if volume.shape[0] > 1 else {"xy": views["xy"]})
     return cuts
 
 
@@ -176,7 +177,10 @@ def _projections(volume: Any) -> Steps[Cuts]:
 
 @dataclass(frozen=True)
 class Montage:
-    """Its coordinates are in the volumes' unit, from the top left of the first xy view."""
+    """A layout of several volumes' xy, xz and yz views to one scale, with a scale bar.
+
+    Its coordinates are in the volumes' unit, from the top left of the first xy view.
+    """
 
     volumes: Volumes
     box: Box
@@ -187,7 +191,7 @@ class Montage:
 
     @cached_property
     def panes(self) -> dict[str, list[int]]:
-        """By label, the numbers of the volumes that each picture merges."""
+        """The numbers of the volumes that each pane merges, by its label."""
         found: dict[str, list[int]] = {}
         for number, volume in enumerate(self.volumes.each):
             found.setdefault(volume.pane, []).append(number)
@@ -195,15 +199,15 @@ class Montage:
 
     @cached_property
     def limits(self) -> list[tuple[float, float]]:
-        """With the same contrast, a channel has one range in all the pictures."""
+        """Each volume's contrast limits. With `same_contrast`, a channel's are equal in all panes."""
         each = self.volumes.each
-        own = [_limits(cuts, v.is_signed) for v, cuts in zip(each, self.cuts, strict=True)]
+        limits = [_limits(cuts, v.is_signed) for v, cuts in zip(each, self.cuts, strict=True)]
         for channel in zip(*self.panes.values(), strict=True) if self.same_contrast else ():
             alike = [number for number in channel if not each[number].is_signed]
-            ranges = [own[number] for number in alike]
+            ranges = [limits[number] for number in alike]
             for number in alike:
-                own[number] = min(low for low, _ in ranges), max(high for _, high in ranges)
-        return own
+                limits[number] = min(low for low, _ in ranges), max(high for _, high in ranges)
+        return limits
 
     def range_of(self, number: int) -> str:
         low, high = self.limits[number]
@@ -212,7 +216,7 @@ class Montage:
 
     @property
     def size(self) -> Array:
-        """Height and width."""
+        """The height and width of the whole montage."""
         return self._cell * (math.ceil(len(self.panes) / self._columns), self._columns)
 
     def draw(self, figure: Any) -> None:
@@ -260,7 +264,7 @@ class Montage:
         figure.canvas.draw_idle()
 
     def locate(self, x: float, y: float) -> tuple[str, Array] | None:
-        """The view under a point of the montage, and the pixel's row and column in its volume."""
+        """Return the view under a point of the montage, and the row and column in its volume."""
         for _, name, corner in self._panels():
             axes = list(PLANES[name])
             offset = np.array([y, x]) - corner
@@ -269,7 +273,7 @@ class Montage:
         return None
 
     def starts(self, name: str) -> Array:
-        """The row and column in its volume of a view's first pixel."""
+        """Return the row and column, in its volume, of a view's first pixel."""
         return np.array([self.box[axis].start for axis in PLANES[name]])
 
     def _offset(self, name: str, pixel: Array) -> Array:
@@ -290,7 +294,7 @@ class Montage:
 
     @cached_property
     def _columns(self) -> int:
-        """As many as make the pictures largest, but a pair stays side by side."""
+        """The number of columns that makes the panes largest. A pair stays side by side."""
         count = len(self.panes)
 
         def extent(columns: int) -> float:
@@ -325,7 +329,7 @@ def _caption(axes: Any, text: str, place: tuple[float, float], shift: Shape, **h
 
 
 def _legible(colour: Array) -> tuple[float, ...]:
-    """Pure blue is too dark to read on black."""
+    """Return the colour lightened, as pure blue is too dark to read on black."""
     return tuple(0.35 + 0.65 * colour / max(colour.max(), 1e-6))
 
 
@@ -348,7 +352,7 @@ Cut: TypeAlias = tuple[Montage, list[Cuts | None], Shape]  # with the bands, and
 
 
 class Sections(Row):
-    """Its z is napari's slider, and it shows the time point and channel that napari does."""
+    """The window of linked sections. It follows napari's sliders, and moves that of z."""
 
     def __init__(self, selection: Selection, layer_list: LayerList) -> None:
         viewer = selection.viewer
@@ -418,11 +422,13 @@ class Sections(Row):
     def write(self, path: Path) -> str:
         assert self.montage is not None
         point = None if self.mode.value else self.point
-        layers = [parent_layer(layer) for own in self._layer_list.panes().values() for layer in own]
+        layers = [
+            parent_layer(layer) for pane in self._layer_list.panes().values() for layer in pane
+        ]
         return save_figure(self.montage, point, layers, path)
 
     def _start_over(self) -> None:
-        """What is drawn belongs to the layers that were chosen before."""
+        """Clear the canvas and read again, after other layers were chosen."""
         self.tasks.cancel("")
         self.montage, self.save_button.enabled = None, False
         self.canvas.clear()
@@ -454,7 +460,7 @@ class Sections(Row):
         self.montage.mark(self.canvas.figure, self.point if is_volume else None, self._line)
 
     def _draw_profile(self, montage: Montage) -> None:
-        """Along the line that was drawn, or else along z through the crosshair."""
+        """Plot the profile along the drawn line, or else along z through the crosshair."""
         assert self.point is not None
         depth, x = montage.box[0], self.point[2]
         name, ends = self._line or ("xz", np.array([[depth.start, x], [depth.stop - 1, x]], float))
@@ -524,8 +530,8 @@ class Sections(Row):
         assert self.montage is not None
         self.point, layer, dims = point, self._layer_list.in_use[0], self._viewer.dims
         pixel = list(shown_point(self._viewer, layer)[: layer.ndim])
-        for own, (axis, start) in self.montage.volumes.places.items():
-            pixel[axis] = start + point[own]
+        for volume_axis, (axis, start) in self.montage.volumes.places.items():
+            pixel[axis] = start + point[volume_axis]
         dims.point = tuple(to_world(self._viewer, layer, pixel))
         self.refresh()
 
@@ -537,7 +543,10 @@ class Sections(Row):
 def _cut(
     volumes: Volumes, point: Shape | None, centre: Shape, side: int, is_projection: bool
 ) -> Steps[Cut]:
-    """A projection's pixels come from many depths, so no uncertainty is drawn for it."""
+    """Return the montage, its uncertainty bands and the crosshair.
+
+    A projection's pixels come from many depths, so it has no bands.
+    """
     point = volumes.shown[0], *(point or volumes.brightest())[1:]
     box = volumes.box(centre or point, side)
     if not box[0].start <= point[0] < box[0].stop:
@@ -547,11 +556,14 @@ def _cut(
     load_matplotlib()
     spreads = [volume.uncertainty if through else None for volume in volumes.each]
     bands = yield from cut_all(spreads, box, through)
-    return Montage(volumes, box, [own for own in cuts if own]), bands, point
+    return Montage(volumes, box, [views for views in cuts if views]), bands, point
 
 
 def save_figure(montage: Montage, point: Shape | None, layers: list[Any], path: Path) -> str:
-    """`point` is the pixel that the sections pass through, or None for projections."""
+    """Save the montage, and beside it a text file with the methods paragraph and a legend.
+
+    `point` is the pixel that the sections pass through, or None for projections.
+    """
     text_path = path.with_name(f"{path.name}.txt")
     if text_path.exists() and not path.exists():  # the dialog only asks about the figure
         raise InputError(f"{text_path.name} exists, and would be replaced; choose another name.")

@@ -34,7 +34,7 @@ MEANINGS = {
 
 
 class Views(Column):
-    """A view follows the list of layers, and leaving it puts back all that it changed."""
+    """The buttons that rearrange the viewer. Leaving a view restores all that it changed."""
 
     def __init__(self, selection: Selection, layer_list: LayerList, tasks: TaskPanel) -> None:
         self._viewer, self._layer_list, self._tasks = selection.viewer, layer_list, tasks
@@ -95,7 +95,7 @@ class Views(Column):
         left, right = panes.values()
         self.restore()
         self._show_only([left, right])
-        for number, layer in enumerate(sorted(left, key=lambda one: -one.opacity)):
+        for number, layer in enumerate(sorted(left, key=lambda x: -x.opacity)):
             picture = Picture(_left_part(layer, self.divider.value), tuple(layer.contrast_limits))
             self.wipes[layer] = wipe = add_over(self._viewer, layer, picture, "wipe")
             wipe.blending, wipe.opacity = covering(layer, is_lowest=not number)
@@ -133,7 +133,7 @@ class Views(Column):
         self._tasks.start(steps, show, self._layer_list.in_use)
 
     def leave_grid(self) -> None:
-        """In the grid, a line would get a cell of its own, with no image to draw it on."""
+        """Turn the grid off, where a line would get a cell of its own with no image in it."""
         if self._camera is not None:
             self._tasks.attempt(self.restore)
 
@@ -187,13 +187,16 @@ class Views(Column):
             self._linked.append(layers)
 
     def _line_up(self, shown: list[Any], stride: int) -> None:
-        """napari gives a cell to each `stride` layers of the list, counting the hidden ones."""
+        """Order the layers so that each pane fills one cell of the grid.
+
+        napari gives a cell to each `stride` layers of the list, counting the hidden ones.
+        """
         others = [layer for layer in self._viewer.layers if layer not in shown]
         below = len(others) // stride * stride
         self._arrange([*others[:below], *shown, *others[below:]])
 
     def _arrange(self, order: list[Any]) -> None:
-        """With few moves, as napari draws everything anew after each."""
+        """Put the layers in that order with few moves, as napari redraws after each."""
         layers = self._viewer.layers
         alike = SequenceMatcher(None, order, list(layers), autojunk=False).get_matching_blocks()
         staying = {layer for start, _, count in alike for layer in order[start : start + count]}
@@ -213,7 +216,7 @@ class Views(Column):
             self._again_soon()
 
     def _again(self) -> None:
-        """The normal view serves while the list holds too few or too many."""
+        """Show the current view for the new choice of layers, or the normal view if that fails."""
         if (view := self._view) is not None:
             self.restore()
             self._tasks.attempt(view)
@@ -230,7 +233,7 @@ class Views(Column):
 
 
 def _left_part(layer: Any, share: float) -> Any:
-    """A view of the layer's first columns, so that moving the divider copies nothing."""
+    """Return a view of the layer's first columns, so that moving the divider copies nothing."""
     x, parts = layer.ndim - 1, []
     for level in layer.data if layer.multiscale else [layer.data]:
         columns = slice(max(round(share * level.shape[x]), 1))

@@ -76,7 +76,7 @@ class FileTools:
         recipe: Callable[[], Callable[[], Recipe]],
         adopt: Callable[[Recipe], None],
     ) -> None:
-        """`recipe` reads the form and returns what finishes the recipe in a worker."""
+        """`recipe` reads the form, and returns a function that builds the recipe in a worker."""
         self._viewer, self._tasks, self._recipe, self._adopt = viewer, tasks, recipe, adopt
         opening = button(
             "Open image…",
@@ -106,7 +106,7 @@ class FileTools:
         self._tasks.start(lambda: in_one_step(lambda: read_channels(path, series), stage), show)
 
     def open_series(self, layer: Any, number: int) -> None:
-        """Show another image of the layer's file in place of the others, which stay hidden."""
+        """Show another series of the layer's file, and hide the file's other layers."""
         viewer, path = self._viewer, path_of(layer)
         FormState.of(viewer).about_to_add_layers.emit()
         raw = [x for x in image_layers(viewer) if content_of(x) is None and path_of(x) == path]
@@ -115,8 +115,8 @@ class FileTools:
             self.open_image(Path(str(path)), number, hide=every)
             return
         shown = [next(iter(made_from(x, viewer, "restored")), x) for x in wanted]
-        for one in every:
-            one.visible = one in shown
+        for other in every:
+            other.visible = other in shown
         viewer.layers.selection.clear()
         viewer.layers.selection.update(wanted)
         look_at(viewer, wanted[0], at_its_middle=True)
@@ -137,10 +137,12 @@ class FileTools:
 
 
 class FolderTools:
+    """The section with the options for deblurring a whole folder."""
+
     def __init__(
         self, dock: Dock, recipe: Callable[[bool], Callable[[], Recipe]], memory: Any
     ) -> None:
-        """`recipe` reads the form, with its optics or without, and returns what finishes it."""
+        """`recipe` reads the form, with its optics or without, and returns a recipe's builder."""
         self._dock, self._recipe, self._memory = dock, recipe, memory
         self.window: BatchWindow | None = None
         self._has_chosen = False  # whose optics to take
@@ -181,7 +183,7 @@ class FolderTools:
             self.window.survey(self._read_form)
 
     def _suggest_optics(self) -> None:
-        """The form's, if it holds anything that was typed or loaded."""
+        """Preselect the form's optics, if any were typed or loaded."""
         chosen, state = self._dock.selection.layers, self._dock.selection.state
         if not self._has_chosen:
             entered = state.entered_for(chosen[0]) if chosen else {}
@@ -204,7 +206,7 @@ class FolderTools:
 
 
 class BatchWindow(Column):
-    """It runs just what it lists: a later change to the form needs a new list."""
+    """The table of a folder's images. It runs what it lists, whatever the form says later."""
 
     def __init__(self, dock: Dock) -> None:
         self._dock, self.entries = dock, list[Entry]()

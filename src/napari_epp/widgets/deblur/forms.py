@@ -79,6 +79,8 @@ _TOOLTIPS = {
 
 
 class ImageForm(Column):
+    """The fields for the image, its series, its axes and its pixel size."""
+
     def __init__(self, selection: Selection, open_series: Callable[[Any, int], None]) -> None:
         """`open_series` gets a layer of the file, and the number of the series to open."""
         self._selection, self._viewer, self._state = selection, selection.viewer, selection.state
@@ -110,10 +112,12 @@ class ImageForm(Column):
 
     def _layer_choices(self) -> list[tuple[str, Any]]:
         names = [layer.name for layer in self._selection.layers]
-        own = [(x.name, x) for x in image_layers(self._viewer) if self._selection.source_of(x) is x]
+        choices = [
+            (x.name, x) for x in image_layers(self._viewer) if self._selection.source_of(x) is x
+        ]
         if len(names) == 1:
-            return own
-        return [(f"{len(names)} layers: {common_part(names)}" if names else "none", ""), *own]
+            return choices
+        return [(f"{len(names)} layers: {common_part(names)}" if names else "none", ""), *choices]
 
     def _series(self) -> list[tuple[str, int]]:
         names = series_of(self._selection.layers[0])[1] if self._selection.layers else []
@@ -122,12 +126,12 @@ class ImageForm(Column):
     def _stack_choices(self) -> list[tuple[str, str]]:
         if not self._selection.layers:
             return []
-        own = self._selection.images_while_typing()[0].axes
-        present = "".join(letter for letter in own if letter not in "YXS")
+        axes = self._selection.images_while_typing()[0].axes
+        present = "".join(letter for letter in axes if letter not in "YXS")
         free = min(len(present), 3)
         orders = {"".join(order) for order in permutations("ZC" + "T" * free, free)}
         options = {"T" * (len(present) - free) + order for order in orders} | {present}
-        pattern = "".join(letter if letter in "YXS" else "{}" for letter in own)
+        pattern = "".join(letter if letter in "YXS" else "{}" for letter in axes)
         return [
             (_ONE_AXIS.get(o) or ", ".join(map(_AXIS_WORDS.__getitem__, o)), pattern.format(*o))
             for o in sorted(options, reverse=True)
@@ -136,27 +140,27 @@ class ImageForm(Column):
     def _show_choices(self) -> None:
         chosen, menus = self._selection.layers, (self.layer, self.series, self.stack)
         with changes_blocked(*menus):
-            for one in menus:
-                one.reset_choices()
+            for field in menus:
+                field.reset_choices()
             self.layer.value = chosen[0] if len(chosen) == 1 else ""
             if self.series.choices:
                 self.series.value = series_of(chosen[0])[0]
         self._series_row.visible = len(self.series.choices) > 1
 
     def _show_fields(self) -> None:
-        chosen, entered, own = self._selection.layers, dict(self._state.latest), None
+        chosen, entered, image = self._selection.layers, dict(self._state.latest), None
         known: dict[str, Any] = _texts(None)
         if chosen:
-            entered, own = self._state.entered_for(chosen[0]), image_of(chosen[0])
-            known = {"axes": self._selection.images_while_typing()[0].axes, **_texts(own.spacing)}
+            entered, image = self._state.entered_for(chosen[0]), image_of(chosen[0])
+            known = {"axes": self._selection.images_while_typing()[0].axes, **_texts(image.spacing)}
         if entered.get("axes") not in self.stack.choices:
             entered.pop("axes", None)
         with changes_blocked(*self._fields.values()):
             for name, value in known.items():
                 if name != "axes" or value in self.stack.choices:
                     self._fields[name].value = entered.get(name, value)
-                self.rows[name].set_text(*_source(name, value, entered, own))
-        may_be_z = own is None or ("Q" in own.axes and "axes" not in entered)
+                self.rows[name].set_text(*_source(name, value, entered, image))
+        may_be_z = image is None or ("Q" in image.axes and "axes" not in entered)
         self.rows["axes"].visible = bool(chosen) and chosen[0].ndim > 2
         self.rows["z_step"].visible = may_be_z or self._selection.is_volume
         if may_be_z and not self._selection.is_volume:
@@ -178,22 +182,22 @@ def _texts(spacing: Spacing) -> dict[str, str]:
     return {"pixel_size": listed(tuple(dict.fromkeys(sizes[-2:]))), "z_step": listed(sizes[:-2])}
 
 
-def _source(name: str, value: str, entered: dict[str, Any], own: Image | None) -> tuple[str, str]:
-    """A word for where a field's value came from, and an explanation."""
-    if own is None or name in entered:
+def _source(name: str, value: str, entered: dict[str, Any], image: Image | None) -> tuple[str, str]:
+    """Return a word for the source of a field's value, and an explanation."""
+    if image is None or name in entered:
         return "", ""
-    if name == "axes" and "Q" in own.axes:
+    if name == "axes" and "Q" in image.axes:
         return "guess", "Nothing names this axis. It counts as z if the focus changes along it."
     if not value:
         return "needed", "A microscope PSF needs it, and the layer does not give it."
-    origin = own.origins.get("axes" if name == "axes" else "spacing")
+    origin = image.origins.get("axes" if name == "axes" else "spacing")
     return (
         ("file", f"From {origin}.") if origin else ("layer", "From the layer's scale and labels.")
     )
 
 
 class PartForm(Column):
-    """It goes back to the whole when other layers are meant."""
+    """The fields for time points, planes and region. They reset when another image is selected."""
 
     def __init__(self, selection: Selection, tasks: TaskPanel) -> None:
         self._selection, self._viewer, self._tasks = selection, selection.viewer, tasks
@@ -212,7 +216,7 @@ class PartForm(Column):
         selection.watch(self._show_rows)
 
     def box(self, layer: Any, image: Image) -> Box:
-        """A slice for each of the image's axes, or nothing if all of it is meant."""
+        """Return a slice for each of the image's axes, or () for the whole image."""
         whole = [slice(0, length) for length in image.data.shape]
         box = list(whole)
         if isinstance(shapes := self.region.value, layers.Shapes):
@@ -226,7 +230,7 @@ class PartForm(Column):
         return () if box == whole else tuple(box)
 
     def raise_region(self) -> None:
-        """A result that is laid over it would hide its outline."""
+        """Move the region's layer to the top, so that no result hides its outline."""
         every = self._viewer.layers
         if isinstance(self.region.value, layers.Shapes):
             with keeping_selection(self._viewer):
@@ -252,8 +256,8 @@ class PartForm(Column):
     def _draw(self) -> str:
         image = self._selection.first_layer()
         self._selection.state.about_to_add_layers.emit()
-        own = (layer for layer in self._viewer.layers if content_of(layer) == "region")
-        shapes = next(own, None) or add_drawing(self._viewer, image, "region")
+        regions = (layer for layer in self._viewer.layers if content_of(layer) == "region")
+        shapes = next(regions, None) or add_drawing(self._viewer, image, "region")
         self._viewer.layers.selection.active = shapes
         shapes.visible, shapes.mode = True, "add_rectangle"
         self.region.reset_choices()
@@ -274,7 +278,7 @@ class PartForm(Column):
             for field in self._ranges.values():
                 field.native.setCurrentText(ALL)
         self._ids = ids or self._ids
-        shown = [f for a, f in self._ranges.items() if any(one.size(a) > 1 for one in images)]
+        shown = [f for a, f in self._ranges.items() if any(image.size(a) > 1 for image in images)]
         self._both.visible, self._between.visible = bool(shown), len(shown) > 1
         self._both.label.setText(shown[0].label if shown else "")
         for field in self._ranges.values():
@@ -289,7 +293,10 @@ def _span(name: str, text: str, count: int) -> slice:
 
 
 class SettingsForm:
-    """Loaded settings may hold more than the fields show, so only changed fields override them."""
+    """The fields for the method and its settings.
+
+    Loaded settings may hold more than the fields show, so only changed fields override them.
+    """
 
     changed = Signal()
 
@@ -330,43 +337,43 @@ class SettingsForm:
         self.advanced = Section("Advanced", self._each_row, *rare, buttons)
         self.method.changed.connect(self._reset)  # one method's p would not suit the other
         self.sharpness.changed.connect(lambda: self.each_sharpness.put(None))
-        for one in (
+        for field in (
             *self.fields.values(),
             self.each_sharpness,
             self.keep_button,
             self.reset_button,
         ):
-            one.changed.connect(lambda: self.changed.emit())
+            field.changed.connect(lambda: self.changed.emit())
         self.load((Settings(),))
         self.show_estimates(())
 
     def load(self, settings: tuple[Settings, ...]) -> None:
-        """Show the settings as a run would take them, without what each image measures anew."""
-        settings = tuple(method_of(own).carried(own) for own in settings)
+        """Fill the fields from settings, leaving out what is estimated anew for each image."""
+        settings = tuple(method_of(item).carried(item) for item in settings)
         for name, field in self.fields.items():
             put(field, getattr(settings[0], name))
-        each = [own.sharpness for own in settings]
+        each = [item.sharpness for item in settings]
         self.each_sharpness.put(each if len(set(each)) > 1 else None)
         self._loaded = settings
         self._as_loaded = {name: field.value for name, field in self.fields.items()}
         method = method_of(settings[0])
-        for name, own in self._rows.items():
+        for name, item in self._rows.items():
             if name not in FOR_EVERY_METHOD:
-                own.visible = name in method.options
+                item.visible = name in method.options
         self._each_row.visible = "sharpness" in method.options
         self.suits.set_text("" if method is method_of(Settings()) else method.suits)
 
     def show_time_window(self, is_time_lapse: bool) -> None:
-        """A window that is in force stays on show."""
+        """Show the time window for a time-lapse, and whenever it is above 1."""
         self._over_time.visible = is_time_lapse or self.time_window.value > 1
 
     def settings(self) -> tuple[Settings, ...]:
-        """One, or one for each channel."""
+        """Return the settings: one for all channels, or one for each."""
         changed = (name for name, old in self._as_loaded.items() if self.fields[name].value != old)
         changes = {name: self._value(name) for name in changed}
-        settings = [replace(own, **changes) for own in self._loaded]
+        settings = [replace(loaded, **changes) for loaded in self._loaded]
         if (each := self.each_sharpness.numbers()) is None:
-            return tuple(replace(own, sharpness=settings[0].sharpness) for own in settings)
+            return tuple(replace(loaded, sharpness=settings[0].sharpness) for loaded in settings)
         count = max(len(each), len(settings))
         return tuple(
             replace(

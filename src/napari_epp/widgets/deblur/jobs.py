@@ -28,7 +28,7 @@ CHECKS = ("residual", "missed")
 
 @dataclass(frozen=True)
 class Job:
-    """`image` is the layer's, all of it. `box` is the part to deblur, if it is only a part."""
+    """What to do to one layer. `image` is all of it, and `box` the part to deblur, if any."""
 
     layer: Any
     image: Image
@@ -37,7 +37,7 @@ class Job:
     box: Box = ()
 
     def problem(self) -> tuple[Image, Recipe, str]:
-        """With the PSF's origin. Call it in a worker, as finding the PSF may read pixels."""
+        """Return the image, the recipe and the PSF's origin. It may read pixels: use a worker."""
         models, notices, origin = self.optics()
         image = replace(self.image, notices=self.image.notices + notices)
         spacing, axes = self.image.spacing, self.image.axes
@@ -68,15 +68,15 @@ def _run(job: Job, name: str, outputs: tuple[str, ...], budget: int) -> Steps[Do
     result = yield from solve(*with_earlier_fit(image, asked), job.box, outputs, budget)
     remember_fit(image, asked, result.recipe.psf)
     pictures = {
-        one: Picture.of(getattr(result, one), image.axes, signed=one == "correction")
-        for one in outputs
+        output: Picture.of(getattr(result, output), image.axes, signed=output == "correction")
+        for output in outputs
     }
     no_pixels: dict[str, Any] = dict.fromkeys(outputs)
     return LayerResult(name, replace(result, **no_pixels), asked, job.box, origin), pictures
 
 
 def add_results(viewer: Any, jobs: list[Job], done: list[Done], keep_earlier: bool) -> None:
-    """They take the place of an earlier run's for the same part, and the result is selected."""
+    """Add a run's layers in place of an earlier run's for the same part, and select the result."""
     run = Run(
         tuple(layer_result for layer_result, _ in done), describe_box(jobs[0].box, jobs[0].image)
     )
@@ -109,7 +109,7 @@ def add_results(viewer: Any, jobs: list[Job], done: list[Done], keep_earlier: bo
 
 
 def _deskew_sources(viewer: Any, jobs: list[Job], layer_results: tuple[LayerResult, ...]) -> None:
-    """Channels move together, so one whose pixels have overruled the skew has the last word."""
+    """Show the sources deskewed. Channels move together, so a corrected skew is applied last."""
     corrected = []
     for job, layer_result in zip(jobs, layer_results, strict=True):
         shown = with_skew_of(job.image, layer_result.result.recipe.psf)
@@ -125,7 +125,7 @@ def _deskew_sources(viewer: Any, jobs: list[Job], layer_results: tuple[LayerResu
 
 
 def _show_run(viewer: Any, run: Run) -> None:
-    """One layer is selected, as napari's contrast slider would move several together."""
+    """Select one restored layer. With several, napari's contrast slider would move them all."""
     restored = run.layers(viewer)
     first = restored[min(restored, key=lambda layer_result: layer_result.is_unchanged)]
     viewer.layers.selection.active = first
@@ -133,7 +133,7 @@ def _show_run(viewer: Any, run: Run) -> None:
 
 
 def _earlier(viewer: Any, source: Any, box: Box) -> dict[str, Any]:
-    """The layers of the last run on that part, by content, but for those that were renamed."""
+    """Return the last run's layers for that part by content, except those that were renamed."""
     results = (
         x
         for x in made_from(source, viewer, "restored")
@@ -141,12 +141,12 @@ def _earlier(viewer: Any, source: Any, box: Box) -> dict[str, Any]:
     )
     if (latest := next(results, None)) is None or is_renamed(latest):
         return {}
-    own = (
+    replaceable = (
         x
         for x in viewer.layers
         if layer_result_of(x) is layer_result_of(latest) and not is_renamed(x)
     )
-    return {name: x for x in own if (name := content_of(x)) in (*OUTPUT_LAYERS, *CHECKS)}
+    return {name: x for x in replaceable if (name := content_of(x)) in (*OUTPUT_LAYERS, *CHECKS)}
 
 
 def read_pair(entry: Entry) -> tuple[Opened, Opened, Recipe]:
@@ -155,7 +155,7 @@ def read_pair(entry: Entry) -> tuple[Opened, Opened, Recipe]:
 
 
 def add_pair(viewer: Any, entry: Entry, raw: Opened, restored: Opened, recipe: Recipe) -> None:
-    """As if it had just been deblurred here. The layers that were there before are hidden."""
+    """Add a batch's input and output as a run, and hide the layers that were there before."""
     for layer in viewer.layers:
         layer.visible = False
     add_channels(viewer, raw)
@@ -168,7 +168,7 @@ def add_pair(viewer: Any, entry: Entry, raw: Opened, restored: Opened, recipe: R
     names = differing_parts([source.name for source in sources])
     recipes = (_of_layer(recipe, n, len(sources), image_of(x).axes) for n, x in enumerate(sources))
     pairs = zip(names, recipes, strict=True)
-    run = Run(tuple(_layer_result(entry, name, len(sources), own) for name, own in pairs))
+    run = Run(tuple(_layer_result(entry, name, len(sources), used) for name, used in pairs))
     for layer_result, source, (data, options) in zip(
         run.layer_results, sources, restored.layers, strict=True
     ):
@@ -196,7 +196,7 @@ def _of_layer(recipe: Recipe, number: int, count: int, axes: str) -> Recipe:
 
 
 def _layer_result(entry: Entry, name: str, count: int, recipe: Recipe) -> LayerResult:
-    """A file does not keep all of a run's figures, nor say where a fitted PSF came from."""
+    """Return the record of a batch's output, whose file lacks k and the number of iterations."""
     no_pixels: dict[str, Any] = dict.fromkeys(("restored", "smooth", "correction"))
     figures: dict[str, Any] = {"k": 0, "iterations": 0, "seconds": (entry.seconds or 0) / count}
     result = Result(**no_pixels, **figures, converged=True, notices=entry.messages, recipe=recipe)
@@ -204,7 +204,7 @@ def _layer_result(entry: Entry, name: str, count: int, recipe: Recipe) -> LayerR
 
 
 def describe_box(box: Box, image: Image) -> str:
-    """Such as "t 2, z 3–5, region"."""
+    """Describe a part of the image, such as "t 2, z 3–5, region"."""
     words = []
     for part, letter, length in zip(box, image.axes, image.data.shape, strict=False):
         if part != slice(0, length):

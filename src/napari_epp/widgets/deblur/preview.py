@@ -28,9 +28,10 @@ Shown: TypeAlias = list[tuple[PreviewPatch, Picture]]
 
 
 class Preview:
-    """A volume takes seconds, so a new view of one starts roughly.
+    """The Preview button and its layers.
 
-    Over a finished result it does not, as that is the better picture.
+    A volume takes seconds, so a new view starts with a rough preview, unless a finished result lies
+    under it.
     """
 
     def __init__(self, selection: Selection, jobs: Callable[[], list[Job]]) -> None:
@@ -67,7 +68,7 @@ class Preview:
         self._keep_only([])
 
     def refresh(self, _event: Any = None) -> None:
-        """Drop the run in hand, and start a new one once things have settled."""
+        """Cancel the running preview, and start a new one after a short delay."""
         if self.is_on:
             self.tasks.cancel(self.tasks.status.value)
             self._start_soon()
@@ -111,8 +112,10 @@ class Preview:
         return f"Preview of {width} × {height} pixels. {warning or ''}".strip()
 
     def _keep_only(self, sources: list[Any]) -> None:
-        """A previewer holds on to its image, so it goes with its layer."""
-        self._previewers = {s: one for s, one in self._previewers.items() if s in sources}
+        """Remove other sources' preview layers, and their previewers, which hold on to images."""
+        self._previewers = {
+            s: previewer for s, previewer in self._previewers.items() if s in sources
+        }
         for source in [source for source in self.layers if source not in sources]:
             layer, self._views = self.layers.pop(source), []
             if layer in self._viewer.layers:
@@ -145,13 +148,13 @@ def _steps(
 
     shown = []
     for number, parts in enumerate(zip(previewers, jobs, views, strict=True)):
-        steps = named(one(*parts), ROUGH) if is_refining else one(*parts)
+        steps = named(preview_layer(*parts), ROUGH) if is_refining else preview_layer(*parts)
         shown.append((yield from share(steps, number, len(jobs))))
     return jobs, views, shown
 
 
 def _as_estimated(asked: Recipe, layer_result: LayerResult | None) -> Recipe | None:
-    """A finished run's recipe, if only the sharpness differs, which spares fitting again."""
+    """Return a finished run's recipe if only the sharpness differs, to avoid fitting again."""
     if layer_result is None or layer_result.asked is None:
         return None
     if layer_result.asked.with_settings(sharpness=0) != asked.with_settings(sharpness=0):
@@ -159,5 +162,5 @@ def _as_estimated(asked: Recipe, layer_result: LayerResult | None) -> Recipe | N
     used = layer_result.result.recipe.settings
     wanted = (for_channel("settings", asked.settings, n, len(used)) for n in range(len(used)))
     pairs = zip(used, wanted, strict=True)
-    settings = [replace(own, sharpness=new.sharpness, fit_psf=False) for own, new in pairs]
+    settings = [replace(old, sharpness=new.sharpness, fit_psf=False) for old, new in pairs]
     return replace(layer_result.result.recipe, settings=tuple(settings))

@@ -101,7 +101,7 @@ class DeblurWidget(Dock):
         return self.tasks.busy or self.folder.is_busy
 
     def deblur(self, **overrides: Any) -> None:
-        """`overrides` are settings for this run alone."""
+        """Start a run on the selected layers. `overrides` are settings for this run alone."""
         if self.tasks.busy:
             return
         self.selection.refresh()
@@ -112,7 +112,7 @@ class DeblurWidget(Dock):
 
         def steps() -> Steps[list[Done]]:
             for job in self._jobs():
-                settings = tuple(replace(own, **overrides) for own in job.settings)
+                settings = tuple(replace(base, **overrides) for base in job.settings)
                 box = self.part.box(job.layer, job.image)
                 jobs.append(replace(job, settings=settings, box=box))
             return run_jobs(jobs, ("restored", *outputs), self.memory.value or None)
@@ -145,22 +145,24 @@ class DeblurWidget(Dock):
         ask_to_save(self, f"{name}_restored", SAVE_FILTERS, self.save)
 
     def _jobs(self) -> list[Job]:
-        """Where settings are given by channel, the layers' channels are counted through."""
+        """Return a job for each layer. Settings by channel are counted across all the layers."""
         images, settings = self.selection.images(), self.settings.settings()
         counts = [len(channels_of(image)) for image in images]
         jobs = []
         for number, (layer, optics) in enumerate(
             zip(self.selection.layers, optics_of(self.selection), strict=True)
         ):
-            own = settings
+            layer_settings = settings
             if len(settings) not in (1, counts[number]):
                 channels = range(sum(counts[:number]), sum(counts[: number + 1]))
-                own = tuple(for_channel("settings", settings, c, sum(counts)) for c in channels)
-            jobs.append(Job(layer, images[number], optics, own))
+                layer_settings = tuple(
+                    for_channel("settings", settings, c, sum(counts)) for c in channels
+                )
+            jobs.append(Job(layer, images[number], optics, layer_settings))
         return jobs
 
     def _recipe(self) -> Callable[[], Recipe]:
-        """Read the form, and return what finishes its recipe in a worker.
+        """Read the form, and return a function that builds its recipe in a worker.
 
         With several layers selected, its PSFs and settings are those of channels.
         """
@@ -176,8 +178,8 @@ class DeblurWidget(Dock):
         return finish
 
     def _folder_recipe(self, with_optics: bool) -> Callable[[], Recipe]:
-        own = Recipe(psf=None, settings=self.settings.settings())
-        return self._recipe() if with_optics else lambda: own
+        without_optics = Recipe(psf=None, settings=self.settings.settings())
+        return self._recipe() if with_optics else lambda: without_optics
 
     def _adopt(self, recipe: Recipe) -> None:
         self.image.adopt(recipe.axes, recipe.spacing)
@@ -193,13 +195,15 @@ class DeblurWidget(Dock):
         )
 
     def _show_estimates(self) -> None:
-        self.settings.show_estimates(sum((own.settings for own in self._used_recipes()), ()))
+        self.settings.show_estimates(sum((recipe.settings for recipe in self._used_recipes()), ()))
         self.settings.keep_button.enabled = bool(self._fitted_psfs())
 
     def _fitted_psfs(self) -> tuple[PsfModel, ...]:
         """Return the last run's PSFs, if any of them was fitted."""
         used = self._used_recipes()
-        models = _joined_psfs([own.psf for own in used], [len(own.settings) for own in used])
+        models = _joined_psfs(
+            [recipe.psf for recipe in used], [len(recipe.settings) for recipe in used]
+        )
         return models if any(isinstance(m, Microscope) and m.is_fitted for m in models) else ()
 
     def _on_optics(self) -> None:
@@ -221,14 +225,14 @@ class DeblurWidget(Dock):
 
 
 def _joined_psfs(each: list[tuple[PsfModel, ...]], counts: list[int]) -> tuple[PsfModel, ...]:
-    """The layers' PSFs in one row, or a single one if they are all the same."""
+    """Return the PSFs of all the layers' channels, or a single one if they are equal."""
     if len(each) > 1:
-        each = [own * (count // len(own)) for own, count in zip(each, counts, strict=True)]
+        each = [models * (count // len(models)) for models, count in zip(each, counts, strict=True)]
     return one_if_alike(sum(each, ()))
 
 
 class Step(NamedTuple):
-    """If it carries out the remedy itself, the remedy's words are not shown too."""
+    """A button under the verdict. With `is_remedy`, it replaces the remedy's text."""
 
     label: str
     action: Callable[[], object]
@@ -236,6 +240,8 @@ class Step(NamedTuple):
 
 
 class Verdict(Column):
+    """The selected run's verdict, the step that would help, and the details."""
+
     def __init__(self, widget: DeblurWidget) -> None:
         self._widget, self._selection = widget, widget.selection
         self._step: Step | None = None
@@ -263,7 +269,7 @@ class Verdict(Column):
 
 
 def _step_for(widget: DeblurWidget, notice: Notice) -> Step | None:
-    """For the kinds of notice that the window can act on."""
+    """Return the button for a notice, or None if the widget cannot act on it."""
     match notice.kind:
         case Kind.RESTORED if notice.severity == "check":  # it was left as it is
             return Step("Deblur it anyway", lambda: widget.deblur(already_restored=False))
@@ -288,10 +294,12 @@ def _with_window(widget: DeblurWidget) -> None:
 
 
 def _narrower(widget: DeblurWidget) -> dict[Any, dict[str, Any]]:
-    """For each layer whose PSF is given by a size that is too large, the entries that mend it."""
+    """Return the form entries that narrow each layer's Gaussian or disk, where it is too wide."""
     sources = widget.selection.require_run().sources(widget.viewer)
     return {
-        source: own for layer_result, source in sources.items() if (own := _narrowed(layer_result))
+        source: entries
+        for layer_result, source in sources.items()
+        if (entries := _narrowed(layer_result))
     }
 
 
@@ -311,8 +319,8 @@ def _narrowed(layer_result: LayerResult) -> dict[str, Any]:
 
 
 def _rerun(widget: DeblurWidget, entries: dict[Any, dict[str, Any]]) -> None:
-    for layer, own in entries.items():
-        widget.selection.state.enter([layer], own)
+    for layer, values in entries.items():
+        widget.selection.state.enter([layer], values)
     widget.deblur()
 
 
@@ -322,6 +330,7 @@ def _go_to(field: Any) -> None:
 
 
 def show_demo(sample: str) -> None:
+    """Open napari with a sample deblurred, raw beside restored."""
     viewer = napari.Viewer()
     viewer.open_sample("napari-epp", sample)
     deblur_and_compare(viewer)

@@ -28,7 +28,7 @@ _parents: WeakKeyDictionary[Any, ref[Any]] = WeakKeyDictionary()
 
 @contextmanager
 def keeping_selection(viewer: Any) -> Iterator[None]:
-    """napari selects each new layer, which would turn the widgets to it."""
+    """Restore the selected layers afterwards, as napari selects each new layer."""
     selection = viewer.layers.selection
     selected = set(selection)
     try:
@@ -41,7 +41,7 @@ def keeping_selection(viewer: Any) -> Iterator[None]:
 
 
 def link_to(source: Any, content: str) -> dict[str, Any]:
-    """What ties one of our layers to the layer that it was made from."""
+    """Return the metadata that links a new layer to its source."""
     return {"content": content, "source": source.name, "source_id": str(source.unique_id)}
 
 
@@ -58,7 +58,7 @@ def add_over(
     is_hidden: bool = False,
     **record: Any,
 ) -> Any:
-    """Put the layer "SOURCE content (part)" on top, or if it `is_hidden`, hidden at the bottom.
+    """Add the layer "SOURCE content (part)" on top, or with `is_hidden`, at the bottom.
 
     It has its own contrast, or that of the layer `like`. `record` goes into its metadata. An
     `earlier` layer is refilled if it can be, which is far quicker and keeps its look.
@@ -111,8 +111,11 @@ def add_to_run(
     earlier: Any = None,
     **record: Any,
 ) -> Any:
-    """Only the result itself is on show. It replaces the run's own such layer, or `earlier`."""
-    own = run.layers(viewer, content).get(layer_result)
+    """Add a layer to a run, in place of the run's layer with that content or of `earlier`.
+
+    Only a restored layer is visible.
+    """
+    existing = run.layers(viewer, content).get(layer_result)
     wholes = (
         x for x in made_from(source, viewer, content) if (p := layer_result_of(x)) and not p.box
     )
@@ -125,7 +128,7 @@ def add_to_run(
         layer_result.corner,
         part=run.part,
         like=source if layer_result.is_unchanged and not picture.signed else like,
-        earlier=earlier if own is None or is_renamed(own) else own,
+        earlier=earlier if existing is None or is_renamed(existing) else existing,
         is_hidden=content != "restored",
         **record,
     )
@@ -134,13 +137,13 @@ def add_to_run(
 
 
 def warm_up_shapes() -> Steps[None]:
-    """napari compiles code for its first shapes of each kind, which would freeze the window."""
+    """Compile napari's code for shapes in a worker. At first use it would freeze the window."""
     yield Progress(0, "Getting ready to draw")
     layers.Shapes().add([np.eye(2), np.eye(2)], shape_type=["line", "rectangle"])
 
 
 def add_drawing(viewer: Any, over: Any, content: str) -> Any:
-    """A shapes layer. In xy it lies over every plane, so that it serves all through a stack."""
+    """Add a shapes layer. In an xy view it is 2D, so that it shows on every plane of a stack."""
     is_flat = min(viewer.dims.displayed) >= viewer.dims.ndim - 2
     return viewer.add_shapes(
         name={"line": "profile line"}.get(content, content),
@@ -158,17 +161,17 @@ def layer_name(source: Any, content: str, part: str = "") -> str:
 
 
 def covering(source: Any, is_lowest: bool) -> tuple[str, float]:
-    """Blending and opacity for channels that hide what is under them: the others add to it."""
+    """Return blending and opacity for a channel of an overlay, whose lowest layer is opaque."""
     return ("translucent_no_depth", 1.0) if is_lowest else (source.blending, source.opacity)
 
 
 def is_renamed(layer: Any) -> bool:
-    """Then the user wants to keep it."""
+    """Return whether the user has renamed the layer, which keeps it from being replaced."""
     return record_of(layer).get("given_name", layer.name) != layer.name
 
 
 def _description(viewer: Any, source: Any, picture: Picture) -> dict[str, Any]:
-    """What saving the new layer needs to know of its source."""
+    """Return the source's axes, calibration and path, which saving the new layer needs."""
     image = FormState.of(viewer).image(source)
     return {
         "axes": image.axes.removesuffix("S") if picture.signed else image.axes,
@@ -185,14 +188,17 @@ def _refill(layer: Any, data: Any, place: dict[str, Any]) -> None:
 
 
 def channel_count(viewer: Any, layer: Any) -> int:
-    """How many it has on an axis, or 1 if they cannot be merged."""
+    """Return the length of the layer's channel axis, or 1 if its channels cannot be merged."""
     image = FormState.of(viewer).image(layer, typed_size=False)
     can_merge = image.axes.count("C") == 1 and not layer.rgb and image.size("C") <= MOST_MERGED
     return image.size("C") if can_merge else 1
 
 
 def split(viewer: Any, layer: Any) -> list[Any]:
-    """Each shows its channel wherever the slider of that axis stands."""
+    """Return a layer for each channel of the layer's channel axis, for Compare to merge.
+
+    They are views of its pixels, and show their channel wherever that axis's slider stands.
+    """
     if (count := channel_count(viewer, layer)) == 1:
         return [layer]
     image = FormState.of(viewer).image(layer)
@@ -202,42 +208,44 @@ def split(viewer: Any, layer: Any) -> list[Any]:
     levels = list(map(sliceable_lazily, layer.data if layer.multiscale else [layer.data]))
     before, made = (slice(None),) * image.axes.index("C"), []
     for number, colour in zip(range(count), channel_colours(image), strict=True):
-        own = [level[(*before, slice(number, number + 1))] for level in levels]
-        spread = [np.broadcast_to(one, level.shape) for one, level in zip(own, levels, strict=True)]
+        sliced = [level[(*before, slice(number, number + 1))] for level in levels]
+        spread = [
+            np.broadcast_to(view, level.shape) for view, level in zip(sliced, levels, strict=True)
+        ]
         channel = image.channel(number)
         channel = replace(channel, name=channel.name or f"channel {number}")
         record = {name: getattr(image, name) for name in ("axes", *DESCRIPTION)}
         record |= {**link_to(layer, "channel"), "channels": (channel,), "number": number}
-        one = layers.Image(
+        view = layers.Image(
             spread if layer.multiscale else spread[0],
             name=f"{layer.name} {channel.name}",
             rgb=False,
             multiscale=layer.multiscale,
-            contrast_limits=Picture.of(own, image.axes).limits,
+            contrast_limits=Picture.of(sliced, image.axes).limits,
             colormap=colour,
             blending="additive",
             opacity=0.3 if channel.kind == TRANSMITTED else 1,
             metadata={METADATA_KEY: record},
             **placement(layer),
         )
-        _parents[one] = ref(layer)
-        made.append(one)
+        _parents[view] = ref(layer)
+        made.append(view)
     _split[layer] = state, made
     return made
 
 
 def parent_layer(layer: Any) -> Any:
-    """The layer that a stand-in is a channel of. Any other is its own."""
+    """Return the layer that `split` made this one from, or else the layer itself."""
     return _parents[layer]() if layer in _parents else layer
 
 
 def split_channel_name(layer: Any) -> str:
-    """Of its channel; empty for any other layer."""
+    """Return the channel's name for a layer from `split`, and "" for any other."""
     return record_of(layer)["channels"][0].name if layer in _parents else ""
 
 
 def same_channel(viewer: Any, layer: Any, other: Any) -> Any:
-    """What shows of `other` the channel that `layer` does."""
+    """Return the matching channel of `other` if `layer` is from `split`, or else `other`."""
     if layer not in _parents:
         return other
     each = split(viewer, other)

@@ -32,14 +32,15 @@ _watched: WeakSet[Any] = WeakSet()  # viewers
 
 
 def layer_axes(layer: Any, in_file: str | None) -> str:
-    """A letter for each axis: by its label, the file, or its unit. "Q" where none of them says."""
+    """Return a letter for each axis, from its label, the file or its unit, or else "Q"."""
     letters = [_LETTERS.get(str(label).strip().lower(), "Q") for label in layer.axis_labels]
     if not letters.count("Y") == letters.count("X") == 1:
         letters = [letter.replace("Y", "Q").replace("X", "Q") for letter in letters[:-2]]
         letters += "YX"
     if in_file and in_file.endswith("YXS" if layer.rgb else "YX") and letters[-2:] == ["Y", "X"]:
         letters = [
-            own.replace("Q", from_file) for own, from_file in zip(letters, in_file, strict=False)
+            letter.replace("Q", from_file)
+            for letter, from_file in zip(letters, in_file, strict=False)
         ]
     for axis, unit in enumerate(layer.units):
         if letters[axis] == "Q" and _is_time(unit):
@@ -51,7 +52,10 @@ def layer_axes(layer: Any, in_file: str | None) -> str:
 
 
 def _depth_axis(layer: Any, letters: list[str]) -> int | None:
-    """A step of exactly 1 counts only in a real unit, and only if the pixels are calibrated too."""
+    """Return the unnamed axis whose unit or scale marks it as z, or None.
+
+    A step of exactly 1 counts only in a unit of length, and only if x is calibrated too.
+    """
     unnamed = [axis for axis, letter in enumerate(letters) if letter == "Q"]
     lengths = [axis for axis in unnamed if _microns(layer.units[axis])]
     scaled = [axis for axis in lengths or unnamed[-1:] if layer.scale[axis] != 1]
@@ -60,9 +64,10 @@ def _depth_axis(layer: Any, letters: list[str]) -> int | None:
 
 
 def layer_spacing(layer: Any, axes: str) -> Spacing:
-    """A scale without a unit is taken as µm if x's is below 1, as few other things would be.
+    """Return the layer's spacing in µm, or None if it is unknown.
 
-    Programs write a pixel size of exactly 1 when they have none, so that counts as unknown.
+    A scale without a unit is taken as µm if x's is below 1. Programs write a pixel size of exactly
+    1 when they have none, so that counts as unknown.
     """
     across = abs(layer.scale[axes.index("X")])
     sizes = {}
@@ -77,7 +82,7 @@ def layer_spacing(layer: Any, axes: str) -> Spacing:
 
 
 def guessed_axes(layer: Any, image: Image, has_z_step: bool = False) -> str:
-    """An unnamed axis is z as in a plan, or else channels if it is short, or else time."""
+    """Return the axes with each "Q" resolved: z as in a plan, else channels if short, else time."""
     axes = image.axes
     if "Q" in axes:
         key = id(image.data), axes, image.spacing, has_z_step
@@ -93,7 +98,7 @@ def guessed_axes(layer: Any, image: Image, has_z_step: bool = False) -> str:
 
 
 def steps_of(image: Image) -> list[float | None]:
-    """Each axis's step in µm, where that is known."""
+    """Return each axis's step in µm, or None where it is unknown."""
     sizes = dict(zip("XYZ", reversed(image.spacing or ()), strict=False))
     return [sizes.get(letter) for letter in image.axes.removesuffix("S")]
 
@@ -109,7 +114,7 @@ def _microns(unit: Any) -> float | None:
 
 
 def deskew_affine(image: Image) -> Array:
-    """It changes nothing unless the image is a stack with a skew and a z step."""
+    """Return the affine that deskews a stack: the identity without a skew and a z step."""
     axes = image.axes.removesuffix("S")
     matrix = np.eye(len(axes) + 1)
     if "Z" in axes and len(image.spacing or ()) == 3:
@@ -120,7 +125,7 @@ def deskew_affine(image: Image) -> Array:
 
 
 def shown_skew(layer: Any) -> float | None:
-    """The skew that the layer's affine undoes. None if it has none, or one of the user's."""
+    """Return the skew that the layer's affine undoes, or None for any other affine."""
     if (axes := _sheared_axes(layer)) is None:
         return None
     (y, z), matrix = axes, layer.affine.linear_matrix
@@ -128,7 +133,7 @@ def shown_skew(layer: Any) -> float | None:
 
 
 def can_be_deskewed(layer: Any) -> bool:
-    """Whether the user has not turned or sheared the layer in a way of their own."""
+    """Return whether the layer is free of any rotation, shear or affine of the user's."""
     is_plain = np.allclose(layer.affine.affine_matrix, np.eye(layer.ndim + 1))
     is_square = np.allclose(layer.rotate, np.eye(layer.ndim)) and not np.any(layer.shear)
     return bool(is_square and (is_plain or shown_skew(layer)))
@@ -154,7 +159,7 @@ def align_parts(viewer: Any) -> None:
 
 
 def _sheared_axes(layer: Any) -> tuple[int, int] | None:
-    """Its y and z, if its affine is of the kind that `deskew_affine` makes."""
+    """Return the layer's y and z axes if its affine is from `deskew_affine`, or else None."""
     matrix = layer.affine.linear_matrix
     changed = np.argwhere(~np.isclose(matrix, np.eye(len(matrix))))
     across = [(int(y), int(z)) for y, z in changed if y != z]

@@ -24,7 +24,10 @@ from napari_epp.widgets.state import FormState
 
 
 def calibrate(viewer: Any, layer: Any, image: Image) -> None:
-    """Other images whose size is known go along, as napari cannot show µm beside pixels."""
+    """Give the layer the image's pixel size.
+
+    Other images of known size are calibrated too, as napari cannot show µm beside pixels.
+    """
     if _is_calibrated(layer, image):
         return
     with keeping_view(viewer, layer):
@@ -41,15 +44,15 @@ def show_deskewed(viewer: Any, layer: Any, image: Image) -> None:
     if not can_be_deskewed(layer) or np.allclose(affine[:-1, :-1], layer.affine.linear_matrix):
         return
     with keeping_view(viewer, layer):
-        for one in [
+        for target in [
             x for x in viewer.layers if _belongs_with(x, layer, viewer) and can_be_deskewed(x)
         ]:
-            one.affine = affine[-one.ndim - 1 :, -one.ndim - 1 :]
+            target.affine = affine[-target.ndim - 1 :, -target.ndim - 1 :]
         align_parts(viewer)
 
 
 def calibrate_opened(viewer: Any, layer: Any) -> None:
-    """napari opens a TIFF in pixels, which beside layers in µm puts only its corner in view."""
+    """Calibrate a layer that napari opened in pixels, if the other layers are in µm."""
     others = (other for other in viewer.layers if other is not layer)
     is_among_microns = any(str(other.units[-1]) != "pixel" for other in others)
     if isinstance(layer, layers.Image) and is_among_microns and layer.source.path:
@@ -57,14 +60,14 @@ def calibrate_opened(viewer: Any, layer: Any) -> None:
 
 
 def _is_calibrated(layer: Any, image: Image) -> bool:
-    steps, own = steps_of(image), layer_spacing(layer, image.axes)
+    steps, current = steps_of(image), layer_spacing(layer, image.axes)
     units = [str(unit) for unit, step in zip(layer.units, steps, strict=True) if step]
     wanted = (image.spacing or ())[-len(units) :]
-    return not units or ("pixel" not in units and _same(own or (), wanted))
+    return not units or ("pixel" not in units and _same(current or (), wanted))
 
 
 def _rescale(viewer: Any, layer: Any, image: Image, *, alone: bool = False) -> None:
-    """Whatever was made from the layer or drawn over it goes along, and so stays in place."""
+    """Set the layer's scale and units, and unless `alone`, those of the layers tied to it."""
     if _is_calibrated(layer, image):
         return
     steps = steps_of(image)
@@ -72,16 +75,21 @@ def _rescale(viewer: Any, layer: Any, image: Image, *, alone: bool = False) -> N
         [s / abs(old) if s else 1 for s, old in zip(steps, layer.scale, strict=True)]
     )
     units = ["µm" if step else unit for step, unit in zip(steps, layer.units, strict=True)]
-    for one in [layer] if alone else [x for x in viewer.layers if _belongs_with(x, layer, viewer)]:
-        one.scale, one.translate = (v * factors[-one.ndim :] for v in (one.scale, one.translate))
-        one.units = units[-one.ndim :]
+    for target in (
+        [layer] if alone else [x for x in viewer.layers if _belongs_with(x, layer, viewer)]
+    ):
+        target.scale, target.translate = (
+            v * factors[-target.ndim :] for v in (target.scale, target.translate)
+        )
+        target.units = units[-target.ndim :]
 
 
-def _same(one: Any, other: Any) -> bool:
-    return len(one) == len(other) and np.allclose(one, other, rtol=1e-4)
+def _same(first: Any, second: Any) -> bool:
+    return len(first) == len(second) and np.allclose(first, second, rtol=1e-4)
 
 
 def _belongs_with(other: Any, layer: Any, viewer: Any) -> bool:
+    """Return whether `other` is the layer, made from it, drawn over it, or a sibling channel."""
     if other.ndim > layer.ndim or not _same(other.scale, layer.scale[-other.ndim :]):
         return False
     if (source := source_of(other, viewer)) is not None:
@@ -96,7 +104,7 @@ def _belongs_with(other: Any, layer: Any, viewer: Any) -> bool:
 
 
 def shown_spacing(viewer: Any, layers: list[Any]) -> tuple[list[tuple[float, ...]], str]:
-    """Each layer's steps down and across the view, and their unit: µm if all are known."""
+    """Return each layer's steps down and across the view, and their unit: µm if all are known."""
     found = []
     for layer in layers:
         steps = steps_of(FormState.of(viewer).image(layer))

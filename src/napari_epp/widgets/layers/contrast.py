@@ -27,7 +27,7 @@ FAR_BRIGHTER = 1.25
 
 @dataclass(frozen=True)
 class Picture:
-    """A layer's data, with the range that suits it. Build it in a worker, as that reads pixels."""
+    """A layer's data with its contrast limits. Build it in a worker, as that reads pixels."""
 
     data: Any  # an array, or a list of levels
     limits: Limits
@@ -36,7 +36,7 @@ class Picture:
 
     @classmethod
     def of(cls, data: Any, axes: str, *, signed: bool = False) -> "Picture":
-        """Each channel gets its own range, in a plane and in 3D.
+        """Measure each channel's contrast limits, for a plane and for 3D.
 
         A `signed` picture is centred on zero; that takes one colour, so RGB is averaged.
         """
@@ -60,7 +60,7 @@ class Picture:
 
 
 def _parts(data: Any, axes: str, channel: int) -> Iterator[Array]:
-    """A sparse grid of an array in memory; of any other, a few patches that reach along z."""
+    """Yield samples of a channel: a sparse grid if in memory, or else patches through z."""
     in_memory = type(data) is np.ndarray
     sizes = dict(zip(axes, data.shape, strict=True))
     frame_axes = [i for i, a in enumerate(axes) if a not in "ZYXS" and i != axes.find("C")]
@@ -99,10 +99,10 @@ def _limits(parts: list[Array], signed: bool) -> Limits:
     return (-(high or 1), high or 1) if signed else (low, high if high > low else low + 1)
 
 
-def limits_like(other: Any, own: Limits) -> Limits:
-    """The contrast of the layer that a part lies on, unless the part is far brighter."""
+def limits_like(other: Any, measured: Limits) -> Limits:
+    """Return the limits of the layer under a part, or `measured` if the part is far brighter."""
     low, high = other.contrast_limits
-    return (low, high) if own[1] - low < FAR_BRIGHTER * (high - low) or other.rgb else own
+    return (low, high) if measured[1] - low < FAR_BRIGHTER * (high - low) or other.rgb else measured
 
 
 class Contrast:
@@ -125,10 +125,10 @@ class Contrast:
     def give(cls, viewer: Any, layer: Any, limits: Mapping[View, Limits], axes: str) -> None:
         if layer not in cls._of_layer:
             cls._of_layer[layer] = cls(viewer, layer)
-        own = cls._of_layer[layer]
-        own._note_adjustment(layer)
-        own._limits, own._channel_axis = dict(limits), axes.find("C")
-        own._apply(layer, own._view(viewer, layer))
+        contrast = cls._of_layer[layer]
+        contrast._note_adjustment(layer)
+        contrast._limits, contrast._channel_axis = dict(limits), axes.find("C")
+        contrast._apply(layer, contrast._view(viewer, layer))
 
     def _follow(self, _event: Any = None) -> None:
         viewer, layer = self._viewer(), self._layer()

@@ -22,7 +22,7 @@ _turned: WeakSet[Any] = WeakSet()  # the viewers that `orient` has turned to xz
 
 
 def placement(layer: Any, corner: Shape = ()) -> dict[str, Any]:
-    """Options that put a new layer's first pixel exactly on the pixel `corner` of `layer`."""
+    """Return the options that put a new layer's first pixel on the pixel `corner` of `layer`."""
     parts = {name: getattr(layer, name) for name in ("scale", "translate", "rotate", "shear")}
     if any(corner):
         parts["translate"] = CompositeAffine(**parts)(np.array(corner[: layer.ndim], float))
@@ -35,7 +35,7 @@ def placement(layer: Any, corner: Shape = ()) -> dict[str, Any]:
 
 
 def lateral_placement(layer: Any) -> dict[str, Any]:
-    """The same for a layer of the last two axes alone, which lies over every plane."""
+    """Return the options that lay a 2D layer over every plane of `layer`."""
     corners = np.pad([[0, 0], [1, 0], [0, 1]], [(0, 0), (layer.ndim - 2, 0)])
     origin, down, right = (np.array(layer.data_to_world(corner)[-2:]) for corner in corners)
     steps = np.c_[down - origin, right - origin]
@@ -45,24 +45,26 @@ def lateral_placement(layer: Any) -> dict[str, Any]:
 
 
 def to_data(viewer: Any, layer: Any, world: Any) -> Array:
-    """A point of the viewer, in the layer's pixels."""
+    """Convert a point from the viewer's coordinates to the layer's pixels."""
     origin, steps = _as_drawn(viewer, layer)
     return np.linalg.solve(steps, np.array(world[-layer.ndim :]) - origin)
 
 
 def to_world(viewer: Any, layer: Any, point: Any) -> Array:
-    """A point of the layer, in the viewer. On axes that the layer lacks, it is at the sliders."""
+    """Convert a layer's pixel to the viewer's coordinates. The sliders give any further axes."""
     origin, steps = _as_drawn(viewer, layer)
-    own = origin + steps @ np.asarray(point)[-layer.ndim :]
-    return np.r_[viewer.dims.point[: viewer.dims.ndim - layer.ndim], own]
+    world = origin + steps @ np.asarray(point)[-layer.ndim :]
+    return np.r_[viewer.dims.point[: viewer.dims.ndim - layer.ndim], world]
 
 
 def _as_drawn(viewer: Any, layer: Any) -> tuple[Array, Array]:
-    """Where the first pixel is, and each axis's step as a column.
+    """Return the first pixel's position in the viewer, and each axis's step as a column.
 
     napari leaves out any shear between the axes on the canvas and those on sliders.
     """
-    points = np.array([layer.data_to_world(one) for one in np.eye(layer.ndim + 1, layer.ndim, -1)])
+    points = np.array(
+        [layer.data_to_world(pixel) for pixel in np.eye(layer.ndim + 1, layer.ndim, -1)]
+    )
     points *= _in_viewer(viewer, layer)
     steps = (points[1:] - points[0]).T
     if shown_skew(layer):
@@ -72,13 +74,13 @@ def _as_drawn(viewer: Any, layer: Any) -> tuple[Array, Array]:
 
 
 def _in_viewer(viewer: Any, layer: Any) -> Array:
-    """The layer's units in the viewer's, which differ when layers in nm and in µm are mixed."""
+    """Return the factors from the layer's units to the viewer's, such as from nm to µm."""
     pairs = zip(layer.units, (viewer.layers.units or layer.units)[-layer.ndim :], strict=False)
-    return np.array([1 if own == wanted else (1 * own).m_as(wanted) for own, wanted in pairs])
+    return np.array([1 if unit == wanted else (1 * unit).m_as(wanted) for unit, wanted in pairs])
 
 
 def shown_point(viewer: Any, layer: Any) -> Shape:
-    """The pixel that the sliders are on."""
+    """Return the layer's pixel that the sliders are on."""
     shape = pixels_of(layer).shape
     point = np.rint(to_data(viewer, layer, viewer.dims.point)).astype(int)
     point = np.pad(point, (0, len(shape) - len(point)))
@@ -86,7 +88,7 @@ def shown_point(viewer: Any, layer: Any) -> Shape:
 
 
 def shown_axes(viewer: Any, layer: Any) -> tuple[int, int]:
-    """The layer's axes that run down and across the canvas."""
+    """Return the layer's axes that run down and across the canvas."""
     down, across = (axis - viewer.dims.ndim + layer.ndim for axis in viewer.dims.displayed[-2:])
     if min(down, across) < 0:
         raise InputError(f"{layer.name} is seen edge on; turn back to a view of y and x.")
@@ -94,7 +96,7 @@ def shown_axes(viewer: Any, layer: Any) -> tuple[int, int]:
 
 
 def visible_box(viewer: Any, layer: Any) -> tuple[slice, ...]:
-    """The pixels that are on the canvas, as a slice for each axis."""
+    """Return the pixels that are on the canvas, as a slice for each axis."""
     if viewer.dims.ndisplay != 2:
         raise InputError("The preview needs a 2D view; switch back to that.")
     camera = viewer.scene.camera
@@ -109,7 +111,7 @@ def visible_box(viewer: Any, layer: Any) -> tuple[slice, ...]:
 
 
 def rectangle_box(viewer: Any, shapes: Any, layer: Any) -> dict[int, slice]:
-    """The pixels under the selected rectangle, or else the latest one, on its two axes."""
+    """Return the slices, by axis, under the selected rectangle or else the latest one."""
     corners = [to_world(viewer, shapes, vertex) for vertex in _chosen_shape(shapes, "rectangle")]
     sides = np.ptp(corners, axis=0)[-layer.ndim :]
     axes = tuple(np.argsort(sides, kind="stable")[-2:].tolist())
@@ -134,7 +136,7 @@ def _covering(viewer: Any, layer: Any, corners: Any, axes: Shape, name: str) -> 
 
 
 def shared_region(layers: list[Any]) -> tuple[list[Any], Shape]:
-    """The layers' unread pixels where they all overlap, and that region's corner in the first."""
+    """Return the layers' lazy pixels where they all overlap, and its corner in the first layer."""
     first, arrays = layers[0], [sliceable_lazily(pixels_of(layer)) for layer in layers]
     shapes = np.array([array.shape[: first.ndim] for array in arrays if array.ndim >= first.ndim])
     if all(layer.ndim == first.ndim for layer in layers):
@@ -161,7 +163,7 @@ def _origin_in(first: Any, layer: Any) -> Array:
 
 
 def shown_plane(viewer: Any, layer: Any) -> Any:
-    """The unread plane that is in view, be it xy, xz or yz, with any colours last."""
+    """Return the lazy plane in view, be it xy, xz or yz, with any RGB axis last."""
     point, axes = shown_point(viewer, layer)[: layer.ndim], shown_axes(viewer, layer)
     if (np.delete(np.abs(to_data(viewer, layer, viewer.dims.point) - point), axes) > 0.51).any():
         raise InputError(f"{layer.name} has no plane here; move the sliders into it.")
@@ -169,14 +171,14 @@ def shown_plane(viewer: Any, layer: Any) -> Any:
 
 
 def shown_middles(viewer: Any, layers: list[Any]) -> list[Any]:
-    """The middle of the plane in view, at the same place in all of the layers."""
+    """Return the middle of the plane in view, at the same place in each layer."""
     parts, corner = shared_region(layers)
     point = shown_within(viewer, layers[0], corner, parts[0].shape)
     return [middle(_plane(part, point, shown_axes(viewer, layers[0]))) for part in parts]
 
 
 def shown_within(viewer: Any, layer: Any, corner: Shape, shape: Shape) -> Shape:
-    """The pixel of that region of the layer which is nearest to the sliders."""
+    """Return the pixel of a region of the layer that is nearest to the sliders."""
     point = np.subtract(shown_point(viewer, layer)[: len(corner)], corner)
     return tuple(np.clip(point, 0, np.subtract(shape[: len(corner)], 1)).tolist())
 
@@ -192,7 +194,7 @@ def _plane(data: Any, point: Shape, axes: tuple[int, int]) -> Any:
 
 
 def grey(plane: Any) -> Array:
-    """Read such a plane, averaging its colours."""
+    """Read a lazy plane as floats, averaging RGB."""
     pixels = np.asarray(Excerpt(plane), float)
     return pixels[..., :3].mean(axis=-1) if pixels.ndim == 3 else pixels
 

@@ -38,28 +38,28 @@ MOST_LISTED = 5000  # files of a folder
 
 
 def image_layers(viewer: Any) -> list[Any]:
-    """From the top of the layer list down."""
+    """Return the image layers, from the top of the list down."""
     return [layer for layer in reversed(viewer.layers) if isinstance(layer, layers.Image)]
 
 
 def record_of(layer: Any) -> dict[str, Any]:
-    """What this plugin has recorded on a layer."""
+    """Return the metadata that this plugin has put on a layer."""
     return layer.metadata.get(METADATA_KEY, {})
 
 
 def content_of(layer: Any) -> str | None:
-    """What one of our layers shows, such as "restored" or "PSF". None for any other layer."""
+    """Return what a plugin's layer shows, such as "restored" or "PSF", or None for others."""
     return record_of(layer).get("content")
 
 
 def source_of(layer: Any, viewer: Any) -> Any:
-    """The layer that one of ours was made from, or None if that is gone."""
+    """Return the layer that `layer` was made from, or None."""
     wanted = record_of(layer).get("source_id")
     return next((other for other in viewer.layers if str(other.unique_id) == wanted), None)
 
 
 def made_from(source: Any, viewer: Any, content: str) -> list[Any]:
-    """The layers with that content that were made from `source`, from the top down."""
+    """Return the layers with that content that were made from `source`, from the top down."""
     wanted = content, str(source.unique_id)
     return [
         layer
@@ -69,22 +69,27 @@ def made_from(source: Any, viewer: Any, content: str) -> list[Any]:
 
 
 def channels_beside(layer: Any, among: Iterable[Any]) -> list[Any]:
-    """The layers that were opened with `layer` as channels of one image, itself included."""
+    """Return the layers that were opened with `layer` as channels of one image, and itself."""
 
-    def origin(one: Any) -> tuple[object, ...]:
-        sample = one.source.sample if one.blending == "additive" else None
-        return one.source.path or sample, type(one), record_of(one).get("series"), one.ndim
+    def origin(candidate: Any) -> tuple[object, ...]:
+        sample = candidate.source.sample if candidate.blending == "additive" else None
+        return (
+            candidate.source.path or sample,
+            type(candidate),
+            record_of(candidate).get("series"),
+            candidate.ndim,
+        )
 
     return [other for other in among if origin(layer)[0] and origin(other) == origin(layer)]
 
 
 def pixels_of(layer: Any) -> Sliceable:
-    """At full resolution. As an array, multiscale data would give its coarsest level."""
+    """Return the data at full resolution. As an array, multiscale data is its coarsest level."""
     return layer.data[0] if layer.multiscale else layer.data
 
 
 def image_of(layer: Any) -> Image:
-    """An axis that nothing names is "Q"; `guessed_axes` settles those."""
+    """Return the layer as an image. Unnamed axes are "Q", for `guessed_axes` to resolve."""
     data, from_file = pixels_of(layer), _on_record(layer)
     is_recorded = from_file is not None and from_file.axes == record_of(layer).get("axes")
     in_file = from_file.axes if from_file and from_file.origins.get("axes") != GUESSED else None
@@ -111,7 +116,7 @@ def image_of(layer: Any) -> Image:
 
 
 def path_of(layer: Any) -> str | None:
-    """The file that the layer's pixels were read from, if that can be found."""
+    """Return the file that the layer's pixels were read from, or None."""
     if path := record_of(layer).get("path") or layer.source.path:
         return str(path)
     found = file_behind(layer, pixels_of(layer))
@@ -119,7 +124,7 @@ def path_of(layer: Any) -> str | None:
 
 
 def series_of(layer: Any) -> tuple[int, list[str]]:
-    """Which of its file's images the layer shows, and the names of them all."""
+    """Return the number of the layer's series, and the names of all the series in its file."""
     record = record_of(layer)
     if content_of(layer) is None and "series_names" in record:
         return record["series"], record["series_names"]
@@ -127,12 +132,14 @@ def series_of(layer: Any) -> tuple[int, list[str]]:
     return (found.number, series_names(found.path)) if found else (0, [])
 
 
-def _agree(one: Any, other: Any) -> bool:
-    return bool(one and other and len(one) == len(other) and np.allclose(one, other, rtol=1e-3))
+def _agree(first: Any, second: Any) -> bool:
+    return bool(
+        first and second and len(first) == len(second) and np.allclose(first, second, rtol=1e-3)
+    )
 
 
 def _on_record(layer: Any) -> Image | None:
-    """What this plugin recorded on the layer, or else what the file behind it says."""
+    """Return the image as this plugin's metadata or else the layer's file describes it."""
     data, record = pixels_of(layer), record_of(layer)
     axes = record.get("axes", "")
     if len(axes) != len(data.shape) or axes.endswith("S") != layer.rgb:
@@ -142,19 +149,20 @@ def _on_record(layer: Any) -> Image | None:
         axes = axes.removesuffix("S") if axes.endswith("S") else axes[1:]  # as Split Stack does
     if len(axes) != len(data.shape) or "X" not in axes:
         return None
-    own = {name: record[name] for name in DESCRIPTION if name in record}
+    description = {name: record[name] for name in DESCRIPTION if name in record}
     origins = dict.fromkeys(("axes", "spacing"), "the file") if record.get("path") else {}
-    return Image(data, axes, origins=origins, notices=record.get("file_notices", ()), **own)
+    return Image(data, axes, origins=origins, notices=record.get("file_notices", ()), **description)
 
 
 def _channels(layer: Any, image: Image) -> tuple[Channel, ...]:
-    """Plain entries in the layer's metadata overrule OME metadata there, and the file."""
+    """Return the channels. Plain keys in the layer's metadata override OME and the file."""
     channels = image.channels or _ome_channels(layer)
     entries = dict(_plain_optics(layer))
     count = max([len(channels), *map(len, entries.values())])
     return tuple(
         (channels[number % len(channels)] if channels else Channel()).overridden(
-            LAYER_METADATA, **{name: own[number % len(own)] for name, own in entries.items()}
+            LAYER_METADATA,
+            **{name: values[number % len(values)] for name, values in entries.items()},
         )
         for number in range(count)
     )
@@ -170,12 +178,14 @@ def _plain_optics(layer: Any) -> Iterator[tuple[str, tuple[Any, ...]]]:
 
 
 def _ome_channels(layer: Any) -> tuple[Channel, ...]:
-    """Readers attach an ome-types object or its XML, and often split the channels into layers."""
+    """Return the channels from OME metadata on the layer: just one, if it is named after it."""
     for value in layer.metadata.values():
         xml = value.to_xml() if type(value).__name__ == "OME" else value
         if isinstance(xml, str) and "<OME" in xml[:500] and (channels := _channels_in(xml)):
-            own = tuple(one for one in channels if one.name and one.name in layer.name)
-            return own if len(own) == 1 else channels
+            named = tuple(
+                channel for channel in channels if channel.name and channel.name in layer.name
+            )
+            return named if len(named) == 1 else channels
     return ()
 
 
@@ -185,7 +195,7 @@ def _channels_in(xml: str) -> tuple[Channel, ...]:
 
 
 def is_finished_psf(layer: Any) -> bool:
-    """Whether it comes from the PSF widget, and needs no cleaning."""
+    """Return whether the layer comes from the PSF widget, and so needs no cleaning."""
     return layer is not None and content_of(layer) == "PSF"
 
 
@@ -200,7 +210,7 @@ _found: WeakKeyDictionary[Any, tuple[int, Found | None]] = WeakKeyDictionary()
 
 
 def file_behind(layer: Any, data: Sliceable) -> Found | None:
-    """The file that holds a layer's pixels, and its description of just those."""
+    """Return the file and series that hold a layer's pixels, with an image of just those."""
     if layer not in _found or _found[layer][0] != id(data):
         matches = (_match(path, data, layer) for path in _candidates(layer))
         _found[layer] = id(data), next(filter(None, matches), None)
@@ -215,7 +225,7 @@ def series_names(path: Path) -> list[str]:
 
 
 def _candidates(layer: Any) -> Iterator[Path]:
-    """Its own path, or else the files that it may be named after, in the folders last opened."""
+    """Yield the layer's path, or else recent files that it may be named after."""
     parent = layer.source.parent and layer.source.parent()
     known = layer.metadata.get(METADATA_KEY, {}).get("path")
     if path := layer.source.path or known or (parent and parent.source.path):
@@ -240,9 +250,9 @@ def _match(path: Path, data: Sliceable, layer: Any) -> Found | None:
         ]
         # Pixels may have been edited since, which does not matter if there is no other candidate.
         is_sole = len(fitting) == 1 and layer.source.path
-        own = _patch(data, tuple(data.shape))
+        patch = _patch(data, tuple(data.shape))
         for number, image, place in fitting:
-            if is_sole or np.array_equal(_patch(image.data, place), own, equal_nan=True):
+            if is_sole or np.array_equal(_patch(image.data, place), patch, equal_nan=True):
                 return Found(path, number, _described(image, place, data))
     except (InputError, OSError):
         pass
@@ -264,15 +274,15 @@ Place = tuple[int | range, ...]  # for each axis: its length if kept, or the one
 
 
 def _parts_shaped_like(image: Image, shape: tuple[int, ...]) -> Iterator[tuple[Image, Place]]:
-    """The whole image, or each of its slices along one axis. Axes of length 1 do not count."""
-    own, wanted = tuple(image.data.shape), [n for n in shape if n > 1]
-    if [n for n in own if n > 1] == wanted:
-        yield image, own
-    for axis, length in enumerate(own):
-        rest = own[:axis] + own[axis + 1 :]
+    """Yield the image, or its slices along one axis, that have `shape` but for axes of length 1."""
+    whole, wanted = tuple(image.data.shape), [n for n in shape if n > 1]
+    if [n for n in whole if n > 1] == wanted:
+        yield image, whole
+    for axis, length in enumerate(whole):
+        rest = whole[:axis] + whole[axis + 1 :]
         if length > 1 and image.axes[axis] not in "YX" and [n for n in rest if n > 1] == wanted:
             for index in range(min(length, MOST_TRIED)):
-                yield image, (*own[:axis], range(index, index + 1), *own[axis + 1 :])
+                yield image, (*whole[:axis], range(index, index + 1), *whole[axis + 1 :])
 
 
 def _patch(data: Sliceable, place: Place) -> Array:

@@ -87,6 +87,7 @@ Values = dict[str, str]  # the form's fields by name
 
 
 def psf_fields(selection: Selection) -> dict[str, Any]:
+    """Return a field for every PSF parameter, under the name that it has in the model."""
     directions = {"found by the fit": "", "deeper": "deeper", "shallower": "shallower"}
     fields = {
         "sigma": spin("σ (px)", 0, (0, 100), 0.1),
@@ -118,14 +119,14 @@ def psf_fields(selection: Selection) -> dict[str, Any]:
 
 
 def psf_layers(selection: Selection) -> list[tuple[str, Any]]:
-    """The likeliest first, which the image that is to be deblurred is not."""
+    """Return the layers that may hold a PSF: finished ones first, and the selected image last."""
     images = [x for x in image_layers(selection.viewer) if content_of(x) in (None, "PSF")]
     images.sort(key=lambda layer: (not is_finished_psf(layer), layer in selection.layers))
     return [(layer.name, layer) for layer in images]
 
 
 class PsfForm(Column):
-    """`more` holds the rarer fields, for the widget to place further down."""
+    """The PSF's fields, each with its source. The widget places `more`, the rarer ones, lower."""
 
     updated = Signal()  # the fields were filled anew
 
@@ -143,7 +144,7 @@ class PsfForm(Column):
         self.reset_button = button("Back to the image's own values", self.load)
         rare = (self.rows[name] for name in RARE)
         self.more = Section("More optics", *rare, self.microscopes.editor, self.reset_button)
-        usual = (own for name, own in self.rows.items() if name not in RARE)
+        usual = (row for name, row in self.rows.items() if name not in RARE)
         super().__init__(self.microscopes.menu_row, *usual, self.advice)
         for name, field in self.fields.items():
             field.changed.connect(lambda value, name=name: self._on_edit(name, value))
@@ -200,11 +201,11 @@ class PsfForm(Column):
                 self._show_value(name, [psf.value(name) for psf in shown])
         self.fields["immersion"].suggest(guessed_immersion(shown))
         wanted -= set(self._unused_fields())
-        for name, own in self.rows.items():
-            own.visible = name in wanted
-            if isinstance(own, Tagged) and name in wanted:
+        for name, row in self.rows.items():
+            row.visible = name in wanted
+            if isinstance(row, Tagged) and name in wanted:
                 sources = [psf.sources[name] for psf in shown if name in psf.sources]
-                own.set_text(
+                row.set_text(
                     *max(sources, key=lambda s: s[0] in ("guess", "needed"), default=("", ""))
                 )
         is_guessed = any(c.kind == "gaussian" and not c.value("sigma") for c in shown)
@@ -220,7 +221,7 @@ class PsfForm(Column):
         return field if name == "clean" else Tagged(field)
 
     def _unused_fields(self) -> Iterator[str]:
-        """The fields that mean nothing for this image."""
+        """Yield the fields that do not apply to this image."""
         yield "specimen_thickness" if self._selection.is_volume else "z_direction"
         if not self._selection.is_volume:
             yield "skew"
@@ -273,10 +274,10 @@ class PsfForm(Column):
             self._editing = None
 
     def _split_by_layer(self, name: str, text: Any) -> Iterator[tuple[Any, str]]:
-        """With a value for each channel of several layers, each layer keeps its own."""
+        """Yield each layer with its values, if the text has one for each channel of several layers."""
         if name not in NUMBERS or not text or len(self._selection.layers) < 2:
             return
-        counts = [sum(psf.kind != "none" for psf in own) for own in psfs_of(self._selection)]
+        counts = [sum(psf.kind != "none" for psf in psfs) for psfs in psfs_of(self._selection)]
         with suppress(InputError):
             numbers = list(read_numbers(name, text, **NUMBERS[name][1]) or ())
             if len(numbers) == sum(counts):
@@ -293,12 +294,12 @@ class PsfForm(Column):
         return listed(tuple(dict.fromkeys((self._selection.spacing() or ())[-2:])))
 
     def _use_microscope(self, values: Values) -> None:
-        """A file knows better which dye and which zoom were used on the day."""
-        own = [image_of(layer) for layer in self._selection.layers]
-        skipped = {"pixel_size"} if any(image.spacing for image in own) else set()
-        if any(channel.emission for image in own for channel in image.channels):
+        """Enter a saved microscope's values, except wavelengths, pixel size and skew that the file has."""
+        images = [image_of(layer) for layer in self._selection.layers]
+        skipped = {"pixel_size"} if any(image.spacing for image in images) else set()
+        if any(channel.emission for image in images for channel in image.channels):
             skipped |= {"emission", "excitation"}
-        if any(image.skew is not None for image in own):
+        if any(image.skew is not None for image in images):
             skipped.add("skew")
         wanted = {*NUMBERS, "kind", "z_direction", "pixel_size"} - skipped
         self._state.recipe_psf = ()
@@ -308,7 +309,7 @@ class PsfForm(Column):
 
 
 class Microscopes:
-    """`menu_row` offers them, and `editor` adds and removes them."""
+    """The user's saved microscopes. `menu_row` offers them, and `editor` adds and removes them."""
 
     def __init__(
         self, tasks: TaskPanel, shown: Callable[[], Values], use: Callable[[Values], None]
@@ -375,6 +376,8 @@ def _store(saved: dict[str, Values]) -> None:
 
 
 class OpticsSummary(Column):
+    """The image and its PSF in two lines, for the PSF and Compare widgets."""
+
     def __init__(self, dock: Dock) -> None:
         self._selection, self.text = dock.selection, Text()
         self.edit_button = button("Change the optics in Deblur", lambda: dock.open_tab("Deblur"))

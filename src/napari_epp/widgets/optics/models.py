@@ -45,31 +45,31 @@ def psfs_of(selection: Selection) -> list[list[ChannelPsf]]:
 
 
 def shown_psfs(selection: Selection) -> list[ChannelPsf]:
-    """Of the channels that have one."""
-    every = [psf for own in psfs_of(selection) for psf in own]
+    """Return the PSFs of the selected channels, leaving out those without blur."""
+    every = [psf for layer_psfs in psfs_of(selection) for psf in layer_psfs]
     return [psf for psf in every if psf.kind != "none"] or every
 
 
 def optics_of(selection: Selection) -> list[DeferredOptics]:
-    """One for each of the layers, or one if there are none."""
+    """Return a function that builds each selected layer's optics. With no layers, return one."""
     images: list[Any] = selection.images() if selection.layers else [None]
     return [
-        _deferred(selection.state, own, image, "Z" in image.axes if image else selection.is_volume)
-        for own, image in zip(psfs_of(selection), images, strict=True)
+        _deferred(selection.state, psfs, image, "Z" in image.axes if image else selection.is_volume)
+        for psfs, image in zip(psfs_of(selection), images, strict=True)
     ]
 
 
 def _deferred(
-    state: FormState, own: list[ChannelPsf], image: Image | None, is_volume: bool
+    state: FormState, psfs: list[ChannelPsf], image: Image | None, is_volume: bool
 ) -> DeferredOptics:
-    models = [psf.model(is_volume) for psf in own]
-    measuring = next((psf for psf in own if psf.kind in MEASURED), None)
+    models = [psf.model(is_volume) for psf in psfs]
+    measuring = next((psf for psf in psfs if psf.kind in MEASURED), None)
     measure = measuring and _measurement(state, measuring)
 
     def finish() -> Optics:
         notices: tuple[str, ...] = ()
         if image is not None:
-            notices = by_channel(channels_of(image), [psf.notices for psf in own])
+            notices = by_channel(channels_of(image), [psf.notices for psf in psfs])
         gaps: tuple[PsfModel, ...] = ()
         origin = ""
         if measure:
@@ -89,7 +89,7 @@ def _deferred(
 
 
 def estimated_gaussians(image: Image) -> tuple[PsfModel, ...]:
-    """They are worked out once for an image, however often the preview asks."""
+    """Return the Gaussians estimated from an image. They are cached, as the preview asks often."""
     key = fingerprint(image.data), image.axes, image.spacing
     if (models := _estimates.get(key)) is None:
         if len(_estimates) >= MOST_CACHED_ESTIMATES:
@@ -119,7 +119,7 @@ def _measurement(state: FormState, psf: ChannelPsf) -> DeferredOptics:
 
 
 def _measured(images: list[Image], clean: bool) -> Optics:
-    models = tuple(Measured(load(one.data, one.name), one.spacing, clean) for one in images)
+    models = tuple(Measured(load(image.data, image.name), image.spacing, clean) for image in images)
     notices = images[0].notices
     if clean and (count := bead_count(models[0].pixels)) > 1:
         finding = f"The PSF image holds {count} beads, and a PSF is the image of one."
@@ -129,6 +129,7 @@ def _measured(images: list[Image], clean: bool) -> Optics:
 
 
 def remember_fit(image: Image, asked: Recipe, used: tuple[PsfModel, ...]) -> None:
+    """Cache fitted PSFs, as a fit takes longer than the run after it."""
     if any(map(_is_fitted, used)) and (key := _key(image, asked)):
         if len(_fits) >= MOST_CACHED_FITS:
             _fits.clear()
@@ -136,7 +137,7 @@ def remember_fit(image: Image, asked: Recipe, used: tuple[PsfModel, ...]) -> Non
 
 
 def with_earlier_fit(image: Image, recipe: Recipe) -> tuple[Image, Recipe]:
-    """Both as they are, unless these optics have been fitted to these pixels before."""
+    """Return the image and recipe, with the cached fit of these optics to these pixels if any."""
     if (models := _fits.get(_key(image, recipe))) is None:
         return image, recipe
     found = (fit_notice(model) if isinstance(model, Microscope) else None for model in models)
@@ -145,7 +146,7 @@ def with_earlier_fit(image: Image, recipe: Recipe) -> tuple[Image, Recipe]:
 
 
 def _key(image: Image, recipe: Recipe) -> tuple[object, ...]:
-    """Empty if the recipe asks for no fit."""
+    """Return the cache key of a fit, or () if the recipe asks for none."""
     is_optics = all(isinstance(model, Microscope | NoBlur) for model in recipe.psf)
     is_wanted = all(settings.fit_psf for settings in recipe.settings)
     if not (is_optics and is_wanted) or any(map(_is_fitted, recipe.psf)):
@@ -154,7 +155,7 @@ def _key(image: Image, recipe: Recipe) -> tuple[object, ...]:
 
 
 def _without_narrowing(used: PsfModel, asked: PsfModel) -> PsfModel:
-    """The next run is to find the width again, as its verdict depends on that."""
+    """Reset the fitted PSF's width, which the next run must find again for its verdict."""
     if isinstance(used, Microscope) and isinstance(asked, Microscope):
         return replace(used, width_scale=asked.width_scale)
     return used
