@@ -64,7 +64,8 @@ def test_with_nothing_set_it_estimates_the_blur_and_says_so(viewer, dock, press)
 
 def test_the_published_method_is_one_choice_away_and_says_what_it_suits(viewer, widget, run):
     viewer.add_image(IMAGE)
-    assert (widget.settings.advanced.is_open, widget.settings.suits.value) == (False, "")
+    assert not widget.settings.advanced.native.isExpanded()
+    assert widget.settings.suits.value == ""
     widget.settings.method.value = "projection"
     assert widget.settings.suits.value.startswith("Projection suits flat regions")
     assert not widget.settings.sharpness.visible

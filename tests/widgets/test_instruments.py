@@ -56,9 +56,7 @@ def test_a_typed_skew_is_checked_shown_and_saved(viewer, dock, enter, press, tmp
     hurry(widget)
     assert press(widget, widget.deblur_button) == ""
     assert "taken as -30°" in report(widget)
-    assert "sheared for a skew of -30°" in methods_paragraph(
-        list(widget.selection.run.layer_results)
-    )
+    assert "sheared for a skew of -30°" in methods_paragraph(list(widget.selection.run.results))
     assert all(map(stands_upright, [viewer.layers[f"{raw.name} restored"], *viewer.layers]))
     for number, layer in enumerate((raw, viewer.layers[-1])):
         finish(save_layers(path := tmp_path / f"{number}.ome.tif", [layer.as_layer_data_tuple()]))
@@ -104,10 +102,6 @@ def test_the_methods_say_that_a_resolution_was_estimated(viewer, dock, enter, pr
     enter(kind="sted", na="1.4", emission="680")
     hurry(widget)
     assert press(widget, widget.deblur_button) == ""
-    (layer_result,) = widget.selection.run.layer_results
-    words = (
-        f"resolution {layer_result.result.recipe.psf[0].resolution:g} nm, its resolution estimated"
-    )
-    assert all(
-        part in methods_paragraph([layer_result]) for part in ("optics: STED, NA 1.4", words)
-    )
+    (result,) = widget.selection.run.results
+    words = f"resolution {result.recipe.psf[0].resolution:g} nm, its resolution estimated"
+    assert all(part in methods_paragraph([result]) for part in ("optics: STED, NA 1.4", words))

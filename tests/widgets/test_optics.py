@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from qtpy.QtCore import QPoint
 from qtpy.QtWidgets import QDoubleSpinBox, QTabBar
-from scenes import beads
+from scenes import beads, brightfield
 from widget_scenes import FRAMES, IMAGE, psfs, report, tags, write_cells
 
 from napari_epp import deblur, psf
@@ -264,3 +264,10 @@ def test_samples_bring_their_psf(viewer, dock, key, kind):
     assert widget.deblur_button.enabled
     assert (widget.psf.kind.value, tags(widget.psf)["kind"]) == (kind, "layer")
     assert not tags(widget.psf).get("specimen_thickness")  # an empty field came from nowhere
+
+
+def test_estimate_fills_in_the_radius_of_a_disk(viewer, widget, enter, press):
+    viewer.add_image(brightfield((256, 256), psf.disk(7)).image)
+    enter(kind="disk", radius=2)
+    assert "The radius was estimated" in press(widget, widget.psf.estimate_buttons["radius"])
+    assert model(widget).radius == pytest.approx(7, abs=1)  # its edge is a pixel wide

@@ -118,7 +118,7 @@ def test_the_fit_to_beads_finds_their_aberration(viewer, dock, press, enter):
     viewer.add_image(FRAMES[:3, :20, :20], scale=spacing, units="um")
     hurry(deblurring := dock("Deblur"))
     press(deblurring, deblurring.deblur_button)
-    methods = methods_paragraph(list(deblurring.selection.run.layer_results))
+    methods = methods_paragraph(list(deblurring.selection.run.results))
     assert (
         "was widefield, NA 1.2 water, emission 520 nm, fitted to the image of one bead." in methods
     )

@@ -74,7 +74,7 @@ def test_one_coloured_verdict_leads_and_the_rest_is_said_once(
     verdict = widget.verdict
     assert verdict.line.value.startswith("Check: The PSF is narrower than a pixel")
     assert SEVERITY_COLOURS["check"] in verdict.line.native.styleSheet()
-    assert not verdict.more.is_open
+    assert not verdict.more.native.isExpanded()
     for said in ("narrower than a pixel", "The pinhole is not known"):
         assert report(widget).count(said) == 1
     qtbot.wait(80)
@@ -104,11 +104,7 @@ def test_a_files_own_coarse_pixels_get_the_verdict_of_the_command(viewer, dock, 
     widget = dock("Deblur")
     press(widget, widget.deblur_button)
     unaided = prepare(widget.selection.images()[0], Recipe(psf=None))
-    assert (
-        verdict_of(unaided.notices)
-        == widget.selection.run.layer_results[0].result.verdict
-        == "good"
-    )
+    assert verdict_of(unaided.notices) == widget.selection.run.results[0].stats.verdict == "good"
     widget.image.pixel_size.value = "6.4"
     press(widget, widget.deblur_button)
     assert report(widget).startswith("Check: The PSF is narrower than a pixel")
@@ -130,7 +126,7 @@ def test_a_button_deblurs_a_restored_image_anyway(viewer, widget, run, press):
     viewer.add_image(IMAGE, metadata={METADATA_KEY: {"axes": "YX", "restored_by": "Huygens"}})
     assert run().startswith("Check: The image has already been restored")
     assert_array_equal(viewer.layers[-1].data, IMAGE)
-    assert "not deconvolved" in methods_paragraph(list(widget.selection.run.layer_results))
+    assert "not deconvolved" in methods_paragraph(list(widget.selection.run.results))
     press(widget, widget.verdict.step_button)
     assert_array_equal(viewer.layers[-1].data, deblur(IMAGE, BLUR).restored)
     assert (report(widget)[:4], widget.verdict.step_button.visible) == ("Poor", False)
@@ -140,7 +136,7 @@ def test_a_button_narrows_a_psf_that_is_too_wide(viewer, widget, run, press, ent
     viewer.add_image(fluorescence((128, 128)).image)
     enter(sigma=2.4)
     assert "too wide" in run().splitlines()[0]
-    factor = widget.selection.run.layer_results[0].result.widest_psf
+    factor = widget.selection.run.results[0].stats.widest_psf
     press(widget, widget.verdict.step_button)
     assert widget.psf.fields["sigma"].value == pytest.approx(2.4 * factor, abs=0.011)
     assert "too wide" not in report(widget)

@@ -1,5 +1,7 @@
 """Deblur's dealings with files."""
 
+import csv
+
 import numpy as np
 import pytest
 import tifffile
@@ -13,7 +15,7 @@ from napari_epp.cli._command import app
 from napari_epp.files import open_image
 from napari_epp.widgets.controls import ask_to_save
 from napari_epp.widgets.deblur.files import SHOWN
-from napari_epp.widgets.io import SAVE_FILTERS
+from napari_epp.widgets.io import SAVE_FILTERS, write_layers
 
 
 @pytest.fixture
@@ -133,8 +135,10 @@ def test_a_folder_is_a_table(window, viewer, widget, dock, press, settle, tmp_pa
     assert not (tmp_path / "out").exists()
     press(batch, batch.run_button)
     assert cells("Status", "Verdict") == [["done", "good"], ["failed", ""]]
-    assert float(cells("Seconds")[0][0]) >= 0
-    assert (tmp_path / "out" / "napari-epp.csv").exists()
+    with (tmp_path / "out" / "napari-epp.csv").open(encoding="utf-8-sig") as table:
+        saved = [[row["Status"], row["Seconds"]] for row in csv.DictReader(table)]
+    assert cells("Status", "Seconds") == saved
+    assert saved[0][1] != ""
     batch.table.selectRow(1)
     assert (batch.open_button.enabled, "bad.png" in batch.remark.value) == (False, True)
     batch.table.selectRow(0)
@@ -143,3 +147,9 @@ def test_a_folder_is_a_table(window, viewer, widget, dock, press, settle, tmp_pa
     assert_array_equal(np.squeeze([x.data for x in viewer.layers]), [*pixels[:, 0], *written])
     assert dock("Compare").views.caption.value == "From the left: raw, restored."
     assert report(widget).startswith("Good")
+
+
+def test_a_shifted_layer_is_saved_with_its_position(viewer, tmp_path):
+    layer = viewer.add_image(IMAGE, scale=(0.1, 0.1), units="um", translate=(2, 3))
+    write_layers(str(tmp_path / "part.ome.tif"), [layer.as_layer_data_tuple()])
+    assert_allclose(open_image(tmp_path / "part.ome.tif").position[-2:], (2, 3))

@@ -19,14 +19,14 @@ def test_a_good_verdict_leads_to_the_window_and_its_preview(viewer, widget, pres
     press(widget, widget.deblur_button)
     assert widget.verdict.line.value.startswith("Good")
     assert "time window" in widget.verdict.remedy.value
-    assert "independent" not in methods_paragraph(widget.selection.run.layer_results)
+    assert "independent" not in methods_paragraph(widget.selection.run.results)
 
     press(widget, widget.verdict.step_button)
-    (layer_result,) = layer_results = widget.selection.run.layer_results
+    (result,) = results = widget.selection.run.results
     assert widget.settings.time_window.value == 7
     assert not widget.verdict.remedy.value
-    for text in (widget.verdict.details.value, methods_paragraph(layer_results)):
-        assert f"{layer_result.result.frames_used:.1f} frames on average" in text
+    for text in (widget.verdict.details.value, methods_paragraph(results)):
+        assert f"{result.stats.frames_used:.1f} frames on average" in text
 
     viewer.dims.set_current_step(0, 3)
     widget.preview.button.native.click()

@@ -13,8 +13,8 @@ OPTICS = psf.Microscope(na=1.4, emission=520, immersion=1.515)
 
 def status_at(pixel_size):
     result = deblur(IMAGE, OPTICS, spacing=(pixel_size,) * 2, iterations=1)
-    layer_results = [LayerResult(name, result, result.recipe) for name in "ab"]
-    return " ".join(result.notices), f"{verdict(layer_results)}\n{details(layer_results)}"
+    results = [LayerResult(name, result, result.recipe) for name in "ab"]
+    return " ".join(result.notices), f"{verdict(results)}\n{details(results)}"
 
 
 def test_the_line_on_sampling_replaces_the_notice_of_undersampling():

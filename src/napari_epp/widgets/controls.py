@@ -256,10 +256,6 @@ class Section:
         box.toggled.connect(self._fit_body)
         self.set_open(False)
 
-    @property
-    def is_open(self) -> bool:
-        return self.native.isExpanded()
-
     def set_open(self, is_open: bool) -> None:
         (self.native.expand if is_open else self.native.collapse)(animate=False)
 

@@ -38,6 +38,14 @@ def in_one_step(function: Callable[[], T], stage: str) -> Steps[T]:
     return function()
 
 
+def in_sequence(tasks: list[Steps[T]]) -> Steps[list[T]]:
+    """Run stepped computations one after the other, each with an equal share of the progress."""
+    done = []
+    for number, steps in enumerate(tasks):
+        done.append((yield from share(steps, number, len(tasks))))
+    return done
+
+
 class TaskPanel(Column):
     """Runs one task at a time in a worker, and shows its progress, message or error.
 
@@ -99,7 +107,10 @@ class TaskPanel(Column):
             if box and not stop.is_set():
                 outcome = box.pop()
                 self.cancel("")
-                self.attempt(lambda: show(_unless_failed(outcome)))
+                if isinstance(outcome, Exception):
+                    self.fail(outcome)
+                else:
+                    self.attempt(lambda: show(outcome))
 
         worker = GeneratorWorker(_guarded, steps, stop)
         worker.yielded.connect(on_progress)
@@ -116,28 +127,18 @@ class TaskPanel(Column):
         show: Callable[[Run, dict[LayerResult, T]], str | None],
         chosen: Callable[[], list[LayerResult]] | None = None,
     ) -> None:
-        """Start a task that calls `work` with each of the run's layer results and its whole image."""
+        """Start a task that calls `work` with each of the run's results and its whole image."""
 
         def each(
             run: Run, images: dict[LayerResult, Image]
         ) -> Steps[tuple[Run, dict[LayerResult, T]]]:
-            done = {}
-            for number, (layer_result, image) in enumerate(images.items()):
-                done[layer_result] = yield from share(
-                    work(layer_result, image), number, len(images)
-                )
-            return run, done
+            done = yield from in_sequence(list(map(work, images, images.values())))
+            return run, dict(zip(images, done, strict=True))
 
         def steps() -> Steps[tuple[Run, dict[LayerResult, T]]]:
             run, viewer = self._selection.require_run(), self._selection.viewer
-            layer_results = chosen() if chosen else run.layers(viewer)
-            return each(
-                run,
-                {
-                    layer_result: run.input_of(viewer, layer_result)[1]
-                    for layer_result in layer_results
-                },
-            )
+            results = chosen() if chosen else run.layers(viewer)
+            return each(run, {result: run.input_of(viewer, result)[1] for result in results})
 
         self.start(steps, lambda done: show(*done), self._selection.layers)
 
@@ -201,14 +202,8 @@ def _guarded(steps: Steps[T], stop: threading.Event) -> Generator[Progress, None
     return []
 
 
-def _unless_failed(outcome: T | Exception) -> T:
-    if isinstance(outcome, Exception):
-        raise outcome
-    return outcome
-
-
 class Dock(Container):
-    """A scrolling panel that docks as a tab beside the other two, and cancels its work on closing."""
+    """A scrolling panel that docks as a tab beside the others, and cancels its work on closing."""
 
     title: str
 

@@ -20,14 +20,15 @@ from napari_epp.files import (
     loaded_if_small,
     save_image,
 )
-from napari_epp.images import DESCRIPTION, TRANSMITTED, Image, one_channel, sliceable_lazily
+from napari_epp.images import TRANSMITTED, Image, one_channel, sliceable_lazily
+from napari_epp.methods import Settings
 from napari_epp.notices import gravest
 from napari_epp.plans import Recipe, channels_of, with_shown_skew
-from napari_epp.psf import Microscope, NoBlur
+from napari_epp.psf import Microscope, NoBlur, PsfModel
 from napari_epp.runs import levels_for_viewing
 from napari_epp.widgets.layers.axes import deskew_affine, guessed_axes, shown_skew
 from napari_epp.widgets.layers.contrast import Picture
-from napari_epp.widgets.layers.reading import image_of, pixels_of, record_of
+from napari_epp.widgets.layers.reading import description_of, image_of, pixels_of, record_of
 
 _COLORMAPS = {
     "#FF0000": "red",
@@ -109,23 +110,19 @@ def read_channels(source: Source, series: int | None, *, lazy: bool = False) -> 
 def _layer_data(image: Image, colour: str, is_composite: bool) -> tuple[Any, dict[str, Any]]:
     is_rgb, axes = image.axes.endswith("S"), image.axes.removesuffix("S")
     picture = Picture.of([image.data, *image.levels], image.axes)
-    known = ("axes", *DESCRIPTION)
     options = {
         "name": image.name,
         "rgb": is_rgb,
         "multiscale": bool(image.levels),
         "contrast_limits": picture.limits,
-        "metadata": {METADATA_KEY: {name: getattr(image, name) for name in known}},
+        "metadata": {METADATA_KEY: description_of(image)},
         **calibration(axes, image.spacing),
         "affine": deskew_affine(image),
         "axis_labels": [a.lower() if a != "Q" else str(n) for n, a in enumerate(axes, -len(axes))],
     }
     if not is_rgb:
-        colormap = {
-            "name": colour,
-            "colors": np.array([[0, 0, 0], list(bytes.fromhex(colour[1:]))]) / 255,
-        }
-        options["colormap"] = _COLORMAPS.get(colour, colormap)
+        ramp = np.array([[0, 0, 0], list(bytes.fromhex(colour[1:]))]) / 255
+        options["colormap"] = _COLORMAPS.get(colour, {"name": colour, "colors": ramp})
     if is_composite:
         options["blending"] = "additive"
         if image.channel(0).kind == TRANSMITTED:  # its bright field would wash out the others
@@ -182,12 +179,9 @@ def save_layers(path: Path, layer_data: Sequence[Any]) -> Steps[tuple[str, ...]]
     sources = {
         p for x in (*layers, *still_read) for p in (record_of(x).get("path"), x.source.path) if p
     }
-    entries = {
-        "layer": ", ".join(dict.fromkeys(record_of(x).get("content", "image") for x in layers)),
-        "notices": " ".join(
-            dict.fromkeys(n for x in layers for n in record_of(x).get("notices", ()))
-        ),
-    }
+    contents = dict.fromkeys(record_of(x).get("content", "image") for x in layers)
+    notices = dict.fromkeys(n for x in layers for n in record_of(x).get("notices", ()))
+    entries = {"layer": ", ".join(contents), "notices": " ".join(notices)}
     image = _joined(images)
     return save_image(Path(path), image, _recipe(layers, images), map(Path, sources), **entries)
 
@@ -249,7 +243,9 @@ def _joined(images: list[Image]) -> Image:
                 f"{image.name} and {first.name} differ in shape, axes or pixel size, so they "
                 "cannot be channels of one file; save them one by one."
             )
-    planes = (1, *(min(n, 1024) if a in "YXS" else 1 for a, n in _sizes(first, parts[0])))
+    axes = "C" + first.axes.replace("C", "", 1)
+    sizes = zip(axes, parts[0].shape, strict=True)
+    planes = tuple(min(n, 1024) if a in "YXS" else 1 for a, n in sizes)
     lazy = [
         dask.array.from_array(part, planes, name=False) if isinstance(part, np.ndarray) else part
         for part in parts
@@ -258,12 +254,14 @@ def _joined(images: list[Image]) -> Image:
     names = [channel.name for channel in channels]
     if len(set(names)) < len(names) == len(images):  # such as one channel, raw and restored
         channels = [replace(c, name=image.name) for c, image in zip(channels, images, strict=True)]
-    axes = "C" + first.axes.replace("C", "", 1)
     return replace(first, data=dask.array.concatenate(lazy), axes=axes, channels=tuple(channels))
 
 
-def _sizes(image: Image, part: Any) -> list[tuple[str, int]]:
-    return list(zip(image.axes.replace("C", "", 1), part.shape[1:], strict=True))
+def channel_of_recipe(recipe: Recipe, number: int, count: int) -> tuple[PsfModel, Settings]:
+    """Return the PSF and the settings for one of `count` channels."""
+    model = for_channel("PSFs", recipe.psf, number, count)
+    model = model.of_channel(number) if isinstance(model, Microscope) else model
+    return model, for_channel("settings", recipe.settings, number, count)
 
 
 def _recipe(layers: list[Any], images: list[Image]) -> Recipe | None:
@@ -271,13 +269,11 @@ def _recipe(layers: list[Any], images: list[Image]) -> Recipe | None:
     recipes = [record_of(layer).get("recipe") for layer in layers]
     if len(recipes) == 1 or not any(recipes):
         return recipes[0]
-    psfs, settings = [], []
+    channels = []
     for recipe, image in zip(recipes, images, strict=True):
         used, count = recipe or Recipe(psf=NoBlur()), len(channels_of(image))
-        for channel in range(count):
-            model = for_channel("PSFs", used.psf, channel, count)
-            psfs.append(model.of_channel(channel) if isinstance(model, Microscope) else model)
-            settings.append(for_channel("settings", used.settings, channel, count))
+        channels += [channel_of_recipe(used, number, count) for number in range(count)]
+    psfs, settings = zip(*channels, strict=True)
     first = next(filter(None, recipes))
     axes = first.axes and "C" + first.axes.replace("C", "", 1)
     return Recipe(psf=psfs, settings=settings, spacing=first.spacing, axes=axes)

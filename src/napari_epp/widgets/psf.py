@@ -92,7 +92,7 @@ def built_figure(
     fitted = used[channel % len(used)] if used else None
     if isinstance(fitted, Microscope) and _is_fit_of(fitted, model):
         model = fitted
-    origin = "fitted to an image" * (isinstance(model, Microscope) and model.is_fitted)
+    origin = "fitted to an image" if isinstance(model, Microscope) and model.is_fitted else ""
     return replace(_figure_of(model, target), origin=describe_psfs([(model, origin)]))
 
 
@@ -166,7 +166,7 @@ def widths(psfs: PsfFigure) -> str:
         steps, unit = _steps(kernel, psfs.spacing)
         sizes = zip("zyx"[-kernel.ndim :], fwhm(kernel) * steps, strict=True)
         figures = ", ".join(f"{axis} {size:.3g}" for axis, size in sizes)
-        lines.append(f"FWHM{f', {title}' * bool(title)}: {figures} {unit}")
+        lines.append(f"FWHM{f', {title}' if title else ''}: {figures} {unit}")
     return "\n".join(lines)
 
 
@@ -254,7 +254,7 @@ class PsfWidget(Dock):
             selection = self.selection
             layers = selection.layers[place : place + 1]
             sources = selection.run.sources(self.viewer) if selection.run else {}
-            used = next((p.result.recipe.psf for p, x in sources.items() if x in layers), ())
+            used = next((p.recipe.psf for p, x in sources.items() if x in layers), ())
             spacing = selection.images()[place].spacing if layers else selection.spacing()
             target = Target(3 if self.selection.is_volume else 2, spacing)
             return built_figure(optics_of(self.selection)[place], channel, target, used)
@@ -310,7 +310,7 @@ class PsfWidget(Dock):
             raise InputError("Only a z stack can show its PSF; choose one, or set Stack is.")
 
     def _channels(self) -> list[tuple[str, tuple[int, int]]]:
-        """Return the menu's choices: a label, with the layer's index and the channel's within it."""
+        """Return the menu's choices: a label, with the layer's index and the channel's in it."""
         state, layers = self.selection.state, self.selection.layers
         found = []
         for place, name in enumerate(differing_parts([layer.name for layer in layers])):
@@ -335,16 +335,17 @@ class PsfWidget(Dock):
             for earlier in made_from(layer, self.viewer, "beads"):
                 self.viewer.layers.remove(earlier)
             size = 3 * fwhm(beads.array)[-1]
+            text = {
+                "string": "verdict",
+                "color": "white",
+                "size": 8,
+                "translation": (0.7 * size, 0),
+            }
             self.viewer.add_points(
                 beads.positions[:, -2:],  # without z, so that they show on every plane
                 name=f"{layer.name} beads",
                 features={"verdict": beads.verdicts, "plane": beads.positions[:, :-2].sum(axis=1)},
-                text={
-                    "string": "verdict",
-                    "color": "white",
-                    "size": 8,
-                    "translation": (0.7 * size, 0),
-                },
+                text=text,
                 size=size,
                 face_color="transparent",
                 border_color=["lime" if verdict == USED else "red" for verdict in beads.verdicts],

@@ -6,7 +6,7 @@ from itertools import takewhile
 
 from napari_epp.files import ESTIMATED, describe_psfs, verdict_line
 from napari_epp.methods import method_of
-from napari_epp.notices import Kind, Notice
+from napari_epp.notices import Kind, Notice, gravest
 from napari_epp.psf import (
     NYQUIST_MARGIN,
     UNDERSAMPLING_REMEDY,
@@ -18,7 +18,7 @@ from napari_epp.psf import (
 )
 from napari_epp.runs import Result
 from napari_epp.version import version
-from napari_epp.widgets.state import LayerResult, leading_notice
+from napari_epp.widgets.state import LayerResult
 
 PAPER = "Chen, Kilmer and Hansen, “Plug-and-Play” Edge-Preserving Regularization"
 _FIGURE = re.compile(r"(?<![\w.])(\d+(?:[.,]\d+)*)")
@@ -26,62 +26,50 @@ _FIGURE = re.compile(r"(?<![\w.])(\d+(?:[.,]\d+)*)")
 LONGEST = 22
 
 
-def verdict(layer_results: list[LayerResult], part: str = "") -> str:
+def verdict(results: list[LayerResult], part: str = "") -> str:
     """Return the verdict's line, which names the part and the channels that a warning is about."""
-    notice = leading_notice(layer_results)
-    alike = [
-        p
-        for p in layer_results
-        if any(_notice_key(other) == _notice_key(notice) for other in p.result.notices)
-    ]
-    names = _names(alike, layer_results) if notice else ""
-    about = "; ".join(filter(None, (part, names)))
-    return verdict_line(notice, about)
+    notice = _gravest_notice(results)
+    affected = [r for r in results if _notice_key(notice) in map(_notice_key, r.notices)]
+    names = _names(affected, results) if notice else ""
+    return verdict_line(notice, "; ".join(filter(None, (part, names))))
 
 
-def details(layer_results: list[LayerResult]) -> str:
+def _gravest_notice(results: list[LayerResult]) -> Notice | None:
+    return gravest(notice for result in results for notice in result.notices)
+
+
+def details(results: list[LayerResult]) -> str:
     """Return the figures and the remaining notices, each once for all channels."""
-    results = [layer_result.result for layer_result in layer_results]
-    solved = [layer_result for layer_result in layer_results if not layer_result.is_unchanged]
-    lines = [
-        f"PSF: {_psf_phrase(layer_results)}.",
-        f"Sampling: {_sampling([item.result for item in solved])}.",
-    ] * bool(solved)
-    if misfits := _distinct(f"{item.result.misfit:.1f}" for item in solved if item.result.misfit):
+    solved = [result.stats for result in results if not result.is_unchanged]
+    lines = [f"PSF: {_psf_phrase(results)}.", f"Sampling: {_sampling(solved)}."] if solved else []
+    if misfits := _distinct(f"{stats.misfit:.1f}" for stats in solved if stats.misfit):
         lines.append(f"Residual: {', '.join(misfits)} × the noise.")
-    if iterated := [
-        layer_result.result for layer_result in solved if layer_result.result.iterations
-    ]:
+    if iterated := [stats for stats in solved if stats.iterations]:
         sizes = " / ".join(_distinct(f"{result.k:,}" for result in iterated))
         lines.append(f"k = {sizes}, in {max(result.iterations for result in iterated)} iterations.")
-    if seconds := sum(result.seconds for result in results):
+    if seconds := sum(result.stats.seconds for result in results):
         lines.append(f"Time: {seconds:.1f} s.")
-    return "\n".join((*lines, *(f"• {remark}" for remark in _remarks(layer_results))))
+    return "\n".join((*lines, *(f"• {remark}" for remark in _remarks(results))))
 
 
-def _remarks(layer_results: list[LayerResult]) -> Iterator[str]:
+def _remarks(results: list[LayerResult]) -> Iterator[str]:
     """Yield the notices, merging those that differ only in their figures, as in "1.0 / 1.2"."""
-    said = leading_notice(layer_results)
+    said = _gravest_notice(results)
     alike: dict[tuple[str, ...], list[tuple[LayerResult, list[str]]]] = {}
-    for layer_result in layer_results:
-        for text in (
-            *layer_result.result.notices,
-            layer_result.result.choice * (not layer_result.is_unchanged),
-        ):
+    for result in results:
+        for text in (*result.notices, "" if result.is_unchanged else result.stats.choice):
             if isinstance(text, Notice) and _notice_key(text) == _notice_key(said):
-                text = text.finding * (text != said)  # its remedy stands under the verdict
+                text = "" if text == said else text.finding  # its remedy stands under the verdict
             if isinstance(text, Notice) and text.kind == Kind.TIME and not said:
                 text = text.finding  # any remedy is the next step, and stands there
             if text and not _is_undersampling(text):  # the line on sampling says that
                 parts = _FIGURE.split(text)
-                alike.setdefault(tuple(parts[::2]), []).append((layer_result, parts[1::2]))
+                alike.setdefault(tuple(parts[::2]), []).append((result, parts[1::2]))
     for words, found in alike.items():
         columns = zip(*(figures for _, figures in found), strict=True)
         figures = [" / ".join(column if len(set(column)) > 1 else column[:1]) for column in columns]
         text = "".join(map("".join, zip(words, (*figures, ""), strict=True)))
-        names = _names(
-            list(dict.fromkeys(layer_result for layer_result, _ in found)), layer_results
-        )
+        names = _names(list(dict.fromkeys(result for result, _ in found)), results)
         yield f"{names}: {text}" if names else text
 
 
@@ -90,53 +78,40 @@ def _notice_key(notice: str | None) -> object:
     return (notice.kind, notice.severity, notice.remedy) if isinstance(notice, Notice) else notice
 
 
-def _names(subset: list[LayerResult], layer_results: list[LayerResult]) -> str:
+def _names(subset: list[LayerResult], results: list[LayerResult]) -> str:
     """Return the names of `subset`, or "" if it holds every layer that was deblurred."""
-    is_general = all(
-        layer_result in subset for layer_result in layer_results if not layer_result.is_unchanged
-    )
-    return "" if is_general else ", ".join(layer_result.name for layer_result in subset)
+    is_general = all(result in subset for result in results if not result.is_unchanged)
+    return "" if is_general else ", ".join(result.name for result in subset)
 
 
 def _is_undersampling(notice: str) -> bool:
     return isinstance(notice, Notice) and (notice.kind, notice.severity) == (Kind.SAMPLING, "good")
 
 
-def methods_paragraph(layer_results: list[LayerResult]) -> str:
+def methods_paragraph(results: list[LayerResult]) -> str:
     """Return a paragraph for a paper's methods section."""
-    if not (
-        solved := [layer_result for layer_result in layer_results if not layer_result.is_unchanged]
-    ):
+    if not (solved := [result for result in results if not result.is_unchanged]):
         return "The image was not deconvolved: napari-epp left it as it was."
-    recipe, iterations = solved[0].result.recipe, max(item.result.iterations for item in solved)
-    settings, optics = recipe.settings[0], [m for m in recipe.psf if isinstance(m, Microscope)]
+    recipe, iterations = solved[0].recipe, max(item.stats.iterations for item in solved)
+    settings, optics = recipe.settings[0], any(isinstance(m, Microscope) for m in recipe.psf)
     method = method_of(settings)
-    every = [
-        options_used
-        for layer_result in solved
-        for options_used in layer_result.result.recipe.settings
-    ]
-    names = dict.fromkeys(
-        name for options_used in every for name in options_used.choices if name in method.options
-    )
-    chosen = {
-        n: " and ".join(_distinct(str(getattr(options_used, n)) for options_used in every))
-        for n in names
-    }
-    options = [f"{iterations} iterations"] * bool(iterations)
+    every = [each for result in solved for each in result.recipe.settings]
+    names = dict.fromkeys(name for each in every for name in each.choices if name in method.options)
+    chosen = {n: " and ".join(_distinct(str(getattr(each, n)) for each in every)) for n in names}
+    options = [f"{iterations} iterations"] if iterations else []
     options += [f"{name} = {value}" for name, value in chosen.items()]
-    how = f" ({', '.join(options)})" * bool(options)
+    how = f" ({', '.join(options)})" if options else ""
     sizes = " × ".join(f"{size:.3g}" for size in reversed(recipe.spacing or ()))
-    used = [item.result.frames_used for item in solved if item.result.frames_used > 1]
-    width_uncertainty = max(options_used.width_doubt or 0 for options_used in every)
+    used = [item.stats.frames_used for item in solved if item.stats.frames_used > 1]
+    spread = max(each.width_doubt or 0 for each in every)
     sentences = [
         f"Images were deconvolved with napari-epp {version()}, which builds on {PAPER}, "
         f"using its {method.name} method{how}.",
-        "Its other parameters were left at their automatic values." * bool(settings.estimates),
+        "Its other parameters were left at their automatic values." if settings.estimates else "",
         _over_time(sum(used) / len(used)) if used else "",
-        f"The point-spread function was {'calculated from the optics: ' * bool(optics)}"
+        f"The point-spread function was {'calculated from the optics: ' if optics else ''}"
         f"{_psf_phrase(solved)}.",
-        f"Its width was treated as uncertain by {width_uncertainty:.0%}." * bool(width_uncertainty),
+        f"Its width was treated as uncertain by {spread:.0%}." if spread else "",
         sizes and f"The sampling was {sizes} µm ({', '.join('xyz'[: len(recipe.spacing or ())])}).",
     ]
     return " ".join(filter(None, sentences))
@@ -150,25 +125,23 @@ def _over_time(frames: float) -> str:
     )
 
 
-def _psf_phrase(layer_results: list[LayerResult]) -> str:
+def _psf_phrase(results: list[LayerResult]) -> str:
     return describe_psfs(
-        (model, _origin(model, layer_result))
-        for layer_result in layer_results
-        for model in layer_result.result.recipe.psf
+        (model, _origin(model, result)) for result in results for model in result.recipe.psf
     )
 
 
-def _origin(model: PsfModel, layer_result: LayerResult) -> str:
+def _origin(model: PsfModel, result: LayerResult) -> str:
     asked = [
         given
-        for given in (layer_result.asked.psf if layer_result.asked else ())
+        for given in (result.asked.psf if result.asked else ())
         if isinstance(given, Microscope)
     ]
     if model.model == "sted" and any(given.lacks_resolution for given in asked):
-        return f"its resolution {ESTIMATED if layer_result.result.settings.fit_psf else 'assumed'}"
+        return f"its resolution {ESTIMATED if result.stats.settings.fit_psf else 'assumed'}"
     if not isinstance(model, Microscope) or not model.is_fitted:
-        return layer_result.psf_origin
-    if layer_result.asked is None:
+        return result.psf_origin
+    if result.asked is None:
         return "with fitted aberrations"
     if any(given.is_fitted for given in asked):
         return "with aberrations that were fitted beforehand"

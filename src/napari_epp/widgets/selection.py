@@ -28,8 +28,8 @@ class Selection:
     """
 
     refreshed = Signal()  # the layers or their properties may have changed
-    target_changed = Signal()  # it is now another run, or without one, other layers
-    edited = Signal()  # these two pass on those of `FormState`, until the widget is closed
+    target_changed = Signal()  # another run is selected, or without one, other layers
+    edited = Signal()  # these two relay `FormState`'s, until the widget is closed
     about_to_add_layers = Signal()
 
     def __init__(self, viewer: Any, owner: Any, *, only_images: bool = False) -> None:
@@ -58,7 +58,7 @@ class Selection:
 
     @property
     def findings(self) -> dict[str, Any]:
-        """The run's checks and measurements. Without a run, they last until the selection changes."""
+        """The run's checks and measurements, or without a run, those of the selected layers."""
         return self.run.findings if self.run else self._findings
 
     def first_layer(self) -> Any:

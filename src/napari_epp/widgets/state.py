@@ -9,7 +9,7 @@ from psygnal import Signal
 
 from napari_epp.errors import InputError, check_sizes
 from napari_epp.images import GIVEN, Box, Image, sliceable_lazily
-from napari_epp.notices import Kind, Notice, gravest
+from napari_epp.notices import Kind, Notice
 from napari_epp.plans import Plan, Recipe, prepare
 from napari_epp.psf import NoBlur, PsfModel, Spacing
 from napari_epp.runs import Result
@@ -24,16 +24,14 @@ class FormState:
     """The values entered in the forms, by layer and field name."""
 
     edited = Signal()
-    about_to_add_layers = (
-        Signal()
-    )  # layers are about to be added or drawn in, which needs the normal view
+    about_to_add_layers = Signal()  # Compare must go back to the normal view first
 
     def __init__(self) -> None:
         self._of_layer: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()
-        self.latest: dict[str, Any] = {}  # for whichever layer; it fills the next one's gaps
+        self.latest: dict[str, Any] = {}  # the last entries, which fill the next layer's gaps
         self.recipe_psf: tuple[PsfModel, ...] = ()  # a loaded recipe's, which overrules the images
-        self.selected: WeakSet[Any] = WeakSet()  # the image layers that last were
-        self.helpers: WeakSet[Any] = WeakSet()  # may be selected without losing those
+        self.selected: WeakSet[Any] = WeakSet()  # the image layers that were last selected
+        self.helpers: WeakSet[Any] = WeakSet()  # shapes whose selection keeps those images
 
     @staticmethod
     def of(viewer: Any) -> "FormState":
@@ -49,14 +47,15 @@ class FormState:
         self, layers: Sequence[Any], values: Mapping[str, Any], *, carry: bool = True
     ) -> None:
         """Store values for the layers, and with `carry` as the latest too. None removes a value."""
-        for entries in [self.latest] * carry + [self._of_layer.setdefault(x, {}) for x in layers]:
+        targets = [self._of_layer.setdefault(layer, {}) for layer in layers]
+        for entries in [self.latest, *targets] if carry else targets:
             entries.update(values)
             for name in [name for name, value in values.items() if value is None]:
                 del entries[name]
         self.edited.emit()
 
-    def forget(self, names: Iterable[str], but: Any = None) -> None:
-        self.enter([layer for layer in self._of_layer if layer is not but], dict.fromkeys(names))
+    def forget(self, names: Iterable[str]) -> None:
+        self.enter(list(self._of_layer), dict.fromkeys(names))
 
     def _forget_psf_layer(self, event: Any) -> None:
         for entries in (self.latest, *self._of_layer.values()):
@@ -93,10 +92,18 @@ class LayerResult:
     """A run's result for one layer, which is usually one channel."""
 
     name: str  # as much of the layer's as tells it from the run's others
-    result: Result  # without its pixels
+    stats: Result  # without its pixels
     asked: Recipe | None  # before anything was fitted or estimated, if that is known
     box: Box = ()  # of a part, with a slice for each axis
     psf_origin: str = ""  # how a measured PSF was made
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.stats.recipe
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        return self.stats.notices
 
     @property
     def corner(self) -> tuple[int, ...]:
@@ -104,29 +111,29 @@ class LayerResult:
 
     @property
     def has_psf(self) -> bool:
-        return not all(isinstance(model, NoBlur) for model in self.result.recipe.psf)
+        return not all(isinstance(model, NoBlur) for model in self.recipe.psf)
 
     @property
     def is_unchanged(self) -> bool:
         """Whether the layer was passed through, as transmitted light or a restored image is."""
-        return not self.has_psf or any(map(_is_left_as_it_is, self.result.notices))
+        return not self.has_psf or any(map(_is_left_as_it_is, self.notices))
 
     def cut_from(self, whole: Image) -> tuple[Image, Plan]:
         """Return the part of `whole` that was deblurred, and a plan for it with the PSF used."""
         image = replace(whole, data=sliceable_lazily(whole.data)[self.box])
-        return image, prepare(image, self.result.recipe)
+        return image, prepare(image, self.recipe)
 
 
 @dataclass(eq=False)
 class Run:
     """The record of one press of Deblur. It lasts as long as its layers do."""
 
-    layer_results: tuple[LayerResult, ...]
+    results: tuple[LayerResult, ...]
     part: str = ""  # in words; empty for the whole image
     findings: dict[str, Any] = field(default_factory=dict)  # later checks and measurements
 
-    def adopt(self, layer: Any, layer_result: LayerResult) -> None:
-        _MADE[layer] = self, layer_result
+    def adopt(self, layer: Any, result: LayerResult) -> None:
+        _MADE[layer] = self, result
 
     def layers(self, viewer: Any, content: str = "restored") -> dict[LayerResult, Any]:
         """Return the run's layers with that content that are still in the viewer, in order."""
@@ -135,32 +142,20 @@ class Run:
             for x in viewer.layers
             if run_of(x) is self and content_of(x) == content
         }
-        return {
-            layer_result: found[layer_result]
-            for layer_result in self.layer_results
-            if layer_result in found
-        }
+        return {result: found[result] for result in self.results if result in found}
 
     def sources(self, viewer: Any) -> dict[LayerResult, Any]:
         """Return the source layers of the remaining results, unless they are gone."""
-        found = {
-            layer_result: source_of(x, viewer) for layer_result, x in self.layers(viewer).items()
-        }
-        return {
-            layer_result: source for layer_result, source in found.items() if source is not None
-        }
+        found = {result: source_of(x, viewer) for result, x in self.layers(viewer).items()}
+        return {result: source for result, source in found.items() if source is not None}
 
-    def input_of(self, viewer: Any, layer_result: LayerResult) -> tuple[Any, Image]:
+    def input_of(self, viewer: Any, result: LayerResult) -> tuple[Any, Image]:
         """Return a result's source layer, and its whole image with the axes that the run used."""
-        if (source := self.sources(viewer).get(layer_result)) is None:
+        if (source := self.sources(viewer).get(result)) is None:
             raise InputError("The image that this result came from is gone; deblur it again.")
         image = image_of(source)
-        return source, Image(
-            image.data,
-            (layer_result.asked or layer_result.result.recipe).axes or image.axes,
-            name=image.name,
-            restored_by=image.restored_by,
-        )
+        axes = (result.asked or result.recipe).axes or image.axes
+        return source, Image(image.data, axes, name=image.name, restored_by=image.restored_by)
 
 
 _MADE: WeakKeyDictionary[Any, tuple[Run, LayerResult]] = WeakKeyDictionary()
@@ -173,12 +168,6 @@ def run_of(layer: Any) -> Run | None:
 
 def layer_result_of(layer: Any) -> LayerResult | None:
     return _MADE[layer][1] if layer in _MADE else None
-
-
-def leading_notice(layer_results: list[LayerResult]) -> Notice | None:
-    return gravest(
-        notice for layer_result in layer_results for notice in layer_result.result.notices
-    )
 
 
 def _is_left_as_it_is(notice: str) -> bool:

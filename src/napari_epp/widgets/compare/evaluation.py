@@ -123,19 +123,19 @@ class ResultChecks(Section):
 
     def add_uncertainty(self) -> None:
         def show(run: Run, done: dict[LayerResult, Picture]) -> str:
-            for layer_result, picture in done.items():
-                self._add(run, layer_result, picture, "uncertainty")
+            for result, picture in done.items():
+                self._add(run, result, picture, "uncertainty")
             return f"{MEANINGS['uncertainty']} Profiles now show it as a band."
 
-        self._tasks.for_each_layer(_uncertainty, show, self._layer_list.layer_results)
+        self._tasks.for_each_layer(_uncertainty, show, self._layer_list.results)
 
     def check(self) -> None:
         def show(run: Run, done: dict[LayerResult, tuple[Picture, ResidualCheck]]) -> None:
             shown = []
-            for layer_result, (picture, check) in done.items():
-                run.findings.setdefault("checks", {})[layer_result] = check
-                residual = self._add(run, layer_result, picture, "residual")
-                shown.append([residual, *self._mark(run, layer_result, check)])
+            for result, (picture, check) in done.items():
+                run.findings.setdefault("checks", {})[result] = check
+                residual = self._add(run, result, picture, "residual")
+                shown.append([residual, *self._mark(run, result, check)])
             if run is self._selection.run:
                 self._selection.sync()
                 worst = max(shown, key=len)
@@ -145,31 +145,34 @@ class ResultChecks(Section):
                 self._show_checks()
                 scroll_to(self.figures)
 
-        self._tasks.for_each_layer(_check, show, self._layer_list.layer_results)
+        self._tasks.for_each_layer(_check, show, self._layer_list.results)
 
-    def _add(self, run: Run, layer_result: LayerResult, picture: Picture, content: str) -> Any:
+    def _add(self, run: Run, result: LayerResult, picture: Picture, content: str) -> Any:
         self._views.restore()
-        source, recipe = run.input_of(self._viewer, layer_result)[0], layer_result.result.recipe
-        return add_to_run(self._viewer, run, layer_result, source, picture, content, recipe=recipe)
+        source, recipe = run.input_of(self._viewer, result)[0], result.recipe
+        return add_to_run(self._viewer, run, result, source, picture, content, recipe=recipe)
 
     def _show_checks(self) -> None:
         checks: dict[LayerResult, ResidualCheck] = self._selection.findings.get("checks", {})
-        is_named = bool(self._selection.run and len(self._selection.run.layer_results) > 1)
-        lines = [f"{p.name}: " * is_named + _describe_check(check) for p, check in checks.items()]
-        lines += ["Pure noise gives about 1 and 0."] * bool(checks)
+        is_named = self._selection.run and len(self._selection.run.results) > 1
+        lines = [
+            (f"{r.name}: " if is_named else "") + _describe_check(c) for r, c in checks.items()
+        ]
+        if checks:
+            lines.append("Pure noise gives about 1 and 0.")
         if any(len(check.missed) for check in checks.values()):
             lines[-1] += " Yellow rings mark the objects, which a higher Sharpness may bring back."
         self.figures.set_text("\n".join(lines))
         self.plot.empty()
-        for layer_result, check in checks.items():
+        for result, check in checks.items():
             if check.curves:
-                self.plot.draw(partial(_draw_curves, check.curves, layer_result.result.settings.k))
+                self.plot.draw(partial(_draw_curves, check.curves, result.stats.settings.k))
 
-    def _mark(self, run: Run, layer_result: LayerResult, check: ResidualCheck) -> list[Any]:
+    def _mark(self, run: Run, result: LayerResult, check: ResidualCheck) -> list[Any]:
         """Replace the layer of rings around missed objects. Return it in a list, or [] if none."""
-        source, shown = run.input_of(self._viewer, layer_result)[0], check.missed[:MOST_MARKS]
+        source, shown = run.input_of(self._viewer, result)[0], check.missed[:MOST_MARKS]
         with keeping_selection(self._viewer):
-            if (earlier := run.layers(self._viewer, "missed").get(layer_result)) is not None:
+            if (earlier := run.layers(self._viewer, "missed").get(result)) is not None:
                 self._viewer.layers.remove(earlier)
             if not len(shown):
                 return []
@@ -181,38 +184,36 @@ class ResultChecks(Section):
                 face_color="transparent",
                 border_color="yellow",
                 metadata={METADATA_KEY: link_to(source, "missed")},
-                **placement(source, layer_result.corner),
+                **placement(source, result.corner),
             )
-        run.adopt(marks, layer_result)
+        run.adopt(marks, result)
         return [marks]
 
 
 def _describe_check(check: ResidualCheck) -> str:
     count = len(check.missed)
+    objects = f"{count} objects" if count > 1 else f"{count or 'no'} object"
     return (
         f"The residual is {check.rms:.2f} × the noise, and neighbours correlate at "
-        f"{check.correlation:.2f}. It holds {count or 'no'} object{'s' * (count > 1)} that the "
-        "result lacks."
+        f"{check.correlation:.2f}. It holds {objects} that the result lacks."
     )
 
 
-def _uncertainty(layer_result: LayerResult, image: Image) -> Steps[Picture]:
+def _uncertainty(result: LayerResult, image: Image) -> Steps[Picture]:
     names, budget = ("uncertainty",), memory_budget(None)
-    solved = yield from solve(image, layer_result.result.recipe, layer_result.box, names, budget)
+    solved = yield from solve(image, result.recipe, result.box, names, budget)
     return Picture.of(solved.uncertainty, image.axes)
 
 
-def _check(layer_result: LayerResult, whole: Image) -> Steps[tuple[Picture, ResidualCheck]]:
+def _check(result: LayerResult, whole: Image) -> Steps[tuple[Picture, ResidualCheck]]:
     """Return the residual and its statistics.
 
     It solves again, because re-blurring needs the scene beyond the border, which is not kept.
     """
-    image, plan = layer_result.cut_from(whole)
+    image, plan = result.cut_from(whole)
     check_loadable(image.data, image.name)
-    box = layer_result.box or tuple(slice(0, length) for length in whole.data.shape)
-    solved = yield from run_part(
-        whole, layer_result.result.recipe, memory_budget(None), box, ("residual",)
-    )
+    box = result.box or tuple(slice(0, length) for length in whole.data.shape)
+    solved = yield from run_part(whole, result.recipe, memory_budget(None), box, ("residual",))
     residual, kernel = np.asarray(solved.residual), plan.blurs[0].middle
     crops = yield from sample(plan, image.data, 0)
     curves = plan.method(0).curves(crops[0], kernel, plan.recipe.settings[0])
@@ -322,7 +323,7 @@ class Measurements(Section):
         """Return the label of the layer to find objects in: the channel's raw image, if chosen."""
 
         def channel(candidate: Any) -> object:
-            return self._layer_list.layer_result_for(candidate), split_channel_name(candidate)
+            return self._layer_list.result_for(candidate), split_channel_name(candidate)
 
         alike = [name for name, other in named.items() if channel(other) == channel(layer)]
         return min(alike, key=lambda name: content_of(parent_layer(named[name])) is not None)
@@ -330,14 +331,9 @@ class Measurements(Section):
     def _show(self) -> None:
         rows = self.rows
         self.export_button.enabled = self.table.visible = bool(rows)
-        self.table.value = {
-            "data": [
-                [f"{value:.4g}".replace("nan", "none") for value in row.values()]
-                for row in rows.values()
-            ],
-            "index": list(rows),
-            "columns": list(next(iter(rows.values()), ())),
-        }
+        cells = [[f"{v:.4g}".replace("nan", "none") for v in row.values()] for row in rows.values()]
+        columns = list(next(iter(rows.values()), ()))
+        self.table.value = {"data": cells, "index": list(rows), "columns": columns}
         self.table.native.resizeColumnsToContents()
         self.table.native.verticalHeader().setMaximumWidth(180)
         self.table.native.setFixedHeight(45 + 31 * min(len(rows), 8))
@@ -402,9 +398,9 @@ class Baselines(Section):
 
         def show(run: Run, done: dict[LayerResult, Picture]) -> None:
             self._views.restore()
-            for layer_result, picture in done.items():
-                source = run.input_of(viewer, layer_result)[0]
-                add_to_run(viewer, run, layer_result, source, picture, name, settings=settings)
+            for result, picture in done.items():
+                source = run.input_of(viewer, result)[0]
+                add_to_run(viewer, run, result, source, picture, name, settings=settings)
             if run is self._selection.run:
                 self._selection.sync()
                 self._layer_list.add(name)
@@ -415,12 +411,10 @@ class Baselines(Section):
 
 
 def _deblurred(
-    method: Callable[[Array, Array], Steps[Array]], layer_result: LayerResult, whole: Image
+    method: Callable[[Array, Array], Steps[Array]], result: LayerResult, whole: Image
 ) -> Steps[Picture]:
-    image, plan = layer_result.cut_from(whole)
-    pixels = (
-        (yield from map_frames(plan, image.data, method)) if layer_result.has_psf else image.data
-    )
+    image, plan = result.cut_from(whole)
+    pixels = (yield from map_frames(plan, image.data, method)) if result.has_psf else image.data
     return Picture.of(pixels, image.axes)
 
 
@@ -448,18 +442,13 @@ class Simulation(Section):
 
     def blur(self) -> None:
         layers, rng = self._selection.layers[:1], np.random.default_rng(0)
-        add, amount = (
-            (with_shot_noise, self.photons.value)
-            if self.noise.value == "shot"
-            else (with_white_noise, self.percent.value / 100)
-        )
+        is_shot = self.noise.value == "shot"
+        add = with_shot_noise if is_shot else with_white_noise
+        amount = self.photons.value if is_shot else self.percent.value / 100
 
         def steps() -> Steps[tuple[Image, PsfModel, Picture]]:
-            return _steps(
-                self._selection.images()[0],
-                optics_of(self._selection)[0],
-                lambda x: add(x, amount, rng),
-            )
+            image, optics = self._selection.images()[0], optics_of(self._selection)[0]
+            return _simulate(image, optics, lambda pixels: add(pixels, amount, rng))
 
         def show(done: tuple[Image, PsfModel, Picture]) -> str:
             image, model, picture = done
@@ -477,10 +466,10 @@ class Simulation(Section):
             row.visible = kind == self.noise.value
 
 
-def _steps(
+def _simulate(
     image: Image, optics: DeferredOptics, add_noise: Callable[[Array], Array]
 ) -> Steps[tuple[Image, PsfModel, Picture]]:
-    def one(volume: Array, kernel: Array) -> Steps[Array]:
+    def degrade(volume: Array, kernel: Array) -> Steps[Array]:
         return in_one_step(lambda: add_noise(blurred(volume, kernel)), "Blurring")
 
     plan = prepare(image, Recipe(psf=optics().models, spacing=image.spacing))

@@ -158,12 +158,8 @@ class LayerList(Column):
         found = {}
         for label, layers in self.panes().items():
             for layer in layers:
-                layer_result = self.layer_result_for(layer) if len(layers) > 1 else None
-                if (
-                    layer_result is None
-                    or not layer_result.is_unchanged
-                    or layer_result is self.layer_results()[0]
-                ):
+                result = self.result_for(layer) if len(layers) > 1 else None
+                if result is None or not result.is_unchanged or result is self.results()[0]:
                     found[f"{self.channel_name(layer)} {label}" if layers[1:] else label] = layer
         return found
 
@@ -180,33 +176,28 @@ class LayerList(Column):
         }
         return {label: styles.get(layer, {}) for label, layer in self.labelled().items()}
 
-    def layer_results(self) -> list[LayerResult]:
+    def results(self) -> list[LayerResult]:
         """Return the run's result for the chosen channel, or for all that were deblurred."""
         every = list(self._selection.require_run().layers(self._viewer))
         if self.channel.value != MERGED:
             return [every[self.channel.value]]
-        return [layer_result for layer_result in every if not layer_result.is_unchanged] or every
+        return [result for result in every if not result.is_unchanged] or every
 
-    def layer_result_for(self, layer: Any) -> LayerResult | None:
+    def result_for(self, layer: Any) -> LayerResult | None:
         """Return the selected run's result that has the same source as `layer`."""
         run, source = self._selection.run, self._selection.source_of(layer)
         sources = run.sources(self._viewer) if run else {}
         return next(
-            (
-                layer_result
-                for layer_result, layer_source in sources.items()
-                if layer_source is source
-            ),
-            None,
+            (result for result, layer_source in sources.items() if layer_source is source), None
         )
 
     def channel_name(self, layer: Any) -> str:
-        layer_result = self.layer_result_for(layer)
-        return split_channel_name(layer) or (layer_result.name if layer_result else layer.name)
+        result = self.result_for(layer)
+        return split_channel_name(layer) or (result.name if result else layer.name)
 
     def which_channel(self, layer: Any) -> str:
         """Return a sentence that names the layer's channel, if the run has several."""
-        return f"This is {self.channel_name(layer)}." * (len(self._run_results()) > 1)
+        return f"This is {self.channel_name(layer)}." if len(self._run_results()) > 1 else ""
 
     def _start_anew(self) -> None:
         self._wanted_channel = MERGED
@@ -250,19 +241,12 @@ class LayerList(Column):
     def _usual(self) -> int:
         """Return the number of the first channel that was deblurred."""
         return next(
-            (
-                n
-                for n, layer_result in enumerate(self._run_results())
-                if not layer_result.is_unchanged
-            ),
-            0,
+            (n for n, result in enumerate(self._run_results()) if not result.is_unchanged), 0
         )
 
     def _channels(self) -> list[tuple[str, int]]:
         entries = self.entries if self._entries else []
-        each = [(layer_result.name, n) for n, layer_result in enumerate(self._run_results())] or [
-            ("first", 0)
-        ]
+        each = [(result.name, n) for n, result in enumerate(self._run_results())] or [("first", 0)]
         counts = {
             len(layers) if layers[1:] else channel_count(self._viewer, layers[0])
             for layers in (entry.layers for entry in entries)
@@ -270,14 +254,14 @@ class LayerList(Column):
         if len(each) == 1 and counts - {1}:
             each = [("the one on the slider", 0)]
         can_merge = len(counts) == 1 and not any(entry.content in SIGNED for entry in entries)
-        return [("all, in their colours", MERGED)] * (can_merge and counts != {1}) + each
+        return [("all, in their colours", MERGED), *each] if can_merge and counts != {1} else each
 
     def _merged(self, entry: Entry) -> list[Any]:
         return list(entry.layers) if entry.layers[1:] else split(self._viewer, entry.layers[0])
 
     def _of_channel(self, entry: Entry, number: int) -> Any:
         wanted = self._run_results()[number : number + 1]
-        matching = (layer for layer in entry.layers if self.layer_result_for(layer) in wanted)
+        matching = (layer for layer in entry.layers if self.result_for(layer) in wanted)
         return next(matching, entry.layers[min(number, len(entry.layers) - 1)])
 
 

@@ -100,8 +100,10 @@ def _describe_widths(
     for label, profile in zip(labels, profiles, strict=True):
         whole = profile.widths[np.isfinite(profile.widths)]
         widths = ", ".join(f"{width:.3g}" for width in whole[:MOST_WIDTHS])
-        parts = [f"{kind} {widths}{', …' * (len(whole) > MOST_WIDTHS)} {unit}"] * bool(widths)
-        parts += ["a peak is merged or cut off"] * (len(whole) < len(profile.widths))
+        widths += ", …" if len(whole) > MOST_WIDTHS else ""
+        parts = [f"{kind} {widths} {unit}"] if widths else []
+        if len(whole) < len(profile.widths):
+            parts.append("a peak is merged or cut off")
         lines.append(f"{label}: {'; '.join(parts) or 'no clear peak'}")
     if any(profile.uncertainty is not None for profile in profiles):
         lines.append("The band is ± 2 × the uncertainty: a bump within it may be noise.")

@@ -117,7 +117,7 @@ def chosen_volumes(viewer: Any, layer_list: LayerList) -> Volumes:
     each = [
         Volume(
             pane,
-            layer_list.channel_name(layer) * (len(pane_layers) > 1),
+            layer_list.channel_name(layer) if len(pane_layers) > 1 else "",
             labels.get(layer),
             as_zyx(layer),
             as_zyx(bands[layer]) if layer in bands else None,
@@ -129,7 +129,7 @@ def chosen_volumes(viewer: Any, layer_list: LayerList) -> Volumes:
         for layer in pane_layers
     ]
     is_calibrated = len(image.spacing or ()) >= len(kept)
-    steps = (1.0, 1.0, 1.0, *(image.spacing or ()) * is_calibrated)[-3:]
+    steps = (1.0, 1.0, 1.0, *(image.spacing or ()))[-3:] if is_calibrated else (1.0, 1.0, 1.0)
     places = {"ZYX".index(a): (axes.index(a), corner[axes.index(a)]) for a in kept}
     shown = tuple(point[axes.index(a)] if a in kept else 0 for a in "ZYX")
     return Volumes(
@@ -199,7 +199,7 @@ class Montage:
 
     @cached_property
     def limits(self) -> list[tuple[float, float]]:
-        """Each volume's contrast limits. With `same_contrast`, a channel's are equal in all panes."""
+        """Each volume's contrast limits. `same_contrast` makes a channel's equal in all panes."""
         each = self.volumes.each
         limits = [_limits(cuts, v.is_signed) for v, cuts in zip(each, self.cuts, strict=True)]
         for channel in zip(*self.panes.values(), strict=True) if self.same_contrast else ():
@@ -385,12 +385,8 @@ class Sections(Row):
         self._draw_soon = qdebounced(self._draw, timeout=DEBOUNCE_MS, parent=self.native)
         self.mode.changed.connect(self.refresh)
         layer_list.chosen.connect(self._start_over)
-        for field in (
-            self.gamma,
-            self.same_contrast,
-            self.profile.line_width,
-            self.profile.normalise,
-        ):
+        profile = self.profile
+        for field in (self.gamma, self.same_contrast, profile.line_width, profile.normalise):
             field.changed.connect(lambda: self._draw_soon())
         viewer.dims.events.point.connect(self._on_viewer_changed)
         viewer.layers.events.connect(self._on_viewer_changed)
@@ -468,27 +464,23 @@ class Sections(Row):
             self.profile.empty()
             return
         spacing, unit = tuple(montage.volumes.steps[list(PLANES[name])]), montage.volumes.unit
-        wanted = {v.label: n for n, v in enumerate(montage.volumes.each) if v.label}
+        wanted = [n for n, volume in enumerate(montage.volumes.each) if volume.label]
         styles = montage.volumes.styles
         is_axial = is_along_z("".join("ZYX"[axis] for axis in PLANES[name]), ends, spacing)
 
         def draw() -> None:
             inner, width = ends - montage.starts(name), self.profile.line_width.value
-            profiles = [
-                measure(
-                    montage.cuts[n][name], (self._bands[n] or {}).get(name), inner, spacing, width
-                )
-                for n in wanted.values()
-            ]
+            planes = [(montage.cuts[n][name], (self._bands[n] or {}).get(name)) for n in wanted]
+            profiles = [measure(plane, band, inner, spacing, width) for plane, band in planes]
             along = "z" if self._line is None else f"Distance in {name}"
             self.profile.show(styles, profiles, along, unit, is_axial)
 
         self.tasks.attempt(draw)
 
     def _under(self, event: Any) -> tuple[str, Array] | None:
-        return (
-            self.montage.locate(event.xdata, event.ydata) if self.montage and event.inaxes else None
-        )
+        if self.montage is None or not event.inaxes:
+            return None
+        return self.montage.locate(event.xdata, event.ydata)
 
     def _on_press(self, event: Any) -> None:
         under = self._under(event)
@@ -573,9 +565,7 @@ def save_figure(montage: Montage, point: Shape | None, layers: list[Any], path: 
     results = [layer for layer in layers if content_of(layer) == "restored"]
     runs = dict.fromkeys(filter(None, map(run_of, results)))
     shown = set(map(layer_result_of, results))
-    methods = dict.fromkeys(
-        methods_paragraph([p for p in r.layer_results if p in shown]) for r in runs
-    )
+    methods = dict.fromkeys(methods_paragraph([p for p in r.results if p in shown]) for r in runs)
     text_path.write_text("\n\n".join((*methods, _legend(montage, point))) + "\n", encoding="utf-8")
     return f"Saved {path.name}, and the methods paragraph in {text_path.name}."
 
@@ -589,7 +579,7 @@ def _legend(montage: Montage, point: Shape | None) -> str:
             views = "Sections through the voxel z = {}, y = {}, x = {}".format(*in_layer)
     labels = ", ".join(montage.panes)
     channels = dict.fromkeys(volume.channel for volume in montage.volumes.each if volume.channel)
-    merged = f", each merged from {', '.join(channels)}" * bool(channels)
+    merged = f", each merged from {', '.join(channels)}" if channels else ""
     scale = "on a linear scale" if montage.gamma == 1 else f"with a gamma of {montage.gamma:.2g}"
     return (
         f"Figure. {views}: {labels}{merged}. Each is shown {scale}, "

@@ -117,7 +117,7 @@ class Views(Column):
 
             def subtract() -> tuple[Any, ...]:
                 exact = np.result_type(first.dtype, second.dtype, np.float32)
-                axes = "T" * (upper.ndim - 2) + "YX" + "S" * upper.rgb  # one range serves all
+                axes = "T" * (upper.ndim - 2) + ("YXS" if upper.rgb else "YX")  # one range for all
                 picture = Picture.of(first.astype(exact) - second, axes, signed=True)
                 return upper, picture, corner, list(panes)
 

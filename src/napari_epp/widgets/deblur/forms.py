@@ -337,12 +337,8 @@ class SettingsForm:
         self.advanced = Section("Advanced", self._each_row, *rare, buttons)
         self.method.changed.connect(self._reset)  # one method's p would not suit the other
         self.sharpness.changed.connect(lambda: self.each_sharpness.put(None))
-        for field in (
-            *self.fields.values(),
-            self.each_sharpness,
-            self.keep_button,
-            self.reset_button,
-        ):
+        others = self.each_sharpness, self.keep_button, self.reset_button
+        for field in (*self.fields.values(), *others):
             field.changed.connect(lambda: self.changed.emit())
         self.load((Settings(),))
         self.show_estimates(())

@@ -3,14 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from napari_epp.common import Progress, Steps, for_channel, named, share
+from napari_epp.common import Progress, Steps, named
 from napari_epp.files import Entry, load_recipe
 from napari_epp.images import Box, Image, memory_budget
 from napari_epp.methods import SETTING_NAMES, Settings
 from napari_epp.plans import Recipe, with_skew_of
-from napari_epp.psf import Microscope
 from napari_epp.runs import Result, run_for_viewing, run_part
-from napari_epp.widgets.io import Opened, add_channels, read_channels
+from napari_epp.widgets.dock import in_sequence
+from napari_epp.widgets.io import Opened, add_channels, channel_of_recipe, read_channels
 from napari_epp.widgets.layers.adding import add_to_run, covering, is_renamed
 from napari_epp.widgets.layers.calibration import calibrate, show_deskewed
 from napari_epp.widgets.layers.contrast import Picture
@@ -45,13 +45,11 @@ class Job:
 
 
 def run_jobs(jobs: list[Job], outputs: tuple[str, ...], memory: str | None) -> Steps[list[Done]]:
-    done = []
-    names = differing_parts([job.image.name for job in jobs])
-    for number, (job, name) in enumerate(zip(jobs, names, strict=True)):
+    def run(job: Job, name: str) -> Steps[Done]:
         steps = _run(job, name, outputs, memory_budget(memory))
-        steps = named(steps, shortened(name)) if len(jobs) > 1 else steps
-        done.append((yield from share(steps, number, len(jobs))))
-    return done
+        return (yield from named(steps, shortened(name)) if len(jobs) > 1 else steps)
+
+    return in_sequence(list(map(run, jobs, differing_parts([job.image.name for job in jobs]))))
 
 
 def solve(
@@ -77,28 +75,24 @@ def _run(job: Job, name: str, outputs: tuple[str, ...], budget: int) -> Steps[Do
 
 def add_results(viewer: Any, jobs: list[Job], done: list[Done], keep_earlier: bool) -> None:
     """Add a run's layers in place of an earlier run's for the same part, and select the result."""
-    run = Run(
-        tuple(layer_result for layer_result, _ in done), describe_box(jobs[0].box, jobs[0].image)
-    )
+    run = Run(tuple(result for result, _ in done), describe_box(jobs[0].box, jobs[0].image))
     pairs = list(zip(jobs, done, strict=True))
     if run.part:  # its lowest layer hides what is under it, so that must be an opaque one
         pairs.sort(key=lambda pair: -pair[0].layer.opacity)
     for job in jobs:
         calibrate(viewer, job.layer, job.image)
-    _deskew_sources(viewer, jobs, run.layer_results)
-    for number, (job, (layer_result, pictures)) in enumerate(pairs):
-        source, result = job.layer, layer_result.result
+    _deskew_sources(viewer, jobs, run.results)
+    for number, (job, (result, pictures)) in enumerate(pairs):
+        source, stats = job.layer, result.stats
         record = {
-            "recipe": result.recipe,
-            "settings": {name: getattr(result.settings, name) for name in SETTING_NAMES},
-            **{name: getattr(result, name) for name in ("k", "iterations", "converged", "notices")},
+            "recipe": stats.recipe,
+            "settings": {name: getattr(stats.settings, name) for name in SETTING_NAMES},
+            **{name: getattr(stats, name) for name in ("k", "iterations", "converged", "notices")},
         }
-        earlier = {} if keep_earlier else _earlier(viewer, source, layer_result.box)
+        earlier = {} if keep_earlier else _earlier(viewer, source, result.box)
         for name in (name for name in OUTPUT_LAYERS if name in pictures):
             old = earlier.pop(name, None)
-            layer = add_to_run(
-                viewer, run, layer_result, source, pictures[name], name, old, **record
-            )
+            layer = add_to_run(viewer, run, result, source, pictures[name], name, old, **record)
         for outdated in earlier.values():
             viewer.layers.remove(outdated)
         if run.part:
@@ -108,15 +102,12 @@ def add_results(viewer: Any, jobs: list[Job], done: list[Done], keep_earlier: bo
     _show_run(viewer, run)
 
 
-def _deskew_sources(viewer: Any, jobs: list[Job], layer_results: tuple[LayerResult, ...]) -> None:
+def _deskew_sources(viewer: Any, jobs: list[Job], results: tuple[LayerResult, ...]) -> None:
     """Show the sources deskewed. Channels move together, so a corrected skew is applied last."""
     corrected = []
-    for job, layer_result in zip(jobs, layer_results, strict=True):
-        shown = with_skew_of(job.image, layer_result.result.recipe.psf)
-        if (
-            layer_result.asked
-            and shown.skew != with_skew_of(job.image, layer_result.asked.psf).skew
-        ):
+    for job, result in zip(jobs, results, strict=True):
+        shown = with_skew_of(job.image, result.recipe.psf)
+        if result.asked and shown.skew != with_skew_of(job.image, result.asked.psf).skew:
             corrected.append((job.layer, shown))
         else:
             show_deskewed(viewer, job.layer, shown)
@@ -127,7 +118,7 @@ def _deskew_sources(viewer: Any, jobs: list[Job], layer_results: tuple[LayerResu
 def _show_run(viewer: Any, run: Run) -> None:
     """Select one restored layer. With several, napari's contrast slider would move them all."""
     restored = run.layers(viewer)
-    first = restored[min(restored, key=lambda layer_result: layer_result.is_unchanged)]
+    first = restored[min(restored, key=lambda result: result.is_unchanged)]
     viewer.layers.selection.active = first
     slide_into(viewer, first)
 
@@ -169,12 +160,10 @@ def add_pair(viewer: Any, entry: Entry, raw: Opened, restored: Opened, recipe: R
     recipes = (_of_layer(recipe, n, len(sources), image_of(x).axes) for n, x in enumerate(sources))
     pairs = zip(names, recipes, strict=True)
     run = Run(tuple(_layer_result(entry, name, len(sources), used) for name, used in pairs))
-    for layer_result, source, (data, options) in zip(
-        run.layer_results, sources, restored.layers, strict=True
-    ):
-        record = {"recipe": layer_result.result.recipe, "notices": entry.messages}
+    for result, source, (data, options) in zip(run.results, sources, restored.layers, strict=True):
+        record = {"recipe": result.recipe, "notices": entry.messages}
         picture = Picture(data, options["contrast_limits"])
-        add_to_run(viewer, run, layer_result, source, picture, "restored", **record)
+        add_to_run(viewer, run, result, source, picture, "restored", **record)
         source.visible = source.blending != "additive"
     _show_run(viewer, run)
 
@@ -184,15 +173,12 @@ def _shapes(opened: Opened) -> list[Any]:
 
 
 def _of_layer(recipe: Recipe, number: int, count: int, axes: str) -> Recipe:
+    """Return the part of a file's recipe that is for one of its `count` layers."""
     if count == 1:
         return replace(recipe, axes=recipe.axes if "Q" in axes else axes)
-    model = for_channel("PSFs", recipe.psf, number, count)
-    return Recipe(
-        psf=model.of_channel(number) if isinstance(model, Microscope) else model,
-        settings=for_channel("settings", recipe.settings, number, count),
-        spacing=recipe.spacing,
-        axes=recipe.axes and recipe.axes.replace("C", "", 1),
-    )
+    model, settings = channel_of_recipe(recipe, number, count)
+    layer_axes = recipe.axes and recipe.axes.replace("C", "", 1)
+    return Recipe(psf=model, settings=settings, spacing=recipe.spacing, axes=layer_axes)
 
 
 def _layer_result(entry: Entry, name: str, count: int, recipe: Recipe) -> LayerResult:

@@ -4,15 +4,16 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeAlias
 
+import numpy as np
 from superqt.utils import qdebounced
 
-from napari_epp.common import Progress, Steps, for_channel, named, share
+from napari_epp.common import Progress, Steps, for_channel, named
 from napari_epp.notices import gravest
 from napari_epp.plans import Recipe
 from napari_epp.runs import Previewer, PreviewPatch
 from napari_epp.widgets.controls import button
 from napari_epp.widgets.deblur.jobs import Job
-from napari_epp.widgets.dock import TaskPanel
+from napari_epp.widgets.dock import TaskPanel, in_sequence
 from napari_epp.widgets.layers.adding import add_over, covering, keeping_selection
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import shown_axes, visible_box
@@ -82,22 +83,18 @@ class Preview:
             self._keep_only([job.layer for job in jobs])
             views = [visible_box(self._viewer, job.layer) for job in jobs]
             run = self._selection.run
-            layer_results = (
-                {x: layer_result for layer_result, x in run.sources(self._viewer).items()}
-                if run
-                else {}
-            )
+            results = {x: result for result, x in run.sources(self._viewer).items()} if run else {}
             is_rough = not (is_refining or views == self._views or (run and not run.part))
             previewers = [self._previewers.setdefault(job.layer, Previewer()) for job in jobs]
-            return _steps(previewers, jobs, views, layer_results, is_rough, is_refining)
+            return _steps(previewers, jobs, views, results, is_rough, is_refining)
 
         self.tasks.start(steps, lambda done: self._show(*done))
 
     def _show(self, jobs: list[Job], views: list[Any], shown: Shown) -> str:
         for number, (job, (patch, picture)) in enumerate(zip(jobs, shown, strict=True)):
             source = job.layer
-            results = made_from(source, self._viewer, "restored")
-            how = {"like": next(iter(results), source), "earlier": self.layers.get(source)}
+            restored = made_from(source, self._viewer, "restored")
+            how = {"like": next(iter(restored), source), "earlier": self.layers.get(source)}
             layer = add_over(self._viewer, source, picture, "preview", patch.corner, **how)
             self.layers[source] = layer
             layer.blending, layer.opacity = covering(source, is_lowest=not number)
@@ -105,9 +102,7 @@ class Preview:
         if any(patch.is_rough for patch, _ in shown):
             self._start(is_refining=True)
             return f"{ROUGH}…"
-        height, width = (
-            shown[0][0].pixels.shape[a] for a in shown_axes(self._viewer, jobs[0].layer)
-        )
+        height, width = np.take(shown[0][0].pixels.shape, shown_axes(self._viewer, jobs[0].layer))
         warning = gravest(notice for patch, _ in shown for notice in patch.notices)
         return f"Preview of {width} × {height} pixels. {warning or ''}".strip()
 
@@ -133,34 +128,33 @@ def _steps(
     previewers: list[Previewer],
     jobs: list[Job],
     views: list[Any],
-    layer_results: dict[Any, LayerResult],
+    results: dict[Any, LayerResult],
     is_rough: bool,
     is_refining: bool,
 ) -> Steps[tuple[list[Job], list[Any], Shown]]:
-    def one(previewer: Previewer, job: Job, view: Any) -> Steps[tuple[PreviewPatch, Picture]]:
+    def preview_layer(
+        previewer: Previewer, job: Job, view: Any
+    ) -> Steps[tuple[PreviewPatch, Picture]]:
         yield Progress(0, "Finding the PSF")
         image, asked, _ = job.problem()
         image, recipe = with_earlier_fit(image, asked)
-        recipe = _as_estimated(asked, layer_results.get(job.layer)) or recipe
+        recipe = _as_estimated(asked, results.get(job.layer)) or recipe
         patch = yield from (previewer.rough if is_rough else previewer.steps)(image, recipe, view)
         remember_fit(image, asked, patch.psf)
         return patch, Picture.of(patch.pixels, image.axes)
 
-    shown = []
-    for number, parts in enumerate(zip(previewers, jobs, views, strict=True)):
-        steps = named(preview_layer(*parts), ROUGH) if is_refining else preview_layer(*parts)
-        shown.append((yield from share(steps, number, len(jobs))))
-    return jobs, views, shown
+    steps = in_sequence(list(map(preview_layer, previewers, jobs, views)))
+    return jobs, views, (yield from named(steps, ROUGH) if is_refining else steps)
 
 
-def _as_estimated(asked: Recipe, layer_result: LayerResult | None) -> Recipe | None:
+def _as_estimated(asked: Recipe, result: LayerResult | None) -> Recipe | None:
     """Return a finished run's recipe if only the sharpness differs, to avoid fitting again."""
-    if layer_result is None or layer_result.asked is None:
+    if result is None or result.asked is None:
         return None
-    if layer_result.asked.with_settings(sharpness=0) != asked.with_settings(sharpness=0):
+    if result.asked.with_settings(sharpness=0) != asked.with_settings(sharpness=0):
         return None
-    used = layer_result.result.recipe.settings
+    used = result.recipe.settings
     wanted = (for_channel("settings", asked.settings, n, len(used)) for n in range(len(used)))
     pairs = zip(used, wanted, strict=True)
     settings = [replace(old, sharpness=new.sharpness, fit_psf=False) for old, new in pairs]
-    return replace(layer_result.result.recipe, settings=tuple(settings))
+    return replace(result.recipe, settings=tuple(settings))

@@ -106,8 +106,8 @@ class DeblurWidget(Dock):
             return
         self.selection.refresh()
         self.preview.set_on(False)
-        outputs = ("smooth", "correction") * self.components.value
-        outputs += ("uncertainty",) * self.uncertainty.value
+        outputs: tuple[str, ...] = ("smooth", "correction") if self.components.value else ()
+        outputs += ("uncertainty",) if self.uncertainty.value else ()
         jobs: list[Job] = []
 
         def steps() -> Steps[list[Done]]:
@@ -148,17 +148,15 @@ class DeblurWidget(Dock):
         """Return a job for each layer. Settings by channel are counted across all the layers."""
         images, settings = self.selection.images(), self.settings.settings()
         counts = [len(channels_of(image)) for image in images]
-        jobs = []
-        for number, (layer, optics) in enumerate(
-            zip(self.selection.layers, optics_of(self.selection), strict=True)
-        ):
+        jobs, optics = [], optics_of(self.selection)
+        for number, layer in enumerate(self.selection.layers):
             layer_settings = settings
             if len(settings) not in (1, counts[number]):
                 channels = range(sum(counts[:number]), sum(counts[: number + 1]))
                 layer_settings = tuple(
                     for_channel("settings", settings, c, sum(counts)) for c in channels
                 )
-            jobs.append(Job(layer, images[number], optics, layer_settings))
+            jobs.append(Job(layer, images[number], optics[number], layer_settings))
         return jobs
 
     def _recipe(self) -> Callable[[], Recipe]:
@@ -188,11 +186,7 @@ class DeblurWidget(Dock):
         self._on_optics()
 
     def _used_recipes(self) -> list[Recipe]:
-        return (
-            [layer_result.result.recipe for layer_result in run.layer_results]
-            if (run := self.selection.run)
-            else []
-        )
+        return [result.recipe for result in run.results] if (run := self.selection.run) else []
 
     def _show_estimates(self) -> None:
         self.settings.show_estimates(sum((recipe.settings for recipe in self._used_recipes()), ()))
@@ -253,18 +247,16 @@ class Verdict(Column):
 
     def refresh(self) -> None:
         run = self._selection.run
-        layer_results: list[LayerResult] = list(run.layers(self._selection.viewer)) if run else []
-        notice = most_helpful(
-            notice for layer_result in layer_results for notice in layer_result.result.notices
-        )
+        results: list[LayerResult] = list(run.layers(self._selection.viewer)) if run else []
+        notice = most_helpful(notice for result in results for notice in result.notices)
         self._step = step = _step_for(self._widget, notice) if notice else None
         colour = SEVERITY_COLOURS[notice.severity if notice else "good"]
-        self.line.set_text(report.verdict(layer_results, run.part) if run else "")
+        self.line.set_text(report.verdict(results, run.part) if run else "")
         look = f"background: {colour}; color: white; border-radius: 3px; padding: 4px"
         restyle(self.line.native, look)
         self.remedy.set_text(notice.remedy if notice and not (step and step.is_remedy) else "")
         self.step_button.text, self.step_button.visible = step.label if step else "", bool(step)
-        self.details.set_text(report.details(layer_results) if run else "")
+        self.details.set_text(report.details(results) if run else "")
         self.more.native.setVisible(bool(run))
 
 
@@ -296,20 +288,14 @@ def _with_window(widget: DeblurWidget) -> None:
 def _narrower(widget: DeblurWidget) -> dict[Any, dict[str, Any]]:
     """Return the form entries that narrow each layer's Gaussian or disk, where it is too wide."""
     sources = widget.selection.require_run().sources(widget.viewer)
-    return {
-        source: entries
-        for layer_result, source in sources.items()
-        if (entries := _narrowed(layer_result))
-    }
+    return {source: entries for result, source in sources.items() if (entries := _narrowed(result))}
 
 
-def _narrowed(layer_result: LayerResult) -> dict[str, Any]:
+def _narrowed(result: LayerResult) -> dict[str, Any]:
     def scaled(size: float) -> float:
-        return math.floor(100 * size * layer_result.result.widest_psf) / 100  # as the form shows it
+        return math.floor(100 * size * result.stats.widest_psf) / 100  # as the form shows it
 
-    match (
-        one_if_alike(layer_result.result.recipe.psf) if layer_result.result.widest_psf < 1 else ()
-    ):
+    match one_if_alike(result.recipe.psf) if result.stats.widest_psf < 1 else ():
         case [Gaussian(sigma=sigma)]:
             depth = scaled(sigma[0]) if len(sigma) == 3 else 0.0
             return {"kind": "gaussian", "sigma": scaled(sigma[-1]), "sigma_z": depth}

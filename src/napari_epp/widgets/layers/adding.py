@@ -11,13 +11,14 @@ from napari import layers
 
 from napari_epp.common import METADATA_KEY, Progress, Shape, Steps
 from napari_epp.files import OURS, RESTORED_OUTPUTS, channel_colours
-from napari_epp.images import DESCRIPTION, TRANSMITTED, sliceable_lazily
+from napari_epp.images import TRANSMITTED, sliceable_lazily
 from napari_epp.widgets.layers.axes import align_parts
 from napari_epp.widgets.layers.contrast import Contrast, Picture, limits_like
 from napari_epp.widgets.layers.geometry import lateral_placement, placement
-from napari_epp.widgets.layers.reading import made_from, path_of, record_of
+from napari_epp.widgets.layers.reading import description_of, made_from, path_of, record_of
 from napari_epp.widgets.state import FormState, LayerResult, Run, layer_result_of
 
+APPEARANCE = ("colormap", "gamma", "blending", "opacity", "rgb")
 DIVERGING = {"name": "blue-white-red", "colors": ["#2166ac", "#f7f7f7", "#b2182b"]}
 
 MOST_MERGED = 8  # more are a spectrum, and add up to white
@@ -63,7 +64,10 @@ def add_over(
     It has its own contrast, or that of the layer `like`. `record` goes into its metadata. An
     `earlier` layer is refilled if it can be, which is far quicker and keeps its look.
     """
-    record = {**link_to(source, content), **_description(viewer, source, picture), **record}
+    image = FormState.of(viewer).image(source)
+    axes = image.axes.removesuffix("S") if picture.signed else image.axes
+    inherited = {**description_of(image), "axes": axes, "path": path_of(source)}  # for saving
+    record = {**link_to(source, content), **inherited, **record}
     if content in RESTORED_OUTPUTS:
         record["restored_by"] = OURS
     limits = {**picture.views, (0, False): picture.limits}
@@ -75,9 +79,7 @@ def add_over(
         if earlier is None or is_multiscale or earlier.multiscale or earlier.ndim != source.ndim:
             if earlier is not None:
                 viewer.layers.remove(earlier)
-            look = {
-                n: getattr(source, n) for n in ("colormap", "gamma", "blending", "opacity", "rgb")
-            }
+            look = {name: getattr(source, name) for name in APPEARANCE}
             layer = layers.Image(
                 picture.data,
                 name=layer_name(source, content, part),
@@ -104,7 +106,7 @@ def add_over(
 def add_to_run(
     viewer: Any,
     run: Run,
-    layer_result: LayerResult,
+    result: LayerResult,
     source: Any,
     picture: Picture,
     content: str,
@@ -115,24 +117,24 @@ def add_to_run(
 
     Only a restored layer is visible.
     """
-    existing = run.layers(viewer, content).get(layer_result)
+    existing = run.layers(viewer, content).get(result)
     wholes = (
         x for x in made_from(source, viewer, content) if (p := layer_result_of(x)) and not p.box
     )
-    like = next(wholes, None) if layer_result.box else None
+    like = next(wholes, None) if result.box else None
     layer = add_over(
         viewer,
         source,
         picture,
         content,
-        layer_result.corner,
+        result.corner,
         part=run.part,
-        like=source if layer_result.is_unchanged and not picture.signed else like,
+        like=source if result.is_unchanged and not picture.signed else like,
         earlier=earlier if existing is None or is_renamed(existing) else existing,
         is_hidden=content != "restored",
         **record,
     )
-    run.adopt(layer, layer_result)
+    run.adopt(layer, result)
     return layer
 
 
@@ -157,7 +159,7 @@ def add_drawing(viewer: Any, over: Any, content: str) -> Any:
 
 
 def layer_name(source: Any, content: str, part: str = "") -> str:
-    return f"{source.name} {content}" + f" ({part})" * bool(part)
+    return f"{source.name} {content} ({part})" if part else f"{source.name} {content}"
 
 
 def covering(source: Any, is_lowest: bool) -> tuple[str, float]:
@@ -168,16 +170,6 @@ def covering(source: Any, is_lowest: bool) -> tuple[str, float]:
 def is_renamed(layer: Any) -> bool:
     """Return whether the user has renamed the layer, which keeps it from being replaced."""
     return record_of(layer).get("given_name", layer.name) != layer.name
-
-
-def _description(viewer: Any, source: Any, picture: Picture) -> dict[str, Any]:
-    """Return the source's axes, calibration and path, which saving the new layer needs."""
-    image = FormState.of(viewer).image(source)
-    return {
-        "axes": image.axes.removesuffix("S") if picture.signed else image.axes,
-        **{name: getattr(image, name) for name in DESCRIPTION},
-        "path": path_of(source),
-    }
 
 
 def _refill(layer: Any, data: Any, place: dict[str, Any]) -> None:
@@ -214,8 +206,8 @@ def split(viewer: Any, layer: Any) -> list[Any]:
         ]
         channel = image.channel(number)
         channel = replace(channel, name=channel.name or f"channel {number}")
-        record = {name: getattr(image, name) for name in ("axes", *DESCRIPTION)}
-        record |= {**link_to(layer, "channel"), "channels": (channel,), "number": number}
+        record = description_of(image) | link_to(layer, "channel")
+        record |= {"channels": (channel,), "number": number}
         view = layers.Image(
             spread if layer.multiscale else spread[0],
             name=f"{layer.name} {channel.name}",

@@ -38,17 +38,14 @@ def layer_axes(layer: Any, in_file: str | None) -> str:
         letters = [letter.replace("Y", "Q").replace("X", "Q") for letter in letters[:-2]]
         letters += "YX"
     if in_file and in_file.endswith("YXS" if layer.rgb else "YX") and letters[-2:] == ["Y", "X"]:
-        letters = [
-            letter.replace("Q", from_file)
-            for letter, from_file in zip(letters, in_file, strict=False)
-        ]
+        letters = [a.replace("Q", b) for a, b in zip(letters, in_file, strict=False)]
     for axis, unit in enumerate(layer.units):
         if letters[axis] == "Q" and _is_time(unit):
             letters[axis] = "T"
     if "Z" not in letters and (depth := _depth_axis(layer, letters)) is not None:
         letters[depth] = "Z"
     before, z, after = "".join(letters).rpartition("Z")
-    return before.replace("Z", "Q") + z + after + "S" * layer.rgb
+    return before.replace("Z", "Q") + z + after + ("S" if layer.rgb else "")
 
 
 def _depth_axis(layer: Any, letters: list[str]) -> int | None:
@@ -59,7 +56,7 @@ def _depth_axis(layer: Any, letters: list[str]) -> int | None:
     unnamed = [axis for axis, letter in enumerate(letters) if letter == "Q"]
     lengths = [axis for axis in unnamed if _microns(layer.units[axis])]
     scaled = [axis for axis in lengths or unnamed[-1:] if layer.scale[axis] != 1]
-    found = scaled or lengths * bool(layer.scale[letters.index("X")] != 1)
+    found = scaled or (lengths if layer.scale[letters.index("X")] != 1 else [])
     return found[-1] if found else None
 
 
@@ -148,7 +145,7 @@ def align_parts(viewer: Any) -> None:
     for layer, (y, z) in skewed:
         is_left_out = z - layer.ndim + viewer.dims.ndim not in viewer.dims.displayed
         matrix = layer.affine.affine_matrix.copy()
-        matrix[y, -1] = -matrix[y, z] * layer.translate[z] * is_left_out
+        matrix[y, -1] = -matrix[y, z] * layer.translate[z] if is_left_out else 0
         if not np.array_equal(matrix, layer.affine.affine_matrix):
             layer.affine = matrix
     if skewed and viewer not in _watched:

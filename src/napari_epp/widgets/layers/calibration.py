@@ -15,10 +15,7 @@ from napari_epp.widgets.layers.axes import (
     layer_spacing,
     steps_of,
 )
-from napari_epp.widgets.layers.geometry import (
-    keeping_view,
-    shown_axes,
-)
+from napari_epp.widgets.layers.geometry import keeping_view, shown_axes
 from napari_epp.widgets.layers.reading import image_layers, path_of, pixels_of, source_of
 from napari_epp.widgets.state import FormState
 

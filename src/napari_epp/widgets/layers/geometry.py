@@ -69,7 +69,7 @@ def _as_drawn(viewer: Any, layer: Any) -> tuple[Array, Array]:
     steps = (points[1:] - points[0]).T
     if shown_skew(layer):
         is_shown = np.isin(range(viewer.dims.ndim), viewer.dims.displayed)[-layer.ndim :]
-        steps *= is_shown[:, None] == is_shown
+        steps[is_shown[:, None] != is_shown] = 0
     return points[0], steps
 
 
@@ -112,17 +112,14 @@ def visible_box(viewer: Any, layer: Any) -> tuple[slice, ...]:
 
 def rectangle_box(viewer: Any, shapes: Any, layer: Any) -> dict[int, slice]:
     """Return the slices, by axis, under the selected rectangle or else the latest one."""
-    corners = [to_world(viewer, shapes, vertex) for vertex in _chosen_shape(shapes, "rectangle")]
+    found = [index for index, kind in enumerate(shapes.shape_type) if kind == "rectangle"]
+    if not found:
+        raise InputError(f"{shapes.name} holds no rectangle; draw one there.")
+    chosen = ([index for index in found if index in shapes.selected_data] or found)[-1]
+    corners = [to_world(viewer, shapes, vertex) for vertex in shapes.data[chosen]]
     sides = np.ptp(corners, axis=0)[-layer.ndim :]
     axes = tuple(np.argsort(sides, kind="stable")[-2:].tolist())
     return _covering(viewer, layer, corners, axes, "The rectangle")
-
-
-def _chosen_shape(shapes: Any, kind: str) -> Any:
-    found = [index for index, shape in enumerate(shapes.shape_type) if shape == kind]
-    if not found:
-        raise InputError(f"{shapes.name} holds no {kind}; draw one there.")
-    return shapes.data[([index for index in found if index in shapes.selected_data] or found)[-1]]
 
 
 def _covering(viewer: Any, layer: Any, corners: Any, axes: Shape, name: str) -> dict[int, slice]:
@@ -183,9 +180,9 @@ def shown_within(viewer: Any, layer: Any, corner: Shape, shape: Shape) -> Shape:
     return tuple(np.clip(point, 0, np.subtract(shape[: len(corner)], 1)).tolist())
 
 
-def middle(plane: Any, most: int = LARGEST_SIDE) -> Any:
-    starts = (max(n - most, 0) // 2 for n in plane.shape[:2])
-    return plane[tuple(slice(start, start + most) for start in starts)]
+def middle(plane: Any) -> Any:
+    starts = (max(n - LARGEST_SIDE, 0) // 2 for n in plane.shape[:2])
+    return plane[tuple(slice(start, start + LARGEST_SIDE) for start in starts)]
 
 
 def _plane(data: Any, point: Shape, axes: tuple[int, int]) -> Any:

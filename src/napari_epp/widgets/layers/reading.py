@@ -47,6 +47,11 @@ def record_of(layer: Any) -> dict[str, Any]:
     return layer.metadata.get(METADATA_KEY, {})
 
 
+def description_of(image: Image) -> dict[str, Any]:
+    """Return the image's axes, calibration and channels, to record on a layer."""
+    return {name: getattr(image, name) for name in ("axes", *DESCRIPTION)}
+
+
 def content_of(layer: Any) -> str | None:
     """Return what a plugin's layer shows, such as "restored" or "PSF", or None for others."""
     return record_of(layer).get("content")
@@ -129,7 +134,7 @@ def series_of(layer: Any) -> tuple[int, list[str]]:
     if content_of(layer) is None and "series_names" in record:
         return record["series"], record["series_names"]
     found = None if content_of(layer) else file_behind(layer, pixels_of(layer))
-    return (found.number, series_names(found.path)) if found else (0, [])
+    return (found.number, _series_names(found.path)) if found else (0, [])
 
 
 def _agree(first: Any, second: Any) -> bool:
@@ -217,7 +222,7 @@ def file_behind(layer: Any, data: Sliceable) -> Found | None:
     return _found[layer][1]
 
 
-def series_names(path: Path) -> list[str]:
+def _series_names(path: Path) -> list[str]:
     try:
         return _names(path, path.stat().st_mtime_ns)
     except (InputError, OSError):  # it has been moved since

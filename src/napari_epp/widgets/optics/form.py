@@ -274,7 +274,7 @@ class PsfForm(Column):
             self._editing = None
 
     def _split_by_layer(self, name: str, text: Any) -> Iterator[tuple[Any, str]]:
-        """Yield each layer with its values, if the text has one for each channel of several layers."""
+        """Yield each layer with its values, if the text has one for every selected channel."""
         if name not in NUMBERS or not text or len(self._selection.layers) < 2:
             return
         counts = [sum(psf.kind != "none" for psf in psfs) for psfs in psfs_of(self._selection)]
@@ -288,13 +288,11 @@ class PsfForm(Column):
         if self.kind.value not in KIND_FIELDS:
             raise InputError("Choose the kind of microscope under PSF, and fill in its values.")
         values = {name: self.fields[name].value for name in ("kind", *parameters(self.kind.value))}
-        return {**values, "pixel_size": self._pixel_size()}
-
-    def _pixel_size(self) -> str:
-        return listed(tuple(dict.fromkeys((self._selection.spacing() or ())[-2:])))
+        pixel = dict.fromkeys((self._selection.spacing() or ())[-2:])
+        return {**values, "pixel_size": listed(tuple(pixel))}
 
     def _use_microscope(self, values: Values) -> None:
-        """Enter a saved microscope's values, except wavelengths, pixel size and skew that the file has."""
+        """Enter a saved microscope's values, but keep a file's wavelengths, pixel size and skew."""
         images = [image_of(layer) for layer in self._selection.layers]
         skipped = {"pixel_size"} if any(image.spacing for image in images) else set()
         if any(channel.emission for image in images for channel in image.channels):
