@@ -74,3 +74,12 @@ def test_an_uneven_background_stays_out_of_the_psf():
     kernel = psf.measured(beads((200, 200), [(90, 120)], (2, 2)) + ramp).array
     assert max(kernel.shape) < 25
     assert kernel.max() == pytest.approx(1 / (2 * np.pi * 2**2), rel=0.04)
+
+
+@pytest.mark.parametrize("shift", [(3, 2), (0.4, -0.7), (20, 20)])
+def test_a_psf_that_sums_to_one_is_still_centred(shift):
+    kernel = np.pad(psf.gaussian(2), 12)
+    moved = np.maximum(ndimage.shift(kernel, shift, mode="grid-wrap"), 0)
+    centred = psf.measured(moved).array
+    assert_allclose(ndimage.center_of_mass(centred), np.array(centred.shape) // 2, atol=0.05)
+    assert_allclose(fwhm(centred), 2 * FWHM, rtol=0.02)

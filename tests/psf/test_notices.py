@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from scenes import fluorescence, rms
 from scipy import ndimage
 
 from napari_epp import deblur, psf
 from napari_epp.psf import Gaussian, Measured, Microscope, Target, as_models, build_blur
+from napari_epp.psf._kernel import of_one_shape
 
 WIDE = np.pad(psf.gaussian(1.6), 12)
 OPTICS = {"na": 1.4, "emission": 520, "immersion": 1.515}
@@ -22,16 +24,57 @@ def shake(seed):
     return ndimage.gaussian_filter(np.histogram2d(*track, 21, [(0, 21)] * 2)[0], 0.6)
 
 
-@pytest.mark.parametrize("kernel", [WIDE, WIDE[:-1, :-1], CONES], ids=["odd", "even", "widefield"])
-def test_an_array_that_is_not_yet_a_psf_gets_its_remedy(kernel):
-    noise = np.random.default_rng(0).normal(0, 3, kernel.shape)
-    for flawed, words in (
-        (100 + noise + 3000 * kernel / kernel.max(), ("background", "psf.measured")),
-        (np.roll(kernel, 5, -1), ("off centre", "+5", "psf.measured")),
-        (np.fft.ifftshift(kernel), ("corner", "fftshift")),
-    ):
-        assert all(word in notices(flawed) for word in ("PSF", *words))
-    assert not notices(kernel)
+def error(model, kernel):
+    """The relative distance of the kernel that is used from this one, origin on origin."""
+    used, true = (build_blur(as_models(x)[0], Target(3))[0].middle for x in (model, kernel))
+    used, true = of_one_shape([used, true])
+    return np.linalg.norm(used - true) / np.linalg.norm(true)
+
+
+SOUND = {
+    "odd": WIDE,
+    "even": WIDE[:-1, :-1],
+    "narrow": np.pad(psf.gaussian(0.6), 8),
+    "elongated": np.pad(psf.gaussian((1.5, 3.5)), 8),
+    "disk": np.pad(psf.disk(6), 10),
+    "one plane": WIDE[None],
+    "volume": np.pad(psf.gaussian((2, 1.2, 1.2)), 6),
+    "widefield": np.pad(CONES, [(0, 0), (6, 6), (6, 6)]),  # so that no flaw cuts light off
+}
+FLAWS = {
+    "corner": (np.fft.ifftshift, "corner"),
+    "corner of each plane": (lambda x: np.fft.ifftshift(x, (-2, -1)), "corner"),
+    "shifted the wrong way": (np.fft.fftshift, "corner"),
+    "off centre": (lambda x: np.roll(x, (3, -5), (-2, -1)), "centred"),
+    "one pixel off": (lambda x: np.roll(x, 1, -1), "-1.0)"),
+    "cropped unevenly": (lambda x: x[..., 6:], "+3.0)"),
+    "pedestal": (lambda x: np.rint(100 + 30_000 * x / x.max()).astype("u2"), "background of 10"),
+    "corner and pedestal": (lambda x: np.fft.ifftshift(x + 0.05 * x.max()), "corner"),
+}
+
+
+@pytest.mark.parametrize("flaw", FLAWS)
+@pytest.mark.parametrize("name", SOUND)
+def test_a_malformed_array_is_mended_with_a_notice(name, flaw):
+    kernel, (spoil, words) = SOUND[name], FLAWS[flaw]
+    # Half a pixel's shift alone would be an error of a tenth or more.
+    assert error(spoil(kernel), kernel) < 0.05
+    assert words in notices(spoil(kernel))
+
+
+def test_flaws_along_z_are_mended():
+    kernel = SOUND["volume"]
+    assert error(np.roll(kernel, 4, 0), kernel) < 1e-3
+    assert error(np.fft.ifftshift(kernel, 0), kernel) < 1e-3
+
+
+def test_a_widefield_psf_keeps_its_cones_when_its_pedestal_is_removed():
+    assert error(100 + 3000 * CONES / CONES.max(), CONES) < 0.05
+
+
+def test_a_raw_bead_is_mended():
+    bead = ndimage.shift(3000 * WIDE / WIDE.max(), (4.4, -2.7))
+    assert error(np.random.default_rng(0).poisson(100 + bead), WIDE) < 0.05
 
 
 def test_sound_kernels_get_no_notice():
@@ -42,14 +85,21 @@ def test_sound_kernels_get_no_notice():
         *map(shake, range(20)),
         psf.disk(1), psf.disk(8), np.ones((9, 9)), np.ones((2, 2)), np.ones(7),
         psf.gaussian(3)[8:-8, 8:-8], psf.widefield(spacing=(0.05, 0.05), **OPTICS), aberrated,
+        *SOUND.values(), CONES, np.array([1.0, 0, 0, 0, 0, 0, 1]),
+        Microscope(**OPTICS, specimen_thickness=10).array((0.1, 0.1)),
+        Microscope(**OPTICS, sample_index=1.33, depth=15).array((0.1, 0.15, 0.15)),
+        Microscope("spinning-disk", **OPTICS).array((0.3, 0.1, 0.1)),
+        Microscope("sted", **OPTICS).array((0.02, 0.02)),
+        Microscope("light-sheet", **OPTICS, skew=30).array((0.4, 0.15, 0.15)),
     ):  # fmt: skip
         assert not notices(kernel)
 
 
-def test_the_notice_reaches_the_result_and_an_uncleaned_file_gets_it_too():
-    image = np.random.default_rng(0).poisson(50, (32, 32))
-    assert "off centre" in deblur(image, np.roll(WIDE, 6, 0), iterations=1).notices[0]
-    assert "off centre" in notices(Measured(np.roll(WIDE, 6, 0), clean=False))
+def test_the_result_is_that_of_the_sound_psf_and_an_uncleaned_file_is_mended_too():
+    image, shifted = fluorescence(kernel=WIDE).image, np.roll(WIDE, 6, 0)
+    result, expected = (deblur(image, kernel).restored for kernel in (shifted, WIDE))
+    assert rms(result - expected) < 0.05 * rms(expected - image)
+    assert error(Measured(shifted, clean=False), WIDE) < 1e-3
 
 
 def test_a_psf_narrower_than_a_pixel_is_said():
@@ -77,9 +127,6 @@ def test_a_width_along_z_that_a_plane_cannot_use_is_said():
 @pytest.mark.parametrize(
     ("model", "severity"),
     [
-        (np.fft.ifftshift(WIDE), "poor"),
-        (WIDE + 0.1 * WIDE.max(), "poor"),
-        (np.roll(WIDE, 5, -1), "check"),
         (Gaussian((0.2,)), "check"),
         (Microscope(**OPTICS), "good"),  # undersampled
     ],

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from napari_epp.common import Array, Shape
 from napari_epp.notices import Kind, Notice
 from napari_epp.psf._kernel import Spacing, Target, flattened, fwhm, matched, of_one_shape
+from napari_epp.psf._measured import mended
 from napari_epp.psf._microscope import Microscope
-from napari_epp.psf._models import Gaussian, NoBlur, PsfModel
+from napari_epp.psf._models import Exact, Gaussian, Measured, NoBlur, PsfModel
 from napari_epp.psf._shapes import estimate_size
 
 LARGEST_STEP = 0.4  # the relative difference between neighbouring kernels
@@ -69,9 +70,13 @@ class Blur:
 
 def build_blur(model: PsfModel, target: Target) -> tuple[Blur, int, tuple[Notice, ...]]:
     """Return the blur, the number of axes on which it acts, and notices."""
+    repairs: tuple[Notice, ...] = ()
+    if isinstance(model, Exact) or (isinstance(model, Measured) and not model.clean):
+        repaired = mended(model.pixels)
+        model, repairs = replace(model, pixels=repaired.array), repaired.notices
     psf = model.build(target)
     kernel, changes = matched(psf.array, target.ndim)
-    notices = psf.notices + changes
+    notices = repairs + psf.notices + changes
     if not isinstance(model, NoBlur) and (notice := sampling_notice(model, target, kernel)):
         notices += (notice,)
     if isinstance(model, Microscope) and kernel.ndim == 3 and model.changes_along_z:

@@ -12,11 +12,11 @@ from scipy import ndimage
 from napari_epp.common import Array
 from napari_epp.errors import InputError, check_sizes
 from napari_epp.notices import Kind, Notice
-from napari_epp.psf._kernel import normalised, reach, widths_at
+from napari_epp.psf._kernel import checked, normalised, reach, widths_at
 
-MOST_PEDESTAL = 0.1  # of the light
-MOST_SHIFT = 1.5  # pixels; an even size alone accounts for half of one
-HOW_TO_CLEAN = "with psf.measured, or with the Measured PSF of the widget and the command"
+MOST_PEDESTAL, MOST_FLAT_PEDESTAL = 0.1, 0.01  # of the sum
+MOST_SHIFT = 1.5  # pixels, for a spot that is not symmetric
+LEAST_SHIFT = 0.1  # pixels; less is not worth interpolating for
 USED = "used"
 CLEAR_OF_BORDER = 1.5  # the distances here are in bead widths
 CLEAR_OF_NEIGHBOUR = 3.0
@@ -42,7 +42,7 @@ def measured(
 ) -> Psf:
     """Subtract the background, centre, trim and normalise a measured PSF.
 
-    One that already sums to 1 and has no background needs none of that.
+    One that already sums to 1 and has no background is only centred.
 
     Parameters
     ----------
@@ -70,10 +70,17 @@ def measured(
 
 
 def _cleaned(image: ArrayLike) -> Psf:
-    bead = as_bead_image(image)
+    bead = _unwrapped(as_bead_image(image))
     has_background = bead.min() * bead.size > 0.05 and min(bead.shape) > 3
     if abs(bead.sum() - 1) < 1e-3 and bead.min() >= 0 and not has_background:
-        notice = "The PSF was already normalised, and was used as it is."
+        notice = "The PSF was already normalised, and kept its shape."
+        origin = np.array(bead.shape) // 2
+        # A finished PSF has its peak on the origin or, if it is a streak, its centre of mass.
+        offset = centroid(bead) - origin
+        is_balanced = np.abs(ndimage.center_of_mass(bead) - origin).max() < LEAST_SHIFT
+        if not is_balanced and np.abs(offset).max() > LEAST_SHIFT:
+            bead, shift = _centred(bead, offset), ", ".join(f"{0 - x:+.1f}" for x in offset)
+            notice = f"The PSF was already normalised, and was centred by ({shift}) pixels."
         return Psf(normalised(bead), (Notice(notice, Kind.PSF),))
     box = _surroundings(bead)
     background, noise = _background(bead[box])
@@ -196,72 +203,110 @@ def _without_noise(bead: Array, noise: float) -> Array:
     return np.where(is_bead, np.where(smoothed > 2 * noise, bead, smoothed), 0)
 
 
+def mended(psf: ArrayLike) -> Psf:
+    """Mend an array whose origin is at a corner, that stands on a background, or is off centre.
+
+    Any other array is returned as it is, without notices.
+    """
+    given = checked(psf)
+    kernel, changes = np.squeeze(given), []
+    if kernel.size < 5 or kernel.ndim > 3:
+        return Psf(given)
+    if (unwrapped := _unwrapped(kernel)) is not kernel:
+        kernel = unwrapped
+        changes.append("had its origin moved from the corner to the middle")
+    level, noise = _pedestal(kernel)
+    # A PSF's own tails may level off too, but never to exactly one value.
+    if abs(level) * kernel.size > (MOST_PEDESTAL if noise else MOST_FLAT_PEDESTAL) * kernel.sum():
+        kernel = np.maximum(_without_noise(kernel - level, noise), 0)
+        changes.append(f"had a background of {level:.4g} subtracted")
+    if (offset := _offset(kernel)).any():
+        kernel = _centred(kernel, offset)
+        changes.append(f"was centred by ({', '.join(f'{0 - x:+.1f}' for x in offset)}) pixels")
+    if not changes:
+        return Psf(given)
+    single = tuple(axis for axis, size in enumerate(given.shape) if size == 1)
+    notice = Notice(f"The PSF {', and '.join(changes)}.", Kind.PSF)
+    return Psf(normalised(np.expand_dims(kernel, single)), (notice,))
+
+
 def array_notices(psf: Array) -> tuple[Notice, ...]:
-    """The array is used as it is all the same, since only its owner knows what was meant."""
-    kernel = np.squeeze(np.asarray(psf, float))
-    if kernel.size < 5:
-        return ()
-    if _is_wrapped(kernel):
-        flaw = "The PSF seems to have its origin at the corner, which splits and shifts the result."
-        return (Notice(flaw, Kind.PSF, "poor", "Centre the PSF with numpy.fft.fftshift."),)
-    notices = []
-    floor = _pedestal(kernel)
-    if (share := floor * kernel.size / kernel.sum()) > MOST_PEDESTAL:
-        flaw = (
-            f"The PSF seems to stand on a background, which holds {min(share, 0.99):.0%} of its "
-            "light and spoils the result."
+    """Return a warning if an array that is used as it is needs to be `mended`."""
+    warning = Notice("The PSF is malformed.", Kind.PSF, "poor", "Clean it with psf.measured.")
+    return (warning,) if mended(psf).notices else ()
+
+
+def _unwrapped(kernel: Array) -> Array:
+    """Roll the peak to the middle along each axis on which it wraps around the array's ends."""
+    for axis, size in enumerate(kernel.shape):
+        profile = np.moveaxis(kernel, axis, 0).reshape(size, -1).max(axis=1)
+        profile = np.maximum(profile - profile.min() - 0.05 * np.ptp(profile), 0)
+        # Two single points at the ends are a double image.
+        if size < 5 or not (profile[0] and profile[-1] and (profile[1] or profile[-2])):
+            continue
+        places, weights = np.arange(size), profile**2
+        peak = np.angle(weights @ np.exp(2j * np.pi * places / size)) * size / (2 * np.pi)
+        shift = size // 2 - round(peak)
+        before, after = (
+            np.cov(places, aweights=w, ddof=0) for w in (weights, np.roll(weights, shift))
         )
-        notices.append(Notice(flaw, Kind.PSF, "poor", f"Subtract the background {HOW_TO_CLEAN}."))
-    if kernel.ndim > 1 and (shift := _shift(kernel - floor)) is not None:
-        pixels = ", ".join(f"{s:+.0f}" for s in shift)
-        flaw = f"The PSF is off centre by ({pixels}) pixels, which shifts the result."
-        notices.append(Notice(flaw, Kind.PSF, "check", f"Centre the PSF {HOW_TO_CLEAN}."))
-    return tuple(notices)
+        if after < 0.25 * before:
+            kernel = np.roll(kernel, shift, axis)
+    return kernel
 
 
-def _is_wrapped(kernel: Array) -> bool:
-    """Its peak is at index 0, the light goes on at the far ends, and the middle is dark."""
-    peak = np.array(np.unravel_index(kernel.argmax(), kernel.shape))
-    at_edge = (np.minimum(peak, kernel.shape - peak) <= 1) & (np.array(kernel.shape) > 4)
-    light = kernel - kernel.min()
-    if not at_edge[-2:].all() or light[tuple(n // 2 for n in kernel.shape)] > 0.05 * light.max():
-        return False
-    unwrapped = np.fft.fftshift(light)
-    return bool(_spread(unwrapped) < 0.5 * _spread(light))
+def _pedestal(kernel: Array) -> tuple[float, float]:
+    """Return the level and noise of the focal plane's rim, or zeros if it does not level off.
 
-
-def _spread(light: Array) -> float:
-    offsets = np.ix_(*(np.arange(n) - n // 2 for n in light.shape))
-    return float(sum(np.sum(light**2 * offset**2) for offset in offsets))
-
-
-def _pedestal(kernel: Array) -> float:
-    """The level of the brightest plane's rim, if that is flat and far below the peak.
-
-    A box or a tightly cut Gaussian is bright at its rim too, but does not level off there.
+    A box or a tightly cut Gaussian is bright at its rim too, but is still falling there.
     """
     plane = kernel[np.argmax(kernel.max(axis=(1, 2)))] if kernel.ndim == 3 else kernel
     if min(plane.shape) < 7:
-        return 0.0
+        return 0.0, 0.0
     inset = np.min([np.minimum(i, np.flip(i)) for i in np.indices(plane.shape)], axis=0)
     rim, within = (np.median(plane[inset == n]) for n in (0, max(min(plane.shape) // 8, 1)))
-    return float(rim) if 0 < rim < 0.9 * plane.max() and within < 1.25 * rim else 0.0
+    if rim < 0.9 * plane.max() and abs(within - rim) < 0.25 * abs(rim):
+        return float(rim), 1.4826 * float(np.median(np.abs(plane[inset == 0] - rim)))
+    return 0.0, 0.0
 
 
-def _shift(light: Array) -> Array | None:
-    """How far a compact spot lies from the origin. The track of a shaken camera is no spot."""
-    bright = np.maximum(light - 0.2 * light.max(), 0)
-    places = np.argwhere(bright)
-    centre = np.array(ndimage.center_of_mass(bright))
-    shift = centre - np.array(light.shape) // 2
-    scatter = np.atleast_2d(np.cov(places.T, aweights=bright[bright > 0], ddof=0))
-    lateral = np.linalg.eigvalsh(scatter[-2:, -2:]) + 0.25
-    fill = len(places) / np.prod(np.ptp(places, axis=0) + 1)
-    faint = np.argwhere(light > 0.05 * light.max())
-    is_even = np.abs(faint.mean(axis=0) - centre)[-2:].max() < 0.5 * lateral[0] ** 0.5 + 0.5
-    is_spot = lateral[-1] < 3 * lateral[0] and fill > 0.5 ** (light.ndim / 2) - 0.1 and is_even
-    allowed = np.maximum(MOST_SHIFT, 0.5 * np.diag(scatter) ** 0.5)
-    return shift if is_spot and (np.abs(shift) > allowed).any() else None
+def _offset(kernel: Array) -> Array:
+    """Return how far a spot lies from the origin, or zeros if it is near or the PSF is no spot.
+
+    A streak, such as the track of a shaken camera, has no centre and may lie anywhere.
+    """
+    none, origin = np.zeros(kernel.ndim), np.array(kernel.shape) // 2
+    if kernel.ndim == 1 or max(kernel.shape) < 7:
+        return none
+    core = np.maximum(kernel - 0.2 * kernel.max(), 0)
+    places = np.argwhere(core)
+    centre = np.average(places, axis=0, weights=core[core > 0])
+    covariance = np.cov(places.T, aweights=core[core > 0], ddof=0)
+    narrow, wide = np.linalg.eigvalsh(covariance[-2:, -2:]) + 0.25
+    box = core[tuple(map(slice, places.min(axis=0), places.max(axis=0) + 1))]
+    is_round = wide < 3 * narrow
+    if np.abs(box - np.flip(box)).sum() < 0.01 * box.sum() and (is_round or narrow > 0.75):
+        # A symmetric spot's centre is certain, but an even size alone accounts for half a pixel.
+        return centre - origin if np.abs(centre - origin).max() > 0.75 else none
+
+    skirt = np.argwhere(kernel > 0.05 * kernel.max()).mean(axis=0)
+    has_tail = np.abs(skirt - centre)[-2:].max() > 0.5 * narrow**0.5 + 0.5
+    is_solid = len(places) / box.size > 0.5 ** (kernel.ndim / 2) - 0.1
+    is_far = np.abs(centre - origin) > np.maximum(MOST_SHIFT, 0.5 * np.diag(covariance) ** 0.5)
+    # Aberrations draw the centroid away from a peak that is on the origin.
+    is_on_peak = kernel[tuple(origin)] > 0.8 * kernel.max()
+    if not is_round or has_tail or not is_solid or is_on_peak or not is_far.any():
+        return none
+    offset = centroid(kernel) - origin
+    offset[:-2] = np.where(is_far[:-2], offset[:-2], 0)
+    return offset
+
+
+def _centred(kernel: Array, offset: Array) -> Array:
+    """Move the point at `offset` from the origin onto it, padding so that nothing is cut off."""
+    centre = np.array(kernel.shape) // 2 + offset
+    centre = np.where(np.abs(centre - np.rint(centre)) < LEAST_SHIFT, np.rint(centre), centre)
+    return np.maximum(rebin(kernel, centre, [1.0] * kernel.ndim), 0)
 
 
 @dataclass(frozen=True, kw_only=True)
