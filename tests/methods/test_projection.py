@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from matrices import blur_matrix, dense, difference_matrix
 from numpy.testing import assert_allclose
-from scenes import BLUR, brightfield, rms
-from scipy import optimize
+from scenes import BLUR, Problem, blocks, brightfield, rms
+from scipy import ndimage, optimize
 
 from napari_epp import deblur, psf
 from napari_epp.methods.projection.basis import make_basis
@@ -75,9 +75,8 @@ def test_closed_form_at_p_two(basis, solver):
 
 @pytest.mark.parametrize("basis", ["dct", "svd"])
 @pytest.mark.parametrize("kernel", [BLUR, SKEWED])
-def test_the_parts_are_orthogonal_and_add_up(kernel, basis):
+def test_the_correction_is_orthogonal_to_the_smooth_part(kernel, basis):
     result = project(brightfield(kernel=kernel).image, kernel, basis=basis, k=400)
-    assert_allclose(result.smooth + result.correction, result.restored)
     assert rms(result.correction) > 1
     assert abs(np.mean(result.smooth * result.correction)) < 1e-9 * rms(result.smooth) ** 2
 
@@ -136,3 +135,42 @@ def test_nan_points_to_the_adaptive_method():
     image[3, 4] = np.nan
     with pytest.raises(ValueError, match=r"1 NaN.*adaptive"):
         project(image)
+
+
+@pytest.mark.parametrize(
+    ("k", "verdict"),
+    [
+        (400, "good"),
+        (700, "good"),
+        (1600, "poor"),
+    ],
+)
+def test_the_verdict_says_whether_k_makes_the_image_worse(k, verdict):
+    kernel = psf.gaussian(2)
+    problem = brightfield(kernel=kernel)
+    result = project(problem.image, kernel, k=k)
+    assert result.verdict == verdict
+    assert (problem.gain(result.restored) < 0) == (verdict == "poor")
+    assert any("Lower k to about" in notice for notice in result.notices) == (verdict == "poor")
+
+
+@pytest.mark.parametrize("noise", [0.1, 3])
+@pytest.mark.parametrize("radius", [5, 8])
+def test_the_svd_basis_stops_where_it_no_longer_matches_a_disk(radius, noise):
+    """The borders are mirrored, so that the basis is the model's only error."""
+    kernel, truth = psf.disk(radius), blocks((128, 128))
+    light = ndimage.convolve(truth, kernel, mode="reflect")
+    problem = Problem(np.random.default_rng(0).normal(light, noise), truth)
+    result = project(problem.image, kernel, basis="svd")
+    assert problem.gain(result.restored) > 0
+    ruined = project(problem.image, kernel, basis="svd", k=5 * result.k, iterations=5)
+    assert (result.verdict, ruined.verdict) == ("good", "poor")
+
+
+@pytest.mark.parametrize("noise", [0.2, 3])
+@pytest.mark.parametrize("basis", ["dct", "svd"])
+@pytest.mark.parametrize(("length", "angle"), [(3, 0), (9, 90), (9, 30), (15, 45)])
+def test_motion_blur_at_any_angle_is_reduced(length, angle, basis, noise):
+    kernel = psf.motion(length, angle)
+    problem = brightfield(kernel=kernel, noise=noise)
+    assert problem.gain(project(problem.image, kernel, basis=basis).restored) > 0

@@ -10,12 +10,13 @@ from napari_epp.common import Array, Progress, Shape, Steps
 from napari_epp.errors import InputError
 from napari_epp.methods.interface import Method, Observed, Solution
 from napari_epp.methods.projection.admm import admm
-from napari_epp.methods.projection.basis import Basis, gcv, make_basis
+from napari_epp.methods.projection.basis import Basis, automatic_k, error_ratio, gcv, make_basis
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import Settings
-from napari_epp.notices import Notice
+from napari_epp.notices import Kind, Notice
 
 PUBLISHED_P = 1.01
+CHECK_RATIO, POOR_RATIO = 0.5, 1.0  # of the amplified squared error to the image's own
 COPIES = {"admm": 32, "irls": 400}  # peak use, in float32 copies of the frame
 
 
@@ -41,7 +42,10 @@ class Projection(Method):
     ) -> Steps[tuple[Settings, tuple[Notice, ...]]]:
         yield Progress(0, "Choosing k")
         b, basis = _problem(crops[0], kernel, settings)
-        return settings.filled(k=settings.k or gcv(b, basis).k, p=PUBLISHED_P), basis.notices
+        safe_k = automatic_k(b, basis)
+        k = settings.k or safe_k
+        notices = basis.notices + _k_notices(b, basis, k, safe_k)
+        return settings.filled(k=k, p=PUBLISHED_P), notices
 
     def solve(self, observed: Observed, kernel: Array, settings: Settings) -> Steps[Solution]:
         yield Progress(0, "Finding the smooth part")
@@ -59,7 +63,7 @@ class Projection(Method):
             )
             restored = smooth + basis.complement(x - smooth, signal)
 
-        noise = _noise(b, basis)
+        noise = basis.noise(b)
         residual = (b - basis.blurred(restored)).reshape(image.shape) / noise
         squares = float(np.sum(residual**2))
         return Solution(
@@ -95,7 +99,13 @@ def _problem(image: Array, kernel: Array, settings: Settings) -> tuple[Array, Ba
     return b, make_basis(settings.basis, kernel.sum(axis=single), b.shape)
 
 
-def _noise(b: Array, basis: Basis) -> float:
-    """Estimate white noise from the coefficients that the blur passes least."""
-    hidden = basis.data_coefficients(b).ravel()[basis.order[-max(b.size // 5, 1) :]]
-    return max(float(np.sqrt(np.mean(hidden**2))), 1e-9 * np.abs(b).max()) or 1.0
+def _k_notices(b: Array, basis: Basis, k: int, safe_k: int) -> tuple[Notice, ...]:
+    """Return a warning if k amplifies enough error to undo what deblurring gains."""
+    if k <= safe_k or (ratio := error_ratio(b, basis, k, safe_k)) < CHECK_RATIO:
+        return ()
+    remedy = f"Lower k to about {safe_k}, or leave it automatic."
+    if ratio < POOR_RATIO:
+        finding = f"k = {k} amplifies the noise so much that little is gained."
+        return (Notice(finding, Kind.SETTINGS, "check", remedy),)
+    finding = f"k = {k} amplifies the noise so much that the result is worse than the image."
+    return (Notice(finding, Kind.SETTINGS, "poor", remedy),)

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import product
 
 import numpy as np
 from scipy import fft, linalg
@@ -16,18 +17,25 @@ from napari_epp.notices import Kind, Notice
 from napari_epp.numerics import (
     ReflexiveBlur,
     autocorrelation,
+    cosine_frequencies,
     cosine_response,
+    difference_power,
     is_symmetric,
     per_axis,
     workers,
 )
+from napari_epp.psf import reach
 
 NULL_GAIN = 1e-7  # what passes more weakly than this is lost in single precision
 LARGEST_KEPT = 2**22  # pixels; a larger basis would hold on to too much memory after its run
+BLOCKED = 0.3  # of a cosine's RMS gain; a plane wave that passes less makes A W_k ill-conditioned
+UNCORRECTED = 0.5  # of the power of a vector just beyond W_k; the correction finds the rest
+MOST_SEPARABLE_ERROR = 0.1  # for an asymmetric PSF, whose effect on the gains is not known
 
 _recent: dict[object, "Basis"] = {}
 SEARCHED_SHARE = 0.8  # nearer to n, G(k) rests on too few coefficients and turns noisy
 WEAKEST_GAIN = 1e-3  # a noise-free image would otherwise take k down to rounding errors
+SAFE_GAIN = 0.05  # above it, an error in the PSF or at the border cannot pass for much detail
 TIE = 1e-6
 
 
@@ -35,6 +43,7 @@ class Basis(ABC):
     """A basis. `gains` holds the blur's gain for each vector, laid out like the coefficients."""
 
     gains: Array
+    true_gains: Array | None = None  # the PSF's own, if `gains` are those of an approximation
     notices: tuple[Notice, ...] = ()
 
     @abstractmethod
@@ -58,6 +67,24 @@ class Basis(ABC):
         y = np.zeros(b.shape)
         y[signal] = self.data_coefficients(b)[signal] / self.gains[signal]
         return y
+
+    def is_ill_conditioned(self, k: int) -> bool:
+        """Return whether W_k spans images that pass far more weakly than its `gains` say."""
+        return False
+
+    def noise(self, b: Array) -> float:
+        """Estimate white noise from the coefficients that the blur passes least."""
+        weakest = self.data_coefficients(b).ravel()[self.order[-max(b.size // 5, 1) :]]
+        return max(float(np.sqrt(np.mean(weakest**2))), 1e-9 * np.abs(b).max()) or 1.0
+
+    @cached_property
+    def approximation_errors(self) -> tuple[Array, Array]:
+        """By rank: a typical scene's power, 1 / frequency², and the fraction restored wrongly."""
+        laplacian = np.asarray(sum(map(difference_power, cosine_frequencies(self.gains.shape))))
+        power = np.divide(1, laplacian, out=np.zeros_like(laplacian), where=laplacian > 0)
+        true_gains = self.gains if self.true_gains is None else self.true_gains
+        errors = ((true_gains - self.gains) / np.maximum(np.abs(self.gains), NULL_GAIN)) ** 2
+        return power.ravel()[self.order], errors.ravel()[self.order]
 
     @cached_property
     def order(self) -> Array:
@@ -117,7 +144,49 @@ class AsymmetricCosineBasis(CosineBasis):
     def blurred(self, x: Array) -> Array:
         return self._blur.forward(x)
 
+    def is_ill_conditioned(self, k: int) -> bool:
+        return bool(self._has_blocked_wave.flat[self.order[:k]].any())
+
+    @cached_property
+    def _has_blocked_wave(self) -> Array:
+        """A cosine is a sum of mirrored plane waves, of which an oblique PSF may block just one."""
+        kernel = self._blur.kernel
+        waves = [
+            np.exp(1j * np.outer(frequency, np.arange(size)))
+            for frequency, size in zip(
+                cosine_frequencies(self.gains.shape), kernel.shape, strict=True
+            )
+        ]
+        blocked = np.zeros(self.gains.shape, bool)
+        for mirrored in product(*((wave, wave.conj()) for wave in waves[1:])):
+            blocked |= np.abs(per_axis([waves[0], *mirrored], kernel)) < BLOCKED * self.gains
+        return blocked
+
+    def _regularised_solution(self, b: Array) -> Array:
+        """Solve A x = b by LSQR from x = b, until the residual is down to the noise.
+
+        Up to there, each step brings x nearer to the scene (the discrepancy principle). Pixels that
+        get light from beyond the border are left out, as an oblique blur has no mirror image.
+        """
+        margins = np.minimum(reach(self._blur.kernel), np.array(b.shape) // 4)
+        inside = np.pad(np.ones(b.shape - 2 * margins), np.c_[margins, margins])
+        blur = LinearOperator(
+            (b.size, b.size),
+            matvec=lambda x: (inside * self._blur.forward(x.reshape(b.shape))).ravel(),
+            rmatvec=lambda r: self._blur.adjoint(inside * r.reshape(b.shape)).ravel(),
+            dtype=np.float64,
+        )
+        residual = (inside * (b - self._blur.forward(b))).ravel()
+        noise, misfit = self.noise(b) * inside.sum() ** 0.5, np.linalg.norm(residual)
+        if misfit <= noise:
+            return b
+        return b + lsqr(blur, residual, atol=0, btol=noise / misfit, iter_lim=300)[0].reshape(
+            b.shape
+        )
+
     def fit(self, b: Array, signal: Array) -> Array:
+        if self._has_blocked_wave[signal].any():
+            return np.where(signal, self.analyse(self._regularised_solution(b)), 0)
         gains = self.gains[signal]  # scaling the columns by them preconditions LSQR
 
         def coefficients(scaled: Array) -> Array:
@@ -174,15 +243,24 @@ def _new_basis(name: BasisName, kernel: Array, shape: Shape) -> Basis:
         return (CosineBasis if is_symmetric(kernel) else AsymmetricCosineBasis)(kernel, shape)
     factors = _separable_factors(kernel)
     separable = _outer(factors)
+    error = np.linalg.norm(separable - kernel) / np.linalg.norm(kernel)
+    basis: Basis
+    if error > MOST_SEPARABLE_ERROR and not is_symmetric(kernel):
+        basis = AsymmetricCosineBasis(kernel, shape)
+        finding = "The PSF is not separable or symmetric, so the DCT basis was used, not the SVD."
+        basis.notices = (Notice(finding, Kind.PSF),)
+        return basis
     # The singular vectors of a symmetric factor are the cosines, which have a fast transform.
     symmetric = is_symmetric(separable)
     basis = CosineBasis(separable, shape) if symmetric else SingularBasis(factors, shape)
-    if (error := np.linalg.norm(separable - kernel) / np.linalg.norm(kernel)) > 1e-4:
+    if error > 1e-4:
         finding = (
             f"The PSF is not separable, so the SVD basis used the nearest one that is ({error:.0%} "
             "away)."
         )
         basis.notices = (Notice(finding, Kind.PSF, remedy="The DCT basis uses the PSF as it is."),)
+        if symmetric:
+            basis.true_gains = cosine_response(kernel, shape)
     return basis
 
 
@@ -211,14 +289,6 @@ class Gcv:
     gains: Array
     curve: Array
 
-    @property
-    def k(self) -> int:
-        """It never parts vectors of equal gain, whose order is arbitrary."""
-        ends = np.flatnonzero(np.diff(self.gains, append=-1) < -TIE * self.gains) + 1
-        candidates = ends[ends <= len(self.curve)]
-        best = candidates[np.argmin(self.curve[candidates - 1])] if len(candidates) else 1
-        return int(ends[np.searchsorted(ends, round(2 / 3 * best))])
-
 
 def gcv(b: Array, basis: Basis) -> Gcv:
     """Return G(k) = Σ_{i>k} β_i² / (n − k)² over the range that is searched."""
@@ -228,3 +298,51 @@ def gcv(b: Array, basis: Basis) -> Gcv:
     k = np.arange(1, last + 1)
     curve = tails[k] / np.maximum(b.size - k, 1.0) ** 2
     return Gcv(beta, np.abs(basis.gains.ravel()[basis.order]), curve)
+
+
+def automatic_k(b: Array, basis: Basis) -> int:
+    """Return two thirds of GCV's minimiser, as published, unless that would do harm.
+
+    GCV sees only the noise. Where the basis approximates the PSF, the search therefore ends where
+    further vectors would add more error to a typical scene than they restore.
+    """
+    found = gcv(b, basis)
+    last = len(found.curve)
+    if basis.true_gains is not None:
+        power, errors = basis.approximation_errors
+        last = min(last, int(np.argmax(np.cumsum(power * (UNCORRECTED - errors)))) + 1)
+    # Vectors of equal gain are never parted, as their order is arbitrary.
+    ends = np.flatnonzero(np.diff(found.gains, append=-1) < -TIE * found.gains) + 1
+    candidates = ends[ends <= last]
+    best = candidates[np.argmin(found.curve[candidates - 1])] if len(candidates) else 1
+    k = round(2 / 3 * best)
+    # The factor guards against noise, which a regularised fit does itself. Under a slight blur
+    # it would also drop more detail than the other vectors regain.
+    gains, scene = found.gains[:best], _scene_power(found, basis.noise(b), best)
+    drops_detail = gains[-1] > SAFE_GAIN and scene[k:].sum() > np.sum((1 - gains) ** 2 * scene)
+    if drops_detail or basis.is_ill_conditioned(k):
+        k = best
+    return int(ends[np.searchsorted(ends, k)])
+
+
+def error_ratio(b: Array, basis: Basis, k: int, safe_k: int) -> float:
+    """Estimate the squared error that the first k vectors amplify, over the image's own.
+
+    The image's own error is its noise, and the blur in the first `safe_k` vectors, in which the
+    scene is known. Finer detail counts for neither.
+    """
+    if basis.is_ill_conditioned(k):
+        return 0.0
+    found, noise = gcv(b, basis), basis.noise(b)
+    gains, scene = np.maximum(found.gains, NULL_GAIN), _scene_power(found, noise, safe_k)
+    blur = max(np.sum((1 - gains[:safe_k]) ** 2 * scene), 0)
+    amplified = noise**2 * np.sum(gains[:k] ** -2)
+    if basis.true_gains is not None and safe_k > 1:
+        power, errors = basis.approximation_errors
+        amplified += np.mean(scene[1:] / power[1:safe_k]) * np.sum(power[:k] * errors[:k])
+    return float(amplified / (blur + b.size * noise**2))
+
+
+def _scene_power(found: Gcv, noise: float, k: int) -> Array:
+    """Estimate the squares of the scene's first k coefficients, without bias from the noise."""
+    return (found.coefficients[:k] ** 2 - noise**2) / found.gains[:k] ** 2
