@@ -17,10 +17,9 @@ from napari_epp import deblur, load_recipe, psf
 from napari_epp.cli import _deblur
 from napari_epp.cli._command import app, main
 from napari_epp.common import finish
-from napari_epp.files.options import DTYPES
-from napari_epp.files.saving import save_image
-from napari_epp.images.channel import Channel
-from napari_epp.images.image import Image
+from napari_epp.files.conversion import save_image
+from napari_epp.files.output import DTYPES
+from napari_epp.images.image import Channel, Image
 from napari_epp.psf import KIND_FIELDS
 
 IMAGE, BEAD = fluorescence((40, 48)).image, beads((40, 40), [(18.5, 21.2)], (1.5, 1.5))

@@ -1,7 +1,11 @@
-"""Array types and the stepping protocol that every package shares."""
+"""What every package shares: array types, stepped computations and the version."""
 
+import hashlib
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import AbstractContextManager
+from functools import cache
+from importlib import metadata
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -112,3 +116,17 @@ def one_if_alike(values: Iterable[T]) -> tuple[T, ...]:
     """One value for each channel, or a single one for all; the inverse of `for_channel`."""
     values = tuple(values)
     return values[:1] if all(value == values[0] for value in values) else values
+
+
+def version() -> str:
+    """From the git tag and commit at the time of installing."""
+    return metadata.version("napari-epp")
+
+
+@cache
+def code_digest() -> str:
+    """It changes with any edit, which the version of an editable install does not."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()

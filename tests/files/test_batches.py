@@ -14,10 +14,10 @@ from numpy.testing import assert_array_equal
 from napari_epp import InputError, Recipe, deblur_file
 from napari_epp.common import finish
 from napari_epp.files.batch import batch_summary, run_batch, survey_batch
-from napari_epp.files.batch_table import Entry
 from napari_epp.files.open import open_image
-from napari_epp.files.options import FileOptions
+from napari_epp.files.output import FileOptions
 from napari_epp.files.pairing import pair_up
+from napari_epp.files.report import Entry
 from napari_epp.psf import Microscope, NoBlur
 
 COPY = Recipe(psf=NoBlur())  # so that each output shows whose pixels it has

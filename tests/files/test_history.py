@@ -11,7 +11,7 @@ from made_files import ramp, write_czi, write_lif
 from napari_epp import Recipe, deblur_file, psf
 from napari_epp.common import finish
 from napari_epp.files import open_image, save_image
-from napari_epp.files.destination import Destination
+from napari_epp.files.output import Destination
 from napari_epp.images import one_channel, selected
 from napari_epp.notices import Kind, Notice
 from napari_epp.plans import prepare

@@ -14,9 +14,8 @@ from numpy.testing import assert_array_equal
 
 from napari_epp import Recipe, deblur_file, save_recipe
 from napari_epp.errors import InputError
-from napari_epp.files.destination import Destination
-from napari_epp.files.disk import check_file_size
-from napari_epp.images import Layout, memory
+from napari_epp.files.output import Destination, check_file_size
+from napari_epp.images import Layout, lazy
 from napari_epp.psf import NoBlur
 from napari_epp.runs import Store
 
@@ -102,8 +101,8 @@ def test_the_jobs_own_memory_limit(tmp_path, monkeypatch, line, folder, name, un
     for group, limit in zip((step, *step.parents), (unlimited, 3_000_000, unlimited), strict=False):
         (group / name).write_text(f"{limit}\n")
     (tmp_path / "own").write_text(f"{line}\n")
-    monkeypatch.setattr(memory, "OWN_GROUPS", tmp_path / "own")
-    monkeypatch.setattr(memory, "ALL_GROUPS", tmp_path)
-    assert memory.free_memory() == 3_000_000
+    monkeypatch.setattr(lazy, "OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(lazy, "ALL_GROUPS", tmp_path)
+    assert lazy.free_memory() == 3_000_000
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "2")
-    assert memory.free_memory() == 2 * 2**20
+    assert lazy.free_memory() == 2 * 2**20

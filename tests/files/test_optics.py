@@ -28,8 +28,7 @@ from napari_epp.files.formats.tiff import lsm_fields
 from napari_epp.files.open import open_image
 from napari_epp.files.provenance import record
 from napari_epp.images import Assumption
-from napari_epp.images.channel import Channel
-from napari_epp.images.image import Image
+from napari_epp.images.image import Channel, Image
 from napari_epp.plans import prepare, psf_from_metadata
 
 PLANE = fluorescence((48, 48)).image

@@ -24,7 +24,7 @@ from napari_epp.cli._command import app
 from napari_epp.common import finish
 from napari_epp.files.conversion import convert
 from napari_epp.files.open import open_image
-from napari_epp.files.options import FileOptions
+from napari_epp.files.output import FileOptions
 from napari_epp.methods.adaptive.method import Adaptive
 from napari_epp.psf import Gaussian
 from napari_epp.runs.blocks import Blocks

@@ -19,7 +19,7 @@ from numpy.testing import assert_array_equal
 from napari_epp import list_series
 from napari_epp.files.formats.tiff import lsm_fields
 from napari_epp.files.open import open_image
-from napari_epp.images.channel import Channel
+from napari_epp.images.image import Channel
 
 
 def assert_lazily_equal(path, series, expected):

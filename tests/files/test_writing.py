@@ -13,15 +13,13 @@ from ome_zarr_models.v05.image import Image as OmeZarrImage
 from scenes import BLUR, fluorescence
 
 from napari_epp import Recipe, Settings, deblur, deblur_file, load_recipe
-from napari_epp.common import finish
+from napari_epp.common import finish, version
+from napari_epp.files.conversion import save_image
 from napari_epp.files.open import open_image
 from napari_epp.files.provenance import read_provenance
-from napari_epp.files.saving import save_image
-from napari_epp.files.tables import write_csv
-from napari_epp.images.channel import Channel
-from napari_epp.images.image import Image
+from napari_epp.files.report import write_csv
+from napari_epp.images.image import Channel, Image
 from napari_epp.psf import NoBlur
-from napari_epp.version import version
 
 QUICK = Recipe(psf=BLUR, settings=Settings(iterations=2))
 COPY = Recipe(psf=NoBlur())

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 from scenes import BLUR, BRIEF, brightfield, fluorescence, rms
 
 from napari_epp import deblur, deblur_steps, psf
-from napari_epp.images import memory
+from napari_epp.images import lazy
 from napari_epp.images.image import as_image
 from napari_epp.methods import METHODS
 from napari_epp.methods.adaptive.model import camera_of
@@ -47,7 +47,7 @@ def test_tiles_leave_no_seams(make, shape, kernel, budget):
     image = make(shape, kernel).image
     whole = deblur(image, kernel)
     tiled = deblur(image, whole.recipe, memory=budget)
-    tiling = tiles.cut(prepare(as_image(image), whole.recipe), memory.memory_budget(budget))
+    tiling = tiles.cut(prepare(as_image(image), whole.recipe), lazy.memory_budget(budget))
     assert max(tiling.counts) > 1
     seams = np.zeros(tiling.frame, bool)
     for axis, (n, core) in enumerate(zip(tiling.frame, tiling.core, strict=True)):
@@ -181,4 +181,4 @@ def test_closing_the_steps_stops_the_threads():
     ("text", "size"), [("2GB", 2e9), ("1.5 gib", 1.5 * 2**30), ("500M", 5e8), (4096, 4096)]
 )
 def test_memory_sizes(text, size):
-    assert memory.memory_budget(text) == size
+    assert lazy.memory_budget(text) == size

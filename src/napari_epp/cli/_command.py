@@ -7,7 +7,7 @@ import typer
 
 from napari_epp.cli import _console
 from napari_epp.cli._deblur import deblur
-from napari_epp.version import version
+from napari_epp.common import version
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command()(deblur)

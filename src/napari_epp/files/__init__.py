@@ -1,9 +1,7 @@
 """Images and recipes on disk."""
 
 from napari_epp.files.batch import batch_summary, run_batch, survey_batch
-from napari_epp.files.batch_table import COLUMNS, TABLE_NAME, Entry
-from napari_epp.files.conversion import convert
-from napari_epp.files.destination import RESTORED_ENDING
+from napari_epp.files.conversion import convert, save_image
 from napari_epp.files.formats import SUFFIXES, is_one_image
 from napari_epp.files.formats.metadata import OURS, channel_colours, colour_from
 from napari_epp.files.formats.ome_tiff import read_ome_metadata
@@ -17,15 +15,22 @@ from napari_epp.files.open import (
     open_image,
     stem,
 )
-from napari_epp.files.options import FileOptions
+from napari_epp.files.output import RESTORED_ENDING, FileOptions
 from napari_epp.files.pairing import Batch, pair_up
 from napari_epp.files.provenance import RESTORED_OUTPUTS, read_provenance
 from napari_epp.files.psf_files import open_psfs
 from napari_epp.files.recipes import check_recipe_path, load_recipe, save_recipe
-from napari_epp.files.saving import save_image
-from napari_epp.files.tables import write_csv
+from napari_epp.files.report import (
+    COLUMNS,
+    ESTIMATED,
+    MICROSCOPES,
+    TABLE_NAME,
+    Entry,
+    describe_psfs,
+    verdict_line,
+    write_csv,
+)
 from napari_epp.files.units import microns, positive
-from napari_epp.files.wording import ESTIMATED, MICROSCOPES, describe_psfs, verdict_line
 
 __all__ = [
     "COLUMNS",

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 from napari_epp.common import Progress, Steps, counted, named, share
 from napari_epp.errors import describe
-from napari_epp.files.batch_table import TABLE_NAME, Entry, write_table
 from napari_epp.files.conversion import Conversion
-from napari_epp.files.options import FileOptions
+from napari_epp.files.output import FileOptions
 from napari_epp.files.pairing import Batch, Job, jobs_of
+from napari_epp.files.report import TABLE_NAME, Entry, write_table
 from napari_epp.plans import Recipe
 
 TABLE_SECONDS = 10  # between writings of the table, so that a run that is killed leaves one

@@ -8,13 +8,11 @@ from pathlib import Path
 
 from napari_epp.common import Progress, Steps
 from napari_epp.errors import InputError
-from napari_epp.files.destination import RESTORED_ENDING, Destination
 from napari_epp.files.folders import images_in
 from napari_epp.files.formats import FORMAT_NAMES, is_one_image, unsupported_format
 from napari_epp.files.formats.base import Series
-from napari_epp.files.inputs import Guard
 from napari_epp.files.open import Contents, contents_of, stem
-from napari_epp.files.options import FileOptions
+from napari_epp.files.output import RESTORED_ENDING, Destination, FileOptions, Guard
 from napari_epp.files.provenance import is_result
 from napari_epp.files.sequences import natural_order
 from napari_epp.files.writers import OUTPUT_SUFFIXES

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from napari_epp.common import version
 from napari_epp.files.formats.damage import explained
 from napari_epp.files.formats.imagej import imagej_provenance
 from napari_epp.files.formats.metadata import OURS, named
 from napari_epp.files.formats.ome_tiff import NAMESPACE, ome_provenance
 from napari_epp.files.formats.ome_zarr import zarr_provenance
 from napari_epp.files.formats.pictures import png_provenance
-from napari_epp.files.migration import channel_from_release_2
 from napari_epp.files.units import finite
 from napari_epp.images import OPTICS_NAMES, Assumption, Channel, Image
 from napari_epp.psf import KIND_FIELDS, Microscope, PsfModel
-from napari_epp.version import version
 
 RESTORED_OUTPUTS = ("restored", "smooth", "preview")  # those that are sharper than their input
+_ASSUMED = "assumed, as "  # how release 2 began the origin of a value that no file stated
 
 
 def record(image: Image, **entries: str) -> dict[str, str]:
@@ -94,10 +94,22 @@ def _with_channels(image: Image, recorded: str) -> Image:
 
 
 def _channel(entry: dict[str, Any]) -> Channel:
-    entry = channel_from_release_2(entry)
+    entry = _channel_from_release_2(entry)
     channel = named(Channel(), entry.get("name"), entry.get("colour"))
     for name in OPTICS_NAMES:
         stored = entry["origins"].get(name, "its record")
         origin = Assumption(**stored) if isinstance(stored, dict) else str(stored)
         channel = channel.told(origin, **{name: entry.get(name)})
     return channel
+
+
+def _channel_from_release_2(entry: dict[str, Any]) -> dict[str, Any]:
+    """A channel's optics in an output's record. Those of a later release stay as they are."""
+    origins = {
+        name: {"reason": origin.removeprefix(_ASSUMED)}
+        if isinstance(origin, str) and origin.startswith(_ASSUMED)
+        else origin
+        for name, origin in entry.get("origins", {}).items()
+    }
+    kind = "sted" if entry.get("kind") == "STED" else entry.get("kind")
+    return {**entry, "kind": kind, "origins": origins}

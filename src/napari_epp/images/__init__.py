@@ -1,27 +1,38 @@
 """An array with what is known of it, and lazy views of it."""
 
-from napari_epp.images.channel import OPTICS_NAMES, TRANSMITTED, Assumption, Channel, Origin
-from napari_epp.images.excerpt import Excerpt, active_client, sliceable_lazily
 from napari_epp.images.image import (
     AXIS_NAMES,
     DESCRIPTION,
     GIVEN,
     GUESSED,
+    OPTICS_NAMES,
+    TRANSMITTED,
+    WHOLE,
+    Assumption,
+    Box,
+    Channel,
     Image,
+    Index,
+    Layout,
+    Origin,
     as_image,
     check_axes,
     unnamed_axes,
 )
-from napari_epp.images.layout import WHOLE, Box, Index, Layout
-from napari_epp.images.memory import (
+from napari_epp.images.lazy import (
     FREE_SHARE,
+    Excerpt,
+    active_client,
     check_loadable,
     free_memory,
     load,
     memory_budget,
+    one_channel,
     readable_size,
+    reordered,
+    selected,
+    sliceable_lazily,
 )
-from napari_epp.images.views import one_channel, reordered, selected
 
 __all__ = [
     "AXIS_NAMES",

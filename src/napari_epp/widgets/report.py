@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import takewhile
 
+from napari_epp.common import version
 from napari_epp.files import ESTIMATED, describe_psfs, verdict_line
 from napari_epp.methods import method_of
 from napari_epp.notices import Kind, Notice, gravest
@@ -17,7 +18,6 @@ from napari_epp.psf import (
     width_notice,
 )
 from napari_epp.runs import Result
-from napari_epp.version import version
 from napari_epp.widgets.state import LayerResult
 
 PAPER = "Chen, Kilmer and Hansen, “Plug-and-Play” Edge-Preserving Regularization"

@@ -1,0 +1,374 @@
+"""Write outputs safely: whole or not at all, and never over an input."""
+
+import errno
+import hashlib
+import math
+import os
+import re
+import secrets
+import shutil
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from napari_epp.common import Steps, T, each_within
+from napari_epp.errors import InputError, check_choice, check_flag, check_number
+from napari_epp.files.formats.ome_zarr import is_zarr
+from napari_epp.files.open import stem
+from napari_epp.files.provenance import read_provenance
+from napari_epp.images import memory_budget, readable_size
+from napari_epp.notices import Notice
+from napari_epp.runs import files_in, flush, read_note, write_note
+
+DTYPES = ("float32", "uint8", "uint16", "int16", "uint32", "int32")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """`axes` replaces what a file says of its own.
+
+    `optics` are fields of `psf.Microscope` for a recipe without a PSF; the file gives the others.
+    `protected` are further files that no output may replace, such as a PSF's.
+    """
+
+    series: int | Literal["all"] | None = None
+    axes: str | None = None
+    times: Sequence[int] | None = None
+    channels: Sequence[int] | None = None
+    optics: Mapping[str, Any] = field(default_factory=dict)
+    components: bool = False
+    uncertainty: bool = False
+    dtype: str = "float32"
+    imagej: bool = False
+    overwrite: bool = False
+    memory: str | int | None = None
+    protected: tuple[Path, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_choice("dtype", self.dtype, DTYPES)
+        memory_budget(self.memory)
+        if self.series not in (None, "all"):
+            object.__setattr__(self, "series", int(check_number("series", self.series, whole=True)))
+        for name in ("uncertainty", "imagej"):
+            object.__setattr__(self, name, check_flag(name, getattr(self, name)))
+        for name in ("times", "channels"):
+            if (given := getattr(self, name)) is not None:
+                entries = given if isinstance(given, Iterable) else [given]
+                numbers = tuple(int(check_number(name, n, 0, whole=True)) for n in entries)
+                if not numbers:
+                    raise InputError(f"{name} is empty; give their numbers, counting from 0.")
+                object.__setattr__(self, name, numbers)
+
+    @property
+    def others(self) -> tuple[str, ...]:
+        """The outputs besides the restored image."""
+        components = ("smooth", "correction") if self.components else ()
+        return components + ("uncertainty",) * self.uncertainty
+
+
+_FAT_LIMIT = 2**32 - 1  # bytes in a file
+_TOO_LARGE = "Choose another disk, or write an .ome.zarr, which has a file for each tile."
+_REMEDIES = {
+    errno.ENOSPC: "Make room, and run it again to resume.",
+    errno.EDQUOT: "Make room, and run it again to resume.",
+    errno.EFBIG: _TOO_LARGE,
+    errno.ENAMETOOLONG: "Choose a shorter name, or a folder nearer the top of the disk.",
+    errno.EROFS: "Choose another folder.",
+    errno.EACCES: "Choose another folder, or close the program that has the file open.",
+}
+
+
+def check_file_size(path: Path, size: int) -> None:
+    """Before the work, whether the disk will take one file of that many bytes."""
+    if size >= (limit := _largest_file(path.parent)):
+        raise InputError(
+            f"{path} would have {readable_size(size)}, and a file there may have only "
+            f"{readable_size(limit)}. {_TOO_LARGE}"
+        )
+
+
+def _largest_file(folder: Path) -> float:
+    """By the disk's format, and by the limit that a cluster may set for a job."""
+    import psutil
+
+    limits = [math.inf]
+    disks = [
+        one
+        for one in psutil.disk_partitions(all=True)
+        if folder.resolve().is_relative_to(one.mountpoint)
+    ]
+    disk = max(disks, key=lambda one: len(one.mountpoint), default=None)
+    if disk and disk.fstype.lower() in ("vfat", "msdos", "fat", "fat32"):
+        limits.append(_FAT_LIMIT)
+    with suppress(ImportError):  # Windows has none
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_FSIZE)[0])
+    return min(limit for limit in limits if limit >= 0)
+
+
+@contextmanager
+def locked(target: Path) -> Iterator[None]:
+    import filelock
+
+    path = target.with_name(f".{target.name}.epp-lock")
+    # A stepped run may move from thread to thread.
+    lock = filelock.FileLock(path, blocking=False, thread_local=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"Another run is writing {target}; wait for it, or choose another output."
+        ) from None
+    try:
+        yield
+    finally:
+        try:
+            with suppress(OSError):  # Windows refuses, and there the release removes it
+                path.unlink()
+        finally:
+            lock.release()
+
+
+@contextmanager
+def with_remedies(output: Path) -> Iterator[None]:
+    """Give the errors of writing in that output's folder its path and a remedy."""
+    try:
+        yield
+    except OSError as error:
+        is_input = error.filename and not Path(error.filename).is_relative_to(output.parent)
+        if error.errno not in _REMEDIES or (is_input and output.parent.is_dir()):
+            raise
+        worded = type(error)(f"{error.strerror} while writing {output}. {_REMEDIES[error.errno]}")
+        worded.errno = error.errno  # given with the text, it would be printed before it
+        raise worded from error
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A file to write, which takes the place of `path` once it is whole.
+
+    It lies beside it: on Windows, one from a temporary folder would keep that folder's rights.
+    """
+    draft = path.with_name(f".epp~{secrets.token_hex(3)}")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+SAMPLED_FILES = 8
+SAMPLE_BYTES = 2**16
+LOOKING_SHARE = 0.01  # of a run's time, at most
+
+
+class InputChangedError(InputError):
+    pass
+
+
+class Guard:
+    """Files and folders that must not be written to, under any of their names."""
+
+    def __init__(self, paths: Iterable[Path]) -> None:
+        resolved = {path.resolve() for path in set(paths)}
+        self._own = _identities(resolved)
+        self._around = _identities({parent for path in resolved for parent in path.parents})
+
+    def covers(self, target: Path) -> bool:
+        """Whether `target` is one of them, holds one, or lies in one."""
+        path = target.resolve()
+        return bool(
+            _identities([path]) & self._around or _identities([path, *path.parents]) & self._own
+        )
+
+
+def _identities(paths: Iterable[Path]) -> set[object]:
+    found: set[object] = set()
+    for path in paths:
+        found.add(path)
+        with suppress(OSError):
+            if (status := path.stat()).st_ino:  # some network drives have no such numbers
+                found.add((status.st_dev, status.st_ino))
+    return found
+
+
+class Snapshot:
+    """The state of some files and folders when it was made."""
+
+    def __init__(self, paths: Iterable[Path], name: str) -> None:
+        self._paths, self._name = tuple(paths), name
+        self.digest = self._look()
+
+    def _look(self) -> str:
+        """Names, sizes and times, and a few samples: unpacked files often share all three."""
+        start, digest = time.monotonic(), hashlib.sha256()
+        files = [(path, file) for path in self._paths for file in files_in(path)]
+        for path, file in files:
+            status, name = file.stat(), file.relative_to(path.parent).as_posix()
+            digest.update(repr((name, status.st_size, status.st_mtime_ns)).encode())
+        for _, file in files[:: len(files) // SAMPLED_FILES + 1]:
+            with file.open("rb") as opened:
+                for offset in (0, file.stat().st_size // 2):
+                    opened.seek(offset)
+                    digest.update(opened.read(SAMPLE_BYTES))
+        self._next_look = start + (time.monotonic() - start) / LOOKING_SHARE
+        return digest.hexdigest()
+
+    def check(self) -> None:
+        with suppress(FileNotFoundError):
+            if self._look() == self.digest:
+                return
+        raise InputChangedError(
+            f"{self._name} changed while it was being deblurred, so nothing was written; run it "
+            "again when the file is complete."
+        )
+
+    def watching(self, steps: Steps[T]) -> Steps[T]:
+        """Check now and then, and however `steps` end, as a change explains any other error."""
+
+        @contextmanager
+        def now_and_then() -> Iterator[None]:
+            if time.monotonic() > self._next_look:
+                self.check()
+            yield
+
+        try:
+            return (yield from each_within(steps, now_and_then))
+        finally:
+            self.check()
+
+
+RESTORED_ENDING = "_restored"
+_RUN_FOLDER = re.compile("epp~[0-9a-f]{6}|napari-epp-[0-9a-f]{12}")  # the second is release 2's
+
+
+@dataclass(frozen=True)
+class Destination:
+    """The restored image goes to `path`, and each output in `others` beside it."""
+
+    path: Path
+    others: tuple[str, ...] = ()
+    fingerprint: str = ""
+
+    @property
+    def work(self) -> Path:
+        """It may be someone else's too: only the run folders in it are ever touched."""
+        return self.path.with_name(f"{self.path.name}.partial")
+
+    @property
+    def targets(self) -> dict[str, Path]:
+        """Restored comes last, so that it exists only when the others do."""
+        base, suffix = stem(self.path), self.path.name.removeprefix(stem(self.path))
+        base = base.removesuffix(RESTORED_ENDING)
+        others = {name: self.path.with_name(f"{base}_{name}{suffix}") for name in self.others}
+        return {**others, "restored": self.path}
+
+    def is_ours(self, path: Path) -> bool:
+        return read_provenance(path).get("fingerprint") == self.fingerprint
+
+    def is_finished(self) -> bool:
+        return all(map(self.is_ours, self.targets.values()))
+
+    def check_apart(self, inputs: Guard) -> None:
+        for target in filter(inputs.covers, self.targets.values()):
+            raise InputError(f"{target} would change the input; choose another output.")
+
+    def check_free(self, overwrite: bool) -> None:
+        for target in filter(os.path.lexists, self.targets.values()):
+            if target.is_dir() and not is_zarr(target):
+                raise InputError(f"{target} is a folder with other contents; choose another name.")
+            if not overwrite and (target == self.path or not self.is_ours(target)):
+                raise InputError(
+                    f"{target} exists, and was not replaced; choose another name, or ask to "
+                    "overwrite it (--overwrite)."
+                )
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs off the targets, and give the disk's errors a path and a remedy."""
+        with with_remedies(self.path), ExitStack() as locks:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            for target in self.targets.values():
+                locks.enter_context(locked(target))
+            yield
+
+    def draft(self) -> "Draft":
+        """A run's folder, with what an interrupted run of the same fingerprint left in it.
+
+        It has a new name each time, so a tile that an earlier run finishes late cannot reach it.
+        """
+        if self.work.exists() and not self.work.is_dir():
+            raise InputError(f"{self.work} is in the way; move it, or choose another output.")
+        folder = self.work / f"epp~{secrets.token_hex(3)}"
+        for earlier in self._run_folders():
+            notes = (read_note(earlier / name) for name in ("run.json", "ready.json"))
+            if any(note.get("fingerprint") == self.fingerprint for note in notes):
+                earlier.rename(folder)
+                break
+        self.tidy(keep=folder)
+        return Draft(self, folder)
+
+    def tidy(self, keep: Path | None = None) -> None:
+        for folder in self._run_folders():
+            if folder != keep:
+                # The notes go first, so that what a kill leaves is never taken for finished work.
+                for name in ("ready.json", "run.json"):
+                    (folder / name).unlink(missing_ok=True)
+                shutil.rmtree(folder, ignore_errors=True)
+        with suppress(OSError):
+            self.work.rmdir()  # which fails unless it is empty
+
+    def _run_folders(self) -> list[Path]:
+        return [path for path in self.work.glob("*") if _RUN_FOLDER.fullmatch(path.name)]
+
+
+@dataclass(frozen=True)
+class Draft:
+    """The outputs are built in `folder`, and each is renamed into place once all are complete."""
+
+    place: Destination
+    folder: Path
+
+    def path(self, name: str) -> Path:
+        suffix = self.place.path.suffix.lower()
+        return self.folder / (name if suffix == ".zarr" else f"{name}{suffix}")
+
+    def mark_ready(self, notices: tuple[str, ...]) -> None:
+        for name in self.place.targets:
+            flush(self.path(name))
+        sizes = {name: self._size(name) for name in self.place.targets}
+        records = [one.as_record() if isinstance(one, Notice) else one for one in notices]
+        note = {"fingerprint": self.place.fingerprint, "notices": records, "sizes": sizes}
+        write_note(self.folder / "ready.json", note)
+        # Moving the drafts takes the finished blocks away, so they must never be resumed.
+        (self.folder / "run.json").unlink(missing_ok=True)
+
+    def ready_notices(self) -> tuple[str, ...] | None:
+        """The notices of a run that only has the renaming left to do, if there is one."""
+        note = read_note(self.folder / "ready.json")
+        is_whole = note and all(
+            self._size(name) == note["sizes"][name]
+            if self.path(name).exists()
+            else self.place.is_ours(target)
+            for name, target in self.place.targets.items()
+        )
+        if not is_whole:
+            (self.folder / "ready.json").unlink(missing_ok=True)
+            return None
+        return tuple(Notice(**one) if isinstance(one, dict) else one for one in note["notices"])
+
+    def publish(self) -> None:
+        for name, target in self.place.targets.items():
+            if not self.path(name).exists():
+                continue
+            if os.path.lexists(target) and (target.is_dir() or self.path(name).is_dir()):
+                target.rename(self.folder / f"{name}.replaced")  # a folder cannot replace another
+            self.path(name).replace(target)
+        self.place.tidy()
+
+    def _size(self, name: str) -> int:
+        return sum(file.stat().st_size for file in files_in(self.path(name)))

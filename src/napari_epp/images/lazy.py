@@ -1,0 +1,170 @@
+"""Lazy views of an image, and the memory budget for loading it."""
+
+import math
+import os
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from napari_epp.common import Array, Sliceable
+from napari_epp.errors import InputError, check_number
+from napari_epp.images.image import AXIS_NAMES, Image, Index, Layout
+
+
+class Excerpt:
+    def __init__(self, data: Sliceable, index: Index = (slice(None),)) -> None:
+        self.data, self.index = data, index
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        pixels = self.data[self.index]
+        if _is_dask(pixels):  # tiles already occupy the cores, so it gets no threads of its own
+            pixels = pixels.compute(scheduler=active_client() or "synchronous")
+        pixels = np.asarray(pixels)
+        native = np.uint8 if pixels.dtype == bool else pixels.dtype.newbyteorder("=")
+        return pixels.astype(dtype or native, copy=False)
+
+    def for_worker(self) -> Any:
+        """What to send to a cluster: pixels in memory, a dask graph, or the way to a file."""
+        in_graph = isinstance(self.data, np.ndarray) or _is_dask(self.data)
+        return self.data[self.index] if in_graph else self
+
+
+def sliceable_lazily(data: Sliceable) -> Any:
+    """`data` as a NumPy or dask array, whose slices cost nothing until they are read."""
+    if isinstance(data, np.ndarray) or _is_dask(data):
+        return data
+    import dask.array
+
+    y = len(data.shape) - (3 if data.shape[-1] <= 4 else 2)  # a short last axis holds colours
+    planes = [min(n, 1024) if axis >= y else 1 for axis, n in enumerate(data.shape)]
+    meta = np.empty((0,) * len(data.shape), data.dtype)
+    chunks = getattr(data, "chunks", planes)
+    return dask.array.from_array(data, chunks, name=False, meta=meta, fancy=False)
+
+
+def _is_dask(array: object) -> bool:
+    return hasattr(array, "__dask_graph__")
+
+
+def active_client() -> Any:
+    """The current dask.distributed client, or None. It never imports that slow package."""
+    if (distributed := sys.modules.get("distributed")) is None:
+        return None
+    try:
+        return distributed.default_client()
+    except ValueError:
+        return None
+
+
+def reordered(data: Sliceable, layout: Layout, letters: str) -> tuple[Sliceable, Layout]:
+    order = sorted(range(len(layout.axes)), key=lambda axis: letters.index(layout.axes[axis]))
+    view = data if order == sorted(order) else sliceable_lazily(data).transpose(order)
+    return view, Layout(view.shape, "".join(layout.axes[axis] for axis in order), layout.space)
+
+
+def one_channel(image: Image, number: int) -> Image:
+    """That index of the axis C as an image without that axis."""
+    if "C" not in image.axes:
+        return image
+    cut = _cut(image, image.axes.index("C"), number, image.axes.replace("C", "", 1))
+    return replace(cut, channels=(image.channel(number),))
+
+
+def selected(image: Image, letter: str, numbers: Sequence[int] | None) -> Image:
+    """Those entries of the axis T or C. An image without the axis has the one entry 0."""
+    if numbers is None:
+        return image
+    axis = image.axes.find(letter)
+    count = image.data.shape[axis] if axis >= 0 else 1
+    if wrong := [number for number in numbers if not 0 <= number < count]:
+        remedy = f"choose from 0 to {count - 1}" if axis >= 0 else f"its axes are {image.axes}"
+        noun = "time point" if letter == "T" else AXIS_NAMES[letter]
+        raise InputError(f"The image has no {noun} {wrong[0]}; {remedy}.")
+    if axis < 0:
+        return image
+    cut = _cut(image, axis, list(numbers), image.axes)
+    if letter == "C":
+        return replace(cut, channels=tuple(map(image.channel, numbers)))
+    steps = set(np.diff(numbers).tolist()) or {1}
+    is_even = image.time_step and len(steps) == 1 and min(steps) > 0
+    return replace(cut, time_step=(image.time_step or 0) * min(steps) if is_even else None)
+
+
+def _cut(image: Image, axis: int, entries: Any, axes: str) -> Image:
+    index = (*[slice(None)] * axis, entries)
+    data, *levels = (sliceable_lazily(level)[index] for level in (image.data, *image.levels))
+    return replace(image, data=data, levels=tuple(levels), axes=axes)
+
+
+FREE_SHARE = 0.5
+OWN_GROUPS, ALL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def memory_budget(memory: str | int | None) -> int:
+    """Bytes, from a number or text such as "2GB". By default it is a share of what is free."""
+    if memory is None:
+        return int(FREE_SHARE * (_free_per_worker_thread() or free_memory()))
+    if not isinstance(memory, str):
+        return int(check_number("memory", memory, 1, unit="of bytes"))
+    match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", memory.lower())
+    if not match or not float(match[1]):
+        raise InputError(f"memory is {memory!r}; give a size such as 500MB or 2GB.")
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
+
+
+def free_memory() -> int:
+    """What the machine has free, or less if a container or a cluster job sets a limit."""
+    import psutil
+
+    return min(psutil.virtual_memory().available, *_job_limits(), sys.maxsize)
+
+
+def _job_limits() -> Iterator[int]:
+    """Those of this process's control group and of every group above it, in either version."""
+    groups = {"": "/", "memory": "/"}
+    with suppress(OSError, ValueError):
+        for line in OWN_GROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), path)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = PurePosixPath(groups[controller].lstrip("/"))
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):  # it is missing, or says "max"
+                yield int(Path(ALL_GROUPS, controller, group, name).read_text())
+    # Slurm may enforce its limit without them, by ending the job.
+    if (megabytes := os.environ.get("SLURM_MEM_PER_NODE", "")).isdecimal() and int(megabytes):
+        yield int(megabytes) * 2**20
+
+
+def _free_per_worker_thread() -> int | None:
+    if (client := active_client()) is None:
+        return None
+    workers = client.scheduler_info()["workers"].values()
+    shares = [w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]]
+    return min(shares, default=None)
+
+
+def readable_size(size: float) -> str:
+    power = min(max(int(math.log10(max(size, 1)) // 3), 0), 5)
+    return f"{size / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+
+
+def check_loadable(data: Sliceable, name: str, copies: int = 12) -> None:
+    """Refuse to work on `data` whole if that many float32 copies of it would not fit."""
+    size, room = 4 * copies * math.prod(data.shape), FREE_SHARE * free_memory()
+    if size > room:
+        raise InputError(
+            f"{name} would need {readable_size(size)} of memory for this, and "
+            f"{readable_size(room)} can be spared. Use a crop of it."
+        )
+
+
+def load(data: Sliceable, name: str) -> Array:
+    check_loadable(data, name)
+    return np.asarray(Excerpt(data))
