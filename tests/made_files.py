@@ -70,7 +70,10 @@ CZI_PACKERS = {
 
 
 def write_czi(path, blocks, xml, compression=0, stamps=()):
-    """Each block is (uint16 plane, its start on each axis) and, in a pyramid, how it is shrunk."""
+    """Each block is (uint16 plane, its start on each axis) and, in a pyramid, how it is shrunk.
+
+    "X size" and "X stored" among the starts override what follows from the plane, and so for Y.
+    """
 
     def segment(name, content):
         return struct.pack("<16sqq", name, len(content), len(content)) + content
@@ -78,16 +81,21 @@ def write_czi(path, blocks, xml, compression=0, stamps=()):
     body, entries, header_size = b"", [], 32 + 512
     for plane, starts, *shrink in blocks:
         factor, stored = (*shrink, 1)[0], dict(zip("YX", plane.shape, strict=True))
+        sizes = {a: starts.get(f"{a} size", n * factor) for a, n in stored.items()}
+        stored = {a: starts.get(f"{a} stored", n) for a, n in stored.items()}
         axes = b"".join(
             struct.pack(
-                "<4siifi", a.encode(), starts.get(a, 0), stored[a] * factor if a in "YX" else 1,
+                "<4siifi", a.encode(), starts.get(a, 0), sizes.get(a, 1),
                 0, stored.get(a, 1),
             )
             for a in "XYZCTHSM"
         )  # fmt: skip
         place = header_size + len(body)
         entry = struct.pack("<2siqiiB5xi", b"DV", 1, place, 0, compression, factor > 1, 8) + axes
-        data = CZI_PACKERS.get(compression, zlib.compress)(plane.astype("<u2").tobytes())
+        if compression == 4:
+            data = imagecodecs.jpegxr_encode(plane.copy())
+        else:
+            data = CZI_PACKERS.get(compression, zlib.compress)(plane.astype("<u2").tobytes())
         sizes = struct.pack("<iiq", 0, 0, len(data))
         body += segment(b"ZISRAWSUBBLOCK", sizes + entry.ljust(240, b"\0") + data)
         entries.append(entry)
@@ -274,3 +282,68 @@ def write_plate(path, planes):
             }
             described(f"{well}/{number}", multiscales=[multiscale]).create_array("0", data=plane)
     return path
+
+
+def _olympus_settings(sections):
+    lines = (
+        line
+        for name, entries in sections.items()
+        for line in (f"[{name}]", *(f"{key}={value}" for key, value in entries.items()))
+    )
+    return "\ufeff".encode("utf-16-le") + "\r\n".join([*lines, ""]).encode("utf-16-le")
+
+
+def write_olympus(path, pixels, axes="TCZYX", absent=()):
+    """An OIF or OIB, without the planes at the places that are `absent`."""
+    ends = {"Z": (-600, "nm"), "T": (1500, "ms")}
+    main = dict(made_metadata.OLYMPUS)
+    for number, (letter, size) in enumerate(zip(axes, pixels.shape, strict=True)):
+        step, unit = ends.get(letter, (1, "um"))
+        main[f"Axis {number} Parameters Common"] = {
+            "AxisCode": f'"{letter}"', "MaxSize": size, "PixUnit": f'"{unit}"',
+            "StartPosition": 50, "EndPosition": 50 + step * (size - 1),
+        }  # fmt: skip
+    files = {}
+    for place in {*np.ndindex(pixels.shape[:-2])} - {*absent}:
+        name = "s_" + "".join(f"{a}{n + 1:03}" for a, n in zip(axes, place, strict=False))
+        files[f"{name}.tif"] = imagecodecs.tiff_encode(pixels[place].copy())
+        files[f"{name}.pty"] = _olympus_settings(made_metadata.OLYMPUS_PLANE)
+    files["s_C001-R001.tif"] = imagecodecs.tiff_encode(ramp(6, 6))
+    if path.suffix == ".oif":
+        path.write_bytes(_olympus_settings(main))
+        (folder := path.with_name(f"{path.name}.files")).mkdir()
+        for name, content in files.items():
+            (folder / name).write_bytes(content)
+        return path
+    files = {"a.oif": _olympus_settings(main)} | {f"Storage/{n}": c for n, c in files.items()}
+    names = {f"Stream{number}": name for number, name in enumerate(files)}
+    info = _olympus_settings({"OibSaveInfo": {"MainFileName": "Stream0", **names}})
+    streams = {"OibInfo.txt": info} | {stream: files[name] for stream, name in names.items()}
+    path.write_bytes(_compound_file(streams))
+    return path
+
+
+def _compound_file(streams):
+    """Microsoft's container, with sectors of 4096 bytes and none of its short sectors."""
+    end, free = 0xFFFFFFFE, 0xFFFFFFFF
+    table, sectors = [0xFFFFFFFD], []
+
+    def stored(content):
+        start, count = len(table), -(-len(content) // 4096)
+        table.extend([*range(start + 1, start + count), end])
+        sectors.append(content.ljust(4096 * count, b"\0"))
+        return start
+
+    def entry(name, kind, right, child, start, size):
+        fields = name.encode("utf-16-le"), 2 * len(name) + 2, kind, 1, free, right, child
+        return struct.pack("<64sHBB3I36xIQ", *fields, start, size)
+
+    entries = entry("Root Entry", 5, free, 1, end, 0)
+    for number, (name, content) in enumerate(streams.items(), 1):
+        right = number + 1 if number < len(streams) else free
+        entries += entry(name, 2, right, free, stored(content), len(content))
+    places = 1, 1, stored(entries), 0, 0, end, 0, end, 0, 0, *[free] * 108
+    header = bytes.fromhex("d0cf11e0a1b11ae1")
+    header += struct.pack("<16x5H6x118I", 0x3E, 4, 0xFFFE, 12, 6, *places)
+    listed = struct.pack(f"<{len(table)}I", *table).ljust(4096, b"\xff")
+    return header.ljust(4096, b"\0") + listed + b"".join(sectors)

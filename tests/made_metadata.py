@@ -123,3 +123,26 @@ IMARIS = {
     "Channel 1": {"Name": "(name not specified)"},
     "TimeInfo": {"TimePoint1": "2024-01-01 10:00:00.000", "TimePoint2": "2024-01-01 10:00:30.000"},
 }  # fmt: skip
+
+OLYMPUS = {
+    "ProfileSaveInfo": {"Name": "a", "Version": "2.0.0.0"},
+    "Acquisition Parameters Common": {"ImageCaputreDate": "'2012-07-26 15:13:35'"},
+    "Reference Image Parameter": {
+        "WidthConvertValue": 0.1, "WidthUnit": '"um"',
+        "HeightConvertValue": 0.2, "HeightUnit": '"um"',
+    },
+    "Channel 1 Parameters": {
+        "CH Name": '"CH1"', "DyeName": '"EGFP"', "Confocal": '"ON"', "BF Name": '"BA505-535"',
+        "EmissionWavelength": 0, "ExcitationWavelength": 488,
+    },
+    "Channel 2 Parameters": {
+        "CH Name": '"TD1"', "DyeName": '"None"', "LightType": '"Transmitted Light"',
+    },
+}  # fmt: skip
+OLYMPUS_PLANE = {
+    "Acquisition Parameters Common": {
+        "ObjectiveLens Name": '"UPLSAPO 60X W NA:1.20"', "ObjectiveLens NAValue": 1.2,
+        "Magnification": 60, "PinholeDiameter": 121000,
+    },
+    "Axis 6 Parameters": {"AbsPositionValue": 600, "Resolution": 10},
+}  # fmt: skip

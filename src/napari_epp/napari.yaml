@@ -49,8 +49,9 @@ contributions:
     # No plain TIFF, PNG or folder: napari would ask which reader to use for each of them.
     - command: napari-epp.read
       filename_patterns:
-        ["*.czi", "*.nd2", "*.lif", "*.lsm", "*.dv", "*.r3d", "*.mrc", "*.ims", "*.ome.tif",
-         "*.ome.tiff", "*.ome.btf", "*.companion.ome", "zarr.json", "*.zattrs"]
+        ["*.czi", "*.nd2", "*.lif", "*.lsm", "*.dv", "*.r3d", "*.mrc", "*.ims", "*.h5", "*.hdf5",
+         "*.oib", "*.oif", "*.ome.tif", "*.ome.tiff", "*.ome.btf", "*.companion.ome", "zarr.json",
+         "*.zattrs"]
   writers:
     - command: napari-epp.write_ome_tiff
       display_name: OME-TIFF

@@ -26,6 +26,7 @@ from made_files import (
     write_imaris,
     write_lif,
     write_nd2,
+    write_olympus,
     write_ome,
 )
 from made_tiffs import write_mm_stack, write_ndtiff, write_scanimage
@@ -109,6 +110,8 @@ FILES = {
     "a.lif": (lambda path: write_lif(path, [("a", "TZYX", FILM)], padding=2), ""),
     "a.nd2": (lambda path: write_nd2(path, FILM), ""),
     "a.ims": (write_imaris, ""),
+    "a.oib": (lambda path: write_olympus(path, FILM, "TZYX"), ""),
+    "a.oif": (lambda path: write_olympus(path, FILM, "TZYX"), "a.oif.files/s_T002Z001.tif"),
     "a.dv": (write_dv, ""),
     "a.mrc": (lambda path: mrcfile.write(path, FILM[:, 0]), ""),
     "a.png": (lambda path: iio.imwrite(path, RGB), ""),
@@ -346,3 +349,17 @@ def test_a_thumbnail_that_comes_first_is_passed_over(tmp_path):
         file.write(RGB[:7, :9], subfiletype=1, metadata=None)
         file.write(FILM[0, 0], metadata=None)
     assert_array_equal(open_image(path).data, FILM[0, 0])
+
+
+@pytest.mark.parametrize(
+    ("options", "chunk"),
+    [({}, "c/1/0/0/0"), ({"zarr_format": 2}, "1.0.0.0"), ({"shards": (2, 2, 20, 24)}, "c/1/0/0/0")],
+)
+def test_absent_chunks_are_named(tmp_path, options, chunk):
+    ome_zarr(path := tmp_path / "a.zarr", **options)
+    assert not open_image(path).notices
+    (file := path / "0" / chunk).rename(file.with_name(f"._{file.name}"))
+    for source in (path, path / "0"):
+        (notice,) = open_image(source).notices
+        assert f"1 of the image's 2 chunks are absent, from {chunk} on" in notice
+        assert notice.severity == "check"

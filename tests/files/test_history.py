@@ -69,6 +69,7 @@ def test_leicas_names_for_its_results(tmp_path):
     ("name", "program"),
     [
         ("a - Deconvolved 20 iterations, Type Blind", "NIS-Elements"),
+        ("a_001_Reconstructed", "SIM reconstruction"),
         ("a_cmle_ch00", "Huygens"),
         ("for deconvolution", ""),
         ("HeLa_ICC", ""),
@@ -120,3 +121,7 @@ def test_a_run_says_when_its_psf_ignores_a_skew(tmp_path):
     for sigma, severities in (((1, 1, 1), ["check"]), ((1,), [])):
         notices = prepare(image, Recipe(psf=psf.Gaussian(sigma))).notices
         assert [notice.severity for notice in notices if "skew of 30°" in notice] == severities
+
+
+def test_a_stack_that_zen_has_deskewed_has_no_skew(tmp_path):
+    assert open_image(czi_with(tmp_path, z="<ZAxisShear>Shift60</ZAxisShear>")).skew is None

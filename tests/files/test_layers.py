@@ -64,7 +64,7 @@ def test_layers_are_saved_as_channels_and_open_as_they_were(viewer, czi, name):
     napari.save_layers(path := czi.with_name(name), layers, plugin="napari-epp")
     image = open_image(path)
     assert_array_equal(np.moveaxis(image.data, image.axes.index("C"), 0), PIXELS)
-    assert image.position[-2:] == pytest.approx((21, 12))
+    assert image.position[-2:] == pytest.approx((21 - 0.45, 12 - 0.55))  # less half the field
     assert load_recipe(path).psf == (Disk(2), Gaussian())
     assert [one.sharpness for one in load_recipe(path).settings] == [1, 2]
     add_channels(viewer, read_channels(path, None))

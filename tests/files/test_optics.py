@@ -235,3 +235,19 @@ def test_any_tags_give_usable_metadata(parser, data):
     for node, key in data.draw(st.lists(st.sampled_from(list(leaves(entries))), max_size=6)):
         node[key] = data.draw(parser[2])
     assert_usable(parser[1](entries))
+
+
+@pytest.mark.parametrize(("stated", "used"), [(488, 930), (350, 680), (920, 920)])
+def test_two_photons_are_infrared_whatever_the_dyes_own_excitation(stated, used):
+    channel = with_inferred_kind(Channel(kind="two-photon", emission=525, excitation=stated))
+    assert (channel.excitation, channel.is_assumed("excitation")) == (used, stated != used)
+
+
+def test_a_pinhole_suggests_a_confocal_but_no_assumption_is_written_as_a_fact():
+    lens = '<Instrument><Objective LensNA="1.4" NominalMagnification="63"/></Instrument>'
+    xml = f'<OME>{lens}<Image><Pixels><Channel PinholeSize="57"/></Pixels></Image></OME>'
+    (channel,) = read_ome_metadata(xml, 0)["channels"]
+    assert (channel.kind, channel.pinhole) == ("confocal", pytest.approx(2, 0.01))
+    image = image_with(channel.told(Assumption("it is usual"), emission=500))
+    (written,) = read_ome_metadata(ome_description(image, record(image)), 0)["channels"]
+    assert written == Channel(na=1.4)

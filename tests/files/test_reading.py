@@ -1,4 +1,6 @@
 import asyncio
+import os
+import sys
 
 import imagecodecs
 import imageio.v3 as iio
@@ -8,7 +10,7 @@ import tifffile
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
-from made_files import write_plate
+from made_files import write_channel_set, write_plate
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image as Picture
 from PIL import ImageOps
@@ -16,6 +18,7 @@ from zarr.abc.store import RangeByteRequest
 from zarr.core.buffer import default_buffer_prototype
 
 from napari_epp import deblur_file, list_series, psf
+from napari_epp.files import pair_up
 from napari_epp.files.formats.base import FrameArray
 from napari_epp.files.formats.ome_tiff import read_ome_metadata
 from napari_epp.files.formats.tiff_pixels import ranged_store
@@ -26,7 +29,8 @@ PLANE, RGB = STACK[0, 0], (STACK[:3, 0].transpose(1, 2, 0) // 16).astype("u1")
 
 
 @pytest.mark.parametrize(
-    ("unit", "per_micron"), [("um", 1), ("micron", 1), ("\\u00B5m", 1), ("nm", 1000)]
+    ("unit", "per_micron"),
+    [("um", 1), ("Microns", 1), ("\\u00B5m", 1), ("\\u03BCm", 1), ("nm", 1000), ("\\u00C5", 1e4)],
 )
 def test_imagej_hyperstack(tmp_path, unit, per_micron):
     path = tmp_path / "célls [1] & more.TIF"
@@ -162,7 +166,8 @@ def test_the_objective_is_that_of_the_images_instrument():
 @pytest.mark.parametrize(
     ("metadata", "options", "spacing"),
     [
-        ({"unit": "micron"}, {}, (1, 0.2, 0.2)),
+        ({"unit": "micron"}, {}, (0.2, 0.2)),
+        ({"unit": "micron", "spacing": 1}, {}, (1, 0.2, 0.2)),
         ({"unit": "micron", "spacing": -0.3}, {}, (0.3, 0.2, 0.2)),
         ({"unit": "um", "zunit": "nm", "spacing": 300}, {}, (0.3, 0.2, 0.2)),
         (
@@ -279,3 +284,80 @@ def test_frames_are_indexed_as_an_array_is(data):
     index = tuple(data.draw(st.integers(-n, n - 1) | st.slices(n)) for n in STACK.shape)
     index = index[: data.draw(st.integers(1, 4))]
     assert_array_equal(frames[index], STACK[index], strict=True)
+
+
+@pytest.mark.parametrize("options", [{}, {"compression": "zlib"}])
+def test_imagejs_signed_pixels_keep_their_values(tmp_path, options):
+    values = PLANE.astype("i2") - 2000
+    description = "ImageJ=1.53t\ncf=0\nc0=-32768.0\nc1=1.0\n"
+    stored = (values.astype(int) + 32768).astype("u2")
+    tifffile.imwrite(tmp_path / "a.tif", stored, description=description, metadata=None, **options)
+    assert_array_equal(open_image(tmp_path / "a.tif").data, values, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("stated", "heights", "unit", "spacing"),
+    [
+        ("", (5, 5.24, 5.5), "µm", (0.25, 0.1, 0.1)),
+        ('PhysicalSizeZ="1"', (0, -300, -600), "nm", (0.3, 0.1, 0.1)),
+        ('PhysicalSizeZ="1"', (0, 2, 4), "reference frame", (2, 0.1, 0.1)),
+        ('PhysicalSizeZ="5e-6" PhysicalSizeZUnit="dm"', (0, 2, 4), "µm", (0.5, 0.1, 0.1)),
+        ("", (0, 1, 9), "µm", (0.1, 0.1)),
+        ("", (0, 1e-7, 2e-7), "reference frame", (0.1, 0.1)),
+    ],
+)
+def test_even_plane_positions_stand_in_for_a_missing_z_step(stated, heights, unit, spacing):
+    planes = "".join(
+        f'<Plane TheZ="{z}" PositionZ="{height}" PositionZUnit="{unit}"/>'
+        for z, height in enumerate(heights)
+    )
+    xml = f'<OME><Image><Pixels PhysicalSizeX="0.1" {stated}>{planes}</Pixels></Image></OME>'
+    assert read_ome_metadata(xml, 0)["spacing"] == spacing
+
+
+@pytest.mark.parametrize("output", ["physical", {"name": "physical"}])
+def test_ngff_0_6(tmp_path, output):
+    def system(name, unit):
+        return {"name": name, "axes": [{"name": a, "type": "space", "unit": unit} for a in "yx"]}
+
+    steps = [{"type": "scale", "scale": [0.2, 0.1]}, {"type": "translation", "translation": [3, 4]}]
+    sequence = {"type": "sequence", "transformations": steps, "output": output}
+    multiscale = {
+        "coordinateSystems": [system("atlas", "millimeter"), system("physical", "micrometer")],
+        "datasets": [{"path": "s0", "coordinateTransformations": [sequence]}],
+        "coordinateTransformations": [{"type": "scale", "scale": [1e-3, 1e-3], "output": "atlas"}],
+    }
+    scene = zarr.create_group(tmp_path / "a.zarr", attributes={"ome": {"scene": {}}})
+    tile = scene.create_group("tile", attributes={"ome": {"multiscales": [multiscale]}})
+    tile.create_array("s0", data=PLANE)
+    image = open_image(tmp_path / "a.zarr")
+    assert (image.axes, image.spacing, image.position) == ("YX", (0.2, 0.1), (3, 4))
+    assert_array_equal(image.data, PLANE)
+
+
+def test_channels_that_share_a_name_get_their_numbers(tmp_path):
+    metadata = {"axes": "CYX", "Channel": {"Name": ["Red", "GFP", "Red"]}}
+    tifffile.imwrite(tmp_path / "a.ome.tif", STACK[:3, 0], metadata=metadata)
+    assert open_image(tmp_path / "a.ome.tif").channel_names == ("Red (0)", "GFP", "Red (2)")
+
+
+def test_the_files_that_macos_adds_are_ignored(tmp_path):
+    for z, plane in enumerate(STACK[:, 0]):
+        tifffile.imwrite(tmp_path / f"z{z}.tif", plane)
+    for name in ("._z0.tif", ".DS_Store"):
+        (tmp_path / name).write_bytes(bytes(4096))
+    for source in (tmp_path, everything := list(tmp_path.iterdir())):
+        assert_array_equal(open_image(source).data, STACK[:, 0])
+    assert len(pair_up(everything, tmp_path / "out", ".ome.tif").named) == len(STACK)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems allow no such names")
+@pytest.mark.parametrize("name", ["out.ome.tif", "out.ome.zarr", "out.tif"])
+def test_names_in_latin_1(tmp_path, name):
+    (folder := tmp_path / os.fsdecode(b"d\xe9j\xe0")).mkdir()
+    pixels, paths = write_channel_set(folder)
+    assert_array_equal(open_image(paths[1]).data, pixels)
+    tifffile.imwrite(source := folder / os.fsdecode(b"5 \xb5m.ome.tif"), PLANE)
+    assert open_image(source).name == "5 µm"
+    deblur_file(source, folder / name, psf.NoBlur(), imagej=name == "out.tif")
+    assert_array_equal(open_image(folder / name).data, PLANE)

@@ -7,13 +7,14 @@ import sys
 from types import SimpleNamespace as Record
 from unittest.mock import MagicMock
 
+import h5py
 import hdf5plugin
 import made_metadata
 import mrcfile
 import numpy as np
 import pytest
 import tifffile
-from made_files import ramp, write_czi, write_dv, write_imaris, write_lif, write_nd2
+from made_files import ramp, write_czi, write_dv, write_imaris, write_lif, write_nd2, write_olympus
 from numpy.testing import assert_array_equal
 
 from napari_epp import list_series
@@ -42,7 +43,7 @@ def test_czi_scenes(tmp_path, compression):
     assert list_series(path) == ["left", "right"]
     assert_lazily_equal(path, 1, pixels[1])
     image = open_image(path, 1)
-    assert (image.axes, image.spacing, image.position) == ("CZYX", (0.3, 0.1, 0.1), (40, 30))
+    assert (image.axes, image.spacing, image.position) == ("CZYX", (0.3, 0.1, 0.1), (39.55, 29.45))
     assert image.channels[0] == Channel("EGFP", "#00FF00", "confocal", 1.4, 1.518, 520, 488, 1.5)
     assert (image.channels[1].kind, image.time_step) == ("transmitted", 5)
 
@@ -92,6 +93,7 @@ def test_lif_from_a_camera(tmp_path):
     path = write_lif(tmp_path / "a.lif", [("a", "CYX", ramp(2, 8, 8))], made_metadata.LIF_CAMERA)
     dye, light = open_image(path).channels
     assert dye == Channel("GFP", "#00FF00", "widefield", 1.4, 1.515, 527)
+    assert dye.is_assumed("kind")
     assert light.kind == "transmitted"
 
 
@@ -173,8 +175,9 @@ def test_nd2_positions_of_a_run_that_was_stopped(tmp_path, monkeypatch):
     assert_array_equal(image.data, pixels[:3, 1])
     assert "first 3 of its 4 time points" in image.notices[0]
     assert (image.axes, image.spacing) == ("TZCYX", (0.4, 0.1, 0.1))
-    assert (image.position, image.time_step) == ((30, 20, 2), 3)
+    assert (image.position, image.time_step) == ((30, 19.55, 1.45), 3)
     assert [one.kind for one in image.channels] == ["confocal", "transmitted", "widefield"]
+    assert [one.is_assumed("kind") for one in image.channels] == [False, True, True]
     assert (image.channels[0].pinhole, image.channels[0].colour) == (
         pytest.approx(1, 0.01),
         "#00FF00",
@@ -289,6 +292,75 @@ def test_micro_managers_nosepiece_names_the_objective(tmp_path, label, na, immer
 
 def test_no_vendors_library_is_loaded_before_it_is_used():
     libraries = {"nd2", "czifile", "liffile", "mrc", "mrcfile", "h5py", "dask", "zarr", "filelock"}
-    libraries.add("pint")
+    libraries |= {"pint", "oiffile"}
     script = f"import sys, napari_epp.cli; assert not {libraries} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("compression", [0, 4], ids=["raw", "JPEG XR"])
+def test_the_narrow_edge_tiles_of_a_czi_pyramid_join_their_level(tmp_path, compression):
+    whole, coarse = ramp(37, 37), ramp(9, 9, start=1)
+    main = coarse[:8, :8] if compression == 0 else coarse[:8]  # which is a column too wide
+    blocks = [
+        (whole, {}),
+        (main, {"X size": 32, "X stored": 8}, 4),
+        (coarse[:8, 8:], {"X": 32, "X size": 5}, 4),
+        (coarse[8:, :8], {"Y": 32, "Y size": 5}, 4),
+        (coarse[8:, 8:], {"X": 32, "Y": 32, "X size": 5, "Y size": 5}, 4),
+    ]
+    (level,) = open_image(write_czi(tmp_path / "a.czi", blocks, "<a/>", compression)).levels
+    assert_array_equal(level[:9, :9], coarse)
+
+
+@pytest.mark.parametrize(
+    ("flags", "position"),
+    [('SwapXY="1"', (2, 1)), ('FlipX="1"', (1, -2)), ('SwapXY="1" FlipY="1"', (-2, 1))],
+)
+@pytest.mark.parametrize("is_tile", [False, True])
+def test_leicas_stage_axes_are_turned_to_the_images(tmp_path, flags, position, is_tile):
+    settings = f'<ATLCameraSettingDefinition StagePosX="2e-6" StagePosY="1e-6" {flags}/>'
+    if is_tile:
+        settings = f'</Attachment><Attachment {flags}><Tile PosX="2e-6" PosY="1e-6"/>'
+    path = write_lif(tmp_path / "a.lif", [("a", "YX", ramp(8, 8))], settings)
+    assert open_image(path).position == position
+
+
+@pytest.mark.parametrize("name", ["a [1].oif", "a.oib"])
+def test_olympus(tmp_path, name):
+    path = write_olympus(tmp_path / name, pixels := ramp(2, 2, 3, 10, 12))
+    assert_lazily_equal(path, None, pixels)
+    image = open_image(path)
+    assert (image.axes, image.spacing, image.time_step) == ("TCZYX", (0.6, 0.2, 0.1), 1.5)
+    dye, light = image.channels
+    assert dye == Channel("EGFP", None, "confocal", 1.2, 1.333, 520, 488, pytest.approx(1, 0.01))
+    assert (light.name, light.kind) == ("TD1", "transmitted")
+
+
+def test_olympus_line_scans_spectra_and_stopped_runs(tmp_path):
+    pixels = ramp(3, 2, 10, 12)
+    scan = open_image(write_olympus(tmp_path / "xz.oif", pixels[0], "CZX"))
+    assert_array_equal(scan.data, pixels[0, :, :, None])
+    assert (scan.axes, scan.spacing) == ("CZYX", (0.6, 0.1, 0.1))
+    band = open_image(write_olympus(tmp_path / "bands.oif", pixels, "LZYX"), 2)
+    assert_array_equal(band.data, pixels[2])
+    assert band.channel(0).emission == 605
+    stopped = open_image(path := write_olympus(tmp_path / "t.oif", pixels, "TZYX", [(2, 1)]))
+    assert_array_equal(stopped.data, pixels[:2])
+    with pytest.raises(ValueError, match=r"folder u\.oif\.files is not beside it"):
+        open_image(path.rename(tmp_path / "u.oif"))
+
+
+def test_plain_hdf5_gives_its_images_with_their_axes(tmp_path):
+    pixels = ramp(6, 10, 12, 2)
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file["a table"], file["b text"] = ramp(100, 3), np.full((8, 8), b"a")
+        file.create_dataset("c/{fiji}", data=pixels[..., 0], compression="gzip")
+        file["c/{fiji}"].attrs["element_size_um"] = np.float32([0.5, 0.2, 0.1])
+        file["ilastik"], file["labelled"] = pixels, pixels
+        file["ilastik"].attrs["axistags"] = json.dumps({"axes": [{"key": a} for a in "zyxc"]})
+        for axis, label in zip(file["labelled"].dims, "tyxc", strict=True):
+            axis.label = label
+    assert list_series(path) == ["c/{fiji}", "ilastik", "labelled"]
+    assert_lazily_equal(path, 0, pixels[..., 0])
+    assert [open_image(path, n).axes for n in range(3)] == ["QYX", "ZYXC", "TYXC"]
+    assert open_image(path).spacing == (0.5, 0.2, 0.1)

@@ -15,11 +15,21 @@ from napari_epp.files.folders import planes_in
 from napari_epp.files.formats import FORMAT_NAMES, SUFFIXES, format_of, is_one_image
 from napari_epp.files.formats.base import Series
 from napari_epp.files.formats.damage import explained, metadata_notices
-from napari_epp.files.formats.metadata import restorer_named_in, with_inferred_kind
+from napari_epp.files.formats.metadata import (
+    decoded_name,
+    restorer_named_in,
+    with_distinct_names,
+    with_inferred_kind,
+)
 from napari_epp.files.formats.micro_manager import INDEX
 from napari_epp.files.formats.ome_zarr import DESCRIPTIONS
 from napari_epp.files.provenance import with_record
-from napari_epp.files.sequences import common_name, natural_order, read_sequence
+from napari_epp.files.sequences import (
+    common_name,
+    natural_order,
+    read_sequence,
+    without_macos_files,
+)
 from napari_epp.images import Excerpt, Image, active_client
 from napari_epp.notices import Kind, Notice
 
@@ -71,8 +81,8 @@ class Contents:
                 f"The file holds {len(self.series)} series, and only series {number} was read."
             )
             notices += (Notice(finding, Kind.FILE, remedy="Set series to choose another, or all."),)
-        channels = tuple(map(with_inferred_kind, image.channels))
-        return replace(image, name=self.name, channels=channels, notices=notices)
+        channels = with_distinct_names(tuple(map(with_inferred_kind, image.channels)))
+        return replace(image, name=decoded_name(self.name), channels=channels, notices=notices)
 
 
 def open_image(source: Source, series: int | None = None, *, lazy: bool = False) -> Image:
@@ -125,7 +135,7 @@ def list_series(path: str | PathLike[str]) -> list[str]:
 
 def contents_of(source: Source, axes: str | None = None) -> Contents:
     """List the series of a source. The user's `axes` order a sequence that nothing else does."""
-    paths = [source] if isinstance(source, Path) else list(dict.fromkeys(source))
+    paths = [source] if isinstance(source, Path) else without_macos_files(source)
     for path in paths:
         if not path.exists():
             raise InputError(f"{path} does not exist; check the path.")

@@ -14,7 +14,7 @@ from napari_epp.files.formats.base import Series
 from napari_epp.files.open import Contents, contents_of, stem
 from napari_epp.files.output import RESTORED_ENDING, Destination, FileOptions, Guard
 from napari_epp.files.provenance import is_result
-from napari_epp.files.sequences import natural_order
+from napari_epp.files.sequences import natural_order, without_macos_files
 from napari_epp.files.writers import OUTPUT_SUFFIXES
 from napari_epp.notices import Kind, Notice
 
@@ -51,7 +51,7 @@ def pair_up(inputs: Sequence[Path], folder: Path, suffix: str) -> Batch:
     if folder.suffix.lower() in OUTPUT_SUFFIXES or folder.is_file():
         raise InputError(f"{folder} names one file; give a folder for a batch's outputs.")
     folders = [path for path in inputs if path.is_dir() and not is_one_image(path)]
-    named = [path for path in inputs if path not in folders]
+    named = [path for path in without_macos_files(inputs) if path not in folders]
     found = dict.fromkeys(path for parent in folders for path in images_in(parent))
     others = (path for parent in folders for path in sorted(parent.iterdir()) if path not in found)
     unknown = [
@@ -61,7 +61,7 @@ def pair_up(inputs: Sequence[Path], folder: Path, suffix: str) -> Batch:
     ]
     if not named and not found:
         seen = f", only files such as {unknown[0].name}" if unknown else ""
-        if any(path.is_dir() and path.name[-1].isdecimal() for path in inputs[0].iterdir()):
+        if any(path.is_dir() and path.name[-1].isdecimal() for path in inputs[0].glob("*")):
             raise InputError(
                 f"There are no images directly in {inputs[0]}; give its folders, or --stack if "
                 "they hold the planes of one stack."

@@ -4,7 +4,7 @@ import math
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -15,12 +15,12 @@ import numpy as np
 from napari_epp.common import Array, Shape, counted
 from napari_epp.errors import InputError
 from napari_epp.files.formats.base import FrameArray
+from napari_epp.files.formats.metadata import decoded_name
+from napari_epp.files.units import STAGE_PRECISION, UNEVEN_STEP
 from napari_epp.images import Excerpt, Image
 from napari_epp.notices import Kind, Notice
 
 LONGEST_SHOWN = 40  # letters of a path
-FINEST_STEP = 0.02  # µm; less is the stage's jitter
-UNEVEN = 0.3  # of a step
 PLACE = "P"  # a well, site or tile: what separates one stack from another
 WORDS = {
     "T": "t|tp|time|timepoint|frame",
@@ -58,6 +58,11 @@ class _Order:
     evidence: str
     z_step: float | None = None
     warning: str = ""
+
+
+def without_macos_files(paths: Iterable[Path]) -> list[Path]:
+    """Return each path once, without the files in which macOS keeps its own attributes."""
+    return [path for path in dict.fromkeys(paths) if not path.name.startswith(("._", ".DS_Store"))]
 
 
 def common_name(paths: Sequence[Path]) -> str:
@@ -180,7 +185,7 @@ def _infer_order(files: Sequence[_FileInfo], file_axes: str) -> _Order:
         heights if len(heights) == len(files) and any(heights) and "Z" not in file_axes else []
     )
     levels, step = _planes_by_height(heights, labels) if heights else (None, None)
-    is_still = bool(heights) and np.ptp(heights) < FINEST_STEP
+    is_still = bool(heights) and np.ptp(heights) < STAGE_PRECISION
     if levels:
         labels["Z"], evidence = levels, "their stage positions"
     elif "Z" in labels and not _is_even(labels["Z"]):
@@ -207,7 +212,7 @@ def _infer_order(files: Sequence[_FileInfo], file_axes: str) -> _Order:
     grid = _grid(files, [labels[letter] for letter in axes], axes, file_axes)
     if heights and "Z" in axes and not (levels or is_still):
         steps = np.diff(np.take(heights, grid))
-        if (steps > FINEST_STEP).all() or (steps < -FINEST_STEP).all():
+        if (steps > STAGE_PRECISION).all() or (steps < -STAGE_PRECISION).all():
             raise _gap_error(first)
         warning = "Their stage positions do not agree with that order."
     return _Order(axes, grid, evidence, step, warning)
@@ -254,12 +259,14 @@ def _planes_by_height(
     for group in _groups(others, len(heights)):
         stack = np.take(heights, group)
         gaps = np.diff(np.sort(stack))
-        if not gaps.size or gaps.max() < FINEST_STEP:
+        if not gaps.size or gaps.max() < STAGE_PRECISION:
             return None, None
-        count = int((gaps > UNEVEN * gaps.max()).sum()) + 1
+        count = int((gaps > UNEVEN_STEP * gaps.max()).sum()) + 1
         places = (stack - stack.min()) / np.ptp(stack) * (count - 1)
         levels[group] = ranks = np.rint(places).astype(int)
-        is_regular = len(set(np.bincount(ranks))) == 1 and np.abs(places - ranks).max() < UNEVEN / 2
+        is_regular = (
+            len(set(np.bincount(ranks))) == 1 and np.abs(places - ranks).max() < UNEVEN_STEP / 2
+        )
         if not is_regular or count != len(set(labels.get("Z", ranks))):
             return None, None
         steps.append(np.ptp(stack) / (count - 1))
@@ -335,7 +342,7 @@ def natural_order(path: Path | str) -> list[tuple[int, int | str]]:
 def _relative_names(paths: Sequence[Path]) -> list[str]:
     """Return the paths from the folder that holds them all."""
     folder = os.path.commonpath([path.parent for path in paths])
-    return [path.relative_to(folder).as_posix() for path in paths]
+    return [decoded_name(path.relative_to(folder).as_posix()) for path in paths]
 
 
 def _normalised(name: str) -> str:

@@ -7,6 +7,8 @@ from functools import cache
 
 from napari_epp.psf import Spacing
 
+STAGE_PRECISION = 0.02  # µm; a smaller step is the stage's jitter
+UNEVEN_STEP = 0.3  # the share by which a z step may differ from the others
 FINEST_PIXEL = 1e-9  # µm; less is a garbled value, which OME's 32-bit numbers may not even hold
 
 
@@ -19,9 +21,8 @@ def seconds(value: object, unit: object) -> float | None:
     return _converted(value, unit, "s")
 
 
-def nanometres(value: object, unit: object = "nm") -> float | None:
-    length = microns(value, unit)
-    return length and 1000 * length
+def nanometres(value: object, unit: object) -> float | None:
+    return _converted(value, unit, "nm")
 
 
 def finite(value: object) -> float | None:

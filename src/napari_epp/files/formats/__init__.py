@@ -9,11 +9,12 @@ from pathlib import Path
 from napari_epp.errors import InputError
 from napari_epp.files.formats.base import Series
 from napari_epp.files.formats.czi import czi_series
-from napari_epp.files.formats.hdf5 import imaris_series
+from napari_epp.files.formats.hdf5 import hdf5_series
 from napari_epp.files.formats.lif import lif_series
 from napari_epp.files.formats.micro_manager import INDEX, ndtiff_index, ndtiff_series
 from napari_epp.files.formats.mrc import ROWS, is_dv, is_mrc, read_dv, read_mrc
 from napari_epp.files.formats.nd2 import nd2_series
+from napari_epp.files.formats.olympus import olympus_series
 from napari_epp.files.formats.ome_tiff import companion_series
 from napari_epp.files.formats.ome_zarr import is_zarr, zarr_series
 from napari_epp.files.formats.pictures import read_npy, read_picture
@@ -53,7 +54,8 @@ FORMATS = (
     Format("CZI", (".czi",), _starts(rb"ZISRAWFILE"), czi_series),
     Format("ND2", (".nd2",), _starts(rb"\xda\xce\xbe\x0a|\0\0\0\x0cjP"), nd2_series),
     Format("LIF", (".lif",), _starts(rb"p\0\0\0....\*....<\0"), lif_series),
-    Format("IMS", (".ims",), _starts(rb"\x89HDF"), imaris_series),
+    Format("Olympus", (".oib", ".oif"), _starts(rb"\xd0\xcf\x11\xe0|\xff\xfe\[\0"), olympus_series),
+    Format("IMS/HDF5", (".ims", ".h5", ".hdf5"), _starts(rb"\x89HDF"), hdf5_series),
     Format("PNG", (".png",), _starts(rb"\x89PNG"), _single(read_picture)),
     Format("JPEG", (".jpg", ".jpeg"), _starts(rb"\xff\xd8"), _single(read_picture)),
     Format("NPY", (".npy",), _starts(rb"\x93NUMPY"), _single(read_npy)),
@@ -63,16 +65,16 @@ FORMATS = (
 )
 SUFFIXES = tuple(suffix for known in FORMATS for suffix in known.suffixes)
 FORMAT_NAMES = f"{', '.join(known.name for known in FORMATS[:-1])} or {FORMATS[-1].name}"
-# The first two begin as a TIFF, whose page is only a preview.
-_PREVIEWS = {
+# These begin like a format that is read: as a TIFF whose page is only a preview, or as an OIB.
+_LOOKALIKES = {
     "an Olympus VSI": (".vsi",),
     "a camera's raw file": (".arw", ".cr2", ".dng", ".nef", ".orf", ".pef"),
+    "a Zeiss AxioVision file": (".zvi",),
 }
 _UNREAD = {
     "an Olympus VSI": (".ets",),
-    "an Olympus FluoView file": (".oib", ".oif", ".oir"),
+    "an Olympus OIR": (".oir",),
     "part of a Leica project": (".lof", ".xlef", ".xlif", ".lei", ".lifext"),
-    "a Zeiss AxioVision file": (".zvi",),
     "a 3i SlideBook file": (".sld", ".sldy"),
     "an ICS image": (".ics", ".ids"),
     "a Volocity library": (".mvd2",),
@@ -91,7 +93,7 @@ def format_of(path: Path) -> Format:
     with path.open("rb") as file:
         start = file.read(SIGNATURE_BYTES)
     found = next((known for known in FORMATS if known.is_signature(start)), None)
-    if found and not _name_by_suffix(path, _PREVIEWS) and not _has_slide_folder(path):
+    if found and not _name_by_suffix(path, _LOOKALIKES) and not _has_slide_folder(path):
         return found
     if not start or (path.suffix.lower() in SUFFIXES and len(start) < SIGNATURE_BYTES):
         state = f"has only {len(start)} bytes, and is no image" if start else "is empty"
@@ -103,7 +105,7 @@ def format_of(path: Path) -> Format:
 
 def unsupported_format(path: Path) -> str | None:
     """Return the name of a file's format if it is known but has no reader."""
-    kind = _name_by_suffix(path, _PREVIEWS) or _name_by_suffix(path, _UNREAD)
+    kind = _name_by_suffix(path, _LOOKALIKES) or _name_by_suffix(path, _UNREAD)
     return kind or ("an Olympus VSI" if _has_slide_folder(path) else None)
 
 

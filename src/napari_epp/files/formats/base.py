@@ -17,7 +17,7 @@ import numpy as np
 
 from napari_epp.common import Array, Shape, Sliceable
 from napari_epp.files.formats.damage import DamageError, GapError, explained, size_error
-from napari_epp.images import Image, sliceable_lazily
+from napari_epp.images import GUESSED, Image, sliceable_lazily, unnamed_axes
 from napari_epp.notices import Kind, Notice
 
 MOST_SERIES = 10**6
@@ -63,16 +63,33 @@ def image_from(
 
     Axes in `squeeze` are dropped if they have length 1. An xz scan gains a y of length 1.
     """
-    sizes = zip(letters, levels[0].shape, strict=True)
-    place = {letter: 0 for letter, n in sizes if n == 1 and letter in squeeze} | (place or {})
-    index: list[Any] = [place.get(letter, slice(None)) for letter in letters]
-    axes = "".join(letter for letter in letters if letter not in place)
+    index: list[Any] = [
+        (place or {}).get(letter, 0 if size == 1 and letter in squeeze else slice(None))
+        for letter, size in zip(letters, levels[0].shape, strict=True)
+    ]
+    axes = "".join(a for a, part in zip(letters, index, strict=True) if part == slice(None))
     if "Y" not in axes and len(axes) > 1:
         index.insert(letters.index("X"), None)
         axes = axes.replace("X", "YX")
     if any(part != slice(None) for part in index):
         levels = [sliceable_lazily(level)[tuple(index)] for level in levels]
     return Image(levels[0], axes, levels=tuple(levels[1:]), **fields)
+
+
+def unlabelled_image(data: Sliceable) -> Image:
+    """Return an array that names no axes as an image. A last axis of 3 or 4 is taken as colours."""
+    if (ndim := len(data.shape)) > 2 and data.shape[-1] in (3, 4):
+        return Image(data, unnamed_axes(ndim - 1) + "S", origins={"axes": GUESSED})
+    return Image(data, unnamed_axes(ndim))
+
+
+def with_corner_position(image: Image) -> Image:
+    """Turn a position that is the centre of the field into that of the first pixel."""
+    if not (image.position and image.spacing):
+        return image
+    pairs = zip("YX", image.position[-2:], image.spacing[-2:], strict=True)
+    corner = (round(centre - step * (image.size(a) - 1) / 2, 6) for a, centre, step in pairs)
+    return replace(image, position=(*image.position[:-2], *corner))
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,7 @@ from napari_epp.files.formats.base import (
     complete_time_points,
     image_from,
     series_name,
+    with_corner_position,
 )
 from napari_epp.files.formats.damage import (
     BEST_COMPRESSION,
@@ -104,10 +105,6 @@ class _Block:
     letters: str  # of the stored pixels, which end in an axis of colours
     dtype: np.dtype[Any]
     colours: int
-
-    @property
-    def shrink(self) -> int:
-        return max(round(self.size[-1] / self.stored[-1]), 1)
 
 
 @dataclass(frozen=True)
@@ -233,7 +230,11 @@ def _decode_with_imagecodecs(entry: Any, block: _Block) -> Array:
     elif compression in (JPEG, LOSSLESS_JPEG):
         return imagecodecs.jpeg_decode(packed)
     elif compression == JPEG_XR:
-        return imagecodecs.jpegxr_decode(packed)
+        pixels = np.atleast_3d(imagecodecs.jpegxr_decode(packed))
+        if block.size != block.stored:  # ZEN's pyramid tiles may be a row or column off
+            pixels = np.pad(pixels, ((0, 1), (0, 1), (0, 0)), "edge")
+            return pixels[: block.stored[3], : block.stored[4]]
+        return pixels
     elif compression == LZW:
         raw = imagecodecs.lzw_decode(packed, out=length)
     elif compression in (ZSTD, ZSTD_WITH_HEADER):
@@ -327,10 +328,7 @@ def _read(path: Path, directory: _Directory, root: Any, scene: int, is_phase: bo
     channels = [c for c in range(first[1], first[1] + shape[1]) if c not in previews]
     leading, colours = (int(shape[0]), len(channels), int(shape[2])), full[0].colours
     dtype = np.result_type(*{block.dtype for block in full}, np.uint32 if raw else np.uint8)
-    by_shrink = defaultdict(list, {1: full})
-    for block in blocks:
-        if block.shrink > 1 and not raw:
-            by_shrink[block.shrink].append(block)
+    by_shrink = {1: full} | ({} if raw else _pyramid(blocks))
     handle = LazyFile(path, partial(_open, path))
     levels = [
         _Level(
@@ -357,7 +355,7 @@ def _read(path: Path, directory: _Directory, root: Any, scene: int, is_phase: bo
     ]
     stamps = directory.time_stamps[: leading[0]]
     fields = czi_fields(root, scene, channels, stamps, is_stack=leading[2] > 1)
-    image = image_from(arrays, AXES + "S", squeeze="TCZS", **fields)
+    image = with_corner_position(image_from(arrays, AXES + "S", squeeze="TCZS", **fields))
     if raw:
         image = _as_reassigned(image, shifts, len(previews))
     notices: tuple[str, ...] = () if directory.is_finished else (_UNFINISHED,)
@@ -377,6 +375,22 @@ def _full_size_blocks(path: Path, blocks: list[_Block]) -> list[_Block]:
     if len({block.colours for block in full}) > 1:
         raise InputError(f"{path.name} mixes colour and grey channels; export it as OME-TIFF.")
     return full
+
+
+def _pyramid(blocks: list[_Block]) -> dict[int, list[_Block]]:
+    """Group the blocks of the coarser levels by how much they are shrunk.
+
+    A tile at the edge may be too narrow to show that, so it joins the levels that it fits.
+    """
+    levels: dict[int, list[_Block]] = {}
+    for block in sorted(blocks, key=lambda block: -max(block.stored[3:])):
+        size, stored = np.array(block.size[3:]), np.array(block.stored[3:])
+        fitting = [n for n in levels if (np.abs(size / n - stored) < 1).all()]
+        shrink = round(size.max() / stored.max())
+        for n in fitting or [shrink]:
+            if n > 1 and block.size != block.stored:
+                levels.setdefault(n, []).append(block)
+    return levels
 
 
 def _by_plane(
@@ -507,8 +521,9 @@ def _scenes(root: Element) -> dict[int, Element]:
 
 
 def _position(scene: Element) -> tuple[float, ...] | None:
+    """Return the stage position at the scene's centre."""
     centre = zip("XY", scene.findtext("CenterPosition", "").split(","), strict=False)
-    stage = {**dict(centre), **child(scene, "Positions/Position").attrib}
+    stage = child(scene, "Positions/Position").attrib | {a: text for a, text in centre if text}
     return units.position_from({letter: (stage.get(letter), "µm") for letter in "ZYX"})
 
 

@@ -1,5 +1,7 @@
-"""Read Imaris IMS from version 5.5: HDF5 with a pyramid for each time point and channel."""
+"""Read HDF5: plain datasets, and Imaris IMS from version 5.5."""
 
+import json
+from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -8,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from napari_epp.common import Array, Shape
-from napari_epp.errors import InputError
 from napari_epp.files import units
 from napari_epp.files.formats.base import (
     FrameArray,
@@ -16,22 +17,49 @@ from napari_epp.files.formats.base import (
     Series,
     complete_time_points,
     image_from,
+    unlabelled_image,
 )
 from napari_epp.files.formats.damage import BEST_COMPRESSION, check_size, size_error
 from napari_epp.files.formats.metadata import kind_from, named
 from napari_epp.images import Channel, Image
 
+SHORTEST_SIDE = 5  # a dataset with fewer rows or columns is a table
 ORIGIN = "the Imaris attributes"
 
 
-def imaris_series(path: Path) -> list[Series]:
+def hdf5_series(path: Path) -> list[Series]:
+    """List an Imaris file's images, or else every dataset that may be one."""
     with _open(path) as file:
         # Further images are in DataSet1 and DataSetInfo1, and so on.
         endings = [name[7:] for name in file if name.rstrip("0123456789") == "DataSet"]
-    if not endings:
-        raise InputError(f"{path.name} is HDF5, but no Imaris file; export it as OME-TIFF.")
-    endings.sort(key=lambda ending: int(ending or 0))
-    return [Series("", partial(_read, path, ending), (path,)) for ending in endings]
+        if endings and "DataSetInfo" in file:
+            endings.sort(key=lambda ending: int(ending or 0))
+            return [Series("", partial(_read_imaris, path, ending), (path,)) for ending in endings]
+        names: list[str] = []
+        file.visititems(lambda name, node: names.append(name) if _is_image(node) else None)
+    return [Series(name, partial(_read_dataset, path, name), (path,)) for name in names]
+
+
+def _is_image(node: Any) -> bool:
+    sides = getattr(node, "shape", None) or ()
+    return sum(side >= SHORTEST_SIDE for side in sides) >= 2 and node.dtype.kind in "biuf"
+
+
+def _read_dataset(path: Path, name: str) -> Image:
+    """Read a dataset, with the axes and voxel size that h5py, ilastik or Fiji gave it."""
+    with _open(path) as file:
+        _check(data := file[name], data.shape, path.stat().st_size)
+        tags = json.loads(_texts(file, name).get("axistags", "{}")).get("axes", ())
+        labels = [tag["key"] for tag in tags] or [axis.label for axis in data.dims]
+        voxel = np.ravel(data.attrs.get("element_size_um", ())).tolist()
+        read = partial(_read_box, LazyFile(path, partial(_open, path)), name)
+        pixels = FrameArray(read, data.shape, data.dtype, 0)
+    axes = "".join(labels).upper()
+    is_named = len(set(axes) & set("TCZYX")) == len(axes) == pixels.ndim and "X" in axes
+    image = Image(pixels, axes) if is_named else unlabelled_image(pixels)
+    sizes = {a: (f"{size:.6g}", "µm") for a, size in zip("XYZ", voxel[::-1], strict=False)}
+    origins = {**image.origins, "spacing": "the attribute element_size_um"}
+    return replace(image, spacing=units.spacing_from(sizes), origins=origins)
 
 
 def _open(path: Path) -> Any:
@@ -52,7 +80,7 @@ def _texts(file: Any, name: str) -> dict[str, str]:
     }
 
 
-def _read(path: Path, ending: str) -> Image:
+def _read_imaris(path: Path, ending: str) -> Image:
     handle, levels = LazyFile(path, partial(_open, path)), []
     with _open(path) as file:
         for level in range(len(file[f"DataSet{ending}"])):
@@ -62,7 +90,8 @@ def _read(path: Path, ending: str) -> Image:
             sides = tuple(int(_texts(file, first)[f"ImageSize{letter}"]) for letter in "ZYX")
             shape = (len(file[name]), len(file[f"{name}/TimePoint 0"]), *sides)
             _check(data := file[first]["Data"], sides, path.stat().st_size)
-            levels.append(FrameArray(partial(_read_box, handle, name), shape, data.dtype, 2))
+            read = partial(_read_box, handle, name + "/TimePoint {}/Channel {}/Data")
+            levels.append(FrameArray(read, shape, data.dtype, 2))
         is_present = _written(file[f"DataSet{ending}/ResolutionLevel 0"], levels[0].shape)
         sizes = dict(zip("TCZYX", levels[0].shape, strict=True))
         info = {
@@ -96,9 +125,9 @@ def _written(level: Any, shape: Shape) -> Array:
     return is_present
 
 
-def _read_box(handle: LazyFile, level: str, place: Shape, box: tuple[slice, ...]) -> Array:
+def _read_box(handle: LazyFile, name: str, place: Shape, box: tuple[slice, ...]) -> Array:
     with handle.opened() as file:
-        return file[f"{level}/TimePoint {place[0]}/Channel {place[1]}/Data"][box]
+        return file[name.format(*place) if place else name][box]
 
 
 def imaris_fields(info: dict[str, dict[str, str]], sizes: dict[str, int]) -> dict[str, Any]:

@@ -38,6 +38,7 @@ from napari_epp.images import TRANSMITTED, Assumption, Channel, Image, Origin
 from napari_epp.psf import Spacing
 
 FINEST_PRINT = 10.0  # µm; resolution tags coarser than this describe paper, not a specimen
+SIGNED_OFFSET = 32768
 INFO_PREFIX = "napari-epp "
 _TAG_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 ORIGIN = "Fiji's Info"
@@ -67,7 +68,7 @@ _PER_CHANNEL = ("emission", "excitation")
 
 def imagej_fields(imagej: dict[str, Any], page: Any, image: Image) -> dict[str, Any]:
     """Return the fields of `Image`. For a plain TIFF, `imagej` is empty."""
-    spacing = _spacing(imagej, page, image.size("Z") > 1)
+    spacing = imagej_spacing(imagej, page)
     origin = "ImageJ's calibration" if imagej else "the TIFF's resolution tags"
     fields = {
         "spacing": spacing,
@@ -79,6 +80,11 @@ def imagej_fields(imagej: dict[str, Any], page: Any, image: Image) -> dict[str, 
     return merge_fields(fields, _info_history(imagej.get("Info")))
 
 
+def is_signed(imagej: dict[str, Any]) -> bool:
+    """Return whether ImageJ stored signed 16-bit values as unsigned, with a calibration."""
+    return [imagej.get(key) for key in ("cf", "c0", "c1")] == [0, -SIGNED_OFFSET, 1]
+
+
 def imagej_provenance(imagej: dict[str, Any]) -> dict[str, str]:
     return prefixed_entries(_info_entries(imagej.get("Info")))
 
@@ -88,17 +94,13 @@ def prefixed_entries(entries: dict[str, str]) -> dict[str, str]:
     return {k.removeprefix(INFO_PREFIX): v for k, v in entries.items() if k.startswith(INFO_PREFIX)}
 
 
-def tag_spacing(page: Any) -> Spacing:
-    """Return the (y, x) spacing from the resolution tags alone."""
-    return _spacing({}, page, is_stack=False)
-
-
-def _spacing(imagej: dict[str, Any], page: Any, is_stack: bool) -> Spacing:
+def imagej_spacing(imagej: dict[str, Any], page: Any) -> Spacing:
+    """Return the spacing. ImageJ leaves out an unknown z step and one of 1, so both are unknown."""
     tag_unit = _TAG_UNITS.get(page.resolutionunit)
     unit = imagej.get("unit") or tag_unit
-    # ImageJ leaves out a step of 1.
-    step = imagej.get("spacing", 1 if is_stack and "unit" in imagej else None)
-    sizes: dict[str, tuple[object, object]] = {"Z": (step, imagej.get("zunit", unit))}
+    sizes: dict[str, tuple[object, object]] = {
+        "Z": (imagej.get("spacing"), imagej.get("zunit", unit))
+    }
     # Micro-Manager and others give the tags in cm and the description in um.
     lateral_unit = "cm" if (tag_unit, unit) == ("cm", "um") else unit
     for letter in "YX":
@@ -171,10 +173,9 @@ def info_channels(info: object, count: int) -> list[Channel]:
     channels = list(map(with_airyscan, channels, each(_CHANNEL + "ChannelType")))
     if len(set(lenses := values(_LENS_NAME))) == 1:
         channels = [with_objective_name(channel, lenses[0]) for channel in channels]
-    if values(_SIGNS_OF_SCANNING):
-        channels = [
-            channel.told(f"the pinhole in {ORIGIN}", kind="confocal") for channel in channels
-        ]
+    if any(map(positive, values(_SIGNS_OF_SCANNING))):
+        origin = Assumption(f"{ORIGIN} gives a pinhole")
+        channels = [channel.told(origin, kind="confocal") for channel in channels]
     return channels
 
 

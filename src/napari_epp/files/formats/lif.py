@@ -28,6 +28,7 @@ from napari_epp.files.formats.base import (
 )
 from napari_epp.files.formats.damage import MOST_PLANES, DamageError, size_error
 from napari_epp.files.formats.metadata import (
+    BY_CAMERA,
     LEICA_CLEARING,
     child,
     immersion_from,
@@ -257,7 +258,7 @@ def lif_fields(
     element: Element, place: dict[str, int], order: list[int], *, is_rgb: bool
 ) -> dict[str, Any]:
     """Return the fields of `Image` at `place`. `order` numbers the channels as stored."""
-    image, tile = child(element, "Data/Image"), place.get("M", 0)
+    image = child(element, "Data/Image")
     steps: dict[str, tuple[object, object]] = {}
     for axis in child(image, "ImageDescription/Dimensions"):
         # The length runs from the first sample to the last.
@@ -265,8 +266,6 @@ def lif_fields(
         if count > 1 and (letter := _DIMENSIONS.get(axis.get("DimID", ""))):
             steps[letter] = length / (count - 1), axis.get("Unit")
     settings = _settings(image)
-    tiles = image.findall("Attachment/Tile")[tile : tile + 1]
-    stage = {a: tiles[0].get(f"Pos{a}") if tiles else settings.get(f"StagePos{a}") for a in "YX"}
     # A scan of the emission gives the lower end of each band.
     width = (
         units.positive(next(image.iter("LambdaDefinition"), Element("empty")).get(_BAND_WIDTH)) or 0
@@ -284,12 +283,25 @@ def lif_fields(
             for channels in (_channels(image, settings, band, laser) for band in bands)
             for number in order
         ),
-        "position": units.position_from({a: (value, "m") for a, value in stage.items()}),
+        "position": _position(image, settings, place.get("M", 0)),
         "origins": {
             **dict.fromkeys(("spacing", "time_step"), "the LIF dimensions"),
             "position": ORIGIN,
         },
     }
+
+
+def _position(image: Element, settings: Element, tile: int) -> tuple[float, ...] | None:
+    """Return the stage position along the image's axes, which the scanner may swap and flip."""
+    stage = {a: settings.get(f"StagePos{a}") for a in "YX"}
+    flags = settings.attrib
+    for element in image.findall("Attachment/Tile")[tile : tile + 1]:
+        stage = {a: element.get(f"Pos{a}") for a in "YX"}
+        flags = flags | image.findall("Attachment/Tile/..")[0].attrib
+    if not (found := units.position_from({a: (value, "m") for a, value in stage.items()})):
+        return None
+    pairs = zip("YX", found[::-1] if flags.get("SwapXY") == "1" else found, strict=True)
+    return tuple(-length if flags.get(f"Flip{a}") == "1" else length for a, length in pairs)
 
 
 def _wavelengths(image: Element, dimension: str) -> list[float]:
@@ -374,7 +386,7 @@ def _confocal_channels(
 def _camera_channel(common: Channel, info: Element) -> Channel:
     channel = common.told(
         ORIGIN,
-        kind=kind_from(info.get("ContrastingMethodName")) or "widefield",
+        kind=kind_from(info.get("ContrastingMethodName")),
         emission=units.positive(info.get("EmissionWavelength")),
-    )
+    ).told(BY_CAMERA, kind="widefield")
     return named(channel, info.get("UserDefName") or info.get("FluoCubeName"))

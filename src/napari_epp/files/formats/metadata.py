@@ -1,6 +1,7 @@
 """Translate what vendors' files say of channels, optics and earlier processing into our terms."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,9 @@ from napari_epp.images import TRANSMITTED, Assumption, Channel, Image, Origin
 from napari_epp.psf import IMMERSIONS
 
 SHORTEST_TWO_PHOTON = 680.0  # nm
+TWO_PHOTON_SHIFT = 1.9  # of the usual laser line to a dye's own excitation: 920 nm for 488
+USUAL_EMISSION = 520.0  # nm
+BY_CAMERA = Assumption("a camera took it")  # the origin of a kind that is taken as widefield
 _KINDS = {  # the first that fits
     TRANSMITTED: r"transmit|bright ?field|\bphase|\bdic\b|dicontrast|hoffman|darkfield|\btl-",
     "sted": r"\bsted\b",
@@ -54,6 +58,7 @@ _RESTORED_NAMES = {
     LEICA_CLEARING: r"_[SL]VCC(?![a-zA-Z])",
     "Leica Lightning": r"_Lng(?![a-zA-Z])",
     "deconvolution in NIS-Elements": r" - Deconvolved\b",
+    "SIM reconstruction": r"_Reconstructed(?![a-zA-Z])",
     "deconvolution in Huygens": r"_[cgq]mle(?![a-zA-Z])",
     "deconvolution in softWoRx": r"R3D_D3D",
     "Airyscan processing": r"[-_]Airyscan Processing",
@@ -114,9 +119,13 @@ def with_pinhole(
     channel: Channel, origin: Origin, diameter: float | None, magnification: float | None
 ) -> Channel:
     """Fill in the pinhole from its `diameter` in µm, where the specimen has that magnification."""
-    if not (diameter and magnification and channel.na and channel.emission):
+    if diameter:
+        channel = channel.told(Assumption("the file gives a pinhole"), kind="confocal")
+    if not (diameter and magnification and channel.na):
         return channel
-    airy_disc = 1.22 * channel.emission / 1000 / channel.na
+    if not channel.emission:
+        origin = Assumption("the light is usually green")
+    airy_disc = 1.22 * (channel.emission or USUAL_EMISSION) / 1000 / channel.na
     sizes = f": {diameter:.3g} µm at {magnification:.3g}×"
     origin = Assumption(origin.reason + sizes) if isinstance(origin, Assumption) else origin + sizes
     return channel.told(origin, pinhole=diameter / magnification / airy_disc)
@@ -145,7 +154,7 @@ def with_band(
 
 
 def with_inferred_kind(channel: Channel) -> Channel:
-    """Infer the kind of microscope from the channel's name and wavelengths."""
+    """Infer the kind from the channel's name and wavelengths, and a two-photon laser line."""
     if channel.kind != TRANSMITTED and _TRANSMITTED_NAME.fullmatch(channel.name.strip().lower()):
         return channel.overridden("its name", kind=TRANSMITTED)
     if channel.kind in (None, "confocal") and _STED_NAME.search(channel.name.lower()):
@@ -154,6 +163,10 @@ def with_inferred_kind(channel: Channel) -> Channel:
     is_infrared = excitation >= SHORTEST_TWO_PHOTON and excitation > (channel.emission or 2000)
     if is_infrared and channel.kind in (None, "confocal"):
         return channel.overridden("an excitation above the emission", kind="two-photon")
+    if channel.kind == "two-photon" and 0 < excitation < SHORTEST_TWO_PHOTON:
+        reason = Assumption(f"the file's {excitation:g} nm is the dye's one-photon excitation")
+        infrared = max(round(TWO_PHOTON_SHIFT * excitation, -1), SHORTEST_TWO_PHOTON)
+        return channel.overridden(reason, excitation=infrared)
     return channel
 
 
@@ -173,6 +186,22 @@ def named(channel: Channel, name: object, colour: object = None) -> Channel:
     """Fill in the channel's name and colour, where it has none."""
     text = name.strip() if isinstance(name, str) else ""
     return replace(channel, name=channel.name or text, colour=channel.colour or colour_from(colour))
+
+
+def with_distinct_names(channels: tuple[Channel, ...]) -> tuple[Channel, ...]:
+    """Add each channel's number to a name that several share."""
+    counts = Counter(channel.name for channel in channels)
+    return tuple(
+        replace(channel, name=f"{channel.name} ({number})")
+        if channel.name and counts[channel.name] > 1
+        else channel
+        for number, channel in enumerate(channels)
+    )
+
+
+def decoded_name(name: str) -> str:
+    """Read as Latin-1 those bytes of a file name that are no UTF-8, which Python keeps escaped."""
+    return name.translate({0xDC00 + byte: byte for byte in range(0x80, 0x100)})
 
 
 def channel_colours(image: Image) -> list[str]:
@@ -227,7 +256,10 @@ def softworx_restorer(titles: str) -> str | None:
 
 
 def zen_skew(shear: object, origin: str) -> dict[str, Any]:
-    """Return the skew field. ZEN's "Skew60" is from the coverslip's normal; ours from its plane."""
-    if not (found := re.fullmatch(r"(?:Skew|Shift)(\d\d)", str(shear).strip())):
+    """Return the skew field of `Image`. ZEN's "Shift60" marks a stack that was deskewed.
+
+    Its "Skew60" is an angle from the coverslip's normal, and ours is from the coverslip.
+    """
+    if not (found := re.fullmatch(r"Skew(\d\d)", str(shear).strip())):
         return {}
     return {"skew": 90.0 - int(found[1]), "origins": {"skew": f"ZAxisShear {found[0]} in {origin}"}}

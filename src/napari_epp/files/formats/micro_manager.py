@@ -70,7 +70,7 @@ def ndtiff_series(path: Path) -> list[Series]:
     files = list(dict.fromkeys(folder / Path(record[1]).name for record in records))
     if path.suffix.lower() == ".tif" and path not in files:  # it was renamed or copied out
         records, files, index = [], [path], None
-    family = files[:1] or sorted(folder.glob("*NDTiffStack.tif"))[:1]
+    family = files[:1] or sorted(folder.glob("[!.]*NDTiffStack.tif"))[:1]
     files = list(
         dict.fromkeys([*files, *(part for first in family for part in _with_continuations(first))])
     )

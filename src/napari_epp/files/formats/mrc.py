@@ -10,7 +10,7 @@ import numpy as np
 from napari_epp.files import units
 from napari_epp.files.formats.base import MappedArray, image_from
 from napari_epp.files.formats.damage import DamageError, GapError, check_size, size_error
-from napari_epp.files.formats.metadata import immersion_from, softworx_restorer
+from napari_epp.files.formats.metadata import BY_CAMERA, immersion_from, softworx_restorer
 from napari_epp.images import TRANSMITTED, Channel, Image
 
 HEADER_BYTES = 1024
@@ -98,7 +98,8 @@ def _channel(header: Any, number: int, section: Any) -> Channel:
             immersion=immersion_from(lens.get("immersion")),
         )
         # The polariser for transmitted light goes by a negative wavelength.
-        .told(ORIGIN, kind=TRANSMITTED if emission < 0 else "widefield", emission=emission)
+        .told(ORIGIN, kind=TRANSMITTED if emission < 0 else None, emission=emission)
+        .told(BY_CAMERA, kind="widefield")
         .told(ORIGIN, excitation=section and section.exWavelen)
     )
 

@@ -20,6 +20,7 @@ from napari_epp.files.formats.base import (
     complete_time_points,
     series_indices,
     series_name,
+    with_corner_position,
 )
 from napari_epp.files.formats.damage import (
     BEST_COMPRESSION,
@@ -28,7 +29,13 @@ from napari_epp.files.formats.damage import (
     check_size,
     size_error,
 )
-from napari_epp.files.formats.metadata import kind_from, named, with_objective_name, with_pinhole
+from napari_epp.files.formats.metadata import (
+    BY_CAMERA,
+    kind_from,
+    named,
+    with_objective_name,
+    with_pinhole,
+)
 from napari_epp.images import TRANSMITTED, Assumption, Channel, Image
 
 ORIGIN = "the ND2 metadata"
@@ -114,7 +121,8 @@ def _read(path: Path, place: dict[str, int], held: set[int] | None) -> Image:
         )
         image = complete_time_points(image, is_present, is_cut=False)
         taken = numbers[tuple(map(slice, image.data.shape[: len(leading)]))]
-        return replace(image, **_position_and_time_step(file, np.asarray(taken), leading))
+        fields = _position_and_time_step(file, np.asarray(taken), leading)
+        return with_corner_position(replace(image, **fields))
 
 
 def _read_frame(
@@ -171,12 +179,14 @@ def _channel(info: Any, microscope: Any) -> Channel:
     flags -= _CONTRASTS if "fluorescence" in flags else set()
     channel = named(Channel(), info.name, info.color).told(
         ORIGIN,
-        kind=kind_from(*flags) or ("widefield" if "camera" in flags else None),
+        kind=kind_from(*flags),
         na=microscope.objectiveNumericalAperture,
         immersion=microscope.immersionRefractiveIndex,
         emission=info.emissionLambdaNm,
         excitation=info.excitationLambdaNm,
     )
+    if "camera" in flags:  # NIS-Elements may not know of a spinning disk before it
+        channel = channel.told(BY_CAMERA, kind="widefield")
     channel = with_objective_name(channel, microscope.objectiveName)
     diameter, magnification = microscope.pinholeDiameterUm, microscope.objectiveMagnification
     return with_pinhole(channel, ORIGIN, units.positive(diameter), units.positive(magnification))

@@ -7,10 +7,13 @@ not validated, as microscopes often break the schema.
 
 import copy
 import math
+import os
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
@@ -18,7 +21,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import numpy as np
 import tifffile
 
-from napari_epp.common import Steps
+from napari_epp.common import Array, Steps
 from napari_epp.errors import InputError
 from napari_epp.files import units
 from napari_epp.files.formats.base import Series, complete_time_points, cropped
@@ -31,6 +34,7 @@ from napari_epp.files.formats.damage import (
 )
 from napari_epp.files.formats.metadata import (
     child,
+    decoded_name,
     immersion_from,
     kind_from,
     merge_fields,
@@ -201,7 +205,7 @@ def _read(group: _FileSet, image: Element, files: tuple[Path, ...]) -> Image:
 
 def _single_image_xml(group: _FileSet, image: Element, present: list[Path]) -> str:
     """Return OME-XML for that image alone, with only the planes of the files that are present."""
-    root = Element("OME", UUID=str(present[0]))
+    root = Element("OME", UUID="0")
     root.extend(group.root.findall("{*}StructuredAnnotations/*/{*}Value/{*}Modulo/../../.."))
     root.append(image := copy.deepcopy(image))
     pixels = child(image, "Pixels")
@@ -216,11 +220,14 @@ def _single_image_xml(group: _FileSet, image: Element, present: list[Path]) -> s
         page = tiff.pages[int(first.get("IFD", 0))]
         if (page.imagelength, page.imagewidth) != sizes[3:]:
             raise size_error(sizes)
+    numbers = {file: str(number) for number, file in enumerate(present)}
     for planes in pixels.findall("{*}TiffData"):
         file = group.file_of(planes)
         del planes[:]
-        SubElement(planes, "UUID", FileName=str(file)).text = str(file)
-        if file not in present:
+        if file in numbers:  # a folder's name may be no text that XML can hold
+            name = decoded_name(os.path.relpath(file, present[0].parent))
+            SubElement(planes, "UUID", FileName=name).text = numbers[file]
+        else:
             pixels.remove(planes)
     return tostring(root, encoding="unicode")
 
@@ -262,13 +269,21 @@ def ome_fields(root: Element, image: Element) -> dict[str, Any]:
     """Return the fields of `Image` for an Image element."""
     pixels = child(image, "Pixels")
     sizes = {a: _quantity(pixels, f"PhysicalSize{a}", "µm") for a in "ZYX"}
+    # Programs write a z step of 1 when they have none, and may list the planes all the same.
+    if units.positive(sizes["Z"][0]) in (None, 1) and units.positive(sizes["X"][0]) != 1:
+        steps = _plane_steps(pixels, "Z", "PositionZ", units.microns, "µm")
+        mean = steps.mean() if steps.size else 0
+        if abs(mean) > units.STAGE_PRECISION and np.allclose(steps, mean, rtol=units.UNEVEN_STEP):
+            sizes["Z"] = str(mean), "µm"
+    intervals = _plane_steps(pixels, "T", "DeltaT", units.seconds, "s")
     instruments = root.findall("{*}Instrument")
     instruments = _referred(instruments, child(image, "InstrumentRef")) or instruments
     channels = pixels.findall("{*}Channel") or [Element("empty")]
     fields = {
         "spacing": units.spacing_from(sizes, stated="PhysicalSizeXUnit" in pixels.attrib),
         "channels": tuple(_channel(channel, image, instruments) for channel in channels),
-        "time_step": units.seconds(*_quantity(pixels, "TimeIncrement", "s")) or _time_step(pixels),
+        "time_step": units.seconds(*_quantity(pixels, "TimeIncrement", "s"))
+        or units.seconds(intervals.mean() if intervals.size else None, "s"),
         "position": _position(image),
         "origins": {
             "spacing": "OME PhysicalSize",
@@ -287,7 +302,8 @@ def ome_provenance(xml: str | None) -> dict[str, str]:
 
 
 def _quantity(element: Element, name: str, unit: str) -> tuple[str | None, str]:
-    return element.get(name), element.get(f"{name}Unit", unit)
+    """Return a value and its unit, which is `unit` where the file leaves it open."""
+    return element.get(name), element.get(f"{name}Unit", unit).replace("reference frame", unit)
 
 
 def _referred(elements: list[Element], reference: Element) -> list[Element]:
@@ -295,26 +311,25 @@ def _referred(elements: list[Element], reference: Element) -> list[Element]:
     return [element for element in elements if element.get("ID") == reference.get("ID", "")]
 
 
-def _time_step(pixels: Element) -> float | None:
-    """Return the mean interval in seconds between the first planes of the time points."""
-    times = {}
-    for plane in pixels.iterfind("{*}Plane[@DeltaT]"):
-        value, unit = _quantity(plane, "DeltaT", "s")
-        if all(plane.get(f"The{a}", "0") == "0" for a in "ZC"):
-            seconds = (units.finite(value) or 0) * (units.seconds(1, unit) or 0)
-            times[units.finite(plane.get("TheT")) or 0] = seconds
-    return units.mean_step([times[t] for t in sorted(times)])
+def _plane_steps(
+    pixels: Element, axis: str, name: str, convert: Callable[[int, str], float | None], unit: str
+) -> Array:
+    """Return the steps of a Plane attribute along an axis, at the start of the other axes."""
+    values = {}
+    for plane in pixels.iterfind(f"{{*}}Plane[@{name}]"):
+        if all(plane.get(f"The{a}", "0") == "0" for a in "ZCT" if a != axis):
+            value, stated = _quantity(plane, name, unit)
+            index = units.finite(plane.get(f"The{axis}")) or 0
+            values[index] = (units.finite(value) or 0) * (convert(1, stated) or 0)
+    return np.array([(values[b] - values[a]) / (b - a) for a, b in pairwise(sorted(values))])
 
 
 def _position(image: Element) -> tuple[float, ...] | None:
-    """Return the stage position, in µm where the schema's default leaves the unit open."""
+    """Return the stage position of the first plane, or else that of the stage label."""
     planes = child(image, "Pixels").findall("{*}Plane")
     first = [plane for plane in planes if all(plane.get(f"The{a}", "0") == "0" for a in "ZCT")]
     for element, prefix in (*((p, "Position") for p in first), (child(image, "StageLabel"), "")):
-        places = {a: _quantity(element, prefix + a, "µm") for a in "ZYX"}
-        if found := units.position_from(
-            {a: (v, unit.replace("reference frame", "µm")) for a, (v, unit) in places.items()}
-        ):
+        if found := units.position_from({a: _quantity(element, prefix + a, "µm") for a in "ZYX"}):
             return found
     return None
 
@@ -372,7 +387,7 @@ def ome_description(image: Image, provenance: dict[str, str]) -> str:
 
     It is built by hand because ome-types is slow to import. The tests hold it to the schema.
     """
-    channels = [image.channel(number) for number in range(image.size("C"))]
+    channels = [_without_assumptions(image.channel(c)) for c in range(image.size("C"))]
     na, immersion = (_shared(channels, name) for name in ("na", "immersion"))
     root = Element("OME", _HEADER, Creator=f"napari-epp {provenance['version']}")
     if has_lens := na or immersion:
@@ -389,6 +404,12 @@ def ome_description(image: Image, provenance: dict[str, str]) -> str:
         _add(entries, "M", K=key).text = text
     indent(root)
     return _NOT_IN_XML.sub(" ", tostring(root, encoding="unicode"))
+
+
+def _without_assumptions(channel: Channel) -> Channel:
+    """Drop assumed optics, which OME-XML would state as facts. The provenance keeps them."""
+    assumed: dict[str, Any] = dict.fromkeys(filter(channel.is_assumed, channel.origins))
+    return replace(channel, **assumed)
 
 
 def _add(parent: Element, tag: str, **attributes: Any) -> Element:

@@ -2,9 +2,10 @@
 
 import json
 import math
+import re
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate, product
+from itertools import accumulate, islice, product
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,8 @@ from napari_epp.files.formats.damage import (
 from napari_epp.files.formats.metadata import channel_colours, named
 from napari_epp.files.formats.ome_tiff import read_ome_metadata
 from napari_epp.images import Image, unnamed_axes
-from napari_epp.runs import add_levels, blocks_of, folder_store
+from napari_epp.notices import Kind, Notice
+from napari_epp.runs import add_levels, blocks_of, files_in, folder_store
 
 PROVENANCE_KEY = "napari_epp"
 DESCRIPTIONS = ("zarr.json", ".zattrs", ".zgroup", ".zarray")
@@ -84,8 +86,8 @@ def _image_groups(path: Path) -> list[str]:
             for w, images in zip(wells, fields, strict=True)
             for entry in images
         ]
-    numbers = sorted((entry.name for entry in path.iterdir() if entry.name.isdecimal()), key=int)
-    return [number for number in numbers if "multiscales" in _ome(path / number)]
+    names = sorted((entry.name for entry in path.iterdir()), key=lambda name: (len(name), name))
+    return [name for name in names if "multiscales" in _ome(path / name)]
 
 
 def _read_array(path: Path) -> Image:
@@ -93,7 +95,8 @@ def _read_array(path: Path) -> Image:
 
     if not isinstance(node := zarr.open(path, mode="r"), zarr.Array):
         raise InputError(f"{path.name} holds no OME-Zarr image; give the group that does.")
-    return Image(_CheckedArray(path, path, node), unnamed_axes(node.ndim))
+    data = _CheckedArray(path, path, node)
+    return Image(data, unnamed_axes(node.ndim), notices=data.missing_chunks())
 
 
 def _read(group: Path, xml: Path, number: int | None) -> Image:
@@ -110,18 +113,28 @@ def _read(group: Path, xml: Path, number: int | None) -> Image:
     known = (
         {} if number is None or not xml.is_file() else read_ome_metadata(xml.read_bytes(), number)
     )
-    return replace(_ngff_image(ome, data, known), levels=tuple(levels))
+    return replace(
+        _ngff_image(ome, data, known), levels=tuple(levels), notices=data.missing_chunks()
+    )
 
 
 def _ngff_image(ome: dict[str, Any], data: Any, known: dict[str, Any]) -> Image:
     """Describe `data` by its group's attributes, and else by what is `known` from XML."""
     multiscale = ome["multiscales"][0]
-    # Version 0.3 has names alone, and those before it always have five axes.
-    listed = multiscale.get("axes", list("tczyx"))
+    transforms = multiscale["datasets"][0].get("coordinateTransformations", [])
+    if systems := multiscale.get("coordinateSystems"):
+        # From 0.6, the datasets map to a physical system, and any further step leaves it.
+        target = transforms[0].get("output") if transforms else None
+        name = target.get("name") if isinstance(target, dict) else target
+        listed = next((system for system in systems if system["name"] == name), systems[0])["axes"]
+    else:
+        # Version 0.3 has names alone, and those before it always have five axes.
+        listed = multiscale.get("axes", list("tczyx"))
+        transforms = transforms + multiscale.get("coordinateTransformations", [])
     axes = [{"name": axis} if isinstance(axis, str) else axis for axis in listed]
     scale, shift = np.ones(len(axes)), np.zeros(len(axes))
-    for part in (multiscale["datasets"][0], multiscale):
-        for step in part.get("coordinateTransformations", []):
+    for transform in transforms:
+        for step in transform.get("transformations", [transform]):
             factor = np.array(step.get("scale", 1), float)
             scale, shift = scale * factor, shift * factor + step.get("translation", 0)
     letters, axis_units = _axis_letters(axes), [axis.get("unit") for axis in axes]
@@ -180,6 +193,20 @@ class _CheckedArray:
                 return self._array[index]
             except (ValueError, RuntimeError) as error:
                 raise DamageError("one of its chunks cannot be decoded") from error
+
+    def missing_chunks(self) -> tuple[Notice, ...]:
+        """Return a notice that names absent chunks: a blank one and a lost one look alike."""
+        grid = [-(-n // side) for n, side in zip(self.shape, blocks_of(self._array), strict=True)]
+        files = (file.relative_to(self._folder).as_posix() for file in files_in(self._folder))
+        stored = {name for name in files if re.fullmatch(r"c?[\d./]+", name)}
+        keys = map(self._array.metadata.encode_chunk_key, np.ndindex(*grid))
+        if not (first := list(islice((key for key in keys if key not in stored), 3))):
+            return ()
+        finding = (
+            f"{max(math.prod(grid) - len(stored), len(first))} of the image's {math.prod(grid)} "
+            f"chunks are absent, from {', '.join(first)} on, and were read as blank."
+        )
+        return (Notice(finding, Kind.FILE, "check", "Unless they were blank, copy it again."),)
 
     def _check(self, chunk: Path) -> None:
         """Refuse a chunk that was cut: zarr takes an empty shard as blank, and Blosc reads on."""

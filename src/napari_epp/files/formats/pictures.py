@@ -12,10 +12,10 @@ import numpy as np
 from napari_epp.common import Array, Progress, Steps
 from napari_epp.errors import InputError
 from napari_epp.files import units
-from napari_epp.files.formats.base import MappedArray
+from napari_epp.files.formats.base import MappedArray, unlabelled_image
 from napari_epp.files.formats.damage import BEST_DEFLATE, DamageError, check_size
 from napari_epp.files.formats.imagej import FINEST_PRINT, INFO_PREFIX, prefixed_entries
-from napari_epp.images import GUESSED, Image, load, unnamed_axes
+from napari_epp.images import Image, load
 from napari_epp.notices import Kind, Notice
 
 ORIENTATION_TAG = 274
@@ -79,10 +79,9 @@ def read_npy(path: Path) -> Image:
         if "object" in str(error).lower():
             raise
         raise DamageError("it does not hold what its header describes") from error
-    data = MappedArray(path, mapped.offset, mapped.shape, mapped.dtype, mapped.strides)
-    if mapped.ndim > 2 and mapped.shape[-1] in (3, 4):
-        return Image(data, unnamed_axes(mapped.ndim - 1) + "S", origins={"axes": GUESSED})
-    return Image(data, unnamed_axes(mapped.ndim))
+    return unlabelled_image(
+        MappedArray(path, mapped.offset, mapped.shape, mapped.dtype, mapped.strides)
+    )
 
 
 def as_picture(image: Image) -> tuple[Image, tuple[str, ...]]:

@@ -11,7 +11,7 @@ import tifffile
 from napari_epp.common import Shape
 from napari_epp.files import units
 from napari_epp.files.formats.damage import captured_logs, damage_in
-from napari_epp.files.formats.imagej import tag_spacing
+from napari_epp.files.formats.imagej import imagej_spacing
 from napari_epp.files.formats.metadata import named
 from napari_epp.files.formats.tiff_pixels import RawPlane, complete_pages, image_of_planes
 from napari_epp.images import Channel, Image
@@ -66,7 +66,7 @@ def read_scanimage(path: Path, header: Header) -> Image:
         tiff.pages.useframes = True
         pages = [RawPlane.of(path, page) for page in complete_pages(tiff)]
         is_cut = len(pages) < len(tiff.pages) or damage_in(messages) is not None
-        lateral, description = tag_spacing(first), first.description
+        lateral, description = imagej_spacing({}, first), first.description
     saved = np.ravel(header["hChannels.channelSave"]).tolist() or [1]
     averaged = _count(header, "hScan2D.logAverageFactor") or 1
     volume, frames = _volume(header, averaged), len(pages) // len(saved)

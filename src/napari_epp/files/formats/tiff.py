@@ -20,7 +20,7 @@ from napari_epp.files.formats.damage import (
     check_size,
     damage_in,
 )
-from napari_epp.files.formats.imagej import imagej_fields
+from napari_epp.files.formats.imagej import SIGNED_OFFSET, imagej_fields, is_signed
 from napari_epp.files.formats.metadata import (
     named,
     parse_objective,
@@ -116,6 +116,8 @@ def _read(path: Path, number: int, place: dict[str, int], notices: tuple[str, ..
         levels = pyramid_levels(stack, partial(_open, path), number)
         if (palette := _palette(tiff, page)) is not None:
             levels, letters = [palette[stack.asarray()]], letters + "S"
+        if stack.dtype == np.uint16 and is_signed(tiff.imagej_metadata or {}):
+            levels = [(sliceable_lazily(level) ^ SIGNED_OFFSET).astype("i2") for level in levels]
         image = image_from(levels, letters, place, notices=notices)
         image = with_nosepiece_label(
             replace(image, **_vendor_fields(tiff, stack, image, place)),

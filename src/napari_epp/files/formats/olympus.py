@@ -1,0 +1,135 @@
+"""Read Olympus FluoView's OIF, a folder with a TIFF for each plane, and OIB, which packs one."""
+
+import re
+from collections import defaultdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_epp.common import Array, Shape
+from napari_epp.files import units
+from napari_epp.files.formats.base import (
+    FrameArray,
+    LazyFile,
+    Series,
+    complete_time_points,
+    image_from,
+    series_name,
+)
+from napari_epp.files.formats.damage import MOST_PLANES, DamageError, size_error
+from napari_epp.files.formats.metadata import named, with_band, with_objective_name, with_pinhole
+from napari_epp.images import TRANSMITTED, Assumption, Channel, Image
+
+ORIGIN = "the FluoView settings"
+RELAY = 3.82  # how much the FV1000's scan head enlarges the objective's image before the pinhole
+
+Settings = defaultdict[str, dict[str, Any]]  # by section
+
+
+def olympus_series(path: Path) -> list[Series]:
+    """List the file's one series, or one for each band of a spectral scan."""
+    folder = path.with_name(f"{path.name}.files")
+    if (is_oif := path.suffix.lower() == ".oif") and not folder.is_dir():
+        raise DamageError(f"its folder {folder.name} is not beside it")
+    with _open(path) as file:
+        # oiffile finds nothing in an OIF's folder if the path has brackets.
+        names = [f"{folder.name}/{p.name}" for p in folder.iterdir()] if is_oif else [*file.glob()]
+    groups: dict[Any, dict[Shape, str]] = defaultdict(dict)
+    for name in names:
+        if found := re.search(r"/s_((?:[A-Z]\d+)+)\.tif$", name):  # unlike previews, which have -R
+            place = {letter: int(n) - 1 for letter, n in re.findall(r"(\D)(\d+)", found[1])}
+            index = tuple(place.pop(letter, 0) for letter in "TCZ")
+            groups[tuple(place.items())][index] = name
+    files = (path, folder) if is_oif else (path,)
+    return [
+        Series(series_name("", dict(place)), partial(_read, path, planes), files)
+        for place, planes in sorted(groups.items())
+    ]
+
+
+def _open(path: Path) -> Any:
+    import oiffile
+
+    try:
+        return oiffile.OifFile(path)
+    except (KeyError, IndexError, ValueError, FileNotFoundError, oiffile.OifFileError) as error:
+        raise DamageError("its FluoView settings are missing or garbled") from error
+
+
+def _read(path: Path, planes: dict[Shape, str]) -> Image:
+    import oiffile
+
+    with _open(path) as file:
+        main: Settings = defaultdict(dict, file.mainfile)
+        first = file.asarray(name := planes[min(planes)])
+        # The objective and the pinhole are only in a plane's own settings.
+        plane: Settings = defaultdict(dict, oiffile.SettingsFile(file.open_file(f"{name[:-3]}pty")))
+    described = (main[f"Axis {n} Parameters Common"] for n in range(8))
+    axes = defaultdict(dict, {axis.get("AxisCode"): axis for axis in described})
+    counts = {letter: int(units.positive(axes[letter].get("MaxSize")) or 1) for letter in "TCZY"}
+    # The rows of a line scan run along z or time.
+    rows = next((a for a in "YZT" if counts[a] > 1 and not re.search(rf"{a}\d+[^/]*$", name)), "Y")
+    found = dict(zip("TCZ", (np.max(list(planes), axis=0) + 1).tolist(), strict=True))
+    leading = tuple(1 if a == rows else max(found[a], counts[a]) for a in "TCZ")
+    if np.prod(leading, dtype=float) > MOST_PLANES:
+        raise size_error(leading)
+    is_present = np.zeros(leading, bool)
+    is_present[tuple(np.transpose(list(planes)))] = True
+
+    def step(letter: str) -> tuple[float | None, object]:
+        start, end = (units.finite(axes[letter].get(f"{k}Position")) or 0 for k in ("Start", "End"))
+        steps = counts[letter] - 1
+        return (end - start) / steps if steps else None, axes[letter].get("PixUnit")
+
+    size = main["Reference Image Parameter"]
+    sides = {"X": "Width", "Y": "Height" if rows == "Y" else "Width"}
+    sizes = {a: (size.get(f"{k}ConvertValue"), size.get(f"{k}Unit")) for a, k in sides.items()}
+    read = partial(_read_plane, LazyFile(path, partial(_open, path)), planes)
+    image = image_from(
+        [FrameArray(read, (*leading, *first.shape), first.dtype, 3)],
+        f"TCZ{rows}X",
+        squeeze="TCZ",
+        spacing=units.spacing_from({**sizes, "Z": step("Z")}),
+        time_step=units.seconds(*step("T")),
+        channels=tuple(
+            _channel(main[f"Channel {c + 1} Parameters"], plane, "L" in name.rpartition("/")[2])
+            for c in range(leading[1])
+        ),
+        origins=dict.fromkeys(("spacing", "time_step"), ORIGIN),
+    )
+    return complete_time_points(image, np.asarray(is_present.squeeze()), is_cut=False)
+
+
+def _read_plane(
+    handle: LazyFile, planes: dict[Shape, str], place: Shape, box: tuple[slice, ...]
+) -> Array:
+    with handle.opened() as file:
+        return file.asarray(planes[place])[box]
+
+
+def _channel(settings: dict[str, Any], plane: Settings, is_spectral: bool) -> Channel:
+    dye, scan = settings.get("DyeName"), plane["Acquisition Parameters Common"]
+    channel = named(Channel(), dye if dye and dye != "None" else settings.get("CH Name"))
+    if "Transmitted" in str(settings.get("LightType")):
+        return channel.told(ORIGIN, kind=TRANSMITTED)
+    band = plane["Axis 6 Parameters"]
+    if is_spectral and (low := units.positive(band.get("AbsPositionValue"))):
+        channel = with_band(channel, low, low + (units.positive(band.get("Resolution")) or 0))
+    channel = channel.told(
+        ORIGIN,
+        kind="confocal" if settings.get("Confocal") == "ON" else None,
+        na=scan.get("ObjectiveLens NAValue"),
+        emission=settings.get("EmissionWavelength"),
+        excitation=settings.get("ExcitationWavelength"),
+    )
+    if edges := re.search(r"(\d{3})-(\d{3})", str(settings.get("BF Name"))):  # such as BA505-525
+        channel = with_band(channel, edges[1], edges[2])
+    channel = with_objective_name(channel, scan.get("ObjectiveLens Name"))
+    if channel.kind != "confocal":
+        return channel
+    diameter = (units.positive(scan.get("PinholeDiameter")) or 0) / 1000
+    magnification = RELAY * (units.positive(scan.get("Magnification")) or 0)
+    origin = Assumption(f"the scan head usually enlarges {RELAY} times")
+    return with_pinhole(channel, origin, diameter, magnification)
