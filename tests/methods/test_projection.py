@@ -1,4 +1,5 @@
 from functools import cache
+from itertools import groupby
 
 import numpy as np
 import pytest
@@ -174,3 +175,10 @@ def test_motion_blur_at_any_angle_is_reduced(length, angle, basis, noise):
     kernel = psf.motion(length, angle)
     problem = brightfield(kernel=kernel, noise=noise)
     assert problem.gain(project(problem.image, kernel, basis=basis).restored) > 0
+
+
+def test_the_verdict_asks_for_a_check_before_k_ruins_the_image():
+    kernel = psf.gaussian(2)
+    image = brightfield(kernel=kernel).image
+    verdicts = [project(image, kernel, k=k, iterations=1).verdict for k in range(700, 1300, 25)]
+    assert [verdict for verdict, _ in groupby(verdicts)] == ["good", "check", "poor"]
