@@ -151,7 +151,8 @@ def test_nd2_positions_of_a_run_that_was_stopped(tmp_path, monkeypatch):
 
     def frame_metadata(number):
         stage = Record(stagePositionUm=(number // 3 % 2 + 1, 20, 30))
-        return Record(channels=[Record(position=stage, time=Record(relativeTimeMs=500 * number))])
+        time = Record(relativeTimeMs=500 * number, absoluteJulianDayNumber=2451545.25)
+        return Record(channels=[Record(position=stage, time=time)])
 
     points = [Record(name="well"), Record(name=None)]
     file = Record(
@@ -174,6 +175,7 @@ def test_nd2_positions_of_a_run_that_was_stopped(tmp_path, monkeypatch):
     image = open_image(path, 1)
     assert_array_equal(image.data, pixels[:3, 1])
     assert "first 3 of its 4 time points" in image.notices[0]
+    assert image.acquired == "2000-01-01T18:00:00+00:00"
     assert (image.axes, image.spacing) == ("TZCYX", (0.4, 0.1, 0.1))
     assert (image.position, image.time_step) == ((30, 19.55, 1.45), 3)
     assert [one.kind for one in image.channels] == ["confocal", "transmitted", "widefield"]
@@ -331,6 +333,7 @@ def test_olympus(tmp_path, name):
     assert_lazily_equal(path, None, pixels)
     image = open_image(path)
     assert (image.axes, image.spacing, image.time_step) == ("TCZYX", (0.6, 0.2, 0.1), 1.5)
+    assert image.acquired == "2012-07-26T15:13:35"
     dye, light = image.channels
     assert dye == Channel("EGFP", None, "confocal", 1.2, 1.333, 520, 488, pytest.approx(1, 0.01))
     assert (light.name, light.kind) == ("TD1", "transmitted")
@@ -364,3 +367,14 @@ def test_plain_hdf5_gives_its_images_with_their_axes(tmp_path):
     assert_lazily_equal(path, 0, pixels[..., 0])
     assert [open_image(path, n).axes for n in range(3)] == ["QYX", "ZYXC", "TYXC"]
     assert open_image(path).spacing == (0.5, 0.2, 0.1)
+
+
+def test_a_lif_has_its_date_and_a_czi_its_well_too(tmp_path):
+    stamps = "</Attachment><TimeStampList>1bf53eb256d4000 0</TimeStampList><Attachment>"
+    lif = write_lif(tmp_path / "a.lif", [("a", "YX", ramp(8, 8))], stamps)
+    assert open_image(lif).acquired == "2000-01-01T00:00:00+00:00"
+    date = "<AcquisitionDateAndTime>2024-09-03T15:04:05.5220377Z</AcquisitionDateAndTime>"
+    xml = made_metadata.CZI.replace("<Image>", f"<Image>{date}")
+    xml = xml.replace('"left">', '"left"><Shape Name="B2"/>')
+    image = open_image(write_czi(tmp_path / "a.czi", [(ramp(8, 8), {})], xml))
+    assert (image.series_name, image.acquired) == ("B2 left", "2024-09-03T15:04:05+00:00")

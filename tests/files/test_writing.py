@@ -7,8 +7,9 @@ import ome_types
 import pytest
 import tifffile
 import zarr
-from made_files import ramp
+from made_files import ome_image, ramp, write_ome
 from numpy.testing import assert_allclose, assert_array_equal
+from ome_zarr_models.v04.image import ImageAttrs
 from ome_zarr_models.v05.image import Image as OmeZarrImage
 from scenes import BLUR, fluorescence
 
@@ -16,8 +17,9 @@ from napari_epp import Recipe, Settings, deblur, deblur_file, load_recipe
 from napari_epp.common import finish, version
 from napari_epp.files.conversion import save_image
 from napari_epp.files.open import open_image
-from napari_epp.files.provenance import read_provenance
+from napari_epp.files.provenance import read_provenance, record
 from napari_epp.files.report import write_csv
+from napari_epp.files.writers import writer_for
 from napari_epp.images.image import Channel, Image
 from napari_epp.psf import NoBlur
 
@@ -286,3 +288,69 @@ def test_a_folder_that_cannot_be_written_is_named(source, monkeypatch):
     monkeypatch.setattr(Path, "mkdir", refuse)
     with pytest.raises(OSError, match=r"Read-only .*out\.tif\. Choose another folder"):
         deblur_file(source, source.parent / "new/out.tif", BLUR)
+
+
+@pytest.mark.parametrize("name", ["b.ome.tif", "b.ome.zarr", "b.tif"])
+@pytest.mark.parametrize(
+    "folder", ["/home/a patient/", "C:\\Users\\patient\\", "\\\\nas\\patient\\"]
+)
+def test_an_output_keeps_the_well_and_the_date_but_no_folder(tmp_path, name, folder):
+    plate = '<Plate><Well Row="1" Column="2"><WellSample><ImageRef ID="Image:0"/></WellSample>'
+    body = ome_image(0, "<TiffData/>", (f'Name="{folder}GFP"',)).replace("image 0", f"{folder}x")
+    body = body.replace("<Pixels", "<AcquisitionDate>2020-03-02T06:48:39</AcquisitionDate><Pixels")
+    source = write_ome(tmp_path / "a.ome.tif", ramp(24, 24), f"{plate}</Well></Plate>{body}")
+    deblur_file(source, output := tmp_path / name, COPY, imagej=name == "b.tif")
+    read = open_image(output)
+    assert (read.series_name, read.acquired) == ("B3 x", "2020-03-02T06:48:39")
+    assert read.channel_names == ("GFP",)
+    content = (output / "zarr.json" if output.is_dir() else output).read_bytes().replace(b"\0", b"")
+    assert b"patient" not in content
+    assert tmp_path.name.encode() not in content
+    if name == "b.ome.tif":
+        (found,) = ome_types.from_tiff(output, validate=True).images
+        assert (found.name, found.acquisition_date.year) == ("B3 x", 2020)
+
+
+def test_an_imagej_output_keeps_display_ranges_and_labels(tmp_path):
+    labels = [f"plane {z} of {c}" for z, c in np.ndindex(3, 2)]
+    metadata = {"axes": "ZCYX", "Labels": labels, "Ranges": (10, 200, 5, 90)}
+    tifffile.imwrite(source := tmp_path / "a.tif", STACK, imagej=True, metadata=metadata)
+    deblur_file(source, tmp_path / "b.tif", QUICK, imagej=True, components=True)
+    deblur_file(source, tmp_path / "c.tif", COPY, imagej=True, channels=[1])
+    with tifffile.TiffFile(tmp_path / "b.tif") as tiff:
+        assert {key: tiff.imagej_metadata[key] for key in ("Labels", "Ranges")} == {
+            "Labels": labels,
+            "Ranges": (10, 200, 5, 90),
+        }
+    with tifffile.TiffFile(tmp_path / "c.tif") as tiff:
+        assert [tiff.imagej_metadata[key] for key in ("min", "max", "Labels")] == [
+            5,
+            90,
+            labels[1::2],
+        ]
+    correction = open_image(tmp_path / "b_correction.tif")
+    middle = correction.data[1, 0]
+    assert correction.channels[0].display_range == (middle.min(), middle.max())
+
+
+def test_imagej_labels_every_plane_and_counts_signed_ranges_from_its_offset(tmp_path):
+    image = Image(ramp(3, 4, 4).astype("i2") - 20, "ZYX", channels=(Channel("GFP"),))
+    finish(save_image(tmp_path / "a.tif", image))
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        assert (tiff.imagej_metadata["Labels"], tiff.imagej_metadata["min"]) == (["GFP"] * 3, 32764)
+    assert open_image(tmp_path / "a.tif").channel(0).display_range == (-4, 11)
+
+
+def test_ngff_0_4_is_written_on_request(tmp_path, monkeypatch):
+    monkeypatch.setattr("napari_epp.runs.pyramid.COARSEST_SIDE", 12)
+    image = Image(STACK.swapaxes(0, 1), "CZYX", (0.5, 0.2, 0.2), channels=CHANNELS)
+    writer = writer_for(path := tmp_path / "a.ome.zarr", False, "0.4")
+    finish(writer.write(path, image, record(image)))
+    group = zarr.open_group(path, mode="r", zarr_format=2)
+    assert ImageAttrs.model_validate(dict(group.attrs)).multiscales[0].version == "0.4"
+    assert not list(path.rglob("zarr.json"))
+    assert (path / "0/1/2/0/0").is_file()
+    assert_allclose(group["1"], image.data.reshape(2, 3, 10, 2, 12, 2).mean(axis=(3, 5)), atol=0.5)
+    read = open_image(path)
+    assert_array_equal(read.data, image.data)
+    assert (read.spacing, read.channels, read.notices) == (image.spacing, CHANNELS, ())

@@ -20,6 +20,7 @@ from napari_epp.files.formats.metadata import (
     restorer_named_in,
     with_distinct_names,
     with_inferred_kind,
+    without_folders,
 )
 from napari_epp.files.formats.micro_manager import INDEX
 from napari_epp.files.formats.ome_zarr import DESCRIPTIONS
@@ -81,6 +82,7 @@ class Contents:
                 f"The file holds {len(self.series)} series, and only series {number} was read."
             )
             notices += (Notice(finding, Kind.FILE, remedy="Set series to choose another, or all."),)
+        image = replace(image, series_name=image.series_name or self.series[number].name)
         channels = with_distinct_names(tuple(map(with_inferred_kind, image.channels)))
         return replace(image, name=decoded_name(self.name), channels=channels, notices=notices)
 
@@ -150,6 +152,7 @@ def contents_of(source: Source, axes: str | None = None) -> Contents:
     with explained(path):
         if not (series := file_format.series(path)):
             raise ValueError("it holds no image")
+    series = [replace(entry, name=without_folders(entry.name)) for entry in series]
     name = path.parent.name if path.name == INDEX else stem(path)
     return Contents(path, name, file_format.name, series, file_format.rows)
 

@@ -16,10 +16,11 @@ from napari_epp.files.formats.metadata import OURS, named
 from napari_epp.files.formats.ome_tiff import NAMESPACE, ome_provenance
 from napari_epp.files.formats.ome_zarr import zarr_provenance
 from napari_epp.files.formats.pictures import png_provenance
-from napari_epp.files.units import finite
+from napari_epp.files.units import finite, iso_date
 from napari_epp.images import OPTICS_NAMES, Assumption, Channel, Image
 from napari_epp.psf import KIND_FIELDS, Microscope, PsfModel
 
+_RECORDED = ("restored_by", "skew", "series_name", "acquired")
 RESTORED_OUTPUTS = ("restored", "smooth", "preview")  # those that are sharper than their input
 _ASSUMED = "assumed, as "  # how release 2 began the origin of a value that no file stated
 
@@ -27,9 +28,14 @@ _ASSUMED = "assumed, as "  # how release 2 began the origin of a value that no f
 def record(image: Image, **entries: str) -> dict[str, str]:
     """The optics are in it because no output format has a place for all of them."""
     optics = [
-        {key: value for key, value in vars(channel).items() if value} for channel in image.channels
+        {
+            key: v
+            for key in ("name", "colour", *OPTICS_NAMES, "origins")
+            if (v := vars(channel)[key])
+        }
+        for channel in image.channels
     ]
-    history = {name: str(v) for name in ("restored_by", "skew") if (v := getattr(image, name))}
+    history = {name: str(v) for name in _RECORDED if (v := getattr(image, name))}
     known = {"source": image.name, "channels": json.dumps(optics, default=vars), **history}
     return {"version": version(), **known, **entries}
 
@@ -77,6 +83,8 @@ def with_record(image: Image, path: Path) -> Image:
     found: dict[str, Any] = {
         "restored_by": OURS if is_restored else str(entries.get("restored_by", "")),
         "skew": finite(entries.get("skew")),
+        "series_name": str(entries.get("series_name", "")),
+        "acquired": iso_date(entries.get("acquired")),
     }
     found = {name: value for name, value in found.items() if value}
     origins = {**image.origins, **dict.fromkeys(found, "its record")}
@@ -89,8 +97,11 @@ def _with_channels(image: Image, recorded: str) -> Image:
         channels = tuple(map(_channel, json.loads(recorded)))
     except (ValueError, TypeError, AttributeError):
         return image
-    is_same = len(channels) == image.size("C")
-    return replace(image, channels=channels) if is_same else image
+    if len(channels) != image.size("C"):
+        return image
+    pairs = zip(channels, map(image.channel, range(len(channels))), strict=True)
+    shown = (replace(c, display_range=read.display_range, labels=read.labels) for c, read in pairs)
+    return replace(image, channels=tuple(shown))
 
 
 def _channel(entry: dict[str, Any]) -> Channel:

@@ -3,12 +3,14 @@
 import math
 import re
 from collections.abc import Iterable, Mapping
+from datetime import datetime, timedelta
 from functools import cache
 
 from napari_epp.psf import Spacing
 
 STAGE_PRECISION = 0.02  # µm; a smaller step is the stage's jitter
 UNEVEN_STEP = 0.3  # the share by which a z step may differ from the others
+EARLIEST_YEAR = 1970  # programs write the start of their calendar when they have no date
 FINEST_PIXEL = 1e-9  # µm; less is a garbled value, which OME's 32-bit numbers may not even hold
 
 
@@ -42,6 +44,16 @@ def mean_step(times: Iterable[object]) -> float | None:
     """Return the mean step between those times that are numbers, if it is positive."""
     known = [number for time in times if (number := finite(time)) is not None]
     return positive(f"{(known[-1] - known[0]) / (len(known) - 1):.9g}") if known[1:] else None
+
+
+def iso_date(value: object, days_later: object = 0) -> str:
+    """Return a date and time in ISO 8601, or "" if `value` or `days_later` is not one."""
+    text = re.sub(r"^(\d{4})[:/](\d\d)[:/]", r"\1-\2-", str(value).strip("' "))
+    try:
+        date = datetime.fromisoformat(text) + timedelta(days_later)  # type: ignore[arg-type]
+    except (ValueError, TypeError, OverflowError):
+        return ""
+    return date.isoformat(timespec="seconds") if date.year > EARLIEST_YEAR else ""
 
 
 def spacing_from(sizes: Mapping[str, tuple[object, object]], *, stated: bool = False) -> Spacing:

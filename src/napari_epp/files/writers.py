@@ -11,7 +11,7 @@ from napari_epp.common import Steps
 from napari_epp.errors import InputError
 from napari_epp.files.formats.imagej import imagej_order, write_imagej_tiff
 from napari_epp.files.formats.ome_tiff import page_order, write_ome_tiff
-from napari_epp.files.formats.ome_zarr import write_zarr, zarr_order
+from napari_epp.files.formats.ome_zarr import write_zarr, write_zarr_0_4, zarr_order
 from napari_epp.files.formats.pictures import as_picture, write_png
 from napari_epp.images import Image, sliceable_lazily
 from napari_epp.notices import Kind, Notice
@@ -53,13 +53,14 @@ class Writer:
 
 OME_TIFF = Writer("OME-TIFF", page_order, write_ome_tiff, _OME_TYPES)
 OME_ZARR = Writer("OME-Zarr", zarr_order, write_zarr, _OME_TYPES, copies=1)
+OME_ZARR_0_4 = Writer("OME-Zarr 0.4", zarr_order, write_zarr_0_4, _OME_TYPES)
 IMAGEJ = Writer(
     "An ImageJ TIFF", imagej_order, write_imagej_tiff, ("uint8", "uint16", "int16", "float32")
 )
 PNG = Writer("PNG", page_order, write_png, ("uint8", "uint16"))
 
 
-def writer_for(path: Path, imagej: bool | None) -> Writer:
+def writer_for(path: Path, imagej: bool | None, ngff: str = "0.5") -> Writer:
     """Choose the writer. With `imagej` None, plain .tif is ImageJ's, and .png is allowed."""
     suffix, is_ome = path.suffix.lower(), path.stem.lower().endswith(".ome")
     if imagej is None and suffix == ".png":
@@ -68,6 +69,10 @@ def writer_for(path: Path, imagej: bool | None) -> Writer:
         raise InputError(f"{path.name} names no format; end it in .ome.tif or .ome.zarr.")
     if imagej and (is_ome or suffix == ".zarr"):
         raise InputError(f"{path.name} is no name for an ImageJ TIFF; end it in plain .tif.")
+    if ngff not in ("0.4", "0.5"):
+        raise InputError(f"ngff is {ngff!r}; give '0.4' or '0.5'.")
     if suffix == ".zarr":
-        return OME_ZARR
+        return OME_ZARR_0_4 if ngff == "0.4" else OME_ZARR
+    if ngff == "0.4":
+        raise InputError(f"{path.name} is no name for an OME-Zarr; end it in .ome.zarr.")
     return IMAGEJ if imagej or (imagej is None and not is_ome) else OME_TIFF

@@ -61,6 +61,8 @@ class Channel:
     excitation: float | None = None  # nm
     pinhole: float | None = None  # Airy units
     origins: Mapping[str, Origin] = field(default_factory=dict, compare=False)
+    display_range: tuple[float, float] | None = field(default=None, compare=False)
+    labels: tuple[str, ...] = field(default=(), compare=False)  # ImageJ's, for each of its planes
 
     def told(self, origin: Origin, **values: Any) -> "Channel":
         """A copy with its gaps filled by those of `values` that make sense."""
@@ -93,7 +95,9 @@ def _makes_sense(name: str, value: object) -> bool:
 GIVEN = "given"
 GUESSED = "guessed"
 # The fields that describe the pixels, and so go wherever those do.
-DESCRIPTION = ("spacing", "channels", "position", "time_step", "restored_by", "skew")
+DESCRIPTION = (
+    "spacing", "channels", "position", "time_step", "restored_by", "skew", "series_name", "acquired"
+)  # fmt: skip
 AXIS_NAMES = {
     "T": "time",
     "C": "channel",
@@ -128,6 +132,8 @@ class Image:
     notices: tuple[str, ...] = ()
     restored_by: str = ""
     skew: float | None = None  # degrees
+    series_name: str = ""  # of its well, scene or position in the file
+    acquired: str = ""  # the date and time, in ISO 8601
 
     def __post_init__(self) -> None:
         shape, dtype = tuple(self.data.shape), np.dtype(self.data.dtype)

@@ -51,6 +51,10 @@ def series_name(name: str, place: dict[str, int]) -> str:
     return " ".join([name, *(f"{letter}{index}" for letter, index in place.items())]).strip()
 
 
+def with_well(name: str, well: str | None) -> str:
+    return f"{well} {name}".strip() if well and well not in name else name
+
+
 def image_from(
     levels: Sequence[Sliceable],
     letters: str,

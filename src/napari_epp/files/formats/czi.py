@@ -31,6 +31,7 @@ from napari_epp.files.formats.base import (
     image_from,
     series_name,
     with_corner_position,
+    with_well,
 )
 from napari_epp.files.formats.damage import (
     BEST_COMPRESSION,
@@ -453,7 +454,10 @@ def _without_gaps(image: Image, is_present: Array) -> Image:
 
 
 def scene_names(root: Element) -> dict[int, str]:
-    names = {number: scene.get("Name", "") for number, scene in _scenes(root).items()}
+    names = {
+        number: with_well(scene.get("Name", ""), child(scene, "Shape").get("Name"))
+        for number, scene in _scenes(root).items()
+    }
     return {number: name for number, name in names.items() if name}
 
 
@@ -499,6 +503,7 @@ def czi_fields(
         or units.mean_step(times.findtext("List/Offsets", "").split())
         or units.mean_step(stamps),
         "position": _position(_scenes(root).get(scene, Element("empty"))),
+        "acquired": units.iso_date(child(root, f"{_IMAGE}/AcquisitionDateAndTime").text),
         "origins": dict.fromkeys(("spacing", "time_step", "position"), ORIGIN),
     }
     shear = child(root, f"{_IMAGE}/Dimensions/Z/ZAxisShear").text if is_stack else None

@@ -144,6 +144,9 @@ def imaris_fields(info: dict[str, dict[str, str]], sizes: dict[str, int]) -> dic
         ),
         "time_step": _time_step(info["TimeInfo"], sizes["T"]),
         "position": units.position_from(corner),
+        "acquired": units.iso_date(
+            image.get("RecordingDate") or info["TimeInfo"].get("TimePoint1")
+        ),
         "origins": dict.fromkeys(("spacing", "time_step", "position"), ORIGIN),
     }
 

@@ -20,6 +20,8 @@ from napari_epp.common import Steps
 from napari_epp.files import units
 from napari_epp.files.formats.metadata import (
     channel_colours,
+    colour_from,
+    display_ranges,
     immersion_from,
     kind_from,
     merge_fields,
@@ -28,7 +30,9 @@ from napari_epp.files.formats.metadata import (
     restorer_named_in,
     softworx_restorer,
     with_airyscan,
+    with_display_range,
     with_objective_name,
+    without_folders,
     zen_restorer,
     zen_skew,
 )
@@ -72,7 +76,7 @@ def imagej_fields(imagej: dict[str, Any], page: Any, image: Image) -> dict[str, 
     origin = "ImageJ's calibration" if imagej else "the TIFF's resolution tags"
     fields = {
         "spacing": spacing,
-        "channels": _channels(imagej, image.size("C")),
+        "channels": _channels(imagej, image),
         "time_step": units.seconds(imagej.get("finterval"), imagej.get("tunit", "s")),
         "position": _position(imagej, spacing),
         "origins": dict.fromkeys(("spacing", "time_step", "position"), origin),
@@ -121,22 +125,29 @@ def _position(imagej: dict[str, Any], spacing: Spacing) -> tuple[float, ...] | N
     return units.position_from({a: (0 - origin * step, "µm") for a, origin, step in pairs})
 
 
-def _channels(imagej: dict[str, Any], count: int) -> tuple[Channel, ...]:
-    def listed(key: str) -> list[Any]:
-        values = imagej.get(key)
-        values = values if isinstance(values, list) else [values]
-        return values if len(values) == count else [None] * count
+def _channels(imagej: dict[str, Any], image: Image) -> tuple[Channel, ...]:
+    def listed(key: str, *lengths: int) -> list[Any]:
+        values = imagej.get(key, [])
+        values = list(values) if isinstance(values, list | tuple) else [values]
+        return values if len(values) in lengths else []
 
-    labels = listed("Labels") if "channels" in imagej else [None] * count
-    colours = [lut[:, -1].tolist() if np.shape(lut) == (3, 256) else None for lut in listed("LUTs")]
+    count = image.size("C")
+    planes = count * image.size("T") * image.size("Z") * image.size("Q")
+    # A label's further lines are the metadata of the file that the plane came from.
+    labels = [without_folders(str(x).partition("\n")[0]) for x in listed("Labels", count, planes)]
+    luts = listed("LUTs", count) or [None] * count
+    ends = [imagej.get("min"), imagej.get("max")] if count == 1 else [None] * 2 * count
+    ends = listed("Ranges", 2 * count) or ends
+    offset = -SIGNED_OFFSET if image.data.dtype.name == "int16" else 0
     channels = []
-    for optics, label, colour in zip(
-        info_channels(imagej.get("Info"), count), labels, colours, strict=True
-    ):
-        is_counter = str(label).startswith("c:")  # as Bio-Formats writes them
-        name = label if label and not is_counter else optics.name
-        unnamed = replace(optics, name="", colour=None)
-        channels.append(named(named(unnamed, name, colour), None, optics.colour))
+    for c, optics in enumerate(info_channels(imagej.get("Info"), count)):
+        texts = tuple(labels[c::count])
+        # Bio-Formats' labels, such as "c:1/3", only count the planes.
+        is_name = "channels" in imagej and len(set(texts)) == 1 and not texts[0].startswith("c:")
+        colour = colour_from(luts[c][:, -1].tolist()) if np.shape(luts[c]) == (3, 256) else None
+        name = (texts[0].strip() if is_name else "") or optics.name
+        channel = replace(optics, name=name, colour=colour or optics.colour, labels=texts)
+        channels.append(with_display_range(channel, ends[2 * c], ends[2 * c + 1], offset))
     return tuple(channels)
 
 
@@ -232,12 +243,18 @@ def write_imagej_tiff(path: Path, image: Image, provenance: dict[str, str]) -> S
     metadata: dict[str, Any] = {"axes": "".join(sizes), "Info": "\n".join(lines)}
     if image.time_step:
         metadata["finterval"] = image.time_step
-    if len(image.channel_names) == sizes["C"] > 1:
-        metadata["Labels"] = list(image.channel_names)
+    planes = sizes["T"] * sizes["Z"]
+    channels = [image.channel(c // image.size("S")) for c in range(sizes["C"])]
+    labels = [c.labels if len(c.labels) == planes else [c.name] * planes for c in channels]
+    if any(map(any, labels)) and image.size("S") == 1:
+        metadata["Labels"] = [label for plane in zip(*labels, strict=True) for label in plane]
+    offset = SIGNED_OFFSET if image.data.dtype.name == "int16" else 0
+    ranges = tuple(end + offset for pair in display_ranges(image, provenance) for end in pair)
+    metadata |= {"min": ranges[0], "max": ranges[1]}
     if sizes["C"] > 1:
         ends = (np.array(list(bytes.fromhex(colour[1:]))) for colour in channel_colours(image))
         metadata["LUTs"] = [np.linspace(0, end, 256, axis=1).round().astype("u1") for end in ends]
-        metadata["mode"] = "composite"
+        metadata |= {"mode": "composite", "Ranges": ranges}
     steps = dict(zip("xyz", reversed(image.spacing or ()), strict=False))
     if steps:
         metadata |= {"unit": "micron", **({"spacing": steps["z"]} if "z" in steps else {})}
@@ -247,9 +264,7 @@ def write_imagej_tiff(path: Path, image: Image, provenance: dict[str, str]) -> S
         metadata |= {f"{letter}origin": -place / step for (letter, step), place in places}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*truncating ImageJ file")  # as ImageJ does above 4 GB
-        # Only the first image of each channel has a label: the channel's name.
-        warnings.filterwarnings("ignore", ".*number of ImageJ Labels")
-        offset, _ = tifffile.imwrite(
+        start, _ = tifffile.imwrite(
             path,
             shape=tuple(sizes.values()),
             dtype=image.data.dtype,
@@ -259,4 +274,4 @@ def write_imagej_tiff(path: Path, image: Image, provenance: dict[str, str]) -> S
             metadata=metadata,
             returnoffset=True,
         )
-    yield from write_pixels(path, offset, image.data, image.axes.index("Y"))
+    yield from write_pixels(path, start, image.data, image.axes.index("Y"))

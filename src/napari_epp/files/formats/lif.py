@@ -5,6 +5,7 @@ assumes rows without padding, and keeps one image of each name.
 """
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -284,6 +285,7 @@ def lif_fields(
             for number in order
         ),
         "position": _position(image, settings, place.get("M", 0)),
+        "acquired": _acquired(image),
         "origins": {
             **dict.fromkeys(("spacing", "time_step"), "the LIF dimensions"),
             "position": ORIGIN,
@@ -302,6 +304,12 @@ def _position(image: Element, settings: Element, tile: int) -> tuple[float, ...]
         return None
     pairs = zip("YX", found[::-1] if flags.get("SwapXY") == "1" else found, strict=True)
     return tuple(-length if flags.get(f"Flip{a}") == "1" else length for a, length in pairs)
+
+
+def _acquired(image: Element) -> str:
+    """Return the first time stamp, which counts steps of 100 ns from 1601 in hexadecimal."""
+    found = re.match(r"\s*([0-9a-f]{1,16})\b", child(image, "TimeStampList").text or "")
+    return units.iso_date("1601-01-01T00:00Z", found and int(found[1], 16) / 864e9)
 
 
 def _wavelengths(image: Element, dimension: str) -> list[float]:

@@ -7,14 +7,17 @@ from dataclasses import replace
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
-from napari_epp.files.units import positive
-from napari_epp.images import TRANSMITTED, Assumption, Channel, Image, Origin
+import numpy as np
+
+from napari_epp.files.units import finite, positive
+from napari_epp.images import TRANSMITTED, Assumption, Channel, Excerpt, Image, Origin
 from napari_epp.psf import IMMERSIONS
 
 SHORTEST_TWO_PHOTON = 680.0  # nm
 TWO_PHOTON_SHIFT = 1.9  # of the usual laser line to a dye's own excitation: 920 nm for 488
 USUAL_EMISSION = 520.0  # nm
 BY_CAMERA = Assumption("a camera took it")  # the origin of a kind that is taken as widefield
+_FOLDERS = re.compile(r"(?<![^\s(\[=])(?:[A-Za-z]:|~|\\|file:/*)?[\\/](?:[^\s\\/][^\\/]*[\\/])+")
 _KINDS = {  # the first that fits
     TRANSMITTED: r"transmit|bright ?field|\bphase|\bdic\b|dicontrast|hoffman|darkfield|\btl-",
     "sted": r"\bsted\b",
@@ -184,7 +187,7 @@ def colour_from(value: object) -> str | None:
 
 def named(channel: Channel, name: object, colour: object = None) -> Channel:
     """Fill in the channel's name and colour, where it has none."""
-    text = name.strip() if isinstance(name, str) else ""
+    text = without_folders(name.strip()) if isinstance(name, str) else ""
     return replace(channel, name=channel.name or text, colour=channel.colour or colour_from(colour))
 
 
@@ -202,6 +205,34 @@ def with_distinct_names(channels: tuple[Channel, ...]) -> tuple[Channel, ...]:
 def decoded_name(name: str) -> str:
     """Read as Latin-1 those bytes of a file name that are no UTF-8, which Python keeps escaped."""
     return name.translate({0xDC00 + byte: byte for byte in range(0x80, 0x100)})
+
+
+def without_folders(name: str) -> str:
+    """Cut any absolute path in a name down to its last part, as names travel with the outputs."""
+    return _FOLDERS.sub("", name)
+
+
+def display_ranges(image: Image, provenance: dict[str, str]) -> list[tuple[float, float]]:
+    """Return the file's own range for each channel of an output, or else its middle plane's."""
+    sizes = list(zip(image.axes, image.data.shape, strict=True))
+    is_in_input_units = provenance.get("layer") not in ("correction", "residual", "uncertainty")
+    ranges = []
+    for place in np.ndindex(image.size("C"), image.size("S")):
+        picks: dict[str, Any] = dict(zip("CS", place, strict=True))
+        picks |= {a: slice(max(n // 2 - 1024, 0), n // 2 + 1024) for a, n in sizes if a in "YX"}
+        plane = np.asarray(Excerpt(image.data, tuple(picks.get(a, n // 2) for a, n in sizes)))
+        values = plane[np.isfinite(plane)]
+        found = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
+        stated = image.channel(place[0]).display_range if is_in_input_units else None
+        ranges.append(stated or found)
+    return ranges
+
+
+def with_display_range(channel: Channel, low: object, high: object, offset: int = 0) -> Channel:
+    start, end = finite(low), finite(high)
+    if start is None or end is None or start >= end:
+        return channel
+    return replace(channel, display_range=(start + offset, end + offset))
 
 
 def channel_colours(image: Image) -> list[str]:

@@ -286,6 +286,7 @@ def _fields(
         "time_step": units.seconds(interval, "ms"),
         "position": units.position_from({a: (stage(first, a), "µm") for a in "ZYX"}),
         "channels": tuple(named(Channel(), name) for name in names),
+        "acquired": units.iso_date(summary.get("StartTime") or summary.get("DateAndTime")),
         "origins": dict.fromkeys(("spacing", "time_step", "position"), ORIGIN),
     }
 

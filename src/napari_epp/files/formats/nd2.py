@@ -39,6 +39,7 @@ from napari_epp.files.formats.metadata import (
 from napari_epp.images import TRANSMITTED, Assumption, Channel, Image
 
 ORIGIN = "the ND2 metadata"
+UNIX_EPOCH = 2440587.5  # as a Julian day
 MAGIC = b"\xda\xce\xbe\x0a"
 _END = struct.Struct("<32sQ")
 _CONTRASTS = {"brightfield", "phaseContrast", "diContrast"}
@@ -121,7 +122,7 @@ def _read(path: Path, place: dict[str, int], held: set[int] | None) -> Image:
         )
         image = complete_time_points(image, is_present, is_cut=False)
         taken = numbers[tuple(map(slice, image.data.shape[: len(leading)]))]
-        fields = _position_and_time_step(file, np.asarray(taken), leading)
+        fields = _stage_and_times(file, np.asarray(taken), leading)
         return with_corner_position(replace(image, **fields))
 
 
@@ -139,8 +140,8 @@ def _spacing(file: Any, described: list[Any], is_stack: bool) -> tuple[float, ..
     return units.spacing_from({letter: (size, "µm") for letter, size, known in sizes if known})
 
 
-def _position_and_time_step(file: Any, numbers: Array, axes: str) -> dict[str, Any]:
-    """Return those fields. The time step is the measured mean, as the planned one is often zero."""
+def _stage_and_times(file: Any, numbers: Array, axes: str) -> dict[str, Any]:
+    """Return the position, date and mean time step, as the planned step is often zero."""
     if file.is_legacy:
         return {}
     times = numbers[tuple(slice(None) if letter == "T" else 0 for letter in axes)].ravel()
@@ -153,6 +154,9 @@ def _position_and_time_step(file: Any, numbers: Array, axes: str) -> dict[str, A
     stage = zip("XYZ", first.position.stagePositionUm, strict=True)
     return {
         "time_step": units.seconds(passed, "ms"),
+        "acquired": units.iso_date(
+            "1970-01-01T00:00Z", first.time.absoluteJulianDayNumber - UNIX_EPOCH
+        ),
         "position": units.position_from({letter: (value, "µm") for letter, value in stage}),
     }
 

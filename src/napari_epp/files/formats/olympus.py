@@ -97,6 +97,7 @@ def _read(path: Path, planes: dict[Shape, str]) -> Image:
             _channel(main[f"Channel {c + 1} Parameters"], plane, "L" in name.rpartition("/")[2])
             for c in range(leading[1])
         ),
+        acquired=units.iso_date(main["Acquisition Parameters Common"].get("ImageCaputreDate")),
         origins=dict.fromkeys(("spacing", "time_step"), ORIGIN),
     )
     return complete_time_points(image, np.asarray(is_present.squeeze()), is_cut=False)

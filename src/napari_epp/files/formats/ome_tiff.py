@@ -24,7 +24,7 @@ import tifffile
 from napari_epp.common import Array, Steps
 from napari_epp.errors import InputError
 from napari_epp.files import units
-from napari_epp.files.formats.base import Series, complete_time_points, cropped
+from napari_epp.files.formats.base import Series, complete_time_points, cropped, with_well
 from napari_epp.files.formats.damage import (
     BAD_PAGE,
     MOST_PLANES,
@@ -145,15 +145,27 @@ def _locate_files(root: Element, opened: Path, master: Path, uuid: str | None) -
 
 
 def _list_series(group: _FileSet) -> list[Series]:
+    wells = {
+        reference.get("ID"): _well_name(well)
+        for well in group.root.iterfind("{*}Plate/{*}Well")
+        for reference in well.iterfind("{*}WellSample/{*}ImageRef")
+    }
     found = []
     for image in group.root.findall("{*}Image"):
         if blocks := image.findall("{*}Pixels/{*}TiffData"):
             files = tuple(dict.fromkeys(map(group.file_of, blocks)))
             name = child(image, "StageLabel").get("Name") or image.get("Name", "")
+            name = with_well(name, wells.get(image.get("ID")))
             read = partial(_read, group, image, files)
             needed = tuple(dict.fromkeys((*files, group.master)))
             found.append(Series(name, read, needed, group.opened in files))
     return found
+
+
+def _well_name(well: Element) -> str:
+    """Return a name such as B3. The rows after Z are AA, AB and so on."""
+    row, column = (int(units.positive(well.get(key)) or 0) for key in ("Row", "Column"))
+    return f"{'A' if row >= 26 else ''}{chr(ord('A') + row % 26)}{column + 1}"
 
 
 def _description(path: Path) -> str:
@@ -285,6 +297,7 @@ def ome_fields(root: Element, image: Element) -> dict[str, Any]:
         "time_step": units.seconds(*_quantity(pixels, "TimeIncrement", "s"))
         or units.seconds(intervals.mean() if intervals.size else None, "s"),
         "position": _position(image),
+        "acquired": units.iso_date(child(image, "AcquisitionDate").text),
         "origins": {
             "spacing": "OME PhysicalSize",
             "time_step": "OME TimeIncrement or DeltaT",
@@ -392,7 +405,9 @@ def ome_description(image: Image, provenance: dict[str, str]) -> str:
     root = Element("OME", _HEADER, Creator=f"napari-epp {provenance['version']}")
     if has_lens := na or immersion:
         _add(_add(root, "Instrument", ID="Instrument:0"), "Objective", ID="Objective:0", LensNA=na)
-    described = _add(root, "Image", ID="Image:0", Name=image.name)
+    described = _add(root, "Image", ID="Image:0", Name=image.series_name or image.name)
+    if image.acquired:
+        _add(described, "AcquisitionDate").text = image.acquired
     if has_lens:
         _add(described, "InstrumentRef", ID="Instrument:0")
         _add(described, "ObjectiveSettings", ID="Objective:0", RefractiveIndex=immersion)

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import shutil
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, islice, product
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_epp.common import Steps
+from napari_epp.common import Progress, Steps
 from napari_epp.errors import InputError
 from napari_epp.files import units
 from napari_epp.files.formats.base import Series
@@ -21,15 +22,21 @@ from napari_epp.files.formats.damage import (
     explained,
     size_error,
 )
-from napari_epp.files.formats.metadata import channel_colours, named
+from napari_epp.files.formats.metadata import (
+    channel_colours,
+    display_ranges,
+    named,
+    with_display_range,
+)
 from napari_epp.files.formats.ome_tiff import read_ome_metadata
-from napari_epp.images import Image, unnamed_axes
+from napari_epp.images import Excerpt, Image, unnamed_axes
 from napari_epp.notices import Kind, Notice
 from napari_epp.runs import add_levels, blocks_of, files_in, folder_store
 
 PROVENANCE_KEY = "napari_epp"
 DESCRIPTIONS = ("zarr.json", ".zattrs", ".zgroup", ".zarray")
 LARGEST_BLANK = 2**30  # bytes; blank chunks are left out, so a small array may have none
+CHUNK_SIDE = 1024
 BLOSC_HEADER = 16  # bytes, of which the last four give the chunk's length
 _TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space", "X": "space"}
 
@@ -153,9 +160,12 @@ def _ngff_image(ome: dict[str, Any], data: Any, known: dict[str, Any]) -> Image:
     displays = ome.get("omero", {}).get("channels", [])
     if len(displays) != image.size("C"):
         return image
-    channels = (
-        named(image.channel(c), x.get("label"), x.get("color")) for c, x in enumerate(displays)
-    )
+    channels = []
+    for c, display in enumerate(displays):
+        channel = named(image.channel(c), display.get("label"), display.get("color"))
+        channels.append(
+            with_display_range(channel, *map(display.get("window", {}).get, ("start", "end")))
+        )
     return replace(image, channels=tuple(channels))
 
 
@@ -233,17 +243,61 @@ def zarr_order(axes: str) -> str:
 
 
 def write_zarr(folder: Path, image: Image, provenance: dict[str, str]) -> Steps[None]:
-    """Turn `folder`, which holds `image.data` as the array 0, into an OME-Zarr image."""
+    """Turn `folder`, which holds `image.data` as the array 0, into an OME-Zarr 0.5 image."""
     import zarr
 
     levels = yield from add_levels(folder, image.axes)
+    ome = {"version": "0.5", **_describe(image, levels, provenance)}
+    group = zarr.open_group(folder_store(folder), mode="a")
+    group.attrs.put({"ome": ome, PROVENANCE_KEY: provenance})
+
+
+def write_zarr_0_4(folder: Path, image: Image, provenance: dict[str, str]) -> Steps[None]:
+    """Copy the image into `folder` as OME-Zarr 0.4, which needs version 2 of the Zarr format."""
+    import zarr
+
+    group = zarr.open_group(folder_store(folder), mode="w", zarr_format=2)
+    yield from _copy_as_zarr_2(image.data, folder / "0", image.axes)
+    levels = yield from add_levels(folder, image.axes)
+    ome = _describe(image, levels, provenance)
+    for number, level in enumerate(levels[1:], 1):
+        yield from _copy_as_zarr_2(level, folder / "next", image.axes)
+        shutil.rmtree(folder / str(number))
+        (folder / "next").rename(folder / str(number))
+    ome["multiscales"][0]["version"] = "0.4"
+    group.attrs.put({**ome, PROVENANCE_KEY: provenance})
+
+
+def _copy_as_zarr_2(data: Any, folder: Path, axes: str) -> Steps[None]:
+    import zarr
+    from dask.array.core import normalize_chunks, slices_from_chunks
+
+    sides = zip(axes, data.shape, strict=True)
+    array = zarr.create_array(
+        folder_store(folder),
+        shape=data.shape,
+        chunks=[min(n, CHUNK_SIDE) if letter in "YX" else 1 for letter, n in sides],
+        dtype=data.dtype,
+        zarr_format=2,
+        compressors={"id": "blosc"},
+        chunk_key_encoding={"name": "v2", "separator": "/"},
+        config={"write_empty_chunks": True},
+    )
+    boxes = slices_from_chunks(normalize_chunks(array.chunks, array.shape))
+    for done, box in enumerate(boxes):
+        yield Progress(done / len(boxes), "Writing")
+        array[box] = np.asarray(Excerpt(data, box))
+
+
+def _describe(image: Image, levels: list[Any], provenance: dict[str, str]) -> dict[str, Any]:
+    """Return the attributes `multiscales` and `omero`, which versions 0.4 and 0.5 share."""
     steps = dict(zip("XYZ", reversed(image.spacing or ()), strict=False))
     unit = dict.fromkeys(steps, "micrometer")
     if image.time_step:
         steps["T"], unit["T"] = image.time_step, "second"
     axes = [
         {"name": name, "type": _TYPES[a], **({"unit": unit[a]} if a in unit else {})}
-        for a, name in zip(image.axes, levels[0].metadata.dimension_names, strict=True)
+        for a, name in zip(image.axes, image.axes.replace("S", "C").lower(), strict=True)
     ]
     finest = np.array([steps.get(a, 1.0) for a in image.axes])
     places = dict(zip("XYZ", reversed(image.position or ()), strict=False))
@@ -256,29 +310,11 @@ def write_zarr(folder: Path, image: Image, provenance: dict[str, str]) -> Steps[
             {"type": "translation", "translation": (corner + (scale - finest) / 2).tolist()},
         ]
         datasets.append({"path": str(level), "coordinateTransformations": transformations})
-    ome = {
-        "version": "0.5",
-        "multiscales": [{"name": image.name, "axes": axes, "datasets": datasets}],
-        "omero": {"channels": _omero_channels(image, levels[-1])},
-    }
-    zarr.open_group(folder_store(folder), mode="a").attrs.put(
-        {"ome": ome, PROVENANCE_KEY: provenance}
-    )
-
-
-def _omero_channels(image: Image, coarsest: Any) -> list[dict[str, Any]]:
-    """Return each channel's name, colour, and a display range from its middle plane."""
-    sizes = list(zip(image.axes, coarsest.shape, strict=True))
-    count = math.prod(n for a, n in sizes if a in "CS")
-    colours = channel_colours(image)
+    ranges = display_ranges(replace(image, data=levels[-1]), provenance)
     channels = []
-    for c in range(count):
-        plane = coarsest[
-            tuple(c if a in "CS" else slice(None) if a in "YX" else n // 2 for a, n in sizes)
-        ]
-        values = plane[np.isfinite(plane)]
-        low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
+    for c, (colour, (low, high)) in enumerate(zip(channel_colours(image), ranges, strict=True)):
         window = {"min": low, "max": high, "start": low, "end": high}
-        label = {"label": image.channel_names[c]} if len(image.channel_names) == count else {}
-        channels.append({"color": colours[c][1:], "window": window, **label})
-    return channels
+        label = {"label": image.channel_names[c]} if len(image.channel_names) == len(ranges) else {}
+        channels.append({"color": colour[1:], "window": window, **label})
+    multiscale = {"name": image.series_name or image.name, "axes": axes, "datasets": datasets}
+    return {"multiscales": [multiscale], "omero": {"channels": channels}}

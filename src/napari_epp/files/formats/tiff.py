@@ -184,6 +184,7 @@ def lsm_fields(lsm: dict[str, Any], place: dict[str, int]) -> dict[str, Any]:
         "position": units.position_from(
             {a: (value, "m") for xyz in stage for a, value in zip("XYZ", xyz, strict=False)}
         ),
+        "acquired": units.iso_date("1899-12-30", lsm.get("ScanInformation", {}).get("Sample0time")),
         "origins": dict.fromkeys(("spacing", "time_step", "position"), "the LSM header"),
     }
 
@@ -270,6 +271,8 @@ def metaseries_fields(
         "spacing": units.spacing_from({**sizes, "Z": (step, "µm")}),
         "channels": (with_objective_name(channel, plane.get("_MagSetting_")),),
         "position": units.position_from({a: (plane.get(key), "µm") for a, key in stage.items()}),
+        "series_name": str(plane.get("stage-label") or ""),
+        "acquired": units.iso_date(plane.get("acquisition-time-local")),
         "origins": dict.fromkeys(("spacing", "position"), METASERIES_ORIGIN),
     }
 
