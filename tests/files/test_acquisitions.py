@@ -149,3 +149,14 @@ def test_raw_airyscan_fast_is_not_read_as_its_preview(tmp_path):
 def test_a_phase_of_structured_illumination_says_that_it_has_no_model(tmp_path):
     path = write_czi(tmp_path / "a.czi", [(ramp(8, 8), {"H": h}) for h in range(3)], "<a/>")
     assert [notice.severity for notice in open_image(path, 2).notices] == ["check"]
+
+
+def test_a_scanimage_stack_that_was_stopped_keeps_its_first_slices(tmp_path):
+    path = write_scanimage(
+        tmp_path / "a.tif", pages := ramp(3, 8, 9), **stack_settings(numSlices=5)
+    )
+    assert_array_equal((image := open_image(path)).data, pages)
+    assert (image.axes, image.notices) == (
+        "ZYX",
+        ("The file holds only 3 of the stack's 5 slices.",),
+    )

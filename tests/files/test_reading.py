@@ -10,7 +10,7 @@ import tifffile
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
-from made_files import write_channel_set, write_plate
+from made_files import ome_image, ome_xml, write_channel_set, write_plate
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image as Picture
 from PIL import ImageOps
@@ -361,3 +361,19 @@ def test_names_in_latin_1(tmp_path, name):
     assert open_image(source).name == "5 µm"
     deblur_file(source, folder / name, psf.NoBlur(), imagej=name == "out.tif")
     assert_array_equal(open_image(folder / name).data, PLANE)
+
+
+def test_bioformats2raws_images_have_their_names_optics_and_axes_by_type(tmp_path):
+    root = zarr.create_group(path := tmp_path / "a.zarr", zarr_format=2)
+    axes = [{"name": "dye", "type": "channel"}, *({"name": a, "type": "space"} for a in "ij")]
+    for number in range(2):
+        multiscale = {"name": f"/data/cell {number}", "axes": axes, "datasets": [{"path": "0"}]}
+        group = root.create_group(str(number), attributes={"multiscales": [multiscale]})
+        group.create_array("0", data=STACK[number])
+    channels = [[f'EmissionWavelength="{nm + n}"' for nm in (500, 600)] for n in range(2)]
+    (path / "OME").mkdir()
+    body = "".join(ome_image(n, "", channels[n]) for n in range(2))
+    (path / "OME/METADATA.ome.xml").write_text(ome_xml(body))
+    image = open_image(path, 1)
+    assert_array_equal(image.data, STACK[1])
+    assert (image.axes, image.series_name, image.channel(1).emission) == ("CYX", "cell 1", 601)

@@ -18,7 +18,7 @@ from made_files import ramp, write_czi, write_dv, write_imaris, write_lif, write
 from numpy.testing import assert_array_equal
 
 from napari_epp import list_series
-from napari_epp.files.formats.tiff import lsm_fields
+from napari_epp.files.formats.tiff import lsm_fields, stk_fields
 from napari_epp.files.open import open_image
 from napari_epp.images.image import Channel
 
@@ -378,3 +378,11 @@ def test_a_lif_has_its_date_and_a_czi_its_well_too(tmp_path):
     xml = xml.replace('"left">', '"left"><Shape Name="B2"/>')
     image = open_image(write_czi(tmp_path / "a.czi", [(ramp(8, 8), {})], xml))
     assert (image.series_name, image.acquired) == ("B2 left", "2024-09-03T15:04:05+00:00")
+
+
+def test_stk_tags():
+    tags = {"XCalibration": 0.2, "YCalibration": 0.3, "CalibrationUnits": "um"}
+    tags |= {"SpatialCalibration": 1, "ZDistance": [0.5, 0.5], "Wavelengths": [520.0, 520.0]}
+    fields = stk_fields(tags)
+    assert (fields["spacing"], fields["channels"]) == ((0.5, 0.3, 0.2), (Channel(emission=520),))
+    assert stk_fields(tags | {"SpatialCalibration": 0})["spacing"] is None

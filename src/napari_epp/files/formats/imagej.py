@@ -21,6 +21,7 @@ from napari_epp.files import units
 from napari_epp.files.formats.metadata import (
     channel_colours,
     colour_from,
+    decoded_name,
     display_ranges,
     immersion_from,
     kind_from,
@@ -102,9 +103,7 @@ def imagej_spacing(imagej: dict[str, Any], page: Any) -> Spacing:
     """Return the spacing. ImageJ leaves out an unknown z step and one of 1, so both are unknown."""
     tag_unit = _TAG_UNITS.get(page.resolutionunit)
     unit = imagej.get("unit") or tag_unit
-    sizes: dict[str, tuple[object, object]] = {
-        "Z": (imagej.get("spacing"), imagej.get("zunit", unit))
-    }
+    sizes = {"Z": (imagej.get("spacing"), imagej.get("zunit", unit))}
     # Micro-Manager and others give the tags in cm and the description in um.
     lateral_unit = "cm" if (tag_unit, unit) == ("cm", "um") else unit
     for letter in "YX":
@@ -240,7 +239,7 @@ def write_imagej_tiff(path: Path, image: Image, provenance: dict[str, str]) -> S
     lines = (
         f"{INFO_PREFIX}{key} = {' '.join(text.splitlines())}" for key, text in provenance.items()
     )
-    metadata: dict[str, Any] = {"axes": "".join(sizes), "Info": "\n".join(lines)}
+    metadata: dict[str, Any] = {"axes": "".join(sizes), "Info": decoded_name("\n".join(lines))}
     if image.time_step:
         metadata["finterval"] = image.time_step
     planes = sizes["T"] * sizes["Z"]

@@ -1,4 +1,4 @@
-"""Read and write OME-Zarr: an image, a plate, a well, or bioformats2raw's numbered images."""
+"""Read and write OME-Zarr: an image, a plate, a well, or any other group of images."""
 
 import json
 import math
@@ -16,17 +16,13 @@ from napari_epp.common import Progress, Steps
 from napari_epp.errors import InputError
 from napari_epp.files import units
 from napari_epp.files.formats.base import Series
-from napari_epp.files.formats.damage import (
-    BEST_COMPRESSION,
-    DamageError,
-    explained,
-    size_error,
-)
+from napari_epp.files.formats.damage import BEST_COMPRESSION, DamageError, explained, size_error
 from napari_epp.files.formats.metadata import (
     channel_colours,
     display_ranges,
     named,
     with_display_range,
+    without_folders,
 )
 from napari_epp.files.formats.ome_tiff import read_ome_metadata
 from napari_epp.images import Excerpt, Image, unnamed_axes
@@ -88,11 +84,8 @@ def _image_groups(path: Path) -> list[str]:
     if "plate" in ome:
         wells = [well["path"] for well in ome["plate"]["wells"]]
         fields = (_ome(path / well).get("well", {}).get("images", []) for well in wells)
-        return [
-            f"{w}/{entry['path']}"
-            for w, images in zip(wells, fields, strict=True)
-            for entry in images
-        ]
+        pairs = zip(wells, fields, strict=True)
+        return [f"{well}/{image['path']}" for well, images in pairs for image in images]
     names = sorted((entry.name for entry in path.iterdir()), key=lambda name: (len(name), name))
     return [name for name in names if "multiscales" in _ome(path / name)]
 
@@ -117,12 +110,14 @@ def _read(group: Path, xml: Path, number: int | None) -> Image:
         _CheckedArray(group, level, zarr.open_array(level, mode="r"))
         for level in (finest, *filter(is_zarr, coarser))
     )
-    known = (
-        {} if number is None or not xml.is_file() else read_ome_metadata(xml.read_bytes(), number)
-    )
-    return replace(
-        _ngff_image(ome, data, known), levels=tuple(levels), notices=data.missing_chunks()
-    )
+    known: dict[str, Any] = {"levels": tuple(levels), "notices": data.missing_chunks()}
+    if number is not None and xml.is_file():
+        known |= read_ome_metadata(xml.read_bytes(), number)
+    if group.parent == xml.parents[1] and isinstance(
+        name := ome["multiscales"][0].get("name"), str
+    ):
+        known["series_name"] = without_folders(name)  # as bioformats2raw only numbers its groups
+    return _ngff_image(ome, data, known)
 
 
 def _ngff_image(ome: dict[str, Any], data: Any, known: dict[str, Any]) -> Image:
@@ -163,9 +158,8 @@ def _ngff_image(ome: dict[str, Any], data: Any, known: dict[str, Any]) -> Image:
     channels = []
     for c, display in enumerate(displays):
         channel = named(image.channel(c), display.get("label"), display.get("color"))
-        channels.append(
-            with_display_range(channel, *map(display.get("window", {}).get, ("start", "end")))
-        )
+        window = display.get("window") or {}
+        channels.append(with_display_range(channel, window.get("start"), window.get("end")))
     return replace(image, channels=tuple(channels))
 
 
@@ -269,6 +263,7 @@ def write_zarr_0_4(folder: Path, image: Image, provenance: dict[str, str]) -> St
 
 
 def _copy_as_zarr_2(data: Any, folder: Path, axes: str) -> Steps[None]:
+    """Copy an array with Blosc and nested folders, as readers of NGFF 0.4 expect."""
     import zarr
     from dask.array.core import normalize_chunks, slices_from_chunks
 

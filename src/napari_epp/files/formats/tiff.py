@@ -285,10 +285,9 @@ def stk_fields(stk: dict[str, Any]) -> dict[str, Any]:
 
     unit = stk.get("CalibrationUnits") if stk.get("SpatialCalibration") else None
     sizes = {a: (stk.get(f"{a}Calibration"), unit) for a in "YX"}
+    channel = Channel().told("the STK tags", emission=units.positive(first("Wavelengths")))
     return {
         "spacing": units.spacing_from({**sizes, "Z": (first("ZDistance"), "µm")}),
-        "channels": (
-            Channel().told("the STK tags", emission=units.positive(first("Wavelengths"))),
-        ),
+        "channels": (channel,),
         "origins": {"spacing": "the STK tags"},
     }
