@@ -15,15 +15,15 @@ from measuring import camera, table
 from scipy import fft, ndimage, signal
 from skimage.registration import phase_cross_correlation
 
-from napari_epp import Recipe, deblur
+from napari_epp import deblur
 from napari_epp.common import Array, Shape, finish
 from napari_epp.images import Image
-from napari_epp.plans import fit_psfs, prepare
+from napari_epp.plans import Overrides, fit_psfs, resolve
 from napari_epp.psf import FITTED, Microscope, Target
 
 SPACING = (0.25, 0.1, 0.1)
 SHAPE, SIDE = (28, 96, 96), 16  # the specimen goes on for SIDE pixels beyond the image
-LABEL = Microscope(na=1.25, emission=520, immersion=1.515)
+LABEL = Microscope("widefield", na=1.25, emission=520, immersion=1.515)
 CASES: list[tuple[str, Any, dict[str, Any]]] = [
     ("widefield", specimens.fibres, {}),
     ("widefield", specimens.nuclei, {}),
@@ -59,8 +59,8 @@ def imaged(make: Any, optics: Microscope, shape: Shape = SHAPE) -> tuple[Array, 
 
 
 def fitted(image: Array, optics: Microscope) -> Any:
-    plan = prepare(Image(image, "ZYX"), Recipe(psf=optics, spacing=SPACING))
-    return finish(fit_psfs(plan, image)).recipe.psf[0]
+    plan = resolve(Image(image, "ZYX", SPACING), Overrides(psf=(optics,)))
+    return finish(fit_psfs(plan)).recipe.psf[0]
 
 
 def described(optics: Microscope) -> str:

@@ -14,7 +14,7 @@ from scenes import BLUR, beads, fluorescence
 from typer.testing import CliRunner
 
 from napari_epp import deblur, load_recipe, psf
-from napari_epp.cli import _deblur
+from napari_epp.cli import _command
 from napari_epp.cli._command import app, main
 from napari_epp.common import finish
 from napari_epp.files.conversion import save_image
@@ -48,7 +48,7 @@ def run(arguments):
             BLUR,
             {"iterations": 4, "even_flicker": False},
         ),
-        ("--gaussian 1,2", psf.gaussian((1, 2)), {}),
+        ("--gaussian 1.0,2.0", psf.gaussian((1, 2)), {}),
         (
             "--disk 2 --method projection --k 900 --p 1.2",
             psf.disk(2),
@@ -66,6 +66,7 @@ def run(arguments):
             replace(WIDEFIELD, model="sted", resolution=160),
             PIXELS,
         ),
+        (OPTICS, WIDEFIELD, PIXELS),
         ("--psf bead.tif", psf.measured(BEAD), {}),
         ("--psf bead.tif --exact-psf", BEAD, {}),
         ("--beads bead.tif", psf.from_beads(BEAD), {}),
@@ -122,7 +123,9 @@ def test_axes_decide_between_a_volume_and_planes():
     [
         ("in.tif -o out.tif --gaussian 1 --disk 2", "exactly one of --gaussian"),
         ("in.tif -o out.tif --gaussian wide", "--gaussian is 'wide'"),
-        ("in.tif -o out.tif --disk 2,3", "--disk is '2,3'; give one number"),
+        ("in.tif -o out.tif --disk 2,3,4", "--disk is '2,3,4'; give one number"),
+        ("in.tif -o out.tif --spacing 2,2", "one size or two; write 2.2, or just 2"),
+        ("in.tif -o out.tif --pinhole 90", "pinhole is 90.0; give a finite number above 0"),
         ("in.tif -o out.tif --gaussian 1 --na 1.2", "add --microscope"),
         ("in.tif -o out.tif --microscope widefield --na 1.2", "needs the pixel size"),
         ("in.tif -o out.tif --microscope widefield --spacing 0.1", "the NA and the emission"),
@@ -140,7 +143,6 @@ def test_axes_decide_between_a_volume_and_planes():
         ("in.tif -o out.tif --channels 1", "no channel 1"),
         ("in.tif -o out.ome.tif --format imagej", "plain .tif"),
         ("in.tif -o out.tif --format imagej --dtype int32", "cannot hold int32"),
-        ("in.tif -o out.tif --na 1.2 --save-recipe r.json", "add --microscope"),
     ],
 )
 def test_a_mistake_gets_one_line_and_changes_nothing(arguments, message):
@@ -280,8 +282,8 @@ def test_a_console_without_unicode_gets_the_letters_spelt_out(monkeypatch):
 def test_the_help_needs_no_solver_and_lists_what_there_is():
     script = "import sys, napari_epp.cli; print(sorted({'numba', 'scipy'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
-    assert _deblur.KINDS.removesuffix(".").split(", ") == list(KIND_FIELDS)
-    assert _deblur.DTYPES.removesuffix(".").split(", ") == list(DTYPES)
+    assert _command.KINDS.removesuffix(".").split(", ") == list(KIND_FIELDS)
+    assert _command.DTYPES.removesuffix(".").split(", ") == list(DTYPES)
 
 
 @pytest.mark.parametrize("name", ["2026.12.20/", "2026.12.20", "results.v2/"])

@@ -4,7 +4,7 @@ import numpy as np
 import tifffile
 from scenes import brightfield
 
-from napari_epp.widgets.optics.models import optics_of
+from napari_epp.widgets.optics.models import requests_of
 
 
 def dense(shape, seed=0):
@@ -59,4 +59,7 @@ def report(widget):
 
 
 def psfs(widget, layer=0):
-    return optics_of(widget.selection)[layer]().models
+    request = requests_of(widget.selection, needs_layer=False)[layer]
+    plan = request.draft()
+    is_described = all(channel.psf.value for channel in plan.channels)
+    return (plan if is_described else request.resolve()).recipe.psf

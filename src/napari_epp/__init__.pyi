@@ -1,5 +1,5 @@
 from . import psf
-from .api import deblur, deblur_file, deblur_steps, fit_bead
+from .api import deblur, deblur_file, deblur_steps, fit_bead, open_image
 from .errors import InputError
 from .files import list_series, load_recipe, save_recipe
 from .methods import Settings
@@ -17,6 +17,7 @@ __all__ = [
     "fit_bead",
     "list_series",
     "load_recipe",
+    "open_image",
     "psf",
     "save_recipe",
 ]

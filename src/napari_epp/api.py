@@ -10,13 +10,14 @@ from typing import Any, TypedDict, Unpack
 from numpy.typing import ArrayLike
 
 from napari_epp.calibration import fit_bead as fit_bead_steps
-from napari_epp.common import Sliceable, Steps, finish
-from napari_epp.errors import check_flag
-from napari_epp.files import FileOptions, convert
-from napari_epp.images import as_image, memory_budget
+from napari_epp.common import Progress, Sliceable, Steps, finish
+from napari_epp.errors import InputError, check_flag, check_number
+from napari_epp.files import FileOptions, contents_of, convert, loaded_if_small
+from napari_epp.images import Image, as_image, memory_budget, sliceable_lazily
 from napari_epp.methods import SETTING_NAMES, BasisName, MethodName, Settings, SolverName
+from napari_epp.notices import Notices
 from napari_epp.numerics import on_threads
-from napari_epp.plans import Recipe
+from napari_epp.plans import Overrides, Recipe, resolve
 from napari_epp.psf import Microscope, Psf, PsfLike
 from napari_epp.runs import OUTPUTS, Result, run
 
@@ -52,9 +53,42 @@ class _RareSettings(TypedDict, total=False):
     fit_psf: bool
 
 
+def open_image(
+    source: str | PathLike[str] | Sequence[str | PathLike[str]], *, series: int | None = None
+) -> Image:
+    """Open an image with its metadata, for `deblur`. Its pixels are read when they are needed.
+
+    Parameters
+    ----------
+    source : path, or several
+        The image. Several files, or a plain folder of them, are the planes of one stack.
+    series : int, optional
+        Which of the file's images to open, from 0. `list_series` lists them.
+
+    Returns
+    -------
+    Image
+        With `data`, a dask or NumPy array; `axes`, a letter for each of its axes; `spacing` in µm,
+        or None; and `channels`, each with its `name` and optics.
+
+    Examples
+    --------
+    >>> import tempfile, numpy as np, tifffile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     sizes = {"PhysicalSizeX": 0.1, "PhysicalSizeY": 0.1}
+    ...     tifffile.imwrite(f"{folder}/cells.ome.tif", np.ones((32, 32)), metadata=sizes)
+    ...     image = open_image(f"{folder}/cells.ome.tif")
+    >>> image.axes, image.spacing
+    ('YX', (0.1, 0.1))
+    """
+    number = None if series is None else int(check_number("series", series, whole=True))
+    image = contents_of(_paths(source)).read(number)
+    return replace(image, data=sliceable_lazily(image.data))
+
+
 def deblur(
-    image: ArrayLike | Sliceable,
-    psf: PsfLike | Recipe,
+    image: ArrayLike | Sliceable | Image,
+    psf: PsfLike | Recipe | None = None,
     *,
     channel_axis: int | None = None,
     axes: str | None = None,
@@ -78,10 +112,11 @@ def deblur(
 
     Parameters
     ----------
-    image : array
+    image : array, or what `open_image` returns
         A NumPy, dask or zarr array of real numbers. It is never changed.
-    psf : array, list of arrays, psf.Microscope or Recipe
+    psf : array, list of arrays, psf.Microscope or Recipe, optional
         What blurred it. An array acts on the image's last axes; a list has one for each channel.
+        By default it follows from the image's optics, or else it is an estimated Gaussian.
     channel_axis : int, optional
         The axis whose entries each get their own estimates. Entries of any other leading axis
         share theirs.
@@ -90,7 +125,7 @@ def deblur(
     store : path, optional
         A new folder to keep the outputs in, which then come back as dask arrays.
     spacing : sequence of float, optional
-        The pixel size in µm, as (y, x) or (z, y, x).
+        The pixel size in µm, as (y, x) or (z, y, x), in place of the image's own.
     settings : Settings, or one for each channel, optional
         In place of the defaults, or of the recipe's.
     uncertainty : bool
@@ -131,8 +166,8 @@ def deblur(
 
 
 def deblur_steps(
-    image: ArrayLike | Sliceable,
-    psf: PsfLike | Recipe,
+    image: ArrayLike | Sliceable | Image,
+    psf: PsfLike | Recipe | None = None,
     *,
     channel_axis: int | None = None,
     axes: str | None = None,
@@ -152,7 +187,7 @@ def deblur_steps(
     solver: SolverName | _Keep = KEEP,
     **other_settings: Unpack[_RareSettings],
 ) -> Steps[Result]:
-    """`deblur`, with the same parameters, as a generator. Closing it cancels the run.
+    """Run `deblur`, with the same parameters, as a generator. Closing it cancels the run.
 
     Yields
     ------
@@ -205,7 +240,7 @@ def deblur_file(
     k: int | _Keep | None = KEEP,
     solver: SolverName | _Keep = KEEP,
     **other_settings: Unpack[_RareSettings],
-) -> tuple[str, ...]:
+) -> Notices:
     """Deblur a file of any size. An interrupted call resumes when it is repeated.
 
     Parameters
@@ -240,7 +275,7 @@ solver, **other_settings
     Returns
     -------
     tuple of str
-        The notices.
+        The notices. Like a `Result`, the tuple has a `verdict` and a `next_step`.
 
     Examples
     --------
@@ -249,11 +284,12 @@ solver, **other_settings
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     np.save(f"{folder}/cells.npy", np.ones((32, 32)))
     ...     notices = deblur_file(f"{folder}/cells.npy", f"{folder}/sharp.ome.tif", psf.disk(2))
+    >>> notices.verdict
+    'good'
     """
-    recipe = _recipe(locals())
+    overrides = _overrides(locals())
     how = FileOptions(
         series=series,
-        axes=axes,
         times=times,
         channels=channels,
         components=components,
@@ -263,8 +299,7 @@ solver, **other_settings
         overwrite=overwrite,
         memory=memory,
     )
-    paths = [Path(source)] if isinstance(source, str | PathLike) else list(map(Path, source))
-    return finish(on_threads(convert(paths, Path(output), recipe, how), threads))
+    return finish(on_threads(convert(_paths(source), Path(output), overrides, how), threads))
 
 
 def fit_bead(
@@ -297,31 +332,46 @@ def fit_bead(
     >>> fit_bead(bead[middle], optics, spacing=spacing).is_fitted
     True
     """
+    if isinstance(optics, Microscope):
+        optics = optics.of_kind(optics.kind)
     return finish(fit_bead_steps(bead, optics, spacing=spacing, diameter=diameter))
 
 
-def _recipe(arguments: dict[str, Any]) -> Recipe:
-    """A caller's PSF and options as one recipe."""
-    psf = arguments["psf"]
-    recipe = psf if isinstance(psf, Recipe) else Recipe(psf=psf)
-    given = {name: arguments[name] for name in ("settings", "spacing")}
-    recipe = replace(recipe, **{name: v for name, v in given.items() if v is not None})
+def _paths(source: str | PathLike[str] | Sequence[str | PathLike[str]]) -> list[Path]:
+    return [Path(source)] if isinstance(source, str | PathLike) else list(map(Path, source))
+
+
+def _overrides(arguments: dict[str, Any]) -> Overrides:
+    """Gather the arguments that `deblur` and `deblur_file` share."""
+    psf, settings = arguments["psf"], arguments["settings"]
+    given = psf if isinstance(psf, list | tuple) else [psf]
+    overrides = Overrides(
+        recipe=psf if isinstance(psf, Recipe) else Recipe(),
+        psf=() if isinstance(psf, Recipe) else Recipe(psf=psf).psf,
+        settings=() if settings is None else Recipe(settings=settings).settings,
+        axes=arguments["axes"],
+        spacing=arguments["spacing"],
+        notices=tuple(n for entry in given if isinstance(entry, Psf) for n in entry.notices),
+    )
     changes = {n: v for n, v in arguments.items() if n in SETTING_NAMES and v is not KEEP}
-    return recipe.with_settings(**changes, **arguments["other_settings"])
+    return overrides.with_settings(**changes, **arguments["other_settings"])
 
 
 def _array_steps(arguments: dict[str, Any]) -> Steps[Result]:
-    psf, axes, store = (arguments[name] for name in ("psf", "axes", "store"))
-    image, recipe = (
-        as_image(arguments["image"], axes, arguments["channel_axis"]),
-        _recipe(arguments),
-    )
-    given = psf if isinstance(psf, list | tuple) else [psf]
-    steps = run(
-        replace(image, notices=sum((p.notices for p in given if isinstance(p, Psf)), ())),
-        replace(recipe, axes=axes or recipe.axes),
-        memory_budget(arguments["memory"]),
-        None if store is None else Path(store),
-        OUTPUTS + ("uncertainty",) * check_flag("uncertainty", arguments["uncertainty"]),
-    )
-    return on_threads(steps, arguments["threads"])
+    image, channel_axis, store = (arguments[name] for name in ("image", "channel_axis", "store"))
+    if not isinstance(image, Image):
+        image = as_image(image, arguments["axes"], channel_axis)
+    elif channel_axis is not None:
+        raise InputError("An opened image names its channels; use axes in place of channel_axis.")
+    overrides, budget = _overrides(arguments), memory_budget(arguments["memory"])
+    has_uncertainty = check_flag("uncertainty", arguments["uncertainty"])
+    outputs = (*OUTPUTS, "uncertainty") if has_uncertainty else OUTPUTS
+
+    def steps() -> Steps[Result]:
+        yield Progress(0, "Building the PSF")
+        is_opened = image is arguments["image"]
+        plan = resolve(loaded_if_small(image, Path(image.name)) if is_opened else image, overrides)
+        folder = None if store is None else Path(store)
+        return (yield from run(plan, outputs=outputs, memory=budget, store=folder))
+
+    return on_threads(steps(), arguments["threads"])

@@ -55,7 +55,7 @@ def finish(steps: Steps[T], watch: Callable[[Progress], object] | None = None) -
 
 
 def each_within(steps: Steps[T], context: Callable[[], AbstractContextManager[Any]]) -> Steps[T]:
-    """Take each step inside a new `context`, which thus never reaches the caller's own code."""
+    """Take each step inside a new `context`, so that the context is not active between steps."""
     try:
         while True:
             with context():
@@ -94,16 +94,16 @@ def share(steps: Steps[T], index: int, count: int) -> Steps[T]:
 
 
 def along(axis: int, ndim: int) -> Shape:
-    """The shape that makes a vector broadcast along one axis."""
+    """Return the shape that makes a vector broadcast along one axis."""
     return tuple(-1 if other == axis % ndim else 1 for other in range(ndim))
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
+    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 def for_channel(name: str, values: Sequence[T], channel: int, channels: int) -> T:
-    """One channel's entry, from values that are given once or for each channel."""
+    """Return one channel's entry, from values that are given once or for each channel."""
     if len(values) not in (1, channels):
         raise InputError(
             f"There are {len(values)} {name} for {counted(channels, 'channel')}; give one, or one "
@@ -113,19 +113,21 @@ def for_channel(name: str, values: Sequence[T], channel: int, channels: int) -> 
 
 
 def one_if_alike(values: Iterable[T]) -> tuple[T, ...]:
-    """One value for each channel, or a single one for all; the inverse of `for_channel`."""
+    """Return the values, or only the first if all are equal. It undoes `for_channel`."""
     values = tuple(values)
-    return values[:1] if all(value == values[0] for value in values) else values
+    return (
+        values[:1] if all(value is values[0] or value == values[0] for value in values) else values
+    )
 
 
 def version() -> str:
-    """From the git tag and commit at the time of installing."""
+    """Return the version, which comes from the git tag and commit at installation."""
     return metadata.version("napari-epp")
 
 
 @cache
 def code_digest() -> str:
-    """It changes with any edit, which the version of an editable install does not."""
+    """Return a hash of the source. Unlike an editable install's version, any edit changes it."""
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes())

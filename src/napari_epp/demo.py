@@ -36,9 +36,9 @@ def _draw(stacks: dict[str, Array], spacing: tuple[float, ...], path: Path) -> N
     figure = Figure(figsize=(10, 5.4), layout="constrained")
     panels = figure.subplots(2, 2, height_ratios=(height, depth))
     for column, (name, stack) in zip(panels.T, stacks.items(), strict=True):
-        light = stack - float(samples.CAMERA_OFFSET)
-        light /= np.quantile(light.max(axis=1, keepdims=True), 0.998, axis=(2, 3), keepdims=True)
-        colours = np.moveaxis(light[[0, 1, 0]], 0, -1).clip(0, 1)
+        signal = stack - float(samples.CAMERA_OFFSET)
+        signal /= np.quantile(signal.max(axis=1, keepdims=True), 0.998, axis=(2, 3), keepdims=True)
+        colours = np.moveaxis(signal[[0, 1, 0]], 0, -1).clip(0, 1)
         for axes, axis, view, length in zip(
             column, (0, 1), ("xy", "xz"), (height, depth), strict=True
         ):

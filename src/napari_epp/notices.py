@@ -19,12 +19,12 @@ class Kind(StrEnum):
     AXES = "axes"
     PIXEL_SIZE = "pixel size"
     OPTICS = "optics"  # a value that was assumed, or overridden
-    RESTORED = "restored"  # the image was so already
-    PSF = "psf"  # which one was used, and what was done to it
+    RESTORED = "restored"  # the image had been restored before
+    PSF = "psf"  # which notice was used, and what was done to it
     PSF_FIT = "psf fit"
     SAMPLING = "sampling"
-    PIXELS = "pixels"  # those that were left out or evened out
-    PSF_WIDTH = "psf width"  # what the image allows of it
+    PIXELS = "pixels"  # those that were left out, or corrected for flicker
+    PSF_WIDTH = "psf width"  # against the finest detail in the image
     NOISE = "noise"  # that is correlated
     TIME = "time"  # how time points drew on each other, or could
     SETTINGS = "settings"
@@ -35,15 +35,15 @@ class Kind(StrEnum):
 
 
 class Notice(str):
-    """The text is the `finding`, and then the `remedy`: the one step that would help.
+    """A sentence for the user: the `finding`, and then the `remedy`, a step that would help.
 
     `channels` holds the numbers of those that it applies to, and is empty for the whole image.
 
     Examples
     --------
-    >>> notice = Notice("The PSF is too wide.", Kind.PSF, "poor", remedy="Try a narrower one.")
+    >>> notice = Notice("The PSF is too wide.", Kind.PSF, "poor", remedy="Try a narrower notice.")
     >>> notice, notice.severity
-    ('The PSF is too wide. Try a narrower one.', 'poor')
+    ('The PSF is too wide. Try a narrower notice.', 'poor')
     """
 
     finding: str
@@ -69,7 +69,7 @@ class Notice(str):
         return type(self), tuple(self.as_record().values())
 
     def as_record(self) -> dict[str, Any]:
-        """Values for JSON, from which `Notice(**record)` makes it again."""
+        """Return values for JSON, from which `Notice(**record)` makes the notice again."""
         names = "finding", "kind", "severity", "remedy", "channels"
         return {name: getattr(self, name) for name in names}
 
@@ -78,20 +78,34 @@ class Notice(str):
 
 
 def gravest(notices: Iterable[str]) -> Notice | None:
-    """The one that leads a verdict: by severity, and then by `Kind`. None if they only inform."""
+    """Return the warning that decides the verdict, by severity and then `Kind`, if there is one."""
 
     def rank(notice: Notice) -> tuple[int, int]:
         return -SEVERITIES.index(notice.severity), list(Kind).index(notice.kind)
 
-    doubts = [one for one in notices if isinstance(one, Notice) and one.severity != "good"]
-    return min(doubts, key=rank, default=None)
+    warnings = [
+        notice for notice in notices if isinstance(notice, Notice) and notice.severity != "good"
+    ]
+    return min(warnings, key=rank, default=None)
 
 
 def most_helpful(notices: Iterable[str]) -> Notice | None:
-    """The one whose remedy is the next step: the gravest, or else advice for a sound result."""
-    known = [one for one in notices if isinstance(one, Notice)]
+    """Return the notice whose remedy is the next step: the gravest, or else advice on time."""
+    known = [notice for notice in notices if isinstance(notice, Notice)]
     return gravest(known) or next((n for n in known if n.kind == Kind.TIME and n.remedy), None)
 
 
 def verdict_of(notices: Iterable[str]) -> Severity:
     return notice.severity if (notice := gravest(notices)) else "good"
+
+
+class Notices(tuple[str, ...]):
+    """A run's notices, with the verdict that follows from them."""
+
+    @property
+    def verdict(self) -> Severity:
+        return verdict_of(self)
+
+    @property
+    def next_step(self) -> str:
+        return notice.remedy if (notice := most_helpful(self)) else ""

@@ -38,7 +38,7 @@ def cell() -> list[LayerData]:
 
 def filaments() -> list[LayerData]:
     """Simulate a widefield image; return its scene too."""
-    optics = Microscope(na=1.2, immersion=1.333, emission=(520.0,))
+    optics = Microscope("widefield", na=1.2, immersion=1.333, emission=(520.0,))
     return _truth_and_image(phantom((384, 384)), "filaments", optics, (0.05, 0.05))
 
 
@@ -52,7 +52,7 @@ def widefield_stack() -> list[LayerData]:
     """Simulate a widefield stack of a cell in two colours."""
     layers = []
     for (name, scene), (colour, emission, photons) in zip(cell_scenes().items(), DYES, strict=True):
-        optics = Microscope(na=1.3, immersion=1.515, emission=(emission,))
+        optics = Microscope("widefield", na=1.3, immersion=1.515, emission=(emission,))
         pixels, _ = _simulate_image(scene, optics, CELL_SPACING, photons)
         look: dict[str, Any] = {"colormap": colour, "blending": "additive"}
         look["contrast_limits"] = CAMERA_OFFSET, CAMERA_OFFSET + photons
@@ -62,7 +62,7 @@ def widefield_stack() -> list[LayerData]:
 
 def live_cell() -> list[LayerData]:
     """Simulate a film of a cell that creeps and bleaches, with one fast vesicle, and its scene."""
-    optics = Microscope(na=1.4, immersion=1.515, emission=(520.0,))
+    optics = Microscope("widefield", na=1.4, immersion=1.515, emission=(520.0,))
     scene = flowing(phantom((160, 160), seed=4), 20, speed=0.6)
     scene *= LIVE_PHOTONS / np.percentile(scene, 99.5)
     times, y, x = np.ogrid[tuple(map(slice, scene.shape))]

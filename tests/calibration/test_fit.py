@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from made_plans import plan_for
 from numpy.testing import assert_allclose
 from pupils import middle, plane_waves
 from scipy import fft, ndimage, signal
@@ -13,9 +14,9 @@ from skimage.registration import phase_cross_correlation
 from napari_epp import Recipe, Settings, deblur, load_recipe, psf, save_recipe
 from napari_epp.common import finish
 from napari_epp.images import Image
-from napari_epp.plans import fit_psfs, prepare
+from napari_epp.plans import fit_psfs
 
-OPTICS = psf.Microscope(na=1.1, emission=520, immersion=1.33)
+OPTICS = psf.Microscope("widefield", na=1.1, emission=520, immersion=1.33)
 SPACING = (0.3, 0.12, 0.12)
 QUICK = {"iterations": 6}
 
@@ -48,11 +49,11 @@ def stack(**pupil):
 
 def planned(image, optics=OPTICS, axes="ZYX", **settings):
     recipe = Recipe(psf=optics, spacing=SPACING, settings=Settings(**settings))
-    return prepare(Image(image, axes), recipe)
+    return plan_for(Image(image, axes), recipe)
 
 
 def fitted(image, *args, **settings):
-    return finish(fit_psfs(planned(image, *args, **settings), image))
+    return finish(fit_psfs(planned(image, *args, **settings)))
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -64,7 +65,7 @@ def test_aberrations_are_recovered_with_their_signs(sign):
     assert_allclose(
         [found.coma, found.astigmatism], [truth["coma"], truth["astigmatism"]], atol=0.1
     )
-    assert (found.spherical_growth, len(plan.blurs[0].kernels)) == (None, 1)
+    assert (found.spherical_growth, len(plan.channels[0].blur.kernels)) == (None, 1)
     assert "spherical aberration" in plan.notices[-1]
 
 
@@ -171,7 +172,7 @@ def test_spherical_aberration_that_grows_with_depth_is_followed():
     (found,) = plan.recipe.psf
     assert found.spherical[0] == pytest.approx(-0.4, abs=0.1)
     assert found.spherical_growth[0] == pytest.approx(-0.8 / (31 * 0.3), rel=0.4)
-    assert len(plan.blurs[0].kernels) > 1
+    assert len(plan.channels[0].blur.kernels) > 1
     assert "changes with depth" in plan.notices[-1]
 
 
@@ -211,8 +212,8 @@ def test_an_image_that_cannot_tell_keeps_the_nominal_psf(make):
 
 @pytest.mark.parametrize("spacing", [(3, 0.12, 0.12), (0.3, 6.5, 6.5)])
 def test_voxels_too_coarse_to_show_a_psf_are_not_read(spacing):
-    plan = prepare(Image(stack(), "ZYX"), Recipe(psf=OPTICS, spacing=spacing))
-    assert "nominal one was used" in finish(fit_psfs(plan, None)).notices[-1]
+    plan = plan_for(Image(stack(), "ZYX"), Recipe(psf=OPTICS, spacing=spacing))
+    assert "nominal one was used" in finish(fit_psfs(plan)).notices[-1]
 
 
 def test_what_is_not_to_be_fitted_is_left_alone():
@@ -223,7 +224,7 @@ def test_what_is_not_to_be_fitted_is_left_alone():
         planned(image, replace(OPTICS, dimming=0)),
         planned(image, axes="TYX"),
     ):
-        assert finish(fit_psfs(plan, None)) is plan
+        assert finish(fit_psfs(plan)) is plan
 
 
 def test_a_fit_improves_the_result_and_its_recipe_repeats_it(tmp_path):
@@ -261,10 +262,10 @@ class Endless:
 
 def test_the_cost_does_not_grow_with_the_image_and_a_fit_can_be_cancelled():
     vast = Endless((500, 400, 20_000, 20_000))
-    steps = fit_psfs(planned(vast, axes="TZYX"), vast)
+    steps = fit_psfs(planned(vast, axes="TZYX"))
     assert next(steps).stage == "Fitting the PSF"
     steps.close()
     assert vast.voxels == 0
-    fractions = [step.fraction for step in fit_psfs(planned(vast, axes="TZYX"), vast)]
+    fractions = [step.fraction for step in fit_psfs(planned(vast, axes="TZYX"))]
     assert fractions == sorted(fractions)
     assert 0 < vast.voxels < 12e6

@@ -227,7 +227,10 @@ def test_our_own_output_is_known_by_its_record(tmp_path):
     assert "already been restored, by napari-epp" in " ".join(deblur_file(once, twice, BLUR))
     assert_array_equal(tifffile.imread(twice), tifffile.imread(once))
     deblur_file(once, twice, BLUR, already_restored=False, overwrite=True)
-    assert tifffile.imread(twice).max() > tifffile.imread(once).max()
+    assert_array_equal(
+        tifffile.imread(twice), deblur(tifffile.imread(once), BLUR, already_restored=False).restored
+    )
+    assert not np.array_equal(tifffile.imread(twice), tifffile.imread(once))
 
 
 @pytest.mark.parametrize("shape", [(16, 127), (5, 32, 127)])

@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from napari_epp.files.open import open_image
 from napari_epp.files.output import FileOptions
 from napari_epp.files.pairing import pair_up
 from napari_epp.files.report import Entry
+from napari_epp.plans import Overrides
 from napari_epp.psf import Microscope, NoBlur
 
 COPY = Recipe(psf=NoBlur())  # so that each output shows whose pixels it has
@@ -30,7 +32,7 @@ def folder(tmp_path, monkeypatch):
 
 def batch(inputs, output="out", **options):
     pairs = pair_up(list(map(Path, inputs)), Path(output), ".ome.tif")
-    return finish(run_batch(pairs, COPY, FileOptions(**options)))
+    return finish(run_batch(pairs, Overrides(recipe=COPY), FileOptions(**options)))
 
 
 def statuses(entries):
@@ -140,7 +142,8 @@ def test_the_table_keeps_text_as_text_and_the_rows_of_earlier_runs():
     assert first.keys() == {"'=1+1, µ.tif", "colours.npy", "broken.tif"}
     colours, broken = first["colours.npy"], first["broken.tif"]
     assert (colours["Verdict"], colours["Guessed"]) == ("check", "axes")
-    assert (colours["Axes"], float(colours["Seconds"]) >= 0) == ("YXS, 9 × 9 × 3", True)
+    assert (colours["Axes"], broken["Seconds"]) == ("YXS, 9 × 9 × 3", "")
+    assert re.fullmatch(r"\d+\.\d", colours["Seconds"])
     assert (broken["Status"], broken["Verdict"], bool(broken["Remark"])) == ("failed", "", True)
     (again,) = batch(["colours.npy"])
     assert (again.status, again.row()["Verdict"]) == ("already done", "check")
@@ -160,7 +163,7 @@ def test_a_survey_names_the_guesses_and_writes_nothing():
     np.save("a.npy", ramp(9, 9))
     recipe = Recipe(psf=Microscope("confocal", na=1.2, emission=520), spacing=(0.05, 0.05))
     pairs = pair_up([Path()], Path("out"), ".ome.tif")
-    (entry,) = finish(survey_batch(pairs, recipe, FileOptions()))
+    (entry,) = finish(survey_batch(pairs, Overrides(recipe=recipe), FileOptions()))
     assert (entry.status, Path("out").exists()) == ("to do", False)
     assert entry.row()["Guessed"] == "immersion, excitation wavelength, pinhole"
 

@@ -7,6 +7,7 @@ import mrc
 import pytest
 import tifffile
 from made_files import ramp, write_czi, write_lif
+from made_plans import plan_for
 
 from napari_epp import Recipe, deblur_file, psf
 from napari_epp.common import finish
@@ -14,7 +15,6 @@ from napari_epp.files import open_image, save_image
 from napari_epp.files.output import Destination
 from napari_epp.images import one_channel, selected
 from napari_epp.notices import Kind, Notice
-from napari_epp.plans import prepare
 
 
 def czi_with(path, channel="", attributes="", z=""):
@@ -119,7 +119,7 @@ def test_a_draft_keeps_its_notices_whole(tmp_path):
 def test_a_run_says_when_its_psf_ignores_a_skew(tmp_path):
     image = open_image(czi_with(tmp_path, z="<ZAxisShear>Skew60</ZAxisShear>"))
     for sigma, severities in (((1, 1, 1), ["check"]), ((1,), [])):
-        notices = prepare(image, Recipe(psf=psf.Gaussian(sigma))).notices
+        notices = plan_for(image, Recipe(psf=psf.Gaussian(sigma))).notices
         assert [notice.severity for notice in notices if "skew of 30°" in notice] == severities
 
 

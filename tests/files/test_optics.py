@@ -12,6 +12,7 @@ import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from made_files import lif_element, ramp
+from made_plans import plan_for
 from numpy.testing import assert_allclose, assert_array_equal
 from scenes import fluorescence
 
@@ -29,7 +30,7 @@ from napari_epp.files.open import open_image
 from napari_epp.files.provenance import record
 from napari_epp.images import Assumption
 from napari_epp.images.image import Channel, Image
-from napari_epp.plans import prepare, psf_from_metadata
+from napari_epp.plans import Overrides, draft_plan
 
 PLANE = fluorescence((48, 48)).image
 
@@ -67,7 +68,7 @@ def test_ome_gives_each_channel_its_own_kind():
     assert two_photon == Channel("b", None, "two-photon", 1.2, 1.333, 600, 1040)
     assert [one.kind for one in others] == ["transmitted", "sted"]
 
-    plan = prepare(image_with(*fields["channels"]), Recipe(psf=None))
+    plan = plan_for(image_with(*fields["channels"]), Recipe(psf=None))
     models, notices = plan.recipe.psf, plan.notices
     assert [model.model for model in models] == ["spinning-disk", "two-photon", "none", "sted"]
     assert (models[0].pinhole, models[1].excitation) == (airy_units, (1040,))
@@ -126,8 +127,8 @@ def test_with_no_psf_a_file_gives_its_own_and_transmitted_light_is_kept(tmp_path
 
 
 def test_no_blur_is_estimated_for_an_image_with_a_doubtful_psf_of_its_own(monkeypatch):
-    monkeypatch.setattr("napari_epp.plans.psfs.estimate_gaussians", None)
-    plan = prepare(Image(PLANE, "YX"), Recipe(psf=np.pad([[1.0]], 2)))
+    monkeypatch.setattr("napari_epp.plans.measuring._shared_gaussian", None)
+    plan = plan_for(Image(PLANE, "YX"), Recipe(psf=np.pad([[1.0]], 2)))
     assert [notice.severity for notice in plan.notices] == ["check"]
 
 
@@ -154,7 +155,7 @@ def assert_usable(fields):
     """Whatever was read can decide a PSF, and be written as the schema wants."""
     count = max(len(fields["channels"]), 1)
     image = Image(np.zeros((count, 2, 4, 4), "f4"), "CZYX", **fields)
-    assert len(psf_from_metadata(image)) == count
+    assert len(draft_plan(image, Overrides()).channels) == count
     json.dumps([image.spacing, image.position, image.time_step], allow_nan=False)
     assert all(size > 0 for size in image.spacing or ())
     ome_types.validate_xml(ome_description(image, record(image)))

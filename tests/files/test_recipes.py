@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from made_plans import plan_for
 
 from napari_epp import InputError, Recipe, Settings, load_recipe, save_recipe
 from napari_epp.files.recipes import from_json, to_json
 from napari_epp.images.image import as_image
-from napari_epp.plans.plan import prepare
 from napari_epp.psf._microscope import Microscope
 from napari_epp.psf._models import Disk, Exact, Gaussian, Measured, Motion
 
@@ -46,7 +46,9 @@ def test_round_trip(tmp_path, recipe):
 def test_version_1_however_it_was_saved(tmp_path, encoding):
     (tmp_path / "r.json").write_bytes(VERSION_1.replace("\n", "\r\n").encode(encoding))
     assert load_recipe(tmp_path / "r.json") == Recipe(
-        psf=Microscope(na=1.2, immersion=1.33, emission=455, pinhole=1, varies_with_depth=False),
+        psf=Microscope(
+            "widefield", na=1.2, immersion=1.33, emission=455, pinhole=1, varies_with_depth=False
+        ),
         settings=Settings(sharpness=1, iterations=30, fit_psf=False),
         spacing=(0.5, 0.2, 0.2),
     )
@@ -97,7 +99,7 @@ def test_any_value_anywhere_is_used_or_refused_clearly(recipe, value, data):
     node[key] = node[key] if is_unchanged else value
     try:
         read = from_json(json.dumps(content))
-        prepare(as_image(np.zeros((2, 8, 8)), channel_axis=0), read)
+        plan_for(as_image(np.zeros((2, 8, 8)), channel_axis=0), read)
     except InputError:
         assert not is_unchanged
         return

@@ -26,6 +26,7 @@ from napari_epp.files.conversion import convert
 from napari_epp.files.open import open_image
 from napari_epp.files.output import FileOptions
 from napari_epp.methods.adaptive.method import Adaptive
+from napari_epp.plans import Overrides
 from napari_epp.psf import Gaussian
 from napari_epp.runs.blocks import Blocks
 
@@ -179,7 +180,9 @@ def test_a_stopped_command_resumes_unless_its_settings_changed(source, solved, i
 
 
 def test_a_component_is_locked_as_well(source):
-    steps = convert(source, source.with_name("a.tif"), RECIPE, FileOptions(components=True))
+    steps = convert(
+        source, source.with_name("a.tif"), Overrides(recipe=RECIPE), FileOptions(components=True)
+    )
     next(steps), next(steps)
     with pytest.raises(InputError, match="Another run is writing"):
         deblur_file(source, source.with_name("a_smooth.tif"), RECIPE)

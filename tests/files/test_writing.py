@@ -101,7 +101,7 @@ def test_unnamed_and_unusual_axes(tmp_path, shape):
 
 def test_a_large_file_is_streamed_in_tiles(tmp_path, monkeypatch):
     monkeypatch.setattr("napari_epp.files.open.READ_AT_ONCE", 0)
-    monkeypatch.setattr("napari_epp.runs.pyramid.COARSEST_SIDE", 75)
+    monkeypatch.setattr("napari_epp.runs.store.COARSEST_SIDE", 75)
     pixels = np.stack([fluorescence((148, 202), seed=c).image for c in range(3)], -1)
     tifffile.imwrite(tmp_path / "in.tif", pixels, photometric="rgb", compression="zlib")
     for name in ("out.ome.tif", "out.ome.zarr"):
@@ -125,7 +125,7 @@ def test_an_integer_type_reports_its_clipping(source, expected):
 
 
 def test_a_nan_region_stays_nan_or_becomes_zero_with_a_notice(tmp_path, monkeypatch):
-    monkeypatch.setattr("napari_epp.runs.pyramid.COARSEST_SIDE", 32)
+    monkeypatch.setattr("napari_epp.runs.store.COARSEST_SIDE", 32)
     pixels = fluorescence((64, 64)).image.astype("f4")
     pixels[:, :20] = np.nan
     np.save(source := tmp_path / "in.npy", pixels)

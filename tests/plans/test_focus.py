@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import tifffile
+from made_plans import plan_for
 from scenes import through_focus
 from typer.testing import CliRunner
 
@@ -11,7 +12,7 @@ from napari_epp.cli._command import app
 from napari_epp.files import open_image
 from napari_epp.images import as_image
 from napari_epp.notices import Kind, gravest
-from napari_epp.plans import Recipe, prepare, with_depth
+from napari_epp.plans import Overrides, Recipe, draft_plan
 
 STACK = through_focus()
 SHARP = STACK[len(STACK) // 2] - 100.0
@@ -27,17 +28,17 @@ def filmed(light):
     [
         (STACK, "ZYX"),
         (np.where(STACK > 400, np.nan, STACK), "ZYX"),
-        (np.stack([STACK] * 2), "QZYX"),
-        (filmed([np.roll(SHARP, t, 0) for t in range(12)]), "QYX"),
-        (filmed(SHARP * np.exp(-3 * (TIMES + 1))), "QYX"),
-        (filmed(SHARP * np.exp(-4 * TIMES**2)), "QYX"),
-        (filmed(0 * SHARP * TIMES), "QYX"),
-        (np.zeros((12, 32, 32)), "QYX"),
+        (np.stack([STACK] * 2), "TZYX"),
+        (filmed([np.roll(SHARP, t, 0) for t in range(12)]), "TYX"),
+        (filmed(SHARP * np.exp(-3 * (TIMES + 1))), "TYX"),
+        (filmed(SHARP * np.exp(-4 * TIMES**2)), "TYX"),
+        (filmed(0 * SHARP * TIMES), "TYX"),
+        (np.zeros((12, 32, 32)), "TYX"),
     ],
     ids=["focus", "gaps", "stacks", "drift", "bleaching", "flash", "noise", "blank"],
 )
 def test_only_a_change_of_focus_makes_it_z(pixels, axes):
-    assert with_depth(as_image(pixels)).axes == axes
+    assert draft_plan(as_image(pixels), Overrides()).axes.value == axes
 
 
 def test_the_command_takes_it_as_z(tmp_path):
@@ -51,7 +52,7 @@ def test_the_command_takes_it_as_z(tmp_path):
 
 def test_a_microscope_without_a_z_step_is_no_good_fit():
     optics = psf.Microscope(na=1.2, emission=520, immersion=1.33)
-    flat = prepare(as_image(STACK), Recipe(psf=optics, spacing=(0.1, 0.1)))
+    flat = plan_for(as_image(STACK), Recipe(psf=optics, spacing=(0.1, 0.1)))
     assert (flat.layout.space, gravest(flat.notices).kind) == ("YX", Kind.AXES)
-    deep = prepare(as_image(STACK), Recipe(psf=optics, spacing=(0.3, 0.1, 0.1)))
+    deep = plan_for(as_image(STACK), Recipe(psf=optics, spacing=(0.3, 0.1, 0.1)))
     assert (deep.layout.space, gravest(deep.notices)) == ("ZYX", None)

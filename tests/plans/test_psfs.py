@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+from made_plans import plan_for
 from scenes import fluorescence
 
 from napari_epp import InputError, Recipe
 from napari_epp.images import Channel, Image
 from napari_epp.notices import Kind
-from napari_epp.plans import prepare
+from napari_epp.plans import Value
 from napari_epp.psf import Gaussian, Microscope, NoBlur
 
 PLANE = fluorescence((48, 48)).image
@@ -19,7 +20,7 @@ def image_with(*channels, spacing=(0.1, 0.1)):
 
 
 def default_psfs(image):
-    plan = prepare(image, Recipe(psf=None))
+    plan = plan_for(image)
     return plan.recipe.psf, plan.notices
 
 
@@ -41,7 +42,7 @@ def test_every_assumption_is_said(channel, emission, words):
     assert notice.startswith("In channel 1")
     assert (notice.kind, notice.channels) == (Kind.OPTICS, (1,))
     assert {notice.severity for notice in notices} == {"good"}
-    assert prepare(image, Recipe(psf=models)).recipe.psf == models
+    assert plan_for(image, Recipe(psf=models)).recipe.psf == models
 
 
 def test_a_missing_value_is_named_with_its_channel():
@@ -50,7 +51,7 @@ def test_a_missing_value_is_named_with_its_channel():
     assert list(map(type, models)) == [Microscope, Gaussian]
     assert "In channel 1 (b): The metadata lack the emission wavelength" in " ".join(notices)
     with pytest.raises(InputError, match=r"channel 1 \(b\) lack; set the emission wavelength"):
-        prepare(image, Recipe(psf=Microscope()))
+        plan_for(image, Recipe(psf=Microscope()))
 
 
 def test_without_optics_the_blur_is_estimated_where_there_is_something_to_see():
@@ -67,23 +68,28 @@ def test_without_optics_the_blur_is_estimated_where_there_is_something_to_see():
 def test_the_psf_is_settled_for_the_recipes_axes_and_pixel_size():
     image = Image(np.stack([PLANE] * 2), "QYX", (1, 1), channels=(Channel(**WIDEFIELD),))
     optics = Microscope(emission=(450, 600))
-    plan = prepare(image, Recipe(psf=optics, axes="CYX", spacing=(0.1, 0.1)))
+    plan = plan_for(image, Recipe(psf=optics, axes="CYX", spacing=(0.1, 0.1)))
     assert [(model.na, model.emission) for model in plan.recipe.psf] == [
         (1.2, (450,)),
         (1.2, (600,)),
     ]
     with pytest.raises(InputError, match="placeholder"):
-        prepare(image, Recipe(psf=optics, axes="CYX"))
+        plan_for(image, Recipe(psf=optics, axes="CYX"))
 
 
 def test_channels_that_a_recipe_calls_colours_keep_their_optics():
     image = image_with(*(Channel(emission=nm, **WIDEFIELD) for nm in (600, 520, 450)))
-    plan = prepare(image, Recipe(psf=Microscope(), axes="SYX"))
+    plan = plan_for(image, Recipe(psf=Microscope(), axes="SYX"))
     assert [model.emission for model in plan.recipe.psf] == [(600,), (520,), (450,)]
 
 
 def test_given_optics_leave_the_kind_to_each_channel():
     image = image_with(Channel("GFP", kind="confocal"), Channel(emission=600))
-    plan = prepare(image, Recipe(psf=None), {"na": 1.4})
-    assert plan.given_psf == (Microscope("confocal", na=1.4), Microscope("widefield", na=1.4))
+    plan = plan_for(image, optics={"na": (1.4,)})
+    assert [c.optics["kind"] for c in plan.channels] == [
+        Value("confocal", "file"),
+        Value("widefield", "assumed"),
+    ]
+    assert [c.optics["na"] for c in plan.channels] == [Value(1.4, "typed")] * 2
+    assert [c.optics["emission"].source for c in plan.channels] == ["assumed", "file"]
     assert [model.emission for model in plan.recipe.psf] == [(515,), (600,)]

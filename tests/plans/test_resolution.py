@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from made_plans import plan_for
 from scenes import spots_through
 from scipy import ndimage
 
 from napari_epp import Recipe, Settings, deblur, fit_bead
 from napari_epp.common import finish
 from napari_epp.images import Image
-from napari_epp.plans import fit_psfs, prepare
+from napari_epp.plans import fit_psfs
 from napari_epp.psf import USUAL_RESOLUTION, Microscope
 
 STED = Microscope("sted", na=1.4, emission=680, excitation=640, immersion=1.518)
@@ -22,8 +23,8 @@ def spots(resolution):
 
 
 def fitted(pixels, **settings):
-    plan = prepare(Image(pixels, "YX", SPACING), Recipe(psf=STED, settings=Settings(**settings)))
-    plan = finish(fit_psfs(plan, pixels))
+    plan = plan_for(Image(pixels, "YX", SPACING), Recipe(psf=STED, settings=Settings(**settings)))
+    plan = finish(fit_psfs(plan))
     return plan.recipe.psf[0].resolution, plan.notices[-1]
 
 
@@ -53,7 +54,7 @@ def test_a_fitted_run_gains_and_its_recipe_holds_the_estimate():
 
 
 def test_a_bead_shows_the_resolution(monkeypatch):
-    monkeypatch.setattr("napari_epp.calibration.bead.ROUNDS", 1)
+    monkeypatch.setattr("napari_epp.calibration.fit.BEAD_ROUNDS", 1)
     spacing = (0.3, 0.04, 0.04)
     whole = replace(STED, resolution=95).array(spacing)
     bead = whole[

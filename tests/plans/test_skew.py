@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from made_plans import plan_for
 from scenes import rms, spots_through
 
 from napari_epp import Recipe, Settings, deblur, deblur_file, load_recipe
@@ -14,7 +15,7 @@ from napari_epp.files import open_image, save_image
 from napari_epp.images import Channel, Image
 from napari_epp.methods import Levels
 from napari_epp.numerics import binned_spectra
-from napari_epp.plans import as_imaged, prepare
+from napari_epp.plans import optics_for_beads
 from napari_epp.psf import Microscope
 from napari_epp.runs.tiles import cut
 
@@ -45,7 +46,7 @@ def stating(skew, pixels):
     ],
 )
 def test_the_pixels_decide_between_a_stated_skew_its_opposite_and_none(skew, place, words):
-    plan = prepare(stating(30, stack(skew, place).image), Recipe(psf=None))
+    plan = plan_for(stating(30, stack(skew, place).image), Recipe(psf=None))
     assert (plan.recipe.psf[0].model, plan.recipe.psf[0].skew) == ("light-sheet", skew)
     assert words in " ".join(plan.notices)
 
@@ -54,7 +55,7 @@ def test_noise_and_a_fixed_pattern_leave_the_skew_as_stated():
     rng = np.random.default_rng(0)
     pixels = rng.normal(100, 2, SHAPE) + rng.normal(0, 10, SHAPE[1:])
     for data in (pixels, np.zeros(SHAPE), pixels[:3]):
-        plan = prepare(stating(30, data), Recipe(psf=None))
+        plan = plan_for(stating(30, data), Recipe(psf=None))
         assert plan.recipe.psf[0].skew == 30
         assert "to confirm the skew" in " ".join(plan.notices)
 
@@ -62,13 +63,13 @@ def test_noise_and_a_fixed_pattern_leave_the_skew_as_stated():
 def test_a_bright_channel_decides_for_a_blank_one():
     pixels = np.stack([np.zeros(SHAPE), stack(-30).image])
     image = Image(pixels, "CZYX", SPACING, channels=(CHANNEL,), skew=30)
-    assert {model.skew for model in prepare(image, Recipe(psf=None)).recipe.psf} == {-30}
+    assert {model.skew for model in plan_for(image).recipe.psf} == {-30}
 
 
 @pytest.mark.parametrize(("given", "used"), [(30, 30), (0, 0), (None, -30)])
 def test_without_a_fit_only_the_files_skew_is_checked(given, used):
     recipe = Recipe(psf=replace(SHEET, skew=given), settings=Settings(fit_psf=False))
-    assert prepare(stating(30, stack(-30).image), recipe).recipe.psf[0].skew == used
+    assert plan_for(stating(30, stack(-30).image), recipe).recipe.psf[0].skew == used
 
 
 def test_a_narrower_psf_passes_no_less_even_where_its_band_wraps_along_z():
@@ -82,8 +83,8 @@ def test_tiles_see_as_far_as_a_sheared_psf_reaches():
     optics = replace(SHEET, skew=30, sheet_thickness=0.7)
     problem = spots_through(optics.array(SPACING), (12, 200, 16))
     whole = deblur(problem.image, optics, spacing=SPACING, fit_psf=False)
-    plan = prepare(Image(problem.image, "ZYX"), whole.recipe)
-    need = plan.method(0).memory(plan.blurs[0].middle, whole.settings)(problem.image.shape)
+    plan = plan_for(Image(problem.image, "ZYX"), whole.recipe)
+    need = plan.channels[0].method.memory(plan.kernel(0), whole.settings)(problem.image.shape)
     budget = int(0.8 * need)
     assert cut(plan, budget).counts[1] > 1
     tiled = deblur(problem.image, whole.recipe, memory=budget).restored
@@ -107,7 +108,7 @@ def test_an_output_keeps_the_skew_that_was_used(tmp_path, skew, suffix):
 
 def test_a_bead_is_modelled_as_it_was_imaged():
     kernel = replace(SHEET, skew=-30).array(SPACING)
-    optics = as_imaged(replace(SHEET, skew=30), Image(1e4 * kernel, "ZYX", SPACING))
+    optics, _ = optics_for_beads(replace(SHEET, skew=30), Image(1e4 * kernel, "ZYX", SPACING))
     assert optics.skew == -30
     grid = CropGrid(Crop(kernel, SPACING), (0, 0, 0), optics, reach=48)
     assert np.abs(grid.otf(optics) - grid.transfer(kernel).values()).max() < 0.01

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from made_plans import plan_for
 from scenes import rms
 from scipy import ndimage, signal
 
 from napari_epp import deblur
 from napari_epp.images import Image
-from napari_epp.plans import prepare
 from napari_epp.psf import Microscope, Target
 from napari_epp.runs.tiles import cut
 
@@ -62,8 +62,8 @@ def test_tiles_at_any_depth_get_the_psf_of_that_depth():
     )
     optics = replace(OPTICS, sample_index=1.49)
     whole = deblur(image, optics, **QUICK)
-    plan = prepare(Image(image, "ZYX"), whole.recipe)
-    budget = int(0.8 * plan.method(0).memory(whole.psf, whole.settings)(image.shape))
-    assert cut(plan, budget).counts[0] > 1 < len(plan.blurs[0].kernels)
+    plan = plan_for(Image(image, "ZYX"), whole.recipe)
+    budget = int(0.8 * plan.channels[0].method.memory(whole.psf, whole.settings)(image.shape))
+    assert cut(plan, budget).counts[0] > 1 < len(plan.channels[0].blur.kernels)
     tiled = deblur(image, whole.recipe, memory=budget)
     assert rms(tiled.restored - whole.restored) < 0.03 * rms(whole.restored - image)

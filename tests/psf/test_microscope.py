@@ -209,7 +209,7 @@ def test_a_thick_specimens_haze_is_taken_from_a_single_plane():
         ({"model": "light-sheet", "skew": 0.52}, "skew is 0.52.*degrees"),
         ({"model": "light-sheet", "skew": 180}, "skew.*degrees"),
         ({"z_direction": "up"}, "z_direction is 'up'.*'deeper'"),
-        ({"coma": (1, 2, 3)}, "coma has 3 values"),
+        ({"coma": (1, 2, 3)}, "coma is .*give 1 to 2 numbers"),
         ({"spherical": 400}, "spherical is 400.*radians"),
         ({"dimming": 1e6}, "dimming is"),
         ({"sheet_thickness": 0}, "sheet_thickness is 0.*µm"),

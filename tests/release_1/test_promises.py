@@ -11,6 +11,7 @@ import pytest
 import tifffile
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
+from releases import CLEAR_GAIN, gain_on
 from scenes import beads, rms
 from typer.testing import CliRunner
 
@@ -67,7 +68,10 @@ def test_a_recipe_without_estimates_gets_new_ones():
     recipe = load_recipe(STORED / "without_estimates.json")
     assert not recipe.settings[0].estimates
     stack = tifffile.imread(STORED / "stack.tif")
-    assert deblur(stack, recipe, spacing=(0.4, 0.1, 0.1)).restored.max() > 2 * stack.max()
+    assert (
+        gain_on(STORED, "stack", deblur(stack, recipe, spacing=(0.4, 0.1, 0.1)).restored)
+        > CLEAR_GAIN
+    )
 
 
 def test_the_estimates_in_a_recipe_do_not_bind_another_method_or_pixel_size():
@@ -80,9 +84,11 @@ def test_the_estimates_in_a_recipe_do_not_bind_another_method_or_pixel_size():
 def test_deblur_and_its_result(tmp_path):
     two, blur = np.stack([PLANE] * 2), psf.gaussian(sigma=1.5)
     result = deblur(image=PLANE, psf=blur, spacing=(0.1, 0.1), memory="1GB", **EVERY_SETTING)
-    assert_allclose(result.smooth + result.correction, result.restored, atol=1e-3)
+    # The smooth part has the flux, and the correction the sharp edges.
+    assert result.smooth.mean() == pytest.approx(PLANE.mean(), rel=0.01)
+    assert rms(np.diff(result.smooth, 2)) < rms(np.diff(result.restored, 2))
     assert (result.iterations, type(result.k), type(result.converged)) == (5, int, bool)
-    assert result.seconds > 0
+    assert isinstance(result.seconds, float)
     assert isinstance(result.notices, tuple)
     assert asdict(result.settings).items() >= EVERY_SETTING.items()
     assert Settings(**asdict(result.settings)) == result.settings

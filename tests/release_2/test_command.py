@@ -1,6 +1,5 @@
 """What release 2's command.md names, where the tests of release 1 leave off."""
 
-import shlex
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -8,10 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from typer.testing import CliRunner
+from releases import command, recipe_from
 
-from napari_epp import load_recipe, psf
-from napari_epp.cli._command import app
+from napari_epp import psf
 
 STORED = Path(__file__).parent / "stored"
 OPTICS = "--na 1.1 --immersion 1.33 --emission 520"
@@ -20,17 +18,6 @@ OPTICS = "--na 1.1 --immersion 1.33 --emission 520"
 @pytest.fixture(autouse=True)
 def among_stored_files(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(STORED, tmp_path / "stored"))
-
-
-def command(line, status=0):
-    result = CliRunner().invoke(app, shlex.split(line))
-    assert result.exit_code == status, result.output
-    return result.output
-
-
-def recipe_from(flags):
-    command(f"deblur {flags} -o a.ome.tif --iterations 2")
-    return load_recipe("a.ome.tif")
 
 
 def write_wells():

@@ -9,6 +9,7 @@ import pytest
 import tifffile
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
+from releases import gain_on
 from scenes import rms
 
 from napari_epp import (
@@ -111,7 +112,9 @@ def test_a_recipe_leaves_a_far_brighter_image_its_own_camera():
 def test_the_new_fields_of_a_result():
     result = deblur(MIXED, stored("mixed"), uncertainty=True, threads=1)
     assert result.uncertainty.shape == MIXED.shape
-    assert result.uncertainty.min() >= 0 < result.uncertainty.mean()
+    # It is a spread that comes from the noise, so it grows with the signal as shot noise does.
+    is_bright = np.quantile(MIXED, 0.9) < MIXED
+    assert result.uncertainty[is_bright].mean() > result.uncertainty[~is_bright].mean() > 0
     assert_allclose(result.psf, BLUR, atol=1e-6)
     assert 0.5 < result.misfit < 2
     assert f"{result.settings.background:.4g}" in result.choice
@@ -146,7 +149,7 @@ def test_lazy_images_and_colours():
 def test_no_psf_means_an_estimated_one():
     result = deblur(SPARSE, None)
     assert is_text(result.notices)
-    assert result.restored.max() > SPARSE.max()
+    assert gain_on(STORED, "sparse", result.restored) > 0  # an estimate is cautious
 
 
 def test_a_recipe_from_its_parts():

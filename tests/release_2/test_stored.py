@@ -3,12 +3,9 @@
 import json
 from pathlib import Path
 
-import numpy as np
 import pytest
-import tifffile
-import zarr
 from numpy.testing import assert_array_equal
-from PIL import Image
+from releases import CLEAR_GAIN, gain_on, listed, pixels, truth_in
 from scenes import rms
 
 from napari_epp import deblur, deblur_file, load_recipe, save_recipe
@@ -42,17 +39,6 @@ def recipe_of(output):
     return STORED / f"{output.split('.')[0]}.json"
 
 
-def pixels(path):
-    """As other programs read them."""
-    if path.suffix == ".zarr":
-        return zarr.open_array(path / "0", mode="r")[...]
-    return np.asarray(Image.open(path)) if path.suffix == ".png" else tifffile.imread(path)
-
-
-def listed(entry):
-    return entry if isinstance(entry, list) else [entry]
-
-
 @pytest.mark.parametrize(("output", "source"), SOURCES.items())
 def test_a_recipe_with_its_estimates_comes_about_as_near_the_truth(tmp_path, output, source):
     deblur_file(STORED / source, tmp_path / "now.ome.tif", load_recipe(recipe_of(output)))
@@ -61,8 +47,7 @@ def test_a_recipe_with_its_estimates_comes_about_as_near_the_truth(tmp_path, out
     assert now.shape == then.shape
     if output == "projection.ome.tif":
         assert rms(now - then) <= PROMISED_SHARE * rms(then - raw)
-    with np.load(STORED / "truths.npz") as truths:
-        truth = truths[Path(source).stem].astype(float)
+    truth = truth_in(STORED, Path(source).stem)
     # One by one, lest a bright channel hide a dim one.
     for part in range(len(raw)) if source == "channels.tif" else [...]:
         assert rms((now - truth)[part]) <= PROMISED_ERROR * rms((then - truth)[part])
@@ -126,7 +111,7 @@ def test_a_recipe_without_estimates_gets_new_ones_and_a_fit():
     recipe, raw = load_recipe(STORED / "without_estimates.json"), pixels(STORED / "stack.tif")
     assert not recipe.settings[0].estimates
     result = deblur(raw, recipe, spacing=(0.3, 0.1, 0.1))
-    assert result.restored.max() > 2 * raw.max()
+    assert gain_on(STORED, "stack", result.restored) > CLEAR_GAIN
     assert "gain" in result.settings.estimates
     assert result.recipe.psf[0].spherical[0] > 0  # as in the PSF that made the stack
 
@@ -136,4 +121,4 @@ def test_a_recipe_without_a_psf_leaves_it_to_the_image(tmp_path):
     deblur_file(STORED / "sparse.tif", tmp_path / "a.ome.tif", recipe)
     used = load_recipe(tmp_path / "a.ome.tif")
     assert (len(recipe.psf), len(used.psf), used.settings[0].sharpness) == (0, 1, 1)
-    assert pixels(tmp_path / "a.ome.tif").max() > pixels(STORED / "sparse.tif").max()
+    assert gain_on(STORED, "sparse", pixels(tmp_path / "a.ome.tif")) > 0  # an estimate is cautious

@@ -1,7 +1,6 @@
 """What release 3's command.md names, where the tests of releases 1 and 2 leave off."""
 
 import csv
-import shlex
 import shutil
 from pathlib import Path
 
@@ -9,10 +8,7 @@ import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_array_equal
-from typer.testing import CliRunner
-
-from napari_epp import load_recipe
-from napari_epp.cli._command import app
+from releases import command, recipe_from
 
 STORED = Path(__file__).parent / "stored"
 OPTICS = "--na 1.1 --immersion 1.33 --emission 520"
@@ -26,17 +22,6 @@ COLUMNS = {
 def among_stored_files(tmp_path, monkeypatch):
     others = shutil.ignore_patterns("*.zarr", "chosen_*")
     monkeypatch.chdir(shutil.copytree(STORED, tmp_path / "stored", ignore=others))
-
-
-def command(line, status=0):
-    result = CliRunner().invoke(app, shlex.split(line))
-    assert result.exit_code == status, result.output
-    return result.output
-
-
-def recipe_from(flags):
-    command(f"deblur {flags} -o a.ome.tif --iterations 2 --overwrite")
-    return load_recipe("a.ome.tif")
 
 
 def rows_of(path):

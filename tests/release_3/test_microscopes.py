@@ -1,16 +1,15 @@
 """The microscopes that release 3 remembered are still found, and fill in the same optics."""
 
-import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 from napari.components import ViewerModel
-from qtpy.QtCore import QSettings
+from releases import preferences_in
+from widget_scenes import psfs
 
 from napari_epp import psf
 from napari_epp.widgets.deblur.widget import DeblurWidget
-from napari_epp.widgets.optics.models import optics_of
 
 STORED = Path(__file__).parent / "stored"
 REMEMBERED = {
@@ -23,12 +22,8 @@ REMEMBERED = {
 
 @pytest.fixture
 def stored_preferences(tmp_path):
-    """Moves Qt's folder, so that the file's name and its place there are tested too."""
-    where = QSettings.Format.IniFormat, QSettings.Scope.UserScope
-    usual = Path(QSettings(*where, "napari-epp").fileName()).parent
-    QSettings.setPath(*where, str(shutil.copytree(STORED / "config", tmp_path / "config")))
-    yield
-    QSettings.setPath(*where, str(usual))
+    with preferences_in(STORED, tmp_path):
+        yield
 
 
 @pytest.mark.usefixtures("stored_preferences")
@@ -40,5 +35,5 @@ def test_remembered_microscopes(qtbot):
     qtbot.waitUntil(lambda: set(widget.psf.microscopes.menu.choices) >= REMEMBERED.keys())
     for name, optics in REMEMBERED.items():
         widget.psf.microscopes.choose(name)
-        assert optics_of(widget.selection)[0]().models == (optics,)
+        assert psfs(widget) == (optics,)
         assert widget.selection.spacing()[-2:] == (0.1, 0.1)

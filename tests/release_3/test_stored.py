@@ -3,12 +3,9 @@
 import json
 from pathlib import Path
 
-import numpy as np
 import pytest
-import tifffile
-import zarr
 from numpy.testing import assert_array_equal
-from PIL import Image
+from releases import listed, pixels, truth_in
 from scenes import rms
 
 from napari_epp import InputError, deblur, deblur_file, load_recipe, save_recipe
@@ -49,22 +46,6 @@ def recipe_of(output):
     return STORED / f"{output.split('.')[0]}.json"
 
 
-def pixels(path):
-    """As other programs read them."""
-    if path.suffix == ".zarr":
-        return zarr.open_array(path / "0", mode="r")[...]
-    return np.asarray(Image.open(path)) if path.suffix == ".png" else tifffile.imread(path)
-
-
-def truth_of(source):
-    with np.load(STORED / "truths.npz") as truths:
-        return truths[source].astype(float)
-
-
-def listed(entry):
-    return entry if isinstance(entry, list) else [entry]
-
-
 def run_again(output, source, folder):
     """The input, the stored output, and what its recipe gives now."""
     paths = STORED / f"{source}.tif", STORED / output, folder / "now.ome.tif"
@@ -76,7 +57,9 @@ def run_again(output, source, folder):
 
 @pytest.mark.parametrize(("output", "source"), SOURCES.items())
 def test_a_recipe_with_its_estimates_comes_about_as_near_the_truth(tmp_path, output, source):
-    raw, then, now = (image - truth_of(source) for image in run_again(output, source, tmp_path))
+    raw, then, now = (
+        image - truth_in(STORED, source) for image in run_again(output, source, tmp_path)
+    )
     parts = [...]
     if source == "channels":  # one by one, lest a bright channel hide a dim one
         parts = [0, 1]
@@ -99,7 +82,7 @@ def test_a_recipe_for_restored_images_leaves_them_as_they_are(tmp_path):
 @pytest.mark.parametrize("path", sorted(STORED.glob("chosen_*.json")), ids=lambda path: path.stem)
 def test_a_recipe_that_chose_the_solvers_own_settings_runs(path):
     source = {"chosen_dense": "dense", "chosen_sparse": "sparse"}.get(path.stem, "narrow")
-    raw, truth = pixels(STORED / f"{source}.tif"), truth_of(source)
+    raw, truth = pixels(STORED / f"{source}.tif"), truth_in(STORED, source)
     result, stored = deblur(raw, load_recipe(path)), json.loads(path.read_text())["settings"]
     assert rms(result.restored - truth) < rms(raw - truth)
     named = {name for name in SOLVER_SETTINGS if f"its {name} of" in " ".join(result.notices)}
@@ -192,7 +175,7 @@ def test_an_output_is_known_to_be_restored(tmp_path, output):
 
 
 def test_a_recipe_without_estimates_gets_new_ones():
-    recipe, truth = load_recipe(STORED / "without_estimates.json"), truth_of("film")
+    recipe, truth = load_recipe(STORED / "without_estimates.json"), truth_in(STORED, "film")
     assert not recipe.settings[0].estimates
     result = deblur(pixels(STORED / "film.tif"), recipe, axes="TYX")
     assert "gain" in result.settings.estimates

@@ -7,7 +7,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scenes import BLUR, brightfield, fluorescence, rms
 
-from napari_epp import Settings, deblur, deblur_steps, psf
+from napari_epp import Settings, deblur, deblur_file, deblur_steps, open_image, psf
+from napari_epp.common import finish
+from napari_epp.files import save_image
+from napari_epp.images import Channel, Image
 from napari_epp.methods import SETTING_NAMES
 
 both_methods = pytest.mark.parametrize("method", ["adaptive", "projection"])
@@ -189,3 +192,24 @@ def test_it_can_be_stepped(method):
     assert len(fractions) > 10
     assert 0 <= min(fractions) < 0.5 < max(fractions) <= 1
     assert_array_equal(end.value.value.restored, plain("image", method))
+
+
+def test_an_opened_file_is_deblurred_as_from_file_to_file(tmp_path):
+    channels = tuple(Channel(kind="confocal", na=1.2, emission=nm) for nm in (450, 610))
+    image = Image(np.stack([IMAGE] * 2).astype("u2"), "CYX", (0.08, 0.08), channels=channels)
+    finish(save_image(source := tmp_path / "a.ome.tif", image))
+    opened = open_image(str(source), series=0)
+    assert (opened.axes, opened.spacing, opened.channels[1].emission) == ("CYX", (0.08, 0.08), 610)
+    assert not isinstance(opened.data, np.ndarray)
+    result, notices = deblur(opened), deblur_file(source, tmp_path / "b.ome.tif")
+    assert [model.model for model in result.recipe.psf] == ["confocal"] * 2
+    assert_array_equal(result.restored, open_image(tmp_path / "b.ome.tif").data)
+    assert notices == result.notices
+    with pytest.raises(ValueError, match="use axes"):
+        deblur(opened, channel_axis=0)
+
+
+def test_a_file_gets_a_verdict_and_a_next_step(tmp_path):
+    np.save(source := tmp_path / "a.npy", IMAGE)
+    notices = deblur_file(source, tmp_path / "b.ome.tif", psf.gaussian(0.2))
+    assert (notices.verdict, notices.next_step[:14]) == ("check", "Check its size")

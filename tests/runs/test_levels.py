@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from made_plans import plan_for
 from numpy.testing import assert_allclose, assert_array_equal
 from scenes import OFFSET, rms
 from scipy import ndimage, signal
@@ -11,12 +12,11 @@ from napari_epp.common import Progress, finish
 from napari_epp.images import Image
 from napari_epp.methods import Haze, Levels
 from napari_epp.methods.adaptive.method import Adaptive
-from napari_epp.plans import prepare
+from napari_epp.plans import Overrides
 from napari_epp.plans.plan import FASTEST
-from napari_epp.runs import Previewer, run_part, tiles
-from napari_epp.runs.blocks import Blocks
-from napari_epp.runs.pace import with_time_left
-from napari_epp.runs.running import execute
+from napari_epp.runs import Previewer, run, tiles
+from napari_epp.runs.blocks import Blocks, CoarseGrids
+from napari_epp.runs.running import with_time_left
 
 KERNEL = psf.widefield(spacing=(0.3, 0.13, 0.13), na=1.4, emission=480, immersion=1.515)
 SHAPE = 16, 210, 84
@@ -56,7 +56,7 @@ def heights(restored):
 def test_a_tile_sees_as_far_as_the_specimen_travels_in_a_time_window():
     film = Image(np.zeros((7, *SHAPE), np.uint16), "TZYX")
     alone, merged = (
-        prepare(film, Recipe(psf=KERNEL, settings=Settings(time_window=n))).halo(0) for n in (1, 7)
+        plan_for(film, Recipe(psf=KERNEL, settings=Settings(time_window=n))).halo(0) for n in (1, 7)
     )
     assert np.subtract(merged, alone).tolist() == [0, 3 * FASTEST, 3 * FASTEST]
 
@@ -83,7 +83,7 @@ def test_a_pupil_that_the_fit_dims_keeps_two_levels(dimming):
 
 
 def test_tiles_give_the_wholes_pixels_and_spots(stack, whole):
-    tiling = tiles.cut(prepare(Image(stack, "ZYX"), whole.recipe), BUDGET)
+    tiling = tiles.cut(plan_for(Image(stack, "ZYX"), whole.recipe), BUDGET)
     assert tiling.coarse
     assert tiling.counts[1] > 1
     tiled = deblur(stack, whole.recipe, memory=BUDGET)
@@ -93,8 +93,8 @@ def test_tiles_give_the_wholes_pixels_and_spots(stack, whole):
 
 def test_so_do_a_region_and_its_preview(stack, whole):
     image, box = Image(stack, "ZYX"), np.s_[0:16, 90:130, 0:84]
-    part = finish(run_part(image, whole.recipe, 2**30, box)).restored
-    preview = finish(Previewer().steps(image, whole.recipe, box)).pixels
+    part = finish(run(plan_for(image, whole.recipe), box, memory=2**30)).restored
+    preview = finish(Previewer().steps(image, Overrides(recipe=whole.recipe), box)).pixels
     for pixels in (part, preview):
         assert rms(pixels - whole.restored[box]) < 0.25 * noise(stack)
 
@@ -113,18 +113,21 @@ def test_scattered_missing_pixels_leave_the_haze_known(stack, whole):
 
 
 def test_a_resumed_run_gives_its_remaining_tiles_the_same_haze(stack, whole):
-    plan = prepare(Image(stack, "ZYX"), whole.recipe.with_settings(iterations=4))
-    blocks = Blocks(plan, tiles.cut(plan, BUDGET), ("restored",))
+    plan = plan_for(Image(stack, "ZYX"), whole.recipe.with_settings(iterations=4))
+    blocks = Blocks(
+        plan, tiles.cut(plan, BUDGET), ("restored",), tuple(map(slice, (0, 0, 0), stack.shape))
+    )
+    in_memory, on_disk = (CoarseGrids(plan, blocks.tiling, budget) for budget in (BUDGET, 1))
     at_once, resumed, last = {}, {}, len(blocks) - 1
-    finish(blocks.run(stack, range(len(blocks)), at_once.__setitem__, BUDGET))
-    finish(blocks.run(stack, [last], resumed.__setitem__, budget=1))  # the haze goes to disk
+    finish(blocks.run(stack, range(len(blocks)), at_once.__setitem__, in_memory))
+    finish(blocks.run(stack, [last], resumed.__setitem__, on_disk))
     assert_array_equal(resumed[last][1]["restored"], at_once[last][1]["restored"])
 
 
 def test_a_camera_frames_coarse_level_is_tiled_within_the_budget(whole):
-    plan = prepare(Image(np.broadcast_to(np.uint16(0), (16, 4096, 4096)), "ZYX"), whole.recipe)
+    plan = plan_for(Image(np.broadcast_to(np.uint16(0), (16, 4096, 4096)), "ZYX"), whole.recipe)
     coarse = tiles.cut(plan, 500_000_000).coarse[0]
-    needed = plan.method(0).memory(plan.levels(0).coarse(KERNEL), whole.settings)
+    needed = plan.channels[0].method.memory(plan.levels(0).coarse(KERNEL), whole.settings)
     outer = (
         coarse.core[0],
         *(c + 2 * h for c, h in zip(coarse.core[1:], coarse.halo[1:], strict=True)),
@@ -167,10 +170,10 @@ def test_a_psf_that_varies_with_depth_and_the_uncertainty_go_through_both_levels
     optics = psf.Microscope("widefield", na=1.4, emission=480, immersion=1.515, sample_index=1.44)
     image = Image(stack[:, :90], "ZYX", (0.3, 0.13, 0.13))
     settings = Settings(fit_psf=False, iterations=8)
-    plan = prepare(image, Recipe(psf=optics, settings=settings))
+    plan = plan_for(image, Recipe(psf=optics, settings=settings))
     assert plan.levels(0)
-    assert len(plan.blurs[0].kernels) > 1
-    result = finish(execute(plan, image.data, 2**30, names=("restored", "uncertainty")))
+    assert len(plan.channels[0].blur.kernels) > 1
+    result = finish(run(plan, memory=2**30, outputs=("restored", "uncertainty")))
     assert result.restored.std() > 2 * image.data.std()
     assert 0 < np.median(result.uncertainty) < result.restored.std()
 

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+from made_plans import plan_for
 from numpy.testing import assert_array_equal
 from scenes import BLUR, BRIEF, READ_NOISE, brightfield, fluorescence, rms
 
 from napari_epp import Recipe, Settings, psf
 from napari_epp.common import finish
 from napari_epp.images import Image
-from napari_epp.runs import run, run_part
+from napari_epp.runs import run
 
 BUDGET = 2**30
 FILM = np.stack([brightfield((30, 36), seed=seed).image for seed in range(6)])
@@ -17,8 +18,8 @@ FILM = np.stack([brightfield((30, 36), seed=seed).image for seed in range(6)])
 def both(image, recipe, spans, budget=BUDGET):
     """The part on its own, and as cut from the whole."""
     box = tuple(slice(*spans.get(a, (0, image.size(a)))) for a in image.axes)
-    part = finish(run_part(image, recipe, budget, box))
-    return part.restored, finish(run(image, recipe, budget)).restored[box]
+    part = finish(run(plan_for(image, recipe), box, memory=budget))
+    return part.restored, finish(run(plan_for(image, recipe), memory=budget)).restored[box]
 
 
 @pytest.mark.parametrize("budget", [BUDGET, 2_500_000], ids=["whole", "in tiles"])
@@ -38,7 +39,7 @@ def test_so_do_some_planes():
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_time_points_are_exact(on_disk, monkeypatch):
     if on_disk:
-        monkeypatch.setattr("napari_epp.runs.parts.free_memory", lambda: 0)
+        monkeypatch.setattr("napari_epp.runs.running.free_memory", lambda: 0)
     image = Image(FILM.reshape(2, 3, 30, 36), "CTYX")
     part, whole = both(image, Recipe(psf=BLUR, settings=Settings(**BRIEF)), {"T": (1, 3)})
     assert isinstance(part, np.ndarray) != on_disk

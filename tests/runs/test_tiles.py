@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
+from made_plans import plan_for
 from numpy.testing import assert_array_equal
 from scenes import BLUR, BRIEF, brightfield, fluorescence, rms
 
@@ -16,7 +17,6 @@ from napari_epp.images import lazy
 from napari_epp.images.image import as_image
 from napari_epp.methods import METHODS
 from napari_epp.methods.adaptive.model import camera_of
-from napari_epp.plans.plan import prepare
 from napari_epp.runs import tiles
 
 WIDEFIELD = psf.widefield(spacing=(0.4, 0.2, 0.2), na=0.9, emission=520, immersion=1.33)
@@ -47,7 +47,7 @@ def test_tiles_leave_no_seams(make, shape, kernel, budget):
     image = make(shape, kernel).image
     whole = deblur(image, kernel)
     tiled = deblur(image, whole.recipe, memory=budget)
-    tiling = tiles.cut(prepare(as_image(image), whole.recipe), lazy.memory_budget(budget))
+    tiling = tiles.cut(plan_for(as_image(image), whole.recipe), lazy.memory_budget(budget))
     assert max(tiling.counts) > 1
     seams = np.zeros(tiling.frame, bool)
     for axis, (n, core) in enumerate(zip(tiling.frame, tiling.core, strict=True)):

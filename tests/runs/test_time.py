@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import tifffile
+from made_plans import plan_for
 from numpy.testing import assert_allclose, assert_array_equal
 from scenes import BLUR, OFFSET, blocks, rms
 from scipy import ndimage, signal
@@ -18,8 +19,9 @@ from napari_epp.files.recipes import from_json
 from napari_epp.images import Image
 from napari_epp.methods import METHODS, Observed
 from napari_epp.numerics import moved
+from napari_epp.plans import Overrides
 from napari_epp.psf import gaussian
-from napari_epp.runs import Previewer, run_part
+from napari_epp.runs import Previewer, run
 from napari_epp.runs.blocks import Blocks
 from napari_epp.samples import flowing, live_cell
 
@@ -175,7 +177,7 @@ def test_the_uncertainty_falls_as_repeated_films_do(together):
     def middle(seed, window, names=("restored",)):
         image = Image(filmed(STILL[:, :40, :40], seed=seed), "TYX")
         box, recipe = np.s_[3:4, 0:40, 0:40], together.recipe.with_settings(time_window=window)
-        return finish(run_part(image, recipe, 2**30, box, names))
+        return finish(run(plan_for(image, recipe), box, memory=2**30, outputs=names))
 
     stated = rms(middle(0, 7, ("restored", "uncertainty")).uncertainty)
     found = np.std([middle(seed, 7).restored for seed in range(4)], axis=0, ddof=1)
@@ -194,10 +196,11 @@ def test_ranges_regions_and_the_preview_see_the_neighbours(alone, together):
     image, change = Image(FILM, "TYX"), rms(together.restored - alone.restored)
     times, region = np.s_[2:4, 0:72, 0:88], np.s_[3:4, 4:20, 6:18]
     assert_array_equal(
-        finish(run_part(image, together.recipe, 2**30, times)).restored, together.restored[times]
+        finish(run(plan_for(image, together.recipe), times, memory=2**30)).restored,
+        together.restored[times],
     )
-    part = finish(run_part(image, together.recipe, 2**30, region)).restored
-    preview = finish(Previewer().steps(image, together.recipe, region)).pixels
+    part = finish(run(plan_for(image, together.recipe), region, memory=2**30)).restored
+    preview = finish(Previewer().steps(image, Overrides(recipe=together.recipe), region)).pixels
     assert max(rms(x - together.restored[region]) for x in (part, preview)) < change / 3
 
 
@@ -290,7 +293,9 @@ def test_the_sample_shows_the_gain():
     image, box = Image(film[6:13, 32:128, 32:128], "TYX"), np.s_[3:4, 0:96, 0:96]
     recipe = Recipe(psf=options["metadata"]["napari-epp"]["psf"], spacing=options["scale"][1:])
     errors = [
-        rms(finish(run_part(image, own, 2**30, box)).restored - truth[9, 32:128, 32:128])
+        rms(
+            finish(run(plan_for(image, own), box, memory=2**30)).restored - truth[9, 32:128, 32:128]
+        )
         for own in (recipe, recipe.with_settings(time_window=7))
     ]
     assert errors[1] < 0.8 * errors[0]

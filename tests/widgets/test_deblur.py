@@ -142,7 +142,7 @@ def test_the_third_axis_is_shown_and_can_be_changed(viewer, widget, run):
 def test_lazy_layers_are_deblurred_at_full_resolution_onto_disk(
     viewer, widget, run, kind, monkeypatch
 ):
-    monkeypatch.setattr("napari_epp.runs.pyramid.COARSEST_SIDE", 200)
+    monkeypatch.setattr("napari_epp.runs.store.COARSEST_SIDE", 200)
     image = dense((300, 300))
     lazy = zarr.array(image, chunks=(100, 100)) if kind == "zarr" else da.from_array(image, 100)
     viewer.add_image([lazy, lazy[::2, ::2]] if kind == "multiscale" else lazy)

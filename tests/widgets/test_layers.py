@@ -133,7 +133,7 @@ class TestContrast:
         return np.mean(shown > high) < 0.01 and (shown.max() - low) / (high - low) > 0.7
 
     def test_it_follows_the_channel_and_keeps_what_the_user_set(self, viewer, widget, run):
-        viewer.add_image(np.stack([30.0 * IMAGE, IMAGE]))
+        viewer.add_image(np.stack([30.0 * IMAGE, IMAGE]), axis_labels="cyx")
         viewer.dims.set_point(0, 1)
         run()
         restored = viewer.layers[-1]

@@ -9,11 +9,9 @@ from scenes import beads, brightfield
 from widget_scenes import FRAMES, IMAGE, psfs, report, tags, write_cells
 
 from napari_epp import deblur, psf
-from napari_epp.errors import InputError
 from napari_epp.images import Channel
 from napari_epp.widgets.deblur.widget import DeblurWidget
 from napari_epp.widgets.psf import PsfWidget
-from napari_epp.widgets.typed import read_numbers
 
 CALIBRATED = {"scale": (0.08, 0.08), "units": "um"}
 
@@ -215,36 +213,11 @@ def test_numbers_are_understood_as_typed(window, viewer, dock, enter, qtbot):
     enter(kind="widefield")
     for name, text in {"na": "1,4", "immersion": "Oil", "emission": "520 nm"}.items():
         qtbot.keyClicks(widget.psf.fields[name].native, text)
-    assert model(widget) == psf.Microscope(na=1.4, immersion=1.515, emission=520)
+    assert model(widget) == psf.Microscope("widefield", na=1.4, immersion=1.515, emission=520)
     for text, size in (("0.04 um", 0.04), ("1,5", 1.5)):
         widget.image.pixel_size.native.clear()
         qtbot.keyClicks(widget.image.pixel_size.native, text)
         assert widget.selection.spacing() == (size, size)
-
-
-@pytest.mark.parametrize(
-    ("text", "options", "expected"),
-    [
-        ("1,515", {}, (1.515,)),
-        ("450,650", {"unit": "nm"}, (450, 650)),
-        ("450,520,650", {"unit": "nm"}, (450, 520, 650)),
-        ("0,45; 0,65 µm", {"unit": "nm"}, (450, 650)),
-        ("0.1,0.2", {"most": 2}, (0.1, 0.2)),
-        ("0,1 × 0,2", {"most": 2}, (0.1, 0.2)),
-        ("110nm", {"unit": "µm"}, (0.11,)),
-        ("16,000", {"thousands": True}, (16000,)),
-        ("−1e-3", {}, (-0.001,)),
-        (" ", {}, None),
-    ],
-)
-def test_ways_to_write_numbers(text, options, expected):
-    assert read_numbers("It", text, **options) == expected
-
-
-@pytest.mark.parametrize("text", ["1 2", "5 kg", "oil", "1.2.3", "nan", "1,2,3"])
-def test_what_is_no_number_is_refused_by_name(text):
-    with pytest.raises(InputError, match=r"The z step is .*give one number in µm"):
-        read_numbers("The z step", text, most=1, unit="µm")
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from widget_scenes import FRAMES, IMAGE, dense, psfs
 from napari_epp import deblur, psf
 from napari_epp.common import finish
 from napari_epp.images import Image
-from napari_epp.plans import Recipe
+from napari_epp.plans import Overrides, Recipe
 from napari_epp.runs import Previewer, preview
 
 VOLUME_BLUR = psf.gaussian((1, 1.5, 1.5))
@@ -71,7 +71,7 @@ def test_it_shows_the_plane_in_view_in_xy_and_in_xz(window, viewer, widget, show
 def test_a_planes_first_look_is_its_final_picture():
     image, view = Image(IMAGE, "YX"), tuple(slice(0, n) for n in IMAGE.shape)
     whole = deblur(IMAGE, BLUR)
-    first = finish(Previewer().rough(image, whole.recipe, view))
+    first = finish(Previewer().steps(image, Overrides(recipe=whole.recipe), view, rough=True))
     assert not first.is_rough
     assert_array_equal(first.pixels, whole.restored)
 
@@ -141,11 +141,11 @@ def test_estimates_go_on_where_a_cancelled_preview_left_them(monkeypatch):
     calls, estimate = [], preview.estimate
     monkeypatch.setattr(preview, "estimate", lambda *args: calls.append(1) or estimate(*args))
     previewer, view = Previewer(), (slice(0, 64), slice(0, 80))
-    steps = previewer.steps(Image(IMAGE, "YX"), Recipe(psf=BLUR), view)
+    steps = previewer.steps(Image(IMAGE, "YX"), Overrides(recipe=Recipe(psf=BLUR)), view)
     next(steps), next(steps)
     steps.close()
     sharper = Recipe(psf=BLUR).with_settings(sharpness=1)
-    patch = finish(previewer.steps(Image(IMAGE, "YX"), sharper, view))
+    patch = finish(previewer.steps(Image(IMAGE, "YX"), Overrides(recipe=sharper), view))
     assert_array_equal(patch.pixels, deblur(IMAGE, sharper).restored)
     assert len(calls) == 1
 
@@ -162,3 +162,12 @@ def test_deleting_its_layer_turns_it_off(viewer, widget, shown, qtbot):
     viewer.add_image(IMAGE)
     viewer.layers.remove(shown()[0])
     qtbot.waitUntil(lambda: not widget.preview.is_on)
+
+
+def test_a_new_sharpness_keeps_the_estimates(viewer, widget, shown, monkeypatch):
+    calls, estimate = [], preview.estimate
+    monkeypatch.setattr(preview, "estimate", lambda plan: calls.append(1) or estimate(plan))
+    viewer.add_image(IMAGE)
+    shown()
+    shown(lambda: setattr(widget.settings.sharpness, "value", 2))
+    assert len(calls) == 1

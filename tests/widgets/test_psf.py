@@ -136,7 +136,7 @@ class TestTheFit:
 
         fits = []
         monkeypatch.setattr("napari_epp.widgets.optics.models._fits", {})
-        monkeypatch.setattr("napari_epp.plans.fitting.fit_pupil", fit)
+        monkeypatch.setattr("napari_epp.plans.psf_fit.fit_pupil", fit)
         lens = {"na": 1.2, "immersion": "water", "emission": 520, "pinhole": 1}
         viewer.add_image(FRAMES.copy(), scale=(0.3, 0.1, 0.1), units="um", metadata=lens)
         return fits
@@ -163,7 +163,7 @@ class TestTheFit:
             yield from ()
             return replace(channels[0].optics, coma=(0, 0))
 
-        monkeypatch.setattr("napari_epp.plans.fitting.fit_pupil", fit)
+        monkeypatch.setattr("napari_epp.plans.psf_fit.fit_pupil", fit)
         widget = dock("PSF")
         assert "no fault" in press(widget, widget.fit_button)
         assert titles(widget) == ["xy (µm)", "xz (µm)"]

@@ -15,8 +15,7 @@ from napari_epp import deblur, psf
 from napari_epp.common import METADATA_KEY
 from napari_epp.files import Contents
 from napari_epp.images import Assumption, Channel
-from napari_epp.notices import Kind, Notice, gravest, verdict_of
-from napari_epp.plans import Recipe, prepare
+from napari_epp.notices import Kind, Notice, gravest
 from napari_epp.widgets.controls import SEVERITY_COLOURS
 from napari_epp.widgets.io import add_channels, read_channels
 from napari_epp.widgets.layers.geometry import visible_box
@@ -96,18 +95,6 @@ def test_a_files_doubts_and_its_history_reach_the_run(viewer, widget, run, monke
         assert add_channels(viewer, read_channels(path, None)) == warning
     assert image_of(viewer.layers[0]).restored_by.endswith("Huygens")
     assert run().startswith(f"Check: {warning}")
-
-
-def test_a_files_own_coarse_pixels_get_the_verdict_of_the_command(viewer, dock, press):
-    optics = {"NA": 1.2, "emission": 520, "immersion": 1.33}
-    viewer.add_image(IMAGE, scale=(6.5, 6.5), units="um", metadata=optics)
-    widget = dock("Deblur")
-    press(widget, widget.deblur_button)
-    unaided = prepare(widget.selection.images()[0], Recipe(psf=None))
-    assert verdict_of(unaided.notices) == widget.selection.run.results[0].stats.verdict == "good"
-    widget.image.pixel_size.value = "6.4"
-    press(widget, widget.deblur_button)
-    assert report(widget).startswith("Check: The PSF is narrower than a pixel")
 
 
 def test_the_channels_as_layers_get_the_verdict_of_the_whole_file(viewer, widget, run):

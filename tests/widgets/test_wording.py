@@ -13,7 +13,7 @@ OPTICS = psf.Microscope(na=1.4, emission=520, immersion=1.515)
 
 def status_at(pixel_size):
     result = deblur(IMAGE, OPTICS, spacing=(pixel_size,) * 2, iterations=1)
-    results = [LayerResult(name, result, result.recipe) for name in "ab"]
+    results = [LayerResult(name, result) for name in "ab"]
     return " ".join(result.notices), f"{verdict(results)}\n{details(results)}"
 
 
@@ -36,7 +36,7 @@ def test_channels_with_the_same_doubt_share_the_verdict_and_its_remedy():
 
     def layer_result(name, *misfits):
         notices = tuple(Notice(f"Off by {n}.", Kind.MISFIT, "check", "Look.") for n in misfits)
-        return LayerResult(name, replace(result, notices=notices), None)
+        return LayerResult(name, replace(result, notices=notices))
 
     both = [layer_result("a", 2), layer_result("b", 3)]
     assert verdict(both) == "Check: Off by 2."
@@ -47,6 +47,6 @@ def test_channels_with_the_same_doubt_share_the_verdict_and_its_remedy():
 
 def test_the_methods_paragraph_says_what_was_done_to_the_psf():
     result = deblur(IMAGE, replace(OPTICS, width_scale=0.85), spacing=(0.05, 0.05), iterations=1)
-    text = methods_paragraph([LayerResult("a", result, result.recipe)])
+    text = methods_paragraph([LayerResult("a", result)])
     assert "scaled to 85% of its width" in text
     assert f"uncertain by {result.settings.width_doubt:.0%}" in text

@@ -13,12 +13,12 @@ from napari_epp.files.open import (
     list_series,
     loaded_if_small,
     open_image,
+    open_psfs,
     stem,
 )
 from napari_epp.files.output import RESTORED_ENDING, FileOptions
 from napari_epp.files.pairing import Batch, pair_up
 from napari_epp.files.provenance import RESTORED_OUTPUTS, read_provenance
-from napari_epp.files.psf_files import open_psfs
 from napari_epp.files.recipes import check_recipe_path, load_recipe, save_recipe
 from napari_epp.files.report import (
     COLUMNS,

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,61 +22,65 @@ from napari_epp.files.output import (
     Snapshot,
     check_file_size,
 )
-from napari_epp.files.provenance import read_provenance, record, with_optics_of
+from napari_epp.files.provenance import read_provenance, record, with_optics
 from napari_epp.files.recipes import to_json
 from napari_epp.files.report import facts_of
 from napari_epp.files.writers import OME_ZARR, PNG, writer_for
 from napari_epp.images import (
     AXIS_NAMES,
-    GUESSED,
     Excerpt,
     Image,
     Layout,
-    memory_budget,
     reordered,
     selected,
 )
-from napari_epp.notices import Kind, Notice, gravest
-from napari_epp.plans import IN_DEPTH, Plan, Recipe, prepare, with_skew_of
-from napari_epp.runs import Result, Store, blocks_of, execute
+from napari_epp.notices import Kind, Notice, Notices, gravest
+from napari_epp.plans import Overrides, Plan, Recipe, resolve, with_skew_of
+from napari_epp.psf import Microscope
+from napari_epp.runs import Result, Store, blocks_of, run
 
 SOLVING_SHARE = 0.95  # of the progress bar
 
+CHUNK_SIDE = 1024
 
-def convert(
-    source: Source, output: Path, recipe: Recipe, how: FileOptions
-) -> Steps[tuple[str, ...]]:
+
+def convert(source: Source, output: Path, overrides: Overrides, how: FileOptions) -> Steps[Notices]:
+    """Deblur a file into another, resuming an interrupted run. Return the notices."""
     yield Progress(0, "Reading")
-    return (yield from Conversion(source, output, recipe, how).steps())
+    return Notices((yield from Conversion(source, output, overrides, how).steps()))
 
 
 class Conversion:
-    """Its fingerprint covers all that decides the pixels: input, recipe, options and code."""
+    """One file's run. Its fingerprint covers the input, the overrides, the options and the code."""
 
-    def __init__(self, source: Source, output: Path, recipe: Recipe, how: FileOptions) -> None:
+    def __init__(
+        self, source: Source, output: Path, overrides: Overrides, how: FileOptions
+    ) -> None:
         if how.series == "all":
             raise InputError("All series need an output each; choose one series by its number.")
         self._writer = writer_for(output, how.imagej)
         self._writer.check_dtype(np.dtype(how.dtype))
-        self._recipe, self._how, self._series = recipe, how, how.series
-        self._contents = contents = contents_of(source, how.axes or recipe.axes)
+        self._overrides, self._how = overrides, how
+        self._series = how.series
+        self._contents = contents = contents_of(source, overrides.axes or overrides.recipe.axes)
         number = contents.number(how.series)
         self._inputs = Snapshot(contents.series[number].files, contents.path.name)
-        choices = how.axes, how.times, how.channels, dict(how.optics), how.dtype, how.others
+        recipe = replace(overrides.recipe, psf=overrides.models, settings=overrides.all_settings)
+        typed = overrides.axes, overrides.spacing, overrides.z_step, overrides.kind
+        choices = typed, dict(overrides.optics), how.times, how.channels, how.dtype, how.others
         facts = code_digest(), self._inputs.digest, number, to_json(recipe), self._writer.name
         fingerprint = hashlib.sha256(json.dumps([facts, choices]).encode()).hexdigest()
         self.place = Destination(output.absolute(), how.others, fingerprint)
         self.facts: dict[str, str] = {}  # for a batch's table, once there is a plan
 
     def survey(self) -> tuple[str, ...]:
-        """Settle the `facts`, and return the notices that need no run."""
-        image, given = self._read()
-        return self._plan(image, given).notices
+        """Fill in `facts`, and return the notices that need no run."""
+        return self._resolve(self._read()).notices
 
-    def earlier_doubts(self) -> tuple[Notice, ...]:
-        """What decided the verdict of an output that is already there."""
-        doubt = read_provenance(self.place.path).get("doubt")
-        return (Notice(**json.loads(doubt)),) if doubt else ()
+    def earlier_warnings(self) -> tuple[Notice, ...]:
+        """Return the notice that decided the verdict of an output that is already there."""
+        warning = read_provenance(self.place.path).get("doubt")
+        return (Notice(**json.loads(warning)),) if warning else ()
 
     def steps(self) -> Steps[tuple[str, ...]]:
         place, how = self.place, self._how
@@ -95,29 +100,18 @@ class Conversion:
             draft.publish()
         return notices
 
-    def _read(self) -> tuple[Image, Recipe]:
-        how, recipe, image = self._how, self._recipe, self._contents.read(self._series)
-        if how.axes is not None:
-            image, recipe = replace(image, axes=how.axes), replace(recipe, axes=None)
-        elif image.origins.get("axes") == GUESSED and recipe.axes is None:
-            count = image.size("C") * image.size("S")
-            notice = Notice(
-                f"The file does not name its axes, and its {count} planes were taken as colours "
-                f"({image.axes}).",
-                Kind.AXES,
-                "check",
-                "If they are a z stack, set axes.",
-            )
-            image = replace(image, notices=(*image.notices, notice))
-        return selected(selected(image, "T", how.times), "C", how.channels), recipe
+    def _read(self) -> Image:
+        image = self._contents.read(self._series)
+        image = replace(image, axes=self._overrides.axes or image.axes)
+        return selected(selected(image, "T", self._how.times), "C", self._how.channels)
 
-    def _plan(self, image: Image, given: Recipe) -> Plan:
-        plan = prepare(image, given, self._how.optics)
-        self.facts = facts_of(image, given, plan)
+    def _resolve(self, image: Image) -> Plan:
+        plan = resolve(image, self._overrides)
+        self.facts = facts_of(plan)
         return plan
 
     def _write(self, draft: Draft) -> Steps[tuple[str, ...]]:
-        (image, given), how, writer = self._read(), self._how, self._writer
+        image, how, writer = self._read(), self._how, self._writer
         image, names = loaded_if_small(image, self._contents.path), self.place.targets
         dtypes = {name: np.dtype(how.dtype if name == "restored" else "f4") for name in names}
         store = Store(draft.folder, dtypes, self.place.fingerprint)
@@ -125,15 +119,17 @@ class Conversion:
         if writer is not OME_ZARR:
             itemsize = max(dtype.itemsize for dtype in dtypes.values())
             check_file_size(self.place.path, math.prod(image.data.shape) * itemsize)
-        plan = self._plan(image, given)
-        axes = _labels(image.axes, plan.layout.axes)
-        notices = () if IN_DEPTH in plan.notices else _axis_notices(image, plan.layout.axes)
+        plan = self._resolve(image)
+        axes, notices = _labels(image.axes, plan.layout.axes), _axis_notices(image, plan)
         data, layout = reordered(image.data, replace(plan.layout, axes=axes), writer.order(axes))
-        solving = execute(replace(plan, layout=layout), data, memory_budget(how.memory), store)
+        in_order = replace(
+            plan, image=replace(plan.image, data=data, axes=layout.axes), layout=layout
+        )
+        solving = run(in_order, outputs=tuple(names), memory=how.memory, store=store)
         result = yield from within(solving, 0, SOLVING_SHARE)
 
         notices += result.notices
-        image = with_skew_of(with_optics_of(image, plan.given_psf), result.recipe.psf)
+        image = with_skew_of(with_optics(image, _given_optics(plan)), result.recipe.psf)
         entries = record(
             image,
             recipe=to_json(result.recipe),
@@ -141,11 +137,11 @@ class Conversion:
             summary=_summary(result),
             fingerprint=self.place.fingerprint,
         )
-        if doubt := gravest(notices):
-            entries["doubt"] = json.dumps(doubt.as_record())
+        if warning := gravest(notices):
+            entries["doubt"] = json.dumps(warning.as_record())
         for done, name in enumerate(names):
             output = replace(
-                image, data=store.arrays[name], axes=layout.axes, spacing=plan.recipe.spacing
+                image, data=store.arrays[name], axes=layout.axes, spacing=plan.image.spacing
             )
             steps = writer.write(draft.path(name), output, {**entries, "layer": name})
             yield from within(share(steps, done, len(names)), SOLVING_SHARE, 1)
@@ -153,25 +149,42 @@ class Conversion:
         return notices
 
 
+def _given_optics(plan: Plan) -> list[dict[str, Any]]:
+    """Return each channel's optics that were typed or loaded, and none that were assumed."""
+    return [
+        {n: found.value for n, found in c.optics.items() if found.source in ("typed", "recipe")}
+        for c in plan.channels
+    ]
+
+
+def _optics_in(recipe: Recipe, image: Image) -> list[dict[str, Any]]:
+    models = recipe.psf * image.size("C") if len(recipe.psf) == 1 else recipe.psf
+    return [
+        {**vars(m.of_channel(number)), "kind": m.model} if isinstance(m, Microscope) else {}
+        for number, m in enumerate(models)
+    ]
+
+
 def _summary(result: Result) -> str:
     misfit = f"The residual is {result.misfit:.2f} times the noise." if result.misfit else ""
     return f"{result.choice} {misfit}".strip()
 
 
-def _labels(own: str, used: str) -> str:
-    """A z axis keeps its name even if its planes were deblurred separately."""
-    if "Z" in own and "Z" not in used and used[at := own.index("Z")] == "T":
+def _labels(stated: str, used: str) -> str:
+    """Return the output's axes. A z axis keeps its name even if a recipe called it time."""
+    if "Z" in stated and "Z" not in used and used[at := stated.index("Z")] == "T":
         return f"{used[:at]}Z{used[at + 1 :]}"
     return used
 
 
-def _axis_notices(image: Image, used: str) -> tuple[str, ...]:
-    guesses = [AXIS_NAMES[b] for a, b in zip(image.axes, used, strict=True) if a == "Q"]
-    notice = f"The file leaves axes unnamed; they were taken as {', '.join(guesses)} ({used})."
-    return (Notice(notice, Kind.AXES, remedy="Set axes to change that."),) if guesses else ()
-
-
-CHUNK_SIDE = 1024
+def _axis_notices(image: Image, plan: Plan) -> tuple[str, ...]:
+    """Return a notice of the names that the output gives to the file's unnamed axes."""
+    axes = plan.axes.value
+    guesses = [AXIS_NAMES[b] for a, b in zip(image.axes, axes, strict=True) if a == "Q"]
+    if not guesses or plan.axes.source == "measured":  # which has a notice already
+        return ()
+    finding = f"The file leaves axes unnamed; they were taken as {', '.join(guesses)} ({axes})."
+    return (Notice(finding, Kind.AXES, remedy="Set axes to change that."),)
 
 
 def save_image(
@@ -181,7 +194,9 @@ def save_image(
     sources: Iterable[Path] = (),
     **entries: str,
 ) -> Steps[tuple[str, ...]]:
-    """The name decides the format, and plain .tif is ImageJ's. Return notices.
+    """Write an image with its calibration and optics, and return notices.
+
+    The name decides the format, and plain .tif is ImageJ's.
 
     An existing file is replaced, unless one of `sources` reads it. `entries` go into its record.
     """
@@ -190,7 +205,7 @@ def save_image(
     place = Destination(path.absolute())
     place.check_apart(Guard(file for source in sources for file in files_read(source)))
     if recipe is not None:
-        image = with_skew_of(with_optics_of(image, recipe.psf), recipe.psf)
+        image = with_skew_of(with_optics(image, _optics_in(recipe, image)), recipe.psf)
         entries["recipe"] = to_json(recipe)
     image, notices = writer.adapted(image)
     layout = Layout(tuple(image.data.shape), image.axes, "YX" if "Y" in image.axes else "X")

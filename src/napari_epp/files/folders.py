@@ -11,7 +11,7 @@ _THUMBNAIL = re.compile(r"_([A-P]\d\d|[sw]\d.*)_[Tt]humb")
 
 
 def images_in(folder: Path) -> list[Path]:
-    """The visible entries that are named as images, or are folders that hold one."""
+    """Return the visible entries that are named as images, or are folders that hold entry."""
     entries = (path for path in folder.iterdir() if not path.name.startswith("."))
     return sorted(
         (p for p in entries if p.suffix.lower() in SUFFIXES or is_one_image(p)), key=natural_order
@@ -19,16 +19,20 @@ def images_in(folder: Path) -> list[Path]:
 
 
 def planes_in(folder: Path) -> list[Path]:
-    """Its images, or else those in its numbered folders.
+    """Return the folder's images, or else those in its numbered folders.
 
     ImageXpress keeps thumbnails beside them, and projections beside the folders of z steps.
     """
-    own = [
-        one for one in images_in(folder) if not _THUMBNAIL.search(one.name) and not is_result(one)
+    images = [
+        entry
+        for entry in images_in(folder)
+        if not _THUMBNAIL.search(entry.name) and not is_result(entry)
     ]
     numbered = [
-        one for one in folder.iterdir() if one.is_dir() and re.search(r"^[^.].*\d$|^\d$", one.name)
+        entry
+        for entry in folder.iterdir()
+        if entry.is_dir() and re.search(r"^[^.].*\d$|^\d$", entry.name)
     ]
-    steps = [one for one in numbered if one.name.lower().startswith("zstep")]
-    inner = steps or ([] if own else [one for one in numbered if not one.is_symlink()])
-    return [path for one in inner for path in planes_in(one)] if inner else own
+    steps = [entry for entry in numbered if entry.name.lower().startswith("zstep")]
+    inner = steps or ([] if images else [entry for entry in numbered if not entry.is_symlink()])
+    return [path for entry in inner for path in planes_in(entry)] if inner else images

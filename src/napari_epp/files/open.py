@@ -31,7 +31,7 @@ from napari_epp.files.sequences import (
     read_sequence,
     without_macos_files,
 )
-from napari_epp.images import Excerpt, Image, active_client
+from napari_epp.images import GUESSED, Excerpt, Image, active_client, load, one_channel
 from napari_epp.notices import Kind, Notice
 
 READ_AT_ONCE = 2**25  # bytes
@@ -181,3 +181,27 @@ def _sequence_contents(paths: list[Path], axes: str | None, name: str = "") -> C
 
 def _read_first_series(path: Path) -> Image:
     return contents_of(path).read(None)
+
+
+def open_psfs(path: Path) -> list[Image]:
+    """Load an image of a PSF or of beads, as one image for each channel. RGB is averaged."""
+    image = open_image(path)
+    pixels, axes = load(image.data, path.name), image.axes
+    notices: tuple[str, ...] = ()
+    if axes.endswith("S") and pixels.shape[-1] <= 4:
+        colours = pixels[..., : 1 if pixels.shape[-1] == 2 else 3]  # without alpha
+        pixels, axes = colours.mean(axis=-1), axes[:-1]
+        finding = f"{path.name} is a colour picture, and its colours were averaged to one PSF."
+        notices = (Notice(finding, Kind.PSF),)
+    elif image.origins.get("axes") == GUESSED:
+        axes = axes.replace("C", "Q")
+        finding = f"{path.name} does not name its axes, and its planes were taken as z."
+        notices = (Notice(finding, Kind.PSF),)
+    spacing = image.spacing if image.has_pixel_size else None
+    image = replace(image, data=pixels, axes=axes, spacing=spacing, levels=(), notices=notices)
+    if "C" not in axes:
+        return [image]
+    notice = Notice(
+        f"{path.name} has {image.size('C')} channels, which gave one PSF each.", Kind.PSF
+    )
+    return [one_channel(replace(image, notices=(notice,)), c) for c in range(image.size("C"))]

@@ -8,14 +8,14 @@ import re
 import secrets
 import shutil
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Literal
 
 from napari_epp.common import Steps, T, each_within
-from napari_epp.errors import InputError, check_choice, check_flag, check_number
+from napari_epp.errors import InputError, Number, check_choice, check_number, validate
 from napari_epp.files.formats.ome_zarr import is_zarr
 from napari_epp.files.open import stem
 from napari_epp.files.provenance import read_provenance
@@ -24,50 +24,7 @@ from napari_epp.notices import Notice
 from napari_epp.runs import files_in, flush, read_note, write_note
 
 DTYPES = ("float32", "uint8", "uint16", "int16", "uint32", "int32")
-
-
-@dataclass(frozen=True, kw_only=True)
-class FileOptions:
-    """`axes` replaces what a file says of its own.
-
-    `optics` are fields of `psf.Microscope` for a recipe without a PSF; the file gives the others.
-    `protected` are further files that no output may replace, such as a PSF's.
-    """
-
-    series: int | Literal["all"] | None = None
-    axes: str | None = None
-    times: Sequence[int] | None = None
-    channels: Sequence[int] | None = None
-    optics: Mapping[str, Any] = field(default_factory=dict)
-    components: bool = False
-    uncertainty: bool = False
-    dtype: str = "float32"
-    imagej: bool = False
-    overwrite: bool = False
-    memory: str | int | None = None
-    protected: tuple[Path, ...] = ()
-
-    def __post_init__(self) -> None:
-        check_choice("dtype", self.dtype, DTYPES)
-        memory_budget(self.memory)
-        if self.series not in (None, "all"):
-            object.__setattr__(self, "series", int(check_number("series", self.series, whole=True)))
-        for name in ("uncertainty", "imagej"):
-            object.__setattr__(self, name, check_flag(name, getattr(self, name)))
-        for name in ("times", "channels"):
-            if (given := getattr(self, name)) is not None:
-                entries = given if isinstance(given, Iterable) else [given]
-                numbers = tuple(int(check_number(name, n, 0, whole=True)) for n in entries)
-                if not numbers:
-                    raise InputError(f"{name} is empty; give their numbers, counting from 0.")
-                object.__setattr__(self, name, numbers)
-
-    @property
-    def others(self) -> tuple[str, ...]:
-        """The outputs besides the restored image."""
-        components = ("smooth", "correction") if self.components else ()
-        return components + ("uncertainty",) * self.uncertainty
-
+_INDICES = Number(0, whole=True, count=(1, 1_000_000))
 
 _FAT_LIMIT = 2**32 - 1  # bytes in a file
 _TOO_LARGE = "Choose another disk, or write an .ome.zarr, which has a file for each tile."
@@ -80,9 +37,45 @@ _REMEDIES = {
     errno.EACCES: "Choose another folder, or close the program that has the file open.",
 }
 
+SAMPLED_FILES = 8
+SAMPLE_BYTES = 2**16
+CHECKING_SHARE = 0.01  # of a run's time, at most
+
+RESTORED_ENDING = "_restored"
+_RUN_FOLDER = re.compile("epp~[0-9a-f]{6}|napari-epp-[0-9a-f]{12}")  # the second is release 2's
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """Which part of a file is read, and how its outputs are written."""
+
+    series: int | Literal["all"] | None = None
+    times: Annotated[Sequence[int] | None, _INDICES] = None
+    channels: Annotated[Sequence[int] | None, _INDICES] = None
+    components: bool = False
+    uncertainty: bool = False
+    dtype: str = "float32"
+    imagej: bool = False
+    overwrite: bool = False
+    memory: str | int | None = None
+    protected: tuple[Path, ...] = ()  # further files that no output may replace, such as a PSF's
+
+    def __post_init__(self) -> None:
+        validate(self)
+        check_choice("dtype", self.dtype, DTYPES)
+        memory_budget(self.memory)
+        if self.series not in (None, "all"):
+            object.__setattr__(self, "series", int(check_number("series", self.series, whole=True)))
+
+    @property
+    def others(self) -> tuple[str, ...]:
+        """The outputs besides the restored image."""
+        components = ("smooth", "correction") if self.components else ()
+        return (*components, "uncertainty") if self.uncertainty else components
+
 
 def check_file_size(path: Path, size: int) -> None:
-    """Before the work, whether the disk will take one file of that many bytes."""
+    """Raise InputError if the disk will not take one file of that many bytes."""
     if size >= (limit := _largest_file(path.parent)):
         raise InputError(
             f"{path} would have {readable_size(size)}, and a file there may have only "
@@ -91,16 +84,16 @@ def check_file_size(path: Path, size: int) -> None:
 
 
 def _largest_file(folder: Path) -> float:
-    """By the disk's format, and by the limit that a cluster may set for a job."""
+    """Return the size limit of the disk's format, or that which a cluster sets for a job."""
     import psutil
 
     limits = [math.inf]
     disks = [
-        one
-        for one in psutil.disk_partitions(all=True)
-        if folder.resolve().is_relative_to(one.mountpoint)
+        disk
+        for disk in psutil.disk_partitions(all=True)
+        if folder.resolve().is_relative_to(disk.mountpoint)
     ]
-    disk = max(disks, key=lambda one: len(one.mountpoint), default=None)
+    disk = max(disks, key=lambda disk: len(disk.mountpoint), default=None)
     if disk and disk.fstype.lower() in ("vfat", "msdos", "fat", "fat32"):
         limits.append(_FAT_LIMIT)
     with suppress(ImportError):  # Windows has none
@@ -149,7 +142,7 @@ def with_remedies(output: Path) -> Iterator[None]:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` once it is whole.
+    """Yield a file to write, which takes the place of `path` once it is whole.
 
     It lies beside it: on Windows, one from a temporary folder would keep that folder's rights.
     """
@@ -161,11 +154,6 @@ def replacing(path: Path) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-SAMPLED_FILES = 8
-SAMPLE_BYTES = 2**16
-LOOKING_SHARE = 0.01  # of a run's time, at most
-
-
 class InputChangedError(InputError):
     pass
 
@@ -175,14 +163,14 @@ class Guard:
 
     def __init__(self, paths: Iterable[Path]) -> None:
         resolved = {path.resolve() for path in set(paths)}
-        self._own = _identities(resolved)
+        self._paths = _identities(resolved)
         self._around = _identities({parent for path in resolved for parent in path.parents})
 
     def covers(self, target: Path) -> bool:
-        """Whether `target` is one of them, holds one, or lies in one."""
+        """Return whether `target` is one of them, holds one, or lies in one."""
         path = target.resolve()
         return bool(
-            _identities([path]) & self._around or _identities([path, *path.parents]) & self._own
+            _identities([path]) & self._around or _identities([path, *path.parents]) & self._paths
         )
 
 
@@ -197,14 +185,14 @@ def _identities(paths: Iterable[Path]) -> set[object]:
 
 
 class Snapshot:
-    """The state of some files and folders when it was made."""
+    """The state of a run's inputs when it began, to notice if they change."""
 
     def __init__(self, paths: Iterable[Path], name: str) -> None:
         self._paths, self._name = tuple(paths), name
-        self.digest = self._look()
+        self.digest = self._digest()
 
-    def _look(self) -> str:
-        """Names, sizes and times, and a few samples: unpacked files often share all three."""
+    def _digest(self) -> str:
+        """Hash names, sizes and times, and a few samples: unpacked files often share all three."""
         start, digest = time.monotonic(), hashlib.sha256()
         files = [(path, file) for path in self._paths for file in files_in(path)]
         for path, file in files:
@@ -215,12 +203,12 @@ class Snapshot:
                 for offset in (0, file.stat().st_size // 2):
                     opened.seek(offset)
                     digest.update(opened.read(SAMPLE_BYTES))
-        self._next_look = start + (time.monotonic() - start) / LOOKING_SHARE
+        self._next_check = start + (time.monotonic() - start) / CHECKING_SHARE
         return digest.hexdigest()
 
     def check(self) -> None:
         with suppress(FileNotFoundError):
-            if self._look() == self.digest:
+            if self._digest() == self.digest:
                 return
         raise InputChangedError(
             f"{self._name} changed while it was being deblurred, so nothing was written; run it "
@@ -228,11 +216,11 @@ class Snapshot:
         )
 
     def watching(self, steps: Steps[T]) -> Steps[T]:
-        """Check now and then, and however `steps` end, as a change explains any other error."""
+        """Run `steps`, and check now and then and at the end: a change explains other errors."""
 
         @contextmanager
         def now_and_then() -> Iterator[None]:
-            if time.monotonic() > self._next_look:
+            if time.monotonic() > self._next_check:
                 self.check()
             yield
 
@@ -240,10 +228,6 @@ class Snapshot:
             return (yield from each_within(steps, now_and_then))
         finally:
             self.check()
-
-
-RESTORED_ENDING = "_restored"
-_RUN_FOLDER = re.compile("epp~[0-9a-f]{6}|napari-epp-[0-9a-f]{12}")  # the second is release 2's
 
 
 @dataclass(frozen=True)
@@ -256,12 +240,12 @@ class Destination:
 
     @property
     def work(self) -> Path:
-        """It may be someone else's too: only the run folders in it are ever touched."""
+        """The folder for unfinished outputs. Only the run folders in it are ever touched."""
         return self.path.with_name(f"{self.path.name}.partial")
 
     @property
     def targets(self) -> dict[str, Path]:
-        """Restored comes last, so that it exists only when the others do."""
+        """Each output's path. Restored comes last, so that it exists only when the others do."""
         base, suffix = stem(self.path), self.path.name.removeprefix(stem(self.path))
         base = base.removesuffix(RESTORED_ENDING)
         others = {name: self.path.with_name(f"{base}_{name}{suffix}") for name in self.others}
@@ -297,7 +281,7 @@ class Destination:
             yield
 
     def draft(self) -> "Draft":
-        """A run's folder, with what an interrupted run of the same fingerprint left in it.
+        """Return a run's folder, with what an interrupted run of the same fingerprint left in it.
 
         It has a new name each time, so a tile that an earlier run finishes late cannot reach it.
         """
@@ -341,14 +325,14 @@ class Draft:
         for name in self.place.targets:
             flush(self.path(name))
         sizes = {name: self._size(name) for name in self.place.targets}
-        records = [one.as_record() if isinstance(one, Notice) else one for one in notices]
+        records = [n.as_record() if isinstance(n, Notice) else n for n in notices]
         note = {"fingerprint": self.place.fingerprint, "notices": records, "sizes": sizes}
         write_note(self.folder / "ready.json", note)
         # Moving the drafts takes the finished blocks away, so they must never be resumed.
         (self.folder / "run.json").unlink(missing_ok=True)
 
     def ready_notices(self) -> tuple[str, ...] | None:
-        """The notices of a run that only has the renaming left to do, if there is one."""
+        """Return the notices of a run that only has the renaming left to do, if there is one."""
         note = read_note(self.folder / "ready.json")
         is_whole = note and all(
             self._size(name) == note["sizes"][name]
@@ -359,7 +343,7 @@ class Draft:
         if not is_whole:
             (self.folder / "ready.json").unlink(missing_ok=True)
             return None
-        return tuple(Notice(**one) if isinstance(one, dict) else one for one in note["notices"])
+        return tuple(Notice(**n) if isinstance(n, dict) else n for n in note["notices"])
 
     def publish(self) -> None:
         for name, target in self.place.targets.items():

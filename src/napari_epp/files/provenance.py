@@ -1,7 +1,7 @@
 """The record in an output of how it was made, and of the optics that its input had."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from napari_epp.files.formats.ome_zarr import zarr_provenance
 from napari_epp.files.formats.pictures import png_provenance
 from napari_epp.files.units import finite, iso_date
 from napari_epp.images import OPTICS_NAMES, Assumption, Channel, Image
-from napari_epp.psf import KIND_FIELDS, Microscope, PsfModel
+from napari_epp.psf import KIND_FIELDS
 
 _RECORDED = ("restored_by", "skew", "series_name", "acquired")
 RESTORED_OUTPUTS = ("restored", "smooth", "preview")  # those that are sharper than their input
@@ -26,7 +26,7 @@ _ASSUMED = "assumed, as "  # how release 2 began the origin of a value that no f
 
 
 def record(image: Image, **entries: str) -> dict[str, str]:
-    """The optics are in it because no output format has a place for all of them."""
+    """Return the entries of an output's record. No format has a place for all of the optics."""
     optics = [
         {
             key: v
@@ -41,7 +41,7 @@ def record(image: Image, **entries: str) -> dict[str, str]:
 
 
 def read_provenance(path: Path) -> dict[str, str]:
-    """The record, which is empty for anything that napari-epp did not write."""
+    """Return an output's record, which is empty for anything that napari-epp did not write."""
     try:
         if path.is_dir():
             return zarr_provenance(path)
@@ -59,24 +59,21 @@ def is_result(path: Path) -> bool:
     return "recipe" in read_provenance(path)
 
 
-def with_optics_of(image: Image, models: Sequence[PsfModel]) -> Image:
-    """With what the file left open of each channel's optics filled in from a recipe's PSFs."""
+def with_optics(image: Image, optics: Sequence[Mapping[str, Any]]) -> Image:
+    """Return the image with the gaps in each channel's optics filled in from `optics`."""
     count = image.size("C")
-    if len(models) not in (1, count) or not any(isinstance(m, Microscope) for m in models):
+    if not any(optics) or count not in (1, len(optics)):
         return image
     channels = []
-    for number in range(count):
-        channel, model = image.channel(number), models[number % len(models)]
-        if isinstance(model, Microscope):
-            own = vars(model.of_channel(number))
-            values = {n: np.ravel(own[n])[0] for n in OPTICS_NAMES if n in KIND_FIELDS[model.model]}
-            channel = channel.told("the recipe", kind=model.model, **values)
-        channels.append(channel)
+    for number, given in enumerate(optics[:count]):
+        used = set(KIND_FIELDS.get(given.get("kind", ""), OPTICS_NAMES)) - {"kind"}
+        values = {n: np.ravel(given.get(n, 0))[0] for n in OPTICS_NAMES if n in used}
+        channels.append(image.channel(number).told("the recipe", kind=given.get("kind"), **values))
     return replace(image, channels=tuple(channels))
 
 
 def with_record(image: Image, path: Path) -> Image:
-    """With what the record in that file says of it, if there is one."""
+    """Return the image with what the record in that file says of it, if there is one."""
     entries = read_provenance(path)
     outputs = str(entries.get("layer", "restored")).split(", ")
     is_restored = "recipe" in entries and any(name in RESTORED_OUTPUTS for name in outputs)
@@ -92,7 +89,7 @@ def with_record(image: Image, path: Path) -> Image:
 
 
 def _with_channels(image: Image, recorded: str) -> Image:
-    """They are ignored once another program has changed the number of channels."""
+    """Return the image with the recorded channels, unless their number has since been changed."""
     try:
         channels = tuple(map(_channel, json.loads(recorded)))
     except (ValueError, TypeError, AttributeError):
@@ -115,7 +112,7 @@ def _channel(entry: dict[str, Any]) -> Channel:
 
 
 def _channel_from_release_2(entry: dict[str, Any]) -> dict[str, Any]:
-    """A channel's optics in an output's record. Those of a later release stay as they are."""
+    """Migrate a channel's optics in release 2's record. Later ones are returned unchanged."""
     origins = {
         name: {"reason": origin.removeprefix(_ASSUMED)}
         if isinstance(origin, str) and origin.startswith(_ASSUMED)

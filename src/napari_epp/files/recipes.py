@@ -20,7 +20,7 @@ from napari_epp.files.provenance import read_provenance
 from napari_epp.methods import SETTING_NAMES, SHARPNESS_LIMIT, Settings
 from napari_epp.notices import Kind, Notice
 from napari_epp.plans import Recipe
-from napari_epp.psf import MODELS, PsfModel
+from napari_epp.psf import ANY_MICROSCOPE, MODELS, Microscope, PsfModel
 
 VERSION = 4
 KEYS = "version", "psf", "settings", "spacing", "axes"
@@ -28,6 +28,26 @@ LARGEST_FILE = 2**29  # bytes
 MOST_PIXELS = 2**25  # in all its PSFs
 MOST_ENTRIES = 1024  # in a list
 LONGEST_MESSAGE = 400
+
+# Version 1 did not say which values were estimated. A result's recipe held at least these.
+_ALWAYS_FILLED = {
+    "adaptive": (
+        "p", "iterations", "strength", "hessian_share", "intensity_power", "detail", "brightness",
+        "aspect", "gain", "read_noise", "model_error", "background", "bounded",
+    ),
+    "projection": ("k", "p"),
+}  # fmt: skip
+# The settings of the two solvers that versions 1 to 3 were written for.
+_RETIRED = (
+    "strength", "hessian_share", "intensity_power", "detail", "brightness", "sparsity",
+    "sparse_iterations", "follow", "spot_threshold",
+)  # fmt: skip
+# Their estimates of `strength` lay around this, mostly within two steps of sharpness.
+_USUAL_STRENGTH, _MOST_STEPS = 0.06, 2
+# The sparse solver usually took 30 steps, as many as the gradient steps of 12 iterations are.
+_USUAL_ITERATIONS, _USUAL_SPARSE_ITERATIONS = 12, 30
+# Spots of a single pixel need these to come out as sharp as that solver made them.
+_POINT_SIZE, _FOR_POINTS = 0.3, {"p": 0.5, "iterations": 30}
 
 
 def save_recipe(recipe: Recipe, path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -139,11 +159,13 @@ def _from_json(text: str | bytes) -> Recipe:
         )
     _check_size(content)
     if version == 1:
-        content = from_version_1(content)
-    content, notices = from_version_3(content) if version in (1, 2, 3) else (content, ())
+        content = _from_version_1(content)
+    content, notices = _from_version_3(content) if version in (1, 2, 3) else (content, ())
     return Recipe(
-        psf=None if content["psf"] is None else [_model(one) for one in listed(content["psf"])],
-        settings=tuple(_settings(entry) for entry in listed(content.get("settings", {}))),
+        psf=None
+        if content["psf"] is None
+        else [_model(entry) for entry in _as_list(content["psf"])],
+        settings=tuple(_settings(entry) for entry in _as_list(content.get("settings", {}))),
         spacing=content.get("spacing"),
         axes=content.get("axes"),
         notices=notices,
@@ -151,12 +173,14 @@ def _from_json(text: str | bytes) -> Recipe:
 
 
 def _plain(item: Any) -> dict[str, Any]:
-    """A dataclass's fields, with the model's name first and without those left open."""
+    """Return a dataclass's fields, with the model's name first and without those that are None."""
     values = {key: value for key, value in vars(item).items() if value is not None}
     if isinstance(item, Settings):
         del values["_filled"]
         if estimated := [*item.estimates, *item.geometry]:
             values["estimated"] = estimated
+    if isinstance(item, Microscope):
+        values["model"] = item.model or ANY_MICROSCOPE
     if "pixels" in values:
         values["pixels"] = _packed(values["pixels"])
     return dict(sorted(values.items(), key=lambda entry: entry[0] != "model"))
@@ -180,7 +204,7 @@ def _object(name: str, value: Any) -> dict[str, Any]:
 def _settings(entry: Any) -> Settings:
     check_keys("setting", _object("setting", entry), [*SETTING_NAMES, "estimated"])
     values = dict(entry)
-    estimated = listed(values.pop("estimated", []))
+    estimated = _as_list(values.pop("estimated", []))
     for name in estimated:
         check_choice(
             "An estimated setting", name, [n for n in SETTING_NAMES if getattr(Settings, n) is None]
@@ -198,7 +222,7 @@ def _model(entry: Any) -> PsfModel:
     check_keys("PSF key", entry, names)
     if "pixels" in names:
         entry = {**entry, "pixels": _unpacked(entry.get("pixels"))}
-    return kind(**entry)
+    return kind(**{**entry, "model": None} if entry["model"] == ANY_MICROSCOPE else entry)
 
 
 def _packed(pixels: Array) -> dict[str, Any]:
@@ -247,30 +271,9 @@ def _check_pixels(count: int) -> None:
         )
 
 
-# Version 1 did not say which values were estimated. A result's recipe held at least these.
-_ALWAYS_FILLED = {
-    "adaptive": (
-        "p", "iterations", "strength", "hessian_share", "intensity_power", "detail", "brightness",
-        "aspect", "gain", "read_noise", "model_error", "background", "bounded",
-    ),
-    "projection": ("k", "p"),
-}  # fmt: skip
-# The settings of the two solvers that versions 1 to 3 were written for.
-_RETIRED = (
-    "strength", "hessian_share", "intensity_power", "detail", "brightness", "sparsity",
-    "sparse_iterations", "follow", "spot_threshold",
-)  # fmt: skip
-# Their estimates of `strength` lay around this, mostly within two steps of sharpness.
-_USUAL_STRENGTH, _MOST_STEPS = 0.06, 2
-# The sparse solver usually took 30 steps, as many as the gradient steps of 12 iterations are.
-_USUAL_ITERATIONS, _USUAL_SPARSE_ITERATIONS = 12, 30
-# Spots of a single pixel need these to come out as sharp as that solver made them.
-_POINT_SIZE, _FOR_POINTS = 0.3, {"p": 0.5, "iterations": 30}
-
-
-def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
-    """Entries that make no sense are left as they are, for the reader to refuse."""
-    psfs, settings = (listed(content.get(key, {})) for key in ("psf", "settings"))
+def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Migrate a version-1 recipe. Entries that make no sense stay, for the reader to refuse."""
+    psfs, settings = (_as_list(content.get(key, {})) for key in ("psf", "settings"))
     return {
         **content,
         "psf": [_psf_from_version_1(entry) for entry in psfs],
@@ -278,23 +281,23 @@ def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def from_version_3(content: dict[str, Any]) -> tuple[dict[str, Any], tuple[Notice, ...]]:
+def _from_version_3(content: dict[str, Any]) -> tuple[dict[str, Any], tuple[Notice, ...]]:
     """Return the content without retired settings, and a notice for each that the user chose."""
     entries, notices = [], []
-    for entry in listed(content.get("settings", {})):
+    for entry in _as_list(content.get("settings", {})):
         if isinstance(entry, dict):
-            entry, own = _settings_from_version_3(entry)
-            notices += own
+            entry, retired = _settings_from_version_3(entry)
+            notices += retired
         entries.append(entry)
     return {**content, "settings": entries}, tuple(dict.fromkeys(notices))
 
 
-def listed(value: Any) -> list[Any]:
+def _as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
 def _psf_from_version_1(entry: Any) -> Any:
-    """A microscope's PSF was the same in every plane, and its pinhole never the file's."""
+    """Migrate a PSF. A microscope's was the same in every plane, and its pinhole never read."""
     if not isinstance(entry, dict) or entry.get("model") not in ("widefield", "confocal"):
         return entry
     return {"varies_with_depth": False, "pinhole": 1.0, **entry}
@@ -313,7 +316,7 @@ def _settings_from_version_1(entry: Any) -> Any:
 
 
 def _settings_from_version_3(entry: dict[str, Any]) -> tuple[dict[str, Any], list[Notice]]:
-    estimated = listed(entry.get("estimated", []))
+    estimated = _as_list(entry.get("estimated", []))
     chosen = {n: value for n, value in entry.items() if n not in estimated and value is not None}
     new = {name: value for name, value in entry.items() if name not in _RETIRED}
     successors = {}

@@ -7,11 +7,10 @@ from itertools import count
 from pathlib import Path
 from typing import Any, Literal
 
-from napari_epp.common import for_channel
 from napari_epp.files.output import replacing
-from napari_epp.images import GUESSED, OPTICS_NAMES, Image
+from napari_epp.images import OPTICS_NAMES
 from napari_epp.notices import Notice, gravest, verdict_of
-from napari_epp.plans import Plan, Recipe
+from napari_epp.plans import Plan
 from napari_epp.psf import (
     IMMERSIONS,
     KIND_FIELDS,
@@ -32,24 +31,33 @@ MICROSCOPES = {
 }
 ESTIMATED = "estimated from the image"
 
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+TABLE_NAME = "napari-epp.csv"
+COLUMNS = (
+    "Image", "Series", "Status", "Verdict", "Seconds", "Axes", "Pixel size (µm)", "Optics",
+    "Guessed", "Remark", "Output", "Folder",
+)  # fmt: skip
+
 
 def verdict_line(gravest: Notice | None, about: str = "") -> str:
-    """The verdict, and the finding that decides it."""
-    word = (gravest.severity if gravest else "good").capitalize() + f" ({about})" * bool(about)
+    """Return the verdict, and the finding that decides it."""
+    word = (gravest.severity if gravest else "good").capitalize() + (f" ({about})" if about else "")
     return f"{word}: {gravest.finding if gravest else 'Nothing casts doubt on this result.'}"
 
 
 def describe_psfs(models: Iterable[tuple[PsfModel, str]]) -> str:
-    """Each with its origin. Channels that differ only in colour or width are named together."""
+    """Describe PSFs with their origins, joining those that differ only in colour or width."""
     values: dict[str, list[str]] = {}
     for model, origin in (pair for pair in models if not isinstance(pair[0], NoBlur)):
-        own = values.setdefault(_phrase(model, origin), [])
+        numbers = values.setdefault(_phrase(model, origin), [])
         if isinstance(model, Microscope):
-            own += [f"{nm:.0f}" for nm in model.emission or model.excitation or ()]
+            numbers += [f"{nm:.0f}" for nm in model.emission or model.excitation or ()]
         elif isinstance(model, Gaussian):
-            own.append(" × ".join(f"{sigma:g}" for sigma in model.sigma))
+            numbers.append(" × ".join(f"{sigma:g}" for sigma in model.sigma))
     phrases = (
-        phrase.replace("{}", ", ".join(dict.fromkeys(own)), 1) for phrase, own in values.items()
+        phrase.replace("{}", ", ".join(dict.fromkeys(numbers)), 1)
+        for phrase, numbers in values.items()
     )
     return "; ".join(phrases) or "none"
 
@@ -67,15 +75,15 @@ def _model(model: PsfModel) -> str:
 
 
 def _optics(model: Microscope) -> list[Any]:
-    name, index = MICROSCOPES[model.model], model.immersion
-    media = (name for name, own in IMMERSIONS.items() if index and abs(own - index) < 0.01)
+    name, index = MICROSCOPES[model.kind], model.immersion
+    media = (name for name, usual in IMMERSIONS.items() if index and abs(usual - index) < 0.01)
     return [
         name if name.isupper() else name.lower(),
         model.na
         and f"NA {model.na:g} {next(media, f'in index {index:g}' if index else '')}".strip(),
         "emission {} nm" if model.emission else model.excitation and "excited at {} nm",
-        "pinhole" in KIND_FIELDS[model.model] and f"pinhole {model.pinhole or 1:.2g} AU",
-        model.model == "sted" and model.resolution and f"resolution {model.resolution:g} nm",
+        "pinhole" in KIND_FIELDS[model.kind] and f"pinhole {model.pinhole or 1:.2g} AU",
+        model.kind == "sted" and model.resolution and f"resolution {model.resolution:g} nm",
         model.is_skewed and f"sheared for a skew of {model.skew:g}°",
         model.sample_index and f"sample index {model.sample_index:g}",
         model.specimen_thickness and f"specimen {model.specimen_thickness:g} µm thick",
@@ -83,17 +91,14 @@ def _optics(model: Microscope) -> list[Any]:
     ]
 
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-
-
 def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
-    """With a BOM, so that spreadsheets read µ, and no text that they would run as a formula."""
+    """Write rows that a spreadsheet reads as they are: with a BOM, and no text as a formula."""
     with path.open("w", newline="", encoding="utf-8-sig", errors="backslashreplace") as file:
         csv.writer(file).writerows(map(_cell, row) for row in rows)
 
 
 def as_text(text: str) -> str:
-    """As `write_csv` writes it."""
+    """Return the text as `write_csv` writes it."""
     return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
 
 
@@ -101,15 +106,10 @@ def _cell(value: object) -> object:
     return as_text(value) if isinstance(value, str) else value
 
 
-TABLE_NAME = "napari-epp.csv"
-COLUMNS = (
-    "Image", "Series", "Status", "Verdict", "Seconds", "Axes", "Pixel size (µm)", "Optics",
-    "Guessed", "Remark", "Output", "Folder",
-)  # fmt: skip
-
-
 @dataclass(frozen=True)
 class Entry:
+    """One image of a batch, and what became of it."""
+
     source: Path
     output: Path
     status: Literal["to do", "done", "already done", "skipped", "failed"]
@@ -138,31 +138,26 @@ class Entry:
         return {column: cells.get(column, "") for column in COLUMNS}
 
 
-def facts_of(image: Image, given: Recipe, plan: Plan) -> dict[str, str]:
-    """The axes, pixel size and optics that a plan took, and which of them nothing stated."""
-    is_unnamed = "Q" in image.axes or image.origins.get("axes") == GUESSED
-    guessed, models = ["axes"] * (is_unnamed and given.axes != plan.layout.axes), []
-    for number, channel in enumerate(plan.channels):
-        model = for_channel("PSFs", plan.recipe.psf, number, len(plan.channels))
-        asked = plan.given_psf[number % len(plan.given_psf)] if plan.given_psf else None
-        is_estimate = asked is None and isinstance(model, Gaussian)
-        models.append((model, ESTIMATED * is_estimate))
-        guessed += ["PSF"] * is_estimate
-        for name, words in OPTICS_NAMES.items() if isinstance(model, Microscope) else ():
-            is_read = name == "kind" or name in KIND_FIELDS[model.model]
-            is_given = bool(given.psf) if name == "kind" else getattr(asked, name, None) is not None
-            is_stated = getattr(channel, name) and not channel.is_assumed(name)
-            guessed += [words] * (is_read and not is_given and not is_stated)
+def facts_of(plan: Plan) -> dict[str, str]:
+    """Return the table's cells for a plan: its axes, pixel size and optics, and its guesses."""
+    guessed = ["axes"] if plan.axes.source in ("assumed", "measured") else []
+    models = []
+    for channel in plan.channels:
+        is_estimate = channel.psf.source == "measured" and not channel.skipped
+        models.append((channel.model, ESTIMATED if is_estimate else ""))
+        guessed += ["PSF"] if is_estimate else []
+        assumed = [name for name, found in channel.optics.items() if found.source == "assumed"]
+        guessed += [words for name, words in OPTICS_NAMES.items() if name in assumed]
     return {
-        "Axes": f"{plan.layout.axes}, {' × '.join(map(str, plan.layout.shape))}",
-        "Pixel size (µm)": " × ".join(f"{size:.3g}" for size in plan.recipe.spacing or ()),
+        "Axes": f"{plan.axes.value}, {' × '.join(map(str, plan.layout.shape))}",
+        "Pixel size (µm)": " × ".join(f"{size:.3g}" for size in plan.image.spacing or ()),
         "Optics": describe_psfs(models),
         "Guessed": ", ".join(dict.fromkeys(guessed)),
     }
 
 
 def write_table(folder: Path, entries: Sequence[Entry]) -> None:
-    """Earlier runs' rows stay, unless their image was worked on again."""
+    """Write the batch's table. Earlier runs' rows stay, unless their image was worked on again."""
     if not entries:
         return
     path, rows = _earlier_table(folder)
@@ -180,7 +175,7 @@ def _key(row: Mapping[str, str]) -> tuple[str, ...]:
 
 
 def _earlier_table(folder: Path) -> tuple[Path, dict[tuple[str, ...], dict[str, str]]]:
-    """A table whose columns someone has changed is left alone, and a numbered one begun."""
+    """Return the table's path and rows. If its columns were changed, begin a numbered one."""
     for number in count(1):
         path = folder / (TABLE_NAME if number == 1 else TABLE_NAME.replace(".", f"_{number}."))
         if not path.exists():

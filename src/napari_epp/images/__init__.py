@@ -1,9 +1,8 @@
-"""An array with what is known of it, and lazy views of it."""
+"""An array with its metadata, and lazy views of it."""
 
 from napari_epp.images.image import (
     AXIS_NAMES,
     DESCRIPTION,
-    GIVEN,
     GUESSED,
     OPTICS_NAMES,
     TRANSMITTED,
@@ -24,6 +23,7 @@ from napari_epp.images.lazy import (
     Excerpt,
     active_client,
     check_loadable,
+    fingerprint,
     free_memory,
     load,
     memory_budget,
@@ -38,7 +38,6 @@ __all__ = [
     "AXIS_NAMES",
     "DESCRIPTION",
     "FREE_SHARE",
-    "GIVEN",
     "GUESSED",
     "OPTICS_NAMES",
     "TRANSMITTED",
@@ -55,6 +54,7 @@ __all__ = [
     "as_image",
     "check_axes",
     "check_loadable",
+    "fingerprint",
     "free_memory",
     "load",
     "memory_budget",

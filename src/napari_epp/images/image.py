@@ -34,7 +34,7 @@ _PLAUSIBLE = {
 
 @dataclass(frozen=True)
 class Assumption:
-    """The origin of a value that is no statement of the file's, and so gets a notice."""
+    """The origin of a value that a reader inferred, which the file does not state."""
 
     reason: str
 
@@ -47,7 +47,7 @@ Origin: TypeAlias = str | Assumption
 
 @dataclass(frozen=True)
 class Channel:
-    """Any part may be unknown. `origins` says where each of OPTICS_NAMES came from.
+    """One channel's name, colour and optics. `origins` says where each of the optics was read.
 
     `kind` is a model of `psf.Microscope`, TRANSMITTED, or the name of a technique without a model.
     """
@@ -65,11 +65,11 @@ class Channel:
     labels: tuple[str, ...] = field(default=(), compare=False)  # ImageJ's, for each of its planes
 
     def told(self, origin: Origin, **values: Any) -> "Channel":
-        """A copy with its gaps filled by those of `values` that make sense."""
+        """Return a copy with its unknown optics filled in from the plausible `values`."""
         new: dict[str, Any] = {
             name: value if name == "kind" else round(float(value), 4)
             for name, value in values.items()
-            if getattr(self, name) is None and _makes_sense(name, value)
+            if getattr(self, name) is None and _is_plausible(name, value)
         }
         return replace(self, **new, origins={**self.origins, **dict.fromkeys(new, origin)})
 
@@ -80,20 +80,18 @@ class Channel:
         return isinstance(self.origins.get(name), Assumption)
 
     def label(self, number: int) -> str:
-        """What messages call it."""
+        """Return the channel's name in messages."""
         return f"channel {number} ({self.name:.40})" if self.name else f"channel {number}"
 
 
-def _makes_sense(name: str, value: object) -> bool:
+def _is_plausible(name: str, value: object) -> bool:
     if name == "kind":
         return isinstance(value, str) and bool(value)
     low, high = _PLAUSIBLE[name]
     return isinstance(value, Real) and low <= value <= high  # type: ignore[operator]
 
 
-# The origins of a value that no file states.
-GIVEN = "given"
-GUESSED = "guessed"
+GUESSED = "guessed"  # the origin of axes that a file only suggests
 # The fields that describe the pixels, and so go wherever those do.
 DESCRIPTION = (
     "spacing", "channels", "position", "time_step", "restored_by", "skew", "series_name", "acquired"
@@ -111,11 +109,11 @@ AXIS_NAMES = {
 
 @dataclass(frozen=True)
 class Image:
-    """`axes` has a letter of AXIS_NAMES for each axis.
+    """Pixels and their metadata. `axes` has a letter of AXIS_NAMES for each axis.
 
     `spacing` and `position` are (y, x) or (z, y, x) in µm. `channels` has an entry for each index
-    of the axis C, or one for the whole image, or none. `origins` says where the axes, spacing,
-    position, time step and the following came from. `restored_by` names what has sharpened the
+    of the axis C, or one for the whole image, or none. `origins` says, by the name of each other
+    field, where in the file it was read. `restored_by` names what has sharpened the
     pixels already, such as "Airyscan processing". `skew` is the angle between its planes and the
     stage's travel, as in `psf.Microscope`. Only our own files state its sign.
     """
@@ -148,21 +146,20 @@ class Image:
             )
 
     def size(self, letter: str) -> int:
-        """The length of that axis, which is 1 if there is none."""
+        """Return the length of that axis, or 1 if the image has none."""
         pairs = zip(self.axes, self.data.shape, strict=True)
         return math.prod(length for axis, length in pairs if axis == letter)
 
     def channel(self, number: int) -> Channel:
-        """What is known of the channel at that index of the axis C."""
+        """Return the metadata of the channel at that index of the axis C."""
         if len(self.channels) not in (1, self.size("C")):
             return Channel()
         return self.channels[number % len(self.channels)]
 
     @property
     def has_pixel_size(self) -> bool:
-        """Many programs state 1 µm when they know nothing, which must not decide a PSF."""
-        is_doubtful = set(self.spacing or ()) == {1} and self.origins.get("spacing") != GIVEN
-        return self.spacing is not None and not is_doubtful
+        """Whether the spacing is known. Many programs write 1 µm when they do not know it."""
+        return self.spacing is not None and set(self.spacing) != {1}
 
     @property
     def channel_names(self) -> tuple[str, ...]:
@@ -190,7 +187,7 @@ def unnamed_axes(ndim: int) -> str:
 
 
 def as_image(array: Any, axes: str | None = None, channel_axis: int | None = None) -> Image:
-    """A caller's array. One that is read on demand, such as dask's or zarr's, stays that way."""
+    """Wrap a caller's array. A lazy one, such as dask's or zarr's, is not read."""
     if isinstance(array, np.ma.MaskedArray):
         array = np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
     if isinstance(array, np.ndarray) or not isinstance(getattr(array, "dtype", None), np.dtype):
@@ -229,7 +226,7 @@ class Layout:
 
     @property
     def frame_shape(self) -> Shape:
-        """As a volume, with length 1 on the axes that a frame does not have."""
+        """A frame's shape as (z, y, x), with length 1 on the axes that it does not have."""
         return tuple(self.shape[self.axes.index(a)] if a in self.space else 1 for a in "ZYX")
 
     @property
@@ -238,7 +235,7 @@ class Layout:
 
     @property
     def channels(self) -> int:
-        """How many there are, leaving out alpha."""
+        """The number of channels and colours, leaving out alpha."""
         return math.prod(self._channel_shape)
 
     @property
@@ -253,7 +250,7 @@ class Layout:
         return axis if axis >= 0 and self.shape[axis] in (2, 4) else None
 
     def alpha_indices(self, boxes: Iterable[Box]) -> Iterator[Index]:
-        """Where alpha is in each of `boxes`, for every frame."""
+        """Yield the index of the alpha plane within each of `boxes`, for every frame."""
         if (axis := self.alpha_axis) is None:
             return
         for box, frame, channel in product(boxes, range(self.frames), range(self.channels)):
@@ -261,6 +258,7 @@ class Layout:
                 yield (*index[:axis], self.shape[axis] - 1, *index[axis + 1 :])
 
     def index(self, channel: int, frame: int, box: Box = WHOLE) -> Index:
+        """Return the index into the image of a box in one frame of one channel."""
         index: list[Any] = [box["ZYX".find(letter)] for letter in self.axes]
         frame_sizes = [self.shape[axis] for axis in self._frame_axes]
         places = (
@@ -272,7 +270,7 @@ class Layout:
         return tuple(index)
 
     def locate(self, point: Shape) -> tuple[int, int]:
-        """The channel and the frame in which a pixel lies."""
+        """Return the channel and the frame in which a pixel lies."""
         channel = frame = 0
         for axis, size in zip(self._channel_axes, self._channel_shape, strict=True):
             channel = channel * size + min(point[axis], size - 1)
@@ -281,19 +279,19 @@ class Layout:
         return channel, frame
 
     def time_of(self, frame: int) -> int:
-        """Its place on the time axis, which there must be."""
+        """Return a frame's time point. The image must have a time axis."""
         return frame // self._time_stride % self.shape[self.time_axis or 0]
 
     def at_time(self, frame: int, time: int) -> int:
-        """The frame that differs from this one only in being at that time."""
+        """Return the number of the same frame at another time point."""
         return frame + (time - self.time_of(frame)) * self._time_stride
 
     def in_frame(self, spans: Sequence[slice]) -> Box:
-        """From a slice for each of the image's axes to (z, y, x)."""
+        """Return the slices along (z, y, x), given a slice for each of the image's axes."""
         return tuple(spans[self.axes.index(a)] if a in self.space else slice(0, 1) for a in "ZYX")
 
     def as_volume(self, pixels: Array) -> Array:
-        """What `index` selected, with the axes (z, y, x)."""
+        """Give the pixels that `index` selected the axes (z, y, x)."""
         return pixels.transpose(self._order)[(None,) * (3 - len(self.space))]
 
     def from_volume(self, volume: Array) -> Array:

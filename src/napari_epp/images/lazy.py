@@ -2,8 +2,8 @@
 
 import math
 import os
-import re
 import sys
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -16,27 +16,35 @@ from napari_epp.common import Array, Sliceable
 from napari_epp.errors import InputError, check_number
 from napari_epp.images.image import AXIS_NAMES, Image, Index, Layout
 
+FREE_SHARE = 0.5  # of the free memory, which a run may take
+CHECKED_WHOLE = 2**27  # bytes, up to which a fingerprint covers every pixel
+CHECKED_SIDE = 32
+
 
 class Excerpt:
+    """A part of an array, which is read when it is converted to a NumPy array."""
+
     def __init__(self, data: Sliceable, index: Index = (slice(None),)) -> None:
         self.data, self.index = data, index
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         pixels = self.data[self.index]
-        if _is_dask(pixels):  # tiles already occupy the cores, so it gets no threads of its own
+        if _is_dask(
+            pixels
+        ):  # tiles already occupy the cores, so it gets no threads of its innermost
             pixels = pixels.compute(scheduler=active_client() or "synchronous")
         pixels = np.asarray(pixels)
         native = np.uint8 if pixels.dtype == bool else pixels.dtype.newbyteorder("=")
         return pixels.astype(dtype or native, copy=False)
 
     def for_worker(self) -> Any:
-        """What to send to a cluster: pixels in memory, a dask graph, or the way to a file."""
+        """Return what to send to a cluster: pixels, a dask graph, or this reference to a file."""
         in_graph = isinstance(self.data, np.ndarray) or _is_dask(self.data)
         return self.data[self.index] if in_graph else self
 
 
 def sliceable_lazily(data: Sliceable) -> Any:
-    """`data` as a NumPy or dask array, whose slices cost nothing until they are read."""
+    """Return `data` as a NumPy or dask array, which can be sliced without reading it."""
     if isinstance(data, np.ndarray) or _is_dask(data):
         return data
     import dask.array
@@ -53,7 +61,7 @@ def _is_dask(array: object) -> bool:
 
 
 def active_client() -> Any:
-    """The current dask.distributed client, or None. It never imports that slow package."""
+    """Return the current dask.distributed client, or None, without importing that slow package."""
     if (distributed := sys.modules.get("distributed")) is None:
         return None
     try:
@@ -63,13 +71,14 @@ def active_client() -> Any:
 
 
 def reordered(data: Sliceable, layout: Layout, letters: str) -> tuple[Sliceable, Layout]:
+    """Return a view with its axes in the order of `letters`, and its layout."""
     order = sorted(range(len(layout.axes)), key=lambda axis: letters.index(layout.axes[axis]))
     view = data if order == sorted(order) else sliceable_lazily(data).transpose(order)
     return view, Layout(view.shape, "".join(layout.axes[axis] for axis in order), layout.space)
 
 
 def one_channel(image: Image, number: int) -> Image:
-    """That index of the axis C as an image without that axis."""
+    """Return one entry of the axis C, as an image without that axis."""
     if "C" not in image.axes:
         return image
     cut = _cut(image, image.axes.index("C"), number, image.axes.replace("C", "", 1))
@@ -77,7 +86,7 @@ def one_channel(image: Image, number: int) -> Image:
 
 
 def selected(image: Image, letter: str, numbers: Sequence[int] | None) -> Image:
-    """Those entries of the axis T or C. An image without the axis has the one entry 0."""
+    """Return those entries of the axis T or C. An image without the axis has only entry 0."""
     if numbers is None:
         return image
     axis = image.axes.find(letter)
@@ -102,39 +111,40 @@ def _cut(image: Image, axis: int, entries: Any, axes: str) -> Image:
     return replace(image, data=data, levels=tuple(levels), axes=axes)
 
 
-FREE_SHARE = 0.5
 OWN_GROUPS, ALL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def memory_budget(memory: str | int | None) -> int:
-    """Bytes, from a number or text such as "2GB". By default it is a share of what is free."""
+    """Return the bytes that a number or text such as "2GB" means, or a share of what is free."""
     if memory is None:
         return int(FREE_SHARE * (_free_per_worker_thread() or free_memory()))
     if not isinstance(memory, str):
         return int(check_number("memory", memory, 1, unit="of bytes"))
-    match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", memory.lower())
-    if not match or not float(match[1]):
-        raise InputError(f"memory is {memory!r}; give a size such as 500MB or 2GB.")
-    return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
+    from dask.utils import parse_bytes
+
+    with suppress(ValueError, OverflowError):
+        if (size := parse_bytes(memory)) > 1:  # it reads empty text as one byte
+            return size
+    raise InputError(f"memory is {memory!r}; give a size such as 500MB or 2GB.")
 
 
 def free_memory() -> int:
-    """What the machine has free, or less if a container or a cluster job sets a limit."""
+    """Return the machine's free bytes, or the limit of a container or cluster job if less."""
     import psutil
 
     return min(psutil.virtual_memory().available, *_job_limits(), sys.maxsize)
 
 
 def _job_limits() -> Iterator[int]:
-    """Those of this process's control group and of every group above it, in either version."""
+    """Yield the memory limits of this process's control groups (versions 1 and 2) and of Slurm."""
     groups = {"": "/", "memory": "/"}
     with suppress(OSError, ValueError):
         for line in OWN_GROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             groups |= dict.fromkeys(controllers.split(","), path)
     for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        own = PurePosixPath(groups[controller].lstrip("/"))
-        for group in (own, *own.parents):
+        innermost = PurePosixPath(groups[controller].lstrip("/"))
+        for group in (innermost, *innermost.parents):
             with suppress(OSError, ValueError):  # it is missing, or says "max"
                 yield int(Path(ALL_GROUPS, controller, group, name).read_text())
     # Slurm may enforce its limit without them, by ending the job.
@@ -168,3 +178,19 @@ def check_loadable(data: Sliceable, name: str, copies: int = 12) -> None:
 def load(data: Sliceable, name: str) -> Array:
     check_loadable(data, name)
     return np.asarray(Excerpt(data))
+
+
+def fingerprint(data: Sliceable) -> tuple[object, ...]:
+    """Return a key that changes when an array is replaced, or edited in place.
+
+    A large or unread array is judged by small squares along its diagonal, as an edit that could
+    change its estimates would be a wide one.
+    """
+    if isinstance(data, np.ndarray) and data.nbytes <= CHECKED_WHOLE:
+        parts = [data]
+    else:
+        places = np.outer((0.2, 0.5, 0.8), data.shape).astype(int).tolist()
+        sides = [1] * (len(data.shape) - 2) + [CHECKED_SIDE] * 2
+        boxes = (tuple(slice(i, i + n) for i, n in zip(at, sides, strict=False)) for at in places)
+        parts = [np.asarray(Excerpt(data, box)) for box in boxes]
+    return id(data), data.shape, *(zlib.crc32(np.ascontiguousarray(part).data) for part in parts)

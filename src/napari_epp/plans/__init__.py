@@ -1,38 +1,59 @@
-"""From an image and a recipe to a plan: its axes, optics, PSF and estimates."""
+"""From an image and the user's overrides to a plan: its axes, spacing, PSFs and settings."""
 
-from napari_epp.plans.axes import IN_DEPTH, with_depth
-from napari_epp.plans.channels import by_channel, channels_of
-from napari_epp.plans.estimating import estimate
-from napari_epp.plans.fitting import fit_psfs
-from napari_epp.plans.gaussians import estimate_gaussians
-from napari_epp.plans.lapses import ADVISED_WINDOW
-from napari_epp.plans.optics import filled_from
-from napari_epp.plans.plan import Plan, prepare
-from napari_epp.plans.psfs import psf_from_metadata, transmitted_notice, with_shown_skew
-from napari_epp.plans.recipe import Recipe
-from napari_epp.plans.sampling import sample
-from napari_epp.plans.skew import as_imaged, with_skew_of, with_stated_skew
-from napari_epp.plans.windows import TimeWindow
+from napari_epp.plans.estimating import ADVISED_WINDOW, estimate
+from napari_epp.plans.measuring import passes_through_focus, sample
+from napari_epp.plans.overrides import (
+    OPTICS_FIELDS,
+    Overrides,
+    Recipe,
+    parse_indices,
+    parse_numbers,
+    parse_optics,
+)
+from napari_epp.plans.plan import (
+    ChannelPlan,
+    Plan,
+    Source,
+    TimeWindow,
+    Value,
+    channels_of,
+    with_skew_of,
+)
+from napari_epp.plans.psf_fit import fit_psfs
+from napari_epp.plans.resolving import (
+    ASK_FOR_Z_STEP,
+    PREVIOUS,
+    draft_plan,
+    guessed_axes_notices,
+    optics_for_beads,
+    resolve,
+    with_measured_skew,
+)
 
 __all__ = [
     "ADVISED_WINDOW",
-    "IN_DEPTH",
+    "ASK_FOR_Z_STEP",
+    "OPTICS_FIELDS",
+    "PREVIOUS",
+    "ChannelPlan",
+    "Overrides",
     "Plan",
     "Recipe",
+    "Source",
     "TimeWindow",
-    "as_imaged",
-    "by_channel",
+    "Value",
     "channels_of",
+    "draft_plan",
     "estimate",
-    "estimate_gaussians",
-    "filled_from",
     "fit_psfs",
-    "prepare",
-    "psf_from_metadata",
+    "guessed_axes_notices",
+    "optics_for_beads",
+    "parse_indices",
+    "parse_numbers",
+    "parse_optics",
+    "passes_through_focus",
+    "resolve",
     "sample",
-    "transmitted_notice",
-    "with_depth",
-    "with_shown_skew",
+    "with_measured_skew",
     "with_skew_of",
-    "with_stated_skew",
 ]

@@ -1,223 +1,256 @@
-"""Match a recipe to an image: its axes, and a blur and settings for each channel."""
+"""The plan: every decision about one image, with the source of each value."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, Literal, TypeAlias
 
 import numpy as np
 
 from napari_epp.camera import Flicker
-from napari_epp.common import Array, Shape, T, for_channel
-from napari_epp.errors import InputError
-from napari_epp.images import GIVEN, Channel, Image, Layout
+from napari_epp.common import Array, Shape, Steps, T, one_if_alike
+from napari_epp.images import Box, Channel, Image, Index, Layout
 from napari_epp.methods import Levels, Method, Settings, Unchanged, method_of
-from napari_epp.notices import Notice, gravest
-from napari_epp.plans.axes import (
-    blurred_axes,
-    layout_notices,
-    layout_of,
-    planes_of,
-    settle_axes,
-    settle_depth,
-)
-from napari_epp.plans.channels import by_channel, channels_of
-from napari_epp.plans.pixel_size import settle_pixel_size
-from napari_epp.plans.psfs import is_unaided, microscopes_with, settle_psfs
-from napari_epp.plans.recipe import Recipe
-from napari_epp.plans.restored import settle_restored
-from napari_epp.plans.skew import settle_skew, unused_skew_notices, with_skew_of
-from napari_epp.psf import (
-    Blur,
-    Microscope,
-    NoBlur,
-    PsfModel,
-    Spacing,
-    Target,
-    build_blur,
-    differs_by_channel,
-)
+from napari_epp.notices import Notice
+from napari_epp.plans.overrides import Recipe
+from napari_epp.psf import FITTED, Blur, Microscope, PsfModel, Spacing, Target, build_blur
 
-MOST_CHANNELS = 1024
+FASTEST = 4  # pixels a frame: the fastest motion that a time window follows into a tile
 
-FASTEST = 4  # pixels a frame that a time window follows into a tile
+Source: TypeAlias = Literal["typed", "recipe", "file", "measured", "assumed"]
+
+
+@dataclass(frozen=True)
+class Value(Generic[T]):
+    """A value and its source. `reason` says where in the file it was, or why it was assumed."""
+
+    value: T
+    source: Source
+    reason: str = field(default="", compare=False)
+
+
+@dataclass(frozen=True)
+class ChannelPlan:
+    """How one channel is deblurred, or why it is not.
+
+    `optics` has the "kind" and the fields of a microscope PSF. In a draft, `psf` is None if it has
+    yet to be estimated, `blur` is empty, and `missing` names what must be typed before a run.
+    """
+
+    name: str
+    psf: Value[PsfModel | None]
+    settings: Value[Settings]
+    optics: Mapping[str, Value[Any]] = field(default_factory=dict)
+    skipped: str = ""  # why it is copied unchanged
+    missing: tuple[str, ...] = ()
+    blur: Blur = field(default=Blur(()), compare=False, repr=False)
+    flicker: Mapping[int, Flicker] = field(default_factory=dict, compare=False)  # by frame
+
+    @property
+    def model(self) -> PsfModel:
+        """The PSF's description, which every channel has once the plan is resolved."""
+        assert self.psf.value is not None
+        return self.psf.value
+
+    @property
+    def method(self) -> Method:
+        return Unchanged() if self.skipped else method_of(self.settings.value)
+
+    @property
+    def has_fitted_pupil(self) -> bool:
+        """Whether its aberrations were fitted to this image, as against given or left out."""
+        return any(self.optics[n].source == "measured" for n in FITTED if n in self.optics)
+
+    def with_optics(self, optics: Microscope, source: Source) -> "ChannelPlan":
+        """Return a copy with these optics, in which each field that changed has that source."""
+        before = vars(self.model)
+        changed = {n: Value(v, source) for n, v in vars(optics).items() if v != before[n]}
+        return replace(self, psf=replace(self.psf, value=optics), optics={**self.optics, **changed})
+
+    def without_flicker(self, volume: Array, frame: int, first_plane: int) -> Array:
+        """Return part of a frame, corrected for its flicker."""
+        flicker = self.flicker.get(frame)
+        return volume if flicker is None else flicker.evened(volume, first_plane)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A recipe matched to one image, with settings and a blur for each channel."""
+    """What a run will do to an image. `image` has the axes and the spacing that were decided."""
 
+    image: Image = field(compare=False, repr=False)
+    axes: Value[str]
+    pixel_size: Value[Spacing]  # (y, x) in µm
+    z_step: Value[float | None]
     layout: Layout
-    dtype: np.dtype[np.floating]
-    channels: tuple[Channel, ...]
-    given_psf: tuple[PsfModel, ...]  # as the user described it, with nothing assumed or fitted
-    recipe: Recipe  # with the axes, spacing and optics that apply
-    blurs: tuple[Blur, ...]
+    channels: tuple[ChannelPlan, ...]
     notices: tuple[str, ...]
-    restored_by: str  # as the image's metadata say
-    left_as_is: frozenset[int]  # the channels that have been restored before
-    widest_psf: float = 1.0  # that all channels allow, over the width of the PSF that is used
-    flicker: dict[tuple[int, int], Flicker] = field(default_factory=dict)  # by channel and frame
+    is_estimated: bool = False  # whether `estimate` has fitted the PSFs and measured the camera
+    widest_psf: float = 1.0  # the width that all channels allow, over that of the PSF in use
 
-    def evened(self, volume: Array, channel: int, frame: int, first_plane: int) -> Array:
-        """Part of a frame, without its flicker."""
-        flicker = self.flicker.get((channel, frame))
-        return volume if flicker is None else flicker.evened(volume, first_plane)
+    @property
+    def dtype(self) -> np.dtype[np.floating]:
+        """The type of the outputs."""
+        dtype = np.dtype(self.image.data.dtype)
+        return np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize >= 8 else np.float32)
 
-    def method(self, channel: int) -> Method:
-        model = for_channel("PSFs", self.recipe.psf, channel, self.layout.channels)
-        if isinstance(model, NoBlur) or channel in self.left_as_is:
-            return Unchanged()
-        return method_of(self.recipe.settings[channel])
+    @property
+    def recipe(self) -> Recipe:
+        """The recipe that repeats this plan. Equal PSFs are given once, unless fitted."""
+        models = tuple(channel.model for channel in self.channels)
+        is_fitted = any(channel.has_fitted_pupil for channel in self.channels)
+        return Recipe(
+            psf=models if is_fitted else one_if_alike(models),
+            settings=[channel.settings.value for channel in self.channels],
+            spacing=self.image.spacing,
+            axes=self.axes.value,
+        )
+
+    def settings(self, channel: int) -> Settings:
+        return self.channels[channel].settings.value
+
+    def kernel(self, channel: int) -> Array:
+        """Return the channel's PSF at mid depth, as a volume."""
+        return self.channels[channel].blur.middle
 
     def time_window(self, channel: int) -> int:
-        """How many time points each of that channel's frames may draw on."""
-        can_merge = self.method(channel).merges and self.layout.time_axis is not None
-        return self.recipe.settings[channel].time_window if can_merge else 1
-
-    def with_microscope(self, channel: int, optics: Microscope) -> "Plan":
-        """With these optics, and their blur, for one channel."""
-        layout = self.layout
-        ndim = 3 if len(self.blurs[channel].middle) > 1 else min(len(layout.space), 2)
-        target = Target(ndim, self.recipe.spacing, channel, layout.channels, layout.frame_shape[0])
-        blur = build_blur(optics, target)[0].flattened(layout.frame_shape)
-        return self.with_channel(channel, optics.for_target(target), blur)
-
-    def with_channel(
-        self,
-        channel: int,
-        psf: PsfModel | None = None,
-        blur: Blur | None = None,
-        settings: Settings | None = None,
-    ) -> "Plan":
-        """With what is given in the place of that channel's own."""
-
-        def changed(values: tuple[T, ...], new: T | None) -> tuple[T, ...]:
-            if new is None:
-                return values
-            each = values * (self.layout.channels // len(values))
-            return (*each[:channel], new, *each[channel + 1 :])
-
-        own = self.recipe
-        recipe = replace(own, psf=changed(own.psf, psf), settings=changed(own.settings, settings))
-        return replace(self, recipe=recipe, blurs=changed(self.blurs, blur))
+        """Return how many time points each of the channel's frames may draw on."""
+        can_merge = self.channels[channel].method.merges and self.layout.time_axis is not None
+        return self.settings(channel).time_window if can_merge else 1
 
     def levels(self, channel: int) -> Levels | None:
-        """How that channel is solved in two levels, if it is."""
+        """Return the channel's two grids, or None if it is solved on one."""
         return self._levels[channel]
 
     @cached_property
     def _levels(self) -> list[Levels | None]:
-        frame = self.layout.frame_shape
-        return [self.method(n).levels(blur.middle, frame) for n, blur in enumerate(self.blurs)]
-
-    def detail_kernel(self, channel: int) -> Array:
-        """The PSF that its tiles work with."""
-        kernel, levels = self.blurs[channel].middle, self.levels(channel)
-        return levels.core(kernel) if levels else kernel
+        return [c.method.levels(c.blur.middle, self.layout.frame_shape) for c in self.channels]
 
     def halo(self, channel: int) -> Shape:
-        """How far beyond itself a tile must see."""
-        method, settings = self.method(channel), self.recipe.settings[channel]
-        kernel = self.blurs[channel].middle
-        levels = self.levels(channel)
-        own = levels.halo if levels else method.halo(kernel, settings)
-        return self.with_travel(own, self.time_window(channel))
+        """Return how many pixels a tile must read beyond each of its sides."""
+        method, levels = self.channels[channel].method, self.levels(channel)
+        halo = levels.halo if levels else method.halo(self.kernel(channel), self.settings(channel))
+        return self.with_motion(halo, self.time_window(channel))
 
     @staticmethod
-    def with_travel(halo: Shape, time_window: int) -> Shape:
-        """Widened by how far the specimen may have come within that many time points."""
+    def with_motion(halo: Shape, time_window: int) -> Shape:
+        """Widen a halo by how far the specimen may move within that many time points."""
         travel = FASTEST * (time_window // 2)
         return halo[0], halo[1] + travel, halo[2] + travel
 
-    def with_settings(self, **changes: Any) -> "Plan":
-        return replace(self, recipe=self.recipe.with_settings(**changes))
+    def with_channel(self, number: int, **changes: Any) -> "Plan":
+        """Return a copy in which those fields of one channel's plan are changed."""
+        channels = list(self.channels)
+        channels[number] = replace(channels[number], **changes)
+        return replace(self, channels=tuple(channels))
 
-    def with_notices(self, each: Iterable[Iterable[Notice]]) -> "Plan":
-        """With more notices, from a list of them for each channel."""
-        notices = self.notices + by_channel(self.channels, each)
-        return replace(self, notices=tuple(dict.fromkeys(notices)))
+    def with_settings(self, channel: int, settings: Settings) -> "Plan":
+        source = self.channels[channel].settings.source
+        return self.with_channel(channel, settings=Value(settings, source))
+
+    def with_microscope(
+        self, channel: int, optics: Microscope, source: Source = "measured"
+    ) -> "Plan":
+        """Return a copy in which one channel has these optics, and their blur."""
+        frame = self.layout.frame_shape
+        ndim = 3 if len(self.kernel(channel)) > 1 else min(len(self.layout.space), 2)
+        blur = build_blur(optics, Target(ndim, self.image.spacing, planes=frame[0]))[0]
+        changed = self.channels[channel].with_optics(optics, source)
+        return self.with_channel(channel, **vars(changed) | {"blur": blur.flattened(frame)})
+
+    def with_notices(self, by_channel: Iterable[Iterable[Notice]]) -> "Plan":
+        """Add each channel's notices. One that does not apply to all names its channels."""
+        numbers = defaultdict(list)
+        for number, notices in enumerate(by_channel):
+            for notice in dict.fromkeys(notices):
+                numbers[notice].append(number)
+        added = []
+        for notice, affected in numbers.items():
+            if len(affected) < len(self.channels):
+                names = ", ".join(self.channels[number].name for number in affected)
+                notice = notice.replaced(finding=f"In {names}: {notice.finding}", channels=affected)
+            added.append(notice)
+        return replace(self, notices=tuple(dict.fromkeys((*self.notices, *added))))
+
+    def without_pixels(self) -> "Plan":
+        """Return a copy that is cheap to keep, and to send to workers, but cannot be run."""
+        data = _NoPixels(tuple(self.image.data.shape), np.dtype(self.image.data.dtype))
+        return replace(self, image=replace(self.image, data=data, levels=()))
 
 
-def prepare(image: Image, recipe: Recipe, optics: Mapping[str, Any] | None = None) -> Plan:
-    """Settle the axes, the pixel size and the PSF, each from what was settled before it.
+@dataclass(frozen=True)
+class _NoPixels:
+    shape: Shape
+    dtype: np.dtype[Any]
 
-    `optics` are fields of `Microscope` that stand in for the recipe's PSF, and leave the kind of
-    microscope to each channel. Pixels are read only to estimate a PSF that nothing describes.
+    def __getitem__(self, index: Any) -> Any:
+        raise LookupError("this plan no longer holds its image's pixels")
+
+
+@dataclass(frozen=True)
+class TimeWindow:
+    """Reads one box of a frame, corrected for flicker and averaged with its neighbours in time.
+
+    The neighbours lie evenly around it, with the odd one in the past. The film's ends cut them
+    short.
     """
-    image, on_axes = settle_axes(image, recipe.axes)
-    count = Layout(tuple(image.data.shape), image.axes, "X").channels
-    if count > MOST_CHANNELS:
-        raise InputError(f"The image has {count:,} channels; check which axis holds them.")
-    is_own_size = image.origins.get("spacing") != GIVEN and recipe.spacing in (None, image.spacing)
-    image, on_size = settle_pixel_size(image, recipe.spacing)
-    given, on_kinds = microscopes_with(image, optics) if optics else (recipe.psf, ())
-    image, on_depth = settle_depth(image, given)
-    models, on_psfs = settle_psfs(image, given)
-    models, on_skew = settle_skew(image, models, _checks_skew(image, recipe, given, count))
 
-    blurs, ndims, on_blurs = zip(*_build_blurs(image, models, count), strict=True)
-    has_doubt = gravest(notice for own in on_blurs for notice in own) is not None
-    if has_doubt and is_own_size and is_unaided(image, given):  # coarse pixels are then no slip
-        on_blurs = tuple([n.replaced(severity="good") for n in own] for own in on_blurs)
-    layout = layout_of(image, max(ndims))
-    settings = tuple(
-        _with_aspect(for_channel("settings", recipe.settings, n, count), image.spacing, max(ndims))
-        for n in range(count)
-    )
-    left_as_is, on_restored = settle_restored(image.restored_by, settings)
-    dtype = np.dtype(image.data.dtype)
-    on_psfs += on_skew + unused_skew_notices(image, models, blurs)
-    plan = Plan(
-        layout,
-        np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize >= 8 else np.float32),
-        tuple(channels_of(image)),
-        given,
-        Recipe(psf=models, settings=settings, spacing=image.spacing, axes=layout.axes),
-        tuple(blur.flattened(layout.frame_shape) for blur in blurs),
-        (
-            *image.notices,
-            *recipe.notices,
-            *on_axes,
-            *layout_notices(layout),
-            *on_size,
-            *on_depth,
-            *on_kinds,
-            *on_psfs,
-        ),
-        image.restored_by,
-        left_as_is,
-    )
-    return plan.with_notices(on_restored).with_notices(on_blurs)
+    plan: Plan
+    channel: int
+    frame: int
+    box: Box
+
+    @property
+    def index(self) -> Index:
+        """The index of what has to be read of the image."""
+        layout, index = self.plan.layout, self.plan.layout.index(self.channel, self.frame, self.box)
+        if (axis := layout.time_axis) is None or self._length == 1:
+            return index
+        first = layout.time_of(self.frame) - self._length // 2
+        times = slice(max(first, 0), min(first + self._length, layout.shape[axis]))
+        return (*index[:axis], times, *index[axis + 1 :])
+
+    def merged(self, pixels: Any) -> Steps[tuple[Array, Array | None]]:
+        """Average what `index` selected. Return a volume, and its effective frame counts."""
+        layout, channel, film = (
+            self.plan.layout,
+            self.plan.channels[self.channel],
+            np.asarray(pixels),
+        )
+        corner = tuple(part.start for part in self.box)
+        if self._length == 1:
+            return channel.without_flicker(layout.as_volume(film), self.frame, corner[0]), None
+        axis = sum(isinstance(part, slice) for part in self.index[: layout.time_axis])
+        now = layout.time_of(self.frame)
+        earlier = min(now, self._length // 2)
+        frames = (
+            channel.without_flicker(layout.as_volume(x), layout.at_time(self.frame, t), corner[0])
+            for t, x in enumerate(np.moveaxis(film, axis, 0), now - earlier)
+        )
+        kernel, settings = channel.blur.middle, channel.settings.value
+        return (yield from channel.method.merge(frames, earlier, corner, kernel, settings))
+
+    @property
+    def _length(self) -> int:
+        return self.plan.time_window(self.channel)
 
 
-def _checks_skew(
-    image: Image, recipe: Recipe, given: tuple[PsfModel, ...], count: int
-) -> list[bool]:
-    """For each channel. A file's skew is checked even with no fit, as it has no sign."""
-    is_files = with_skew_of(replace(image, skew=None), given).skew is None
+def channels_of(image: Image) -> list[Channel]:
+    """Return the metadata of each channel that is deblurred. Each RGB colour counts as one."""
+    if image.skew:
+        sheets = (c.told("the skew", kind="light-sheet") for c in image.channels or (Channel(),))
+        image = replace(image, channels=tuple(sheets))
+    layout = Layout(tuple(image.data.shape), image.axes, "X")
+    if len(image.channels) == layout.channels:
+        return list(image.channels)
+    axis = image.axes.find("C")
     return [
-        is_files or for_channel("settings", recipe.settings, n, count).fit_psf for n in range(count)
+        image.channel(layout.index(number, 0)[axis] if axis >= 0 else 0)  # type: ignore[arg-type]
+        for number in range(layout.channels)
     ]
 
 
-def _build_blurs(
-    image: Image, models: tuple[PsfModel, ...], count: int
-) -> list[tuple[Blur, int, tuple[Notice, ...]]]:
-    """What `build_blur` gives for each channel. A PSF that they share is built once."""
-
-    def build(channel: int) -> tuple[Blur, int, tuple[Notice, ...]]:
-        model = for_channel("PSFs", models, channel, count)
-        ndim = blurred_axes(image, model)
-        planes = planes_of(image) if ndim == 3 else 1
-        return build_blur(model, Target(ndim, image.spacing, channel, count, planes))
-
-    if len(models) == 1 and not differs_by_channel(models[0]):
-        return [build(0)] * count
-    return [build(channel) for channel in range(count)]
-
-
-def _with_aspect(settings: Settings, spacing: Spacing, ndim: int) -> Settings:
-    if spacing is None or len(spacing) < ndim:
-        return settings
-    return settings.with_geometry(aspect=[size / spacing[-1] for size in spacing[-ndim:]])
+def with_skew_of(image: Image, models: Iterable[PsfModel | None]) -> Image:
+    """Return the image with the skew that these PSFs have, if any has one."""
+    sheets = (m for m in models if isinstance(m, Microscope) and m.kind == "light-sheet")
+    return replace(image, skew=next((m.skew for m in sheets if m.skew is not None), image.skew))

@@ -35,6 +35,7 @@ from napari_epp.psf._microscope import KIND_FIELDS as KIND_FIELDS
 from napari_epp.psf._microscope import STOKES_RATIO as STOKES_RATIO
 from napari_epp.psf._microscope import USUAL_RESOLUTION as USUAL_RESOLUTION
 from napari_epp.psf._microscope import Microscope
+from napari_epp.psf._models import ANY_MICROSCOPE as ANY_MICROSCOPE
 from napari_epp.psf._models import MODELS as MODELS
 from napari_epp.psf._models import SHAPES as SHAPES
 from napari_epp.psf._models import Disk as Disk
@@ -45,7 +46,6 @@ from napari_epp.psf._models import NoBlur as NoBlur
 from napari_epp.psf._models import PsfLike as PsfLike
 from napari_epp.psf._models import PsfModel as PsfModel
 from napari_epp.psf._models import as_models as as_models
-from napari_epp.psf._models import differs_by_channel as differs_by_channel
 from napari_epp.psf._optics import check_spacing as check_spacing
 from napari_epp.psf._optics import is_sheared as is_sheared
 from napari_epp.psf._optics import stage_step as stage_step

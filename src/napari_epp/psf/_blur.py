@@ -143,7 +143,7 @@ def sampling_notice(model: PsfModel, target: Target, kernel: Array) -> Notice | 
     ]
     if not coarse:
         return None
-    finding = f"The image is undersampled for this {model.model} microscope: {'; '.join(coarse)}."
+    finding = f"The image is undersampled for this {model.kind} microscope: {'; '.join(coarse)}."
     return Notice(finding, Kind.SAMPLING, remedy=UNDERSAMPLING_REMEDY)
 
 

@@ -1,13 +1,13 @@
 """Check, normalise and measure PSF arrays, and match them to an image."""
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_epp.common import Array, Shape
-from napari_epp.errors import InputError, check_number
+from napari_epp.errors import InputError
 from napari_epp.notices import Kind, Notice
 
 Spacing: TypeAlias = tuple[float, ...] | None
@@ -23,20 +23,6 @@ class Target:
     channel: int = 0
     channels: int = 1
     planes: int = 1  # of a frame
-
-
-def store_numbers(model: Any, *single: str, several: tuple[str, ...] = ()) -> None:
-    """Check fields that may come from JSON, and store them as floats or tuples of floats."""
-    for name in (*single, *several):
-        value = getattr(model, name)
-        if value is None and getattr(type(model), name) is None:
-            continue
-        if name in single:
-            object.__setattr__(model, name, check_number(name, value))
-        else:
-            values = list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
-            values = values or [value]
-            object.__setattr__(model, name, tuple(check_number(name, v) for v in values))
 
 
 def checked(psf: ArrayLike) -> Array:

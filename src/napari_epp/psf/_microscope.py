@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import KW_ONLY, dataclass, fields, replace
-from typing import Any, Literal, TypeAlias
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
 
 from napari_epp.common import Array, for_channel
-from napari_epp.errors import InputError, check_choice, check_flag, check_number
+from napari_epp.errors import InputError, Number, validate
 from napari_epp.notices import Kind, Notice
-from napari_epp.psf._kernel import Target, normalised, store_numbers
+from napari_epp.psf._kernel import Target, normalised
 from napari_epp.psf._measured import Psf
 from napari_epp.psf._optics import (
     KINDS,
@@ -28,7 +28,6 @@ MicroscopeKind: TypeAlias = Literal[
     "widefield", "confocal", "spinning-disk", "two-photon", "light-sheet", "sted"
 ]
 IMMERSIONS = {"air": 1.0, "water": 1.333, "silicone": 1.406, "glycerol": 1.47, "oil": 1.515}
-Z_DIRECTIONS = ("deeper", "shallower")
 ABERRATIONS = ("spherical", "spherical_growth", "coma", "astigmatism")
 FITTED = ("effective_na", "dimming", *ABERRATIONS)
 _SHARED = ("na", "immersion", "emission", "sample_index", "depth", "z_direction")
@@ -42,10 +41,11 @@ KIND_FIELDS = {  # what a user may have to say of each kind
     "light-sheet": (*_SHARED, "sheet_thickness", "skew"),
     "sted": (*_SHARED, "excitation", "pinhole", "resolution"),
 }
-IMPLIED_KINDS = {"skew": "light-sheet", "resolution": "sted"}  # by the fields that only they have
+# The kinds that are implied by a field that only they have.
+IMPLIED_KINDS: dict[str, MicroscopeKind] = {"skew": "light-sheet", "resolution": "sted"}
 USUAL_SHEET = 3.0  # µm
 USUAL_RESOLUTION = 60.0  # nm; on the fine side for STED, as a PSF that is too narrow does no harm
-LARGEST_ABERRATION = 10.0  # radians
+_ABERRATION = Number(-10, 10, unit="of radians", count=(1, 2))
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,8 @@ class Microscope:
     Parameters
     ----------
     model : {"widefield", "confocal", "spinning-disk", "two-photon", "light-sheet", "sted"}
-        The kind of microscope.
+        The kind of microscope. A skew implies a light sheet, and a resolution STED. If neither
+        this nor the image says, it is confocal with a pinhole, and otherwise widefield.
     na : float, optional
         The objective's numerical aperture; in a light sheet, the detecting one's.
     immersion : float, optional
@@ -106,51 +107,47 @@ class Microscope:
     3
     """
 
-    model: MicroscopeKind = "widefield"
+    model: MicroscopeKind | None = None
     _: KW_ONLY
-    na: float | None = None
-    immersion: float | None = None
-    emission: Any = None  # kept as a tuple, like `excitation`
-    excitation: Any = None
-    pinhole: float | None = None
-    pinhole_spacing: float = 5.0
-    sheet_thickness: float | None = None
-    skew: float | None = None
-    resolution: float | None = None
-    specimen_thickness: float = 0.0
-    sample_index: float | None = None
-    depth: float = 0.0
+    na: Annotated[float | None, Number()] = None
+    immersion: Annotated[float | None, Number()] = None
+    emission: Annotated[Any, Number(count=(1, 1024))] = None  # kept as a tuple, like `excitation`
+    excitation: Annotated[Any, Number(count=(1, 1024))] = None
+    pinhole: Annotated[float | None, Number(0, 50, above=True, unit="of Airy units")] = None
+    pinhole_spacing: Annotated[float, Number(1.5, 50, unit="of pinhole diameters")] = 5.0
+    sheet_thickness: Annotated[float | None, Number(0.1, 1000, unit="of µm")] = None
+    skew: Annotated[float | None, Number()] = None
+    resolution: Annotated[float | None, Number(10, 2000, unit="of nanometres, such as 70")] = None
+    specimen_thickness: Annotated[float, Number(0, 1000, unit="of µm")] = 0.0
+    sample_index: Annotated[float | None, Number()] = None
+    depth: Annotated[float, Number(0, 1000, unit="of µm")] = 0.0
     z_direction: Literal["deeper", "shallower"] | None = None
     varies_with_depth: bool = True
-    effective_na: float | None = None
-    dimming: float | None = None
-    spherical: tuple[float, ...] | None = None
-    spherical_growth: tuple[float, ...] | None = None
-    coma: tuple[float, ...] | None = None
-    astigmatism: tuple[float, ...] | None = None
-    width_scale: float | None = None
-    registered_at: float | None = None
+    effective_na: Annotated[float | None, Number(0.01, 2)] = None
+    dimming: Annotated[float | None, Number(-2, 20)] = None
+    spherical: Annotated[tuple[float, ...] | None, _ABERRATION] = None
+    spherical_growth: Annotated[tuple[float, ...] | None, _ABERRATION] = None
+    coma: Annotated[tuple[float, ...] | None, _ABERRATION] = None
+    astigmatism: Annotated[tuple[float, ...] | None, _ABERRATION] = None
+    width_scale: Annotated[float | None, Number(0.1, 2)] = None
+    registered_at: Annotated[float | None, Number()] = None
 
     def __post_init__(self) -> None:
-        check_choice("model", self.model, KINDS)
-        if self.z_direction is not None:
-            check_choice("z_direction", self.z_direction, Z_DIRECTIONS)
-        varies = check_flag("varies_with_depth", self.varies_with_depth)
-        object.__setattr__(self, "varies_with_depth", varies)
-        several = ("emission", "excitation", *ABERRATIONS)
-        others = ("model", "z_direction", "varies_with_depth", *several)
-        store_numbers(
-            self, *(f.name for f in fields(self) if f.name not in others), several=several
-        )
+        validate(self)
         for name in ABERRATIONS:
             if (values := getattr(self, name)) is not None:
-                if len(values) > 2:
-                    raise InputError(f"{name} has {len(values)} values; give one or two.")
-                for value in values:
-                    check_number(
-                        name, value, -LARGEST_ABERRATION, LARGEST_ABERRATION, unit="of radians"
-                    )
                 object.__setattr__(self, name, (*values, 0.0)[:2])
+
+    @property
+    def implied_kind(self) -> MicroscopeKind | None:
+        """The kind that was given, or else the only one that has a field that was given."""
+        implied = (kind for name, kind in IMPLIED_KINDS.items() if getattr(self, name))
+        return self.model or next(implied, None)
+
+    @property
+    def kind(self) -> MicroscopeKind:
+        """The kind that is modelled: the implied one, or else the likeliest."""
+        return self.implied_kind or ("confocal" if self.pinhole else "widefield")
 
     @property
     def is_fitted(self) -> bool:
@@ -164,7 +161,7 @@ class Microscope:
         return any(getattr(self, name) is not None for name in FITTED)
 
     def nominal(self) -> "Microscope":
-        """These optics without their fitted values.
+        """Return these optics without their fitted values.
 
         Returns
         -------
@@ -175,11 +172,11 @@ class Microscope:
         >>> Microscope(na=1.4, dimming=0.8).nominal() == Microscope(na=1.4)
         True
         """
-        gaps: dict[str, Any] = dict.fromkeys((*FITTED, "width_scale", "registered_at"))
-        return replace(self, **gaps)
+        cleared: dict[str, Any] = dict.fromkeys((*FITTED, "width_scale", "registered_at"))
+        return replace(self, **cleared)
 
     def array(self, spacing: Sequence[float]) -> Array:
-        """The PSF at `depth`, integrated over each pixel.
+        """Return the PSF at `depth`, integrated over each pixel.
 
         Parameters
         ----------
@@ -199,7 +196,7 @@ class Microscope:
         return self.build(Target(len(steps), steps)).array
 
     def nyquist(self) -> tuple[float, float]:
-        """The coarsest sampling that records all that the optics pass.
+        """Return the coarsest sampling that records all that the optics pass.
 
         Returns
         -------
@@ -215,17 +212,17 @@ class Microscope:
         return 0.5 / axial, 0.5 / lateral
 
     def of_kind(self, kind: Any) -> "Microscope":
-        """The same objective in that kind of microscope. A fit does not hold for another kind."""
-        if kind == self.model:
-            return self
-        gaps: dict[str, Any] = dict.fromkeys(IMPLIED_KINDS)
-        return replace(self.nominal(), model=kind, **gaps)
+        """Return the same objective in that kind of microscope, without another kind's fit."""
+        if self.model in (kind, None):
+            return replace(self, model=kind)
+        cleared: dict[str, Any] = dict.fromkeys(IMPLIED_KINDS)
+        return replace(self.nominal(), model=kind, **cleared)
 
     @property
     def objective(self) -> tuple[object, ...]:
         """A key that is equal for channels whose light passes one pupil."""
         sample = self.sample_index or self._immersion, self.depth, self.varies_with_depth
-        return self.model, self.na, self._immersion, self.skew or 0, self.z_direction, *sample
+        return self.kind, self.na, self._immersion, self.skew or 0, self.z_direction, *sample
 
     def with_pupil_of(self, other: "Microscope") -> "Microscope":
         """Return these optics with the pupil that was fitted to another channel.
@@ -242,7 +239,7 @@ class Microscope:
     def wavelength(self) -> float:
         """The first channel's wavelength in nm, at which the aberrations are given in radians."""
         instrument = self.nominal().instrument()
-        return 1000 * (instrument.excitation if self.model == "two-photon" else instrument.emission)
+        return 1000 * (instrument.excitation if self.kind == "two-photon" else instrument.emission)
 
     def _at_wavelength(self, nanometres: float) -> "Microscope":
         """Return the same pupil in light of another wavelength."""
@@ -253,7 +250,7 @@ class Microscope:
         return replace(self, emission=emission, excitation=excitation).with_pupil_of(self)
 
     def of_channel(self, channel: int) -> "Microscope":
-        """These optics with only that channel's wavelengths."""
+        """Return these optics with only that channel's wavelengths."""
         emission, excitation = (
             values[channel : channel + 1] or None if values and len(values) > 1 else values
             for values in (self.emission, self.excitation)
@@ -261,9 +258,9 @@ class Microscope:
         return replace(self, emission=emission, excitation=excitation)
 
     def for_target(self, target: Target) -> "Microscope":
-        """The same, but the wavelengths that this kind uses must suit the number of channels."""
+        """Return `of_channel`, after checking that there is one wavelength or one per channel."""
         for name in ("emission", "excitation"):
-            if (values := getattr(self, name)) and name in KIND_FIELDS[self.model]:
+            if (values := getattr(self, name)) and name in KIND_FIELDS[self.kind]:
                 for_channel(f"{name} wavelengths", values, target.channel, target.channels)
         return self.of_channel(target.channel)
 
@@ -273,15 +270,15 @@ class Microscope:
 
     @property
     def is_skewed(self) -> bool:
-        return self.model == "light-sheet" and bool(stage_step(self.skew)[1])
+        return self.kind == "light-sheet" and bool(stage_step(self.skew)[1])
 
     @property
     def lacks_resolution(self) -> bool:
-        return self.model == "sted" and self.resolution is None
+        return self.kind == "sted" and self.resolution is None
 
     @property
     def _goes_deeper(self) -> bool:
-        """A skewed stack's stage moves along the coverslip."""
+        """Whether planes lie at different depths. A skewed stack moves along the coverslip."""
         return self.varies_with_depth and not self.is_skewed
 
     @property
@@ -289,27 +286,27 @@ class Microscope:
         return self._goes_deeper and (self.is_mismatched or any(self.spherical_growth or ()))
 
     def build(self, target: Target) -> Psf:
-        """The PSF in the middle of the stack, and what had to be assumed."""
+        """Return the PSF in the middle of the stack, with a notice for each assumed value."""
         kernel = self.at_plane(target, (target.planes - 1) / 2)
         guesses = {
             f"The immersion is not known, and was taken as {self.usual_immersion} from the NA.": (
                 self.immersion is None
             ),
             f"The light sheet's thickness is not known, and was taken as {USUAL_SHEET:g} µm.": (
-                self.model == "light-sheet" and self.sheet_thickness is None
+                self.kind == "light-sheet" and self.sheet_thickness is None
             ),
             "The two-photon excitation is not known, and was taken as 175% of the emission.": (
-                self.model == "two-photon" and self.excitation is None
+                self.kind == "two-photon" and self.excitation is None
             ),
         }
         notices = (Notice(text, Kind.OPTICS) for text, applies in guesses.items() if applies)
-        return Psf(kernel, (*notices, *self._unused(target)))
+        return Psf(kernel, (*notices, *self._unused_notices(target)))
 
-    def _unused(self, target: Target) -> Iterator[Notice]:
-        """What was given, but has no effect."""
+    def _unused_notices(self, target: Target) -> Iterator[Notice]:
+        """Yield a notice for each given value that has no effect."""
         for name, kind in IMPLIED_KINDS.items():
-            if getattr(self, name) and self.model != kind:
-                finding = f"The {name} was not used, as the microscope is {self.model}."
+            if getattr(self, name) and self.kind != kind:
+                finding = f"The {name} was not used, as the microscope is {self.kind}."
                 yield Notice(finding, Kind.OPTICS, "check", f"Choose the kind {kind}.")
         instrument = self.for_target(target).instrument()
         if isinstance(instrument, Sted) and self.resolution and not instrument.saturation:
@@ -327,15 +324,10 @@ class Microscope:
         middle = (target.planes - 1) / 2 * steps[0]
         offset = plane * steps[0] - middle
         instrument = self.for_target(target).instrument(offset, middle)
-        thickness = check_number(
-            "specimen_thickness", self.specimen_thickness, 0, 1000, unit="of µm"
-        )
-        scale = check_number(
-            "width_scale", 1 if self.width_scale is None else self.width_scale, 0.1, 2
-        )
+        thickness, scale = self.specimen_thickness, self.width_scale or 1
         steps = tuple(step / scale for step in steps)
         z = instrument.planes(steps)
-        if len(steps) == 2 and self.model == "widefield" and thickness:
+        if len(steps) == 2 and self.kind == "widefield" and thickness:
             # The specimen is taken to go on above and below the plane much as it is within it.
             count = math.ceil(2 * thickness / instrument.pupil.axial_width(instrument.emission))
             z = np.linspace(-thickness / 2, thickness / 2, min(count, 256) | 1)
@@ -354,30 +346,24 @@ class Microscope:
         return normalised(sensor.record(pattern))
 
     def instrument(self, offset: float = 0.0, half_stack: float = 0.0) -> Widefield:
-        """The checked optics of the first channel, `offset` µm along z from the stack's middle."""
-        needs_no_emission = self.model == "two-photon" and self.excitation is not None
+        """Return the first channel's optical model, `offset` µm along z from the stack's middle."""
+        needs_no_emission = self.kind == "two-photon" and self.excitation is not None
         wavelengths = self.emission or (self.excitation if needs_no_emission else None)
         if self.na is None or wavelengths is None:
             needed = {"the NA": self.na, "the emission wavelength": wavelengths}
             missing = " and ".join(name for name, value in needed.items() if value is None)
             raise InputError(f"A microscope PSF needs what the metadata lack; set {missing}.")
         emission = check_wavelength("emission", wavelengths[0])
-        excitation = emission * (TWO_PHOTON_RATIO if self.model == "two-photon" else STOKES_RATIO)
-        if self.excitation and "excitation" in KIND_FIELDS[self.model]:
+        excitation = emission * (TWO_PHOTON_RATIO if self.kind == "two-photon" else STOKES_RATIO)
+        if self.excitation and "excitation" in KIND_FIELDS[self.kind]:
             excitation = check_wavelength("excitation", self.excitation[0])
-        pinhole = 1.0 if self.pinhole is None else self.pinhole
-        check_number("pinhole", pinhole, 0, 50, above=True, unit="of Airy units")
-        check_number("pinhole_spacing", self.pinhole_spacing, 1.5, 50, unit="of pinhole diameters")
-        sheet = USUAL_SHEET if self.sheet_thickness is None else self.sheet_thickness
-        check_number("sheet_thickness", sheet, 0.1, 1000, unit="of µm")
-        resolution = USUAL_RESOLUTION if self.resolution is None else self.resolution
-        check_number("resolution", resolution, 10, 2000, unit="of nanometres, such as 70")
+        sheet, resolution = self.sheet_thickness or USUAL_SHEET, self.resolution or USUAL_RESOLUTION
         skew = check_skew(self.skew or 0)
-        wavelength = excitation if self.model == "two-photon" else emission
-        pupil = self._pupil(self.na, wavelength, offset * self._goes_deeper, half_stack)
-        radius = pinhole * 0.61 * emission / self.na
+        wavelength = excitation if self.kind == "two-photon" else emission
+        pupil = self._pupil(self.na, wavelength, offset, half_stack)
+        radius = (self.pinhole or 1.0) * 0.61 * emission / self.na
         pitch = 2 * radius * self.pinhole_spacing
-        return KINDS[self.model](
+        return KINDS[self.kind](
             pupil, emission, excitation, radius, pitch, sheet, skew, resolution / 1000
         )
 
@@ -385,12 +371,12 @@ class Microscope:
         immersion = self._immersion
         sample = immersion if self.sample_index is None else self.sample_index
         check_objective(na, immersion, sample)
-        if self.effective_na is not None:
-            na = min(check_number("effective_na", self.effective_na, 0.01, 2), na)
+        na = min(self.effective_na or na, na)
         # Refraction moves the focus by this much for each µm that the stage moves.
         travel = sample / immersion
-        depth = check_number("depth", self.depth, 0, 1000, unit="of µm")
-        depth = max(depth, half_stack * travel * self._goes_deeper)
+        if not self._goes_deeper:
+            offset = half_stack = 0.0
+        depth = max(self.depth, half_stack * travel)
         is_reversed = self.z_direction == "shallower"
         depth = max(depth + (-offset if is_reversed else offset) * travel, 0)
         spherical, growth, coma, astigmatism = (
@@ -398,8 +384,7 @@ class Microscope:
             for pair in (self.spherical, self.spherical_growth, self.coma, self.astigmatism)
         )
         aberrations = tuple(spherical + growth * offset), tuple(coma), tuple(astigmatism)
-        dimming = check_number("dimming", self.dimming or 0, -2, 20)
-        return Pupil(na, immersion, sample, depth, is_reversed, dimming, *aberrations)
+        return Pupil(na, immersion, sample, depth, is_reversed, self.dimming or 0.0, *aberrations)
 
     @property
     def usual_immersion(self) -> str:

@@ -2,46 +2,46 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_epp.common import Array
-from napari_epp.errors import check_flag, check_sizes
+from napari_epp.errors import SIZES, Number, validate
 from napari_epp.notices import Kind, Notice
 from napari_epp.psf import _shapes
-from napari_epp.psf._kernel import Spacing, Target, checked, normalised, store_numbers
-from napari_epp.psf._measured import Psf, array_notices, measured, resampled
+from napari_epp.psf._kernel import Spacing, Target, checked, normalised
+from napari_epp.psf._measured import Psf, array_notices, bead_count, measured, resampled
 from napari_epp.psf._microscope import Microscope
 from napari_epp.psf._optics import KINDS
 
 
 @dataclass(frozen=True)
 class Gaussian:
-    """σ in pixels: one for y and x, or (y, x), or (z, y, x)."""
+    """σ in pixels: entry for y and x, or (y, x), or (z, y, x)."""
 
-    sigma: tuple[float, ...] = (2.0,)
+    sigma: Annotated[tuple[float, ...], Number(count=(1, 3))] = (2.0,)
     model: Literal["gaussian"] = "gaussian"
 
     def __post_init__(self) -> None:
-        store_numbers(self, several=("sigma",))
+        validate(self)
         _shapes.check_sigmas(self.sigma)
 
     def build(self, target: Target) -> Psf:
         sigma = self.sigma * 2 if len(self.sigma) == 1 else self.sigma
         is_flattened = len(sigma) == 3 and target.ndim == 2 and sigma[0] > 0
         notice = Notice("The PSF is 3D and the image 2D, so its σ along z was not used.", Kind.PSF)
-        return Psf(_shapes.gaussian(sigma[-target.ndim :]), (notice,) * is_flattened)
+        return Psf(_shapes.gaussian(sigma[-target.ndim :]), (notice,) if is_flattened else ())
 
 
 @dataclass(frozen=True)
 class Disk:
-    radius: float = 3.0
+    radius: Annotated[float, Number()] = 3.0
     model: Literal["disk"] = "disk"
 
     def __post_init__(self) -> None:
-        store_numbers(self, "radius")
+        validate(self)
 
     def __str__(self) -> str:
         return f"disk, radius {self.radius:g} px"
@@ -52,12 +52,12 @@ class Disk:
 
 @dataclass(frozen=True)
 class Motion:
-    length: float = 9.0
-    angle: float = 0.0
+    length: Annotated[float, Number()] = 9.0
+    angle: Annotated[float, Number()] = 0.0
     model: Literal["motion"] = "motion"
 
     def __post_init__(self) -> None:
-        store_numbers(self, "length", "angle")
+        validate(self)
 
     def __str__(self) -> str:
         return f"motion, {self.length:g} px at {self.angle:g}°"
@@ -91,40 +91,46 @@ class Exact(_Pixels):
 
 @dataclass(frozen=True, eq=False)
 class Measured(_Pixels):
-    """Pixels of their own size, in µm. With `clean`, they are a raw picture of a bead."""
+    """A measured PSF, with its pixel size in µm. With `clean`, it is a raw image of a bead."""
 
-    spacing: Spacing = None
+    spacing: Annotated[Spacing, SIZES] = None
     clean: bool = True
     model: Literal["measured"] = "measured"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "clean", check_flag("clean", self.clean))
-        if self.spacing is not None:
-            object.__setattr__(self, "spacing", check_sizes("The PSF's spacing", self.spacing))
+        validate(self)
 
     def build(self, target: Target) -> Psf:
         if self.clean:
-            return measured(self.pixels, spacing=self.spacing, target_spacing=target.spacing)
+            psf = measured(self.pixels, spacing=self.spacing, target_spacing=target.spacing)
+            if (count := bead_count(self.pixels)) <= 1:
+                return psf
+            finding = f"The PSF image holds {count} beads, and a PSF is the image of entry."
+            remedy = "Average them: with Distil the beads in the PSF widget, or with --beads."
+            return Psf(psf.array, (*psf.notices, Notice(finding, Kind.PSF, "check", remedy)))
         psf = resampled(normalised(self.pixels), self.spacing, target.spacing)
         return Psf(psf.array, array_notices(self.pixels) + psf.notices)
 
 
 @dataclass(frozen=True)
 class NoBlur:
-    """For a channel that is passed through as it is, such as transmitted light."""
+    """The PSF of a channel that is copied unchanged, such as transmitted light."""
 
     model: Literal["none"] = "none"
 
     def build(self, target: Target) -> Psf:
-        return Psf(np.ones((1,) * min(target.ndim, 2)))  # with one axis, each row would be a block
+        return Psf(
+            np.ones((1,) * min(target.ndim, 2))
+        )  # with entry axis, each row would be a block
 
 
 PsfModel: TypeAlias = NoBlur | Gaussian | Disk | Motion | Microscope | Exact | Measured
 PsfLike: TypeAlias = ArrayLike | PsfModel | Sequence[Array | Psf | PsfModel]
 SHAPES: dict[str, Any] = {"gaussian": Gaussian, "disk": Disk, "motion": Motion}  # sized in pixels
+ANY_MICROSCOPE = "microscope"  # in a recipe, the model of optics that leave the kind to the image
 MODELS: dict[str, type[PsfModel]] = {
     **SHAPES,
-    **dict.fromkeys(KINDS, Microscope),
+    **dict.fromkeys((*KINDS, ANY_MICROSCOPE), Microscope),
     "array": Exact,
     "measured": Measured,
     "none": NoBlur,
@@ -132,15 +138,11 @@ MODELS: dict[str, type[PsfModel]] = {
 
 
 def as_models(psf: Any) -> tuple[PsfModel, ...]:
-    """A caller's PSF, or list of one for each channel, as descriptions."""
+    """Convert a caller's PSF, or a list with one for each channel, to descriptions."""
     is_list = isinstance(psf, list | tuple) and all(
-        isinstance(one, np.ndarray | Psf | PsfModel) for one in psf
+        isinstance(entry, np.ndarray | Psf | PsfModel) for entry in psf
     )
     return tuple(
-        one if isinstance(one, PsfModel) else Exact(checked(one))
-        for one in (psf if is_list else [psf])
+        entry if isinstance(entry, PsfModel) else Exact(checked(entry))
+        for entry in (psf if is_list else [psf])
     )
-
-
-def differs_by_channel(model: PsfModel) -> bool:
-    return isinstance(model, Microscope) and model != model.of_channel(0)

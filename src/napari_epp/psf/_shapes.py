@@ -144,7 +144,12 @@ def widefield(
     (31, 31)
     """
     return Microscope(
-        na=na, emission=emission, immersion=immersion, sample_index=sample_index, depth=depth
+        "widefield",
+        na=na,
+        emission=emission,
+        immersion=immersion,
+        sample_index=sample_index,
+        depth=depth,
     ).array(spacing)
 
 

@@ -1,39 +1,174 @@
-"""The unit of work: one tile of one frame of one channel."""
+"""Solve blocks. A block is the unit of work: one tile of one frame of one channel.
+
+A widefield stack is solved on two grids. The coarse one gives each frame's out-of-focus light, its
+haze, which all of the frame's blocks share.
+"""
 
 import math
+import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_epp.camera import Fault
-from napari_epp.common import Array, Sliceable, Steps, within
-from napari_epp.images import Excerpt, Index, Layout
-from napari_epp.methods import REPEATS, Haze, Observed, Report, solve_volume, uncertainty_of
+from napari_epp.camera import Fault, unseen_regions
+from napari_epp.common import Array, Shape, Sliceable, Steps, share, within
+from napari_epp.images import Box, Excerpt, Index, Layout
+from napari_epp.methods import (
+    REPEATS,
+    Haze,
+    Levels,
+    Observed,
+    Report,
+    Settings,
+    margin,
+    solve_volume,
+    uncertainty_of,
+)
 from napari_epp.plans import Plan, TimeWindow
-from napari_epp.runs.borders import border_report
-from napari_epp.runs.coarse import HAZE_SHARE, Hazes, Place, haze_size
+from napari_epp.psf import haze as haze_share
 from napari_epp.runs.schedule import Tasks
 from napari_epp.runs.store import Store
 from napari_epp.runs.tiles import Tiling, with_halo
 
+Place = tuple[int, int, Box]  # a channel, a frame of it, and a box in that
+HAZE_SHARE = 0.1  # of the budget, for the coarse grids that wait for their tiles
+SLAB = 2**21  # pixels that are binned at once
+
 COARSE_SHARE = 0.17  # of a run's time
 MERGING_SHARE = 0.35  # of a solve's
+
+LEAST_HAZE = 0.6  # of the PSF's flux; with less, what lies outside hardly reaches in
+PATCH = 6  # pixels on a side, whose mean neither noise nor a spot can make bright
+BRIGHT = 2.0  # times the background's noise, from which a patch counts
+
+
+def haze_size(plan: Plan, channel: int) -> int:
+    """Return the bytes of one frame's coarse grid."""
+    return 4 * math.prod(_haze_shape(plan, channel)) if plan.levels(channel) else 0
+
+
+class CoarseGrids:
+    """The coarse grids of some frames, solved as far as they are needed."""
+
+    def __init__(self, plan: Plan, tiling: Tiling, budget: int) -> None:
+        self.plan, self.tiling, self.room = plan.without_pixels(), tiling, HAZE_SHARE * budget
+        self._frames: dict[tuple[int, int], Array] = {}
+        self._done: set[_Job] = set()
+
+    def solve(self, data: Sliceable, places: Sequence[Place]) -> Steps[None]:
+        """Solve what `at` needs for those places, and forget all other frames."""
+        plan, places = self.plan, [place for place in places if self.plan.levels(place[0])]
+        frames = {place[:2] for place in places}
+        on_disk = sum(haze_size(plan, channel) for channel, _ in frames) > self.room
+        self._frames = {frame: self._frames[frame] for frame in frames & self._frames.keys()}
+        for frame in frames - self._frames.keys():
+            self._frames[frame] = _empty(_haze_shape(plan, frame[0]), on_disk)
+        self._done = {job for job in self._done if job[:2] in frames}
+        jobs = sorted({job for place in places for job in self._jobs(*place)} - self._done)
+        work = _Work(plan, self.tiling, jobs)
+
+        def excerpt(number: int) -> Excerpt:
+            job = jobs[number]
+            return Excerpt(data, plan.layout.index(job.channel, job.frame, work.boxes(job)[0]))
+
+        def collect(number: int, solved: Array) -> None:
+            job = jobs[number]
+            self._frames[job[:2]][:, *self.tiling.coarse[job.channel].box(job.tile)] = solved
+            self._done.add(job)
+
+        if jobs:
+            tasks = Tasks("Clearing the haze", range(len(jobs)), excerpt, work, collect)
+            yield from tasks.run(min(grid.parallel for grid in self.tiling.coarse.values()))
+
+    def at(self, channel: int, frame: int, box: Box) -> Haze | None:
+        """Return the out-of-focus light in that box, or None for a channel with one grid."""
+        levels = self.plan.levels(channel)
+        return Haze.cut(levels, self._frames[channel, frame], box) if levels else None
+
+    def _jobs(self, channel: int, frame: int, box: Box) -> list["_Job"]:
+        tiles = self.tiling.coarse[channel].touching(_levels(self.plan, channel).coarse_box(box))
+        return [_Job(channel, frame, tile) for tile in tiles]
+
+
+class _Job(NamedTuple):
+    channel: int
+    frame: int
+    tile: int
+
+
+@dataclass(frozen=True)
+class _Work:
+    plan: Plan
+    tiling: Tiling
+    jobs: list[_Job]
+
+    def boxes(self, job: _Job) -> tuple[Box, Box]:
+        """Return the box that the job reads, and where its core lies once that is binned."""
+        grid, factor = self.tiling.coarse[job.channel], _levels(self.plan, job.channel).factor
+        (planes, *outer), inner = with_halo(grid.box(job.tile), grid.halo, grid.frame)
+        return (planes, *(slice(factor * s.start, factor * s.stop) for s in outer)), inner
+
+    def __call__(self, number: int, pixels: Any) -> Steps[Array]:
+        plan, job = self.plan, self.jobs[number]
+        (planes, _, _), inner = self.boxes(job)
+        binned = self._binned(job, plan.layout.as_volume(np.asarray(pixels)), planes.start)
+        kernels, settings = plan.channels[job.channel].blur.kernels, plan.settings(job.channel)
+        levels, found = _levels(plan, job.channel), []
+        for done, kernel in enumerate(kernels):
+            steps = plan.channels[job.channel].method.haze(binned, kernel, settings, levels)
+            found.append((yield from share(steps, done, len(kernels)))[inner])
+        return np.array(found)
+
+    def _binned(self, job: _Job, volume: Array, first_plane: int) -> Array:
+        """Bin a volume, with NaN where it was not imaged or where any pixel saturated."""
+        levels, is_unseen = _levels(self.plan, job.channel), unseen_regions(volume)
+        saturation = self.plan.settings(job.channel).saturation
+        binned, step = np.empty(levels.coarse_shape(volume.shape)), -(-SLAB // volume[0].size)
+        for z in range(0, len(volume), step):
+            planes = slice(z, z + step)
+            slab = self.plan.channels[job.channel].without_flicker(
+                volume[planes], job.frame, first_plane + z
+            )
+            binned[planes] = levels.binned(np.where(is_unseen[planes], np.nan, slab))
+            if saturation is not None:
+                binned[planes][levels.binned(volume[planes] >= np.float64(saturation)) > 0] = np.nan
+        return binned
+
+
+def _levels(plan: Plan, channel: int) -> Levels:
+    levels = plan.levels(channel)
+    assert levels is not None
+    return levels
+
+
+def _haze_shape(plan: Plan, channel: int) -> Shape:
+    levels = _levels(plan, channel)
+    return len(plan.channels[channel].blur.kernels), *levels.coarse_shape(plan.layout.frame_shape)
+
+
+def _empty(shape: Shape, on_disk: bool) -> Array:
+    if not on_disk:
+        return np.empty(shape, np.float32)
+    with tempfile.TemporaryFile() as file:  # the map keeps it for as long as it is needed
+        return np.memmap(file, np.float32, "w+", shape=shape)
 
 
 @dataclass(frozen=True)
 class Blocks:
     """All of a run's blocks, by number. It holds no pixels, so it is cheap to send to workers.
 
-    With a `store`, each block writes its own chunks there.
+    Their cores cover `box`, and their halos reach into the rest of the image. With a `store`, each
+    block writes its own chunks there.
     """
 
     plan: Plan
     tiling: Tiling
     names: tuple[str, ...]  # of the outputs to make
+    box: Box  # a slice with start and stop for each of the image's axes
     store: Store | None = None
 
     def run(
@@ -41,85 +176,85 @@ class Blocks:
         data: Sliceable,
         numbers: Sequence[int],
         collect: Callable[[int, tuple[Report, dict[str, Array]]], None],
-        budget: int,
+        grids: CoarseGrids,
     ) -> Steps[None]:
-        """Solve those blocks, with as many frames at a time as there is room for the haze of."""
-        hazes = Hazes(self.plan, self.tiling, budget)
+        """Solve those blocks, taking as many frames at a time as `grids` has room for."""
         first = COARSE_SHARE if self.tiling.coarse else 0.0
 
         def haze_of(number: int) -> tuple[Haze | None]:
-            return (hazes.at(*self._seen(number)),)
+            return (grids.at(*self._place_with_halo(number)),)
 
         def run_wave(wave: Sequence[int]) -> Steps[None]:
             if self.tiling.coarse:
-                yield from within(hazes.solve(data, list(map(self._seen, wave))), 0, first)
+                yield from within(
+                    grids.solve(data, list(map(self._place_with_halo, wave))), 0, first
+                )
             excerpt = partial(self.excerpt, data)
             tasks = Tasks("Deblurring", wave, excerpt, self.solve, collect, haze_of)
             yield from within(tasks.run(self.tiling.parallel), first, 1)
 
         done = 0
-        for wave in self._waves(numbers, HAZE_SHARE * budget):
+        for wave in self._waves(numbers, grids.room):
             yield from within(
                 run_wave(wave), done / len(numbers), (done + len(wave)) / len(numbers)
             )
             done += len(wave)
 
     def summed(self, reports: Mapping[int, Report]) -> tuple[Report, tuple[str, ...]]:
-        """The blocks' reports as one, and all of the run's notices."""
+        """Return the sum of the blocks' reports, and all of the run's notices."""
         each = [Report()] * self.plan.layout.channels
         for number in sorted(reports):
-            each[self._place(number)[0]] += reports[number]
+            each[self.place(number)[0]] += reports[number]
         whole = sum(each, Report())
-        notices = self.plan.with_notices(own.doubts for own in each).notices
+        notices = self.plan.with_notices(report.doubts for report in each).notices
         return whole, notices + self.tiling.notices + whole.notices
 
     def _waves(self, numbers: Sequence[int], room: float) -> list[list[int]]:
         waves: list[list[int]] = []
         size = np.inf
-        for (channel, _), own in groupby(numbers, lambda number: self._place(number)[:2]):
+        for (channel, _), frame in groupby(numbers, lambda number: self.place(number)[:2]):
             if (size := size + haze_size(self.plan, channel)) > room:
                 waves, size = [*waves, []], haze_size(self.plan, channel)
-            waves[-1] += own
+            waves[-1] += frame
         return waves
 
-    @property
+    @cached_property
     def layout(self) -> Layout:
-        """Of the outputs."""
-        return self.plan.layout
+        """The layout of the outputs."""
+        return replace(self.plan.layout, shape=tuple(side.stop - side.start for side in self.box))
 
-    @property
+    @cached_property
     def cores(self) -> Tiling:
-        """How they cover a frame of the outputs."""
-        return self.tiling
-
-    def covered(self, data: Sliceable) -> Sliceable:
-        """What the outputs cover of the image."""
-        return data
+        """How the blocks cover a frame of the outputs."""
+        frame = self.layout.frame_shape
+        return replace(self.tiling, frame=frame, core=tuple(map(min, self.tiling.core, frame)))
 
     def __len__(self) -> int:
         return math.prod(self._counts)
 
     def index(self, number: int) -> Index:
-        """Where the block's result belongs."""
+        """Return where the block's result belongs in the outputs."""
         frame, channel, tile = map(int, np.unravel_index(number, self._counts))
         return self.layout.index(channel, frame, self.cores.box(tile))
 
     def excerpt(self, data: Sliceable, number: int) -> Excerpt:
-        return Excerpt(data, TimeWindow(self.plan, *self._seen(number)).index)
+        return Excerpt(data, TimeWindow(self.plan, *self._place_with_halo(number)).index)
 
     def solve(
         self, number: int, pixels: Any, haze: Haze | None = None
     ) -> Steps[tuple[Report, dict[str, Array]]]:
         """Deblur what `excerpt` selected. The outputs are returned unless they were stored."""
-        layout, (channel, frame, core) = self.plan.layout, self._place(number)
+        layout, (channel, frame, core) = self.plan.layout, self.place(number)
         outer, inner = with_halo(core, self.tiling.halo, self.tiling.frame)
         first_share = 1 / (1 + REPEATS) if "uncertainty" in self.names else 1
-        merged_at = MERGING_SHARE * first_share * (self.plan.time_window(channel) > 1)
+        merged_at = MERGING_SHARE * first_share if self.plan.time_window(channel) > 1 else 0
         merging = TimeWindow(self.plan, channel, frame, outer).merged(pixels)
         volume, exposures = yield from within(merging, 0, merged_at)
-        blur = self.plan.blurs[channel].from_plane(outer[0].start)
-        settings = self.plan.recipe.settings[channel]
-        problem = self.plan.method(channel), Observed(volume, haze, exposures), blur, settings
+        blur = self.plan.channels[channel].blur.from_plane(outer[0].start)
+        method, settings = self.plan.channels[channel].method, self.plan.settings(channel)
+        if (share_seen := volume.size / math.prod(self.tiling.frame)) < 1:
+            settings = method.for_crop(settings, share_seen)
+        problem = method, Observed(volume, haze, exposures), blur, settings
         solution = yield from within(solve_volume(*problem), merged_at, first_share)
 
         def cut(x: Array) -> Array:
@@ -133,18 +268,18 @@ class Blocks:
             repeats = uncertainty_of(solution, *problem, seed=number)
             outputs["uncertainty"] = cut((yield from within(repeats, first_share, 1)))
         faults = np.zeros(0) if solution.faults is None else solution.faults[inner]
-        own_share = outputs["restored"].size / volume.size / (layout.frames * layout.channels)
+        block_share = outputs["restored"].size / volume.size / (layout.frames * layout.channels)
         report = replace(
             solution.report,
-            k=solution.report.k * own_share,
+            k=solution.report.k * block_share,
             missing=int(np.count_nonzero(faults == Fault.MISSING)),
             saturated=int(np.count_nonzero(faults == Fault.SATURATED)),
             hot=int(np.count_nonzero(faults == Fault.HOT)),
         )
         if exposures is not None:
-            own = exposures[inner]
-            report += Report(merged=own.size, exposures=float(own.sum(dtype=float)))
-        report += border_report(volume, settings, blur.middle, outer, self.tiling.frame)
+            counts = exposures[inner]
+            report += Report(merged=counts.size, exposures=float(counts.sum(dtype=float)))
+        report += _border_report(volume, settings, blur.middle, outer, self.tiling.frame)
         outputs = {name: outputs[name] for name in self.names}
         if self.store is None:
             return report, outputs
@@ -157,11 +292,41 @@ class Blocks:
     def _counts(self) -> tuple[int, int, int]:
         return self.layout.frames, self.layout.channels, math.prod(self.cores.counts)
 
-    def _seen(self, number: int) -> Place:
-        """Its place with the halo."""
-        channel, frame, core = self._place(number)
+    def _place_with_halo(self, number: int) -> Place:
+        channel, frame, core = self.place(number)
         return channel, frame, with_halo(core, self.tiling.halo, self.tiling.frame)[0]
 
-    def _place(self, number: int) -> Place:
-        frame, channel, tile = map(int, np.unravel_index(number, self._counts))
-        return channel, frame, self.tiling.box(tile)
+    def place(self, number: int) -> Place:
+        """Return the block's channel, frame and core within the whole image."""
+        whole, spans = self.plan.layout, []
+        for index, side in zip(self.index(number), self.box, strict=True):
+            first, end = (index, index + 1) if isinstance(index, int) else (index.start, index.stop)
+            spans.append(slice(side.start + first, side.start + end))
+        return *whole.locate(tuple(span.start for span in spans)), whole.in_frame(spans)
+
+
+def _border_report(
+    tile: Array, settings: Settings, kernel: Array, box: Box, frame: Shape
+) -> Report:
+    """Report whether the sides of a widefield stack cut through something bright."""
+    if settings.background is None or settings.read_noise is None:
+        return Report()
+    if len(kernel) == 1 or haze_share(kernel) < LEAST_HAZE or min(tile.shape[1:]) < PATCH:
+        return Report()
+    rows, columns = (np.arange(n // PATCH) * n // (n // PATCH) for n in tile.shape[1:])
+    sums = np.add.reduceat(np.add.reduceat(tile, rows, 1, dtype=float), columns, 2)
+    areas = np.outer(np.diff(rows, append=tile.shape[1]), np.diff(columns, append=tile.shape[2]))
+    least = settings.background + BRIGHT * settings.read_noise
+    signal = np.nan_to_num(sums / areas - least, posinf=0).max(axis=0).clip(0)
+    sides = [0.0]
+    for lines, part, length in zip((signal, signal.T), box[1:], frame[1:], strict=True):
+        if part.start == 0:
+            sides.append(lines[0].max())
+        if part.stop == length:
+            sides.append(lines[-1].max())
+    inside = (max(1 - 2 * r / n, 0) for r, n in zip(margin(kernel)[1:], frame[1:], strict=True))
+    return Report(
+        brightest=float(signal.max()),
+        brightest_at_border=float(max(sides)),
+        near_border=1 - math.prod(inside),
+    )

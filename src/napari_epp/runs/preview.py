@@ -1,34 +1,25 @@
 """Deblur the part of an image that is in view: roughly at once, then as a full run would."""
 
-import math
 import threading
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import product
-from typing import Any
 
 import numpy as np
 
 from napari_epp.analysis import wiener
-from napari_epp.common import Array, Progress, Shape, Sliceable, Steps, for_channel, share, within
-from napari_epp.images import Box, Excerpt, Image, Index, Layout, memory_budget
-from napari_epp.methods import Observed, Unchanged, solve_volume
-from napari_epp.plans import Plan, Recipe, TimeWindow, estimate, prepare
-from napari_epp.psf import Blur, PsfModel
+from napari_epp.common import Array, Progress, Shape, Steps, share
+from napari_epp.images import Box, Excerpt, Image, fingerprint, memory_budget
+from napari_epp.plans import Overrides, Plan, draft_plan, estimate, resolve
 from napari_epp.runs import tiles
-from napari_epp.runs.coarse import Hazes
+from napari_epp.runs.blocks import Blocks, CoarseGrids
+from napari_epp.runs.running import run
 
-# The longest side that is shown of a plane and of a volume, and the context around it (z, y, x).
+# The longest side that is shown of a plane and of a volume, and the halo around it (z, y, x).
 PLANE_SIDE, VOLUME_SIDE = 1024, 192
-PLANE_CONTEXT: Shape = (0, 40, 40)
-VOLUME_CONTEXT: Shape = (14, 24, 24)
-ROUGH_CONTEXT = (5, 8, 8)
+PLANE_HALO: Shape = (0, 40, 40)
+VOLUME_HALO: Shape = (14, 24, 24)
+ROUGH_HALO = (5, 8, 8)
 ROUGH_SHARPNESS = -3.0  # so thin a slab is mostly border, whose errors a sharper filter would show
-CHECKED_WHOLE = 2**27  # bytes
-CHECKED_SIDE = 32
-
-Solver = Callable[[Plan, int, Observed, Blur], Steps[Array]]
 
 
 @dataclass(frozen=True)
@@ -37,75 +28,68 @@ class PreviewPatch:
 
     pixels: Array
     corner: Shape
-    notices: tuple[str, ...]
-    psf: tuple[PsfModel, ...]  # as used, with any fit
+    plan: Plan
     is_rough: bool = False  # whether a full run would differ
 
 
 class Previewer:
-    """Previews of one image. `view` has a slice, with start and stop, for each of its axes.
+    """Previews one image, with the plans that `make_plan` gives.
 
     It keeps the estimates, finished or not, for as long as only the view and the sharpness change.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, make_plan: Callable[[Image, Overrides], Plan] = resolve) -> None:
+        self._make_plan = make_plan
         self._lock = threading.Lock()  # a cancelled preview may still be in its last step
         self._made_for: tuple[object, ...] = ()
         self._plan: Plan
         self._estimating: Steps[Plan] | None = None
-        self._hazes: Hazes | None = None
+        self._grids: CoarseGrids | None = None
 
-    def rough(self, image: Image, recipe: Recipe, view: Box) -> Steps[PreviewPatch]:
-        """For a volume, a Wiener filter with the nominal PSF, which needs no estimates.
+    def steps(
+        self, image: Image, overrides: Overrides, view: Box, *, rough: bool = False
+    ) -> Steps[PreviewPatch]:
+        """Deblur the middle of `view`, which has a slice with start and stop for each axis.
 
-        A plane is quick enough to get its final picture at once.
+        With `rough`, a volume gets a Wiener filter, which needs no estimates. A plane is quick
+        enough to get its final picture at once.
         """
         yield Progress(0, "Previewing")
         with self._lock:
-            self._start_over_if_changed(image, recipe)
-        if self._plan.layout.frame_shape[0] > 1:
-            plan = _with_sharpness(self._plan, recipe).with_settings(time_window=1)
-            patch = yield from _restore_view(image, plan, view, _filtered, ROUGH_CONTEXT)
-            return replace(patch, is_rough=True)
-        return (yield from self._solve(image, (yield from self._estimated(recipe)), view))
-
-    def steps(self, image: Image, recipe: Recipe, view: Box) -> Steps[PreviewPatch]:
-        yield Progress(0, "Previewing")
-        with self._lock:
-            self._start_over_if_changed(image, recipe)
-        return (yield from self._solve(image, (yield from self._estimated(recipe)), view))
-
-    def _estimated(self, recipe: Recipe) -> Steps[Plan]:
-        while (progress := self._estimate_further()) is not None:
+            self._start_over_if_changed(image, overrides)
+        layout = self._plan.layout
+        rough = rough and layout.frame_shape[0] > 1
+        while not rough and (progress := self._estimate_further()) is not None:
             yield progress
-        return _with_sharpness(self._plan, recipe)
+        plan = self._plan
+        wanted = draft_plan(plan.image, replace(overrides, axes=plan.image.axes))
+        for number in range(layout.channels):
+            settings = replace(plan.settings(number), sharpness=wanted.settings(number).sharpness)
+            plan = plan.with_settings(number, settings)
 
-    def _solve(self, image: Image, plan: Plan, view: Box) -> Steps[PreviewPatch]:
-        frame = plan.layout.frame_shape
-        side, context = (
-            (VOLUME_SIDE, VOLUME_CONTEXT) if frame[0] > 1 else (PLANE_SIDE, PLANE_CONTEXT)
-        )
-        if max(frame) <= side and not plan.method(0).tiles:
-            context = frame
-        hazes, self._hazes = self._hazes, None  # a cancelled preview may still be writing to them
-        if not any(map(plan.levels, channels := range(plan.layout.channels))):
-            return (yield from _restore_view(image, plan, view, _solved, context))
-        if hazes is None or hazes.plan.recipe != plan.recipe:
-            hazes = Hazes(plan, tiles.cut(plan, budget := memory_budget(None)), budget)
-        halos = [levels.halo for levels in map(plan.levels, channels) if levels]
-        context = tuple(np.max([context, *halos], axis=0).tolist())
-        patch = yield from _restore_view(image, plan, view, _solved, context, hazes)
-        self._hazes = hazes
-        return patch
+        shown = replace(layout, shape=tuple(side.stop - side.start for side in view))
+        is_plane = layout.frame_shape[0] == 1 and shown.frames * shown.channels <= 3
+        box = tuple(_middle(side, PLANE_SIDE if is_plane else VOLUME_SIDE) for side in view)
+        pixels = yield from _filtered(plan, box) if rough else self._solved(plan, box)
+        return PreviewPatch(pixels, tuple(side.start for side in box), plan, rough)
 
-    def _start_over_if_changed(self, image: Image, recipe: Recipe) -> None:
-        neutral = recipe.with_settings(sharpness=0)
-        wanted = fingerprint(image.data), image.axes, image.spacing, image.channels, neutral
+    def _solved(self, plan: Plan, box: Box) -> Steps[Array]:
+        grids, self._grids = self._grids, None  # a cancelled preview may still be writing to them
+        if grids is None or grids.plan != plan:
+            grids = CoarseGrids(plan, _tiling(plan, budget := memory_budget(None)), budget)
+        result = yield from run(plan, box, outputs=("restored",), grids=grids)
+        self._grids = grids
+        return np.asarray(result.restored)
+
+    def _start_over_if_changed(self, image: Image, overrides: Overrides) -> None:
+        recipe = overrides.recipe.with_settings(sharpness=0)
+        overrides = replace(overrides.with_settings(sharpness=0), recipe=recipe)
+        wanted = fingerprint(image.data), image.axes, image.spacing, image.channels, overrides
         if wanted != self._made_for:
-            plan = prepare(image, neutral)
+            plan = self._make_plan(image, overrides)
             tiles.check_fits(plan, memory_budget(None))
-            self._hazes = None
-            self._made_for, self._plan, self._estimating = wanted, plan, estimate(plan, image.data)
+            self._grids = None
+            self._made_for, self._plan, self._estimating = wanted, plan, estimate(plan)
 
     def _estimate_further(self) -> Progress | None:
         with self._lock:
@@ -119,83 +103,39 @@ class Previewer:
                 raise
 
 
-def fingerprint(data: Sliceable) -> tuple[object, ...]:
-    """What changes when an array is replaced, or edited in place.
-
-    A large or unread array is judged by small squares along its diagonal, as an edit that could
-    change its estimates would be a wide one.
-    """
-    if isinstance(data, np.ndarray) and data.nbytes <= CHECKED_WHOLE:
-        parts = [data]
-    else:
-        places = np.outer((0.2, 0.5, 0.8), data.shape).astype(int).tolist()
-        sides = [1] * (len(data.shape) - 2) + [CHECKED_SIDE] * 2
-        boxes = (tuple(slice(i, i + n) for i, n in zip(at, sides, strict=False)) for at in places)
-        parts = [np.asarray(Excerpt(data, box)) for box in boxes]
-    return id(data), data.shape, *(zlib.crc32(np.ascontiguousarray(part).data) for part in parts)
+def _tiling(plan: Plan, budget: int) -> tiles.Tiling:
+    """Return one tile for any view, with a narrower halo than a run's, which is quicker."""
+    frame, numbers = plan.layout.frame_shape, range(plan.layout.channels)
+    side, halo = (VOLUME_SIDE, VOLUME_HALO) if frame[0] > 1 else (PLANE_SIDE, PLANE_HALO)
+    if max(frame) <= side and not plan.channels[0].method.tiles:
+        halo = frame
+    two_grid_halos = [levels.halo for levels in map(plan.levels, numbers) if levels]
+    halo = tuple(np.max([halo, *two_grid_halos], axis=0).tolist())
+    halo = plan.with_motion(halo, max(map(plan.time_window, numbers)))
+    coarse = tiles.cut(plan, budget).coarse if two_grid_halos else {}
+    return tiles.Tiling(frame, frame, halo, coarse=coarse)
 
 
-def _with_sharpness(plan: Plan, recipe: Recipe) -> Plan:
-    count = plan.layout.channels
-    settings = tuple(
-        replace(own, sharpness=for_channel("settings", recipe.settings, channel, count).sharpness)
-        for channel, own in enumerate(plan.recipe.settings)
-    )
-    return replace(plan, recipe=replace(plan.recipe, settings=settings))
-
-
-def _restore_view(
-    image: Image, plan: Plan, view: Box, solver: Solver, context: Shape, hazes: Hazes | None = None
-) -> Steps[PreviewPatch]:
-    layout = plan.layout
-    is_plane = layout.frame_shape[0] == 1 and len(list(_frames_in(layout, view))) <= 3
-    view = tuple(_middle(part, PLANE_SIDE if is_plane else VOLUME_SIDE) for part in view)
-    context = plan.with_travel(context, max(map(plan.time_window, range(layout.channels))))
-    outer, inner = tiles.with_halo(layout.in_frame(view), context, layout.frame_shape)
-    pixels = np.asarray(Excerpt(image.data, view)).astype(plan.dtype)
-    frames = list(_frames_in(layout, view))
-    if hazes is not None:
-        yield from within(hazes.solve(image.data, [(c, f, outer) for c, f, _ in frames]), 0, 0)
-    for done, (channel, frame, place) in enumerate(frames):
-        if isinstance(plan.method(channel), Unchanged):
+def _filtered(plan: Plan, box: Box) -> Steps[Array]:
+    """Apply a Wiener filter, with the PSF cut to what the box can see of it."""
+    layout, data, frame_shape = plan.layout, plan.image.data, plan.layout.frame_shape
+    blocks = Blocks(plan, tiles.Tiling(frame_shape, frame_shape, ROUGH_HALO), (), box)
+    pixels = np.asarray(Excerpt(data, box)).astype(plan.dtype)
+    for number in range(len(blocks)):
+        channel, frame, core = blocks.place(number)
+        if plan.channels[channel].skipped:
             continue
-        reading = TimeWindow(plan, channel, frame, outer).read(image.data)
-        volume, exposures = yield from within(reading, done / len(frames), done / len(frames))
-        blur = plan.blurs[channel].from_plane(outer[0].start)
-        haze = hazes.at(channel, frame, outer) if hazes else None
-        steps = solver(plan, channel, Observed(volume, haze, exposures), blur)
-        pixels[place] = layout.from_volume((yield from share(steps, done, len(frames)))[inner])
-    return PreviewPatch(pixels, tuple(part.start for part in view), plan.notices, plan.recipe.psf)
-
-
-def _frames_in(layout: Layout, view: Box) -> Iterator[tuple[int, int, Index]]:
-    """The channel and number of each frame that `view` touches, and its place within the view."""
-    spans: Iterator[Any] = (
-        [slice(None)] if letter in layout.space else range(part.stop - part.start)
-        for letter, part in zip(layout.axes, view, strict=True)
-    )
-    for place in product(*spans):
-        pairs = zip(view, place, strict=True)
-        point = tuple(part.start + (i if isinstance(i, int) else 0) for part, i in pairs)
-        if (alpha := layout.alpha_axis) is None or point[alpha] < layout.shape[alpha] - 1:
-            yield *layout.locate(point), place
+        outer, inner = tiles.with_halo(core, ROUGH_HALO, frame_shape)
+        volume = layout.as_volume(np.asarray(Excerpt(data, layout.index(channel, frame, outer))))
+        kernel = plan.channels[channel].blur.at(outer[0].start + len(volume) / 2)
+        sides = zip(kernel.shape, ROUGH_HALO, strict=True)
+        kernel = kernel[tuple(slice(max(n // 2 - 2 * r, 0), n // 2 + 2 * r + 1) for n, r in sides)]
+        sharpness = plan.settings(channel).sharpness + ROUGH_SHARPNESS
+        steps = share(wiener(volume, kernel / kernel.sum(), sharpness), number, len(blocks))
+        pixels[blocks.index(number)] = layout.from_volume((yield from steps)[inner])
+    return pixels
 
 
 def _middle(part: slice, most: int) -> slice:
     start = part.start + max(part.stop - part.start - most, 0) // 2
     return slice(start, min(start + most, part.stop))
-
-
-def _solved(plan: Plan, channel: int, observed: Observed, blur: Blur) -> Steps[Array]:
-    method, part = plan.method(channel), observed.image.size / math.prod(plan.layout.frame_shape)
-    settings = method.for_crop(plan.recipe.settings[channel], part)
-    return (yield from solve_volume(method, observed, blur, settings)).restored
-
-
-def _filtered(plan: Plan, channel: int, observed: Observed, blur: Blur) -> Steps[Array]:
-    """The PSF is cut to what the crop can see of it, which keeps the grid small."""
-    kernel = blur.at(len(observed.image) / 2)
-    reaches = zip(kernel.shape, ROUGH_CONTEXT, strict=True)
-    kernel = kernel[tuple(slice(max(n // 2 - 2 * r, 0), n // 2 + 2 * r + 1) for n, r in reaches)]
-    sharpness = plan.recipe.settings[channel].sharpness + ROUGH_SHARPNESS
-    return wiener(observed.image, kernel / kernel.sum(), sharpness)

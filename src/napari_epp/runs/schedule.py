@@ -20,7 +20,7 @@ WORKER_SECONDS = 20.0  # for which a cluster may be without workers
 
 @dataclass(frozen=True)
 class Tasks(Generic[T]):
-    """`work(number, excerpt(number))` runs anywhere, and `collect` gets its result here."""
+    """Numbered tasks. `work(number, excerpt(number))` runs anywhere; `collect` gets its result."""
 
     stage: str
     numbers: Sequence[int]
@@ -100,7 +100,7 @@ class Tasks(Generic[T]):
 
 
 def _has_workers(client: Any) -> bool:
-    """A cluster that starts its own, perhaps through a queue, is waited for."""
+    """Return whether the cluster has workers, or starts its own, perhaps through a queue."""
     starts_some = any(getattr(client.cluster, name, None) for name in ("plan", "_adaptive"))
     return starts_some or bool(client.nthreads())
 

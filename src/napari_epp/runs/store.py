@@ -1,30 +1,41 @@
-"""Results on disk: a zarr array for each output, and a mark for each finished block."""
+"""Results on disk: a zarr array for each output, a mark for each finished block, and pyramids."""
 
+import asyncio
 import json
 import math
 import os
 import secrets
 import shutil
+import tempfile
+import weakref
 import zlib
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from functools import cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_epp.common import Array, Shape, counted
+from napari_epp.common import Array, Progress, Shape, Sliceable, Steps, counted, share
 from napari_epp.errors import InputError
-from napari_epp.images import Index, Layout, readable_size
+from napari_epp.images import Excerpt, Image, Index, Layout, readable_size, sliceable_lazily
 from napari_epp.methods import Report
-from napari_epp.runs.chunks import blocks_of, create_array, folder_store
+from napari_epp.numerics import allowed_threads
+from napari_epp.runs.schedule import Tasks
 
 OUTPUTS = ("restored", "smooth", "correction")
+
+CHUNK_SIDE = 512
+
+COARSEST_SIDE = 2048
+LARGEST_SHOWN_WHOLE = 4096
+MOST_PLANES = 8  # in a block of a coarser level
 
 
 @dataclass(frozen=True)
 class Store:
-    """Level 0 of the output NAME is the array `folder/NAME/0`, with a file for each block.
+    """A run's folder. Each output is a zarr array, `folder/NAME/0`, with a file for each block.
 
     `dtypes` names the outputs to keep. Work is only resumed under the same `fingerprint`, and only
     the `run` that began last may write: a cluster finishes the tiles of a cancelled one.
@@ -36,7 +47,7 @@ class Store:
     run: str = field(default_factory=lambda: secrets.token_hex(8), repr=False)
 
     def earlier_core(self) -> Shape | None:
-        """The tiles of an interrupted run with the same fingerprint."""
+        """Return the tile size of an interrupted run with the same fingerprint, if there is one."""
         run = read_note(self.folder / "run.json")
         return tuple(run["core"]) if run.get("fingerprint") == self.fingerprint else None
 
@@ -68,7 +79,7 @@ class Store:
         write_note(self.folder / "run.json", note)
 
     def check_complete(self, blocks: int | None = None) -> None:
-        """Whether that many blocks are there, or else all that were marked as done."""
+        """Raise InputError unless that many blocks, or else all marked as done, are on the disk."""
         expected = len(list(self.folder.glob("done/*.json"))) if blocks is None else blocks
         if lost := expected - len(self._finished(thorough=False)):
             raise InputError(
@@ -77,12 +88,12 @@ class Store:
             )
 
     def _finished(self, thorough: bool) -> dict[int, Report]:
-        """The blocks whose chunks still have their size, and if `thorough` their checksum."""
+        """Return the reports of blocks whose chunks have their size, and if `thorough` checksum."""
         reports = {}
         for path in (self.folder / "done").glob("*.json"):
             if (mark := read_note(path)) and all(
-                _seal(self.folder / chunk, thorough) == seal[: 1 + thorough]
-                for chunk, seal in mark["chunks"].items()
+                _checksum(self.folder / chunk, thorough) == checksum[: 1 + thorough]
+                for chunk, checksum in mark["chunks"].items()
             ):
                 reports[int(path.stem)] = Report(**mark["report"])
         return dict(sorted(reports.items()))
@@ -105,7 +116,7 @@ class Store:
         }
 
     def write(self, index: Index, outputs: dict[str, Array]) -> tuple[int, int]:
-        """Write the outputs that are kept. Count what an integer type clipped, and its lost NaN."""
+        """Write a block's outputs. Return how many pixels an integer type clipped, and its NaNs."""
         if read_note(self.folder / "run.json").get("run") != self.run:
             raise InputError(
                 f"{self.folder.parent} is gone, or serves another run. On a cluster, write to a "
@@ -126,20 +137,20 @@ class Store:
     def mark_done(self, number: int, index: Index, report: Report) -> None:
         """Record the block at `index`, once its chunks are safely on the disk."""
         corner = [part.start if isinstance(part, slice) else part for part in index]
-        seals = {}
+        checksums = {}
         for name, array in self.arrays.items():
             place = tuple(
                 start // side for start, side in zip(corner, blocks_of(array), strict=True)
             )
             chunk = f"{name}/0/{array.metadata.encode_chunk_key(place)}"
             flush(self.folder / chunk)
-            seals[chunk] = _seal(self.folder / chunk, thorough=True)
-        mark = {"report": asdict(report), "chunks": seals}
+            checksums[chunk] = _checksum(self.folder / chunk, thorough=True)
+        mark = {"report": asdict(report), "chunks": checksums}
         write_note(self.folder / "done" / f"{number}.json", mark)
 
 
-def _seal(chunk: Path, thorough: bool) -> list[int]:
-    """It is empty for a chunk of zeros, which zarr does not store."""
+def _checksum(chunk: Path, thorough: bool) -> list[int]:
+    """Return a chunk's size, and if `thorough` its CRC; [] for zeros, which zarr leaves out."""
     try:
         return [chunk.stat().st_size, *([zlib.crc32(chunk.read_bytes())] if thorough else [])]
     except FileNotFoundError:
@@ -147,7 +158,7 @@ def _seal(chunk: Path, thorough: bool) -> list[int]:
 
 
 def files_in(path: Path) -> list[Path]:
-    """That file if it exists, or all files under that folder."""
+    """Return that file if it exists, or all files under that folder."""
     found = sorted(path.rglob("*")) if path.is_dir() else [path]
     return [file for file in found if file.is_file()]
 
@@ -164,8 +175,176 @@ def write_note(path: Path, content: dict[str, Any]) -> None:
 
 
 def read_note(path: Path) -> dict[str, Any]:
-    """A note's content, which is empty if it is missing or was cut short."""
+    """Return a small JSON file's content, which is empty if it is missing or was cut short."""
     try:
         return dict(json.loads(path.read_text(encoding="utf-8")))
     except (FileNotFoundError, NotADirectoryError, ValueError):
         return {}
+
+
+class LazyOutputs:
+    """Hands out a store's outputs as dask arrays. A temporary store goes when the last one does."""
+
+    def __init__(
+        self, names: tuple[str, ...], dtype: np.dtype[Any], folder: Path | None = None
+    ) -> None:
+        if folder is None:
+            folder = Path(tempfile.mkdtemp(prefix="napari-epp-"))
+            weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        elif folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise InputError(f"{folder} is in use; give a new or empty folder as the store.")
+        self.store = Store(folder.absolute(), dict.fromkeys(names, dtype))
+
+    def wrap(self, array: Any) -> Any:
+        import dask.array
+
+        meta = np.empty((0,) * array.ndim, array.dtype)
+        return dask.array.from_array(array, array.chunks, name=False, meta=meta, getitem=self._read)
+
+    def _read(self, array: Any, index: Any) -> Any:
+        """Read a chunk. As a bound method in dask's graph, it keeps the store alive."""
+        return array[index]
+
+
+def create_array(path: Path, shape: Shape, block: Shape, dtype: np.dtype[Any], axes: str) -> Any:
+    """Create a zarr array with a shard for each block, of chunks that are one plane thick."""
+    import zarr
+
+    sides = [
+        _side(length, part) if letter in "YX" else (1, part)
+        for letter, length, part in zip(axes, shape, block, strict=True)
+    ]
+    chunks, shards = zip(*sides, strict=True)
+    return zarr.create_array(
+        folder_store(path),
+        shape=shape,
+        chunks=chunks,
+        shards=None if shards == chunks else shards,
+        dtype=dtype,
+        dimension_names=list(axes.replace("S", "C").lower()),
+        overwrite=True,
+    )
+
+
+def _side(length: int, part: int) -> tuple[int, int]:
+    """Return a chunk's and a shard's side. Chunks fill a shard, which may overhang the array."""
+    fewest = -(-part // CHUNK_SIDE)
+    if part >= length:
+        return -(-part // fewest), -(-part // fewest) * fewest
+    counts: Sequence[int] = (*range(fewest, 4 * fewest), *range(fewest - 1, 0, -1))
+    return next(part // count for count in counts if part % count == 0), part
+
+
+def blocks_of(array: Any) -> Shape:
+    """Return the shape of the part of a zarr array that one file holds."""
+    return tuple(array.shards or array.chunks)
+
+
+def folder_store(path: Path) -> Any:
+    """Return a zarr store that suits Windows, where a path may have only 260 characters."""
+    return _short_names_store()(path)
+
+
+@cache
+def _short_names_store() -> Any:
+    """Define the store's class on first use, as importing zarr is slow."""
+    from zarr.storage import LocalStore
+
+    class ShortNames(LocalStore):
+        """zarr's own store writes each file under a name that is 41 characters longer."""
+
+        async def set(self, key: str, value: Any) -> None:
+            self._check_writable()
+            await asyncio.to_thread(_write_chunk, self.root / key, value.as_numpy_array())
+
+        async def set_if_not_exists(self, key: str, value: Any) -> None:
+            if not (self.root / key).exists():
+                await self.set(key, value)
+
+        def __reduce__(self) -> tuple[Any, ...]:
+            return folder_store, (self.root,)
+
+    return ShortNames
+
+
+def _write_chunk(path: Path, content: Any) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f"~{secrets.token_hex(3)}")
+    try:
+        draft.write_bytes(content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def add_levels(folder: Path, axes: str) -> Steps[list[Any]]:
+    """Halve y and x of the array `folder/0` until the plane is small. Return all levels."""
+    import zarr
+
+    levels = [zarr.open_array(folder / "0", mode="r")]
+    factors = [2 if letter in "YX" else 1 for letter in axes]
+    side = max(n for n, factor in zip(levels[0].shape, factors, strict=True) if factor == 2)
+    count = max(math.ceil(math.log2(side / COARSEST_SIDE)), 0)
+    for level in range(count):
+        finer = levels[-1]
+        shape = tuple(-(-n // factor) for n, factor in zip(finer.shape, factors, strict=True))
+        sides = zip(blocks_of(finer), factors, strict=True)
+        block = tuple(
+            min(side, MOST_PLANES) if factor == 1 else CHUNK_SIDE for side, factor in sides
+        )
+        coarser = create_array(folder / str(level + 1), shape, block, finer.dtype, axes)
+        excerpt, work = (
+            partial(_excerpt, finer, coarser, factors),
+            partial(_halve, coarser, factors),
+        )
+        tasks = Tasks("Making the overview", range(math.prod(_counts(coarser))), excerpt, work)
+        yield from share(tasks.run(allowed_threads()), level, count)
+        levels.append(coarser)
+    return levels
+
+
+def levels_for_viewing(image: Image) -> list[Any]:
+    """Return the image's pyramid, unread. A large plane gains levels that skip rows and columns."""
+    levels = [image.data, *image.levels]
+    side = max(n for n, letter in zip(levels[-1].shape, image.axes, strict=True) if letter in "YX")
+    count = math.ceil(math.log2(side / COARSEST_SIDE)) if side > LARGEST_SHOWN_WHOLE else 0
+    steps = ([2**level if a in "YX" else 1 for a in image.axes] for level in range(1, count + 1))
+    return list(map(sliceable_lazily, [*levels, *(_Strided(levels[-1], step) for step in steps)]))
+
+
+class _Strided:
+    """Every nth pixel of an array. It reads only those, where dask would read all and then skip."""
+
+    def __init__(self, data: Sliceable, steps: list[int]) -> None:
+        self._data, self._steps = data, steps
+        self.shape = tuple(-(-n // step) for n, step in zip(data.shape, steps, strict=True))
+        self.dtype, self.ndim = data.dtype, len(steps)
+
+    def __getitem__(self, index: Index) -> Any:
+        sides = zip(self._data.shape, self._steps, index, strict=True)
+        picks = (range(0, n, step)[part] for n, step, part in sides)
+        parts = (slice(p.start, p.stop, p.step) if isinstance(p, range) else p for p in picks)
+        return np.asarray(Excerpt(self._data, tuple(parts)))
+
+
+def _counts(array: Any) -> list[int]:
+    return [-(-n // side) for n, side in zip(array.shape, blocks_of(array), strict=True)]
+
+
+def _chunk(array: Any, number: int, factors: list[int]) -> Index:
+    places = zip(np.unravel_index(number, _counts(array)), blocks_of(array), factors, strict=True)
+    return tuple(slice(int(i) * c * f, int(i + 1) * c * f) for i, c, f in places)
+
+
+def _excerpt(finer: Any, coarser: Any, factors: list[int], number: int) -> Excerpt:
+    return Excerpt(finer, _chunk(coarser, number, factors))
+
+
+def _halve(coarser: Any, factors: list[int], number: int, pixels: Any) -> Steps[None]:
+    yield Progress(0, "Making the overview")
+    values = np.asarray(pixels).astype(np.result_type(coarser.dtype, np.float32))
+    for axis in np.flatnonzero(np.equal(factors, 2)):
+        even = np.arange(0, values.shape[axis], 2)
+        values = (values.take(even, axis) + values.take(even + 1, axis, mode="clip")) / 2
+    values = values if coarser.dtype.kind == "f" else np.rint(values)
+    coarser[_chunk(coarser, number, [1] * len(factors))] = values.astype(coarser.dtype)

@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from napari_epp.common import Shape
+from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
 from napari_epp.images import Box, readable_size
 from napari_epp.notices import Kind, Notice
@@ -15,8 +15,8 @@ from napari_epp.numerics import allowed_threads
 from napari_epp.plans import Plan
 
 # Bytes. Larger tiles are no faster, so any budget above these gives the same tiles and pixels.
-PLANE_TILE = 90_000_000  # as they fall out of the cache
-STACK_TILE = 310_000_000  # under a compact core
+PLANE_TILE = 90_000_000  # beyond it, a tile no longer fits the processor's cache
+STACK_TILE = 310_000_000  # for the fine grid of a two-grid solve
 COARSE_TILE = 1_000_000_000
 WIDEST_PLANE_TILE = 720  # pixels; longer rows take up to three times as long to transform
 SMALLEST_SIDE = 16
@@ -34,9 +34,9 @@ Size = Callable[[Shape], int]  # the bytes that solving a tile takes
 
 @dataclass(frozen=True)
 class Tiling:
-    """Cores cover a frame once, and each is solved with `halo` more pixels on every side.
+    """How a frame is cut. Each tile's core is solved with `halo` more pixels on every side.
 
-    `coarse` has the tiling of the coarse level, for each channel that has one.
+    `coarse` has the tiling of the coarse grid, for each channel that has one.
     """
 
     frame: Shape
@@ -48,7 +48,7 @@ class Tiling:
 
     @property
     def notices(self) -> tuple[Notice, ...]:
-        return (CRAMPED,) * any(own.is_cramped for own in (self, *self.coarse.values()))
+        return (CRAMPED,) if any(t.is_cramped for t in (self, *self.coarse.values())) else ()
 
     @property
     def counts(self) -> Shape:
@@ -59,14 +59,14 @@ class Tiling:
         return tuple(slice(int(i) * c, min(int(i + 1) * c, n)) for i, c, n in places)
 
     def touching(self, box: Box) -> list[int]:
-        """The tiles whose cores hold any of it."""
+        """Return the numbers of the tiles whose cores overlap the box."""
         sides = zip(box, self.core, self.counts, strict=True)
-        spans = (range(own.start // c, min(-(-own.stop // c), count)) for own, c, count in sides)
+        spans = (range(s.start // c, min(-(-s.stop // c), count)) for s, c, count in sides)
         return [int(np.ravel_multi_index(place, self.counts)) for place in product(*spans)]
 
 
 def with_halo(core: Box, halos: Shape, frame: Shape) -> tuple[Box, Box]:
-    """The box to read for `core`, and where the core lies within that."""
+    """Return the box to read for `core`, and where the core lies within that."""
     sides = zip(core, halos, frame, strict=True)
     outer = tuple(slice(max(c.start - h, 0), min(c.stop + h, n)) for c, h, n in sides)
     pairs = zip(core, outer, strict=True)
@@ -79,7 +79,7 @@ def check_fits(plan: Plan, budget: int) -> None:
 
 
 def cut(plan: Plan, budget: int, earlier_core: Shape | None = None) -> Tiling:
-    """An interrupted run's core is kept as long as it still fits.
+    """Return the tiling of a frame. An interrupted run's core is kept as long as it still fits.
 
     The fit and the estimates may ask for a wider halo than `check_fits` could know of. Their work
     is not thrown away for that: the halo gives way, and the tiling says so.
@@ -87,11 +87,28 @@ def cut(plan: Plan, budget: int, earlier_core: Shape | None = None) -> Tiling:
     return _cut(plan, budget, earlier_core, OVERLAPS)
 
 
+def cut_for_box(plan: Plan, budget: int, box: Box) -> Tiling:
+    """Return the tiling for part of a frame: the whole frame's, but always with a halo.
+
+    A method without tiles sees the whole frame. So does a part that would see most of it anyway,
+    as that costs little more and leaves no difference at all.
+    """
+    whole = cut(plan, budget)
+    if any(whole.halo):
+        return whole
+    if all(channel.method.tiles for channel in plan.channels):
+        tiled = cut(plan, budget, whole.core)
+        outer, _ = with_halo(box, tiled.halo, tiled.frame)
+        if 2 * math.prod(side.stop - side.start for side in outer) < math.prod(tiled.frame):
+            return tiled
+    return replace(whole, halo=whole.frame)
+
+
 def _cut(
     plan: Plan, budget: int, earlier_core: Shape | None, overlaps: tuple[float, ...]
 ) -> Tiling:
     frame, numbers = plan.layout.frame_shape, range(plan.layout.channels)
-    channels = [(plan.method(n), plan.detail_kernel(n), plan.recipe.settings[n]) for n in numbers]
+    channels = [(plan.channels[n].method, _tile_kernel(plan, n), plan.settings(n)) for n in numbers]
     needs = [method.memory(kernel, settings) for method, kernel, settings in channels]
 
     def size(shape: Shape) -> int:
@@ -119,12 +136,18 @@ def _cut(
     return replace(_least_work(frame, halo, size, largest, budget, overlaps), coarse=coarse)
 
 
+def _tile_kernel(plan: Plan, channel: int) -> Array:
+    """Return the PSF that tiles work with, which in a two-grid solve is only its core."""
+    kernel, levels = plan.kernel(channel), plan.levels(channel)
+    return levels.core(kernel) if levels else kernel
+
+
 def _coarse(plan: Plan, channel: int, budget: int, overlaps: tuple[float, ...]) -> Tiling:
     levels = plan.levels(channel)
     assert levels is not None
     frame = levels.coarse_shape(plan.layout.frame_shape)
-    kernel = levels.coarse(plan.blurs[channel].middle)
-    size = plan.method(channel).memory(kernel, plan.recipe.settings[channel])
+    kernel = levels.coarse(plan.kernel(channel))
+    size = plan.channels[channel].method.memory(kernel, plan.settings(channel))
     halo = frame[0], *(n // 2 for n in kernel.shape[1:])
     return _least_work(frame, halo, size, COARSE_TILE, budget, overlaps)
 
@@ -135,7 +158,7 @@ def _tiling(frame: Shape, core: Shape, halo: Shape, size: Size, budget: int) -> 
 
 
 def _outer(core: Shape, halos: Shape, frame: Shape) -> Shape:
-    """The largest tile with its halo. Of two cores, each has a neighbour on one side only."""
+    """Return the largest tile with its halo. Of two tiles, each has only one neighbour."""
     sides = zip(core, halos, frame, strict=True)
     return tuple(min(n, c + h * (1 if 2 * c >= n else 2)) for c, h, n in sides)
 
@@ -143,7 +166,7 @@ def _outer(core: Shape, halos: Shape, frame: Shape) -> Shape:
 def _least_work(
     frame: Shape, halo: Shape, size: Size, wanted: int, budget: int, overlaps: tuple[float, ...]
 ) -> Tiling:
-    """The tiles that need the least memory in all, as their work is in proportion to that.
+    """Return the tiling that needs the least memory in total, as work is in proportion to that.
 
     Each keeps to the `wanted` bytes if any can, and else to the budget. They have the first share
     of the halo, among `overlaps`, with which that is possible.
@@ -157,7 +180,7 @@ def _least_work(
             if core[2] <= widest
         ]
         for limit in (min(wanted, budget), budget):
-            if fitting := [(own * _paired(n), core) for own, n, core in options if own <= limit]:
+            if fitting := [(need * _paired(n), core) for need, n, core in options if need <= limit]:
                 tiling = _tiling(frame, min(fitting)[1], kept, size, budget)
                 return replace(tiling, is_cramped=overlap < 1)
     raise InputError(
@@ -167,12 +190,12 @@ def _least_work(
 
 
 def _paired(count: int) -> int:
-    """Cores come in pairs, and one would wait while the other solved an odd tile."""
-    return count + count % 2 * (count > 1)
+    """Round a count of tiles up to an even one: during an odd tile, a second core would idle."""
+    return count + count % 2 if count > 1 else count
 
 
 def _sides(length: int, halo: int) -> set[int]:
-    """Those that part an axis evenly."""
+    """Return the side lengths that divide an axis evenly."""
     most = max(length // max(SMALLEST_SIDE, halo // 2), 1) if halo < length else 1
     counts = np.rint(np.geomspace(1, most, min(most, MOST_TRIED))).astype(int).tolist()
     return {-(-length // count) for count in (*counts, *range(1, min(most, 6) + 1))}

@@ -34,7 +34,7 @@ from qtpy.QtWidgets import (
 )
 from superqt import QCollapsible
 
-from napari_epp.widgets.typed import read_numbers
+from napari_epp.plans import parse_numbers
 
 GREY = "#8c919b"  # these three are legible in the dark and the light theme
 AMBER = "#d08a1e"
@@ -87,7 +87,7 @@ def changes_blocked(*fields: Any) -> Iterator[None]:
 
 
 class Numbers(LineEdit):
-    """A text field for numbers, which may be empty. `reading` holds options of `read_numbers`."""
+    """A text field for numbers, which may be empty. `reading` holds options of `parse_numbers`."""
 
     def __init__(self, label: str, empty: str, tooltip: str | None = None, **reading: Any) -> None:
         super().__init__(label=label, tooltip=tooltip)
@@ -99,10 +99,10 @@ class Numbers(LineEdit):
         self.native.setPlaceholderText(text or self._empty)
 
     def numbers(self) -> tuple[float, ...] | None:
-        return read_numbers(self.label, self.value, **self._reading)
+        return parse_numbers(self.label, self.value, **self._reading)
 
     def number(self) -> float | None:
-        numbers = read_numbers(self.label, self.value, **{**self._reading, "most": 1})
+        numbers = parse_numbers(self.label, self.value, **{**self._reading, "most": 1})
         return numbers[0] if numbers else None
 
     def put(self, value: float | Sequence[float] | None) -> None:

@@ -23,12 +23,25 @@ from napari_epp.files import (
 from napari_epp.images import TRANSMITTED, Image, one_channel, sliceable_lazily
 from napari_epp.methods import Settings
 from napari_epp.notices import gravest
-from napari_epp.plans import Recipe, channels_of, with_shown_skew
+from napari_epp.plans import (
+    Overrides,
+    Recipe,
+    channels_of,
+    draft_plan,
+    guessed_axes_notices,
+    with_measured_skew,
+)
 from napari_epp.psf import Microscope, NoBlur, PsfModel
 from napari_epp.runs import levels_for_viewing
-from napari_epp.widgets.layers.axes import deskew_affine, guessed_axes, shown_skew
+from napari_epp.widgets.layers.axes import deskew_affine, shown_skew
 from napari_epp.widgets.layers.contrast import Picture
-from napari_epp.widgets.layers.reading import description_of, image_of, pixels_of, record_of
+from napari_epp.widgets.layers.reading import (
+    description_of,
+    image_of,
+    pixels_of,
+    recipe_on,
+    record_of,
+)
 
 _COLORMAPS = {
     "#FF0000": "red",
@@ -86,7 +99,8 @@ def read_channels(source: Source, series: int | None, *, lazy: bool = False) -> 
         image = replace(image, axes=image.axes.replace("S", "C"))
     if len(contents.series) > 1:
         image = replace(image, name=f"{image.name} {contents.series[number].name or number}")
-    image = with_shown_skew(image)
+    image = with_measured_skew(image)
+    image = replace(image, notices=image.notices + guessed_axes_notices(image))
     levels = levels_for_viewing(image)
     image = replace(image, data=levels[0], levels=tuple(levels[1:]))
     count = image.data.shape[image.axes.index("C")] if "C" in image.axes else 1
@@ -201,7 +215,7 @@ def _image(layer: Any) -> Image:
     image = replace(
         image,
         data=pixels_of(layer),
-        axes=guessed_axes(layer, image),
+        axes=draft_plan(image, Overrides(recipe=recipe_on(layer))).axes.value,
         channels=image.channels or known.get("channels", ()),
         time_step=image.time_step or known.get("time_step"),
         position=image.position or known.get("position"),

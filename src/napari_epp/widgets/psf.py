@@ -11,7 +11,7 @@ from napari_epp.common import METADATA_KEY, Array, Progress, Steps
 from napari_epp.errors import InputError
 from napari_epp.files import describe_psfs
 from napari_epp.images import Image, load
-from napari_epp.plans import Recipe, as_imaged, channels_of, fit_psfs, prepare
+from napari_epp.plans import channels_of, fit_psfs, optics_for_beads
 from napari_epp.psf import (
     KIND_FIELDS,
     USED,
@@ -48,13 +48,7 @@ from napari_epp.widgets.layers.calibration import calibrate
 from napari_epp.widgets.layers.geometry import lateral_placement, to_world
 from napari_epp.widgets.layers.reading import is_finished_psf, made_from
 from napari_epp.widgets.optics.form import OpticsSummary
-from napari_epp.widgets.optics.models import (
-    DeferredOptics,
-    optics_of,
-    remember_fit,
-    shown_psfs,
-    with_earlier_fit,
-)
+from napari_epp.widgets.optics.models import Request, remember_fit, requests_of, shown_channels
 from napari_epp.widgets.plot import Plot, load_matplotlib
 from napari_epp.widgets.report import differing_parts
 
@@ -82,13 +76,17 @@ class PsfFigure:
 
 
 def built_figure(
-    optics: DeferredOptics, channel: int, target: Target, used: tuple[PsfModel, ...] = ()
+    request: Request, channel: int, has_image: bool, used: tuple[PsfModel, ...] = ()
 ) -> Steps[PsfFigure]:
     """Return the figure of a channel's PSF, with its fit if `used`, the last run's PSFs, has it."""
     yield Progress(0, "Building the PSF")
-    if not (models := optics().models):
-        raise InputError("There is no image to estimate the blur from; open one, or give σ.")
-    model = models[channel % len(models)]
+    plan = request.draft()
+    if plan.channels[channel].psf.value is None:
+        if not has_image:
+            raise InputError("There is no image to estimate the blur from; open one, or give σ.")
+        plan = request.resolve()
+    model = plan.channels[channel].model
+    target = Target(3 if "Z" in plan.axes.value else 2, plan.image.spacing)
     fitted = used[channel % len(used)] if used else None
     if isinstance(fitted, Microscope) and _is_fit_of(fitted, model):
         model = fitted
@@ -121,25 +119,23 @@ def _figure_of(model: PsfModel, target: Target) -> PsfFigure:
     kernels = {"": kernel} if is_same else {"nominal": nominal, "fitted": kernel}
     warning = sampling_notice(model, target, kernel)
     return PsfFigure(
-        model.model, kernels, target.spacing, (fit_notice(model), *psf.notices), warning
+        model.kind, kernels, target.spacing, (fit_notice(model), *psf.notices), warning
     )
 
 
-def fitted_figure(image: Image, optics: DeferredOptics, channel: int) -> Steps[PsfFigure]:
+def fitted_figure(request: Request, channel: int) -> Steps[PsfFigure]:
     yield Progress(0, "Building the PSF")
-    asked = Recipe(psf=optics().models, spacing=image.spacing, axes=image.axes)
-    plan = prepare(*with_earlier_fit(image, asked))
-    fitted = yield from fit_psfs(plan, image.data)
-    remember_fit(image, asked, fitted.recipe.psf)
-    model = fitted.recipe.psf[channel % len(fitted.recipe.psf)]
-    target = Target(len(plan.layout.space), image.spacing, planes=plan.layout.frame_shape[0])
-    figure = _figure_of(model, target)
+    plan = request.resolve()
+    fitted = yield from fit_psfs(plan)
+    remember_fit(request.image, fitted)
+    target = Target(len(plan.layout.space), plan.image.spacing, planes=plan.layout.frame_shape[0])
+    figure = _figure_of(fitted.channels[channel].model, target)
     on_fit = [notice for notice in fitted.notices if notice not in plan.notices]
     return replace(figure, notices=tuple(on_fit) or figure.notices)
 
 
 def distilled_figure(
-    image: Image, optics: DeferredOptics | None, diameter: float
+    image: Image, request: Request | None, diameter: float
 ) -> Steps[tuple[BeadPsf, PsfFigure]]:
     yield Progress(0, "Finding the beads")
     load_matplotlib()
@@ -147,12 +143,12 @@ def distilled_figure(
     count = sum(verdict == USED for verdict in beads.verdicts)
     mean = f"the mean of {count} beads" if count > 1 else "the image of one bead"
     figure = PsfFigure(image.name, {"": beads.array}, image.spacing, beads.notices, origin=mean)
-    if optics is None:
+    if request is None:
         return beads, replace(figure, warning=width_notice(beads.array))
-    model, spacing = optics().models[0], image.spacing or ()
+    model, spacing = request.draft().channels[0].psf.value, image.spacing or ()
     if not isinstance(model, Microscope) or beads.array.ndim < 3 or len(spacing) < 3:
         raise InputError("The fit needs a z stack of beads, its pixel size and z step, and optics.")
-    model = as_imaged(model, image)
+    model = optics_for_beads(model, image)[0]
     fitted = yield from fit_bead(beads.array, model, spacing=spacing, diameter=diameter)
     kernels = {"beads": beads.array, "fitted": fitted.array(spacing)}
     notices, origin = (*beads.notices, fit_notice(fitted)), f"fitted to {mean}"
@@ -255,9 +251,8 @@ class PsfWidget(Dock):
             layers = selection.layers[place : place + 1]
             sources = selection.run.sources(self.viewer) if selection.run else {}
             used = next((p.recipe.psf for p, x in sources.items() if x in layers), ())
-            spacing = selection.images()[place].spacing if layers else selection.spacing()
-            target = Target(3 if self.selection.is_volume else 2, spacing)
-            return built_figure(optics_of(self.selection)[place], channel, target, used)
+            request = requests_of(selection, needs_layer=False)[place]
+            return built_figure(request, channel, bool(layers), used)
 
         self.tasks.start(steps, lambda figure: self._show(figure, add))
 
@@ -265,9 +260,7 @@ class PsfWidget(Dock):
         def steps() -> Steps[PsfFigure]:
             self._check_can_fit()
             place, channel = self.channel.value
-            return fitted_figure(
-                self.selection.images()[place], optics_of(self.selection)[place], channel
-            )
+            return fitted_figure(requests_of(self.selection)[place], channel)
 
         self.tasks.start(steps, self._show, self.selection.layers)
 
@@ -281,9 +274,9 @@ class PsfWidget(Dock):
                 )
             if fit:
                 self._check_can_fit()
-            optics = optics_of(self.selection)[0] if fit else None
+            request = requests_of(self.selection)[0] if fit else None
             return distilled_figure(
-                self.selection.images()[0], optics, self.diameter.number() or 0.0
+                self.selection.images()[0], request, self.diameter.number() or 0.0
             )
 
         def show(done: tuple[BeadPsf, PsfFigure]) -> str:
@@ -303,9 +296,9 @@ class PsfWidget(Dock):
         self.tasks.start(steps, show, layers)
 
     def _check_can_fit(self) -> None:
-        if not any(psf.kind in KIND_FIELDS for psf in shown_psfs(self.selection)):
+        if not any(psf.kind in KIND_FIELDS for psf in shown_channels(self.selection)):
             raise InputError("The fit starts from the optics; choose the microscope in Deblur.")
-        is_sted = all(psf.kind == "sted" for psf in shown_psfs(self.selection))
+        is_sted = all(psf.kind == "sted" for psf in shown_channels(self.selection))
         if not (self.selection.is_volume or is_sted):
             raise InputError("Only a z stack can show its PSF; choose one, or set Stack is.")
 
@@ -314,7 +307,7 @@ class PsfWidget(Dock):
         state, layers = self.selection.state, self.selection.layers
         found = []
         for place, name in enumerate(differing_parts([layer.name for layer in layers])):
-            channels = channels_of(state.image(layers[place], typed_size=False))
+            channels = channels_of(state.image(layers[place]))
             for number, channel in enumerate(channels):
                 found.append(
                     (name if len(channels) == 1 else channel.label(number), (place, number))

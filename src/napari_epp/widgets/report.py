@@ -8,12 +8,13 @@ from napari_epp.common import version
 from napari_epp.files import ESTIMATED, describe_psfs, verdict_line
 from napari_epp.methods import method_of
 from napari_epp.notices import Kind, Notice, gravest
+from napari_epp.plans import ChannelPlan
 from napari_epp.psf import (
     NYQUIST_MARGIN,
     UNDERSAMPLING_REMEDY,
     Gaussian,
+    Measured,
     Microscope,
-    PsfModel,
     Target,
     width_notice,
 )
@@ -126,26 +127,22 @@ def _over_time(frames: float) -> str:
 
 
 def _psf_phrase(results: list[LayerResult]) -> str:
-    return describe_psfs(
-        (model, _origin(model, result)) for result in results for model in result.recipe.psf
-    )
+    channels = ((channel, result) for result in results for channel in result.plan.channels)
+    return describe_psfs((c.model, _origin(c, result.psf_origin)) for c, result in channels)
 
 
-def _origin(model: PsfModel, result: LayerResult) -> str:
-    asked = [
-        given
-        for given in (result.asked.psf if result.asked else ())
-        if isinstance(given, Microscope)
-    ]
-    if model.model == "sted" and any(given.lacks_resolution for given in asked):
-        return f"its resolution {ESTIMATED if result.stats.settings.fit_psf else 'assumed'}"
-    if not isinstance(model, Microscope) or not model.is_fitted:
-        return result.psf_origin
-    if result.asked is None:
-        return "with fitted aberrations"
-    if any(given.is_fitted for given in asked):
-        return "with aberrations that were fitted beforehand"
-    return "fitted to the image"
+def _origin(channel: ChannelPlan, recorded: str) -> str:
+    """Say how a channel's PSF was obtained. `recorded` is what its layer or file says of that."""
+    model, resolution = channel.model, channel.optics.get("resolution")
+    if resolution and resolution.source in ("measured", "assumed"):
+        return f"its resolution {ESTIMATED if resolution.source == 'measured' else 'assumed'}"
+    if channel.has_fitted_pupil:
+        return "fitted to the image"
+    if isinstance(model, Microscope) and model.is_fitted:
+        return recorded or "with aberrations that were fitted beforehand"
+    if channel.psf.source == "measured":
+        return ESTIMATED
+    return recorded if isinstance(model, Measured) else ""
 
 
 def _sampling(results: Sequence[Result]) -> str:

@@ -1,7 +1,7 @@
 """Track the images that the selected layers stand for, and their run."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 from weakref import WeakSet
 
@@ -12,11 +12,12 @@ from superqt.utils import qdebounced
 
 from napari_epp.errors import InputError
 from napari_epp.images import Image
+from napari_epp.plans import Overrides, Plan, channels_of
 from napari_epp.psf import Spacing
 from napari_epp.widgets.layers.calibration import calibrate_opened
 from napari_epp.widgets.layers.geometry import look_at, orient
 from napari_epp.widgets.layers.reading import channels_beside, content_of, image_layers, source_of
-from napari_epp.widgets.state import FormState, Run, run_of, typed_spacing
+from napari_epp.widgets.state import FormState, Run, run_of
 
 STANDALONE_CONTENTS = (None, "blurred", "PSF")  # any other of our layers stands for its source
 
@@ -73,23 +74,31 @@ class Selection:
 
     def images(self) -> list[Image]:
         """Return the image of each layer, as the form shows it."""
-        self.first_layer()
         return [self.state.image(layer) for layer in self.layers]
 
-    def images_while_typing(self) -> list[Image]:
-        """Return `images`, ignoring a typed pixel size that is not yet a number."""
-        with suppress(InputError):
-            return self.images()
-        return [self.state.image(layer, typed_size=False) for layer in self.layers]
+    def overrides(self, *, strict: bool = False) -> list[tuple[Any, Overrides]]:
+        """Return each layer with its overrides, as channels of one image; without any, None."""
+        if len(self.layers) < 2:
+            return [(x, self.state.overrides(x, strict=strict)) for x in self.layers or [None]]
+        channels = [tuple(channels_of(image)) for image in self.images()]
+        found = []
+        for number, layer in enumerate(self.layers):
+            before, after = sum(channels[:number], ()), sum(channels[number + 1 :], ())
+            overrides = self.state.overrides(layer, strict=strict)
+            found.append((layer, replace(overrides, channels_before=before, channels_after=after)))
+        return found
+
+    def drafts(self) -> list[tuple[Any, Plan]]:
+        """Return each layer with the draft plan that the forms show."""
+        return [(x, self.state.draft(x, overrides)) for x, overrides in self.overrides()]
 
     def spacing(self) -> Spacing:
         """Return the first image's spacing, or with no image, the typed one."""
-        return self.images()[0].spacing if self.layers else typed_spacing(self.state.latest)
+        return self.state.image(next(iter(self.layers), None)).spacing
 
     @property
     def is_volume(self) -> bool:
-        images = self.images_while_typing()
-        return "Z" in images[0].axes if images else bool(self.state.latest.get("z_step"))
+        return "Z" in self.state.image(next(iter(self.layers), None)).axes
 
     def source_of(self, layer: Any) -> Any:
         """Return the image layer that a layer stands for, which may be itself."""
@@ -128,7 +137,7 @@ class Selection:
         if before != (self.run or self.layers):
             self._findings = {}
             if images:
-                orient(self.viewer, self.layers[0], self.images_while_typing()[0])
+                orient(self.viewer, self.layers[0], self.images()[0])
             self.target_changed.emit()
         self.refreshed.emit()
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from napari_epp.common import finish
-from napari_epp.images import Image, memory_budget
+from napari_epp.images import Image
 from napari_epp.methods import Settings
 from napari_epp.numerics import is_first_run, on_threads, rehearsal
-from napari_epp.plans import Recipe
+from napari_epp.plans import Overrides, Recipe, resolve
 from napari_epp.psf import Microscope
 from napari_epp.runs import run
 
@@ -26,7 +26,7 @@ def warm_up() -> None:
     stack, plane = Image(volume, "ZYX"), Image(volume[4], "YX")
     projection = Recipe(psf=optics, spacing=(0.1, 0.1), settings=Settings(method="projection"))
     for image, used in ((stack, recipe), (plane, recipe), (plane, projection)):
-        finish(on_threads(run(image, used, memory_budget(None)), 1))
+        finish(on_threads(run(resolve(image, Overrides(recipe=used))), 1))
 
 
 if __name__ == "__main__":

@@ -26,11 +26,11 @@ from napari_epp.analysis import (
 )
 from napari_epp.common import METADATA_KEY, Array, Progress, Steps
 from napari_epp.files import write_csv
-from napari_epp.images import Excerpt, Image, check_loadable, load, memory_budget
+from napari_epp.images import Excerpt, Image, check_loadable, load
 from napari_epp.methods import REPEATS
-from napari_epp.plans import Plan, Recipe, prepare, sample
+from napari_epp.plans import Plan, resolve, sample
 from napari_epp.psf import PsfModel, fwhm
-from napari_epp.runs import map_frames, run_part
+from napari_epp.runs import map_frames, run
 from napari_epp.widgets.compare.layer_list import LayerList
 from napari_epp.widgets.compare.views import MEANINGS, Views
 from napari_epp.widgets.controls import (
@@ -45,7 +45,6 @@ from napari_epp.widgets.controls import (
     sharpness,
     spin,
 )
-from napari_epp.widgets.deblur.jobs import solve
 from napari_epp.widgets.dock import Dock, TaskPanel, in_one_step
 from napari_epp.widgets.layers.adding import (
     add_over,
@@ -68,7 +67,7 @@ from napari_epp.widgets.layers.geometry import (
 )
 from napari_epp.widgets.layers.reading import content_of, image_layers
 from napari_epp.widgets.optics.form import OpticsSummary
-from napari_epp.widgets.optics.models import DeferredOptics, optics_of
+from napari_epp.widgets.optics.models import Request, requests_of
 from napari_epp.widgets.plot import COLOURS, Plot, curve
 from napari_epp.widgets.report import differing_parts
 from napari_epp.widgets.selection import Selection
@@ -200,8 +199,8 @@ def _describe_check(check: ResidualCheck) -> str:
 
 
 def _uncertainty(result: LayerResult, image: Image) -> Steps[Picture]:
-    names, budget = ("uncertainty",), memory_budget(None)
-    solved = yield from solve(image, result.recipe, result.box, names, budget)
+    plan = result.repeat_on(image)
+    solved = yield from run(plan, result.box, outputs=("uncertainty",), pyramids=True)
     return Picture.of(solved.uncertainty, image.axes)
 
 
@@ -210,13 +209,14 @@ def _check(result: LayerResult, whole: Image) -> Steps[tuple[Picture, ResidualCh
 
     It solves again, because re-blurring needs the scene beyond the border, which is not kept.
     """
-    image, plan = result.cut_from(whole)
+    plan = result.cut_from(whole)
+    image = plan.image
     check_loadable(image.data, image.name)
     box = result.box or tuple(slice(0, length) for length in whole.data.shape)
-    solved = yield from run_part(whole, result.recipe, memory_budget(None), box, ("residual",))
-    residual, kernel = np.asarray(solved.residual), plan.blurs[0].middle
-    crops = yield from sample(plan, image.data, 0)
-    curves = plan.method(0).curves(crops[0], kernel, plan.recipe.settings[0])
+    solved = yield from run(result.repeat_on(whole), box, outputs=("residual",))
+    residual, kernel = np.asarray(solved.residual), plan.kernel(0)
+    crops = yield from sample(plan, 0)
+    curves = plan.channels[0].method.curves(crops[0], kernel, plan.settings(0))
     shown = Picture.of(residual, image.axes, signed=True).data
     missed = yield from _missed(plan, image.data, residual)
     size, figures = float(np.nan_to_num(fwhm(kernel)[-1])), residual_figures(residual, image.axes)
@@ -234,7 +234,7 @@ def _missed(plan: Plan, data: Any, residual: Array) -> Steps[Array]:
         image, left = (
             layout.as_volume(np.asarray(Excerpt(array, index))) for array in (data, residual)
         )
-        places, scores = missed_objects(image, left, plan.blurs[channel].middle)
+        places, scores = missed_objects(image, left, plan.kernel(channel))
         for place, score in zip(places, scores, strict=True):
             pairs = zip(layout.axes, index, strict=True)
             rows.append(
@@ -413,8 +413,9 @@ class Baselines(Section):
 def _deblurred(
     method: Callable[[Array, Array], Steps[Array]], result: LayerResult, whole: Image
 ) -> Steps[Picture]:
-    image, plan = result.cut_from(whole)
-    pixels = (yield from map_frames(plan, image.data, method)) if result.has_psf else image.data
+    plan = result.cut_from(whole)
+    image = plan.image
+    pixels = (yield from map_frames(plan, method)) if result.has_psf else image.data
     return Picture.of(pixels, image.axes)
 
 
@@ -447,8 +448,8 @@ class Simulation(Section):
         amount = self.photons.value if is_shot else self.percent.value / 100
 
         def steps() -> Steps[tuple[Image, PsfModel, Picture]]:
-            image, optics = self._selection.images()[0], optics_of(self._selection)[0]
-            return _simulate(image, optics, lambda pixels: add(pixels, amount, rng))
+            request = requests_of(self._selection)[0]
+            return _simulate(request, lambda pixels: add(pixels, amount, rng))
 
         def show(done: tuple[Image, PsfModel, Picture]) -> str:
             image, model, picture = done
@@ -467,11 +468,11 @@ class Simulation(Section):
 
 
 def _simulate(
-    image: Image, optics: DeferredOptics, add_noise: Callable[[Array], Array]
+    request: Request, add_noise: Callable[[Array], Array]
 ) -> Steps[tuple[Image, PsfModel, Picture]]:
     def degrade(volume: Array, kernel: Array) -> Steps[Array]:
         return in_one_step(lambda: add_noise(blurred(volume, kernel)), "Blurring")
 
-    plan = prepare(image, Recipe(psf=optics().models, spacing=image.spacing))
-    pixels = yield from map_frames(plan, image.data, degrade)
-    return image, plan.recipe.psf[0], Picture.of(pixels, image.axes)
+    plan = resolve(request.image, request.overrides())
+    pixels = yield from map_frames(plan, degrade)
+    return plan.image, plan.channels[0].model, Picture.of(pixels, plan.axes.value)

@@ -26,7 +26,7 @@ from napari_epp.files import (
     save_recipe,
     survey_batch,
 )
-from napari_epp.plans import Recipe
+from napari_epp.plans import Overrides, Recipe
 from napari_epp.widgets.controls import (
     SEVERITY_COLOURS,
     Column,
@@ -65,7 +65,7 @@ SHOWN = tuple(column for column in COLUMNS if column not in ("Output", "Folder")
 WIDEST_COLUMN = 200
 REFRESH_MS = 200
 
-Work = tuple[Batch, Recipe, FileOptions]
+Work = tuple[Batch, Overrides, FileOptions]
 
 
 class FileTools:
@@ -140,10 +140,10 @@ class FolderTools:
     """The section with the options for deblurring a whole folder."""
 
     def __init__(
-        self, dock: Dock, recipe: Callable[[bool], Callable[[], Recipe]], memory: Any
+        self, dock: Dock, overrides: Callable[[bool], Callable[[], Overrides]], memory: Any
     ) -> None:
-        """`recipe` reads the form, with its optics or without, and returns a recipe's builder."""
-        self._dock, self._recipe, self._memory = dock, recipe, memory
+        """`overrides` reads the form, with its optics or without, and returns their builder."""
+        self._dock, self._overrides, self._memory = dock, overrides, memory
         self.window: BatchWindow | None = None
         self._has_chosen = False  # whose optics to take
         self.inputs = FileEdit(mode="d", label="From")
@@ -187,13 +187,13 @@ class FolderTools:
         chosen, state = self._dock.selection.layers, self._dock.selection.state
         if not self._has_chosen:
             entered = state.entered_for(chosen[0]) if chosen else {}
-            self.optics.value = bool(entered or state.recipe_psf)
+            self.optics.value = bool(entered or state.recipe.psf)
 
     def _read_form(self) -> Callable[[], Work]:
         inputs, outputs, suffix = self.inputs.value, self.outputs.value, self.format.value
         if Path() in (inputs, outputs):
             raise InputError("Choose the folder to read from and the folder to write to.")
-        recipe = self._recipe(self.optics.value)
+        overrides = self._overrides(self.optics.value)
         how = FileOptions(
             series="all" if self.all_series.value else None,
             uncertainty=self.uncertainty.value,
@@ -202,7 +202,7 @@ class FolderTools:
             overwrite=self.overwrite.value,
             memory=self._memory.value or None,
         )
-        return lambda: (pair_up([inputs], outputs, suffix), recipe(), how)
+        return lambda: (pair_up([inputs], outputs, suffix), overrides(), how)
 
 
 class BatchWindow(Column):

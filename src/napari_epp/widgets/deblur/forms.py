@@ -1,7 +1,7 @@
 """Deblur's forms for the image, the part of it to deblur, and the method's settings."""
 
-import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from itertools import permutations
 from typing import Any
@@ -14,7 +14,8 @@ from napari_epp.common import for_channel
 from napari_epp.errors import InputError
 from napari_epp.images import Box, Image
 from napari_epp.methods import FOR_EVERY_METHOD, LONGEST_WINDOW, METHODS, Settings, method_of
-from napari_epp.psf import Spacing
+from napari_epp.notices import Notice
+from napari_epp.plans import ASK_FOR_Z_STEP, parse_indices
 from napari_epp.widgets.controls import (
     GREY,
     Column,
@@ -34,7 +35,8 @@ from napari_epp.widgets.controls import (
 from napari_epp.widgets.dock import TaskPanel
 from napari_epp.widgets.layers.adding import add_drawing, keeping_selection, warm_up_shapes
 from napari_epp.widgets.layers.geometry import orient, rectangle_box, shown_point
-from napari_epp.widgets.layers.reading import content_of, image_layers, image_of, series_of
+from napari_epp.widgets.layers.reading import content_of, image_layers, series_of
+from napari_epp.widgets.optics.models import tag_of
 from napari_epp.widgets.report import common_part
 from napari_epp.widgets.selection import Selection
 
@@ -43,7 +45,6 @@ _AXIS_WORDS = {"Z": "z", "T": "time", "C": "channels"}
 
 ALL, THIS = "all", "this"
 DRAW = "draw"
-_RANGE = re.compile(r"(\d+)(?:\s*(?:[-–]|to)\s*(\d+))?")
 _HOW = "Or type a range, such as 2-5, counting from 0."
 
 _NUMBERS = {
@@ -104,12 +105,6 @@ class ImageForm(Column):
         selection.refreshed.connect(self._show_choices)
         selection.watch(self._show_fields)
 
-    def adopt(self, axes: str | None, spacing: Spacing) -> None:
-        """Take over a recipe's axes and pixel size where they fit."""
-        values = {"axes": axes} if axes in self.stack.choices else {}
-        values |= {name: text for name, text in _texts(spacing).items() if text}
-        self._state.enter(self._selection.layers, values)
-
     def _layer_choices(self) -> list[tuple[str, Any]]:
         names = [layer.name for layer in self._selection.layers]
         choices = [
@@ -126,7 +121,7 @@ class ImageForm(Column):
     def _stack_choices(self) -> list[tuple[str, str]]:
         if not self._selection.layers:
             return []
-        axes = self._selection.images_while_typing()[0].axes
+        axes = self._selection.images()[0].axes
         present = "".join(letter for letter in axes if letter not in "YXS")
         free = min(len(present), 3)
         orders = {"".join(order) for order in permutations("ZC" + "T" * free, free)}
@@ -148,23 +143,36 @@ class ImageForm(Column):
         self._series_row.visible = len(self.series.choices) > 1
 
     def _show_fields(self) -> None:
-        chosen, entered, image = self._selection.layers, dict(self._state.latest), None
-        known: dict[str, Any] = _texts(None)
-        if chosen:
-            entered, image = self._state.entered_for(chosen[0]), image_of(chosen[0])
-            known = {"axes": self._selection.images_while_typing()[0].axes, **_texts(image.spacing)}
-        if entered.get("axes") not in self.stack.choices:
-            entered.pop("axes", None)
+        """Show the text as it was typed, or else the plan's value with its source."""
+        layer, plan = self._selection.drafts()[0]
+        entered = self._state.latest if layer is None else self._state.entered_for(layer)
+        spacing = (*filter(None, [plan.z_step.value]), *(plan.pixel_size.value or (0, 0)))
+        texts = {
+            "pixel_size": listed([s for s in dict.fromkeys(spacing[-2:]) if s]),
+            "z_step": listed(spacing[:-2]),
+        }
         with changes_blocked(*self._fields.values()):
-            for name, value in known.items():
-                if name != "axes" or value in self.stack.choices:
-                    self._fields[name].value = entered.get(name, value)
-                self.rows[name].set_text(*_source(name, value, entered, image))
-        may_be_z = image is None or ("Q" in image.axes and "axes" not in entered)
-        self.rows["axes"].visible = bool(chosen) and chosen[0].ndim > 2
-        self.rows["z_step"].visible = may_be_z or self._selection.is_volume
-        if may_be_z and not self._selection.is_volume:
-            self.rows["z_step"].set_text("")
+            if plan.axes.value in self.stack.choices:
+                self.stack.value = plan.axes.value
+            for name, text in texts.items():
+                self._fields[name].value = entered.get(name, text)
+                self._fields[name].suggest(text)
+        is_volume, is_guess = "Z" in plan.axes.value, plan.axes.source in ("assumed", "measured")
+        wants_z = any(n.remedy == ASK_FOR_Z_STEP for n in plan.notices if isinstance(n, Notice))
+        for name, row in self.rows.items():
+            found = getattr(plan, name)
+            if layer is None or (name == "z_step" and not (is_volume or wants_z)):
+                row.set_text("")
+            elif found.value is None:
+                row.set_text("needed", "A microscope PSF needs it, and the layer does not give it.")
+            elif name == "axes" and is_guess:
+                row.set_text(
+                    "guess", "Nothing names this axis. It is z if the focus changes along it."
+                )
+            else:
+                row.set_text(*tag_of(found))
+        self.rows["axes"].visible = layer is not None and layer.ndim > 2
+        self.rows["z_step"].visible = layer is None or is_volume or is_guess
 
     def _on_pick(self, layer: Any) -> None:
         if isinstance(layer, layers.Image):
@@ -174,26 +182,7 @@ class ImageForm(Column):
         chosen = self._selection.layers
         self._state.enter(chosen, {name: value})
         if chosen:
-            orient(self._viewer, chosen[0], self._selection.images_while_typing()[0])
-
-
-def _texts(spacing: Spacing) -> dict[str, str]:
-    sizes = spacing or ()
-    return {"pixel_size": listed(tuple(dict.fromkeys(sizes[-2:]))), "z_step": listed(sizes[:-2])}
-
-
-def _source(name: str, value: str, entered: dict[str, Any], image: Image | None) -> tuple[str, str]:
-    """Return a word for the source of a field's value, and an explanation."""
-    if image is None or name in entered:
-        return "", ""
-    if name == "axes" and "Q" in image.axes:
-        return "guess", "Nothing names this axis. It counts as z if the focus changes along it."
-    if not value:
-        return "needed", "A microscope PSF needs it, and the layer does not give it."
-    origin = image.origins.get("axes" if name == "axes" else "spacing")
-    return (
-        ("file", f"From {origin}.") if origin else ("layer", "From the layer's scale and labels.")
-    )
+            orient(self._viewer, chosen[0], self._selection.images()[0])
 
 
 class PartForm(Column):
@@ -268,7 +257,7 @@ class PartForm(Column):
     def _show_rows(self) -> None:
         ids, images = (
             [x.unique_id for x in self._selection.layers],
-            self._selection.images_while_typing(),
+            self._selection.images(),
         )
         self.region.reset_choices()
         if self.region.value == DRAW:  # it has taken the place of a layer that was removed
@@ -286,10 +275,11 @@ class PartForm(Column):
 
 
 def _span(name: str, text: str, count: int) -> slice:
-    found = _RANGE.fullmatch(text)
-    if not found or not int(found[1]) <= int(found[2] or found[1]) < count:
-        raise InputError(f"{name} is {text!r}; give one number or a range within 0-{count - 1}.")
-    return slice(int(found[1]), int(found[2] or found[1]) + 1)
+    with suppress(InputError):
+        numbers = parse_indices(name, text)
+        if numbers == list(range(numbers[0], min(numbers[-1] + 1, count))):
+            return slice(numbers[0], numbers[-1] + 1)
+    raise InputError(f"{name} is {text!r}; give one number or a range within 0-{count - 1}.")
 
 
 class SettingsForm:

@@ -5,10 +5,10 @@ from typing import Any
 
 from napari_epp.common import Progress, Steps, named
 from napari_epp.files import Entry, load_recipe
-from napari_epp.images import Box, Image, memory_budget
-from napari_epp.methods import SETTING_NAMES, Settings
-from napari_epp.plans import Recipe, with_skew_of
-from napari_epp.runs import Result, run_for_viewing, run_part
+from napari_epp.images import Box, Image
+from napari_epp.methods import SETTING_NAMES
+from napari_epp.plans import Overrides, Plan, Recipe, draft_plan, with_skew_of
+from napari_epp.runs import Result, run
 from napari_epp.widgets.dock import in_sequence
 from napari_epp.widgets.io import Opened, add_channels, channel_of_recipe, read_channels
 from napari_epp.widgets.layers.adding import add_to_run, covering, is_renamed
@@ -16,7 +16,7 @@ from napari_epp.widgets.layers.calibration import calibrate, show_deskewed
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import look_at, slide_into
 from napari_epp.widgets.layers.reading import content_of, image_of, made_from
-from napari_epp.widgets.optics.models import DeferredOptics, remember_fit, with_earlier_fit
+from napari_epp.widgets.optics.models import Request, remember_fit
 from napari_epp.widgets.report import differing_parts, shortened
 from napari_epp.widgets.state import LayerResult, Run, layer_result_of
 
@@ -28,49 +28,35 @@ CHECKS = ("residual", "missed")
 
 @dataclass(frozen=True)
 class Job:
-    """What to do to one layer. `image` is all of it, and `box` the part to deblur, if any."""
+    """What to do to one layer. `image` is as the form shows it, and `box` the part to deblur."""
 
     layer: Any
     image: Image
-    optics: DeferredOptics
-    settings: tuple[Settings, ...]
+    request: Request
     box: Box = ()
-
-    def problem(self) -> tuple[Image, Recipe, str]:
-        """Return the image, the recipe and the PSF's origin. It may read pixels: use a worker."""
-        models, notices, origin = self.optics()
-        image = replace(self.image, notices=self.image.notices + notices)
-        spacing, axes = self.image.spacing, self.image.axes
-        return image, Recipe(psf=models, settings=self.settings, spacing=spacing, axes=axes), origin
 
 
 def run_jobs(jobs: list[Job], outputs: tuple[str, ...], memory: str | None) -> Steps[list[Done]]:
-    def run(job: Job, name: str) -> Steps[Done]:
-        steps = _run(job, name, outputs, memory_budget(memory))
-        return (yield from named(steps, shortened(name)) if len(jobs) > 1 else steps)
+    def named_run(job: Job, name: str) -> Steps[Done]:
+        steps = _run(job, name, outputs, memory)
+        return named(steps, shortened(name)) if len(jobs) > 1 else steps
 
-    return in_sequence(list(map(run, jobs, differing_parts([job.image.name for job in jobs]))))
-
-
-def solve(
-    image: Image, recipe: Recipe, box: Box, names: tuple[str, ...], budget: int
-) -> Steps[Result]:
-    if box:
-        return run_part(image, recipe, budget, box, names)
-    return run_for_viewing(image, recipe, budget, names)
+    names = differing_parts([job.image.name for job in jobs])
+    return in_sequence(list(map(named_run, jobs, names)))
 
 
-def _run(job: Job, name: str, outputs: tuple[str, ...], budget: int) -> Steps[Done]:
-    yield Progress(0, "Finding the PSF")
-    image, asked, origin = job.problem()
-    result = yield from solve(*with_earlier_fit(image, asked), job.box, outputs, budget)
-    remember_fit(image, asked, result.recipe.psf)
+def _run(job: Job, name: str, outputs: tuple[str, ...], memory: str | None) -> Steps[Done]:
+    yield Progress(0, "Building the PSF")
+    plan = job.request.resolve()
+    result = yield from run(plan, job.box, outputs=outputs, memory=memory, pyramids=True)
+    remember_fit(job.image, result.plan)
     pictures = {
-        output: Picture.of(getattr(result, output), image.axes, signed=output == "correction")
+        output: Picture.of(getattr(result, output), plan.axes.value, signed=output == "correction")
         for output in outputs
     }
     no_pixels: dict[str, Any] = dict.fromkeys(outputs)
-    return LayerResult(name, replace(result, **no_pixels), asked, job.box, origin), pictures
+    stats = replace(result, **no_pixels)
+    return LayerResult(name, stats, job.box, job.request.psf_origin), pictures
 
 
 def add_results(viewer: Any, jobs: list[Job], done: list[Done], keep_earlier: bool) -> None:
@@ -107,7 +93,8 @@ def _deskew_sources(viewer: Any, jobs: list[Job], results: tuple[LayerResult, ..
     corrected = []
     for job, result in zip(jobs, results, strict=True):
         shown = with_skew_of(job.image, result.recipe.psf)
-        if result.asked and shown.skew != with_skew_of(job.image, result.asked.psf).skew:
+        skews = (c.optics["skew"] for c in result.plan.channels if "skew" in c.optics)
+        if any(skew.source == "measured" for skew in skews):
             corrected.append((job.layer, shown))
         else:
             show_deskewed(viewer, job.layer, shown)
@@ -157,9 +144,9 @@ def add_pair(viewer: Any, entry: Entry, raw: Opened, restored: Opened, recipe: R
         viewer.layers.selection.update(sources)
         return
     names = differing_parts([source.name for source in sources])
-    recipes = (_of_layer(recipe, n, len(sources), image_of(x).axes) for n, x in enumerate(sources))
-    pairs = zip(names, recipes, strict=True)
-    run = Run(tuple(_layer_result(entry, name, len(sources), used) for name, used in pairs))
+    plans = (_plan_for(layer, recipe, n, len(sources)) for n, layer in enumerate(sources))
+    pairs = zip(names, plans, strict=True)
+    run = Run(tuple(_layer_result(entry, name, len(sources), plan) for name, plan in pairs))
     for result, source, (data, options) in zip(run.results, sources, restored.layers, strict=True):
         record = {"recipe": result.recipe, "notices": entry.messages}
         picture = Picture(data, options["contrast_limits"])
@@ -172,21 +159,23 @@ def _shapes(opened: Opened) -> list[Any]:
     return [(data[0] if isinstance(data, list) else data).shape for data, _ in opened.layers]
 
 
-def _of_layer(recipe: Recipe, number: int, count: int, axes: str) -> Recipe:
-    """Return the part of a file's recipe that is for one of its `count` layers."""
-    if count == 1:
-        return replace(recipe, axes=recipe.axes if "Q" in axes else axes)
-    model, settings = channel_of_recipe(recipe, number, count)
-    layer_axes = recipe.axes and recipe.axes.replace("C", "", 1)
-    return Recipe(psf=model, settings=settings, spacing=recipe.spacing, axes=layer_axes)
+def _plan_for(layer: Any, recipe: Recipe, number: int, count: int) -> Plan:
+    """Return the part of a file's plan that is for one of its `count` layers."""
+    image = image_of(layer)
+    if count > 1:
+        model, settings = channel_of_recipe(recipe, number, count)
+        axes = recipe.axes and recipe.axes.replace("C", "", 1)
+        recipe = Recipe(psf=model, settings=settings, spacing=recipe.spacing, axes=axes)
+    return draft_plan(image, Overrides(recipe=recipe, spacing=recipe.spacing)).without_pixels()
 
 
-def _layer_result(entry: Entry, name: str, count: int, recipe: Recipe) -> LayerResult:
-    """Return the record of a batch's output, whose file lacks k and the number of iterations."""
+def _layer_result(entry: Entry, name: str, count: int, plan: Plan) -> LayerResult:
+    """Return the record of a batch's output, whose file lacks k and says little of its fit."""
     no_pixels: dict[str, Any] = dict.fromkeys(("restored", "smooth", "correction"))
     figures: dict[str, Any] = {"k": 0, "iterations": 0, "seconds": (entry.seconds or 0) / count}
-    result = Result(**no_pixels, **figures, converged=True, notices=entry.messages, recipe=recipe)
-    return LayerResult(name, result, None)
+    result = Result(**no_pixels, **figures, converged=True, notices=entry.messages, plan=plan)
+    is_fitted = any(getattr(channel.model, "is_fitted", False) for channel in plan.channels)
+    return LayerResult(name, result, psf_origin="with fitted aberrations" if is_fitted else "")
 
 
 def describe_box(box: Box, image: Image) -> str:

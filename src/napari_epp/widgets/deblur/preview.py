@@ -1,15 +1,13 @@
 """The live preview: a layer over each selected one, which follows the settings and the view."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from superqt.utils import qdebounced
 
-from napari_epp.common import Progress, Steps, for_channel, named
+from napari_epp.common import Progress, Steps, named
 from napari_epp.notices import gravest
-from napari_epp.plans import Recipe
 from napari_epp.runs import Previewer, PreviewPatch
 from napari_epp.widgets.controls import button
 from napari_epp.widgets.deblur.jobs import Job
@@ -18,9 +16,8 @@ from napari_epp.widgets.layers.adding import add_over, covering, keeping_selecti
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import shown_axes, visible_box
 from napari_epp.widgets.layers.reading import made_from
-from napari_epp.widgets.optics.models import remember_fit, with_earlier_fit
+from napari_epp.widgets.optics.models import remember_fit, resolve_with_earlier_fit
 from napari_epp.widgets.selection import Selection
-from napari_epp.widgets.state import LayerResult
 
 DEBOUNCE_MS = 40
 ROUGH = "A rough first look. Refining"
@@ -83,10 +80,11 @@ class Preview:
             self._keep_only([job.layer for job in jobs])
             views = [visible_box(self._viewer, job.layer) for job in jobs]
             run = self._selection.run
-            results = {x: result for result, x in run.sources(self._viewer).items()} if run else {}
             is_rough = not (is_refining or views == self._views or (run and not run.part))
-            previewers = [self._previewers.setdefault(job.layer, Previewer()) for job in jobs]
-            return _steps(previewers, jobs, views, results, is_rough, is_refining)
+            for job in jobs:
+                self._previewers.setdefault(job.layer, Previewer(resolve_with_earlier_fit))
+            previewers = [self._previewers[job.layer] for job in jobs]
+            return _steps(previewers, jobs, views, is_rough, is_refining)
 
         self.tasks.start(steps, lambda done: self._show(*done))
 
@@ -103,7 +101,7 @@ class Preview:
             self._start(is_refining=True)
             return f"{ROUGH}…"
         height, width = np.take(shown[0][0].pixels.shape, shown_axes(self._viewer, jobs[0].layer))
-        warning = gravest(notice for patch, _ in shown for notice in patch.notices)
+        warning = gravest(notice for patch, _ in shown for notice in patch.plan.notices)
         return f"Preview of {width} × {height} pixels. {warning or ''}".strip()
 
     def _keep_only(self, sources: list[Any]) -> None:
@@ -128,7 +126,6 @@ def _steps(
     previewers: list[Previewer],
     jobs: list[Job],
     views: list[Any],
-    results: dict[Any, LayerResult],
     is_rough: bool,
     is_refining: bool,
 ) -> Steps[tuple[list[Job], list[Any], Shown]]:
@@ -136,25 +133,10 @@ def _steps(
         previewer: Previewer, job: Job, view: Any
     ) -> Steps[tuple[PreviewPatch, Picture]]:
         yield Progress(0, "Finding the PSF")
-        image, asked, _ = job.problem()
-        image, recipe = with_earlier_fit(image, asked)
-        recipe = _as_estimated(asked, results.get(job.layer)) or recipe
-        patch = yield from (previewer.rough if is_rough else previewer.steps)(image, recipe, view)
-        remember_fit(image, asked, patch.psf)
-        return patch, Picture.of(patch.pixels, image.axes)
+        image, overrides = job.request.image, job.request.overrides()
+        patch = yield from previewer.steps(image, overrides, view, rough=is_rough)
+        remember_fit(image, patch.plan)
+        return patch, Picture.of(patch.pixels, patch.plan.axes.value)
 
     steps = in_sequence(list(map(preview_layer, previewers, jobs, views)))
     return jobs, views, (yield from named(steps, ROUGH) if is_refining else steps)
-
-
-def _as_estimated(asked: Recipe, result: LayerResult | None) -> Recipe | None:
-    """Return a finished run's recipe if only the sharpness differs, to avoid fitting again."""
-    if result is None or result.asked is None:
-        return None
-    if result.asked.with_settings(sharpness=0) != asked.with_settings(sharpness=0):
-        return None
-    used = result.recipe.settings
-    wanted = (for_channel("settings", asked.settings, n, len(used)) for n in range(len(used)))
-    pairs = zip(used, wanted, strict=True)
-    settings = [replace(old, sharpness=new.sharpness, fit_psf=False) for old, new in pairs]
-    return replace(result.recipe, settings=tuple(settings))

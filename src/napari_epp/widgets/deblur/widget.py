@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,9 +11,10 @@ import napari
 from magicgui.widgets import CheckBox, LineEdit
 from qtpy.QtCore import Qt, QTimer
 
-from napari_epp.common import Steps, for_channel, one_if_alike
+from napari_epp.common import Steps, one_if_alike
+from napari_epp.errors import InputError
 from napari_epp.notices import Kind, Notice, most_helpful
-from napari_epp.plans import ADVISED_WINDOW, Recipe, channels_of
+from napari_epp.plans import ADVISED_WINDOW, Overrides, Plan, Recipe, resolve
 from napari_epp.psf import Disk, Gaussian, Microscope, PsfModel
 from napari_epp.widgets import report
 from napari_epp.widgets.controls import (
@@ -35,7 +37,7 @@ from napari_epp.widgets.deblur.preview import Preview
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.io import SAVE_FILTERS, save_layers
 from napari_epp.widgets.optics.form import PsfForm
-from napari_epp.widgets.optics.models import optics_of
+from napari_epp.widgets.optics.models import Request, requests_of
 from napari_epp.widgets.report import common_part
 from napari_epp.widgets.state import LayerResult
 
@@ -56,7 +58,7 @@ class DeblurWidget(Dock):
         self.settings, self.part = SettingsForm(), PartForm(selection, self.tasks)
         self.preview = Preview(selection, self._jobs)
         self.verdict = Verdict(self)
-        self.folder = FolderTools(self, self._folder_recipe, self.memory)
+        self.folder = FolderTools(self, self._folder_overrides, self.memory)
         self.deblur_button = primary(button("Deblur", self.deblur))
         self.compare_button = button("Compare", self.compare, "Raw beside restored.")
         self.save_button = button(
@@ -90,9 +92,10 @@ class DeblurWidget(Dock):
         selection.target_changed.connect(self._show_estimates)
         self.psf.updated.connect(self._on_optics)
         self.tasks.busy_changed.connect(self._enable)
-        self.settings.keep_button.changed.connect(lambda: self.psf.load(self._fitted_psfs()))
+        self.settings.keep_button.changed.connect(self._keep_fit)
         self.settings.reset_button.changed.connect(self.psf.drop_fit)
         selection.edited.connect(self.preview.refresh)
+        self.settings.changed.connect(self._share_settings)
         self.settings.changed.connect(self.preview.refresh)
         selection.begin()
 
@@ -100,8 +103,8 @@ class DeblurWidget(Dock):
     def is_busy(self) -> bool:
         return self.tasks.busy or self.folder.is_busy
 
-    def deblur(self, **overrides: Any) -> None:
-        """Start a run on the selected layers. `overrides` are settings for this run alone."""
+    def deblur(self, **changes: Any) -> None:
+        """Start a run on the selected layers. `changes` are settings for this run alone."""
         if self.tasks.busy:
             return
         self.selection.refresh()
@@ -111,10 +114,8 @@ class DeblurWidget(Dock):
         jobs: list[Job] = []
 
         def steps() -> Steps[list[Done]]:
-            for job in self._jobs():
-                settings = tuple(replace(base, **overrides) for base in job.settings)
-                box = self.part.box(job.layer, job.image)
-                jobs.append(replace(job, settings=settings, box=box))
+            for job in self._jobs(**changes):
+                jobs.append(replace(job, box=self.part.box(job.layer, job.image)))
             return run_jobs(jobs, ("restored", *outputs), self.memory.value or None)
 
         def show(done: list[Done]) -> None:
@@ -144,46 +145,57 @@ class DeblurWidget(Dock):
         name = common_part([layer.name for layer in self.selection.layers])
         ask_to_save(self, f"{name}_restored", SAVE_FILTERS, self.save)
 
-    def _jobs(self) -> list[Job]:
-        """Return a job for each layer. Settings by channel are counted across all the layers."""
-        images, settings = self.selection.images(), self.settings.settings()
-        counts = [len(channels_of(image)) for image in images]
-        jobs, optics = [], optics_of(self.selection)
-        for number, layer in enumerate(self.selection.layers):
-            layer_settings = settings
-            if len(settings) not in (1, counts[number]):
-                channels = range(sum(counts[:number]), sum(counts[: number + 1]))
-                layer_settings = tuple(
-                    for_channel("settings", settings, c, sum(counts)) for c in channels
-                )
-            jobs.append(Job(layer, images[number], optics[number], layer_settings))
-        return jobs
+    def _share_settings(self) -> None:
+        """Give the forms the settings, as one for each channel can tell which axis holds those."""
+        state = self.selection.state
+        with suppress(InputError):  # a number is still being typed
+            before, state.settings = len(state.settings), self.settings.settings()
+            if len(state.settings) != max(before, 1):
+                state.edited.emit()
+
+    def _requests(self, *, needs_layer: bool = True, **changes: Any) -> list[Request]:
+        self.selection.state.settings = self.settings.settings()
+        requests = requests_of(self.selection, needs_layer=needs_layer)
+        return [replace(r, entered=r.entered.with_settings(**changes)) for r in requests]
+
+    def _jobs(self, **changes: Any) -> list[Job]:
+        requests = self._requests(**changes)
+        return list(map(Job, self.selection.layers, self.selection.images(), requests))
 
     def _recipe(self) -> Callable[[], Recipe]:
         """Read the form, and return a function that builds its recipe in a worker.
 
         With several layers selected, its PSFs and settings are those of channels.
         """
-        settings, optics = self.settings.settings(), optics_of(self.selection)
-        images = self.selection.images() if self.selection.layers else []
-        spacing, axes = self.selection.spacing(), images[0].axes if images else None
+        requests, has_image = self._requests(needs_layer=False), bool(self.selection.layers)
+        settings, spacing = self.settings.settings(), self.selection.spacing()
 
         def finish() -> Recipe:
-            counts = [len(channels_of(image)) for image in images]
-            models = _joined_psfs([deferred().models for deferred in optics], counts)
-            return Recipe(psf=models or None, settings=settings, spacing=spacing, axes=axes)
+            if not has_image:
+                return replace(requests[0].overrides().as_recipe(), spacing=spacing)
+            plans = [request.draft() for request in requests]
+            if any(channel.psf.value is None for plan in plans for channel in plan.channels):
+                plans = [resolve(request.image, request.overrides()) for request in requests]
+            axes = plans[0].axes.value
+            return Recipe(psf=_psfs_of(plans), settings=settings, spacing=spacing, axes=axes)
 
         return finish
 
-    def _folder_recipe(self, with_optics: bool) -> Callable[[], Recipe]:
-        without_optics = Recipe(psf=None, settings=self.settings.settings())
-        return self._recipe() if with_optics else lambda: without_optics
+    def _folder_overrides(self, with_optics: bool) -> Callable[[], Overrides]:
+        """Read the form, and return a function that builds a batch's overrides in a worker."""
+        if not with_optics:
+            settings = self.settings.settings()
+            return lambda: Overrides(settings=settings)
+        recipe, typed = self._recipe(), self._requests(needs_layer=False)[0].entered
+        return lambda: Overrides(recipe=recipe(), spacing=typed.spacing, z_step=typed.z_step)
 
     def _adopt(self, recipe: Recipe) -> None:
-        self.image.adopt(recipe.axes, recipe.spacing)
-        self.psf.load(recipe.psf)
         self.settings.load(recipe.settings)
-        self._on_optics()
+        self._share_settings()
+        self.psf.load(recipe)
+
+    def _keep_fit(self) -> None:
+        self.psf.load(replace(self.selection.state.recipe, psf=self._fitted_psfs()))
 
     def _used_recipes(self) -> list[Recipe]:
         return [result.recipe for result in run.results] if (run := self.selection.run) else []
@@ -194,15 +206,12 @@ class DeblurWidget(Dock):
 
     def _fitted_psfs(self) -> tuple[PsfModel, ...]:
         """Return the last run's PSFs, if any of them was fitted."""
-        used = self._used_recipes()
-        models = _joined_psfs(
-            [recipe.psf for recipe in used], [len(recipe.settings) for recipe in used]
-        )
+        models = _psfs_of([r.plan for r in run.results] if (run := self.selection.run) else [])
         return models if any(isinstance(m, Microscope) and m.is_fitted for m in models) else ()
 
     def _on_optics(self) -> None:
         self.settings.fit_psf.visible = self.psf.is_microscope
-        images = self.selection.images_while_typing()
+        images = self.selection.images()
         self.settings.show_time_window(any(image.size("T") > 1 for image in images))
 
     def _enable(self) -> None:
@@ -218,11 +227,9 @@ class DeblurWidget(Dock):
         self.hint.set_text(self.selection.problem)
 
 
-def _joined_psfs(each: list[tuple[PsfModel, ...]], counts: list[int]) -> tuple[PsfModel, ...]:
+def _psfs_of(plans: list[Plan]) -> tuple[PsfModel, ...]:
     """Return the PSFs of all the layers' channels, or a single one if they are equal."""
-    if len(each) > 1:
-        each = [models * (count // len(models)) for models, count in zip(each, counts, strict=True)]
-    return one_if_alike(sum(each, ()))
+    return one_if_alike(channel.model for plan in plans for channel in plan.channels)
 
 
 class Step(NamedTuple):

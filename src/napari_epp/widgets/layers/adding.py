@@ -181,7 +181,7 @@ def _refill(layer: Any, data: Any, place: dict[str, Any]) -> None:
 
 def channel_count(viewer: Any, layer: Any) -> int:
     """Return the length of the layer's channel axis, or 1 if its channels cannot be merged."""
-    image = FormState.of(viewer).image(layer, typed_size=False)
+    image = FormState.of(viewer).image(layer)
     can_merge = image.axes.count("C") == 1 and not layer.rgb and image.size("C") <= MOST_MERGED
     return image.size("C") if can_merge else 1
 

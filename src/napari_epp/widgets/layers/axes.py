@@ -5,19 +5,16 @@ stays the pixel size and the stage's step.
 """
 
 import math
-from dataclasses import replace
 from functools import cache
 from typing import Any
-from weakref import WeakKeyDictionary, WeakSet
+from weakref import WeakSet
 
 import numpy as np
 
 from napari_epp.common import Array
 from napari_epp.images import Image
-from napari_epp.plans import with_depth
 from napari_epp.psf import Spacing, stage_step
 
-MOST_GUESSED_CHANNELS = 4
 _LETTERS = {
     **dict.fromkeys(("t", "time", "frame", "frames"), "T"),
     **dict.fromkeys(("c", "ch", "channel", "channels"), "C"),
@@ -26,7 +23,6 @@ _LETTERS = {
     **dict.fromkeys(("x", "col", "column", "columns"), "X"),
 }
 
-_deep: WeakKeyDictionary[Any, tuple[tuple[object, ...], str]] = WeakKeyDictionary()
 
 _watched: WeakSet[Any] = WeakSet()  # viewers
 
@@ -76,22 +72,6 @@ def layer_spacing(layer: Any, axes: str) -> Spacing:
         return None
     lateral = sizes.get("Y", sizes["X"]), sizes["X"]
     return (sizes["Z"], *lateral) if "Z" in sizes else lateral
-
-
-def guessed_axes(layer: Any, image: Image, has_z_step: bool = False) -> str:
-    """Return the axes with each "Q" resolved: z as in a plan, else channels if short, else time."""
-    axes = image.axes
-    if "Q" in axes:
-        key = id(image.data), axes, image.spacing, has_z_step
-        if _deep.get(layer, ((), ""))[0] != key:  # finding out reads pixels
-            stepped = replace(image, spacing=(1, 1, 1)) if has_z_step else image
-            _deep[layer] = key, with_depth(stepped).axes
-        axes = _deep[layer][1]
-    for place, size in enumerate(image.data.shape):
-        if axes[place] == "Q":
-            is_channel = 1 < size <= MOST_GUESSED_CHANNELS and "C" not in axes
-            axes = axes[:place] + ("C" if is_channel else "T") + axes[place + 1 :]
-    return axes
 
 
 def steps_of(image: Image) -> list[float | None]:

@@ -1,12 +1,10 @@
 """Give layers the pixel size that the forms know, so that napari's scale bar is right."""
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from napari import layers
 
-from napari_epp.errors import InputError
 from napari_epp.images import Image
 from napari_epp.widgets.layers.axes import (
     align_parts,
@@ -31,8 +29,7 @@ def calibrate(viewer: Any, layer: Any, image: Image) -> None:
         _rescale(viewer, layer, image)
         for other in image_layers(viewer):
             if other is not layer and source_of(other, viewer) is None:
-                with suppress(InputError):  # its typed size is no number
-                    _rescale(viewer, other, FormState.of(viewer).image(other))
+                _rescale(viewer, other, FormState.of(viewer).image(other, with_recipe=False))
 
 
 def show_deskewed(viewer: Any, layer: Any, image: Image) -> None:
@@ -53,7 +50,7 @@ def calibrate_opened(viewer: Any, layer: Any) -> None:
     others = (other for other in viewer.layers if other is not layer)
     is_among_microns = any(str(other.units[-1]) != "pixel" for other in others)
     if isinstance(layer, layers.Image) and is_among_microns and layer.source.path:
-        _rescale(viewer, layer, FormState.of(viewer).image(layer), alone=True)
+        _rescale(viewer, layer, FormState.of(viewer).image(layer, with_recipe=False), alone=True)
 
 
 def _is_calibrated(layer: Any, image: Image) -> bool:
@@ -104,6 +101,6 @@ def shown_spacing(viewer: Any, layers: list[Any]) -> tuple[list[tuple[float, ...
     """Return each layer's steps down and across the view, and their unit: µm if all are known."""
     found = []
     for layer in layers:
-        steps = steps_of(FormState.of(viewer).image(layer))
+        steps = steps_of(FormState.of(viewer).image(layer, with_recipe=False))
         found.append(tuple(steps[axis] or 0.0 for axis in shown_axes(viewer, layer)))
     return (found, "µm") if np.all(found) else ([(1.0, 1.0)] * len(layers), "px")

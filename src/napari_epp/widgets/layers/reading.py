@@ -18,7 +18,8 @@ from napari.utils.history import get_open_history
 from napari_epp.common import METADATA_KEY, Array, Sliceable
 from napari_epp.errors import InputError
 from napari_epp.files import SUFFIXES, list_series, open_image, positive, read_ome_metadata, stem
-from napari_epp.images import DESCRIPTION, GUESSED, Channel, Excerpt, Image
+from napari_epp.images import DESCRIPTION, Channel, Excerpt, Image
+from napari_epp.plans import Recipe
 from napari_epp.psf import IMMERSIONS
 from napari_epp.widgets.layers.axes import layer_axes, layer_spacing, shown_skew
 
@@ -45,6 +46,12 @@ def image_layers(viewer: Any) -> list[Any]:
 def record_of(layer: Any) -> dict[str, Any]:
     """Return the metadata that this plugin has put on a layer."""
     return layer.metadata.get(METADATA_KEY, {})
+
+
+def recipe_on(layer: Any) -> Recipe:
+    """Return what one of our layers carries: a sample's PSF, or the axes of a result's run."""
+    record = record_of(layer)
+    return Recipe(psf=record.get("psf"), axes=getattr(record.get("recipe"), "axes", None))
 
 
 def description_of(image: Image) -> dict[str, Any]:
@@ -94,10 +101,10 @@ def pixels_of(layer: Any) -> Sliceable:
 
 
 def image_of(layer: Any) -> Image:
-    """Return the layer as an image. Unnamed axes are "Q", for `guessed_axes` to resolve."""
+    """Return the layer as an image. Unnamed axes are "Q", for a plan to name."""
     data, from_file = pixels_of(layer), _on_record(layer)
     is_recorded = from_file is not None and from_file.axes == record_of(layer).get("axes")
-    in_file = from_file.axes if from_file and from_file.origins.get("axes") != GUESSED else None
+    in_file = from_file.axes if from_file else None
     axes = from_file.axes if from_file and is_recorded else layer_axes(layer, in_file)
     known = from_file or Image(data, axes)
     spacing = layer_spacing(layer, axes) or known.spacing

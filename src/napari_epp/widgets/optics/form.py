@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,18 @@ from qtpy.QtCore import QSettings
 from napari_epp.common import Steps
 from napari_epp.errors import InputError
 from napari_epp.files import MICROSCOPES, describe_psfs
-from napari_epp.plans import psf_from_metadata
-from napari_epp.psf import KIND_FIELDS, Disk, Gaussian, Microscope, Motion, PsfModel, estimate_size
+from napari_epp.notices import Kind, Notice
+from napari_epp.plans import OPTICS_FIELDS, Overrides, Recipe, parse_optics, resolve
+from napari_epp.psf import (
+    KIND_FIELDS,
+    SHAPES,
+    Disk,
+    Gaussian,
+    Microscope,
+    Motion,
+    PsfModel,
+    estimate_size,
+)
 from napari_epp.widgets.controls import (
     AMBER,
     Column,
@@ -34,16 +45,10 @@ from napari_epp.widgets.controls import (
 from napari_epp.widgets.dock import Dock, TaskPanel, in_one_step
 from napari_epp.widgets.layers.geometry import grey, middle, shown_plane
 from napari_epp.widgets.layers.reading import content_of, image_layers, image_of, is_finished_psf
-from napari_epp.widgets.optics.models import (
-    estimate_notice,
-    estimated_gaussians,
-    psfs_of,
-    shown_psfs,
-)
-from napari_epp.widgets.optics.precedence import NUMBERS, ChannelPsf, guessed_immersion, parameters
+from napari_epp.widgets.optics.models import ShownChannel, shown_channels
 from napari_epp.widgets.report import common_part, shortened
 from napari_epp.widgets.selection import Selection
-from napari_epp.widgets.typed import read_numbers
+from napari_epp.widgets.state import MEASURED, optics_label, parameters
 
 KINDS = {
     **{label: kind for kind, label in MICROSCOPES.items()},
@@ -152,45 +157,52 @@ class PsfForm(Column):
 
     @property
     def is_microscope(self) -> bool:
-        return any(psf.kind in KIND_FIELDS for psf in shown_psfs(self._selection))
+        return any(psf.kind in KIND_FIELDS for psf in shown_channels(self._selection))
 
-    def load(self, models: tuple[PsfModel, ...] = ()) -> None:
-        """Start afresh from a recipe's PSF, which is used exactly until a field is changed."""
-        self._state.recipe_psf = models
+    def load(self, recipe: Recipe | None = None) -> None:
+        """Start afresh from a recipe, whose PSF is used exactly until a field is changed."""
+        self._state.recipe = (
+            Recipe(psf=recipe.psf, spacing=recipe.spacing, axes=recipe.axes) if recipe else Recipe()
+        )
         self._state.forget(self.fields)
 
     def drop_fit(self) -> None:
         """Drop the loaded PSF's fitted values, so that each image is fitted again."""
-        models = self._state.recipe_psf
-        self._state.recipe_psf = tuple(
-            m.nominal() if isinstance(m, Microscope) else m for m in models
-        )
+        models = (m.nominal() if isinstance(m, Microscope) else m for m in self._state.recipe.psf)
+        self._state.recipe = replace(self._state.recipe, psf=tuple(models))
         self._state.enter([], {})
 
     def estimate(self) -> None:
         layers = self._selection.layers
 
         def steps() -> Steps[PsfModel]:
-            image = self._selection.images()[0]
+            layer = self._selection.first_layer()
             if self.kind.value == "gaussian":
-                return in_one_step(lambda: estimated_gaussians(image)[0], "Estimating the blur")
-            plane = middle(shown_plane(self._selection.viewer, layers[0]))
+                image, blind = self._state.image(layer), Overrides(kind="gaussian")
+                return in_one_step(lambda: resolve(image, blind).channels[0].model, "Estimating")
+            plane = middle(shown_plane(self._selection.viewer, layer))
             return in_one_step(lambda: Disk(estimate_size(grey(plane), "disk")), "Estimating")
 
         def show(model: PsfModel) -> str:
             if isinstance(model, Disk):
-                self._state.enter(layers, {"radius": model.radius})
-                return estimate_notice("The radius")
-            if not isinstance(model, Gaussian):
+                size, entries = "The radius", {"radius": model.radius}
+            elif isinstance(model, Gaussian):
+                size, entries = (
+                    "σ",
+                    dict(zip(("sigma", "sigma_z"), model.sigma[::-2], strict=False)),
+                )
+            else:
                 raise InputError("The image is blank, so it shows no blur; give its size.")
-            depth = model.sigma[0] if len(model.sigma) == 3 else None
-            self._state.enter(layers, {"sigma": model.sigma[-1], "sigma_z": depth})
-            return estimate_notice("σ")
+            self._state.enter(layers, {"kind": model.model, **entries})
+            return (
+                f"{size} was estimated from the image, and includes the specimen's own softness. "
+                "Take it as a starting value."
+            )
 
         self._tasks.start(steps, show, layers)
 
     def show_psfs(self) -> None:
-        shown = shown_psfs(self._selection)
+        shown = shown_channels(self._selection)
         kinds = {psf.kind for psf in shown}
         wanted = {name for kind in kinds for name in ("kind", *parameters(kind))}
         with changes_blocked(*self.fields.values()):
@@ -199,16 +211,16 @@ class PsfForm(Column):
             self.microscopes.refresh()
             for name in wanted - {"kind", self._editing}:
                 self._show_value(name, [psf.value(name) for psf in shown])
-        self.fields["immersion"].suggest(guessed_immersion(shown))
+        self.fields["immersion"].suggest(_assumed_immersion(shown))
         wanted -= set(self._unused_fields())
         for name, row in self.rows.items():
             row.visible = name in wanted
             if isinstance(row, Tagged) and name in wanted:
-                sources = [psf.sources[name] for psf in shown if name in psf.sources]
+                sources = [c.tag(name) for c in shown if name in ("kind", *parameters(c.kind))]
                 row.set_text(
                     *max(sources, key=lambda s: s[0] in ("guess", "needed"), default=("", ""))
                 )
-        is_guessed = any(c.kind == "gaussian" and not c.value("sigma") for c in shown)
+        is_guessed = any(channel.plan.psf.value is None for channel in shown)
         self.advice.set_text(self._advice() if is_guessed and self._selection.layers else "")
         self.updated.emit()
 
@@ -231,18 +243,19 @@ class PsfForm(Column):
             yield "clean"
 
     def _advice(self) -> str:
-        image = self._selection.images_while_typing()[0]
-        if image.axes.endswith("S"):
+        """Return the advice for a PSF that is only estimated, with what the metadata lack."""
+        plan = self._selection.drafts()[0][1]
+        if plan.axes.value.endswith("S"):
             return ""
-        reasons = [notices[0] for model, notices in psf_from_metadata(image) if model is None]
-        if reasons and any(channel.na or channel.kind for channel in image.channels):
+        reasons = [n for n in plan.notices if isinstance(n, Notice) and n.kind == Kind.OPTICS]
+        if reasons and any(channel.na or channel.kind for channel in plan.image.channels):
             return f"{reasons[0]} {DOES_BETTER}"
         return DOES_BETTER
 
     def _show_kind(self, kinds: set[str]) -> None:
         is_plain = len(kinds) == 1 and kinds <= set(KINDS.values())
         self._kinds.clear()
-        label = "As in the recipe" if self._state.recipe_psf else "Each channel's own"
+        label = "As in the recipe" if self._state.recipe.psf else "Each channel's own"
         self._kinds.update(KINDS if is_plain else {label: AS_GIVEN, **KINDS})
         self.kind.reset_choices()
         self.kind.value = next(iter(kinds)) if is_plain else AS_GIVEN
@@ -260,11 +273,15 @@ class PsfForm(Column):
 
     def _on_edit(self, name: str, value: Any) -> None:
         value = None if value in ("", AS_GIVEN, Path()) else value
-        entries = {name: value}
-        if name != "kind" and self.kind.value != AS_GIVEN:  # the next image is to get both
-            entries["kind"] = self.kind.value
+        kind, shown, entries = self.kind.value, shown_channels(self._selection), {name: value}
+        if name != "kind" and kind in SHAPES:  # a shape's sizes are given together
+            entries |= {size: self.fields[size].value for size in parameters(kind)}
+        if name != "kind" and kind != AS_GIVEN:
+            self._state.latest["kind"] = kind  # the next image is to get both
+            if kind not in KIND_FIELDS or shown[0].tag("kind")[0] == "last":
+                entries["kind"] = kind
         if value == "layer" and (candidates := psf_layers(self._selection)):
-            entries["layer"] = shown_psfs(self._selection)[0].value("layer") or candidates[0][1]
+            entries["layer"] = shown[0].value("layer") or candidates[0][1]
         self._editing = name
         try:
             self._state.enter(self._selection.layers, entries)
@@ -275,14 +292,14 @@ class PsfForm(Column):
 
     def _split_by_layer(self, name: str, text: Any) -> Iterator[tuple[Any, str]]:
         """Yield each layer with its values, if the text has one for every selected channel."""
-        if name not in NUMBERS or not text or len(self._selection.layers) < 2:
+        if name not in OPTICS_FIELDS or not text or len(self._selection.layers) < 2:
             return
-        counts = [sum(psf.kind != "none" for psf in psfs) for psfs in psfs_of(self._selection)]
+        owners = [shown.layer for shown in shown_channels(self._selection)]
         with suppress(InputError):
-            numbers = list(read_numbers(name, text, **NUMBERS[name][1]) or ())
-            if len(numbers) == sum(counts):
-                for layer, count in zip(self._selection.layers, counts, strict=True):
-                    yield layer, listed([numbers.pop(0) for _ in range(count)])
+            if len(numbers := parse_optics(optics_label(name), name, text)) == len(owners):
+                pairs = list(zip(owners, numbers, strict=True))
+                for layer in dict.fromkeys(owners):
+                    yield layer, listed([number for owner, number in pairs if owner is layer])
 
     def _as_microscope(self) -> Values:
         if self.kind.value not in KIND_FIELDS:
@@ -299,8 +316,8 @@ class PsfForm(Column):
             skipped |= {"emission", "excitation"}
         if any(image.skew is not None for image in images):
             skipped.add("skew")
-        wanted = {*NUMBERS, "kind", "z_direction", "pixel_size"} - skipped
-        self._state.recipe_psf = ()
+        wanted = {*OPTICS_FIELDS, "kind", "z_direction", "pixel_size"} - skipped
+        self._state.recipe = replace(self._state.recipe, psf=())
         self._state.enter(
             self._selection.layers, {name: values.get(name) or None for name in wanted}
         )
@@ -383,11 +400,10 @@ class OpticsSummary(Column):
         self._selection.watch(self.refresh)
 
     def refresh(self) -> None:
-        names, psfs = [layer.name for layer in self._selection.layers], shown_psfs(self._selection)
+        names = [layer.name for layer in self._selection.layers]
         try:
-            models = [psf.model(self._selection.is_volume) for psf in psfs]
-            words = describe_psfs((model, "") for model in models if model is not None)
-            words = _pending(psfs[models.index(None)]) if None in models else words
+            self._selection.overrides(strict=True)
+            words = _described(shown_channels(self._selection))
         except InputError as error:
             words = str(error).removesuffix(".")
         self.text.set_text(
@@ -395,7 +411,17 @@ class OpticsSummary(Column):
         )
 
 
-def _pending(psf: ChannelPsf) -> str:
-    if psf.kind == "gaussian":
-        return "Gaussian, estimated from the image"
-    return f"measured, from {getattr(psf.entries.get(psf.kind), 'name', f'no {psf.kind} yet')}"
+def _described(channels: list[ShownChannel]) -> str:
+    for shown in channels:
+        if shown.plan.psf.value is None:
+            return "Gaussian, estimated from the image"
+        if (kind := shown.kind) in MEASURED:
+            return f"measured, from {getattr(shown.value(kind), 'name', f'no {kind} yet')}"
+    return describe_psfs((shown.plan.model, "") for shown in channels)
+
+
+def _assumed_immersion(channels: list[ShownChannel]) -> str:
+    """Return in words what a run takes for the microscopes that have an NA and no immersion."""
+    models = (m for shown in channels if isinstance(m := shown.plan.psf.value, Microscope))
+    words = dict.fromkeys(m.usual_immersion for m in models if m.na and m.immersion is None)
+    return f"{', '.join(words)}, from the NA" if words else ""

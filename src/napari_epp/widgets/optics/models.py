@@ -1,165 +1,193 @@
-"""Turn the form's entries into PSF models in a worker, and cache estimates and fits."""
+"""From the form to a plan, and from a plan to what the form shows."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from itertools import cycle
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
-from napari_epp.common import one_if_alike
 from napari_epp.errors import InputError
-from napari_epp.files import ESTIMATED, open_psfs
-from napari_epp.images import Image, load
+from napari_epp.files import open_psfs
+from napari_epp.images import Image, fingerprint, load
 from napari_epp.notices import Kind, Notice
-from napari_epp.plans import Recipe, by_channel, channels_of, estimate_gaussians
-from napari_epp.psf import Measured, Microscope, NoBlur, PsfModel, bead_count, fit_notice
-from napari_epp.runs import fingerprint
-from napari_epp.widgets.layers.reading import image_of, is_finished_psf, record_of
-from napari_epp.widgets.optics.precedence import MEASURED, ChannelPsf, channel_psfs
+from napari_epp.plans import PREVIOUS, ChannelPlan, Overrides, Plan, Value, draft_plan, resolve
+from napari_epp.psf import Gaussian, Measured, Microscope, NoBlur
+from napari_epp.widgets.layers.reading import LAYER_METADATA, image_of, is_finished_psf, record_of
 from napari_epp.widgets.selection import Selection
-from napari_epp.widgets.state import FormState
-
-MOST_CACHED_ESTIMATES = 16
+from napari_epp.widgets.state import MEASURED, FormState
 
 MOST_CACHED_FITS = 32
 
-_fits: dict[tuple[object, ...], tuple[PsfModel, ...]] = {}
+_fits: dict[tuple[object, ...], tuple[list[Any], tuple[str, ...]]] = {}
 
 
-class Optics(NamedTuple):
-    """One layer's PSFs, one or one for each channel, and what was assumed for them."""
+@dataclass(frozen=True)
+class ShownChannel:
+    """One channel's draft plan, as the PSF form shows it."""
 
-    models: tuple[PsfModel, ...]
-    notices: tuple[str, ...] = ()
-    origin: str = ""  # how a measured one was made
+    state: FormState
+    layer: Any
+    plan: ChannelPlan
+
+    @property
+    def entered(self) -> dict[str, Any]:
+        return self.state.latest if self.layer is None else self.state.entered_for(self.layer)
+
+    @property
+    def kind(self) -> str:
+        """The entry of the form's PSF menu, or the model of a recipe's array."""
+        model, source = self.plan.psf.value, self.plan.psf.source
+        if isinstance(model, Measured) and source != "recipe":
+            return (self.entered if source == "typed" else self.state.latest)["kind"]
+        return "gaussian" if model is None else str(model.model)
+
+    def value(self, name: str) -> Any:
+        """Return what a field shows: the text as it was typed, or else the plan's value."""
+        model = self.plan.psf.value
+        if name in (*MEASURED, "clean"):
+            return self.state.measured_source(self.layer, name)
+        if name in self.entered:
+            return self.entered[name]
+        if isinstance(model, Gaussian) and name == "sigma":
+            return model.sigma[-1]
+        if isinstance(model, Gaussian) and name == "sigma_z":
+            return model.sigma[0] if len(model.sigma) == 3 else self._flat_sigma_z()
+        return getattr(model, name, None)
+
+    def _flat_sigma_z(self) -> float | None:
+        """Return the σ z to show for a 2D Gaussian. A typed one is 2D only on a plane."""
+        return 0.0 if self.plan.psf.source == "recipe" else self.state.latest.get("sigma_z")
+
+    def tag(self, name: str) -> tuple[str, str]:
+        """Return the word that says where a field's value came from, and its explanation."""
+        if name in self.entered:
+            return "", ""
+        if name in self.plan.missing:
+            return "needed", "The image does not give it."
+        found = self.plan.optics.get(name) if self.plan.optics else self.plan.psf
+        if found and found.source == "recipe" and not self.state.recipe.psf:
+            return "layer", "From the layer."
+        return tag_of(found) if found else ("", "")
 
 
-# The form is read in the GUI thread, and files and pixels later, in a worker.
-DeferredOptics: TypeAlias = Callable[[], Optics]
+def tag_of(found: Value[Any]) -> tuple[str, str]:
+    """Return the form's word for a value's source, and its explanation."""
+    match found.source:
+        case "typed":
+            return "", ""
+        case "recipe":
+            return "recipe", "From the recipe."
+        case "file" if found.reason in ("", LAYER_METADATA):
+            return "layer", "From the layer."
+        case "file":
+            return "file", f"From {found.reason}."
+    if found.reason == PREVIOUS:
+        return "last", "As for the image before."
+    why = f"It is {found.reason}." if found.reason else "The image does not give it."
+    return "guess", f"{why} Please check it."
 
-_estimates: dict[tuple[object, ...], tuple[PsfModel, ...]] = {}
 
-
-def psfs_of(selection: Selection) -> list[list[ChannelPsf]]:
-    return channel_psfs(selection.state, selection.layers, selection.images_while_typing())
-
-
-def shown_psfs(selection: Selection) -> list[ChannelPsf]:
-    """Return the PSFs of the selected channels, leaving out those without blur."""
-    every = [psf for layer_psfs in psfs_of(selection) for psf in layer_psfs]
-    return [psf for psf in every if psf.kind != "none"] or every
-
-
-def optics_of(selection: Selection) -> list[DeferredOptics]:
-    """Return a function that builds each selected layer's optics. With no layers, return one."""
-    images: list[Any] = selection.images() if selection.layers else [None]
-    return [
-        _deferred(selection.state, psfs, image, "Z" in image.axes if image else selection.is_volume)
-        for psfs, image in zip(psfs_of(selection), images, strict=True)
+def shown_channels(selection: Selection) -> list[ShownChannel]:
+    """Return the selected channels, leaving out those without a PSF unless all are such."""
+    every = [
+        ShownChannel(selection.state, layer, channel)
+        for layer, plan in selection.drafts()
+        for channel in plan.channels
     ]
+    return [shown for shown in every if shown.kind != "none"] or every
 
 
-def _deferred(
-    state: FormState, psfs: list[ChannelPsf], image: Image | None, is_volume: bool
-) -> DeferredOptics:
-    models = [psf.model(is_volume) for psf in psfs]
-    measuring = next((psf for psf in psfs if psf.kind in MEASURED), None)
-    measure = measuring and _measurement(state, measuring)
+@dataclass(frozen=True)
+class Request:
+    """One layer's image and overrides, as read in the GUI thread. Its methods are for a worker."""
 
-    def finish() -> Optics:
-        notices: tuple[str, ...] = ()
-        if image is not None:
-            notices = by_channel(channels_of(image), [psf.notices for psf in psfs])
-        gaps: tuple[PsfModel, ...] = ()
-        origin = ""
-        if measure:
-            gaps, on_measuring, origin = measure()
-            notices += on_measuring
-        elif None in models:
-            if image is None:
-                return Optics(())
-            gaps, notices = estimated_gaussians(image), (*notices, estimate_notice("σ"))
-            origin = ESTIMATED
-        if all(model is None for model in models):
-            return Optics(gaps, notices, origin)
-        done = (model or gaps[number % len(gaps)] for number, model in enumerate(models))
-        return Optics(one_if_alike(done), notices, origin)
+    image: Image
+    entered: Overrides  # in which a measured PSF is a stand-in
+    read_psfs: Callable[[], list[Image]] | None = None
+    clean: bool = True
+    psf_origin: str = ""  # how a measured PSF was made
 
-    return finish
+    def overrides(self) -> Overrides:
+        """Return the overrides, with a measured PSF read into them."""
+        if self.read_psfs is None:
+            return self.entered
+        images = self.read_psfs()
+        models = tuple(Measured(load(x.data, x.name), x.spacing, self.clean) for x in images)
+        if self.entered.psf:
+            return replace(self.entered, psf=models, notices=images[0].notices)
+        return replace(self.entered, previous=Overrides(psf=models, notices=images[0].notices))
+
+    def draft(self) -> Plan:
+        return draft_plan(self.image, self.overrides())
+
+    def resolve(self) -> Plan:
+        return resolve_with_earlier_fit(self.image, self.overrides())
 
 
-def estimated_gaussians(image: Image) -> tuple[PsfModel, ...]:
-    """Return the Gaussians estimated from an image. They are cached, as the preview asks often."""
-    key = fingerprint(image.data), image.axes, image.spacing
-    if (models := _estimates.get(key)) is None:
-        if len(_estimates) >= MOST_CACHED_ESTIMATES:
-            _estimates.clear()
-        every = range(len(channels_of(image)))
-        models = _estimates[key] = one_if_alike(estimate_gaussians(image, every))
-    return models
+def requests_of(selection: Selection, *, needs_layer: bool = True) -> list[Request]:
+    """Read the form for each selected layer. Without any, the request is for a blank image."""
+    if needs_layer:
+        selection.first_layer()
+    state, requests = selection.state, []
+    for layer, overrides in selection.overrides(strict=True):
+        draft = state.draft(layer, overrides)
+        request = Request(draft.image if layer is None else image_of(layer), overrides)
+        kinds = {ShownChannel(state, layer, channel).kind for channel in draft.channels}
+        for kind in kinds & set(MEASURED):
+            request = _with_measured(request, state, layer, kind)
+        requests.append(request)
+    return requests
 
 
-def estimate_notice(size: str) -> Notice:
-    finding = f"{size} was estimated from the image, and includes the specimen's own softness."
-    return Notice(finding, Kind.PSF, remedy="Take it as a starting value.")
-
-
-def _measurement(state: FormState, psf: ChannelPsf) -> DeferredOptics:
-    clean = psf.entries.get("clean", True)
-    if psf.kind == "file":
-        if (path := psf.entries.get("file", Path())) == Path():
+def _with_measured(request: Request, state: FormState, layer: Any, kind: str) -> Request:
+    source, clean = state.measured_source(layer, kind), state.measured_source(layer, "clean")
+    if kind == "file":
+        if source in (None, Path()):
             raise InputError("No PSF file is chosen; select one.")
-        return lambda: _measured(open_psfs(path), clean)
-    if (layer := psf.entries.get("layer")) is None:
+        return replace(request, read_psfs=lambda: open_psfs(source), clean=clean is not False)
+    if source is None:
         raise InputError("No layer holds a PSF; make one in the PSF widget.")
-    image = replace(state.image(layer), axes=image_of(layer).axes)
-    clean = clean and not is_finished_psf(layer)
-    origin = record_of(layer).get("origin", "")
-    return lambda: _measured([image], clean)._replace(origin=origin)
+    image = state.image(source, with_recipe=False)
+    return replace(
+        request,
+        read_psfs=lambda: [image],
+        clean=clean is not False and not is_finished_psf(source),
+        psf_origin=record_of(source).get("origin", ""),
+    )
 
 
-def _measured(images: list[Image], clean: bool) -> Optics:
-    models = tuple(Measured(load(image.data, image.name), image.spacing, clean) for image in images)
-    notices = images[0].notices
-    if clean and (count := bead_count(models[0].pixels)) > 1:
-        finding = f"The PSF image holds {count} beads, and a PSF is the image of one."
-        remedy = "Press Distil the beads in the PSF widget to average them."
-        notices += (Notice(finding, Kind.PSF, "check", remedy),)
-    return Optics(models, notices)
+def resolve_with_earlier_fit(image: Image, overrides: Overrides) -> Plan:
+    """Return the plan, with the cached fit of its optics to these pixels if there is one."""
+    plan = resolve(image, overrides)
+    models, notices = _fits.get(_key(image, plan), ([], ()))
+    for number, model in enumerate(models):
+        if model != plan.channels[number].model:
+            plan = plan.with_microscope(number, model)
+    return replace(plan, notices=(*plan.notices, *notices))
 
 
-def remember_fit(image: Image, asked: Recipe, used: tuple[PsfModel, ...]) -> None:
-    """Cache fitted PSFs, as a fit takes longer than the run after it."""
-    if any(map(_is_fitted, used)) and (key := _key(image, asked)):
+def remember_fit(image: Image, plan: Plan) -> None:
+    """Cache the PSFs that a plan has fitted, as a fit takes longer than the run after it.
+
+    Their narrowing is left out: the next run must find it again, as its verdict depends on it.
+    """
+    if any(channel.has_fitted_pupil for channel in plan.channels) and (key := _key(image, plan)):
         if len(_fits) >= MOST_CACHED_FITS:
             _fits.clear()
-        _fits[key] = tuple(map(_without_narrowing, used, cycle(asked.psf)))
+        on_fit = (n for n in plan.notices if isinstance(n, Notice) and n.kind == Kind.PSF_FIT)
+        _fits[key] = [_unmeasured(c, ["width_scale"]) for c in plan.channels], tuple(on_fit)
 
 
-def with_earlier_fit(image: Image, recipe: Recipe) -> tuple[Image, Recipe]:
-    """Return the image and recipe, with the cached fit of these optics to these pixels if any."""
-    if (models := _fits.get(_key(image, recipe))) is None:
-        return image, recipe
-    found = (fit_notice(model) if isinstance(model, Microscope) else None for model in models)
-    notices = by_channel(channels_of(image), ([notice] if notice else [] for notice in found))
-    return replace(image, notices=image.notices + notices), replace(recipe, psf=models)
+def _key(image: Image, plan: Plan) -> tuple[object, ...]:
+    """Return what a fit depends on, which the fit leaves as it is; () if none is wanted."""
+    for channel in plan.channels:
+        if not (isinstance(channel.model, Microscope | NoBlur) and channel.settings.value.fit_psf):
+            return ()
+    nominal = (_unmeasured(channel, set(channel.optics) - {"skew"}) for channel in plan.channels)
+    return fingerprint(image.data), plan.axes.value, plan.image.spacing, *nominal
 
 
-def _key(image: Image, recipe: Recipe) -> tuple[object, ...]:
-    """Return the cache key of a fit, or () if the recipe asks for none."""
-    is_optics = all(isinstance(model, Microscope | NoBlur) for model in recipe.psf)
-    is_wanted = all(settings.fit_psf for settings in recipe.settings)
-    if not (is_optics and is_wanted) or any(map(_is_fitted, recipe.psf)):
-        return ()
-    return fingerprint(image.data), image.axes, image.spacing, recipe.psf
-
-
-def _without_narrowing(used: PsfModel, asked: PsfModel) -> PsfModel:
-    """Reset the fitted PSF's width, which the next run must find again for its verdict."""
-    if isinstance(used, Microscope) and isinstance(asked, Microscope):
-        return replace(used, width_scale=asked.width_scale)
-    return used
-
-
-def _is_fitted(model: PsfModel) -> bool:
-    return isinstance(model, Microscope) and model.is_fitted
+def _unmeasured(channel: ChannelPlan, names: Iterable[str]) -> Any:
+    """Return the channel's PSF with those fields cleared that were measured in the image."""
+    measured = [n for n in names if n in channel.optics and channel.optics[n].source == "measured"]
+    cleared: dict[str, Any] = dict.fromkeys(measured)
+    return replace(channel.model, **cleared) if cleared else channel.model

@@ -2,27 +2,25 @@
 
 import math
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
 from napari_epp.calibration import STAGE, ChannelCrops, Crop, finalised, fit_pupil
-from napari_epp.camera import saturation_level, unseen_regions
+from napari_epp.camera import Sample, inspect, saturation_level, unseen_regions
 from napari_epp.common import (
     Array,
     Shape,
-    Sliceable,
     Steps,
     each_within,
-    for_channel,
     share,
     within,
 )
 from napari_epp.notices import Kind, Notice
 from napari_epp.numerics import single_threaded_blas
-from napari_epp.plans.crops import Crops, evenly_spread
-from napari_epp.plans.plan import Plan
-from napari_epp.plans.resolution import fit_resolution
-from napari_epp.psf import COARSEST_PIXEL, Microscope, Target, fit_notice
+from napari_epp.plans.measuring import Crops, evenly_spread, sample
+from napari_epp.plans.plan import Plan, Source
+from napari_epp.psf import COARSEST_PIXEL, USUAL_RESOLUTION, Microscope, fit_notice
 
 VOXELS = 820_000  # that a fit looks at, after binning
 MOST_PLANES = 48
@@ -36,18 +34,21 @@ UNDECIDED = Notice(
     Kind.PSF_FIT,
 )
 
+WIDEST = 160.0  # nm; the search starts here, so a soft specimen cannot ask for a confocal PSF
+FINEST = 20.0
+# Of the widest resolution that an image allows. The specimen's own width and the noise put that at
+# 1.2 to 2.5 times the true one, and a PSF that is too narrow only leaves some blur.
+CAUTION = 0.6
 
-def fit_psfs(plan: Plan, data: Sliceable) -> Steps[Plan]:
-    """The plan with fitted microscopes and their blurs. Only a stack can show a pupil."""
-    layout, spacing = plan.layout, plan.recipe.spacing
-    count, planes = layout.channels, layout.frame_shape[0]
-    models = [for_channel("PSFs", plan.recipe.psf, channel, count) for channel in range(count)]
-    targets = [Target(3, spacing, channel, count, planes) for channel in range(count)]
+
+def fit_psfs(plan: Plan) -> Steps[Plan]:
+    """Return the plan with fitted microscopes and their blurs. Only a stack can show a pupil."""
+    models, spacing = [channel.model for channel in plan.channels], plan.image.spacing
     wanted = {
-        channel: model.for_target(targets[channel])
+        channel: model
         for channel, model in enumerate(models)
         if isinstance(model, Microscope)
-        and channel not in plan.left_as_is
+        and not plan.channels[channel].skipped
         and (model.lacks_resolution or _wants_pupil(plan, channel, model))
     }
     if not wanted or spacing is None:
@@ -61,10 +62,10 @@ def fit_psfs(plan: Plan, data: Sliceable) -> Steps[Plan]:
     notices: list[list[Notice]] = [[] for _ in models]
     fits = len(unresolved) + len(objectives)
     for done, (channel, nominal) in enumerate(unresolved.items()):
-        plan, notice = yield from share(fit_resolution(plan, data, channel, nominal), done, fits)
+        plan, notice = yield from share(_fit_resolution(plan, channel, nominal), done, fits)
         notices[channel].append(notice)
     for done, nominals in enumerate(objectives.values(), len(unresolved)):
-        steps = each_within(_fit(plan, data, nominals, spacing), single_threaded_blas)
+        steps = each_within(_fit(plan, nominals, spacing), single_threaded_blas)
         pupil = yield from share(steps, done, fits)
         wavelength = float(np.mean([optics.wavelength for optics in nominals.values()]))
         for channel, optics in nominals.items():
@@ -76,13 +77,13 @@ def fit_psfs(plan: Plan, data: Sliceable) -> Steps[Plan]:
 
 
 def _wants_pupil(plan: Plan, channel: int, optics: Microscope) -> bool:
-    """STED's focus is shaped by its doughnut, and says too little of the pupil."""
+    """Return whether to fit a pupil. STED's doughnut shapes its focus, and hides the pupil."""
     is_open = not optics.is_fitted and optics.model != "sted"
-    return is_open and plan.recipe.settings[channel].fit_psf and len(plan.blurs[channel].middle) > 1
+    return is_open and plan.settings(channel).fit_psf and len(plan.kernel(channel)) > 1
 
 
 def _fit(
-    plan: Plan, data: Sliceable, nominals: dict[int, Microscope], spacing: tuple[float, ...]
+    plan: Plan, nominals: dict[int, Microscope], spacing: tuple[float, ...]
 ) -> Steps[Microscope | None]:
     """Fit one pupil to these channels, or to a few from across them if they are many."""
     usable = [channel for channel, optics in nominals.items() if _can_show_psf(optics, spacing)]
@@ -92,7 +93,7 @@ def _fit(
     for done in range(count):
         channel = usable[done * len(usable) // count]
         binning = _binning(plan.layout.frame_shape, nominals[channel], spacing)
-        reading = share(_detailed_crops(plan, data, channel, spacing, binning), done, count)
+        reading = share(_detailed_crops(plan, channel, spacing, binning), done, count)
         channels.append(ChannelCrops(nominals[channel], (yield from within(reading, 0, 0.1))))
     return (yield from within(fit_pupil(channels), 0.1, 1))
 
@@ -103,7 +104,7 @@ def _can_show_psf(optics: Microscope, spacing: tuple[float, ...]) -> bool:
 
 
 def _binning(frame: Shape, optics: Microscope, spacing: tuple[float, ...]) -> Shape:
-    """Down to the Nyquist limit: finer pixels would only narrow the field that a crop shows."""
+    """Return the binning down to the Nyquist limit, which widens the field that a crop shows."""
     axial, lateral = optics.nyquist()
     most_binning = (1, *MOST_BINNING[1:]) if optics.is_skewed else MOST_BINNING  # or it would smear
     limits = zip((axial, lateral, lateral), spacing, most_binning, frame, strict=True)
@@ -111,13 +112,13 @@ def _binning(frame: Shape, optics: Microscope, spacing: tuple[float, ...]) -> Sh
 
 
 def _detailed_crops(
-    plan: Plan, data: Sliceable, channel: int, spacing: tuple[float, ...], binning: Shape
+    plan: Plan, channel: int, spacing: tuple[float, ...], binning: Shape
 ) -> Steps[list[Crop]]:
-    """A small frame whole; otherwise the two crops with the most detail, at two depths if deep."""
+    """Return a small frame whole, or else the two most detailed crops, at two depths if deep."""
     frame = plan.layout.frame_shape
     shape, wanted = _crop_shape(tuple(n // f for n, f in zip(frame, binning, strict=True)))
     shape = tuple(n * f for n, f in zip(shape, binning, strict=True))
-    crops = Crops(data, plan.layout, channel, shape, evenly_spread, plan.flicker)
+    crops = Crops.of(plan, channel, shape, evenly_spread)
 
     def offset(number: int) -> float:
         _, (first_plane, _, _) = crops.place(number)
@@ -134,7 +135,7 @@ def _detailed_crops(
 
 
 def _crop_shape(frame: Shape) -> tuple[Shape, int]:
-    """The shape of the crops, and how many of them to take."""
+    """Return the shape of the crops, and how many of them to take."""
     planes = min(frame[0], MOST_PLANES)
     count = 1 if math.prod(frame) <= 1.5 * VOXELS and frame[0] <= 1.25 * planes else 2
     area = VOXELS // count // planes
@@ -143,7 +144,7 @@ def _crop_shape(frame: Shape) -> tuple[Shape, int]:
 
 
 def _usable(pixels: Array) -> Array:
-    """With NaN wherever the camera was saturated, or nothing was imaged."""
+    """Return the pixels with NaN wherever the camera was saturated, or nothing was imaged."""
     unusable = unseen_regions(pixels) | ~np.isfinite(pixels)
     if unusable.all():
         return np.full(pixels.shape, np.nan)
@@ -154,7 +155,33 @@ def _usable(pixels: Array) -> Array:
 
 
 def _detail(pixels: Array) -> float:
-    """The contrast between neighbouring patches, which noise and hot pixels hardly raise."""
+    """Return the contrast between neighbouring patches, which noise and hot pixels hardly raise."""
     patches = Crop(pixels, (1, 1, 1)).binned((1, *np.minimum(pixels.shape[1:], 3))).pixels
     steps = np.abs(np.diff(patches, axis=2))
     return float(np.nansum(steps) / max(steps.size, 1))
+
+
+def _fit_resolution(plan: Plan, channel: int, optics: Microscope) -> Steps[tuple[Plan, Notice]]:
+    """Give a STED channel its resolution, which depends on the dye and the depleting power."""
+    source: Source = "measured"
+    if plan.settings(channel).fit_psf:
+        crops = yield from sample(plan, channel)
+        widest = _widest(plan, channel, optics, crops, WIDEST)
+        if widest < WIDEST / 2:  # near the end of what one inspection tries
+            widest = _widest(plan, channel, optics, crops, WIDEST / 2)
+        resolution = max(round(CAUTION * widest), FINEST)
+        finding = f"The resolution was estimated from the image, cautiously, as {resolution:g} nm."
+    else:
+        resolution, source = USUAL_RESOLUTION, "assumed"
+        finding = f"The resolution is not known, and was taken as {resolution:g} nm."
+    plan = plan.with_microscope(channel, replace(optics, resolution=resolution), source)
+    return plan, Notice(finding, Kind.PSF_FIT, remedy="Give it if you have measured it.")
+
+
+def _widest(plan: Plan, channel: int, optics: Microscope, crops: list[Array], most: float) -> float:
+    """Return the coarsest resolution, up to `most` nm, that the crops' detail allows."""
+    kernel = plan.with_microscope(channel, replace(optics, resolution=most)).kernel(channel)
+    settings = plan.settings(channel)
+    with single_threaded_blas():
+        found = inspect(Sample(crops, kernel, settings.saturation, settings.hot_pixels), kernel)
+    return most * found.widest_psf

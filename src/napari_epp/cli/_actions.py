@@ -1,0 +1,364 @@
+"""What the subcommands do: turn flags into overrides, deblur files, and describe them."""
+
+import os
+import re
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from napari_epp.calibration import fit_bead
+from napari_epp.cli._command import complain, errors_in_one_line, progress_bar, say
+from napari_epp.common import Steps, finish, for_channel, named
+from napari_epp.errors import InputError, check_choice, describe
+from napari_epp.files import (
+    RESTORED_ENDING,
+    Contents,
+    Entry,
+    FileOptions,
+    batch_summary,
+    check_recipe_path,
+    contents_of,
+    convert,
+    files_read,
+    is_one_image,
+    load_recipe,
+    open_psfs,
+    pair_up,
+    read_provenance,
+    run_batch,
+    save_recipe,
+    verdict_line,
+)
+from napari_epp.images import OPTICS_NAMES, Channel, Image, Origin
+from napari_epp.methods import SETTING_NAMES
+from napari_epp.notices import gravest, most_helpful
+from napari_epp.numerics import is_first_run, on_threads
+from napari_epp.plans import (
+    OPTICS_FIELDS,
+    Overrides,
+    Recipe,
+    channels_of,
+    draft_plan,
+    optics_for_beads,
+    parse_indices,
+    parse_numbers,
+    parse_optics,
+    resolve,
+)
+from napari_epp.psf import (
+    KIND_FIELDS,
+    SHAPES,
+    Gaussian,
+    Measured,
+    Microscope,
+    PsfModel,
+    fit_notice,
+    from_beads,
+)
+
+FORMATS = {"tiff": ".ome.tif", "zarr": ".ome.zarr", "imagej": ".tif"}
+PSF_FLAGS = (*SHAPES, "microscope", "psf", "beads")
+OPTICS_FLAGS = (*OPTICS_FIELDS, "z_direction")
+
+_UNITS = {"emission": " nm", "excitation": " nm", "pinhole": " Airy units"}
+
+
+def deblur_files(flags: dict[str, Any]) -> list[Entry]:
+    """Run `napari-epp deblur`, and return an entry for each image."""
+    with _cluster(flags["scheduler"]):
+        return _run(flags)
+
+
+def _run(flags: dict[str, Any]) -> list[Entry]:
+    start = time.perf_counter()
+    overrides, notices = _overrides(flags)
+    how = _file_options(flags)
+    if flags["save_recipe"]:
+        check_recipe_path(flags["save_recipe"], how.overwrite)
+        recipe = overrides.as_recipe()
+    for notice in notices:
+        say(notice)
+    if is_first_run():
+        say("The first run compiles the solver, which takes about half a minute.")
+    with progress_bar() as show:
+        entries = finish(on_threads(_steps(flags, overrides, how), flags["threads"]), show)
+    if flags["save_recipe"]:
+        save_recipe(recipe, flags["save_recipe"], overwrite=how.overwrite)
+    say(f"{batch_summary(entries)} It took {time.perf_counter() - start:.1f} s.")
+    return entries
+
+
+def _steps(flags: dict[str, Any], overrides: Overrides, how: FileOptions) -> Steps[list[Entry]]:
+    inputs, output, suffix = flags["inputs"], Path(flags["output"]), FORMATS[flags["format"]]
+    source = inputs[0]
+    is_many = (
+        len(inputs) > 1 or (source.is_dir() and not is_one_image(source)) or how.series == "all"
+    )
+    is_folder = _names_folder(flags["output"])
+    if (is_many or is_folder) and not flags["stack"]:
+        return (yield from run_batch(pair_up(inputs, output, suffix), overrides, how, _announce))
+    if is_folder:
+        output /= f"{contents_of(inputs).name}{RESTORED_ENDING}{suffix}"
+    notices = yield from named(convert(inputs, output, overrides, how), source.name)
+    _announce(entry := Entry(source, output, "done", notices))
+    return [entry]
+
+
+def _names_folder(text: str) -> bool:
+    """Return whether -o names a folder. A format's suffix begins with a letter, unlike a date's."""
+    path, suffix = Path(text), Path(text).suffix.lower()
+    has_slash = text.endswith(("/", os.sep)) and suffix not in (".tif", ".tiff")
+    return suffix != ".zarr" and (path.is_dir() or has_slash or not suffix[1:2].isalpha())
+
+
+def _cluster(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs dask.distributed; install the cluster extra.") from None
+    try:
+        return Client(address, timeout=10)
+    except OSError:
+        raise InputError(f"No scheduler answers at {address}; check that it is running.") from None
+
+
+def _announce(entry: Entry) -> None:
+    if entry.status == "failed":
+        complain(f"Error in {entry.source}: {entry.messages[0]}")
+        return
+    if entry.status == "skipped":
+        say(f"{entry.source} was left alone. {entry.messages[0]}")
+        return
+    say(f"{entry.source} -> {entry.output} ({entry.status})")
+    warning, step = gravest(entry.messages), most_helpful(entry.messages)
+    verdict = f"{verdict_line(warning)} {warning.remedy if warning else step or ''}".strip()
+    others = (message for message in entry.messages if message != step)
+    for message in filter(None, (verdict, *others, read_provenance(entry.output).get("summary"))):
+        say(f"  {message}")
+
+
+def _overrides(flags: dict[str, Any]) -> tuple[Overrides, list[str]]:
+    """Return what the flags say about the run, and the notices from reading a PSF's files."""
+    given = {name: value for name, value in flags.items() if value not in (None, [], ())}
+    chosen = [name for name in PSF_FLAGS if name in given]
+    if len(chosen) > 1 and chosen != ["microscope", "beads"]:
+        names = ", ".join(map(_flag, PSF_FLAGS))
+        raise InputError(f"Say what blurred the image with exactly one of {names}, or with none.")
+    if "bead_diameter" in given and len(chosen) < 2:
+        raise InputError(
+            "--bead-diameter is for fitting a microscope; add --microscope and --beads."
+        )
+    if "microscope" in given:
+        check_choice("--microscope", given["microscope"], KIND_FIELDS)
+    typed = (name for name in OPTICS_FLAGS if name in given)
+    optics = {name: parse_optics(_flag(name), name, given[name]) for name in typed}
+    settings = {name: given[name] for name in SETTING_NAMES if name in given}
+    settings |= {name: _numbers(given, name, 1)[0] for name in ("sharpness", "p") if name in given}
+    overrides = Overrides(
+        recipe=load_recipe(given["recipe"]) if "recipe" in given else Recipe(),
+        axes=flags["axes"] and flags["axes"].upper(),
+        spacing=_numbers(given, "spacing", 3, "µm") if "spacing" in given else None,
+        psf=tuple(_shape(given, name) for name in SHAPES if name in given),
+        kind=given.get("microscope"),
+        optics={name: values for name, values in optics.items() if values},
+    ).with_settings(**settings)
+
+    is_measured = "psf" in given or "beads" in given
+    is_other = overrides.models and not any(isinstance(m, Microscope) for m in overrides.models)
+    if overrides.optics and not overrides.kind and (is_measured or is_other):
+        flag = _flag(next(iter(overrides.optics)))
+        raise InputError(f"{flag} describes a microscope; add --microscope, or leave it out.")
+    notices = _idle_flags(given)
+    if is_measured:
+        models = _measured(given, overrides.as_recipe().psf, notices)
+        overrides = replace(overrides, psf=models, kind=None, optics={})
+    return overrides, list(dict.fromkeys(notices))
+
+
+def _file_options(flags: dict[str, Any]) -> FileOptions:
+    check_choice("--format", flags["format"], FORMATS)
+    options = {n: flags[n] for n in ("components", "uncertainty", "dtype", "overwrite", "memory")}
+    for name in ("times", "channels"):
+        options[name] = None if flags[name] is None else parse_indices(_flag(name), flags[name])
+    psf_files = flags["psf"] or flags["beads"] or ()
+    return FileOptions(
+        series=_series_number(flags["series"]),
+        imagej=flags["format"] == "imagej",
+        protected=tuple(file for path in psf_files for file in files_read(path)),
+        **options,
+    )
+
+
+def _idle_flags(given: dict[str, Any]) -> list[str]:
+    notices = []
+    if "psf_spacing" in given and "psf" not in given and "beads" not in given:
+        notices.append("--psf-spacing had no effect without --psf or --beads.")
+    if given["exact_psf"] and "psf" not in given:
+        notices.append("--exact-psf had no effect without --psf.")
+    return notices
+
+
+def _series_number(text: str | None) -> Any:
+    if text is None or text.lower() == "all":
+        return text and "all"
+    if not re.fullmatch(r"-?\d{1,9}", text.strip()):
+        raise InputError(f"--series is {text!r}; give a number from 0, or all.")
+    return int(text)
+
+
+def _shape(given: dict[str, Any], name: str) -> PsfModel:
+    if name == "gaussian":
+        return Gaussian(_numbers(given, name, 3))
+    if name == "motion":  # its comma always separates the length from the angle
+        return SHAPES[name](*_numbers({name: given[name].replace(",", ", ")}, name, 2))
+    return SHAPES[name](*_numbers(given, name, 1))
+
+
+def _measured(
+    given: dict[str, Any], microscopes: tuple[PsfModel, ...], notices: list[str]
+) -> tuple[PsfModel, ...]:
+    """Return the PSFs that --psf or --beads stand for, one for each channel of each file."""
+    images = [x for path in given.get("psf") or given["beads"] for x in open_psfs(Path(path))]
+    notices += [notice for image in images for notice in image.notices]
+    if "psf_spacing" in given:
+        spacing = Recipe(spacing=_numbers(given, "psf_spacing", 3, "µm")).spacing
+        images = [replace(image, spacing=spacing) for image in images]
+    if "psf" in given:
+        return tuple(Measured(x.data[...], x.spacing, clean=not given["exact_psf"]) for x in images)
+    diameter = _numbers(given, "bead_diameter", 1, "µm")[0] if "bead_diameter" in given else 0.0
+    models: list[PsfModel] = []
+    for number, image in enumerate(images):
+        model = None
+        if "microscope" in given:
+            model = for_channel("PSFs", microscopes, number, len(images))
+        if isinstance(model, Microscope):
+            optics = model.of_channel(number) if len(images) > 1 else model
+            model = _fitted_to_beads(optics, image, diameter, notices)
+        models.append(model or _mean_bead(image, notices))
+    return tuple(models)
+
+
+def _mean_bead(image: Image, notices: list[str]) -> Measured:
+    bead = from_beads(image.data[...])
+    notices += bead.notices
+    return Measured(bead.array, image.spacing, clean=False)
+
+
+def _fitted_to_beads(
+    given: Microscope, image: Image, diameter: float, notices: list[str]
+) -> Microscope:
+    if image.spacing is None:
+        raise InputError(f"The pixel size of {image.name} is unknown; give --psf-spacing.")
+    optics, assumptions = optics_for_beads(given, image)
+    bead = _mean_bead(image, notices).pixels
+    fitted = finish(fit_bead(bead, optics, spacing=image.spacing, diameter=diameter))
+    for notice in filter(None, (*assumptions, fit_notice(fitted))):
+        notices.append(notice.replaced(finding=f"For the beads: {notice.finding}"))
+    return replace(fitted, skew=given.skew)
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _numbers(given: dict[str, Any], name: str, most: int, unit: str = "") -> tuple[float, ...]:
+    if numbers := parse_numbers(_flag(name), given[name], most=most, unit=unit):
+        return numbers
+    raise InputError(f"{_flag(name)} is empty; give it a number.")
+
+
+def describe_files(inputs: list[Path], series: int | None, stack: bool) -> bool:
+    """Run `napari-epp info`, past any file that cannot be read. Return whether all could be."""
+    is_sound = True
+    with errors_in_one_line():
+        for source in [inputs] if stack else [[path] for path in inputs]:
+            try:
+                for line in _report(contents_of(source), series):
+                    say(line)
+            except Exception as error:
+                complain(f"Error: {describe(error)}")
+                is_sound = False
+    return is_sound
+
+
+def _report(contents: Contents, series: int | None) -> Iterator[str]:
+    number, image = contents.number(series), contents.read(series)
+    yield f"{contents.path.name}: {contents.format}"
+    if len(contents.series) > 1:
+        for index, listed in enumerate(contents.series):
+            yield _row(f"series {index}", listed.name, "shown below" if index == number else "")
+    if len(files := contents.series[number].files) > 1 and files[-1].exists():
+        yield _row("files", f"{len(files)}, from {files[0].name}")
+    if "recipe" in (made := read_provenance(contents.path)):
+        yield _row("made by", f"napari-epp {made.get('version')}, from {made.get('source')}")
+    yield from _geometry(image)
+    if contents.rows:
+        yield _row("rows", contents.rows)
+    try:
+        plan = resolve(image, Overrides())
+        notices = plan.notices
+    except InputError as error:
+        plan, notices = draft_plan(image, Overrides()), (*image.notices, f"Error: {error}")
+    for stated, channel in zip(channels_of(plan.image), plan.channels, strict=True):
+        yield f"C{channel.name[1:]}"
+        yield from _optics(stated)
+        if isinstance(channel.psf.value, Microscope):
+            yield from _sampling(plan.image, channel.psf.value)
+    yield "With no flags"
+    yield from (f"  {notice}" for notice in notices)
+
+
+def _row(name: str, value: str, origin: Origin | None = None) -> str:
+    return f"  {name:<22}{value}{f'  [{origin}]' if origin else ''}".rstrip()
+
+
+def _geometry(image: Image) -> Iterator[str]:
+    shape = " × ".join(map(str, image.data.shape))
+    yield _row("axes", f"{image.axes}, {shape}, {image.data.dtype.name}", image.origins.get("axes"))
+    if image.levels:
+        yield _row("coarser levels", str(len(image.levels)))
+    for name, field, digits in (("pixel size", "spacing", 4), ("position", "position", 8)):
+        if lengths := getattr(image, field):
+            parts = (
+                f"{a} {v:.{digits}g}" for a, v in zip("zyx"[-len(lengths) :], lengths, strict=True)
+            )
+            yield _row(name, f"{', '.join(parts)} µm", image.origins.get(field))
+        else:
+            yield _row(name, "not known")
+    if image.time_step and "T" in image.axes:
+        yield _row("time step", f"{image.time_step:.4g} s", image.origins.get("time_step"))
+    if image.skew:
+        yield _row("skew", f"{image.skew:g}°", image.origins.get("skew"))
+    if image.restored_by:
+        yield _row("restored by", image.restored_by, image.origins.get("restored_by"))
+
+
+def _optics(channel: Channel) -> Iterator[str]:
+    if channel.colour:
+        yield _row("colour", channel.colour)
+    for name, label in OPTICS_NAMES.items():
+        if (value := getattr(channel, name)) is not None:
+            text = value if name == "kind" else f"{value:.4g}{_UNITS.get(name, '')}"
+            yield _row(label, text, channel.origins.get(name))
+        elif name in ("kind", "na", "emission"):
+            yield _row(label, "not known")
+
+
+def _sampling(image: Image, model: Microscope) -> Iterator[str]:
+    try:
+        axial, lateral = model.nyquist()
+    except InputError:  # the run's own message follows
+        return
+    spacing = image.spacing or ()
+    steps = [("sampling in xy", max(spacing[-2:]), lateral)]
+    if image.size("Z") > 1:
+        steps.append(("sampling in z", spacing[0], axial))
+    for name, step, limit in steps:
+        yield _row(
+            name, f"{step:.3g} µm, {step / limit:.2g} times the Nyquist limit of {limit:.2g} µm"
+        )
