@@ -226,6 +226,7 @@ def deblur_file(
     uncertainty: bool = False,
     dtype: str = "float32",
     imagej: bool = False,
+    ngff: str = "0.5",
     overwrite: bool = False,
     spacing: Sequence[float] | None = None,
     settings: Settings | Sequence[Settings] | None = None,
@@ -266,6 +267,8 @@ def deblur_file(
         The restored image's type. An integer type is rounded, and clipping is reported.
     imagej : bool
         Write an ImageJ TIFF, which plain Fiji opens with its calibration. Name it .tif.
+    ngff : {"0.5", "0.4"}
+        The version of an OME-Zarr output. Many viewers read only 0.4.
     overwrite : bool
         Replace existing outputs. An input is never replaced.
     spacing, settings, memory, threads, method, sharpness, time_window, iterations, p, basis, k, \
@@ -296,6 +299,7 @@ solver, **other_settings
         uncertainty=uncertainty,
         dtype=dtype,
         imagej=imagej,
+        ngff=ngff,
         overwrite=overwrite,
         memory=memory,
     )

@@ -17,9 +17,8 @@ from napari_epp import Recipe, Settings, deblur, deblur_file, load_recipe
 from napari_epp.common import finish, version
 from napari_epp.files.conversion import save_image
 from napari_epp.files.open import open_image
-from napari_epp.files.provenance import read_provenance, record
+from napari_epp.files.provenance import read_provenance
 from napari_epp.files.report import write_csv
-from napari_epp.files.writers import writer_for
 from napari_epp.images.image import Channel, Image
 from napari_epp.psf import NoBlur
 
@@ -342,15 +341,25 @@ def test_imagej_labels_every_plane_and_counts_signed_ranges_from_its_offset(tmp_
 
 
 def test_ngff_0_4_is_written_on_request(tmp_path, monkeypatch):
-    monkeypatch.setattr("napari_epp.runs.pyramid.COARSEST_SIDE", 12)
+    monkeypatch.setattr("napari_epp.runs.store.COARSEST_SIDE", 12)
     image = Image(STACK.swapaxes(0, 1), "CZYX", (0.5, 0.2, 0.2), channels=CHANNELS)
-    writer = writer_for(path := tmp_path / "a.ome.zarr", False, "0.4")
-    finish(writer.write(path, image, record(image)))
+    finish(save_image(source := tmp_path / "a.ome.tif", image))
+    deblur_file(source, path := tmp_path / "a.ome.zarr", COPY, ngff="0.4", components=True)
+    assert len(list(tmp_path.glob("*/.zattrs"))) == len(list(tmp_path.iterdir())) - 1 == 3
+    with pytest.raises(ValueError, match=r"end it in \.ome\.zarr"):
+        deblur_file(source, tmp_path / "b.tif", COPY, ngff="0.4")
     group = zarr.open_group(path, mode="r", zarr_format=2)
     assert ImageAttrs.model_validate(dict(group.attrs)).multiscales[0].version == "0.4"
     assert not list(path.rglob("zarr.json"))
     assert (path / "0/1/2/0/0").is_file()
     assert_allclose(group["1"], image.data.reshape(2, 3, 10, 2, 12, 2).mean(axis=(3, 5)), atol=0.5)
     read = open_image(path)
-    assert_array_equal(read.data, image.data)
+    assert_array_equal(read.data, image.data.astype("f4"))
     assert (read.spacing, read.channels, read.notices) == (image.spacing, CHANNELS, ())
+
+
+@pytest.mark.parametrize(("axes", "source"), [(None, "assumed"), ("TYX", "typed")])
+def test_an_output_records_whether_its_axes_were_assumed(tmp_path, axes, source):
+    np.save(tmp_path / "a.npy", ramp(2, 8, 8))
+    deblur_file(tmp_path / "a.npy", tmp_path / "b.tif", COPY, axes=axes)
+    assert read_provenance(tmp_path / "b.tif")["axes_source"] == source

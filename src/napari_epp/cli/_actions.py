@@ -59,7 +59,7 @@ from napari_epp.psf import (
     from_beads,
 )
 
-FORMATS = {"tiff": ".ome.tif", "zarr": ".ome.zarr", "imagej": ".tif"}
+FORMATS = {"tiff": ".ome.tif", "zarr": ".ome.zarr", "zarr-0.4": ".ome.zarr", "imagej": ".tif"}
 PSF_FLAGS = (*SHAPES, "microscope", "psf", "beads")
 OPTICS_FLAGS = (*OPTICS_FIELDS, "z_direction")
 
@@ -189,6 +189,7 @@ def _file_options(flags: dict[str, Any]) -> FileOptions:
     return FileOptions(
         series=_series_number(flags["series"]),
         imagej=flags["format"] == "imagej",
+        ngff="0.4" if flags["format"] == "zarr-0.4" else "0.5",
         protected=tuple(file for path in psf_files for file in files_read(path)),
         **options,
     )

@@ -183,7 +183,9 @@ def deblur(
         bool, _files("Add the uncertainty; it takes 9 times as long.", None, "--uncertainty")
     ] = False,
     dtype: Annotated[str, _files(DTYPES)] = "float32",
-    format: Annotated[str, _files("tiff or zarr for a batch; imagej for plain Fiji.")] = "tiff",
+    format: Annotated[
+        str, _files("tiff or zarr for a batch; imagej for plain Fiji; zarr-0.4 for older viewers.")
+    ] = "tiff",
     overwrite: Annotated[bool, _files("Replace existing outputs.", None, "--overwrite")] = False,
     save_recipe: Annotated[Path | None, _files("Also write the flags as a recipe.", "FILE")] = None,
     memory: Annotated[

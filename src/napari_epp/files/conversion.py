@@ -25,7 +25,7 @@ from napari_epp.files.output import (
 from napari_epp.files.provenance import read_provenance, record, with_optics
 from napari_epp.files.recipes import to_json
 from napari_epp.files.report import facts_of
-from napari_epp.files.writers import OME_ZARR, PNG, writer_for
+from napari_epp.files.writers import OME_ZARR, OME_ZARR_0_4, PNG, writer_for
 from napari_epp.images import (
     AXIS_NAMES,
     Excerpt,
@@ -58,7 +58,7 @@ class Conversion:
     ) -> None:
         if how.series == "all":
             raise InputError("All series need an output each; choose one series by its number.")
-        self._writer = writer_for(output, how.imagej)
+        self._writer = writer_for(output, how.imagej, how.ngff)
         self._writer.check_dtype(np.dtype(how.dtype))
         self._overrides, self._how = overrides, how
         self._series = how.series
@@ -70,7 +70,9 @@ class Conversion:
         choices = typed, dict(overrides.optics), how.times, how.channels, how.dtype, how.others
         facts = code_digest(), self._inputs.digest, number, to_json(recipe), self._writer.name
         fingerprint = hashlib.sha256(json.dumps([facts, choices]).encode()).hexdigest()
-        self.place = Destination(output.absolute(), how.others, fingerprint)
+        self.place = Destination(
+            output.absolute(), how.others, fingerprint, self._writer is OME_ZARR
+        )
         self.facts: dict[str, str] = {}  # for a batch's table, once there is a plan
 
     def survey(self) -> tuple[str, ...]:
@@ -116,7 +118,7 @@ class Conversion:
         dtypes = {name: np.dtype(how.dtype if name == "restored" else "f4") for name in names}
         store = Store(draft.folder, dtypes, self.place.fingerprint)
         store.check_room(image.data.shape, writer.copies)
-        if writer is not OME_ZARR:
+        if writer not in (OME_ZARR, OME_ZARR_0_4):
             itemsize = max(dtype.itemsize for dtype in dtypes.values())
             check_file_size(self.place.path, math.prod(image.data.shape) * itemsize)
         plan = self._resolve(image)
@@ -135,6 +137,7 @@ class Conversion:
             recipe=to_json(result.recipe),
             notices=" ".join(notices),
             summary=_summary(result),
+            axes_source=plan.axes.source,
             fingerprint=self.place.fingerprint,
         )
         if warning := gravest(notices):
@@ -202,7 +205,7 @@ def save_image(
     """
     yield Progress(0, "Writing")
     writer = writer_for(path, imagej=None)
-    place = Destination(path.absolute())
+    place = Destination(path.absolute(), is_store=writer is OME_ZARR)
     place.check_apart(Guard(file for source in sources for file in files_read(source)))
     if recipe is not None:
         image = with_skew_of(with_optics(image, _optics_in(recipe, image)), recipe.psf)

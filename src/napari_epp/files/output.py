@@ -56,6 +56,7 @@ class FileOptions:
     uncertainty: bool = False
     dtype: str = "float32"
     imagej: bool = False
+    ngff: str = "0.5"
     overwrite: bool = False
     memory: str | int | None = None
     protected: tuple[Path, ...] = ()  # further files that no output may replace, such as a PSF's
@@ -237,6 +238,7 @@ class Destination:
     path: Path
     others: tuple[str, ...] = ()
     fingerprint: str = ""
+    is_store: bool = False  # whether the run's own arrays become the outputs, without a copy
 
     @property
     def work(self) -> Path:
@@ -319,7 +321,7 @@ class Draft:
 
     def path(self, name: str) -> Path:
         suffix = self.place.path.suffix.lower()
-        return self.folder / (name if suffix == ".zarr" else f"{name}{suffix}")
+        return self.folder / (name if self.place.is_store else f"{name}{suffix}")
 
     def mark_ready(self, notices: tuple[str, ...]) -> None:
         for name in self.place.targets:
