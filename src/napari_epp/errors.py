@@ -98,8 +98,10 @@ def _validator(owner: type) -> tuple[Any, dict[Any, Any]]:
 
 def _plain(value: Any, rule: Any) -> Any:
     """Return a value in the type that strict validation expects, if that loses nothing."""
+    if value is None:
+        return None
     value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
-    if not isinstance(rule, Number) or value is None:
+    if not isinstance(rule, Number):
         return value
     if rule.count:
         entries = value if isinstance(value, list | tuple | range) else [value]

@@ -8,7 +8,7 @@ from qtpy.QtWidgets import QDoubleSpinBox, QTabBar
 from scenes import beads, brightfield
 from widget_scenes import FRAMES, IMAGE, psfs, report, tags, write_cells
 
-from napari_epp import deblur, psf
+from napari_epp import Recipe, deblur, psf, save_recipe
 from napari_epp.images import Channel
 from napari_epp.widgets.deblur.widget import DeblurWidget
 from napari_epp.widgets.psf import PsfWidget
@@ -244,3 +244,20 @@ def test_estimate_fills_in_the_radius_of_a_disk(viewer, widget, enter, press):
     enter(kind="disk", radius=2)
     assert "The radius was estimated" in press(widget, widget.psf.estimate_buttons["radius"])
     assert model(widget).radius == pytest.approx(7, abs=1)  # its edge is a pixel wide
+
+
+def test_a_recipe_leaves_a_layer_its_pixel_size_and_the_form_says_whose_it_shows(
+    viewer, dock, settle, qtbot, tmp_path
+):
+    save_recipe(Recipe(psf=psf.Microscope(na=1.1), spacing=(0.2, 0.2)), tmp_path / "r.json")
+    viewer.add_image(IMAGE, metadata={"emission": 520}, **CALIBRATED)
+    widget = dock("Deblur")
+    widget.files.load_recipe(tmp_path / "r.json")
+    settle(widget)
+    assert (widget.image.pixel_size.value, tags(widget.image)["pixel_size"]) == ("0.08", "layer")
+    wanted = {"kind": "guess", "na": "recipe", "emission": "layer"}
+    assert wanted.items() <= tags(widget.psf).items()
+    viewer.add_image(IMAGE)
+    qtbot.wait(1)
+    assert (widget.image.pixel_size.value, tags(widget.image)["pixel_size"]) == ("0.2", "recipe")
+    assert tags(widget.psf)["emission"] == "needed"

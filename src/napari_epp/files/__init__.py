@@ -30,7 +30,7 @@ from napari_epp.files.report import (
     verdict_line,
     write_csv,
 )
-from napari_epp.files.units import microns, positive
+from napari_epp.files.units import positive
 
 __all__ = [
     "COLUMNS",
@@ -58,7 +58,6 @@ __all__ = [
     "list_series",
     "load_recipe",
     "loaded_if_small",
-    "microns",
     "open_image",
     "open_psfs",
     "pair_up",

@@ -24,13 +24,11 @@ from napari_epp.psf._measured import USED as USED
 from napari_epp.psf._measured import BeadPsf as BeadPsf
 from napari_epp.psf._measured import Psf as Psf
 from napari_epp.psf._measured import as_bead_image as as_bead_image
-from napari_epp.psf._measured import bead_count as bead_count
 from napari_epp.psf._measured import centroid as centroid
 from napari_epp.psf._measured import from_beads, measured
 from napari_epp.psf._microscope import ABERRATIONS as ABERRATIONS
 from napari_epp.psf._microscope import FITTED as FITTED
 from napari_epp.psf._microscope import IMMERSIONS as IMMERSIONS
-from napari_epp.psf._microscope import IMPLIED_KINDS as IMPLIED_KINDS
 from napari_epp.psf._microscope import KIND_FIELDS as KIND_FIELDS
 from napari_epp.psf._microscope import STOKES_RATIO as STOKES_RATIO
 from napari_epp.psf._microscope import USUAL_RESOLUTION as USUAL_RESOLUTION

@@ -1,6 +1,7 @@
 """The state that a viewer's widgets have in common: the form's entries, and the finished runs."""
 
 import re
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
@@ -49,6 +50,7 @@ class FormState:
         self.latest: dict[str, Any] = {}  # the last entries, which fill the next layer's gaps
         self.recipe = Recipe()  # a loaded one, without its settings, which fill their own form
         self.settings: tuple[Settings, ...] = ()  # the last valid ones in that form
+        self._drafts: WeakKeyDictionary[Any, deque[tuple[object, Plan]]] = WeakKeyDictionary()
         self._through_focus: WeakKeyDictionary[Any, tuple[object, bool]] = WeakKeyDictionary()
         self.selected: WeakSet[Any] = WeakSet()  # the image layers that were last selected
         self.helpers: WeakSet[Any] = WeakSet()  # shapes whose selection keeps those images
@@ -117,8 +119,18 @@ class FormState:
         return replace(overrides, previous=previous)
 
     def draft(self, layer: Any, overrides: Overrides) -> Plan:
-        """Return the draft plan for a layer, leaving out lists that do not suit its channels."""
-        image = _blank_for(overrides) if layer is None else image_of(layer)
+        """Return a layer's draft plan. The latest are cached, as every form asks at each edit."""
+        if layer is None:
+            return self._draft(None, _blank_for(overrides), overrides)
+        image = image_of(layer)
+        key = {**vars(image), "data": id(image.data)}, overrides
+        cached = self._drafts.setdefault(layer, deque(maxlen=2))
+        if (plan := next((plan for made_for, plan in cached if made_for == key), None)) is None:
+            cached.append((key, plan := self._draft(layer, image, overrides)))
+        return plan
+
+    def _draft(self, layer: Any, image: Image, overrides: Overrides) -> Plan:
+        """Make the draft plan, leaving out any lists that do not suit the image's channels."""
 
         def focus_test(image: Image, axis: int) -> bool:
             key = id(image.data), image.axes, axis
