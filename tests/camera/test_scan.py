@@ -61,8 +61,9 @@ def test_it_cannot_be_measured_under_a_psf_that_blocks_nothing(fibres):
 def test_even_fibres_come_out_less_dashed_and_the_misfit_stays_one(fibres):
     image = scanned(fibres, 3)
     told, white = deblur(image, KERNEL), deblur(image, KERNEL, scan_noise=1)
-    dashes = [rms((x := r.restored[16:-16, FIBRES]) - x.mean(axis=0)) for r in (told, white)]
-    assert dashes[0] < dashes[1] / told.settings.scan_noise**0.25
+    results = told, white, deblur(scanned(fibres, 0), KERNEL)
+    dashes = [rms((x := r.restored[16:-16, FIBRES]) - x.mean(axis=0)) for r in results]
+    assert dashes[0] ** 2 - dashes[2] ** 2 < 2 / 3 * (dashes[1] ** 2 - dashes[2] ** 2)
     assert told.misfit == pytest.approx(1, abs=0.15)
     assert told.verdict == "good"
 

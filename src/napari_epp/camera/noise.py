@@ -6,11 +6,13 @@ and in a crowded one.
 
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, optimize
 
 from napari_epp.camera.colour import Colour
+from napari_epp.camera.flicker import MEDIAN_OF_CHI2
 from napari_epp.camera.model import Camera
 from napari_epp.camera.sample import Sample
 from napari_epp.camera.scan import MOST, scan_noise
@@ -23,6 +25,7 @@ MOST_TEXTURED = 0.75  # of the variance's growth, what may be put down to textur
 LEAST_NOISE = 3e-4  # of the image's standard deviation, for an image that has none
 LEAST_DARK = 0.1  # of the variance at the darkest level, what is taken to remain without light
 BAND_SIGMA = 2.5  # pixels; a band-pass filter lies between this and twice as much
+SPECIMEN_RISE = 8.0  # of a blurred specimen's power an octave lower; real images gave 6 and 12
 DARK_SIGMA = 3.0  # pixels over which the darkest level is averaged
 DARK_SHARES = 0.001, 0.03  # of the image, that lie below the darkest level and the next
 BRIGHT_FIELD = 500, 5000  # photons' worth of noise in the darkest place
@@ -37,7 +40,7 @@ class Noise:
     dark_variance: float
     darkest: float
 
-    def variance(self, level: float) -> float:
+    def variance(self, level: Array | float) -> Any:
         return self.gain * (level - self.darkest) + self.dark_variance
 
 
@@ -58,9 +61,8 @@ def measure_camera(
     else:
         in_band = _low_frequency_noise(crops, sample.unusable, noise)
     if background is None:
-        background = origin + unit * _background(
-            crops, sample.unusable, noise, in_band, haze(kernel)
-        )
+        level = _background(crops, sample.unusable, noise, in_band, haze(kernel))
+        background = origin + unit * level
     variance = max(noise.variance((background - origin) / unit), LEAST_DARK * noise.dark_variance)
     camera = Camera(background, unit * noise.gain, unit * variance**0.5, sample.saturation)
     return camera, round(in_band, 2)
@@ -71,20 +73,21 @@ def _low_frequency_noise(crops: list[Array], unusable: list[Array], noise: Noise
 
     A colour camera smooths the noise of its colours, and so moves it into the PSF's band, where
     the fit of the noise's spectrum takes it for specimen. But noise is everywhere, so the median
-    of a band-pass filter's power shows it. A far higher median is a specimen that fills the field.
+    of a band-pass filter's power shows it. A specimen that fills the field adds to that, but far
+    more an octave lower, which tells the two apart. A far higher median is all specimen.
     """
 
-    def band_pass(x: Array) -> tuple[Array, Array]:
-        fine, coarse = (ndimage.gaussian_filter(x, n * BAND_SIGMA, axes=(1, 2)) for n in (1, 2))
-        return fine - coarse, coarse
+    def excess(sigma: float) -> float:
+        powers = []
+        for crop in crops:
+            fine, level = (ndimage.gaussian_filter(crop, n * sigma, axes=(1, 2)) for n in (1, 2))
+            powers.append((fine - level) ** 2 / noise.variance(np.maximum(level, noise.darkest)))
+        squared_norm = (1 + 1 / 4 - 4 / 5) / (4 * np.pi * sigma**2)  # of the filter
+        return np.median(_usable(powers, unusable, 2)) / (squared_norm * MEDIAN_OF_CHI2)
 
-    powers = [
-        band**2 / (noise.dark_variance + noise.gain * np.maximum(level - noise.darkest, 0))
-        for band, level in map(band_pass, crops)
-    ]
-    of_white_noise = 0.45 / (4 * np.pi * BAND_SIGMA**2) * NormalDist().inv_cdf(0.75) ** 2
-    excess = np.median(_usable(powers, unusable, 2)) / of_white_noise
-    return float(np.interp(excess, (1, MOST, 3 * MOST), (1, MOST, 1)))
+    upper, lower = excess(BAND_SIGMA), excess(2 * BAND_SIGMA)
+    specimen = max(lower - upper, 0) / (SPECIMEN_RISE - 1)
+    return float(np.clip(upper - specimen, 1, np.interp(upper, (MOST, 3 * MOST), (MOST, 1))))
 
 
 def _background(
@@ -100,9 +103,12 @@ def _background(
     levels = _usable(
         [ndimage.gaussian_filter(x, DARK_SIGMA, axes=(1, 2)) for x in crops], unusable, 5
     )
+    # Noise alone puts the darkest levels below the plateau. Too large an allowance for that would
+    # clip dark areas flat, so it stays near the scatter that the levels show.
+    quantiles = np.quantile(levels, DARK_SHARES)
+    scores = np.array([NormalDist().inv_cdf(share) for share in DARK_SHARES])
     scatter = (in_band * noise.dark_variance / (4 * np.pi)) ** 0.5 / DARK_SIGMA
-    chance = scatter * np.array([NormalDist().inv_cdf(share) for share in DARK_SHARES])
-    darkest, dark = np.quantile(levels, DARK_SHARES) - chance
+    darkest, dark = quantiles - scores * min(scatter, 2 * np.ptp(quantiles) / np.ptp(scores))
     drop = np.interp(haze, (0, 1), DROP_PER_RISE) * max(dark - darkest, 0)
     photons = noise.dark_variance / (noise.gain**2 + 1e-30)
     if photons > BRIGHT_FIELD[0]:

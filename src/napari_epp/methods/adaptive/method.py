@@ -10,7 +10,7 @@ from napari_epp.camera import Fault, Sample, measure_camera
 from napari_epp.common import Array, Progress, Shape, Steps, within
 from napari_epp.methods.adaptive.merging import merged
 from napari_epp.methods.adaptive.model import Model, colour_of
-from napari_epp.methods.adaptive.prior import TYPICAL_WEIGHT, EdgePrior
+from napari_epp.methods.adaptive.prior import DEFAULT_P, TYPICAL_WEIGHT, EdgePrior
 from napari_epp.methods.adaptive.solvers import Admm, ScaledGradient
 from napari_epp.methods.adaptive.tuning import Schedule, Tuning
 from napari_epp.methods.grid import margin, padded_shape
@@ -21,12 +21,11 @@ from napari_epp.methods.settings import Settings
 from napari_epp.methods.unchanged import unchanged
 from napari_epp.notices import Notice
 from napari_epp.numerics import Fourier, difference_power, f32, fast_shape
-from napari_epp.psf import core_sigmas, haze, reach
+from napari_epp.psf import haze, reach
 
 # Peak use in float32 copies of the grid, as benchmarks/speed.py measures it.
 PLANE_COPIES, VOLUME_COPIES = 26, 26
-DEFAULT_P = 0.7
-HAZE_ERROR = 0.04  # how well a PSF's faint surround is ever known
+HAZE_ERROR = 0.055  # how well a PSF's faint surround is ever known
 HAZY = 0.8  # the share of that surround from which its light is slow to gather
 HALO_TAIL = 0.004
 LONGEST_HALO = 22  # PSF radii; only blurs with sharp rims, such as the disk, ring that far
@@ -94,10 +93,8 @@ class Adaptive(Method):
     def _objective(
         self, observed: Observed, kernel: Array, settings: Settings, schedule: Schedule
     ) -> tuple[Model, EdgePrior]:
-        sizes = np.minimum(schedule.spot_size, core_sigmas(kernel))
-        if settings.spot_size is not None:
-            sizes[:] = settings.spot_size
-        model = Model(observed, kernel, settings, sizes, self.tuning.neighbourhood)
+        spot_size = schedule.spot_size if settings.spot_size is None else settings.spot_size
+        model = Model(observed, kernel, settings, spot_size, self.tuning.neighbourhood)
         return model, EdgePrior(model, self.tuning, schedule)
 
     def levels(self, kernel: Array, frame: Shape) -> Levels | None:

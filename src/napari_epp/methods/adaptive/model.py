@@ -82,7 +82,7 @@ class Model:
         observed: Observed,
         kernel: Array,
         settings: Settings,
-        spot_size: Array,
+        spot_size: float,
         neighbourhood: float,
     ) -> None:
         image, haze, exposures = observed.image, observed.haze, observed.exposures

@@ -10,6 +10,7 @@ from napari_epp.numerics import difference_power, f32, over_pixels, over_rows
 
 AXES = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
 DIAGONALS = ((0, 1, 1), (0, 1, -1))  # for planes; volumes come out no better with them
+DEFAULT_P = 0.7  # the p for which the weights follow the evidence alone
 TYPICAL_WEIGHT = 0.01  # over the PSF's concentration, as for a well-exposed specimen
 PSF_ERROR = 0.01  # of each of its pixels
 BFLOAT16 = np.nan_to_num((np.arange(2**15, dtype=np.uint32) << 16).view(f32))  # by its bits
@@ -90,14 +91,14 @@ class EdgePrior:
 
     def _weight_table(self, strength: float) -> Array:
         """Return λ for each bfloat16 value of energy / variance, with one axis's `strength`."""
-        model, settings, tuning = self._model, self._model.settings, self._tuning
+        model, settings = self._model, self._model.settings
         weights = np.geomspace(1e-12, 100, 30) * model.concentration
         log_energies = np.log(strength * self._determined_shares(weights) / weights)
         wanted = np.clip(np.log(BFLOAT16 + 1e-30, dtype=float), log_energies[-1], log_energies[0])
         table = np.interp(wanted, log_energies[::-1], np.log(weights[::-1]))
         # A p-norm's weights go as energy^(p / 2 − 1), so another p tilts the curve.
         pivot = np.interp(TYPICAL_WEIGHT * model.concentration, weights, log_energies)
-        table += (settings["p"] - tuning.evidence_p) / 2 * (wanted - pivot)
+        table += (settings["p"] - DEFAULT_P) / 2 * (wanted - pivot)
         return (np.exp(table) * 2**-settings.sharpness).astype(f32)
 
     def _determined_shares(self, weights: Array) -> Array:

@@ -1,6 +1,6 @@
 """The adaptive method's tuned constants, which benchmarks/fit.py refits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -17,44 +17,39 @@ class Schedule:
     prior_rho: tuple[float, float, float]  # at the start, in the middle and at the end
     bound_rho: tuple[float, float]  # at the start and at the end
     peak_power: float  # by which the prior weakens where the scene rises over its local mean
-    spot_size: float  # the default of `Settings.spot_size`, unless the PSF is narrower
+    spot_size: float  # the default of `Settings.spot_size`
 
 
 @dataclass(frozen=True)
 class Tuning:
     """Lengths are in units of the PSF's σ, and floors in units of the faintest visible spot."""
 
-    evidence_p: float = 0.6  # the p for which the weights follow the evidence alone
     aspect_power: float = 0.5  # how far a long voxel weakens the prior along it
     neighbourhood: float = 2.5  # the σ of the local mean
-    peak_floor: float = 0.55
+    peak_floor: float = 0.75
     step_floor: float = 0.6  # it lets a pixel at the bound grow again
     friction: float = 0.5  # the momentum at step n is 1 − friction / (n + 5)
-    slab_weight: float = 0.55  # in units of the model's error
-    haze_share: float = 0.65  # of the detail's broad misfit, what is put down to the haze
+    slab_weight: float = 0.6  # in units of the model's error
+    haze_share: float = 0.8  # of the detail's broad misfit, what is put down to the haze
     haze_width: float = 7.0  # the σ of that misfit
     plane: Schedule = Schedule(
-        strength=2.32, hessian_share=0.38, anisotropy=0.75, admm_steps=12, gradient_steps=23,
-        data_rho=0.15, prior_rho=(0.01, 0.0002, 6), bound_rho=(0.7, 0.014),
-        peak_power=0.45, spot_size=0.56,
+        strength=2.5, hessian_share=0.38, anisotropy=0.75, admm_steps=12, gradient_steps=22,
+        data_rho=0.16, prior_rho=(0.009, 0.00055, 6), bound_rho=(0.65, 0.02),
+        peak_power=0.53, spot_size=0.56,
     )  # fmt: skip
     volume: Schedule = Schedule(
-        strength=2.4, hessian_share=0.38, anisotropy=0.75, admm_steps=8, gradient_steps=34,
+        strength=2.0, hessian_share=0.38, anisotropy=0.4, admm_steps=8, gradient_steps=32,
         data_rho=0.017, prior_rho=(0.5, 0.02, 1.2), bound_rho=(8, 0.2),
-        peak_power=0.05, spot_size=0.62,
+        peak_power=0.28, spot_size=0.65,
     )  # fmt: skip
-    hazy: Schedule = Schedule(
-        strength=2.4, hessian_share=0.38, anisotropy=0.75, admm_steps=12, gradient_steps=220,
-        data_rho=0.017, prior_rho=(0.5, 0.02, 1.2), bound_rho=(8, 0.2),
-        peak_power=0.3, spot_size=0.38,
-    )  # fmt: skip
+    hazy: Schedule = replace(volume, admm_steps=12, gradient_steps=220, spot_size=0.395)
     coarse: Schedule = Schedule(
-        strength=2.4, hessian_share=0.65, anisotropy=0.75, admm_steps=34, gradient_steps=6,
+        strength=1.6, hessian_share=0.65, anisotropy=0.75, admm_steps=34, gradient_steps=6,
         data_rho=0.06, prior_rho=(1, 1, 1), bound_rho=(40, 4),
         peak_power=0.5, spot_size=0,
     )  # fmt: skip
     detail: Schedule = Schedule(
-        strength=3.5, hessian_share=0.65, anisotropy=0, admm_steps=9, gradient_steps=35,
-        data_rho=0.0075, prior_rho=(0.025, 0.1, 30), bound_rho=(4, 0.8),
-        peak_power=0.5, spot_size=0.505,
+        strength=3.8, hessian_share=0.65, anisotropy=0, admm_steps=9, gradient_steps=24,
+        data_rho=0.012, prior_rho=(0.05, 0.05, 30), bound_rho=(2, 0.8),
+        peak_power=0.7, spot_size=0.56,
     )  # fmt: skip
