@@ -45,7 +45,7 @@ def disturbed(request):
         yield
         return
     from napari_epp.camera import sample
-    from napari_epp.methods.grid import Grid
+    from napari_epp.methods.solver import Grid
     from napari_epp.numerics import convolution
 
     def shaken(x):

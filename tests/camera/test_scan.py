@@ -6,7 +6,7 @@ from scenes import rms
 from scipy import ndimage
 
 from napari_epp import Settings, deblur, psf
-from napari_epp.camera.scan import scan_noise
+from napari_epp.camera.noise import scan_noise
 from napari_epp.numerics import taper
 
 SIDE, SIGMA, LIGHT = 256, 4.0, 100

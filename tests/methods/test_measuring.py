@@ -128,7 +128,7 @@ def test_a_colour_cameras_broad_noise_is_measured_and_does_not_become_spots():
     fine, broad = ndimage.convolve(noise[0], DEMOSAIC), ndimage.gaussian_filter(noise[1], 2.5)
     image = np.rint(500 + fine + 1.5 * broad)
     found, ignored = (deblur(image, psf.gaussian(1), scan_noise=given) for given in (None, 1))
-    # The broad part's power over the fine one's, at the frequency that the estimate's filter passes.
+    # The broad part's power over the fine one's, at the frequency of the estimate's filter.
     broad_power = 1.5**2 * np.exp(-((2.5 * 0.38) ** 2))
     assert found.settings.scan_noise == pytest.approx(1 + broad_power, rel=0.2)
     assert found.restored.std() < 0.9 * ignored.restored.std()

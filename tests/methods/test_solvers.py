@@ -96,7 +96,7 @@ def test_under_fixed_weights_both_solvers_find_the_same_minimum(shape):
     sweep = {"data_rho": 0.1, "prior_rho": (1, 0.05, 0.2), "bound_rho": (0.5, 0.05)}
     admm = Admm(model, prior, replace(TUNING.plane, admm_steps=300, **sweep), TUNING)
     start = objective(admm.x, model, kernel, prior, weights)
-    gradient = ScaledGradient(model, prior, admm.x.copy(), replace(TUNING, friction=3))
+    gradient = ScaledGradient(model, prior, admm.x.copy(), replace(TUNING, damping=3))
     for solver, count in ((admm, 300), (gradient, 600)):
         finish(solver.run(count))
     ends = [objective(one.x, model, kernel, prior, weights) for one in (admm, gradient)]

@@ -1,12 +1,10 @@
 """What any method needs to know of the data: its noise, background, faults and limits."""
 
-from napari_epp.camera.colour import Colour
-from napari_epp.camera.faults import Fault, saturation_level, spread
+from napari_epp.camera.correlated_noise import Colour
+from napari_epp.camera.defects import Fault, saturation_level, spread, unseen_regions
+from napari_epp.camera.diagnostics import Inspection, inspect
 from napari_epp.camera.flicker import Flicker, measure_flicker
-from napari_epp.camera.gaps import unseen_regions
-from napari_epp.camera.inspection import Inspection, inspect
-from napari_epp.camera.model import Camera
-from napari_epp.camera.noise import measure_camera, measure_noise
+from napari_epp.camera.noise import Camera, measure_camera, measure_noise
 from napari_epp.camera.sample import Sample
 from napari_epp.camera.shear import Shears
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, optimize
 
-from napari_epp.camera.faults import saturation_level
-from napari_epp.camera.gaps import unseen_regions
+from napari_epp.camera.defects import saturation_level, unseen_regions
 from napari_epp.common import Array
 from napari_epp.numerics import filled
 
@@ -36,7 +35,7 @@ class Flicker:
 
 
 def measure_flicker(volume: Array, kernel: Array) -> Flicker | None:
-    """From a crop with all the planes, in which gaps are NaN; None if it shows no flicker.
+    """Measure it on a crop with all the planes, in which gaps are NaN. Return None if absent.
 
     Flicker is common to all parts of a plane, and is as strong at the axial frequencies that the
     PSF blocks as at any other. Those give its size, and a Wiener filter then parts it from the
@@ -57,10 +56,10 @@ def measure_flicker(volume: Array, kernel: Array) -> Flicker | None:
     patches = np.transpose([np.interp(planes, planes[present], p[present]) for p in patches.T])
 
     offset = _offset(patches, blocked)
-    light = patches - offset
-    if not (floor := 0.02 * light.mean()) > 0:
+    signal = patches - offset
+    if not (floor := 0.02 * signal.mean()) > 0:
         return None
-    relative = light[:, light.mean(axis=0) > floor]
+    relative = signal[:, signal.mean(axis=0) > floor]
     relative = relative / relative.mean(axis=0)
     jumps = _spectra(relative)[blocked]
     power = np.median(np.median(jumps, axis=1) ** 2) / MEDIAN_OF_CHI2
@@ -72,7 +71,7 @@ def measure_flicker(volume: Array, kernel: Array) -> Flicker | None:
     # All the light gives the least noise, and the steadiest patches the least of the specimen.
     whole, steady = (
         fft.dct(np.log(np.maximum(profile, 0.01 * profile.mean())), norm="ortho")
-        for profile in (light.mean(axis=1), _steadiest(relative))
+        for profile in (signal.mean(axis=1), _steadiest(relative))
     )
     # A PSF that ends abruptly along z lets a little of a sparse specimen into every frequency.
     specimen = np.max((whole**2 / np.maximum(passed, 0.05))[1:] * (passed[1:] > 0.05), initial=0)
@@ -87,7 +86,7 @@ def measure_flicker(volume: Array, kernel: Array) -> Flicker | None:
 
 
 def _patch_means(volume: Array) -> Array:
-    """A column for each patch."""
+    """Return each patch's mean in each plane, with a column for each patch."""
     planes, rows, columns = len(volume), *(n // PATCH for n in volume.shape[1:])
     whole = volume[:, : rows * PATCH, : columns * PATCH].reshape(
         planes, rows, PATCH, columns, PATCH
@@ -96,7 +95,7 @@ def _patch_means(volume: Array) -> Array:
 
 
 def _spectra(profiles: Array) -> Array:
-    """Cosine transforms along z, without the kinks that mirroring puts at the two ends."""
+    """Return cosine transforms along z, without the kinks that mirroring puts at the ends."""
     z = np.linspace(0, 1, len(profiles))
     trends = np.polynomial.polynomial.polyvander(z, 2)
     rough = np.diff(np.eye(len(z)), axis=0)
@@ -105,18 +104,18 @@ def _spectra(profiles: Array) -> Array:
 
 
 def _offset(patches: Array, blocked: Array) -> float:
-    """The level at which the patches' jumps, which grow with their light, would vanish."""
+    """Return the level at which the patches' jumps, which grow with their signal, vanish."""
     jumps = fft.idct(_spectra(patches) * blocked[:, None], axis=0, norm="ortho")
     common, levels = jumps.mean(axis=1, keepdims=True), patches - jumps
     growth = common / np.ptp(levels).clip(1e-30) * (levels - levels.mean(axis=1, keepdims=True))
     if not (excess := np.sum(growth * (jumps - common))) > 0:
         return float(levels.min())
-    light = np.ptp(levels) * np.sum(growth**2) / excess  # of the mean patch
-    return float(np.clip(levels.mean() - light, levels.min() - 10 * np.ptp(levels), levels.min()))
+    signal = np.ptp(levels) * np.sum(growth**2) / excess  # of the mean patch
+    return float(np.clip(levels.mean() - signal, levels.min() - 10 * np.ptp(levels), levels.min()))
 
 
 def _steadiest(profiles: Array) -> Array:
-    """Their mean, in which those count most where the specimen changes least."""
+    """Return the profiles' mean, weighted towards those where the specimen changes least."""
     common = np.median(profiles, axis=1)
     for _ in range(3):
         weights = 1 / (np.mean((profiles - common[:, None]) ** 2, axis=0) + 1e-12)
@@ -125,7 +124,7 @@ def _steadiest(profiles: Array) -> Array:
 
 
 def _flicker_share(common: Array, passed: Array, frequency: Array, power: float) -> Array:
-    """Of each frequency, if the specimen's own spectrum falls as a power of it."""
+    """Return the flicker's share of each frequency, if the specimen's spectrum is a power law."""
 
     def spectra(parameters: Array) -> tuple[Array, Array]:
         flicker, specimen, slope = parameters

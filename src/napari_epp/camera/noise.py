@@ -1,4 +1,4 @@
-"""The background, and how the noise grows with the light above it.
+"""The camera's noise model, and how to measure it and the background.
 
 These belong to the camera, so they are measured in ways that give the same values in an empty field
 and in a crowded one.
@@ -9,15 +9,43 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import fft, ndimage, optimize
 
-from napari_epp.camera.colour import Colour
+from napari_epp.camera.correlated_noise import Colour
 from napari_epp.camera.flicker import MEDIAN_OF_CHI2
-from napari_epp.camera.model import Camera
 from napari_epp.camera.sample import Sample
-from napari_epp.camera.scan import MOST, scan_noise
 from napari_epp.common import Array
 from napari_epp.psf import haze
+
+
+@dataclass(frozen=True)
+class Camera:
+    """The noise model, in the image's units. `signal` is a level above the background."""
+
+    background: float
+    gain: float
+    read_noise: float
+    saturation: float | None = None
+    hot_pixels: bool = True  # whether to look for them
+
+    def variance(self, signal: Array) -> Array:
+        """Return the variance. Below the background, as at a dimmed border, it grows too."""
+        variance = self.gain * np.abs(signal)
+        variance += self.read_noise**2
+        return variance
+
+    def noise(self, signal: Array) -> Array:
+        variance = self.variance(signal)
+        return np.sqrt(variance, out=variance)
+
+    def stabilised(self, signal: Array) -> Array:
+        """Apply Anscombe's transform, after which the noise is 1 at any level."""
+        return 2 * signal / (self.noise(signal) + self.read_noise)
+
+    def in_units_of(self, unit: float) -> "Camera":
+        """Return the model for the signal divided by `unit`."""
+        return Camera(0, self.gain / unit, self.read_noise / unit)
+
 
 BINS = 24
 MOST_SAMPLES = 200_000
@@ -87,7 +115,8 @@ def _low_frequency_noise(crops: list[Array], unusable: list[Array], noise: Noise
 
     upper, lower = excess(BAND_SIGMA), excess(2 * BAND_SIGMA)
     specimen = max(lower - upper, 0) / (SPECIMEN_RISE - 1)
-    return float(np.clip(upper - specimen, 1, np.interp(upper, (MOST, 3 * MOST), (MOST, 1))))
+    most = np.interp(upper, (MOST_EXCESS, 3 * MOST_EXCESS), (MOST_EXCESS, 1))
+    return float(np.clip(upper - specimen, 1, most))
 
 
 def _background(
@@ -132,8 +161,8 @@ def measure_noise(
     """
     levels, squares = _samples(crops, unusable, colour)
     darkest = float(np.quantile(levels, DARK_SHARES[0]))
-    light = np.maximum(levels - darkest, 0)
-    terms = np.array([np.ones_like(light), light, light * light])
+    signal = np.maximum(levels - darkest, 0)
+    terms = np.array([np.ones_like(signal), signal, signal * signal])
     most_texture = 0.0 if kernel is None else _passed(kernel, colour)
     design, variances = _binned(levels, terms, squares)
     plain, factors = (_fitted(design, variances, most) for most in (0, most_texture))
@@ -144,12 +173,12 @@ def measure_noise(
 
 
 def _passed(kernel: Array, colour: Colour) -> float:
-    """The finest detail's variance in the image of white texture whose variance is its mean²."""
+    """Return the high-pass variance in the image of white texture whose variance is its mean²."""
     return float(np.sum(colour.finest_detail(np.pad(kernel, ((0, 0), (2, 2), (2, 2)))) ** 2))
 
 
 def _binned(levels: Array, terms: Array, squares: Array) -> tuple[Array, Array]:
-    """The means of `terms`, the first of which is 1, and of `squares` in each range of levels."""
+    """Return the means of `terms`, whose first is 1, and of `squares` in each range of levels."""
     order = np.argsort(levels)
     bins = np.linspace(0, len(order), int(np.clip(len(order) // 100, 1, BINS)) + 1).astype(int)
     sums = np.add.reduceat(np.vstack([terms, squares]).take(order, axis=1), bins[:-1], axis=1)
@@ -157,7 +186,7 @@ def _binned(levels: Array, terms: Array, squares: Array) -> tuple[Array, Array]:
 
 
 def _fitted(design: Array, variances: Array, most_texture: float) -> Array:
-    """The factors of the three terms, with each range weighed by its variance."""
+    """Fit the factors of the three terms, with each range weighted by its variance."""
     # Clipped or photon-counted backgrounds have no variance at all, and would take all the weight.
     floor = 0.01 * variances.mean()
     factors = np.array([variances.mean(), 0, 0])
@@ -192,3 +221,62 @@ def _usable(volumes: list[Array], unusable: list[Array], reach: int) -> Array:
             skip = ndimage.maximum_filter(skip, 2 * reach + 1, axes=(1, 2))
         values.append(volume[inside][~skip[inside] | skip[inside].all()])
     return np.concatenate(values)[:: -(-sum(map(len, values)) // MOST_SAMPLES)].astype(float)
+
+
+SCAN_CUTOFF = 1e-5  # of the PSF's power: from here on, an image shows only noise
+SCAN_SPAN = 3  # times that frequency, up to which the noise is taken to be as within the band
+HIGHEST_FREQUENCY = 0.45  # cycles a pixel; odd lines that are offset from even ones show beyond it
+LEAST_FREQUENCIES = 8
+SCAN_SIGNIFICANCE = (
+    3.0  # standard errors by which one axis may be the noisier without being a scan's
+)
+LEAST_EXCESS, MOST_EXCESS = 1.1, 4.0  # less is taken as white
+
+
+def scan_noise(crops: list[Array], fades: list[Array], kernel: Array) -> float:
+    """Return the noise's power within the PSF's band over a pixel's variance, 1 or more.
+
+    Each line of a scan has an error of its own, as a dye blinks or the laser flickers, which the
+    PSF smooths along that line alone. It adds little to a pixel's variance, but turns a filament
+    into dashes. Across the lines it goes on beyond the PSF's band, where it is measured.
+
+    The lines may run along either axis. Only what one axis has more than the other counts, as
+    detail that gets through a narrower PSF is the same along both.
+    """
+    shape = crops[0].shape[1:]
+    frequencies = [np.abs(fft.fftfreq(n)) for n in shape]
+    passed = [_profile_power(kernel, axis, n) for axis, n in enumerate(shape, 1)]
+    edge = max(f[p > SCAN_CUTOFF].max() for f, p in zip(frequencies, passed, strict=True))
+    rows, columns = (
+        (f > edge) & (f < min(SCAN_SPAN * edge, HIGHEST_FREQUENCY)) for f in frequencies
+    )
+    if min(rows.sum(), columns.sum()) < LEAST_FREQUENCIES:
+        return 1.0
+
+    power = sum(map(_power, crops, fades), np.zeros(shape))
+    weights = [profile / profile.sum() for profile in passed]
+    strips = power[rows] @ weights[1], weights[0] @ power[:, columns]
+    # Medians, as a camera's pattern or a mains hum stands at a few frequencies only.
+    lower, upper = sorted(np.median(strip) for strip in strips)
+    # Of their ratio's logarithm. A median has π / 2 times a mean's variance, and the mirrored
+    # frequencies and the fade leave a quarter of the values independent.
+    error = np.sqrt(sum(np.pi / 2 * np.log(strip).var() / (len(strip) / 4) for strip in strips))
+    if np.log(upper / lower) < SCAN_SIGNIFICANCE * error:
+        return 1.0
+    everywhere = power[np.maximum.outer(*frequencies) > edge].mean()
+    excess = float(upper / max(lower, everywhere))
+    return min(excess, MOST_EXCESS) if excess > LEAST_EXCESS else 1.0
+
+
+def _profile_power(kernel: Array, axis: int, size: int) -> Array:
+    """Return what the PSF's planes pass along that axis, at the frequencies of `size` pixels."""
+    profiles = kernel.sum(axis=3 - axis, dtype=float)
+    laps = -(-profiles.shape[1] // size)
+    power = np.sum(np.abs(fft.fft(profiles, laps * size)[:, ::laps]) ** 2, axis=0)
+    return power / power[0]
+
+
+def _power(crop: Array, fade: Array) -> Array:
+    """Return a crop's power spectrum, summed over its planes."""
+    means = np.average(crop, (1, 2), fade, keepdims=True)
+    return np.sum(np.abs(fft.fft2((crop - means) * fade)) ** 2, axis=0) + 1e-30

@@ -1,10 +1,9 @@
-"""A channel's crops, made fit for estimating."""
+"""A channel's crops, prepared for estimating."""
 
 import numpy as np
 from scipy import ndimage
 
-from napari_epp.camera.faults import saturation_level, spread
-from napari_epp.camera.gaps import unseen_regions
+from napari_epp.camera.defects import saturation_level, spread, unseen_regions
 from napari_epp.common import Array
 from napari_epp.numerics import filled, standardised, taper
 
@@ -45,7 +44,7 @@ class Sample:
 
 
 def _fade(gaps: Array) -> Array:
-    """It never quite reaches zero, so that a crop with few pixels left still has a mean."""
+    """Return a taper. It stays above zero, so that a crop with few pixels left has a mean."""
     if not gaps.any():
         return taper(gaps.shape)
     distance = ndimage.distance_transform_edt(~gaps, [1 / (2 * n) for n in GAP_FADE])

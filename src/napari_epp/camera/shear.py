@@ -29,19 +29,19 @@ class Shears:
         self._crop, self._fade = sample.crops[0], sample.fades[0]
 
     def is_upright(self, kernel: Array, drift: float) -> bool:
-        """Whether the image refutes the drift in both directions.
+        """Return whether the image refutes the drift in both directions.
 
         The mean finds faint detail. The median is not swayed by a sloping layer, whose power lies
         in a few frequencies.
         """
-        upright, *sheared = (self._blur(kernel, one) for one in (0, drift, -drift))
+        upright, *sheared = (self._blur(kernel, shift) for shift in (0, drift, -drift))
         return any(
             all(self._refutes(upright, other, typical, excess) for other in sheared)
             for typical, excess in ((np.mean, MEAN_EXCESS), (np.median, MEDIAN_EXCESS))
         )
 
     def direction(self, kernel: Array, drift: float) -> int | None:
-        """1 if the image refutes the opposite drift, −1 if this one, and None if neither."""
+        """Return 1 if the image refutes the opposite drift, −1 if this one, and else None."""
         same, opposite = self._blur(kernel, drift), self._blur(kernel, -drift)
         if self._refutes(same, opposite, np.mean, MEAN_EXCESS):
             return 1
@@ -51,8 +51,8 @@ class Shears:
         self, blur: Array, rival: Array, typical: Callable[[Array], float], excess: float
     ) -> bool:
         ours, theirs = (
-            self._power[(one > PASSED) & (one > CONTRAST * other)]
-            for one, other in ((blur, rival), (rival, blur))
+            self._power[(first > PASSED) & (first > CONTRAST * second)]
+            for first, second in ((blur, rival), (rival, blur))
         )
         if not (ours.size and theirs.size):
             return False
@@ -61,12 +61,12 @@ class Shears:
 
     @cached_property
     def _power(self) -> Array:
-        """Without what is the same in every plane, since a camera's fixed pattern is upright."""
+        """The power spectrum without what all planes share, such as a camera's fixed pattern."""
         changing = self._crop - np.average(self._crop, axis=0, weights=self._fade)
         return np.abs(fft.rfftn(changing * self._fade)[1:]) ** 2
 
     def _blur(self, kernel: Array, drift: float) -> Array:
-        """|H|² at the frequencies of `_power`."""
+        """Return |H|² at the frequencies of `_power`."""
         planes, rows, columns = self._crop.shape
         z, y, x = (np.arange(n) - n // 2 for n in kernel.shape)
         fz, fy, fx = fft.fftfreq(planes)[1:], fft.fftfreq(rows), fft.rfftfreq(columns)

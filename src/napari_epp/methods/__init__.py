@@ -1,10 +1,8 @@
 """The ways to deblur one signal, plane or volume, behind one interface."""
 
-from napari_epp.methods.grid import Grid, margin
-from napari_epp.methods.interface import Method, Observed
-from napari_epp.methods.levels import Haze, Levels
-from napari_epp.methods.lucy import RichardsonLucy
+from napari_epp.methods.base import Method, Observed, Unchanged
 from napari_epp.methods.report import LARGEST_MISFIT, Report
+from napari_epp.methods.richardson_lucy import RichardsonLucy
 from napari_epp.methods.settings import (
     FOR_EVERY_METHOD,
     LONGEST_WINDOW,
@@ -15,9 +13,10 @@ from napari_epp.methods.settings import (
     Settings,
     SolverName,
 )
+from napari_epp.methods.solver import Grid, margin
 from napari_epp.methods.table import METHODS, estimate_settings, method_of, solve_volume
+from napari_epp.methods.two_grid import Haze, Levels
 from napari_epp.methods.uncertainty import REPEATS, uncertainty_of
-from napari_epp.methods.unchanged import Unchanged
 
 __all__ = [
     "FOR_EVERY_METHOD",

@@ -9,14 +9,14 @@ from napari_epp.notices import Kind, Notice, Severity
 LARGEST_MISFIT = 1.5
 # The residual's structure from which a result needs a look, and is poor. Noise gives at most 1,
 # and runs with the true PSF gave up to 5.
-DOUBTFUL_STRUCTURE, POOR_STRUCTURE = 6.0, 40.0
+CHECK_STRUCTURE, POOR_STRUCTURE = 6.0, 40.0
 BRIGHT_BORDER = 0.5  # of the brightest light
 UNSEEN = Notice(
     "Regions or planes that hold only NaN or one value were taken as not imaged, and left as they "
     "are.",
     Kind.PIXELS,
 )
-UNSETTLED = Notice(
+UNCONVERGED = Notice(
     "The result was still changing at the end.",
     Kind.CONVERGENCE,
     remedy="More iterations may help.",
@@ -46,7 +46,7 @@ class Report:
     near_border: float = 0.0
 
     def __add__(self, other: "Report") -> "Report":
-        pairs = {name: (own, getattr(other, name)) for name, own in vars(self).items()}
+        pairs = {name: (value, getattr(other, name)) for name, value in vars(self).items()}
         return Report(**{name: _JOINED.get(name, sum)(pair) for name, pair in pairs.items()})
 
     @property
@@ -71,7 +71,7 @@ class Report:
             "saturated": self.saturated,
             "hot or dead": self.hot,
         }
-        notices = [UNSEEN] * self.has_unseen
+        notices = [UNSEEN] if self.has_unseen else []
         if any(faults.values()):
             counts = ", ".join(f"{count:,} {kind}" for kind, count in faults.items() if count)
             notices.append(Notice(f"Pixels left out of the fit: {counts}.", Kind.PIXELS))
@@ -87,17 +87,19 @@ class Report:
         if self.zeroed:
             finding = f"{self.zeroed:,} NaN pixels were written as 0, as integers have no NaN."
             notices.append(Notice(finding, Kind.OUTPUT))
-        return tuple(notices + [UNSETTLED] * (not self.converged))
+        if not self.converged:
+            notices.append(UNCONVERGED)
+        return tuple(notices)
 
     @property
     def doubts(self) -> tuple[Notice, ...]:
-        """For one channel's report. In a sum, a sound or bright channel would hide another's."""
+        """The warnings for one channel's report. In a sum, a bright channel would hide another."""
         return tuple(filter(None, (self._misfit_notice(), self._border_notice())))
 
     def _misfit_notice(self) -> Notice | None:
-        """A misfit without structure is haze, within what is ever known of it."""
+        """Judge the residual. One without structure is only an error in the PSF's tails."""
         finding = f"The result misses the image by {self.misfit:.1f} times the noise"
-        if self.structure < DOUBTFUL_STRUCTURE:
+        if self.structure < CHECK_STRUCTURE:
             finding += ", so faint objects near bright ones are uncertain."
             return Notice(finding, Kind.MISFIT) if self.misfit > LARGEST_MISFIT else None
         finding += ", and leaves part of the specimen unexplained."

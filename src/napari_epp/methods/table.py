@@ -1,4 +1,4 @@
-"""The methods by name, and what is done alike for all of them."""
+"""The methods by name, and what is done common for all of them."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ from napari_epp.common import Array, Steps, each_within, share
 from napari_epp.errors import InputError
 from napari_epp.methods.adaptive.method import Adaptive
 from napari_epp.methods.adaptive.tuning import Tuning
-from napari_epp.methods.interface import Method, Observed, Solution
+from napari_epp.methods.base import Method, Observed, Solution
 from napari_epp.methods.projection import Projection
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import FOR_EVERY_METHOD, Settings
@@ -26,7 +26,7 @@ def method_of(settings: Settings) -> Method:
 def estimate_settings(
     method: Method, crops: list[Array], blur: Blur, settings: Settings
 ) -> Steps[tuple[Settings, tuple[Notice, ...]]]:
-    """The settings with their estimates, and notices."""
+    """Return the settings with the method's estimates, and notices."""
     largest = max(
         float(np.abs(crop[np.isfinite(crop)], dtype=float).max(initial=0)) for crop in crops
     )
@@ -36,20 +36,20 @@ def estimate_settings(
     unused = Notice(f"The {method.name} method makes no use of {', '.join(idle)}.", Kind.SETTINGS)
     steps = method.estimate(crops, blur.middle, settings)
     settings, notices = yield from each_within(steps, single_threaded_blas)
-    return settings, (unused,) * bool(idle) + notices
+    return settings, (unused, *notices) if idle else notices
 
 
 def solve_volume(
     method: Method, observed: Observed, blur: Blur, settings: Settings
 ) -> Steps[Solution]:
-    """Where the PSF varies with depth, blend the solutions for its kernels as they blend."""
+    """Deblur one volume. If the PSF varies with depth, blend the solutions for its kernels."""
     image, haze = observed.image, observed.haze
     shares = blur.shares(np.arange(len(image))).astype(np.float32)[..., None, None]
-    used = [number for number, own in enumerate(shares) if own.any()]
+    used = [number for number, weights in enumerate(shares) if weights.any()]
 
     def solve(number: int) -> Steps[Solution]:
-        own = replace(observed, haze=haze and haze.of_kernel(number))
-        solution = yield from method.solve(own, blur.kernels[number], settings)
+        selected = replace(observed, haze=haze and haze.of_kernel(number))
+        solution = yield from method.solve(selected, blur.kernels[number], settings)
         if (np.isfinite(image) & ~np.isfinite(solution.restored)).any():
             raise InputError(
                 "Deblurring gave values that are not finite, so there is no result. Check the PSF, "
@@ -62,15 +62,15 @@ def solve_volume(
     restored, smooth, residual, noise = np.zeros((4, *image.shape), np.result_type(image, "f4"))
     report = Report()
     for done, number in enumerate(used):
-        one = yield from share(solve(number), done, len(used))
-        restored += shares[number] * one.restored
-        smooth += shares[number] * one.smooth
-        residual += shares[number] * one.residual()
-        noise += shares[number] * one.noise()
-        own = float(shares[number].mean())
-        k, coarse = own * one.report.k, own * one.report.coarse_squares
-        report += replace(one.report, k=k, coarse_squares=coarse, squares=0, measured=0)
-        alike = one.faults, one.colour, one.pixel_share
-        del one  # it holds on to its solver's grids
+        part = yield from share(solve(number), done, len(used))
+        restored += shares[number] * part.restored
+        smooth += shares[number] * part.smooth
+        residual += shares[number] * part.residual()
+        noise += shares[number] * part.noise()
+        weight = float(shares[number].mean())
+        k, coarse = weight * part.report.k, weight * part.report.coarse_squares
+        report += replace(part.report, k=k, coarse_squares=coarse, squares=0, measured=0)
+        common = part.faults, part.colour, part.pixel_share
+        del part  # it holds on to its solver's grids
     report += Report(squares=float(np.sum(residual**2)), measured=int(np.count_nonzero(residual)))
-    return Solution(restored, smooth, report, lambda: residual, lambda: noise, *alike)
+    return Solution(restored, smooth, report, lambda: residual, lambda: noise, *common)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from napari_epp.common import Array, Steps, share
-from napari_epp.methods.interface import Method, Observed, Solution
+from napari_epp.methods.base import Method, Observed, Solution
 from napari_epp.methods.settings import Settings
 from napari_epp.methods.table import solve_volume
 from napari_epp.psf import Blur
@@ -24,18 +24,18 @@ def uncertainty_of(
     settings: Settings,
     seed: int,
 ) -> Steps[Array]:
-    """Each pixel's standard deviation over a few solves with part of the image's noise renewed.
+    """Return each pixel's standard deviation over a few solves with the noise partly renewed.
 
     With the residual r and fresh noise e, both in units of the noise σ, each solve sees
     image + σ (FRESH e − (1 − √(1 − FRESH²)) r), and the scatter is scaled up by 1 / FRESH.
     That is as noisy as the image; adding a whole noise would raise specks that no real take has.
-    And it keeps most of r, with the doubtful objects whose coming and going matters most.
+    And it keeps most of r, with the borderline objects whose coming and going matters most.
     The change goes through the filter that coloured the image's own noise.
     """
     image, rng, noise = observed.image, np.random.default_rng(seed), solution.noise()
-    filtered, left = solution.colour.applied, noise * solution.residual()
-    left *= solution.pixel_share**0.5
-    calmer = image - (1 - (1 - FRESH**2) ** 0.5) * filtered(left)
+    filtered, residual = solution.colour.applied, noise * solution.residual()
+    residual *= solution.pixel_share**0.5
+    calmer = image - (1 - (1 - FRESH**2) ** 0.5) * filtered(residual)
     total, squares = np.zeros((2, *image.shape))
     for repeat in range(REPEATS):
         again = calmer + FRESH * filtered(noise * rng.standard_normal(image.shape, np.float32))
@@ -46,21 +46,23 @@ def uncertainty_of(
     variance = np.nan_to_num(squares - total**2 / REPEATS).clip(0) / (REPEATS - 1) / FRESH**2
     if "background" in settings.estimates:  # the repeats hold it, and empty places lie on it
         variance += (BACKGROUND_SCATTER * settings["read_noise"]) ** 2
-    return np.sqrt(_steadied(variance, solution.restored, ALIKE * noise))
+    return np.sqrt(_pooled(variance, solution.restored, ALIKE * noise))
 
 
-def _steadied(variance: Array, level: Array, tolerance: Array) -> Array:
-    """So few repeats leave each pixel's figure rough, so average it with its neighbours'.
+def _pooled(variance: Array, level: Array, tolerance: Array) -> Array:
+    """Average each pixel's variance with its neighbours', as so few repeats leave it rough.
 
-    Only those at its own level count, or a spot would lend its doubt to the dark around it.
+    Only those at its own level count, or a spot would lend its variance to the dark around it.
     """
     total, count = variance.copy(), np.ones(variance.shape, np.uint8)
     before, after, every = slice(None, -1), slice(1, None), slice(None)
     for dy, dx in ((0, 1), (1, -1), (1, 0), (1, 1)):
-        one = ..., (every, before)[dy], (every, before, after)[dx]
+        here = ..., (every, before)[dy], (every, before, after)[dx]
         other = ..., (every, after)[dy], (every, after, before)[dx]
-        is_alike = np.abs(level[one] - level[other]) <= np.minimum(tolerance[one], tolerance[other])
-        for own, neighbour in ((one, other), (other, one)):
-            total[own] += variance[neighbour] * is_alike
-            count[own] += is_alike
+        is_alike = np.abs(level[here] - level[other]) <= np.minimum(
+            tolerance[here], tolerance[other]
+        )
+        for pixel, neighbour in ((here, other), (other, here)):
+            total[pixel] += variance[neighbour] * is_alike
+            count[pixel] += is_alike
     return total / count

@@ -30,7 +30,7 @@ MOST_APART = 6 << 7  # six octaves, in the bits of a bfloat16
 
 @inlined
 def _run(shape: Shape, z: int, y: int, direction: Array, part: int) -> tuple[u64, u64, u64, u64]:
-    """A stretch of a row whose neighbours do not wrap: its first, its middle or its last pixels.
+    """Locate a stretch of a row whose neighbours do not wrap: its start, middle or end.
 
     Returns its length, and the flat index of its start, and of the neighbours ahead and behind.
     """
@@ -44,7 +44,7 @@ def _run(shape: Shape, z: int, y: int, direction: Array, part: int) -> tuple[u64
 
 @inlined
 def _index(shape: Shape, z: int, y: int, x: int) -> u64:
-    """The flat index of a pixel that may lie a little beyond the periodic grid."""
+    """Return the flat index of a pixel that may lie a little beyond the periodic grid."""
     planes, rows, n = shape
     return u64((_wrap(z, planes) * rows + _wrap(y, rows)) * n + _wrap(x, n))
 
@@ -61,7 +61,7 @@ def _packed(slope: f32, bend: f32, least: i32) -> i32:
 
 @inlined
 def _half(value: f32, least: i32) -> i32:
-    """A sign, ten bits of the fraction, and 32 octaves from the float whose bits are `least`."""
+    """Pack a sign, ten bits of the fraction, and 32 octaves above the float with bits `least`."""
     bits = f32(value).view(np.int32)
     size = i32(i32(i32(bits & 0x7FFFFFFF) - least) + 0x1000)
     return i32(clamped(i32(size >> 13), i32(0), i32(0x7FFF)) | bits >> 16 & 0x8000)
@@ -81,7 +81,7 @@ def _weight(bits: np.uint16) -> f32:
 
 @inlined
 def _weight_between(bits: np.uint16, others: np.uint16) -> f32:
-    """About their geometric mean, for a forward difference, which lies between two pixels."""
+    """Return about their geometric mean, for a difference that lies between two pixels."""
     return i32(i32(i32(bits) + i32(others)) << 15).view(np.float32)
 
 
@@ -97,7 +97,7 @@ def _misfit(b: f32, ax: f32, weight: f32) -> f32:
 def pixel_weights(
     first: int,
     end: int,
-    light: Array,
+    signal: Array,
     x: Array,
     local_variance: Array,
     local_scene: Array,
@@ -107,16 +107,16 @@ def pixel_weights(
     weights: Array,
     factors: Array,
 ) -> None:
-    """Set w and the factors of λ, and replace `light` by one over its variance."""
+    """Set w and the factors of λ, and replace `signal` by one over its variance."""
     constant, linear, quadratic, floor_per_noise, power = constants
     for i in each(first, end):
-        size = abs(light[i])
+        size = abs(signal[i])
         part = f32(1) if exposures is None else f32(1) / exposures[i]
         precision = f32(1) / (part * (constant + linear * size) + quadratic * size * size)
         floor = floor_per_noise * np.sqrt(local_variance[i])
         contrast = (np.maximum(x[i], f32(0)) + floor) / (local_scene[i] + floor)
         weight = local_variance[i] * precision
-        light[i], weights[i] = precision, weight * f32(status[i])
+        signal[i], weights[i] = precision, weight * f32(status[i])
         factors[i] = weight * rough_exp2(-power * rough_log2(contrast))
 
 
@@ -144,10 +144,10 @@ def local_energy(first: int, end: int, energies: Array, precision: Array, out: A
         for z in range(planes):
             smooth_row(e, energies.shape, z, y, spare, means, u64(z * n))
         for z in range(planes):
-            own, above, below = u64(z * n), u64((z - 1) % planes * n), u64((z + 1) % planes * n)
+            offset, above, below = u64(z * n), u64((z - 1) % planes * n), u64((z + 1) % planes * n)
             here = u64((z * rows + y) * n)
             for i in each(0, n):
-                mean = (means[above + i] + means[own + i] + means[below + i]) * f32(1 / 3)
+                mean = (means[above + i] + means[offset + i] + means[below + i]) * f32(1 / 3)
                 stored[here + i] = f32(mean * p[here + i]).view(np.int32) >> 16 & 0x7FFF
 
 
@@ -165,15 +165,15 @@ def prior_weights(
             for i in each(0, length):
                 mean[i] += f32(weights[u64(d) * size + here + i]) / f32(count)
         for d in range(count):
-            own = u64(d) * size + here
+            offset = u64(d) * size + here
             for i in each(0, length):
-                bits = f32(weights[own + i])
+                bits = f32(weights[offset + i])
                 apart = clamped(bits - mean[i], f32(-MOST_APART), f32(MOST_APART))
                 indices[i] = np.int32(clamped(bits + anisotropy * apart, f32(0), f32(0x7FFF)))
             for i in each(0, length):  # by itself, so that the other loops vectorise
                 found[i] = table[indices[i]]
             for i in each(0, length):
-                weights[own + i] = f32(found[i] * factors[here + i]).view(np.int32) >> 16
+                weights[offset + i] = f32(found[i] * factors[here + i]).view(np.int32) >> 16
 
 
 # ADMM. Each step advances a state s, and gives ρ (2 prox(s) − s). Where it gets two values of ρ,
@@ -214,7 +214,7 @@ def bound_step(
 def differences(
     first: int, end: int, image: Array, direction: Array, least: i32, out: Array
 ) -> None:
-    """The forward and the second difference, packed."""
+    """Pack the forward and the second difference into `out`."""
     x, state = image.ravel(), out.ravel()
     for z in range(len(image)):
         for y in range(first, end):
@@ -245,14 +245,14 @@ def edge_step(
     for z in range(len(image)):
         for d in range(len(directions)):  # outside y, so that few streams of memory run at once
             of_slope, of_bend = rhos[1] * orders[d, 0], rhos[1] * orders[d, 1]
-            own = u64(d) * u64(image.size)
+            offset = u64(d) * u64(image.size)
             for y in range(first, end):
                 for part in range(3):
                     length, here, ahead, behind = _run(image.shape, z, y, directions[d], part)
                     for i in each(0, length):
                         after, before = x[ahead + i] - x[here + i], x[here + i] - x[behind + i]
-                        at = own + here + i
-                        slope_kept = rho / (rho + _weight_between(v[at], v[own + ahead + i]))
+                        at = offset + here + i
+                        slope_kept = rho / (rho + _weight_between(v[at], v[offset + ahead + i]))
                         bend_kept = rho / (rho + _weight(v[at]))
                         slope, bend = _unpacked(s[at], least)
                         slope += relaxation * (after - slope_kept * slope)
@@ -290,7 +290,7 @@ def weighted_misfit(first: int, end: int, ax: Array, b: Array, weights: Array) -
 
 
 @compiled
-def weighted_light(
+def weighted_signal(
     first: int,
     end: int,
     out: Array,
@@ -306,7 +306,7 @@ def weighted_light(
 
 
 @compiled
-def at_least(
+def floor_curvature(
     first: int, end: int, c: Array, scene: Array, floor: Array, lower: Array, factor: f32
 ) -> None:
     for i in each(first, end):
@@ -323,7 +323,7 @@ def prior_gradient(
         for y in range(first, end):
             for d in range(len(directions)):
                 dz, dy, dx = directions[d, 0], directions[d, 1], directions[d, 2]
-                of_slope, of_bend, own = orders[d, 0], orders[d, 1], u64(d) * u64(image.size)
+                of_slope, of_bend, offset = orders[d, 0], orders[d, 1], u64(d) * u64(image.size)
                 start = 0
                 while start < n:  # in stretches whose neighbours do not wrap
                     length = n if dx == 0 else n - 4 if start == 2 and n > 4 else 1
@@ -333,7 +333,11 @@ def prior_gradient(
                     e = _index(image.shape, z + dz, y + dy, start + dx)
                     g = _index(image.shape, z + 2 * dz, y + 2 * dy, start + 2 * dx)
                     for i in each(0, length):
-                        behind, here, ahead = v[own + b + i], v[own + c + i], v[own + e + i]
+                        behind, here, ahead = (
+                            v[offset + b + i],
+                            v[offset + c + i],
+                            v[offset + e + i],
+                        )
                         before, after = x[c + i] - x[b + i], x[e + i] - x[c + i]
                         slopes = _weight_between(here, ahead) * after
                         slopes -= _weight_between(behind, here) * before
@@ -353,12 +357,12 @@ def prior_curvature(
         for y in range(first, end):
             out[z, y] = 0
             for d in range(len(directions)):
-                factor, own = orders[d, 0] + f32(4) * orders[d, 1], u64(d) * u64(out.size)
+                factor, offset = orders[d, 0] + f32(4) * orders[d, 1], u64(d) * u64(out.size)
                 for part in range(3):
                     length, here, ahead, behind = _run(out.shape, z, y, directions[d], part)
                     for i in each(0, length):
-                        sides = _weight(v[own + ahead + i]) + _weight(v[own + behind + i])
-                        total[here + i] += factor * (f32(2) * _weight(v[own + here + i]) + sides)
+                        sides = _weight(v[offset + ahead + i]) + _weight(v[offset + behind + i])
+                        total[here + i] += factor * (f32(2) * _weight(v[offset + here + i]) + sides)
 
 
 @compiled

@@ -8,30 +8,29 @@ import numpy as np
 
 from napari_epp.camera import Fault, Sample, measure_camera
 from napari_epp.common import Array, Progress, Shape, Steps, within
-from napari_epp.methods.adaptive.merging import merged
 from napari_epp.methods.adaptive.model import Model, colour_of
 from napari_epp.methods.adaptive.prior import DEFAULT_P, TYPICAL_WEIGHT, EdgePrior
 from napari_epp.methods.adaptive.solvers import Admm, ScaledGradient
+from napari_epp.methods.adaptive.temporal import merged
 from napari_epp.methods.adaptive.tuning import Schedule, Tuning
-from napari_epp.methods.grid import margin, padded_shape
-from napari_epp.methods.interface import Method, Observed, Solution
-from napari_epp.methods.levels import Levels
+from napari_epp.methods.base import Method, Observed, Solution, unchanged
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import Settings
-from napari_epp.methods.unchanged import unchanged
+from napari_epp.methods.solver import margin, padded_shape
+from napari_epp.methods.two_grid import Levels
 from napari_epp.notices import Notice
 from napari_epp.numerics import Fourier, difference_power, f32, fast_shape
 from napari_epp.psf import haze, reach
 
 # Peak use in float32 copies of the grid, as benchmarks/speed.py measures it.
-PLANE_COPIES, VOLUME_COPIES = 26, 26
+GRID_COPIES = 26
 HAZE_ERROR = 0.055  # how well a PSF's faint surround is ever known
 HAZY = 0.8  # the share of that surround from which its light is slow to gather
 HALO_TAIL = 0.004
 LONGEST_HALO = 22  # PSF radii; only blurs with sharp rims, such as the disk, ring that far
 PRIOR_REACH = 12  # pixels
-LIGHT_PIXELS = 6.0  # σ, beyond two widths of the PSF, of the neighbourhood that keeps its light
-LIGHT_FLOOR = 3.5  # times the noise; dimmer light is evened out by adding, and not by scaling
+FLUX_PIXELS = 6.0  # σ, beyond two widths of the PSF, of the neighbourhood that keeps its light
+FLUX_FLOOR = 3.5  # times the noise; dimmer light is evened out by adding, and not by scaling
 TOLERANCE = 0.009  # the default of `Settings.tolerance`
 FILTER_SHARE = 0.75  # more suits real photographs with a measured PSF, and less a computed PSF
 
@@ -83,7 +82,7 @@ class Adaptive(Method):
         model, prior = self._objective(observed, kernel, settings, schedule)
         x, report = yield from _minimise(model, prior, schedule, tuning)
         if schedule in (tuning.plane, tuning.volume):  # haze would hand its errors to the spots
-            _conserve_light(model, x)
+            _conserve_flux(model, x)
         # The data's share in each frequency. A hard edge would ring, and tie all tiles together.
         weight = f32(TYPICAL_WEIGHT * model.concentration * 2**-settings.sharpness)
         signal = model.power / (model.power + weight * prior.symbol + f32(1e-30))
@@ -113,7 +112,7 @@ class Adaptive(Method):
         return f32(model.unit) * far[model.grid.seen]
 
     def memory(self, kernel: Array, settings: Settings) -> Callable[[Shape], int]:
-        reach, copies = margin(kernel), VOLUME_COPIES if len(kernel) > 1 else PLANE_COPIES
+        reach, copies = margin(kernel), GRID_COPIES
         if settings.time_window > 1:  # its frames, as they were read and as light
             copies += 3 * settings.time_window
         return lambda shape: 4 * copies * math.prod(padded_shape(shape, reach))
@@ -189,13 +188,13 @@ def _minimise(
     return x, Report(iterations=schedule.admm_steps, converged=bool(converged))
 
 
-def _conserve_light(model: Model, x: Array) -> None:
+def _conserve_flux(model: Model, x: Array) -> None:
     """Give each neighbourhood of x the image's light there, as the paper's constraint does.
 
     Scaling alone would hand an error in the background to the faintest spots.
     """
-    grid, floor, is_measured = model.grid, f32(LIGHT_FLOOR), model.is_measured
-    around, blurred = grid.gaussian(np.hypot(2 * model.scales, LIGHT_PIXELS)), model.blurred(x)
+    grid, floor, is_measured = model.grid, f32(FLUX_FLOOR), model.is_measured
+    around, blurred = grid.gaussian(np.hypot(2 * model.scales, FLUX_PIXELS)), model.blurred(x)
     missing = grid.filtered((model.b - blurred) * is_measured, around)
     blurred -= model.lower
     blurred *= is_measured

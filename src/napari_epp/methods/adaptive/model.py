@@ -4,9 +4,9 @@ import numpy as np
 
 from napari_epp.camera import Camera, Colour, Fault, spread, unseen_regions
 from napari_epp.common import Array
-from napari_epp.methods.grid import Grid, margin
-from napari_epp.methods.interface import Observed
+from napari_epp.methods.base import Observed
 from napari_epp.methods.settings import Settings
+from napari_epp.methods.solver import Grid, margin
 from napari_epp.numerics import f32, filled, local_mean, remove_hot
 from napari_epp.psf import core_sigmas
 
@@ -19,7 +19,7 @@ BOUND_GIVE = 4.0  # how far the bound yields where the image is below the backgr
 
 
 def camera_of(settings: Settings) -> Camera:
-    """Its noise is the white one that has the image's power within the PSF's band."""
+    """Return the camera, with the white noise that has the image's power in the PSF's band."""
     factor = settings.scan_noise or 1
     gain, read_noise = factor * settings["gain"], factor**0.5 * settings["read_noise"]
     return Camera(
@@ -32,45 +32,45 @@ def colour_of(settings: Settings) -> Colour:
 
 
 def noise_unit(settings: Settings) -> float:
-    """The noise's standard deviation one photon above the background."""
+    """Return the noise's standard deviation one photon above the background."""
     camera = camera_of(settings)
     return float(np.hypot(camera.read_noise, camera.gain))
 
 
 def psf_widths(kernel: Array) -> Array:
-    """Its σ along each axis: zero where it has no extent, and else at least half a pixel."""
+    """Return the PSF's σ along each axis: 0 where it is flat, and else at least half a pixel."""
     widths = np.maximum(core_sigmas(kernel), 0.5)
     return widths * (np.array(kernel.shape) > 1)
 
 
-def faults_and_light(image: Array, kernel: Array, settings: Settings) -> tuple[Array, Array]:
-    """Each pixel's fault, and the light in units of the noise, with a guess for each fault."""
+def faults_and_signal(image: Array, kernel: Array, settings: Settings) -> tuple[Array, Array]:
+    """Return each pixel's fault, and the signal in units of the noise, with faults inpainted."""
     unit, faults = noise_unit(settings), np.zeros(image.shape, np.uint8)
     exact = np.result_type(image.dtype, f32)  # an offset may be too large for float32
-    light = np.subtract(image, settings["background"], dtype=exact) / unit
-    light = light.astype(f32, order="C", copy=False)
-    missing, unseen = ~np.isfinite(light), unseen_regions(image)
-    light = filled(light, missing | unseen)
-    np.clip(light, -LARGEST, LARGEST, out=light)
+    signal = np.subtract(image, settings["background"], dtype=exact) / unit
+    signal = signal.astype(f32, order="C", copy=False)
+    missing, unseen = ~np.isfinite(signal), unseen_regions(image)
+    signal = filled(signal, missing | unseen)
+    np.clip(signal, -LARGEST, LARGEST, out=signal)
     if settings.saturation is not None:
         faults[image >= np.float64(settings.saturation)] = Fault.SATURATED
     if settings.hot_pixels:
         camera = camera_of(settings).in_units_of(unit)
-        light, hot = remove_hot(light, spread(kernel), camera.gain, camera.read_noise)
+        signal, hot = remove_hot(signal, spread(kernel), camera.gain, camera.read_noise)
         faults[hot] = Fault.HOT
     faults[missing] = Fault.MISSING
     faults[unseen] = Fault.UNSEEN
-    return faults, light
+    return faults, signal
 
 
 class Model:
-    """b = A x + haze + noise, where b and x are light above the background, in units of the noise.
+    """b = A x + haze + noise, where b and x are signal above the background, in units of the noise.
 
     `blur` is the spectrum of A. It includes a Gaussian of `spot_size` pixels, the smallest object
     that x can stand for. `status` is MEASURED, AT_LEAST where the camera was saturated, and UNKNOWN
     at faults and in the margin, where b holds a guess. Any filter that has coloured the noise is
     undone in b. `haze` is light that is known; A is then only the PSF's core, whose `share` of the
-    light is under 1. In a merged image, each pixel has the camera's variance over its `exposures`.
+    signal is under 1. In a merged image, each pixel has the camera's variance over its `exposures`.
 
     `concentration` is the PSF's power over that of a Gaussian of its width: about 1 for a confocal,
     and 0.002 in a widefield stack. `local_variance` and `local_scene` are means over
@@ -98,15 +98,16 @@ class Model:
         self.mean_power = grid.mean_response(self.power)
         # The variance that a pixel of b shows, over the camera's. A scan's excess is in the band.
         in_band = settings.scan_noise or 1
-        self.pixel_share = (self.colour.noise_kept + (in_band - 1) * self.mean_power**0.5) / in_band
+        excess = (in_band - 1) * min((2 * self.mean_power) ** 0.5, 1)
+        self.pixel_share = (self.colour.noise_kept + excess) / in_band
         # A Gaussian's mean power is one over this volume.
         volume = np.prod(2 * np.pi**0.5 * np.hypot(self.widths[self.widths > 0], PIXEL_SIGMA))
         self.concentration = float(np.clip(self.mean_power * volume, 1e-9, 1))
         # The height of a spot as wide as the PSF that stands 1 σ out of the noise, over that noise.
         self.detection_limit = float(volume * self.concentration) ** -0.5
 
-        self.faults, light = faults_and_light(image, kernel, settings)
-        self.b = grid.extend(self.colour.undone(light))
+        self.faults, signal = faults_and_signal(image, kernel, settings)
+        self.b = grid.extend(self.colour.undone(signal))
         self.haze = None if haze is None else grid.extend(haze.light() / f32(self.unit))
         self.exposures = None if exposures is None else grid.extend(exposures)
         self.status = np.full(grid.shape, UNKNOWN, np.int8)
@@ -114,47 +115,47 @@ class Model:
         self.status[grid.seen][self.faults == Fault.SATURATED] = AT_LEAST
 
         self.scales = np.hypot(self.widths, LEAST_SCALE)
-        light = np.maximum(grid.filtered(self.b, grid.gaussian(neighbourhood * self.scales)), 0)
-        self.local_variance = self.variance(light) + (f32(settings["model_error"]) * light) ** 2
+        signal = np.maximum(grid.filtered(self.b, grid.gaussian(neighbourhood * self.scales)), 0)
+        self.local_variance = self.variance(signal) + (f32(settings["model_error"]) * signal) ** 2
         if self.haze is not None:  # the haze may have been overstated
-            light = np.maximum((light - self.haze) / self.share, light / 10)
-        self.local_scene = light
+            signal = np.maximum((signal - self.haze) / self.share, signal / 10)
+        self.local_scene = signal
         self.lower = np.minimum(local_mean(self.b) + f32(self.camera.read_noise), 0)
         self.lower *= f32(BOUND_GIVE)
         if not settings.bounded:  # the gradient steps need a bound, so it goes out of reach
-            self.lower -= light + 1e4 * np.sqrt(self.local_variance)
+            self.lower -= signal + 1e4 * np.sqrt(self.local_variance)
 
     @property
     def is_measured(self) -> Array:
         return self.status == MEASURED
 
-    def variance(self, light: Array) -> Array:
-        """Of each pixel of b, for light on the grid or on a corner of it."""
-        variance = self.camera.variance(light)
+    def variance(self, signal: Array) -> Array:
+        """Return each pixel's variance, for a signal on the grid or on a corner of it."""
+        variance = self.camera.variance(signal)
         if self.exposures is not None:
-            variance /= self.exposures[tuple(map(slice, light.shape))]
+            variance /= self.exposures[tuple(map(slice, signal.shape))]
         return variance
 
-    def noise(self, light: Array) -> Array:
-        variance = self.variance(light)
+    def noise(self, signal: Array) -> Array:
+        variance = self.variance(signal)
         return np.sqrt(variance, out=variance)
 
     def blurred(self, x: Array) -> Array:
-        """A x + haze."""
+        """Return A x + haze."""
         return self.with_haze(self.grid.filtered(x, self.blur))
 
-    def with_haze(self, light: Array) -> Array:
-        """In place, on the grid or its first planes."""
+    def with_haze(self, signal: Array) -> Array:
+        """Add the haze in place, on the grid or its first planes."""
         if self.haze is not None:
-            light += self.haze[: len(light)]
-        return light
+            signal += self.haze[: len(signal)]
+        return signal
 
     def without_haze(self) -> Array:
-        """What A x has to explain of b."""
+        """Return the part of b that A x has to explain."""
         return self.b if self.haze is None else self.b - self.haze
 
     def residual(self, blurred: Array) -> Array:
-        """b − A x in units of its noise, over the image alone; 0 where not measured."""
+        """Return b − A x in units of its noise, over the image alone; 0 where not measured."""
         seen = self.grid.seen
         residual = f32(self.pixel_share**-0.5) / self.noise(blurred[seen])
         residual *= self.b[seen] - blurred[seen]
@@ -162,7 +163,7 @@ class Model:
         return residual
 
     def coarse_squares(self, blurred: Array) -> float:
-        """Σ of the squared misfit at the PSF's scale, over what noise and model error give."""
+        """Return Σ of the squared misfit at the PSF's scale, over its expected variance."""
         smoothing, seen = self.grid.gaussian(self.widths), self.grid.seen
         misfit = self.grid.filtered((self.b - blurred) * self.is_measured, smoothing)[seen]
         variance = f32(self.grid.mean_response(smoothing**2)) * self.variance(blurred[seen])
@@ -170,7 +171,7 @@ class Model:
         return float(np.sum(misfit**2 / variance, dtype=float))
 
     def in_image_units(self, x: Array, image: Array) -> Array:
-        """With what the image held wherever it was never seen."""
+        """Crop x and restore its units. Regions that were not imaged keep the image's values."""
         exact = np.result_type(image.dtype, f32)
         values = np.multiply(x[self.grid.seen], self.unit, dtype=exact)
         values += self.settings["background"]

@@ -26,7 +26,7 @@ HEADROOM = 2**20  # of the prior's split, over the noise; it holds multipliers o
 
 
 class Admm(Solver):
-    """It undoes the blur at all frequencies at once, which settles dim and dense places.
+    """ADMM, which undoes the blur at all frequencies at once, and suits dim and dense places.
 
     Each term f of K x, for K = A, the differences and the identity, is split off with a state s
     and a penalty ρ. In Douglas-Rachford form, with prox that of f / ρ, a step is
@@ -45,7 +45,7 @@ class Admm(Solver):
     """
 
     def __init__(self, model: Model, prior: EdgePrior, schedule: Schedule, tuning: Tuning) -> None:
-        """It starts from a Wiener filter, whose weight is the prior's first ρ."""
+        """Start from a Wiener filter, whose weight is the prior's first ρ."""
         self._model, self._prior, grid = model, prior, model.grid
         progress = np.linspace(0, 1, schedule.admm_steps + 1)
         sweep = np.exp(np.interp(progress, (0, 0.6, 1), np.log(schedule.prior_rho)))
@@ -93,7 +93,7 @@ class Admm(Solver):
 
 
 class ScaledGradient(Solver):
-    """Its steps grow with the pixel, which sharpens bright spots and lines far sooner than ADMM's.
+    """Scaled gradient steps, which sharpen bright spots and lines far sooner than ADMM does.
 
     With u = x − lower + floor, the gradient g, c = Aᵀ w A u and the prior's curvature d, a step is
 
@@ -108,7 +108,7 @@ class ScaledGradient(Solver):
     """
 
     def __init__(self, model: Model, prior: EdgePrior, x: Array, tuning: Tuning) -> None:
-        """It continues from x, which it changes in place."""
+        """Continue from x, which is changed in place."""
         self._model, self._prior, self._tuning, grid = model, prior, tuning, model.grid
         self._floor = np.sqrt(model.local_variance)
         self._floor *= f32(tuning.step_floor * model.detection_limit)
@@ -135,7 +135,7 @@ class ScaledGradient(Solver):
         over_pixels(_kernels.weighted_misfit, misfit, self._b[planes], self._weights[planes])
         grid.filtered(misfit, model.blur.adjoint, self._gradient)
         prior.subtract_gradient(self._ahead, self._gradient)
-        momentum = 1 - self._tuning.friction / (self.iterations + 5)
+        momentum = 1 - self._tuning.damping / (self.iterations + 5)
         over_pixels(
             _kernels.gradient_step, self._ahead, self.x, model.lower, self._floor, self._gradient,
             self._data_curvature, self._prior_curvature, f32(STEP), f32(momentum),
@@ -157,10 +157,10 @@ class ScaledGradient(Solver):
         """Set c. It holds while the weights do, as A x stays near b."""
         model, c = self._model, self._data_curvature
         fields = self._weights, self._floor, model.lower, model.share
-        over_pixels(_kernels.weighted_light, c, self._blurred, *fields)
+        over_pixels(_kernels.weighted_signal, c, self._blurred, *fields)
         model.grid.filtered(c, model.blur.adjoint, c)
         least = f32(LEAST_COVERAGE) * model.share**2
-        over_pixels(_kernels.at_least, c, model.local_scene, self._floor, model.lower, least)
+        over_pixels(_kernels.floor_curvature, c, model.local_scene, self._floor, model.lower, least)
 
 
 def _psf_error_penalty(model: Model, tuning: Tuning) -> Array:
@@ -172,8 +172,8 @@ def _psf_error_penalty(model: Model, tuning: Tuning) -> Array:
     """
     overall = model.mean_power + 1e-30
     squared_error = PSF_ERROR**2 * overall
-    if doubt := model.settings.width_doubt:
-        squared_error += doubt**2 * model.grid.mean_response(model.power**2) / overall
+    if width_error := model.settings.width_doubt:
+        squared_error += width_error**2 * model.grid.mean_response(model.power**2) / overall
     axial = model.grid.frequencies()[0]
     slabs = np.sqrt(model.power[axial.ravel() == 0]) * difference_power(axial) ** 2
     slabs *= f32((tuning.slab_weight * model.settings["model_error"]) ** 2)

@@ -28,7 +28,7 @@ class Tuning:
     neighbourhood: float = 2.5  # the σ of the local mean
     peak_floor: float = 0.75
     step_floor: float = 0.6  # it lets a pixel at the bound grow again
-    friction: float = 0.5  # the momentum at step n is 1 − friction / (n + 5)
+    damping: float = 0.5  # the momentum at step n is 1 − damping / (n + 5)
     slab_weight: float = 0.6  # in units of the model's error
     haze_share: float = 0.8  # of the detail's broad misfit, what is put down to the haze
     haze_width: float = 7.0  # the σ of that misfit
@@ -42,7 +42,7 @@ class Tuning:
         data_rho=0.017, prior_rho=(0.5, 0.02, 1.2), bound_rho=(8, 0.2),
         peak_power=0.28, spot_size=0.65,
     )  # fmt: skip
-    hazy: Schedule = replace(volume, admm_steps=12, gradient_steps=220, spot_size=0.395)
+    hazy: Schedule = replace(volume, admm_steps=12, gradient_steps=220, spot_size=0.395)  # noqa: RUF009
     coarse: Schedule = Schedule(
         strength=1.6, hessian_share=0.65, anisotropy=0.75, admm_steps=34, gradient_steps=6,
         data_rho=0.06, prior_rho=(1, 1, 1), bound_rho=(40, 4),

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_epp.common import Array, Progress, Shape, Steps
 from napari_epp.errors import InputError
-from napari_epp.methods.interface import Method, Observed, Solution
+from napari_epp.methods.base import Method, Observed, Solution
 from napari_epp.methods.projection.admm import admm
 from napari_epp.methods.projection.basis import Basis, automatic_k, error_ratio, gcv, make_basis
 from napari_epp.methods.report import Report

@@ -1,10 +1,46 @@
-"""Where an image holds no data: NaN, and regions or planes that a program filled with one value."""
+"""Pixels that say nothing reliable about the scene: missing, saturated, hot, or never imaged."""
+
+from enum import IntEnum
 
 import numpy as np
 from scipy import ndimage
 
 from napari_epp.common import Array
 from napari_epp.numerics import compiled
+
+FULL_SCALES = tuple(2**bits - 1 for bits in (8, 10, 12, 14, 16))
+
+
+class Fault(IntEnum):
+    NONE = 0
+    MISSING = 1
+    SATURATED = 2
+    HOT = 3  # or dead
+    UNSEEN = 4  # in a region or plane that was never imaged
+
+
+def saturation_level(crops: list[Array]) -> float | None:
+    """Return the brightest value, if pixels pile up there and the image runs into it abruptly."""
+    top, span = max(c.max() for c in crops), np.ptp(crops)
+    at_top = [crop == top for crop in crops]
+    count = sum(map(np.count_nonzero, at_top))
+    if count < 5 or span == 0:
+        return None
+    below = np.concatenate([crop[(crop < top) & (crop > top - 0.25 * span)] for crop in crops])
+    levels = len(np.unique(below))
+    # A single photon may be many grey levels, but a converter's full scale is known by its value.
+    if top not in FULL_SCALES and (levels < 8 or count < 4 * below.size / levels):
+        return None
+    # A noise-free plateau also piles up, but the image levels off towards it.
+    rims = [c[ndimage.binary_dilation(at) & ~at] for c, at in zip(crops, at_top, strict=True)]
+    return float(top) if top - np.concatenate(rims).mean() > 0.01 * span else None
+
+
+def spread(kernel: Array) -> float:
+    """Return how bright a point's neighbours in the plane are, as a share of the point itself."""
+    plane = kernel[np.argmax(kernel.max(axis=(1, 2)))]
+    return float(np.sort(plane, axis=None)[-3] / plane.max()) if plane.size > 2 else 0.0
+
 
 RUN = 10  # equal pixels in a row or column, which noise hardly ever gives
 MOST_VALUES = 4  # of different fills in one image
@@ -16,7 +52,7 @@ _IN_PLANE = ndimage.generate_binary_structure(2, 1)[None]
 
 
 def unseen_regions(volume: Array) -> Array:
-    """The pixels that were never imaged. Isolated NaN pixels are faults, and are not among them."""
+    """Mark the regions that were never imaged. Isolated NaN pixels are not among them."""
     known = np.isfinite(volume) if volume.dtype.kind == "f" else None
     if known is None or known.all():
         return _fill(volume)
@@ -26,7 +62,7 @@ def unseen_regions(volume: Array) -> Array:
 
 
 def _fill(volume: Array) -> Array:
-    """A fill ends abruptly. Saturation, true darkness and a noise-free plateau all fade out."""
+    """Mark constant regions that end abruptly. Saturation, darkness and plateaus fade out."""
     runs, fill = np.zeros((2, *volume.shape), bool)
     if volume.dtype == np.float16:
         volume = volume.astype(np.float32)
@@ -69,7 +105,7 @@ def _ends_abruptly(volume: Array, region: Array, runs: Array, value: float) -> b
 
 
 def _blank_planes(equal: Array, runs: Array) -> Array:
-    """Planes of one value that border on a busy one, even if that value is also a true zero."""
+    """Mark planes of one value that border on a busy one, even if that value is a true zero."""
     is_blank = equal.all(axis=(1, 2))
     is_busy = (~equal & ~runs).mean(axis=(1, 2)) > BUSY_PLANE
     return ndimage.binary_propagation(is_busy, mask=is_blank | is_busy) & is_blank

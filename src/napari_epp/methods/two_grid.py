@@ -1,7 +1,7 @@
-"""Split a widefield PSF into a compact core and a haze that is smooth enough for a coarse grid.
+"""The two-grid solve, which splits a widefield PSF into a compact core and its smooth tails.
 
-The haze holds most of the light, and would set every margin, halo and count of iterations. So the
-whole frame is first solved on a grid that is coarse in y and x. The far light of that scene is then
+The tails hold most of the light, and would set every margin, overlap and count of iterations. So
+the whole frame is first solved on a grid that is coarse in y and x. Its out-of-focus light is then
 known, and tiles solve for the detail under the core alone.
 """
 
@@ -32,9 +32,9 @@ class Levels:
 
     @staticmethod
     def of(kernel: Array) -> "Levels | None":
-        """None where the PSF is compact already.
+        """Choose the grids for a PSF. Return None if it is compact already.
 
-        A sheared PSF would leave an upright core while it is still sharp, so it has one level too.
+        A sheared PSF would leave an upright core while it is still sharp, so it has one grid too.
         """
         if len(kernel) == 1 or is_sheared(kernel):
             return None
@@ -47,24 +47,24 @@ class Levels:
         return levels if levels.core(kernel).sum() < MOST_IN_CORE else None
 
     def suit(self, frame: Shape) -> bool:
-        """Whether it is wide enough to gain from them."""
+        """Return whether the frame is wide enough to gain from two grids."""
         return min(frame[1:]) >= LEAST_SIDE * self.reach[1]
 
     def core(self, kernel: Array) -> Array:
-        """It keeps its share of the light, so it sums to less than 1."""
+        """Return the PSF's core. It keeps its share of the light, so it sums to less than 1."""
         sides = zip(kernel.shape, self.reach, strict=True)
         middle = tuple(slice(max(n // 2 - r, 0), n // 2 + r + 1) for n, r in sides)
         return kernel[middle] * self._window(kernel[middle].shape)
 
     @single_threaded_blas()
     def coarse(self, kernel: Array) -> Array:
-        """The light that one coarse pixel gets from another."""
+        """Return the PSF on the coarse grid."""
         along_y, along_x = map(self._shares, kernel.shape[1:], kernel.shape[1:])
         return along_y @ kernel @ along_x.T
 
     @single_threaded_blas()
     def coarse_haze(self, kernel: Array) -> Array:
-        """That part of it which comes from beyond the core."""
+        """Return the part of the coarse PSF that lies beyond the core."""
         haze, core = self.coarse(kernel), self.core(kernel)
         along_y, along_x = map(self._shares, core.shape[1:], kernel.shape[1:])
         first = (len(kernel) - len(core)) // 2
@@ -75,8 +75,8 @@ class Levels:
         return shape[0], *(-(-n // self.factor) for n in shape[1:])
 
     def coarse_box(self, box: tuple[slice, ...]) -> tuple[slice, ...]:
-        """The coarse pixels from which those in `box` are interpolated. It may end too far."""
-        ends = ((own.start // self.factor, -(-own.stop // self.factor)) for own in box[1:])
+        """Return the coarse pixels from which those in `box` are interpolated, unclipped."""
+        ends = ((side.start // self.factor, -(-side.stop // self.factor)) for side in box[1:])
         return box[0], *(slice(max(first - SPARE, 0), end + SPARE) for first, end in ends)
 
     @property
@@ -85,7 +85,7 @@ class Levels:
         return tuple(round(h * r) for h, r in zip(HALOS, self.reach, strict=True))
 
     def binned(self, volume: Array) -> Array:
-        """The mean of each coarse pixel's known ones. It is NaN unless they are the most."""
+        """Return each coarse pixel's mean, or NaN where half of its pixels are unknown."""
         known = np.isfinite(volume)
         share = self._means(known)
         return self._means(np.where(known, volume, 0)) / np.where(share > 0.5, share, np.nan)
@@ -98,13 +98,13 @@ class Levels:
         return volume
 
     def _shares(self, size: int, span: int) -> Array:
-        """Of each of `size` pixels, in each of the coarse ones that cover `span` pixels."""
+        """Return the weight of each of `size` pixels in the coarse ones that cover `span`."""
         half = -(-(span // 2) // self.factor)
         offsets = (np.arange(size) - size // 2) / self.factor
         return np.maximum(1 - np.abs(np.arange(-half, half + 1)[:, None] - offsets), 0)
 
     def _window(self, shape: Shape) -> Array:
-        """It fades over its outer half, so that what it leaves is smooth."""
+        """Return the core's window. It fades over its outer half, so the rest is smooth."""
         z, y, x = np.ix_(*(np.arange(n) - n // 2 for n in shape))
         depth, radius = np.abs(z) / (self.reach[0] + 1), np.hypot(y, x) / (self.reach[1] + 1)
         axial, lateral = (np.sin(np.pi * np.clip(1 - d, 0, 0.5)) ** 2 for d in (depth, radius))
@@ -113,7 +113,7 @@ class Levels:
 
 @dataclass(frozen=True)
 class Haze:
-    """What the coarse level knows of one tile, as light above the background in the image's units.
+    """One tile's out-of-focus light, from the coarse grid, in the image's units.
 
     `coarse` has the axes (the blur's kernel, z, y, x). The tile, of this `shape`, starts `offset`
     pixels (y, x) into it.
@@ -126,11 +126,11 @@ class Haze:
 
     @staticmethod
     def cut(levels: Levels, whole: Array, box: tuple[slice, ...]) -> "Haze":
-        """For the tile at `box` of the frame whose coarse level is `whole`."""
+        """Return the part of a frame's coarse solution `whole` that the tile at `box` needs."""
         factor = levels.factor
         _, y, x = levels.coarse_box(box)
         offset = box[1].start - factor * y.start, box[2].start - factor * x.start
-        shape = tuple(own.stop - own.start for own in box)
+        shape = tuple(side.stop - side.start for side in box)
         return Haze(levels, np.array(whole[:, box[0], y, x]), offset, shape)
 
     def of_kernel(self, number: int) -> "Haze":
@@ -138,7 +138,7 @@ class Haze:
 
     @single_threaded_blas()
     def light(self) -> Array:
-        """That which reaches each pixel from beyond the core."""
+        """Return the light that reaches each pixel from beyond the core."""
         return self._cubics[0] @ (self.coarse[0] @ self._cubics[1].T)
 
     @cached_property

@@ -1,20 +1,23 @@
-"""What every method offers. Images and kernels are volumes (z, y, x) here."""
+"""What every method offers, and one that copies. Images and kernels are volumes (z, y, x) here."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+import numpy as np
+
 from napari_epp.camera import Colour
-from napari_epp.common import Array, Shape, Steps
-from napari_epp.methods.levels import Haze, Levels
+from napari_epp.common import Array, Progress, Shape, Steps
 from napari_epp.methods.report import Report
-from napari_epp.methods.settings import Settings
+from napari_epp.methods.settings import SETTING_NAMES, Settings
+from napari_epp.methods.two_grid import Haze, Levels
 from napari_epp.notices import Notice
 
 
 @dataclass(frozen=True)
 class Observed:
-    """One volume, with what its surroundings in space and in time say of it."""
+    """One volume, with what the coarse grid and the neighbouring time points add to it."""
 
     image: Array
     haze: Haze | None = None  # from the coarse level
@@ -51,7 +54,7 @@ class Method(ABC):
     def estimate(
         self, crops: list[Array], kernel: Array, settings: Settings
     ) -> Steps[tuple[Settings, tuple[Notice, ...]]]:
-        """The settings with every estimate filled in, and notices."""
+        """Return the settings with every estimate filled in, and notices."""
 
     @abstractmethod
     def solve(self, observed: Observed, kernel: Array, settings: Settings) -> Steps[Solution]:
@@ -59,22 +62,22 @@ class Method(ABC):
 
     @abstractmethod
     def memory(self, kernel: Array, settings: Settings) -> Callable[[Shape], int]:
-        """For a volume's shape, the bytes that solving it takes at the peak."""
+        """Return a function from a volume's shape to the peak bytes of solving it."""
 
     def levels(self, kernel: Array, frame: Shape) -> Levels | None:
-        """How to solve such a frame in two levels; None for one."""
+        """Return the two grids on which to solve such a frame, or None for one grid."""
         return None
 
     def haze(
         self, binned: Array, kernel: Array, settings: Settings, levels: Levels
     ) -> Steps[Array]:
-        """The coarse level's far light. Only a method with `levels` has it."""
+        """Solve the coarse grid, and return the out-of-focus light. It needs `levels`."""
         raise NotImplementedError
 
     def merge(
-        self, frames: Iterable[Array], own: int, corner: Shape, kernel: Array, settings: Settings
+        self, frames: Iterable[Array], index: int, corner: Shape, kernel: Array, settings: Settings
     ) -> Steps[tuple[Array, Array]]:
-        """Number `own` of these tiles at `corner`, merged with the others, and its exposures."""
+        """Average tile number `index` with the others. Return it, and its effective frame count."""
         raise NotImplementedError
 
     def carried(self, settings: Settings) -> Settings:
@@ -86,13 +89,39 @@ class Method(ABC):
         return ""
 
     def halo(self, kernel: Array, settings: Settings) -> Shape:
-        """How far beyond itself a tile must see to come out as it would in the whole frame."""
+        """Return the overlap with which a tile comes out as it would in the whole frame."""
         return (0, 0, 0)
 
     def for_crop(self, settings: Settings, share: float) -> Settings:
-        """The settings that treat a crop, with this share of the pixels, like its whole frame."""
+        """Return the settings that treat a crop, with this share of the pixels, like the whole."""
         return settings
 
     def curves(self, frame: Array, kernel: Array, settings: Settings) -> dict[str, Array]:
-        """Named curves, against the number of basis vectors, that show how k was chosen."""
+        """Return named curves, against the number of basis vectors, that show how k was chosen."""
         return {}
+
+
+class Unchanged(Method):
+    name = "unchanged"
+    options = SETTING_NAMES  # they are meant for the other channels, so they need no notice
+    tiles = True
+
+    def estimate(
+        self, crops: list[Array], kernel: Array, settings: Settings
+    ) -> Steps[tuple[Settings, tuple[Notice, ...]]]:
+        yield Progress(0, "Copying")
+        return settings, ()
+
+    def solve(self, observed: Observed, kernel: Array, settings: Settings) -> Steps[Solution]:
+        yield Progress(0, "Copying")
+        return unchanged(observed.image.copy(), k=observed.image.size)
+
+    def memory(self, kernel: Array, settings: Settings) -> Callable[[Shape], int]:
+        return lambda shape: 32 * math.prod(shape)
+
+
+def unchanged(image: Array, k: int) -> Solution:
+    def nothing() -> Array:
+        return np.zeros(image.shape, np.float32)
+
+    return Solution(image, image, Report(k), nothing, nothing)

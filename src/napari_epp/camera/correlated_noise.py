@@ -1,4 +1,4 @@
-"""The noise's spectrum, which interpolation, a slow detector or a camera's denoising colours.
+"""Correlated noise: its power spectrum after interpolation, a slow detector or denoising.
 
 Such a filter G acted on the specimen's image as well as on its noise, and rounding came after it:
 
@@ -62,38 +62,38 @@ class Colour:
         return not any(astuple(self)[:-1])
 
     def power(self, y: Array, x: Array) -> Array:
-        """G², at these frequencies."""
+        """Return G² at these frequencies."""
         return np.exp(
-            -sum(own * term for own, term in zip(astuple(self), _terms(y, x), strict=False))
+            -sum(factor * term for factor, term in zip(astuple(self), _terms(y, x), strict=False))
         )
 
     def band(self, y: Array, x: Array) -> Array:
-        """T: what `undone` leaves of the image's amplitudes, and of the noise's power."""
+        """Return T: what `whiten` leaves of the image's amplitudes, and of the noise's power."""
         power = self.power(y, x)
         return power * (1 + self.floor) / (power + self.floor + 1e-30)
 
     def undone(self, volume: Array) -> Array:
-        """By the Wiener filter T / G."""
+        """Undo G by the Wiener filter T / G, which leaves white noise."""
         if self.is_white:
             return volume
         y, x = cosine_frequencies(volume.shape[1:])
         return _filtered(volume, self.band(y, x) / np.sqrt(self.power(y, x) + 1e-30))
 
     def applied(self, volume: Array) -> Array:
-        """Filtered by G."""
+        """Filter a volume by G."""
         if self.is_white:
             return volume
         return _filtered(volume, np.sqrt(self.power(*cosine_frequencies(volume.shape[1:]))))
 
     def softened(self, volume: Array, share: float) -> Array:
-        """By G^share, levelled off at the Nyquist limit, where a kink would ring as stripes."""
+        """Filter by G^share, levelled off at the Nyquist limit, where a kink would ring."""
         if self.is_white:
             return volume
-        y, x = (2 * np.sin(own / 2) for own in cosine_frequencies(volume.shape[1:]))
+        y, x = (2 * np.sin(omega / 2) for omega in cosine_frequencies(volume.shape[1:]))
         return _filtered(volume, self.power(y, x) ** (share / 2))
 
     def within_band(self, kernel: Array) -> Array:
-        """The PSF of an image that is `undone`."""
+        """Return the PSF of the whitened image."""
         if self.is_white:
             return kernel
         kernel = np.pad(
@@ -102,7 +102,7 @@ class Colour:
         return _filtered(kernel, self.band(*cosine_frequencies(kernel.shape[1:])))
 
     def finest_detail(self, volume: Array) -> Array:
-        """Of an image that is `undone`, within the band. White noise keeps its variance in it."""
+        """High-pass a whitened image within the band, so that its noise keeps its variance."""
         if self.is_white:
             return high_pass(volume)
         y, x = cosine_frequencies(volume.shape[1:])
@@ -143,7 +143,7 @@ class EmptySpectrum:
 
 
 def measure_colour(empty: EmptySpectrum, kernel: Array) -> Colour:
-    """White, unless the noise plainly falls towards the highest frequencies."""
+    """Fit the filter. The noise is white unless it plainly falls towards the Nyquist limit."""
     if empty.count < LEAST_BLOCKS:
         return Colour()
     power, rounding, floor, chance = empty.power, empty.rounding, empty.floor, empty.chance
@@ -156,7 +156,7 @@ def measure_colour(empty: EmptySpectrum, kernel: Array) -> Colour:
     colour, misfit = fit.solved()
     # Above a floor of real noise, the fall may also be detail that a narrower PSF let through.
     powers = (1, 0.3, 0.03) if has_floor else (1,)
-    whites = [fit.solved(is_white=True, blur_power=own)[1] for own in powers]
+    whites = [fit.solved(is_white=True, blur_power=exponent)[1] for exponent in powers]
     white = min(whites[:2])  # a far narrower PSF is unlikely, so it must fit outright better
     if has_floor and not is_even and min(misfit, *whites) ** 2 - chance > UNEVEN_FLOOR**2:
         # No white noise is like that, but what a box or a median lets through is.
@@ -169,7 +169,7 @@ def measure_colour(empty: EmptySpectrum, kernel: Array) -> Colour:
 
 
 def _empty_spectrum(sample: Sample, rounding: float) -> tuple[Array, int]:
-    """The mean of the blocks with the least coarse structure for their grain, and their count."""
+    """Return the mean power of the blocks with the least coarse structure, and their count."""
     if min(sample.crops[0].shape[1:]) < BLOCK:
         return RADII, 0
     step = max(BLOCK // 2, int((np.size(sample.crops) / MOST_BLOCKS) ** 0.5))
@@ -225,7 +225,7 @@ class _Fit:
         self._given_blur = np.maximum(cosines[0] @ lags @ cosines[1].T, 0) / lags.sum()
 
     def solved(self, is_white: bool = False, blur_power: float = 1) -> tuple[Colour, float]:
-        """And the RMS by which the outer frequencies' log power misses it."""
+        """Return the best filter, and its RMS misfit to the outer frequencies' log power."""
         self._blur = self._given_blur**blur_power
         # A specimen whose spectrum did not fall could stand in for any noise.
         lower = [-20, -20, 1, *[0] * 5]
@@ -243,7 +243,7 @@ class _Fit:
         return colour, float(np.sqrt(np.mean(best.fun[RADII[self._used] >= OUTER] ** 2)))
 
     def _powers(self, parameters: Array) -> tuple[Array, Array]:
-        """The specimen's and the noise's power, on the finer frequencies."""
+        """Return the specimen's and the noise's power, on the finer frequencies."""
         filter_power = np.exp(np.tensordot(parameters[3:], self._exponents, 1))
         specimen = self._blur * np.exp(parameters[0] - parameters[2] * self._log_radius)
         return filter_power * specimen, filter_power * np.exp(parameters[1])
@@ -265,5 +265,5 @@ class _Fit:
 
 
 def _middle(kernel: Array, reach: int) -> Array:
-    """Light that lands further away only bears on frequencies that a block cannot show."""
+    """Crop the PSF: light that lands further away bears on no frequency that a block shows."""
     return kernel[:, *(slice(max(n // 2 - reach, 0), n // 2 + reach + 1) for n in kernel.shape[1:])]

@@ -53,7 +53,7 @@ class RichardsonLucy(Solver):
         return float(np.sum(self._known * kl_div(self._counts, self.expected(self.x)), dtype=float))
 
     def expected(self, x: Array) -> Array:
-        """m, over the image."""
+        """Return m, over the image."""
         blurred = self._grid.filtered(x, self._blur, self._spare[: len(self._counts)])
         return np.maximum(blurred[self._seen], 0) + self._glow
 
