@@ -45,7 +45,8 @@ def uncertainty_of(
         squares += np.square(change, dtype=float)
     variance = np.nan_to_num(squares - total**2 / REPEATS).clip(0) / (REPEATS - 1) / FRESH**2
     if "background" in settings.estimates:  # the repeats hold it, and empty places lie on it
-        variance += (BACKGROUND_SCATTER * settings["read_noise"]) ** 2
+        scatter = BACKGROUND_SCATTER * settings["read_noise"]
+        variance[solution.restored < settings["background"] + 3 * scatter] += scatter**2
     return np.sqrt(_pooled(variance, solution.restored, ALIKE * noise))
 
 

@@ -13,6 +13,7 @@ from napari_epp.psf import core_sigmas
 # What a pixel's value says of its light.
 MEASURED, AT_LEAST, UNKNOWN = 1, -1, 0
 LARGEST = 1e12  # in units of the noise; squares of more would overflow
+PSF_ERROR = 0.01  # of each of its pixels
 PIXEL_SIGMA = 12**-0.5
 LEAST_SCALE = 1.3  # pixels, by which a neighbourhood is widened, so that it holds enough of them
 BOUND_GIVE = 4.0  # how far the bound yields where the image is below the background
@@ -167,7 +168,7 @@ class Model:
         smoothing, seen = self.grid.gaussian(self.widths), self.grid.seen
         misfit = self.grid.filtered((self.b - blurred) * self.is_measured, smoothing)[seen]
         variance = f32(self.grid.mean_response(smoothing**2)) * self.variance(blurred[seen])
-        variance += (f32(self.settings["model_error"]) * blurred[seen]) ** 2
+        variance += (f32(np.hypot(self.settings["model_error"], PSF_ERROR)) * blurred[seen]) ** 2
         return float(np.sum(misfit**2 / variance, dtype=float))
 
     def in_image_units(self, x: Array, image: Array) -> Array:

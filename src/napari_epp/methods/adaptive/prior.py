@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_epp.common import Array
 from napari_epp.methods.adaptive import _kernels
-from napari_epp.methods.adaptive.model import Model
+from napari_epp.methods.adaptive.model import PSF_ERROR, Model
 from napari_epp.methods.adaptive.tuning import Schedule, Tuning
 from napari_epp.numerics import difference_power, f32, over_pixels, over_rows
 
@@ -12,7 +12,6 @@ AXES = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
 DIAGONALS = ((0, 1, 1), (0, 1, -1))  # for planes; volumes come out no better with them
 DEFAULT_P = 0.7  # the p for which the weights follow the evidence alone
 TYPICAL_WEIGHT = 0.01  # over the PSF's concentration, as for a well-exposed specimen
-PSF_ERROR = 0.01  # of each of its pixels
 BFLOAT16 = np.nan_to_num((np.arange(2**15, dtype=np.uint32) << 16).view(f32))  # by its bits
 
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from napari_epp.common import Array
 from napari_epp.methods.adaptive import _kernels
-from napari_epp.methods.adaptive.model import Model
-from napari_epp.methods.adaptive.prior import PSF_ERROR, EdgePrior
+from napari_epp.methods.adaptive.model import PSF_ERROR, Model
+from napari_epp.methods.adaptive.prior import EdgePrior
 from napari_epp.methods.adaptive.tuning import Schedule, Tuning
 from napari_epp.methods.solver import Solver
 from napari_epp.numerics import Response, aligned, difference_power, f32, over_pixels, over_rows
