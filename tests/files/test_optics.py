@@ -48,7 +48,11 @@ def test_a_channels_name_may_say_sted(name, kind):
 
 
 def test_a_record_says_what_was_assumed_as_one_of_release_2_did(tmp_path):
-    channel = Channel().told(Assumption("it is usual"), pinhole=1.1).told("the file", kind="sted")
+    channel = (
+        Channel()
+        .with_optics(Assumption("it is usual"), pinhole=1.1)
+        .with_optics("the file", kind="sted")
+    )
     origins = {"pinhole": "assumed, as it is usual", "kind": "the file"}
     earlier = json.dumps([{"kind": "STED", "pinhole": 1.1, "origins": origins}])
     image = Image(np.zeros((8, 8), "u2"), "YX", channels=(channel,))
@@ -249,6 +253,6 @@ def test_a_pinhole_suggests_a_confocal_but_no_assumption_is_written_as_a_fact():
     xml = f'<OME>{lens}<Image><Pixels><Channel PinholeSize="57"/></Pixels></Image></OME>'
     (channel,) = read_ome_metadata(xml, 0)["channels"]
     assert (channel.kind, channel.pinhole) == ("confocal", pytest.approx(2, 0.01))
-    image = image_with(channel.told(Assumption("it is usual"), emission=500))
+    image = image_with(channel.with_optics(Assumption("it is usual"), emission=500))
     (written,) = read_ome_metadata(ome_description(image, record(image)), 0)["channels"]
     assert written == Channel(na=1.4)

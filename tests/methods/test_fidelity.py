@@ -76,8 +76,11 @@ def test_an_even_line_stays_even_and_a_real_bead_on_it_stays(sigma):
 def test_a_crop_or_a_little_haze_does_not_switch_the_result():
     image = fluorescence((192, 192)).image
     whole = deblur(image, BLUR)
-    haze = np.random.default_rng(0).poisson(2, image.shape) * 2
-    for other, box, added in ((image[30:, :160], np.s_[30:, :160], 0), (image + haze, ..., 4)):
+    out_of_focus = np.random.default_rng(0).poisson(2, image.shape) * 2
+    for other, box, added in (
+        (image[30:, :160], np.s_[30:, :160], 0),
+        (image + out_of_focus, ..., 4),
+    ):
         result = deblur(other, BLUR)
         change = rms(whole.restored[box] - image[box])
         assert rms(result.restored - added - whole.restored[box]) < 0.25 * change

@@ -21,12 +21,14 @@ def noise(shape):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_it_is_the_discrete_fourier_transform_in_some_order(shape, compiled):
     x, fourier = noise(shape), Fourier(shape, compiled)
-    spectrum, twins = fourier.forward(x), fourier.twins()
+    spectrum, multiplicity = fourier.forward(x), fourier.multiplicity()
     pairs = zip(fourier.frequencies(), shape, strict=True)
     expected = fft.fftn(x.astype(float))[
         tuple(np.rint(f * n / 2 / np.pi).astype(int) for f, n in pairs)
     ]
-    assert_allclose(twins * spectrum.values(), twins * expected, atol=6e-6 * x.size**0.5)
+    assert_allclose(
+        multiplicity * spectrum.values(), multiplicity * expected, atol=6e-6 * x.size**0.5
+    )
     assert fourier.mean_response(spectrum.power()) == pytest.approx(np.sum(x**2), rel=1e-4)
     assert_allclose(fourier.inverse(fourier.spectrum(spectrum.values())), x, atol=1e-5)
     mirrored = np.roll(np.flip(x), 1, (0, 1, 2))

@@ -6,8 +6,8 @@ from scipy import fft, ndimage
 
 from napari_epp import psf
 from napari_epp.methods.projection.basis import make_basis
-from napari_epp.numerics import extended, operators
-from napari_epp.numerics.rows import local_mean
+from napari_epp.numerics import operators, pad_periodic
+from napari_epp.numerics.filters import local_mean
 
 rng = np.random.default_rng(0)
 SHAPES = [((11,), (5,)), ((7, 10), (3, 5)), ((4, 5), (11, 13)), ((4, 6, 5), (3, 5, 3))]
@@ -64,7 +64,7 @@ def test_local_mean_is_a_periodic_triangle(shape):
 @pytest.mark.parametrize("grid", [(3, 7, 9), (3, 16, 9), (8, 16, 24)])
 def test_the_guess_at_the_margin_turns_with_the_image(grid):
     x = rng.random((3, 7, 9)).astype("f4")
-    whole = extended(x, np.full(grid, np.nan, "f4"))
-    turned = extended(x.swapaxes(1, 2), np.empty_like(whole.swapaxes(1, 2)))
+    whole = pad_periodic(x, np.full(grid, np.nan, "f4"))
+    turned = pad_periodic(x.swapaxes(1, 2), np.empty_like(whole.swapaxes(1, 2)))
     assert_allclose(whole[:3, :7, :9], x, rtol=0)
     assert_allclose(turned.swapaxes(1, 2), whole, atol=1e-6, equal_nan=False)

@@ -59,7 +59,7 @@ def test_a_warm_up_goes_on_until_this_process_compiles_a_loop_of_its_own(tmp_pat
     try:
         warm_up.start("waiting")
         assert compile_in("napari.layers")
-        assert not compile_in("napari_epp.numerics.rows")
+        assert not compile_in("napari_epp.numerics.filters")
     finally:
         warm_up.stop()
         event.unregister("numba:compile", warm_up)
@@ -73,7 +73,7 @@ def refuse(self):
     raise PermissionError
 caching._CacheLocator.ensure_cache_path = refuse
 import numpy as np
-from napari_epp.numerics.rows import local_mean
+from napari_epp.numerics.filters import local_mean
 from napari_epp import cli, deblur
 print(local_mean(np.ones((1, 8, 8), "f4")).mean().round())
 """

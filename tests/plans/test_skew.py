@@ -13,7 +13,7 @@ from napari_epp.calibration.phase_retrieval import Crop, CropGrid
 from napari_epp.common import finish
 from napari_epp.files import open_image, save_image
 from napari_epp.images import Channel, Image
-from napari_epp.methods import Levels
+from napari_epp.methods import TwoGrid
 from napari_epp.numerics import binned_spectra
 from napari_epp.plans import optics_for_beads
 from napari_epp.psf import Microscope
@@ -95,7 +95,7 @@ def test_tiles_see_as_far_as_a_sheared_psf_reaches():
 def test_a_thick_sheared_sheet_keeps_one_level():
     """An upright core would hold so little of its light that the rest passed for haze."""
     kernel = replace(SHEET, sheet_thickness=10, skew=30).array(SPACING)
-    assert Levels.of(kernel) is None
+    assert TwoGrid.of(kernel) is None
 
 
 @pytest.mark.parametrize(("skew", "suffix"), [(-30, ".ome.zarr"), (0, ".ome.tif")])

@@ -18,7 +18,7 @@ from napari_epp.files.open import open_image
 from napari_epp.files.recipes import from_json
 from napari_epp.images import Image
 from napari_epp.methods import METHODS, Observed
-from napari_epp.numerics import moved
+from napari_epp.numerics import shift_along
 from napari_epp.plans import Overrides
 from napari_epp.psf import gaussian
 from napari_epp.runs import Previewer, run
@@ -69,12 +69,12 @@ def together():
 @pytest.mark.parametrize("shift", [-1.5, 0.3, 2.0])
 def test_moving_shifts_a_wave_and_keeps_the_noise(axis, shift):
     shifts, place = np.full((20, 24, 28), shift, "f4"), np.indices((20, 24, 28), "f4")[axis]
-    wave = moved(np.sin(place / 3), shifts, axis)
+    wave = shift_along(np.sin(place / 3), shifts, axis)
     assert np.isnan(wave[(place + shift < -0.5) | (place + shift >= place.max() + 0.5)]).all()
     inner = np.s_[4:-4, 4:-4, 4:-4]
     assert_allclose(wave[inner], np.sin((place + shift) / 3)[inner], atol=0.02)
     noise = np.random.default_rng(0).standard_normal(shifts.shape, "f4")
-    assert moved(noise, shifts, axis)[inner].std() == pytest.approx(1, abs=0.05)
+    assert shift_along(noise, shifts, axis)[inner].std() == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize("scenes", [STILL, FLOW], ids=["still", "flowing"])

@@ -9,7 +9,7 @@ from scipy import optimize
 
 from napari_epp.common import Array, Progress, Steps
 from napari_epp.methods import Grid, RichardsonLucy, margin
-from napari_epp.numerics import ReflexiveBlur, difference_power, filled, taper
+from napari_epp.numerics import ReflexiveBlur, difference_power, inpaint, taper
 
 LUCY_ITERATIONS = 30
 TV_ITERATIONS = 60
@@ -23,7 +23,7 @@ class _Problem:
     """The image, scaled from 0 to 1, and its blur on a periodic grid."""
 
     def __init__(self, volume: Array, kernel: Array, compiled: bool = True) -> None:
-        values = filled(volume.astype(float), ~np.isfinite(volume))
+        values = inpaint(volume.astype(float), ~np.isfinite(volume))
         self._origin, self._unit = values.min(), np.ptp(values) or 1.0
         self.grid = Grid(volume.shape, margin(kernel), compiled)
         self.b = self.grid.extend((values - self._origin) / self._unit)
@@ -33,7 +33,7 @@ class _Problem:
         self.power = self.blur.power()
         self.laplacian = np.asarray(sum(map(difference_power, self.grid.frequencies())))
         # Enough of the frequencies for a fit, without the constant.
-        is_used = (self.grid.twins() > 0) & (self.laplacian > 0)
+        is_used = (self.grid.multiplicity() > 0) & (self.laplacian > 0)
         self._sampled = np.flatnonzero(is_used)[:: is_used.size // FITTED_FREQUENCIES | 1]
 
     def in_image_units(self, x: Array) -> Array:
@@ -141,7 +141,7 @@ def total_variation(volume: Array, kernel: Array, sharpness: float = 0.0) -> Ste
 
 def blurred(sharp: Array, kernel: Array) -> Array:
     """Convolve `sharp` with a kernel of as many axes, with reflexive borders."""
-    known = filled(sharp.astype(float), ~np.isfinite(sharp))
+    known = inpaint(sharp.astype(float), ~np.isfinite(sharp))
     return ReflexiveBlur(kernel, sharp.shape).forward(known)
 
 

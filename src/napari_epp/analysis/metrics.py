@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from napari_epp.common import Array
-from napari_epp.numerics import filled, high_pass, taper
+from napari_epp.numerics import high_pass, inpaint, taper
 from napari_epp.psf import core_sigmas
 
 SSIM_WINDOW = 11
@@ -80,7 +80,7 @@ def missed_objects(image: Array, residual: Array, kernel: Array) -> tuple[Array,
     sigmas = np.maximum(core_sigmas(kernel), LEAST_SIGMA)
     sigmas *= np.greater(kernel.shape, 1) & np.greater(image.shape, 1)
     residual = np.nan_to_num(residual.astype(np.float32))
-    image = filled(image.astype(np.float32), ~np.isfinite(image))
+    image = inpaint(image.astype(np.float32), ~np.isfinite(image))
     response = _difference_of_gaussians(residual, sigmas)
     # Noise that is correlated, or a PSF that is a little off, scatters more than white noise.
     scatter = max(_white_noise_response(sigmas), 1.4826 * float(np.median(np.abs(response))))
@@ -121,7 +121,7 @@ def _noise_at(image: Array, residual: Array, place: Array) -> float:
 
 def radial_spectrum(plane: Array, spacing: tuple[float, ...]) -> tuple[Array, Array]:
     """Return frequencies in cycles per unit of `spacing`, and the mean power at each."""
-    values, window = filled(plane.astype(float), ~np.isfinite(plane)), taper((1, *plane.shape))[0]
+    values, window = inpaint(plane.astype(float), ~np.isfinite(plane)), taper((1, *plane.shape))[0]
     windowed = (values - np.average(values, weights=window)) * window / np.sqrt(np.mean(window**2))
     power = np.abs(fft.fft2(windowed, norm="ortho")) ** 2
     frequency = np.hypot(*np.ix_(*map(fft.fftfreq, plane.shape, spacing)))

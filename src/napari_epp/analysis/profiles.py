@@ -7,7 +7,7 @@ import scipy  # it loads its slow signal module when that is first used
 from scipy import ndimage
 
 from napari_epp.common import Array
-from napari_epp.numerics import filled, high_pass
+from napari_epp.numerics import high_pass, inpaint
 from napari_epp.psf import FWHM_PER_SIGMA
 
 SAMPLES_PER_PIXEL = 4
@@ -106,7 +106,7 @@ def _finite_mean(strip: Array) -> Array:
 
 def _pixel_noise(plane: Array, points: Array, across: Array) -> Array:
     """Estimate the noise at each point, as shot noise varies. Straight ridges do not count."""
-    grain = np.abs(high_pass(filled(plane.astype(float), ~np.isfinite(plane))[None])[0])
+    grain = np.abs(high_pass(inpaint(plane.astype(float), ~np.isfinite(plane))[None])[0])
     near = _strip(grain, points[::SAMPLES_PER_PIXEL], across, NOISE_REACH[0], order=0)
     near = np.where(np.isfinite(near), near, np.median(grain))
     local = ndimage.percentile_filter(near, 75, NOISE_REACH)[NOISE_REACH[0] // 2]
@@ -136,7 +136,7 @@ class Objects:
         """Return the FWHM of the objects' mean cut, in which noise averages out; NaN if none."""
         if not len(self.places):
             return np.nan
-        values = filled(plane.astype(float), ~np.isfinite(plane))
+        values = inpaint(plane.astype(float), ~np.isfinite(plane))
         cuts = ndimage.map_coordinates(values, np.moveaxis(self.places, -1, 0), mode="nearest")
         mean = cuts.mean(axis=0)
         peaks, shapes = scipy.signal.find_peaks(mean, width=0)
@@ -149,7 +149,7 @@ class Objects:
 
 def clearest_objects(plane: Array) -> Objects:
     """Find the bright spots and lines that stand out most. Do so once, in the raw image."""
-    values = filled(plane.astype(float), ~np.isfinite(plane))
+    values = inpaint(plane.astype(float), ~np.isfinite(plane))
     noise = np.sqrt(ndimage.gaussian_filter(high_pass(values[None])[0] ** 2, NOISE_SIGMA))
     found = [(*_ridges(values, scale, noise), scale) for scale in SCALES]
     _, centres, normals, scale = max(found, key=lambda ridges: ridges[0])

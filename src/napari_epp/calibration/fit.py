@@ -36,7 +36,7 @@ from napari_epp.camera import measure_noise, spread
 from napari_epp.common import Array, Progress, Steps, each_within, finish, share, within
 from napari_epp.errors import InputError, check_number
 from napari_epp.methods import RichardsonLucy
-from napari_epp.numerics import f32, filled, single_threaded_blas, standardised
+from napari_epp.numerics import f32, inpaint, single_threaded_blas, standardised
 from napari_epp.psf import (
     ABERRATIONS,
     FITTED,
@@ -86,11 +86,11 @@ class Trial:
     ) -> None:
         gaps = np.isnan(crop.pixels)
         # Before binning, as detail would pass for noise afterwards.
-        noise = measure_noise([filled(crop.pixels, gaps)], [gaps])
+        noise = measure_noise([inpaint(crop.pixels, gaps)], [gaps])
         crop = crop.binned((1, binning, binning))
         self.grid = CropGrid(crop, (max(len(crop.pixels) // 2, 8), reach, reach), optics, reach)
         self.iterations, self.known = iterations, np.isfinite(crop.pixels).astype(f32)
-        pixels = filled(crop.pixels, np.isnan(crop.pixels)) - noise.darkest
+        pixels = inpaint(crop.pixels, np.isnan(crop.pixels)) - noise.darkest
         # The darkest pixel may be haze. A background put too high would ask for a PSF with less
         # of it, so it goes as low as the shot noise allows.
         level = max(float(pixels.mean()), noise.dark_variance**0.5)
@@ -218,7 +218,7 @@ def fit_pupil(channels: list[ChannelCrops]) -> Steps[Microscope | None]:
     return replace(fitted, dimming=(yield from within(search.run(), 0.8, 1)))
 
 
-def finalised(optics: Microscope, wavelength: float) -> Microscope:
+def round_and_register(optics: Microscope, wavelength: float) -> Microscope:
     """Return fitted optics rounded for the recipe, and registered at `wavelength` nm.
 
     A dimming of 0 says that the pupil was checked.
@@ -248,7 +248,7 @@ def _cleaned(crops: list[Crop], optics: Microscope) -> list[Crop]:
     if not crops:
         return []
     gaps = [~np.isfinite(crop.pixels) for crop in crops]
-    whole = [filled(crop.pixels, gap) for crop, gap in zip(crops, gaps, strict=True)]
+    whole = [inpaint(crop.pixels, gap) for crop, gap in zip(crops, gaps, strict=True)]
     scaled, _, _ = standardised(whole, spread(optics.array(crops[0].spacing[1:])[None]))
     return [
         replace(crop, pixels=np.where(gap, np.float32(np.nan), pixels))
@@ -416,7 +416,7 @@ def _fit_bead(
             f"These optics explain only {1 - unexplained:.0%} of the bead. Check the kind of "
             "microscope, the NA, the pixel size and the bead's diameter."
         )
-    return finalised(model.optics(values), optics.wavelength)
+    return round_and_register(model.optics(values), optics.wavelength)
 
 
 class _BeadModel:

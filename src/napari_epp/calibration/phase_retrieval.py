@@ -19,7 +19,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from napari_epp.common import Array, Progress, Shape, Steps, along
-from napari_epp.numerics import Fourier, extended, fast_shape, filled
+from napari_epp.numerics import Fourier, fast_shape, inpaint, pad_periodic
 from napari_epp.psf import Microscope
 
 STAGE = "Fitting the PSF"
@@ -123,18 +123,20 @@ class Whitened:
     def __init__(self, crop: Crop, optics: Microscope) -> None:
         self.crop, self.grid = crop, CropGrid(crop, (MARGIN,) * 3, optics, REACH)
         gaps = np.isnan(crop.pixels)
-        whole = extended(filled(crop.pixels, gaps), np.empty(self.grid.shape, np.float32))
+        whole = pad_periodic(inpaint(crop.pixels, gaps), np.empty(self.grid.shape, np.float32))
         spectrum = self.grid.forward(whole).values()
         axial, *lateral = self.grid.frequencies()
         frequency = np.hypot(*lateral)[0]
         rings = np.rint(frequency * max(self.grid.shape[1:]) / (2 * np.pi)).astype(int)
-        twins = self.grid.twins()
-        power = _ring_means(np.abs(spectrum) ** 2, axial.ravel(), rings, twins[0])
+        multiplicity = self.grid.multiplicity()
+        power = _ring_means(np.abs(spectrum) ** 2, axial.ravel(), rings, multiplicity[0])
         self.mtf = mtf = np.abs(self.grid.otf(optics))
-        noise = np.median(power[(mtf <= np.quantile(mtf, 0.3)) & (twins > 0)])
+        noise = np.median(power[(mtf <= np.quantile(mtf, 0.3)) & (multiplicity > 0)])
         # Outside its cone the transfer function is zero, and has no phase.
         gate = np.clip(10 * mtf / (mtf.max(axis=0) + 1e-4) - 0.3, 0, 1)
-        gate *= (frequency > LOWEST_FREQUENCY) * (twins > 0) * np.maximum(1 - noise / power, 0)
+        gate *= (
+            (frequency > LOWEST_FREQUENCY) * (multiplicity > 0) * np.maximum(1 - noise / power, 0)
+        )
         self.spectrum = (spectrum * gate / np.sqrt(power)).astype(np.complex64)
 
         energy = self.grid.inverse_in_crop(self.spectrum) ** 2
@@ -191,7 +193,7 @@ class _Slab:
         weighted_squares[self.grid.seen] = self.weights * y * y
         phase_gradient = (self.grid.forward(weighted_squares).adjoint.values() * spectrum).imag
         gradient = (
-            np.tensordot(self.phase_derivatives, phase_gradient * self.grid.twins(), 2)
+            np.tensordot(self.phase_derivatives, phase_gradient * self.grid.multiplicity(), 2)
             * 3
             / weighted_squares.size
         )

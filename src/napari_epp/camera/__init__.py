@@ -1,6 +1,6 @@
 """What any method needs to know of the data: its noise, background, faults and limits."""
 
-from napari_epp.camera.correlated_noise import Colour
+from napari_epp.camera.correlated_noise import NoiseSpectrum
 from napari_epp.camera.defects import Fault, saturation_level, spread, unseen_regions
 from napari_epp.camera.diagnostics import Inspection, inspect
 from napari_epp.camera.flicker import Flicker, measure_flicker
@@ -10,10 +10,10 @@ from napari_epp.camera.shear import Shears
 
 __all__ = [
     "Camera",
-    "Colour",
     "Fault",
     "Flicker",
     "Inspection",
+    "NoiseSpectrum",
     "Sample",
     "Shears",
     "inspect",

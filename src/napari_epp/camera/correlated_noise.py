@@ -44,7 +44,7 @@ LEAST_GAIN = 0.04  # by which a colour must lower that RMS
 
 
 @dataclass(frozen=True)
-class Colour:
+class NoiseSpectrum:
     """G² = exp(−y2 ω_y² − y4 ω_y⁴ − x2 ω_x² − x4 ω_x⁴ − xy ω_y² ω_x²), for ω in radians per pixel.
 
     `floor` is over the noise's power before the filter. Methods work on volumes, plane by plane.
@@ -72,7 +72,7 @@ class Colour:
         power = self.power(y, x)
         return power * (1 + self.floor) / (power + self.floor + 1e-30)
 
-    def undone(self, volume: Array) -> Array:
+    def whiten(self, volume: Array) -> Array:
         """Undo G by the Wiener filter T / G, which leaves white noise."""
         if self.is_white:
             return volume
@@ -142,18 +142,18 @@ class EmptySpectrum:
         return bool(self.count < LEAST_BLOCKS or unevenness < UNEVEN_FLOOR**2)
 
 
-def measure_colour(empty: EmptySpectrum, kernel: Array) -> Colour:
+def measure_noise_spectrum(empty: EmptySpectrum, kernel: Array) -> NoiseSpectrum:
     """Fit the filter. The noise is white unless it plainly falls towards the Nyquist limit."""
     if empty.count < LEAST_BLOCKS:
-        return Colour()
+        return NoiseSpectrum()
     power, rounding, floor, chance = empty.power, empty.rounding, empty.floor, empty.chance
     has_floor, is_even = floor > 3 * rounding, empty.is_even
     inner = power[(RADII >= OUTER) & (RADII < OUTERMOST)]
     if has_floor and is_even and inner.mean() < 1.2 * empty.outer.mean():  # the usual case
-        return Colour()
+        return NoiseSpectrum()
 
     fit = _Fit(power, kernel, rounding)
-    colour, misfit = fit.solved()
+    fitted, misfit = fit.solved()
     # Above a floor of real noise, the fall may also be detail that a narrower PSF let through.
     powers = (1, 0.3, 0.03) if has_floor else (1,)
     whites = [fit.solved(is_white=True, blur_power=exponent)[1] for exponent in powers]
@@ -161,11 +161,11 @@ def measure_colour(empty: EmptySpectrum, kernel: Array) -> Colour:
     if has_floor and not is_even and min(misfit, *whites) ** 2 - chance > UNEVEN_FLOOR**2:
         # No white noise is like that, but what a box or a median lets through is.
         veil = VEIL * floor
-        colour, _ = _Fit(power + veil, kernel, floor + veil).solved()
+        fitted, _ = _Fit(power + veil, kernel, floor + veil).solved()
     elif misfit > min(white - LEAST_GAIN, *whites) or white**2 - misfit**2 < chance / 2:
-        return Colour()
-    fall = -np.log(min(colour.power(np.array([np.pi, 0]), np.array([0, np.pi]))) + 1e-30)
-    return colour if fall > LEAST_FALL and colour.floor < MOST_FLOOR else Colour()
+        return NoiseSpectrum()
+    fall = -np.log(min(fitted.power(np.array([np.pi, 0]), np.array([0, np.pi]))) + 1e-30)
+    return fitted if fall > LEAST_FALL and fitted.floor < MOST_FLOOR else NoiseSpectrum()
 
 
 def _empty_spectrum(sample: Sample, rounding: float) -> tuple[Array, int]:
@@ -224,7 +224,7 @@ class _Fit:
         cosines = [np.cos(y * (np.arange(n) - n // 2)) for n in lags.shape]
         self._given_blur = np.maximum(cosines[0] @ lags @ cosines[1].T, 0) / lags.sum()
 
-    def solved(self, is_white: bool = False, blur_power: float = 1) -> tuple[Colour, float]:
+    def solved(self, is_white: bool = False, blur_power: float = 1) -> tuple[NoiseSpectrum, float]:
         """Return the best filter, and its RMS misfit to the outer frequencies' log power."""
         self._blur = self._given_blur**blur_power
         # A specimen whose spectrum did not fall could stand in for any noise.
@@ -239,8 +239,8 @@ class _Fit:
         )
         best = min(fits, key=lambda fit: fit.cost)
         floor = self._rounding / np.exp(best.x[1])
-        colour = Colour(*np.r_[best.x[3:], max(floor, LEAST_FLOOR)].tolist())
-        return colour, float(np.sqrt(np.mean(best.fun[RADII[self._used] >= OUTER] ** 2)))
+        fitted = NoiseSpectrum(*np.r_[best.x[3:], max(floor, LEAST_FLOOR)].tolist())
+        return fitted, float(np.sqrt(np.mean(best.fun[RADII[self._used] >= OUTER] ** 2)))
 
     def _powers(self, parameters: Array) -> tuple[Array, Array]:
         """Return the specimen's and the noise's power, on the finer frequencies."""

@@ -5,7 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from napari_epp.camera.correlated_noise import LEAST_FLOOR, Colour, EmptySpectrum, measure_colour
+from napari_epp.camera.correlated_noise import (
+    LEAST_FLOOR,
+    EmptySpectrum,
+    NoiseSpectrum,
+    measure_noise_spectrum,
+)
 from napari_epp.camera.sample import Sample
 from napari_epp.common import Array
 from napari_epp.numerics import Bins, binned_spectra, transfer_function
@@ -13,22 +18,22 @@ from napari_epp.numerics import Bins, binned_spectra, transfer_function
 
 @dataclass(frozen=True)
 class Inspection:
-    colour: Colour
+    noise_spectrum: NoiseSpectrum
     widest_psf: float = 1.0  # over the given one's width
     seems_restored: bool = False
 
 
-def inspect(sample: Sample, kernel: Array, colour: Colour | None = None) -> Inspection:
+def inspect(sample: Sample, kernel: Array, spectrum: NoiseSpectrum | None = None) -> Inspection:
     """Fit the noise's spectrum, unless it is given, and then check the PSF against the image."""
     if sample.is_blank:
-        return Inspection(colour or Colour())
+        return Inspection(spectrum or NoiseSpectrum())
     empty = EmptySpectrum(sample)
-    colour = colour or measure_colour(empty, kernel)
-    crops = [colour.undone(crop) for crop in sample.crops]
-    bins = binned_spectra(crops, kernel, sample.fades, colour.band, SCALES)
-    has_white_noise = colour.is_white and empty.is_even
-    is_restored = not has_white_noise and seems_restored(sample, kernel, colour)
-    return Inspection(colour, widest_psf(bins, colour.is_white), is_restored)
+    spectrum = spectrum or measure_noise_spectrum(empty, kernel)
+    crops = [spectrum.whiten(crop) for crop in sample.crops]
+    bins = binned_spectra(crops, kernel, sample.fades, spectrum.band, SCALES)
+    has_white_noise = spectrum.is_white and empty.is_even
+    is_restored = not has_white_noise and seems_restored(sample, kernel, spectrum)
+    return Inspection(spectrum, widest_psf(bins, spectrum.is_white), is_restored)
 
 
 SCALES = np.geomspace(1, 0.35, 16)
@@ -100,7 +105,7 @@ LEAST_COHERENCE = 0.4  # noise gave up to 0.28, and iterative restorations 0.46 
 LEAST_ROUNDNESS = 0.15  # a filter's `xy`; interpolation gave up to 0.07, and Airyscan 0.2 to 0.7
 
 
-def seems_restored(sample: Sample, kernel: Array, colour: Colour) -> bool:
+def seems_restored(sample: Sample, kernel: Array, spectrum: NoiseSpectrum) -> bool:
     """Return whether an image without white noise holds detail that the PSF blocks.
 
     Noise that was only interpolated or filtered in the camera is also like that. But an iterative
@@ -128,5 +133,5 @@ def seems_restored(sample: Sample, kernel: Array, colour: Colour) -> bool:
     coherence = np.vdot(found, harmonics).real / (
         np.linalg.norm(found) * np.linalg.norm(harmonics) + 1e-30
     )
-    has_round_rim = colour.xy > LEAST_ROUNDNESS and colour.floor <= LEAST_FLOOR
+    has_round_rim = spectrum.xy > LEAST_ROUNDNESS and spectrum.floor <= LEAST_FLOOR
     return bool(coherence > LEAST_COHERENCE or has_round_rim)

@@ -7,7 +7,7 @@ from scipy import fft, optimize
 
 from napari_epp.camera.defects import saturation_level, unseen_regions
 from napari_epp.common import Array
-from napari_epp.numerics import filled
+from napari_epp.numerics import inpaint
 
 LEAST_PLANES = 8
 PATCH = 6  # pixels on a side
@@ -26,7 +26,7 @@ class Flicker:
     offset: float
     saturation: float
 
-    def evened(self, volume: Array, first_plane: int) -> Array:
+    def correct(self, volume: Array, first_plane: int) -> Array:
         exact = np.result_type(volume.dtype, np.float32)
         gains = self.gains[first_plane : first_plane + len(volume), None, None].astype(exact)
         even = np.subtract(volume, self.offset, dtype=exact) / gains + exact.type(self.offset)
@@ -81,7 +81,7 @@ def measure_flicker(volume: Array, kernel: Array) -> Flicker | None:
     common = np.where(blocked, whole, steady)[1:]
     share = _flicker_share(common, passed[1:], frequency[1:], power)
     gains = np.exp(fft.idct(np.r_[0, share * common], norm="ortho"))
-    saturation = saturation_level([filled(volume, np.isnan(volume))])
+    saturation = saturation_level([inpaint(volume, np.isnan(volume))])
     return Flicker(gains / gains[present].mean(), offset, saturation or np.inf)
 
 

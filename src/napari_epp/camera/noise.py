@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage, optimize
 
-from napari_epp.camera.correlated_noise import Colour
+from napari_epp.camera.correlated_noise import NoiseSpectrum
 from napari_epp.camera.flicker import MEDIAN_OF_CHI2
 from napari_epp.camera.sample import Sample
 from napari_epp.common import Array
-from napari_epp.psf import haze
+from napari_epp.psf import tail_fraction
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Noise:
 
 
 def measure_camera(
-    sample: Sample, kernel: Array, colour: Colour, background: float | None = None
+    sample: Sample, kernel: Array, spectrum: NoiseSpectrum, background: float | None = None
 ) -> tuple[Camera, float]:
     """Return the camera, and the noise's power within the PSF's band over a pixel's variance.
 
@@ -82,14 +82,14 @@ def measure_camera(
     origin, unit = sample.origin, sample.unit
     if sample.is_blank:  # it matters only where an unsampled part of the image is not blank
         return Camera(origin, 0, 1e-3 * abs(origin) or 1.0, sample.saturation), 1.0
-    crops = [colour.undone(crop) for crop in sample.crops]
-    noise = measure_noise(crops, sample.unusable, colour.within_band(kernel), colour)
-    if colour.is_white:
+    crops = [spectrum.whiten(crop) for crop in sample.crops]
+    noise = measure_noise(crops, sample.unusable, spectrum.within_band(kernel), spectrum)
+    if spectrum.is_white:
         in_band = scan_noise(crops, sample.fades, kernel)
     else:
         in_band = _low_frequency_noise(crops, sample.unusable, noise)
     if background is None:
-        level = _background(crops, sample.unusable, noise, in_band, haze(kernel))
+        level = _background(crops, sample.unusable, noise, in_band, tail_fraction(kernel))
         background = origin + unit * level
     variance = max(noise.variance((background - origin) / unit), LEAST_DARK * noise.dark_variance)
     camera = Camera(background, unit * noise.gain, unit * variance**0.5, sample.saturation)
@@ -152,18 +152,18 @@ def measure_noise(
     crops: list[Array],
     unusable: list[Array],
     kernel: Array | None = None,
-    colour: Colour = Colour(),
+    spectrum: NoiseSpectrum = NoiseSpectrum(),
 ) -> Noise:
     """Fit the variance of the finest detail against the local mean.
 
     Noise grows in proportion to the light. What the `kernel` lets through of the specimen's own
     texture grows with its square, which tells the two apart. The crops' `colour` is undone.
     """
-    levels, squares = _samples(crops, unusable, colour)
+    levels, squares = _samples(crops, unusable, spectrum)
     darkest = float(np.quantile(levels, DARK_SHARES[0]))
     signal = np.maximum(levels - darkest, 0)
     terms = np.array([np.ones_like(signal), signal, signal * signal])
-    most_texture = 0.0 if kernel is None else _passed(kernel, colour)
+    most_texture = 0.0 if kernel is None else _passed(kernel, spectrum)
     design, variances = _binned(levels, terms, squares)
     plain, factors = (_fitted(design, variances, most) for most in (0, most_texture))
     # Sharp structures only roughly follow the square, and could take all the shot noise with them.
@@ -172,9 +172,9 @@ def measure_noise(
     return Noise(float(factors[1]), float(factors[0]), darkest)
 
 
-def _passed(kernel: Array, colour: Colour) -> float:
+def _passed(kernel: Array, spectrum: NoiseSpectrum) -> float:
     """Return the high-pass variance in the image of white texture whose variance is its mean²."""
-    return float(np.sum(colour.finest_detail(np.pad(kernel, ((0, 0), (2, 2), (2, 2)))) ** 2))
+    return float(np.sum(spectrum.finest_detail(np.pad(kernel, ((0, 0), (2, 2), (2, 2)))) ** 2))
 
 
 def _binned(levels: Array, terms: Array, squares: Array) -> tuple[Array, Array]:
@@ -200,14 +200,16 @@ def _fitted(design: Array, variances: Array, most_texture: float) -> Array:
     return factors
 
 
-def _samples(crops: list[Array], unusable: list[Array], colour: Colour) -> tuple[Array, Array]:
+def _samples(
+    crops: list[Array], unusable: list[Array], spectrum: NoiseSpectrum
+) -> tuple[Array, Array]:
     """Return local means, and squared high-pass values.
 
     A mean weighs alike all pixels that the high-pass sees. In an even field, the skew of the shot
     noise then gives the two the same slope that a range of brightness would.
     """
     levels = [ndimage.uniform_filter(crop, (1, 5, 5)) for crop in crops]
-    details = [colour.finest_detail(crop) for crop in crops]
+    details = [spectrum.finest_detail(crop) for crop in crops]
     return _usable(levels, unusable, 2), _usable(details, unusable, 2) ** 2
 
 

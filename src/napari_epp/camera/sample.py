@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from napari_epp.camera.defects import saturation_level, spread, unseen_regions
 from napari_epp.common import Array
-from napari_epp.numerics import filled, standardised, taper
+from napari_epp.numerics import inpaint, standardised, taper
 
 GAP_FADE = (2, 6, 6)  # pixels over which the weights rise from a region that was not imaged
 LEAST_SEEN = 0.05  # of the best crop's weight; a crop with less is dropped
@@ -28,7 +28,7 @@ class Sample:
         kept = np.flatnonzero(totals >= LEAST_SEEN * totals.max())
         self.fades = [fades[i] for i in kept]
         self.unusable = [unseen[i] | ~np.isfinite(crops[i]) for i in kept]
-        whole = list(map(filled, (crops[i].astype(float) for i in kept), self.unusable))
+        whole = list(map(inpaint, (crops[i].astype(float) for i in kept), self.unusable))
         self.saturation = saturation_level(whole) if saturation is None else saturation
         if self.saturation is not None:
             for gaps, crop in zip(self.unusable, whole, strict=True):

@@ -68,7 +68,9 @@ def with_optics(image: Image, optics: Sequence[Mapping[str, Any]]) -> Image:
     for number, given in enumerate(optics[:count]):
         used = set(KIND_FIELDS.get(given.get("kind", ""), OPTICS_NAMES)) - {"kind"}
         values = {n: np.ravel(given.get(n, 0))[0] for n in OPTICS_NAMES if n in used}
-        channels.append(image.channel(number).told("the recipe", kind=given.get("kind"), **values))
+        channels.append(
+            image.channel(number).with_optics("the recipe", kind=given.get("kind"), **values)
+        )
     return replace(image, channels=tuple(channels))
 
 
@@ -107,7 +109,7 @@ def _channel(entry: dict[str, Any]) -> Channel:
     for name in OPTICS_NAMES:
         stored = entry["origins"].get(name, "its record")
         origin = Assumption(**stored) if isinstance(stored, dict) else str(stored)
-        channel = channel.told(origin, **{name: entry.get(name)})
+        channel = channel.with_optics(origin, **{name: entry.get(name)})
     return channel
 
 

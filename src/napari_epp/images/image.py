@@ -64,7 +64,7 @@ class Channel:
     display_range: tuple[float, float] | None = field(default=None, compare=False)
     labels: tuple[str, ...] = field(default=(), compare=False)  # ImageJ's, for each of its planes
 
-    def told(self, origin: Origin, **values: Any) -> "Channel":
+    def with_optics(self, origin: Origin, **values: Any) -> "Channel":
         """Return a copy with its unknown optics filled in from the plausible `values`."""
         new: dict[str, Any] = {
             name: value if name == "kind" else round(float(value), 4)

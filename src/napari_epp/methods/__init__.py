@@ -15,7 +15,7 @@ from napari_epp.methods.settings import (
 )
 from napari_epp.methods.solver import Grid, margin
 from napari_epp.methods.table import METHODS, estimate_settings, method_of, solve_volume
-from napari_epp.methods.two_grid import Haze, Levels
+from napari_epp.methods.two_grid import OutOfFocusLight, TwoGrid
 from napari_epp.methods.uncertainty import REPEATS, uncertainty_of
 
 __all__ = [
@@ -28,15 +28,15 @@ __all__ = [
     "SHARPNESS_LIMIT",
     "BasisName",
     "Grid",
-    "Haze",
-    "Levels",
     "Method",
     "MethodName",
     "Observed",
+    "OutOfFocusLight",
     "Report",
     "RichardsonLucy",
     "Settings",
     "SolverName",
+    "TwoGrid",
     "Unchanged",
     "estimate_settings",
     "margin",

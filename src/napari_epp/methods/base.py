@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_epp.camera import Colour
+from napari_epp.camera import NoiseSpectrum
 from napari_epp.common import Array, Progress, Shape, Steps
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import SETTING_NAMES, Settings
-from napari_epp.methods.two_grid import Haze, Levels
+from napari_epp.methods.two_grid import OutOfFocusLight, TwoGrid
 from napari_epp.notices import Notice
 
 
@@ -20,8 +20,8 @@ class Observed:
     """One volume, with what the coarse grid and the neighbouring time points add to it."""
 
     image: Array
-    haze: Haze | None = None  # from the coarse level
-    exposures: Array | None = None  # from `merge`; they divide the camera's variance
+    out_of_focus: OutOfFocusLight | None = None  # from the coarse level
+    frame_counts: Array | None = None  # from `merge`; they divide the camera's variance
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,9 @@ class Solution:
     residual: Callable[[], Array]  # data minus re-blurred result, over the noise; 0 if left out
     noise: Callable[[], Array]  # its standard deviation at each pixel
     faults: Array | None = None  # each pixel's `Fault`
-    colour: Colour = Colour()  # `residual` and `noise` are those of the image with this undone
+    noise_spectrum: NoiseSpectrum = (
+        NoiseSpectrum()
+    )  # `residual` and `noise` are those of the image with this undone
     pixel_share: float = 1.0  # of `noise`², the variance that a single pixel shows
 
 
@@ -64,14 +66,14 @@ class Method(ABC):
     def memory(self, kernel: Array, settings: Settings) -> Callable[[Shape], int]:
         """Return a function from a volume's shape to the peak bytes of solving it."""
 
-    def levels(self, kernel: Array, frame: Shape) -> Levels | None:
+    def two_grid(self, kernel: Array, frame: Shape) -> TwoGrid | None:
         """Return the two grids on which to solve such a frame, or None for one grid."""
         return None
 
-    def haze(
-        self, binned: Array, kernel: Array, settings: Settings, levels: Levels
+    def out_of_focus(
+        self, binned: Array, kernel: Array, settings: Settings, two_grid: TwoGrid
     ) -> Steps[Array]:
-        """Solve the coarse grid, and return the out-of-focus light. It needs `levels`."""
+        """Solve the coarse grid, and return the out-of-focus light. It needs `two_grid`."""
         raise NotImplementedError
 
     def merge(

@@ -32,7 +32,7 @@ class Report:
     measured: int = 0  # the pixels that those are summed over
     coarse_squares: float = 0.0  # the same at the PSF's scale, over what noise and haze explain
     merged: int = 0  # the pixels that could draw on other time points
-    exposures: float = 0.0  # what those are worth together
+    frame_counts: float = 0.0  # what those are worth together
     missing: int = 0
     saturated: int = 0
     hot: int = 0
@@ -57,7 +57,7 @@ class Report:
     @property
     def frames_used(self) -> float:
         """How many time points a merged pixel is worth, on average."""
-        return self.exposures / self.merged if self.merged else 1.0
+        return self.frame_counts / self.merged if self.merged else 1.0
 
     @property
     def structure(self) -> float:
@@ -92,7 +92,7 @@ class Report:
         return tuple(notices)
 
     @property
-    def doubts(self) -> tuple[Notice, ...]:
+    def warnings(self) -> tuple[Notice, ...]:
         """The warnings for one channel's report. In a sum, a bright channel would hide another."""
         return tuple(filter(None, (self._misfit_notice(), self._border_notice())))
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Self
 
 from napari_epp.common import Array, Progress, Shape, Steps
-from napari_epp.numerics import Fourier, aligned, extended, fast_shape
+from napari_epp.numerics import Fourier, aligned, fast_shape, pad_periodic
 from napari_epp.psf import reach
 
 
@@ -61,4 +61,4 @@ class Grid(Fourier):
 
     def extend(self, image: Array) -> Array:
         """Return the image on the grid, with a first guess at the margin."""
-        return extended(image, self.empty(), HOLD)
+        return pad_periodic(image, self.empty(), HOLD)

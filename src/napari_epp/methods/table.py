@@ -43,12 +43,12 @@ def solve_volume(
     method: Method, observed: Observed, blur: Blur, settings: Settings
 ) -> Steps[Solution]:
     """Deblur one volume. If the PSF varies with depth, blend the solutions for its kernels."""
-    image, haze = observed.image, observed.haze
+    image, out_of_focus = observed.image, observed.out_of_focus
     shares = blur.shares(np.arange(len(image))).astype(np.float32)[..., None, None]
     used = [number for number, weights in enumerate(shares) if weights.any()]
 
     def solve(number: int) -> Steps[Solution]:
-        selected = replace(observed, haze=haze and haze.of_kernel(number))
+        selected = replace(observed, out_of_focus=out_of_focus and out_of_focus.of_kernel(number))
         solution = yield from method.solve(selected, blur.kernels[number], settings)
         if (np.isfinite(image) & ~np.isfinite(solution.restored)).any():
             raise InputError(
@@ -70,7 +70,7 @@ def solve_volume(
         weight = float(shares[number].mean())
         k, coarse = weight * part.report.k, weight * part.report.coarse_squares
         report += replace(part.report, k=k, coarse_squares=coarse, squares=0, measured=0)
-        common = part.faults, part.colour, part.pixel_share
+        common = part.faults, part.noise_spectrum, part.pixel_share
         del part  # it holds on to its solver's grids
     report += Report(squares=float(np.sum(residual**2)), measured=int(np.count_nonzero(residual)))
     return Solution(restored, smooth, report, lambda: residual, lambda: noise, *common)

@@ -17,21 +17,21 @@ from napari_epp.psf import core_sigmas, is_sheared, reach
 BIN_WIDTHS = 4.7  # the coarse pixel, in units of the PSF's σ
 CORE_DEPTH = 7.0  # in the same units
 CORE_BINS = 5  # the core's radius, in coarse pixels
-LEAST_SIDE = 2  # of a frame that gains from two levels, in core radii
+LEAST_SIDE = 2  # of a frame that gains from two grids, in core radii
 MOST_IN_CORE = 0.4  # of the light; a widefield PSF has about 0.2 there, and a spinning disk 0.5
 HALOS = 3.0, 1.2, 1.2  # in units of the core's reach; the missing cone ties planes together
 SPARE = 2  # coarse pixels around a tile, that interpolation needs
 
 
 @dataclass(frozen=True)
-class Levels:
+class TwoGrid:
     """A coarse pixel is `factor` pixels on a side, and the core reaches `reach` (z, y, x)."""
 
     factor: int
     reach: Shape
 
     @staticmethod
-    def of(kernel: Array) -> "Levels | None":
+    def of(kernel: Array) -> "TwoGrid | None":
         """Choose the grids for a PSF. Return None if it is compact already.
 
         A sheared PSF would leave an upright core while it is still sharp, so it has one grid too.
@@ -43,8 +43,8 @@ class Levels:
         radius = CORE_BINS * factor
         if min(reach(kernel)[1:]) < 1.5 * radius:
             return None
-        levels = Levels(factor, (round(CORE_DEPTH * depth), radius, radius))
-        return levels if levels.core(kernel).sum() < MOST_IN_CORE else None
+        two_grid = TwoGrid(factor, (round(CORE_DEPTH * depth), radius, radius))
+        return two_grid if two_grid.core(kernel).sum() < MOST_IN_CORE else None
 
     def suit(self, frame: Shape) -> bool:
         """Return whether the frame is wide enough to gain from two grids."""
@@ -63,13 +63,13 @@ class Levels:
         return along_y @ kernel @ along_x.T
 
     @single_threaded_blas()
-    def coarse_haze(self, kernel: Array) -> Array:
+    def coarse_tails(self, kernel: Array) -> Array:
         """Return the part of the coarse PSF that lies beyond the core."""
-        haze, core = self.coarse(kernel), self.core(kernel)
+        out_of_focus, core = self.coarse(kernel), self.core(kernel)
         along_y, along_x = map(self._shares, core.shape[1:], kernel.shape[1:])
         first = (len(kernel) - len(core)) // 2
-        haze[first : first + len(core)] -= along_y @ core @ along_x.T
-        return haze
+        out_of_focus[first : first + len(core)] -= along_y @ core @ along_x.T
+        return out_of_focus
 
     def coarse_shape(self, shape: Shape) -> Shape:
         return shape[0], *(-(-n // self.factor) for n in shape[1:])
@@ -112,29 +112,31 @@ class Levels:
 
 
 @dataclass(frozen=True)
-class Haze:
+class OutOfFocusLight:
     """One tile's out-of-focus light, from the coarse grid, in the image's units.
 
     `coarse` has the axes (the blur's kernel, z, y, x). The tile, of this `shape`, starts `offset`
     pixels (y, x) into it.
     """
 
-    levels: Levels
+    two_grid: TwoGrid
     coarse: Array
     offset: Shape
     shape: Shape
 
     @staticmethod
-    def cut(levels: Levels, whole: Array, box: tuple[slice, ...]) -> "Haze":
+    def cut(two_grid: TwoGrid, whole: Array, box: tuple[slice, ...]) -> "OutOfFocusLight":
         """Return the part of a frame's coarse solution `whole` that the tile at `box` needs."""
-        factor = levels.factor
-        _, y, x = levels.coarse_box(box)
+        factor = two_grid.factor
+        _, y, x = two_grid.coarse_box(box)
         offset = box[1].start - factor * y.start, box[2].start - factor * x.start
         shape = tuple(side.stop - side.start for side in box)
-        return Haze(levels, np.array(whole[:, box[0], y, x]), offset, shape)
+        return OutOfFocusLight(two_grid, np.array(whole[:, box[0], y, x]), offset, shape)
 
-    def of_kernel(self, number: int) -> "Haze":
-        return Haze(self.levels, self.coarse[number : number + 1], self.offset, self.shape)
+    def of_kernel(self, number: int) -> "OutOfFocusLight":
+        return OutOfFocusLight(
+            self.two_grid, self.coarse[number : number + 1], self.offset, self.shape
+        )
 
     @single_threaded_blas()
     def light(self) -> Array:
@@ -148,7 +150,7 @@ class Haze:
         for count, first, size in zip(
             self.coarse.shape[2:], self.offset, self.shape[1:], strict=True
         ):
-            places = (first + np.arange(size) + 0.5) / self.levels.factor - 0.5
+            places = (first + np.arange(size) + 0.5) / self.two_grid.factor - 0.5
             d = np.abs(places[:, None] - np.arange(-SPARE, count + SPARE))
             weights = np.where(
                 d < 1, (1.5 * d - 2.5) * d * d + 1, -0.5 * (d - 1) * (d - 2) ** 2 * (d < 2)

@@ -33,7 +33,7 @@ def uncertainty_of(
     The change goes through the filter that coloured the image's own noise.
     """
     image, rng, noise = observed.image, np.random.default_rng(seed), solution.noise()
-    filtered, residual = solution.colour.applied, noise * solution.residual()
+    filtered, residual = solution.noise_spectrum.applied, noise * solution.residual()
     residual *= solution.pixel_share**0.5
     calmer = image - (1 - (1 - FRESH**2) ** 0.5) * filtered(residual)
     total, squares = np.zeros((2, *image.shape))

@@ -70,21 +70,21 @@ class Fourier:
         is_compiled = compiled and min(shape[1:]) > 1 and _compiles()
         self._engine = (CompiledEngine if is_compiled else ScipyEngine)(shape)
         self._layout = shape, type(self._engine)
-        self.shape, self.spectrum_shape = shape, (shape[0], self._engine.twins.size)
+        self.shape, self.spectrum_shape = shape, (shape[0], self._engine.multiplicity.size)
 
     def frequencies(self) -> tuple[Array, Array, Array]:
         """Return radians per pixel along z, y and x, each shaped to broadcast to a response."""
         y, x = (f.reshape(1, -1).astype(f32) for f in np.broadcast_arrays(*self._engine.lateral))
         return self._engine.axial.astype(f32)[:, None], y, x
 
-    def twins(self) -> Array:
+    def multiplicity(self) -> Array:
         """Return how many of the full FFT's frequencies each entry of a response stands for."""
-        return self._engine.twins.reshape(1, -1)
+        return self._engine.multiplicity.reshape(1, -1)
 
     def mean_response(self, response: Array) -> float:
         """Average a response over all of the full FFT's frequencies."""
         lateral = np.broadcast_to(response, self.spectrum_shape).sum(axis=0)
-        return float(np.sum(lateral * self.twins(), dtype=float) / np.prod(self.shape))
+        return float(np.sum(lateral * self.multiplicity(), dtype=float) / np.prod(self.shape))
 
     def gaussian(self, sigmas: Array | Sequence[float]) -> Array:
         """Return the response of a sampled Gaussian, which is never negative, however narrow."""
@@ -196,7 +196,7 @@ def _compiles() -> bool:
     try:
         engine, out = CompiledEngine(x.shape), aligned(x.shape)
         engine.mix([(x, _ONE)], _ONE, [(out, _ONE)])
-        engine.forward(out, spectrum := aligned((2, len(x), engine.twins.size)))
+        engine.forward(out, spectrum := aligned((2, len(x), engine.multiplicity.size)))
         engine.inverse(spectrum, out)
         if not np.allclose(out, x, atol=1e-3):
             raise ArithmeticError("The compiled FFT is wrong")

@@ -32,13 +32,13 @@ from napari_epp.numerics.jit import (
     f32,
     in_parts,
     inlined,
+    jit_warm_up,
     native,
     needs_compiling,
-    rehearsal,
     u64,
     workers,
 )
-from napari_epp.numerics.operators import fourier_frequencies, twins
+from napari_epp.numerics.operators import fourier_frequencies, multiplicity
 
 MULTIPLES = (1, LANES, LANES)  # of the lengths; y follows x, so that neither is special
 Z_WIDTH = 512  # floats of each plane that go through all stages along z while in the cache
@@ -56,12 +56,12 @@ class Factor(NamedTuple):
 class Engine(ABC):
     """An FFT. `axial` and `lateral` (y and x) are its frequencies, in radians per pixel.
 
-    `twins` says for how many of a plane's frequencies each lateral one stands.
+    `multiplicity` says for how many of a plane's frequencies each lateral one stands.
     """
 
     axial: Array
     lateral: tuple[Array, Array]
-    twins: Array
+    multiplicity: Array
 
     @abstractmethod
     def forward(self, x: Array, out: Array) -> None: ...
@@ -84,7 +84,7 @@ class ScipyEngine(Engine):
     def __init__(self, shape: Shape) -> None:
         z, y, x = fourier_frequencies(shape)
         self.axial, self.lateral = z.ravel(), (y[0], x[0])
-        self.twins = np.tile(twins(shape), shape[1])
+        self.multiplicity = np.tile(multiplicity(shape), shape[1])
         self._shape = shape
 
     def forward(self, x: Array, out: Array) -> None:
@@ -130,7 +130,7 @@ def fast_shape(shape: Shape) -> Shape:
 
 def is_first_run() -> bool:
     """Return whether the next solve must compile its loops, which takes some seconds."""
-    return needs_compiling(_mix) or rehearsal.is_running
+    return needs_compiling(_mix) or jit_warm_up.is_running
 
 
 def aligned(shape: Shape) -> Array:
@@ -168,8 +168,8 @@ class CompiledEngine(Engine):
             2 * np.pi * np.minimum(row / rows, 0.5),
             np.repeat(x, LANES).reshape(-1, LANES),
         )
-        twins = np.where(2 * row > rows, 0, np.where(2 * row % rows, 2, 1))
-        self.twins = np.repeat(twins.astype(f32), columns, axis=1).ravel()
+        multiplicity = np.where(2 * row > rows, 0, np.where(2 * row % rows, 2, 1))
+        self.multiplicity = np.repeat(multiplicity.astype(f32), columns, axis=1).ravel()
 
     def forward(self, x: Array, out: Array) -> None:
         spectrum = out.reshape(self._layout)

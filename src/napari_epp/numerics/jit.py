@@ -155,7 +155,7 @@ class WarmUp(event.Listener):
         pass
 
 
-rehearsal = WarmUp()
+jit_warm_up = WarmUp()
 
 
 def each(first: Any, end: Any) -> Iterable[Any]:

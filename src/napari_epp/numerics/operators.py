@@ -29,7 +29,7 @@ def _stretches(size: int, period: int) -> list[tuple[slice, slice]]:
     return [(slice(first, end), slice(at, at + end - first)) for first, end, at in starts]
 
 
-def extended(volume: Array, out: Array, hold: float = 0.0) -> Array:
+def pad_periodic(volume: Array, out: Array, hold: float = 0.0) -> Array:
     """Copy `volume` to index 0 of `out`, and pad it with a fade from each border to its opposite.
 
     Each border's values are first held for the fraction `hold` of the way.
@@ -118,7 +118,7 @@ def fourier_frequencies(shape: Shape) -> tuple[Array, ...]:
     return np.ix_(*(2 * np.pi * f for f in cycles))
 
 
-def twins(shape: Shape) -> Array:
+def multiplicity(shape: Shape) -> Array:
     """Return how many of the full FFT's frequencies each column of the real FFT stands for."""
     columns = np.arange(shape[-1] // 2 + 1)
     return np.where(2 * columns % shape[-1], 2, 1).astype(np.float32)

@@ -18,7 +18,7 @@ LEAST_BAND = 0.3  # frequencies of which less is left are not used
 BIN_SAMPLES = 24  # of a bin, that stand for it when the blur is narrowed
 
 
-def lean(kernel: Array) -> Array:
+def shear_slopes(kernel: Array) -> Array:
     """Return the shear: the pixels (y, x) that a PSF's core moves by per plane, or 0 if upright."""
     bright = np.unravel_index(np.flatnonzero(kernel > CORE_LEVEL * kernel.max()), kernel.shape)
     spread = np.cov(bright, aweights=kernel[bright], bias=True)
@@ -83,7 +83,7 @@ def binned_spectra(
     # The lowest frequencies show the illumination and the taper more than the detail.
     # Those near the z axis show the lamp's flicker from plane to plane.
     keep = (y + x > min(0.01, 400 / max(shape) ** 2) + FLICKER_CONE * z) & (left > LEAST_BAND)
-    weights = np.broadcast_to(operators.twins(shape), keep.shape)[keep]
+    weights = np.broadcast_to(operators.multiplicity(shape), keep.shape)[keep]
     z, y, x, blur, power, left = (a[keep] for a in (z, y, x, whole_blur, power, left))
     blur, power = blur * left, power / left
     keys = 6 * np.log((y + x) / 1e-7), 4 * np.sqrt(z), -2 * np.log(np.clip(blur, 1e-8, 1))
@@ -98,7 +98,7 @@ def binned_spectra(
     if len(scales) and index.size:
         sampled = _sample_bins(index, counts)
         places = np.array(np.unravel_index(np.flatnonzero(keep)[sampled], keep.shape))
-        places = _unwrapped(places, shape, lean(kernel))
+        places = _unwrapped(places, shape, shear_slopes(kernel))
         blurs = [_interpolate(whole_blur, places * scale) * left[sampled] for scale in scales]
         sample_counts = np.bincount(index[sampled])[used]
         narrowed = np.array(

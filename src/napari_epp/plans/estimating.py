@@ -7,9 +7,9 @@ from scipy import ndimage
 
 from napari_epp.camera import (
     Camera,
-    Colour,
     Flicker,
     Inspection,
+    NoiseSpectrum,
     Sample,
     inspect,
     measure_flicker,
@@ -121,7 +121,7 @@ def _inspect(plan: Plan, channel: int, crops: list[Array]) -> tuple[Plan, list[N
         return plan, []
     was_checked, kernel = "width_doubt" in settings.estimates, plan.kernel(channel)
     settings = method.carried(settings)
-    colour = Colour(*settings.noise_colour) if settings.noise_colour else None
+    colour = NoiseSpectrum(*settings.noise_colour) if settings.noise_colour else None
     with single_threaded_blas():
         found = inspect(
             Sample(crops, kernel, settings.saturation, settings.hot_pixels), kernel, colour
@@ -132,8 +132,8 @@ def _inspect(plan: Plan, channel: int, crops: list[Array]) -> tuple[Plan, list[N
         notices.append(restored_notice("", is_left=settings.already_restored is None))
         if settings.already_restored is None:
             return plan.with_channel(channel, skipped="it seems to be restored already"), notices
-    settings = settings.filled(noise_colour=astuple(found.colour))
-    if not found.colour.is_white:
+    settings = settings.filled(noise_colour=astuple(found.noise_spectrum))
+    if not found.noise_spectrum.is_white:
         notices.append(CORRELATED)
 
     model = plan.channels[channel].model

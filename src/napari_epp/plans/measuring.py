@@ -119,7 +119,7 @@ class Crops:
         frame, box = self.box(number)
         pixels = np.asarray(Excerpt(self.data, self.layout.index(self.channel, frame, box)))
         volume, flicker = self.layout.as_volume(pixels), self.flicker.get(frame)
-        return volume if flicker is None else flicker.evened(volume, box[0].start)
+        return volume if flicker is None else flicker.correct(volume, box[0].start)
 
     def scan(
         self, score: Callable[[Array], T], most: int, stage: str = "Looking over the image"

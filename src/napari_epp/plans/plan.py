@@ -11,7 +11,7 @@ import numpy as np
 from napari_epp.camera import Flicker
 from napari_epp.common import Array, Shape, Steps, T, one_if_alike
 from napari_epp.images import Box, Channel, Image, Index, Layout
-from napari_epp.methods import Levels, Method, Settings, Unchanged, method_of
+from napari_epp.methods import Method, Settings, TwoGrid, Unchanged, method_of
 from napari_epp.notices import Notice
 from napari_epp.plans.overrides import Recipe
 from napari_epp.psf import FITTED, Blur, Microscope, PsfModel, Spacing, Target, build_blur
@@ -71,7 +71,7 @@ class ChannelPlan:
     def without_flicker(self, volume: Array, frame: int, first_plane: int) -> Array:
         """Return part of a frame, corrected for its flicker."""
         flicker = self.flicker.get(frame)
-        return volume if flicker is None else flicker.evened(volume, first_plane)
+        return volume if flicker is None else flicker.correct(volume, first_plane)
 
 
 @dataclass(frozen=True)
@@ -118,18 +118,20 @@ class Plan:
         can_merge = self.channels[channel].method.merges and self.layout.time_axis is not None
         return self.settings(channel).time_window if can_merge else 1
 
-    def levels(self, channel: int) -> Levels | None:
+    def two_grid(self, channel: int) -> TwoGrid | None:
         """Return the channel's two grids, or None if it is solved on one."""
-        return self._levels[channel]
+        return self._two_grids[channel]
 
     @cached_property
-    def _levels(self) -> list[Levels | None]:
-        return [c.method.levels(c.blur.middle, self.layout.frame_shape) for c in self.channels]
+    def _two_grids(self) -> list[TwoGrid | None]:
+        return [c.method.two_grid(c.blur.middle, self.layout.frame_shape) for c in self.channels]
 
     def halo(self, channel: int) -> Shape:
         """Return how many pixels a tile must read beyond each of its sides."""
-        method, levels = self.channels[channel].method, self.levels(channel)
-        halo = levels.halo if levels else method.halo(self.kernel(channel), self.settings(channel))
+        method, two_grid = self.channels[channel].method, self.two_grid(channel)
+        halo = (
+            two_grid.halo if two_grid else method.halo(self.kernel(channel), self.settings(channel))
+        )
         return self.with_motion(halo, self.time_window(channel))
 
     @staticmethod
@@ -238,7 +240,9 @@ class TimeWindow:
 def channels_of(image: Image) -> list[Channel]:
     """Return the metadata of each channel that is deblurred. Each RGB colour counts as one."""
     if image.skew:
-        sheets = (c.told("the skew", kind="light-sheet") for c in image.channels or (Channel(),))
+        sheets = (
+            c.with_optics("the skew", kind="light-sheet") for c in image.channels or (Channel(),)
+        )
         image = replace(image, channels=tuple(sheets))
     layout = Layout(tuple(image.data.shape), image.axes, "X")
     if len(image.channels) == layout.channels:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_epp.calibration import STAGE, ChannelCrops, Crop, finalised, fit_pupil
+from napari_epp.calibration import STAGE, ChannelCrops, Crop, fit_pupil, round_and_register
 from napari_epp.camera import Sample, inspect, saturation_level, unseen_regions
 from napari_epp.common import (
     Array,
@@ -70,7 +70,7 @@ def fit_psfs(plan: Plan) -> Steps[Plan]:
         wavelength = float(np.mean([optics.wavelength for optics in nominals.values()]))
         for channel, optics in nominals.items():
             if pupil is not None:
-                optics = finalised(optics.with_pupil_of(pupil), wavelength)
+                optics = round_and_register(optics.with_pupil_of(pupil), wavelength)
                 plan = plan.with_microscope(channel, optics)
             notices[channel].append(fit_notice(optics) or UNDECIDED)
     return plan.with_notices(notices)

@@ -17,9 +17,9 @@ from napari_epp.psf._kernel import Spacing as Spacing
 from napari_epp.psf._kernel import Target as Target
 from napari_epp.psf._kernel import core_sigmas as core_sigmas
 from napari_epp.psf._kernel import fwhm as fwhm
-from napari_epp.psf._kernel import haze as haze
-from napari_epp.psf._kernel import matched as matched
+from napari_epp.psf._kernel import match_ndim as match_ndim
 from napari_epp.psf._kernel import reach as reach
+from napari_epp.psf._kernel import tail_fraction as tail_fraction
 from napari_epp.psf._measured import USED as USED
 from napari_epp.psf._measured import BeadPsf as BeadPsf
 from napari_epp.psf._measured import Psf as Psf

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from napari_epp.common import Array, Shape
 from napari_epp.notices import Kind, Notice
-from napari_epp.psf._kernel import Spacing, Target, flattened, fwhm, matched, of_one_shape
-from napari_epp.psf._measured import mended
+from napari_epp.psf._kernel import Spacing, Target, flattened, fwhm, match_ndim, of_one_shape
+from napari_epp.psf._measured import repair
 from napari_epp.psf._microscope import Microscope
 from napari_epp.psf._models import Exact, Gaussian, Measured, NoBlur, PsfModel
 from napari_epp.psf._shapes import estimate_size
@@ -72,10 +72,10 @@ def build_blur(model: PsfModel, target: Target) -> tuple[Blur, int, tuple[Notice
     """Return the blur, the number of axes on which it acts, and notices."""
     repairs: tuple[Notice, ...] = ()
     if isinstance(model, Exact) or (isinstance(model, Measured) and not model.clean):
-        repaired = mended(model.pixels)
+        repaired = repair(model.pixels)
         model, repairs = replace(model, pixels=repaired.array), repaired.notices
     psf = model.build(target)
-    kernel, changes = matched(psf.array, target.ndim)
+    kernel, changes = match_ndim(psf.array, target.ndim)
     notices = repairs + psf.notices + changes
     if not isinstance(model, NoBlur) and (notice := sampling_notice(model, target, kernel)):
         notices += (notice,)

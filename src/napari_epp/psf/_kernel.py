@@ -53,7 +53,7 @@ def normalised(psf: ArrayLike) -> Array:
     return np.pad(kernel, [(0, 1 - size % 2) for size in kernel.shape])
 
 
-def matched(psf: ArrayLike, image_ndim: int) -> tuple[Array, tuple[Notice, ...]]:
+def match_ndim(psf: ArrayLike, image_ndim: int) -> tuple[Array, tuple[Notice, ...]]:
     """Return the normalised PSF with no more axes than the image, and notices of any change."""
     kernel = normalised(psf)
     while kernel.ndim > min(image_ndim, 3) and len(kernel) == 1:
@@ -101,7 +101,7 @@ def reach(kernel: Array, light: float = 0.99) -> Shape:
     return tuple(distances)
 
 
-def haze(kernel: Array) -> float:
+def tail_fraction(kernel: Array) -> float:
     """Return the fraction of the PSF in its faint tails: 0.1 for a Gaussian, 0.9 in widefield."""
     return float(np.clip(kernel[kernel < 0.05 * kernel.max()].sum(), 0, 1))
 

@@ -203,7 +203,7 @@ def _without_noise(bead: Array, noise: float) -> Array:
     return np.where(is_bead, np.where(smoothed > 2 * noise, bead, smoothed), 0)
 
 
-def mended(psf: ArrayLike) -> Psf:
+def repair(psf: ArrayLike) -> Psf:
     """Mend an array whose origin is at a corner, that stands on a background, or is off centre.
 
     Any other array is returned as it is, without notices.
@@ -231,9 +231,9 @@ def mended(psf: ArrayLike) -> Psf:
 
 
 def array_notices(psf: Array) -> tuple[Notice, ...]:
-    """Return a warning if an array that is used as it is needs to be `mended`."""
+    """Return a warning if an array that is used as it is needs to be `repair`."""
     warning = Notice("The PSF is malformed.", Kind.PSF, "poor", "Clean it with psf.measured.")
-    return (warning,) if mended(psf).notices else ()
+    return (warning,) if repair(psf).notices else ()
 
 
 def _unwrapped(kernel: Array) -> Array:

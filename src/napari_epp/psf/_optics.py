@@ -17,7 +17,7 @@ from scipy import fft, ndimage, sparse, special
 
 from napari_epp.common import Array
 from napari_epp.errors import InputError, check_number, check_sizes
-from napari_epp.numerics import lean
+from napari_epp.numerics import shear_slopes
 
 ANGLES = 32  # around the axis, where the pupil is not round
 FAINTEST_HARMONIC = 1e-4  # of the light
@@ -343,7 +343,7 @@ def check_skew(skew: float) -> float:
 
 def is_sheared(kernel: Array) -> bool:
     """Return whether the bright part of a PSF (z, y, x) is tilted from the z axis."""
-    return bool(lean(kernel).any())
+    return bool(shear_slopes(kernel).any())
 
 
 @dataclass(frozen=True)

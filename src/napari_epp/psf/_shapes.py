@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from napari_epp.common import Array
 from napari_epp.errors import InputError, check_choice, check_number
-from napari_epp.numerics import Bins, binned_spectra, filled, standardised
+from napari_epp.numerics import Bins, binned_spectra, inpaint, standardised
 from napari_epp.psf._kernel import normalised
 from napari_epp.psf._microscope import Microscope
 
@@ -224,7 +224,7 @@ def estimate_size(image: ArrayLike, shape: Literal["gaussian", "disk"] = "gaussi
         )
     starts = (max(n - LARGEST_CROP, 0) // 2 for n in plane.shape)
     plane = plane[tuple(slice(s, s + LARGEST_CROP) for s in starts)].astype(float)
-    plane = filled(plane, ~np.isfinite(plane))
+    plane = inpaint(plane, ~np.isfinite(plane))
     if not np.ptp(plane):
         raise InputError(
             "The image is blank, so it shows no blur; give its size, or choose another plane."

@@ -1,7 +1,7 @@
 """Solve blocks. A block is the unit of work: one tile of one frame of one channel.
 
 A widefield stack is solved on two grids. The coarse one gives each frame's out-of-focus light, its
-haze, which all of the frame's blocks share.
+out_of_focus, which all of the frame's blocks share.
 """
 
 import math
@@ -19,17 +19,17 @@ from napari_epp.common import Array, Shape, Sliceable, Steps, share, within
 from napari_epp.images import Box, Excerpt, Index, Layout
 from napari_epp.methods import (
     REPEATS,
-    Haze,
-    Levels,
     Observed,
+    OutOfFocusLight,
     Report,
     Settings,
+    TwoGrid,
     margin,
     solve_volume,
     uncertainty_of,
 )
 from napari_epp.plans import Plan, TimeWindow
-from napari_epp.psf import haze as haze_share
+from napari_epp.psf import tail_fraction
 from napari_epp.runs.schedule import Tasks
 from napari_epp.runs.store import Store
 from napari_epp.runs.tiles import Tiling, with_halo
@@ -46,9 +46,9 @@ PATCH = 6  # pixels on a side, whose mean neither noise nor a spot can make brig
 BRIGHT = 2.0  # times the background's noise, from which a patch counts
 
 
-def haze_size(plan: Plan, channel: int) -> int:
+def coarse_size(plan: Plan, channel: int) -> int:
     """Return the bytes of one frame's coarse grid."""
-    return 4 * math.prod(_haze_shape(plan, channel)) if plan.levels(channel) else 0
+    return 4 * math.prod(_coarse_shape(plan, channel)) if plan.two_grid(channel) else 0
 
 
 class CoarseGrids:
@@ -61,12 +61,12 @@ class CoarseGrids:
 
     def solve(self, data: Sliceable, places: Sequence[Place]) -> Steps[None]:
         """Solve what `at` needs for those places, and forget all other frames."""
-        plan, places = self.plan, [place for place in places if self.plan.levels(place[0])]
+        plan, places = self.plan, [place for place in places if self.plan.two_grid(place[0])]
         frames = {place[:2] for place in places}
-        on_disk = sum(haze_size(plan, channel) for channel, _ in frames) > self.room
+        on_disk = sum(coarse_size(plan, channel) for channel, _ in frames) > self.room
         self._frames = {frame: self._frames[frame] for frame in frames & self._frames.keys()}
         for frame in frames - self._frames.keys():
-            self._frames[frame] = _empty(_haze_shape(plan, frame[0]), on_disk)
+            self._frames[frame] = _empty(_coarse_shape(plan, frame[0]), on_disk)
         self._done = {job for job in self._done if job[:2] in frames}
         jobs = sorted({job for place in places for job in self._jobs(*place)} - self._done)
         work = _Work(plan, self.tiling, jobs)
@@ -81,16 +81,18 @@ class CoarseGrids:
             self._done.add(job)
 
         if jobs:
-            tasks = Tasks("Clearing the haze", range(len(jobs)), excerpt, work, collect)
+            tasks = Tasks("Removing out-of-focus light", range(len(jobs)), excerpt, work, collect)
             yield from tasks.run(min(grid.parallel for grid in self.tiling.coarse.values()))
 
-    def at(self, channel: int, frame: int, box: Box) -> Haze | None:
+    def at(self, channel: int, frame: int, box: Box) -> OutOfFocusLight | None:
         """Return the out-of-focus light in that box, or None for a channel with one grid."""
-        levels = self.plan.levels(channel)
-        return Haze.cut(levels, self._frames[channel, frame], box) if levels else None
+        two_grid = self.plan.two_grid(channel)
+        return (
+            OutOfFocusLight.cut(two_grid, self._frames[channel, frame], box) if two_grid else None
+        )
 
     def _jobs(self, channel: int, frame: int, box: Box) -> list["_Job"]:
-        tiles = self.tiling.coarse[channel].touching(_levels(self.plan, channel).coarse_box(box))
+        tiles = self.tiling.coarse[channel].touching(_two_grid(self.plan, channel).coarse_box(box))
         return [_Job(channel, frame, tile) for tile in tiles]
 
 
@@ -108,7 +110,7 @@ class _Work:
 
     def boxes(self, job: _Job) -> tuple[Box, Box]:
         """Return the box that the job reads, and where its core lies once that is binned."""
-        grid, factor = self.tiling.coarse[job.channel], _levels(self.plan, job.channel).factor
+        grid, factor = self.tiling.coarse[job.channel], _two_grid(self.plan, job.channel).factor
         (planes, *outer), inner = with_halo(grid.box(job.tile), grid.halo, grid.frame)
         return (planes, *(slice(factor * s.start, factor * s.stop) for s in outer)), inner
 
@@ -117,37 +119,41 @@ class _Work:
         (planes, _, _), inner = self.boxes(job)
         binned = self._binned(job, plan.layout.as_volume(np.asarray(pixels)), planes.start)
         kernels, settings = plan.channels[job.channel].blur.kernels, plan.settings(job.channel)
-        levels, found = _levels(plan, job.channel), []
+        two_grid, found = _two_grid(plan, job.channel), []
         for done, kernel in enumerate(kernels):
-            steps = plan.channels[job.channel].method.haze(binned, kernel, settings, levels)
+            steps = plan.channels[job.channel].method.out_of_focus(
+                binned, kernel, settings, two_grid
+            )
             found.append((yield from share(steps, done, len(kernels)))[inner])
         return np.array(found)
 
     def _binned(self, job: _Job, volume: Array, first_plane: int) -> Array:
         """Bin a volume, with NaN where it was not imaged or where any pixel saturated."""
-        levels, is_unseen = _levels(self.plan, job.channel), unseen_regions(volume)
+        two_grid, is_unseen = _two_grid(self.plan, job.channel), unseen_regions(volume)
         saturation = self.plan.settings(job.channel).saturation
-        binned, step = np.empty(levels.coarse_shape(volume.shape)), -(-SLAB // volume[0].size)
+        binned, step = np.empty(two_grid.coarse_shape(volume.shape)), -(-SLAB // volume[0].size)
         for z in range(0, len(volume), step):
             planes = slice(z, z + step)
             slab = self.plan.channels[job.channel].without_flicker(
                 volume[planes], job.frame, first_plane + z
             )
-            binned[planes] = levels.binned(np.where(is_unseen[planes], np.nan, slab))
+            binned[planes] = two_grid.binned(np.where(is_unseen[planes], np.nan, slab))
             if saturation is not None:
-                binned[planes][levels.binned(volume[planes] >= np.float64(saturation)) > 0] = np.nan
+                binned[planes][two_grid.binned(volume[planes] >= np.float64(saturation)) > 0] = (
+                    np.nan
+                )
         return binned
 
 
-def _levels(plan: Plan, channel: int) -> Levels:
-    levels = plan.levels(channel)
-    assert levels is not None
-    return levels
+def _two_grid(plan: Plan, channel: int) -> TwoGrid:
+    two_grid = plan.two_grid(channel)
+    assert two_grid is not None
+    return two_grid
 
 
-def _haze_shape(plan: Plan, channel: int) -> Shape:
-    levels = _levels(plan, channel)
-    return len(plan.channels[channel].blur.kernels), *levels.coarse_shape(plan.layout.frame_shape)
+def _coarse_shape(plan: Plan, channel: int) -> Shape:
+    two_grid = _two_grid(plan, channel)
+    return len(plan.channels[channel].blur.kernels), *two_grid.coarse_shape(plan.layout.frame_shape)
 
 
 def _empty(shape: Shape, on_disk: bool) -> Array:
@@ -181,7 +187,7 @@ class Blocks:
         """Solve those blocks, taking as many frames at a time as `grids` has room for."""
         first = COARSE_SHARE if self.tiling.coarse else 0.0
 
-        def haze_of(number: int) -> tuple[Haze | None]:
+        def out_of_focus_of(number: int) -> tuple[OutOfFocusLight | None]:
             return (grids.at(*self._place_with_halo(number)),)
 
         def run_wave(wave: Sequence[int]) -> Steps[None]:
@@ -190,7 +196,7 @@ class Blocks:
                     grids.solve(data, list(map(self._place_with_halo, wave))), 0, first
                 )
             excerpt = partial(self.excerpt, data)
-            tasks = Tasks("Deblurring", wave, excerpt, self.solve, collect, haze_of)
+            tasks = Tasks("Deblurring", wave, excerpt, self.solve, collect, out_of_focus_of)
             yield from within(tasks.run(self.tiling.parallel), first, 1)
 
         done = 0
@@ -206,15 +212,15 @@ class Blocks:
         for number in sorted(reports):
             each[self.place(number)[0]] += reports[number]
         whole = sum(each, Report())
-        notices = self.plan.with_notices(report.doubts for report in each).notices
+        notices = self.plan.with_notices(report.warnings for report in each).notices
         return whole, notices + self.tiling.notices + whole.notices
 
     def _waves(self, numbers: Sequence[int], room: float) -> list[list[int]]:
         waves: list[list[int]] = []
         size = np.inf
         for (channel, _), frame in groupby(numbers, lambda number: self.place(number)[:2]):
-            if (size := size + haze_size(self.plan, channel)) > room:
-                waves, size = [*waves, []], haze_size(self.plan, channel)
+            if (size := size + coarse_size(self.plan, channel)) > room:
+                waves, size = [*waves, []], coarse_size(self.plan, channel)
             waves[-1] += frame
         return waves
 
@@ -241,7 +247,7 @@ class Blocks:
         return Excerpt(data, TimeWindow(self.plan, *self._place_with_halo(number)).index)
 
     def solve(
-        self, number: int, pixels: Any, haze: Haze | None = None
+        self, number: int, pixels: Any, out_of_focus: OutOfFocusLight | None = None
     ) -> Steps[tuple[Report, dict[str, Array]]]:
         """Deblur what `excerpt` selected. The outputs are returned unless they were stored."""
         layout, (channel, frame, core) = self.plan.layout, self.place(number)
@@ -249,12 +255,12 @@ class Blocks:
         first_share = 1 / (1 + REPEATS) if "uncertainty" in self.names else 1
         merged_at = MERGING_SHARE * first_share if self.plan.time_window(channel) > 1 else 0
         merging = TimeWindow(self.plan, channel, frame, outer).merged(pixels)
-        volume, exposures = yield from within(merging, 0, merged_at)
+        volume, frame_counts = yield from within(merging, 0, merged_at)
         blur = self.plan.channels[channel].blur.from_plane(outer[0].start)
         method, settings = self.plan.channels[channel].method, self.plan.settings(channel)
         if (share_seen := volume.size / math.prod(self.tiling.frame)) < 1:
             settings = method.for_crop(settings, share_seen)
-        problem = method, Observed(volume, haze, exposures), blur, settings
+        problem = method, Observed(volume, out_of_focus, frame_counts), blur, settings
         solution = yield from within(solve_volume(*problem), merged_at, first_share)
 
         def cut(x: Array) -> Array:
@@ -276,9 +282,9 @@ class Blocks:
             saturated=int(np.count_nonzero(faults == Fault.SATURATED)),
             hot=int(np.count_nonzero(faults == Fault.HOT)),
         )
-        if exposures is not None:
-            counts = exposures[inner]
-            report += Report(merged=counts.size, exposures=float(counts.sum(dtype=float)))
+        if frame_counts is not None:
+            counts = frame_counts[inner]
+            report += Report(merged=counts.size, frame_counts=float(counts.sum(dtype=float)))
         report += _border_report(volume, settings, blur.middle, outer, self.tiling.frame)
         outputs = {name: outputs[name] for name in self.names}
         if self.store is None:
@@ -311,7 +317,7 @@ def _border_report(
     """Report whether the sides of a widefield stack cut through something bright."""
     if settings.background is None or settings.read_noise is None:
         return Report()
-    if len(kernel) == 1 or haze_share(kernel) < LEAST_HAZE or min(tile.shape[1:]) < PATCH:
+    if len(kernel) == 1 or tail_fraction(kernel) < LEAST_HAZE or min(tile.shape[1:]) < PATCH:
         return Report()
     rows, columns = (np.arange(n // PATCH) * n // (n // PATCH) for n in tile.shape[1:])
     sums = np.add.reduceat(np.add.reduceat(tile, rows, 1, dtype=float), columns, 2)

@@ -109,7 +109,7 @@ def _tiling(plan: Plan, budget: int) -> tiles.Tiling:
     side, halo = (VOLUME_SIDE, VOLUME_HALO) if frame[0] > 1 else (PLANE_SIDE, PLANE_HALO)
     if max(frame) <= side and not plan.channels[0].method.tiles:
         halo = frame
-    two_grid_halos = [levels.halo for levels in map(plan.levels, numbers) if levels]
+    two_grid_halos = [grids.halo for grids in map(plan.two_grid, numbers) if grids]
     halo = tuple(np.max([halo, *two_grid_halos], axis=0).tolist())
     halo = plan.with_motion(halo, max(map(plan.time_window, numbers)))
     coarse = tiles.cut(plan, budget).coarse if two_grid_halos else {}

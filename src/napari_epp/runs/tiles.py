@@ -124,7 +124,7 @@ def _cut(
             )
         return _tiling(frame, frame, (0, 0, 0), size, budget)
 
-    coarse = {n: _coarse(plan, n, budget, overlaps) for n in numbers if plan.levels(n)}
+    coarse = {n: _coarse(plan, n, budget, overlaps) for n in numbers if plan.two_grid(n)}
     largest = STACK_TILE if coarse else PLANE_TILE if frame[0] == 1 else budget
     if not earlier_core and size(frame) <= min(budget, 1.5 * largest):
         return replace(_tiling(frame, frame, (0, 0, 0), size, budget), coarse=coarse)
@@ -138,15 +138,15 @@ def _cut(
 
 def _tile_kernel(plan: Plan, channel: int) -> Array:
     """Return the PSF that tiles work with, which in a two-grid solve is only its core."""
-    kernel, levels = plan.kernel(channel), plan.levels(channel)
-    return levels.core(kernel) if levels else kernel
+    kernel, two_grid = plan.kernel(channel), plan.two_grid(channel)
+    return two_grid.core(kernel) if two_grid else kernel
 
 
 def _coarse(plan: Plan, channel: int, budget: int, overlaps: tuple[float, ...]) -> Tiling:
-    levels = plan.levels(channel)
-    assert levels is not None
-    frame = levels.coarse_shape(plan.layout.frame_shape)
-    kernel = levels.coarse(plan.kernel(channel))
+    two_grid = plan.two_grid(channel)
+    assert two_grid is not None
+    frame = two_grid.coarse_shape(plan.layout.frame_shape)
+    kernel = two_grid.coarse(plan.kernel(channel))
     size = plan.channels[channel].method.memory(kernel, plan.settings(channel))
     halo = frame[0], *(n // 2 for n in kernel.shape[1:])
     return _least_work(frame, halo, size, COARSE_TILE, budget, overlaps)

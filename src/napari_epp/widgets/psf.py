@@ -25,7 +25,7 @@ from napari_epp.psf import (
     from_beads,
     fwhm,
     is_sheared,
-    matched,
+    match_ndim,
     reach,
     sampling_notice,
     width_notice,
@@ -109,7 +109,7 @@ def _figure_of(model: PsfModel, target: Target) -> PsfFigure:
     if isinstance(model, Measured):
         target = replace(target, ndim=3, spacing=target.spacing or model.spacing)
     psf = model.build(target)
-    kernel = np.atleast_2d(matched(psf.array, 3)[0])
+    kernel = np.atleast_2d(match_ndim(psf.array, 3)[0])
     if not isinstance(model, Microscope):
         return PsfFigure(
             model.model, {"": kernel}, target.spacing, psf.notices, width_notice(kernel)

@@ -5,7 +5,7 @@ import numpy as np
 from napari_epp.common import finish
 from napari_epp.images import Image
 from napari_epp.methods import Settings
-from napari_epp.numerics import is_first_run, on_threads, rehearsal
+from napari_epp.numerics import is_first_run, jit_warm_up, on_threads
 from napari_epp.plans import Overrides, Recipe, resolve
 from napari_epp.psf import Microscope
 from napari_epp.runs import run
@@ -13,7 +13,7 @@ from napari_epp.runs import run
 
 def compile_ahead() -> None:
     if is_first_run():
-        rehearsal.start(__name__)
+        jit_warm_up.start(__name__)
 
 
 def warm_up() -> None:

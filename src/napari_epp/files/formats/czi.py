@@ -548,8 +548,8 @@ def _channel(root: Element, element: Element) -> Channel:
     low, _, high = element.findtext("DetectionWavelength/Ranges", "").split(",")[0].partition("-")
     channel = named(Channel(), name, colour)
     if element.findtext("AcquisitionMode") == "SpectralImaging":  # its bands may share one dye
-        channel = with_band(channel, low, high).told(ORIGIN, kind="confocal")
-    channel = channel.told(
+        channel = with_band(channel, low, high).with_optics(ORIGIN, kind="confocal")
+    channel = channel.with_optics(
         ORIGIN,
         kind=kind_from(*modes),
         na=units.positive(lens.findtext("LensNA")),

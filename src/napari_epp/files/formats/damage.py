@@ -45,7 +45,7 @@ _ERRORS_OF_DAMAGE = (
     "truncat|corrupt|failed to read|greater than file size|checksum|decompress|bad byte"
     "|not a (tiff|zisraw|directoryentry)|not well-formed|broken data"
 )
-_captured: ContextVar[list[str] | None] = ContextVar("heard", default=None)
+_captured: ContextVar[list[str] | None] = ContextVar("messages", default=None)
 
 
 class DamageError(ValueError):

@@ -157,7 +157,7 @@ def _channel(texts: dict[str, str]) -> Channel:
 
     colour = [255 * (units.positive(part) or 0) for part in texts.get("Color", "").split()]
     name = texts.get("Name", "").replace("(name not specified)", "")
-    return named(Channel(), name, colour).told(
+    return named(Channel(), name, colour).with_optics(
         ORIGIN,
         kind=kind_from(texts.get("MicroscopeMode")),
         na=number("NumericalAperture"),

@@ -175,7 +175,9 @@ def info_channels(info: object, count: int) -> list[Channel]:
         kind_from, each(_CHANNEL + "IlluminationType"), each(_CHANNEL + "ContrastMethod")
     )
     channels = [
-        named(Channel(), name, colour).told(ORIGIN, kind=kind if kind == TRANSMITTED else None)
+        named(Channel(), name, colour).with_optics(
+            ORIGIN, kind=kind if kind == TRANSMITTED else None
+        )
         for name, colour, kind in zip(names, colours, contrasts, strict=True)
     ]
     for name, pattern, parse in _KEYS:
@@ -185,7 +187,7 @@ def info_channels(info: object, count: int) -> list[Channel]:
         channels = [with_objective_name(channel, lenses[0]) for channel in channels]
     if any(map(positive, values(_SIGNS_OF_SCANNING))):
         origin = Assumption(f"{ORIGIN} gives a pinhole")
-        channels = [channel.told(origin, kind="confocal") for channel in channels]
+        channels = [channel.with_optics(origin, kind="confocal") for channel in channels]
     return channels
 
 
@@ -223,7 +225,10 @@ def _assign(channels: list[Channel], name: str, values: list[Any]) -> list[Chann
         by_channel = dict.fromkeys(fluorescent, values[0])
         if name in _PER_CHANNEL and len(values) < len(fluorescent):
             origin = Assumption(f"{ORIGIN} gives one value for all channels")
-    return [channel.told(origin, **{name: by_channel.get(n)}) for n, channel in enumerate(channels)]
+    return [
+        channel.with_optics(origin, **{name: by_channel.get(n)})
+        for n, channel in enumerate(channels)
+    ]
 
 
 def imagej_order(axes: str) -> str:

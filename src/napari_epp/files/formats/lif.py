@@ -334,7 +334,7 @@ def _channels(
     image: Element, settings: Element, band: Band | None, laser: float | None
 ) -> tuple[Channel, ...]:
     """Return the channels. A spectral scan's `band` or `laser` goes before the settings."""
-    common = Channel().told(
+    common = Channel().with_optics(
         ORIGIN,
         na=units.positive(settings.get("NumericalAperture")),
         immersion=units.positive(settings.get("RefractionIndex"))
@@ -342,7 +342,7 @@ def _channels(
     )
     # LAS AF, before LAS X, keeps a flat list.
     records = {x.get("Attribute"): x.get("Variant") for x in image.iter("FilterSettingRecord")}
-    common = common.told(ORIGIN, na=units.positive(records.get("NumericalAperture")))
+    common = common.with_optics(ORIGIN, na=units.positive(records.get("NumericalAperture")))
     common = with_objective_name(common, settings.get("ObjectiveName") or records.get("Objective"))
     if settings.tag == _CONFOCAL:
         scans = image.findall(f".//LDM_Block_Sequential_List/{_CONFOCAL}") or [settings]
@@ -351,7 +351,7 @@ def _channels(
             for scan in scans
             for entry in _confocal_channels(common, scan, settings, band, laser)
         ]
-        common = common.told(ORIGIN, kind="confocal")
+        common = common.with_optics(ORIGIN, kind="confocal")
     else:
         channels = [
             _camera_channel(common, entry) for entry in settings.iter("WideFieldChannelInfo")
@@ -359,7 +359,7 @@ def _channels(
     displays = list(child(image, "ImageDescription/Channels"))
     if len(channels) != len(displays):
         common = with_band(common, band[0], band[1]) if band else common
-        channels = [common.told(ORIGIN, excitation=laser)] * len(displays)
+        channels = [common.with_optics(ORIGIN, excitation=laser)] * len(displays)
     pairs = zip(channels, displays, strict=True)
     return tuple(named(channel, None, display.get("LUTName")) for channel, display in pairs)
 
@@ -380,21 +380,23 @@ def _confocal_channels(
     channels = []
     for detector in scan.iterfind("DetectorList/Detector[@IsActive='1']"):
         if detector.get("Channel") == _TRANSMISSION_DETECTOR or detector.get("ScanType") == "TLD":
-            channels.append(named(common.told(ORIGIN, kind=TRANSMITTED), detector.get("Name")))
+            channels.append(
+                named(common.with_optics(ORIGIN, kind=TRANSMITTED), detector.get("Name"))
+            )
             continue
         band = bands.get(detector.get("Channel"), Element("empty"))
         low, high = swept or (band.get("LeftWorld"), band.get("RightWorld"))
         channel = with_band(common, low, high, [laser] if laser else lasers)
         to_emission = reference / channel.emission if reference and channel.emission else 1
-        channel = channel.told(ORIGIN, kind=kind, pinhole=airy and airy * to_emission)
+        channel = channel.with_optics(ORIGIN, kind=kind, pinhole=airy and airy * to_emission)
         channels.append(named(channel, band.get("DyeName", "").rpartition("/")[2]))
     return channels
 
 
 def _camera_channel(common: Channel, info: Element) -> Channel:
-    channel = common.told(
+    channel = common.with_optics(
         ORIGIN,
         kind=kind_from(info.get("ContrastingMethodName")),
         emission=units.positive(info.get("EmissionWavelength")),
-    ).told(BY_CAMERA, kind="widefield")
+    ).with_optics(BY_CAMERA, kind="widefield")
     return named(channel, info.get("UserDefName") or info.get("FluoCubeName"))

@@ -115,7 +115,7 @@ def parse_objective(name: object) -> tuple[float | None, float | None]:
 def with_objective_name(channel: Channel, name: object) -> Channel:
     """Fill in the NA and immersion from the objective's name."""
     _, na = parse_objective(name)
-    return channel.told("the objective's name", na=na, immersion=immersion_from(name))
+    return channel.with_optics("the objective's name", na=na, immersion=immersion_from(name))
 
 
 def with_pinhole(
@@ -123,7 +123,7 @@ def with_pinhole(
 ) -> Channel:
     """Fill in the pinhole from its `diameter` in µm, where the specimen has that magnification."""
     if diameter:
-        channel = channel.told(Assumption("the file gives a pinhole"), kind="confocal")
+        channel = channel.with_optics(Assumption("the file gives a pinhole"), kind="confocal")
     if not (diameter and magnification and channel.na):
         return channel
     if not channel.emission:
@@ -131,7 +131,7 @@ def with_pinhole(
     airy_disc = 1.22 * (channel.emission or USUAL_EMISSION) / 1000 / channel.na
     sizes = f": {diameter:.3g} µm at {magnification:.3g}×"
     origin = Assumption(origin.reason + sizes) if isinstance(origin, Assumption) else origin + sizes
-    return channel.told(origin, pinhole=diameter / magnification / airy_disc)
+    return channel.with_optics(origin, pinhole=diameter / magnification / airy_disc)
 
 
 def with_airyscan(channel: Channel, mode: object) -> Channel:
@@ -149,11 +149,11 @@ def with_band(
     """Fill in the wavelengths from the detector's band and the laser lines that were on, in nm."""
     if not (start := positive(low)) or not (end := positive(high)):
         return channel
-    channel = channel.told("the middle of the detector's band", emission=(start + end) / 2)
+    channel = channel.with_optics("the middle of the detector's band", emission=(start + end) / 2)
     lines = [line for line in map(positive, lasers) if line]
     below = [line for line in lines if line < (start + end) / 2]
     infrared = [line for line in lines if line >= SHORTEST_TWO_PHOTON]
-    return channel.told("the laser line", excitation=max(below or infrared, default=None))
+    return channel.with_optics("the laser line", excitation=max(below or infrared, default=None))
 
 
 def with_inferred_kind(channel: Channel) -> Channel:

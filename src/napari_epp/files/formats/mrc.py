@@ -92,15 +92,15 @@ def _channel(header: Any, number: int, section: Any) -> Channel:
     emission = getattr(header, f"wave{number + 1}", 0)
     return (
         Channel()
-        .told(
+        .with_optics(
             f"DeltaVision's lens {header.lens_num}",
             na=lens.get("lensNA"),
             immersion=immersion_from(lens.get("immersion")),
         )
         # The polariser for transmitted light goes by a negative wavelength.
-        .told(ORIGIN, kind=TRANSMITTED if emission < 0 else None, emission=emission)
-        .told(BY_CAMERA, kind="widefield")
-        .told(ORIGIN, excitation=section and section.exWavelen)
+        .with_optics(ORIGIN, kind=TRANSMITTED if emission < 0 else None, emission=emission)
+        .with_optics(BY_CAMERA, kind="widefield")
+        .with_optics(ORIGIN, excitation=section and section.exWavelen)
     )
 
 

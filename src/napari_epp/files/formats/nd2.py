@@ -181,7 +181,7 @@ def _channels(described: list[Any]) -> tuple[Channel, ...]:
 def _channel(info: Any, microscope: Any) -> Channel:
     flags = set(microscope.modalityFlags or ())
     flags -= _CONTRASTS if "fluorescence" in flags else set()
-    channel = named(Channel(), info.name, info.color).told(
+    channel = named(Channel(), info.name, info.color).with_optics(
         ORIGIN,
         kind=kind_from(*flags),
         na=microscope.objectiveNumericalAperture,
@@ -190,7 +190,7 @@ def _channel(info: Any, microscope: Any) -> Channel:
         excitation=info.excitationLambdaNm,
     )
     if "camera" in flags:  # NIS-Elements may not know of a spinning disk before it
-        channel = channel.told(BY_CAMERA, kind="widefield")
+        channel = channel.with_optics(BY_CAMERA, kind="widefield")
     channel = with_objective_name(channel, microscope.objectiveName)
     diameter, magnification = microscope.pinholeDiameterUm, microscope.objectiveMagnification
     return with_pinhole(channel, ORIGIN, units.positive(diameter), units.positive(magnification))

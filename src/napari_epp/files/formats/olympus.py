@@ -114,11 +114,11 @@ def _channel(settings: dict[str, Any], plane: Settings, is_spectral: bool) -> Ch
     dye, scan = settings.get("DyeName"), plane["Acquisition Parameters Common"]
     channel = named(Channel(), dye if dye and dye != "None" else settings.get("CH Name"))
     if "Transmitted" in str(settings.get("LightType")):
-        return channel.told(ORIGIN, kind=TRANSMITTED)
+        return channel.with_optics(ORIGIN, kind=TRANSMITTED)
     band = plane["Axis 6 Parameters"]
     if is_spectral and (low := units.positive(band.get("AbsPositionValue"))):
         channel = with_band(channel, low, low + (units.positive(band.get("Resolution")) or 0))
-    channel = channel.told(
+    channel = channel.with_optics(
         ORIGIN,
         kind="confocal" if settings.get("Confocal") == "ON" else None,
         na=scan.get("ObjectiveLens NAValue"),

@@ -356,22 +356,24 @@ def _channel(element: Element, image: Element, instruments: list[Element]) -> Ch
     source = child(element, "LightSourceSettings")
     channel = (
         named(Channel(), element.get("Name") or element.get("Fluor"), _colour(element))
-        .told(
+        .with_optics(
             "OME Channel",
             kind=kind_from(*modes),
             emission=units.nanometres(*_quantity(element, "EmissionWavelength", "nm")),
             excitation=units.nanometres(*_quantity(element, "ExcitationWavelength", "nm")),
         )
-        .told(
+        .with_optics(
             "OME light source", excitation=units.nanometres(*_quantity(source, "Wavelength", "nm"))
         )
-        .told("OME RefractiveIndex", immersion=units.positive(settings.get("RefractiveIndex")))
-        .told(
+        .with_optics(
+            "OME RefractiveIndex", immersion=units.positive(settings.get("RefractiveIndex"))
+        )
+        .with_optics(
             "OME Objective",
             na=units.positive(lens.get("LensNA")),
             immersion=immersion_from(lens.get("Immersion")),
         )
-        .told("OME Medium", immersion=immersion_from(settings.get("Medium")))
+        .with_optics("OME Medium", immersion=immersion_from(settings.get("Medium")))
     )
     channel = with_objective_name(channel, lens.get("Model"))
     filters = [part for instrument in instruments for part in instrument.findall("{*}Filter")]

@@ -68,8 +68,8 @@ def tiff_series(path: Path) -> list[Series]:
     if (mark := header_mark(path)) == NDTIFF_MARK:
         return ndtiff_series(path)
     if mark == STACK_MARK:
-        with captured_logs() as heard, suppress(*BAD_PAGE), _open(path) as tiff:
-            if (found := _as_ome(path, tiff)) and not damage_in(heard):
+        with captured_logs() as messages, suppress(*BAD_PAGE), _open(path) as tiff:
+            if (found := _as_ome(path, tiff)) and not damage_in(messages):
                 return found
         return stack_series(path)
     with _open(path) as tiff:
@@ -204,7 +204,7 @@ def _lsm_channels(lsm: dict[str, Any]) -> tuple[Channel, ...]:
         detectors = _spectral_detectors(detectors, lsm.get("ChannelWavelength", ()), count)
     channels = [_lsm_channel(common, *pair, parse_objective(lens)[0]) for pair in detectors]
     if len(channels) != count:  # channels that were computed afterwards
-        channels = [common.told("the LSM format", kind="confocal")] * count
+        channels = [common.with_optics("the LSM format", kind="confocal")] * count
     names, colours = (dict(enumerate(display.get(key, ()))) for key in ("ColorNames", "Colors"))
     return tuple(named(channel, names.get(n), colours.get(n)) for n, channel in enumerate(channels))
 
@@ -232,14 +232,14 @@ def _lsm_channel(
     channel: Channel, track: dict[str, Any], detector: dict[str, Any], magnification: float | None
 ) -> Channel:
     if detector.get("ChannelName") == "ChD" or detector.get("PointDetectorName") == "PmtD":
-        return channel.told("the LSM detector's name", kind=TRANSMITTED)
+        return channel.with_optics("the LSM detector's name", kind=TRANSMITTED)
     band = detector.get(_EDGES[0]), detector.get(_EDGES[1])
     # Behind a fixed filter, such as "BP 505-530", the spectral detector's range means nothing.
     kind, _, edges = str(detector.get("FilterName", "")).partition(" ")
     if kind == "BP":
         band = edges.split(" ")[0].partition("-")[::2]
     lasers = [part.get("Wavelength") for part in track.get("IlluminationChannels", ())]
-    channel = with_band(channel.told("the LSM format", kind="confocal"), *band, lasers)
+    channel = with_band(channel.with_optics("the LSM format", kind="confocal"), *band, lasers)
     splitters = " ".join(str(part.get("Filter")) for part in track.get("BeamSplitters", ()))
     relay = LSM_5_RELAY if "HFT" in splitters else LSM_7_RELAY
     diameter = units.positive(detector.get("PinholeDiameter"))
@@ -257,7 +257,7 @@ def metaseries_fields(
     )
     sizes = {a: (plane.get(f"spatial-calibration-{a.lower()}"), unit) for a in "YX"}
     stage = {"Z": "z-position", "Y": "stage-position-y", "X": "stage-position-x"}
-    channel = named(Channel(), plane.get("_IllumSetting_")).told(
+    channel = named(Channel(), plane.get("_IllumSetting_")).with_optics(
         METASERIES_ORIGIN,
         na=units.positive(plane.get("_MagNA_")),
         immersion=units.positive(plane.get("_MagRI_")),
@@ -285,7 +285,7 @@ def stk_fields(stk: dict[str, Any]) -> dict[str, Any]:
 
     unit = stk.get("CalibrationUnits") if stk.get("SpatialCalibration") else None
     sizes = {a: (stk.get(f"{a}Calibration"), unit) for a in "YX"}
-    channel = Channel().told("the STK tags", emission=units.positive(first("Wavelengths")))
+    channel = Channel().with_optics("the STK tags", emission=units.positive(first("Wavelengths")))
     return {
         "spacing": units.spacing_from({**sizes, "Z": (first("ZDistance"), "µm")}),
         "channels": (channel,),

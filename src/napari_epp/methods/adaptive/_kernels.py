@@ -102,7 +102,7 @@ def pixel_weights(
     local_variance: Array,
     local_scene: Array,
     status: Array,
-    exposures: Array | None,
+    frame_counts: Array | None,
     constants: tuple[f32, ...],
     weights: Array,
     factors: Array,
@@ -111,7 +111,7 @@ def pixel_weights(
     constant, linear, quadratic, floor_per_noise, power = constants
     for i in each(first, end):
         size = abs(signal[i])
-        part = f32(1) if exposures is None else f32(1) / exposures[i]
+        part = f32(1) if frame_counts is None else f32(1) / frame_counts[i]
         precision = f32(1) / (part * (constant + linear * size) + quadratic * size * size)
         floor = floor_per_noise * np.sqrt(local_variance[i])
         contrast = (np.maximum(x[i], f32(0)) + floor) / (local_scene[i] + floor)

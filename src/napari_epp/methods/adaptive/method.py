@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_epp.camera import Fault, Sample, measure_camera
 from napari_epp.common import Array, Progress, Shape, Steps, within
-from napari_epp.methods.adaptive.model import Model, colour_of
+from napari_epp.methods.adaptive.model import Model, noise_spectrum_of
 from napari_epp.methods.adaptive.prior import DEFAULT_P, TYPICAL_WEIGHT, EdgePrior
 from napari_epp.methods.adaptive.solvers import Admm, ScaledGradient
 from napari_epp.methods.adaptive.temporal import merged
@@ -17,14 +17,14 @@ from napari_epp.methods.base import Method, Observed, Solution, unchanged
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import Settings
 from napari_epp.methods.solver import margin, padded_shape
-from napari_epp.methods.two_grid import Levels
+from napari_epp.methods.two_grid import TwoGrid
 from napari_epp.notices import Notice
 from napari_epp.numerics import Fourier, difference_power, f32, fast_shape
-from napari_epp.psf import haze, reach
+from napari_epp.psf import reach, tail_fraction
 
 # Peak use in float32 copies of the grid, as benchmarks/speed.py measures it.
 GRID_COPIES = 26
-HAZE_ERROR = 0.055  # how well a PSF's faint surround is ever known
+TAIL_ERROR = 0.055  # how well a PSF's faint surround is ever known
 HAZY = 0.8  # the share of that surround from which its light is slow to gather
 HALO_TAIL = 0.004
 LONGEST_HALO = 22  # PSF radii; only blurs with sharp rims, such as the disk, ring that far
@@ -55,7 +55,9 @@ class Adaptive(Method):
     ) -> Steps[tuple[Settings, tuple[Notice, ...]]]:
         yield Progress(0, "Measuring the noise")
         sample = Sample(crops, kernel, settings.saturation, settings.hot_pixels)
-        camera, in_band = measure_camera(sample, kernel, colour_of(settings), settings.background)
+        camera, in_band = measure_camera(
+            sample, kernel, noise_spectrum_of(settings), settings.background
+        )
         settings = settings.filled(
             background=camera.background,
             gain=camera.gain,
@@ -64,7 +66,7 @@ class Adaptive(Method):
             scan_noise=in_band,
             bounded=True,
             aspect=(1, 1, 1),
-            model_error=HAZE_ERROR * haze(kernel) ** 2,
+            model_error=TAIL_ERROR * tail_fraction(kernel) ** 2,
             p=DEFAULT_P,
         )
         return settings, ()
@@ -75,9 +77,9 @@ class Adaptive(Method):
         if (image == image.flat[0]).all() or not np.isfinite(image).any():
             return unchanged(np.where(np.isinf(image), np.nan, image), k=1)
         schedule = tuning.plane if len(kernel) == 1 else tuning.volume
-        if observed.haze is not None:
+        if observed.out_of_focus is not None:
             schedule = tuning.detail
-        elif len(kernel) > 1 and haze(kernel) > HAZY:
+        elif len(kernel) > 1 and tail_fraction(kernel) > HAZY:
             schedule = tuning.hazy
         model, prior = self._objective(observed, kernel, settings, schedule)
         x, report = yield from _minimise(model, prior, schedule, tuning)
@@ -96,19 +98,21 @@ class Adaptive(Method):
         model = Model(observed, kernel, settings, spot_size, self.tuning.neighbourhood)
         return model, EdgePrior(model, self.tuning, schedule)
 
-    def levels(self, kernel: Array, frame: Shape) -> Levels | None:
-        levels = Levels.of(kernel)
-        return levels if levels and levels.suit(frame) else None
+    def two_grid(self, kernel: Array, frame: Shape) -> TwoGrid | None:
+        two_grid = TwoGrid.of(kernel)
+        return two_grid if two_grid and two_grid.suit(frame) else None
 
-    def haze(
-        self, binned: Array, kernel: Array, settings: Settings, levels: Levels
+    def out_of_focus(
+        self, binned: Array, kernel: Array, settings: Settings, two_grid: TwoGrid
     ) -> Steps[Array]:
         if not np.isfinite(binned).any():
             return np.zeros(binned.shape, f32)
-        schedule, settings = self.tuning.coarse, _binned(settings, levels.factor)
-        model, prior = self._objective(Observed(binned), levels.coarse(kernel), settings, schedule)
+        schedule, settings = self.tuning.coarse, _binned(settings, two_grid.factor)
+        model, prior = self._objective(
+            Observed(binned), two_grid.coarse(kernel), settings, schedule
+        )
         x, _ = yield from _minimise(model, prior, schedule, self.tuning)
-        far = model.grid.filtered(x, model.grid.transfer(levels.coarse_haze(kernel)))
+        far = model.grid.filtered(x, model.grid.transfer(two_grid.coarse_tails(kernel)))
         return f32(model.unit) * far[model.grid.seen]
 
     def memory(self, kernel: Array, settings: Settings) -> Callable[[Shape], int]:
@@ -130,7 +134,7 @@ class Adaptive(Method):
 
     def halo(self, kernel: Array, settings: Settings) -> Shape:
         """Return, for each axis, the distance at which a Wiener filter's response has died out."""
-        kernel = colour_of(settings).within_band(kernel)
+        kernel = noise_spectrum_of(settings).within_band(kernel)
         extent = reach(kernel)
         side = 512 if len(kernel) == 1 else 128
         shape = fast_shape(tuple(max(side, 4 * r) if r else 1 for r in extent))
@@ -212,7 +216,7 @@ def _solution(model: Model, x: Array, signal: Array, image: Array, report: Repor
     # If a σ is uncertain by the share δ, its variance is so by 2 δ σ².
     uncertain = (2 * (model.settings.width_doubt or 0)) ** 0.5 * model.widths
     grid.filtered(x, grid.gaussian(model.spot_size) * grid.gaussian(uncertain), x)
-    x = model.colour.softened(x, FILTER_SHARE)
+    x = model.noise_spectrum.softened(x, FILTER_SHARE)
     smooth = grid.filtered(x, signal)
     report += Report(
         k=grid.mean_response(signal) * image.size,
@@ -228,6 +232,6 @@ def _solution(model: Model, x: Array, signal: Array, image: Array, report: Repor
         residual=lambda: residual,
         noise=lambda: model.unit * (model.noise(blurred) * model.is_measured)[grid.seen],
         faults=model.faults,
-        colour=model.colour,
+        noise_spectrum=model.noise_spectrum,
         pixel_share=model.pixel_share,
     )

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from napari_epp.camera import Camera, Colour, Fault, spread, unseen_regions
+from napari_epp.camera import Camera, Fault, NoiseSpectrum, spread, unseen_regions
 from napari_epp.common import Array
 from napari_epp.methods.base import Observed
 from napari_epp.methods.settings import Settings
 from napari_epp.methods.solver import Grid, margin
-from napari_epp.numerics import f32, filled, local_mean, remove_hot
+from napari_epp.numerics import f32, inpaint, local_mean, remove_hot_pixels
 from napari_epp.psf import core_sigmas
 
 # What a pixel's value says of its light.
@@ -28,8 +28,8 @@ def camera_of(settings: Settings) -> Camera:
     )
 
 
-def colour_of(settings: Settings) -> Colour:
-    return Colour(*settings.noise_colour or ())
+def noise_spectrum_of(settings: Settings) -> NoiseSpectrum:
+    return NoiseSpectrum(*settings.noise_colour or ())
 
 
 def noise_unit(settings: Settings) -> float:
@@ -51,13 +51,13 @@ def faults_and_signal(image: Array, kernel: Array, settings: Settings) -> tuple[
     signal = np.subtract(image, settings["background"], dtype=exact) / unit
     signal = signal.astype(f32, order="C", copy=False)
     missing, unseen = ~np.isfinite(signal), unseen_regions(image)
-    signal = filled(signal, missing | unseen)
+    signal = inpaint(signal, missing | unseen)
     np.clip(signal, -LARGEST, LARGEST, out=signal)
     if settings.saturation is not None:
         faults[image >= np.float64(settings.saturation)] = Fault.SATURATED
     if settings.hot_pixels:
         camera = camera_of(settings).in_units_of(unit)
-        signal, hot = remove_hot(signal, spread(kernel), camera.gain, camera.read_noise)
+        signal, hot = remove_hot_pixels(signal, spread(kernel), camera.gain, camera.read_noise)
         faults[hot] = Fault.HOT
     faults[missing] = Fault.MISSING
     faults[unseen] = Fault.UNSEEN
@@ -65,13 +65,13 @@ def faults_and_signal(image: Array, kernel: Array, settings: Settings) -> tuple[
 
 
 class Model:
-    """b = A x + haze + noise, where b and x are signal above the background, in units of the noise.
+    """b = A x + out_of_focus + noise, with b and x above the background, in units of the noise.
 
     `blur` is the spectrum of A. It includes a Gaussian of `spot_size` pixels, the smallest object
     that x can stand for. `status` is MEASURED, AT_LEAST where the camera was saturated, and UNKNOWN
-    at faults and in the margin, where b holds a guess. Any filter that has coloured the noise is
-    undone in b. `haze` is light that is known; A is then only the PSF's core, whose `share` of the
-    signal is under 1. In a merged image, each pixel has the camera's variance over its `exposures`.
+    at faults and in the margin, where b holds a guess. Correlated noise is whitened in b. If the
+    coarse grid has given `out_of_focus`, A is only the PSF's core, whose `share` of the light is
+    under 1. In a temporal average, a pixel has the camera's variance over its `frame_counts`.
 
     `concentration` is the PSF's power over that of a Gaussian of its width: about 1 for a confocal,
     and 0.002 in a widefield stack. `local_variance` and `local_scene` are means over
@@ -86,21 +86,27 @@ class Model:
         spot_size: float,
         neighbourhood: float,
     ) -> None:
-        image, haze, exposures = observed.image, observed.haze, observed.exposures
-        kernel = kernel if haze is None else haze.levels.core(kernel)
+        image, out_of_focus, frame_counts = (
+            observed.image,
+            observed.out_of_focus,
+            observed.frame_counts,
+        )
+        kernel = kernel if out_of_focus is None else out_of_focus.two_grid.core(kernel)
         self.settings, self.unit, self.widths = settings, noise_unit(settings), psf_widths(kernel)
         self.grid = grid = Grid(image.shape, margin(kernel))
         self.camera = camera_of(settings).in_units_of(self.unit)
-        self.colour = colour_of(settings)
+        self.noise_spectrum = noise_spectrum_of(settings)
 
         self.spot_size = spot_size * (self.widths > 0)
-        self.blur = grid.transfer(self.colour.within_band(kernel)) * grid.gaussian(self.spot_size)
+        self.blur = grid.transfer(self.noise_spectrum.within_band(kernel)) * grid.gaussian(
+            self.spot_size
+        )
         self.power, self.share = self.blur.power(), f32(kernel.sum())
         self.mean_power = grid.mean_response(self.power)
         # The variance that a pixel of b shows, over the camera's. A scan's excess is in the band.
         in_band = settings.scan_noise or 1
         excess = (in_band - 1) * min((2 * self.mean_power) ** 0.5, 1)
-        self.pixel_share = (self.colour.noise_kept + excess) / in_band
+        self.pixel_share = (self.noise_spectrum.noise_kept + excess) / in_band
         # A Gaussian's mean power is one over this volume.
         volume = np.prod(2 * np.pi**0.5 * np.hypot(self.widths[self.widths > 0], PIXEL_SIGMA))
         self.concentration = float(np.clip(self.mean_power * volume, 1e-9, 1))
@@ -108,9 +114,11 @@ class Model:
         self.detection_limit = float(volume * self.concentration) ** -0.5
 
         self.faults, signal = faults_and_signal(image, kernel, settings)
-        self.b = grid.extend(self.colour.undone(signal))
-        self.haze = None if haze is None else grid.extend(haze.light() / f32(self.unit))
-        self.exposures = None if exposures is None else grid.extend(exposures)
+        self.b = grid.extend(self.noise_spectrum.whiten(signal))
+        self.out_of_focus = (
+            None if out_of_focus is None else grid.extend(out_of_focus.light() / f32(self.unit))
+        )
+        self.frame_counts = None if frame_counts is None else grid.extend(frame_counts)
         self.status = np.full(grid.shape, UNKNOWN, np.int8)
         self.status[grid.seen] = self.faults == Fault.NONE
         self.status[grid.seen][self.faults == Fault.SATURATED] = AT_LEAST
@@ -118,8 +126,8 @@ class Model:
         self.scales = np.hypot(self.widths, LEAST_SCALE)
         signal = np.maximum(grid.filtered(self.b, grid.gaussian(neighbourhood * self.scales)), 0)
         self.local_variance = self.variance(signal) + (f32(settings["model_error"]) * signal) ** 2
-        if self.haze is not None:  # the haze may have been overstated
-            signal = np.maximum((signal - self.haze) / self.share, signal / 10)
+        if self.out_of_focus is not None:  # the haze may have been overstated
+            signal = np.maximum((signal - self.out_of_focus) / self.share, signal / 10)
         self.local_scene = signal
         self.lower = np.minimum(local_mean(self.b) + f32(self.camera.read_noise), 0)
         self.lower *= f32(BOUND_GIVE)
@@ -133,8 +141,8 @@ class Model:
     def variance(self, signal: Array) -> Array:
         """Return each pixel's variance, for a signal on the grid or on a corner of it."""
         variance = self.camera.variance(signal)
-        if self.exposures is not None:
-            variance /= self.exposures[tuple(map(slice, signal.shape))]
+        if self.frame_counts is not None:
+            variance /= self.frame_counts[tuple(map(slice, signal.shape))]
         return variance
 
     def noise(self, signal: Array) -> Array:
@@ -142,18 +150,18 @@ class Model:
         return np.sqrt(variance, out=variance)
 
     def blurred(self, x: Array) -> Array:
-        """Return A x + haze."""
-        return self.with_haze(self.grid.filtered(x, self.blur))
+        """Return A x + out_of_focus."""
+        return self.with_out_of_focus(self.grid.filtered(x, self.blur))
 
-    def with_haze(self, signal: Array) -> Array:
+    def with_out_of_focus(self, signal: Array) -> Array:
         """Add the haze in place, on the grid or its first planes."""
-        if self.haze is not None:
-            signal += self.haze[: len(signal)]
+        if self.out_of_focus is not None:
+            signal += self.out_of_focus[: len(signal)]
         return signal
 
-    def without_haze(self) -> Array:
+    def without_out_of_focus(self) -> Array:
         """Return the part of b that A x has to explain."""
-        return self.b if self.haze is None else self.b - self.haze
+        return self.b if self.out_of_focus is None else self.b - self.out_of_focus
 
     def residual(self, blurred: Array) -> Array:
         """Return b − A x in units of its noise, over the image alone; 0 where not measured."""

@@ -56,14 +56,14 @@ class EdgePrior:
     def reweigh(self, x: Array, blurred: Array, data_weights: Array, spare: Array) -> None:
         """Set the prior's weights and `data_weights` for the scene x, where `blurred` is A x."""
         model, camera = self._model, self._model.camera
-        precision, factors = model.with_haze(blurred.copy()), model.grid.empty()
+        precision, factors = model.with_out_of_focus(blurred.copy()), model.grid.empty()
         constants = (
             camera.read_noise**2, camera.gain, model.settings["model_error"] ** 2,
             self._tuning.peak_floor * model.detection_limit, self._peak_power,
         )  # fmt: skip
         over_pixels(
             _kernels.pixel_weights, precision, x, model.local_variance, model.local_scene,
-            model.status, model.exposures, tuple(map(f32, constants)), data_weights, factors,
+            model.status, model.frame_counts, tuple(map(f32, constants)), data_weights, factors,
         )  # fmt: skip
         for number, direction in enumerate(self.directions):
             over_rows(_kernels.energy, x, direction, self._energy_orders[number], spare)
@@ -106,7 +106,9 @@ class EdgePrior:
         total = model.power + f32(PSF_ERROR**2 * model.mean_power + 1e-30)
         # Frequencies with the same ratio, as a bfloat16, are summed first.
         ratios = (self.symbol / total).view(np.uint32) >> 16
-        sums = np.bincount(ratios.ravel(), (model.grid.twins() * model.power / total).ravel())
+        sums = np.bincount(
+            ratios.ravel(), (model.grid.multiplicity() * model.power / total).ravel()
+        )
         used = np.flatnonzero(sums)
         shares = sums[used] / (1 + np.outer(weights, BFLOAT16[used]))
         return shares.sum(axis=1) / np.prod(model.grid.shape) + 1e-30

@@ -55,7 +55,7 @@ class Admm(Solver):
         self._prior_rho, self._bound_rho = (unit * sweep).astype(f32), (unit * bound).astype(f32)
 
         self.x, self._blurred, self._spare = grid.empty(), grid.empty(), grid.empty()
-        self._weights, self._b = grid.empty(), model.without_haze()
+        self._weights, self._b = grid.empty(), model.without_out_of_focus()
         self._fixed = _psf_error_penalty(model, tuning)
         first_weight = self._prior_rho[0] / self._data_rho
         self._inverse = 1 / (model.power + first_weight * prior.symbol + self._fixed)
@@ -113,7 +113,7 @@ class ScaledGradient(Solver):
         self._floor = np.sqrt(model.local_variance)
         self._floor *= f32(tuning.step_floor * model.detection_limit)
         self.x = np.maximum(x, model.lower + self._floor / 10, out=x)
-        self._ahead, self._b = x.copy(), model.without_haze()
+        self._ahead, self._b = x.copy(), model.without_out_of_focus()
         self._blurred, self._gradient = grid.empty(), grid.empty()
         self._weights, self._prior_curvature = grid.empty(), grid.empty()
         self._data_curvature = grid.empty()
@@ -129,8 +129,8 @@ class ScaledGradient(Solver):
             prior.reweigh(self.x, self._blurred, self._weights, self._gradient)
             prior.bound_curvature(self._prior_curvature)
             self._bound_data_curvature()
-            if model.haze is not None and self.iterations:
-                self._correct_haze()
+            if model.out_of_focus is not None and self.iterations:
+                self._correct_out_of_focus()
         misfit = self._blurred[planes]
         over_pixels(_kernels.weighted_misfit, misfit, self._b[planes], self._weights[planes])
         grid.filtered(misfit, model.blur.adjoint, self._gradient)
@@ -142,16 +142,16 @@ class ScaledGradient(Solver):
         )  # fmt: skip
         self.iterations += 1
 
-    def _correct_haze(self) -> None:
-        """Take part of a broad misfit for an error in the haze, or it would all go into spots."""
+    def _correct_out_of_focus(self) -> None:
+        """Put part of a broad misfit down to the coarse grid, or it would all go into spots."""
         model, grid, tuning = self._model, self._model.grid, self._tuning
-        broad = grid.gaussian(tuning.haze_width * model.scales * (0, 1, 1))
-        self._b, measured = model.without_haze(), model.is_measured.astype(f32)
+        broad = grid.gaussian(tuning.misfit_width * model.scales * (0, 1, 1))
+        self._b, measured = model.without_out_of_focus(), model.is_measured.astype(f32)
         misfit = np.subtract(self._b, self._blurred, out=self._gradient)
         misfit *= measured
         grid.filtered(misfit, broad, misfit)
         misfit /= np.maximum(grid.filtered(measured, broad, measured), f32(LEAST_COVERAGE))
-        self._b -= f32(tuning.haze_share) * misfit
+        self._b -= f32(tuning.misfit_share) * misfit
 
     def _bound_data_curvature(self) -> None:
         """Set c. It holds while the weights do, as A x stays near b."""

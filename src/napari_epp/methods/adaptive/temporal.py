@@ -9,7 +9,7 @@ from napari_epp.camera import Camera, Fault
 from napari_epp.common import Array, Progress, Shape, Steps, within
 from napari_epp.methods.adaptive.model import camera_of, faults_and_signal, noise_unit, psf_widths
 from napari_epp.methods.settings import Settings
-from napari_epp.numerics import Lattice, f32, moved
+from napari_epp.numerics import Lattice, f32, shift_along
 
 NARROWEST = 1.0  # pixels, for the PSF's σ: neighbourhoods need enough of them
 # Lengths are in units of that σ.
@@ -66,7 +66,9 @@ class Motion:
     def warp(self, values: Array, flow: Array, lattice: Lattice) -> Array:
         """Move another frame's `values` on that lattice to where this frame shows them."""
         for axis, shift in zip(self.axes, flow, strict=True):
-            values = moved(values, lattice.mean(shift / lattice.steps[axis], self.nodes), axis)
+            values = shift_along(
+                values, lattice.mean(shift / lattice.steps[axis], self.nodes), axis
+            )
         return values
 
     def _denoised(self, flows: Array, tensor: Array) -> Array:
@@ -129,7 +131,7 @@ def merged(
 
     w_k falls where that neighbour differs from the frame by more than noise. A faint event can
     pass each such test, so the trust falls where the frame differs from their quieter mean. The
-    exposures are one over the sum of the squared shares.
+    frame_counts are one over the sum of the squared shares.
     The frames start at `corner` of the whole ones.
     """
     unit, widths = noise_unit(settings), np.maximum(psf_widths(kernel), NARROWEST)
@@ -169,12 +171,12 @@ def merged(
     trust = _trust(motion, signal, share * change, share**2 * (squares + weights**2))
     share *= trust
     change *= share
-    exposures = 1 / ((1 - share * weights) ** 2 + share**2 * squares)
+    frame_counts = 1 / ((1 - share * weights) ** 2 + share**2 * squares)
     change -= _added_flux(motion, change, camera.variance(signal + change) * share * weights)
     # Hot pixels are left for the solver to find, and a limit stays one unless it was only noise.
     is_kept = (faults == Fault.HOT) | (faults == Fault.SATURATED) & (-change < camera.noise(signal))
-    change[is_kept], exposures[is_kept] = 0, 1
-    return image + np.multiply(change, unit, dtype=np.result_type(image, f32)), exposures
+    change[is_kept], frame_counts[is_kept] = 0, 1
+    return image + np.multiply(change, unit, dtype=np.result_type(image, f32)), frame_counts
 
 
 def _agreements(motion: Motion, smoothed: list[Array]) -> Iterator[Array]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 @dataclass(frozen=True)
 class Schedule:
-    """The constants that differ between planes, volumes and the levels of a widefield stack."""
+    """The constants that differ between planes, volumes and the two grids of a widefield stack."""
 
     strength: float  # of the prior, over the weight that has the greatest evidence
     hessian_share: float  # with too little, a soft body comes out in terraces
@@ -30,8 +30,8 @@ class Tuning:
     step_floor: float = 0.6  # it lets a pixel at the bound grow again
     damping: float = 0.8  # the momentum at step n is 1 − damping / (n + 5)
     slab_weight: float = 0.6  # in units of the model's error
-    haze_share: float = 0.8  # of the detail's broad misfit, what is put down to the haze
-    haze_width: float = 7.0  # the σ of that misfit
+    misfit_share: float = 0.8  # of the detail's broad misfit, what is put down to the coarse grid
+    misfit_width: float = 7.0  # the σ of that misfit
     plane: Schedule = Schedule(
         strength=2.5, hessian_share=0.38, anisotropy=0.75, admm_steps=12, gradient_steps=22,
         data_rho=0.16, prior_rho=(0.009, 0.00055, 6), bound_rho=(0.65, 0.02),

@@ -1,4 +1,4 @@
-"""A widefield stack under its full PSF: the haze on a coarse grid, and the detail in tiles."""
+"""A widefield stack under its full PSF: the out-of-focus light on a coarse grid, and the detail in tiles."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from scipy import ndimage, signal
 from napari_epp import InputError, Recipe, Settings, deblur, psf
 from napari_epp.common import Progress, finish
 from napari_epp.images import Image
-from napari_epp.methods import Haze, Levels
+from napari_epp.methods import OutOfFocusLight, TwoGrid
 from napari_epp.methods.adaptive.method import Adaptive
 from napari_epp.plans import Overrides
 from napari_epp.plans.plan import FASTEST
@@ -26,7 +26,7 @@ WHOLE = tuple(slice(0, n) for n in SHAPE)
 
 
 def specimen():
-    """Bodies along both sides, and between them a row of spots in their haze."""
+    """Bodies along both sides, and between them a row of spots in their out-of-focus light."""
     smooth = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=SHAPE), (2, 7, 7))
     scene = 1500.0 * (smooth > 0.5 * smooth.std())
     scene[:3] = scene[-3:] = scene[..., 32:52] = 0
@@ -61,25 +61,27 @@ def test_a_tile_sees_as_far_as_the_specimen_travels_in_a_time_window():
     assert np.subtract(merged, alone).tolist() == [0, 3 * FASTEST, 3 * FASTEST]
 
 
-def test_the_core_and_the_coarse_haze_add_up_to_the_whole_blur(stack):
-    levels, scene = Levels.of(KERNEL), specimen()
-    far = signal.fftconvolve(levels.binned(scene), levels.coarse_haze(KERNEL), "same")
-    haze = Haze.cut(levels, far[None], WHOLE).light()
-    near = signal.fftconvolve(scene, levels.core(KERNEL), "same")
-    assert haze.sum() > near.sum()
-    assert rms(near + haze - signal.fftconvolve(scene, KERNEL, "same")) < 0.25 * noise(stack)
+def test_the_core_and_the_coarse_tails_add_up_to_the_whole_blur(stack):
+    two_grid, scene = TwoGrid.of(KERNEL), specimen()
+    far = signal.fftconvolve(two_grid.binned(scene), two_grid.coarse_tails(KERNEL), "same")
+    out_of_focus = OutOfFocusLight.cut(two_grid, far[None], WHOLE).light()
+    near = signal.fftconvolve(scene, two_grid.core(KERNEL), "same")
+    assert out_of_focus.sum() > near.sum()
+    assert rms(near + out_of_focus - signal.fftconvolve(scene, KERNEL, "same")) < 0.25 * noise(
+        stack
+    )
 
 
 def test_a_compact_psf_or_a_small_frame_has_one_level():
-    assert Levels.of(psf.gaussian((2, 1, 1))) is None
-    assert Levels.of(KERNEL).suit(SHAPE)
-    assert not Levels.of(KERNEL).suit((16, 20, 20))
+    assert TwoGrid.of(psf.gaussian((2, 1, 1))) is None
+    assert TwoGrid.of(KERNEL).suit(SHAPE)
+    assert not TwoGrid.of(KERNEL).suit((16, 20, 20))
 
 
 @pytest.mark.parametrize("dimming", [0, 1.2, 2.6])
 def test_a_pupil_that_the_fit_dims_keeps_two_levels(dimming):
     optics = psf.Microscope("widefield", na=1.4, emission=520, immersion=1.515, dimming=dimming)
-    assert Levels.of(optics.array((0.25, 0.1, 0.1))).suit((40, 384, 384))
+    assert TwoGrid.of(optics.array((0.25, 0.1, 0.1))).suit((40, 384, 384))
 
 
 def test_tiles_give_the_wholes_pixels_and_spots(stack, whole):
@@ -100,7 +102,7 @@ def test_so_do_a_region_and_its_preview(stack, whole):
 
 
 def test_two_levels_give_about_the_picture_of_one(stack, whole, monkeypatch):
-    monkeypatch.setattr(Adaptive, "levels", lambda *_: None)
+    monkeypatch.setattr(Adaptive, "two_grid", lambda *_: None)
     one = deblur(stack, whole.recipe).restored
     assert 0 < rms(whole.restored - one) < 0.25 * rms(one - stack)
 
@@ -127,7 +129,7 @@ def test_a_resumed_run_gives_its_remaining_tiles_the_same_haze(stack, whole):
 def test_a_camera_frames_coarse_level_is_tiled_within_the_budget(whole):
     plan = plan_for(Image(np.broadcast_to(np.uint16(0), (16, 4096, 4096)), "ZYX"), whole.recipe)
     coarse = tiles.cut(plan, 500_000_000).coarse[0]
-    needed = plan.channels[0].method.memory(plan.levels(0).coarse(KERNEL), whole.settings)
+    needed = plan.channels[0].method.memory(plan.two_grid(0).coarse(KERNEL), whole.settings)
     outer = (
         coarse.core[0],
         *(c + 2 * h for c, h in zip(coarse.core[1:], coarse.halo[1:], strict=True)),
@@ -171,7 +173,7 @@ def test_a_psf_that_varies_with_depth_and_the_uncertainty_go_through_both_levels
     image = Image(stack[:, :90], "ZYX", (0.3, 0.13, 0.13))
     settings = Settings(fit_psf=False, iterations=8)
     plan = plan_for(image, Recipe(psf=optics, settings=settings))
-    assert plan.levels(0)
+    assert plan.two_grid(0)
     assert len(plan.channels[0].blur.kernels) > 1
     result = finish(run(plan, memory=2**30, outputs=("restored", "uncertainty")))
     assert result.restored.std() > 2 * image.data.std()

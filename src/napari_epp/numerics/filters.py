@@ -17,7 +17,7 @@ LEAST_SPREAD = 0.03
 LEAST_SIGMA = 0.5  # in steps of the lattice that is read; less would not bridge its nodes
 
 
-def filled(volume: Array, gaps: Array) -> Array:
+def inpaint(volume: Array, gaps: Array) -> Array:
     """Inpaint `gaps` with the nearest known value."""
     if not gaps.any():
         return volume
@@ -43,12 +43,16 @@ def standardised(crops: list[Array], spread: float) -> tuple[list[Array], float,
     origin, unit = float(np.median(crops[0].ravel()[::7])), float(np.ptp(crops)) or 1.0
     crops = [((crop - origin) / unit).astype(np.float32) for crop in crops]
     rough_noise = float(np.mean([np.abs(high_pass(crop)).mean() for crop in crops]))
-    crops = [remove_hot(crop, max(spread, LEAST_SPREAD), 0, rough_noise)[0] for crop in crops]
+    crops = [
+        remove_hot_pixels(crop, max(spread, LEAST_SPREAD), 0, rough_noise)[0] for crop in crops
+    ]
     deviation = float(np.std(crops, dtype=float)) or 1.0
     return [crop / deviation for crop in crops], origin, unit * deviation
 
 
-def remove_hot(volume: Array, spread: float, gain: float, read_noise: float) -> tuple[Array, Array]:
+def remove_hot_pixels(
+    volume: Array, spread: float, gain: float, read_noise: float
+) -> tuple[Array, Array]:
     """Replace spikes and pits too narrow to have come through the PSF; also return where they were.
 
     `volume` is float32 and zero at the background.
@@ -232,7 +236,7 @@ def _noise_gain(line: _Line, sigma: float) -> Array:
     return np.sqrt(np.add.reduceat(matrix.data**2, matrix.indptr[:-1]))
 
 
-def moved(volume: Array, shift: Array, axis: int) -> Array:
+def shift_along(volume: Array, shift: Array, axis: int) -> Array:
     """Sample the float32 volume at x + shift along one axis, with NaN beyond its ends.
 
     Ordinary interpolation smooths the noise. This is an all-pass filter, cut off after four taps,

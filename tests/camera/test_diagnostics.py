@@ -11,7 +11,7 @@ from scipy import fft, ndimage, signal
 
 from napari_epp import Settings, deblur, deblur_file, load_recipe, psf, save_recipe
 from napari_epp.analysis import richardson_lucy
-from napari_epp.camera import Colour
+from napari_epp.camera import NoiseSpectrum
 from napari_epp.common import finish
 from napari_epp.notices import Kind
 from napari_epp.samples import phantom
@@ -67,7 +67,7 @@ def test_allowing_for_it_puts_no_stripes_beside_a_bright_line():
     scene[:, 96] = 1e5
     image = np.random.default_rng(0).poisson(ndimage.gaussian_filter(scene, 1) + 5)
     image = ndimage.convolve1d(image.astype(float), [0.12, 0.76, 0.12])
-    colour = Colour(x2=0.2, floor=0.005)
+    colour = NoiseSpectrum(x2=0.2, floor=0.005)
     row = deblur(image, psf.gaussian(1), noise_colour=astuple(colour)).restored.mean(axis=0)
     assert np.abs(np.diff(row[80:92])).max() < row.max() / 1000  # too faint for any display
 
@@ -75,7 +75,7 @@ def test_allowing_for_it_puts_no_stripes_beside_a_bright_line():
 def test_the_noises_spectrum_is_that_of_its_filter(cell):
     image = ndimage.convolve(cell.image, TRIANGLE)
     colour, omega = (
-        Colour(*deblur(image, AIRY, **BRIEF).settings.noise_colour),
+        NoiseSpectrum(*deblur(image, AIRY, **BRIEF).settings.noise_colour),
         np.array([1.0, 1.5, 2.0]),
     )
     assert colour.power(0 * omega, omega) == pytest.approx(np.cos(omega / 2) ** 4, rel=0.25)
