@@ -184,7 +184,7 @@ def test_it_runs_without_napari_or_qt():
 
 def write_described(name="two.ome.tif"):
     dye = Channel("GFP", kind="confocal", na=1.2, immersion=1.33, emission=520, pinhole=2)
-    channels = (dye.told("the header", excitation=488), Channel("light", kind="transmitted"))
+    channels = (dye.with_optics("the header", excitation=488), Channel("light", kind="transmitted"))
     image = Image(np.stack([IMAGE, IMAGE]), "CYX", (0.2, 0.2), channels=channels)
     finish(save_image(Path(name), image))
 

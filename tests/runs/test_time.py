@@ -42,8 +42,8 @@ def filmed(scenes, kernel=BLUR, seed=0):
 
 
 def merged(film, own=3):
-    image, exposures = finish(ADAPTIVE.merge(film[:, None], own, (0, 0, 0), KERNEL, CAMERA))
-    return image[0], exposures[0]
+    image, counts = finish(ADAPTIVE.merge(film[:, None], own, (0, 0, 0), KERNEL, CAMERA))
+    return image[0], counts[0]
 
 
 def in_noise(image, scene):
@@ -79,9 +79,9 @@ def test_moving_shifts_a_wave_and_keeps_the_noise(axis, shift):
 
 @pytest.mark.parametrize("scenes", [STILL, FLOW], ids=["still", "flowing"])
 def test_the_exposures_state_the_noise_that_is_left(scenes):
-    image, exposures = merged(filmed(scenes))
-    assert 6 < exposures.mean() <= exposures.max() <= 7.001
-    assert rms(in_noise(image, scenes[3]) * np.sqrt(exposures)) == pytest.approx(1, abs=0.1)
+    image, counts = merged(filmed(scenes))
+    assert 6 < counts.mean() <= counts.max() <= 7.001
+    assert rms(in_noise(image, scenes[3]) * np.sqrt(counts)) == pytest.approx(1, abs=0.1)
 
 
 def test_a_flow_comes_out_with_less_noise(alone, together):
@@ -96,9 +96,9 @@ def test_a_flow_comes_out_with_less_noise(alone, together):
 def test_a_volume_is_followed_along_z():
     scene, kernel = ndimage.gaussian_filter(blocks((24, 32, 32)), 1) / 4, gaussian((1.2,) * 3)
     film = filmed(np.array([scene[t : t + 20] for t in range(5)]), kernel)
-    image, exposures = finish(ADAPTIVE.merge(film, 2, (0, 0, 0), np.asarray(kernel), CAMERA))
+    image, counts = finish(ADAPTIVE.merge(film, 2, (0, 0, 0), np.asarray(kernel), CAMERA))
     light, inner = imaged(scene[None, 2:22], kernel)[0] + OFFSET, np.s_[4:-4]
-    assert exposures[inner].mean() > 4.5
+    assert counts[inner].mean() > 4.5
     assert rms((image - light)[inner]) < 0.6 * rms((film[2] - light)[inner])
 
 
@@ -151,21 +151,21 @@ def test_faults_stay_in_their_own_frame():
     film[3, 5, 5], film[2, 20:40, 20:40] = np.nan, np.nan
     film[3, 60, 60], film[4, 50, 10] = 190, 190  # hot
     film[:, 8:12, 70:74] = CAMERA.saturation
-    image, exposures = merged(film)
+    image, counts = merged(film)
     assert_array_equal(np.isnan(image), np.isnan(film[3]))
-    assert (image[60, 60], exposures[60, 60]) == (190, 1)
+    assert (image[60, 60], counts[60, 60]) == (190, 1)
     assert (image[8:12, 70:74] == CAMERA.saturation).all()
     assert abs(in_noise(image, SCENE)[50, 10]) < 2
-    assert 5.5 < np.median(exposures[24:36, 24:36]) <= 6.001
+    assert 5.5 < np.median(counts[24:36, 24:36]) <= 6.001
 
 
-def test_each_pixel_is_weighed_by_its_exposures(together):
+def test_each_pixel_is_weighed_by_its_frame_count(together):
     """One half is a mean of 16 frames. Each must come out as it would under its own camera."""
     noisy = replace(together.settings, iterations=60)
     quiet = replace(noisy, gain=noisy.gain / 16, read_noise=noisy.read_noise / 4)
-    film, exposures = filmed(np.array([SCENE] * 16)), np.ones((1, *SCENE.shape), "f4")
-    image, exposures[..., 44:] = np.c_[film[0, :, :44], film.mean(0)[:, 44:]][None], 16
-    told = finish(ADAPTIVE.solve(Observed(image, exposures=exposures), KERNEL, noisy))
+    film, counts = filmed(np.array([SCENE] * 16)), np.ones((1, *SCENE.shape), "f4")
+    image, counts[..., 44:] = np.c_[film[0, :, :44], film.mean(0)[:, 44:]][None], 16
+    told = finish(ADAPTIVE.solve(Observed(image, frame_counts=counts), KERNEL, noisy))
     plain = [finish(ADAPTIVE.solve(Observed(image), KERNEL, own)) for own in (noisy, quiet)]
     for own, half in zip(plain, (np.s_[..., 8:30], np.s_[..., 58:-8]), strict=True):
         apart = rms((plain[0].restored - plain[1].restored)[half])

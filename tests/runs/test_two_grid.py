@@ -1,4 +1,4 @@
-"""A widefield stack under its full PSF: the out-of-focus light on a coarse grid, and the detail in tiles."""
+"""A widefield stack: out-of-focus light on a coarse grid, and the detail in tiles."""
 
 import numpy as np
 import pytest

@@ -74,7 +74,7 @@ def test_selected_layers_run_in_one_go_each_with_its_own_optics(viewer, dock, pr
     for name, (kind, nm) in own.items():
         noted = {
             "axes": "YX",
-            "channels": (Channel().told("a file", kind=kind, emission=nm, **lens),),
+            "channels": (Channel().with_optics("a file", kind=kind, emission=nm, **lens),),
         }
         viewer.add_image(IMAGE, name=name, metadata={"napari-epp": noted}, **CALIBRATED)
     viewer.layers.select_all()

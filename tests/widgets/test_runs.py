@@ -242,8 +242,8 @@ def test_an_xz_scan_faces_the_screen_and_sliders_have_names(
 
 
 def test_tags_are_whole_words_and_an_assumed_pinhole_is_a_guess(window, viewer, dock, qtbot):
-    channel = Channel().told("a file", kind="confocal", na=1.2, emission=520)
-    channel = channel.told(Assumption("is usual"), pinhole=1.1)
+    channel = Channel().with_optics("a file", kind="confocal", na=1.2, emission=520)
+    channel = channel.with_optics(Assumption("is usual"), pinhole=1.1)
     noted = {"axes": "YX", "channels": (channel,)}
     viewer.add_image(IMAGE, metadata={METADATA_KEY: noted}, scale=(0.1, 0.1))
     widget = dock("Deblur")

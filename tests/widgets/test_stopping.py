@@ -80,7 +80,7 @@ def test_a_closed_dock_leaves_the_viewer_and_the_others_working(window, viewer, 
 def test_opening_a_widget_starts_the_compiling_only_if_that_is_needed(dock, monkeypatch):
     started = []
     monkeypatch.setattr("napari_epp.widgets.dock.compile_ahead", warm_up.compile_ahead)
-    monkeypatch.setattr(warm_up.rehearsal, "start", started.append)
+    monkeypatch.setattr(warm_up.jit_warm_up, "start", started.append)
     for name, is_needed in (("PSF", False), ("Deblur", True)):
         monkeypatch.setattr(warm_up, "is_first_run", lambda is_needed=is_needed: is_needed)
         dock(name)

@@ -11,7 +11,7 @@ _THUMBNAIL = re.compile(r"_([A-P]\d\d|[sw]\d.*)_[Tt]humb")
 
 
 def images_in(folder: Path) -> list[Path]:
-    """Return the visible entries that are named as images, or are folders that hold entry."""
+    """Return the visible entries that are named as images, or are folders that hold one."""
     entries = (path for path in folder.iterdir() if not path.name.startswith("."))
     return sorted(
         (p for p in entries if p.suffix.lower() in SUFFIXES or is_one_image(p)), key=natural_order

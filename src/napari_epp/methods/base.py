@@ -34,9 +34,7 @@ class Solution:
     residual: Callable[[], Array]  # data minus re-blurred result, over the noise; 0 if left out
     noise: Callable[[], Array]  # its standard deviation at each pixel
     faults: Array | None = None  # each pixel's `Fault`
-    noise_spectrum: NoiseSpectrum = (
-        NoiseSpectrum()
-    )  # `residual` and `noise` are those of the image with this undone
+    noise_spectrum: NoiseSpectrum = NoiseSpectrum()  # `residual` and `noise` are whitened by it
     pixel_share: float = 1.0  # of `noise`², the variance that a single pixel shows
 
 

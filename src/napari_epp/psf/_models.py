@@ -19,7 +19,7 @@ from napari_epp.psf._optics import KINDS
 
 @dataclass(frozen=True)
 class Gaussian:
-    """σ in pixels: entry for y and x, or (y, x), or (z, y, x)."""
+    """σ in pixels: one for y and x, or (y, x), or (z, y, x)."""
 
     sigma: Annotated[tuple[float, ...], Number(count=(1, 3))] = (2.0,)
     model: Literal["gaussian"] = "gaussian"
@@ -105,7 +105,7 @@ class Measured(_Pixels):
             psf = measured(self.pixels, spacing=self.spacing, target_spacing=target.spacing)
             if (count := bead_count(self.pixels)) <= 1:
                 return psf
-            finding = f"The PSF image holds {count} beads, and a PSF is the image of entry."
+            finding = f"The PSF image holds {count} beads, and a PSF is the image of one."
             remedy = "Average them: with Distil the beads in the PSF widget, or with --beads."
             return Psf(psf.array, (*psf.notices, Notice(finding, Kind.PSF, "check", remedy)))
         psf = resampled(normalised(self.pixels), self.spacing, target.spacing)
@@ -119,9 +119,8 @@ class NoBlur:
     model: Literal["none"] = "none"
 
     def build(self, target: Target) -> Psf:
-        return Psf(
-            np.ones((1,) * min(target.ndim, 2))
-        )  # with entry axis, each row would be a block
+        # With one axis, each row would be a block.
+        return Psf(np.ones((1,) * min(target.ndim, 2)))
 
 
 PsfModel: TypeAlias = NoBlur | Gaussian | Disk | Motion | Microscope | Exact | Measured
