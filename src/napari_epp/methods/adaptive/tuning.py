@@ -28,7 +28,7 @@ class Tuning:
     neighbourhood: float = 2.5  # the σ of the local mean
     peak_floor: float = 0.75
     step_floor: float = 0.6  # it lets a pixel at the bound grow again
-    damping: float = 0.8  # the momentum at step n is 1 − damping / (n + 5)
+    damping: float = 0.5  # the momentum at step n is 1 − damping / (n + 5)
     slab_weight: float = 0.6  # in units of the model's error
     misfit_share: float = 0.8  # of the detail's broad misfit, what is put down to the coarse grid
     misfit_width: float = 7.0  # the σ of that misfit
