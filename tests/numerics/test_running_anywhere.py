@@ -3,6 +3,7 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pytest
 from numba.core import event
@@ -126,3 +127,39 @@ def test_both_methods_run_without_the_compiler(
     with np.load(tmp_path / "plain.npz") as plain, np.load(tmp_path / "compiled.npz") as compiled:
         for name in plain:
             assert rms(plain[name] - compiled[name]) < 0.1 * READ_NOISE
+
+
+def doubled(x):
+    return 2 * x
+
+
+@pytest.mark.skipif(jit.IS_JIT_DISABLED, reason="nothing is compiled")
+def test_a_loop_is_compiled_although_its_cache_is_damaged_or_full(tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    assert jit.native(doubled)(2) == 4
+    (index,) = tmp_path.rglob("*.nbi")
+    index.write_bytes(b"cut short")
+    assert jit.native(doubled)(2) == 4
+    assert (mended := jit.native(doubled))(2) == 4
+    assert mended.stats.cache_hits
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile.save", full)
+    assert jit.native(doubled)(1.5) == 3
+
+
+def test_a_large_array_gets_all_of_many_cores_and_a_small_one_few(monkeypatch):
+    monkeypatch.setattr(jit, "CORES", 64)
+    assert [jit.workers(side**2) for side in (256, 400, 4096)] == [1, 2, 64]
+    visits = np.zeros(4096, int)
+
+    def visit(first, end, volume):
+        visits[first:end] += 1
+        bands.append(first)
+
+    for scatters in (False, True):
+        bands = []
+        jit.over_rows(visit, np.broadcast_to(0, (1, 4096, 4096)), scatters=scatters)
+        assert len(bands) == 64 * (1 + scatters)
+    assert (visits == 2).all()

@@ -23,7 +23,8 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import event
+from dask.system import CPU_COUNT
+from numba.core import caching, event
 from numba.extending import overload, register_jitable
 
 from napari_epp.common import Steps, T, each_within
@@ -34,11 +35,10 @@ u64 = np.uint64
 
 IS_JIT_DISABLED = bool(numba.config.DISABLE_JIT)
 _OPTIONS = {"fastmath": True, "error_model": "numpy"}
-CORES = min(
-    len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8
-)
+CORES = CPU_COUNT  # which heeds a container's or a cluster job's limit
 SMALLEST_THREADED = 150_000  # pixels; below this, handing work over costs more than it saves
 BANDS = 16
+PIXELS_IN_BANDS = 2**21  # for each further BANDS, so that large arrays have work for many cores
 
 _pool = ThreadPoolExecutor(CORES, thread_name_prefix="napari-epp")
 _local = threading.local()
@@ -59,13 +59,28 @@ def called(part: Callable[..., Any]) -> Any:
     return register_jitable(**_OPTIONS)(part)
 
 
+class _OptionalCache(caching.FunctionCache):
+    """numba's cache, except that a damaged file or a full disk only costs a compilation."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling a damaged file may raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled_loop: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, compiled_loop)
+
+
 def native(loop: Callable[..., Any]) -> Any:
-    """Compile `loop` at its first call, and keep the result on disk if anywhere is writable."""
-    options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
-    try:
-        return numba.njit(cache=True, **options)(loop)
-    except RuntimeError:  # a read-only install, and no home to write in
-        return numba.njit(**options)(loop)
+    """Compile `loop` at its first call, and keep the result on disk if that is possible."""
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(loop)
+    with suppress(RuntimeError, OSError):  # a read-only install, and no home to write in
+        dispatcher._cache = _OptionalCache(loop)
+    return dispatcher
 
 
 def compiled(loop: Callable[..., Any]) -> Any:
@@ -200,7 +215,7 @@ def allowed_threads() -> int:
 
 def workers(size: int) -> int:
     """Return how many threads should work on an array of `size` elements."""
-    return 1 if size < SMALLEST_THREADED else allowed_threads()
+    return min(max(2 * size // SMALLEST_THREADED, 1), allowed_threads())
 
 
 @contextmanager
@@ -265,7 +280,9 @@ def over_rows(
     if volume.size < SMALLEST_THREADED or rows < 2 * BANDS:
         loop(0, rows, volume, *arguments)
         return
-    count, rounds = (BANDS, 2) if scatters else (cores, 1)
+    bands = BANDS * min(-(-volume.size // PIXELS_IN_BANDS), rows // (2 * BANDS))
+    count, rounds = (bands, 2) if scatters else (cores, 1)
+    cores = min(cores, count // rounds)
 
     def run(first_band: int) -> None:
         for band in range(first_band, count, rounds * cores):
