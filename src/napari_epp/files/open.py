@@ -1,6 +1,7 @@
 """Open any supported image. Large ones are read on demand."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,26 +12,14 @@ from typing import TypeAlias
 import numpy as np
 
 from napari_epp.errors import InputError
+from napari_epp.files import sequences
 from napari_epp.files.folders import planes_in
-from napari_epp.files.formats import FORMAT_NAMES, SUFFIXES, format_of, is_one_image
-from napari_epp.files.formats.base import Series
+from napari_epp.files.formats import FORMAT_NAMES, SUFFIXES, format_of, is_one_image, metadata
+from napari_epp.files.formats.base import Series, with_notice
 from napari_epp.files.formats.damage import explained, metadata_notices
-from napari_epp.files.formats.metadata import (
-    decoded_name,
-    restorer_named_in,
-    with_distinct_names,
-    with_inferred_kind,
-    without_folders,
-)
 from napari_epp.files.formats.micro_manager import INDEX
 from napari_epp.files.formats.ome_zarr import DESCRIPTIONS
 from napari_epp.files.provenance import with_record
-from napari_epp.files.sequences import (
-    common_name,
-    natural_order,
-    read_sequence,
-    without_macos_files,
-)
 from napari_epp.images import GUESSED, Excerpt, Image, active_client, load, one_channel
 from napari_epp.notices import Kind, Notice
 
@@ -57,34 +46,28 @@ class Contents:
     def number(self, wanted: int | None) -> int:
         """Return the number of the series to read: by default the first in the file itself."""
         if wanted is None:
-            return next(
-                (number for number, series in enumerate(self.series) if series.is_primary), 0
-            )
-        if not 0 <= wanted < len(self.series):
-            raise InputError(
-                f"There is no series {wanted}; choose one from 0 to {len(self.series) - 1}."
-            )
+            return next((n for n, series in enumerate(self.series) if series.is_primary), 0)
+        if not 0 <= wanted <= (last := len(self.series) - 1):
+            raise InputError(f"There is no series {wanted}; choose one from 0 to {last}.")
         return wanted
 
     def read(self, wanted: int | None) -> Image:
         """Return that series, with its pixels left in the file."""
-        number = self.number(wanted)
+        series = self.series[number := self.number(wanted)]
         with explained(self.path) as messages:
-            image = with_record(self.series[number].read(), self.path)
-        if not image.restored_by and (
-            program := restorer_named_in(self.series[number].name, self.name)
-        ):
+            image = with_record(series.read(), self.path)
+        program = metadata.restorer_named_in(series.name, self.name)
+        if program and not image.restored_by:
             origins = {**image.origins, "restored_by": "its name"}
             image = replace(image, restored_by=program, origins=origins)
-        notices = image.notices + metadata_notices(messages)
-        if wanted is None and sum(series.is_primary for series in self.series) > 1:
-            finding = (
-                f"The file holds {len(self.series)} series, and only series {number} was read."
-            )
-            notices += (Notice(finding, Kind.FILE, remedy="Set series to choose another, or all."),)
-        image = replace(image, series_name=image.series_name or self.series[number].name)
-        channels = with_distinct_names(tuple(map(with_inferred_kind, image.channels)))
-        return replace(image, name=decoded_name(self.name), channels=channels, notices=notices)
+        image = replace(image, notices=image.notices + metadata_notices(messages))
+        if wanted is None and sum(entry.is_primary for entry in self.series) > 1:
+            count = len(self.series)
+            finding = f"The file holds {count} series, and only series {number} was read."
+            image = with_notice(image, finding, "good", "Set series to choose another, or all.")
+        channels = metadata.with_distinct_names([*map(metadata.with_inferred_kind, image.channels)])
+        name, series_name = metadata.decoded_name(self.name), image.series_name or series.name
+        return replace(image, name=name, series_name=series_name, channels=channels)
 
 
 def open_image(source: Source, series: int | None = None, *, lazy: bool = False) -> Image:
@@ -137,7 +120,7 @@ def list_series(path: str | PathLike[str]) -> list[str]:
 
 def contents_of(source: Source, axes: str | None = None) -> Contents:
     """List the series of a source. The user's `axes` order a sequence that nothing else does."""
-    paths = [source] if isinstance(source, Path) else without_macos_files(source)
+    paths = [source] if isinstance(source, Path) else sequences.without_macos_files(source)
     for path in paths:
         if not path.exists():
             raise InputError(f"{path} does not exist; check the path.")
@@ -152,7 +135,7 @@ def contents_of(source: Source, axes: str | None = None) -> Contents:
     with explained(path):
         if not (series := file_format.series(path)):
             raise ValueError("it holds no image")
-    series = [replace(entry, name=without_folders(entry.name)) for entry in series]
+    series = [replace(entry, name=metadata.without_folders(entry.name)) for entry in series]
     name = path.parent.name if path.name == INDEX else stem(path)
     return Contents(path, name, file_format.name, series, file_format.rows)
 
@@ -160,23 +143,20 @@ def contents_of(source: Source, axes: str | None = None) -> Contents:
 def stem(path: Path) -> str:
     """Return the file's name without its format's suffix."""
     name = path.stem if path.suffix.lower() in SUFFIXES else path.name
-    for ending in (".ome", ".companion"):
-        name = name[: -len(ending)] if name.lower().endswith(ending) else name
-    return name
+    return re.sub(r"(?i)(\.companion)?(\.ome)?$", "", name)
 
 
 def _sequence_contents(paths: list[Path], axes: str | None, name: str = "") -> Contents:
     """Return the contents of several files that make one image."""
     if not paths:
         raise InputError(f"There are no images in {name or 'the list'}; give {FORMAT_NAMES}.")
-    paths = sorted((path.absolute() for path in paths), key=natural_order)
+    paths = sorted((path.absolute() for path in paths), key=sequences.natural_order)
     first = contents_of(paths[0])
     if set(paths) <= first.files:  # an OME set says for itself how its files fit together
         return replace(first, name=name or first.name)
-    series = Series("", partial(read_sequence, paths, _read_first_series, axes), tuple(paths))
-    return Contents(
-        paths[0], name or common_name(paths), f"{first.format} files", [series], first.rows
-    )
+    read = partial(sequences.read_sequence, paths, _read_first_series, axes)
+    name, series = name or sequences.common_name(paths), [Series("", read, tuple(paths))]
+    return Contents(paths[0], name, f"{first.format} files", series, first.rows)
 
 
 def _read_first_series(path: Path) -> Image:
@@ -201,7 +181,6 @@ def open_psfs(path: Path) -> list[Image]:
     image = replace(image, data=pixels, axes=axes, spacing=spacing, levels=(), notices=notices)
     if "C" not in axes:
         return [image]
-    notice = Notice(
-        f"{path.name} has {image.size('C')} channels, which gave one PSF each.", Kind.PSF
-    )
-    return [one_channel(replace(image, notices=(notice,)), c) for c in range(image.size("C"))]
+    finding = f"{path.name} has {image.size('C')} channels, which gave one PSF each."
+    image = replace(image, notices=(Notice(finding, Kind.PSF),))
+    return [one_channel(image, c) for c in range(image.size("C"))]

@@ -54,11 +54,8 @@ def pair_up(inputs: Sequence[Path], folder: Path, suffix: str) -> Batch:
     named = [path for path in without_macos_files(inputs) if path not in folders]
     found = dict.fromkeys(path for parent in folders for path in images_in(parent))
     others = (path for parent in folders for path in sorted(parent.iterdir()) if path not in found)
-    unknown = [
-        path
-        for path in others
-        if path.is_file() and path.name[0] != "." and path.suffix.lower() not in _NO_IMAGES
-    ]
+    visible = (path for path in others if path.is_file() and not path.name.startswith("."))
+    unknown = [path for path in visible if path.suffix.lower() not in _NO_IMAGES]
     if not named and not found:
         seen = f", only files such as {unknown[0].name}" if unknown else ""
         if any(path.is_dir() and path.name[-1].isdecimal() for path in inputs[0].glob("*")):
@@ -137,17 +134,15 @@ def _with_outputs(jobs: list[Job], batch: Batch, how: FileOptions, inputs: Guard
         places = list(map(place, jobs, detail))
         counts = Counter(target.path.name.casefold() for target in places)
         clashes = [
-            counts[target.path.name.casefold()] > 1
+            number
+            for number, target in enumerate(places)
+            if counts[target.path.name.casefold()] > 1
             or any(map(inputs.covers, target.targets.values()))
-            for target in places
         ]
-        if not any(clashes):
-            return [
-                replace(job, output=target.path) for job, target in zip(jobs, places, strict=True)
-            ]
-        detail = [
-            level + 1 if clash else level for level, clash in zip(detail, clashes, strict=True)
-        ]
+        if not clashes:
+            return [replace(job, output=to.path) for job, to in zip(jobs, places, strict=True)]
+        for number in clashes:
+            detail[number] += 1
         if max(detail) > 2:
             raise InputError(
                 f"The output for {jobs[detail.index(3)].source} would change an input, or "
@@ -160,17 +155,11 @@ def _with_stack_notices(jobs: list[Job], planes: list[Path]) -> list[Job]:
     alike = defaultdict(list)
     for path in sorted(planes, key=natural_order):
         alike[path.parent, re.sub(r"\d+", "0", path.name)].append(path)
-    notices = {
-        first: (
-            Notice(
-                f"This and {len(rest)} files named like it were each deblurred as a 2D image.",
-                Kind.AXES,
-                remedy="If they are the planes of one stack, give them alone with --stack.",
-            ),
-        )
-        for first, *rest in alike.values()
-        if len(rest) + 1 >= FEWEST_PLANES and _is_plane(first)
-    }
+    notices, remedy = {}, "If they are the planes of one stack, give them alone with --stack."
+    for first, *rest in alike.values():
+        if len(rest) + 1 >= FEWEST_PLANES and _is_plane(first):
+            finding = f"This and {len(rest)} files named like it were each deblurred as a 2D image."
+            notices[first] = (Notice(finding, Kind.AXES, remedy=remedy),)
     return [replace(job, notices=notices.get(job.source, ())) for job in jobs]
 
 

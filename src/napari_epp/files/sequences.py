@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,7 +17,7 @@ from napari_epp.errors import InputError
 from napari_epp.files.formats.base import FrameArray
 from napari_epp.files.formats.metadata import decoded_name
 from napari_epp.files.units import STAGE_PRECISION, UNEVEN_STEP
-from napari_epp.images import Excerpt, Image
+from napari_epp.images import Box, Excerpt, Image
 from napari_epp.notices import Kind, Notice
 
 LONGEST_SHOWN = 40  # letters of a path
@@ -36,7 +36,9 @@ _SCHEMES = (
     r"img_(?P<T>\d{9})_(?P<C>.+)_(?P<Z>\d{3,})$",  # Micro-Manager 1.4
 )
 
+Reader = Callable[[Path], Image]
 Column = list[Any]  # a value for each file
+Labels = dict[str, Column]  # each file's place on some axes, by their letters
 
 
 @dataclass(frozen=True)
@@ -73,15 +75,14 @@ def common_name(paths: Sequence[Path]) -> str:
     return re.sub(rf"(?i)([\W_]+({words})?|^({words})?)?\d*$", "", shared) or folder
 
 
-def read_sequence(paths: Sequence[Path], read: Callable[[Path], Image], axes: str | None) -> Image:
+def read_sequence(paths: Sequence[Path], read: Reader, axes: str | None) -> Image:
     """Stack the files at `paths`, which are in natural order. `axes` are the user's, if any."""
-    first, names = read(paths[0]), _relative_names(paths)
+    first, folder = read(paths[0]), os.path.commonpath([path.parent for path in paths])
+    names = [decoded_name(path.relative_to(folder).as_posix()) for path in paths]
     # Each file is opened only if the first shows that it would tell something.
     has_metadata = first.position or first.channel(0).name or first.channel(0).emission
     pairs = zip(names, paths, strict=True)
-    files = [
-        _file_info(name, read(path)) if has_metadata else _FileInfo(name) for name, path in pairs
-    ]
+    files = [_file_info(name, read(p)) if has_metadata else _FileInfo(name) for name, p in pairs]
     order = _find_order(files, first.axes, axes)
     grid = np.array(paths, object)[order.grid]
     first = first if grid.flat[0] == paths[0] else read(grid.flat[0])
@@ -93,11 +94,10 @@ def read_sequence(paths: Sequence[Path], read: Callable[[Path], Image], axes: st
     if order.z_step and spacing:
         spacing = (order.z_step, *spacing[-2:])
         origins["spacing"] = f"{origins.get('spacing')}, and the stage positions"
+    read_plane = partial(_read_plane, read, grid, frame, dtype)
     return replace(
         first,
-        data=FrameArray(
-            partial(_read_plane, read, grid, frame, dtype), grid.shape + frame, dtype, grid.ndim
-        ),
+        data=FrameArray(read_plane, grid.shape + frame, dtype, grid.ndim),
         axes=order.axes + first.axes,
         spacing=spacing,
         channels=channels,
@@ -110,12 +110,9 @@ def read_sequence(paths: Sequence[Path], read: Callable[[Path], Image], axes: st
 def _file_info(name: str, image: Image) -> _FileInfo:
     channel, position = image.channel(0), image.position or ()
     width = image.spacing and image.spacing[-1] * max(image.size("X"), image.size("Y"))
-    return _FileInfo(
-        name,
-        (channel.name, channel.emission),
-        position[0] if len(position) == 3 else None,
-        tuple(length / width for length in position[-2:]) if width else None,
-    )
+    height = position[0] if len(position) == 3 else None
+    centre = tuple(length / width for length in position[-2:]) if width else None
+    return _FileInfo(name, (channel.name, channel.emission), height, centre)
 
 
 def _order_notice(order: _Order, names: list[str]) -> Notice:
@@ -135,12 +132,7 @@ def _order_notice(order: _Order, names: list[str]) -> Notice:
 
 
 def _read_plane(
-    read: Callable[[Path], Image],
-    grid: Array,
-    frame: Shape,
-    dtype: np.dtype[np.generic],
-    place: Shape,
-    box: tuple[slice, ...],
+    read: Reader, grid: Array, frame: Shape, dtype: np.dtype[Any], place: Shape, box: Box
 ) -> Array:
     data = read(grid[place]).data
     if tuple(data.shape) != frame or data.dtype.newbyteorder("=") != dtype:
@@ -151,7 +143,7 @@ def _read_plane(
     return np.asarray(Excerpt(data, box))
 
 
-def _find_order(files: Sequence[_FileInfo], file_axes: str, wanted: str | None) -> _Order:
+def _find_order(files: list[_FileInfo], file_axes: str, wanted: str | None) -> _Order:
     """Order the files, which each have `file_axes`. The `wanted` axes are the last resort."""
     given = (wanted or "")[: max(len(wanted or "") - len(file_axes), 0)]
     try:
@@ -167,10 +159,11 @@ class _AmbiguousOrderError(InputError):
     """The files cannot be ordered unless the user names the axes."""
 
 
-def _infer_order(files: Sequence[_FileInfo], file_axes: str) -> _Order:
+def _infer_order(files: list[_FileInfo], file_axes: str) -> _Order:
     """Order the files by their channels, their stage heights and the numbers in their paths."""
     texts, first = [_normalised(file.name) for file in files], files[0].name
     labels, evidence, warning = _numbers_by_axis(texts), "their names", ""
+    gap = InputError(f"The z planes of the files from {first} on have a gap; add the missing ones.")
     if PLACE in labels or _has_moved(files):
         raise _AmbiguousOrderError(
             f"The files from {first} on are of several wells, sites or stage positions; give those "
@@ -181,23 +174,20 @@ def _infer_order(files: Sequence[_FileInfo], file_axes: str) -> _Order:
     if "C" not in [*labels, *file_axes] and len(set(channels)) > 1 and is_labelled:
         labels["C"] = [channels.index(channel) for channel in channels]
     heights = [file.height for file in files if file.height is not None]
-    heights = (
-        heights if len(heights) == len(files) and any(heights) and "Z" not in file_axes else []
-    )
+    if len(heights) < len(files) or not any(heights) or "Z" in file_axes:
+        heights = []
     levels, step = _planes_by_height(heights, labels) if heights else (None, None)
     is_still = bool(heights) and np.ptp(heights) < STAGE_PRECISION
     if levels:
         labels["Z"], evidence = levels, "their stage positions"
     elif "Z" in labels and not _is_even(labels["Z"]):
         if "Z" in _numbers_by_axis([text.rpartition("/")[2] for text in texts]):
-            raise _gap_error(first)
+            raise gap
         warning = "The numbers of its folders have a gap."
     if len(_groups(labels, len(files))) < len(files):
         letter = "T" if "Z" in file_axes or levels or is_still else "Z"
         is_lettered = not labels and _has_only_words(texts)
-        counter = (
-            (list(range(len(files))), True) if is_lettered else _rank_by_counter(texts, labels)
-        )
+        counter = ([*range(len(files))], True) if is_lettered else _rank_by_counter(texts, labels)
         if letter in labels or counter is None:
             raise _ambiguous_order_error(files, file_axes, labels)
         ranks, is_even = counter
@@ -213,12 +203,12 @@ def _infer_order(files: Sequence[_FileInfo], file_axes: str) -> _Order:
     if heights and "Z" in axes and not (levels or is_still):
         steps = np.diff(np.take(heights, grid))
         if (steps > STAGE_PRECISION).all() or (steps < -STAGE_PRECISION).all():
-            raise _gap_error(first)
+            raise gap
         warning = "Their stage positions do not agree with that order."
     return _Order(axes, grid, evidence, step, warning)
 
 
-def _order_by_axes(files: Sequence[_FileInfo], axes: str) -> _Order:
+def _order_by_axes(files: list[_FileInfo], axes: str) -> _Order:
     """Order the files with one of `axes` for each part of their paths that varies."""
     parts = _varying_parts([_normalised(file.name) for file in files])
     columns = [list(range(len(files)))] if len(axes) == 1 else parts
@@ -236,13 +226,13 @@ def _has_only_words(texts: list[str]) -> bool:
     return len(numbers) == 1 and len(_varying_parts(texts)) == 1 and len(set(texts)) == len(texts)
 
 
-def _has_moved(files: Sequence[_FileInfo]) -> bool:
+def _has_moved(files: list[_FileInfo]) -> bool:
     """Return whether the stage moved by more than half a field between any two files."""
     centres = [file.centre for file in files if file.centre]
     return len(centres) == len(files) and np.abs(np.diff(centres, axis=0)).max() > 0.5
 
 
-def _groups(labels: dict[str, Column], count: int) -> list[list[int]]:
+def _groups(labels: Labels, count: int) -> list[list[int]]:
     """Group the numbers of the files that `labels` do not tell apart."""
     groups = defaultdict(list)
     for number in range(count):
@@ -250,9 +240,7 @@ def _groups(labels: dict[str, Column], count: int) -> list[list[int]]:
     return list(groups.values())
 
 
-def _planes_by_height(
-    heights: list[float], labels: dict[str, Column]
-) -> tuple[Column | None, float | None]:
+def _planes_by_height(heights: list[float], labels: Labels) -> tuple[Column | None, float | None]:
     """Return each file's plane and the z step, if the heights of every stack lie on even steps."""
     others = {letter: column for letter, column in labels.items() if letter != "Z"}
     levels, steps = np.zeros(len(heights), int), []
@@ -264,10 +252,8 @@ def _planes_by_height(
         count = int((gaps > UNEVEN_STEP * gaps.max()).sum()) + 1
         places = (stack - stack.min()) / np.ptp(stack) * (count - 1)
         levels[group] = ranks = np.rint(places).astype(int)
-        is_regular = (
-            len(set(np.bincount(ranks))) == 1 and np.abs(places - ranks).max() < UNEVEN_STEP / 2
-        )
-        if not is_regular or count != len(set(labels.get("Z", ranks))):
+        is_even = len(set(np.bincount(ranks))) == 1 and abs(places - ranks).max() < UNEVEN_STEP / 2
+        if not is_even or count != len(set(labels.get("Z", ranks))):
             return None, None
         steps.append(np.ptp(stack) / (count - 1))
     # A stack that was taken downwards keeps its order.
@@ -277,7 +263,7 @@ def _planes_by_height(
     return (-levels if is_downwards else levels).tolist(), float(f"{np.median(steps):.4g}")
 
 
-def _rank_by_counter(texts: list[str], labels: dict[str, Column]) -> tuple[Column, bool] | None:
+def _rank_by_counter(texts: list[str], labels: Labels) -> tuple[Column, bool] | None:
     """Rank the files of each group by the number that counts them, and say if it has no gaps."""
     groups, found = _groups(labels, len(texts)), defaultdict(set)
     for column in _shared_numbers(texts):
@@ -296,7 +282,7 @@ def _is_even(values: Column) -> bool:
     return bool(np.allclose(steps, steps[:1], rtol=0.05))
 
 
-def _grid(files: Sequence[_FileInfo], columns: list[Column], axes: str, file_axes: str) -> Array:
+def _grid(files: list[_FileInfo], columns: list[Column], axes: str, file_axes: str) -> Array:
     """Return the number of the file at each place on `axes`, of which `columns` has the values."""
     ranked = []
     for column in columns:
@@ -315,15 +301,7 @@ def _grid(files: Sequence[_FileInfo], columns: list[Column], axes: str, file_axe
     return grid
 
 
-def _gap_error(first: str) -> InputError:
-    return InputError(
-        f"The z planes of the files from {first} on have a gap; add the missing ones."
-    )
-
-
-def _ambiguous_order_error(
-    files: Sequence[_FileInfo], file_axes: str, labels: dict[str, Column]
-) -> InputError:
+def _ambiguous_order_error(files: list[_FileInfo], file_axes: str, labels: Labels) -> InputError:
     count = len(_varying_parts([_normalised(file.name) for file in files]))
     example = {2: "TZ", 3: "TCZ"}.get(count, "T" if "Z" in file_axes else "Z") + file_axes
     along = f" beyond {', '.join(labels).lower()}" if labels else ""
@@ -333,16 +311,10 @@ def _ambiguous_order_error(
     )
 
 
-def natural_order(path: Path | str) -> list[tuple[int, int | str]]:
+def natural_order(path: Path | str) -> list[int | str]:
     """Return a sort key that puts z2 before z10."""
     parts = re.split(r"(\d+)", str(path).lower())
-    return [(0, int(part)) if part.isdecimal() else (1, part) for part in parts]
-
-
-def _relative_names(paths: Sequence[Path]) -> list[str]:
-    """Return the paths from the folder that holds them all."""
-    folder = os.path.commonpath([path.parent for path in paths])
-    return [decoded_name(path.relative_to(folder).as_posix()) for path in paths]
+    return [int(part) if part.isdecimal() else part for part in parts]
 
 
 def _normalised(name: str) -> str:
@@ -350,13 +322,12 @@ def _normalised(name: str) -> str:
     return re.sub(_GUID, "#", re.sub(r"(\.ome)?\.\w+$", "", name.lower()))
 
 
-def _numbers_by_axis(texts: list[str]) -> dict[str, Column]:
+def _numbers_by_axis(texts: list[str]) -> Labels:
     """Return the numbers that vary and that a word or a naming scheme assigns to an axis."""
-    found: dict[str, Column] = {}
+    found: Labels = {}
     for scheme in _SCHEMES:
-        if len(matches := [*filter(None, (re.search(scheme, text) for text in texts))]) == len(
-            texts
-        ):
+        matches = [match for text in texts if (match := re.search(scheme, text))]
+        if len(matches) == len(texts):
             for letter in matches[0].groupdict():
                 parts = (match[letter] or "" for match in matches)
                 found[letter] = [int(part) if part.isdecimal() else part for part in parts]
@@ -386,12 +357,10 @@ def _shared_numbers(texts: list[str]) -> list[Column]:
     """Return the numbers that every path has between the same letters, unlike random digits."""
     tables = []
     for text in texts:
-        seen: Counter[tuple[str, str]] = Counter()
-        table = {}
+        found = defaultdict(list)
         for before, digits, after in re.findall(r"([a-z]*)(\d+)(?=([a-z]*))", text):
-            seen[before, after] += 1
-            table[before, after, seen[before, after]] = int(digits)
-        tables.append(table)
+            found[before, after].append(int(digits))
+        tables.append({(key, n): value for key in found for n, value in enumerate(found[key])})
     shared = [key for key in tables[0] if all(key in table for table in tables)]
     return [[table[key] for table in tables] for key in shared]
 

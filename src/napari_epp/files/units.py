@@ -13,18 +13,12 @@ UNEVEN_STEP = 0.3  # the share by which a z step may differ from the others
 EARLIEST_YEAR = 1970  # programs write the start of their calendar when they have no date
 FINEST_PIXEL = 1e-9  # µm; less is a garbled value, which OME's 32-bit numbers may not even hold
 
-
-def microns(value: object, unit: object) -> float | None:
-    """Return a positive length in µm, or None if the value or the unit is not that of one."""
-    return _converted(value, unit, "µm")
+Lengths = Mapping[str, object]  # by axis: a value, or a tuple of a value and its own unit
 
 
 def seconds(value: object, unit: object) -> float | None:
-    return _converted(value, unit, "s")
-
-
-def nanometres(value: object, unit: object) -> float | None:
-    return _converted(value, unit, "nm")
+    """Return a positive time in seconds, or None if the value or the unit is not that of one."""
+    return positive(converted(value, unit, "s"))
 
 
 def finite(value: object) -> float | None:
@@ -40,10 +34,11 @@ def positive(value: object) -> float | None:
     return number if number and number > 0 else None
 
 
-def mean_step(times: Iterable[object]) -> float | None:
-    """Return the mean step between those times that are numbers, if it is positive."""
-    known = [number for time in times if (number := finite(time)) is not None]
-    return positive(f"{(known[-1] - known[0]) / (len(known) - 1):.9g}") if known[1:] else None
+def mean_step(values: Iterable[object], count: int = 0) -> float | None:
+    """Return the size of the mean step between numbers, or between the ends of `count` samples."""
+    known = [number for value in values if (number := finite(value)) is not None]
+    steps = (count or len(known)) - 1
+    return positive(f"{abs(known[-1] - known[0]) / steps:.9g}") if known and steps else None
 
 
 def iso_date(value: object, days_later: object = 0) -> str:
@@ -56,39 +51,48 @@ def iso_date(value: object, days_later: object = 0) -> str:
     return date.isoformat(timespec="seconds") if date.year > EARLIEST_YEAR else ""
 
 
-def spacing_from(sizes: Mapping[str, tuple[object, object]], *, stated: bool = False) -> Spacing:
-    """Return the spacing from a (value, unit) for "X", "Y" and "Z", as far as they are there.
+def spacing_from(sizes: Lengths, unit: object = "µm", *, stated: bool = False) -> Spacing:
+    """Return the spacing from the sizes along "X", "Y" and "Z", as far as they are there.
 
     Programs write sizes of exactly 1 when they have none, so those count only if the file has
     `stated` their unit. A stack taken downwards has a negative step.
     """
-    lengths = {a: (abs(finite(value) or 0), unit) for a, (value, unit) in sizes.items()}
-    found = (microns(*lengths.get(letter, (None, None))) for letter in "ZYX")
+    given = [_with_unit(sizes.get(letter), unit) for letter in "ZYX"]
+    values = [abs(finite(value) or 0) or None for value, _ in given]
+    found = (converted(value, unit, "µm") for value, (_, unit) in zip(values, given, strict=True))
     z, y, x = (size if size and size > FINEST_PIXEL else None for size in found)
     if x is None:
         return None
-    is_all_ones = all(lengths[a][0] == 1 for a, size in zip("ZYX", (z, y, x), strict=True) if size)
+    is_all_ones = all(value == 1 for value, size in zip(values, (z, y, x), strict=True) if size)
     if is_all_ones and not (stated and x == 1):
         return None
     return (y or x, x) if z is None else (z, y or x, x)
 
 
-def position_from(places: Mapping[str, tuple[object, object]]) -> tuple[float, ...] | None:
-    """Return (y, x) or (z, y, x) in µm from a (value, unit) for each, if y and x are there."""
-    found = {}
-    for letter, (value, unit) in places.items():
-        if (number := finite(value)) is not None and (factor := microns(1, unit)):
-            found[letter] = finite(f"{number * factor:.12g}")
-    z, y, x = map(found.get, "ZYX")
+def position_from(places: Lengths, unit: object = "µm") -> tuple[float, ...] | None:
+    """Return (y, x) or (z, y, x) in µm from the places along "X", "Y" and "Z", if there."""
+    given = (_with_unit(places.get(letter), unit) for letter in "ZYX")
+    z, y, x = (converted(value, unit, "µm", digits=12) for value, unit in given)
     if y is None or x is None:
         return None
     return (y, x) if z is None else (z, y, x)
 
 
-def _converted(value: object, unit: object, target: str) -> float | None:
-    if not (number := positive(value)):
+def by_axis(lengths: tuple[float, ...] | None) -> dict[str, float]:
+    """Return a spacing or position by the letters of its axes."""
+    return dict(zip("XYZ", reversed(lengths or ()), strict=False))
+
+
+def _with_unit(length: object, unit: object) -> tuple[object, object]:
+    return length if isinstance(length, tuple) else (length, unit)
+
+
+def converted(value: object, unit: object, target: str, digits: int = 9) -> float | None:
+    """Return the value in the unit `target`, or None if it is no number or not of that kind."""
+    if (number := finite(value)) is None:
         return None
-    return positive(f"{number * (1 if unit == target else _factor(str(unit), target)):.9g}")
+    factor = 1 if unit == target else _factor(str(unit), target)
+    return finite(f"{number * factor:.{digits}g}") if factor else None
 
 
 @cache

@@ -12,7 +12,7 @@ from napari_epp.files.formats.czi import czi_series
 from napari_epp.files.formats.hdf5 import hdf5_series
 from napari_epp.files.formats.lif import lif_series
 from napari_epp.files.formats.micro_manager import INDEX, ndtiff_index, ndtiff_series
-from napari_epp.files.formats.mrc import ROWS, is_dv, is_mrc, read_dv, read_mrc
+from napari_epp.files.formats.mrc import ROWS, read_dv, read_mrc
 from napari_epp.files.formats.nd2 import nd2_series
 from napari_epp.files.formats.olympus import olympus_series
 from napari_epp.files.formats.ome_tiff import companion_series
@@ -30,13 +30,9 @@ class Format:
 
     name: str
     suffixes: tuple[str, ...]
-    is_signature: Callable[[bytes], object]
+    signature: bytes  # a regular expression
     series: Callable[[Path], list[Series]]
     rows: str = ""  # which way up they are, where programs disagree
-
-
-def _starts(pattern: bytes) -> Callable[[bytes], object]:
-    return re.compile(pattern, re.DOTALL).match
 
 
 def _single(read: Callable[[Path], Image]) -> Callable[[Path], list[Series]]:
@@ -45,34 +41,32 @@ def _single(read: Callable[[Path], Image]) -> Callable[[Path], list[Series]]:
 
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".stk")
-ZARR = Format("OME-Zarr", (".zarr",), lambda start: False, zarr_series)
-NDTIFF = Format("NDTiff", (), lambda start: False, ndtiff_series)
+_FOLDER = rb"(?!)"  # which matches no file
+ZARR = Format("OME-Zarr", (".zarr",), _FOLDER, zarr_series)
+NDTIFF = Format("NDTiff", (), _FOLDER, ndtiff_series)
 FORMATS = (
-    Format("TIFF", TIFF_SUFFIXES, _starts(rb"II[*+]\0|MM\0[*+]"), tiff_series),
+    Format("TIFF", TIFF_SUFFIXES, rb"II[*+]\0|MM\0[*+]", tiff_series),
     ZARR,
     NDTIFF,
-    Format("CZI", (".czi",), _starts(rb"ZISRAWFILE"), czi_series),
-    Format("ND2", (".nd2",), _starts(rb"\xda\xce\xbe\x0a|\0\0\0\x0cjP"), nd2_series),
-    Format("LIF", (".lif",), _starts(rb"p\0\0\0....\*....<\0"), lif_series),
-    Format("Olympus", (".oib", ".oif"), _starts(rb"\xd0\xcf\x11\xe0|\xff\xfe\[\0"), olympus_series),
-    Format("IMS/HDF5", (".ims", ".h5", ".hdf5"), _starts(rb"\x89HDF"), hdf5_series),
-    Format("PNG", (".png",), _starts(rb"\x89PNG"), _single(read_picture)),
-    Format("JPEG", (".jpg", ".jpeg"), _starts(rb"\xff\xd8"), _single(read_picture)),
-    Format("NPY", (".npy",), _starts(rb"\x93NUMPY"), _single(read_npy)),
-    Format("OME companion", (".ome",), _starts(rb".*<(\w+:)?OME\b"), companion_series),
-    Format("DV", (".dv", ".r3d"), is_dv, _single(read_dv), ROWS),
-    Format("MRC", (".mrc",), is_mrc, _single(read_mrc), ROWS),
+    Format("CZI", (".czi",), rb"ZISRAWFILE", czi_series),
+    Format("ND2", (".nd2",), rb"\xda\xce\xbe\x0a|\0\0\0\x0cjP", nd2_series),
+    Format("LIF", (".lif",), rb"p\0\0\0....\*....<\0", lif_series),
+    Format("Olympus", (".oib", ".oif"), rb"\xd0\xcf\x11\xe0|\xff\xfe\[\0", olympus_series),
+    Format("IMS/HDF5", (".ims", ".h5", ".hdf5"), rb"\x89HDF", hdf5_series),
+    Format("PNG", (".png",), rb"\x89PNG", _single(read_picture)),
+    Format("JPEG", (".jpg", ".jpeg"), rb"\xff\xd8", _single(read_picture)),
+    Format("NPY", (".npy",), rb"\x93NUMPY", _single(read_npy)),
+    Format("OME companion", (".ome",), rb".*<(\w+:)?OME\b", companion_series),
+    Format("DV", (".dv", ".r3d"), rb".{96}(\xa0\xc0|\xc0\xa0)", _single(read_dv), ROWS),
+    Format("MRC", (".mrc",), rb".{208}MAP", _single(read_mrc), ROWS),
 )
 SUFFIXES = tuple(suffix for known in FORMATS for suffix in known.suffixes)
 FORMAT_NAMES = f"{', '.join(known.name for known in FORMATS[:-1])} or {FORMATS[-1].name}"
-# These begin like a format that is read: as a TIFF whose page is only a preview, or as an OIB.
-_LOOKALIKES = {
-    "an Olympus VSI": (".vsi",),
+# Some of these begin like a format that is read: as a TIFF that is only a preview, or as an OIB.
+_UNSUPPORTED = {
+    "an Olympus VSI": (".vsi", ".ets"),
     "a camera's raw file": (".arw", ".cr2", ".dng", ".nef", ".orf", ".pef"),
     "a Zeiss AxioVision file": (".zvi",),
-}
-_UNREAD = {
-    "an Olympus VSI": (".ets",),
     "an Olympus OIR": (".oir",),
     "part of a Leica project": (".lof", ".xlef", ".xlif", ".lei", ".lifext"),
     "a 3i SlideBook file": (".sld", ".sldy"),
@@ -90,30 +84,24 @@ def format_of(path: Path) -> Format:
     """Identify the format of that file or folder, or refuse it with the reason."""
     if path.is_dir() or path.name == INDEX:
         return ZARR if is_zarr(path) else NDTIFF
+    if kind := unsupported_format(path):
+        raise InputError(f"{path.name} is {kind}, which is not read; export it as OME-TIFF.")
     with path.open("rb") as file:
         start = file.read(SIGNATURE_BYTES)
-    found = next((known for known in FORMATS if known.is_signature(start)), None)
-    if found and not _name_by_suffix(path, _LOOKALIKES) and not _has_slide_folder(path):
-        return found
+    for known in FORMATS:
+        if re.match(known.signature, start, re.DOTALL):
+            return known
     if not start or (path.suffix.lower() in SUFFIXES and len(start) < SIGNATURE_BYTES):
         state = f"has only {len(start)} bytes, and is no image" if start else "is empty"
         raise InputError(f"{path.name} {state}; copy or export it again.")
-    if kind := unsupported_format(path):
-        raise InputError(f"{path.name} is {kind}, which is not read; export it as OME-TIFF.")
     raise InputError(f"{path.name} holds no {FORMAT_NAMES} image; export it as OME-TIFF.")
 
 
 def unsupported_format(path: Path) -> str | None:
     """Return the name of a file's format if it is known but has no reader."""
-    kind = _name_by_suffix(path, _LOOKALIKES) or _name_by_suffix(path, _UNREAD)
-    return kind or ("an Olympus VSI" if _has_slide_folder(path) else None)
-
-
-def _name_by_suffix(path: Path, kinds: dict[str, tuple[str, ...]]) -> str | None:
-    return next((kind for kind, suffixes in kinds.items() if path.suffix.lower() in suffixes), None)
-
-
-def _has_slide_folder(path: Path) -> bool:
-    """Return whether a VSI's folder of pixels lies beside the file, whatever its suffix."""
+    suffix = path.suffix.lower()
+    # A VSI's pixels lie in a folder beside it, which gives it away even if it was renamed.
     has_pixels = any(path.with_name(f"_{path.stem}_").glob("stack*/*.ets"))
-    return has_pixels and not path.with_suffix(".vsi").exists()  # or else this is its export
+    if has_pixels and not path.with_suffix(".vsi").exists():
+        suffix = ".vsi"
+    return next((kind for kind, suffixes in _UNSUPPORTED.items() if suffix in suffixes), None)

@@ -6,8 +6,7 @@ All of these arrays can be pickled, and so sent to a cluster's workers.
 import math
 import threading
 import weakref
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -16,11 +15,9 @@ from typing import Any
 import numpy as np
 
 from napari_epp.common import Array, Shape, Sliceable
-from napari_epp.files.formats.damage import DamageError, GapError, explained, size_error
+from napari_epp.files.formats import damage
 from napari_epp.images import GUESSED, Image, sliceable_lazily, unnamed_axes
-from napari_epp.notices import Kind, Notice
-
-MOST_SERIES = 10**6
+from napari_epp.notices import Kind, Notice, Severity
 
 
 @dataclass(frozen=True)
@@ -37,13 +34,10 @@ class Series:
     is_primary: bool = True
 
 
-def series_indices(
-    letters: Sequence[str], shape: Sequence[int], series_axes: str
-) -> list[dict[str, int]]:
+def series_indices(sizes: Mapping[str, int], series_axes: Iterable[str]) -> list[dict[str, int]]:
     """Return each combination of indices on `series_axes`, the axes that separate images."""
-    sizes = {a: n for a, n in zip(letters, shape, strict=True) if a in series_axes}
-    if math.prod(sizes.values()) > MOST_SERIES:
-        raise size_error(tuple(shape))
+    sizes = {letter: size for letter, size in sizes.items() if letter in series_axes}
+    damage.check_count(tuple(sizes.values()), damage.MOST_SERIES)
     return [dict(zip(sizes, place, strict=True)) for place in np.ndindex(*sizes.values())]
 
 
@@ -109,7 +103,7 @@ class MappedArray:
     def __post_init__(self) -> None:
         is_negative = self.offset < 0 or min(self.shape, default=0) < 0
         if is_negative or self.offset + self._length > self.path.stat().st_size:
-            raise size_error(self.shape)
+            raise damage.size_error(self.shape)
 
     @property
     def _length(self) -> int:
@@ -127,23 +121,22 @@ class MappedArray:
         return np.array(np.ndarray(self.shape, self.dtype, mapped, strides=self.strides)[index])
 
 
-class LazyFile:
-    """A file that `opener` opens on first use, and that one thread uses at a time."""
+class FileReader:
+    """Calls `read(file, ...)` in one thread at a time, on a file that is opened on first use."""
 
-    def __init__(self, path: Path, opener: Callable[[], Any]) -> None:
-        self._path, self._opener, self._lock = path, opener, threading.Lock()
-        self._file: Any = None
+    def __init__(self, path: Path, opener: Callable[[Path], Any], read: Callable[..., Any]) -> None:
+        self._path, self._opener, self._read = path, opener, read
+        self._lock, self._file = threading.Lock(), None
 
-    @contextmanager
-    def opened(self) -> Iterator[Any]:
-        with self._lock, explained(self._path):
+    def __call__(self, *arguments: Any) -> Array:
+        with self._lock, damage.explained(self._path):
             if self._file is None:
-                self._file = self._opener()
-                weakref.finalize(self, self._file.close)
-            yield self._file
+                self._file = file = self._opener(self._path)
+                weakref.finalize(self, file.close)
+            return self._read(self._file, *arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._path, self._opener)
+        return type(self), (self._path, self._opener, self._read)
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,20 +168,31 @@ class FrameArray:
         return out.reshape([len(pick) for pick in picks if isinstance(pick, range)])
 
 
+def presence_mask(places: Iterable[Shape], sizes: Shape) -> Array:
+    """Return an array of those sizes that is true at `places`."""
+    damage.check_count(sizes)
+    is_present = np.zeros(sizes, bool)
+    for place in places:
+        is_present[place] = True
+    return is_present
+
+
 def complete_time_points(
-    image: Image, is_present: Array, *, is_cut: bool, planned: int | None = 0
+    image: Image, is_present: Array, *, is_cut: bool = False, planned: int | None = 0
 ) -> Image:
     """Keep the complete time points of an acquisition that was stopped, or a file that was cut.
 
-    `is_present` marks the planes along the image's first axes. `planned` counts the time points if
-    they were more than the image's, and is None if a cut has taken an unknown number.
+    `is_present` marks the planes along the image's first axes, and may have more of length 1.
+    `planned` counts the time points if they were more than the image's, or is None if unknown.
     """
+    is_present = np.squeeze(is_present)
     axis = image.axes.find("T", 0, is_present.ndim)
     by_time = np.moveaxis(is_present, axis, 0) if axis >= 0 else is_present[None]
     is_complete = by_time.reshape(len(by_time), -1).all(axis=1)
     count = int(np.argmin(np.append(is_complete, False)))
     if not count or by_time[count + 1 :].any():
-        raise missing_planes_error(int(is_present.sum()), is_present.size, is_cut=is_cut)
+        cause = f"it holds {is_present.sum()} of this image's {is_present.size} planes"
+        raise damage.DamageError(cause) if is_cut else damage.GapError(cause)
     if planned is None:
         finding = f"The file was cut short, and holds only the first {count} of its time points."
     elif count < (planned := max(planned, len(by_time))):
@@ -198,14 +202,22 @@ def complete_time_points(
     return cropped(image, (*[slice(None)] * axis, slice(count)) if axis >= 0 else (), finding)
 
 
-def missing_planes_error(held: int, wanted: int, *, is_cut: bool) -> ValueError:
-    return (DamageError if is_cut else GapError)(f"it holds {held} of this image's {wanted} planes")
-
-
 def cropped(image: Image, box: tuple[slice, ...], finding: str) -> Image:
     """Return that box on the image's first axes, with a notice of what is missing."""
-    data, *levels = (sliceable_lazily(level)[box] for level in (image.data, *image.levels))
     along = dict(zip(image.axes, box, strict=False))
     channels = tuple(map(image.channel, range(image.size("C"))))[along.get("C", slice(None))]
-    notices = (*image.notices, Notice(finding, Kind.FILE, "check"))
-    return replace(image, data=data, levels=tuple(levels), channels=channels, notices=notices)
+    image = map_levels(replace(image, channels=channels), lambda level: level[box])
+    return with_notice(image, finding)
+
+
+def map_levels(image: Image, change: Callable[[Any], Any]) -> Image:
+    """Apply `change` lazily to the pixels and to each coarser level."""
+    data, *levels = (change(sliceable_lazily(level)) for level in (image.data, *image.levels))
+    return replace(image, data=data, levels=tuple(levels))
+
+
+def with_notice(
+    image: Image, finding: str, severity: Severity = "check", remedy: str = ""
+) -> Image:
+    """Add a notice about the image's file."""
+    return replace(image, notices=(*image.notices, Notice(finding, Kind.FILE, severity, remedy)))

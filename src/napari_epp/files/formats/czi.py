@@ -9,7 +9,7 @@ rotation both vary.
 import math
 import struct
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,41 +23,11 @@ from scipy import fft, ndimage
 from napari_epp.common import Array, Shape, counted
 from napari_epp.errors import InputError
 from napari_epp.files import units
-from napari_epp.files.formats.base import (
-    FrameArray,
-    LazyFile,
-    Series,
-    complete_time_points,
-    image_from,
-    series_name,
-    with_corner_position,
-    with_well,
-)
-from napari_epp.files.formats.damage import (
-    BEST_COMPRESSION,
-    MOST_PLANES,
-    DamageError,
-    captured_logs,
-    check_size,
-    size_error,
-)
-from napari_epp.files.formats.metadata import (
-    child,
-    immersion_from,
-    kind_from,
-    merge_fields,
-    named,
-    parse_xml,
-    restoration_fields,
-    restorer_named_in,
-    with_airyscan,
-    with_band,
-    with_objective_name,
-    zen_restorer,
-    zen_skew,
-)
+from napari_epp.files.formats import base, damage, metadata
+from napari_epp.files.formats.base import Series
+from napari_epp.files.formats.damage import DamageError
+from napari_epp.files.formats.metadata import child, parse_xml
 from napari_epp.images import Channel, Image
-from napari_epp.notices import Kind, Notice
 
 AXES = "TCZYX"
 SERIES_AXES = "SVIRH"  # scenes, views, illuminations, rotations, and phases or detector elements
@@ -66,11 +36,9 @@ _SEGMENT = struct.Struct("<16sqq")  # its name, and the bytes that it has and us
 _HEADER = struct.Struct("<80xiqqi")  # the file's part, its directory and XML, and if it is open
 MOST_SPARSE = 1000  # times the pixels in its tiles that a scene may span
 SAMPLED_PLANES, SAMPLED_SIDE = 3, 384  # of each channel, to measure an Airyscan's shifts on
-_UNFINISHED = Notice(
-    "ZEN did not finish writing the file, so planes may be missing.", Kind.FILE, "check"
-)
 ORIGIN = "the CZI metadata"
 _IMAGE = "Metadata/Information/Image"
+_ZOOM = "AiryscanSettings/Magnification"  # of the specimen on the detector
 ELEMENT_PINHOLE = 0.2  # Airy units; the reassigned image is about as sharp as one element's
 FURTHEST = 16  # pixels
 SMOOTHING = 1.0  # pixels; less than the PSF, which these scans sample finely
@@ -98,7 +66,7 @@ class _Block:
     """An entry of the file's directory. `start` and `size` count full-size pixels along AXES."""
 
     number: int
-    place: tuple[tuple[str, int], ...]
+    place: dict[str, int]  # along SERIES_AXES
     tile: int
     start: Shape
     size: Shape
@@ -131,7 +99,7 @@ def _read_directory(path: Path) -> _Directory:
         part, directory, xml, is_open = _HEADER.unpack(file.read(_HEADER.size))
     for position in filter(None, (directory, xml)):
         _check_segment(path, position)
-    with captured_logs() as messages, _open(path) as file:
+    with damage.captured_logs() as messages, _open(path) as file:
         entries = file.subblock_directory
         if part or any(entry.file_part for entry in entries) or "multi-file" in " ".join(messages):
             raise InputError(f"{path.name} spans several files; save it as one CZI in ZEN.")
@@ -158,9 +126,9 @@ def _check_sizes(path: Path, blocks: list[_Block], entries: Any) -> None:
         _check_segment(path, position)
     room = dict(zip(starts, np.diff([*starts, path.stat().st_size]).tolist(), strict=True))
     for block, entry in zip(blocks, entries, strict=True):
-        ratio = BEST_COMPRESSION if entry.compression else 1
+        ratio = damage.BEST_COMPRESSION if entry.compression else 1
         itemsize = block.colours * block.dtype.itemsize
-        check_size(block.stored, itemsize, room[entry.file_position], ratio)
+        damage.check_size(block.stored, itemsize, room[entry.file_position], ratio)
         if min(block.size) < 1 or block.size[:3] != block.stored[:3]:
             raise DamageError("its directory is garbled")
 
@@ -191,7 +159,7 @@ def _block(number: int, entry: Any) -> _Block:
     start |= others
     return _Block(
         number,
-        tuple((letter, start.get(letter, 0)) for letter in SERIES_AXES),
+        {letter: start.get(letter, 0) for letter in SERIES_AXES},
         start["M"],
         tuple(start.get(letter, 0) for letter in AXES),
         tuple(size.get(letter, 1) for letter in AXES),
@@ -205,12 +173,8 @@ def _block(number: int, entry: Any) -> _Block:
 def _decode(file: Any, block: _Block) -> Array:
     """Return a block's pixels along AXES and its colours."""
     entry = file.subblock_directory[block.number]
-    is_recent = hasattr(entry, "dims")
-    pixels = (
-        entry.read_segment_data(file).data()
-        if is_recent
-        else _decode_with_imagecodecs(entry, block)
-    )
+    is_2019 = not hasattr(entry, "dims")
+    pixels = _decode_2019(entry, block) if is_2019 else entry.read_segment_data(file).data()
     if pixels.size != math.prod(block.stored) * block.colours:
         raise DamageError("a tile holds fewer or more pixels than its header says")
     sides = [block.stored[AXES.index(a)] if a in AXES else 1 for a in block.letters]
@@ -219,13 +183,12 @@ def _decode(file: Any, block: _Block) -> Array:
     return pixels.reshape(*block.stored, block.colours)
 
 
-def _decode_with_imagecodecs(entry: Any, block: _Block) -> Array:
+def _decode_2019(entry: Any, block: _Block) -> Array:
     """Decode for czifile 2019, which lacks zstd, fails on LZW, and swaps a JPEG's red and blue."""
     import imagecodecs
 
     packed, compression = entry.data_segment().data(raw=True), entry.compression
-    count = math.prod(block.stored) * block.colours
-    length, header = count * block.dtype.itemsize, b""
+    length, header = math.prod(block.stored) * block.colours * block.dtype.itemsize, b""
     if compression == RAW or len(packed) == length:  # some programs store what would not shrink
         raw = packed[:length]
     elif compression in (JPEG, LOSSLESS_JPEG):
@@ -256,7 +219,7 @@ def _decode_with_imagecodecs(entry: Any, block: _Block) -> Array:
 class _Level:
     """The blocks that hold each (t, c, z, element) at one size, with later tiles on top."""
 
-    handle: LazyFile
+    decode: Callable[[_Block], Array]
     planes: dict[Shape, list[tuple[_Block, Shape]]]  # with the plane's place in the block
     corner: Array
     sides: Shape
@@ -271,9 +234,7 @@ class _Level:
             corner = (block.start[3:] - self.corner) // self.shrink
             start, end = np.maximum(corner, low), np.minimum(corner + block.stored[3:], high)
             if (end > start).all():
-                with self.handle.opened() as file:
-                    pixels = _decode(file, block)[within]
-                part = pixels[tuple(map(slice, start - corner, end - corner))]
+                part = self.decode(block)[within][tuple(map(slice, start - corner, end - corner))]
                 out[tuple(map(slice, start - low, end - low))] = part
         return out[..., box[2]]
 
@@ -287,83 +248,63 @@ class _Level:
 def czi_series(path: Path) -> list[Series]:
     directory = _read_directory(path)
     root = parse_xml(directory.xml)
-    channels = {block.start[1] for block in directory.blocks if _element(block)}
-    series_axes = (
-        SERIES_AXES.replace("H", "")
-        if any(_is_airyscan(root, c) for c in channels)
-        else SERIES_AXES
-    )
+    phased = {block.start[1] for block in directory.blocks if block.place["H"]}
+    is_airyscan = any(_is_airyscan(_channel_element(root, c)) for c in phased)
+    series_axes = SERIES_AXES.replace("H", "") if is_airyscan else SERIES_AXES
+    varying = [a for a in series_axes if len({block.place[a] for block in directory.blocks}) > 1]
     groups = defaultdict(list)
     for block in directory.blocks:
-        groups[tuple(pair for pair in block.place if pair[0] in series_axes)].append(block)
-    varying = {a for a in series_axes if len({dict(place)[a] for place in groups}) > 1}
+        groups[tuple(block.place[a] for a in varying)].append(block)
     names, found = scene_names(root), []
-    for place, blocks in sorted(groups.items()):
-        scene = dict(place)["S"]
-        shown = {a: i for a, i in place if a in varying and not (a == "S" and scene in names)}
-        read = partial(_read, path, replace(directory, blocks=blocks), root, scene, "H" in varying)
-        found.append(Series(series_name(names.get(scene, ""), shown), read, (path,)))
+    for _, blocks in sorted(groups.items()):
+        place, name = blocks[0].place, names.get(blocks[0].place["S"], "")
+        shown = {a: place[a] for a in varying if not (a == "S" and name)}
+        read = partial(_read, path, replace(directory, blocks=blocks), root, "H" in varying)
+        found.append(Series(base.series_name(name, shown), read, (path,)))
     return found
 
 
-def _element(block: _Block) -> int:
-    return dict(block.place)["H"]
-
-
-def _read(path: Path, directory: _Directory, root: Any, scene: int, is_phase: bool) -> Image:
-    elements = defaultdict(set)
-    for block in directory.blocks:
-        elements[block.start[1]].add(_element(block))
-    raw = {c: len(members) for c, members in elements.items() if len(members) > 1}
+def _read(path: Path, directory: _Directory, root: Element, is_phase: bool) -> Image:
+    elements = Counter(c for c, _ in {(b.start[1], b.place["H"]) for b in directory.blocks})
+    raw = {c: count for c, count in elements.items() if count > 1}
     previews = {c for c in elements if raw and c not in raw and _is_preview(root, c)}
     blocks = [block for block in directory.blocks if block.start[1] not in previews]
     full = _full_size_blocks(path, blocks)
     first = np.min([block.start for block in full], axis=0)
-    shape = np.max([np.add(block.start, block.size) for block in full], axis=0) - first
-    held = sum(math.prod(block.size) for block in full)
-    if (
-        math.prod(shape.tolist()) > MOST_SPARSE * held
-        or math.prod(shape[:3].tolist()) > MOST_PLANES
-    ):
-        raise size_error(tuple(shape.tolist()))
+    shape = (np.max([np.add(block.start, block.size) for block in full], axis=0) - first).tolist()
+    damage.check_size(shape, 1, sum(math.prod(block.size) for block in full), MOST_SPARSE)
+    damage.check_count(shape[:3])
     channels = [c for c in range(first[1], first[1] + shape[1]) if c not in previews]
-    leading, colours = (int(shape[0]), len(channels), int(shape[2])), full[0].colours
+    leading, colours = (shape[0], len(channels), shape[2]), full[0].colours
     dtype = np.result_type(*{block.dtype for block in full}, np.uint32 if raw else np.uint8)
-    by_shrink = {1: full} | ({} if raw else _pyramid(blocks))
-    handle = LazyFile(path, partial(_open, path))
-    levels = [
-        _Level(
-            handle,
-            _by_plane(members, first, channels, raw),
-            first[3:],
-            tuple((-(-shape[3:] // shrink)).tolist()),
-            shrink,
-            dtype if dtype.kind != "f" else np.dtype("f4"),
-            colours,
-        )
-        for shrink, members in sorted(by_shrink.items())
-    ]
-    counts = np.zeros(leading, int)
-    np.add.at(counts, tuple(np.transpose([place[:3] for place in levels[0].planes])), 1)
-    is_present = counts == np.array([raw.get(c, 1) for c in channels])[:, None]
-    shifts = _airyscan_shifts(
-        levels[0], is_present, [(raw.get(c), _airyscan_zoom(root, c)) for c in channels]
-    )
+    dtype = np.dtype("f4") if dtype.kind == "f" else dtype
+    decode, levels = base.FileReader(path, _open, _decode), []
+    for shrink, members in [(1, full), *([] if raw else sorted(_pyramid(blocks).items()))]:
+        planes = _by_plane(members, first, channels, raw)
+        sides = tuple(math.ceil(side / shrink) for side in shape[3:])
+        levels.append(_Level(decode, planes, first[3:], sides, shrink, dtype, colours))
+    counts = Counter(place[:3] for place in levels[0].planes)
+    complete = (place for place, n in counts.items() if n == raw.get(channels[place[1]], 1))
+    is_present = base.presence_mask(complete, leading)
+    detectors = [(raw.get(c), _channel_element(root, c).findtext(_ZOOM)) for c in channels]
+    shifts = _airyscan_shifts(levels[0], is_present, detectors)
     arrays = [
-        FrameArray(partial(level.read, shifts), (*leading, *level.sides, colours), level.dtype, 3)
+        base.FrameArray(partial(level.read, shifts), (*leading, *level.sides, colours), dtype, 3)
         for level in levels
         if level.planes.keys() == levels[0].planes.keys()
     ]
     stamps = directory.time_stamps[: leading[0]]
-    fields = czi_fields(root, scene, channels, stamps, is_stack=leading[2] > 1)
-    image = with_corner_position(image_from(arrays, AXES + "S", squeeze="TCZS", **fields))
+    fields = czi_fields(root, full[0].place["S"], channels, stamps, is_stack=leading[2] > 1)
+    image = base.with_corner_position(base.image_from(arrays, AXES + "S", squeeze="TCZS", **fields))
     if raw:
         image = _as_reassigned(image, shifts, len(previews))
-    notices: tuple[str, ...] = () if directory.is_finished else (_UNFINISHED,)
+    if not directory.is_finished:
+        finding = "ZEN did not finish writing the file, so planes may be missing."
+        image = base.with_notice(image, finding)
     if is_phase:
         finding = "This is one phase of raw structured illumination, for which there is no model."
-        notices += (Notice(finding, Kind.FILE, "check", "Process the file in ZEN."),)
-    return _without_gaps(replace(image, notices=image.notices + notices), is_present)
+        image = base.with_notice(image, finding, remedy="Process the file in ZEN.")
+    return _without_gaps(image, is_present)
 
 
 def _full_size_blocks(path: Path, blocks: list[_Block]) -> list[_Block]:
@@ -403,7 +344,7 @@ def _by_plane(
         for within in np.ndindex(block.size[:3]):
             t, c, z = np.add(block.start[:3], within).tolist()
             place = (t - int(first[0]), ranks[c], z - int(first[2]))
-            planes[*place, _element(block) if c in raw else 0].append((block, within))
+            planes[*place, block.place["H"] if c in raw else 0].append((block, within))
     return dict(planes)
 
 
@@ -411,15 +352,13 @@ def _airyscan_shifts(
     level: _Level, is_present: Array, detectors: list[tuple[Any, Any]]
 ) -> dict[int, Array]:
     """Measure each raw channel's shifts. Those of one detector (elements and zoom) share them."""
-    box = [
-        slice(max(n - SAMPLED_SIDE, 0) // 2, min((n + SAMPLED_SIDE) // 2, n)) for n in level.sides
-    ]
+    margins = [max(side - SAMPLED_SIDE, 0) // 2 for side in level.sides]
+    box = [slice(m, min(m + SAMPLED_SIDE, n)) for m, n in zip(margins, level.sides, strict=True)]
     samples = defaultdict(list)
     for c, (count, zoom) in enumerate(detectors):
         places = np.argwhere(is_present[:, c]).tolist() if count else []
-        for t, z in places[
-            len(places) // (2 * SAMPLED_PLANES) :: len(places) // SAMPLED_PLANES + 1
-        ]:
+        first, step = len(places) // (2 * SAMPLED_PLANES), len(places) // SAMPLED_PLANES + 1
+        for t, z in places[first::step]:
             elements = [level.element((t, c, z), h, (*box, slice(1))) for h in range(count)]
             samples[count, zoom].append(np.array(elements, np.float32)[..., 0])
     found = {detector: measured_shifts(elements) for detector, elements in samples.items()}
@@ -428,49 +367,36 @@ def _airyscan_shifts(
 
 def _as_reassigned(image: Image, shifts: dict[int, Array], previews: int) -> Image:
     moved = {c for c, offsets in shifts.items() if offsets.any()}
-    channels = tuple(
-        channel.overridden("one element of the Airyscan detector", pinhole=ELEMENT_PINHOLE)
-        if c in moved
-        else channel
-        for c, channel in enumerate(image.channels)
-    )
+    channels = list(image.channels)
+    for c in moved:
+        origin = "one element of the Airyscan detector"
+        channels[c] = channels[c].overridden(origin, pinhole=ELEMENT_PINHOLE)
     how = "each moved onto the middle one" if moved else "unmoved, as they show no shift"
     finding = f"The Airyscan detector's elements were added up, {how}."
     if previews:
         finding += f" That leaves out ZEN's {counted(previews, 'preview channel')}."
-    notices = (*image.notices, Notice(finding, Kind.FILE))
-    return replace(image, channels=channels, notices=notices)
+    return base.with_notice(replace(image, channels=tuple(channels)), finding, "good")
 
 
 def _without_gaps(image: Image, is_present: Array) -> Image:
     """Drop the last time point of a stopped run, and report planes that ZEN left out on purpose."""
     if len(is_present) > 1 and (is_present[:-1].all(axis=0) & ~is_present[-1]).any():
         is_kept = np.arange(len(is_present)) < len(is_present) - 1
-        image, is_present = complete_time_points(image, is_kept, is_cut=False), is_present[:-1]
+        image, is_present = base.complete_time_points(image, is_kept), is_present[:-1]
     if absent := int((~is_present).sum()):
-        notice = Notice(f"{absent} planes were never taken, and are blank.", Kind.FILE, "check")
-        return replace(image, notices=(*image.notices, notice))
+        return base.with_notice(image, f"{absent} planes were never taken, and are blank.")
     return image
 
 
 def scene_names(root: Element) -> dict[int, str]:
-    names = {
-        number: with_well(scene.get("Name", ""), child(scene, "Shape").get("Name"))
+    return {
+        number: base.with_well(scene.get("Name", ""), child(scene, "Shape").get("Name"))
         for number, scene in _scenes(root).items()
     }
-    return {number: name for number, name in names.items() if name}
 
 
-def _is_airyscan(root: Element, channel: int) -> bool:
-    element = _channel_element(root, channel)
-    return "airyscan" in element.findtext("ChannelType", "").lower() or bool(
-        _airyscan_zoom(root, channel)
-    )
-
-
-def _airyscan_zoom(root: Element, channel: int) -> str | None:
-    """Return how much the specimen is enlarged on that channel's Airyscan detector."""
-    return _channel_element(root, channel).findtext("AiryscanSettings/Magnification")
+def _is_airyscan(entry: Element) -> bool:
+    return bool(entry.findtext(_ZOOM) or "airyscan" in entry.findtext("ChannelType", "").lower())
 
 
 def _is_preview(root: Element, channel: int) -> bool:
@@ -482,9 +408,8 @@ def _is_preview(root: Element, channel: int) -> bool:
 
 
 def _channel_element(root: Element, channel: int) -> Element:
-    return dict(enumerate(child(root, f"{_IMAGE}/Dimensions/Channels"))).get(
-        channel, Element("empty")
-    )
+    listed = child(root, f"{_IMAGE}/Dimensions/Channels")
+    return listed[channel] if 0 <= channel < len(listed) else Element("empty")
 
 
 def czi_fields(
@@ -492,32 +417,32 @@ def czi_fields(
 ) -> dict[str, Any]:
     """Return the fields of `Image` for those channels of a scene."""
     distances = child(root, "Metadata/Scaling/Items")
-    sizes = {element.get("Id", ""): (element.findtext("Value"), "m") for element in distances}
+    sizes = {element.get("Id", ""): element.findtext("Value") for element in distances}
     described = [_channel_element(root, c) for c in channels]
     times = child(root, f"{_IMAGE}/Dimensions/T/Positions")
-    types = [element.findtext("ChannelType") for element in described]
-    fields = {
-        "spacing": units.spacing_from({a: v for a, v in sizes.items() if is_stack or a != "Z"}),
-        "channels": tuple(_channel(root, element) for element in described),
-        "time_step": units.seconds(times.findtext("Interval/Increment"), "s")
+    shear = child(root, f"{_IMAGE}/Dimensions/Z/ZAxisShear").text
+    fields = metadata.image_fields(
+        ORIGIN,
+        spacing=units.spacing_from(sizes if is_stack else sizes | {"Z": None}, "m"),
+        channels=tuple(_channel(root, element) for element in described),
+        time_step=units.seconds(times.findtext("Interval/Increment"), "s")
         or units.mean_step(times.findtext("List/Offsets", "").split())
         or units.mean_step(stamps),
-        "position": _position(_scenes(root).get(scene, Element("empty"))),
-        "acquired": units.iso_date(child(root, f"{_IMAGE}/AcquisitionDateAndTime").text),
-        "origins": dict.fromkeys(("spacing", "time_step", "position"), ORIGIN),
-    }
-    shear = child(root, f"{_IMAGE}/Dimensions/Z/ZAxisShear").text if is_stack else None
-    return merge_fields(
-        fields, restoration_fields(_restorer(root, types), ORIGIN), zen_skew(shear, ORIGIN)
+        position=_position(_scenes(root).get(scene, Element("empty"))),
+        acquired=units.iso_date(child(root, f"{_IMAGE}/AcquisitionDateAndTime").text),
+        restored_by=_restorer(root, [element.findtext("ChannelType") for element in described]),
+        skew=metadata.zen_skew(shear) if is_stack else None,
     )
+    fields["origins"]["skew"] = f"ZAxisShear {shear} in {ORIGIN}"
+    return fields
 
 
-def _restorer(root: Element, types: list[str | None]) -> str | None:
+def _restorer(root: Element, types: list[str | None]) -> str:
     """Return what restored the image. Information/Processing is no sign: raw files have it."""
     trail = child(root, "Metadata/CustomAttributes/AuditTrail")
     steps = [step.tag for step in (trail if len(trail) else parse_xml(trail.text))]
     title = child(root, "Metadata/Information/Document/Name").text or ""
-    return zen_restorer(types, steps) or restorer_named_in(title)
+    return metadata.zen_restorer(*types, *steps) or metadata.restorer_named_in(title)
 
 
 def _scenes(root: Element) -> dict[int, Element]:
@@ -529,40 +454,36 @@ def _position(scene: Element) -> tuple[float, ...] | None:
     """Return the stage position at the scene's centre."""
     centre = zip("XY", scene.findtext("CenterPosition", "").split(","), strict=False)
     stage = child(scene, "Positions/Position").attrib | {a: text for a, text in centre if text}
-    return units.position_from({letter: (stage.get(letter), "µm") for letter in "ZYX"})
+    return units.position_from(stage)
 
 
 def _channel(root: Element, element: Element) -> Channel:
     settings = child(root, f"{_IMAGE}/ObjectiveSettings")
-    lenses = list(child(root, "Metadata/Information/Instrument/Objectives"))
-    used = [
-        entry for entry in lenses if entry.get("Id") == child(settings, "ObjectiveRef").get("Id")
-    ]
-    lens = (used or lenses)[0] if len(used or lenses) == 1 else Element("empty")
+    lenses = child(root, "Metadata/Information/Instrument/Objectives")
+    lens = metadata.referenced(list(lenses), child(settings, "ObjectiveRef"), "Id")
     displays = child(root, "Metadata/DisplaySetting/Channels")
-    colours = [
-        entry.findtext("Color") for entry in displays if entry.get("Id") == element.get("Id")
-    ]
-    modes = map(element.findtext, ("AcquisitionMode", "IlluminationType", "ContrastMethod"))
-    name, colour = element.get("Name"), [*colours, element.findtext("Color")][0]
-    low, _, high = element.findtext("DetectionWavelength/Ranges", "").split(",")[0].partition("-")
-    channel = named(Channel(), name, colour)
-    if element.findtext("AcquisitionMode") == "SpectralImaging":  # its bands may share one dye
-        channel = with_band(channel, low, high).with_optics(ORIGIN, kind="confocal")
-    channel = channel.with_optics(
+    display = next((entry for entry in displays if entry.get("Id") == element.get("Id")), element)
+    mode, *contrasts = map(element.findtext, metadata.MODES)
+    band = element.findtext("DetectionWavelength/Ranges", "").split(",")[0].partition("-")[::2]
+    is_spectral = mode == "SpectralImaging"
+    # The bands of a spectral scan may all state one dye's emission.
+    is_banded = is_spectral and all(map(units.positive, band))
+    channel = metadata.make_channel(
         ORIGIN,
-        kind=kind_from(*modes),
-        na=units.positive(lens.findtext("LensNA")),
+        element.get("Name"),
+        display.findtext("Color"),
+        kind="confocal" if is_spectral else metadata.kind_from(mode, *contrasts),
+        na=lens.findtext("LensNA"),
         immersion=units.positive(settings.findtext("RefractiveIndex"))
-        or units.positive(lens.findtext("ImmersionRefractiveIndex"))
-        or immersion_from(lens.findtext("Immersion") or settings.findtext("Medium")),
-        emission=units.positive(element.findtext("EmissionWavelength")),
-        excitation=units.positive(element.findtext("ExcitationWavelength")),
-        pinhole=units.positive(element.findtext("PinholeSizeAiry")),
+        or lens.findtext("ImmersionRefractiveIndex"),
+        medium=lens.findtext("Immersion") or settings.findtext("Medium"),
+        emission=None if is_banded else element.findtext("EmissionWavelength"),
+        excitation=element.findtext("ExcitationWavelength"),
+        pinhole=element.findtext("PinholeSizeAiry"),
+        band=band,
+        objective=lens.findtext("Manufacturer/Model") or lens.get("Name"),
     )
-    lens_name = lens.findtext("Manufacturer/Model") or lens.get("Name")
-    channel = with_airyscan(channel, element.findtext("ChannelType"))
-    return with_objective_name(with_band(channel, low, high), lens_name)
+    return metadata.with_airyscan(channel, element.findtext("ChannelType"))
 
 
 def measured_shifts(samples: Iterable[Array]) -> Array:

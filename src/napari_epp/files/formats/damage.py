@@ -20,7 +20,7 @@ from napari_epp.notices import Kind, Notice
 
 BEST_COMPRESSION = 100_000  # beyond any codec, even on blank planes
 BEST_DEFLATE = 1100
-MOST_PLANES = 10**7
+MOST_PLANES, MOST_SERIES = 10**7, 10**6
 LONGEST_CAUSE = 160
 
 # The libraries log damage and read on. Planes that they report as zeroed are not listed here, as
@@ -69,6 +69,12 @@ def check_size(shape: Shape, itemsize: float, held: int, compression: float = 1)
     """Refuse a shape that `held` bytes cannot give, even if compressed that many times."""
     if min(shape, default=0) < 0 or math.prod(map(int, shape)) * itemsize > compression * held:
         raise size_error(shape)
+
+
+def check_count(sizes: Shape, most: int = MOST_PLANES) -> None:
+    """Refuse more planes, or series, than can be listed."""
+    if not 0 < math.prod(map(int, sizes)) <= most:
+        raise size_error(sizes)
 
 
 def _capture(record: logging.LogRecord) -> bool:
@@ -124,9 +130,8 @@ def _describe_error(error: Exception, messages: list[str]) -> str:
     if isinstance(error, OSError) and error.errno and error.errno != errno.EINVAL:
         return f"cannot be read: {error.strerror or error}. Check the disk or share that it is on."
     cause = str(error) if isinstance(error, DamageError) else damage_in(messages)
-    is_undecodable = isinstance(error, struct.error | zlib.error | EOFError | JSONDecodeError) or (
-        type(error).__module__.startswith("imagecodecs") and isinstance(error, RuntimeError)
-    )
+    is_undecodable = isinstance(error, struct.error | zlib.error | EOFError | JSONDecodeError)
+    is_undecodable |= isinstance(error, RuntimeError) and "imagecodecs" in type(error).__module__
     if cause is None and (is_undecodable or re.search(_ERRORS_OF_DAMAGE, str(error).lower())):
         cause = "part of it is missing or garbled"
     if cause:
@@ -141,11 +146,8 @@ def _describe_error(error: Exception, messages: list[str]) -> str:
 
 def _readable_message(error: Exception) -> str:
     """Return the error's message without the raw bytes that libraries quote."""
-    text = re.sub(
-        r"""\bb('(\\.|[^'\\])*'?|"(\\.|[^"\\])*"?)|\S*\\x[0-9a-f]{2}\S*""", "…", str(error)
-    )
-    text = " ".join(
-        "".join(c if (c.isprintable() and c.isascii()) or c == "…" else " " for c in text).split()
-    ).rstrip(".")
-    is_bare = isinstance(error, LookupError) or not text
-    return (f"{type(error).__name__} {text}" if is_bare else text)[:LONGEST_CAUSE].strip()
+    raw_bytes = r"""\bb('(\\.|[^'\\])*'?|"(\\.|[^"\\])*"?)|\S*\\x[0-9a-f]{2}\S*"""
+    words = re.findall("[!-~…]+", re.sub(raw_bytes, "…", str(error)))
+    if isinstance(error, LookupError) or not words:
+        words.insert(0, type(error).__name__)
+    return " ".join(words)[:LONGEST_CAUSE].rstrip(". ")

@@ -11,16 +11,9 @@ import numpy as np
 
 from napari_epp.common import Array, Shape
 from napari_epp.files import units
-from napari_epp.files.formats.base import (
-    FrameArray,
-    LazyFile,
-    Series,
-    complete_time_points,
-    image_from,
-    unlabelled_image,
-)
-from napari_epp.files.formats.damage import BEST_COMPRESSION, check_size, size_error
-from napari_epp.files.formats.metadata import kind_from, named
+from napari_epp.files.formats import base, damage
+from napari_epp.files.formats.base import FileReader, FrameArray, Series
+from napari_epp.files.formats.metadata import image_fields, kind_from, make_channel
 from napari_epp.images import Channel, Image
 
 SHORTEST_SIDE = 5  # a dataset with fewer rows or columns is a table
@@ -52,12 +45,12 @@ def _read_dataset(path: Path, name: str) -> Image:
         tags = json.loads(_texts(file, name).get("axistags", "{}")).get("axes", ())
         labels = [tag["key"] for tag in tags] or [axis.label for axis in data.dims]
         voxel = np.ravel(data.attrs.get("element_size_um", ())).tolist()
-        read = partial(_read_box, LazyFile(path, partial(_open, path)), name)
+        read = partial(FileReader(path, _open, _read_box), name)
         pixels = FrameArray(read, data.shape, data.dtype, 0)
     axes = "".join(labels).upper()
     is_named = len(set(axes) & set("TCZYX")) == len(axes) == pixels.ndim and "X" in axes
-    image = Image(pixels, axes) if is_named else unlabelled_image(pixels)
-    sizes = {a: (f"{size:.6g}", "µm") for a, size in zip("XYZ", voxel[::-1], strict=False)}
+    image = Image(pixels, axes) if is_named else base.unlabelled_image(pixels)
+    sizes = {a: f"{size:.6g}" for a, size in zip("XYZ", voxel[::-1], strict=False)}
     origins = {**image.origins, "spacing": "the attribute element_size_um"}
     return replace(image, spacing=units.spacing_from(sizes), origins=origins)
 
@@ -71,17 +64,15 @@ def _open(path: Path) -> Any:
 
 def _texts(file: Any, name: str) -> dict[str, str]:
     """Return a group's attributes as text, which Imaris stores as arrays of single characters."""
-    attributes = file[name].attrs if name in file else {}
-    return {
-        key: value
-        if isinstance(value, str)
-        else np.asarray(value).tobytes().rstrip(b"\0").decode(errors="replace")
-        for key, value in attributes.items()
-    }
+    texts = dict(file[name].attrs) if name in file else {}
+    for key, value in texts.items():
+        if not isinstance(value, str):
+            texts[key] = np.asarray(value).tobytes().rstrip(b"\0").decode(errors="replace")
+    return texts
 
 
 def _read_imaris(path: Path, ending: str) -> Image:
-    handle, levels = LazyFile(path, partial(_open, path)), []
+    reader, levels = FileReader(path, _open, _read_box), []
     with _open(path) as file:
         for level in range(len(file[f"DataSet{ending}"])):
             name = f"DataSet{ending}/ResolutionLevel {level}"
@@ -90,80 +81,66 @@ def _read_imaris(path: Path, ending: str) -> Image:
             sides = tuple(int(_texts(file, first)[f"ImageSize{letter}"]) for letter in "ZYX")
             shape = (len(file[name]), len(file[f"{name}/TimePoint 0"]), *sides)
             _check(data := file[first]["Data"], sides, path.stat().st_size)
-            read = partial(_read_box, handle, name + "/TimePoint {}/Channel {}/Data")
+            read = partial(reader, name + "/TimePoint {}/Channel {}/Data")
             levels.append(FrameArray(read, shape, data.dtype, 2))
-        is_present = _written(file[f"DataSet{ending}/ResolutionLevel 0"], levels[0].shape)
-        sizes = dict(zip("TCZYX", levels[0].shape, strict=True))
-        info = {
-            group: _texts(file, f"DataSetInfo{ending}/{group}")
-            for group in ("Image", "TimeInfo", *(f"Channel {c}" for c in range(sizes["C"])))
-        }
-    image = image_from(levels, "TCZYX", squeeze="TCZ", **imaris_fields(info, sizes))
-    return complete_time_points(image, np.asarray(is_present.squeeze()), is_cut=False)
+        finest, shape = file[f"DataSet{ending}/ResolutionLevel 0"], levels[0].shape
+        written = [(t, c) for t, c in np.ndindex(shape[:2]) if _is_written(finest, t, c, shape[2:])]
+        sizes = dict(zip("TCZYX", shape, strict=True))
+        groups = ("Image", "TimeInfo", *(f"Channel {c}" for c in range(sizes["C"])))
+        info = {group: _texts(file, f"DataSetInfo{ending}/{group}") for group in groups}
+    image = base.image_from(levels, "TCZYX", squeeze="TCZ", **imaris_fields(info, sizes))
+    return base.complete_time_points(image, base.presence_mask(written, shape[:2]))
 
 
 def _check(data: Any, sides: Shape, size: int) -> None:
     import h5py
 
-    check_size(sides, data.dtype.itemsize, size, BEST_COMPRESSION)
+    damage.check_size(sides, data.dtype.itemsize, size, damage.BEST_COMPRESSION)
     if np.greater(sides, data.shape).any():
-        raise size_error(sides)
+        raise damage.size_error(sides)
     settings = data.id.get_create_plist()
     for code, *_ in map(settings.get_filter, range(settings.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
             raise ValueError(f"its compression, HDF5 filter {code}, is not supported")
 
 
-def _written(level: Any, shape: Shape) -> Array:
-    """Mark the time points and channels that were written; HDF5 gives zeros for the others."""
-    is_present = np.zeros(shape[:2], bool)
-    for t, c in np.ndindex(shape[:2]):
-        if (data := level.get(f"TimePoint {t}/Channel {c}/Data")) is not None:
-            is_present[t, c] = (
-                data.id.get_storage_size() and np.less_equal(shape[2:], data.shape).all()
-            )
-    return is_present
+def _is_written(level: Any, t: int, c: int, sides: Shape) -> bool:
+    """Return whether that volume was written; HDF5 gives zeros for the others."""
+    data = level.get(f"TimePoint {t}/Channel {c}/Data")
+    return bool(data and data.id.get_storage_size() and np.less_equal(sides, data.shape).all())
 
 
-def _read_box(handle: LazyFile, name: str, place: Shape, box: tuple[slice, ...]) -> Array:
-    with handle.opened() as file:
-        return file[name.format(*place) if place else name][box]
+def _read_box(file: Any, name: str, place: Shape, box: tuple[slice, ...]) -> Array:
+    return file[name.format(*place) if place else name][box]
 
 
 def imaris_fields(info: dict[str, dict[str, str]], sizes: dict[str, int]) -> dict[str, Any]:
     """Return the fields of `Image` from the attributes of the groups in DataSetInfo."""
-    image = info["Image"]
+    image, times = info["Image"] | {"Name": ""}, info["TimeInfo"]
     unit, steps, corner = image.get("Unit") or "um", {}, {}
     for number, letter in enumerate("XYZ" if sizes["Z"] > 1 else "XY"):
         low, high = (units.finite(image.get(f"Ext{end}{number}")) or 0 for end in ("Min", "Max"))
-        steps[letter], corner[letter] = ((high - low) / sizes[letter], unit), (low, unit)
-    return {
-        "spacing": units.spacing_from(steps),
-        "channels": tuple(
-            _channel(image | {"Name": ""} | info[f"Channel {c}"]) for c in range(sizes["C"])
-        ),
-        "time_step": _time_step(info["TimeInfo"], sizes["T"]),
-        "position": units.position_from(corner),
-        "acquired": units.iso_date(
-            image.get("RecordingDate") or info["TimeInfo"].get("TimePoint1")
-        ),
-        "origins": dict.fromkeys(("spacing", "time_step", "position"), ORIGIN),
-    }
+        steps[letter], corner[letter] = (high - low) / sizes[letter], low
+    return image_fields(
+        ORIGIN,
+        spacing=units.spacing_from(steps, unit),
+        channels=tuple(_channel(image | info[f"Channel {c}"]) for c in range(sizes["C"])),
+        time_step=_time_step(times, sizes["T"]),
+        position=units.position_from(corner, unit),
+        acquired=units.iso_date(image.get("RecordingDate") or times.get("TimePoint1")),
+    )
 
 
 def _channel(texts: dict[str, str]) -> Channel:
-    def number(key: str) -> float | None:
-        return units.positive(texts.get(key, "").removesuffix("nm"))
-
-    colour = [255 * (units.positive(part) or 0) for part in texts.get("Color", "").split()]
-    name = texts.get("Name", "").replace("(name not specified)", "")
-    return named(Channel(), name, colour).with_optics(
+    return make_channel(
         ORIGIN,
+        texts["Name"].replace("(name not specified)", ""),
+        [255 * (units.positive(part) or 0) for part in texts.get("Color", "").split()],
         kind=kind_from(texts.get("MicroscopeMode")),
-        na=number("NumericalAperture"),
-        immersion=number("RefractionIndexImmersion"),
-        emission=number("LSMEmissionWavelength"),
-        excitation=number("LSMExcitationWavelength"),
+        na=texts.get("NumericalAperture"),
+        immersion=texts.get("RefractionIndexImmersion"),
+        emission=texts.get("LSMEmissionWavelength", "").removesuffix("nm"),
+        excitation=texts.get("LSMExcitationWavelength", "").removesuffix("nm"),
     )
 
 

@@ -18,25 +18,8 @@ import tifffile
 
 from napari_epp.common import Steps
 from napari_epp.files import units
-from napari_epp.files.formats.metadata import (
-    channel_colours,
-    colour_from,
-    decoded_name,
-    display_ranges,
-    immersion_from,
-    kind_from,
-    merge_fields,
-    named,
-    restoration_fields,
-    restorer_named_in,
-    softworx_restorer,
-    with_airyscan,
-    with_display_range,
-    with_objective_name,
-    without_folders,
-    zen_restorer,
-    zen_skew,
-)
+from napari_epp.files.formats import metadata
+from napari_epp.files.formats.metadata import immersion_from, kind_from
 from napari_epp.files.formats.tiff_pixels import with_y_axis, write_pixels
 from napari_epp.files.units import positive
 from napari_epp.images import TRANSMITTED, Assumption, Channel, Image, Origin
@@ -74,15 +57,18 @@ _PER_CHANNEL = ("emission", "excitation")
 def imagej_fields(imagej: dict[str, Any], page: Any, image: Image) -> dict[str, Any]:
     """Return the fields of `Image`. For a plain TIFF, `imagej` is empty."""
     spacing = imagej_spacing(imagej, page)
-    origin = "ImageJ's calibration" if imagej else "the TIFF's resolution tags"
-    fields = {
-        "spacing": spacing,
-        "channels": _channels(imagej, image),
-        "time_step": units.seconds(imagej.get("finterval"), imagej.get("tunit", "s")),
-        "position": _position(imagej, spacing),
-        "origins": dict.fromkeys(("spacing", "time_step", "position"), origin),
-    }
-    return merge_fields(fields, _info_history(imagej.get("Info")))
+    program, shear = _info_history(imagej.get("Info"))
+    fields = metadata.image_fields(
+        "ImageJ's calibration" if imagej else "the TIFF's resolution tags",
+        spacing=spacing,
+        channels=_channels(imagej, image),
+        time_step=units.seconds(imagej.get("finterval"), imagej.get("tunit", "s")),
+        position=_position(imagej, spacing),
+        restored_by=program,
+        skew=metadata.zen_skew(shear),
+    )
+    fields["origins"] |= {"restored_by": ORIGIN, "skew": f"ZAxisShear {shear} in {ORIGIN}"}
+    return fields
 
 
 def is_signed(imagej: dict[str, Any]) -> bool:
@@ -117,11 +103,9 @@ def imagej_spacing(imagej: dict[str, Any], page: Any) -> Spacing:
 
 def _position(imagej: dict[str, Any], spacing: Spacing) -> tuple[float, ...] | None:
     """Return the first pixel's position. ImageJ stores the pixel whose coordinates are zero."""
-    origins = [units.finite(imagej.get(f"{letter}origin")) or 0.0 for letter in "zyx"]
-    if not spacing or not any(origins):
-        return None
-    pairs = zip("XYZ", reversed(origins), reversed(spacing), strict=False)
-    return units.position_from({a: (0 - origin * step, "µm") for a, origin, step in pairs})
+    origins = {a: units.finite(imagej.get(f"{a.lower()}origin")) or 0.0 for a in "ZYX"}
+    places = {a: 0 - origins[a] * step for a, step in units.by_axis(spacing).items()}
+    return units.position_from(places) if any(origins.values()) else None
 
 
 def _channels(imagej: dict[str, Any], image: Image) -> tuple[Channel, ...]:
@@ -133,20 +117,20 @@ def _channels(imagej: dict[str, Any], image: Image) -> tuple[Channel, ...]:
     count = image.size("C")
     planes = count * image.size("T") * image.size("Z") * image.size("Q")
     # A label's further lines are the metadata of the file that the plane came from.
-    labels = [without_folders(str(x).partition("\n")[0]) for x in listed("Labels", count, planes)]
+    labels = [str(label).partition("\n")[0] for label in listed("Labels", count, planes)]
     luts = listed("LUTs", count) or [None] * count
     ends = [imagej.get("min"), imagej.get("max")] if count == 1 else [None] * 2 * count
     ends = listed("Ranges", 2 * count) or ends
     offset = -SIGNED_OFFSET if image.data.dtype.name == "int16" else 0
     channels = []
     for c, optics in enumerate(info_channels(imagej.get("Info"), count)):
-        texts = tuple(labels[c::count])
+        texts = tuple(map(metadata.without_folders, labels[c::count]))
         # Bio-Formats' labels, such as "c:1/3", only count the planes.
         is_name = "channels" in imagej and len(set(texts)) == 1 and not texts[0].startswith("c:")
-        colour = colour_from(luts[c][:, -1].tolist()) if np.shape(luts[c]) == (3, 256) else None
+        colour = np.shape(luts[c]) == (3, 256) and metadata.colour_from(luts[c][:, -1].tolist())
         name = (texts[0].strip() if is_name else "") or optics.name
         channel = replace(optics, name=name, colour=colour or optics.colour, labels=texts)
-        channels.append(with_display_range(channel, ends[2 * c], ends[2 * c + 1], offset))
+        channels.append(metadata.with_display_range(channel, ends[2 * c], ends[2 * c + 1], offset))
     return tuple(channels)
 
 
@@ -171,41 +155,36 @@ def info_channels(info: object, count: int) -> list[Channel]:
         return found if len(found := values(pattern)) == count else [None] * count
 
     names, colours = each(_CHANNEL + "Name"), each(r"DisplaySetting\|Channel\|Color")
-    contrasts = map(
-        kind_from, each(_CHANNEL + "IlluminationType"), each(_CHANNEL + "ContrastMethod")
-    )
+    kinds = map(kind_from, each(_CHANNEL + "IlluminationType"), each(_CHANNEL + "ContrastMethod"))
     channels = [
-        named(Channel(), name, colour).with_optics(
-            ORIGIN, kind=kind if kind == TRANSMITTED else None
-        )
-        for name, colour, kind in zip(names, colours, contrasts, strict=True)
+        metadata.make_channel(ORIGIN, name, colour, kind=kind if kind == TRANSMITTED else None)
+        for name, colour, kind in zip(names, colours, kinds, strict=True)
     ]
     for name, pattern, parse in _KEYS:
         channels = _assign(channels, name, [parse(text) for text in values(pattern)])
-    channels = list(map(with_airyscan, channels, each(_CHANNEL + "ChannelType")))
+    channels = list(map(metadata.with_airyscan, channels, each(_CHANNEL + "ChannelType")))
     if len(set(lenses := values(_LENS_NAME))) == 1:
-        channels = [with_objective_name(channel, lenses[0]) for channel in channels]
+        channels = [metadata.with_objective_name(channel, lenses[0]) for channel in channels]
     if any(map(positive, values(_SIGNS_OF_SCANNING))):
         origin = Assumption(f"{ORIGIN} gives a pinhole")
         channels = [channel.with_optics(origin, kind="confocal") for channel in channels]
     return channels
 
 
-def _info_history(info: object) -> dict[str, Any]:
-    """Return the fields of `Image` for what was done to it before Fiji opened it."""
+def _info_history(info: object) -> tuple[str, str]:
+    """Return the program that restored the image before Fiji opened it, and its ZAxisShear."""
     entries = _info_entries(info)
 
     def values(pattern: str) -> list[str]:
         return [text for key, text in entries.items() if re.search(pattern, key[:300])]
 
-    trail = " ".join(values("AuditTrail"))
+    steps = re.findall(r"<(\w+) Timestamp=", " ".join(values("AuditTrail")))
     program = (
-        zen_restorer(values(_CHANNEL + "ChannelType"), re.findall(r"<(\w+) Timestamp=", trail))
-        or softworx_restorer(" ".join(values(r"^Title\b")))
-        or restorer_named_in(*values(r"(^| )Image name$"))
+        metadata.zen_restorer(*values(_CHANNEL + "ChannelType"), *steps)
+        or metadata.softworx_restorer(" ".join(values(r"^Title\b")))
+        or metadata.restorer_named_in(*values(r"(^| )Image name$"))
     )
-    shear = next(iter(values(r"\|ZAxisShear\b")), None)
-    return merge_fields(restoration_fields(program, ORIGIN), zen_skew(shear, ORIGIN))
+    return program, next(iter(values(r"\|ZAxisShear\b")), "")
 
 
 def _key_number(key: str) -> int:
@@ -225,10 +204,7 @@ def _assign(channels: list[Channel], name: str, values: list[Any]) -> list[Chann
         by_channel = dict.fromkeys(fluorescent, values[0])
         if name in _PER_CHANNEL and len(values) < len(fluorescent):
             origin = Assumption(f"{ORIGIN} gives one value for all channels")
-    return [
-        channel.with_optics(origin, **{name: by_channel.get(n)})
-        for n, channel in enumerate(channels)
-    ]
+    return [c.with_optics(origin, **{name: by_channel.get(n)}) for n, c in enumerate(channels)]
 
 
 def imagej_order(axes: str) -> str:
@@ -241,31 +217,28 @@ def write_imagej_tiff(path: Path, image: Image, provenance: dict[str, str]) -> S
     image = with_y_axis(image)
     sizes = {letter: image.size(letter) for letter in "TZCYX"}
     sizes["C"] *= image.size("S")
-    lines = (
-        f"{INFO_PREFIX}{key} = {' '.join(text.splitlines())}" for key, text in provenance.items()
-    )
-    metadata: dict[str, Any] = {"axes": "".join(sizes), "Info": decoded_name("\n".join(lines))}
+    lines = (f"{INFO_PREFIX}{key} = {' '.join(v.splitlines())}" for key, v in provenance.items())
+    tags: dict[str, Any] = {"axes": "".join(sizes), "Info": metadata.decoded_name("\n".join(lines))}
     if image.time_step:
-        metadata["finterval"] = image.time_step
+        tags["finterval"] = image.time_step
     planes = sizes["T"] * sizes["Z"]
     channels = [image.channel(c // image.size("S")) for c in range(sizes["C"])]
     labels = [c.labels if len(c.labels) == planes else [c.name] * planes for c in channels]
     if any(map(any, labels)) and image.size("S") == 1:
-        metadata["Labels"] = [label for plane in zip(*labels, strict=True) for label in plane]
+        tags["Labels"] = [label for plane in zip(*labels, strict=True) for label in plane]
     offset = SIGNED_OFFSET if image.data.dtype.name == "int16" else 0
-    ranges = tuple(end + offset for pair in display_ranges(image, provenance) for end in pair)
-    metadata |= {"min": ranges[0], "max": ranges[1]}
+    ranges = tuple((np.ravel(metadata.display_ranges(image, provenance)) + offset).tolist())
+    tags |= {"min": ranges[0], "max": ranges[1]}
     if sizes["C"] > 1:
-        ends = (np.array(list(bytes.fromhex(colour[1:]))) for colour in channel_colours(image))
-        metadata["LUTs"] = [np.linspace(0, end, 256, axis=1).round().astype("u1") for end in ends]
-        metadata |= {"mode": "composite", "Ranges": ranges}
-    steps = dict(zip("xyz", reversed(image.spacing or ()), strict=False))
-    if steps:
-        metadata |= {"unit": "micron", **({"spacing": steps["z"]} if "z" in steps else {})}
-        if "z" not in steps and sizes["Z"] > 1:
-            metadata["zunit"] = "pixel"  # or ImageJ would take the step as 1 µm
-        places = zip(steps.items(), reversed(image.position or ()), strict=False)
-        metadata |= {f"{letter}origin": -place / step for (letter, step), place in places}
+        ends = (list(bytes.fromhex(colour[1:])) for colour in metadata.channel_colours(image))
+        tags["LUTs"] = [np.linspace(0, end, 256, axis=1).round().astype("u1") for end in ends]
+        tags |= {"mode": "composite", "Ranges": ranges}
+    if steps := units.by_axis(image.spacing):
+        tags |= {"unit": "micron", **({"spacing": steps["Z"]} if "Z" in steps else {})}
+        if "Z" not in steps and sizes["Z"] > 1:
+            tags["zunit"] = "pixel"  # or ImageJ would take the step as 1 µm
+        places = units.by_axis(image.position)
+        tags |= {f"{a.lower()}origin": -places[a] / steps[a] for a in steps if a in places}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*truncating ImageJ file")  # as ImageJ does above 4 GB
         start, _ = tifffile.imwrite(
@@ -274,8 +247,8 @@ def write_imagej_tiff(path: Path, image: Image, provenance: dict[str, str]) -> S
             dtype=image.data.dtype,
             imagej=True,
             photometric="minisblack",
-            resolution=(1 / steps["x"], 1 / steps["y"]) if steps else None,
-            metadata=metadata,
+            resolution=(1 / steps["X"], 1 / steps["Y"]) if steps else None,
+            metadata=tags,
             returnoffset=True,
         )
     yield from write_pixels(path, start, image.data, image.axes.index("Y"))

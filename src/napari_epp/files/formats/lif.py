@@ -6,11 +6,10 @@ assumes rows without padding, and keeps one image of each name.
 
 import math
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -18,54 +17,33 @@ import numpy as np
 from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
 from napari_epp.files import units
-from napari_epp.files.formats.base import (
-    FrameArray,
-    MappedArray,
-    Series,
-    complete_time_points,
-    image_from,
-    series_indices,
-    series_name,
-)
-from napari_epp.files.formats.damage import MOST_PLANES, DamageError, size_error
-from napari_epp.files.formats.metadata import (
-    BY_CAMERA,
-    LEICA_CLEARING,
-    child,
-    immersion_from,
-    kind_from,
-    merge_fields,
-    named,
-    restoration_fields,
-    with_band,
-    with_objective_name,
-)
+from napari_epp.files.formats import base, damage, metadata
+from napari_epp.files.formats.base import FrameArray, MappedArray, Series
+from napari_epp.files.formats.metadata import BY_CAMERA, child, kind_from, make_channel, named
 from napari_epp.images import TRANSMITTED, Channel, Image
 
 HEADER_BYTES = 13
 # By DimID: λ and Λ are scans of the emission and the excitation, and M counts tiles.
 _LETTERS = dict(enumerate("XYZTλANQΛML", 1))
+_NUMBERS = {letter: number for number, letter in _LETTERS.items()}
+_SAMPLE_KEYS = ("DataType", "BytesInc", "ChannelTag")
 _RED, _GREEN, _BLUE = 1, 2, 3  # ChannelTag
 ORIGIN = "the LIF hardware settings"
-_DIMENSIONS = {"1": "X", "2": "Y", "3": "Z", "4": "T"}
 _TRANSMISSION_DETECTOR = "100"
-_EMISSION_SCAN, _EXCITATION_SCAN = "5", "9"
 _MOST_BANDS = 10_000
-_BAND_WIDTH = "LambdaDetectionBandWidth"
 _CONFOCAL, _CAMERA = "ATLConfocalSettingDefinition", "ATLCameraSettingDefinition"
 
 Band = tuple[float, float]  # nm
+Maker = Callable[..., Channel]  # `make_channel`, with the objective filled in
 
 
-@dataclass(frozen=True)
-class _Axis:
+class _Axis(NamedTuple):
     letter: str
     size: int
     stride: int  # bytes
 
 
-@dataclass(frozen=True)
-class _Sample:
+class _Sample(NamedTuple):
     """A channel, or one colour of it."""
 
     number: int
@@ -74,8 +52,7 @@ class _Sample:
     tag: int
 
 
-@dataclass(frozen=True)
-class _Block:
+class _Block(NamedTuple):
     """A block of pixels in the file. `held` is less than `size` if the file ends within it."""
 
     path: Path
@@ -89,22 +66,20 @@ def lif_series(path: Path) -> list[Series]:
     images, found = list(_images(child(root, "Element"))), []
     names = {name for name, _ in images}
     for name, element in images:
-        memory = child(element, "Memory")
-        block = blocks.get(
-            memory.get("MemoryBlockID"), _Block(path, size=int(memory.get("Size", 0)))
-        )
-        axes = _axes(element)
-        if not any(axis.letter == "X" for axis in axes):  # a spectrum
+        memory, axes = child(element, "Memory"), _axes(element)
+        absent = _Block(path, size=int(memory.get("Size", 0)))
+        block = blocks.get(memory.get("MemoryBlockID"), absent)
+        sizes = {axis.letter: axis.size for axis in axes}
+        if "X" not in sizes:  # a spectrum
             continue
-        series_axes = [axis for axis in axes if axis.letter not in "TCZYX"]
-        if math.prod(axis.size for axis in series_axes) > block.size // _plane_size(axes):
-            series_axes = []  # too many to list, which reading it will say
-        letters = "".join(axis.letter for axis in series_axes)
+        series_axes = sizes.keys() - set("TCZYX")
+        if math.prod(sizes[a] for a in sizes if a not in "TCZ") > block.size:
+            series_axes = set()  # too many to list, which reading it will say
         # The same letters are short for immunocytochemistry, so they count only beside the raw.
         is_cleared = name.endswith("_ICC") and name.removesuffix("_ICC") in names
-        for place in series_indices(letters, [axis.size for axis in series_axes], letters):
+        for place in base.series_indices(sizes, series_axes):
             read = partial(_read, block, element, place, is_cleared)
-            found.append(Series(series_name(name, place), read, (path,), block.size > 0))
+            found.append(Series(base.series_name(name, place), read, (path,), block.size > 0))
     if not found and root.find(".//SingleMoleculeDetection") is not None:
         raise InputError(f"{path.name} holds only FLIM records; export their images as OME-TIFF.")
     return found
@@ -116,7 +91,7 @@ def _read_header(path: Path) -> tuple[Element, dict[Any, _Block]]:
     size = path.stat().st_size
     with path.open("rb") as file:
         if HEADER_BYTES + 2 * int.from_bytes(file.read(HEADER_BYTES)[-4:], "little") > size:
-            raise DamageError("it ends within its description")
+            raise damage.DamageError("it ends within its description")
     with liffile.LifFile(path) as file:
         return file.xml_element, {
             name: _Block(path, block.offset, block.size, min(block.size, size - block.offset))
@@ -142,16 +117,9 @@ def _axes(element: Element) -> list[_Axis]:
         letter = _LETTERS.get(int(dimension.get("DimID", 0)), "?").replace("λ", spectrum)
         if any(axis.letter == letter for axis in axes):
             letter = str(len(axes))
-        axes.append(
-            _Axis(
-                letter, int(dimension.attrib["NumberOfElements"]), int(dimension.attrib["BytesInc"])
-            )
-        )
+        size, stride = (int(dimension.attrib[key]) for key in ("NumberOfElements", "BytesInc"))
+        axes.append(_Axis(letter, size, stride))
     return sorted((axis for axis in axes if axis.size != 1), key=lambda axis: -axis.stride)
-
-
-def _plane_size(axes: list[_Axis]) -> int:
-    return max(math.prod(axis.size for axis in axes if axis.letter in "YX"), 1)
 
 
 def _samples(element: Element, pixel_bytes: int) -> list[list[_Sample]]:
@@ -159,15 +127,8 @@ def _samples(element: Element, pixel_bytes: int) -> list[list[_Sample]]:
     samples = []
     for number, description in enumerate(child(element, "Data/Image/ImageDescription/Channels")):
         itemsize = next(n for n in (1, 2, 4, 8) if 8 * n >= int(description.attrib["Resolution"]))
-        dtype = np.dtype(f"<{'uf'[int(description.get('DataType', 0))]}{itemsize}")
-        samples.append(
-            _Sample(
-                number,
-                int(description.get("BytesInc", 0)),
-                dtype,
-                int(description.get("ChannelTag", 0)),
-            )
-        )
+        kind, offset, tag = (int(description.get(key, 0)) for key in _SAMPLE_KEYS)
+        samples.append(_Sample(number, offset, np.dtype(f"<{'uf'[kind]}{itemsize}"), tag))
     samples.sort(key=lambda sample: sample.offset)
     triples = [samples[start : start + 3] for start in range(0, len(samples), 3)]
     if all(
@@ -186,14 +147,13 @@ def _read(block: _Block, element: Element, place: dict[str, int], is_cleared: bo
     if not block.size:
         raise ValueError("that image was saved without its pixels")
     shape = tuple(axis.size for axis in axes)
-    is_sound = all(a.letter in "TCZYX" and a.size > 0 and a.stride > 0 for a in kept)
     outer, inner = kept[:-2], kept[-2:]
-    if (
-        not (channels and is_sound)
-        or math.prod(a.size for a in outer) * len(channels) > MOST_PLANES
-    ):
-        raise size_error(shape)
-    _check_strides(kept, channels[0][0].dtype.itemsize, shape)
+    damage.check_count((len(channels), *(axis.size for axis in outer)))
+    reach = channels[0][0].dtype.itemsize
+    for axis in reversed(kept):  # no two pixels may share their bytes
+        if axis.letter not in "TCZYX" or axis.size < 1 or axis.stride < reach:
+            raise damage.size_error(shape)
+        reach += (axis.size - 1) * axis.stride
 
     # Where the first colour of each plane begins in the block. Channels have offsets, no stride.
     steps = {axis.letter: np.arange(axis.size) * axis.stride for axis in outer}
@@ -206,7 +166,7 @@ def _read(block: _Block, element: Element, place: dict[str, int], is_cleared: bo
     reach += max(sample.offset + sample.dtype.itemsize for sample in channels[0])
     is_present = np.asarray(starts + reach <= block.held)
     if not is_present.any():
-        raise size_error(shape)
+        raise damage.size_error(shape)
 
     colours = len(channels[0])
     sizes = (*is_present.shape, *(axis.size for axis in inner))
@@ -214,28 +174,19 @@ def _read(block: _Block, element: Element, place: dict[str, int], is_cleared: bo
     if colours > 1:
         sizes, letters = (*sizes, colours), letters + "S"
     dtype = np.result_type(*(sample.dtype for samples in channels for sample in samples))
-    read = partial(_read_plane, block, np.asarray(starts), letters.find("C"), channels, inner)
-    fields = lif_fields(
-        element, place, [samples[0].number for samples in channels], is_rgb=colours > 1
-    )
-    fields = merge_fields(
-        fields, restoration_fields(LEICA_CLEARING if is_cleared else None, "its name")
-    )
-    image = image_from([FrameArray(read, sizes, dtype, len(order))], letters, **fields)
-    return complete_time_points(image, is_present, is_cut=True)
-
-
-def _check_strides(axes: list[_Axis], itemsize: int, shape: Shape) -> None:
-    """Refuse strides by which pixels would share their bytes."""
-    reach = itemsize
-    for axis in reversed(axes):
-        if axis.stride < reach:
-            raise size_error(shape)
-        reach += (axis.size - 1) * axis.stride
+    starts = np.asarray(starts + block.offset + channels[0][0].offset)
+    read = partial(_read_plane, block.path, starts, letters.find("C"), channels, inner)
+    numbers = [samples[0].number for samples in channels]
+    fields = lif_fields(element, place, numbers, is_rgb=colours > 1)
+    if is_cleared:
+        fields["restored_by"] = metadata.LEICA_CLEARING
+        fields["origins"]["restored_by"] = "its name"
+    image = base.image_from([FrameArray(read, sizes, dtype, len(order))], letters, **fields)
+    return base.complete_time_points(image, is_present, is_cut=True)
 
 
 def _read_plane(
-    block: _Block,
+    path: Path,
     starts: Array,
     channel_axis: int,
     channels: list[list[_Sample]],
@@ -244,14 +195,10 @@ def _read_plane(
     box: tuple[slice, ...],
 ) -> Array:
     samples = channels[place[channel_axis] if len(channels) > 1 else 0]
-    start = block.offset + int(starts[place]) + channels[0][0].offset - samples[0].offset
-    shape, strides = zip(*((axis.size, axis.stride) for axis in inner), strict=True)
-    colours = [
-        MappedArray(block.path, start + sample.offset, shape, sample.dtype, strides)[
-            box[: len(inner)]
-        ]
-        for sample in samples
-    ]
+    start = int(starts[place]) - samples[0].offset
+    _, shape, strides = zip(*inner, strict=True)
+    arrays = (MappedArray(path, start + s.offset, shape, s.dtype, strides) for s in samples)
+    colours = [array[box[: len(inner)]] for array in arrays]
     return colours[0] if len(samples) == 1 else np.stack(colours, -1)[..., box[-1]]
 
 
@@ -260,37 +207,32 @@ def lif_fields(
 ) -> dict[str, Any]:
     """Return the fields of `Image` at `place`. `order` numbers the channels as stored."""
     image = child(element, "Data/Image")
-    steps: dict[str, tuple[object, object]] = {}
-    for axis in child(image, "ImageDescription/Dimensions"):
-        # The length runs from the first sample to the last.
-        count, length = (units.finite(axis.get(k)) or 0 for k in ("NumberOfElements", "Length"))
-        if count > 1 and (letter := _DIMENSIONS.get(axis.get("DimID", ""))):
-            steps[letter] = length / (count - 1), axis.get("Unit")
     settings = _settings(image)
     # A scan of the emission gives the lower end of each band.
-    width = (
-        units.positive(next(image.iter("LambdaDefinition"), Element("empty")).get(_BAND_WIDTH)) or 0
-    )
-    bands: list[Band | None] = [
-        (low, low + width) for low in _wavelengths(image, _EMISSION_SCAN)
-    ] or [None]
+    scan = next(image.iter("LambdaDefinition"), Element("empty"))
+    width = units.positive(scan.get("LambdaDetectionBandWidth")) or 0
+    bands: list[Band | None] = [(low, low + width) for low in _wavelengths(image, "λ")] or [None]
     bands = [bands[place["λ"]]] if "λ" in place else bands
-    laser = dict(enumerate(_wavelengths(image, _EXCITATION_SCAN))).get(place.get("Λ", 0))
-    return {
-        "time_step": units.seconds(*steps.pop("T", (None, None))),
-        "spacing": units.spacing_from(steps),
-        "channels": tuple(
-            replace(channels[number], colour=None) if is_rgb else channels[number]
-            for channels in (_channels(image, settings, band, laser) for band in bands)
-            for number in order
-        ),
-        "position": _position(image, settings, place.get("M", 0)),
-        "acquired": _acquired(image),
-        "origins": {
-            **dict.fromkeys(("spacing", "time_step"), "the LIF dimensions"),
-            "position": ORIGIN,
-        },
-    }
+    laser = dict(enumerate(_wavelengths(image, "Λ"))).get(place.get("Λ", 0))
+    by_band = (_channels(image, settings, band, laser, is_rgb) for band in bands)
+    fields = metadata.image_fields(
+        "the LIF dimensions",
+        time_step=units.seconds(*_dimension(image, "T")[2:]),
+        spacing=units.spacing_from({letter: _dimension(image, letter)[2:] for letter in "ZYX"}),
+        channels=tuple(channels[number] for channels in by_band for number in order),
+        position=_position(image, settings, place.get("M", 0)),
+        acquired=_acquired(image),
+    )
+    fields["origins"]["position"] = ORIGIN
+    return fields
+
+
+def _dimension(image: Element, letter: str) -> tuple[int, float, float, str]:
+    """Return the number of samples along a dimension, the first one's place, the step and unit."""
+    axis = child(image, f"ImageDescription/Dimensions/*[@DimID='{_NUMBERS[letter]}']")
+    keys = ("NumberOfElements", "Origin", "Length")  # which runs from the first sample to the last
+    count, first, length = (units.finite(axis.get(key)) or 0 for key in keys)
+    return int(count), first, length / (count - 1) if count > 1 else 0, axis.get("Unit", "")
 
 
 def _position(image: Element, settings: Element, tile: int) -> tuple[float, ...] | None:
@@ -300,7 +242,7 @@ def _position(image: Element, settings: Element, tile: int) -> tuple[float, ...]
     for element in image.findall("Attachment/Tile")[tile : tile + 1]:
         stage = {a: element.get(f"Pos{a}") for a in "YX"}
         flags = flags | image.findall("Attachment/Tile/..")[0].attrib
-    if not (found := units.position_from({a: (value, "m") for a, value in stage.items()})):
+    if not (found := units.position_from(stage, "m")):
         return None
     pairs = zip("YX", found[::-1] if flags.get("SwapXY") == "1" else found, strict=True)
     return tuple(-length if flags.get(f"Flip{a}") == "1" else length for a, length in pairs)
@@ -312,62 +254,46 @@ def _acquired(image: Element) -> str:
     return units.iso_date("1601-01-01T00:00Z", found and int(found[1], 16) / 864e9)
 
 
-def _wavelengths(image: Element, dimension: str) -> list[float]:
+def _wavelengths(image: Element, letter: str) -> list[float]:
     """Return the wavelengths in nm along that dimension, if the image has it."""
-    for axis in image.iterfind(f"ImageDescription/Dimensions/*[@DimID='{dimension}']"):
-        first, length = (units.finite(axis.get(key)) or 0 for key in ("Origin", "Length"))
-        factor = units.nanometres(1, axis.get("Unit") or "m") or 0
-        count = min(int(units.positive(axis.get("NumberOfElements")) or 0), _MOST_BANDS)
-        return [factor * (first + length * n / max(count - 1, 1)) for n in range(count)]
-    return []
+    count, first, step, unit = _dimension(image, letter)
+    factor = units.converted(1, unit or "m", "nm") or 0
+    return [factor * (first + step * n) for n in range(min(count, _MOST_BANDS))]
 
 
 def _settings(image: Element) -> Element:
-    for tag in (_CONFOCAL, _CAMERA):
-        for path in (f"Attachment/{tag}", f".//{tag}"):
-            if (found := image.find(path)) is not None:
-                return found
-    return Element("empty")
+    paths = (f"{start}/{tag}" for tag in (_CONFOCAL, _CAMERA) for start in ("Attachment", "./"))
+    return next((found for path in paths for found in image.iterfind(path)), Element("empty"))
 
 
 def _channels(
-    image: Element, settings: Element, band: Band | None, laser: float | None
-) -> tuple[Channel, ...]:
+    image: Element, settings: Element, band: Band | None, laser: float | None, is_rgb: bool
+) -> list[Channel]:
     """Return the channels. A spectral scan's `band` or `laser` goes before the settings."""
-    common = Channel().with_optics(
-        ORIGIN,
-        na=units.positive(settings.get("NumericalAperture")),
-        immersion=units.positive(settings.get("RefractionIndex"))
-        or immersion_from(settings.get("Immersion")),
-    )
     # LAS AF, before LAS X, keeps a flat list.
     records = {x.get("Attribute"): x.get("Variant") for x in image.iter("FilterSettingRecord")}
-    common = common.with_optics(ORIGIN, na=units.positive(records.get("NumericalAperture")))
-    common = with_objective_name(common, settings.get("ObjectiveName") or records.get("Objective"))
-    if settings.tag == _CONFOCAL:
-        scans = image.findall(f".//LDM_Block_Sequential_List/{_CONFOCAL}") or [settings]
-        channels = [
-            entry
-            for scan in scans
-            for entry in _confocal_channels(common, scan, settings, band, laser)
-        ]
-        common = common.with_optics(ORIGIN, kind="confocal")
-    else:
-        channels = [
-            _camera_channel(common, entry) for entry in settings.iter("WideFieldChannelInfo")
-        ]
-    displays = list(child(image, "ImageDescription/Channels"))
-    if len(channels) != len(displays):
-        common = with_band(common, band[0], band[1]) if band else common
-        channels = [common.with_optics(ORIGIN, excitation=laser)] * len(displays)
-    pairs = zip(channels, displays, strict=True)
-    return tuple(named(channel, None, display.get("LUTName")) for channel, display in pairs)
+    make = partial(
+        make_channel,
+        ORIGIN,
+        na=units.positive(settings.get("NumericalAperture")) or records.get("NumericalAperture"),
+        immersion=settings.get("RefractionIndex"),
+        medium=settings.get("Immersion"),
+        objective=settings.get("ObjectiveName") or records.get("Objective"),
+    )
+    channels = [_camera_channel(make, entry) for entry in settings.iter("WideFieldChannelInfo")]
+    if kind := "confocal" if settings.tag == _CONFOCAL else None:
+        for scan in image.findall(f".//LDM_Block_Sequential_List/{_CONFOCAL}") or [settings]:
+            channels += _confocal_channels(make, scan, settings, band, laser)
+    colours = [entry.get("LUTName") for entry in child(image, "ImageDescription/Channels")]
+    if len(channels) != len(colours):
+        channels = [make(kind=kind, band=band or (0, 0), excitation=laser)] * len(colours)
+    return channels if is_rgb else list(map(named, channels, [None] * len(colours), colours))
 
 
 def _confocal_channels(
-    common: Channel, scan: Element, master: Element, swept: Band | None, laser: float | None
-) -> list[Channel]:
-    """Return a channel for each detector that was on in one scan of a sequence."""
+    make: Maker, scan: Element, master: Element, swept: Band | None, laser: float | None
+) -> Iterator[Channel]:
+    """Yield a channel for each detector that was on in one scan of a sequence."""
     setting = {**master.attrib, **scan.attrib}
     earlier = {*master.iterfind(".//PreLambdaSpectro//*"), *scan.iterfind(".//PreLambdaSpectro//*")}
     every = (band for part in (master, scan) for band in part.iter("MultiBand"))
@@ -377,26 +303,19 @@ def _confocal_channels(
     kind = "sted" if setting.get("IsSTEDActive") == "1" else "confocal"
     airy = units.positive(setting.get("PinholeAiry"))
     reference = units.positive(setting.get("EmissionWavelengthForPinholeAiryCalculation"))
-    channels = []
     for detector in scan.iterfind("DetectorList/Detector[@IsActive='1']"):
         if detector.get("Channel") == _TRANSMISSION_DETECTOR or detector.get("ScanType") == "TLD":
-            channels.append(
-                named(common.with_optics(ORIGIN, kind=TRANSMITTED), detector.get("Name"))
-            )
+            yield make(detector.get("Name"), kind=TRANSMITTED)
             continue
         band = bands.get(detector.get("Channel"), Element("empty"))
-        low, high = swept or (band.get("LeftWorld"), band.get("RightWorld"))
-        channel = with_band(common, low, high, [laser] if laser else lasers)
+        dye = band.get("DyeName", "").rpartition("/")[2]
+        edges = swept or (band.get("LeftWorld"), band.get("RightWorld"))
+        channel = make(dye, kind=kind, band=edges, lasers=[laser] if laser else lasers)
         to_emission = reference / channel.emission if reference and channel.emission else 1
-        channel = channel.with_optics(ORIGIN, kind=kind, pinhole=airy and airy * to_emission)
-        channels.append(named(channel, band.get("DyeName", "").rpartition("/")[2]))
-    return channels
+        yield channel.with_optics(ORIGIN, pinhole=airy and airy * to_emission)
 
 
-def _camera_channel(common: Channel, info: Element) -> Channel:
-    channel = common.with_optics(
-        ORIGIN,
-        kind=kind_from(info.get("ContrastingMethodName")),
-        emission=units.positive(info.get("EmissionWavelength")),
-    ).with_optics(BY_CAMERA, kind="widefield")
-    return named(channel, info.get("UserDefName") or info.get("FluoCubeName"))
+def _camera_channel(make: Maker, info: Element) -> Channel:
+    name = info.get("UserDefName") or info.get("FluoCubeName")
+    kind, emission = kind_from(info.get("ContrastingMethodName")), info.get("EmissionWavelength")
+    return make(name, kind=kind, emission=emission).with_optics(BY_CAMERA, kind="widefield")

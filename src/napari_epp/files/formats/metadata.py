@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError, fromstring
@@ -17,6 +17,7 @@ SHORTEST_TWO_PHOTON = 680.0  # nm
 TWO_PHOTON_SHIFT = 1.9  # of the usual laser line to a dye's own excitation: 920 nm for 488
 USUAL_EMISSION = 520.0  # nm
 BY_CAMERA = Assumption("a camera took it")  # the origin of a kind that is taken as widefield
+MODES = ("AcquisitionMode", "IlluminationType", "ContrastMethod")  # of a channel in OME and CZI
 _FOLDERS = re.compile(r"(?<![^\s(\[=])(?:[A-Za-z]:|~|\\|file:/*)?[\\/](?:[^\s\\/][^\\/]*[\\/])+")
 _KINDS = {  # the first that fits
     TRANSMITTED: r"transmit|bright ?field|\bphase|\bdic\b|dicontrast|hoffman|darkfield|\btl-",
@@ -66,16 +67,17 @@ _RESTORED_NAMES = {
     "deconvolution in softWoRx": r"R3D_D3D",
     "Airyscan processing": r"[-_]Airyscan Processing",
 }
-_ZEN_CHANNELS = {
-    "Airyscan processing": r"airyscan(?!.*(raw|sum))",
-    "SIM reconstruction": r"simhr",
-    "deconvolution in ZEN": r"simdwf",
+_ZEN_SIGNS = {  # in a ChannelType, or in the name of a step in the audit trail
+    "Airyscan processing": r"^airyscan(?!.*(raw|sum|sheppard))",
+    "SIM reconstruction": r"^sim(hr|(?![a-z]))|structuredillumination",
+    "deconvolution in ZEN": r"^simdwf|deconvol|deblurring|lsmplus",
 }
-_ZEN_STEPS = {
-    "Airyscan processing": r"airyscan(?!.*(sum|sheppard))",
-    "SIM reconstruction": r"sim(?![a-z])|.*structuredillumination",
-    "deconvolution in ZEN": r".*(deconvol|deblurring|lsmplus)",
-}
+
+
+def _first_match(patterns: Mapping[str, str], *texts: str) -> str:
+    """Return the key of the first pattern that is found in those texts, or ""."""
+    found = (key for text in texts for key, sign in patterns.items() if re.search(sign, text))
+    return next(found, "")
 
 
 def parse_xml(xml: str | bytes | None) -> Element:
@@ -92,16 +94,47 @@ def child(parent: Element, path: str) -> Element:
     return Element("empty") if found is None else found
 
 
+def referenced(elements: list[Element], reference: Element, key: str = "ID") -> Element:
+    """Return the element that the reference names, or else the only one, or an empty one."""
+    found = [entry for entry in elements if entry.get(key) == reference.get(key, "")] or elements
+    return found[0] if len(found) == 1 else Element("empty")
+
+
+def image_fields(origin: str, **values: Any) -> dict[str, Any]:
+    """Return those fields of `Image`, and `origins` to say where in the file they were read."""
+    return {**values, "origins": dict.fromkeys(values, origin)}
+
+
+def make_channel(
+    origin: str,
+    name: object = None,
+    colour: object = None,
+    *,
+    kind: str | None = None,
+    medium: object = None,
+    band: Sequence[object] = (None, None),
+    lasers: Iterable[object] = (),
+    objective: object = None,
+    **numbers: object,
+) -> Channel:
+    """Return a channel with the optics that a file states at `origin`, as numbers or text.
+
+    Gaps are filled from the names of the `medium` and `objective`, and from the detector's `band`.
+    """
+    stated = {key: positive(value) for key, value in numbers.items()}
+    channel = named(Channel(), name, colour).with_optics(origin, kind=kind, **stated)
+    channel = channel.with_optics(origin, immersion=immersion_from(medium))
+    return with_objective_name(with_band(channel, *band, lasers=lasers), objective)
+
+
 def kind_from(*words: object) -> str | None:
     """Return the kind of microscope that the words name, if any."""
-    text = " ".join(map(str, words)).lower()
-    return next((kind for kind, signs in _KINDS.items() if re.search(signs, text)), None)
+    return _first_match(_KINDS, " ".join(map(str, words)).lower()) or None
 
 
 def immersion_from(text: object) -> float | None:
     """Return the refractive index of a medium that is named in `text`."""
-    found = (name for name, signs in _MEDIA.items() if re.search(signs, str(text).lower()))
-    return IMMERSIONS.get(next(found, ""))
+    return IMMERSIONS.get(_first_match(_MEDIA, str(text).lower()))
 
 
 def parse_objective(name: object) -> tuple[float | None, float | None]:
@@ -118,10 +151,9 @@ def with_objective_name(channel: Channel, name: object) -> Channel:
     return channel.with_optics("the objective's name", na=na, immersion=immersion_from(name))
 
 
-def with_pinhole(
-    channel: Channel, origin: Origin, diameter: float | None, magnification: float | None
-) -> Channel:
-    """Fill in the pinhole from its `diameter` in µm, where the specimen has that magnification."""
+def with_pinhole(channel: Channel, origin: Origin, size: object, zoom: object) -> Channel:
+    """Fill in the pinhole from its `size` in µm, where the specimen is magnified by `zoom`."""
+    diameter, magnification = positive(size), positive(zoom)
     if diameter:
         channel = channel.with_optics(Assumption("the file gives a pinhole"), kind="confocal")
     if not (diameter and magnification and channel.na):
@@ -138,16 +170,14 @@ def with_airyscan(channel: Channel, mode: object) -> Channel:
     """Mark an Airyscan's pinhole as assumed: it is that of the whole array of detectors."""
     if "airyscan" not in str(mode).lower() or channel.pinhole is None:
         return channel
-    return channel.overridden(
-        Assumption("Airyscan has no model of its own"), pinhole=channel.pinhole
-    )
+    origin = Assumption("Airyscan has no model of its own")
+    return channel.overridden(origin, pinhole=channel.pinhole)
 
 
-def with_band(
-    channel: Channel, low: object, high: object, lasers: Iterable[object] = ()
-) -> Channel:
+def with_band(channel: Channel, *band: object, lasers: Iterable[object] = ()) -> Channel:
     """Fill in the wavelengths from the detector's band and the laser lines that were on, in nm."""
-    if not (start := positive(low)) or not (end := positive(high)):
+    start, end = map(positive, band)
+    if not (start and end):
         return channel
     channel = channel.with_optics("the middle of the detector's band", emission=(start + end) / 2)
     lines = [line for line in map(positive, lasers) if line]
@@ -191,15 +221,11 @@ def named(channel: Channel, name: object, colour: object = None) -> Channel:
     return replace(channel, name=channel.name or text, colour=channel.colour or colour_from(colour))
 
 
-def with_distinct_names(channels: tuple[Channel, ...]) -> tuple[Channel, ...]:
+def with_distinct_names(channels: Sequence[Channel]) -> tuple[Channel, ...]:
     """Add each channel's number to a name that several share."""
-    counts = Counter(channel.name for channel in channels)
-    return tuple(
-        replace(channel, name=f"{channel.name} ({number})")
-        if channel.name and counts[channel.name] > 1
-        else channel
-        for number, channel in enumerate(channels)
-    )
+    counts = Counter(channel.name for channel in channels if channel.name)
+    pairs = enumerate(channels)
+    return tuple(replace(c, name=f"{c.name} ({n})") if counts[c.name] > 1 else c for n, c in pairs)
 
 
 def decoded_name(name: str) -> str:
@@ -244,53 +270,25 @@ def channel_colours(image: Image) -> list[str]:
     return [image.channel(c).colour or usual[c % len(usual)] for c in range(count)]
 
 
-def restoration_fields(program: str | None, origin: str) -> dict[str, Any]:
-    """Return the fields of `Image` that say which program restored it, if any did."""
-    return {"restored_by": program, "origins": {"restored_by": origin}} if program else {}
+def restorer_named_in(*names: str) -> str:
+    """Return the program that marks its results with an ending found in those names, or ""."""
+    return _first_match(_RESTORED_NAMES, " | ".join(names))
 
 
-def merge_fields(*fields: dict[str, Any]) -> dict[str, Any]:
-    """Merge fields of `Image` and their origins from several sources, of which later ones win."""
-    origins = {
-        name: where for source in fields for name, where in source.get("origins", {}).items()
-    }
-    return {name: value for source in fields for name, value in source.items()} | {
-        "origins": origins
-    }
-
-
-def restorer_named_in(*names: str) -> str | None:
-    """Return the program that marks its results with an ending found in those names."""
-    return next(
-        (
-            program
-            for program, sign in _RESTORED_NAMES.items()
-            if re.search(sign, " | ".join(names))
-        ),
-        None,
-    )
-
-
-def zen_restorer(channel_types: Iterable[object], steps: Iterable[str] = ()) -> str | None:
+def zen_restorer(*words: object) -> str:
     """Return what restored a CZI, from each ChannelType and the steps in its audit trail."""
-    for table, words in ((_ZEN_CHANNELS, channel_types), (_ZEN_STEPS, steps)):
-        for word in words:
-            for program, sign in table.items():
-                if re.match(sign, str(word).lower()):
-                    return program
-    return None
+    return _first_match(_ZEN_SIGNS, *(str(word).lower() for word in words))
 
 
-def softworx_restorer(titles: str) -> str | None:
+def softworx_restorer(titles: str) -> str:
     """Return what restored a DV file, from the titles that each step adds to its header."""
-    return "deconvolution in softWoRx" if re.search(r"\bDECON(3D|2D)?\b", titles) else None
+    return "deconvolution in softWoRx" if re.search(r"\bDECON(3D|2D)?\b", titles) else ""
 
 
-def zen_skew(shear: object, origin: str) -> dict[str, Any]:
-    """Return the skew field of `Image`. ZEN's "Shift60" marks a stack that was deskewed.
+def zen_skew(shear: object) -> float | None:
+    """Return the skew for a ZAxisShear. ZEN's "Shift60" marks a stack that was deskewed.
 
     Its "Skew60" is an angle from the coverslip's normal, and ours is from the coverslip.
     """
-    if not (found := re.fullmatch(r"Skew(\d\d)", str(shear).strip())):
-        return {}
-    return {"skew": 90.0 - int(found[1]), "origins": {"skew": f"ZAxisShear {found[0]} in {origin}"}}
+    found = re.fullmatch(r"Skew(\d\d)", str(shear).strip())
+    return 90.0 - int(found[1]) if found else None

@@ -17,18 +17,12 @@ import tifffile
 
 from napari_epp.errors import InputError
 from napari_epp.files import units
-from napari_epp.files.formats.base import Series
-from napari_epp.files.formats.damage import (
-    BAD_PAGE,
-    DamageError,
-    GapError,
-    captured_logs,
-    damage_in,
-)
-from napari_epp.files.formats.metadata import named, with_objective_name
+from napari_epp.files.formats import damage
+from napari_epp.files.formats.base import Series, with_notice
+from napari_epp.files.formats.damage import DamageError, GapError, captured_logs
+from napari_epp.files.formats.metadata import image_fields, make_channel, with_objective_name
 from napari_epp.files.formats.tiff_pixels import RawPlane, complete_pages, image_of_planes
-from napari_epp.images import Channel, Image
-from napari_epp.notices import Kind, Notice
+from napari_epp.images import Image
 
 INDEX = "NDTiff.index"
 STACK_MARK, NDTIFF_MARK = 54773648, 483729  # which follow the TIFF header
@@ -45,7 +39,7 @@ _RGB, _GREY_8 = 2, 0  # NDTiff's pixel types; all others have 16 bits
 Place = dict[str, Any]  # a number or name on each axis of the acquisition
 Entry = tuple[Place, RawPlane]
 ORIGIN = "Micro-Manager's metadata"
-METADATA_TAG = 51123
+TAG = 51123  # of a plane's own metadata
 
 
 def header_mark(path: Path) -> int:
@@ -71,16 +65,13 @@ def ndtiff_series(path: Path) -> list[Series]:
     if path.suffix.lower() == ".tif" and path not in files:  # it was renamed or copied out
         records, files, index = [], [path], None
     family = files[:1] or sorted(folder.glob("[!.]*NDTiffStack.tif"))[:1]
-    files = list(
-        dict.fromkeys([*files, *(part for first in family for part in _with_continuations(first))])
-    )
+    continuations = (part for first in family for part in _with_continuations(first))
+    files = list(dict.fromkeys([*files, *continuations]))
     if absent := [file for file in files if not file.is_file()]:
         raise InputError(f"{path.name} lacks {absent[0].name}; copy the data set's whole folder.")
     entries, is_cut = [], False
     for file in files:
-        in_file = [
-            _index_entry(file, record) for record in records if Path(record[1]).name == file.name
-        ]
+        in_file = [_index_entry(file, row) for row in records if Path(row[1]).name == file.name]
         if _has_unindexed_planes(file, in_file):
             in_file, was_cut = _scan_pages(file)
             is_cut |= was_cut
@@ -90,20 +81,16 @@ def ndtiff_series(path: Path) -> list[Series]:
 
 def stack_series(path: Path) -> list[Series]:
     """List the positions in that stack, and in the files that continue it beyond 4 GB."""
-    scans = {
-        file: _scan_pages(file)
-        for file in sorted(_with_continuations(path), key=lambda file: file == path)
-    }
-    entries = [entry for in_file, _ in scans.values() for entry in in_file]
-    is_cut = any(was_cut for _, was_cut in scans.values())
-    return _list_series(entries, [path], is_cut, tuple(sorted(scans)))
+    files = _with_continuations(path)
+    scans = [_scan_pages(file) for file in sorted(files, key=lambda file: file == path)]
+    entries = [entry for in_file, _ in scans for entry in in_file]
+    return _list_series(entries, [path], any(is_cut for _, is_cut in scans), tuple(files))
 
 
 def _with_continuations(path: Path) -> list[Path]:
     """Return that file and those that continue it under the same name and a number."""
-    if not (
-        found := re.fullmatch(r"(.*(?:MMStack|NDTiffStack).*?)(_\d+)?((\.ome)?\.tif)", path.name)
-    ):
+    found = re.fullmatch(r"(.*(?:MMStack|NDTiffStack).*?)(_\d+)?((\.ome)?\.tif)", path.name)
+    if not found:
         return [path]
     pattern = re.compile(rf"{re.escape(found[1])}(_\d+)?{re.escape(found[3])}")
     beside = path.parent.glob(f"{glob.escape(found[1])}*")
@@ -121,11 +108,8 @@ def _index_entry(file: Path, record: tuple[Any, ...]) -> Entry:
 
 def _has_unindexed_planes(file: Path, entries: list[Entry]) -> bool:
     """Return whether the file has room for another plane after those of the index."""
-    last = max((plane for _, plane in entries), key=lambda plane: plane.offset, default=None)
-    return (
-        not last
-        or file.stat().st_size >= max(last.offset + last.length, sum(last.metadata)) + last.length
-    )
+    ends = (max(p.offset + p.length, sum(p.metadata)) + p.length for _, p in entries)
+    return file.stat().st_size >= max(ends, default=0)
 
 
 def _scan_pages(file: Path) -> tuple[list[Entry], bool]:
@@ -138,7 +122,7 @@ def _scan_pages(file: Path) -> tuple[list[Entry], bool]:
                 rows = header.get("IndexMap", np.empty((0, 5), "u4"))
                 mapped = {int(row[4]): row[:4].astype("i4").tolist() for row in rows}
                 for page in complete_pages(tiff):
-                    tag = page.tags.get(METADATA_TAG)
+                    tag = page.tags.get(TAG)
                     plane = RawPlane.of(file, page, (tag.valueoffset, tag.count) if tag else (0, 0))
                     if page.offset in mapped:
                         place = dict(zip(_INDEX_MAP, mapped[page.offset], strict=True))
@@ -146,9 +130,9 @@ def _scan_pages(file: Path) -> tuple[list[Entry], bool]:
                         break
                     entries.append((place, plane))
                 count = len(tiff.pages)
-        except BAD_PAGE:
+        except damage.BAD_PAGE:
             return entries, True
-    return entries, len(entries) < count or damage_in(messages) is not None
+    return entries, len(entries) < count or damage.damage_in(messages) is not None
 
 
 def _place_from_metadata(metadata: dict[str, Any]) -> Place:
@@ -173,9 +157,7 @@ def _list_series(
     """List a series for each position, and for each value on any axis that the user made up."""
     if not entries:
         raise DamageError("it ends before its first plane does")
-    series_axes = [
-        axis for axis in dict.fromkeys(a for p, _ in entries for a in p) if axis not in _LETTERS
-    ]
+    series_axes = dict.fromkeys(a for place, _ in entries for a in place if a not in _LETTERS)
     values = {axis: _ranks(entries, axis) for axis in series_axes}
     groups = defaultdict(list)
     for place, plane in entries:
@@ -217,11 +199,7 @@ def _read(entries: list[Entry], is_cut: bool) -> Image:
     # Time comes first, and last the axis that changed most often.
     order = sorted(_LETTERS, key=lambda axis: (axis != "time", _changes(entries, axis)))
     ends = {file: file.stat().st_size for file in {plane.path for _, plane in entries}}
-    held = [
-        (place, plane)
-        for place, plane in entries
-        if plane.offset + plane.length <= ends[plane.path]
-    ]
+    held = [(at, plane) for at, plane in entries if plane.offset + plane.length <= ends[plane.path]]
     planes = {tuple(values[a][place.get(a)] for a in order): plane for place, plane in held}
     if is_cut and not planned["time"] and len(values["time"]) < 2:  # nothing shows what is lost
         raise DamageError("it ends before its last page")
@@ -239,10 +217,10 @@ def _read(entries: list[Entry], is_cut: bool) -> Image:
     letters = "".join(_LETTERS[axis] for axis in order)
     times = planned["time"] or (None if is_cut else 0)
     has_lost = is_cut or len(held) < len(entries)
-    image = image_of_planes(planes, letters, sizes, fields, is_cut=has_lost, planned=times)
+    image = image_of_planes(planes, letters, sizes, is_cut=has_lost, planned=times, **fields)
     if is_cut and not image.notices:
         finding = "The file was cut short. This image is complete, but others may be missing."
-        image = replace(image, notices=(Notice(finding, Kind.FILE, "check"),))
+        image = with_notice(image, finding)
     return with_nosepiece_label(image, metadata["time"][0])
 
 
@@ -254,41 +232,31 @@ def _fields(
     summary: dict[str, Any], metadata: dict[str, list[dict[str, Any]]], values: dict[str, list[Any]]
 ) -> dict[str, Any]:
     """Return the fields of `Image`, from each axis' `values` and some planes' `metadata`."""
-
-    def stage(entry: dict[str, Any], letter: str) -> float | None:
-        return units.finite(
-            entry.get(f"{letter}Position_um_Intended", entry.get(f"{letter}PositionUm"))
-        )
-
-    def mean_step(axis: str, first: float | None, last: float | None) -> float | None:
-        steps = len(values[axis]) - 1
-        return (last - first) / steps if steps and first is not None and last is not None else None
-
-    first = metadata["time"][0]
-    sizes = (
-        source.get(key) for source in (first, summary) for key in ("PixelSizeUm", "PixelSize_um")
-    )
-    z_step = summary.get("z-step_um") or mean_step(
-        "z", *(stage(entry, "Z") for entry in metadata["z"])
-    )
-    interval = summary.get("Interval_ms", summary.get("WaitInterval")) or mean_step(
-        "time", *(units.finite(entry.get("ElapsedTime-ms")) for entry in metadata["time"])
-    )
+    first, counts = metadata["time"][0], {axis: len(values[axis]) for axis in values}
+    sizes = (tags.get(key) for tags in (first, summary) for key in ("PixelSizeUm", "PixelSize_um"))
+    heights = (_stage(entry)["Z"] for entry in metadata["z"])
+    z_step = summary.get("z-step_um") or units.mean_step(heights, counts["z"])
+    times = (entry.get("ElapsedTime-ms") for entry in metadata["time"])
+    interval = summary.get("Interval_ms", summary.get("WaitInterval"))
     listed = summary.get("ChNames")
     listed = dict(enumerate(listed)) if isinstance(listed, list) else {}
     names = (
         value if isinstance(value, str) else listed.get(value) or entry.get("Channel")
         for value, entry in zip(values["channel"], metadata["channel"], strict=True)
     )
-    lengths = {"X": next(filter(None, sizes), None), "Z": z_step if len(values["z"]) > 1 else None}
-    return {
-        "spacing": units.spacing_from({a: (length, "µm") for a, length in lengths.items()}),
-        "time_step": units.seconds(interval, "ms"),
-        "position": units.position_from({a: (stage(first, a), "µm") for a in "ZYX"}),
-        "channels": tuple(named(Channel(), name) for name in names),
-        "acquired": units.iso_date(summary.get("StartTime") or summary.get("DateAndTime")),
-        "origins": dict.fromkeys(("spacing", "time_step", "position"), ORIGIN),
-    }
+    lengths = {"X": next(filter(None, sizes), None), "Z": z_step if counts["z"] > 1 else None}
+    return image_fields(
+        ORIGIN,
+        spacing=units.spacing_from(lengths),
+        time_step=units.seconds(interval or units.mean_step(times, counts["time"]), "ms"),
+        position=units.position_from(_stage(first)),
+        channels=tuple(make_channel(ORIGIN, name) for name in names),
+        acquired=units.iso_date(summary.get("StartTime") or summary.get("DateAndTime")),
+    )
+
+
+def _stage(tags: dict[str, Any]) -> dict[str, object]:
+    return {a: tags.get(f"{a}Position_um_Intended", tags.get(f"{a}PositionUm")) for a in "ZYX"}
 
 
 def with_nosepiece_label(image: Image, devices: object) -> Image:
@@ -296,8 +264,6 @@ def with_nosepiece_label(image: Image, devices: object) -> Image:
     for key, value in devices.items() if isinstance(devices, dict) else ():
         if re.fullmatch(r".*(nosepiece|objective).*-label", key.lower()):
             label = value.get("PropVal") if isinstance(value, dict) else value
-            channels = (
-                with_objective_name(image.channel(c), label) for c in range(image.size("C"))
-            )
-            image = replace(image, channels=tuple(channels))
+            channels = map(image.channel, range(image.size("C")))
+            image = replace(image, channels=tuple(with_objective_name(c, label) for c in channels))
     return image

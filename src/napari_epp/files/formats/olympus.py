@@ -10,17 +10,10 @@ import numpy as np
 
 from napari_epp.common import Array, Shape
 from napari_epp.files import units
-from napari_epp.files.formats.base import (
-    FrameArray,
-    LazyFile,
-    Series,
-    complete_time_points,
-    image_from,
-    series_name,
-)
-from napari_epp.files.formats.damage import MOST_PLANES, DamageError, size_error
-from napari_epp.files.formats.metadata import named, with_band, with_objective_name, with_pinhole
-from napari_epp.images import TRANSMITTED, Assumption, Channel, Image
+from napari_epp.files.formats import base, metadata
+from napari_epp.files.formats.base import Series, series_name
+from napari_epp.files.formats.damage import DamageError
+from napari_epp.images import TRANSMITTED, Assumption, Box, Channel, Image
 
 ORIGIN = "the FluoView settings"
 RELAY = 3.82  # how much the FV1000's scan head enlarges the objective's image before the pinhole
@@ -73,64 +66,54 @@ def _read(path: Path, planes: dict[Shape, str]) -> Image:
     rows = next((a for a in "YZT" if counts[a] > 1 and not re.search(rf"{a}\d+[^/]*$", name)), "Y")
     found = dict(zip("TCZ", (np.max(list(planes), axis=0) + 1).tolist(), strict=True))
     leading = tuple(1 if a == rows else max(found[a], counts[a]) for a in "TCZ")
-    if np.prod(leading, dtype=float) > MOST_PLANES:
-        raise size_error(leading)
-    is_present = np.zeros(leading, bool)
-    is_present[tuple(np.transpose(list(planes)))] = True
+    is_present = base.presence_mask(planes, leading)
 
     def step(letter: str) -> tuple[float | None, object]:
-        start, end = (units.finite(axes[letter].get(f"{k}Position")) or 0 for k in ("Start", "End"))
-        steps = counts[letter] - 1
-        return (end - start) / steps if steps else None, axes[letter].get("PixUnit")
+        ends = (units.finite(axes[letter].get(f"{k}Position")) or 0 for k in ("Start", "End"))
+        return units.mean_step(ends, counts[letter]), axes[letter].get("PixUnit")
 
-    size = main["Reference Image Parameter"]
+    size, is_spectral = main["Reference Image Parameter"], "L" in name.rpartition("/")[2]
     sides = {"X": "Width", "Y": "Height" if rows == "Y" else "Width"}
     sizes = {a: (size.get(f"{k}ConvertValue"), size.get(f"{k}Unit")) for a, k in sides.items()}
-    read = partial(_read_plane, LazyFile(path, partial(_open, path)), planes)
-    image = image_from(
-        [FrameArray(read, (*leading, *first.shape), first.dtype, 3)],
-        f"TCZ{rows}X",
-        squeeze="TCZ",
+    channels = (main[f"Channel {c + 1} Parameters"] for c in range(leading[1]))
+    fields = metadata.image_fields(
+        ORIGIN,
         spacing=units.spacing_from({**sizes, "Z": step("Z")}),
         time_step=units.seconds(*step("T")),
-        channels=tuple(
-            _channel(main[f"Channel {c + 1} Parameters"], plane, "L" in name.rpartition("/")[2])
-            for c in range(leading[1])
-        ),
+        channels=tuple(_channel(settings, plane, is_spectral) for settings in channels),
         acquired=units.iso_date(main["Acquisition Parameters Common"].get("ImageCaputreDate")),
-        origins=dict.fromkeys(("spacing", "time_step"), ORIGIN),
     )
-    return complete_time_points(image, np.asarray(is_present.squeeze()), is_cut=False)
+    read = partial(base.FileReader(path, _open, _read_plane), planes)
+    data = base.FrameArray(read, (*leading, *first.shape), first.dtype, 3)
+    image = base.image_from([data], f"TCZ{rows}X", squeeze="TCZ", **fields)
+    return base.complete_time_points(image, is_present)
 
 
-def _read_plane(
-    handle: LazyFile, planes: dict[Shape, str], place: Shape, box: tuple[slice, ...]
-) -> Array:
-    with handle.opened() as file:
-        return file.asarray(planes[place])[box]
+def _read_plane(file: Any, planes: dict[Shape, str], place: Shape, box: Box) -> Array:
+    return file.asarray(planes[place])[box]
 
 
 def _channel(settings: dict[str, Any], plane: Settings, is_spectral: bool) -> Channel:
     dye, scan = settings.get("DyeName"), plane["Acquisition Parameters Common"]
-    channel = named(Channel(), dye if dye and dye != "None" else settings.get("CH Name"))
+    name = dye if dye and dye != "None" else settings.get("CH Name")
     if "Transmitted" in str(settings.get("LightType")):
-        return channel.with_optics(ORIGIN, kind=TRANSMITTED)
-    band = plane["Axis 6 Parameters"]
-    if is_spectral and (low := units.positive(band.get("AbsPositionValue"))):
-        channel = with_band(channel, low, low + (units.positive(band.get("Resolution")) or 0))
-    channel = channel.with_optics(
+        return metadata.make_channel(ORIGIN, name, kind=TRANSMITTED)
+    emission, spectrum = settings.get("EmissionWavelength"), plane["Axis 6 Parameters"]
+    edges = re.search(r"(\d{3})-(\d{3})", str(settings.get("BF Name")))  # such as BA505-525
+    band: tuple[object, ...] = edges.groups() if edges else (0, 0)
+    if is_spectral and (low := units.positive(spectrum.get("AbsPositionValue"))):
+        emission, band = None, (low, low + (units.positive(spectrum.get("Resolution")) or 0))
+    channel = metadata.make_channel(
         ORIGIN,
+        name,
         kind="confocal" if settings.get("Confocal") == "ON" else None,
         na=scan.get("ObjectiveLens NAValue"),
-        emission=settings.get("EmissionWavelength"),
+        emission=emission,
         excitation=settings.get("ExcitationWavelength"),
+        band=band,
+        objective=scan.get("ObjectiveLens Name"),
     )
-    if edges := re.search(r"(\d{3})-(\d{3})", str(settings.get("BF Name"))):  # such as BA505-525
-        channel = with_band(channel, edges[1], edges[2])
-    channel = with_objective_name(channel, scan.get("ObjectiveLens Name"))
-    if channel.kind != "confocal":
-        return channel
-    diameter = (units.positive(scan.get("PinholeDiameter")) or 0) / 1000
+    diameter = (units.positive(scan.get("PinholeDiameter")) or 0) / 1000 if channel.kind else None
     magnification = RELAY * (units.positive(scan.get("Magnification")) or 0)
     origin = Assumption(f"the scan head usually enlarges {RELAY} times")
-    return with_pinhole(channel, origin, diameter, magnification)
+    return metadata.with_pinhole(channel, origin, diameter, magnification)

@@ -9,7 +9,6 @@ import copy
 import math
 import os
 import re
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,41 +19,14 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 import tifffile
+from scipy import ndimage
 
 from napari_epp.common import Array, Steps
 from napari_epp.errors import InputError
 from napari_epp.files import units
+from napari_epp.files.formats import damage, metadata, micro_manager, tiff_pixels
 from napari_epp.files.formats.base import Series, complete_time_points, cropped, with_well
-from napari_epp.files.formats.damage import (
-    BAD_PAGE,
-    MOST_PLANES,
-    DamageError,
-    captured_logs,
-    size_error,
-)
-from napari_epp.files.formats.metadata import (
-    child,
-    decoded_name,
-    immersion_from,
-    kind_from,
-    merge_fields,
-    named,
-    parse_objective,
-    parse_xml,
-    restoration_fields,
-    restorer_named_in,
-    with_band,
-    with_objective_name,
-    with_pinhole,
-)
-from napari_epp.files.formats.micro_manager import METADATA_TAG, with_nosepiece_label
-from napari_epp.files.formats.tiff_pixels import (
-    axes_of,
-    check_complete,
-    pyramid_levels,
-    with_y_axis,
-    write_pixels,
-)
+from napari_epp.files.formats.metadata import child, immersion_from, parse_xml
 from napari_epp.images import TRANSMITTED, Assumption, Channel, Image
 
 LARGEST_CLASSIC = 2**32 - 2**28  # bytes of pixels; the rest is for the pages' headers
@@ -96,13 +68,11 @@ class _FileSet:
 
 def companion_series(path: Path) -> list[Series]:
     if (root := parse_xml(path.read_bytes())).tag == "empty":
-        raise DamageError("its XML is not well formed")
+        raise damage.DamageError("its XML is not well formed")
     if root.find(".//{*}TiffData/{*}UUID") is None:
         raise InputError(f"{path.name} describes no TIFF files; open the image that it belongs to.")
-    return [
-        replace(series, is_primary=True)
-        for series in _list_series(_locate_files(root, path, path, None))
-    ]
+    found = _list_series(_locate_files(root, path, path, None))
+    return [replace(series, is_primary=True) for series in found]
 
 
 def ome_series(path: Path, xml: str) -> list[Series]:
@@ -127,11 +97,8 @@ def _file_name(planes: Element) -> str:
 def _locate_files(root: Element, opened: Path, master: Path, uuid: str | None) -> _FileSet:
     """Find the set's files. Some may have been renamed, and some programs repeat UUIDs."""
     blocks = root.findall("{*}Image/{*}Pixels/{*}TiffData")
-    uuids = {
-        _file_name(block): (child(block, "UUID").text or "").strip()
-        for block in blocks
-        if _file_name(block)
-    }
+    uuids = {_file_name(block): block.findtext("{*}UUID", "").strip() for block in blocks}
+    uuids.pop("", None)
     files = {name: master.parent / name.replace("\\", "/") for name in uuids}
     claimed = [name for name in uuids if uuids[name] == uuid]
     if len(files) == 1 and opened == master and _description(opened):
@@ -170,9 +137,9 @@ def _well_name(well: Element) -> str:
 
 def _description(path: Path) -> str:
     try:
-        with captured_logs(), _open_pages(path) as tiff:  # it is judged when it is read
+        with damage.captured_logs(), _open_pages(path) as tiff:  # damage is reported later
             return tiff.pages.first.description
-    except (OSError, *BAD_PAGE):
+    except (OSError, *damage.BAD_PAGE):
         return ""
 
 
@@ -185,7 +152,7 @@ def _open_pages(path: Path) -> Any:
     return tifffile.TiffFile(path, is_ome=False, is_scanimage=False)
 
 
-def _open(path: Path, xml: str) -> Any:
+def _open(xml: str, path: Path) -> Any:
     return tifffile.TiffFile(path, omexml=xml, is_mmstack=False, is_shaped=False)
 
 
@@ -195,24 +162,25 @@ def _read(group: _FileSet, image: Element, files: tuple[Path, ...]) -> Image:
     absent = [file for file in files if file not in present]
     if absent and present != [group.opened]:
         raise _missing_files_error(group, absent)
-    opener = partial(_open, present[0], _single_image_xml(group, image, present))
-    with opener() as tiff:
+    opener = partial(_open, _single_image_xml(group, image, present))
+    with opener(present[0]) as tiff:
         if (stack := tiff.series[0]).kind != "ome":  # it falls back on the pages as they come
-            raise DamageError("its pages do not match their description")
-        check_complete(stack, allow_gaps=True)
-        data, *levels = pyramid_levels(stack, opener, 0)
-        axes = re.sub("[^TZCSYX]", "Q", axes_of(stack))
+            raise damage.DamageError("its pages do not match their description")
+        tiff_pixels.check_complete(stack, allow_gaps=True)
+        data, *levels = tiff_pixels.pyramid_levels(stack, opener, 0)
+        axes = re.sub("[^TZCSYX]", "Q", tiff_pixels.axes_of(stack))
         whole = Image(data, axes, levels=tuple(levels), **ome_fields(group.root, image))
-        whole = with_nosepiece_label(whole, stack.keyframe.tags.valueof(METADATA_TAG))
+        devices = stack.keyframe.tags.valueof(micro_manager.TAG)
+        whole = micro_manager.with_nosepiece_label(whole, devices)
         if stack.dataoffset is not None:
             return whole
-        is_present = np.array([page is not None for page in stack.pages])
         leading = stack.shape[: len(stack.shape) - len(stack.keyframe.shape)]
+        is_present = np.array([page is not None for page in stack.pages])
     if is_present.all():
         return whole
     if absent:
         return _opened_file_only(whole, is_present.reshape(leading), group, absent)
-    return complete_time_points(whole, is_present.reshape(leading), is_cut=False)
+    return complete_time_points(whole, is_present.reshape(leading))
 
 
 def _single_image_xml(group: _FileSet, image: Element, present: list[Path]) -> str:
@@ -222,22 +190,20 @@ def _single_image_xml(group: _FileSet, image: Element, present: list[Path]) -> s
     root.append(image := copy.deepcopy(image))
     pixels = child(image, "Pixels")
     sizes = tuple(int(pixels.get(f"Size{letter}", 1)) for letter in "TCZYX")
-    if not 0 < np.prod(sizes[:3], dtype=float) <= MOST_PLANES:
-        raise size_error(sizes)
+    damage.check_count(sizes[:3])
     # tifffile would list as many pages as it takes to fill the sides that are claimed.
-    first = next(
-        block for block in pixels.findall("{*}TiffData") if group.file_of(block) == present[0]
-    )
+    blocks = pixels.findall("{*}TiffData")
+    first = next(block for block in blocks if group.file_of(block) == present[0])
     with _open_pages(present[0]) as tiff, suppress(IndexError):
         page = tiff.pages[int(first.get("IFD", 0))]
         if (page.imagelength, page.imagewidth) != sizes[3:]:
-            raise size_error(sizes)
+            raise damage.size_error(sizes)
     numbers = {file: str(number) for number, file in enumerate(present)}
-    for planes in pixels.findall("{*}TiffData"):
+    for planes in blocks:
         file = group.file_of(planes)
         del planes[:]
         if file in numbers:  # a folder's name may be no text that XML can hold
-            name = decoded_name(os.path.relpath(file, present[0].parent))
+            name = metadata.decoded_name(os.path.relpath(file, present[0].parent))
             SubElement(planes, "UUID", FileName=name).text = numbers[file]
         else:
             pixels.remove(planes)
@@ -254,9 +220,7 @@ def _missing_files_error(group: _FileSet, absent: list[Path]) -> InputError:
 
 def _opened_file_only(image: Image, is_present: Any, group: _FileSet, absent: list[Path]) -> Image:
     """Return the planes of a file that was copied out of its set, if they make a block."""
-    box = tuple(
-        slice(int(indices.min()), int(indices.max()) + 1) for indices in np.nonzero(is_present)
-    )
+    (box,) = ndimage.find_objects(is_present.astype(int))
     if not is_present[box].all():
         raise _missing_files_error(group, absent)
     parts = [
@@ -283,30 +247,29 @@ def ome_fields(root: Element, image: Element) -> dict[str, Any]:
     sizes = {a: _quantity(pixels, f"PhysicalSize{a}", "µm") for a in "ZYX"}
     # Programs write a z step of 1 when they have none, and may list the planes all the same.
     if units.positive(sizes["Z"][0]) in (None, 1) and units.positive(sizes["X"][0]) != 1:
-        steps = _plane_steps(pixels, "Z", "PositionZ", units.microns, "µm")
+        steps = _plane_steps(pixels, "Z", "PositionZ", "µm")
         mean = steps.mean() if steps.size else 0
         if abs(mean) > units.STAGE_PRECISION and np.allclose(steps, mean, rtol=units.UNEVEN_STEP):
             sizes["Z"] = str(mean), "µm"
-    intervals = _plane_steps(pixels, "T", "DeltaT", units.seconds, "s")
+    intervals = _plane_steps(pixels, "T", "DeltaT", "s")
     instruments = root.findall("{*}Instrument")
     instruments = _referred(instruments, child(image, "InstrumentRef")) or instruments
     channels = pixels.findall("{*}Channel") or [Element("empty")]
-    fields = {
+    return {
         "spacing": units.spacing_from(sizes, stated="PhysicalSizeXUnit" in pixels.attrib),
         "channels": tuple(_channel(channel, image, instruments) for channel in channels),
-        "time_step": units.seconds(*_quantity(pixels, "TimeIncrement", "s"))
+        "time_step": units.positive(_value(pixels, "TimeIncrement", "s"))
         or units.seconds(intervals.mean() if intervals.size else None, "s"),
         "position": _position(image),
         "acquired": units.iso_date(child(image, "AcquisitionDate").text),
+        "restored_by": metadata.restorer_named_in(image.get("Name", "")),
         "origins": {
             "spacing": "OME PhysicalSize",
             "time_step": "OME TimeIncrement or DeltaT",
             "position": "OME Plane or StageLabel",
+            "restored_by": "OME Image Name",
         },
     }
-    return merge_fields(
-        fields, restoration_fields(restorer_named_in(image.get("Name", "")), "OME Image Name")
-    )
 
 
 def ome_provenance(xml: str | None) -> dict[str, str]:
@@ -324,23 +287,27 @@ def _referred(elements: list[Element], reference: Element) -> list[Element]:
     return [element for element in elements if element.get("ID") == reference.get("ID", "")]
 
 
-def _plane_steps(
-    pixels: Element, axis: str, name: str, convert: Callable[[int, str], float | None], unit: str
-) -> Array:
-    """Return the steps of a Plane attribute along an axis, at the start of the other axes."""
-    values = {}
-    for plane in pixels.iterfind(f"{{*}}Plane[@{name}]"):
-        if all(plane.get(f"The{a}", "0") == "0" for a in "ZCT" if a != axis):
-            value, stated = _quantity(plane, name, unit)
-            index = units.finite(plane.get(f"The{axis}")) or 0
-            values[index] = (units.finite(value) or 0) * (convert(1, stated) or 0)
+def _value(element: Element, name: str, unit: str) -> float | None:
+    """Return an attribute's value in `unit`."""
+    return units.converted(*_quantity(element, name, unit), unit, digits=12)
+
+
+def _planes_along(pixels: Element, axis: str) -> list[Element]:
+    """Return the Plane elements that lie at the start of all axes but that one."""
+    others = [f"The{letter}" for letter in "ZCT" if letter != axis]
+    return [p for p in pixels.iterfind("{*}Plane") if all(p.get(key, "0") == "0" for key in others)]
+
+
+def _plane_steps(pixels: Element, axis: str, name: str, unit: str) -> Array:
+    """Return the steps of a Plane attribute along an axis."""
+    planes = (plane for plane in _planes_along(pixels, axis) if name in plane.attrib)
+    values = {units.finite(p.get(f"The{axis}")) or 0: _value(p, name, unit) or 0 for p in planes}
     return np.array([(values[b] - values[a]) / (b - a) for a, b in pairwise(sorted(values))])
 
 
 def _position(image: Element) -> tuple[float, ...] | None:
     """Return the stage position of the first plane, or else that of the stage label."""
-    planes = child(image, "Pixels").findall("{*}Plane")
-    first = [plane for plane in planes if all(plane.get(f"The{a}", "0") == "0" for a in "ZCT")]
+    first = _planes_along(child(image, "Pixels"), "")
     for element, prefix in (*((p, "Position") for p in first), (child(image, "StageLabel"), "")):
         if found := units.position_from({a: _quantity(element, prefix + a, "µm") for a in "ZYX"}):
             return found
@@ -350,51 +317,36 @@ def _position(image: Element) -> tuple[float, ...] | None:
 def _channel(element: Element, image: Element, instruments: list[Element]) -> Channel:
     settings = child(image, "ObjectiveSettings")
     lenses = [lens for part in instruments for lens in part.findall("{*}Objective")]
-    lenses = _referred(lenses, settings) or lenses
-    lens = lenses[0] if len(lenses) == 1 else Element("empty")
-    modes = map(element.get, ("AcquisitionMode", "IlluminationType", "ContrastMethod"))
-    source = child(element, "LightSourceSettings")
+    lens = metadata.referenced(lenses, settings)
+    rgba = units.finite(element.get("Color"))  # packed into a signed integer
+    channel = metadata.make_channel(
+        "OME Channel",
+        element.get("Name") or element.get("Fluor"),
+        None if rgba is None else f"{int(rgba) >> 8 & 0xFFFFFF:06X}",
+        kind=metadata.kind_from(*map(element.get, metadata.MODES)),
+        emission=_value(element, "EmissionWavelength", "nm"),
+        excitation=_value(element, "ExcitationWavelength", "nm"),
+    )
+    laser = _value(child(element, "LightSourceSettings"), "Wavelength", "nm")
+    index, na = units.positive(settings.get("RefractiveIndex")), units.positive(lens.get("LensNA"))
     channel = (
-        named(Channel(), element.get("Name") or element.get("Fluor"), _colour(element))
-        .with_optics(
-            "OME Channel",
-            kind=kind_from(*modes),
-            emission=units.nanometres(*_quantity(element, "EmissionWavelength", "nm")),
-            excitation=units.nanometres(*_quantity(element, "ExcitationWavelength", "nm")),
-        )
-        .with_optics(
-            "OME light source", excitation=units.nanometres(*_quantity(source, "Wavelength", "nm"))
-        )
-        .with_optics(
-            "OME RefractiveIndex", immersion=units.positive(settings.get("RefractiveIndex"))
-        )
-        .with_optics(
-            "OME Objective",
-            na=units.positive(lens.get("LensNA")),
-            immersion=immersion_from(lens.get("Immersion")),
-        )
+        channel.with_optics("OME light source", excitation=laser)
+        .with_optics("OME RefractiveIndex", immersion=index)
+        .with_optics("OME Objective", na=na, immersion=immersion_from(lens.get("Immersion")))
         .with_optics("OME Medium", immersion=immersion_from(settings.get("Medium")))
     )
-    channel = with_objective_name(channel, lens.get("Model"))
+    channel = metadata.with_objective_name(channel, lens.get("Model"))
     filters = [part for instrument in instruments for part in instrument.findall("{*}Filter")]
     for used in _referred(filters, child(element, "LightPath/EmissionFilterRef")):
-        band = child(used, "TransmittanceRange")
-        low, high = (units.nanometres(*_quantity(band, edge, "nm")) for edge in ("CutIn", "CutOut"))
-        channel = with_band(channel, low, high)
-    diameter = units.microns(*_quantity(element, "PinholeSize", "µm"))
-    magnification = (
-        units.positive(lens.get("NominalMagnification")) or parse_objective(lens.get("Model"))[0]
-    )
+        band = (_value(child(used, "TransmittanceRange"), end, "nm") for end in ("CutIn", "CutOut"))
+        channel = metadata.with_band(channel, *band)
+    diameter = _value(element, "PinholeSize", "µm")
     if diameter and diameter < WIDEST_IN_SPECIMEN:
-        return with_pinhole(channel, "OME PinholeSize", diameter, 1)
+        return metadata.with_pinhole(channel, "OME PinholeSize", diameter, 1)
+    magnification = units.positive(lens.get("NominalMagnification"))
+    magnification = magnification or metadata.parse_objective(lens.get("Model"))[0]
     origin = Assumption("OME gives no magnification but the objective's")
-    return with_pinhole(channel, origin, diameter, magnification)
-
-
-def _colour(channel: Element) -> str | None:
-    """Return the channel's colour, which the schema packs as RGBA into a signed integer."""
-    packed = units.finite(channel.get("Color"))
-    return None if packed is None else f"{int(packed) >> 8 & 0xFFFFFF:06X}"
+    return metadata.with_pinhole(channel, origin, diameter, magnification)
 
 
 def ome_description(image: Image, provenance: dict[str, str]) -> str:
@@ -402,7 +354,11 @@ def ome_description(image: Image, provenance: dict[str, str]) -> str:
 
     It is built by hand because ome-types is slow to import. The tests hold it to the schema.
     """
-    channels = [_without_assumptions(image.channel(c)) for c in range(image.size("C"))]
+    channels = []
+    for channel in map(image.channel, range(image.size("C"))):
+        # OME-XML would state assumed optics as facts. The provenance keeps them.
+        assumed: dict[str, Any] = dict.fromkeys(filter(channel.is_assumed, channel.origins))
+        channels.append(replace(channel, **assumed))
     na, immersion = (_shared(channels, name) for name in ("na", "immersion"))
     root = Element("OME", _HEADER, Creator=f"napari-epp {provenance['version']}")
     if has_lens := na or immersion:
@@ -421,12 +377,6 @@ def ome_description(image: Image, provenance: dict[str, str]) -> str:
         _add(entries, "M", K=key).text = text
     indent(root)
     return _NOT_IN_XML.sub(" ", tostring(root, encoding="unicode"))
-
-
-def _without_assumptions(channel: Channel) -> Channel:
-    """Drop assumed optics, which OME-XML would state as facts. The provenance keeps them."""
-    assumed: dict[str, Any] = dict.fromkeys(filter(channel.is_assumed, channel.origins))
-    return replace(channel, **assumed)
 
 
 def _add(parent: Element, tag: str, **attributes: Any) -> Element:
@@ -449,12 +399,18 @@ def _add_pixels(parent: Element, image: Image, channels: list[Channel]) -> None:
         TimeIncrement=image.time_step,
     )
     for n, channel in enumerate(channels):
+        rgba = channel.colour and bytes.fromhex(f"{channel.colour[1:]}FF")
         _add(
             pixels,
             "Channel",
             ID=f"Channel:0:{n}",
             SamplesPerPixel=colours,
-            **_channel_attributes(channel),
+            Name=channel.name or None,
+            Color=int.from_bytes(rgba, signed=True) if rgba else None,
+            AcquisitionMode=_MODES.get(channel.kind or ""),
+            IlluminationType="Transmitted" if channel.kind == TRANSMITTED else None,
+            EmissionWavelength=channel.emission,
+            ExcitationWavelength=channel.excitation,
         )
     _add(pixels, "TiffData", PlaneCount=sizes["SizeZ"] * sizes["SizeT"] * len(channels))
     if image.position:
@@ -463,7 +419,7 @@ def _add_pixels(parent: Element, image: Image, channels: list[Channel]) -> None:
 
 def _lengths(name: str, values: tuple[float, ...] | None) -> dict[str, Any]:
     entries: dict[str, Any] = {}
-    for letter, value in zip("XYZ", reversed(values or ()), strict=False):
+    for letter, value in units.by_axis(values).items():
         entries |= {f"{name}{letter}": float(value), f"{name}{letter}Unit": "µm"}
     return entries
 
@@ -474,18 +430,6 @@ def _shared(channels: list[Channel], name: str) -> float | None:
     return values.pop() if len(values) == 1 else None
 
 
-def _channel_attributes(channel: Channel) -> dict[str, Any]:
-    rgba = bytes.fromhex(f"{channel.colour[1:]}FF") if channel.colour else None
-    return {
-        "Name": channel.name or None,
-        "Color": rgba and int.from_bytes(rgba, signed=True),
-        "AcquisitionMode": _MODES.get(channel.kind or ""),
-        "IlluminationType": "Transmitted" if channel.kind == TRANSMITTED else None,
-        "EmissionWavelength": channel.emission,
-        "ExcitationWavelength": channel.excitation,
-    }
-
-
 def page_order(axes: str) -> str:
     """Return OME-TIFF's order of axes: any as they come, and then YX or YXS."""
     return "".join(dict.fromkeys(a for a in axes if a not in "YXS")) + "YXS"
@@ -493,7 +437,7 @@ def page_order(axes: str) -> str:
 
 def write_ome_tiff(path: Path, image: Image, provenance: dict[str, str]) -> Steps[None]:
     """Write an image whose axes are in `page_order`."""
-    image = with_y_axis(image)
+    image = tiff_pixels.with_y_axis(image)
     shape, dtype, y = image.data.shape, image.data.dtype, image.axes.index("Y")
     colours = image.size("S")
     offset, _ = tifffile.imwrite(
@@ -510,4 +454,4 @@ def write_ome_tiff(path: Path, image: Image, provenance: dict[str, str]) -> Step
         ome=False,
         returnoffset=True,
     )
-    yield from write_pixels(path, offset, image.data, y)
+    yield from tiff_pixels.write_pixels(path, offset, image.data, y)

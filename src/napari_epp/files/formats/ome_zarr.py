@@ -15,15 +15,9 @@ import numpy as np
 from napari_epp.common import Progress, Steps
 from napari_epp.errors import InputError
 from napari_epp.files import units
+from napari_epp.files.formats import metadata
 from napari_epp.files.formats.base import Series
 from napari_epp.files.formats.damage import BEST_COMPRESSION, DamageError, explained, size_error
-from napari_epp.files.formats.metadata import (
-    channel_colours,
-    display_ranges,
-    named,
-    with_display_range,
-    without_folders,
-)
 from napari_epp.files.formats.ome_tiff import read_ome_metadata
 from napari_epp.images import Excerpt, Image, unnamed_axes
 from napari_epp.notices import Kind, Notice
@@ -48,12 +42,9 @@ def zarr_series(path: Path) -> list[Series]:
     xml = path / "OME" / "METADATA.ome.xml"
     is_numbered = xml.is_file() and "plate" not in _ome(path)
     order = _ome(path / "OME").get("series") or (groups if is_numbered else [])
+    numbers = {name: number for number, name in enumerate(order)}
     return [
-        Series(
-            name,
-            partial(_read, path / name, xml, order.index(name) if name in order else None),
-            (path / name, xml),
-        )
+        Series(name, partial(_read, path / name, xml, numbers.get(name)), (path / name, xml))
         for name in groups
     ]
 
@@ -82,10 +73,8 @@ def _image_groups(path: Path) -> list[str]:
     if "well" in ome:
         return [image["path"] for image in ome["well"]["images"]]
     if "plate" in ome:
-        wells = [well["path"] for well in ome["plate"]["wells"]]
-        fields = (_ome(path / well).get("well", {}).get("images", []) for well in wells)
-        pairs = zip(wells, fields, strict=True)
-        return [f"{well}/{image['path']}" for well, images in pairs for image in images]
+        wells = [well["path"] for well in ome["plate"]["wells"] if (path / well["path"]).is_dir()]
+        return [f"{well}/{field}" for well in wells for field in _image_groups(path / well)]
     names = sorted((entry.name for entry in path.iterdir()), key=lambda name: (len(name), name))
     return [name for name in names if "multiscales" in _ome(path / name)]
 
@@ -113,10 +102,9 @@ def _read(group: Path, xml: Path, number: int | None) -> Image:
     known: dict[str, Any] = {"levels": tuple(levels), "notices": data.missing_chunks()}
     if number is not None and xml.is_file():
         known |= read_ome_metadata(xml.read_bytes(), number)
-    if group.parent == xml.parents[1] and isinstance(
-        name := ome["multiscales"][0].get("name"), str
-    ):
-        known["series_name"] = without_folders(name)  # as bioformats2raw only numbers its groups
+    name = ome["multiscales"][0].get("name")
+    if group.parent == xml.parents[1] and isinstance(name, str):
+        known["series_name"] = metadata.without_folders(name)  # as its group has only a number
     return _ngff_image(ome, data, known)
 
 
@@ -140,12 +128,10 @@ def _ngff_image(ome: dict[str, Any], data: Any, known: dict[str, Any]) -> Image:
             factor = np.array(step.get("scale", 1), float)
             scale, shift = scale * factor, shift * factor + step.get("translation", 0)
     letters, axis_units = _axis_letters(axes), [axis.get("unit") for axis in axes]
-    steps, places = (
-        dict(zip(letters, zip(values, axis_units, strict=True), strict=True))
-        for values in (scale, shift)
-    )
+    steps = dict(zip(letters, zip(scale, axis_units, strict=True), strict=True))
+    places = dict(zip(letters, zip(shift, axis_units, strict=True), strict=True))
     found: dict[str, Any] = {
-        "spacing": units.spacing_from({a: steps[a] for a in "ZYX" if a in steps}, stated=True),
+        "spacing": units.spacing_from(steps, stated=True),
         "time_step": units.seconds(*steps.get("T", (None, None))),
         "position": units.position_from(places) if shift.any() else None,
     }
@@ -157,9 +143,9 @@ def _ngff_image(ome: dict[str, Any], data: Any, known: dict[str, Any]) -> Image:
         return image
     channels = []
     for c, display in enumerate(displays):
-        channel = named(image.channel(c), display.get("label"), display.get("color"))
-        window = display.get("window") or {}
-        channels.append(with_display_range(channel, window.get("start"), window.get("end")))
+        channel = metadata.named(image.channel(c), display.get("label"), display.get("color"))
+        low, high = map((display.get("window") or {}).get, ("start", "end"))
+        channels.append(metadata.with_display_range(channel, low, high))
     return replace(image, channels=tuple(channels))
 
 
@@ -286,7 +272,7 @@ def _copy_as_zarr_2(data: Any, folder: Path, axes: str) -> Steps[None]:
 
 def _describe(image: Image, levels: list[Any], provenance: dict[str, str]) -> dict[str, Any]:
     """Return the attributes `multiscales` and `omero`, which versions 0.4 and 0.5 share."""
-    steps = dict(zip("XYZ", reversed(image.spacing or ()), strict=False))
+    steps, places = units.by_axis(image.spacing), units.by_axis(image.position)
     unit = dict.fromkeys(steps, "micrometer")
     if image.time_step:
         steps["T"], unit["T"] = image.time_step, "second"
@@ -295,7 +281,6 @@ def _describe(image: Image, levels: list[Any], provenance: dict[str, str]) -> di
         for a, name in zip(image.axes, image.axes.replace("S", "C").lower(), strict=True)
     ]
     finest = np.array([steps.get(a, 1.0) for a in image.axes])
-    places = dict(zip("XYZ", reversed(image.position or ()), strict=False))
     corner = np.array([places.get(a, 0.0) if a in unit else 0.0 for a in image.axes])
     datasets = []
     for level in range(len(levels)):
@@ -305,9 +290,9 @@ def _describe(image: Image, levels: list[Any], provenance: dict[str, str]) -> di
             {"type": "translation", "translation": (corner + (scale - finest) / 2).tolist()},
         ]
         datasets.append({"path": str(level), "coordinateTransformations": transformations})
-    ranges = display_ranges(replace(image, data=levels[-1]), provenance)
-    channels = []
-    for c, (colour, (low, high)) in enumerate(zip(channel_colours(image), ranges, strict=True)):
+    ranges = metadata.display_ranges(replace(image, data=levels[-1]), provenance)
+    channels, colours = [], metadata.channel_colours(image)
+    for c, (colour, (low, high)) in enumerate(zip(colours, ranges, strict=True)):
         window = {"min": low, "max": high, "start": low, "end": high}
         label = {"label": image.channel_names[c]} if len(image.channel_names) == len(ranges) else {}
         channels.append({"color": colour[1:], "window": window, **label})

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_epp.common import Array, Progress, Steps
+from napari_epp.common import Progress, Steps
 from napari_epp.errors import InputError
 from napari_epp.files import units
 from napari_epp.files.formats.base import MappedArray, unlabelled_image
@@ -19,16 +19,8 @@ from napari_epp.images import Image, load
 from napari_epp.notices import Kind, Notice
 
 ORIENTATION_TAG = 274
-# For each EXIF orientation: whether rows and columns swap, and then the step along y and x.
-_TURNS = {
-    2: (False, 1, -1),
-    3: (False, -1, -1),
-    4: (False, -1, 1),
-    5: (True, 1, 1),
-    6: (True, 1, -1),
-    7: (True, -1, -1),
-    8: (True, -1, 1),
-}
+# The EXIF orientations in which rows and columns swap, and then in which y and x are reversed.
+_TURNS = ((5, 6, 7, 8), (3, 4, 7, 8), (2, 3, 6, 7))
 HEADER_BYTES = 33  # the signature and IHDR
 
 
@@ -59,17 +51,14 @@ def read_picture(path: Path) -> Image:
             pixels = imagecodecs.png_decode(content)
         else:
             pixels = np.asarray(file.convert("L" if file.mode == "L" else "RGB"))
-        swaps, down, right = _TURNS.get(file.getexif().get(ORIENTATION_TAG), (False, 1, 1))
+        swaps, *reverses = (file.getexif().get(ORIENTATION_TAG) in codes for codes in _TURNS)
         densities = file.info.get("dpi", ()) if file.format == "PNG" else ()
-    upright: Array = (pixels.swapaxes(0, 1) if swaps else pixels)[::down, ::right]
+    upright = np.flip(pixels.swapaxes(0, 1) if swaps else pixels, tuple(np.flatnonzero(reverses)))
     pairs = zip("YX" if swaps else "XY", densities, strict=False)
-    spacing = units.spacing_from({a: (1 / dots, "inch") for a, dots in pairs if dots})
-    return Image(
-        upright,
-        "YXS"[: pixels.ndim],
-        spacing if spacing and spacing[-1] <= FINEST_PRINT else None,
-        origins={"spacing": "the PNG's resolution"},
-    )
+    spacing = units.spacing_from({a: 1 / dots for a, dots in pairs if dots}, "inch")
+    spacing = spacing if spacing and spacing[-1] <= FINEST_PRINT else None
+    origins = {"spacing": "the PNG's resolution"}
+    return Image(upright, "YXS"[: pixels.ndim], spacing, origins=origins)
 
 
 def read_npy(path: Path) -> Image:
@@ -79,9 +68,8 @@ def read_npy(path: Path) -> Image:
         if "object" in str(error).lower():
             raise
         raise DamageError("it does not hold what its header describes") from error
-    return unlabelled_image(
-        MappedArray(path, mapped.offset, mapped.shape, mapped.dtype, mapped.strides)
-    )
+    data = MappedArray(path, mapped.offset, mapped.shape, mapped.dtype, mapped.strides)
+    return unlabelled_image(data)
 
 
 def as_picture(image: Image) -> tuple[Image, tuple[str, ...]]:

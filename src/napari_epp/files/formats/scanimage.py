@@ -12,9 +12,9 @@ from napari_epp.common import Shape
 from napari_epp.files import units
 from napari_epp.files.formats.damage import captured_logs, damage_in
 from napari_epp.files.formats.imagej import imagej_spacing
-from napari_epp.files.formats.metadata import named
+from napari_epp.files.formats.metadata import image_fields, make_channel
 from napari_epp.files.formats.tiff_pixels import RawPlane, complete_pages, image_of_planes
-from napari_epp.images import Channel, Image
+from napari_epp.images import Image
 from napari_epp.notices import Kind, Notice
 
 ORIGIN = "the ScanImage header"
@@ -50,14 +50,9 @@ def scanimage_header(tiff: Any) -> Header:
     if tiff.is_scanimage:
         found |= (tiff.scanimage_metadata or {}).get("FrameData", {})
     header = {key.removeprefix("SI."): value for key, value in found.items()}
-    is_original = page.is_final and not (
-        tiff.is_imagej or tiff.is_ome or (tiff.is_shaped and _names_axes(tiff))
-    )
-    return header if "hChannels.channelSave" in header and is_original else {}
-
-
-def _names_axes(tiff: Any) -> bool:
-    return "axes" in tiff.shaped_metadata[0]
+    if "hChannels.channelSave" not in header or not page.is_final or tiff.is_imagej or tiff.is_ome:
+        return {}
+    return {} if tiff.is_shaped and "axes" in tiff.shaped_metadata[0] else header
 
 
 def read_scanimage(path: Path, header: Header) -> Image:
@@ -75,11 +70,10 @@ def read_scanimage(path: Path, header: Header) -> Image:
     skipped = -((int(number[1]) - 1) // averaged) % volume.frames if number else 0
     notices = _notices(header, volume, skipped)
     if frames < volume.frames - volume.flyback and frames >= volume.repeats and not is_cut:
-        finding = (
-            f"The file holds only {frames // volume.repeats} of the stack's {volume.slices} slices."
-        )
+        slices = frames // volume.repeats
+        finding = f"The file holds only {slices} of the stack's {volume.slices} slices."
         notices = (Notice(finding, Kind.FILE, "check"),) if volume.slices > 1 else ()
-        volume, skipped = _Volume(frames // volume.repeats, volume.repeats), 0
+        volume, skipped = _Volume(slices, volume.repeats), 0
     planes: dict[Shape, RawPlane] = {}
     for index, plane in enumerate(pages[skipped * len(saved) :]):
         frame, c = divmod(index, len(saved))
@@ -91,17 +85,19 @@ def read_scanimage(path: Path, header: Header) -> Image:
     whole = (len(planes) // (volume.slices * volume.repeats * len(saved))) * volume.repeats
     planes = {place: plane for place, plane in planes.items() if place[0] < (whole or times)}
     step = _z_step(header) if volume.slices > 1 else None
-    fields = {
-        "spacing": (step, *lateral) if step and lateral else lateral,
-        "time_step": _time_step(header, volume, averaged),
-        "channels": tuple(_channel(header, number) for number in saved),
-        "origins": dict.fromkeys(("axes", "spacing", "time_step"), ORIGIN),
-    }
-    sizes = (whole or times, volume.slices, len(saved))
-    planned = (
-        None if is_cut and sizes[0] != _planned_time_points(header, volume, averaged) else times
+    names = header.get("hChannels.channelName")
+    names = dict(enumerate(names, 1)) if isinstance(names, list) else {}
+    fields = image_fields(
+        ORIGIN,
+        spacing=(step, *lateral) if step and lateral else lateral,
+        time_step=_time_step(header, volume, averaged),
+        channels=tuple(make_channel(ORIGIN, names.get(number)) for number in saved),
     )
-    image = image_of_planes(planes, "TZC", sizes, fields, is_cut=is_cut, planned=planned)
+    fields["origins"]["axes"] = ORIGIN
+    sizes = (whole or times, volume.slices, len(saved))
+    is_short = is_cut and sizes[0] != _planned_time_points(header, volume, averaged)
+    planned = None if is_short else times
+    image = image_of_planes(planes, "TZC", sizes, is_cut=is_cut, planned=planned, **fields)
     return replace(image, notices=(*image.notices, *notices))
 
 
@@ -147,9 +143,7 @@ def _z_step(header: Header) -> float | None:
     depths = [units.finite(z) for z in np.ravel(header.get("hStackManager.zs", ()))]
     steps = np.diff([z for z in dict.fromkeys(depths) if z is not None])
     if steps.size:
-        return (
-            round(abs(float(steps.mean())), 6) if np.allclose(steps, steps[0], rtol=0.05) else None
-        )
+        return round(abs(float(steps.mean())), 6) if np.allclose(steps, steps[0], 0.05) else None
     names = ("actualStackZStepSize", "stackZStepSize")
     stated = (abs(units.finite(header.get(f"hStackManager.{name}")) or 0) for name in names)
     return next(filter(None, stated), None)
@@ -163,13 +157,6 @@ def _time_step(header: Header, volume: _Volume, averaged: int) -> float | None:
         return None
     rate = units.positive(header.get("hRoiManager.scanVolumeRate"))
     return 1 / rate if rate else period and period * averaged * volume.frames
-
-
-def _channel(header: Header, number: int) -> Channel:
-    names = header.get("hChannels.channelName")
-    return named(
-        Channel(), dict(enumerate(names, 1)).get(number) if isinstance(names, list) else ""
-    )
 
 
 def _notices(header: Header, volume: _Volume, skipped: int) -> tuple[Notice, ...]:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,23 +13,9 @@ import numpy as np
 import tifffile
 
 from napari_epp.common import Array, Progress, Shape, Sliceable, Steps
-from napari_epp.files.formats.base import (
-    FrameArray,
-    LazyFile,
-    MappedArray,
-    complete_time_points,
-    image_from,
-    missing_planes_error,
-)
-from napari_epp.files.formats.damage import (
-    BAD_PAGE,
-    BEST_COMPRESSION,
-    BEST_DEFLATE,
-    MOST_PLANES,
-    DamageError,
-    check_size,
-    size_error,
-)
+from napari_epp.files.formats import base, damage
+from napari_epp.files.formats.base import FrameArray, MappedArray
+from napari_epp.files.formats.damage import BEST_COMPRESSION, BEST_DEFLATE, check_size, size_error
 from napari_epp.images import Excerpt, Image
 
 ROWS_AT_ONCE = 1024
@@ -48,15 +34,13 @@ def check_complete(stack: Any, *, allow_gaps: bool = False) -> None:
         raise ValueError(f"its compression, {name}, is not supported")
     size = first.parent.filehandle.size
     if stack.dataoffset is not None:
-        return check_size(stack.shape, first.dtype.itemsize, size - stack.dataoffset)
+        check_size(stack.shape, first.dtype.itemsize, size - stack.dataoffset)
+        return
     check_size(first.shape, first.dtype.itemsize, size, BEST_COMPRESSION)
     pages = list(stack.pages)
-    if len(pages) * math.prod(first.shape) < math.prod(stack.shape):
+    is_sound = (allow_gaps if page is None else _is_complete(page, first) for page in pages)
+    if len(pages) * math.prod(first.shape) < math.prod(stack.shape) or not all(is_sound):
         raise size_error(stack.shape)
-    for page in pages:
-        if not (allow_gaps if page is None else _is_complete(page, first)):
-            raise size_error(stack.shape)
-    return None
 
 
 def _is_complete(page: Any, first: Any) -> bool:
@@ -71,9 +55,7 @@ def _is_complete(page: Any, first: Any) -> bool:
         needed /= 3
     ratio = _BEST_RATIOS.get(first.compression, BEST_COMPRESSION)
     is_inside = (offsets + counts).max() <= page.parent.filehandle.size
-    return bool(
-        is_inside and needed <= ratio * counts.sum() and (first.is_tiled or is_written.all())
-    )
+    return all((is_inside, needed <= ratio * counts.sum(), first.is_tiled or is_written.all()))
 
 
 def axes_of(stack: Any) -> str:
@@ -85,18 +67,17 @@ def axes_of(stack: Any) -> str:
     return axes if axes.endswith("S") and is_picture else axes.replace("S", "C")
 
 
-def pyramid_levels(stack: Any, opener: Callable[[], Any], number: int) -> list[Sliceable]:
-    """Return the pixels of `opener().series[number]`, which is `stack`, and its coarser levels."""
-    handle = LazyFile(
-        Path(stack.keyframe.parent.filehandle.path), partial(_Decoder, opener, number)
-    )
+def pyramid_levels(stack: Any, opener: Callable[[Path], Any], number: int) -> list[Sliceable]:
+    """Return the pixels of `opener(path).series[number]`, which is `stack`, at every level."""
+    path = Path(stack.parent.filehandle.path)
+    reader = base.FileReader(path, partial(_Decoder, opener, number), _Decoder.read)
     levels: list[Sliceable] = []
     for index, level in enumerate(stack.levels):
         file = level.keyframe.parent
         if index:
             check_complete(level, allow_gaps=True)
         if level.dataoffset is None or stack.is_multifile:
-            levels.append(_DecodedArray(handle, index, level.shape, level.dtype))
+            levels.append(FrameArray(partial(reader, index), level.shape, level.dtype, 0))
         else:
             dtype = level.dtype.newbyteorder(file.byteorder)
             path = Path(file.filehandle.path)
@@ -124,39 +105,20 @@ def ranged_store(store: Any) -> Any:
 
 
 class _Decoder:
-    def __init__(self, opener: Callable[[], Any], number: int) -> None:
-        self._tiff = opener()
-        self._series = self._tiff.series[number]
+    """An open TIFF, whose series `number` is decoded a strip or tile at a time."""
+
+    def __init__(self, opener: Callable[[Path], Any], number: int, path: Path) -> None:
+        tiff = opener(path)
+        self._series, self.close = tiff.series[number], tiff.close
         self._arrays: dict[int, Any] = {}
 
-    def read(self, level: int, index: Any) -> Array:
+    def read(self, level: int, _: Shape, box: tuple[slice, ...]) -> Array:
         import zarr
 
         if level not in self._arrays:
             store = ranged_store(self._series.aszarr(level=level))
             self._arrays[level] = zarr.open(store, mode="r")
-        return self._arrays[level][index]
-
-    def close(self) -> None:
-        self._tiff.close()
-
-
-@dataclass(frozen=True, eq=False)
-class _DecodedArray:
-    """Pixels that are decoded a strip or tile at a time."""
-
-    handle: LazyFile
-    level: int
-    shape: Shape
-    dtype: np.dtype[Any]
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    def __getitem__(self, index: Any) -> Array:
-        with self.handle.opened() as decoder:
-            return decoder.read(self.level, index)
+        return self._arrays[level][box]
 
 
 @dataclass(frozen=True)
@@ -179,45 +141,35 @@ class RawPlane:
         return math.prod(self.shape) * self.dtype.itemsize
 
 
+Planes = dict[Shape, RawPlane]
+
+
 def complete_pages(tiff: Any) -> Iterator[Any]:
     """Yield the pages before the first one that is broken or that the file's end cuts off."""
-    with suppress(*BAD_PAGE):
+    with suppress(*damage.BAD_PAGE):
         for page in tiff.pages:
             size = page.keyframe.nbytes
-            if not (
-                size and page.dataoffsets and 0 < page.dataoffsets[0] <= tiff.filehandle.size - size
-            ):
+            if not (size and 0 < page.dataoffsets[0] <= tiff.filehandle.size - size):
                 return
             yield page
 
 
 def image_of_planes(
-    planes: Mapping[Shape, RawPlane],
-    axes: str,
-    sizes: Shape,
-    fields: dict[str, Any],
-    *,
-    is_cut: bool,
-    planned: int | None,
+    planes: Planes, axes: str, sizes: Shape, *, is_cut: bool, planned: int | None, **fields: Any
 ) -> Image:
     """Assemble the complete time points from `planes`, keyed by their place on `axes`."""
-    if not planes or np.prod(sizes, dtype=float) > MOST_PLANES:
-        raise missing_planes_error(len(planes), int(np.prod(sizes, dtype=float)), is_cut=is_cut)
-    if len(kinds := {(plane.shape, plane.dtype) for plane in planes.values()}) > 1:
+    is_present = base.presence_mask(planes, sizes)
+    if not (kinds := {(plane.shape, plane.dtype) for plane in planes.values()}):
+        raise damage.DamageError("it ends before its first plane does")
+    if len(kinds) > 1:
         raise ValueError("its planes differ in size or type")
     ((frame, dtype),) = kinds
-    if len(frame) < 2:
-        raise DamageError("its pages are no planes")
-    is_present = np.zeros(sizes, bool)
-    is_present[tuple(np.transpose(list(planes)))] = True
     data = FrameArray(partial(_read_plane, planes), (*sizes, *frame), dtype, len(sizes))
-    image = image_from([data], axes + "YXS"[: len(frame)], squeeze=axes, **fields)
-    return complete_time_points(
-        image, np.asarray(is_present.squeeze()), is_cut=is_cut, planned=planned
-    )
+    image = base.image_from([data], axes + "YXS"[: len(frame)], squeeze=axes, **fields)
+    return base.complete_time_points(image, is_present, is_cut=is_cut, planned=planned)
 
 
-def _read_plane(planes: Mapping[Shape, RawPlane], place: Shape, box: tuple[slice, ...]) -> Array:
+def _read_plane(planes: Planes, place: Shape, box: tuple[slice, ...]) -> Array:
     plane = planes[place]
     return MappedArray(plane.path, plane.offset, plane.shape, plane.dtype)[box]
 
@@ -234,10 +186,9 @@ def with_y_axis(image: Image) -> Image:
 def write_pixels(path: Path, offset: int, array: Any, y: int) -> Steps[None]:
     """Copy the array into the file from `offset`. A memory map would crash on a full disk."""
     shape = array.shape
-    chunks = next(
-        filter(None, (getattr(array, n, None) for n in ("chunksize", "shards", "chunks"))), None
-    )
-    sizes = (*(chunks or (*[1] * y, ROWS_AT_ONCE, shape[y + 1]))[: y + 2], *shape[y + 2 :])
+    stored = (getattr(array, name, None) for name in ("chunksize", "shards", "chunks"))
+    chunks = next(filter(None, stored), (*[1] * y, ROWS_AT_ONCE, shape[y + 1]))
+    sizes = (*chunks[: y + 2], *shape[y + 2 :])
     corners = list(itertools.product(*map(range, [0] * len(shape), shape, sizes)))
     strides = array.dtype.itemsize * np.cumprod([1, *shape[:0:-1]])[::-1]
     with path.open("r+b") as file:

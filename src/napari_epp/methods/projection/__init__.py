@@ -104,8 +104,6 @@ def _k_notices(b: Array, basis: Basis, k: int, safe_k: int) -> tuple[Notice, ...
     if k <= safe_k or (ratio := error_ratio(b, basis, k, safe_k)) < CHECK_RATIO:
         return ()
     remedy = f"Lower k to about {safe_k}, or leave it automatic."
-    if ratio < POOR_RATIO:
-        finding = f"k = {k} amplifies the noise so much that little is gained."
-        return (Notice(finding, Kind.SETTINGS, "check", remedy),)
-    finding = f"k = {k} amplifies the noise so much that the result is worse than the image."
-    return (Notice(finding, Kind.SETTINGS, "poor", remedy),)
+    outcome = "little is gained" if ratio < POOR_RATIO else "the result is worse than the image"
+    finding = f"k = {k} amplifies the noise so much that {outcome}."
+    return (Notice(finding, Kind.SETTINGS, "check" if ratio < POOR_RATIO else "poor", remedy),)

@@ -7,16 +7,8 @@ import numpy as np
 from scipy import fft
 
 from napari_epp.common import Array, Progress, Steps
-from napari_epp.methods.projection.basis import Basis, CosineBasis
-from napari_epp.numerics import (
-    compiled,
-    cosine_frequencies,
-    difference_power,
-    each,
-    inlined,
-    summed,
-    workers,
-)
+from napari_epp.methods.projection.basis import Basis, CosineBasis, laplacian_spectrum
+from napari_epp.numerics import compiled, each, inlined, summed, workers
 
 TOLERANCE = 6e-3
 ITERATION_LIMIT = 2000
@@ -59,11 +51,6 @@ def admm(
     return x * np.float64(unit) + smooth.mean(), iteration, bool(residual <= tolerance)
 
 
-def _laplacian(x: Array) -> Array:
-    """Return the eigenvalues of LᵀL, which the DCT diagonalises."""
-    return np.asarray(sum(map(difference_power, cosine_frequencies(x.shape))), np.float32)
-
-
 def _filter(x: Array, response: Array, offset: Array | float) -> Array:
     """Scale and shift the DCT coefficients of `x`, in place."""
     x = fft.dctn(x, norm="ortho", overwrite_x=True, workers=workers(x.size))
@@ -74,7 +61,7 @@ def _filter(x: Array, response: Array, offset: Array | float) -> Array:
 
 def _exact_update(smooth: Array, basis: Basis, signal: Array) -> Callable[[Array], Array]:
     """Solve LᵀL x = target for the free coefficients, and keep the k others."""
-    laplacian = _laplacian(smooth)
+    laplacian = laplacian_spectrum(smooth.shape).astype(np.float32)
     inverse = np.divide(1, laplacian, out=np.zeros_like(laplacian), where=~signal)
     fixed = basis.analyse(smooth) * signal
     return lambda target: _filter(target, inverse, fixed)
@@ -82,7 +69,7 @@ def _exact_update(smooth: Array, basis: Basis, signal: Array) -> Callable[[Array
 
 def _split_update(smooth: Array, basis: Basis, signal: Array) -> Callable[[Array], Array]:
     """Give the constraint a split of its own, for a basis that does not diagonalise LᵀL."""
-    laplacian = _laplacian(smooth)
+    laplacian = laplacian_spectrum(smooth.shape).astype(np.float32)
     # The two splits are balanced at the frequency where the signal subspace ends.
     weight = 4 * np.quantile(laplacian, max(signal.mean(), 1 / (signal.size - 1)))
     inverse, anchor, state = 1 / (laplacian + weight), smooth.copy(), smooth.copy()

@@ -2,28 +2,20 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, linalg
 from scipy.sparse.linalg import LinearOperator, lsqr
 
+from napari_epp import numerics
 from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
 from napari_epp.methods.settings import BasisName
 from napari_epp.notices import Kind, Notice
-from napari_epp.numerics import (
-    ReflexiveBlur,
-    autocorrelation,
-    cosine_frequencies,
-    cosine_response,
-    difference_power,
-    is_symmetric,
-    per_axis,
-    workers,
-)
+from napari_epp.numerics import ReflexiveBlur, cosine_response, is_symmetric, per_axis, workers
 from napari_epp.psf import reach
 
 NULL_GAIN = 1e-7  # what passes more weakly than this is lost in single precision
@@ -31,12 +23,17 @@ LARGEST_KEPT = 2**22  # pixels; a larger basis would hold on to too much memory 
 BLOCKED = 0.3  # of a cosine's RMS gain; a plane wave that passes less makes A W_k ill-conditioned
 UNCORRECTED = 0.5  # of the power of a vector just beyond W_k; the correction finds the rest
 MOST_SEPARABLE_ERROR = 0.1  # for an asymmetric PSF, whose effect on the gains is not known
-
-_recent: dict[object, "Basis"] = {}
 SEARCHED_SHARE = 0.8  # nearer to n, G(k) rests on too few coefficients and turns noisy
 WEAKEST_GAIN = 1e-3  # a noise-free image would otherwise take k down to rounding errors
 SAFE_GAIN = 0.05  # above it, an error in the PSF or at the border cannot pass for much detail
 TIE = 1e-6
+
+_recent: dict[object, "Basis"] = {}
+
+
+def laplacian_spectrum(shape: Shape) -> Array:
+    """Return the eigenvalues of LᵀL, which the DCT diagonalises."""
+    return np.asarray(sum(map(numerics.difference_power, numerics.cosine_frequencies(shape))))
 
 
 class Basis(ABC):
@@ -80,7 +77,7 @@ class Basis(ABC):
     @cached_property
     def approximation_errors(self) -> tuple[Array, Array]:
         """By rank: a typical scene's power, 1 / frequency², and the fraction restored wrongly."""
-        laplacian = np.asarray(sum(map(difference_power, cosine_frequencies(self.gains.shape))))
+        laplacian = laplacian_spectrum(self.gains.shape)
         power = np.divide(1, laplacian, out=np.zeros_like(laplacian), where=laplacian > 0)
         true_gains = self.gains if self.true_gains is None else self.true_gains
         errors = ((true_gains - self.gains) / np.maximum(np.abs(self.gains), NULL_GAIN)) ** 2
@@ -137,7 +134,7 @@ class AsymmetricCosineBasis(CosineBasis):
     """The DCT for an asymmetric kernel: ranked by RMS gain, and fitted with the true blur."""
 
     def __init__(self, kernel: Array, shape: Shape) -> None:
-        power = cosine_response(autocorrelation(kernel), shape)
+        power = cosine_response(numerics.autocorrelation(kernel), shape)
         self.gains = np.sqrt(np.where(power > 1e-13, power, 0))
         self._blur = ReflexiveBlur(kernel, shape)
 
@@ -151,12 +148,8 @@ class AsymmetricCosineBasis(CosineBasis):
     def _has_blocked_wave(self) -> Array:
         """A cosine is a sum of mirrored plane waves, of which an oblique PSF may block just one."""
         kernel = self._blur.kernel
-        waves = [
-            np.exp(1j * np.outer(frequency, np.arange(size)))
-            for frequency, size in zip(
-                cosine_frequencies(self.gains.shape), kernel.shape, strict=True
-            )
-        ]
+        axes = zip(numerics.cosine_frequencies(self.gains.shape), kernel.shape, strict=True)
+        waves = [np.exp(1j * np.outer(frequency, np.arange(size))) for frequency, size in axes]
         blocked = np.zeros(self.gains.shape, bool)
         for mirrored in product(*((wave, wave.conj()) for wave in waves[1:])):
             blocked |= np.abs(per_axis([waves[0], *mirrored], kernel)) < BLOCKED * self.gains
@@ -166,7 +159,7 @@ class AsymmetricCosineBasis(CosineBasis):
         """Solve A x = b by LSQR from x = b, until the residual is down to the noise.
 
         Up to there, each step brings x nearer to the scene (the discrepancy principle). Pixels that
-        get light from beyond the border are left out, as an oblique blur has no mirror image.
+        get signal from beyond the border are left out, as an oblique blur has no mirror image.
         """
         margins = np.minimum(reach(self._blur.kernel), np.array(b.shape) // 4)
         inside = np.pad(np.ones(b.shape - 2 * margins), np.c_[margins, margins])
@@ -180,9 +173,8 @@ class AsymmetricCosineBasis(CosineBasis):
         noise, misfit = self.noise(b) * inside.sum() ** 0.5, np.linalg.norm(residual)
         if misfit <= noise:
             return b
-        return b + lsqr(blur, residual, atol=0, btol=noise / misfit, iter_lim=300)[0].reshape(
-            b.shape
-        )
+        change = lsqr(blur, residual, atol=0, btol=noise / misfit, iter_lim=300)[0]
+        return b + change.reshape(b.shape)
 
     def fit(self, b: Array, signal: Array) -> Array:
         if self._has_blocked_wave[signal].any():
@@ -212,7 +204,7 @@ class SingularBasis(Basis):
             for factor, n in zip(factors, shape, strict=True)
         ]
         self._left, values, self._right = zip(*decompositions, strict=True)
-        self.gains = _outer(list(values))
+        self.gains = reduce(np.multiply.outer, values)
 
     def analyse(self, x: Array) -> Array:
         return per_axis(self._right, x)
@@ -242,7 +234,7 @@ def _new_basis(name: BasisName, kernel: Array, shape: Shape) -> Basis:
     if name == "dct":
         return (CosineBasis if is_symmetric(kernel) else AsymmetricCosineBasis)(kernel, shape)
     factors = _separable_factors(kernel)
-    separable = _outer(factors)
+    separable = reduce(np.multiply.outer, factors)
     error = np.linalg.norm(separable - kernel) / np.linalg.norm(kernel)
     basis: Basis
     if error > MOST_SEPARABLE_ERROR and not is_symmetric(kernel):
@@ -277,12 +269,7 @@ def _separable_factors(kernel: Array) -> list[Array]:
     return [factor / factor.sum() for factor in factors]
 
 
-def _outer(factors: list[Array]) -> Array:
-    return reduce(np.multiply.outer, factors)
-
-
-@dataclass(frozen=True)
-class Gcv:
+class Gcv(NamedTuple):
     """`coefficients[i]` is |β| of vector i + 1, and `curve[i]` is G(i + 1)."""
 
     coefficients: Array
