@@ -2,9 +2,10 @@
 
 import numpy as np
 import tifffile
+from qtpy.QtCore import Qt
 from scenes import brightfield
 
-from napari_epp.widgets.optics.models import requests_of
+from napari_epp.widgets.optics.models import request_of
 
 
 def dense(shape, seed=0):
@@ -52,14 +53,18 @@ def tags(form):
 
 def report(widget):
     """All that Deblur says of the selected run."""
-    verdict = widget.verdict
+    verdict = widget.runs
     return "\n".join(
         filter(None, (x.value for x in (verdict.line, verdict.remedy, verdict.details)))
     )
 
 
-def psfs(widget, layer=0):
-    request = requests_of(widget.selection, needs_layer=False)[layer]
-    plan = request.draft()
-    is_described = all(channel.psf.value for channel in plan.channels)
-    return (plan if is_described else request.resolve()).recipe.psf
+def psfs(widget):
+    request = request_of(widget.selection)
+    return request.recipe().psf
+
+
+def choose(menu, text):
+    """As a click on that entry would."""
+    menu.native.setCurrentIndex(row := menu.native.findText(text, Qt.MatchFlag.MatchContains))
+    menu.native.activated.emit(row)

@@ -7,8 +7,8 @@ from skimage import metrics as reference
 
 from napari_epp import psf
 from napari_epp.analysis import baselines, metrics
-from napari_epp.analysis.metrics import missed_objects, radial_spectrum, residual_figures
-from napari_epp.analysis.profiles import clearest_objects, line_profile
+from napari_epp.analysis.metrics import missed_objects, radial_spectrum
+from napari_epp.analysis.profiles import brightest_object, line_profile, widths_at
 from napari_epp.common import finish
 
 NOISE = np.random.default_rng(0).normal(size=(256, 256))
@@ -30,29 +30,16 @@ def test_metrics_against_an_eight_bit_reference():
     assert metrics.against_reference(truth, truth) == {"Rel. error": 0, "PSNR": np.inf, "MSSIM": 1}
 
 
-def test_noise_is_measured_past_slopes():
-    assert metrics.noise_level(3 * NOISE + 5 * np.arange(256)) == pytest.approx(3, rel=0.05)
-
-
 def bars(sigma, shape=(128, 128)):
     return np.tile(np.exp(-((np.arange(shape[1]) % 64 - 30) ** 2) / (2 * sigma**2)), (shape[0], 1))
 
 
-def test_object_width_follows_the_blur_and_not_the_grain():
-    noise = NOISE[:128, :128]
-    raw = 10 * bars(4) + noise
-    objects = clearest_objects(raw)
-    grainy = raw + 8 * ndimage.gaussian_filter(noise, 1)  # the same noise, as a filter raises it
-    widths = [objects.width_in(x, (0.1, 0.1)) for x in (raw, grainy, 10 * bars(2) + noise)]
-    assert_allclose(widths, [0.94, 0.94, 0.47], rtol=0.12)
-    assert np.isnan(clearest_objects(noise).width_in(noise, (1, 1)))
-
-
-def test_object_width_of_spots_and_slanted_lines():
-    spots = beads((64, 64), [(20.3, 20.6), (44.5, 40)], (2, 2))
-    slanted = ndimage.rotate(bars(2), 30, reshape=False)[32:96, 16:112]
-    for plane in (spots, slanted):
-        assert clearest_objects(plane).width_in(plane, (1, 1)) == pytest.approx(4.71, rel=0.06)
+def test_the_brightest_object_is_measured_along_each_axis():
+    volume = beads((20, 40, 48), [(9, 12, 30)], (2, 3, 1.5))
+    assert (place := brightest_object(volume)) == (9, 12, 30)
+    expected = {"x": 2.355 * 0.15, "y": 2.355 * 0.3, "z": 2.355 * 0.8}
+    assert widths_at(volume, place, (0.4, 0.1, 0.1)) == pytest.approx(expected, rel=0.05)
+    assert np.isnan(widths_at(volume[9:10], (0, 12, 5), (1, 1, 1))["x"])  # no peak lies there
 
 
 def test_spectrum_shows_a_grating_over_the_noise():
@@ -136,13 +123,6 @@ class TestMissedObjects:
 def test_the_classic_methods_improve_the_image_untuned(method, make):
     problem = make()
     assert problem.gain(finish(method(problem.image[None], BLUR[None]))[0]) > 1
-
-
-def test_a_residual_with_structure_is_told_from_noise():
-    error = 4 / NOISE.size**0.5
-    assert residual_figures(NOISE, "YX") == pytest.approx((1, 0), abs=error)
-    assert residual_figures(NOISE + np.roll(NOISE, 1, 0), "YX")[1] == pytest.approx(0.5, abs=error)
-    assert residual_figures(2 * NOISE, "YX")[0] == pytest.approx(2, abs=2 * error)
 
 
 def test_simulated_noise_has_the_level_asked_for():

@@ -37,4 +37,4 @@ def test_remembered_microscopes(qtbot):
     for name, optics in REMEMBERED.items():
         widget.psf.microscopes.choose(name)
         assert psfs(widget) == (optics,)
-        assert widget.selection.spacing() == (0.065, 0.065)
+        assert widget.selection.draft.image.spacing == (0.065, 0.065)

@@ -36,4 +36,4 @@ def test_remembered_microscopes(qtbot):
     for name, optics in REMEMBERED.items():
         widget.psf.microscopes.choose(name)
         assert psfs(widget) == (optics,)
-        assert widget.selection.spacing()[-2:] == (0.1, 0.1)
+        assert widget.selection.draft.image.spacing[-2:] == (0.1, 0.1)

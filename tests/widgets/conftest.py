@@ -125,9 +125,10 @@ def press(qtbot, settle):
 
 @pytest.fixture
 def widget(dock):
-    """Deblur, with the PSF of the test images entered, and no layers but the result to add."""
+    """Deblur, with the PSF of the test images entered, which adds only the latest result."""
     widget = dock("Deblur")
-    widget.psf.fields["sigma"].value, widget.components.value = 1.5, False
+    widget.psf.fields["sigma"].value = 1.5
+    widget.components.value = widget.keep_earlier.value = False
     return widget
 
 

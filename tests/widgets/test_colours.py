@@ -4,7 +4,6 @@ import threading
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from napari.layers.shapes._shape_list import ShapeList
 from numpy.testing import assert_array_equal
 from widget_scenes import FRAMES, names
@@ -78,22 +77,19 @@ def test_the_difference_names_the_one_channel_that_it_shows(three, press):
     assert three.views.caption.value.startswith("This is a. Red is where restored")
 
 
-def test_the_sections_and_the_figure_merge_them(viewer, three, settle, tmp_path):
-    three.save_figure(tmp_path / "a.png")
-    settle(three)
-    assert "each merged from a, b, c" in (tmp_path / "a.png.txt").read_text("utf-8")
-    three.sections.montage.draw(figure := Figure())
-    raw, _ = (picture.get_array().astype(int) for picture in figure.axes[0].images)
+def test_the_sections_merge_them(viewer, three, settle):
+    three.show_sections()
+    settle(three.sections)
+    raw = three.sections.canvas.figure.axes[0].images[0].get_array().astype(int)
     for colour, plane in zip((0, 1), FRAMES, strict=False):  # blue holds only the grey channel
-        own, is_clear = raw[..., colour] - raw[..., 2], raw[..., colour] < 255
-        assert np.corrcoef(own[is_clear], plane[is_clear])[0, 1] > 0.99
-        assert own.max() > 200
-    styles = three.sections.montage.volumes.styles
+        dye, is_clear = raw[..., colour] - raw[..., 2], raw[..., colour] < 255
+        assert np.corrcoef(dye[is_clear], plane[is_clear])[0, 1] > 0.99
+    styles = three.layer_list.styles()
     assert [np.argmax(style["color"]) for style in styles.values()] == [0, 1, 0, 1]
     assert [style["linestyle"] for style in styles.values()] == ["--", "--", "-", "-"]
 
 
-def test_a_layer_with_a_channel_axis_is_merged_too(viewer, dock, run, press, settle, tmp_path):
+def test_a_layer_with_a_channel_axis_is_merged_too(viewer, dock, run, press, settle):
     stack = np.stack([FRAMES[:2], 9 * FRAMES[2:4]], axis=1)
     viewer.add_image(stack, name="a", axis_labels="tcyx")
     run()
@@ -111,18 +107,15 @@ def test_a_layer_with_a_channel_axis_is_merged_too(viewer, dock, run, press, set
     assert looks(viewer) == before
 
     viewer.dims.set_point(0, 1)
-    compare.save_figure(tmp_path / "a.png")
-    settle(compare)
-    text = (tmp_path / "a.png.txt").read_text("utf-8")
-    assert text.startswith("Images were deconvolved")
-    assert "each merged from channel 0, channel 1" in text
+    compare.show_sections()
+    settle(compare.sections)
     cuts = [own["xy"] for own in compare.sections.montage.cuts]
     assert_array_equal(cuts, [*stack[1], *restored[1]])
     compare.measurements.reference.value = viewer.layers["a"]
     press(compare, compare.measurements.measure_button)
     assert next(iter(compare.measurements.rows["channel 1 raw"].values())) == 0
     compare.layer_list.channel.value = 0
-    assert compare.layer_list.panes()["raw"] == [viewer.layers["a"]]
+    assert [layer.name for layer in compare.layer_list.panes()["raw"]] == ["a channel 0"]
 
 
 def test_profiles_get_ready_off_the_gui_thread_and_can_be_scaled_alike(

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scenes import beads, brightfield, fluorescence, rms
 from scipy import ndimage
-from widget_scenes import FRAMES, IMAGE, LONG_NAME, psfs
+from widget_scenes import FRAMES, IMAGE, LONG_NAME, choose, psfs
 
 from napari_epp import psf
 
@@ -143,8 +143,7 @@ def test_spectra_show_what_the_blur_removed(pair, press):
 def test_the_table_and_its_csv(viewer, pair, press, tmp_path):
     table = pair.measurements
     press(pair, table.measure_button)
-    assert table.rows["=truth"]["FWHM (µm)"] < table.rows["$image$"]["FWHM (µm)"]
-    assert table.rows["$image$"]["Noise"] > 2
+    assert table.rows["=truth"]["Light"] == pytest.approx(PROBLEM.truth.sum())
     table.reference.value = viewer.layers["=truth"]
     press(pair, table.measure_button)
     table.export(tmp_path / "a.csv")
@@ -154,7 +153,22 @@ def test_the_table_and_its_csv(viewer, pair, press, tmp_path):
         ["'=truth", "0.0", "inf", "1.0"],
     )
     assert float(image[1]) == pytest.approx(rms(PROBLEM.image - PROBLEM.truth) / rms(PROBLEM.truth))
-    assert table.table.shape == (2, 3)
+    assert (table.table.native.rowCount(), table.table.native.columnCount()) == (2, 4)
+
+
+def test_a_drawn_region_shows_that_the_light_was_kept(viewer, deblurred, press, settle):
+    image = beads((24, 48, 64), [(12, 20, 18), (12, 24, 48)], (2, 2, 2))
+    widget = deblurred(image, scale=(0.3, 0.1, 0.1))
+    choose((table := widget.measurements).region.menu, "draw")
+    settle(widget)
+    viewer.layers["region"].add_rectangles([[[7.5, 5.5], [32.5, 30.5]]])
+    press(widget, table.measure_button)
+    raw, restored = table.rows["raw"], table.rows["restored"]
+    assert raw["Light"] == pytest.approx((image[:, 8:33, 6:31] - 100).sum(), rel=0.05)
+    assert restored["%"] == pytest.approx(100, abs=5)
+    widths = [[row[f"{axis} µm"] for axis in "xyz"] for row in (raw, restored)]
+    assert widths[0] == pytest.approx(2.355 * 2 * np.array([0.1, 0.1, 0.3]), rel=0.05)
+    assert np.less(widths[1], widths[0]).all()
 
 
 def test_rivals_use_the_same_psf(viewer, deblurred, press):
@@ -164,21 +178,6 @@ def test_rivals_use_the_same_psf(viewer, deblurred, press):
         press(widget, button)
         assert problem.gain(viewer.layers[f"a {name}"].data) > 2
     assert len(widget.layer_list.panes()) == 5
-
-
-def test_wiener_is_fair_on_a_dim_line_target_and_grain_earns_no_score(viewer, deblurred, press):
-    lines = np.tile(np.exp(-((np.arange(128) % 64 - 30) ** 2) / 8), (96, 1))
-    counts = np.random.default_rng(0).poisson(1 + 20 * ndimage.gaussian_filter(lines, 4))
-    widget, tables = deblurred(counts, sigma=4), []
-    for widget.baselines.sharpness.value in (0, 5):
-        press(widget, widget.baselines.buttons["Wiener"])
-        press(widget, widget.measurements.measure_button)
-        tables.append({name: list(row.values()) for name, row in widget.measurements.rows.items()})
-    raw, fair, grainy = tables[0]["raw"], tables[0]["Wiener"], tables[1]["Wiener"]
-    assert fair[0] < 0.95 * raw[0]
-    assert fair[1] < 0.5 * raw[1]
-    assert grainy[1] > 3 * fair[1]
-    assert grainy[0] > 2.355 * 0.2  # it is no narrower than the lines themselves
 
 
 def test_rivals_need_a_result_and_can_be_cancelled(viewer, pair, deblurred, press):

@@ -19,18 +19,16 @@ def test_it_adds_three_layers_that_overlay_the_source(window, viewer, widget, ru
     widget.components.value = True
     status, expected = run(), deblur(IMAGE, BLUR, spacing=(2, 1))
     assert names(viewer) == ["<b>a correction", "<b>a smooth", "<b>a", "<b>a restored"]
-    verdict, psf_line, sampling, residual, sizes, time = status.splitlines()[:6]
-    assert verdict.startswith("Good")
-    assert (psf_line, sampling) == ("PSF: Gaussian, σ 1.5 px.", "Sampling: fine for this PSF.")
+    verdict, psf_line, residual, time = status.splitlines()[:4]
+    assert (verdict[:4], psf_line) == ("Good", "PSF: Gaussian, σ 1.5 px.")
     assert residual == f"Residual: {expected.misfit:.1f} × the noise."
-    assert sizes == f"k = {expected.k:,}, in {expected.iterations} iterations."
     assert time.startswith("Time: ")
     for name in OUTPUTS:
         layer = viewer.layers[f"<b>a {name}"]
         assert_array_equal(layer.data, getattr(expected, name))
         assert_allclose(layer.data_to_world((7, 11)), source.data_to_world((7, 11)))
         assert layer.units == source.units
-        assert layer.metadata["napari-epp"]["settings"]["gain"] == expected.settings.gain
+        assert layer.metadata["napari-epp"]["recipe"].settings == (expected.settings,)
     correction, restored = viewer.layers[0], viewer.layers[-1]
     assert (restored.colormap.name, restored.visible) == ("green", True)
     assert sum(correction.contrast_limits) == 0
@@ -73,7 +71,7 @@ def test_the_published_method_is_one_choice_away_and_says_what_it_suits(viewer, 
     run()
     expected = deblur(IMAGE, BLUR, method="projection", k=1200, p=1.3)
     assert_array_equal(viewer.layers[-1].data, expected.restored)
-    assert "k = 1,200" in report(widget)
+    assert widget.runs.list.currentItem().text() == "projection, p 1.3, k 1200"
 
 
 def test_the_button_is_off_and_says_why(viewer, widget, qtbot):
@@ -81,7 +79,7 @@ def test_the_button_is_off_and_says_why(viewer, widget, qtbot):
     assert "Open an image" in widget.hint.value
     image = viewer.add_image(IMAGE)
     qtbot.waitUntil(lambda: widget.deblur_button.enabled)
-    assert not widget.save_button.enabled
+    assert not widget.save_button.visible
     for add, kind in ((lambda: viewer.add_labels(IMAGE), "labels"), (viewer.add_shapes, "shapes")):
         add()
         qtbot.waitUntil(lambda kind=kind: f"is a {kind} layer" in widget.hint.value)
@@ -100,6 +98,9 @@ def test_a_second_run_replaces_or_keeps(viewer, widget, run):
     assert_array_equal(viewer.layers["a restored"].data, deblur(IMAGE, BLUR, sharpness=2).restored)
     widget.keep_earlier.value = True
     run()
+    assert len(viewer.layers) == 4  # nothing differs
+    widget.settings.sharpness.value = 1
+    run()
     assert len(viewer.layers) == 7
 
 
@@ -107,7 +108,6 @@ def test_the_next_image_gets_its_own_background_and_noise(viewer, widget, run):
     viewer.add_image(IMAGE)
     run()
     assert not widget.settings.keep_button.enabled  # no PSF was fitted
-    widget.settings.load((deblur(IMAGE, BLUR).settings,))
     assert widget.settings.fields["background"].value == ""
     viewer.add_image(other := 3 * IMAGE[::-1])
     run()
@@ -147,6 +147,7 @@ def test_lazy_layers_are_deblurred_at_full_resolution_onto_disk(
     lazy = zarr.array(image, chunks=(100, 100)) if kind == "zarr" else da.from_array(image, 100)
     viewer.add_image([lazy, lazy[::2, ::2]] if kind == "multiscale" else lazy)
     widget.memory.value, widget.components.value = "6MB", kind == "dask"
+    monkeypatch.setattr("napari_epp.widgets.deblur.jobs.memory_budget", lambda _: 100_000)
     run()
     finest, coarser = viewer.layers[-1].data
     assert isinstance(finest, da.Array)
@@ -159,9 +160,9 @@ def test_errors_are_one_message_and_leave_the_widget_usable(
 ):
     viewer.add_image(IMAGE)
     enter(kind="widefield")
-    assert "needs" in run()
+    assert run() == "Fill in what is marked: NA, Emission, Pixel (µm)."
     enter(na="1.2", emission="520")
-    assert "needs the pixel size" in run()
+    assert run() == "Fill in what is marked: Pixel (µm)."
     enter(na="high")
     assert "NA is 'high'" in run()
     enter(kind="gaussian")

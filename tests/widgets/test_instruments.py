@@ -46,7 +46,7 @@ def test_a_skewed_file_opens_upright_and_fills_the_form(opened, dock, enter):
     enter()
     assert stands_upright(opened)
     assert (widget.psf.fields["skew"].value, tags(widget.psf)["skew"]) == ("-30", "file")
-    assert (psfs(widget)[0].skew, widget.selection.spacing()) == (-30, SPACING)
+    assert (psfs(widget)[0].skew, widget.selection.draft.image.spacing) == (-30, SPACING)
 
 
 def test_a_typed_skew_is_checked_shown_and_saved(viewer, dock, enter, press, tmp_path):
@@ -56,10 +56,10 @@ def test_a_typed_skew_is_checked_shown_and_saved(viewer, dock, enter, press, tmp
     hurry(widget)
     assert press(widget, widget.deblur_button) == ""
     assert "taken as -30°" in report(widget)
-    assert "sheared for a skew of -30°" in methods_paragraph(list(widget.selection.run.results))
+    assert "sheared for a skew of -30°" in methods_paragraph(widget.selection.run)
     assert all(map(stands_upright, [viewer.layers[f"{raw.name} restored"], *viewer.layers]))
     for number, layer in enumerate((raw, viewer.layers[-1])):
-        finish(save_layers(path := tmp_path / f"{number}.ome.tif", [layer.as_layer_data_tuple()]))
+        finish(save_layers(path := tmp_path / f"{number}.ome.tif", [layer]))
         assert (open_image(path).skew, open_image(path).spacing) == (-30, SPACING)
 
 
@@ -90,7 +90,7 @@ def test_a_skew_and_a_resolution_are_remembered(viewer, dock, enter, press):
         enter(**TYPED | own)
         saved.name.value = name
         press(widget, saved.remember_button)
-        press(widget, widget.psf.reset_button)
+        press(widget, widget.reset_button)
         saved.choose(name)
         assert getattr(psfs(widget)[0], name) == float(own[name])
 
@@ -102,6 +102,6 @@ def test_the_methods_say_that_a_resolution_was_estimated(viewer, dock, enter, pr
     enter(kind="sted", na="1.4", emission="680")
     hurry(widget)
     assert press(widget, widget.deblur_button) == ""
-    (result,) = widget.selection.run.results
-    words = f"resolution {result.recipe.psf[0].resolution:g} nm, its resolution estimated"
-    assert all(part in methods_paragraph([result]) for part in ("optics: STED, NA 1.4", words))
+    run = widget.selection.run
+    words = f"resolution {run.plan.recipe.psf[0].resolution:g} nm, its resolution estimated"
+    assert all(part in methods_paragraph(run) for part in ("function: STED, NA 1.4", words))

@@ -83,10 +83,10 @@ def test_a_second_scene_gets_its_own_pixel_size(viewer, tmp_path):
     assert found == [(0.2, 0.2), None]
 
 
-def test_what_cannot_be_found_is_asked_for(viewer, widget, qtbot):
+def test_what_cannot_be_found_is_a_guess_or_empty(viewer, widget, qtbot):
     viewer.add_image(FRAMES, name="gone layer 0")
     qtbot.waitUntil(lambda: widget.deblur_button.enabled)
-    assert tags(widget.image) == {"axes": "guess", "pixel_size": "needed", "z_step": ""}
+    assert tags(widget.image) == {"axes": "guess", "pixel_size": "", "z_step": ""}
 
 
 def test_a_typed_pixel_size_reaches_the_source_its_kin_and_the_results(viewer, widget, run):

@@ -125,7 +125,7 @@ def plans(monkeypatch):
 
     monkeypatch.setattr("napari_epp.api.run", stop)
     monkeypatch.setattr("napari_epp.files.conversion.run", stop)
-    monkeypatch.setattr("napari_epp.widgets.deblur.jobs.run", copy)
+    monkeypatch.setattr("napari_epp.widgets.deblur.jobs.carry_out", copy)
     return found
 
 
@@ -134,7 +134,7 @@ def geometry(plan):
 
 
 def decisions(plans):
-    """What decides the pixels and the verdict. The window has a plan for each channel of a file."""
+    """What decides the pixels and the verdict."""
     channels = [
         (*geometry(plan), channel.model, channel.settings.value, channel.skipped)
         for plan in plans

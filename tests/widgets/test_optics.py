@@ -16,8 +16,8 @@ from napari_epp.widgets.psf import PsfWidget
 CALIBRATED = {"scale": (0.08, 0.08), "units": "um"}
 
 
-def model(widget, layer=0):
-    (only,) = psfs(widget, layer)
+def model(widget):
+    (only,) = psfs(widget)
     return only
 
 
@@ -27,7 +27,6 @@ def test_with_optics_in_the_file_it_is_open_and_deblur(viewer, dock, press, tmp_
     viewer.open(path, plugin="napari")
     status = press(widget, widget.deblur_button) or report(widget)
     assert "PSF: widefield, NA 1.2 water, emission 450, 520 nm" in status
-    assert "Sampling: fine (pixel 1.1 × Nyquist)" in status
     assert set(tags(widget.image).values()) == {"file"}
     assert {tags(widget.psf)[name] for name in ("kind", "na", "immersion", "emission")} == {"file"}
     optics = psf.Microscope(na=1.2, immersion=1.333, emission=(450, 520))
@@ -80,7 +79,7 @@ def test_selected_layers_run_in_one_go_each_with_its_own_optics(viewer, dock, pr
     viewer.layers.select_all()
     widget.settings.fit_psf.value = widget.components.value = False
     press(widget, widget.deblur_button)
-    assert "c: The light is transmitted" in report(widget)
+    assert "(c): The light is transmitted" in report(widget)
     assert widget.psf.kind.current_choice == "Each channel's own"
     assert widget.psf.fields["emission"].value == "450, 650"
     for name, build, nm in (("a", psf.widefield, 450), ("b", psf.confocal, 650)):
@@ -142,7 +141,7 @@ def test_a_named_microscope_is_remembered(viewer, dock, enter, press, qtbot):
     widget.image.pixel_size.value, saved.name.value = "0.04", "Room 2/63×, <oil>"
     press(widget, saved.remember_button)
     before = model(widget)
-    press(widget, widget.psf.reset_button)
+    press(widget, widget.reset_button)
     viewer.add_image(IMAGE.copy())
     qtbot.wait(1)
     other = DeblurWidget(viewer)
@@ -150,7 +149,7 @@ def test_a_named_microscope_is_remembered(viewer, dock, enter, press, qtbot):
     other.native.show()
     assert (other.psf.kind.value, other.psf.microscopes.menu.visible) == ("gaussian", True)
     other.psf.microscopes.choose("Room 2/63×, <oil>")
-    assert (model(other), other.selection.spacing()) == (before, (0.04, 0.04))
+    assert (model(other), other.selection.draft.image.spacing) == (before, (0.04, 0.04))
     press(other, other.psf.microscopes.forget_button)
     assert not other.psf.microscopes.menu.visible
 
@@ -217,7 +216,7 @@ def test_numbers_are_understood_as_typed(window, viewer, dock, enter, qtbot):
     for text, size in (("0.04 um", 0.04), ("1,5", 1.5)):
         widget.image.pixel_size.native.clear()
         qtbot.keyClicks(widget.image.pixel_size.native, text)
-        assert widget.selection.spacing() == (size, size)
+        assert widget.selection.draft.image.spacing == (size, size)
 
 
 @pytest.mark.parametrize(
@@ -260,4 +259,4 @@ def test_a_recipe_leaves_a_layer_its_pixel_size_and_the_form_says_whose_it_shows
     viewer.add_image(IMAGE)
     qtbot.wait(1)
     assert (widget.image.pixel_size.value, tags(widget.image)["pixel_size"]) == ("0.2", "recipe")
-    assert tags(widget.psf)["emission"] == "needed"
+    assert tags(widget.psf)["emission"] == "fill in"

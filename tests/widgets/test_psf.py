@@ -118,10 +118,8 @@ def test_the_fit_to_beads_finds_their_aberration(viewer, dock, press, enter):
     viewer.add_image(FRAMES[:3, :20, :20], scale=spacing, units="um")
     hurry(deblurring := dock("Deblur"))
     press(deblurring, deblurring.deblur_button)
-    methods = methods_paragraph(list(deblurring.selection.run.results))
-    assert (
-        "was widefield, NA 1.2 water, emission 520 nm, fitted to the image of one bead." in methods
-    )
+    methods = methods_paragraph(deblurring.selection.run)
+    assert ": widefield, NA 1.2 water, emission 520 nm, fitted to the image of one bead." in methods
 
 
 class TestTheFit:
@@ -153,7 +151,7 @@ class TestTheFit:
         assert tuple(titles(showing)) == self.SIDE_BY_SIDE
         widget.settings.keep_button.native.click()
         assert "fitted beforehand" in said(widget, press)
-        widget.settings.reset_button.native.click()
+        widget.reset_button.native.click()
         widget.settings.fit_psf.native.click()
         assert "fitted" not in said(widget, press)
         assert len(fits) == 1

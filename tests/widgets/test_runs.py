@@ -7,9 +7,19 @@ import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
-from qtpy.QtCore import Qt
 from scenes import BLUR, beads, fluorescence, rms, through_focus
-from widget_scenes import FRAMES, IMAGE, dense, hurry, names, psfs, report, tags, write_cells
+from widget_scenes import (
+    FRAMES,
+    IMAGE,
+    choose,
+    dense,
+    hurry,
+    names,
+    psfs,
+    report,
+    tags,
+    write_cells,
+)
 
 from napari_epp import deblur, psf
 from napari_epp.common import METADATA_KEY
@@ -23,12 +33,6 @@ from napari_epp.widgets.layers.reading import image_of
 from napari_epp.widgets.report import methods_paragraph
 
 
-def choose(menu, text):
-    """As a click on that entry would."""
-    menu.native.setCurrentIndex(row := menu.native.findText(text, Qt.MatchFlag.MatchContains))
-    menu.native.activated.emit(row)
-
-
 def test_panels_show_only_what_belongs_to_the_selected_result(
     viewer, dock, deblurred, press, qtbot, tmp_path
 ):
@@ -36,26 +40,27 @@ def test_panels_show_only_what_belongs_to_the_selected_result(
     press(compare, compare.checks.check_button)
     press(compare, compare.measurements.measure_button)
     press(compare.curves, compare.curves.spectra_button)
-    first = report(widget), compare.checks.figures.value, compare.measurements.rows
+    first = report(widget), compare.checks.finding.value, compare.measurements.rows
     assert all(first)
     deblurred(FRAMES[1], name="b", sigma=1.2)
     assert "σ 1.2" in report(widget)
-    assert (compare.checks.figures.value, compare.measurements.rows) == ("", {})
+    assert (compare.checks.finding.value, compare.measurements.rows) == ("", {})
     assert not compare.measurements.export_button.enabled
     assert not compare.curves.profile.plot.export_button.visible
 
     viewer.layers.selection.active = viewer.layers["a restored"]
-    qtbot.waitUntil(lambda: bool(compare.measurements.rows))
-    assert (report(widget), compare.checks.figures.value, compare.measurements.rows) == first
+    qtbot.waitUntil(lambda: bool(compare.checks.finding.value))
+    press(compare, compare.measurements.measure_button)
+    assert (report(widget), compare.checks.finding.value, compare.measurements.rows) == first
     compare.measurements.export(tmp_path / "a.csv")
     rows = csv.reader((tmp_path / "a.csv").read_text("utf-8-sig").splitlines())
-    assert [row[0] for row in rows] == ["Layer", "a", "a restored"]
+    assert [row[0] for row in rows] == ["Layer", "raw", "restored"]
 
     viewer.layers.remove("a restored")
     viewer.layers.selection.active = viewer.layers["a"]
     qtbot.waitUntil(lambda: not report(widget))
-    assert (compare.checks.figures.value, compare.measurements.rows) == ("", {})
-    assert (compare.tasks.status.value, widget.save_button.enabled) == ("", False)
+    assert (compare.checks.finding.value, compare.measurements.rows) == ("", {})
+    assert (compare.tasks.status.value, widget.save_button.visible) == ("", False)
 
 
 def test_one_coloured_verdict_leads_and_the_rest_is_said_once(
@@ -70,7 +75,7 @@ def test_one_coloured_verdict_leads_and_the_rest_is_said_once(
     widget.image.pixel_size.value, widget.components.value = "6.5", False
     hurry(widget)
     press(widget, widget.deblur_button)
-    verdict = widget.verdict
+    verdict = widget.runs
     assert verdict.line.value.startswith("Check: The PSF is narrower than a pixel")
     assert SEVERITY_COLOURS["check"] in verdict.line.native.styleSheet()
     assert not verdict.more.native.isExpanded()
@@ -84,7 +89,7 @@ def test_one_coloured_verdict_leads_and_the_rest_is_said_once(
     assert widget.image.pixel_size.native.window().focusWidget() is widget.image.pixel_size.native
     before = report(widget)
     press(compare, compare.checks.check_button)
-    assert (report(widget), compare.checks.figures.native.styleSheet()) == (before, "")
+    assert (report(widget), compare.checks.finding.value) == (before, verdict.line.value)
 
 
 def test_a_files_doubts_and_its_history_reach_the_run(viewer, widget, run, monkeypatch, tmp_path):
@@ -105,26 +110,26 @@ def test_the_channels_as_layers_get_the_verdict_of_the_whole_file(viewer, widget
     run()
     whole = gravest(deblur(stack, BLUR, channel_axis=0, sharpness=-5).notices)
     assert (whole.kind, whole.channels) == (Kind.MISFIT, (1,))
-    finding = whole.finding.removeprefix("In channel 1: ")
-    assert widget.verdict.line.value == f"{whole.severity.capitalize()} (b): {finding}"
+    finding = whole.finding.replace("channel 1", "channel 1 (b)")
+    assert widget.runs.line.value == f"{whole.severity.capitalize()}: {finding}"
 
 
 def test_a_button_deblurs_a_restored_image_anyway(viewer, widget, run, press):
     viewer.add_image(IMAGE, metadata={METADATA_KEY: {"axes": "YX", "restored_by": "Huygens"}})
     assert run().startswith("Check: The image has already been restored")
     assert_array_equal(viewer.layers[-1].data, IMAGE)
-    assert "not deconvolved" in methods_paragraph(list(widget.selection.run.results))
-    press(widget, widget.verdict.step_button)
+    assert "not deconvolved" in methods_paragraph(widget.selection.run)
+    press(widget, widget.runs.step_button)
     assert_array_equal(viewer.layers[-1].data, deblur(IMAGE, BLUR).restored)
-    assert (report(widget)[:4], widget.verdict.step_button.visible) == ("Poor", False)
+    assert (report(widget)[:4], widget.runs.step_button.visible) == ("Poor", False)
 
 
 def test_a_button_narrows_a_psf_that_is_too_wide(viewer, widget, run, press, enter):
     viewer.add_image(fluorescence((128, 128)).image)
     enter(sigma=2.4)
     assert "too wide" in run().splitlines()[0]
-    factor = widget.selection.run.results[0].stats.widest_psf
-    press(widget, widget.verdict.step_button)
+    factor = widget.selection.run.plan.widest_psf
+    press(widget, widget.runs.step_button)
     assert widget.psf.fields["sigma"].value == pytest.approx(2.4 * factor, abs=0.011)
     assert "too wide" not in report(widget)
 
@@ -145,10 +150,11 @@ def test_a_region_has_the_wholes_pixels_in_a_layer_of_its_own(window, viewer, wi
     source = viewer.add_image(dense((120, 130)), name="a", scale=(2, 2), translate=(100, 50))
     run()
     whole = viewer.layers["a restored"].data
-    choose(widget.part.region, "draw")
+    choose(widget.part.region.menu, "draw")
     assert settle(widget).startswith("Drag across")
     viewer.layers["region"].add_rectangles([[[19.5, 9.5], [50.5, 60.5]]])
-    assert run().startswith("Good (region)")
+    run()
+    assert widget.runs.list.currentItem().text() == "region"
     part = viewer.layers["a restored (region)"]
     assert rms(part.data - whole[20:51, 10:61]) < 0.1 * 16  # of the noise, as for tiles
     assert_allclose(part.data_to_world((0, 0)), source.data_to_world((20, 10)))
@@ -189,7 +195,7 @@ def test_an_unlabelled_stack_is_z_by_its_focus_or_a_typed_step(viewer, widget, q
     qtbot.waitUntil(lambda: widget.image.stack.value == "TYX")
     assert widget.image.z_step.visible
     qtbot.keyClicks(widget.image.z_step.native, "0.3")
-    assert widget.image.stack.value == widget.selection.images()[0].axes == "ZYX"
+    assert widget.image.stack.value == widget.selection.axes == "ZYX"
 
 
 def test_a_files_optics_beat_the_beads_and_a_removed_psf_is_forgotten(
@@ -250,6 +256,9 @@ def test_tags_are_whole_words_and_an_assumed_pinhole_is_a_guess(window, viewer, 
     qtbot.waitUntil(lambda: bool(tags(widget.psf)))
     assert (tags(widget.psf)["na"], tags(widget.psf)["pinhole"]) == ("file", "guess")
     viewer.add_image(IMAGE)
-    qtbot.waitUntil(lambda: tags(widget.image)["pixel_size"] == "needed")
+    qtbot.waitUntil(lambda: tags(widget.image)["pixel_size"] == "")  # a Gaussian needs none
+    widget.psf.kind.value = "widefield"
+    assert tags(widget.image)["pixel_size"] == "fill in"
+    qtbot.wait(1)
     tag = widget.image.rows["pixel_size"].tag
     assert tag.sizeHint().width() <= tag.width()

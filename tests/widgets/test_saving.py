@@ -128,7 +128,7 @@ def test_a_folder_is_a_table(window, viewer, widget, dock, press, settle, tmp_pa
 
     def cells(*columns):
         shown = [SHOWN.index(column) for column in columns]
-        return [[batch.table.item(row, n).text() for n in shown] for row in range(2)]
+        return [[batch.table.native.item(row, n).text() for n in shown] for row in range(2)]
 
     assert cells("Image", "Status") == [["<b>cells.ome.tif", "to do"], ["bad.png", "failed"]]
     assert cells("Optics", "Guessed")[0] == ["widefield, NA 1.2 water, emission 450, 520 nm", ""]
@@ -139,9 +139,9 @@ def test_a_folder_is_a_table(window, viewer, widget, dock, press, settle, tmp_pa
         saved = [[row["Status"], row["Seconds"]] for row in csv.DictReader(table)]
     assert cells("Status", "Seconds") == saved
     assert saved[0][1] != ""
-    batch.table.selectRow(1)
+    batch.table.native.selectRow(1)
     assert (batch.open_button.enabled, "bad.png" in batch.remark.value) == (False, True)
-    batch.table.selectRow(0)
+    batch.table.native.selectRow(0)
     press(widget, batch.open_button)
     written = tifffile.imread(tmp_path / "out" / "<b>cells_restored.ome.tif")
     assert_array_equal(np.squeeze([x.data for x in viewer.layers]), [*pixels[:, 0], *written])

@@ -1,14 +1,11 @@
 import re
 
 import dask.array as da
-import imageio.v3 as iio
 import numpy as np
 import pytest
 from matplotlib.backend_bases import MouseEvent
-from matplotlib.figure import Figure
 from numpy.testing import assert_array_equal
 from scenes import beads
-from widget_scenes import FRAMES, IMAGE, LONG_NAME
 
 from napari_epp.common import METADATA_KEY
 from napari_epp.psf import Gaussian
@@ -36,8 +33,8 @@ def act(sections, qtbot, settle):
     def send(name, *events, step=0):
         canvas = sections.canvas.figure.canvas
         canvas.draw()
-        (axes,) = sections.canvas.figure.axes
-        picture = axes.images[3 + ["xy", "xz", "yz"].index(name)]
+        axes = sections.canvas.figure.axes[1]
+        picture = axes.images[["xy", "xz", "yz"].index(name)]
         left, right, bottom, top = picture.get_extent()
         for kind, pixel in events:
             down, across = (np.add(pixel, 0.5) - sections.montage.starts(name)) / picture.get_size()
@@ -75,7 +72,7 @@ def test_the_views_are_linked_to_each_other_and_to_napari(window, viewer, sectio
 
 
 def test_projections_and_a_profile_drawn_in_one(sections, act, monkeypatch):
-    monkeypatch.setattr("napari_epp.widgets.compare.sections.SLAB_PIXELS", 20_000)
+    monkeypatch.setattr("napari_epp.widgets.compare.montage.SLAB_PIXELS", 20_000)
     sections.mode.value = True
     act("yz")
     for name, expected in {"xy": NARROW.max(0), "xz": NARROW.max(1), "yz": NARROW.max(2).T}.items():
@@ -89,30 +86,6 @@ def test_scrolling_zooms_in_on_the_pointer(sections, act):
     act("xy", ("scroll", SPOT[1:]), step=1)
     assert sections.montage.box[1:] == (slice(4, 36), slice(25, 57))
     assert_array_equal(sections.montage.cuts[0]["xy"], WIDE[sections.point[0], 4:36, 25:57])
-
-
-@pytest.mark.parametrize(
-    ("image", "scale"), [(IMAGE, (0.1, 0.1)), (FRAMES, SPACING)], ids=["2D", "3D"]
-)
-def test_one_button_saves_a_figure_with_a_scale_bar_and_the_methods(
-    deblurred, settle, tmp_path, image, scale
-):
-    widget = deblurred(image, scale=scale, name=LONG_NAME.format(1))
-    for name in ("figure.png", "figure.svg"):
-        widget.save_figure(tmp_path / name)
-        assert settle(widget) == f"Saved {name}, and the methods paragraph in {name}.txt."
-        text = (tmp_path / f"{name}.txt").read_text("utf-8")
-    assert iio.imread(tmp_path / "figure.png").shape[1] > 1800
-    assert "<svg" in (tmp_path / "figure.svg").read_text("utf-8")
-    widget.sections.montage.draw(figure := Figure())
-    (axes,), length = figure.axes, 2 if image is IMAGE else 1
-    texts = [text.get_text().split("  (")[0] for text in axes.texts]
-    views = ["xy", "xz", "yz"] * (image is FRAMES)
-    assert texts == ["raw", f"{length} µm", *views, "restored", f"{length} µm", *views]
-    bar, picture = axes.collections[0].get_paths()[0].vertices[:, 0], axes.images[0].get_extent()
-    assert np.ptp(bar) / np.ptp(picture[:2]) == pytest.approx(length / (0.1 * image.shape[-1]))
-    assert re.search(r"napari-epp \d.* adaptive method \(\d+ iterations\).* σ .*1\.5 px", text)
-    assert f"The sampling was {' × '.join(map(str, scale[::-1]))} µm" in text
 
 
 def test_the_demo_ends_with_the_crosshair_on_an_object(window, viewer, qtbot, settle):

@@ -17,16 +17,16 @@ def test_a_good_verdict_leads_to_the_window_and_its_preview(viewer, widget, pres
     viewer.add_image(FILM, name="film", axis_labels=("t", "y", "x"))
     qtbot.waitUntil(widget.settings.time_window.native.isVisible)
     press(widget, widget.deblur_button)
-    assert widget.verdict.line.value.startswith("Good")
-    assert "time window" in widget.verdict.remedy.value
-    assert "independent" not in methods_paragraph(widget.selection.run.results)
+    assert widget.runs.line.value.startswith("Good")
+    assert "time window" in widget.runs.remedy.value
+    assert "independent" not in methods_paragraph(widget.selection.run)
 
-    press(widget, widget.verdict.step_button)
-    (result,) = results = widget.selection.run.results
+    press(widget, widget.runs.step_button)
     assert widget.settings.time_window.value == 7
-    assert not widget.verdict.remedy.value
-    for text in (widget.verdict.details.value, methods_paragraph(results)):
-        assert f"{result.stats.frames_used:.1f} frames on average" in text
+    assert not widget.runs.remedy.value
+    assert "frames on average" in widget.runs.details.value
+    for words in ("(time window 7)", "not independent"):
+        assert words in methods_paragraph(widget.selection.run)
 
     viewer.dims.set_current_step(0, 3)
     widget.preview.button.native.click()

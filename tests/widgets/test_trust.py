@@ -7,12 +7,11 @@ from napari_epp import deblur
 
 
 @pytest.mark.parametrize("sigma", [1.5, 3.0])
-def test_the_residual_is_noise_only_with_the_right_psf(viewer, deblurred, press, sigma):
+def test_the_residual_is_noise_only_with_the_right_psf(viewer, dock, deblurred, press, sigma):
     widget = deblurred(fluorescence((128, 128)).image, sigma=sigma)
     press(widget, widget.checks.check_button)
-    (check,) = widget.selection.run.findings["checks"].values()
-    assert (check.correlation > 0.08) == (sigma == 3)
-    assert f"{check.rms:.2f} × the noise" in widget.checks.figures.value
+    assert widget.checks.finding.value.startswith("Good") == (sigma == 1.5)
+    assert widget.checks.finding.value == dock("Deblur").runs.line.value
     if sigma == 1.5:
         assert rms(viewer.layers["a residual"].data) == pytest.approx(0.93, abs=0.1)
         assert "a missed" not in names(viewer)
@@ -28,7 +27,8 @@ def test_an_object_that_the_result_lacks_is_marked(viewer, dock, deblurred, pres
     press(widget, widget.checks.check_button)
     marks = viewer.layers["a missed"]
     assert_allclose([marks.data_to_world(point) for point in marks.data], [(5, 4.5)], atol=0.11)
-    assert "It holds 1 object that the result lacks" in widget.checks.figures.value
+    verdict = "Check: The result lacks 1 faint object of the image."
+    assert widget.checks.finding.value == dock("Deblur").runs.line.value == verdict
 
 
 def test_the_uncertainty_is_a_layer_and_a_band_on_profiles(viewer, deblurred, press):
@@ -51,7 +51,7 @@ def test_the_uncertainty_is_a_layer_and_a_band_on_profiles(viewer, deblurred, pr
 def test_the_published_method_shows_gcv_with_k_marked(viewer, deblurred, press):
     widget = deblurred(brightfield().image, method="projection")
     press(widget, widget.checks.check_button)
-    k = viewer.layers["a restored"].metadata["napari-epp"]["k"]
+    k = widget.selection.run.plan.settings(0).k
     (gcv, mark), (_, other_mark) = (axes.lines for axes in widget.checks.plot.figure.axes)
     assert mark.get_xdata()[0] == other_mark.get_xdata()[0] == k
     assert gcv.get_xdata()[gcv.get_ydata().argmin()] == pytest.approx(1.5 * k, rel=0.1)

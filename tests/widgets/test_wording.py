@@ -4,49 +4,38 @@ import numpy as np
 
 from napari_epp import deblur, psf
 from napari_epp.notices import Kind, Notice
-from napari_epp.widgets.report import details, methods_paragraph, verdict
-from napari_epp.widgets.state import LayerResult
+from napari_epp.widgets.report import details, methods_paragraph, psf_in_words, run_names
+from napari_epp.widgets.runs import Run
 
 IMAGE = np.random.default_rng(0).poisson(50, (32, 32))
-OPTICS = psf.Microscope(na=1.4, emission=520, immersion=1.515)
+OPTICS = psf.Microscope("widefield", na=1.4, emission=520, immersion=1.515)
 
 
-def status_at(pixel_size):
-    result = deblur(IMAGE, OPTICS, spacing=(pixel_size,) * 2, iterations=1)
-    results = [LayerResult(name, result) for name in "ab"]
-    return " ".join(result.notices), f"{verdict(results)}\n{details(results)}"
+def run_with(model, **options):
+    result = deblur(IMAGE, model, spacing=(0.05, 0.05), iterations=1, **options)
+    plan = result.plan
+    return Run(plan=plan, count=1, notices=result.notices, psf=psf_in_words(plan), form=None)
 
 
-def test_the_line_on_sampling_replaces_the_notice_of_undersampling():
-    notices, text = status_at(0.2)
-    assert "undersampled" in notices
-    assert text.startswith("Good")
-    assert "Sampling: coarse" in text
-    assert "undersampled" not in text
+def test_runs_are_named_by_what_differs():
+    first, lower = run_with(OPTICS), run_with(replace(OPTICS, na=1.2), fit_psf=False)
+    assert list(run_names([first, lower]).values()) == ["NA 1.4", "NA 1.2, PSF not fitted"]
+    runs = [first, run_with(psf.Disk(2), sharpness=-1), replace(first)]
+    assert list(run_names(runs).values()) == ["widefield", "disk, sharpness -1", "widefield #2"]
 
 
-def test_a_psf_narrower_than_a_pixel_leads_and_is_said_once():
-    text = status_at(6.5)[1]
-    assert text.startswith("Check: The PSF is narrower than a pixel")
-    assert text.count("narrower than a pixel") == 1
+def test_the_details_leave_out_the_verdict_and_what_nobody_can_act_on():
+    notices = (
+        Notice("Still changing.", Kind.CONVERGENCE),
+        Notice("Off by 2.", Kind.MISFIT, "check", "Look."),
+        Notice("Three hot pixels.", Kind.PIXELS),
+    )
+    lines = details(replace(run_with(psf.Gaussian((1,))), notices=notices)).splitlines()
+    assert lines == ["PSF: Gaussian, σ 1 px.", "• Three hot pixels."]
 
 
-def test_channels_with_the_same_doubt_share_the_verdict_and_its_remedy():
-    result = deblur(IMAGE, psf.gaussian(1), iterations=1)
-
-    def layer_result(name, *misfits):
-        notices = tuple(Notice(f"Off by {n}.", Kind.MISFIT, "check", "Look.") for n in misfits)
-        return LayerResult(name, replace(result, notices=notices))
-
-    both = [layer_result("a", 2), layer_result("b", 3)]
-    assert verdict(both) == "Check: Off by 2."
-    assert "• b: Off by 3." in details(both).splitlines()
-    assert "• b, c: Off by 3 / 4.5." in details([*both, layer_result("c", 4.5)]).splitlines()
-    assert verdict([layer_result("a"), layer_result("b", 3)], "t 1") == "Check (t 1; b): Off by 3."
-
-
-def test_the_methods_paragraph_says_what_was_done_to_the_psf():
-    result = deblur(IMAGE, replace(OPTICS, width_scale=0.85), spacing=(0.05, 0.05), iterations=1)
-    text = methods_paragraph([LayerResult("a", result)])
-    assert "scaled to 85% of its width" in text
-    assert f"uncertain by {result.settings.width_doubt:.0%}" in text
+def test_the_methods_paragraph_says_what_was_done_to_the_psf_and_what_was_assumed():
+    run = run_with(replace(OPTICS, width_scale=0.85, immersion=None))
+    text = methods_paragraph(run)
+    assert "scaled to 85% of its width (assumed: immersion)" in text
+    assert f"uncertain by {run.plan.settings(0).width_doubt:.0%}" in text

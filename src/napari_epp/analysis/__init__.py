@@ -9,28 +9,21 @@ from napari_epp.analysis.baselines import (
     with_shot_noise,
     with_white_noise,
 )
-from napari_epp.analysis.metrics import (
-    against_reference,
-    missed_objects,
-    noise_level,
-    radial_spectrum,
-    residual_figures,
-)
-from napari_epp.analysis.profiles import Profile, clearest_objects, line_profile
+from napari_epp.analysis.metrics import against_reference, missed_objects, radial_spectrum
+from napari_epp.analysis.profiles import Profile, brightest_object, line_profile, widths_at
 
 __all__ = [
     "LUCY_ITERATIONS",
     "Profile",
     "against_reference",
     "blurred",
-    "clearest_objects",
+    "brightest_object",
     "line_profile",
     "missed_objects",
-    "noise_level",
     "radial_spectrum",
-    "residual_figures",
     "richardson_lucy",
     "total_variation",
+    "widths_at",
     "wiener",
     "with_shot_noise",
     "with_white_noise",

@@ -1,4 +1,4 @@
-"""Measure an image: its error, noise and spectrum, and what its residual still holds."""
+"""Measure an image: its error and spectrum, and what its residual still holds."""
 
 import numpy as np
 from scipy import fft, ndimage
@@ -8,8 +8,6 @@ from napari_epp.numerics import high_pass, inpaint, taper
 from napari_epp.psf import core_sigmas
 
 SSIM_WINDOW = 11
-NOISE_BLOCK = 8
-QUARTILE_SHORTFALL = 0.536  # of white noise's scatter at the lower quartile, times the block's side
 LEAST_SIGMA = 0.8  # pixels
 SURROUND = 2.5  # in units of the PSF's core
 THRESHOLD_MARGIN = 0.5  # over the largest score that noise alone is expected to give
@@ -42,33 +40,6 @@ def against_reference(image: Array, reference: Array) -> dict[str, float]:
     with np.errstate(divide="ignore", invalid="ignore"):
         psnr = float(10 * np.log10(peak**2 / np.nanmean((x - truth) ** 2)))
     return {"Rel. error": relative_error(x, truth), "PSNR": psnr, "MSSIM": mssim(x, truth, peak)}
-
-
-def noise_level(plane: Array, block: int = NOISE_BLOCK) -> float:
-    """Estimate the noise, correlated or not, from the scatter about a slope in quiet blocks."""
-    rows, columns = (n // block for n in plane.shape)
-    blocks = plane[: rows * block, : columns * block].astype(float)
-    blocks = blocks.reshape(rows, block, columns, block).swapaxes(1, 2).reshape(-1, block**2)
-    blocks = blocks[np.isfinite(blocks).all(axis=1)]
-    if not len(blocks):
-        return np.nan
-    slopes, _ = np.linalg.qr(np.c_[np.ones(block**2), list(np.ndindex(block, block))])
-    scatter = (blocks - blocks @ slopes @ slopes.T).std(axis=1, ddof=3)
-    return float(np.quantile(scatter, 0.25) / (1 - QUARTILE_SHORTFALL / block))
-
-
-def residual_figures(residual: Array, axes: str) -> tuple[float, float]:
-    """Return a residual's RMS and its correlation between neighbours: 1 and 0 for pure noise.
-
-    `residual` is in units of the noise. Pixels left out of the fit are zero, and do not count.
-    """
-    values = residual.astype(float)
-    energy = float(np.sum(values**2))
-    if not energy:
-        return 0.0, 0.0
-    lines = (np.moveaxis(values, axis, 0) for axis, letter in enumerate(axes) if letter in "YX")
-    products = [np.sum(line[1:] * line[:-1]) for line in lines]
-    return float(energy / np.count_nonzero(values)) ** 0.5, float(max(products) / energy)
 
 
 def missed_objects(image: Array, residual: Array, kernel: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Measure widths: of the peaks along a line, and of a plane's clearest spots and lines."""
+"""Measure widths: of the peaks along a line, and of one object along each axis."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 import scipy  # it loads its slow signal module when that is first used
 from scipy import ndimage
 
-from napari_epp.common import Array
+from napari_epp.common import Array, Shape
 from napari_epp.numerics import high_pass, inpaint
 from napari_epp.psf import FWHM_PER_SIGMA
 
@@ -19,12 +19,6 @@ SMOOTHING = (0.0, 0.6, 0.85, 1.2, 1.7, 2.4, 3.4, 4.8)  # σ in pixels, tried in 
 WIDEST = 0.06  # of the line's length; more smoothing would flatten a peak into a slope
 NOISE_REACH = (5, 15)  # the pixels across and along the line from which its noise is judged
 UPPER_QUARTILE = 1.15  # of the magnitude of a standard normal variable
-SCALES = (1.0, 1.4, 2.0, 2.8, 4.0, 5.6)  # σ in pixels, at which objects are looked for
-MOST_CUTS = 2000
-LEAST_CONTRAST = 8.0  # how far an object must stand out, in units of the noise at its scale
-CUT_RADIUS = 4.0  # of a cut through an object, in units of the scale
-NOISE_SIGMA = 4.0  # σ in pixels, over which the noise is judged, as it grows with the light
-CUT_STEP = 0.25  # pixels
 
 
 @dataclass(frozen=True)
@@ -125,59 +119,21 @@ def _smoothed(values: Array, noise: Array) -> tuple[Array, Array, float]:
     return min(tried, key=lambda candidate: candidate[0])[1:]
 
 
-@dataclass(frozen=True)
-class Objects:
-    """Cuts across objects: `places[object, sample]` is a (row, column)."""
-
-    places: Array
-    scale: float
-
-    def width_in(self, plane: Array, spacing: tuple[float, ...]) -> float:
-        """Return the FWHM of the objects' mean cut, in which noise averages out; NaN if none."""
-        if not len(self.places):
-            return np.nan
-        values = inpaint(plane.astype(float), ~np.isfinite(plane))
-        cuts = ndimage.map_coordinates(values, np.moveaxis(self.places, -1, 0), mode="nearest")
-        mean = cuts.mean(axis=0)
-        peaks, shapes = scipy.signal.find_peaks(mean, width=0)
-        if not len(peaks):
-            return np.nan
-        steps = (self.places[:, 1] - self.places[:, 0]) * spacing
-        step = np.linalg.norm(steps, axis=1).mean()
-        return float(shapes["widths"][np.argmax(shapes["prominences"])] * step)
+def brightest_object(volume: Array) -> Shape:
+    """Return the brightest voxel (z, y, x), after a little smoothing against noise."""
+    smooth = ndimage.gaussian_filter(inpaint(volume, ~np.isfinite(volume)), (0, 1, 1))
+    return tuple(map(int, np.unravel_index(smooth.argmax(), smooth.shape)))
 
 
-def clearest_objects(plane: Array) -> Objects:
-    """Find the bright spots and lines that stand out most. Do so once, in the raw image."""
-    values = inpaint(plane.astype(float), ~np.isfinite(plane))
-    noise = np.sqrt(ndimage.gaussian_filter(high_pass(values[None])[0] ** 2, NOISE_SIGMA))
-    found = [(*_ridges(values, scale, noise), scale) for scale in SCALES]
-    _, centres, normals, scale = max(found, key=lambda ridges: ridges[0])
-    offsets = np.arange(-CUT_RADIUS * scale, CUT_RADIUS * scale + CUT_STEP, CUT_STEP)
-    return Objects(centres[:, None] + offsets[:, None] * normals[:, None], scale)
-
-
-def _ridges(plane: Array, scale: float, noise: Array) -> tuple[float, Array, Array]:
-    """Find ridges at one scale; return their strength, centres and normals."""
-    slope_y, slope_x, yy, xy, xx = (
-        ndimage.gaussian_filter(plane, scale, order, truncate=6)
-        for order in ((1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
-    )
-    curvature = np.hypot((yy - xx) / 2, xy) - (yy + xx) / 2  # the steepest downward curvature
-    curvature_noise = noise * np.sqrt(3 / (16 * np.pi)) / scale**3
-    angles = np.arctan2(-2 * xy, xx - yy) / 2
-    shifts = (slope_y * np.cos(angles) + slope_x * np.sin(angles)) / np.maximum(curvature, 1e-30)
-    # The bright side of an edge bends too, but goes on rising.
-    is_ridge = (np.abs(shifts) < 0.5) & (
-        curvature > LEAST_CONTRAST * curvature_noise + 1e-6 * np.ptp(plane)
-    )
-    for axis in (0, 1):
-        np.moveaxis(is_ridge, axis, 0)[: int(2 * scale)] = False
-        np.moveaxis(is_ridge, axis, 0)[-int(2 * scale) :] = False
-    strongest = float(np.quantile(curvature[is_ridge], 0.9)) if is_ridge.any() else 0.0
-    # Whole crests count, since their highest points are those that the noise has sharpened.
-    centres = np.argwhere(is_ridge & (curvature > strongest / 2))
-    centres = centres[:: len(centres) // MOST_CUTS + 1]
-    at = tuple(centres.T)
-    normals = np.c_[np.cos(angles[at]), np.sin(angles[at])]
-    return strongest * scale**1.5, centres + shifts[at][:, None] * normals, normals
+def widths_at(volume: Array, place: Shape, spacing: tuple[float, ...]) -> dict[str, float]:
+    """Return the FWHM along x, y and any z of the peak that covers `place`, or NaN if none does."""
+    z, y, x = place
+    lines = {"x": (volume[z], y, 1, 2), "y": (volume[z].T, x, 2, 1), "z": (volume[:, y].T, x, 2, 0)}
+    widths = {}
+    for name, (plane, row, across, along) in list(lines.items())[: 3 if len(volume) > 1 else 2]:
+        ends = np.array([[row, 0], [row, plane.shape[1] - 1]])
+        profile = line_profile(plane, ends, (spacing[across], spacing[along]), width=3)
+        offsets = np.abs(profile.distance[profile.peaks] - place[along] * spacing[along])
+        nearest = min(zip(offsets, profile.widths, strict=True), default=(0, np.nan))
+        widths[name] = float(nearest[1]) if nearest[0] <= nearest[1] else np.nan
+    return widths

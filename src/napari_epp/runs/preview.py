@@ -68,7 +68,7 @@ class Previewer:
             plan = plan.with_settings(number, settings)
 
         shown = replace(layout, shape=tuple(side.stop - side.start for side in view))
-        is_plane = layout.frame_shape[0] == 1 and shown.frames * shown.channels <= 3
+        is_plane = layout.frame_shape[0] == 1 and shown.frames <= 3
         box = tuple(_middle(side, PLANE_SIDE if is_plane else VOLUME_SIDE) for side in view)
         pixels = yield from _filtered(plan, box) if rough else self._solved(plan, box)
         return PreviewPatch(pixels, tuple(side.start for side in box), plan, rough)

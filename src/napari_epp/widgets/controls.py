@@ -29,6 +29,8 @@ from qtpy.QtWidgets import (
     QMessageBox,
     QScrollArea,
     QSizePolicy,
+    QTableWidget,
+    QTableWidgetItem,
     QVBoxLayout,
     QWidget,
 )
@@ -45,8 +47,9 @@ PRIMARY = "#2f6fd6"
 
 LABEL_WIDTH = 96
 GAP = 4
+ROW_HEIGHT = 24  # of a table
 LAYOUT_MS, LAYOUT_PASSES = 15, 5  # nested layouts settle one level in each turn of Qt's loop
-LONGEST_TAG = "needed"
+GUESS, MISSING = "guess", ("fill in", "Deblurring needs this, and the image does not give it.")
 UNLIMITED = 2**24 - 1  # Qt's largest size
 
 
@@ -177,6 +180,13 @@ def menu(
     return widget
 
 
+def set_choices(field: Any, choices: list[tuple[str, Any]]) -> None:
+    """Replace a menu's or a list's choices. magicgui alone would put the new ones last."""
+    if [value for _, value in choices] != list(field.choices):
+        field.choices = ()
+    field.choices = choices
+
+
 def native(part: Any) -> Any:
     return getattr(part, "native", part)
 
@@ -220,16 +230,17 @@ class Tagged(Labelled):
     """A labelled field, followed by a word that gives the source of its value."""
 
     def __init__(self, field: Any) -> None:
-        self.tag = QLabel()
+        self.field, self.tag = field, QLabel()
         super().__init__(field, self.tag)
 
     def set_text(self, word: str, explanation: str = "") -> None:
         self.tag.setText(word)
         self.tag.setToolTip(html.escape(explanation))
-        restyle(self.tag, f"color: {AMBER if word in ('guess', 'needed') else GREY}")
+        is_missing = word == MISSING[0]
+        restyle(self.tag, f"color: {AMBER if is_missing or word == GUESS else GREY}")
+        restyle(self.field.native, f"border: 1px solid {AMBER}" if is_missing else "")
         self.tag.ensurePolished()  # for the theme's font
-        width = self.tag.fontMetrics().horizontalAdvance(f"{LONGEST_TAG} ")
-        self.tag.setFixedWidth(width + 2 * GAP)
+        self.tag.setFixedWidth(self.tag.fontMetrics().horizontalAdvance("recipe ") + 2 * GAP)
 
 
 class Section:
@@ -263,6 +274,47 @@ class Section:
         """Lift the height that superqt fixes on opening, since plots and messages arrive later."""
         self._body.setMaximumHeight(UNLIMITED)
         self._body.setVisible(is_open)
+
+
+class TextTable:
+    """A read-only table of plain text. It is as high as `most_rows`, or fills a window without."""
+
+    def __init__(self, most_rows: int = 8) -> None:
+        self.native = table = QTableWidget()
+        self._most_rows = most_rows
+        table.setEditTriggers(table.EditTrigger.NoEditTriggers)
+        table.setSelectionBehavior(table.SelectionBehavior.SelectRows)
+        table.setSelectionMode(table.SelectionMode.SingleSelection)
+        table.setWordWrap(False)
+        table.verticalHeader().hide()
+        table.verticalHeader().setDefaultSectionSize(ROW_HEIGHT)
+        table.horizontalHeader().setStretchLastSection(True)
+        table.horizontalHeader().setMaximumSectionSize(110 if most_rows else 200)
+        table.setTextElideMode(Qt.TextElideMode.ElideMiddle)
+
+    def fill(self, rows: Sequence[Sequence[str]]) -> None:
+        """Show these rows, of which the first is the header. Without any, the table is hidden."""
+        table, (header, *body) = self.native, rows or [()]
+        table.clearSelection()
+        table.setRowCount(len(body))
+        table.setColumnCount(len(header))
+        table.setHorizontalHeaderLabels(header)
+        for number, row in enumerate(body):
+            self.set_row(number, row)
+        table.resizeColumnsToContents()
+        if self._most_rows:
+            table.setFixedHeight(ROW_HEIGHT * (min(len(body), self._most_rows) + 2))
+        if not rows or table.parent() is not None:  # an orphan would open as a window
+            table.setVisible(bool(rows))
+
+    def set_row(self, number: int, cells: Sequence[str]) -> None:
+        """Replace a row. A cell that holds a verdict gets its colour."""
+        for column, text in enumerate(cells):
+            self.native.setItem(number, column, item := QTableWidgetItem(text))
+            item.setToolTip(f"<p>{html.escape(text)}</p>")
+            if colour := SEVERITY_COLOURS.get("poor" if text == "failed" else text):
+                item.setBackground(QColor(colour))
+                item.setForeground(QColor("white"))
 
 
 def scroll_to(part: Any) -> None:

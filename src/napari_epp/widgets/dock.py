@@ -15,12 +15,12 @@ from psygnal import Signal
 from qtpy.QtCore import QEvent, QObject, Qt, QTimer
 from qtpy.QtWidgets import QDockWidget, QMessageBox, QTabBar, QTabWidget
 
-from napari_epp.common import Progress, Steps, T, share
+from napari_epp.common import Progress, Steps, T
 from napari_epp.errors import InputError, describe
 from napari_epp.images import Image
 from napari_epp.widgets.controls import GAP, Column, Row, Text, button, native
+from napari_epp.widgets.runs import Run
 from napari_epp.widgets.selection import Selection
-from napari_epp.widgets.state import LayerResult, Run
 from napari_epp.widgets.warm_up import compile_ahead
 
 REPORT_SECONDS = 0.1
@@ -36,14 +36,6 @@ def in_one_step(function: Callable[[], T], stage: str) -> Steps[T]:
     """Wrap a plain function as a stepped computation."""
     yield Progress(0, stage)
     return function()
-
-
-def in_sequence(tasks: list[Steps[T]]) -> Steps[list[T]]:
-    """Run stepped computations one after the other, each with an equal share of the progress."""
-    done = []
-    for number, steps in enumerate(tasks):
-        done.append((yield from share(steps, number, len(tasks))))
-    return done
 
 
 class TaskPanel(Column):
@@ -121,26 +113,21 @@ class TaskPanel(Column):
         self.busy_changed.emit()
         worker.start()
 
-    def for_each_layer(
-        self,
-        work: Callable[[LayerResult, Image], Steps[T]],
-        show: Callable[[Run, dict[LayerResult, T]], str | None],
-        chosen: Callable[[], list[LayerResult]] | None = None,
+    def for_run(
+        self, work: Callable[[Run, Image], Steps[T]], show: Callable[[Run, T], str | None]
     ) -> None:
-        """Start a task that calls `work` with each of the run's results and its whole image."""
+        """Start a task that calls `work` with the selected run and its whole raw image."""
+        selection = self._selection
 
-        def each(
-            run: Run, images: dict[LayerResult, Image]
-        ) -> Steps[tuple[Run, dict[LayerResult, T]]]:
-            done = yield from in_sequence(list(map(work, images, images.values())))
-            return run, dict(zip(images, done, strict=True))
+        def steps(run: Run, image: Image) -> Steps[tuple[Run, T]]:
+            return run, (yield from work(run, image))
 
-        def steps() -> Steps[tuple[Run, dict[LayerResult, T]]]:
-            run, viewer = self._selection.require_run(), self._selection.viewer
-            results = chosen() if chosen else run.layers(viewer)
-            return each(run, {result: run.input_of(viewer, result)[1] for result in results})
-
-        self.start(steps, lambda done: show(*done), self._selection.layers)
+        restored = selection.run.layers(selection.viewer).values() if selection.run else ()
+        self.start(
+            lambda: steps(run := selection.require_run(), run.raw_image(selection.viewer)),
+            lambda done: show(*done),
+            [*selection.layers, *restored],
+        )
 
     def cancel(self, message: str) -> None:
         if self._stops:
@@ -155,7 +142,8 @@ class TaskPanel(Column):
         try:
             message = action()
             self._selection.sync()  # so that the message is about what is selected now
-            self.status.set_text(message or "")
+            if not self.busy:  # the action may have started another task
+                self.status.set_text(message or "")
         except Exception as error:
             self.fail(error)
 

@@ -1,6 +1,8 @@
 """Open files as layers and save layers as files, for the widgets and for napari's File menu."""
 
-from collections.abc import Callable, Sequence
+import json
+import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,7 +22,7 @@ from napari_epp.files import (
     loaded_if_small,
     save_image,
 )
-from napari_epp.images import TRANSMITTED, Image, one_channel, sliceable_lazily
+from napari_epp.images import TRANSMITTED, Image, one_channel
 from napari_epp.methods import Settings
 from napari_epp.notices import gravest
 from napari_epp.plans import (
@@ -38,10 +40,13 @@ from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.reading import (
     description_of,
     image_of,
+    is_alike,
     pixels_of,
     recipe_on,
     record_of,
+    stacked,
 )
+from napari_epp.widgets.runs import Run, run_of
 
 _COLORMAPS = {
     "#FF0000": "red",
@@ -116,7 +121,7 @@ def read_channels(source: Source, series: int | None, *, lazy: bool = False) -> 
         if "C" in image.axes:
             part = replace(part, name=f"{image.name} {part.channel(0).name or f'channel {c}'}")
         data, options = _layer_data(part, colours[c], is_composite=count > 1)
-        options["metadata"][METADATA_KEY] |= about_file
+        options["metadata"][METADATA_KEY] |= {**about_file, "number": c}
         layers.append((data, options))
     return Opened(layers, gravest(image.notices) or "")
 
@@ -165,7 +170,7 @@ def write_layers(path: str, layer_data: list[Any]) -> list[str]:
     if len(layer_data) == 1 and _is_naparis_own(Path(path), _layer(layer_data[0])):
         return [napari_write_image(path, *layer_data[0][:2]) or path]
     try:
-        notices = finish(save_layers(Path(path), layer_data))
+        notices = finish(save_layers(Path(path), list(map(_layer, layer_data))))
     except InputError as error:  # napari takes a ValueError to mean that there is no writer
         raise OSError(str(error)) from None
     if notices:
@@ -181,23 +186,38 @@ def _is_naparis_own(path: Path, layer: Any) -> bool:
     return not (suits_imagej and image_of(layer).spacing and path.suffix.lower() != ".png")
 
 
-def save_layers(path: Path, layer_data: Sequence[Any]) -> Steps[tuple[str, ...]]:
+def save_layers(path: Path, layers: list[Any], dtype: str | None = None) -> Steps[tuple[str, ...]]:
     """Return the steps that save layers as the channels of one file, and return notices.
 
     The layers are inspected now, so the steps may run in a worker. The name decides the format. An
     existing file is replaced, unless a layer comes from it.
     """
-    layers = list(map(_layer, layer_data))
     images = list(map(_image, layers))
     still_read = [x for x in _shown() if x.source.path and not isinstance(x.data, np.ndarray)]
     sources = {
         p for x in (*layers, *still_read) for p in (record_of(x).get("path"), x.source.path) if p
     }
     contents = dict.fromkeys(record_of(x).get("content", "image") for x in layers)
-    notices = dict.fromkeys(n for x in layers for n in record_of(x).get("notices", ()))
-    entries = {"layer": ", ".join(contents), "notices": " ".join(notices)}
-    image = _joined(images)
-    return save_image(Path(path), image, _recipe(layers, images), map(Path, sources), **entries)
+    runs, recipe = set(map(run_of, layers)), _recipe(layers, images)
+    entries = {"layer": ", ".join(contents)}
+    if len(runs) == 1 and (run := runs.pop()):
+        entries |= _run_entries(run, path.absolute().parent)
+    return save_image(path, _joined(images), recipe, map(Path, sources), **entries)
+
+
+def _run_entries(run: Run, folder: Path) -> dict[str, str]:
+    """Return what a file's record must hold to open as that run again."""
+    entries = {"notices": " ".join(run.notices), "optics": run.psf, "version": run.version}
+    if warning := gravest(run.notices):
+        entries["doubt"] = json.dumps(warning.as_record())
+    if run.box:
+        entries["box"] = json.dumps([(side.start, side.stop) for side in run.box])
+    if run.raw_file:
+        entries |= {
+            "raw": Path(os.path.relpath(run.raw_file[0], folder)).as_posix(),
+            "series": str(run.raw_file[1]),
+        }
+    return entries
 
 
 def _shown() -> list[Any]:
@@ -215,7 +235,7 @@ def _image(layer: Any) -> Image:
     image = replace(
         image,
         data=pixels_of(layer),
-        axes=draft_plan(image, Overrides(recipe=recipe_on(layer))).axes.value,
+        axes=draft_plan(image, Overrides(recipe=recipe_on([layer]))).axes.value,
         channels=image.channels or known.get("channels", ()),
         time_step=image.time_step or known.get("time_step"),
         position=image.position or known.get("position"),
@@ -236,42 +256,22 @@ def _image(layer: Any) -> Image:
 
 
 def _joined(images: list[Image]) -> Image:
-    import dask.array
-
-    first = images[0]
+    """Return the images, or each channel of those that have several, as the channels of one."""
     if len(images) == 1:
-        return first
-    parts = []
-    for image in images:
-        data = sliceable_lazily(image.data)
-        parts.append(
-            np.moveaxis(data, image.axes.index("C"), 0) if "C" in image.axes else data[None]
+        return images[0]
+    parts = [one_channel(image, c) for image in images for c in range(image.size("C"))]
+    if other := next((part for part in parts if not is_alike(part, parts[0])), None):
+        raise InputError(
+            f"{other.name} and {parts[0].name} differ in shape, axes or pixel size, so they "
+            "cannot be channels of one file; save them one by one."
         )
-        is_alike = image.axes.replace("C", "") == first.axes.replace("C", "")
-        spacing, first_spacing = image.spacing or (), first.spacing or ()
-        is_alike &= len(spacing) == len(first_spacing) and np.allclose(
-            spacing, first_spacing, rtol=1e-3, atol=0
-        )
-        if not is_alike or parts[-1].shape[1:] != parts[0].shape[1:]:
-            raise InputError(
-                f"{image.name} and {first.name} differ in shape, axes or pixel size, so they "
-                "cannot be channels of one file; save them one by one."
-            )
-    axes = "C" + first.axes.replace("C", "", 1)
-    sizes = zip(axes, parts[0].shape, strict=True)
-    planes = tuple(min(n, 1024) if a in "YXS" else 1 for a, n in sizes)
-    lazy = [
-        dask.array.from_array(part, planes, name=False) if isinstance(part, np.ndarray) else part
-        for part in parts
-    ]
-    channels = [image.channel(c) for image in images for c in range(image.size("C"))]
-    names = [channel.name for channel in channels]
-    if len(set(names)) < len(names) == len(images):  # such as one channel, raw and restored
-        channels = [replace(c, name=image.name) for c, image in zip(channels, images, strict=True)]
-    return replace(first, data=dask.array.concatenate(lazy), axes=axes, channels=tuple(channels))
+    if len({part.channel(0).name for part in parts}) < len(parts) == len(images):
+        # such as one channel, raw and restored
+        parts = [replace(x, channels=(replace(x.channel(0), name=x.name),)) for x in parts]
+    return stacked(parts)
 
 
-def channel_of_recipe(recipe: Recipe, number: int, count: int) -> tuple[PsfModel, Settings]:
+def _channel_of_recipe(recipe: Recipe, number: int, count: int) -> tuple[PsfModel, Settings]:
     """Return the PSF and the settings for one of `count` channels."""
     model = for_channel("PSFs", recipe.psf, number, count)
     model = model.of_channel(number) if isinstance(model, Microscope) else model
@@ -286,7 +286,7 @@ def _recipe(layers: list[Any], images: list[Image]) -> Recipe | None:
     channels = []
     for recipe, image in zip(recipes, images, strict=True):
         used, count = recipe or Recipe(psf=NoBlur()), len(channels_of(image))
-        channels += [channel_of_recipe(used, number, count) for number in range(count)]
+        channels += [_channel_of_recipe(used, number, count) for number in range(count)]
     psfs, settings = zip(*channels, strict=True)
     first = next(filter(None, recipes))
     axes = first.axes and "C" + first.axes.replace("C", "", 1)

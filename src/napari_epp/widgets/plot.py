@@ -136,7 +136,8 @@ def load_matplotlib() -> None:
 
 
 def save_drawing(drawing: Drawing, path: Path, inches: tuple[float, float]) -> None:
-    """Save a drawing in black on white, for print."""
+    """Save a drawing in black on white, for print. In SVG and PDF, its text stays text."""
+    from matplotlib import rc_context
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=inches, layout="constrained")
@@ -144,7 +145,8 @@ def save_drawing(drawing: Drawing, path: Path, inches: tuple[float, float]) -> N
         raise InputError(f"{path.name} names no kind of picture; end it in .png, .pdf or .svg.")
     drawing(figure)
     _style(figure, "white", "black", 9)
-    figure.savefig(path, dpi=PRINT_DPI, bbox_inches="tight")
+    with rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}):
+        figure.savefig(path, dpi=PRINT_DPI, bbox_inches="tight")
 
 
 def curve(axes: Any, x: Any, y: Any, name: str, **style: Any) -> Any:
@@ -174,12 +176,10 @@ def _style(figure: Any, paper: str, ink: str, font: int) -> None:
         axes.tick_params(which="both", colors=ink, labelsize=font - 1)
         axes.spines[:].set_color(ink)
         axes.spines[["top", "right"]].set_visible(False)
-        texts = [axes.title, axes.xaxis.label, axes.yaxis.label]
-        texts += [text for text in axes.texts if text.get_gid() != "on picture"]
         if lines := _curves(axes):
             names = [line.get_gid() for line in lines]
             legend = axes.legend(lines, names, frameon=False, fontsize=font - 1, handlelength=1.6)
             legend.set_in_layout(False)
-            texts += legend.get_texts()
-        for text in texts:
+        legend_texts = axes.get_legend().get_texts() if axes.get_legend() else []
+        for text in (axes.title, axes.xaxis.label, axes.yaxis.label, *axes.texts, *legend_texts):
             text.set(color=ink, fontsize=font, parse_math=False)  # names may hold dollar signs

@@ -11,7 +11,7 @@ from napari_epp.common import METADATA_KEY, Array, Progress, Steps
 from napari_epp.errors import InputError
 from napari_epp.files import describe_psfs
 from napari_epp.images import Image, load
-from napari_epp.plans import channels_of, fit_psfs, optics_for_beads
+from napari_epp.plans import fit_psfs, optics_for_beads
 from napari_epp.psf import (
     KIND_FIELDS,
     USED,
@@ -48,9 +48,8 @@ from napari_epp.widgets.layers.calibration import calibrate
 from napari_epp.widgets.layers.geometry import lateral_placement, to_world
 from napari_epp.widgets.layers.reading import is_finished_psf, made_from
 from napari_epp.widgets.optics.form import OpticsSummary
-from napari_epp.widgets.optics.models import Request, remember_fit, requests_of, shown_channels
+from napari_epp.widgets.optics.models import Request, remember_fit, request_of, shown_channels
 from napari_epp.widgets.plot import Plot, load_matplotlib
-from napari_epp.widgets.report import differing_parts
 
 SHOWN_WIDTHS = 4.0  # on each side of the middle
 
@@ -246,21 +245,17 @@ class PsfWidget(Dock):
 
     def build(self, add: bool = False) -> None:
         def steps() -> Steps[PsfFigure]:
-            place, channel = self.channel.value
             selection = self.selection
-            layers = selection.layers[place : place + 1]
-            sources = selection.run.sources(self.viewer) if selection.run else {}
-            used = next((p.recipe.psf for p, x in sources.items() if x in layers), ())
-            request = requests_of(selection, needs_layer=False)[place]
-            return built_figure(request, channel, bool(layers), used)
+            used = selection.run.plan.recipe.psf if selection.run else ()
+            request, has_image = request_of(selection), bool(selection.layers)
+            return built_figure(request, self.channel.value, has_image, used)
 
         self.tasks.start(steps, lambda figure: self._show(figure, add))
 
     def fit(self) -> None:
         def steps() -> Steps[PsfFigure]:
             self._check_can_fit()
-            place, channel = self.channel.value
-            return fitted_figure(requests_of(self.selection)[place], channel)
+            return fitted_figure(request_of(self.selection), self.channel.value)
 
         self.tasks.start(steps, self._show, self.selection.layers)
 
@@ -274,9 +269,9 @@ class PsfWidget(Dock):
                 )
             if fit:
                 self._check_can_fit()
-            request = requests_of(self.selection)[0] if fit else None
+            request = request_of(self.selection) if fit else None
             return distilled_figure(
-                self.selection.images()[0], request, self.diameter.number() or 0.0
+                self.selection.state.image(layers[0]), request, self.diameter.number() or 0.0
             )
 
         def show(done: tuple[BeadPsf, PsfFigure]) -> str:
@@ -302,17 +297,8 @@ class PsfWidget(Dock):
         if not (self.selection.is_volume or is_sted):
             raise InputError("Only a z stack can show its PSF; choose one, or set Stack is.")
 
-    def _channels(self) -> list[tuple[str, tuple[int, int]]]:
-        """Return the menu's choices: a label, with the layer's index and the channel's in it."""
-        state, layers = self.selection.state, self.selection.layers
-        found = []
-        for place, name in enumerate(differing_parts([layer.name for layer in layers])):
-            channels = channels_of(state.image(layers[place]))
-            for number, channel in enumerate(channels):
-                found.append(
-                    (name if len(channels) == 1 else channel.label(number), (place, number))
-                )
-        return found or [("", (0, 0))]
+    def _channels(self) -> list[tuple[str, int]]:
+        return [(channel.name, n) for n, channel in enumerate(self.selection.draft.channels)]
 
     def _empty(self) -> None:
         self.plot.empty()

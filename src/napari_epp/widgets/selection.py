@@ -1,7 +1,7 @@
 """Track the images that the selected layers stand for, and their run."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any
 from weakref import WeakSet
 
@@ -11,21 +11,27 @@ from qtpy.compat import isalive
 from superqt.utils import qdebounced
 
 from napari_epp.errors import InputError
-from napari_epp.images import Image
-from napari_epp.plans import Overrides, Plan, channels_of
-from napari_epp.psf import Spacing
+from napari_epp.plans import Plan
 from napari_epp.widgets.layers.calibration import calibrate_opened
 from napari_epp.widgets.layers.geometry import look_at, orient
-from napari_epp.widgets.layers.reading import channels_beside, content_of, image_layers, source_of
-from napari_epp.widgets.state import FormState, Run, run_of
+from napari_epp.widgets.layers.reading import (
+    channels_beside,
+    content_of,
+    image_layers,
+    image_of,
+    is_alike,
+    source_of,
+)
+from napari_epp.widgets.runs import Run, run_of, runs_of
+from napari_epp.widgets.state import FormState
 
 STANDALONE_CONTENTS = (None, "blurred", "PSF")  # any other of our layers stands for its source
 
 
 class Selection:
-    """The image layers that a widget works on, and their run.
+    """The image layers that a widget works on, as the channels of one image, and their run.
 
-    A selected result stands for all the channels of its run, and an image for its latest run.
+    A selected result stands for all the channels of its run, and an image for the run in view.
     """
 
     refreshed = Signal()  # the layers or their properties may have changed
@@ -42,8 +48,8 @@ class Selection:
         self.viewer, self.state = viewer, FormState.of(viewer)
         self.layers: list[Any] = []
         self.run: Run | None = None
-        self.problem = ""  # why there are no layers
-        self._findings: dict[str, Any] = {}
+        self.is_picked = False  # whether one of the run's own layers is selected
+        self.problem = ""  # why there are no layers, or some were left out
         self._just_added: list[Any] = []
         self._is_stale = False
         self._sync_soon = qdebounced(self.sync, timeout=0, parent=owner)
@@ -57,10 +63,19 @@ class Selection:
         self.refreshed.connect(method)
         self.edited.connect(method)
 
+    @cached_property
+    def draft(self) -> Plan:
+        """The draft plan that the forms show. Without layers, it is for a blank image."""
+        return self.state.draft(self.layers, self.state.overrides(self.layers))
+
     @property
-    def findings(self) -> dict[str, Any]:
-        """The run's checks and measurements, or without a run, those of the selected layers."""
-        return self.run.findings if self.run else self._findings
+    def axes(self) -> str:
+        """The axes of each layer. The draft has one more in front if there are several."""
+        return self.draft.axes.value[1:] if self.layers[1:] else self.draft.axes.value
+
+    @property
+    def is_volume(self) -> bool:
+        return "Z" in self.draft.axes.value
 
     def first_layer(self) -> Any:
         if not self.layers:
@@ -71,34 +86,6 @@ class Selection:
         if self.run is None:
             raise InputError("This needs a result; run Deblur first, or select a restored layer.")
         return self.run
-
-    def images(self) -> list[Image]:
-        """Return the image of each layer, as the form shows it."""
-        return [self.state.image(layer) for layer in self.layers]
-
-    def overrides(self, *, strict: bool = False) -> list[tuple[Any, Overrides]]:
-        """Return each layer with its overrides, as channels of one image; without any, None."""
-        if len(self.layers) < 2:
-            return [(x, self.state.overrides(x, strict=strict)) for x in self.layers or [None]]
-        channels = [tuple(channels_of(image)) for image in self.images()]
-        found = []
-        for number, layer in enumerate(self.layers):
-            before, after = sum(channels[:number], ()), sum(channels[number + 1 :], ())
-            overrides = self.state.overrides(layer, strict=strict)
-            found.append((layer, replace(overrides, channels_before=before, channels_after=after)))
-        return found
-
-    def drafts(self) -> list[tuple[Any, Plan]]:
-        """Return each layer with the draft plan that the forms show."""
-        return [(x, self.state.draft(x, overrides)) for x, overrides in self.overrides()]
-
-    def spacing(self) -> Spacing:
-        """Return the first image's spacing, or with no image, the typed one."""
-        return self.state.image(next(iter(self.layers), None)).spacing
-
-    @property
-    def is_volume(self) -> bool:
-        return "Z" in self.state.image(next(iter(self.layers), None)).axes
 
     def source_of(self, layer: Any) -> Any:
         """Return the image layer that a layer stands for, which may be itself."""
@@ -129,17 +116,29 @@ class Selection:
         images = [layer for layer in chosen if isinstance(layer, layers.Image)]
         self.state.selected = WeakSet(images or self.state.selected)
         meant = {self.source_of(layer) for layer in images}
-        runs = [run for x in reversed(images) if (run := run_of(x)) and run.layers(self.viewer)]
-        meant.update(source for run in runs for source in run.sources(self.viewer).values())
-        self.layers = [layer for layer in self.viewer.layers if layer in meant]
-        self.run = next(iter(runs), None) or self._latest_run()
+        picked = [run for x in images if (run := run_of(x)) and run.layers(self.viewer)]
+        meant.update(layer for run in picked for layer in run.subjects(self.viewer))
+        every = [layer for layer in self.viewer.layers if layer in meant]
+        self.layers = [x for x in every if is_alike(image_of(x), image_of(every[-1]))]
+        runs = picked or runs_of(self.viewer, self.layers)
+        self.run, self.is_picked = max(runs[::-1], key=self._rank, default=None), bool(picked)
         self.problem = "" if images else _selection_hint(self.viewer, chosen)
+        if len(self.layers) < len(every):
+            self.problem = "Layers of another shape or pixel size than the top one are left out."
+        vars(self).pop("draft", None)
         if before != (self.run or self.layers):
-            self._findings = {}
             if images:
-                orient(self.viewer, self.layers[0], self.images()[0])
+                orient(self.viewer, self.layers[0], self.axes)
             self.target_changed.emit()
         self.refreshed.emit()
+
+    def select(self, layers: Iterable[Any]) -> None:
+        self.viewer.layers.selection.clear()
+        self.viewer.layers.selection.update(layers)
+        self.refresh()
+
+    def _rank(self, run: Run) -> tuple[bool, bool]:
+        return run is self.run, any(layer.visible for layer in run.layers(self.viewer).values())
 
     def _chosen(self) -> list[Any]:
         """Return the selected layers, or the earlier images while a line or region is selected."""
@@ -154,12 +153,8 @@ class Selection:
         is_known = content_of(layer) is not None or layer in self.state.helpers
         return not isinstance(layer, layers.Image) and (is_known or self._only_images)
 
-    def _latest_run(self) -> Run | None:
-        results = (x for x in image_layers(self.viewer) if content_of(x) == "restored")
-        runs = (run_of(x) for x in results if source_of(x, self.viewer) in self.layers)
-        return next(filter(None, runs), None)
-
     def _on_edited(self) -> None:
+        vars(self).pop("draft", None)
         if isalive(self._owner):
             self.edited.emit()
 

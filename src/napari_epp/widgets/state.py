@@ -1,23 +1,23 @@
-"""The state that a viewer's widgets have in common: the form's entries, and the finished runs."""
+"""What was entered in the forms, which a viewer's widgets have in common, and its draft plan."""
 
 import re
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import fields, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 from psygnal import Signal
 
+from napari_epp.common import one_if_alike
 from napari_epp.errors import InputError, check_sizes
 from napari_epp.files import is_one_image, open_image
-from napari_epp.images import Box, Image, sliceable_lazily
+from napari_epp.images import Image
 from napari_epp.methods import Settings
-from napari_epp.notices import Kind, Notice
 from napari_epp.plans import (
     OPTICS_FIELDS,
     Overrides,
@@ -27,11 +27,9 @@ from napari_epp.plans import (
     parse_numbers,
     parse_optics,
     passes_through_focus,
-    resolve,
 )
-from napari_epp.psf import KIND_FIELDS, SHAPES, Gaussian, Measured, NoBlur, PsfModel
-from napari_epp.runs import Result
-from napari_epp.widgets.layers.reading import content_of, image_of, pixels_of, recipe_on, source_of
+from napari_epp.psf import KIND_FIELDS, SHAPES, Gaussian, Measured, PsfModel
+from napari_epp.widgets.layers.reading import image_of, pixels_of, recipe_on, stack_of
 
 MEASURED = ("layer", "file")  # the kinds of PSF that are read from there
 SPACING_FIELDS = ("pixel_size", "z_step")
@@ -39,21 +37,49 @@ SPACING_FIELDS = ("pixel_size", "z_step")
 _OF_VIEWER: WeakKeyDictionary[Any, "FormState"] = WeakKeyDictionary()
 
 
+class Snapshot(NamedTuple):
+    """The forms as they stood for a run."""
+
+    entered: dict[str, Any]
+    latest: dict[str, Any]
+    settings: tuple[Settings, ...]
+
+    @classmethod
+    def of(cls, recipe: Recipe) -> "Snapshot":
+        """Return the forms with just that recipe loaded, for one image and not for the next."""
+        return cls({"recipe": recipe}, {}, choices_of(recipe))
+
+
+class _Entry(NamedTuple):
+    """A value that was entered for the layer at `place`, among `layers` selected ones."""
+
+    value: Any
+    place: int
+    layers: int
+
+    def own_text(self, name: str) -> str:
+        """Return the layer's share of a list with a number for each layer, or else all of it."""
+        with suppress(InputError):
+            if len(numbers := parse_optics(name, name, self.value)) == self.layers > 1:
+                return f"{numbers[self.place]:g}"
+        return str(self.value)
+
+
 class FormState:
-    """The values entered in the forms, by layer and field name."""
+    """The values entered in the forms, by layer and field name. A loaded "recipe" is one too."""
 
     edited = Signal()
     about_to_add_layers = Signal()  # Compare must go back to the normal view first
 
     def __init__(self) -> None:
-        self._of_layer: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()
+        self._of_layer: WeakKeyDictionary[Any, dict[str, _Entry]] = WeakKeyDictionary()
         self.latest: dict[str, Any] = {}  # the last entries, which fill the next layer's gaps
-        self.recipe = Recipe()  # a loaded one, without its settings, which fill their own form
-        self.settings: tuple[Settings, ...] = ()  # the last valid ones in that form
+        self.settings: tuple[Settings, ...] = ()  # the last valid ones in their form
         self._drafts: WeakKeyDictionary[Any, deque[tuple[object, Plan]]] = WeakKeyDictionary()
-        self._through_focus: WeakKeyDictionary[Any, tuple[object, bool]] = WeakKeyDictionary()
+        self._through_focus: WeakKeyDictionary[Any, dict[object, bool]] = WeakKeyDictionary()
         self.selected: WeakSet[Any] = WeakSet()  # the image layers that were last selected
         self.helpers: WeakSet[Any] = WeakSet()  # shapes whose selection keeps those images
+        self.is_comparing = False  # whether Compare has rearranged the viewer
 
     @staticmethod
     def of(viewer: Any) -> "FormState":
@@ -62,99 +88,97 @@ class FormState:
             viewer.layers.events.removed.connect(state._forget_psf_layer)
         return _OF_VIEWER[viewer]
 
-    def entered_for(self, layer: Any) -> dict[str, Any]:
-        return dict(self._of_layer.get(layer, {}))
+    def entered_for(self, layers: Sequence[Any]) -> dict[str, Any]:
+        """Return the entries for these layers as channels of one image; for none, the latest."""
+        each = [self._of_layer.get(layer, {}) for layer in layers]
+        entered = {name: entry.value for entries in each[::-1] for name, entry in entries.items()}
+        for name in entered.keys() & OPTICS_FIELDS:
+            found = [entries[name] for entries in each if name in entries]
+            if len(found) < len(layers):
+                del entered[name]
+            elif found != [(entered[name], n, len(layers)) for n in range(len(layers))]:
+                entered[name] = ", ".join(one_if_alike(entry.own_text(name) for entry in found))
+        return entered if layers else dict(self.latest)
 
-    def enter(
-        self, layers: Sequence[Any], values: Mapping[str, Any], *, carry: bool = True
-    ) -> None:
-        """Store values for the layers, and with `carry` as the latest too. None removes a value."""
-        targets = [self._of_layer.setdefault(layer, {}) for layer in layers]
-        for entries in [self.latest, *targets] if carry else targets:
-            entries.update(values)
-            for name in [name for name, value in values.items() if value is None]:
-                del entries[name]
+    def in_force(self, layers: Sequence[Any], name: str) -> Any:
+        """Return an entry that serves every image until it is changed, such as the recipe."""
+        return {**self.latest, **self.entered_for(layers)}.get(name)
+
+    def enter(self, layers: Sequence[Any], values: Mapping[str, Any]) -> None:
+        """Store values for the layers, and as the latest. None removes a value."""
+        self._store(layers, values)
+        self.latest = {n: v for n, v in {**self.latest, **values}.items() if v is not None}
         self.edited.emit()
 
     def forget(self, names: Iterable[str]) -> None:
         self.enter(list(self._of_layer), dict.fromkeys(names))
 
-    def _forget_psf_layer(self, event: Any) -> None:
-        for entries in (self.latest, *self._of_layer.values()):
-            if entries.get("layer") is event.value:
-                del entries["layer"]
-                if entries.get("kind") == "layer":
-                    del entries["kind"]
+    def snapshot(self, layers: Sequence[Any]) -> Snapshot:
+        return Snapshot(self.entered_for(layers), dict(self.latest), self.settings)
+
+    def restore(self, layers: Sequence[Any], snapshot: Snapshot) -> None:
+        for layer in layers:
+            self._of_layer.pop(layer, None)
+        self._store(layers, snapshot.entered)
+        self.latest, self.settings = dict(snapshot.latest), snapshot.settings
+        self.edited.emit()
 
     def image(self, layer: Any, *, with_recipe: bool = True) -> Image:
         """Return the layer's image, with the axes and pixel size that the forms show for it."""
-        overrides = self.overrides(layer)
+        overrides = self.overrides([layer])
         if not with_recipe:
-            overrides = replace(overrides, recipe=recipe_on(layer))
-        return self.draft(layer, overrides).image
+            overrides = replace(overrides, recipe=recipe_on([layer]))
+        return self.draft([layer], overrides).image
 
-    def overrides(self, layer: Any, *, strict: bool = False) -> Overrides:
-        """Return what was entered for a layer, or with None, the latest entries.
+    def overrides(self, layers: Sequence[Any], *, strict: bool = False) -> Overrides:
+        """Return what was entered for the layers, or without any, the latest entries.
 
         An entry that is not valid is an error if `strict`, and is otherwise left out, as it may
         still be being typed. A measured PSF is only a stand-in.
         """
-        if layer is None:
-            recipe = replace(self.recipe, axes=None)
-            return self._parsed(
-                None, Overrides(recipe=recipe, settings=self.settings), self.latest, strict
-            )
-        entered, carried = self.entered_for(layer), recipe_on(layer)
-        recipe = replace(
-            self.recipe, psf=self.recipe.psf or carried.psf, axes=carried.axes or self.recipe.axes
-        )
-        axes = entered.get("axes", "")
-        axes = axes if len(axes) == len(pixels_of(layer).shape) else None
-        base = Overrides(recipe=recipe, settings=self.settings, axes=axes)
-        overrides = self._parsed(layer, base, entered, strict)
+        entered, recipe = self.entered_for(layers), self.in_force(layers, "recipe") or Recipe()
+        settings = () if choices_of(recipe) == self.settings else self.settings
+        base = Overrides(recipe=replace(recipe, axes=None), settings=settings)
+        if not layers:
+            return self._parsed(layers, base, entered, strict)
+        carried = recipe_on(layers)
+        axes = _stacked_axes(carried.axes or recipe.axes, layers)
+        recipe = replace(recipe, psf=recipe.psf or carried.psf, axes=axes)
+        base = replace(base, recipe=recipe, axes=_stacked_axes(entered.get("axes"), layers))
+        overrides = self._parsed(layers, base, entered, strict)
         geometry = replace(base, spacing=overrides.spacing, z_step=overrides.z_step)
         latest = {name: value for name, value in self.latest.items() if name not in SPACING_FIELDS}
-        last = self._parsed(layer, geometry, latest, strict=False)
+        last = self._parsed(layers, geometry, latest, strict=False)
         previous = Overrides(psf=last.psf, kind=last.kind, optics=last.optics)
         return replace(overrides, previous=previous)
 
-    def draft(self, layer: Any, overrides: Overrides) -> Plan:
-        """Return a layer's draft plan. The latest are cached, as every form asks at each edit."""
-        if layer is None:
-            return self._draft(None, _blank_for(overrides), overrides)
-        image = image_of(layer)
+    def draft(self, layers: Sequence[Any], overrides: Overrides) -> Plan:
+        """Return the layers' draft plan. The latest are cached, as each redraw asks for them."""
+        if not layers:
+            return _draft(_blank_for(overrides), overrides, {})
+        image = stack_of(layers)
         key = {**vars(image), "data": id(image.data)}, overrides
-        cached = self._drafts.setdefault(layer, deque(maxlen=2))
+        cached = self._drafts.setdefault(layers[0], deque(maxlen=4))
         if (plan := next((plan for made_for, plan in cached if made_for == key), None)) is None:
-            cached.append((key, plan := self._draft(layer, image, overrides)))
+            plan = _draft(image, overrides, self._through_focus.setdefault(layers[0], {}))
+            cached.append((key, plan))
         return plan
 
-    def _draft(self, layer: Any, image: Image, overrides: Overrides) -> Plan:
-        """Make the draft plan, leaving out any lists that do not suit the image's channels."""
+    def _store(self, layers: Sequence[Any], values: Mapping[str, Any]) -> None:
+        for place, layer in enumerate(layers):
+            new = {name: _Entry(value, place, len(layers)) for name, value in values.items()}
+            entries = {**self._of_layer.get(layer, {}), **new}
+            self._of_layer[layer] = {n: e for n, e in entries.items() if e.value is not None}
 
-        def focus_test(image: Image, axis: int) -> bool:
-            key = id(image.data), image.axes, axis
-            if self._through_focus.get(layer, ((), False))[0] != key:  # finding out reads pixels
-                self._through_focus[layer] = key, passes_through_focus(image, axis)
-            return self._through_focus[layer][1]
-
-        without_psf = {"recipe": replace(overrides.recipe, psf=()), "previous": None}
-        left_out: tuple[dict[str, Any], ...] = ({"settings": ()}, {"optics": {}}, without_psf)
-        for changes in left_out:
-            with suppress(InputError):
-                return draft_plan(image, overrides, focus_test)
-            overrides = replace(overrides, **changes)
-        try:
-            return draft_plan(image, overrides, focus_test)
-        except InputError:  # too many channels, which a run will say
-            return draft_plan(image, Overrides(axes=re.sub("[CS]", "T", image.axes)), focus_test)
-
-    def measured_source(self, layer: Any, name: str) -> Any:
-        """Return the entry "layer", "file" or "clean". The last one made is always at hand."""
-        return {**self.latest, **({} if layer is None else self.entered_for(layer))}.get(name)
+    def _forget_psf_layer(self, event: Any) -> None:
+        for layers in ([], *([layer] for layer in self._of_layer)):
+            if (entered := self.entered_for(layers)).get("layer") is event.value:
+                gone = ("layer", "kind") if entered.get("kind") == "layer" else ("layer",)
+                self._store(layers, dict.fromkeys(gone))
+                self.latest = {n: v for n, v in self.latest.items() if layers or n not in gone}
 
     def _parsed(
-        self, layer: Any, overrides: Overrides, entries: Mapping[str, Any], strict: bool
+        self, layers: Sequence[Any], overrides: Overrides, entries: Mapping[str, Any], strict: bool
     ) -> Overrides:
         kind = entries.get("kind")
         optics = KIND_FIELDS.get(kind, ()) if kind else (*OPTICS_FIELDS, "z_direction")
@@ -162,12 +186,44 @@ class FormState:
             with suppress(*() if strict else (InputError,)):
                 overrides = _with_entry(overrides, name, entries[name])
         if kind in MEASURED:
-            return replace(overrides, psf=(_stand_in(kind, self.measured_source(layer, kind)),))
+            return replace(overrides, psf=(_stand_in(kind, self.in_force(layers, kind)),))
         if kind in SHAPES:
-            model = _shape(kind, entries, lambda: "Z" in self.draft(layer, overrides).axes.value)
+            model = _shape(kind, entries, lambda: "Z" in self.draft(layers, overrides).axes.value)
             if model is not None:
                 return replace(overrides, psf=(model,))
         return replace(overrides, kind=kind)
+
+
+def choices_of(recipe: Recipe) -> tuple[Settings, ...]:
+    """Return the recipe's settings as the form holds them: without any estimates."""
+    return one_if_alike(Settings(**settings.choices) for settings in recipe.settings)
+
+
+def _stacked_axes(axes: str | None, layers: Sequence[Any]) -> str | None:
+    """Adapt one layer's axes, or a whole file's, to the stack of these layers."""
+    ndim = len(pixels_of(layers[0]).shape)
+    axes = axes.replace("C", "", 1) if axes and len(axes) > ndim else axes
+    if axes is None or len(axes) != ndim:
+        return None
+    return f"C{axes}" if len(layers) > 1 else axes
+
+
+def _draft(image: Image, overrides: Overrides, through_focus: dict[object, bool]) -> Plan:
+    """Make the draft plan, leaving out any lists that do not suit the image's channels."""
+
+    def focus_test(image: Image, axis: int) -> bool:
+        if (key := (id(image.data), image.axes, axis)) not in through_focus:  # it reads pixels
+            through_focus[key] = passes_through_focus(image, axis)
+        return through_focus[key]
+
+    without_psf = {"recipe": Recipe(spacing=overrides.recipe.spacing), "previous": None}
+    left_out: tuple[dict[str, Any], ...] = ({"settings": ()}, {"optics": {}}, without_psf, {})
+    for changes in left_out:
+        with suppress(InputError):
+            return draft_plan(image, overrides, focus_test)
+        overrides = replace(overrides, **changes)
+    # It has too many channels, which a run will say.
+    return draft_plan(image, Overrides(axes=re.sub("[CS]", "T", image.axes)), focus_test)
 
 
 def parameters(kind: str) -> tuple[str, ...]:
@@ -226,97 +282,3 @@ def _blank_for(overrides: Overrides) -> Image:
     is_volume = overrides.z_step or len(overrides.recipe.spacing or ()) == 3
     axes = "CZYX" if is_volume else "CYX"
     return Image(np.zeros((max(1, *map(len, lists)), 2, 1, 1)[: len(axes)]), axes)
-
-
-@dataclass(frozen=True, eq=False)
-class LayerResult:
-    """A run's result for one layer, which is usually one channel."""
-
-    name: str  # as much of the layer's as tells it from the run's others
-    stats: Result  # without its pixels
-    box: Box = ()  # of a part, with a slice for each axis
-    psf_origin: str = ""  # how a measured PSF was made
-
-    @property
-    def plan(self) -> Plan:
-        return self.stats.plan
-
-    @property
-    def recipe(self) -> Recipe:
-        return self.stats.recipe
-
-    @property
-    def notices(self) -> tuple[str, ...]:
-        return self.stats.notices
-
-    @property
-    def corner(self) -> tuple[int, ...]:
-        return tuple(part.start for part in self.box)
-
-    @property
-    def has_psf(self) -> bool:
-        return not all(isinstance(model, NoBlur) for model in self.recipe.psf)
-
-    @property
-    def is_unchanged(self) -> bool:
-        """Whether the layer was passed through, as transmitted light or a restored image is."""
-        return not self.has_psf or any(map(_is_left_as_it_is, self.notices))
-
-    def repeat_on(self, image: Image) -> Plan:
-        """Return a plan that deblurs an image with this result's PSF and settings."""
-        return resolve(image, Overrides(recipe=self.recipe))
-
-    def cut_from(self, whole: Image) -> Plan:
-        """Return such a plan for the part of `whole` that was deblurred, as an image of its own."""
-        return self.repeat_on(replace(whole, data=sliceable_lazily(whole.data)[self.box]))
-
-
-@dataclass(eq=False)
-class Run:
-    """The record of one press of Deblur. It lasts as long as its layers do."""
-
-    results: tuple[LayerResult, ...]
-    part: str = ""  # in words; empty for the whole image
-    findings: dict[str, Any] = field(default_factory=dict)  # later checks and measurements
-
-    def adopt(self, layer: Any, result: LayerResult) -> None:
-        _MADE[layer] = self, result
-
-    def layers(self, viewer: Any, content: str = "restored") -> dict[LayerResult, Any]:
-        """Return the run's layers with that content that are still in the viewer, in order."""
-        found = {
-            layer_result_of(x): x
-            for x in viewer.layers
-            if run_of(x) is self and content_of(x) == content
-        }
-        return {result: found[result] for result in self.results if result in found}
-
-    def sources(self, viewer: Any) -> dict[LayerResult, Any]:
-        """Return the source layers of the remaining results, unless they are gone."""
-        found = {result: source_of(x, viewer) for result, x in self.layers(viewer).items()}
-        return {result: source for result, source in found.items() if source is not None}
-
-    def input_of(self, viewer: Any, result: LayerResult) -> tuple[Any, Image]:
-        """Return a result's source layer, and its whole image with the axes that the run used."""
-        if (source := self.sources(viewer).get(result)) is None:
-            raise InputError("The image that this result came from is gone; deblur it again.")
-        image = image_of(source)
-        axes = result.plan.axes.value
-        return source, Image(image.data, axes, name=image.name, restored_by=image.restored_by)
-
-
-_MADE: WeakKeyDictionary[Any, tuple[Run, LayerResult]] = WeakKeyDictionary()
-
-
-def run_of(layer: Any) -> Run | None:
-    """Return the run that a layer came from or was added to, or None."""
-    return _MADE[layer][0] if layer in _MADE else None
-
-
-def layer_result_of(layer: Any) -> LayerResult | None:
-    return _MADE[layer][1] if layer in _MADE else None
-
-
-def _is_left_as_it_is(notice: str) -> bool:
-    """Return whether the notice says that a restored image was skipped. If not, it is "poor"."""
-    return isinstance(notice, Notice) and notice.kind == Kind.RESTORED and notice.severity != "poor"

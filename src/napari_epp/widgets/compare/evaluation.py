@@ -1,43 +1,46 @@
 """Tools to judge a result: residual and uncertainty, measurements, baselines and simulation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from magicgui.widgets import SpinBox, Table
-from qtpy.QtWidgets import QStyledItemDelegate
+from magicgui.widgets import SpinBox
 
 from napari_epp.analysis import (
     LUCY_ITERATIONS,
     against_reference,
     blurred,
-    clearest_objects,
+    brightest_object,
     missed_objects,
-    noise_level,
-    residual_figures,
     richardson_lucy,
     total_variation,
+    widths_at,
     wiener,
     with_shot_noise,
     with_white_noise,
 )
-from napari_epp.common import METADATA_KEY, Array, Progress, Steps
-from napari_epp.files import write_csv
-from napari_epp.images import Excerpt, Image, check_loadable, load
+from napari_epp.common import METADATA_KEY, Array, Progress, Steps, counted
+from napari_epp.files import verdict_line, write_csv
+from napari_epp.images import Box, Excerpt, Image, check_loadable, load, sliceable_lazily
 from napari_epp.methods import REPEATS
+from napari_epp.notices import Kind, Notice, gravest
 from napari_epp.plans import Plan, resolve, sample
 from napari_epp.psf import PsfModel, fwhm
-from napari_epp.runs import map_frames, run
+from napari_epp.runs import map_frames
+from napari_epp.runs import run as carry_out
 from napari_epp.widgets.compare.layer_list import LayerList
+from napari_epp.widgets.compare.montage import Volumes, volumes_of
 from napari_epp.widgets.compare.views import MEANINGS, Views
 from napari_epp.widgets.controls import (
+    GREY,
     Labelled,
     Row,
     Section,
     Text,
+    TextTable,
     ask_to_save,
     button,
     menu,
@@ -45,6 +48,8 @@ from napari_epp.widgets.controls import (
     sharpness,
     spin,
 )
+from napari_epp.widgets.deblur.forms import RegionMenu
+from napari_epp.widgets.deblur.jobs import pictures_of
 from napari_epp.widgets.dock import Dock, TaskPanel, in_one_step
 from napari_epp.widgets.layers.adding import (
     add_over,
@@ -52,30 +57,25 @@ from napari_epp.widgets.layers.adding import (
     keeping_selection,
     layer_name,
     link_to,
-    parent_layer,
     same_channel,
-    split_channel_name,
 )
-from napari_epp.widgets.layers.calibration import shown_spacing
 from napari_epp.widgets.layers.contrast import Picture
-from napari_epp.widgets.layers.geometry import (
-    grey,
-    placement,
-    shared_region,
-    shown_middles,
-    to_world,
-)
-from napari_epp.widgets.layers.reading import content_of, image_layers
+from napari_epp.widgets.layers.geometry import grey, placement, shared_region, to_world
+from napari_epp.widgets.layers.names import differing_parts
+from napari_epp.widgets.layers.reading import image_layers
 from napari_epp.widgets.optics.form import OpticsSummary
-from napari_epp.widgets.optics.models import Request, requests_of
+from napari_epp.widgets.optics.models import Request, request_of
 from napari_epp.widgets.plot import COLOURS, Plot, curve
-from napari_epp.widgets.report import differing_parts
+from napari_epp.widgets.runs import Run, stacked_box
 from napari_epp.widgets.selection import Selection
-from napari_epp.widgets.state import LayerResult, Run
 
 SHOWN_SIGMAS = 4.0
 PLOTTED_POINTS = 2000
 MOST_MARKS = 500
+LIGHT_AND_WIDTHS = (
+    "Light is summed above the background, through all planes, and % compares it with the first "
+    "entry's. The widths are the FWHM of the brightest object."
+)
 
 Rows = dict[str, dict[str, float]]
 
@@ -86,26 +86,19 @@ METHODS = {
 }
 
 
-@dataclass(frozen=True)
-class ResidualCheck:
-    """Statistics of a run's residual. The verdict is the run's own."""
-
-    rms: float
-    correlation: float  # between neighbouring pixels
+class ResidualCheck(NamedTuple):
+    pictures: list[Picture]
     missed: Array  # a row for each object: its pixel, then how many times the noise it is
-    size: float  # of the PSF, in pixels
-    curves: dict[str, Array]
+    curves: dict[str, Array]  # that show how the projection's k was chosen
 
 
 class ResultChecks(Section):
     """The section that checks the residual, adds the uncertainty and plots the choice of k."""
 
-    def __init__(
-        self, selection: Selection, layer_list: LayerList, views: Views, tasks: TaskPanel
-    ) -> None:
+    def __init__(self, selection: Selection, views: Views, tasks: TaskPanel) -> None:
         self._selection, self._viewer = selection, selection.viewer
-        self._layer_list, self._views, self._tasks = layer_list, views, tasks
-        self.figures, self.plot = Text(), Plot(self._viewer, "choice of k", height=300)
+        self._views, self._tasks = views, tasks
+        self.finding, self.plot = Text(), Plot(self._viewer, "choice of k", height=300)
         self.uncertainty_button = button(
             "Add uncertainty",
             self.add_uncertainty,
@@ -117,111 +110,103 @@ class ResultChecks(Section):
             "Is anything missing? The data minus the re-blurred result should be pure noise.",
         )
         buttons = Row(self.uncertainty_button, self.check_button)
-        super().__init__("Can I trust it?", buttons, self.figures, self.plot)
+        super().__init__("Can I trust it?", buttons, self.finding, self.plot)
         selection.target_changed.connect(self._show_checks)
 
     def add_uncertainty(self) -> None:
-        def show(run: Run, done: dict[LayerResult, Picture]) -> str:
-            for result, picture in done.items():
-                self._add(run, result, picture, "uncertainty")
+        def show(run: Run, pictures: list[Picture]) -> str:
+            self._add(run, "uncertainty", pictures)
             return f"{MEANINGS['uncertainty']} Profiles now show it as a band."
 
-        self._tasks.for_each_layer(_uncertainty, show, self._layer_list.results)
+        self._tasks.for_run(_uncertainty, show)
 
     def check(self) -> None:
-        def show(run: Run, done: dict[LayerResult, tuple[Picture, ResidualCheck]]) -> None:
-            shown = []
-            for result, (picture, check) in done.items():
-                run.findings.setdefault("checks", {})[result] = check
-                residual = self._add(run, result, picture, "residual")
-                shown.append([residual, *self._mark(run, result, check)])
+        """Show the residual. Objects in it become a notice of the run, and so enter its verdict."""
+
+        def show(run: Run, check: ResidualCheck) -> None:
+            if len(check.missed) and "curves" not in run.findings:
+                finding = (
+                    f"The result lacks {counted(len(check.missed), 'faint object')} of the image."
+                )
+                remedy = "See the yellow rings; a higher Sharpness may bring back what is in them."
+                run.notices += (Notice(finding, Kind.PIXELS, "check", remedy),)
+            run.findings["curves"] = check.curves
+            self._add(run, "residual", check.pictures)
+            marks = self._mark(run, check.missed[:MOST_MARKS])
             if run is self._selection.run:
-                self._selection.sync()
-                worst = max(shown, key=len)
-                self._views.alone(worst, self._layer_list.which_channel(worst[0]))
-                for marks in worst[1:]:
-                    self._viewer.dims.point = tuple(to_world(self._viewer, marks, marks.data[0]))
+                self._selection.refresh()
+                places = check.missed[:1, 0] if marks and run.count > 1 else range(run.count)
+                place = min(map(int, places), key=run.is_unchanged)
+                caption = f"This is {run.plan_at(place).channels[0].name}." * (run.count > 1)
+                self._views.alone([run.layers(self._viewer, "residual")[place], *marks], caption)
+                for layer in marks:
+                    self._viewer.dims.point = tuple(to_world(self._viewer, layer, layer.data[0]))
                 self._show_checks()
-                scroll_to(self.figures)
+                scroll_to(self.finding)
 
-        self._tasks.for_each_layer(_check, show, self._layer_list.results)
+        self._tasks.for_run(_check, show)
 
-    def _add(self, run: Run, result: LayerResult, picture: Picture, content: str) -> Any:
+    def _add(self, run: Run, content: str, pictures: list[Picture]) -> None:
         self._views.restore()
-        source, recipe = run.input_of(self._viewer, result)[0], result.recipe
-        return add_to_run(self._viewer, run, result, source, picture, content, recipe=recipe)
+        add_to_run(self._viewer, run, run.subjects(self._viewer), content, pictures)
 
     def _show_checks(self) -> None:
-        checks: dict[LayerResult, ResidualCheck] = self._selection.findings.get("checks", {})
-        is_named = self._selection.run and len(self._selection.run.results) > 1
-        lines = [
-            (f"{r.name}: " if is_named else "") + _describe_check(c) for r, c in checks.items()
-        ]
-        if checks:
-            lines.append("Pure noise gives about 1 and 0.")
-        if any(len(check.missed) for check in checks.values()):
-            lines[-1] += " Yellow rings mark the objects, which a higher Sharpness may bring back."
-        self.figures.set_text("\n".join(lines))
+        run = self._selection.run
+        curves = run.findings.get("curves") if run else None
+        self.finding.set_text(
+            verdict_line(gravest(run.notices)) if run and curves is not None else ""
+        )
         self.plot.empty()
-        for result, check in checks.items():
-            if check.curves:
-                self.plot.draw(partial(_draw_curves, check.curves, result.stats.settings.k))
+        if run and curves:
+            self.plot.draw(partial(_draw_curves, curves, run.plan.settings(0).k))
 
-    def _mark(self, run: Run, result: LayerResult, check: ResidualCheck) -> list[Any]:
+    def _mark(self, run: Run, missed: Array) -> list[Any]:
         """Replace the layer of rings around missed objects. Return it in a list, or [] if none."""
-        source, shown = run.input_of(self._viewer, result)[0], check.missed[:MOST_MARKS]
+        source = run.subjects(self._viewer)[0]
         with keeping_selection(self._viewer):
-            if (earlier := run.layers(self._viewer, "missed").get(result)) is not None:
+            for earlier in run.layers(self._viewer, "missed").values():
                 self._viewer.layers.remove(earlier)
-            if not len(shown):
+            if not len(missed):
                 return []
             marks = self._viewer.add_points(
-                shown[:, : source.ndim],
-                name=layer_name(source, "missed", run.part),
-                features={"times the noise": shown[:, -1].round(1)},
-                size=max(4 * check.size, 8),
+                missed[:, -len(run.axes) - 1 :][:, : source.ndim],
+                name=layer_name(source, "missed", run.suffix or run.part),
+                features={"times the noise": missed[:, -1].round(1)},
+                size=max(4 * float(np.nan_to_num(fwhm(run.plan.kernel(0))[-1])), 8),
                 face_color="transparent",
                 border_color="yellow",
                 metadata={METADATA_KEY: link_to(source, "missed")},
-                **placement(source, result.corner),
+                **placement(source, run.corner),
             )
-        run.adopt(marks, result)
+        run.adopt(marks, 0)
         return [marks]
 
 
-def _describe_check(check: ResidualCheck) -> str:
-    count = len(check.missed)
-    objects = f"{count} objects" if count > 1 else f"{count or 'no'} object"
-    return (
-        f"The residual is {check.rms:.2f} × the noise, and neighbours correlate at "
-        f"{check.correlation:.2f}. It holds {objects} that the result lacks."
+def _part_of(run: Run, whole: Image) -> Plan:
+    """Return a plan for the part of `whole` that the run deblurred, as an image of its own."""
+    part = sliceable_lazily(whole.data)[stacked_box(run.box, run.count)]
+    return run.repeat_on(replace(whole, data=part))
+
+
+def _uncertainty(run: Run, image: Image) -> Steps[list[Picture]]:
+    box = stacked_box(run.box, run.count)
+    solved = yield from carry_out(run.repeat_on(image), box, outputs=("uncertainty",))
+    return pictures_of(run, solved.uncertainty, "uncertainty")
+
+
+def _check(run: Run, whole: Image) -> Steps[ResidualCheck]:
+    """Solve again for the residual, as re-blurring needs the scene beyond the border too."""
+    plan = _part_of(run, whole)
+    check_loadable(plan.image.data, whole.name)
+    box = stacked_box(run.box, run.count) or tuple(slice(0, n) for n in whole.data.shape)
+    solved = yield from carry_out(run.repeat_on(whole), box, outputs=("residual",))
+    residual, crops = np.asarray(solved.residual), (yield from sample(plan, 0))
+    limits = -SHOWN_SIGMAS, SHOWN_SIGMAS
+    return ResidualCheck(
+        [Picture(x.data, limits, signed=True) for x in pictures_of(run, residual, "residual")],
+        (yield from _missed(plan, plan.image.data, residual)),
+        plan.channels[0].method.curves(crops[0], plan.kernel(0), plan.settings(0)),
     )
-
-
-def _uncertainty(result: LayerResult, image: Image) -> Steps[Picture]:
-    plan = result.repeat_on(image)
-    solved = yield from run(plan, result.box, outputs=("uncertainty",), pyramids=True)
-    return Picture.of(solved.uncertainty, image.axes)
-
-
-def _check(result: LayerResult, whole: Image) -> Steps[tuple[Picture, ResidualCheck]]:
-    """Return the residual and its statistics.
-
-    It solves again, because re-blurring needs the scene beyond the border, which is not kept.
-    """
-    plan = result.cut_from(whole)
-    image = plan.image
-    check_loadable(image.data, image.name)
-    box = result.box or tuple(slice(0, length) for length in whole.data.shape)
-    solved = yield from run(result.repeat_on(whole), box, outputs=("residual",))
-    residual, kernel = np.asarray(solved.residual), plan.kernel(0)
-    crops = yield from sample(plan, 0)
-    curves = plan.channels[0].method.curves(crops[0], kernel, plan.settings(0))
-    shown = Picture.of(residual, image.axes, signed=True).data
-    missed = yield from _missed(plan, image.data, residual)
-    size, figures = float(np.nan_to_num(fwhm(kernel)[-1])), residual_figures(residual, image.axes)
-    picture = Picture(shown, (-SHOWN_SIGMAS, SHOWN_SIGMAS), signed=True)
-    return picture, ResidualCheck(*figures, missed, size, curves)
 
 
 def _missed(plan: Plan, data: Any, residual: Array) -> Steps[Array]:
@@ -254,62 +239,47 @@ def _draw_curves(curves: dict[str, Array], k: int | None, figure: Any) -> None:
 
 
 class Measurements(Section):
-    """A table of measurements, against a reference layer or without one."""
+    """A table of a region's light and widths, or of the errors against a reference layer."""
 
     def __init__(self, selection: Selection, layer_list: LayerList, tasks: TaskPanel) -> None:
         self._selection, self._viewer = selection, selection.viewer
         self._layer_list, self._tasks = layer_list, tasks
+        self.rows: Rows = {}
+        self.region = RegionMenu(selection, tasks, "Draw it around an object and all of its blur.")
         self.reference = menu("Reference", self._references, "The true image, if you have it.")
         self.measure_button = button("Measure", self.measure)
         self.export_button = button(
             "Export CSV…",
             lambda: ask_to_save(self, "measurements", {"Table (*.csv)": ".csv"}, self.export),
         )
-        self.table = Table()
-        self.table.read_only = True
-        self.table.native.setItemDelegate(QStyledItemDelegate())  # magicgui's pads with zeros
+        self.table, self.caption = TextTable(), Text(colour=GREY)
+        buttons = Row(self.measure_button, self.export_button)
         super().__init__(
-            "Measurements",
-            Labelled(self.reference),
-            Row(self.measure_button, self.export_button),
-            self.table,
+            "Measurements", self.region, Labelled(self.reference), buttons, self.table, self.caption
         )
         selection.refreshed.connect(self.reference.reset_choices)
-        selection.target_changed.connect(self._show)
-        self._show()
-
-    @property
-    def rows(self) -> Rows:
-        """The measurements of the selected run or layers, by label."""
-        return self._selection.findings.get("measurements", ({}, []))[0]
+        for change in (layer_list.chosen, self.region.menu.changed, self.reference.changed):
+            change.connect(lambda: self._show({}))
+        self._show({})
 
     def measure(self) -> None:
-        findings = self._selection.findings
-        names: list[str] = []
-
         def steps() -> Steps[Rows]:
             named, reference = self._layer_list.labelled(), self.reference.value
-            names.extend(layer.name for layer in named.values())
             if reference:
                 return _against_reference({n: self._pair(x, reference) for n, x in named.items()})
-            layers = list(named.values())
-            (spacing, *_), unit = shown_spacing(self._viewer, layers)
-            planes = dict(zip(named, shown_middles(self._viewer, layers), strict=True))
-            raws = {name: self._raw_for(layer, named) for name, layer in named.items()}
-            return _without_reference(planes, raws, spacing, unit)
+            panes, run = self._layer_list.panes(), self._selection.run
+            volumes = volumes_of(self._selection, panes, named)
+            box = volumes.box_of(self.region.spans(volumes.each[0].layer))
+            shown = self._layer_list.shown_numbers()
+            every = [run.plan.settings(n).background for n in shown] if run else [0] * len(shown)
+            return _light_and_widths(volumes, box, [background or 0 for background in every])
 
-        def show(rows: Rows) -> None:
-            findings["measurements"] = rows, names
-            self._show()
-            scroll_to(self.table)
-
-        self._tasks.start(steps, show, self._layer_list.in_use)
+        self._tasks.start(steps, self._show, self._layer_list.in_use)
 
     def export(self, path: Path) -> None:
         def write() -> str:
-            rows, names = self._selection.findings["measurements"]
-            lines = ([name, *row.values()] for name, row in zip(names, rows.values(), strict=True))
-            write_csv(path, [["Layer", *next(iter(rows.values()))], *lines])
+            lines = ([name, *row.values()] for name, row in self.rows.items())
+            write_csv(path, [["Layer", *next(iter(self.rows.values()))], *lines])
             return f"Saved {path.name}."
 
         self._tasks.attempt(write)
@@ -319,28 +289,21 @@ class Measurements(Section):
         image, truth = shared_region(both)[0]
         return image, truth, layer.rgb
 
-    def _raw_for(self, layer: Any, named: dict[str, Any]) -> str:
-        """Return the label of the layer to find objects in: the channel's raw image, if chosen."""
-
-        def channel(candidate: Any) -> object:
-            return self._layer_list.result_for(candidate), split_channel_name(candidate)
-
-        alike = [name for name, other in named.items() if channel(other) == channel(layer)]
-        return min(alike, key=lambda name: content_of(parent_layer(named[name])) is not None)
-
-    def _show(self) -> None:
-        rows = self.rows
-        self.export_button.enabled = self.table.visible = bool(rows)
-        cells = [[f"{v:.4g}".replace("nan", "none") for v in row.values()] for row in rows.values()]
-        columns = list(next(iter(rows.values()), ()))
-        self.table.value = {"data": cells, "index": list(rows), "columns": columns}
-        self.table.native.resizeColumnsToContents()
-        self.table.native.verticalHeader().setMaximumWidth(180)
-        self.table.native.setFixedHeight(45 + 31 * min(len(rows), 8))
+    def _show(self, rows: Rows) -> None:
+        self.rows, self.export_button.enabled = rows, bool(rows)
+        cells = [[name, *map(_in_figures, row.values())] for name, row in rows.items()]
+        self.table.fill([["", *next(iter(rows.values()))], *cells] if rows else [])
+        self.caption.set_text(LIGHT_AND_WIDTHS if rows and not self.reference.value else "")
+        if rows:
+            scroll_to(self.table)
 
     def _references(self) -> list[tuple[str, Any]]:
         layers = image_layers(self._viewer)
         return [("none", ""), *zip(differing_parts([x.name for x in layers]), layers, strict=True)]
+
+
+def _in_figures(value: float) -> str:
+    return "–" if np.isnan(value) else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
 def _against_reference(pairs: dict[str, tuple[Any, Any, bool]]) -> Steps[Rows]:
@@ -354,20 +317,24 @@ def _against_reference(pairs: dict[str, tuple[Any, Any, bool]]) -> Steps[Rows]:
     return rows
 
 
-def _without_reference(
-    planes: dict[str, Any], raws: dict[str, str], spacing: tuple[float, ...], unit: str
-) -> Steps[Rows]:
-    """Measure FWHM and noise. Objects are found in the raw image, so that noise is no detail."""
-    yield Progress(0, "Measuring")
-    found = {raw: clearest_objects(grey(planes[raw])) for raw in set(raws.values())}
+def _light_and_widths(volumes: Volumes, box: Box, backgrounds: list[float]) -> Steps[Rows]:
+    """Measure each channel in every pane, at the place of the last pane's brightest object."""
     rows: Rows = {}
-    for name, plane in planes.items():
-        yield Progress(len(rows) / len(planes), "Measuring")
-        pixels, objects = grey(plane), found[raws[name]]
-        rows[name] = {
-            f"FWHM ({unit})": objects.width_in(pixels, spacing),
-            "Noise": noise_level(pixels, max(round(4 * objects.scale), 8)),
-        }
+    for channel, background in zip(
+        zip(*volumes.panes.values(), strict=True), backgrounds, strict=True
+    ):
+        if not (each := [volume for volume in channel if volume.label]):
+            continue
+        yield Progress(len(rows) / len(volumes.each), "Measuring")
+        parts = [grey(load(volume.pixels[box], "The region"), 3) for volume in each]
+        place, lights = brightest_object(parts[-1]), [np.nansum(x - background) for x in parts]
+        for volume, part, light in zip(each, parts, lights, strict=True):
+            widths = widths_at(part, place, tuple(volumes.steps))
+            rows[volume.label] = {
+                "Light": float(light),
+                "%": float(100 * light / lights[0]) if lights[0] > 0 else np.nan,
+                **{f"{a} {volumes.unit}": width for a, width in widths.items()},
+            }
     return rows
 
 
@@ -396,27 +363,21 @@ class Baselines(Section):
         method, option = METHODS[name]
         settings, viewer = {option: getattr(self, option).value}, self._selection.viewer
 
-        def show(run: Run, done: dict[LayerResult, Picture]) -> None:
+        def work(run: Run, whole: Image) -> Steps[list[Picture]]:
+            plan = _part_of(run, whole)
+            return pictures_of(
+                run, (yield from map_frames(plan, partial(method, **settings))), name
+            )
+
+        def show(run: Run, pictures: list[Picture]) -> None:
             self._views.restore()
-            for result, picture in done.items():
-                source = run.input_of(viewer, result)[0]
-                add_to_run(viewer, run, result, source, picture, name, settings=settings)
+            add_to_run(viewer, run, run.subjects(viewer), name, pictures)
             if run is self._selection.run:
                 self._selection.sync()
-                self._layer_list.add(name)
+                self._layer_list.choose(name, adding=True)
                 self._views.side_by_side()
 
-        work = partial(_deblurred, partial(method, **settings))
-        self._tasks.for_each_layer(work, show)
-
-
-def _deblurred(
-    method: Callable[[Array, Array], Steps[Array]], result: LayerResult, whole: Image
-) -> Steps[Picture]:
-    plan = result.cut_from(whole)
-    image = plan.image
-    pixels = (yield from map_frames(plan, method)) if result.has_psf else image.data
-    return Picture.of(pixels, image.axes)
+        self._tasks.for_run(work, show)
 
 
 class Simulation(Section):
@@ -448,8 +409,9 @@ class Simulation(Section):
         amount = self.photons.value if is_shot else self.percent.value / 100
 
         def steps() -> Steps[tuple[Image, PsfModel, Picture]]:
-            request = requests_of(self._selection)[0]
-            return _simulate(request, lambda pixels: add(pixels, amount, rng))
+            self._selection.first_layer()
+            self._selection.select(layers)
+            return _simulate(request_of(self._selection), lambda pixels: add(pixels, amount, rng))
 
         def show(done: tuple[Image, PsfModel, Picture]) -> str:
             image, model, picture = done

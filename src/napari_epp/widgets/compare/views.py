@@ -11,14 +11,22 @@ from napari.layers import Image
 from superqt.utils import qdebounced
 
 from napari_epp.common import Steps
+from napari_epp.errors import InputError
 from napari_epp.images import sliceable_lazily
-from napari_epp.widgets.compare.layer_list import SIGNED, LayerList
+from napari_epp.widgets.compare.layer_list import LayerList, Panes
 from napari_epp.widgets.controls import Column, Labelled, Row, Text, button
 from napari_epp.widgets.dock import TaskPanel, in_one_step
-from napari_epp.widgets.layers.adding import add_over, covering, keeping_selection, parent_layer
+from napari_epp.widgets.layers.adding import (
+    SIGNED,
+    add_over,
+    covering,
+    keeping_selection,
+    parent_layer,
+)
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import look_at, shared_region, slide_into
-from napari_epp.widgets.layers.reading import content_of, pixels_of
+from napari_epp.widgets.layers.reading import content_of, image_layers, pixels_of
+from napari_epp.widgets.runs import Run
 from napari_epp.widgets.selection import Selection
 
 LINKED = ("contrast_limits", "gamma")
@@ -38,6 +46,9 @@ class Views(Column):
 
     def __init__(self, selection: Selection, layer_list: LayerList, tasks: TaskPanel) -> None:
         self._viewer, self._layer_list, self._tasks = selection.viewer, layer_list, tasks
+        self._selection = selection
+        self._run: Run | None = None  # that was selected when the view began
+        self._panes: Panes = {}
         self._looks: dict[Any, dict[str, Any]] = {}  # of every layer, in the order that they had
         self._camera: tuple[Any, float] | None = None  # as it was before the grid
         self._linked: list[list[Any]] = []
@@ -68,7 +79,7 @@ class Views(Column):
         self.divider.changed.connect(self._move_divider)
         self.same_contrast.changed.connect(self._on_choice)
         layer_list.chosen.connect(self._on_choice)
-        selection.target_changed.connect(self.restore)
+        selection.target_changed.connect(self._on_target)
         selection.about_to_add_layers.connect(self.restore)
         self._viewer.layers.events.connect(self._on_layers_changed)
         self.restore()
@@ -76,7 +87,7 @@ class Views(Column):
     def side_by_side(self) -> None:
         panes = self._layer_list.panes(2)
         self.restore()
-        self._show_only(list(panes.values()))
+        self._show_only(panes)
         shown = [layer for layers in panes.values() for layer in layers]
         grid, camera = self._viewer.canvas.grid, self._viewer.scene.camera
         stride = len(shown) // len(panes)
@@ -87,14 +98,15 @@ class Views(Column):
         smallest = min(shown, key=lambda layer: np.prod(pixels_of(layer).shape))
         slide_into(self._viewer, smallest)
         look_at(self._viewer, smallest)
-        self._say(f"From the left: {', '.join(panes)}.", shown)
+        order = "Row by row" if len(panes) > 3 else "From the left"
+        self._say(f"{order}: {', '.join(panes)}.", shown)
         self._view = self.side_by_side
 
     def wipe(self) -> None:
         panes = self._layer_list.panes(2, 2)
         left, right = panes.values()
         self.restore()
-        self._show_only([left, right])
+        self._show_only(panes)
         for number, layer in enumerate(sorted(left, key=lambda x: -x.opacity)):
             picture = Picture(_left_part(layer, self.divider.value), tuple(layer.contrast_limits))
             self.wipes[layer] = wipe = add_over(self._viewer, layer, picture, "wipe")
@@ -106,7 +118,7 @@ class Views(Column):
 
     def alone(self, layers: list[Any], caption: str = "") -> None:
         self.restore()
-        self._show_only([layers])
+        self._show_only({str(content_of(layers[0])): layers})
         self._say(caption, layers)
 
     def difference(self) -> None:
@@ -128,9 +140,25 @@ class Views(Column):
             self.restore()
             layer = add_over(self._viewer, upper, picture, "difference", corner, is_hidden=True)
             caption = "Red is where {1} is brighter than {0}.".format(*labels)
-            self.alone([layer], f"{self._layer_list.which_channel(upper)} {caption}".strip())
+            self.alone([layer], f"{self._layer_list.which_channel()} {caption}".strip())
 
         self._tasks.start(steps, show, self._layer_list.in_use)
+
+    def in_view(self) -> Panes:
+        """Return the image layers that can be seen, from the bottom up, for each pane."""
+        panes = {
+            label: [x for x in layers if isinstance(x, Image) and (self.wipes.get(x) or x).visible]
+            for label, layers in self._panes.items()
+        }
+        if not panes:
+            seen = [layer for layer in image_layers(self._viewer) if layer.visible]
+            opaque = (n for n, x in enumerate(seen) if x.blending != "additive" and x.opacity == 1)
+            seen = seen[: next(opaque, len(seen)) + 1][::-1]
+            labels = (content_of(layer) or "raw" for layer in seen)
+            panes = {" and ".join(dict.fromkeys(labels)): seen}
+        if not (panes := {label: layers for label, layers in panes.items() if layers}):
+            raise InputError("No image is in view; show one.")
+        return panes
 
     def leave_grid(self) -> None:
         """Turn the grid off, where a line would get a cell of its own with no image in it."""
@@ -142,6 +170,7 @@ class Views(Column):
         added = [*self.wipes.values(), *self._split_layers]
         self._looks, self.wipes, self._split_layers, self._view = {}, {}, [], None
         self._restore_soon.cancel()
+        self._panes, self._selection.state.is_comparing = {}, False
         while self._linked:
             unlink_layers(self._linked.pop(), LINKED)
         if self._camera is not None:
@@ -160,11 +189,18 @@ class Views(Column):
         with keeping_selection(viewer):
             for layer in [layer for layer in added if layer in viewer.layers]:
                 viewer.layers.remove(layer)
+        if looks and (run := self._selection.run) and run is not self._run and run.layers(viewer):
+            run.show(viewer)
         self._divider_row.visible = self._in_view.visible = False
         self.caption.set_text("")
 
-    def _show_only(self, panes: list[list[Any]]) -> None:
-        shown = [layer for layers in panes for layer in layers]
+    def _show_only(self, panes: Panes) -> None:
+        self._panes, self._run, self._selection.state.is_comparing = (
+            panes,
+            self._selection.run,
+            True,
+        )
+        shown = [layer for layers in panes.values() for layer in layers]
         self._split_layers = [layer for layer in shown if layer not in self._viewer.layers]
         with keeping_selection(self._viewer):
             self._viewer.layers.extend(self._split_layers)
@@ -172,7 +208,7 @@ class Views(Column):
             self._looks[layer] = {"visible": layer.visible}
             if layer.visible != (layer in shown):
                 layer.visible = layer in shown
-        for channel in zip(*panes, strict=True) if self.same_contrast.value else ():
+        for channel in zip(*panes.values(), strict=True) if self.same_contrast.value else ():
             alike = [layer for layer in channel if content_of(layer) not in SIGNED]
             for layer in alike:
                 self._looks[layer] |= {name: getattr(layer, name) for name in LINKED}
@@ -214,6 +250,11 @@ class Views(Column):
     def _on_choice(self) -> None:
         if self._view is not None:
             self._again_soon()
+
+    def _on_target(self) -> None:
+        """Leave the view, unless the list of layers has followed to another run."""
+        if self._view is None or self._selection.run is None:
+            self.restore()
 
     def _again(self) -> None:
         """Show the current view for the new choice of layers, or the normal view if that fails."""

@@ -6,6 +6,7 @@ from typing import Any
 
 from napari_epp.widgets.compare.evaluation import Baselines, Measurements, ResultChecks, Simulation
 from napari_epp.widgets.compare.layer_list import LayerList
+from napari_epp.widgets.compare.montage import figure_of_view
 from napari_epp.widgets.compare.profiles import Curves
 from napari_epp.widgets.compare.sections import Sections
 from napari_epp.widgets.compare.views import Views
@@ -35,10 +36,10 @@ class CompareWidget(Dock):
         self.figure_button = button(
             "Save figure…",
             lambda: ask_to_save(self, "figure", PICTURES, self.save_figure),
-            "The chosen layers with a scale bar, and a paragraph for the methods.",
+            "What the viewer shows, with a scale bar, and a paragraph for the methods.",
         )
         self.curves = Curves(selection, layer_list, self.views)
-        self.checks = ResultChecks(selection, layer_list, self.views, tasks)
+        self.checks = ResultChecks(selection, self.views, tasks)
         self.measurements = Measurements(selection, layer_list, tasks)
         self.baselines = Baselines(selection, layer_list, self.views, tasks)
         self.simulation = Simulation(self)
@@ -71,11 +72,11 @@ class CompareWidget(Dock):
         self.sections.read()
 
     def save_figure(self, path: Path) -> None:
-        def write(done: Any) -> str:
-            self.sections.take(done)
-            return self.sections.write(path)
-
-        self.tasks.start(self.sections.steps, write, self.layer_list.in_use)
+        self.tasks.start(
+            lambda: figure_of_view(self.selection, self.views.in_view(), path),
+            str,
+            self.layer_list.in_use,
+        )
 
     def clean_up(self) -> None:
         self.views.restore()

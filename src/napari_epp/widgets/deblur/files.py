@@ -1,19 +1,19 @@
 """Deblur's tools for files: open an image, load or save a recipe, and run a whole folder."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
 from magicgui.widgets import CheckBox, FileEdit
 from qtpy.QtCore import QTimer
-from qtpy.QtGui import QColor
-from qtpy.QtWidgets import QTableWidget, QTableWidgetItem
 
 from napari_epp.common import Steps
 from napari_epp.errors import InputError
 from napari_epp.files import (
     COLUMNS,
+    OURS,
     SUFFIXES,
     TABLE_NAME,
     Batch,
@@ -28,12 +28,12 @@ from napari_epp.files import (
 )
 from napari_epp.plans import Overrides, Recipe
 from napari_epp.widgets.controls import (
-    SEVERITY_COLOURS,
     Column,
     Labelled,
     Row,
     Section,
     Text,
+    TextTable,
     ask_to_open,
     ask_to_save,
     button,
@@ -43,45 +43,42 @@ from napari_epp.widgets.controls import (
     raise_window,
     scroll_to,
 )
-from napari_epp.widgets.deblur.jobs import add_pair, read_pair
+from napari_epp.widgets.deblur.saved import Saved, add_saved, read_saved
 from napari_epp.widgets.dock import Dock, TaskPanel, in_one_step
 from napari_epp.widgets.io import Opened, add_channels, read_channels
 from napari_epp.widgets.layers.geometry import look_at
-from napari_epp.widgets.layers.reading import (
-    content_of,
-    image_layers,
-    made_from,
-    path_of,
-    series_of,
-    source_of,
-)
-from napari_epp.widgets.state import FormState
+from napari_epp.widgets.layers.reading import content_of, image_layers, path_of, series_of
+from napari_epp.widgets.runs import Run, runs_of
 
 IMAGES = f"Images ({' '.join(f'*{s}' for s in SUFFIXES)} zarr.json .zattrs);;All files (*)"
 RECIPES = "Recipes (*.json);;Results (*.tif *.tiff)"
 
 WINDOW_SIZE = (1280, 560)
 SHOWN = tuple(column for column in COLUMNS if column not in ("Output", "Folder"))
-WIDEST_COLUMN = 200
 REFRESH_MS = 200
 
 Work = tuple[Batch, Overrides, FileOptions]
 
 
 class FileTools:
+    """Opens images and saved runs, and loads and saves recipes."""
+
     def __init__(
         self,
-        viewer: Any,
-        tasks: TaskPanel,
+        dock: Dock,
         recipe: Callable[[], Callable[[], Recipe]],
         adopt: Callable[[Recipe], None],
+        choose: Callable[[Run], None],
     ) -> None:
         """`recipe` reads the form, and returns a function that builds the recipe in a worker."""
-        self._viewer, self._tasks, self._recipe, self._adopt = viewer, tasks, recipe, adopt
+        self._selection, self._viewer, self._tasks = dock.selection, dock.viewer, dock.tasks
+        self._recipe, self._adopt, self._choose = recipe, adopt, choose
+        self._tried: WeakSet[Any] = WeakSet()  # the layers that may have been saved runs
+        tasks = dock.tasks
         opening = button(
             "Open image…",
             lambda: ask_to_open(tasks, "Open image", IMAGES, self.open_image),
-            "With its pixel size, channels and optics.",
+            "With its pixel size, channels and optics. A saved result opens as a run.",
         )
         loading = button(
             "Load recipe…", lambda: ask_to_open(tasks, "Load recipe", RECIPES, self.load_recipe)
@@ -89,37 +86,72 @@ class FileTools:
         saving = button(
             "Save recipe…",
             lambda: ask_to_save(tasks, "recipe", {"Recipe (*.json)": ".json"}, self.save_recipe),
-            "The PSF and settings, for later, for the command line or for Python.",
+            "The selected run's PSF and settings, for later, for the command line or for Python.",
         )
         self.section = Section("Files and recipes", opening, Row(loading, saving))
+        dock.selection.refreshed.connect(self._reopen_if_saved)
 
-    def open_image(self, path: Path, series: int | None = None, hide: Sequence[Any] = ()) -> None:
+    def open_image(
+        self, path: Path, series: int | None = None, then: Callable[[], object] | None = None
+    ) -> None:
+        """Open a file in place of the images in view, select its layers, and call `then`."""
+
         def show(opened: Opened) -> str:
-            FormState.of(self._viewer).about_to_add_layers.emit()
-            for layer in hide:
-                layer.visible = False
+            self._hide_images()
             message = add_channels(self._viewer, opened)
             look_at(self._viewer, self._viewer.layers[-1], at_its_middle=True)
+            if then:
+                then()
             return message
 
         stage = f"Opening {path.name}"
         self._tasks.start(lambda: in_one_step(lambda: read_channels(path, series), stage), show)
 
     def open_series(self, layer: Any, number: int) -> None:
-        """Show another series of the layer's file, and hide the file's other layers."""
+        """Show another series of the layer's file, with its last run if it has one."""
         viewer, path = self._viewer, path_of(layer)
-        FormState.of(viewer).about_to_add_layers.emit()
-        raw = [x for x in image_layers(viewer) if content_of(x) is None and path_of(x) == path]
-        every = [x for x in viewer.layers if x in raw or source_of(x, viewer) in raw]
+        raw = (x for x in image_layers(viewer) if content_of(x) is None and path_of(x) == path)
         if not (wanted := [x for x in raw if series_of(x)[0] == number]):
-            self.open_image(Path(str(path)), number, hide=every)
+            self.open_image(Path(str(path)), number)
             return
-        shown = [next(iter(made_from(x, viewer, "restored")), x) for x in wanted]
-        for other in every:
-            other.visible = other in shown
-        viewer.layers.selection.clear()
-        viewer.layers.selection.update(wanted)
+        self._hide_images()
+        for channel in wanted:
+            channel.visible = True
+        self._selection.select(wanted)
+        for run in runs_of(viewer, wanted)[-1:]:
+            self._choose(run)
         look_at(viewer, wanted[0], at_its_middle=True)
+
+    def open_run(
+        self, path: Path, raw: Path | None = None, then: Callable[[], object] | None = None
+    ) -> None:
+        """Open a saved result as a run, select it, and call `then`."""
+
+        def show(saved: Saved | None) -> str:
+            if saved is None:
+                return ""
+            self._selection.state.about_to_add_layers.emit()
+            self._choose(add_saved(self._viewer, saved))
+            if then:
+                then()
+            return (
+                "" if saved.raw else "Its raw image was not found; put that beside it to compare."
+            )
+
+        stage = f"Opening {path.name}"
+        self._tasks.start(lambda: in_one_step(lambda: read_saved(path, raw), stage), show)
+
+    def _hide_images(self) -> None:
+        self._selection.state.about_to_add_layers.emit()
+        for layer in image_layers(self._viewer):
+            layer.visible = False
+
+    def _reopen_if_saved(self) -> None:
+        layers = [x for x in self._selection.layers if not content_of(x) and x not in self._tried]
+        is_result = layers and self._selection.draft.image.restored_by == OURS
+        if is_result and not self._tasks.busy and (path := path_of(layers[0])):
+            self._tried.update(layers)
+            self.open_run(Path(path))
 
     def load_recipe(self, path: Path) -> None:
         def show(recipe: Recipe) -> str:
@@ -130,7 +162,9 @@ class FileTools:
 
     def save_recipe(self, path: Path) -> None:
         def steps() -> Steps[None]:
-            recipe = self._recipe()  # the dialog has asked about replacing the file
+            run = self._selection.run
+            recipe = (lambda: run.plan.recipe) if run else self._recipe()
+            # The dialog has asked about replacing the file.
             return in_one_step(lambda: save_recipe(recipe(), path, overwrite=True), "Saving")
 
         self._tasks.start(steps, lambda _: f"Saved {path.name}.")
@@ -140,7 +174,7 @@ class FolderTools:
     """The section with the options for deblurring a whole folder."""
 
     def __init__(
-        self, dock: Dock, overrides: Callable[[bool], Callable[[], Overrides]], memory: Any
+        self, dock: Any, overrides: Callable[[bool], Callable[[], Overrides]], memory: Any
     ) -> None:
         """`overrides` reads the form, with its optics or without, and returns their builder."""
         self._dock, self._overrides, self._memory = dock, overrides, memory
@@ -186,8 +220,8 @@ class FolderTools:
         """Preselect the form's optics, if any were typed or loaded."""
         chosen, state = self._dock.selection.layers, self._dock.selection.state
         if not self._has_chosen:
-            entered = state.entered_for(chosen[0]) if chosen else {}
-            self.optics.value = bool(entered or state.recipe.psf)
+            entered = chosen and state.entered_for(chosen)
+            self.optics.value = bool(entered or state.in_force(chosen, "recipe"))
 
     def _read_form(self) -> Callable[[], Work]:
         inputs, outputs, suffix = self.inputs.value, self.outputs.value, self.format.value
@@ -208,7 +242,7 @@ class FolderTools:
 class BatchWindow(Column):
     """The table of a folder's images. It runs what it lists, whatever the form says later."""
 
-    def __init__(self, dock: Dock) -> None:
+    def __init__(self, dock: Any) -> None:
         self._dock, self.entries = dock, list[Entry]()
         self._work: Work | None = None
         self._arrived: list[Entry] = []  # from the worker
@@ -216,18 +250,10 @@ class BatchWindow(Column):
         self.run_button = primary(button("Run", self.run, "What is already done is skipped."))
         self.open_button = button("Open beside its input", self.open_selected)
         buttons = Row(self.run_button, self.open_button)
-        super().__init__(self.summary, self.remark, self.tasks, buttons)
-        self.table = table = QTableWidget(0, len(SHOWN))
-        table.setHorizontalHeaderLabels(SHOWN)
-        table.setEditTriggers(table.EditTrigger.NoEditTriggers)
-        table.setSelectionBehavior(table.SelectionBehavior.SelectRows)
-        table.setSelectionMode(table.SelectionMode.SingleSelection)
-        table.setWordWrap(False)
-        table.verticalHeader().hide()
-        table.horizontalHeader().setStretchLastSection(True)
-        table.itemSelectionChanged.connect(self._enable)
-        table.doubleClicked.connect(lambda: self.open_button.native.click())
-        self.layout.insertWidget(1, table, 1)
+        self.table = TextTable(most_rows=0)
+        super().__init__(self.summary, self.table, self.remark, self.tasks, buttons)
+        self.table.native.itemSelectionChanged.connect(self._enable)
+        self.table.native.doubleClicked.connect(lambda: self.open_button.native.click())
         self._timer = QTimer(self.native, interval=REFRESH_MS)
         self._timer.timeout.connect(self._take_arrived)
         self.tasks.busy_changed.connect(self._on_busy)
@@ -258,36 +284,15 @@ class BatchWindow(Column):
         )
 
     def open_selected(self) -> None:
-        entry, dock = self.entries[self.table.currentRow()], self._dock
-
-        def show(pair: Any) -> None:
-            dock.selection.state.about_to_add_layers.emit()
-            add_pair(dock.viewer, entry, *pair)
-            dock.open_tab("Compare").views.side_by_side()
-            dock.native.window().raise_()
-
-        dock.tasks.start(lambda: in_one_step(lambda: read_pair(entry), "Opening"), show)
+        entry, dock = self.entries[self.table.native.currentRow()], self._dock
+        dock.files.open_run(entry.output, entry.source, then=dock.compare)
+        dock.native.window().raise_()
 
     def _fill(self, entries: list[Entry]) -> None:
         self.entries = sorted(entries, key=lambda entry: entry.status == "skipped")
         self.summary.set_text("")
-        self.table.clearSelection()
-        self.table.setRowCount(len(entries))
-        for number in range(len(entries)):
-            self._show_row(number)
-        self.table.resizeColumnsToContents()
-        for column in range(len(SHOWN) - 1):
-            self.table.setColumnWidth(column, min(self.table.columnWidth(column), WIDEST_COLUMN))
+        self.table.fill([SHOWN, *map(_cells, self.entries)])
         self._enable()
-
-    def _show_row(self, number: int) -> None:
-        cells = self.entries[number].row()
-        for column, name in enumerate(SHOWN):
-            self.table.setItem(number, column, item := QTableWidgetItem(cells[name]))
-            severity = "poor" if cells[name] == "failed" else cells[name]
-            if name in ("Status", "Verdict") and severity in SEVERITY_COLOURS:
-                item.setBackground(QColor(SEVERITY_COLOURS[severity]))
-                item.setForeground(QColor("white"))
 
     def _take_arrived(self) -> None:
         while self._arrived:
@@ -299,7 +304,7 @@ class BatchWindow(Column):
             old = self.entries[number := keys.index((new.source, new.series))]
             if not (old.status == "done" and new.status == "already done"):
                 self.entries[number] = replace(new, facts=new.facts or old.facts)
-            self._show_row(number)
+            self.table.set_row(number, _cells(self.entries[number]))
         self._enable()
 
     def _on_busy(self) -> None:
@@ -307,9 +312,15 @@ class BatchWindow(Column):
         self._take_arrived()
 
     def _enable(self) -> None:
-        entry = self.entries[self.table.currentRow()] if self.table.selectedItems() else None
+        table = self.table.native
+        entry = self.entries[table.currentRow()] if table.selectedItems() else None
         self.run_button.enabled = self._work is not None and not self.tasks.busy
         self.open_button.enabled = entry is not None and entry.is_done and not self._dock.tasks.busy
         cells = entry.row() if entry else {}
         long = (name for name in ("Image", "Optics", "Guessed", "Remark") if cells.get(name))
         self.remark.set_text("\n".join(f"{name}: {cells[name]}" for name in long))
+
+
+def _cells(entry: Entry) -> list[str]:
+    row = entry.row()
+    return [row[column] for column in SHOWN]

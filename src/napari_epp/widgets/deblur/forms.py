@@ -10,22 +10,21 @@ from magicgui.widgets import CheckBox, Label, PushButton, SpinBox
 from napari import layers
 from psygnal import Signal
 
-from napari_epp.common import for_channel
+from napari_epp.common import for_channel, one_if_alike
 from napari_epp.errors import InputError
-from napari_epp.images import Box, Image
+from napari_epp.images import Box
 from napari_epp.methods import FOR_EVERY_METHOD, LONGEST_WINDOW, METHODS, Settings, method_of
-from napari_epp.notices import Notice
-from napari_epp.plans import ASK_FOR_Z_STEP, parse_indices
+from napari_epp.plans import parse_indices
 from napari_epp.widgets.controls import (
     GREY,
+    GUESS,
+    MISSING,
     Column,
     Labelled,
     Numbers,
-    Row,
     Section,
     Tagged,
     Text,
-    button,
     changes_blocked,
     listed,
     menu,
@@ -35,9 +34,8 @@ from napari_epp.widgets.controls import (
 from napari_epp.widgets.dock import TaskPanel
 from napari_epp.widgets.layers.adding import add_drawing, keeping_selection, warm_up_shapes
 from napari_epp.widgets.layers.geometry import orient, rectangle_box, shown_point
-from napari_epp.widgets.layers.reading import content_of, image_layers, series_of
+from napari_epp.widgets.layers.reading import content_of, image_layers, pixels_of, series_of
 from napari_epp.widgets.optics.models import tag_of
-from napari_epp.widgets.report import common_part
 from napari_epp.widgets.selection import Selection
 
 _ONE_AXIS = {"Z": "a volume (z)", "T": "a series (time)", "C": "channels"}
@@ -88,7 +86,7 @@ class ImageForm(Column):
         self.series = menu("Series", self._series, "The file's other scenes, positions or wells.")
         self.series.native.activated.connect(lambda n: open_series(selection.layers[0], n))
         self.layer = menu(
-            "Image", self._layer_choices, "Select several layers to run them in one go."
+            "Image", self._layer_choices, "Select several layers to deblur them as its channels."
         )
         self.stack = menu(
             "Stack is", self._stack_choices, "The planes of a series are deblurred one by one."
@@ -106,13 +104,10 @@ class ImageForm(Column):
         selection.watch(self._show_fields)
 
     def _layer_choices(self) -> list[tuple[str, Any]]:
-        names = [layer.name for layer in self._selection.layers]
-        choices = [
-            (x.name, x) for x in image_layers(self._viewer) if self._selection.source_of(x) is x
-        ]
-        if len(names) == 1:
-            return choices
-        return [(f"{len(names)} layers: {common_part(names)}" if names else "none", ""), *choices]
+        count, name = len(self._selection.layers), self._selection.draft.image.name
+        layers = (x for x in image_layers(self._viewer) if self._selection.source_of(x) is x)
+        together = [] if count == 1 else [(f"{count} layers: {name}" if count else "none", "")]
+        return [*together, *((layer.name, layer) for layer in layers)]
 
     def _series(self) -> list[tuple[str, int]]:
         names = series_of(self._selection.layers[0])[1] if self._selection.layers else []
@@ -121,7 +116,7 @@ class ImageForm(Column):
     def _stack_choices(self) -> list[tuple[str, str]]:
         if not self._selection.layers:
             return []
-        axes = self._selection.images()[0].axes
+        axes = self._selection.axes
         present = "".join(letter for letter in axes if letter not in "YXS")
         free = min(len(present), 3)
         orders = {"".join(order) for order in permutations("ZC" + "T" * free, free)}
@@ -144,35 +139,33 @@ class ImageForm(Column):
 
     def _show_fields(self) -> None:
         """Show the text as it was typed, or else the plan's value with its source."""
-        layer, plan = self._selection.drafts()[0]
-        entered = self._state.latest if layer is None else self._state.entered_for(layer)
+        chosen, plan, axes = self._selection.layers, self._selection.draft, self._selection.axes
+        entered = self._state.entered_for(chosen)
         spacing = (*filter(None, [plan.z_step.value]), *(plan.pixel_size.value or (0, 0)))
         texts = {
             "pixel_size": listed([s for s in dict.fromkeys(spacing[-2:]) if s]),
             "z_step": listed(spacing[:-2]),
         }
         with changes_blocked(*self._fields.values()):
-            if plan.axes.value in self.stack.choices:
-                self.stack.value = plan.axes.value
+            if axes in self.stack.choices:
+                self.stack.value = axes
             for name, text in texts.items():
                 self._fields[name].value = entered.get(name, text)
                 self._fields[name].suggest(text)
         is_volume, is_guess = "Z" in plan.axes.value, plan.axes.source in ("assumed", "measured")
-        wants_z = any(n.remedy == ASK_FOR_Z_STEP for n in plan.notices if isinstance(n, Notice))
+        missing = {name for channel in plan.channels for name in channel.missing}
         for name, row in self.rows.items():
             found = getattr(plan, name)
-            if layer is None or (name == "z_step" and not (is_volume or wants_z)):
+            if chosen and name in missing:
+                row.set_text(*MISSING)
+            elif not chosen or found.value is None:
                 row.set_text("")
-            elif found.value is None:
-                row.set_text("needed", "A microscope PSF needs it, and the layer does not give it.")
             elif name == "axes" and is_guess:
-                row.set_text(
-                    "guess", "Nothing names this axis. It is z if the focus changes along it."
-                )
+                row.set_text(GUESS, "Nothing names this axis. Please check it.")
             else:
                 row.set_text(*tag_of(found))
-        self.rows["axes"].visible = layer is not None and layer.ndim > 2
-        self.rows["z_step"].visible = layer is None or is_volume or is_guess
+        self.rows["axes"].visible = bool(chosen) and chosen[0].ndim > 2
+        self.rows["z_step"].visible = not chosen or is_volume or is_guess
 
     def _on_pick(self, layer: Any) -> None:
         if isinstance(layer, layers.Image):
@@ -182,48 +175,32 @@ class ImageForm(Column):
         chosen = self._selection.layers
         self._state.enter(chosen, {name: value})
         if chosen:
-            orient(self._viewer, chosen[0], self._selection.images()[0])
+            orient(self._viewer, chosen[0], self._selection.axes)
 
 
-class PartForm(Column):
-    """The fields for time points, planes and region. They reset when another image is selected."""
+class RegionMenu(Labelled):
+    """A menu of the drawn rectangles, which resets when another image is selected."""
 
-    def __init__(self, selection: Selection, tasks: TaskPanel) -> None:
+    reset = Signal()
+
+    def __init__(self, selection: Selection, tasks: TaskPanel, tooltip: str) -> None:
         self._selection, self._viewer, self._tasks = selection, selection.viewer, tasks
-        self._ids: list[Any] = []  # of the layers that the choices were made for
-        self.times = menu("Time points", {ALL: ALL, THIS: THIS}, _HOW)
-        self.planes = menu("Planes", {ALL: ALL, THIS: THIS}, _HOW)
-        self.region = menu("Region", self._regions, "A part comes out as it would in the whole.")
-        self._ranges = {"T": self.times, "Z": self.planes}
-        for field in self._ranges.values():
-            field.native.setEditable(True)
-            field.native.setInsertPolicy(field.native.InsertPolicy.NoInsert)
-        self._between = Label(value=self.planes.label)  # one row leaves room for the verdict
-        self._both = Labelled(self.times, self._between, self.planes)
-        super().__init__(self._both, Labelled(self.region))
-        self.region.native.activated.connect(self._on_region)
-        selection.watch(self._show_rows)
+        self._ids: list[Any] = []  # of the layers that the choice was made for
+        self.menu = menu("Region", self._regions, tooltip)
+        super().__init__(self.menu)
+        self.menu.native.activated.connect(self._on_choice)
+        selection.refreshed.connect(self._refresh)
 
-    def box(self, layer: Any, image: Image) -> Box:
-        """Return a slice for each of the image's axes, or () for the whole image."""
-        whole = [slice(0, length) for length in image.data.shape]
-        box = list(whole)
-        if isinstance(shapes := self.region.value, layers.Shapes):
-            for axis, span in rectangle_box(self._viewer, shapes, layer).items():
-                box[axis] = whole[axis] if image.axes[axis] == "C" else span
-        for letter, field in self._ranges.items():
-            text, axis = field.native.currentText().strip().lower(), image.axes.find(letter)
-            if text not in ("", ALL) and image.size(letter) > 1:
-                text = str(shown_point(self._viewer, layer)[axis]) if text == THIS else text
-                box[axis] = _span(field.label, text, whole[axis].stop)
-        return () if box == whole else tuple(box)
+    def spans(self, layer: Any) -> dict[int, slice]:
+        """Return the layer's pixels under the rectangle by axis, or {} for the whole field."""
+        return rectangle_box(self._viewer, self.menu.value, layer) if self.menu.value else {}
 
-    def raise_region(self) -> None:
+    def raise_outline(self) -> None:
         """Move the region's layer to the top, so that no result hides its outline."""
-        every = self._viewer.layers
-        if isinstance(self.region.value, layers.Shapes):
+        if self.menu.value:
+            every = self._viewer.layers
             with keeping_selection(self._viewer):
-                every.move(every.index(self.region.value), len(every))
+                every.move(every.index(self.menu.value), len(every))
 
     def _regions(self) -> list[tuple[str, Any]]:
         shapes = (x for x in self._viewer.layers if isinstance(x, layers.Shapes))
@@ -234,11 +211,11 @@ class PartForm(Column):
         )
         return [("the whole field", ""), *drawn, ("draw a rectangle…", DRAW)]
 
-    def _on_region(self) -> None:
-        if (chosen := self.region.value) == DRAW:
-            self.region.value = ""
+    def _on_choice(self) -> None:
+        if (chosen := self.menu.value) == DRAW:
+            self.menu.value = ""
             self._tasks.start(warm_up_shapes, lambda _: self._draw())
-        elif isinstance(chosen, layers.Shapes):
+        elif chosen:
             self._selection.state.helpers.add(chosen)
             self._selection.refresh()
 
@@ -249,25 +226,59 @@ class PartForm(Column):
         shapes = next(regions, None) or add_drawing(self._viewer, image, "region")
         self._viewer.layers.selection.active = shapes
         shapes.visible, shapes.mode = True, "add_rectangle"
-        self.region.reset_choices()
-        self.region.value = shapes
-        self.raise_region()
+        self.menu.reset_choices()
+        self.menu.value = shapes
+        self.raise_outline()
         return "Drag across the image to draw the region."
 
-    def _show_rows(self) -> None:
-        ids, images = (
-            [x.unique_id for x in self._selection.layers],
-            self._selection.images(),
-        )
-        self.region.reset_choices()
-        if self.region.value == DRAW:  # it has taken the place of a layer that was removed
-            self.region.value = ""
+    def _refresh(self) -> None:
+        ids = [layer.unique_id for layer in self._selection.layers]
+        self.menu.reset_choices()
+        if self.menu.value == DRAW:  # it has taken the place of a layer that was removed
+            self.menu.value = ""
         if ids and set(ids).isdisjoint(self._ids):
-            self.region.value = ""
-            for field in self._ranges.values():
-                field.native.setCurrentText(ALL)
+            self.menu.value = ""
+            self.reset.emit()
         self._ids = ids or self._ids
-        shown = [f for a, f in self._ranges.items() if any(image.size(a) > 1 for image in images)]
+
+
+class PartForm(Column):
+    """The fields for the time points, planes and region to deblur."""
+
+    def __init__(self, selection: Selection, tasks: TaskPanel) -> None:
+        self._selection = selection
+        self.times = menu("Time points", {ALL: ALL, THIS: THIS}, _HOW)
+        self.planes = menu("Planes", {ALL: ALL, THIS: THIS}, _HOW)
+        self.region = RegionMenu(selection, tasks, "A part comes out as it would in the whole.")
+        self._ranges = {"T": self.times, "Z": self.planes}
+        for field in self._ranges.values():
+            field.native.setEditable(True)
+            field.native.setInsertPolicy(field.native.InsertPolicy.NoInsert)
+            self.region.reset.connect(lambda field=field: field.native.setCurrentText(ALL))
+        self._between = Label(value=self.planes.label)  # one row leaves room for the verdict
+        self._both = Labelled(self.times, self._between, self.planes)
+        super().__init__(self._both, self.region)
+        selection.watch(self._show_rows)
+
+    def box(self) -> Box:
+        """Return a slice for each axis of the selected layers, or () for the whole image."""
+        layer, axes = self._selection.first_layer(), self._selection.axes
+        whole = [slice(0, length) for length in pixels_of(layer).shape]
+        box = list(whole)
+        for axis, span in self.region.spans(layer).items():
+            box[axis] = whole[axis] if axes[axis] == "C" else span
+        for letter, field in self._ranges.items():
+            text, axis = field.native.currentText().strip().lower(), axes.find(letter)
+            if text not in ("", ALL) and axis >= 0 and whole[axis].stop > 1:
+                here = shown_point(self._selection.viewer, layer)[axis]
+                box[axis] = _span(
+                    field.label, str(here) if text == THIS else text, whole[axis].stop
+                )
+        return () if box == whole else tuple(box)
+
+    def _show_rows(self) -> None:
+        image = self._selection.draft.image
+        shown = [f for a, f in self._ranges.items() if self._selection.layers and image.size(a) > 1]
         self._both.visible, self._between.visible = bool(shown), len(shown) > 1
         self._both.label.setText(shown[0].label if shown else "")
         for field in self._ranges.values():
@@ -313,9 +324,9 @@ class SettingsForm:
         )
         self.suits = Text(colour=GREY)
         self.keep_button = PushButton(
-            text="Keep fitted PSF", tooltip="Use the last run's PSF for every image that follows."
+            text="Keep fitted PSF",
+            tooltip="Use the selected run's PSF for every image that follows.",
         )
-        self.reset_button = button("Reset", self._reset, "Go back to the automatic settings.")
         self._rows = {
             name: field if isinstance(field, CheckBox) else Labelled(field)
             for name, field in self.fields.items()
@@ -323,23 +334,20 @@ class SettingsForm:
         fit_psf, method, sharpness_row, self._over_time, *rare = self._rows.values()
         self._each_row = Labelled(self.each_sharpness)
         self.main = Column(fit_psf, method, self.suits, sharpness_row, self._over_time)
-        buttons = Row(self.keep_button, self.reset_button)
-        self.advanced = Section("Advanced", self._each_row, *rare, buttons)
-        self.method.changed.connect(self._reset)  # one method's p would not suit the other
+        self.advanced = Section("Advanced", self._each_row, *rare, self.keep_button)
+        self.method.changed.connect(self._on_method)  # one method's p would not suit the other
         self.sharpness.changed.connect(lambda: self.each_sharpness.put(None))
-        others = self.each_sharpness, self.keep_button, self.reset_button
-        for field in (*self.fields.values(), *others):
+        for field in (*self.fields.values(), self.each_sharpness):
             field.changed.connect(lambda: self.changed.emit())
         self.load((Settings(),))
-        self.show_estimates(())
 
     def load(self, settings: tuple[Settings, ...]) -> None:
-        """Fill the fields from settings, leaving out what is estimated anew for each image."""
-        settings = tuple(method_of(item).carried(item) for item in settings)
-        for name, field in self.fields.items():
-            put(field, getattr(settings[0], name))
+        """Fill the fields, without signalling a change."""
         each = [item.sharpness for item in settings]
-        self.each_sharpness.put(each if len(set(each)) > 1 else None)
+        with changes_blocked(*self.fields.values(), self.each_sharpness):
+            for name, field in self.fields.items():
+                put(field, getattr(settings[0], name))
+            self.each_sharpness.put(each if len(set(each)) > 1 else None)
         self._loaded = settings
         self._as_loaded = {name: field.value for name, field in self.fields.items()}
         method = method_of(settings[0])
@@ -370,9 +378,12 @@ class SettingsForm:
         )
 
     def show_estimates(self, estimates: tuple[Settings, ...]) -> None:
+        """Show what a run estimated for each channel, in the fields that are empty."""
         for name in _NUMBERS:
-            value = getattr(estimates[0], name) if estimates else None
-            self.fields[name].suggest("" if value is None else f"automatic (was {value:.4g})")
+            values = one_if_alike(
+                f"{x.estimates[name]:.4g}" for x in estimates if name in x.estimates
+            )
+            self.fields[name].suggest(f"automatic (was {', '.join(values)})" if values else "")
 
     def _value(self, name: str) -> Any:
         field = self.fields[name]
@@ -381,6 +392,5 @@ class SettingsForm:
         number = field.number()
         return int(number) if number is not None and number.is_integer() else number
 
-    def _reset(self) -> None:
-        self.show_estimates(())
+    def _on_method(self) -> None:
         self.load((Settings(method=self.method.value, fit_psf=self.fit_psf.value),))

@@ -1,28 +1,27 @@
 """The live preview: a layer over each selected one, which follows the settings and the view."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from superqt.utils import qdebounced
 
 from napari_epp.common import Progress, Steps, named
+from napari_epp.errors import InputError
+from napari_epp.images import Box
 from napari_epp.notices import gravest
 from napari_epp.runs import Previewer, PreviewPatch
 from napari_epp.widgets.controls import button
-from napari_epp.widgets.deblur.jobs import Job
-from napari_epp.widgets.dock import TaskPanel, in_sequence
+from napari_epp.widgets.dock import TaskPanel
 from napari_epp.widgets.layers.adding import add_over, covering, keeping_selection
 from napari_epp.widgets.layers.contrast import Picture
 from napari_epp.widgets.layers.geometry import shown_axes, visible_box
-from napari_epp.widgets.layers.reading import made_from
-from napari_epp.widgets.optics.models import remember_fit, resolve_with_earlier_fit
+from napari_epp.widgets.optics.models import Request, remember_fit, resolve_with_earlier_fit
+from napari_epp.widgets.runs import per_layer, stacked_box
 from napari_epp.widgets.selection import Selection
 
 DEBOUNCE_MS = 40
 ROUGH = "A rough first look. Refining"
-
-Shown: TypeAlias = list[tuple[PreviewPatch, Picture]]
 
 
 class Preview:
@@ -32,12 +31,12 @@ class Preview:
     under it.
     """
 
-    def __init__(self, selection: Selection, jobs: Callable[[], list[Job]]) -> None:
-        self._selection, self._jobs = selection, jobs
+    def __init__(self, selection: Selection, request: Callable[[], Request]) -> None:
+        self._selection, self._request = selection, request
         self._viewer = viewer = selection.viewer
         self.layers: dict[Any, Any] = {}  # by their source
-        self._previewers: dict[Any, Previewer] = {}
-        self._views: list[Any] = []  # that are on show
+        self._previewer = Previewer(resolve_with_earlier_fit)
+        self._view: Box = ()  # that is on show
         self.tasks = TaskPanel(selection, quiet=True)
         self.tasks.cancel_button.changed.connect(self._stop)
         self.button = button(
@@ -64,6 +63,7 @@ class Preview:
         self.tasks.cancel("")
         self.tasks.status.set_text("")
         self._keep_only([])
+        self._previewer = Previewer(resolve_with_earlier_fit)  # the old one holds on to an image
 
     def refresh(self, _event: Any = None) -> None:
         """Cancel the running preview, and start a new one after a short delay."""
@@ -75,42 +75,43 @@ class Preview:
         self.set_on(False)
 
     def _start(self, is_refining: bool = False) -> None:
-        def steps() -> Steps[tuple[list[Job], list[Any], Shown]]:
-            jobs = sorted(self._jobs(), key=lambda job: -job.layer.opacity)
-            self._keep_only([job.layer for job in jobs])
-            views = [visible_box(self._viewer, job.layer) for job in jobs]
-            run = self._selection.run
-            is_rough = not (is_refining or views == self._views or (run and not run.part))
-            for job in jobs:
-                self._previewers.setdefault(job.layer, Previewer(resolve_with_earlier_fit))
-            previewers = [self._previewers[job.layer] for job in jobs]
-            return _steps(previewers, jobs, views, is_rough, is_refining)
+        sources, run = self._selection.layers, self._selection.run
 
-        self.tasks.start(steps, lambda done: self._show(*done))
+        def steps() -> Steps[tuple[Box, PreviewPatch, list[Picture]]]:
+            if self._viewer.dims.ndisplay != 2:
+                raise InputError("The preview needs a 2D view; switch back to that.")
+            request, view = self._request(), visible_box(self._viewer, sources[0])
+            self._keep_only(sources)
+            is_rough = not (is_refining or view == self._view or (run and not run.box))
+            previewing = _previewed(self._previewer, request, len(sources), view, is_rough)
+            return named(previewing, ROUGH) if is_refining else previewing
 
-    def _show(self, jobs: list[Job], views: list[Any], shown: Shown) -> str:
-        for number, (job, (patch, picture)) in enumerate(zip(jobs, shown, strict=True)):
-            source = job.layer
-            restored = made_from(source, self._viewer, "restored")
-            how = {"like": next(iter(restored), source), "earlier": self.layers.get(source)}
-            layer = add_over(self._viewer, source, picture, "preview", patch.corner, **how)
-            self.layers[source] = layer
+        self.tasks.start(steps, lambda done: self._show(sources, *done), sources)
+
+    def _show(
+        self, sources: list[Any], view: Box, patch: PreviewPatch, pictures: list[Picture]
+    ) -> str:
+        viewer, run, corner = self._viewer, self._selection.run, patch.corner[-len(view) :]
+        raw = run.layers(viewer, "raw") if run else {}
+        restored = {raw.get(n): x for n, x in run.layers(viewer).items()} if run else {}
+        pairs = sorted(zip(sources, pictures, strict=True), key=lambda pair: -pair[0].opacity)
+        for number, (source, picture) in enumerate(pairs):
+            how = {"like": restored.get(source, source), "earlier": self.layers.get(source)}
+            self.layers[source] = layer = add_over(
+                viewer, source, picture, "preview", corner, **how
+            )
             layer.blending, layer.opacity = covering(source, is_lowest=not number)
-        self._views = views
-        if any(patch.is_rough for patch, _ in shown):
+        self._view = view
+        if patch.is_rough:
             self._start(is_refining=True)
             return f"{ROUGH}…"
-        height, width = np.take(shown[0][0].pixels.shape, shown_axes(self._viewer, jobs[0].layer))
-        warning = gravest(notice for patch, _ in shown for notice in patch.plan.notices)
-        return f"Preview of {width} × {height} pixels. {warning or ''}".strip()
+        height, width = np.take(pictures[0].data.shape, shown_axes(viewer, sources[0]))
+        return f"Preview of {width} × {height} pixels. {gravest(patch.plan.notices) or ''}".strip()
 
     def _keep_only(self, sources: list[Any]) -> None:
-        """Remove other sources' preview layers, and their previewers, which hold on to images."""
-        self._previewers = {
-            s: previewer for s, previewer in self._previewers.items() if s in sources
-        }
+        """Remove the preview layers of all other sources."""
         for source in [source for source in self.layers if source not in sources]:
-            layer, self._views = self.layers.pop(source), []
+            layer, self._view = self.layers.pop(source), ()
             if layer in self._viewer.layers:
                 with keeping_selection(self._viewer):
                     self._viewer.layers.remove(layer)
@@ -122,21 +123,12 @@ class Preview:
             self.refresh()
 
 
-def _steps(
-    previewers: list[Previewer],
-    jobs: list[Job],
-    views: list[Any],
-    is_rough: bool,
-    is_refining: bool,
-) -> Steps[tuple[list[Job], list[Any], Shown]]:
-    def preview_layer(
-        previewer: Previewer, job: Job, view: Any
-    ) -> Steps[tuple[PreviewPatch, Picture]]:
-        yield Progress(0, "Finding the PSF")
-        image, overrides = job.request.image, job.request.overrides()
-        patch = yield from previewer.steps(image, overrides, view, rough=is_rough)
-        remember_fit(image, patch.plan)
-        return patch, Picture.of(patch.pixels, patch.plan.axes.value)
-
-    steps = in_sequence(list(map(preview_layer, previewers, jobs, views)))
-    return jobs, views, (yield from named(steps, ROUGH) if is_refining else steps)
+def _previewed(
+    previewer: Previewer, request: Request, count: int, view: Box, is_rough: bool
+) -> Steps[tuple[Box, PreviewPatch, list[Picture]]]:
+    yield Progress(0, "Finding the PSF")
+    box = stacked_box(view, count)
+    patch = yield from previewer.steps(request.image, request.overrides(), box, rough=is_rough)
+    remember_fit(request.image, patch.plan)
+    axes = patch.plan.axes.value[-len(view) :]
+    return view, patch, [Picture.of(part, axes) for part in per_layer(patch.pixels, count)]

@@ -1,45 +1,50 @@
-"""The Deblur widget, with the verdict on its result."""
+"""The Deblur widget: the forms, and what can be done with a run."""
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import napari
 from magicgui.widgets import CheckBox, LineEdit
 from qtpy.QtCore import Qt, QTimer
+from qtpy.QtWidgets import QMenu
 
 from napari_epp.common import Steps, one_if_alike
 from napari_epp.errors import InputError
-from napari_epp.notices import Kind, Notice, most_helpful
-from napari_epp.plans import ADVISED_WINDOW, Overrides, Plan, Recipe, resolve
-from napari_epp.psf import Disk, Gaussian, Microscope, PsfModel
-from napari_epp.widgets import report
+from napari_epp.methods import Settings
+from napari_epp.notices import Kind, Notice
+from napari_epp.plans import ADVISED_WINDOW, Overrides, Recipe
+from napari_epp.psf import Disk, Gaussian
 from napari_epp.widgets.controls import (
-    SEVERITY_COLOURS,
-    Column,
     Labelled,
     Row,
     Section,
     Text,
+    ask_to_open,
     ask_to_save,
     button,
+    menu,
     primary,
-    restyle,
     scroll_to,
 )
-from napari_epp.widgets.deblur.files import FileTools, FolderTools
+from napari_epp.widgets.deblur.files import IMAGES, FileTools, FolderTools
 from napari_epp.widgets.deblur.forms import ImageForm, PartForm, SettingsForm
-from napari_epp.widgets.deblur.jobs import Done, Job, add_results, run_jobs
+from napari_epp.widgets.deblur.jobs import Pictures, add_run, deblurred
 from napari_epp.widgets.deblur.preview import Preview
+from napari_epp.widgets.deblur.run_list import RunList, Step
 from napari_epp.widgets.dock import Dock
 from napari_epp.widgets.io import SAVE_FILTERS, save_layers
+from napari_epp.widgets.layers.geometry import look_at, slide_into
+from napari_epp.widgets.layers.names import common_part
+from napari_epp.widgets.layers.reading import channels_beside, content_of, image_layers
 from napari_epp.widgets.optics.form import PsfForm
-from napari_epp.widgets.optics.models import Request, requests_of
-from napari_epp.widgets.report import common_part
-from napari_epp.widgets.state import LayerResult
+from napari_epp.widgets.optics.models import Request, request_of
+from napari_epp.widgets.runs import Run, runs_of
+from napari_epp.widgets.state import SPACING_FIELDS, Snapshot, choices_of
 
 
 class DeblurWidget(Dock):
@@ -48,22 +53,26 @@ class DeblurWidget(Dock):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         selection, self.hint = self.selection, Text()
-        self.memory = LineEdit(
-            label="Memory", tooltip="Such as 2GB. Larger images are solved in tiles."
-        )
-        self.memory.native.setPlaceholderText("half of what is free")
-        self.files = FileTools(self.viewer, self.tasks, self._recipe, self._adopt)
+        self._shown: Run | None = None  # the run whose layers and settings were last brought up
+        self.files = FileTools(self, self._recipe, self._adopt, self.choose)
         self.image = ImageForm(selection, self.files.open_series)
         self.psf = PsfForm(selection, self.tasks)
         self.settings, self.part = SettingsForm(), PartForm(selection, self.tasks)
-        self.preview = Preview(selection, self._jobs)
-        self.verdict = Verdict(self)
-        self.folder = FolderTools(self, self._folder_overrides, self.memory)
+        self.preview = Preview(selection, self._request)
         self.deblur_button = primary(button("Deblur", self.deblur))
+        self.reset_button = button(
+            "Back to the image's own values", self.reset, "Drop all that was typed or loaded."
+        )
         self.compare_button = button("Compare", self.compare, "Raw beside restored.")
         self.save_button = button(
-            "Save…", self._ask_to_save, "The restored channels, with pixel size and recipe."
+            "Save…", self._ask_to_save, "All of its channels. Under Output, choose 16 or 32 bits."
         )
+        self.apply_button = button(
+            "Apply to…", self._offer_images, "Deblur another image with its PSF and settings."
+        )
+        self.remove_button = button("Remove", self.remove_run, "The run, with all of its layers.")
+        actions = Row(self.compare_button, self.save_button, self.apply_button, self.remove_button)
+        self.runs = RunList(selection, self.choose, self._step_for, actions)
         self.components = CheckBox(
             text="Add smooth and correction",
             value=True,
@@ -74,29 +83,37 @@ class DeblurWidget(Dock):
             tooltip="How much each pixel would change if the image were taken again.",
         )
         self.keep_earlier = CheckBox(
-            text="Keep earlier results", tooltip="Otherwise a run replaces the last one."
+            text="Keep earlier results", value=True, tooltip="Or a run replaces the last one."
         )
+        self.dtype = menu(
+            "Save as",
+            {"32-bit float": "float32", "16-bit": "uint16"},
+            "16-bit values are rounded. If they would not fit, they are scaled, and never clipped.",
+        )
+        self.memory = LineEdit(
+            label="Memory", tooltip="Such as 2GB. Larger images are solved in tiles."
+        )
+        self.memory.native.setPlaceholderText("half of what is free")
         extras = self.components, self.uncertainty, self.keep_earlier
-        self.output = Section("Output", *extras, Labelled(self.memory))
-        actions = Row(
-            self.preview.button, self.deblur_button, self.compare_button, self.save_button
-        )
+        self.output = Section("Output", *extras, Labelled(self.dtype), Labelled(self.memory))
+        self.folder = FolderTools(self, self._folder_overrides, self.memory)
         self.fill(
-            self.image, self.psf, self.settings.main, self.part, actions,
-            self.hint, self.tasks, self.preview.tasks, self.verdict,
+            self.image, self.psf, self.settings.main, self.part,
+            Row(self.preview.button, self.deblur_button),
+            self.hint, self.tasks, self.preview.tasks, self.runs,
             self.psf.more, self.output, self.settings.advanced,
-            self.files.section, self.folder.section,
+            self.files.section, self.folder.section, self.reset_button,
         )  # fmt: skip
 
+        selection.refreshed.connect(self._follow_run)
         selection.refreshed.connect(self._enable)
-        selection.target_changed.connect(self._show_estimates)
         self.psf.updated.connect(self._on_optics)
         self.tasks.busy_changed.connect(self._enable)
         self.settings.keep_button.changed.connect(self._keep_fit)
-        self.settings.reset_button.changed.connect(self.psf.drop_fit)
         selection.edited.connect(self.preview.refresh)
         self.settings.changed.connect(self._share_settings)
-        self.settings.changed.connect(self.preview.refresh)
+        self.viewer.dims.events.ndisplay.connect(self._on_ndisplay)
+        self._load_settings(selection.state.settings or (Settings(),))
         selection.begin()
 
     @property
@@ -109,22 +126,34 @@ class DeblurWidget(Dock):
             return
         self.selection.refresh()
         self.preview.set_on(False)
+        layers, state = self.selection.layers, self.selection.state
         outputs: tuple[str, ...] = ("smooth", "correction") if self.components.value else ()
-        outputs += ("uncertainty",) if self.uncertainty.value else ()
-        jobs: list[Job] = []
+        outputs += ("uncertainty", "restored") if self.uncertainty.value else ("restored",)
 
-        def steps() -> Steps[list[Done]]:
-            for job in self._jobs(**changes):
-                jobs.append(replace(job, box=self.part.box(job.layer, job.image)))
-            return run_jobs(jobs, ("restored", *outputs), self.memory.value or None)
+        def steps() -> Steps[tuple[Run, Pictures]]:
+            request, box, memory = self._request(**changes), self.part.box(), self.memory.value
+            return deblurred(
+                request, state.snapshot(layers), len(layers), box, outputs, memory or None
+            )
 
-        def show(done: list[Done]) -> None:
-            self.selection.state.about_to_add_layers.emit()
-            add_results(self.viewer, jobs, done, self.keep_earlier.value)
-            self.part.raise_region()
-            scroll_to(self.verdict.more.heading)
+        def show(done: tuple[Run, Pictures]) -> None:
+            state.about_to_add_layers.emit()
+            add_run(self.viewer, done[0], layers, done[1], self.keep_earlier.value)
+            self.choose(done[0])
+            self.part.region.raise_outline()
+            scroll_to(self.runs.more.heading)
 
-        self.tasks.start(steps, show, self.selection.layers)
+        self.tasks.start(steps, show, layers)
+
+    def choose(self, run: Run) -> None:
+        """Select a run, and bring up its layers and its settings."""
+        restored, is_elsewhere = run.layers(self.viewer), self.selection.layers
+        first = restored[min(restored, key=run.is_unchanged)]
+        self._shown = None
+        self.selection.select([first])  # with several, the contrast slider would move them all
+        if is_elsewhere != self.selection.layers:
+            look_at(self.viewer, first)
+        slide_into(self.viewer, first)
 
     def compare(self) -> None:
         self.preview.set_on(False)
@@ -133,188 +162,194 @@ class DeblurWidget(Dock):
     def save(self, path: Path) -> None:
         restored = list(self.selection.require_run().layers(self.viewer).values())
         self.tasks.start(
-            lambda: save_layers(path, [layer.as_layer_data_tuple() for layer in restored]),
+            lambda: save_layers(path, restored, self.dtype.value),
             lambda notices: " ".join((f"Saved {path.name}.", *notices)),
             restored,
         )
+
+    def apply_to(self, target: Path | list[Any]) -> None:
+        """Deblur a file, or an image's layers, with the selected run's recipe."""
+        form = Snapshot.of(self.selection.require_run().plan.recipe)
+
+        def start(layers: list[Any]) -> None:
+            self.selection.select(layers)
+            state = self.selection.state
+            typed = state.entered_for(self.selection.layers)
+            kept = {name: typed[name] for name in ("axes", *SPACING_FIELDS) if name in typed}
+            self._restore(form._replace(entered=form.entered | kept))
+            look_at(self.viewer, layers[0], at_its_middle=True)
+            self.deblur()
+
+        if isinstance(target, Path):
+            self.files.open_image(target, then=lambda: start(list(self.viewer.layers.selection)))
+        else:
+            start(target)
+
+    def remove_run(self) -> None:
+        run, state = self.selection.require_run(), self.selection.state
+        raw = list(run.layers(self.viewer, "raw").values())
+        state.about_to_add_layers.emit()
+        run.remove(self.viewer)
+        self.selection.select(raw)
+        for other in runs_of(self.viewer, raw)[-1:]:
+            self.choose(other)
+
+    def reset(self) -> None:
+        self._load_settings((Settings(),))
+        self.selection.state.forget([*self.psf.fields, *self.image.rows, "recipe"])
 
     def clean_up(self) -> None:
         self.preview.set_on(False)
 
     def _ask_to_save(self) -> None:
-        name = common_part([layer.name for layer in self.selection.layers])
+        name = self.selection.draft.image.name.removesuffix("_restored")
         ask_to_save(self, f"{name}_restored", SAVE_FILTERS, self.save)
+
+    def _offer_images(self) -> None:
+        """Show a menu of the other open images, and of a file. Without any, ask for the file."""
+        from_file = partial(ask_to_open, self, "Apply to", IMAGES, self.apply_to)
+        raw = [x for x in image_layers(self.viewer)[::-1] if content_of(x) is None]
+        others = (x for x in raw if x not in self.selection.layers)
+        if not (images := dict.fromkeys(tuple(channels_beside(x, raw) or [x]) for x in others)):
+            from_file()
+            return
+        choices = QMenu(self.apply_button.native)
+        choices.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+        for layers in images:
+            name = common_part([layer.name for layer in layers]).replace("&", "&&")
+            choices.addAction(name, partial(self.apply_to, list(layers)))
+        choices.addAction("A file…", from_file)
+        choices.popup(
+            self.apply_button.native.mapToGlobal(self.apply_button.native.rect().center())
+        )
+
+    def _follow_run(self) -> None:
+        """Bring up a run when one of its layers is selected."""
+        run = self.selection.run
+        self._shown = self._shown if self._shown is run else None
+        if run and self.selection.is_picked and self._shown is None:
+            self._shown = run
+            self._restore(run.form)
+            if not self.selection.state.is_comparing:
+                run.show(self.viewer)
+        self.settings.show_estimates(run.plan.recipe.settings if run else ())
+        self.settings.keep_button.enabled = bool(
+            run and any(channel.has_fitted_pupil for channel in run.plan.channels)
+        )
+
+    def _on_ndisplay(self) -> None:
+        """Hide the raw image in 3D, where it would shine through its result."""
+        run = self.selection.run
+        is_in_view = run and any(layer.visible for layer in run.layers(self.viewer).values())
+        if run and is_in_view and not self.selection.state.is_comparing:
+            run.show(self.viewer)
+
+    def _restore(self, form: Snapshot) -> None:
+        self.settings.load(form.settings)
+        self.selection.state.restore(self.selection.layers, form)
+
+    def _load_settings(self, settings: tuple[Settings, ...]) -> None:
+        self.settings.load(settings)
+        self.selection.state.settings = settings
 
     def _share_settings(self) -> None:
         """Give the forms the settings, as one for each channel can tell which axis holds those."""
         state = self.selection.state
         with suppress(InputError):  # a number is still being typed
             before, state.settings = len(state.settings), self.settings.settings()
-            if len(state.settings) != max(before, 1):
+            if len(state.settings) != before:
                 state.edited.emit()
+        self.preview.refresh()
 
-    def _requests(self, *, needs_layer: bool = True, **changes: Any) -> list[Request]:
+    def _request(self, **changes: Any) -> Request:
+        """Read the forms, or raise InputError for the first field that is empty or not valid."""
+        self.selection.first_layer()
         self.selection.state.settings = self.settings.settings()
-        requests = requests_of(self.selection, needs_layer=needs_layer)
-        return [replace(r, entered=r.entered.with_settings(**changes)) for r in requests]
-
-    def _jobs(self, **changes: Any) -> list[Job]:
-        requests = self._requests(**changes)
-        return list(map(Job, self.selection.layers, self.selection.images(), requests))
+        request = request_of(self.selection)
+        rows = {**self.psf.rows, **self.image.rows}
+        names = (name for channel in self.selection.draft.channels for name in channel.missing)
+        if missing := [rows[name].field for name in dict.fromkeys(names)]:
+            _go_to(missing[0])
+            raise InputError(f"Fill in what is marked: {', '.join(x.label for x in missing)}.")
+        return replace(request, entered=request.entered.with_settings(**changes))
 
     def _recipe(self) -> Callable[[], Recipe]:
-        """Read the form, and return a function that builds its recipe in a worker.
-
-        With several layers selected, its PSFs and settings are those of channels.
-        """
-        requests, has_image = self._requests(needs_layer=False), bool(self.selection.layers)
-        settings, spacing = self.settings.settings(), self.selection.spacing()
-
-        def finish() -> Recipe:
-            if not has_image:
-                return replace(requests[0].overrides().as_recipe(), spacing=spacing)
-            plans = [request.draft() for request in requests]
-            if any(channel.psf.value is None for plan in plans for channel in plan.channels):
-                plans = [resolve(request.image, request.overrides()) for request in requests]
-            axes = plans[0].axes.value
-            return Recipe(psf=_psfs_of(plans), settings=settings, spacing=spacing, axes=axes)
-
-        return finish
+        """Read the form, and return a function that builds its recipe in a worker."""
+        self.selection.state.settings = self.settings.settings()
+        request = request_of(self.selection)
+        if self.selection.layers:
+            return request.recipe
+        spacing = request.image.spacing
+        return lambda: replace(request.overrides().as_recipe(), spacing=spacing)
 
     def _folder_overrides(self, with_optics: bool) -> Callable[[], Overrides]:
         """Read the form, and return a function that builds a batch's overrides in a worker."""
         if not with_optics:
             settings = self.settings.settings()
             return lambda: Overrides(settings=settings)
-        recipe, typed = self._recipe(), self._requests(needs_layer=False)[0].entered
+        recipe, typed = self._recipe(), request_of(self.selection).entered
         return lambda: Overrides(recipe=recipe(), spacing=typed.spacing, z_step=typed.z_step)
 
     def _adopt(self, recipe: Recipe) -> None:
-        self.settings.load(recipe.settings)
-        self._share_settings()
+        self._load_settings(choices_of(recipe))
         self.psf.load(recipe)
 
     def _keep_fit(self) -> None:
-        self.psf.load(replace(self.selection.state.recipe, psf=self._fitted_psfs()))
-
-    def _used_recipes(self) -> list[Recipe]:
-        return [result.recipe for result in run.results] if (run := self.selection.run) else []
-
-    def _show_estimates(self) -> None:
-        self.settings.show_estimates(sum((recipe.settings for recipe in self._used_recipes()), ()))
-        self.settings.keep_button.enabled = bool(self._fitted_psfs())
-
-    def _fitted_psfs(self) -> tuple[PsfModel, ...]:
-        """Return the last run's PSFs, if any of them was fitted."""
-        models = _psfs_of([r.plan for r in run.results] if (run := self.selection.run) else [])
-        return models if any(isinstance(m, Microscope) and m.is_fitted for m in models) else ()
+        self.psf.load(Recipe(psf=self.selection.require_run().plan.recipe.psf))
 
     def _on_optics(self) -> None:
         self.settings.fit_psf.visible = self.psf.is_microscope
-        images = self.selection.images()
-        self.settings.show_time_window(any(image.size("T") > 1 for image in images))
+        self.settings.show_time_window(self.selection.draft.image.size("T") > 1)
 
     def _enable(self) -> None:
         is_idle = not self.tasks.busy
         self.deblur_button.enabled = is_ready = bool(self.selection.layers) and is_idle
         self.preview.button.enabled = is_ready or self.preview.is_on
-        self.compare_button.enabled = self.save_button.enabled = is_idle and bool(
-            self.selection.run
-        )
-        for part in (self.files.section, self.psf, self.image.series, self.part):
+        for part in (self.files.section, self.psf, self.image.series, self.part, self.runs):
             part.native.setEnabled(is_idle)  # they would end the run
-        self.verdict.visible = is_idle
         self.hint.set_text(self.selection.problem)
 
+    def _step_for(self, run: Run, notice: Notice) -> Step | None:
+        """Return the button for a notice, or None if the widget cannot act on it."""
+        match notice.kind:
+            case Kind.RESTORED if notice.severity == "check":  # it was left as it is
+                return Step("Deblur it anyway", partial(self.deblur, already_restored=False))
+            case Kind.PSF_WIDTH if entries := _narrowed(run):
+                return Step("Narrow the PSF, and deblur again", partial(self._rerun, entries), True)
+            case Kind.PSF_WIDTH | Kind.OPTICS:
+                return Step("Go to the optics", partial(_go_to, self.psf.kind))
+            case Kind.PIXEL_SIZE | Kind.SAMPLING:
+                return Step("Go to the pixel size", partial(_go_to, self.image.pixel_size))
+            case Kind.AXES:
+                return Step("Go to the axes", partial(_go_to, self.image.stack))
+            case Kind.PSF | Kind.PSF_FIT | Kind.MISFIT:
+                return Step("Show the PSF", lambda: self.open_tab("PSF").build())
+            case Kind.TIME:
+                return Step("Deblur again with that window", self._with_window)
+        return None
 
-def _psfs_of(plans: list[Plan]) -> tuple[PsfModel, ...]:
-    """Return the PSFs of all the layers' channels, or a single one if they are equal."""
-    return one_if_alike(channel.model for plan in plans for channel in plan.channels)
+    def _with_window(self) -> None:
+        self.settings.time_window.value = ADVISED_WINDOW
+        self.deblur()
 
-
-class Step(NamedTuple):
-    """A button under the verdict. With `is_remedy`, it replaces the remedy's text."""
-
-    label: str
-    action: Callable[[], object]
-    is_remedy: bool = False
-
-
-class Verdict(Column):
-    """The selected run's verdict, the step that would help, and the details."""
-
-    def __init__(self, widget: DeblurWidget) -> None:
-        self._widget, self._selection = widget, widget.selection
-        self._step: Step | None = None
-        self.line, self.remedy, self.details = Text(), Text(), Text()
-        self.step_button = button("", lambda: self._step and self._step.action())
-        self.more = Section("Details", self.details)
-        super().__init__(self.line, self.remedy, self.step_button, self.more)
-        self._selection.refreshed.connect(self.refresh)
-
-    def refresh(self) -> None:
-        run = self._selection.run
-        results: list[LayerResult] = list(run.layers(self._selection.viewer)) if run else []
-        notice = most_helpful(notice for result in results for notice in result.notices)
-        self._step = step = _step_for(self._widget, notice) if notice else None
-        colour = SEVERITY_COLOURS[notice.severity if notice else "good"]
-        self.line.set_text(report.verdict(results, run.part) if run else "")
-        look = f"background: {colour}; color: white; border-radius: 3px; padding: 4px"
-        restyle(self.line.native, look)
-        self.remedy.set_text(notice.remedy if notice and not (step and step.is_remedy) else "")
-        self.step_button.text, self.step_button.visible = step.label if step else "", bool(step)
-        self.details.set_text(report.details(results) if run else "")
-        self.more.native.setVisible(bool(run))
+    def _rerun(self, entries: dict[str, Any]) -> None:
+        self.selection.state.enter(self.selection.layers, entries)
+        self.deblur()
 
 
-def _step_for(widget: DeblurWidget, notice: Notice) -> Step | None:
-    """Return the button for a notice, or None if the widget cannot act on it."""
-    match notice.kind:
-        case Kind.RESTORED if notice.severity == "check":  # it was left as it is
-            return Step("Deblur it anyway", lambda: widget.deblur(already_restored=False))
-        case Kind.PSF_WIDTH if narrower := _narrower(widget):
-            return Step("Narrow the PSF, and deblur again", lambda: _rerun(widget, narrower), True)
-        case Kind.PSF_WIDTH | Kind.OPTICS:
-            return Step("Go to the optics", lambda: _go_to(widget.psf.kind))
-        case Kind.PIXEL_SIZE | Kind.SAMPLING:
-            return Step("Go to the pixel size", lambda: _go_to(widget.image.pixel_size))
-        case Kind.AXES:
-            return Step("Go to the axes", lambda: _go_to(widget.image.stack))
-        case Kind.PSF | Kind.PSF_FIT | Kind.MISFIT:
-            return Step("Show the PSF", lambda: widget.open_tab("PSF").build())
-        case Kind.TIME:
-            return Step("Deblur again with that window", lambda: _with_window(widget))
-    return None
+def _narrowed(run: Run) -> dict[str, Any]:
+    """Return the form's entries that narrow a Gaussian or disk, if it is too wide."""
 
-
-def _with_window(widget: DeblurWidget) -> None:
-    widget.settings.time_window.value = ADVISED_WINDOW
-    widget.deblur()
-
-
-def _narrower(widget: DeblurWidget) -> dict[Any, dict[str, Any]]:
-    """Return the form entries that narrow each layer's Gaussian or disk, where it is too wide."""
-    sources = widget.selection.require_run().sources(widget.viewer)
-    return {source: entries for result, source in sources.items() if (entries := _narrowed(result))}
-
-
-def _narrowed(result: LayerResult) -> dict[str, Any]:
     def scaled(size: float) -> float:
-        return math.floor(100 * size * result.stats.widest_psf) / 100  # as the form shows it
+        return math.floor(100 * size * run.plan.widest_psf) / 100  # as the form shows it
 
-    match one_if_alike(result.recipe.psf) if result.stats.widest_psf < 1 else ():
+    match one_if_alike(run.plan.recipe.psf) if run.plan.widest_psf < 1 else ():
         case [Gaussian(sigma=sigma)]:
             depth = scaled(sigma[0]) if len(sigma) == 3 else 0.0
             return {"kind": "gaussian", "sigma": scaled(sigma[-1]), "sigma_z": depth}
         case [Disk(radius=radius)]:
             return {"kind": "disk", "radius": scaled(radius)}
     return {}
-
-
-def _rerun(widget: DeblurWidget, entries: dict[Any, dict[str, Any]]) -> None:
-    for layer, values in entries.items():
-        widget.selection.state.enter([layer], values)
-    widget.deblur()
 
 
 def _go_to(field: Any) -> None:

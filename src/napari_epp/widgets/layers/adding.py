@@ -15,12 +15,14 @@ from napari_epp.images import TRANSMITTED, sliceable_lazily
 from napari_epp.widgets.layers.axes import align_parts
 from napari_epp.widgets.layers.contrast import Contrast, Picture, limits_like
 from napari_epp.widgets.layers.geometry import lateral_placement, placement
-from napari_epp.widgets.layers.reading import description_of, made_from, path_of, record_of
-from napari_epp.widgets.state import FormState, LayerResult, Run, layer_result_of
+from napari_epp.widgets.layers.reading import content_of, description_of, path_of, record_of
+from napari_epp.widgets.runs import Run, runs_of
+from napari_epp.widgets.state import FormState
 
 APPEARANCE = ("colormap", "gamma", "blending", "opacity", "rgb")
 DIVERGING = {"name": "blue-white-red", "colors": ["#2166ac", "#f7f7f7", "#b2182b"]}
 
+SIGNED = ("correction", "residual", "difference")  # whose colours cannot be merged
 MOST_MERGED = 8  # more are a spectrum, and add up to white
 
 _split: WeakKeyDictionary[Any, tuple[object, list[Any]]] = WeakKeyDictionary()
@@ -65,9 +67,10 @@ def add_over(
     `earlier` layer is refilled if it can be, which is far quicker and keeps its look.
     """
     image = FormState.of(viewer).image(source)
-    axes = image.axes.removesuffix("S") if picture.signed else image.axes
-    inherited = {**description_of(image), "axes": axes, "path": path_of(source)}  # for saving
+    inherited = {**description_of(image), "path": path_of(source)}  # for saving
     record = {**link_to(source, content), **inherited, **record}
+    if picture.signed:
+        record["axes"] = record["axes"].removesuffix("S")
     if content in RESTORED_OUTPUTS:
         record["restored_by"] = OURS
     limits = {**picture.views, (0, False): picture.limits}
@@ -106,36 +109,36 @@ def add_over(
 def add_to_run(
     viewer: Any,
     run: Run,
-    result: LayerResult,
-    source: Any,
-    picture: Picture,
+    sources: list[Any],
     content: str,
-    earlier: Any = None,
-    **record: Any,
-) -> Any:
-    """Add a layer to a run, in place of the run's layer with that content or of `earlier`.
+    pictures: list[Picture],
+    replaced: Run | None = None,
+) -> None:
+    """Add a layer for each channel, in place of those with that content of `replaced` or the run.
 
-    Only a restored layer is visible.
+    Only restored layers are visible. They take the contrast of the image's last whole result, so
+    that runs look as different as they are.
     """
-    existing = run.layers(viewer, content).get(result)
-    wholes = (
-        x for x in made_from(source, viewer, content) if (p := layer_result_of(x)) and not p.box
-    )
-    like = next(wholes, None) if result.box else None
-    layer = add_over(
-        viewer,
-        source,
-        picture,
-        content,
-        result.corner,
-        part=run.part,
-        like=source if result.is_unchanged and not picture.signed else like,
-        earlier=earlier if existing is None or is_renamed(existing) else existing,
-        is_hidden=content != "restored",
-        **record,
-    )
-    run.adopt(layer, result)
-    return layer
+    alike = (other for other in runs_of(viewer, sources) if other.subjects(viewer) == sources)
+    wholes = [other.layers(viewer, content) for other in alike if not other.box]
+    earlier = (replaced or run).layers(viewer, content)
+    for place in sorted(range(run.count), key=lambda n: -sources[n].opacity if run.box else n):
+        like = wholes[-1].get(place) if wholes and not replaced else None
+        layer = add_over(
+            viewer,
+            sources[place],
+            pictures[place],
+            content,
+            run.corner,
+            part=run.suffix or run.part,
+            like=sources[place] if run.is_unchanged(place) and content not in SIGNED else like,
+            earlier=None if place in earlier and is_renamed(earlier[place]) else earlier.get(place),
+            is_hidden=content != "restored",
+            axes=run.axes,
+        )
+        if run.box and content == "restored":  # its lowest layer must hide what is under it
+            layer.blending, layer.opacity = covering(sources[place], not run.layers(viewer))
+        run.adopt(layer, place)
 
 
 def warm_up_shapes() -> Steps[None]:
@@ -179,21 +182,15 @@ def _refill(layer: Any, data: Any, place: dict[str, Any]) -> None:
             setattr(layer, name, value)
 
 
-def channel_count(viewer: Any, layer: Any) -> int:
-    """Return the length of the layer's channel axis, or 1 if its channels cannot be merged."""
-    image = FormState.of(viewer).image(layer)
-    can_merge = image.axes.count("C") == 1 and not layer.rgb and image.size("C") <= MOST_MERGED
-    return image.size("C") if can_merge else 1
-
-
 def split(viewer: Any, layer: Any) -> list[Any]:
     """Return a layer for each channel of the layer's channel axis, for Compare to merge.
 
     They are views of its pixels, and show their channel wherever that axis's slider stands.
     """
-    if (count := channel_count(viewer, layer)) == 1:
+    image, is_signed = FormState.of(viewer).image(layer), content_of(layer) in SIGNED
+    count = image.size("C")
+    if image.axes.count("C") != 1 or layer.rgb or not 1 < count <= MOST_MERGED:
         return [layer]
-    image = FormState.of(viewer).image(layer)
     state = id(layer.data), image.axes, image.spacing, repr(placement(layer))
     if layer in _split and _split[layer][0] == state:
         return _split[layer][1]
@@ -213,8 +210,8 @@ def split(viewer: Any, layer: Any) -> list[Any]:
             name=f"{layer.name} {channel.name}",
             rgb=False,
             multiscale=layer.multiscale,
-            contrast_limits=Picture.of(sliced, image.axes).limits,
-            colormap=colour,
+            contrast_limits=Picture.of(sliced, image.axes, signed=is_signed).limits,
+            colormap=layer.colormap if is_signed else colour,
             blending="additive",
             opacity=0.3 if channel.kind == TRANSMITTED else 1,
             metadata={METADATA_KEY: record},
@@ -229,11 +226,6 @@ def split(viewer: Any, layer: Any) -> list[Any]:
 def parent_layer(layer: Any) -> Any:
     """Return the layer that `split` made this one from, or else the layer itself."""
     return _parents[layer]() if layer in _parents else layer
-
-
-def split_channel_name(layer: Any) -> str:
-    """Return the channel's name for a layer from `split`, and "" for any other."""
-    return record_of(layer)["channels"][0].name if layer in _parents else ""
 
 
 def same_channel(viewer: Any, layer: Any, other: Any) -> Any:

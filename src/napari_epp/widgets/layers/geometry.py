@@ -10,11 +10,11 @@ from napari.utils.transforms import CompositeAffine
 
 from napari_epp.common import Array, Shape
 from napari_epp.errors import InputError
-from napari_epp.images import Excerpt, Image, sliceable_lazily
+from napari_epp.images import Excerpt, sliceable_lazily
 from napari_epp.widgets.layers.axes import shown_skew
 from napari_epp.widgets.layers.reading import pixels_of
 
-LARGEST_SIDE = 1024  # of the middle part that spectra, noise and widths are measured on
+LARGEST_SIDE = 1024  # of the middle part that spectra are measured on
 
 FILLED = 0.95  # of the canvas
 
@@ -89,25 +89,44 @@ def shown_point(viewer: Any, layer: Any) -> Shape:
 
 def shown_axes(viewer: Any, layer: Any) -> tuple[int, int]:
     """Return the layer's axes that run down and across the canvas."""
-    down, across = (axis - viewer.dims.ndim + layer.ndim for axis in viewer.dims.displayed[-2:])
+    shown = list(viewer.dims.displayed)
+    if len(shown) == 3:
+        del shown[int(np.argmax(np.abs(viewer.scene.camera.view_direction)))]
+    down, across = (axis - viewer.dims.ndim + layer.ndim for axis in shown)
     if min(down, across) < 0:
         raise InputError(f"{layer.name} is seen edge on; turn back to a view of y and x.")
     return down, across
 
 
 def visible_box(viewer: Any, layer: Any) -> tuple[slice, ...]:
-    """Return the pixels that are on the canvas, as a slice for each axis."""
-    if viewer.dims.ndisplay != 2:
-        raise InputError("The preview needs a 2D view; switch back to that.")
-    camera = viewer.scene.camera
-    reach = np.array(viewer.canvas.size) / camera.zoom / 2
+    """Return the pixels that are on the canvas, or in a cell of its grid, as a slice for each axis.
+
+    In 3D, that is the whole depth along the axis that is nearest to the line of sight.
+    """
+    camera, shown, shape = viewer.scene.camera, list(viewer.dims.displayed), pixels_of(layer).shape
     corners = np.tile(viewer.dims.point, (4, 1))
-    signs = [[-1, -1], [-1, 1], [1, -1], [1, 1]]
-    corners[:, list(viewer.dims.displayed)] = np.array(camera.center[-2:]) + reach * signs
-    spans = _covering(viewer, layer, corners, shown_axes(viewer, layer), "The view")
-    if layer.rgb:
-        spans[layer.ndim] = slice(0, pixels_of(layer).shape[-1])
-    return tuple(spans.get(a, slice(i, i + 1)) for a, i in enumerate(shown_point(viewer, layer)))
+    corners[:, shown] = camera.center[-len(shown) :]
+    axes = shown_axes(viewer, layer)
+    reach = np.divide(_room(viewer), 2 * camera.zoom)
+    corners[:, np.subtract(axes, layer.ndim)] += reach * [[-1, -1], [-1, 1], [1, -1], [1, 1]]
+    spans = {axis: slice(i, i + 1) for axis, i in enumerate(shown_point(viewer, layer))}
+    for axis in range(len(shape)):
+        if axis == layer.ndim or axis - layer.ndim + viewer.dims.ndim in shown:  # RGB is last
+            spans[axis] = slice(0, shape[axis])
+    return tuple((spans | _covering(viewer, layer, corners, axes, "The view")).values())
+
+
+def thick_spans(viewer: Any, layer: Any) -> dict[int, slice]:
+    """Return the planes that each slider projects, for those that have been given a thickness."""
+    dims = viewer.dims
+    ends = np.subtract(dims.point, dims.margin_left), np.add(dims.point, dims.margin_right)
+    first, last = np.sort([np.rint(to_data(viewer, layer, end)) for end in ends], 0).astype(int)
+    thick = (axis for axis in np.flatnonzero(last - first) if axis not in shown_axes(viewer, layer))
+    return {int(axis): slice(first[axis], last[axis] + 1) for axis in thick}
+
+
+def _room(viewer: Any) -> Array:
+    return np.divide(viewer.canvas.size, viewer.canvas.grid.actual_shape(viewer.layers))
 
 
 def rectangle_box(viewer: Any, shapes: Any, layer: Any) -> dict[int, slice]:
@@ -164,14 +183,9 @@ def shown_plane(viewer: Any, layer: Any) -> Any:
     point, axes = shown_point(viewer, layer)[: layer.ndim], shown_axes(viewer, layer)
     if (np.delete(np.abs(to_data(viewer, layer, viewer.dims.point) - point), axes) > 0.51).any():
         raise InputError(f"{layer.name} has no plane here; move the sliders into it.")
-    return _plane(sliceable_lazily(pixels_of(layer)), point, axes)
-
-
-def shown_middles(viewer: Any, layers: list[Any]) -> list[Any]:
-    """Return the middle of the plane in view, at the same place in each layer."""
-    parts, corner = shared_region(layers)
-    point = shown_within(viewer, layers[0], corner, parts[0].shape)
-    return [middle(_plane(part, point, shown_axes(viewer, layers[0]))) for part in parts]
+    index = tuple(slice(None) if axis in axes else i for axis, i in enumerate(point))
+    plane = sliceable_lazily(pixels_of(layer))[index]
+    return plane if axes[0] < axes[1] else plane.swapaxes(0, 1)
 
 
 def shown_within(viewer: Any, layer: Any, corner: Shape, shape: Shape) -> Shape:
@@ -185,15 +199,10 @@ def middle(plane: Any) -> Any:
     return plane[tuple(slice(start, start + LARGEST_SIDE) for start in starts)]
 
 
-def _plane(data: Any, point: Shape, axes: tuple[int, int]) -> Any:
-    plane = data[tuple(slice(None) if axis in axes else i for axis, i in enumerate(point))]
-    return plane if axes[0] < axes[1] else plane.swapaxes(0, 1)
-
-
-def grey(plane: Any) -> Array:
-    """Read a lazy plane as floats, averaging RGB."""
-    pixels = np.asarray(Excerpt(plane), float)
-    return pixels[..., :3].mean(axis=-1) if pixels.ndim == 3 else pixels
+def grey(data: Any, ndim: int = 2) -> Array:
+    """Read a lazy plane, or an array of `ndim` axes, as floats. RGB is averaged."""
+    pixels = np.asarray(Excerpt(data), float)
+    return pixels[..., :3].mean(axis=-1) if pixels.ndim > ndim else pixels
 
 
 def look_at(viewer: Any, layer: Any, *, at_its_middle: bool = False) -> None:
@@ -207,9 +216,8 @@ def look_at(viewer: Any, layer: Any, *, at_its_middle: bool = False) -> None:
     if viewer.dims.ndisplay == 3 or is_turned or not sides.all():
         viewer.reset_view()
         return
-    room = np.divide(viewer.canvas.size, viewer.canvas.grid.actual_shape(viewer.layers))
     viewer.scene.camera.center = tuple(corners.mean(axis=0)[list(viewer.dims.displayed)])
-    viewer.scene.camera.zoom = FILLED * float(np.min(room / sides))
+    viewer.scene.camera.zoom = FILLED * float(np.min(_room(viewer) / sides))
 
 
 def slide_into(viewer: Any, layer: Any) -> None:
@@ -219,15 +227,16 @@ def slide_into(viewer: Any, layer: Any) -> None:
     viewer.dims.set_point(hidden, nearest[hidden].tolist())
 
 
-def orient(viewer: Any, layer: Any, image: Image) -> None:
+def orient(viewer: Any, layer: Any, axes: str) -> None:
     """Name the sliders that have no name of the user's, and turn an xz scan to face the screen."""
-    dims, axes = viewer.dims, image.axes.removesuffix("S").lower()
+    dims, axes = viewer.dims, axes.removesuffix("S").lower()
     first, labels = dims.ndim - len(axes), list(dims.axis_labels)
     for axis, letter in enumerate(axes, first):
         if labels[axis].lstrip("-").isdigit() or labels[axis] in set("tczyx"):
             labels[axis] = letter
     dims.axis_labels = tuple(labels)
-    is_xz = image.size("Y") == 1 < image.size("Z")
+    sizes = dict(zip(axes, pixels_of(layer).shape, strict=False))
+    is_xz = sizes.get("y") == 1 < sizes.get("z", 1)
     if is_xz != (viewer in _turned):
         (_turned.add if is_xz else _turned.discard)(viewer)
         last = [first + axes.index(letter) for letter in "zx"] if is_xz else []

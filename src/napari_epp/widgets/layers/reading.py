@@ -3,7 +3,7 @@
 napari's readers and Split Stack drop a file's metadata, so it is looked up in the file.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import islice
@@ -22,6 +22,7 @@ from napari_epp.images import DESCRIPTION, Channel, Excerpt, Image
 from napari_epp.plans import Recipe
 from napari_epp.psf import IMMERSIONS
 from napari_epp.widgets.layers.axes import layer_axes, layer_spacing, shown_skew
+from napari_epp.widgets.layers.names import common_part, differing_parts
 
 LAYER_METADATA = "the layer's metadata"
 _OPTICS_KEYS = {
@@ -48,10 +49,11 @@ def record_of(layer: Any) -> dict[str, Any]:
     return layer.metadata.get(METADATA_KEY, {})
 
 
-def recipe_on(layer: Any) -> Recipe:
-    """Return what one of our layers carries: a sample's PSF, or the axes of a result's run."""
-    record = record_of(layer)
-    return Recipe(psf=record.get("psf"), axes=getattr(record.get("recipe"), "axes", None))
+def recipe_on(layers: Sequence[Any]) -> Recipe:
+    """Return what our layers carry: a sample's PSFs, or the axes of a result's run."""
+    models: list[Any] = [record_of(layer).get("psf") for layer in layers]
+    axes = getattr(record_of(layers[0]).get("recipe"), "axes", None)
+    return Recipe(psf=models if all(models) else None, axes=axes)
 
 
 def description_of(image: Image) -> dict[str, Any]:
@@ -125,6 +127,60 @@ def image_of(layer: Any) -> Image:
         },
     )
     return replace(image, channels=_channels(layer, image))
+
+
+def is_alike(first: Image, second: Image) -> bool:
+    """Return whether two images can be channels of one."""
+    is_scaled_alike = first.spacing == second.spacing or _agree(first.spacing, second.spacing)
+    return is_scaled_alike and (first.axes, first.data.shape) == (second.axes, second.data.shape)
+
+
+class _Stacked:
+    """Arrays of one shape along a new first axis. NumPy and dask would both copy them."""
+
+    def __init__(self, parts: list[Sliceable]) -> None:
+        self.parts, self.shape = parts, (len(parts), *parts[0].shape)
+        self.dtype, self.ndim = np.result_type(*(part.dtype for part in parts)), len(self.shape)
+
+    def __getitem__(self, index: Any) -> Array:
+        first, *rest = index if isinstance(index, tuple) else (index,)
+        if isinstance(first, slice):
+            return np.stack([self[(n, *rest)] for n in range(len(self.parts))[first]])
+        return np.asarray(Excerpt(self.parts[first], tuple(rest)), self.dtype)
+
+
+_stacks: WeakKeyDictionary[Any, _Stacked] = WeakKeyDictionary()  # by their first layer
+
+
+def stacked(images: Sequence[Image]) -> Image:
+    """Return images that are alike as the channels of one, on a new first axis."""
+    if len(images) == 1:
+        return images[0]
+    names = [image.name for image in images]
+    channels = [
+        replace(image.channel(c), name=image.channel(c).name or name)
+        for image, name in zip(images, differing_parts(names), strict=True)
+        for c in range(image.size("C"))
+    ]
+    return replace(
+        images[0],
+        data=_Stacked([image.data for image in images]),
+        axes=f"C{images[0].axes}",
+        name=common_part(names),
+        channels=tuple(channels),
+        levels=(),
+    )
+
+
+def stack_of(layers: Sequence[Any]) -> Image:
+    """Return the layers as one image. Its data keep their identity, which caches go by."""
+    image = stacked(list(map(image_of, layers)))
+    if not isinstance(image.data, _Stacked):
+        return image
+    earlier = _stacks.get(layers[0])
+    if earlier is None or list(map(id, earlier.parts)) != list(map(id, image.data.parts)):
+        _stacks[layers[0]] = image.data
+    return replace(image, data=_stacks[layers[0]])
 
 
 def path_of(layer: Any) -> str | None:

@@ -2,8 +2,6 @@
 
 import json
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +13,7 @@ from napari_epp.common import Steps
 from napari_epp.errors import InputError
 from napari_epp.files import MICROSCOPES, describe_psfs
 from napari_epp.notices import Kind, Notice
-from napari_epp.plans import OPTICS_FIELDS, Overrides, Recipe, parse_optics, resolve
+from napari_epp.plans import OPTICS_FIELDS, Overrides, Recipe, resolve
 from napari_epp.psf import (
     KIND_FIELDS,
     SHAPES,
@@ -28,6 +26,8 @@ from napari_epp.psf import (
 )
 from napari_epp.widgets.controls import (
     AMBER,
+    GUESS,
+    MISSING,
     Column,
     Labelled,
     Numbers,
@@ -44,11 +44,11 @@ from napari_epp.widgets.controls import (
 )
 from napari_epp.widgets.dock import Dock, TaskPanel, in_one_step
 from napari_epp.widgets.layers.geometry import grey, middle, shown_plane
+from napari_epp.widgets.layers.names import shortened
 from napari_epp.widgets.layers.reading import content_of, image_layers, image_of, is_finished_psf
 from napari_epp.widgets.optics.models import ShownChannel, shown_channels
-from napari_epp.widgets.report import common_part, shortened
 from napari_epp.widgets.selection import Selection
-from napari_epp.widgets.state import MEASURED, optics_label, parameters
+from napari_epp.widgets.state import MEASURED, parameters
 
 KINDS = {
     **{label: kind for kind, label in MICROSCOPES.items()},
@@ -146,9 +146,8 @@ class PsfForm(Column):
         self.rows = {name: self._row(name) for name in self.fields}
         self.microscopes = Microscopes(tasks, self._as_microscope, self._use_microscope)
         self.advice = Text(colour=AMBER)
-        self.reset_button = button("Back to the image's own values", self.load)
         rare = (self.rows[name] for name in RARE)
-        self.more = Section("More optics", *rare, self.microscopes.editor, self.reset_button)
+        self.more = Section("More optics", *rare, self.microscopes.editor)
         usual = (row for name, row in self.rows.items() if name not in RARE)
         super().__init__(self.microscopes.menu_row, *usual, self.advice)
         for name, field in self.fields.items():
@@ -159,18 +158,10 @@ class PsfForm(Column):
     def is_microscope(self) -> bool:
         return any(psf.kind in KIND_FIELDS for psf in shown_channels(self._selection))
 
-    def load(self, recipe: Recipe | None = None) -> None:
+    def load(self, recipe: Recipe) -> None:
         """Start afresh from a recipe, whose PSF is used exactly until a field is changed."""
-        self._state.recipe = (
-            Recipe(psf=recipe.psf, spacing=recipe.spacing, axes=recipe.axes) if recipe else Recipe()
-        )
-        self._state.forget(self.fields)
-
-    def drop_fit(self) -> None:
-        """Drop the loaded PSF's fitted values, so that each image is fitted again."""
-        models = (m.nominal() if isinstance(m, Microscope) else m for m in self._state.recipe.psf)
-        self._state.recipe = replace(self._state.recipe, psf=tuple(models))
-        self._state.enter([], {})
+        self._state.forget([*self.fields, "recipe"])
+        self._state.enter([], {"recipe": recipe})
 
     def estimate(self) -> None:
         layers = self._selection.layers
@@ -217,9 +208,7 @@ class PsfForm(Column):
             row.visible = name in wanted
             if isinstance(row, Tagged) and name in wanted:
                 sources = [c.tag(name) for c in shown if name in ("kind", *parameters(c.kind))]
-                row.set_text(
-                    *max(sources, key=lambda s: s[0] in ("guess", "needed"), default=("", ""))
-                )
+                row.set_text(*max(sources, key=lambda tag: (tag == MISSING, tag[0] == GUESS)))
         is_guessed = any(channel.plan.psf.value is None for channel in shown)
         self.advice.set_text(self._advice() if is_guessed and self._selection.layers else "")
         self.updated.emit()
@@ -244,7 +233,7 @@ class PsfForm(Column):
 
     def _advice(self) -> str:
         """Return the advice for a PSF that is only estimated, with what the metadata lack."""
-        plan = self._selection.drafts()[0][1]
+        plan = self._selection.draft
         if plan.axes.value.endswith("S"):
             return ""
         reasons = [n for n in plan.notices if isinstance(n, Notice) and n.kind == Kind.OPTICS]
@@ -255,7 +244,8 @@ class PsfForm(Column):
     def _show_kind(self, kinds: set[str]) -> None:
         is_plain = len(kinds) == 1 and kinds <= set(KINDS.values())
         self._kinds.clear()
-        label = "As in the recipe" if self._state.recipe.psf else "Each channel's own"
+        is_loaded = any(c.psf.source == "recipe" for c in self._selection.draft.channels)
+        label = "As in the recipe" if is_loaded else "Each channel's own"
         self._kinds.update(KINDS if is_plain else {label: AS_GIVEN, **KINDS})
         self.kind.reset_choices()
         self.kind.value = next(iter(kinds)) if is_plain else AS_GIVEN
@@ -285,27 +275,14 @@ class PsfForm(Column):
         self._editing = name
         try:
             self._state.enter(self._selection.layers, entries)
-            for layer, part in self._split_by_layer(name, value):
-                self._state.enter([layer], {name: part}, carry=False)
         finally:
             self._editing = None
-
-    def _split_by_layer(self, name: str, text: Any) -> Iterator[tuple[Any, str]]:
-        """Yield each layer with its values, if the text has one for every selected channel."""
-        if name not in OPTICS_FIELDS or not text or len(self._selection.layers) < 2:
-            return
-        owners = [shown.layer for shown in shown_channels(self._selection)]
-        with suppress(InputError):
-            if len(numbers := parse_optics(optics_label(name), name, text)) == len(owners):
-                pairs = list(zip(owners, numbers, strict=True))
-                for layer in dict.fromkeys(owners):
-                    yield layer, listed([number for owner, number in pairs if owner is layer])
 
     def _as_microscope(self) -> Values:
         if self.kind.value not in KIND_FIELDS:
             raise InputError("Choose the kind of microscope under PSF, and fill in its values.")
         values = {name: self.fields[name].value for name in ("kind", *parameters(self.kind.value))}
-        pixel = dict.fromkeys((self._selection.spacing() or ())[-2:])
+        pixel = dict.fromkeys((self._selection.draft.image.spacing or ())[-2:])
         return {**values, "pixel_size": listed(tuple(pixel))}
 
     def _use_microscope(self, values: Values) -> None:
@@ -316,8 +293,7 @@ class PsfForm(Column):
             skipped |= {"emission", "excitation"}
         if any(image.skew is not None for image in images):
             skipped.add("skew")
-        wanted = {*OPTICS_FIELDS, "kind", "z_direction", "pixel_size"} - skipped
-        self._state.recipe = replace(self._state.recipe, psf=())
+        wanted = {*OPTICS_FIELDS, "kind", "z_direction", "pixel_size", "recipe"} - skipped
         self._state.enter(
             self._selection.layers, {name: values.get(name) or None for name in wanted}
         )
@@ -400,15 +376,13 @@ class OpticsSummary(Column):
         self._selection.watch(self.refresh)
 
     def refresh(self) -> None:
-        names = [layer.name for layer in self._selection.layers]
+        layers, name = self._selection.layers, self._selection.draft.image.name
         try:
-            self._selection.overrides(strict=True)
+            self._selection.state.overrides(layers, strict=True)
             words = _described(shown_channels(self._selection))
         except InputError as error:
             words = str(error).removesuffix(".")
-        self.text.set_text(
-            f"Image: {shortened(common_part(names), 40) if names else 'none'}\nPSF: {words}"
-        )
+        self.text.set_text(f"Image: {shortened(name, 40) if layers else 'none'}\nPSF: {words}")
 
 
 def _described(channels: list[ShownChannel]) -> str:

@@ -2,18 +2,27 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 from napari_epp.errors import InputError
 from napari_epp.files import open_psfs
 from napari_epp.images import Image, fingerprint, load
 from napari_epp.notices import Kind, Notice
-from napari_epp.plans import PREVIOUS, ChannelPlan, Overrides, Plan, Value, draft_plan, resolve
+from napari_epp.plans import (
+    PREVIOUS,
+    ChannelPlan,
+    Overrides,
+    Plan,
+    Recipe,
+    Value,
+    draft_plan,
+    resolve,
+)
 from napari_epp.psf import Gaussian, Measured, Microscope, NoBlur
-from napari_epp.widgets.layers.reading import LAYER_METADATA, image_of, is_finished_psf, record_of
+from napari_epp.widgets.controls import GUESS, MISSING
+from napari_epp.widgets.layers.reading import LAYER_METADATA, is_finished_psf, record_of, stack_of
 from napari_epp.widgets.selection import Selection
-from napari_epp.widgets.state import MEASURED, FormState
+from napari_epp.widgets.state import MEASURED
 
 MOST_CACHED_FITS = 32
 
@@ -24,27 +33,23 @@ _fits: dict[tuple[object, ...], tuple[list[Any], tuple[str, ...]]] = {}
 class ShownChannel:
     """One channel's draft plan, as the PSF form shows it."""
 
-    state: FormState
-    layer: Any
     plan: ChannelPlan
-
-    @property
-    def entered(self) -> dict[str, Any]:
-        return self.state.latest if self.layer is None else self.state.entered_for(self.layer)
+    entered: dict[str, Any]
+    latest: dict[str, Any]
 
     @property
     def kind(self) -> str:
         """The entry of the form's PSF menu, or the model of a recipe's array."""
         model, source = self.plan.psf.value, self.plan.psf.source
         if isinstance(model, Measured) and source != "recipe":
-            return (self.entered if source == "typed" else self.state.latest)["kind"]
+            return (self.entered if source == "typed" else self.latest)["kind"]
         return "gaussian" if model is None else str(model.model)
 
     def value(self, name: str) -> Any:
         """Return what a field shows: the text as it was typed, or else the plan's value."""
         model = self.plan.psf.value
         if name in (*MEASURED, "clean"):
-            return self.state.measured_source(self.layer, name)
+            return (self.latest | self.entered).get(name)
         if name in self.entered:
             return self.entered[name]
         if isinstance(model, Gaussian) and name == "sigma":
@@ -55,16 +60,16 @@ class ShownChannel:
 
     def _flat_sigma_z(self) -> float | None:
         """Return the σ z to show for a 2D Gaussian. A typed one is 2D only on a plane."""
-        return 0.0 if self.plan.psf.source == "recipe" else self.state.latest.get("sigma_z")
+        return 0.0 if self.plan.psf.source == "recipe" else self.latest.get("sigma_z")
 
     def tag(self, name: str) -> tuple[str, str]:
         """Return the word that says where a field's value came from, and its explanation."""
         if name in self.entered:
             return "", ""
         if name in self.plan.missing:
-            return "needed", "The image does not give it."
+            return MISSING
         found = self.plan.optics.get(name) if self.plan.optics else self.plan.psf
-        if found and found.source == "recipe" and not self.state.recipe.psf:
+        if found and found.source == "recipe" and "recipe" not in self.latest | self.entered:
             return "layer", "From the layer."
         return tag_of(found) if found else ("", "")
 
@@ -83,22 +88,19 @@ def tag_of(found: Value[Any]) -> tuple[str, str]:
     if found.reason == PREVIOUS:
         return "last", "As for the image before."
     why = f"It is {found.reason}." if found.reason else "The image does not give it."
-    return "guess", f"{why} Please check it."
+    return GUESS, f"{why} Please check it."
 
 
 def shown_channels(selection: Selection) -> list[ShownChannel]:
     """Return the selected channels, leaving out those without a PSF unless all are such."""
-    every = [
-        ShownChannel(selection.state, layer, channel)
-        for layer, plan in selection.drafts()
-        for channel in plan.channels
-    ]
+    entered, latest = selection.state.entered_for(selection.layers), selection.state.latest
+    every = [ShownChannel(channel, entered, latest) for channel in selection.draft.channels]
     return [shown for shown in every if shown.kind != "none"] or every
 
 
 @dataclass(frozen=True)
 class Request:
-    """One layer's image and overrides, as read in the GUI thread. Its methods are for a worker."""
+    """The image and its overrides, as read in the GUI thread. Its methods are for a worker."""
 
     image: Image
     entered: Overrides  # in which a measured PSF is a stand-in
@@ -122,37 +124,30 @@ class Request:
     def resolve(self) -> Plan:
         return resolve_with_earlier_fit(self.image, self.overrides())
 
-
-def requests_of(selection: Selection, *, needs_layer: bool = True) -> list[Request]:
-    """Read the form for each selected layer. Without any, the request is for a blank image."""
-    if needs_layer:
-        selection.first_layer()
-    state, requests = selection.state, []
-    for layer, overrides in selection.overrides(strict=True):
-        draft = state.draft(layer, overrides)
-        request = Request(draft.image if layer is None else image_of(layer), overrides)
-        kinds = {ShownChannel(state, layer, channel).kind for channel in draft.channels}
-        for kind in kinds & set(MEASURED):
-            request = _with_measured(request, state, layer, kind)
-        requests.append(request)
-    return requests
+    def recipe(self) -> Recipe:
+        """Return the recipe of what the forms show, with any Gaussian estimated."""
+        plan = self.draft()
+        return (plan if all(c.psf.value for c in plan.channels) else self.resolve()).recipe
 
 
-def _with_measured(request: Request, state: FormState, layer: Any, kind: str) -> Request:
-    source, clean = state.measured_source(layer, kind), state.measured_source(layer, "clean")
-    if kind == "file":
-        if source in (None, Path()):
+def request_of(selection: Selection) -> Request:
+    """Read the forms for the selected layers. Without any, the request is for a blank image."""
+    state, layers = selection.state, selection.layers
+    image = stack_of(layers) if layers else selection.draft.image
+    request = Request(image, state.overrides(layers, strict=True))
+    kinds = {shown.kind for shown in shown_channels(selection)}
+    clean = state.in_force(layers, "clean") is not False
+    if "file" in kinds:
+        if (path := state.in_force(layers, "file")) is None:
             raise InputError("No PSF file is chosen; select one.")
-        return replace(request, read_psfs=lambda: open_psfs(source), clean=clean is not False)
-    if source is None:
+        return replace(request, read_psfs=lambda: open_psfs(path), clean=clean)
+    if "layer" not in kinds:
+        return request
+    if (layer := state.in_force(layers, "layer")) is None:
         raise InputError("No layer holds a PSF; make one in the PSF widget.")
-    image = state.image(source, with_recipe=False)
-    return replace(
-        request,
-        read_psfs=lambda: [image],
-        clean=clean is not False and not is_finished_psf(source),
-        psf_origin=record_of(source).get("origin", ""),
-    )
+    psf, origin = state.image(layer, with_recipe=False), record_of(layer).get("origin", "")
+    clean = clean and not is_finished_psf(layer)
+    return replace(request, read_psfs=lambda: [psf], clean=clean, psf_origin=origin)
 
 
 def resolve_with_earlier_fit(image: Image, overrides: Overrides) -> Plan:

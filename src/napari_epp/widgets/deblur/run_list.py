@@ -1,0 +1,70 @@
+"""The list of runs, and the selected one's verdict with the step that would help."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from qtpy.QtGui import QColor, QIcon, QPixmap
+from qtpy.QtWidgets import QListWidget, QListWidgetItem
+
+from napari_epp.files import verdict_line
+from napari_epp.notices import Notice, gravest, most_helpful, verdict_of
+from napari_epp.widgets.controls import SEVERITY_COLOURS, Column, Section, Text, button, restyle
+from napari_epp.widgets.report import details, run_labels
+from napari_epp.widgets.runs import Run
+from napari_epp.widgets.selection import Selection
+
+MOST_ROWS = 4
+
+
+class Step(NamedTuple):
+    """A button under the verdict. With `is_remedy`, it replaces the remedy's text."""
+
+    label: str
+    action: Callable[[], object]
+    is_remedy: bool = False
+
+
+class RunList(Column):
+    """All of the viewer's runs, and under them the selected one's verdict, actions and details."""
+
+    def __init__(
+        self,
+        selection: Selection,
+        choose: Callable[[Run], None],
+        step_for: Callable[[Run, Notice], Step | None],
+        actions: Any,
+    ) -> None:
+        self._selection, self._step_for = selection, step_for
+        self._step: Step | None = None
+        self._listed: list[Run] = []
+        self.list = QListWidget(toolTip="Click a run to see its result and its settings.")
+        self.list.itemClicked.connect(lambda item: choose(self._listed[self.list.row(item)]))
+        self.list.itemActivated.connect(self.list.itemClicked)
+        self.line, self.remedy, self.details = Text(), Text(), Text()
+        self.step_button = button("", lambda: self._step and self._step.action())
+        self.more = Section("Details", self.details)
+        self._selected = Column(self.line, self.remedy, self.step_button, actions, self.more)
+        super().__init__(self.list, self._selected)
+        selection.refreshed.connect(self.refresh)
+
+    def refresh(self) -> None:
+        labels, run = run_labels(self._selection.viewer), self._selection.run
+        self._listed = list(labels)
+        self.list.clear()
+        for listed, label in labels.items():
+            (mark := QPixmap(8, 8)).fill(QColor(SEVERITY_COLOURS[verdict_of(listed.notices)]))
+            self.list.addItem(item := QListWidgetItem(QIcon(mark), label))
+            if listed is run:
+                self.list.setCurrentItem(item)
+        self.list.setFixedHeight(self.list.sizeHintForRow(0) * min(len(labels), MOST_ROWS) + 8)
+        self.list.setVisible(bool(labels))
+        self._selected.visible = run is not None
+        notices = run.notices if run else ()
+        notice = most_helpful(notices)
+        self._step = step = self._step_for(run, notice) if run and notice else None
+        self.line.set_text(verdict_line(gravest(notices)) if run else "")
+        look = f"background: {SEVERITY_COLOURS[verdict_of(notices)]}; color: white"
+        restyle(self.line.native, f"{look}; border-radius: 3px; padding: 4px")
+        self.remedy.set_text(notice.remedy if notice and not (step and step.is_remedy) else "")
+        self.step_button.text, self.step_button.visible = step.label if step else "", bool(step)
+        self.details.set_text(details(run) if run else "")
