@@ -54,7 +54,7 @@ SIZES = Number(0, above=True, count=(1, 3))  # one for each axis
 def validate(instance: Any) -> None:
     """Check a dataclass's fields with pydantic, and store them as plain Python values.
 
-    It checks the booleans, the `Literal`s, and the fields that are annotated with a `Number`.
+    It checks the booleans, the text, the `Literal`s, and the fields that have a `Number`.
     """
     from pydantic import ValidationError
 
@@ -88,7 +88,7 @@ def _validator(owner: type) -> tuple[Any, dict[Any, Any]]:
             if rule.count:
                 length = Field(min_length=rule.count[0], max_length=rule.count[1])
                 checked = Annotated[tuple[checked, ...], length]
-        elif rule is not bool and get_origin(rule) is not Literal:
+        elif rule not in (bool, str) and get_origin(rule) is not Literal:
             continue
         rules[field.name] = rule
         types[field.name] = (checked | None if field.default is None else checked), ...
@@ -110,8 +110,8 @@ def _plain(value: Any, rule: Any) -> Any:
 
 
 def _remedy(rule: Any, is_entry: bool) -> str:
-    if rule is bool:
-        return "give true or false"
+    if rule in (bool, str):
+        return "give true or false" if rule is bool else "give text"
     if not isinstance(rule, Number):
         return f"choose one of {', '.join(map(repr, get_args(rule)))}"
     if rule.count and not is_entry:

@@ -1,7 +1,7 @@
 """What any method needs to know of the data: its noise, background, faults and limits."""
 
 from napari_epp.camera.correlated_noise import NoiseSpectrum
-from napari_epp.camera.defects import Fault, saturation_level, spread, unseen_regions
+from napari_epp.camera.defects import Fault, saturation_level, spread, unconfirmed, unseen_regions
 from napari_epp.camera.diagnostics import Inspection, inspect
 from napari_epp.camera.flicker import Flicker, measure_flicker
 from napari_epp.camera.noise import Camera, measure_camera, measure_noise
@@ -22,5 +22,6 @@ __all__ = [
     "measure_noise",
     "saturation_level",
     "spread",
+    "unconfirmed",
     "unseen_regions",
 ]

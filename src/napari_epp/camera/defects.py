@@ -9,6 +9,7 @@ from napari_epp.common import Array
 from napari_epp.numerics import compiled
 
 FULL_SCALES = tuple(2**bits - 1 for bits in (8, 10, 12, 14, 16))
+LEAST_HOT_PLANES = 5  # a point can be in focus in fewer
 
 
 class Fault(IntEnum):
@@ -17,6 +18,12 @@ class Fault(IntEnum):
     SATURATED = 2
     HOT = 3  # or dead
     UNSEEN = 4  # in a region or plane that was never imaged
+    SPIKE = 5  # a hot pixel or a tiny object, which is left as it is
+
+
+def unconfirmed(spikes: Array) -> Array:
+    """Mark the spikes that may be objects. A hot pixel would stand out in most of the planes."""
+    return spikes & (spikes.sum(axis=0) < max(LEAST_HOT_PLANES, len(spikes) / 2))
 
 
 def saturation_level(crops: list[Array]) -> float | None:

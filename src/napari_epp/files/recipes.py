@@ -174,11 +174,9 @@ def _from_json(text: str | bytes) -> Recipe:
 
 def _plain(item: Any) -> dict[str, Any]:
     """Return a dataclass's fields, with the model's name first and without those that are None."""
-    values = {key: value for key, value in vars(item).items() if value is not None}
-    if isinstance(item, Settings):
-        del values["_filled"]
-        if estimated := [*item.estimates, *item.geometry]:
-            values["estimated"] = estimated
+    values = {key: v for key, v in vars(item).items() if v is not None and key[0] != "_"}
+    if isinstance(item, Settings) and (estimated := [*item.estimates, *item.geometry]):
+        values["estimated"] = estimated
     if isinstance(item, Microscope):
         values["model"] = item.model or ANY_MICROSCOPE
     if "pixels" in values:

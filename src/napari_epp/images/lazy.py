@@ -29,9 +29,7 @@ class Excerpt:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         pixels = self.data[self.index]
-        if _is_dask(
-            pixels
-        ):  # tiles already occupy the cores, so it gets no threads of its innermost
+        if _is_dask(pixels):  # without threads, as tiles already occupy the cores
             pixels = pixels.compute(scheduler=active_client() or "synchronous")
         pixels = np.asarray(pixels)
         native = np.uint8 if pixels.dtype == bool else pixels.dtype.newbyteorder("=")
@@ -64,6 +62,9 @@ def active_client() -> Any:
     """Return the current dask.distributed client, or None, without importing that slow package."""
     if (distributed := sys.modules.get("distributed")) is None:
         return None
+    with suppress(ValueError):
+        distributed.get_worker()
+        return None  # in a task, waiting for further tasks would deadlock
     try:
         return distributed.default_client()
     except ValueError:

@@ -18,6 +18,7 @@ BasisName = Literal["dct", "svd"]
 SolverName = Literal["admm", "irls"]
 
 SHARPNESS_LIMIT = 10.0
+MOST_ITERATIONS = 100_000
 LARGEST_SPOT = 10.0  # pixels
 LONGEST_WINDOW = 31  # time points
 GEOMETRY = ("aspect",)  # the fields that follow from the pixel size
@@ -88,7 +89,7 @@ class Settings:
 
     method: MethodName = "adaptive"
     p: Annotated[float | None, Number(0, 2, above=True)] = None
-    iterations: Annotated[int | None, Number(1, whole=True)] = None
+    iterations: Annotated[int | None, Number(1, MOST_ITERATIONS, whole=True)] = None
     fit_psf: bool = True
 
     # The adaptive method.
@@ -117,6 +118,7 @@ class Settings:
 
     # The values that were not chosen, and the method that they were made for.
     _filled: Mapping[str, Any] = field(default_factory=dict, repr=False, compare=False)
+    _keeps_spikes: bool = field(default=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         validate(self)
@@ -157,6 +159,14 @@ class Settings:
         """The fields that were derived from the pixel size."""
         return {name: value for name, value in self._filled.items() if name in GEOMETRY}
 
+    @property
+    def keeps_spikes(self) -> bool:
+        """Whether a spike may be a real object, as no optics say how wide the smallest one is."""
+        return self._keeps_spikes
+
+    def with_spikes_kept(self, are_kept: bool) -> "Settings":
+        return replace(self, _keeps_spikes=are_kept)
+
     def filled(self, **estimates: Any) -> "Settings":
         """Return a copy with `estimates` in the fields that are still None."""
         new = {n: v for n, v in estimates.items() if getattr(self, n) is None and v is not None}
@@ -184,4 +194,4 @@ class Settings:
 
 
 FOR_EVERY_METHOD = ("method", "fit_psf", "already_restored")
-SETTING_NAMES = tuple(one.name for one in fields(Settings) if not one.name.startswith("_"))
+SETTING_NAMES = tuple(f.name for f in fields(Settings) if not f.name.startswith("_"))

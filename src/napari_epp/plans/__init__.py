@@ -1,6 +1,6 @@
 """From an image and the user's overrides to a plan: its axes, spacing, PSFs and settings."""
 
-from napari_epp.plans.estimating import ADVISED_WINDOW, estimate
+from napari_epp.plans.estimating import ADVISED_WINDOW, estimate, measure_corrections
 from napari_epp.plans.measuring import passes_through_focus, sample
 from napari_epp.plans.overrides import (
     OPTICS_FIELDS,
@@ -47,6 +47,7 @@ __all__ = [
     "estimate",
     "fit_psfs",
     "guessed_axes_notices",
+    "measure_corrections",
     "optics_for_beads",
     "parse_indices",
     "parse_numbers",

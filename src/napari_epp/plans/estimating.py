@@ -54,7 +54,7 @@ def estimate(plan: Plan) -> Steps[Plan]:
     """Fit each channel's PSF and fill in its settings, once for all its frames and tiles."""
     if plan.is_estimated:
         return plan
-    plan = yield from within(_find_flicker(plan), 0, 0.05)
+    plan = yield from within(measure_corrections(plan), 0, 0.05)
     plan = yield from within(fit_psfs(plan), 0.05, 0.6)
     plan = yield from within(_estimate_settings(plan), 0.6, 1)
     return replace(plan, is_estimated=True)
@@ -80,7 +80,7 @@ def _estimate_channel(plan: Plan, channel: int) -> Steps[tuple[Plan, list[Notice
     return plan, [*on_model, *notices, *on_time]
 
 
-def _find_flicker(plan: Plan) -> Steps[Plan]:
+def measure_corrections(plan: Plan) -> Steps[Plan]:
     """Measure each frame's flicker once, so that all its tiles are corrected alike."""
     count = plan.layout.channels
     for channel in range(count):

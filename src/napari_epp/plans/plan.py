@@ -68,6 +68,9 @@ class ChannelPlan:
         changed = {n: Value(v, source) for n, v in vars(optics).items() if v != before[n]}
         return replace(self, psf=replace(self.psf, value=optics), optics={**self.optics, **changed})
 
+    def corrected(self, volume: Array, frame: int, corner: Shape) -> Array:
+        return self.without_flicker(volume, frame, corner[0])
+
     def without_flicker(self, volume: Array, frame: int, first_plane: int) -> Array:
         """Return part of a frame, corrected for its flicker."""
         flicker = self.flicker.get(frame)

@@ -34,6 +34,7 @@ from napari_epp.psf import (
     STOKES_RATIO,
     Blur,
     Gaussian,
+    Measured,
     Microscope,
     NoBlur,
     PsfModel,
@@ -45,6 +46,7 @@ from napari_epp.psf import (
 
 MOST_CHANNELS = 1024
 MOST_COLOURS = 4
+SAME_COLOUR = 30  # nm between the emissions of a channel and of the beads that serve it
 ASK_FOR_Z_STEP = "Give the z step."
 PREVIOUS = "as for the image before"  # the reason of a value from `Overrides.previous`
 _NAMES = {**OPTICS_NAMES, "pixel_size": "pixel size", "z_step": "z step"}
@@ -327,7 +329,8 @@ class _Choice:
         typed = {
             n: self._pick(f"values of {_NAMES.get(n, n)}", v) for n, v in overrides.optics.items()
         }
-        given = self._pick("PSFs", overrides.models) if overrides.models else None
+        models = _matched(overrides.models, self._all_channels)
+        given = self._pick("PSFs", models) if models else None
         if isinstance(given, Microscope):
             wavelengths = {
                 name: self._pick(f"{name} wavelengths", values)
@@ -462,6 +465,22 @@ class _Choice:
 
     def _say(self, finding: str) -> None:
         self._notices.append(Notice(finding, Kind.OPTICS))
+
+
+def _matched(models: Sequence[PsfModel], channels: Sequence[Channel]) -> Sequence[PsfModel]:
+    """Return a bead calibration's PSF for each channel, if their emissions or else names tell."""
+    beads = [m for m in models if isinstance(m, Measured | Microscope) and m.channel is not None]
+    emissions = np.array([np.ravel(model.emission or np.nan)[0] for model in beads])
+    found: list[PsfModel] = []
+    for channel in channels:
+        gaps = np.abs(emissions - (channel.emission or np.nan))
+        if np.isfinite(gaps).any():
+            pairs = zip(beads, gaps, strict=True)
+            alike = [model for model, gap in pairs if gap == np.nanmin(gaps) < SAME_COLOUR]
+        else:
+            alike = [model for model in beads if model.channel and model.channel == channel.name]
+        found += [NoBlur()] if channel.kind == TRANSMITTED else alike if len(alike) == 1 else []
+    return found if len(beads) > 1 and len(found) == len(channels) else models
 
 
 def _guess_emission(channel: Channel) -> tuple[float, str] | None:

@@ -99,6 +99,11 @@ class Microscope:
     registered_at : float, optional
         Set by a fit: a wavelength in nm. The PSF is shifted so that objects are restored where the
         nominal PSF would put them at that wavelength, which channels with one pupil share.
+    shift, magnification : optional
+        Set by beads: where this colour's image lies against the first's, in µm (z, y, x) at the
+        middle of the field, and its relative size. A run undoes both.
+    field_of_view, channel : optional
+        Set by beads: their field (y, x) in µm, and the name of their channel.
 
     Examples
     --------
@@ -131,6 +136,10 @@ class Microscope:
     astigmatism: Annotated[tuple[float, ...] | None, _ABERRATION] = None
     width_scale: Annotated[float | None, Number(0.1, 2)] = None
     registered_at: Annotated[float | None, Number()] = None
+    shift: Annotated[tuple[float, ...] | None, Number(count=(3, 3))] = None
+    magnification: Annotated[float | None, Number(0.9, 1.1)] = None
+    field_of_view: Annotated[tuple[float, ...] | None, Number(0, above=True, count=(2, 2))] = None
+    channel: str | None = None
 
     def __post_init__(self) -> None:
         validate(self)

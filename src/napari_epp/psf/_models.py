@@ -91,10 +91,18 @@ class Exact(_Pixels):
 
 @dataclass(frozen=True, eq=False)
 class Measured(_Pixels):
-    """A measured PSF, with its pixel size in µm. With `clean`, it is a raw image of a bead."""
+    """A measured PSF, with its pixel size in µm. With `clean`, it is a raw image of a bead.
+
+    The other fields are those of `Microscope`, in pixels on any axis that has no spacing.
+    """
 
     spacing: Annotated[Spacing, SIZES] = None
     clean: bool = True
+    emission: Annotated[float | None, Number()] = None
+    shift: Annotated[tuple[float, ...] | None, Number(count=(3, 3))] = None
+    magnification: Annotated[float | None, Number(0.9, 1.1)] = None
+    field_of_view: Annotated[tuple[float, ...] | None, Number(0, above=True, count=(2, 2))] = None
+    channel: str | None = None
     model: Literal["measured"] = "measured"
 
     def __post_init__(self) -> None:

@@ -15,7 +15,7 @@ from napari_epp.psf._kernel import normalised
 from napari_epp.psf._microscope import Microscope
 
 LARGEST_SIZE = 500  # pixels
-MOST_ELEMENTS = 2**26
+MOST_ELEMENTS = 2**24
 LARGEST_CROP = 384
 
 
