@@ -316,7 +316,7 @@ def test_the_narrow_edge_tiles_of_a_czi_pyramid_join_their_level(tmp_path, compr
 
 @pytest.mark.parametrize(
     ("flags", "position"),
-    [('SwapXY="1"', (2, 1)), ('FlipX="1"', (1, -2)), ('SwapXY="1" FlipY="1"', (-2, 1))],
+    [('SwapXY="True"', (2, 1)), ('FlipX="1"', (1, -2)), ('SwapXY="1" FlipY="1"', (-2, 1))],
 )
 @pytest.mark.parametrize("is_tile", [False, True])
 def test_leicas_stage_axes_are_turned_to_the_images(tmp_path, flags, position, is_tile):

@@ -55,7 +55,9 @@ class Contents:
         """Return that series, with its pixels left in the file."""
         series = self.series[number := self.number(wanted)]
         with explained(self.path) as messages:
-            image = with_record(series.read(), self.path)
+            image = series.read()
+            if len(self.series) == 1:  # as in all of our outputs
+                image = with_record(image, self.path)
         program = metadata.restorer_named_in(series.name, self.name)
         if program and not image.restored_by:
             origins = {**image.origins, "restored_by": "its name"}
@@ -135,7 +137,8 @@ def contents_of(source: Source, axes: str | None = None) -> Contents:
     with explained(path):
         if not (series := file_format.series(path)):
             raise ValueError("it holds no image")
-    series = [replace(entry, name=metadata.without_folders(entry.name)) for entry in series]
+    names = (metadata.without_folders(metadata.decoded_name(entry.name)) for entry in series)
+    series = [replace(entry, name=name) for entry, name in zip(series, names, strict=True)]
     name = path.parent.name if path.name == INDEX else stem(path)
     return Contents(path, name, file_format.name, series, file_format.rows)
 

@@ -94,6 +94,8 @@ def read_sequence(paths: Sequence[Path], read: Reader, axes: str | None) -> Imag
     if order.z_step and spacing:
         spacing = (order.z_step, *spacing[-2:])
         origins["spacing"] = f"{origins.get('spacing')}, and the stage positions"
+    elif "Z" in order.axes and spacing and spacing[:-2] == (1,):  # a single plane's placeholder
+        spacing = spacing[1:]
     read_plane = partial(_read_plane, read, grid, frame, dtype)
     return replace(
         first,

@@ -1,10 +1,12 @@
 """Convert the lengths and times that files state, however they spell their units."""
 
+import html
 import math
 import re
 from collections.abc import Iterable, Mapping
 from datetime import datetime, timedelta
 from functools import cache
+from typing import Any, cast
 
 from napari_epp.psf import Spacing
 
@@ -12,6 +14,14 @@ STAGE_PRECISION = 0.02  # µm; a smaller step is the stage's jitter
 UNEVEN_STEP = 0.3  # the share by which a z step may differ from the others
 EARLIEST_YEAR = 1970  # programs write the start of their calendar when they have no date
 FINEST_PIXEL = 1e-9  # µm; less is a garbled value, which OME's 32-bit numbers may not even hold
+# pint also takes "px" and "point" as lengths on paper, and "au" as the distance to the sun.
+_UNITS = ("meter", "micron", "angstrom", "inch", "second", "minute", "hour", "day")
+_SPELLINGS = {  # in lower case
+    r"\s*(/|per )\s*(pixel|px|voxel)$": "",
+    r"^(âµ|î¼|[?\ufffd]+|mi[ck]ro[ -]?)(?=m)": "µ",  # after a wrong encoding, or spelt out
+    r"^mikron$": "micron",
+    r"^å(ngstr[oö]ms?)?$": "angstrom",
+}
 
 Lengths = Mapping[str, object]  # by axis: a value, or a tuple of a value and its own unit
 
@@ -23,7 +33,8 @@ def seconds(value: object, unit: object) -> float | None:
 
 def finite(value: object) -> float | None:
     try:
-        number = float(value)  # type: ignore[arg-type]
+        # Programs that follow the computer's language write a decimal comma.
+        number = float(value.replace(",", ".") if isinstance(value, str) else cast(Any, value))
     except (TypeError, ValueError, OverflowError):
         return None
     return number if math.isfinite(number) else None
@@ -44,6 +55,7 @@ def mean_step(values: Iterable[object], count: int = 0) -> float | None:
 def iso_date(value: object, days_later: object = 0) -> str:
     """Return a date and time in ISO 8601, or "" if `value` or `days_later` is not one."""
     text = re.sub(r"^(\d{4})[:/](\d\d)[:/]", r"\1-\2-", str(value).strip("' "))
+    text = re.sub(r" (?=[+-]\d+$)", "", text)  # Micro-Manager sets the time zone apart
     try:
         date = datetime.fromisoformat(text) + timedelta(days_later)  # type: ignore[arg-type]
     except (ValueError, TypeError, OverflowError):
@@ -100,11 +112,14 @@ def _factor(unit: str, target: str) -> float:
     """Return how many of `target` make one `unit`, or 0 if that is no unit of the same kind."""
     import pint
 
-    # ImageJ escapes what is not ASCII, and programs differ in their use of capitals.
-    name = re.sub(r"(?i)\\u([0-9a-f]{4})", lambda code: chr(int(code[1], 16)), unit)
-    name = name.strip().lower().replace("å", "angstrom")
+    # ImageJ and Python escape what is not ASCII.
+    name = html.unescape(re.sub(r"(?i)\\(?:u(\w{4})|x(\w\w))", r"&#x\1\2;", unit))
+    name = name.strip("\0 \t\r\n").lower()
+    for spelling, usual in _SPELLINGS.items():
+        name = re.sub(spelling, usual, name)
     registry = pint.get_application_registry()
     try:
-        return registry.convert(1, registry.get_name(name), target)
+        name = registry.get_name(name)
+        return registry.convert(1, name, target) if name.endswith(_UNITS) else 0
     except pint.PintError:
         return 0

@@ -97,12 +97,15 @@ def _open(path: Path) -> Any:
 def _read_directory(path: Path) -> _Directory:
     with path.open("rb") as file:
         part, directory, xml, is_open = _HEADER.unpack(file.read(_HEADER.size))
+    multipart = InputError(f"{path.name} spans several files; save it as one CZI in ZEN.")
+    if part:
+        raise multipart
     for position in filter(None, (directory, xml)):
         _check_segment(path, position)
     with damage.captured_logs() as messages, _open(path) as file:
         entries = file.subblock_directory
-        if part or any(entry.file_part for entry in entries) or "multi-file" in " ".join(messages):
-            raise InputError(f"{path.name} spans several files; save it as one CZI in ZEN.")
+        if any(entry.file_part for entry in entries) or "multi-file" in " ".join(messages):
+            raise multipart
         blocks = [_block(number, entry) for number, entry in enumerate(entries)]
         _check_sizes(path, blocks, entries)
         with warnings.catch_warnings(action="ignore"):
@@ -429,7 +432,8 @@ def czi_fields(
         or units.mean_step(times.findtext("List/Offsets", "").split())
         or units.mean_step(stamps),
         position=_position(_scenes(root).get(scene, Element("empty"))),
-        acquired=units.iso_date(child(root, f"{_IMAGE}/AcquisitionDateAndTime").text),
+        acquired=units.iso_date(child(root, f"{_IMAGE}/AcquisitionDateAndTime").text)
+        or units.iso_date(child(root, "Metadata/Information/Document/CreationDate").text),
         restored_by=_restorer(root, [element.findtext("ChannelType") for element in described]),
         skew=metadata.zen_skew(shear) if is_stack else None,
     )
@@ -481,6 +485,7 @@ def _channel(root: Element, element: Element) -> Channel:
         excitation=element.findtext("ExcitationWavelength"),
         pinhole=element.findtext("PinholeSizeAiry"),
         band=band,
+        lasers=(line.text for line in element.iterfind(".//LightSourceSettings/Wavelength")),
         objective=lens.findtext("Manufacturer/Model") or lens.get("Name"),
     )
     return metadata.with_airyscan(channel, element.findtext("ChannelType"))

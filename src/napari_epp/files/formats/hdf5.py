@@ -1,6 +1,7 @@
 """Read HDF5: plain datasets, and Imaris IMS from version 5.5."""
 
 import json
+import math
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
@@ -42,17 +43,22 @@ def _read_dataset(path: Path, name: str) -> Image:
     """Read a dataset, with the axes and voxel size that h5py, ilastik or Fiji gave it."""
     with _open(path) as file:
         _check(data := file[name], data.shape, path.stat().st_size)
-        tags = json.loads(_texts(file, name).get("axistags", "{}")).get("axes", ())
-        labels = [tag["key"] for tag in tags] or [axis.label for axis in data.dims]
+        texts = _texts(file, name)
+        tags = [tag["key"] for tag in json.loads(texts.get("axistags", "{}")).get("axes", ())]
+        labels = tags or texts.get("axes") or [axis.label for axis in data.dims]
         voxel = np.ravel(data.attrs.get("element_size_um", ())).tolist()
         read = partial(FileReader(path, _open, _read_box), name)
         pixels = FrameArray(read, data.shape, data.dtype, 0)
+        count = math.prod(-(-np.array(data.shape) // (data.chunks or data.shape)))
+        absent = count - data.id.get_num_chunks() if data.chunks else 0
     axes = "".join(labels).upper()
     is_named = len(set(axes) & set("TCZYX")) == len(axes) == pixels.ndim and "X" in axes
     image = Image(pixels, axes) if is_named else base.unlabelled_image(pixels)
     sizes = {a: f"{size:.6g}" for a, size in zip("XYZ", voxel[::-1], strict=False)}
     origins = {**image.origins, "spacing": "the attribute element_size_um"}
-    return replace(image, spacing=units.spacing_from(sizes), origins=origins)
+    image = replace(image, spacing=units.spacing_from(sizes), origins=origins)
+    finding = f"{absent} of the image's {count} chunks were never written, and were read as blank."
+    return base.with_notice(image, finding) if absent else image
 
 
 def _open(path: Path) -> Any:

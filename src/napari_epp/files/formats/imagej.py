@@ -26,6 +26,7 @@ from napari_epp.images import TRANSMITTED, Assumption, Channel, Image, Origin
 from napari_epp.psf import Spacing
 
 FINEST_PRINT = 10.0  # µm; resolution tags coarser than this describe paper, not a specimen
+MOST_PER_UNIT = 1000  # pixels; where a tag in cm has more, they are not per µm
 SIGNED_OFFSET = 32768
 INFO_PREFIX = "napari-epp "
 _TAG_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
@@ -57,18 +58,14 @@ _PER_CHANNEL = ("emission", "excitation")
 def imagej_fields(imagej: dict[str, Any], page: Any, image: Image) -> dict[str, Any]:
     """Return the fields of `Image`. For a plain TIFF, `imagej` is empty."""
     spacing = imagej_spacing(imagej, page)
-    program, shear = _info_history(imagej.get("Info"))
     fields = metadata.image_fields(
         "ImageJ's calibration" if imagej else "the TIFF's resolution tags",
         spacing=spacing,
         channels=_channels(imagej, image),
         time_step=units.seconds(imagej.get("finterval"), imagej.get("tunit", "s")),
         position=_position(imagej, spacing),
-        restored_by=program,
-        skew=metadata.zen_skew(shear),
     )
-    fields["origins"] |= {"restored_by": ORIGIN, "skew": f"ZAxisShear {shear} in {ORIGIN}"}
-    return fields
+    return metadata.with_vendor_history(fields, _info_entries(imagej.get("Info")), ORIGIN)
 
 
 def is_signed(imagej: dict[str, Any]) -> bool:
@@ -91,7 +88,8 @@ def imagej_spacing(imagej: dict[str, Any], page: Any) -> Spacing:
     unit = imagej.get("unit") or tag_unit
     sizes = {"Z": (imagej.get("spacing"), imagej.get("zunit", unit))}
     # Micro-Manager and others give the tags in cm and the description in um.
-    lateral_unit = "cm" if (tag_unit, unit) == ("cm", "um") else unit
+    is_in_cm = tag_unit == "cm" and (unit == "um" or page.resolution[0] > MOST_PER_UNIT)
+    lateral_unit = "cm" if is_in_cm else unit
     for letter in "YX":
         pixels, length = page.tags.valueof(f"{letter}Resolution", (0, 0))
         axis_unit = imagej.get(f"{letter.lower()}unit", lateral_unit)
@@ -169,22 +167,6 @@ def info_channels(info: object, count: int) -> list[Channel]:
         origin = Assumption(f"{ORIGIN} gives a pinhole")
         channels = [channel.with_optics(origin, kind="confocal") for channel in channels]
     return channels
-
-
-def _info_history(info: object) -> tuple[str, str]:
-    """Return the program that restored the image before Fiji opened it, and its ZAxisShear."""
-    entries = _info_entries(info)
-
-    def values(pattern: str) -> list[str]:
-        return [text for key, text in entries.items() if re.search(pattern, key[:300])]
-
-    steps = re.findall(r"<(\w+) Timestamp=", " ".join(values("AuditTrail")))
-    program = (
-        metadata.zen_restorer(*values(_CHANNEL + "ChannelType"), *steps)
-        or metadata.softworx_restorer(" ".join(values(r"^Title\b")))
-        or metadata.restorer_named_in(*values(r"(^| )Image name$"))
-    )
-    return program, next(iter(values(r"\|ZAxisShear\b")), "")
 
 
 def _key_number(key: str) -> int:

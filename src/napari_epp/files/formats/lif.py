@@ -244,8 +244,9 @@ def _position(image: Element, settings: Element, tile: int) -> tuple[float, ...]
         flags = flags | image.findall("Attachment/Tile/..")[0].attrib
     if not (found := units.position_from(stage, "m")):
         return None
-    pairs = zip("YX", found[::-1] if flags.get("SwapXY") == "1" else found, strict=True)
-    return tuple(-length if flags.get(f"Flip{a}") == "1" else length for a, length in pairs)
+    active = {key for key, value in flags.items() if value.lower() in ("1", "true")}
+    pairs = zip("YX", found[::-1] if "SwapXY" in active else found, strict=True)
+    return tuple(-length if f"Flip{a}" in active else length for a, length in pairs)
 
 
 def _acquired(image: Element) -> str:

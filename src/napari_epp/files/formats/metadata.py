@@ -9,22 +9,23 @@ from xml.etree.ElementTree import Element, ParseError, fromstring
 
 import numpy as np
 
-from napari_epp.files.units import finite, positive
+from napari_epp.files.units import finite, iso_date, positive
 from napari_epp.images import TRANSMITTED, Assumption, Channel, Excerpt, Image, Origin
 from napari_epp.psf import IMMERSIONS
 
-SHORTEST_TWO_PHOTON = 680.0  # nm
+SHORTEST_TWO_PHOTON, LONGEST_TWO_PHOTON = 680.0, 1300.0  # nm; the range of tunable lasers
 TWO_PHOTON_SHIFT = 1.9  # of the usual laser line to a dye's own excitation: 920 nm for 488
 USUAL_EMISSION = 520.0  # nm
 BY_CAMERA = Assumption("a camera took it")  # the origin of a kind that is taken as widefield
 MODES = ("AcquisitionMode", "IlluminationType", "ContrastMethod")  # of a channel in OME and CZI
+_SCANNING = (None, "confocal", "two-photon")  # the kinds that may have an infrared laser
 _FOLDERS = re.compile(r"(?<![^\s(\[=])(?:[A-Za-z]:|~|\\|file:/*)?[\\/](?:[^\s\\/][^\\/]*[\\/])+")
 _KINDS = {  # the first that fits
     TRANSMITTED: r"transmit|bright ?field|\bphase|\bdic\b|dicontrast|hoffman|darkfield|\btl-",
     "sted": r"\bsted\b",
     "structured illumination": r"structuredillumination|\bi?sim\b",
     "single-molecule localisation": r"\bpalm\b|\bstorm\b|singlemolecule",
-    "two-photon": r"multi.?photon|two.?photon|nonlinear|secondharmonic",
+    "two-photon": r"(multi|two|2).?photon|nonlinear|secondharmonic",
     "light-sheet": r"\bspim\b|light.?sheet",
     "spinning-disk": r"spinning|sweptfield|\bsora\b",
     "confocal": r"confocal",
@@ -62,9 +63,10 @@ _RESTORED_NAMES = {
     LEICA_CLEARING: r"_[SL]VCC(?![a-zA-Z])",
     "Leica Lightning": r"_Lng(?![a-zA-Z])",
     "deconvolution in NIS-Elements": r" - Deconvolved\b",
-    "SIM reconstruction": r"_Reconstructed(?![a-zA-Z])",
+    "SIM reconstruction": r"(_|- )Reconstructed(?![a-zA-Z])|_SIR(_|\b)|_Structured Illumination",
     "deconvolution in Huygens": r"_[cgq]mle(?![a-zA-Z])",
-    "deconvolution in softWoRx": r"R3D_D3D",
+    "deconvolution in softWoRx": r"_D3D(?![a-zA-Z])",
+    "deconvolution in ZEN": r"-(Deconvolution|LSM Plus Processing)( \(.*\))?-\d\d",
     "Airyscan processing": r"[-_]Airyscan Processing",
 }
 _ZEN_SIGNS = {  # in a ChannelType, or in the name of a step in the audit trail
@@ -72,6 +74,8 @@ _ZEN_SIGNS = {  # in a ChannelType, or in the name of a step in the audit trail
     "SIM reconstruction": r"^sim(hr|(?![a-z]))|structuredillumination",
     "deconvolution in ZEN": r"^simdwf|deconvol|deblurring|lsmplus",
 }
+
+Fields = dict[str, Any]  # of `Image`
 
 
 def _first_match(patterns: Mapping[str, str], *texts: str) -> str:
@@ -100,7 +104,7 @@ def referenced(elements: list[Element], reference: Element, key: str = "ID") -> 
     return found[0] if len(found) == 1 else Element("empty")
 
 
-def image_fields(origin: str, **values: Any) -> dict[str, Any]:
+def image_fields(origin: str, **values: Any) -> Fields:
     """Return those fields of `Image`, and `origins` to say where in the file they were read."""
     return {**values, "origins": dict.fromkeys(values, origin)}
 
@@ -119,12 +123,13 @@ def make_channel(
 ) -> Channel:
     """Return a channel with the optics that a file states at `origin`, as numbers or text.
 
-    Gaps are filled from the names of the `medium` and `objective`, and from the detector's `band`.
+    Gaps are filled from the names of the `medium` and `objective`, from the detector's `band`, and
+    from the `lasers` that were on.
     """
     stated = {key: positive(value) for key, value in numbers.items()}
     channel = named(Channel(), name, colour).with_optics(origin, kind=kind, **stated)
     channel = channel.with_optics(origin, immersion=immersion_from(medium))
-    return with_objective_name(with_band(channel, *band, lasers=lasers), objective)
+    return with_objective_name(_with_lasers(with_band(channel, *band), lasers), objective)
 
 
 def kind_from(*words: object) -> str | None:
@@ -174,16 +179,23 @@ def with_airyscan(channel: Channel, mode: object) -> Channel:
     return channel.overridden(origin, pinhole=channel.pinhole)
 
 
-def with_band(channel: Channel, *band: object, lasers: Iterable[object] = ()) -> Channel:
-    """Fill in the wavelengths from the detector's band and the laser lines that were on, in nm."""
+def with_band(channel: Channel, *band: object) -> Channel:
+    """Fill in the emission from the two ends of the detector's band, in nm."""
     start, end = map(positive, band)
-    if not (start and end):
-        return channel
-    channel = channel.with_optics("the middle of the detector's band", emission=(start + end) / 2)
+    middle = start and end and (start + end) / 2
+    return channel.with_optics("the middle of the detector's band", emission=middle)
+
+
+def _with_lasers(channel: Channel, lasers: Iterable[object]) -> Channel:
+    """Fill in the excitation: the longest laser line below the emission, or an infrared one."""
     lines = [line for line in map(positive, lasers) if line]
-    below = [line for line in lines if line < (start + end) / 2]
-    infrared = [line for line in lines if line >= SHORTEST_TWO_PHOTON]
-    return channel.with_optics("the laser line", excitation=max(below or infrared, default=None))
+    if below := [line for line in lines if line < (channel.emission or 0)]:
+        return channel.with_optics("the laser line", excitation=max(below))
+    if max(lines, default=0) < SHORTEST_TWO_PHOTON or channel.kind not in _SCANNING:
+        return channel
+    # Where only an infrared laser can have excited it, a stated excitation is the dye's own.
+    is_two_photon = channel.emission or channel.kind == "two-photon"
+    return channel.overridden("the laser line", excitation=max(lines)) if is_two_photon else channel
 
 
 def with_inferred_kind(channel: Channel) -> Channel:
@@ -192,14 +204,14 @@ def with_inferred_kind(channel: Channel) -> Channel:
         return channel.overridden("its name", kind=TRANSMITTED)
     if channel.kind in (None, "confocal") and _STED_NAME.search(channel.name.lower()):
         return channel.overridden("its name", kind="sted")
-    excitation = channel.excitation or 0
-    is_infrared = excitation >= SHORTEST_TWO_PHOTON and excitation > (channel.emission or 2000)
+    excitation, emission = channel.excitation or 0, channel.emission or 0
+    is_infrared = excitation >= SHORTEST_TWO_PHOTON and excitation > emission > 0
     if is_infrared and channel.kind in (None, "confocal"):
         return channel.overridden("an excitation above the emission", kind="two-photon")
-    if channel.kind == "two-photon" and 0 < excitation < SHORTEST_TWO_PHOTON:
+    if channel.kind == "two-photon" and 0 < excitation < max(SHORTEST_TWO_PHOTON, emission):
         reason = Assumption(f"the file's {excitation:g} nm is the dye's one-photon excitation")
-        infrared = max(round(TWO_PHOTON_SHIFT * excitation, -1), SHORTEST_TWO_PHOTON)
-        return channel.overridden(reason, excitation=infrared)
+        infrared = np.clip(TWO_PHOTON_SHIFT * excitation, SHORTEST_TWO_PHOTON, LONGEST_TWO_PHOTON)
+        return channel.overridden(reason, excitation=round(float(infrared), -1))
     return channel
 
 
@@ -292,3 +304,22 @@ def zen_skew(shear: object) -> float | None:
     """
     found = re.fullmatch(r"Skew(\d\d)", str(shear).strip())
     return 90.0 - int(found[1]) if found else None
+
+
+def with_vendor_history(fields: Fields, entries: Mapping[str, str], origin: str) -> Fields:
+    """Fill in the restoration, skew and date from the vendor's keys, as Bio-Formats keeps them."""
+
+    def values(pattern: str) -> list[str]:
+        return [text for key, text in entries.items() if re.search(pattern, key[:300])]
+
+    steps = re.findall(r"<(\w+) Timestamp=", " ".join(values("AuditTrail")))
+    dates = values("AcquisitionDateAndTime") + values("CreationDate|creationDateTime|CaputreDate")
+    found = {
+        "restored_by": zen_restorer(*values(r"\|Channel\|ChannelType"), *steps)
+        or softworx_restorer(" ".join(values(r"^Title\b")))
+        or restorer_named_in(*values(r"(^| )Image name$")),
+        "skew": zen_skew(next(iter(values(r"\|ZAxisShear\b")), None)),
+        "acquired": iso_date(next(iter(dates), None)),
+    }
+    found = {name: value for name, value in found.items() if value and not fields.get(name)}
+    return fields | found | {"origins": fields["origins"] | dict.fromkeys(found, origin)}

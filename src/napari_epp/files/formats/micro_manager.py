@@ -221,7 +221,7 @@ def _read(entries: list[Entry], is_cut: bool) -> Image:
     if is_cut and not image.notices:
         finding = "The file was cut short. This image is complete, but others may be missing."
         image = with_notice(image, finding)
-    return with_nosepiece_label(image, metadata["time"][0])
+    return with_plane_metadata(image, metadata["time"][0])
 
 
 def _changes(entries: list[Entry], axis: str) -> int:
@@ -259,10 +259,12 @@ def _stage(tags: dict[str, Any]) -> dict[str, object]:
     return {a: tags.get(f"{a}Position_um_Intended", tags.get(f"{a}PositionUm")) for a in "ZYX"}
 
 
-def with_nosepiece_label(image: Image, devices: object) -> Image:
-    """Fill in the optics from the nosepiece's label in a plane's metadata, if it has one."""
-    for key, value in devices.items() if isinstance(devices, dict) else ():
-        if re.fullmatch(r".*(nosepiece|objective).*-label", key.lower()):
+def with_plane_metadata(image: Image, tags: object) -> Image:
+    """Fill in the date, and the optics from the nosepiece's label, if a plane's tags have them."""
+    for key, value in tags.items() if isinstance(tags, dict) else ():
+        if key.lower() in ("time", "receivedtime") and not image.acquired:
+            image = replace(image, acquired=units.iso_date(value))
+        elif re.fullmatch(r".*(nosepiece|objective).*-label", key.lower()):
             label = value.get("PropVal") if isinstance(value, dict) else value
             channels = map(image.channel, range(image.size("C")))
             image = replace(image, channels=tuple(with_objective_name(c, label) for c in channels))

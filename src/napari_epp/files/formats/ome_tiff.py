@@ -170,8 +170,8 @@ def _read(group: _FileSet, image: Element, files: tuple[Path, ...]) -> Image:
         data, *levels = tiff_pixels.pyramid_levels(stack, opener, 0)
         axes = re.sub("[^TZCSYX]", "Q", tiff_pixels.axes_of(stack))
         whole = Image(data, axes, levels=tuple(levels), **ome_fields(group.root, image))
-        devices = stack.keyframe.tags.valueof(micro_manager.TAG)
-        whole = micro_manager.with_nosepiece_label(whole, devices)
+        tags = stack.keyframe.tags.valueof(micro_manager.TAG)
+        whole = micro_manager.with_plane_metadata(whole, tags)
         if stack.dataoffset is not None:
             return whole
         leading = stack.shape[: len(stack.shape) - len(stack.keyframe.shape)]
@@ -248,14 +248,14 @@ def ome_fields(root: Element, image: Element) -> dict[str, Any]:
     # Programs write a z step of 1 when they have none, and may list the planes all the same.
     if units.positive(sizes["Z"][0]) in (None, 1) and units.positive(sizes["X"][0]) != 1:
         steps = _plane_steps(pixels, "Z", "PositionZ", "µm")
-        mean = steps.mean() if steps.size else 0
-        if abs(mean) > units.STAGE_PRECISION and np.allclose(steps, mean, rtol=units.UNEVEN_STEP):
-            sizes["Z"] = str(mean), "µm"
+        if steps.size and abs(mean := steps.mean()) > units.STAGE_PRECISION:
+            is_even = np.allclose(steps, mean, rtol=units.UNEVEN_STEP)
+            sizes["Z"] = str(mean) if is_even else None, "µm"
     intervals = _plane_steps(pixels, "T", "DeltaT", "s")
     instruments = root.findall("{*}Instrument")
     instruments = _referred(instruments, child(image, "InstrumentRef")) or instruments
     channels = pixels.findall("{*}Channel") or [Element("empty")]
-    return {
+    fields = {
         "spacing": units.spacing_from(sizes, stated="PhysicalSizeXUnit" in pixels.attrib),
         "channels": tuple(_channel(channel, image, instruments) for channel in channels),
         "time_step": units.positive(_value(pixels, "TimeIncrement", "s"))
@@ -270,6 +270,10 @@ def ome_fields(root: Element, image: Element) -> dict[str, Any]:
             "restored_by": "OME Image Name",
         },
     }
+    pairs = root.iterfind("{*}StructuredAnnotations/*/{*}Value/{*}OriginalMetadata")
+    kept = {pair.findtext("{*}Key", ""): pair.findtext("{*}Value", "") for pair in pairs}
+    kept = {key: text for key, text in kept.items() if "Image name" not in key}  # of any series
+    return metadata.with_vendor_history(fields, kept, "OME OriginalMetadata")
 
 
 def ome_provenance(xml: str | None) -> dict[str, str]:
@@ -319,6 +323,9 @@ def _channel(element: Element, image: Element, instruments: list[Element]) -> Ch
     lenses = [lens for part in instruments for lens in part.findall("{*}Objective")]
     lens = metadata.referenced(lenses, settings)
     rgba = units.finite(element.get("Color"))  # packed into a signed integer
+    source = child(element, "LightSourceSettings")
+    lasers = _referred([part for whole in instruments for part in whole], source)
+    laser = next(filter(None, (_value(x, "Wavelength", "nm") for x in (source, *lasers))), None)
     channel = metadata.make_channel(
         "OME Channel",
         element.get("Name") or element.get("Fluor"),
@@ -326,8 +333,8 @@ def _channel(element: Element, image: Element, instruments: list[Element]) -> Ch
         kind=metadata.kind_from(*map(element.get, metadata.MODES)),
         emission=_value(element, "EmissionWavelength", "nm"),
         excitation=_value(element, "ExcitationWavelength", "nm"),
+        lasers=[laser],
     )
-    laser = _value(child(element, "LightSourceSettings"), "Wavelength", "nm")
     index, na = units.positive(settings.get("RefractiveIndex")), units.positive(lens.get("LensNA"))
     channel = (
         channel.with_optics("OME light source", excitation=laser)

@@ -4,6 +4,7 @@ import json
 import math
 import re
 import shutil
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, islice, product
@@ -18,7 +19,7 @@ from napari_epp.files import units
 from napari_epp.files.formats import metadata
 from napari_epp.files.formats.base import Series
 from napari_epp.files.formats.damage import BEST_COMPRESSION, DamageError, explained, size_error
-from napari_epp.files.formats.ome_tiff import read_ome_metadata
+from napari_epp.files.formats.ome_tiff import ome_fields
 from napari_epp.images import Excerpt, Image, unnamed_axes
 from napari_epp.notices import Kind, Notice
 from napari_epp.runs import add_levels, blocks_of, files_in, folder_store
@@ -40,11 +41,12 @@ def zarr_series(path: Path) -> list[Series]:
     if not groups:
         return [Series("", partial(_read_array, path), (path,))]
     xml = path / "OME" / "METADATA.ome.xml"
-    is_numbered = xml.is_file() and "plate" not in _ome(path)
-    order = _ome(path / "OME").get("series") or (groups if is_numbered else [])
-    numbers = {name: number for number, name in enumerate(order)}
+    root = metadata.parse_xml(xml.read_bytes() if xml.is_file() else None)
+    order = _ome(path / "OME").get("series") or ([] if "plate" in _ome(path) else groups)
+    images = zip(order, root.findall("{*}Image"), strict=False)
+    described = {name: partial(ome_fields, root, image) for name, image in images}
     return [
-        Series(name, partial(_read, path / name, xml, numbers.get(name)), (path / name, xml))
+        Series(name, partial(_read, path, name, described.get(name, dict)), (path / name, xml))
         for name in groups
     ]
 
@@ -88,9 +90,10 @@ def _read_array(path: Path) -> Image:
     return Image(data, unnamed_axes(node.ndim), notices=data.missing_chunks())
 
 
-def _read(group: Path, xml: Path, number: int | None) -> Image:
+def _read(path: Path, name: str, xml_fields: Callable[[], dict[str, Any]]) -> Image:
     import zarr
 
+    group = path / name
     datasets = (ome := _ome(group))["multiscales"][0]["datasets"]
     finest, *coarser = (group / dataset["path"] for dataset in datasets)
     if not is_zarr(finest):
@@ -99,12 +102,11 @@ def _read(group: Path, xml: Path, number: int | None) -> Image:
         _CheckedArray(group, level, zarr.open_array(level, mode="r"))
         for level in (finest, *filter(is_zarr, coarser))
     )
-    known: dict[str, Any] = {"levels": tuple(levels), "notices": data.missing_chunks()}
-    if number is not None and xml.is_file():
-        known |= read_ome_metadata(xml.read_bytes(), number)
-    name = ome["multiscales"][0].get("name")
-    if group.parent == xml.parents[1] and isinstance(name, str):
-        known["series_name"] = metadata.without_folders(name)  # as its group has only a number
+    known = xml_fields() | {"levels": tuple(levels), "notices": data.missing_chunks()}
+    if "well" in _ome(group.parent):
+        known["series_name"] = "/".join(group.parts[-3:])  # its row, column and field
+    elif name and isinstance(title := ome["multiscales"][0].get("name"), str):
+        known["series_name"] = metadata.without_folders(title)  # as its group may be only a number
     return _ngff_image(ome, data, known)
 
 
@@ -135,6 +137,9 @@ def _ngff_image(ome: dict[str, Any], data: Any, known: dict[str, Any]) -> Image:
         "time_step": units.seconds(*steps.get("T", (None, None))),
         "position": units.position_from(places) if shift.any() else None,
     }
+    # A z step of 1 may be a placeholder, which the XML's plane positions have corrected.
+    if len(known.get("spacing") or ()) == 3 and units.by_axis(found["spacing"]).get("Z", 1) == 1:
+        found["spacing"] = None
     found = {name: value for name, value in found.items() if value}
     origins = known.get("origins", {}) | dict.fromkeys(found, "the NGFF transformations")
     image = Image(data, letters, **known | found | {"origins": origins})

@@ -18,6 +18,7 @@ from napari_epp.images import Image
 from napari_epp.notices import Kind, Notice
 
 ORIGIN = "the ScanImage header"
+_DATE = "{}-{:0>2}-{:0>2}T{:0>2}:{:0>2}:{:0>2}"
 UNKNOWN_ORDER = Notice(
     "This ScanImage file does not say how its pages are ordered, so channels, planes and time "
     "points may alternate in it.",
@@ -87,11 +88,13 @@ def read_scanimage(path: Path, header: Header) -> Image:
     step = _z_step(header) if volume.slices > 1 else None
     names = header.get("hChannels.channelName")
     names = dict(enumerate(names, 1)) if isinstance(names, list) else {}
+    epoch = re.search(r"epoch = \[(\d+)" + r"[ ,]+(\d+)" * 5, description)
     fields = image_fields(
         ORIGIN,
         spacing=(step, *lateral) if step and lateral else lateral,
         time_step=_time_step(header, volume, averaged),
         channels=tuple(make_channel(ORIGIN, names.get(number)) for number in saved),
+        acquired=units.iso_date(epoch and _DATE.format(*epoch.groups())),
     )
     fields["origins"]["axes"] = ORIGIN
     sizes = (whole or times, volume.slices, len(saved))

@@ -97,7 +97,9 @@ def _read(path: Path, number: int, place: dict[str, int], notices: tuple[str, ..
         if is_inverted and image.data.dtype.kind in "bu":
             white = image.data.dtype.type(2**page.bitspersample - 1)
             image = base.with_notice(base.map_levels(image, lambda x: x ^ white), _INVERTED, "good")
-        return micro_manager.with_nosepiece_label(image, page.tags.valueof(micro_manager.TAG))
+        if not image.acquired:
+            image = replace(image, acquired=units.iso_date(page.tags.valueof("DateTime")))
+        return micro_manager.with_plane_metadata(image, page.tags.valueof(micro_manager.TAG))
 
 
 def _vendor_fields(tiff: Any, stack: Any, image: Image, place: dict[str, int]) -> dict[str, Any]:
