@@ -314,6 +314,12 @@ def test_the_narrow_edge_tiles_of_a_czi_pyramid_join_their_level(tmp_path, compr
     assert_array_equal(level[:9, :9], coarse)
 
 
+def test_a_czi_pyramids_tile_may_hold_a_row_less_than_it_says(tmp_path):
+    blocks = [(ramp(17, 16), {}), (coarse := ramp(8, 8), {"Y size": 17, "Y stored": 9}, 2)]
+    (level,) = open_image(write_czi(tmp_path / "a.czi", blocks, "<a/>", compression=4)).levels
+    assert_array_equal(level[:], coarse[[*range(8), 7]])
+
+
 @pytest.mark.parametrize(
     ("flags", "position"),
     [('SwapXY="True"', (2, 1)), ('FlipX="1"', (1, -2)), ('SwapXY="1" FlipY="1"', (-2, 1))],

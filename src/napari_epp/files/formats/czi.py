@@ -177,7 +177,11 @@ def _decode(file: Any, block: _Block) -> Array:
     """Return a block's pixels along AXES and its colours."""
     entry = file.subblock_directory[block.number]
     is_2019 = not hasattr(entry, "dims")
-    pixels = _decode_2019(entry, block) if is_2019 else entry.read_segment_data(file).data()
+    segment = entry.data_segment() if is_2019 else entry.read_segment_data(file)
+    if is_2019 or entry.compression == JPEG_XR:
+        pixels = _decompress(segment.data(raw=True), entry.compression, block)
+    else:
+        pixels = segment.data()
     if pixels.size != math.prod(block.stored) * block.colours:
         raise DamageError("a tile holds fewer or more pixels than its header says")
     sides = [block.stored[AXES.index(a)] if a in AXES else 1 for a in block.letters]
@@ -186,15 +190,14 @@ def _decode(file: Any, block: _Block) -> Array:
     return pixels.reshape(*block.stored, block.colours)
 
 
-def _decode_2019(entry: Any, block: _Block) -> Array:
-    """Decode for czifile 2019, which lacks zstd, fails on LZW, and swaps a JPEG's red and blue."""
+def _decompress(packed: bytes, compression: int, block: _Block) -> Array:
+    """Decode what czifile does not: ZEN's odd JPEG XR tiles, and in 2019 also zstd and LZW."""
     import imagecodecs
 
-    packed, compression = entry.data_segment().data(raw=True), entry.compression
     length, header = math.prod(block.stored) * block.colours * block.dtype.itemsize, b""
     if compression == RAW or len(packed) == length:  # some programs store what would not shrink
         raw = packed[:length]
-    elif compression in (JPEG, LOSSLESS_JPEG):
+    elif compression in (JPEG, LOSSLESS_JPEG):  # whose red and blue czifile 2019 swaps
         return imagecodecs.jpeg_decode(packed)
     elif compression == JPEG_XR:
         pixels = np.atleast_3d(imagecodecs.jpegxr_decode(packed))

@@ -1,5 +1,6 @@
 """Read Olympus FluoView's OIF, a folder with a TIFF for each plane, and OIB, which packs one."""
 
+import io
 import re
 from collections import defaultdict
 from functools import partial
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tifffile
 
 from napari_epp.common import Array, Shape
 from napari_epp.files import units
@@ -27,7 +29,6 @@ def olympus_series(path: Path) -> list[Series]:
     if (is_oif := path.suffix.lower() == ".oif") and not folder.is_dir():
         raise DamageError(f"its folder {folder.name} is not beside it")
     with _open(path) as file:
-        # oiffile finds nothing in an OIF's folder if the path has brackets.
         names = [f"{folder.name}/{p.name}" for p in folder.iterdir()] if is_oif else [*file.glob()]
     groups: dict[Any, dict[Shape, str]] = defaultdict(dict)
     for name in names:
@@ -51,14 +52,21 @@ def _open(path: Path) -> Any:
         raise DamageError("its FluoView settings are missing or garbled") from error
 
 
+def _content(file: Any, name: str) -> io.BytesIO:
+    """Return a file of the set. oiffile finds none in an OIF's folder if the path has brackets."""
+    beside = Path(file.filename).parent / name
+    with file.open_file(name) if file.is_oib else beside.open("rb") as opened:
+        return io.BytesIO(opened.read())
+
+
 def _read(path: Path, planes: dict[Shape, str]) -> Image:
     import oiffile
 
     with _open(path) as file:
         main: Settings = defaultdict(dict, file.mainfile)
-        first = file.asarray(name := planes[min(planes)])
+        first = tifffile.imread(_content(file, name := planes[min(planes)]))
         # The objective and the pinhole are only in a plane's own settings.
-        plane: Settings = defaultdict(dict, oiffile.SettingsFile(file.open_file(f"{name[:-3]}pty")))
+        plane: Settings = defaultdict(dict, oiffile.SettingsFile(_content(file, name[:-3] + "pty")))
     described = (main[f"Axis {n} Parameters Common"] for n in range(8))
     axes = defaultdict(dict, {axis.get("AxisCode"): axis for axis in described})
     counts = {letter: int(units.positive(axes[letter].get("MaxSize")) or 1) for letter in "TCZY"}
@@ -90,7 +98,7 @@ def _read(path: Path, planes: dict[Shape, str]) -> Image:
 
 
 def _read_plane(file: Any, planes: dict[Shape, str], place: Shape, box: Box) -> Array:
-    return file.asarray(planes[place])[box]
+    return tifffile.imread(_content(file, planes[place]))[box]
 
 
 def _channel(settings: dict[str, Any], plane: Settings, is_spectral: bool) -> Channel:
