@@ -8,6 +8,7 @@ import html
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -182,9 +183,10 @@ def menu(
 
 def set_choices(field: Any, choices: list[tuple[str, Any]]) -> None:
     """Replace a menu's or a list's choices. magicgui alone would put the new ones last."""
-    if [value for _, value in choices] != list(field.choices):
+    pairs = zip_longest(field.choices, choices, fillvalue=("", None))
+    if any((old, field.get_choice(label)) != (new, new) for old, (label, new) in pairs):
         field.choices = ()
-    field.choices = choices
+        field.choices = choices
 
 
 def native(part: Any) -> Any:

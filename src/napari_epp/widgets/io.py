@@ -46,6 +46,7 @@ from napari_epp.widgets.layers.reading import (
     record_of,
     stacked,
 )
+from napari_epp.widgets.report import remarks
 from napari_epp.widgets.runs import Run, run_of
 
 _COLORMAPS = {
@@ -207,7 +208,11 @@ def save_layers(path: Path, layers: list[Any], dtype: str | None = None) -> Step
 
 def _run_entries(run: Run, folder: Path) -> dict[str, str]:
     """Return what a file's record must hold to open as that run again."""
-    entries = {"notices": " ".join(run.notices), "optics": run.psf, "version": run.version}
+    entries = {
+        "notices": "\n".join(remarks(run.notices)),
+        "optics": run.psf,
+        "version": run.version,
+    }
     if warning := gravest(run.notices):
         entries["doubt"] = json.dumps(warning.as_record())
     if run.box:

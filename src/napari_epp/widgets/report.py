@@ -1,13 +1,15 @@
 """The texts that describe a run: its name, its details and its methods paragraph."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from napari_epp.common import one_if_alike
+from napari_epp.common import counted, one_if_alike
 from napari_epp.files import ESTIMATED, describe_psfs
 from napari_epp.images import OPTICS_NAMES
 from napari_epp.methods import method_of
-from napari_epp.notices import Kind, Notice, most_helpful
+from napari_epp.notices import Kind, gravest
 from napari_epp.plans import ChannelPlan, Plan
 from napari_epp.psf import Measured, Microscope, fit_notice
 from napari_epp.widgets.layers.names import common_part, differing_parts
@@ -24,14 +26,14 @@ _SWITCHED_OFF = {
 }
 
 
-def run_labels(viewer: Any) -> dict[Run, str]:
-    """Name all of the viewer's runs. If they are of several images, each name has its image's."""
+def run_labels(viewer: Any, selected: Run | None) -> dict[Run, str]:
+    """Name all of the viewer's runs, with their images unless all are of the selected run's."""
     groups: dict[tuple[Any, ...], list[Run]] = {}
     for run in runs_of(viewer):
         groups.setdefault(tuple(run.subjects(viewer)), []).append(run)
     titles = differing_parts([common_part([x.name for x in layers]) for layers in groups])
     return {
-        run: f"{title}: {name}" if len(groups) > 1 else name
+        run: name if selected and len(groups) == 1 else f"{title}: {name}"
         for title, runs in zip(titles, groups.values(), strict=True)
         for run, name in run_names(runs).items()
     }
@@ -93,14 +95,21 @@ def _listed(values: Any, style: str = "g") -> str:
 
 def details(run: Run) -> str:
     """Return the PSF, the figures, and the notices that the verdict does not show."""
-    shown = most_helpful(run.notices)
-    remarks = (
-        f"• {notice.finding if notice is shown else notice}"  # whose remedy stands above
-        for notice in run.notices
-        if not isinstance(notice, Notice)
-        or (notice.kind != Kind.CONVERGENCE and not (notice is shown and notice.severity != "good"))
-    )
-    return "\n".join(filter(None, (f"PSF: {run.psf}.", run.figures, *remarks)))
+    shown = gravest(run.notices)
+    lines = (f"• {remark}" for remark in remarks(n for n in run.notices if n is not shown))
+    return "\n".join(filter(None, (f"PSF: {run.psf}.", run.figures, *lines)))
+
+
+def remarks(notices: Iterable[str]) -> list[str]:
+    """Return the notices that a user can act on. Of those for several channels, one is enough."""
+    alike: dict[str, list[str]] = {}
+    for notice in notices:
+        if getattr(notice, "kind", None) != Kind.CONVERGENCE:
+            alike.setdefault(re.sub(r"^In channel .*?: |[\d.,]", "", notice), []).append(notice)
+    return [
+        f"{first} Likewise in {counted(len(others), 'other channel')}." if others else first
+        for first, *others in alike.values()
+    ]
 
 
 def methods_paragraph(run: Run) -> str:

@@ -1,5 +1,6 @@
 """What was entered in the forms, which a viewer's widgets have in common, and its draft plan."""
 
+import math
 import re
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -28,7 +29,7 @@ from napari_epp.plans import (
     parse_optics,
     passes_through_focus,
 )
-from napari_epp.psf import KIND_FIELDS, SHAPES, Gaussian, Measured, PsfModel
+from napari_epp.psf import KIND_FIELDS, SHAPES, Disk, Gaussian, Measured, PsfModel
 from napari_epp.widgets.layers.reading import image_of, pixels_of, recipe_on, stack_of
 
 MEASURED = ("layer", "file")  # the kinds of PSF that are read from there
@@ -232,6 +233,18 @@ def parameters(kind: str) -> tuple[str, ...]:
         sizes = tuple(size.name for size in fields(SHAPES[kind]) if size.name != "model")
         return (*sizes, "sigma_z") if kind == "gaussian" else sizes
     return (kind, "clean") if kind in MEASURED else KIND_FIELDS.get(kind, ())
+
+
+def shape_entries(model: Disk | Gaussian, scale: float = 1.0) -> dict[str, Any]:
+    """Return the form's entries for a PSF of that share of the model's size."""
+
+    def shown(size: float) -> float:
+        return math.floor(100 * size * scale) / 100
+
+    if isinstance(model, Disk):
+        return {"kind": "disk", "radius": shown(model.radius)}
+    depth = shown(model.sigma[0]) if len(model.sigma) == 3 else 0.0
+    return {"kind": "gaussian", "sigma": shown(model.sigma[-1]), "sigma_z": depth}
 
 
 def optics_label(name: str) -> str:

@@ -124,13 +124,13 @@ class ResultChecks(Section):
         """Show the residual. Objects in it become a notice of the run, and so enter its verdict."""
 
         def show(run: Run, check: ResidualCheck) -> None:
-            if len(check.missed) and "curves" not in run.findings:
+            if len(check.missed) and run.curves is None:
                 finding = (
                     f"The result lacks {counted(len(check.missed), 'faint object')} of the image."
                 )
                 remedy = "See the yellow rings; a higher Sharpness may bring back what is in them."
                 run.notices += (Notice(finding, Kind.PIXELS, "check", remedy),)
-            run.findings["curves"] = check.curves
+            run.curves = check.curves
             self._add(run, "residual", check.pictures)
             marks = self._mark(run, check.missed[:MOST_MARKS])
             if run is self._selection.run:
@@ -152,13 +152,12 @@ class ResultChecks(Section):
 
     def _show_checks(self) -> None:
         run = self._selection.run
-        curves = run.findings.get("curves") if run else None
-        self.finding.set_text(
-            verdict_line(gravest(run.notices)) if run and curves is not None else ""
-        )
+        self.finding.set_text("")
         self.plot.empty()
-        if run and curves:
-            self.plot.draw(partial(_draw_curves, curves, run.plan.settings(0).k))
+        if run and run.curves is not None:
+            self.finding.set_text(verdict_line(gravest(run.notices)))
+        if run and run.curves:
+            self.plot.draw(partial(_draw_curves, run.curves, run.plan.settings(0).k))
 
     def _mark(self, run: Run, missed: Array) -> list[Any]:
         """Replace the layer of rings around missed objects. Return it in a list, or [] if none."""

@@ -28,7 +28,7 @@ Panes: TypeAlias = dict[str, list[Any]]  # the layers to show together, by label
 
 def labelled_entries(selection: Selection) -> dict[str, Entry]:
     """Return the selected image's raw layers and runs, the selected run's others, and the rest."""
-    viewer, run, labels = selection.viewer, selection.run, run_labels(selection.viewer)
+    viewer, run, labels = selection.viewer, selection.run, run_labels(selection.viewer, None)
     shown = [x for x in image_layers(viewer)[::-1] if content_of(x) not in TEMPORARY]
     entries: dict[str, Entry] = {}
     if run:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import permutations
 from typing import Any
 
-from magicgui.widgets import CheckBox, Label, PushButton, SpinBox
+from magicgui.widgets import CheckBox, Label, SpinBox
 from napari import layers
 from psygnal import Signal
 
@@ -323,10 +323,6 @@ class SettingsForm:
             "By channel", "the same sharpness for all", "A sharpness for each channel: 0, 1, -1."
         )
         self.suits = Text(colour=GREY)
-        self.keep_button = PushButton(
-            text="Keep fitted PSF",
-            tooltip="Use the selected run's PSF for every image that follows.",
-        )
         self._rows = {
             name: field if isinstance(field, CheckBox) else Labelled(field)
             for name, field in self.fields.items()
@@ -334,7 +330,7 @@ class SettingsForm:
         fit_psf, method, sharpness_row, self._over_time, *rare = self._rows.values()
         self._each_row = Labelled(self.each_sharpness)
         self.main = Column(fit_psf, method, self.suits, sharpness_row, self._over_time)
-        self.advanced = Section("Advanced", self._each_row, *rare, self.keep_button)
+        self.advanced = Section("Advanced", self._each_row, *rare)
         self.method.changed.connect(self._on_method)  # one method's p would not suit the other
         self.sharpness.changed.connect(lambda: self.each_sharpness.put(None))
         for field in (*self.fields.values(), self.each_sharpness):

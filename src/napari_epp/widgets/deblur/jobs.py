@@ -50,8 +50,8 @@ def pictures_of(run: Run, data: Any, content: str) -> list[Picture]:
     return [Picture.of(part, run.axes, signed=is_signed) for part in per_layer(data, run.count)]
 
 
-def add_run(viewer: Any, run: Run, sources: list[Any], pictures: Pictures, keep: bool) -> None:
-    """Add a run's layers. They replace those of an equal run, or unless `keep`, of the last one.
+def add_run(viewer: Any, run: Run, sources: list[Any], pictures: list[Picture], keep: bool) -> None:
+    """Add a run's restored layers. It replaces an equal run, or unless `keep`, the last one.
 
     The new layers get the plain names, and those of earlier runs the name of their run.
     """
@@ -74,8 +74,8 @@ def add_run(viewer: Any, run: Run, sources: list[Any], pictures: Pictures, keep:
     for other in (other for other in earlier if other in names and other.box == run.box):
         other.suffix = names[other]
         _rename(viewer, other)
-    for content, each in pictures.items():
-        add_to_run(viewer, run, sources, content, each, replaced)
+    viewer.layers.selection.active = sources[0]  # napari is slow to reselect several each time
+    add_to_run(viewer, run, sources, "restored", pictures, replaced)
     if replaced:
         replaced.remove(viewer)
         _rename(viewer, run)

@@ -45,10 +45,11 @@ class RunList(Column):
         self.more = Section("Details", self.details)
         self._selected = Column(self.line, self.remedy, self.step_button, actions, self.more)
         super().__init__(self.list, self._selected)
+        self.layout.addStretch()
         selection.refreshed.connect(self.refresh)
 
     def refresh(self) -> None:
-        labels, run = run_labels(self._selection.viewer), self._selection.run
+        labels = run_labels(self._selection.viewer, run := self._selection.run)
         self._listed = list(labels)
         self.list.clear()
         for listed, label in labels.items():

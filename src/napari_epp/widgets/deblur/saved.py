@@ -91,11 +91,11 @@ def add_saved(viewer: Any, saved: Saved) -> Run:
     image = replace(stack_of(raw or restored), restored_by="")
     plan = draft_plan(image, Overrides(recipe=replace(recipe, axes=None), spacing=recipe.spacing))
     warnings = (Notice(**json.loads(record["doubt"])),) if "doubt" in record else ()
-    remarks = record.get("notices", "").replace("".join(warnings), "").strip()
+    remarks = record.get("notices", "").replace("".join(warnings), "").splitlines()
     run = Run(
         plan=plan.without_pixels(),
         count=len(restored),
-        notices=(*warnings, *filter(None, [remarks])),
+        notices=(*warnings, *filter(None, map(str.strip, remarks))),
         psf=record.get("optics") or psf_in_words(plan),
         form=Snapshot.of(recipe),
         box=saved.box if raw else (),

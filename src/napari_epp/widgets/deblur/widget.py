@@ -1,6 +1,5 @@
 """The Deblur widget: the forms, and what can be done with a run."""
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -36,15 +35,16 @@ from napari_epp.widgets.deblur.forms import ImageForm, PartForm, SettingsForm
 from napari_epp.widgets.deblur.jobs import Pictures, add_run, deblurred
 from napari_epp.widgets.deblur.preview import Preview
 from napari_epp.widgets.deblur.run_list import RunList, Step
-from napari_epp.widgets.dock import Dock
+from napari_epp.widgets.dock import Dock, in_one_step
 from napari_epp.widgets.io import SAVE_FILTERS, save_layers
+from napari_epp.widgets.layers.adding import add_to_run
 from napari_epp.widgets.layers.geometry import look_at, slide_into
 from napari_epp.widgets.layers.names import common_part
 from napari_epp.widgets.layers.reading import channels_beside, content_of, image_layers
 from napari_epp.widgets.optics.form import PsfForm
 from napari_epp.widgets.optics.models import Request, request_of
 from napari_epp.widgets.runs import Run, runs_of
-from napari_epp.widgets.state import SPACING_FIELDS, Snapshot, choices_of
+from napari_epp.widgets.state import SPACING_FIELDS, Snapshot, choices_of, shape_entries
 
 
 class DeblurWidget(Dock):
@@ -109,7 +109,6 @@ class DeblurWidget(Dock):
         selection.refreshed.connect(self._enable)
         self.psf.updated.connect(self._on_optics)
         self.tasks.busy_changed.connect(self._enable)
-        self.settings.keep_button.changed.connect(self._keep_fit)
         selection.edited.connect(self.preview.refresh)
         self.settings.changed.connect(self._share_settings)
         self.viewer.dims.events.ndisplay.connect(self._on_ndisplay)
@@ -137,11 +136,20 @@ class DeblurWidget(Dock):
             )
 
         def show(done: tuple[Run, Pictures]) -> None:
+            """Add one output at a time, as all at once would freeze the window."""
+            (run, pictures), keep = done, self.keep_earlier.value
             state.about_to_add_layers.emit()
-            add_run(self.viewer, done[0], layers, done[1], self.keep_earlier.value)
-            self.choose(done[0])
-            self.part.region.raise_outline()
-            scroll_to(self.runs.more.heading)
+            if "restored" in pictures:
+                add_run(self.viewer, run, layers, pictures.pop("restored"), keep)
+                self.choose(run)
+                self.part.region.raise_outline()
+                scroll_to(self.runs.more.heading)
+            else:
+                add_to_run(
+                    self.viewer, run, layers, name := next(iter(pictures)), pictures.pop(name)
+                )
+            if pictures:
+                self.tasks.start(lambda: in_one_step(lambda: done, "Adding layers"), show, layers)
 
         self.tasks.start(steps, show, layers)
 
@@ -233,9 +241,6 @@ class DeblurWidget(Dock):
             if not self.selection.state.is_comparing:
                 run.show(self.viewer)
         self.settings.show_estimates(run.plan.recipe.settings if run else ())
-        self.settings.keep_button.enabled = bool(
-            run and any(channel.has_fitted_pupil for channel in run.plan.channels)
-        )
 
     def _on_ndisplay(self) -> None:
         """Hide the raw image in 3D, where it would shine through its result."""
@@ -291,11 +296,10 @@ class DeblurWidget(Dock):
         return lambda: Overrides(recipe=recipe(), spacing=typed.spacing, z_step=typed.z_step)
 
     def _adopt(self, recipe: Recipe) -> None:
+        """Start afresh from a recipe, whose PSF is used exactly until a field is changed."""
         self._load_settings(choices_of(recipe))
-        self.psf.load(recipe)
-
-    def _keep_fit(self) -> None:
-        self.psf.load(Recipe(psf=self.selection.require_run().plan.recipe.psf))
+        self.selection.state.forget([*self.psf.fields, "recipe"])
+        self.selection.state.enter([], {"recipe": recipe})
 
     def _on_optics(self) -> None:
         self.settings.fit_psf.visible = self.psf.is_microscope
@@ -311,10 +315,12 @@ class DeblurWidget(Dock):
 
     def _step_for(self, run: Run, notice: Notice) -> Step | None:
         """Return the button for a notice, or None if the widget cannot act on it."""
+        first, *others = one_if_alike(run.plan.recipe.psf)
         match notice.kind:
             case Kind.RESTORED if notice.severity == "check":  # it was left as it is
                 return Step("Deblur it anyway", partial(self.deblur, already_restored=False))
-            case Kind.PSF_WIDTH if entries := _narrowed(run):
+            case Kind.PSF_WIDTH if isinstance(first, Disk | Gaussian) and not others:
+                entries = shape_entries(first, run.plan.widest_psf)
                 return Step("Narrow the PSF, and deblur again", partial(self._rerun, entries), True)
             case Kind.PSF_WIDTH | Kind.OPTICS:
                 return Step("Go to the optics", partial(_go_to, self.psf.kind))
@@ -337,21 +343,6 @@ class DeblurWidget(Dock):
         self.deblur()
 
 
-def _narrowed(run: Run) -> dict[str, Any]:
-    """Return the form's entries that narrow a Gaussian or disk, if it is too wide."""
-
-    def scaled(size: float) -> float:
-        return math.floor(100 * size * run.plan.widest_psf) / 100  # as the form shows it
-
-    match one_if_alike(run.plan.recipe.psf) if run.plan.widest_psf < 1 else ():
-        case [Gaussian(sigma=sigma)]:
-            depth = scaled(sigma[0]) if len(sigma) == 3 else 0.0
-            return {"kind": "gaussian", "sigma": scaled(sigma[-1]), "sigma_z": depth}
-        case [Disk(radius=radius)]:
-            return {"kind": "disk", "radius": scaled(radius)}
-    return {}
-
-
 def _go_to(field: Any) -> None:
     scroll_to(field)
     field.native.setFocus(Qt.FocusReason.TabFocusReason)  # which selects its text
@@ -370,15 +361,12 @@ def deblur_and_compare(viewer: Any) -> Any:
     _, widget = viewer.window.add_plugin_dock_widget("napari-epp", "Deblur")
 
     def compare() -> None:
-        if widget.tasks.busy:
-            return
-        waiting.stop()
-        if widget.selection.run is not None:
+        if widget.selection.run and not widget.tasks.busy:
+            waiting.stop()
             widget.compare()
             widget.open_tab("Compare").show_sections()
 
-    waiting = QTimer(widget.native, interval=100)
-    waiting.timeout.connect(compare)
+    waiting = QTimer(widget.native, interval=100, timeout=compare)
     widget.deblur()
     waiting.start()
     return widget

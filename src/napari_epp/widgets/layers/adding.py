@@ -120,7 +120,9 @@ def add_to_run(
     that runs look as different as they are.
     """
     alike = (other for other in runs_of(viewer, sources) if other.subjects(viewer) == sources)
-    wholes = [other.layers(viewer, content) for other in alike if not other.box]
+    wholes = [
+        other.layers(viewer, content) for other in alike if other is not run and not other.box
+    ]
     earlier = (replaced or run).layers(viewer, content)
     for place in sorted(range(run.count), key=lambda n: -sources[n].opacity if run.box else n):
         like = wholes[-1].get(place) if wholes and not replaced else None

@@ -13,7 +13,7 @@ from napari_epp.common import Steps
 from napari_epp.errors import InputError
 from napari_epp.files import MICROSCOPES, describe_psfs
 from napari_epp.notices import Kind, Notice
-from napari_epp.plans import OPTICS_FIELDS, Overrides, Recipe, resolve
+from napari_epp.plans import OPTICS_FIELDS, Overrides, resolve
 from napari_epp.psf import (
     KIND_FIELDS,
     SHAPES,
@@ -40,6 +40,7 @@ from napari_epp.widgets.controls import (
     listed,
     menu,
     put,
+    set_choices,
     spin,
 )
 from napari_epp.widgets.dock import Dock, TaskPanel, in_one_step
@@ -48,7 +49,7 @@ from napari_epp.widgets.layers.names import shortened
 from napari_epp.widgets.layers.reading import content_of, image_layers, image_of, is_finished_psf
 from napari_epp.widgets.optics.models import ShownChannel, shown_channels
 from napari_epp.widgets.selection import Selection
-from napari_epp.widgets.state import MEASURED, parameters
+from napari_epp.widgets.state import MEASURED, parameters, shape_entries
 
 KINDS = {
     **{label: kind for kind, label in MICROSCOPES.items()},
@@ -137,9 +138,9 @@ class PsfForm(Column):
 
     def __init__(self, selection: Selection, tasks: TaskPanel) -> None:
         self._selection, self._tasks = selection, tasks
-        self._state, self._kinds = selection.state, dict(KINDS)
+        self._state = selection.state
         self._editing: str | None = None  # the field being typed in, which is left as it is
-        self.kind = menu("PSF", self._kinds.items, "The point-spread function: what blurred it.")
+        self.kind = menu("PSF", KINDS, "The point-spread function: what blurred it.")
         self.fields = {"kind": self.kind, **psf_fields(selection)}
         self._defaults = {name: field.value for name, field in self.fields.items()}
         self.estimate_buttons = {n: button("Estimate", self.estimate) for n in ("sigma", "radius")}
@@ -158,11 +159,6 @@ class PsfForm(Column):
     def is_microscope(self) -> bool:
         return any(psf.kind in KIND_FIELDS for psf in shown_channels(self._selection))
 
-    def load(self, recipe: Recipe) -> None:
-        """Start afresh from a recipe, whose PSF is used exactly until a field is changed."""
-        self._state.forget([*self.fields, "recipe"])
-        self._state.enter([], {"recipe": recipe})
-
     def estimate(self) -> None:
         layers = self._selection.layers
 
@@ -175,20 +171,10 @@ class PsfForm(Column):
             return in_one_step(lambda: Disk(estimate_size(grey(plane), "disk")), "Estimating")
 
         def show(model: PsfModel) -> str:
-            if isinstance(model, Disk):
-                size, entries = "The radius", {"radius": model.radius}
-            elif isinstance(model, Gaussian):
-                size, entries = (
-                    "σ",
-                    dict(zip(("sigma", "sigma_z"), model.sigma[::-2], strict=False)),
-                )
-            else:
+            if not isinstance(model, Disk | Gaussian):
                 raise InputError("The image is blank, so it shows no blur; give its size.")
-            self._state.enter(layers, {"kind": model.model, **entries})
-            return (
-                f"{size} was estimated from the image, and includes the specimen's own softness. "
-                "Take it as a starting value."
-            )
+            self._state.enter(layers, shape_entries(model))
+            return "This includes the specimen's own softness, so take it as a starting value."
 
         self._tasks.start(steps, show, layers)
 
@@ -243,11 +229,9 @@ class PsfForm(Column):
 
     def _show_kind(self, kinds: set[str]) -> None:
         is_plain = len(kinds) == 1 and kinds <= set(KINDS.values())
-        self._kinds.clear()
         is_loaded = any(c.psf.source == "recipe" for c in self._selection.draft.channels)
-        label = "As in the recipe" if is_loaded else "Each channel's own"
-        self._kinds.update(KINDS if is_plain else {label: AS_GIVEN, **KINDS})
-        self.kind.reset_choices()
+        given = ("As in the recipe" if is_loaded else "Each channel's own", AS_GIVEN)
+        set_choices(self.kind, [*([] if is_plain else [given]), *KINDS.items()])
         self.kind.value = next(iter(kinds)) if is_plain else AS_GIVEN
 
     def _show_value(self, name: str, values: list[Any]) -> None:
