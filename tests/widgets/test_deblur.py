@@ -107,7 +107,6 @@ def test_a_second_run_replaces_or_keeps(viewer, widget, run):
 def test_the_next_image_gets_its_own_background_and_noise(viewer, widget, run):
     viewer.add_image(IMAGE)
     run()
-    assert not widget.settings.keep_button.enabled  # no PSF was fitted
     assert widget.settings.fields["background"].value == ""
     viewer.add_image(other := 3 * IMAGE[::-1])
     run()

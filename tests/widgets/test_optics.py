@@ -241,7 +241,7 @@ def test_samples_bring_their_psf(viewer, dock, key, kind):
 def test_estimate_fills_in_the_radius_of_a_disk(viewer, widget, enter, press):
     viewer.add_image(brightfield((256, 256), psf.disk(7)).image)
     enter(kind="disk", radius=2)
-    assert "The radius was estimated" in press(widget, widget.psf.estimate_buttons["radius"])
+    assert "a starting value" in press(widget, widget.psf.estimate_buttons["radius"])
     assert model(widget).radius == pytest.approx(7, abs=1)  # its edge is a pixel wide
 
 

@@ -141,7 +141,9 @@ class TestTheFit:
 
     SIDE_BY_SIDE = tuple(f"{t} {v} (µm)" for v in ("xy", "xz") for t in ("nominal", "fitted"))
 
-    def test_it_is_said_shown_kept_and_can_be_switched_off(self, dock, press, fits):
+    def test_it_is_said_shown_applied_and_can_be_switched_off(
+        self, viewer, dock, press, settle, fits
+    ):
         widget, showing = dock("Deblur"), dock("PSF")
         hurry(widget)
         status = said(widget, press)
@@ -149,8 +151,9 @@ class TestTheFit:
         assert "The objective shows coma" in status
         assert "The objective shows coma" in press(showing, showing.show_button)
         assert tuple(titles(showing)) == self.SIDE_BY_SIDE
-        widget.settings.keep_button.native.click()
-        assert "fitted beforehand" in said(widget, press)
+        widget.apply_to([viewer.add_image(FRAMES[::-1], scale=(0.3, 0.1, 0.1), units="um")])
+        assert "fitted beforehand" in (settle(widget) or report(widget))
+        widget.selection.select([viewer.layers["Image"]])
         widget.reset_button.native.click()
         widget.settings.fit_psf.native.click()
         assert "fitted" not in said(widget, press)

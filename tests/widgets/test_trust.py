@@ -1,6 +1,6 @@
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scenes import BLUR, beads, brightfield, fluorescence, rms
+from scenes import BLUR, beads, fluorescence, rms
 from widget_scenes import IMAGE, names
 
 from napari_epp import deblur
@@ -46,12 +46,3 @@ def test_the_uncertainty_is_a_layer_and_a_band_on_profiles(viewer, deblurred, pr
     )
     top = (expected.restored + 2 * expected.uncertainty)[30].max()
     assert band.get_paths()[0].vertices[:, 1].max() == pytest.approx(top, rel=1e-4)
-
-
-def test_the_published_method_shows_gcv_with_k_marked(viewer, deblurred, press):
-    widget = deblurred(brightfield().image, method="projection")
-    press(widget, widget.checks.check_button)
-    k = widget.selection.run.plan.settings(0).k
-    (gcv, mark), (_, other_mark) = (axes.lines for axes in widget.checks.plot.figure.axes)
-    assert mark.get_xdata()[0] == other_mark.get_xdata()[0] == k
-    assert gcv.get_xdata()[gcv.get_ydata().argmin()] == pytest.approx(1.5 * k, rel=0.1)

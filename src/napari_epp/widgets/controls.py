@@ -49,7 +49,7 @@ PRIMARY = "#2f6fd6"
 LABEL_WIDTH = 96
 GAP = 4
 ROW_HEIGHT = 24  # of a table
-LAYOUT_MS, LAYOUT_PASSES = 15, 5  # nested layouts settle one level in each turn of Qt's loop
+LAYOUT_MS = 60  # nested layouts settle one level in each turn of Qt's loop
 GUESS, MISSING = "guess", ("fill in", "Deblurring needs this, and the image does not give it.")
 UNLIMITED = 2**24 - 1  # Qt's largest size
 
@@ -320,22 +320,16 @@ class TextTable:
 
 
 def scroll_to(part: Any) -> None:
-    """Scroll a part of a dock into view, again after each pass of the layout."""
+    """Scroll a part of a dock into view, once the layout has made room for it."""
     widget = area = native(part)
     while area is not None and not isinstance(area, QScrollArea):
         area = area.parent()
-    if area is None:
-        return
-    timer, passes = QTimer(widget, interval=LAYOUT_MS), iter(range(LAYOUT_PASSES, 0, -1))
-
-    def follow() -> None:
-        area.ensureWidgetVisible(widget, 0, 0)
-        if next(passes) == 1:
-            timer.stop()
-            timer.deleteLater()
-
-    timer.timeout.connect(follow)
-    timer.start()
+    if area is not None:
+        timer = QTimer(
+            widget, singleShot=True, timeout=lambda: area.ensureWidgetVisible(widget, 0, 0)
+        )
+        timer.timeout.connect(timer.deleteLater)
+        timer.start(LAYOUT_MS)
 
 
 def make_window(owner: Any, content: Any, title: str, size: tuple[int, int]) -> None:

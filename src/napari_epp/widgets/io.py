@@ -49,16 +49,6 @@ from napari_epp.widgets.layers.reading import (
 from napari_epp.widgets.report import remarks
 from napari_epp.widgets.runs import Run, run_of
 
-_COLORMAPS = {
-    "#FF0000": "red",
-    "#00FF00": "green",
-    "#0000FF": "blue",
-    "#00FFFF": "cyan",
-    "#FF00FF": "magenta",
-    "#FFFF00": "yellow",
-    "#FFFFFF": "gray",
-}
-
 SAVE_FILTERS = {
     "OME-TIFF (*.ome.tif)": ".ome.tif",
     "OME-Zarr (*.ome.zarr)": ".ome.zarr",
@@ -134,15 +124,13 @@ def _layer_data(image: Image, colour: str, is_composite: bool) -> tuple[Any, dic
         "name": image.name,
         "rgb": is_rgb,
         "multiscale": bool(image.levels),
+        "colormap": None if is_rgb else colour,
         "contrast_limits": picture.limits,
         "metadata": {METADATA_KEY: description_of(image)},
         **calibration(axes, image.spacing),
         "affine": deskew_affine(image),
         "axis_labels": [a.lower() if a != "Q" else str(n) for n, a in enumerate(axes, -len(axes))],
     }
-    if not is_rgb:
-        ramp = np.array([[0, 0, 0], list(bytes.fromhex(colour[1:]))]) / 255
-        options["colormap"] = _COLORMAPS.get(colour, {"name": colour, "colors": ramp})
     if is_composite:
         options["blending"] = "additive"
         if image.channel(0).kind == TRANSMITTED:  # its bright field would wash out the others

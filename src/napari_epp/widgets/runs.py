@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from napari_epp.common import METADATA_KEY, Array, one_if_alike, version
+from napari_epp.common import METADATA_KEY, one_if_alike, version
 from napari_epp.errors import InputError
 from napari_epp.images import Box, Image
 from napari_epp.plans import Overrides, Plan, Recipe, resolve
@@ -33,7 +33,6 @@ class Run:
     version: str = field(default_factory=version)
     suffix: str = ""  # of its layers' names, once a later run has taken the plain ones
     figures: str = ""  # for the details
-    curves: dict[str, Array] | None = None  # from the check of its residual, once that is made
     created: float = field(default_factory=time.perf_counter)
 
     @property

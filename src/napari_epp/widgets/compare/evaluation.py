@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from magicgui.widgets import SpinBox
@@ -27,7 +27,7 @@ from napari_epp.files import verdict_line, write_csv
 from napari_epp.images import Box, Excerpt, Image, check_loadable, load, sliceable_lazily
 from napari_epp.methods import REPEATS
 from napari_epp.notices import Kind, Notice, gravest
-from napari_epp.plans import Plan, resolve, sample
+from napari_epp.plans import Plan, resolve
 from napari_epp.psf import PsfModel, fwhm
 from napari_epp.runs import map_frames
 from napari_epp.runs import run as carry_out
@@ -65,12 +65,10 @@ from napari_epp.widgets.layers.names import differing_parts
 from napari_epp.widgets.layers.reading import image_layers
 from napari_epp.widgets.optics.form import OpticsSummary
 from napari_epp.widgets.optics.models import Request, request_of
-from napari_epp.widgets.plot import COLOURS, Plot, curve
 from napari_epp.widgets.runs import Run, stacked_box
 from napari_epp.widgets.selection import Selection
 
 SHOWN_SIGMAS = 4.0
-PLOTTED_POINTS = 2000
 MOST_MARKS = 500
 LIGHT_AND_WIDTHS = (
     "Light is summed above the background, through all planes, and % compares it with the first "
@@ -86,19 +84,13 @@ METHODS = {
 }
 
 
-class ResidualCheck(NamedTuple):
-    pictures: list[Picture]
-    missed: Array  # a row for each object: its pixel, then how many times the noise it is
-    curves: dict[str, Array]  # that show how the projection's k was chosen
-
-
 class ResultChecks(Section):
-    """The section that checks the residual, adds the uncertainty and plots the choice of k."""
+    """The section that checks the residual and adds the uncertainty."""
 
     def __init__(self, selection: Selection, views: Views, tasks: TaskPanel) -> None:
         self._selection, self._viewer = selection, selection.viewer
         self._views, self._tasks = views, tasks
-        self.finding, self.plot = Text(), Plot(self._viewer, "choice of k", height=300)
+        self.finding = Text()
         self.uncertainty_button = button(
             "Add uncertainty",
             self.add_uncertainty,
@@ -110,8 +102,8 @@ class ResultChecks(Section):
             "Is anything missing? The data minus the re-blurred result should be pure noise.",
         )
         buttons = Row(self.uncertainty_button, self.check_button)
-        super().__init__("Can I trust it?", buttons, self.finding, self.plot)
-        selection.target_changed.connect(self._show_checks)
+        super().__init__("Can I trust it?", buttons, self.finding)
+        selection.refreshed.connect(self._show_verdict)
 
     def add_uncertainty(self) -> None:
         def show(run: Run, pictures: list[Picture]) -> str:
@@ -123,25 +115,23 @@ class ResultChecks(Section):
     def check(self) -> None:
         """Show the residual. Objects in it become a notice of the run, and so enter its verdict."""
 
-        def show(run: Run, check: ResidualCheck) -> None:
-            if len(check.missed) and run.curves is None:
-                finding = (
-                    f"The result lacks {counted(len(check.missed), 'faint object')} of the image."
-                )
+        def show(run: Run, done: tuple[list[Picture], Array]) -> None:
+            pictures, missed = done
+            if len(missed):
+                finding = f"The result lacks {counted(len(missed), 'faint object')} of the image."
                 remedy = "See the yellow rings; a higher Sharpness may bring back what is in them."
-                run.notices += (Notice(finding, Kind.PIXELS, "check", remedy),)
-            run.curves = check.curves
-            self._add(run, "residual", check.pictures)
-            marks = self._mark(run, check.missed[:MOST_MARKS])
+                notice = Notice(finding, Kind.PIXELS, "check", remedy)
+                run.notices = tuple(dict.fromkeys((*run.notices, notice)))
+            self._add(run, "residual", pictures)
+            marks = self._mark(run, missed[:MOST_MARKS])
             if run is self._selection.run:
                 self._selection.refresh()
-                places = check.missed[:1, 0] if marks and run.count > 1 else range(run.count)
+                places = missed[:1, 0] if marks and run.count > 1 else range(run.count)
                 place = min(map(int, places), key=run.is_unchanged)
-                caption = f"This is {run.plan_at(place).channels[0].name}." * (run.count > 1)
+                caption = f"This is {run.plan_at(place).channels[0].name}." if run.count > 1 else ""
                 self._views.alone([run.layers(self._viewer, "residual")[place], *marks], caption)
                 for layer in marks:
                     self._viewer.dims.point = tuple(to_world(self._viewer, layer, layer.data[0]))
-                self._show_checks()
                 scroll_to(self.finding)
 
         self._tasks.for_run(_check, show)
@@ -150,14 +140,10 @@ class ResultChecks(Section):
         self._views.restore()
         add_to_run(self._viewer, run, run.subjects(self._viewer), content, pictures)
 
-    def _show_checks(self) -> None:
+    def _show_verdict(self) -> None:
         run = self._selection.run
-        self.finding.set_text("")
-        self.plot.empty()
-        if run and run.curves is not None:
-            self.finding.set_text(verdict_line(gravest(run.notices)))
-        if run and run.curves:
-            self.plot.draw(partial(_draw_curves, run.curves, run.plan.settings(0).k))
+        is_checked = run and run.layers(self._viewer, "residual")
+        self.finding.set_text(verdict_line(gravest(run.notices)) if run and is_checked else "")
 
     def _mark(self, run: Run, missed: Array) -> list[Any]:
         """Replace the layer of rings around missed objects. Return it in a list, or [] if none."""
@@ -193,24 +179,23 @@ def _uncertainty(run: Run, image: Image) -> Steps[list[Picture]]:
     return pictures_of(run, solved.uncertainty, "uncertainty")
 
 
-def _check(run: Run, whole: Image) -> Steps[ResidualCheck]:
-    """Solve again for the residual, as re-blurring needs the scene beyond the border too."""
-    plan = _part_of(run, whole)
+def _check(run: Run, whole: Image) -> Steps[tuple[list[Picture], Array]]:
+    """Return the residual and the objects in it.
+
+    It solves again, because re-blurring needs the scene beyond the border, which is not kept.
+    """
+    plan, limits = _part_of(run, whole), (-SHOWN_SIGMAS, SHOWN_SIGMAS)
     check_loadable(plan.image.data, whole.name)
     box = stacked_box(run.box, run.count) or tuple(slice(0, n) for n in whole.data.shape)
     solved = yield from carry_out(run.repeat_on(whole), box, outputs=("residual",))
-    residual, crops = np.asarray(solved.residual), (yield from sample(plan, 0))
-    limits = -SHOWN_SIGMAS, SHOWN_SIGMAS
-    return ResidualCheck(
-        [Picture(x.data, limits, signed=True) for x in pictures_of(run, residual, "residual")],
-        (yield from _missed(plan, plan.image.data, residual)),
-        plan.channels[0].method.curves(crops[0], plan.kernel(0), plan.settings(0)),
-    )
+    residual = np.asarray(solved.residual)
+    pictures = [Picture(x.data, limits, True) for x in pictures_of(run, residual, "residual")]
+    return pictures, (yield from _missed(plan, residual))
 
 
-def _missed(plan: Plan, data: Any, residual: Array) -> Steps[Array]:
+def _missed(plan: Plan, residual: Array) -> Steps[Array]:
     """Return the position and score of each object in the residual, the strongest first."""
-    layout = plan.layout
+    layout, data = plan.layout, plan.image.data
     rows: list[list[Any]] = []
     for channel, frame in np.ndindex(layout.channels, layout.frames):
         yield Progress(1, "Looking for what was missed")
@@ -225,16 +210,6 @@ def _missed(plan: Plan, data: Any, residual: Array) -> Steps[Array]:
                 [*(place["ZYX".index(a)] if a in layout.space else i for a, i in pairs), score]
             )
     return np.array(sorted(rows, key=lambda row: -row[-1]), float)
-
-
-def _draw_curves(curves: dict[str, Array], k: int | None, figure: Any) -> None:
-    panels = figure.subplots(len(curves), squeeze=False)[:, 0]
-    for axes, (name, values) in zip(panels, curves.items(), strict=True):
-        numbers = np.unique(np.geomspace(1, len(values), PLOTTED_POINTS).astype(int))
-        curve(axes, numbers, np.maximum(values[numbers - 1], 1e-30), name)
-        axes.axvline(k, color=COLOURS[1], gid=f"k = {k}")
-        axes.set(xscale="log", yscale="log")
-    panels[-1].set(xlabel="Basis vector")
 
 
 class Measurements(Section):

@@ -86,7 +86,7 @@ def add_saved(viewer: Any, saved: Saved) -> Run:
         layer.visible = False
     raw = [_layer(viewer, *layer) for layer in saved.raw.layers] if saved.raw else []
     restored = [_layer(viewer, *layer) for layer in saved.restored.layers]
-    viewer.layers.move_multiple(list(map(viewer.layers.index, restored)), len(viewer.layers))
+    viewer.layers.move_multiple(sorted(map(viewer.layers.index, restored)), len(viewer.layers))
     recipe, record = saved.recipe, saved.record
     image = replace(stack_of(raw or restored), restored_by="")
     plan = draft_plan(image, Overrides(recipe=replace(recipe, axes=None), spacing=recipe.spacing))

@@ -4,6 +4,7 @@ napari's readers and Split Stack drop a file's metadata, so it is looked up in t
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from itertools import islice
@@ -18,7 +19,7 @@ from napari.utils.history import get_open_history
 from napari_epp.common import METADATA_KEY, Array, Sliceable
 from napari_epp.errors import InputError
 from napari_epp.files import SUFFIXES, list_series, open_image, positive, read_ome_metadata, stem
-from napari_epp.images import DESCRIPTION, Channel, Excerpt, Image
+from napari_epp.images import DESCRIPTION, Channel, Excerpt, Image, sliceable_lazily
 from napari_epp.plans import Recipe
 from napari_epp.psf import IMMERSIONS
 from napari_epp.widgets.layers.axes import layer_axes, layer_spacing, shown_skew
@@ -310,20 +311,17 @@ def _candidates(layer: Any) -> Iterator[Path]:
 def _match(path: Path, data: Sliceable, layer: Any) -> Found | None:
     if not path.exists() or path.suffix.lower() in WITHOUT_METADATA:
         return None
-    try:
-        fitting = [
-            (number, *part)
-            for number, image in enumerate(_series(path, path.stat().st_mtime_ns))
-            for part in _parts_shaped_like(image, tuple(data.shape))
-        ]
+    with suppress(InputError, OSError):
+        series = enumerate(_series(path, path.stat().st_mtime_ns))
+        fitting = [(n, part) for n, image in series for part in _parts_like(image, data.shape)]
         # Pixels may have been edited since, which does not matter if there is no other candidate.
         is_sole = len(fitting) == 1 and layer.source.path
-        patch = _patch(data, tuple(data.shape))
-        for number, image, place in fitting:
-            if is_sole or np.array_equal(_patch(image.data, place), patch, equal_nan=True):
-                return Found(path, number, _described(image, place, data))
-    except (InputError, OSError):
-        pass
+        for number, part in fitting:
+            if is_sole or np.array_equal(_patch(part.data), _patch(data), equal_nan=True):
+                long = (a for a, n in zip(part.axes, part.data.shape, strict=True) if n > 1)
+                axes = "".join(next(long) if n > 1 else "T" for n in data.shape)
+                axes = part.axes if len(part.axes) == len(axes) else axes
+                return Found(path, number, replace(part, data=data, axes=axes, levels=()))
     return None
 
 
@@ -338,39 +336,22 @@ def _series(path: Path, modified: int) -> list[Image]:
     return [open_image(path, number, lazy=True) for number in numbers]
 
 
-Place = tuple[int | range, ...]  # for each axis: its length if kept, or the one index taken
-
-
-def _parts_shaped_like(image: Image, shape: tuple[int, ...]) -> Iterator[tuple[Image, Place]]:
+def _parts_like(image: Image, shape: tuple[int, ...]) -> Iterator[Image]:
     """Yield the image, or its slices along one axis, that have `shape` but for axes of length 1."""
     whole, wanted = tuple(image.data.shape), [n for n in shape if n > 1]
     if [n for n in whole if n > 1] == wanted:
-        yield image, whole
-    for axis, length in enumerate(whole):
+        yield image
+    for axis, (letter, length) in enumerate(zip(image.axes, whole, strict=True)):
         rest = whole[:axis] + whole[axis + 1 :]
-        if length > 1 and image.axes[axis] not in "YX" and [n for n in rest if n > 1] == wanted:
+        if length > 1 and letter not in "YX" and [n for n in rest if n > 1] == wanted:
+            axes = image.axes[:axis] + image.axes[axis + 1 :]
             for index in range(min(length, MOST_TRIED)):
-                yield image, (*whole[:axis], range(index, index + 1), *whole[axis + 1 :])
+                data = sliceable_lazily(image.data)[(*[slice(None)] * axis, index)]
+                channels = (image.channel(index),) if letter == "C" else image.channels
+                yield replace(image, data=data, axes=axes, channels=channels)
 
 
-def _patch(data: Sliceable, place: Place) -> Array:
-    long = [axis for axis, part in enumerate(place) if isinstance(part, int) and part > 4][-2:]
-    starts = (part.start if isinstance(part, range) else part // 2 for part in place)
-    box = (slice(i, i + (PATCH if axis in long else 1)) for axis, i in enumerate(starts))
+def _patch(data: Sliceable) -> Array:
+    long = [axis for axis, length in enumerate(data.shape) if length > 4][-2:]
+    box = (slice(n // 2, n // 2 + (PATCH if a in long else 1)) for a, n in enumerate(data.shape))
     return np.asarray(Excerpt(data, tuple(box)), float).ravel()
-
-
-def _described(image: Image, place: Place, data: Sliceable) -> Image:
-    pairs = list(zip(image.axes, place, strict=True))
-    kept = [(letter, part) for letter, part in pairs if isinstance(part, int)]
-    if len(kept) != len(data.shape):
-        letters = iter(letter for letter, length in kept if length > 1)
-        kept = [(next(letters) if length > 1 else "T", length) for length in data.shape]
-    taken = [part.start for letter, part in pairs if letter == "C" and isinstance(part, range)]
-    return replace(
-        image,
-        data=data,
-        axes="".join(letter for letter, _ in kept),
-        channels=(image.channel(taken[0]),) if taken else image.channels,
-        levels=(),
-    )
