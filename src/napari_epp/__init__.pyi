@@ -1,17 +1,20 @@
 from . import psf
-from .api import deblur, deblur_file, deblur_steps, fit_bead, open_image
+from .api import calibrate, deblur, deblur_batch, deblur_file, deblur_steps, fit_bead, open_image
 from .errors import InputError
-from .files import list_series, load_recipe, save_recipe
+from .files import Calibration, list_series, load_recipe, save_recipe
 from .methods import Settings
 from .plans import Recipe
 from .runs import Result
 
 __all__ = [
+    "Calibration",
     "InputError",
     "Recipe",
     "Result",
     "Settings",
+    "calibrate",
     "deblur",
+    "deblur_batch",
     "deblur_file",
     "deblur_steps",
     "fit_bead",

@@ -1,7 +1,7 @@
 """The Python calls."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from enum import Enum
 from os import PathLike
 from pathlib import Path
@@ -12,7 +12,18 @@ from numpy.typing import ArrayLike
 from napari_epp.calibration import fit_bead as fit_bead_steps
 from napari_epp.common import Progress, Sliceable, Steps, finish
 from napari_epp.errors import InputError, check_flag, check_number
-from napari_epp.files import FileOptions, contents_of, convert, loaded_if_small
+from napari_epp.files import (
+    FORMATS,
+    Calibration,
+    Entry,
+    FileOptions,
+    contents_of,
+    convert,
+    loaded_if_small,
+    pair_up,
+    run_batch,
+)
+from napari_epp.files import calibrate as calibrate_steps
 from napari_epp.images import Image, as_image, memory_budget, sliceable_lazily
 from napari_epp.methods import SETTING_NAMES, BasisName, MethodName, Settings, SolverName
 from napari_epp.notices import Notices
@@ -88,7 +99,7 @@ def open_image(
 
 def deblur(
     image: ArrayLike | Sliceable | Image,
-    psf: PsfLike | Recipe | None = None,
+    psf: PsfLike | Recipe | Calibration | None = None,
     *,
     channel_axis: int | None = None,
     axes: str | None = None,
@@ -114,7 +125,7 @@ def deblur(
     ----------
     image : array, or what `open_image` returns
         A NumPy, dask or zarr array of real numbers. It is never changed.
-    psf : array, list of arrays, psf.Microscope or Recipe, optional
+    psf : array, list of arrays, psf.Microscope, Recipe or Calibration, optional
         What blurred it. An array acts on the image's last axes; a list has one for each channel.
         By default it follows from the image's optics, or else it is an estimated Gaussian.
     channel_axis : int, optional
@@ -134,7 +145,7 @@ def deblur(
     memory : str or int, optional
         The working memory, such as "2GB". Larger images are solved in tiles.
     threads : int, optional
-        The most cores to use. By default it is all, up to eight.
+        The most cores to use. By default it is all.
     method, sharpness, time_window, iterations, p, basis, k, solver, **other_settings
         Each overrides the field of `Settings` that has its name.
 
@@ -167,7 +178,7 @@ def deblur(
 
 def deblur_steps(
     image: ArrayLike | Sliceable | Image,
-    psf: PsfLike | Recipe | None = None,
+    psf: PsfLike | Recipe | Calibration | None = None,
     *,
     channel_axis: int | None = None,
     axes: str | None = None,
@@ -216,7 +227,7 @@ def deblur_steps(
 def deblur_file(
     source: str | PathLike[str] | Sequence[str | PathLike[str]],
     output: str | PathLike[str],
-    psf: PsfLike | Recipe | None = None,
+    psf: PsfLike | Recipe | Calibration | None = None,
     *,
     series: int | None = None,
     axes: str | None = None,
@@ -250,7 +261,7 @@ def deblur_file(
         The image. Several files, or a plain folder of them, are the planes of one stack.
     output : path
         The OME-TIFF or OME-Zarr to write.
-    psf : array, list of arrays, psf.Microscope or Recipe, optional
+    psf : array, list of arrays, psf.Microscope, Recipe or Calibration, optional
         What blurred the image. By default it follows from the file's optics, or else it is a
         Gaussian that is estimated from the image; a notice says which.
     series : int, optional
@@ -264,7 +275,7 @@ def deblur_file(
     uncertainty : bool
         Also write NAME_uncertainty, as in `deblur`.
     dtype : str
-        The restored image's type. An integer type is rounded, and clipping is reported.
+        The restored image's type. An integer type is rounded, and scaled if it would clip a peak.
     imagej : bool
         Write an ImageJ TIFF, which plain Fiji opens with its calibration. Name it .tif.
     ngff : {"0.5", "0.4"}
@@ -290,20 +301,116 @@ solver, **other_settings
     >>> notices.verdict
     'good'
     """
-    overrides = _overrides(locals())
-    how = FileOptions(
-        series=series,
-        times=times,
-        channels=channels,
-        components=components,
-        uncertainty=uncertainty,
-        dtype=dtype,
-        imagej=imagej,
-        ngff=ngff,
-        overwrite=overwrite,
-        memory=memory,
-    )
+    overrides, how = _overrides(locals()), _file_options(locals())
     return finish(on_threads(convert(_paths(source), Path(output), overrides, how), threads))
+
+
+def deblur_batch(
+    inputs: str | PathLike[str] | Sequence[str | PathLike[str]],
+    folder: str | PathLike[str],
+    psf: PsfLike | Recipe | Calibration | None = None,
+    *,
+    psf_per_image: bool = False,
+    format: str = "tiff",
+    series: int | None = None,
+    axes: str | None = None,
+    times: Sequence[int] | None = None,
+    channels: Sequence[int] | None = None,
+    components: bool = False,
+    uncertainty: bool = False,
+    dtype: str = "float32",
+    overwrite: bool = False,
+    spacing: Sequence[float] | None = None,
+    settings: Settings | Sequence[Settings] | None = None,
+    memory: str | int | None = None,
+    threads: int | None = None,
+    **other_settings: Any,
+) -> list[dict[str, str]]:
+    """Deblur files as one experiment, with one PSF for each set of optics, a table and a report.
+
+    An image that fails does not stop the others, and a repeated call does only what is left.
+
+    Parameters
+    ----------
+    inputs : path, or several
+        Images, or folders of them.
+    folder : path
+        Where to write the outputs.
+    psf_per_image : bool
+        Fit the PSF to each image alone, for specimens that differ.
+    format : {"tiff", "zarr", "zarr-0.4", "imagej"}
+        That of the outputs.
+    series : int, optional
+        The one to read of each file. By default all are.
+    psf, axes, times, channels, components, uncertainty, dtype, overwrite, spacing, settings, \
+memory, threads, **other_settings
+        As in `deblur_file`. All integer outputs in the folder have one scale.
+
+    Returns
+    -------
+    list of dict
+        Each image's row of the table, with its "Status", "Verdict" and "Output".
+
+    Examples
+    --------
+    >>> import tempfile, numpy as np
+    >>> from napari_epp import psf
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/cells.npy", np.ones((32, 32)))
+    ...     (row,) = deblur_batch(folder, f"{folder}/sharp", psf.disk(2))
+    >>> row["Status"], row["Output"]
+    ('done', 'cells_restored.ome.tif')
+    """
+    overrides, how = _overrides(locals()), _file_options(locals()).in_format(format)
+    batch = pair_up(_paths(inputs), Path(folder), FORMATS[format])
+    return list(map(Entry.row, finish(on_threads(run_batch(batch, overrides, how), threads))))
+
+
+def calibrate(
+    beads: str | PathLike[str] | ArrayLike | Image,
+    optics: Microscope | None = None,
+    *,
+    channel_axis: int | None = None,
+    spacing: Sequence[float] | None = None,
+    diameter: float = 0.0,
+) -> Calibration:
+    """Measure each channel's PSF, and the shifts between the colours, on multicolour beads.
+
+    Parameters
+    ----------
+    beads : path, array, or what `open_image` returns
+        A stack or a plane of beads.
+    optics : psf.Microscope, optional
+        A microscope to fit to the beads. Without one, the PSFs are the averaged beads.
+    channel_axis : int, optional
+        The axis of an array that holds the channels.
+    spacing : sequence of float, optional
+        The beads' pixel size in µm, in place of their file's.
+    diameter : float
+        The beads' size in µm. A fitted microscope leaves it out, and the table allows for it.
+
+    Returns
+    -------
+    Calibration
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.ndimage import gaussian_filter
+    >>> green = gaussian_filter(np.pad([[1e4]], 20), 1.5)
+    >>> beads = np.array([green, np.roll(green, 1, axis=1)])
+    >>> calibrate(beads, channel_axis=0, spacing=(0.1, 0.1)).recipe.psf[1].shift[2]
+    0.1
+    """
+    source: Image | list[Path]
+    if isinstance(beads, str | PathLike):
+        source = [Path(beads)]
+    else:
+        source = beads if isinstance(beads, Image) else as_image(beads, None, channel_axis)
+    if not isinstance(optics, Microscope | None):
+        raise InputError("Beads are fitted with a microscope's optics; give a psf.Microscope.")
+    overrides = Overrides(psf=(optics,) if optics else (), spacing=Recipe(spacing=spacing).spacing)
+    return finish(calibrate_steps(source, overrides, fit=optics is not None, diameter=diameter))
 
 
 def fit_bead(
@@ -345,17 +452,26 @@ def _paths(source: str | PathLike[str] | Sequence[str | PathLike[str]]) -> list[
     return [Path(source)] if isinstance(source, str | PathLike) else list(map(Path, source))
 
 
+def _file_options(arguments: dict[str, Any]) -> FileOptions:
+    names = (field.name for field in fields(FileOptions))
+    return FileOptions(**{name: arguments[name] for name in names if name in arguments})
+
+
 def _overrides(arguments: dict[str, Any]) -> Overrides:
-    """Gather the arguments that `deblur` and `deblur_file` share."""
+    """Gather the arguments that all calls share."""
     psf, settings = arguments["psf"], arguments["settings"]
     given = psf if isinstance(psf, list | tuple) else [psf]
+    notices = tuple(
+        n for entry in given if isinstance(entry, Psf | Calibration) for n in entry.notices
+    )
+    psf = psf.recipe.psf if isinstance(psf, Calibration) else psf
     overrides = Overrides(
         recipe=psf if isinstance(psf, Recipe) else Recipe(),
         psf=() if isinstance(psf, Recipe) else Recipe(psf=psf).psf,
         settings=() if settings is None else Recipe(settings=settings).settings,
         axes=arguments["axes"],
         spacing=arguments["spacing"],
-        notices=tuple(n for entry in given if isinstance(entry, Psf) for n in entry.notices),
+        notices=notices,
     )
     changes = {n: v for n, v in arguments.items() if n in SETTING_NAMES and v is not KEEP}
     return overrides.with_settings(**changes, **arguments["other_settings"])

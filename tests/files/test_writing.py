@@ -116,11 +116,24 @@ def test_a_large_file_is_streamed_in_tiles(tmp_path, monkeypatch):
     assert group["0"].nchunks > 3
 
 
-def test_an_integer_type_reports_its_clipping(source, expected):
-    notices = deblur_file(source, output := source.with_name("out.tif"), QUICK, dtype="uint8")
-    rounded = np.rint(expected.restored)
-    assert_array_equal(tifffile.imread(output), rounded.clip(0, 255))
-    assert f"{np.count_nonzero(rounded > 255):,} pixels were clipped" in " ".join(notices)
+@both_formats
+@pytest.mark.parametrize("dtype", ["uint8", "uint16"])
+def test_an_integer_type_is_scaled_only_if_it_would_clip(source, expected, dtype, suffix):
+    notices = deblur_file(source, output := source.with_name(f"out{suffix}"), QUICK, dtype=dtype)
+    written, scale = open_image(output).data, float(read_provenance(output)["scale"])
+    restored = expected.restored.swapaxes(0, int(suffix == ".ome.zarr"))
+    assert_array_equal(written, np.rint(scale * restored))
+    assert written.dtype == dtype
+    assert written.max() > 127
+    assert (scale < 1) == (dtype == "uint8") == ("were divided by" in " ".join(notices))
+
+
+def test_saving_as_integers_scales_the_colours_and_keeps_alpha(tmp_path):
+    pixels = np.tile(np.array([-3, 300, 1000, 255], "f4"), (8, 8, 1))
+    notices = finish(save_image(tmp_path / "a.ome.tif", Image(pixels, "YXS"), dtype="uint8"))
+    assert open_image(tmp_path / "a.ome.tif").data[0, 0].tolist() == [0, 75, 250, 255]
+    assert "divided by 4" in notices[0]
+    assert "64 negative pixels" in notices[1]
 
 
 def test_a_nan_region_stays_nan_or_becomes_zero_with_a_notice(tmp_path, monkeypatch):

@@ -9,16 +9,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from napari_epp.calibration import fit_bead
 from napari_epp.cli._command import complain, errors_in_one_line, progress_bar, say
-from napari_epp.common import Steps, finish, for_channel, named
+from napari_epp.common import Steps, finish, named
 from napari_epp.errors import InputError, check_choice, describe
 from napari_epp.files import (
+    FORMATS,
+    REPORT_NAME,
     RESTORED_ENDING,
+    Calibration,
     Contents,
     Entry,
     FileOptions,
     batch_summary,
+    calibrate,
     check_recipe_path,
     contents_of,
     convert,
@@ -31,6 +34,7 @@ from napari_epp.files import (
     run_batch,
     save_recipe,
     verdict_line,
+    write_csv,
 )
 from napari_epp.images import OPTICS_NAMES, Channel, Image, Origin
 from napari_epp.methods import SETTING_NAMES
@@ -42,7 +46,6 @@ from napari_epp.plans import (
     Recipe,
     channels_of,
     draft_plan,
-    optics_for_beads,
     parse_indices,
     parse_numbers,
     parse_optics,
@@ -55,11 +58,9 @@ from napari_epp.psf import (
     Measured,
     Microscope,
     PsfModel,
-    fit_notice,
-    from_beads,
 )
 
-FORMATS = {"tiff": ".ome.tif", "zarr": ".ome.zarr", "zarr-0.4": ".ome.zarr", "imagej": ".tif"}
+MOST_BEADS_SHOWN = 30  # rows, before a run
 PSF_FLAGS = (*SHAPES, "microscope", "psf", "beads")
 OPTICS_FLAGS = (*OPTICS_FIELDS, "z_direction")
 
@@ -99,7 +100,10 @@ def _steps(flags: dict[str, Any], overrides: Overrides, how: FileOptions) -> Ste
     )
     is_folder = _names_folder(flags["output"])
     if (is_many or is_folder) and not flags["stack"]:
-        return (yield from run_batch(pair_up(inputs, output, suffix), overrides, how, _announce))
+        entries = yield from run_batch(pair_up(inputs, output, suffix), overrides, how, _announce)
+        if (output / REPORT_NAME).exists():
+            say(f"The report is {output / REPORT_NAME}.")
+        return entries
     if is_folder:
         output /= f"{contents_of(inputs).name}{RESTORED_ENDING}{suffix}"
     notices = yield from named(convert(inputs, output, overrides, how), source.name)
@@ -144,19 +148,13 @@ def _announce(entry: Entry) -> None:
 
 def _overrides(flags: dict[str, Any]) -> tuple[Overrides, list[str]]:
     """Return what the flags say about the run, and the notices from reading a PSF's files."""
-    given = {name: value for name, value in flags.items() if value not in (None, [], ())}
+    given = _given(flags)
     chosen = [name for name in PSF_FLAGS if name in given]
     if len(chosen) > 1 and chosen != ["microscope", "beads"]:
         names = ", ".join(map(_flag, PSF_FLAGS))
         raise InputError(f"Say what blurred the image with exactly one of {names}, or with none.")
-    if "bead_diameter" in given and len(chosen) < 2:
-        raise InputError(
-            "--bead-diameter is for fitting a microscope; add --microscope and --beads."
-        )
-    if "microscope" in given:
-        check_choice("--microscope", given["microscope"], KIND_FIELDS)
-    typed = (name for name in OPTICS_FLAGS if name in given)
-    optics = {name: parse_optics(_flag(name), name, given[name]) for name in typed}
+    if "bead_diameter" in given and "beads" not in given:
+        raise InputError("--bead-diameter is the size of --beads; add them, or leave it out.")
     settings = {name: given[name] for name in SETTING_NAMES if name in given}
     settings |= {name: _numbers(given, name, 1)[0] for name in ("sharpness", "p") if name in given}
     overrides = Overrides(
@@ -164,35 +162,51 @@ def _overrides(flags: dict[str, Any]) -> tuple[Overrides, list[str]]:
         axes=flags["axes"] and flags["axes"].upper(),
         spacing=_numbers(given, "spacing", 3, "µm") if "spacing" in given else None,
         psf=tuple(_shape(given, name) for name in SHAPES if name in given),
-        kind=given.get("microscope"),
-        optics={name: values for name, values in optics.items() if values},
+        **_typed_optics(given),
     ).with_settings(**settings)
 
-    is_measured = "psf" in given or "beads" in given
     is_other = overrides.models and not any(isinstance(m, Microscope) for m in overrides.models)
-    if overrides.optics and not overrides.kind and (is_measured or is_other):
+    is_for_beads = "beads" in given  # where optics give the theoretical widths
+    if overrides.optics and not (overrides.kind or is_for_beads) and ("psf" in given or is_other):
         flag = _flag(next(iter(overrides.optics)))
         raise InputError(f"{flag} describes a microscope; add --microscope, or leave it out.")
-    notices = _idle_flags(given)
-    if is_measured:
-        models = _measured(given, overrides.as_recipe().psf, notices)
-        overrides = replace(overrides, psf=models, kind=None, optics={})
-    return overrides, list(dict.fromkeys(notices))
+    if "psf" in given:
+        images = [image for path in given["psf"] for image in open_psfs(Path(path))]
+        spacing, clean = _psf_spacing(given), not given["exact_psf"]
+        models = tuple(Measured(x.data[...], spacing or x.spacing, clean=clean) for x in images)
+        notices = [notice for image in images for notice in image.notices]
+        return replace(overrides, psf=models), list(dict.fromkeys(_idle_flags(given) + notices))
+    if is_for_beads:
+        calibration = _calibrated(given, overrides)
+        _show_table(calibration.table, MOST_BEADS_SHOWN)
+        changes: Any = {"psf": calibration.recipe.psf, "notices": calibration.notices}
+        overrides = replace(overrides, kind=None, optics={}, **changes)
+    return overrides, _idle_flags(given)
+
+
+def _given(flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value not in (None, [], ())}
+
+
+def _typed_optics(given: dict[str, Any]) -> dict[str, Any]:
+    """Return the fields of `Overrides` that describe a microscope."""
+    if "microscope" in given:
+        check_choice("--microscope", given["microscope"], KIND_FIELDS)
+    optics = {n: parse_optics(_flag(n), n, given[n]) for n in OPTICS_FLAGS if n in given}
+    return {"kind": given.get("microscope"), "optics": {n: v for n, v in optics.items() if v}}
 
 
 def _file_options(flags: dict[str, Any]) -> FileOptions:
-    check_choice("--format", flags["format"], FORMATS)
-    options = {n: flags[n] for n in ("components", "uncertainty", "dtype", "overwrite", "memory")}
+    names = "components", "uncertainty", "dtype", "overwrite", "memory", "psf_per_image"
+    options = {name: flags[name] for name in names}
     for name in ("times", "channels"):
         options[name] = None if flags[name] is None else parse_indices(_flag(name), flags[name])
     psf_files = flags["psf"] or flags["beads"] or ()
     return FileOptions(
         series=_series_number(flags["series"]),
-        imagej=flags["format"] == "imagej",
-        ngff="0.4" if flags["format"] == "zarr-0.4" else "0.5",
         protected=tuple(file for path in psf_files for file in files_read(path)),
         **options,
-    )
+    ).in_format(flags["format"])
 
 
 def _idle_flags(given: dict[str, Any]) -> list[str]:
@@ -220,47 +234,46 @@ def _shape(given: dict[str, Any], name: str) -> PsfModel:
     return SHAPES[name](*_numbers(given, name, 1))
 
 
-def _measured(
-    given: dict[str, Any], microscopes: tuple[PsfModel, ...], notices: list[str]
-) -> tuple[PsfModel, ...]:
-    """Return the PSFs that --psf or --beads stand for, one for each channel of each file."""
-    images = [x for path in given.get("psf") or given["beads"] for x in open_psfs(Path(path))]
-    notices += [notice for image in images for notice in image.notices]
-    if "psf_spacing" in given:
-        spacing = Recipe(spacing=_numbers(given, "psf_spacing", 3, "µm")).spacing
-        images = [replace(image, spacing=spacing) for image in images]
-    if "psf" in given:
-        return tuple(Measured(x.data[...], x.spacing, clean=not given["exact_psf"]) for x in images)
+def _psf_spacing(given: dict[str, Any]) -> tuple[float, ...] | None:
+    typed = _numbers(given, "psf_spacing", 3, "µm") if "psf_spacing" in given else None
+    return Recipe(spacing=typed).spacing
+
+
+def _calibrated(given: dict[str, Any], optics: Overrides) -> Calibration:
     diameter = _numbers(given, "bead_diameter", 1, "µm")[0] if "bead_diameter" in given else 0.0
-    models: list[PsfModel] = []
-    for number, image in enumerate(images):
-        model = None
-        if "microscope" in given:
-            model = for_channel("PSFs", microscopes, number, len(images))
-        if isinstance(model, Microscope):
-            optics = model.of_channel(number) if len(images) > 1 else model
-            model = _fitted_to_beads(optics, image, diameter, notices)
-        models.append(model or _mean_bead(image, notices))
-    return tuple(models)
+    beads, optics = list(map(Path, given["beads"])), replace(optics, spacing=_psf_spacing(given))
+    with progress_bar() as show:
+        return finish(calibrate(beads, optics, fit="microscope" in given, diameter=diameter), show)
 
 
-def _mean_bead(image: Image, notices: list[str]) -> Measured:
-    bead = from_beads(image.data[...])
-    notices += bead.notices
-    return Measured(bead.array, image.spacing, clean=False)
+def _show_table(rows: list[tuple[str, ...]], most: int | None = None) -> None:
+    shown = rows[: most and most + 1]
+    widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
+    for row in shown:
+        say("  ".join(map(str.ljust, row, widths)).rstrip())
+    if len(shown) < len(rows):
+        say(f"… and {len(rows) - len(shown)} more rows, which napari-epp beads shows.")
 
 
-def _fitted_to_beads(
-    given: Microscope, image: Image, diameter: float, notices: list[str]
-) -> Microscope:
-    if image.spacing is None:
-        raise InputError(f"The pixel size of {image.name} is unknown; give --psf-spacing.")
-    optics, assumptions = optics_for_beads(given, image)
-    bead = _mean_bead(image, notices).pixels
-    fitted = finish(fit_bead(bead, optics, spacing=image.spacing, diameter=diameter))
-    for notice in filter(None, (*assumptions, fit_notice(fitted))):
-        notices.append(notice.replaced(finding=f"For the beads: {notice.finding}"))
-    return replace(fitted, skew=given.skew)
+def calibrate_beads(flags: dict[str, Any]) -> None:
+    """Run `napari-epp beads`."""
+    given = _given(flags)
+    if "output" in given:
+        check_recipe_path(given["output"], given["overwrite"])
+    if (table := given.get("table")) and (
+        table.suffix.lower() != ".csv" or (table.exists() and not given["overwrite"])
+    ):
+        raise InputError(
+            f"{table} cannot take the table; name a new .csv file, or add --overwrite."
+        )
+    calibration = _calibrated(given, Overrides(**_typed_optics(given)))
+    _show_table(calibration.table)
+    for notice in calibration.notices:
+        say(notice)
+    if table:
+        write_csv(table, calibration.table)
+    if "output" in given:
+        save_recipe(calibration.recipe, given["output"], overwrite=given["overwrite"])
 
 
 def _flag(name: str) -> str:

@@ -3,6 +3,7 @@
 import codecs
 import io
 import sys
+import time
 import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ from napari_epp.common import Progress, version
 from napari_epp.errors import describe
 
 INTERRUPTED = 130
+LINE_SECONDS = (5, 60)  # between lines of progress in a log: at first, and at most
 _PLAIN = {"markup": False, "emoji": False, "highlight": False, "soft_wrap": True}
 
 KINDS = "widefield, confocal, spinning-disk, two-photon, light-sheet, sted."
@@ -74,11 +76,24 @@ def progress_bar() -> Iterator[Callable[[Progress], None]]:
         progress.TextColumn("{task.description}", markup=False),
     )
     if not (console := Console(stderr=True)).is_terminal:
-        yield lambda step: None
+        yield _line_now_and_then()
         return
     with progress.Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task("", total=1)
         yield lambda step: bar.update(task, completed=step.fraction, description=step.stage)
+
+
+def _line_now_and_then() -> Callable[[Progress], None]:
+    """Return a function that prints the progress for a log, at growing intervals."""
+    interval, last = LINE_SECONDS[0], time.monotonic()
+
+    def show(step: Progress) -> None:
+        nonlocal interval, last
+        if time.monotonic() >= last + interval:
+            interval, last = min(2 * interval, LINE_SECONDS[1]), time.monotonic()
+            say(f"{step.fraction:.0%} {step.stage}")
+
+    return show
 
 
 def _panel(title: str) -> Any:
@@ -91,6 +106,14 @@ def _panel(title: str) -> Any:
 _psf, _optics, _method, _files = map(
     _panel, ("PSF", "Optics (else from the metadata)", "Method", "Files")
 )
+# The flags that two subcommands share.
+Na = Annotated[str | None, _optics("Numerical aperture.", "N")]
+Immersion = Annotated[str | None, _optics("An index, or air, water, silicone, glycerol, oil.", "N")]
+Emission = Annotated[str | None, _optics("In nm: one, or one per channel.", "NM,...")]
+Excitation = Annotated[str | None, _optics("In nm, for confocal, STED and two-photon.", "NM,...")]
+Pinhole = Annotated[str | None, _optics("Diameter in Airy units.", "N")]
+BeadDiameter = Annotated[str | None, _psf("The beads' size in µm.", "D")]
+Overwrite = Annotated[bool, _files("Replace existing outputs.", None, "--overwrite")]
 
 
 @app.command()
@@ -107,26 +130,24 @@ def deblur(
         list[Path] | None, _psf("A measured PSF; repeat it per channel.", "FILE")
     ] = None,
     beads: Annotated[
-        list[Path] | None, _psf("A bead image; repeat it per channel.", "FILE")
+        list[Path] | None,
+        _psf("Beads, or their saved calibration: PSFs and colour shifts.", "FILE"),
     ] = None,
-    bead_diameter: Annotated[
-        str | None, _psf("In µm, when --microscope is fitted to --beads.", "D")
-    ] = None,
+    bead_diameter: BeadDiameter = None,
     psf_spacing: Annotated[str | None, _psf("That file's pixel size in µm.", "[Z,]Y,X")] = None,
     exact_psf: Annotated[bool, _psf("Do not clean or centre --psf.", None, "--exact-psf")] = False,
     recipe: Annotated[
         Path | None, _psf("A recipe, or a result. Flags override it.", "FILE")
     ] = None,
+    psf_per_image: Annotated[
+        bool, _psf("In a batch, fit each image alone.", None, "--psf-per-image")
+    ] = False,
     spacing: Annotated[str | None, _optics("Pixel size in µm.", "[Z,]Y,X")] = None,
-    na: Annotated[str | None, _optics("Numerical aperture.", "N")] = None,
-    immersion: Annotated[
-        str | None, _optics("An index, or air, water, silicone, glycerol, oil.", "N")
-    ] = None,
-    emission: Annotated[str | None, _optics("In nm: one, or one per channel.", "NM,...")] = None,
-    excitation: Annotated[
-        str | None, _optics("In nm, for confocal, STED and two-photon.", "NM,...")
-    ] = None,
-    pinhole: Annotated[str | None, _optics("Diameter in Airy units.", "N")] = None,
+    na: Na = None,
+    immersion: Immersion = None,
+    emission: Emission = None,
+    excitation: Excitation = None,
+    pinhole: Pinhole = None,
     pinhole_spacing: Annotated[
         str | None, _optics("A spinning disk's, in pinhole diameters.", "N")
     ] = None,
@@ -174,7 +195,9 @@ def deblur(
     k: Annotated[int | None, _method("Projection: basis vectors to trust.", None, "--k")] = None,
     solver: Annotated[str | None, _method("Projection: admm or irls.")] = None,
     axes: Annotated[str | None, _files("The input's axes, such as TZCYX.")] = None,
-    series: Annotated[str | None, _files("Which image of a file, from 0, or all.", "N|all")] = None,
+    series: Annotated[
+        str | None, _files("Which image of a file, from 0. A batch does all.", "N|all")
+    ] = None,
     times: Annotated[str | None, _files("Time points from 0, such as 0-9.", "LIST")] = None,
     channels: Annotated[str | None, _files("Channels from 0, such as 0,2.", "LIST")] = None,
     stack: Annotated[bool, _files("The inputs are one stack's planes.", None, "--stack")] = False,
@@ -186,7 +209,7 @@ def deblur(
     format: Annotated[
         str, _files("tiff or zarr for a batch; imagej for plain Fiji; zarr-0.4 for older viewers.")
     ] = "tiff",
-    overwrite: Annotated[bool, _files("Replace existing outputs.", None, "--overwrite")] = False,
+    overwrite: Overwrite = False,
     save_recipe: Annotated[Path | None, _files("Also write the flags as a recipe.", "FILE")] = None,
     memory: Annotated[
         str | None, _files("Such as 2GB; half of what is free by default.", "SIZE")
@@ -204,6 +227,33 @@ def deblur(
     with errors_in_one_line():
         entries = deblur_files(flags)
     raise typer.Exit(1 if any(entry.status == "failed" for entry in entries) else 0)
+
+
+@app.command()
+def beads(
+    beads: Annotated[list[Path], typer.Argument(help="Multicolour beads, or a file per channel.")],
+    output: Annotated[
+        Path | None, _files("The calibration to write, a .json.", "FILE", "--output", "-o")
+    ] = None,
+    table: Annotated[Path | None, _files("The table to write, a .csv.", "FILE")] = None,
+    overwrite: Overwrite = False,
+    microscope: Annotated[str | None, _psf(f"Fit one of: {KINDS}", "KIND")] = None,
+    bead_diameter: BeadDiameter = None,
+    psf_spacing: Annotated[
+        str | None, _optics("Pixel size in µm.", "[Z,]Y,X", "--spacing", "--psf-spacing")
+    ] = None,
+    na: Na = None,
+    immersion: Immersion = None,
+    emission: Emission = None,
+    excitation: Excitation = None,
+    pinhole: Pinhole = None,
+) -> None:
+    """Measure each channel's PSF and the shifts between colours, for deblur --beads."""
+    flags = dict(locals())
+    from napari_epp.cli._actions import calibrate_beads  # loading it would slow down --help
+
+    with errors_in_one_line():
+        calibrate_beads(flags)
 
 
 @app.command()

@@ -1,10 +1,12 @@
 """Images and recipes on disk."""
 
 from napari_epp.files.batch import batch_summary, run_batch, survey_batch
+from napari_epp.files.beads import Calibration, calibrate
 from napari_epp.files.conversion import convert, save_image
 from napari_epp.files.formats import SUFFIXES, is_one_image
 from napari_epp.files.formats.metadata import OURS, channel_colours, colour_from
 from napari_epp.files.formats.ome_tiff import read_ome_metadata
+from napari_epp.files.html_report import REPORT_NAME
 from napari_epp.files.open import (
     Contents,
     Source,
@@ -16,7 +18,7 @@ from napari_epp.files.open import (
     open_psfs,
     stem,
 )
-from napari_epp.files.output import RESTORED_ENDING, FileOptions
+from napari_epp.files.output import FORMATS, RESTORED_ENDING, FileOptions
 from napari_epp.files.pairing import Batch, pair_up
 from napari_epp.files.provenance import RESTORED_OUTPUTS, read_provenance
 from napari_epp.files.recipes import check_recipe_path, load_recipe, save_recipe
@@ -27,6 +29,8 @@ from napari_epp.files.report import (
     TABLE_NAME,
     Entry,
     describe_psfs,
+    psfs_used,
+    relative_folder,
     verdict_line,
     write_csv,
 )
@@ -35,18 +39,22 @@ from napari_epp.files.units import positive
 __all__ = [
     "COLUMNS",
     "ESTIMATED",
+    "FORMATS",
     "MICROSCOPES",
     "OURS",
+    "REPORT_NAME",
     "RESTORED_ENDING",
     "RESTORED_OUTPUTS",
     "SUFFIXES",
     "TABLE_NAME",
     "Batch",
+    "Calibration",
     "Contents",
     "Entry",
     "FileOptions",
     "Source",
     "batch_summary",
+    "calibrate",
     "channel_colours",
     "check_recipe_path",
     "colour_from",
@@ -62,8 +70,10 @@ __all__ = [
     "open_psfs",
     "pair_up",
     "positive",
+    "psfs_used",
     "read_ome_metadata",
     "read_provenance",
+    "relative_folder",
     "run_batch",
     "save_image",
     "save_recipe",

@@ -3,17 +3,20 @@
 import hashlib
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_epp.common import Progress, Sliceable, Steps, code_digest, share, within
-from napari_epp.errors import InputError
-from napari_epp.files.open import Source, contents_of, files_read, loaded_if_small
+from napari_epp.common import Progress, Steps, code_digest, share, within
+from napari_epp.errors import InputError, check_choice
+from napari_epp.files.open import Contents, Source, contents_of, files_read, loaded_if_small
 from napari_epp.files.output import (
+    DTYPES,
     Destination,
     Draft,
     FileOptions,
@@ -24,132 +27,230 @@ from napari_epp.files.output import (
 )
 from napari_epp.files.provenance import read_provenance, record, with_optics
 from napari_epp.files.recipes import to_json
-from napari_epp.files.report import facts_of
-from napari_epp.files.writers import OME_ZARR, OME_ZARR_0_4, PNG, writer_for
-from napari_epp.images import (
-    AXIS_NAMES,
-    Excerpt,
-    Image,
-    Layout,
-    reordered,
-    selected,
-)
+from napari_epp.files.report import facts_of, psfs_used, relative_folder
+from napari_epp.files.shared_psfs import SharedPsfs
+from napari_epp.files.writers import OME_ZARR, OME_ZARR_0_4, PNG, Rounded, writer_for
+from napari_epp.images import AXIS_NAMES, Image, Layout, reordered, selected
 from napari_epp.notices import Kind, Notice, Notices, gravest
 from napari_epp.plans import Overrides, Plan, Recipe, resolve, with_skew_of
 from napari_epp.psf import Microscope
-from napari_epp.runs import Result, Store, blocks_of, run
+from napari_epp.runs import Result, Store, run
 
 SOLVING_SHARE = 0.95  # of the progress bar
-
-CHUNK_SIDE = 1024
+SPARE_MEMORY = 1.25  # as a fit may yet widen the PSF
 
 
 def convert(source: Source, output: Path, overrides: Overrides, how: FileOptions) -> Steps[Notices]:
     """Deblur a file into another, resuming an interrupted run. Return the notices."""
     yield Progress(0, "Reading")
-    return Notices((yield from Conversion(source, output, overrides, how).steps()))
+    if how.series == "all":
+        raise InputError("All series need an output each; choose one series by its number.")
+    contents = contents_of(source, overrides.axes or overrides.recipe.axes)
+    how = replace(how, protected=(*how.protected, *contents.files))
+    return Notices((yield from Conversion(contents, output, overrides, how).steps()))
+
+
+def selection(
+    contents: Contents, overrides: Overrides, how: FileOptions
+) -> tuple[Image, Overrides]:
+    """Return the series, time points and channels that were asked for, with their pixels unread.
+
+    A bead calibration is cut down alike, if only their order tells which channel is which.
+    """
+    assert how.series != "all"
+    image, models = contents.read(how.series), overrides.models
+    image = replace(image, axes=overrides.axes or image.axes)
+    kept = selected(selected(image, "T", how.times), "C", how.channels)
+    beads = [vars(model) for model in models if vars(model).get("channel") is not None]
+    if how.channels and beads and len(models) == image.size("C") != len(how.channels):
+        are_beads_named = any(fields["channel"] or fields["emission"] for fields in beads)
+        if not (are_beads_named and any(c.name or c.emission for c in image.channels)):
+            overrides = replace(overrides, psf=tuple(models[number] for number in how.channels))
+    return kept, overrides
 
 
 class Conversion:
-    """One file's run. Its fingerprint covers the input, the overrides, the options and the code."""
+    """One image's run. Its fingerprint covers the input, the overrides, the options and the code.
+
+    In a batch, it takes its PSFs from `shared`, if that has them.
+    """
 
     def __init__(
-        self, source: Source, output: Path, overrides: Overrides, how: FileOptions
+        self,
+        contents: Contents,
+        output: Path,
+        overrides: Overrides,
+        how: FileOptions,
+        shared: SharedPsfs | None = None,
     ) -> None:
-        if how.series == "all":
-            raise InputError("All series need an output each; choose one series by its number.")
+        assert how.series != "all"
         self._writer = writer_for(output, how.imagej, how.ngff)
         self._writer.check_dtype(np.dtype(how.dtype))
-        self._overrides, self._how = overrides, how
-        self._series = how.series
-        self._contents = contents = contents_of(source, overrides.axes or overrides.recipe.axes)
-        number = contents.number(how.series)
-        self._inputs = Snapshot(contents.series[number].files, contents.path.name)
+        self._contents, self._overrides, self._how, self._shared = contents, overrides, how, shared
+        self._series = contents.number(how.series)
+        self._inputs = Snapshot(contents.series[self._series].files, contents.path.name)
         recipe = replace(overrides.recipe, psf=overrides.models, settings=overrides.all_settings)
         typed = overrides.axes, overrides.spacing, overrides.z_step, overrides.kind
         choices = typed, dict(overrides.optics), how.times, how.channels, how.dtype, how.others
-        facts = code_digest(), self._inputs.digest, number, to_json(recipe), self._writer.name
-        fingerprint = hashlib.sha256(json.dumps([facts, choices]).encode()).hexdigest()
-        self.place = Destination(
-            output.absolute(), how.others, fingerprint, self._writer is OME_ZARR
-        )
-        self.facts: dict[str, str] = {}  # for a batch's table, once there is a plan
+        facts = code_digest(), self._inputs.digest, self._series, to_json(recipe), self._writer.name
+        fingerprint = _digest(json.dumps([facts, choices, how.psf_per_image]))
+        is_store = self._writer is OME_ZARR and how.dtype == "float32"
+        self.place = Destination(output.absolute(), how.others, fingerprint, is_store)
+        self._psf_files: dict[int, str] = {}  # the shared ones, by channel
 
-    def survey(self) -> tuple[str, ...]:
-        """Fill in `facts`, and return the notices that need no run."""
-        return self._resolve(self._read()).notices
+    def survey(self) -> tuple[tuple[str, ...], dict[str, str]]:
+        """Return the notices that need no run, and the cells of a batch's table."""
+        plan = resolve(*selection(self._contents, self._overrides, self._how))
+        return plan.notices, facts_of(plan, self._shared.names(plan) if self._shared else {})
 
-    def earlier_warnings(self) -> tuple[Notice, ...]:
-        """Return the notice that decided the verdict of an output that is already there."""
-        warning = read_provenance(self.place.path).get("doubt")
-        return (Notice(**json.loads(warning)),) if warning else ()
+    def recorded(self) -> tuple[tuple[Notice, ...], dict[str, str]]:
+        """Return the notice that decided the finished output's verdict, and its table's cells."""
+        entries = read_provenance(self.place.path)
+        warnings = (Notice(**json.loads(entries["doubt"])),) if "doubt" in entries else ()
+        return warnings, json.loads(entries.get("table", "{}"))
 
-    def steps(self) -> Steps[tuple[str, ...]]:
-        place, how = self.place, self._how
-        place.check_apart(Guard([*self._contents.files, *how.protected]))
-        with place.locked():
-            place.check_free(how.overwrite)
-            draft = place.draft()
+    def memory_needed(self) -> int:
+        """Return the bytes with which the image would be cut as it is under any larger budget."""
+        plan, frame = self._plan, self._plan.layout.frame_shape
+        needs = (c.method.memory(c.blur.middle, c.settings.value)(frame) for c in plan.channels)
+        return int(SPARE_MEMORY * max(needs)) + math.prod(plan.layout.shape) * plan.dtype.itemsize
+
+    def largest_scale(self, memory: int) -> Steps[float]:
+        """Deblur the image for `steps` to write later. Return the scale that its peaks allow."""
+        with self._drafting() as draft:
+            result, _ = yield from self._inputs.watching(self._solve(draft, memory))
+            rounded = Rounded(replace(result.plan.image, data=result.restored), self._how.dtype)
+            yield from within(rounded.measure(), 1, 1)
+        return rounded.scale
+
+    def steps(
+        self,
+        memory: int | None = None,
+        scale: float | None = None,
+        on_result: Callable[[Image, Result], object] = lambda raw, result: None,
+    ) -> Steps[tuple[str, ...]]:
+        """Deblur and write the image, and return the notices.
+
+        A batch gives its share of the `memory`, and the `scale` of all its integer outputs.
+        `on_result` sees the pixels before they are written.
+        """
+
+        def solved_and_written(draft: Draft) -> Steps[tuple[str, ...]]:
+            result, store = yield from within(self._solve(draft, memory), 0, SOLVING_SHARE)
+            on_result(self._in_order.image, result)
+            notices = yield from within(self._write(draft, result, scale), SOLVING_SHARE, 1)
+            store.check_complete()
+            return notices
+
+        with self._drafting() as draft:
             if (notices := draft.ready_notices()) is None:
-                try:
-                    notices = yield from self._inputs.watching(self._write(draft))
-                except BaseException as error:
-                    if isinstance(error, InputChangedError) or not any(draft.folder.glob("done/*")):
-                        place.tidy()  # there is nothing to resume from
-                    raise
+                notices = yield from self._inputs.watching(solved_and_written(draft))
                 draft.mark_ready(notices)
-                place.check_free(how.overwrite)  # it has been a while
+                self.place.check_free(self._how.overwrite)  # it has been a while
             draft.publish()
         return notices
 
-    def _read(self) -> Image:
-        image = self._contents.read(self._series)
-        image = replace(image, axes=self._overrides.axes or image.axes)
-        return selected(selected(image, "T", self._how.times), "C", self._how.channels)
+    @contextmanager
+    def _drafting(self) -> Iterator[Draft]:
+        """Lock the outputs, and yield their draft. After an error, it stays if it is of use."""
+        self.place.check_apart(Guard(self._how.protected))
+        with self.place.locked():
+            self.place.check_free(self._how.overwrite)
+            draft = self.place.draft()
+            try:
+                yield draft
+            except BaseException as error:
+                if isinstance(error, InputChangedError) or not any(draft.folder.glob("done/*")):
+                    self.place.tidy()
+                raise
 
-    def _resolve(self, image: Image) -> Plan:
-        plan = resolve(image, self._overrides)
-        self.facts = facts_of(plan)
+    @cached_property
+    def _input(self) -> tuple[Image, Overrides]:
+        image, overrides = selection(self._contents, self._overrides, self._how)
+        return loaded_if_small(image, self._contents.path), overrides
+
+    @property
+    def _image(self) -> Image:
+        return self._input[0]
+
+    @cached_property
+    def _plan(self) -> Plan:
+        plan = resolve(*self._input)
+        if self._shared:
+            plan, self._psf_files = self._shared.applied(plan)
         return plan
 
-    def _write(self, draft: Draft) -> Steps[tuple[str, ...]]:
-        image, how, writer = self._read(), self._how, self._writer
-        image, names = loaded_if_small(image, self._contents.path), self.place.targets
-        dtypes = {name: np.dtype(how.dtype if name == "restored" else "f4") for name in names}
-        store = Store(draft.folder, dtypes, self.place.fingerprint)
-        store.check_room(image.data.shape, writer.copies)
-        if writer not in (OME_ZARR, OME_ZARR_0_4):
-            itemsize = max(dtype.itemsize for dtype in dtypes.values())
-            check_file_size(self.place.path, math.prod(image.data.shape) * itemsize)
-        plan = self._resolve(image)
-        axes, notices = _labels(image.axes, plan.layout.axes), _axis_notices(image, plan)
-        data, layout = reordered(image.data, replace(plan.layout, axes=axes), writer.order(axes))
-        in_order = replace(
-            plan, image=replace(plan.image, data=data, axes=layout.axes), layout=layout
-        )
-        solving = run(in_order, outputs=tuple(names), memory=how.memory, store=store)
-        result = yield from within(solving, 0, SOLVING_SHARE)
+    @cached_property
+    def _in_order(self) -> Plan:
+        """The plan, with the image's axes in the order and under the names of the output's."""
+        plan, axes = self._plan, _labels(self._image.axes, self._plan.layout.axes)
+        order = self._writer.order(axes)
+        data, layout = reordered(plan.image.data, replace(plan.layout, axes=axes), order)
+        return replace(plan, image=replace(plan.image, data=data, axes=layout.axes), layout=layout)
 
-        notices += result.notices
-        image = with_skew_of(with_optics(image, _given_optics(plan)), result.recipe.psf)
+    def _solve(self, draft: Draft, memory: int | None) -> Steps[tuple[Result, Store]]:
+        shape, names = self._image.data.shape, tuple(self.place.targets)
+        if self._writer not in (OME_ZARR, OME_ZARR_0_4):
+            itemsize = 4 if self._how.others else np.dtype(self._how.dtype).itemsize
+            check_file_size(self.place.path, math.prod(shape) * itemsize)
+        # Tiles that were made with another shared PSF must not be resumed.
+        channels = self._plan.channels
+        psfs = repr([channels[number].model for number in self._psf_files])
+        fingerprint = self.place.fingerprint + _digest(psfs)
+        store = Store(draft.folder, dict.fromkeys(names, np.dtype("f4")), fingerprint)
+        store.check_room(shape, 1 if self.place.is_store else 2)
+        memory_allowed = memory or self._how.memory
+        result = yield from run(self._in_order, outputs=names, memory=memory_allowed, store=store)
+        return result, store
+
+    def _write(self, draft: Draft, result: Result, scale: float | None) -> Steps[tuple[str, ...]]:
+        plan, names = self._plan, self.place.targets
+        image = with_skew_of(with_optics(self._image, _given_optics(plan)), result.recipe.psf)
+        image = replace(image, axes=result.plan.layout.axes, spacing=plan.image.spacing)
+        outputs = {name: replace(image, data=getattr(result, name)) for name in names}
+        notices, rounding = _axis_notices(self._image, plan) + result.notices, {}
+        if self._how.dtype != "float32":
+            rounded = Rounded(outputs["restored"], self._how.dtype)
+            yield from within(rounded.measure(), 0, 0)
+            if scale is not None and rounded.scale < scale:
+                self.place.tidy()
+                raise InputError(
+                    f"The peaks would exceed {self._how.dtype} at the scale of the folder's other "
+                    "outputs; choose a wider --dtype, or run all images into a new folder."
+                )
+            rounded.scale = scale or rounded.scale
+            outputs["restored"], rounding = rounded.image, rounded.entries
+            notices += rounded.notices
+        entries = self._record(image, result, notices)
+        for done, (name, output) in enumerate(outputs.items()):
+            described = {**entries, "layer": name, **(rounding if name == "restored" else {})}
+            steps = self._writer.write(draft.path(name), output, described)
+            yield from share(steps, done, len(names))
+        return notices
+
+    def _record(self, image: Image, result: Result, notices: tuple[str, ...]) -> dict[str, str]:
         entries = record(
             image,
             recipe=to_json(result.recipe),
-            notices=" ".join(notices),
+            notices="\n".join(notices),
             summary=_summary(result),
-            axes_source=plan.axes.source,
+            optics=psfs_used(result.plan, self._psf_files),
+            table=json.dumps(facts_of(result.plan, self._psf_files, self._plan)),
+            axes_source=self._plan.axes.source,
+            series=str(self._series),
             fingerprint=self.place.fingerprint,
         )
+        source = self._contents.path
+        folder = relative_folder(source.parent, self.place.path.parent)
+        if folder and not self._contents.format.endswith(" files"):
+            entries["raw"] = Path(folder, source.name).as_posix()
         if warning := gravest(notices):
             entries["doubt"] = json.dumps(warning.as_record())
-        for done, name in enumerate(names):
-            output = replace(
-                image, data=store.arrays[name], axes=layout.axes, spacing=plan.image.spacing
-            )
-            steps = writer.write(draft.path(name), output, {**entries, "layer": name})
-            yield from within(share(steps, done, len(names)), SOLVING_SHARE, 1)
-        store.check_complete()
-        return notices
+        return entries
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _given_optics(plan: Plan) -> list[dict[str, Any]]:
@@ -195,22 +296,30 @@ def save_image(
     image: Image,
     recipe: Recipe | None = None,
     sources: Iterable[Path] = (),
+    *,
+    dtype: str | None = None,
     **entries: str,
 ) -> Steps[tuple[str, ...]]:
     """Write an image with its calibration and optics, and return notices.
 
-    The name decides the format, and plain .tif is ImageJ's.
+    The name decides the format, and plain .tif is ImageJ's. For an integer `dtype`, the values are
+    rounded, and scaled if their peaks would not fit.
 
     An existing file is replaced, unless one of `sources` reads it. `entries` go into its record.
     """
     yield Progress(0, "Writing")
     writer = writer_for(path, imagej=None)
-    place = Destination(path.absolute(), is_store=writer is OME_ZARR)
+    place = Destination(path.absolute())
     place.check_apart(Guard(file for source in sources for file in files_read(source)))
     if recipe is not None:
         image = with_skew_of(with_optics(image, _optics_in(recipe, image)), recipe.psf)
         entries["recipe"] = to_json(recipe)
-    image, notices = writer.adapted(image)
+    notices: tuple[str, ...] = ()
+    if dtype not in (None, "float32"):
+        check_choice("dtype", dtype, DTYPES)
+        yield from within((rounded := Rounded(image, str(dtype))).measure(), 0, 0)
+        image, notices, entries = rounded.image, rounded.notices, entries | rounded.entries
+    image, changes = writer.adapted(image)
     layout = Layout(tuple(image.data.shape), image.axes, "YX" if "Y" in image.axes else "X")
     data, layout = reordered(image.data, layout, writer.order(image.axes))
     with place.locked():
@@ -218,12 +327,8 @@ def save_image(
         place.tidy()
         draft = place.draft()
         try:
-            store = Store(draft.folder, {"restored": np.dtype(data.dtype)})
-            store.check_room(layout.shape)
-            if writer is OME_ZARR:
-                yield from _copy(data, layout, store)
-                data = store.arrays["restored"]
-            elif writer is not PNG:
+            Store(draft.folder, {"restored": np.dtype(data.dtype)}).check_room(layout.shape)
+            if writer not in (OME_ZARR, PNG):
                 check_file_size(place.path, math.prod(layout.shape) * data.dtype.itemsize)
             draft.folder.mkdir(parents=True, exist_ok=True)
             output = replace(image, data=data, axes=layout.axes)
@@ -233,15 +338,4 @@ def save_image(
             place.tidy()
             raise
         draft.publish()
-    return notices
-
-
-def _copy(data: Sliceable, layout: Layout, store: Store) -> Steps[None]:
-    from dask.array.core import normalize_chunks, slices_from_chunks
-
-    store.begin(layout, tuple(min(side, CHUNK_SIDE) for side in layout.frame_shape))
-    array = store.arrays["restored"]
-    boxes = slices_from_chunks(normalize_chunks(blocks_of(array), array.shape))
-    for done, box in enumerate(boxes):
-        yield Progress(done / len(boxes), "Writing")
-        array[box] = np.asarray(Excerpt(data, box))
+    return notices + changes

@@ -7,12 +7,13 @@ import os
 import re
 import secrets
 import shutil
+import stat
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from napari_epp.common import Steps, T, each_within
 from napari_epp.errors import InputError, Number, check_choice, check_number, validate
@@ -21,9 +22,10 @@ from napari_epp.files.open import stem
 from napari_epp.files.provenance import read_provenance
 from napari_epp.images import memory_budget, readable_size
 from napari_epp.notices import Notice
-from napari_epp.runs import files_in, flush, read_note, write_note
+from napari_epp.runs import files_in, flush, is_macos_file, read_note, write_note
 
 DTYPES = ("float32", "uint8", "uint16", "int16", "uint32", "int32")
+FORMATS = {"tiff": ".ome.tif", "zarr": ".ome.zarr", "zarr-0.4": ".ome.zarr", "imagej": ".tif"}
 _INDICES = Number(0, whole=True, count=(1, 1_000_000))
 
 _FAT_LIMIT = 2**32 - 1  # bytes in a file
@@ -37,6 +39,8 @@ _REMEDIES = {
     errno.EACCES: "Choose another folder, or close the program that has the file open.",
 }
 
+_WITHOUT_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL)
+
 SAMPLED_FILES = 8
 SAMPLE_BYTES = 2**16
 CHECKING_SHARE = 0.01  # of a run's time, at most
@@ -49,7 +53,7 @@ _RUN_FOLDER = re.compile("epp~[0-9a-f]{6}|napari-epp-[0-9a-f]{12}")  # the secon
 class FileOptions:
     """Which part of a file is read, and how its outputs are written."""
 
-    series: int | Literal["all"] | None = None
+    series: int | Literal["all"] | None = None  # None is the first, and in a batch all of them
     times: Annotated[Sequence[int] | None, _INDICES] = None
     channels: Annotated[Sequence[int] | None, _INDICES] = None
     components: bool = False
@@ -58,7 +62,8 @@ class FileOptions:
     imagej: bool = False
     ngff: str = "0.5"
     overwrite: bool = False
-    memory: str | int | None = None
+    psf_per_image: bool = False  # in a batch, in place of one for each set of optics
+    memory: int | str | None = None
     protected: tuple[Path, ...] = ()  # further files that no output may replace, such as a PSF's
 
     def __post_init__(self) -> None:
@@ -67,6 +72,11 @@ class FileOptions:
         memory_budget(self.memory)
         if self.series not in (None, "all"):
             object.__setattr__(self, "series", int(check_number("series", self.series, whole=True)))
+
+    def in_format(self, name: str) -> "FileOptions":
+        """Return these options for one of `FORMATS`."""
+        check_choice("format", name, FORMATS)
+        return replace(self, imagej=name == "imagej", ngff="0.4" if name == "zarr-0.4" else "0.5")
 
     @property
     def others(self) -> tuple[str, ...]:
@@ -104,18 +114,33 @@ def _largest_file(folder: Path) -> float:
     return min(limit for limit in limits if limit >= 0)
 
 
+class LockedError(InputError):
+    pass
+
+
 @contextmanager
 def locked(target: Path) -> Iterator[None]:
+    """Keep other runs from writing `target`, or raise LockedError if one does already."""
     import filelock
 
     path = target.with_name(f".{target.name}.epp-lock")
     # A stepped run may move from thread to thread.
-    lock = filelock.FileLock(path, blocking=False, thread_local=False)
+    options: Any = {"blocking": False, "thread_local": False}
+    lock: Any = filelock.FileLock(path, fallback_to_soft=False, **options)
     try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(
-            f"Another run is writing {target}; wait for it, or choose another output."
+        try:
+            lock.acquire()
+        except OSError as error:
+            if error.errno not in _WITHOUT_FLOCK:
+                raise
+            with suppress(OSError):
+                path.unlink()
+            # This one holds its process's number, and is taken over if that has ended.
+            (lock := filelock.SoftFileLock(f"{path}-pid", **options)).acquire()
+    except filelock.Timeout as error:
+        stale = f" If none is, delete {error.lock_file}." if error.lock_file != str(path) else ""
+        raise LockedError(
+            f"Another run is writing {target}; wait for it, or choose another output.{stale}"
         ) from None
     try:
         yield
@@ -150,9 +175,24 @@ def replacing(path: Path) -> Iterator[Path]:
     draft = path.with_name(f".epp~{secrets.token_hex(3)}")
     try:
         yield draft
+        _keep_rights(path, draft)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _keep_rights(old: Path, new: Path) -> None:
+    """Give a file or an OME-Zarr the mode and group of the one that it replaces, if any."""
+    pairs = [(old, new)]
+    if old.is_dir() != new.is_dir():
+        return
+    if old.is_dir() and (sample := next(filter(Path.is_file, old.iterdir()), None)):
+        pairs += [(sample if path.is_file() else old, path) for path in new.rglob("*")]
+    for model, path in pairs:
+        with suppress(OSError):  # there is none, or the disk has no modes
+            shutil.copymode(model, path)
+            if os.name == "posix":
+                os.chown(path, -1, model.stat().st_gid)
 
 
 class InputChangedError(InputError):
@@ -292,10 +332,12 @@ class Destination:
         folder = self.work / f"epp~{secrets.token_hex(3)}"
         for earlier in self._run_folders():
             notes = (read_note(earlier / name) for name in ("run.json", "ready.json"))
-            if any(note.get("fingerprint") == self.fingerprint for note in notes):
+            if any(note.get("fingerprint", "").startswith(self.fingerprint) for note in notes):
                 earlier.rename(folder)
                 break
         self.tidy(keep=folder)
+        if self.path.exists() and not self.path.stat().st_mode & stat.S_IROTH:
+            self.work.mkdir(stat.S_IRWXU, exist_ok=True)  # as private as what it will replace
         return Draft(self, folder)
 
     def tidy(self, keep: Path | None = None) -> None:
@@ -306,6 +348,8 @@ class Destination:
                     (folder / name).unlink(missing_ok=True)
                 shutil.rmtree(folder, ignore_errors=True)
         with suppress(OSError):
+            for path in filter(is_macos_file, list(self.work.iterdir())):
+                path.unlink(missing_ok=True)
             self.work.rmdir()  # which fails unless it is empty
 
     def _run_folders(self) -> list[Path]:
@@ -351,6 +395,7 @@ class Draft:
         for name, target in self.place.targets.items():
             if not self.path(name).exists():
                 continue
+            _keep_rights(target, self.path(name))
             if os.path.lexists(target) and (target.is_dir() or self.path(name).is_dir()):
                 target.rename(self.folder / f"{name}.replaced")  # a folder cannot replace another
             self.path(name).replace(target)

@@ -103,16 +103,20 @@ def jobs_of(batch: Batch, how: FileOptions) -> Steps[tuple[list[Job], dict[Path,
 
 
 def _jobs_by_series(source: Path, contents: Contents, how: FileOptions) -> dict[object, Job]:
-    """Return a job for each series that is wanted, under a key that all files of a set share."""
+    """Return a job for each series that is wanted, under a key that all files of a set share.
+
+    By default those are all but thumbnails, and the images of a set that lie in its other files.
+    """
 
     def key(number: int) -> object:
         return number, contents.series[number].files[0].resolve()
 
-    if how.series != "all":
+    if isinstance(how.series, int):
         return {key(contents.number(how.series)): Job(source, how.series)}
-    if len(contents.series) == 1:
-        return {key(0): Job(source, None)}
-    return {key(n): Job(source, n, _label(n, series)) for n, series in enumerate(contents.series)}
+    wanted = [n for n, series in enumerate(contents.series) if series.is_primary or how.series]
+    if len(wanted) <= 1:
+        return {key(contents.number(None)): Job(source, None)}
+    return {key(n): Job(source, n, _label(n, contents.series[n])) for n in wanted}
 
 
 def _label(number: int, series: Series) -> str:

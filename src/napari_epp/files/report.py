@@ -1,16 +1,19 @@
 """Describe plans and results in words, and as the rows of a batch's CSV table."""
 
 import csv
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+import os
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import count
 from pathlib import Path
 from typing import Any, Literal
 
 from napari_epp.files.output import replacing
+from napari_epp.files.sequences import natural_order
 from napari_epp.images import OPTICS_NAMES
 from napari_epp.notices import Notice, gravest, verdict_of
-from napari_epp.plans import Plan
+from napari_epp.plans import ChannelPlan, Plan
 from napari_epp.psf import (
     IMMERSIONS,
     KIND_FIELDS,
@@ -19,6 +22,7 @@ from napari_epp.psf import (
     Microscope,
     NoBlur,
     PsfModel,
+    fit_notice,
 )
 
 MICROSCOPES = {
@@ -30,14 +34,17 @@ MICROSCOPES = {
     "sted": "STED",
 }
 ESTIMATED = "estimated from the image"
+_SHARED = "fitted to the batch's images"
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
+MOST_FOLDER_NAMES = 2  # in a path that travels with the outputs
 TABLE_NAME = "napari-epp.csv"
 COLUMNS = (
-    "Image", "Series", "Status", "Verdict", "Seconds", "Axes", "Pixel size (µm)", "Optics",
+    "Image", "Series", "Status", "Verdict", "Seconds", "Axes", "Pixel size (µm)", "Optics", "PSF",
     "Guessed", "Remark", "Output", "Folder",
 )  # fmt: skip
+_COLUMNS_OF_RELEASE_3 = tuple(column for column in COLUMNS if column != "PSF")
 
 
 def verdict_line(gravest: Notice | None, about: str = "") -> str:
@@ -102,6 +109,11 @@ def as_text(text: str) -> str:
     return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
 
 
+def from_text(cell: str) -> str:
+    """Undo `as_text`."""
+    return cell[1:] if cell == as_text(cell[1:]) != cell[1:] else cell
+
+
 def _cell(value: object) -> object:
     return as_text(value) if isinstance(value, str) else value
 
@@ -124,50 +136,119 @@ class Entry:
 
     def row(self) -> dict[str, str]:
         has_reason = self.status in ("skipped", "failed")
+        remark = self.messages[0] if has_reason else gravest(self.messages) or ""
         cells = {
             "Image": self.source.name,
             "Series": "" if self.series is None else str(self.series),
             "Status": self.status,
             "Verdict": verdict_of(self.messages) if self.is_done else "",
             "Seconds": "" if self.seconds is None else f"{self.seconds:.1f}",
-            "Remark": self.messages[0] if has_reason else gravest(self.messages) or "",
+            "Remark": self._without_folders(remark),
             "Output": "" if has_reason else self.output.name,
-            "Folder": str(self.source.absolute().parent),
+            "Folder": _folder_cell(self.source.parent, self.output.parent),
             **self.facts,
         }
         return {column: cells.get(column, "") for column in COLUMNS}
 
+    def _without_folders(self, text: str) -> str:
+        """Return a message with only the names of the files, as the table travels with them."""
+        folders = {
+            f"{folder}{os.sep}"
+            for path in (self.source, self.output)
+            for place in (path, path.absolute(), path.resolve())
+            for folder in place.parents
+            if folder.name
+        }
+        longest_first = sorted(map(re.escape, folders), key=len, reverse=True)
+        return re.sub("|".join(longest_first), "", text)
 
-def facts_of(plan: Plan) -> dict[str, str]:
-    """Return the table's cells for a plan: its axes, pixel size and optics, and its guesses."""
+
+def relative_folder(folder: Path, outputs: Path) -> str | None:
+    """Return the path from the outputs to a folder, unless it would show the user's other ones."""
+    try:
+        shared = Path(os.path.commonpath([folder.resolve(), outputs.resolve()]))
+    except ValueError:  # they are on two drives
+        return None
+    is_high = not shared.name or shared in Path("~").expanduser().parents
+    if is_high or len(folder.resolve().relative_to(shared).parts) > MOST_FOLDER_NAMES:
+        return None
+    return Path(os.path.relpath(folder.resolve(), outputs.resolve())).as_posix()
+
+
+def _folder_cell(folder: Path, outputs: Path) -> str:
+    return relative_folder(folder, outputs) or f"…/{folder.resolve().name}"
+
+
+def facts_of(plan: Plan, shared: Mapping[int, str], before: Plan | None = None) -> dict[str, str]:
+    """Return the table's cells for a plan: its axes, pixel size, optics and PSFs, and its guesses.
+
+    `shared` has the files of the PSFs that are shared, by channel. A plan that was carried out has
+    its axes in the output's order, so they are taken from the one `before`.
+    """
     guessed = ["axes"] if plan.axes.source in ("assumed", "measured") else []
-    models = []
-    for channel in plan.channels:
+    models, psfs, layout = [], [], (before or plan).layout
+    for number, channel in enumerate(plan.channels):
         is_estimate = channel.psf.source == "measured" and not channel.skipped
-        models.append((channel.model, ESTIMATED if is_estimate else ""))
+        models.append((channel.model, ESTIMATED if is_estimate and number not in shared else ""))
         guessed += ["PSF"] if is_estimate else []
-        assumed = [name for name, found in channel.optics.items() if found.source == "assumed"]
-        guessed += [words for name, words in OPTICS_NAMES.items() if name in assumed]
+        guessed += _assumed(channel)
+        psfs += [] if channel.skipped else [shared.get(number) or _origin(channel) or "as given"]
     return {
-        "Axes": f"{plan.axes.value}, {' × '.join(map(str, plan.layout.shape))}",
+        "Axes": f"{plan.axes.value}, {' × '.join(map(str, layout.shape))}",
         "Pixel size (µm)": " × ".join(f"{size:.3g}" for size in plan.image.spacing or ()),
         "Optics": describe_psfs(models),
+        "PSF": ", ".join(dict.fromkeys(psfs)),
         "Guessed": ", ".join(dict.fromkeys(guessed)),
     }
 
 
-def write_table(folder: Path, entries: Sequence[Entry]) -> None:
-    """Write the batch's table. Earlier runs' rows stay, unless their image was worked on again."""
-    if not entries:
-        return
+def psfs_used(plan: Plan, shared: Collection[int] = (), origin: str = "") -> str:
+    """Describe a plan's PSFs, and what was assumed. `origin` says how a measured one was made."""
+    words = describe_psfs(
+        (channel.model, _SHARED if number in shared else _origin(channel, origin))
+        for number, channel in enumerate(plan.channels)
+    )
+    assumed = dict.fromkeys(name for channel in plan.channels for name in _assumed(channel))
+    return f"{words} (assumed: {', '.join(assumed)})" if assumed else words
+
+
+def _assumed(channel: ChannelPlan) -> list[str]:
+    sources = {name: found.source for name, found in channel.optics.items()}
+    return [words for name, words in OPTICS_NAMES.items() if sources.get(name) == "assumed"]
+
+
+def _origin(channel: ChannelPlan, recorded: str = "") -> str:
+    """Return in words what a PSF that is not shared was measured on, if anything."""
+    model, resolution = channel.model, channel.optics.get("resolution")
+    if getattr(model, "channel", None) is not None:
+        return recorded or "measured on beads"
+    if resolution and resolution.source in ("measured", "assumed"):
+        return f"its resolution {ESTIMATED if resolution.source == 'measured' else 'assumed'}"
+    if isinstance(model, Microscope) and model.is_fitted:
+        if not channel.has_fitted_pupil:
+            return recorded or "fitted beforehand"
+        is_sound = fit_notice(model) == fit_notice(replace(model.nominal(), coma=(0, 0)))
+        return "checked against the image" if is_sound else "fitted to the image"
+    if channel.psf.source == "measured":
+        return ESTIMATED
+    return recorded if isinstance(model, Measured) else ""
+
+
+def write_table(folder: Path, entries: Sequence[Entry]) -> list[dict[str, str]]:
+    """Write the batch's table, and return its rows, in the order of their files.
+
+    Earlier runs' rows stay, unless their image was worked on again.
+    """
     path, rows = _earlier_table(folder)
     for entry in entries:
         row = {column: as_text(cell) for column, cell in entry.row().items()}
         if entry.status != "already done" or rows.get(_key(row), {}).get("Status") != "done":
             rows[_key(row)] = row
+    in_order = [rows[key] for key in sorted(rows, key=lambda key: natural_order(Path(*key)))]
     folder.mkdir(parents=True, exist_ok=True)
     with replacing(path) as draft:
-        write_csv(draft, [COLUMNS, *([row[name] for name in COLUMNS] for row in rows.values())])
+        write_csv(draft, [COLUMNS, *([row.get(name, "") for name in COLUMNS] for row in in_order)])
+    return in_order
 
 
 def _key(row: Mapping[str, str]) -> tuple[str, ...]:
@@ -182,6 +263,13 @@ def _earlier_table(folder: Path) -> tuple[Path, dict[tuple[str, ...], dict[str, 
             break
         with path.open(newline="", encoding="utf-8-sig", errors="replace") as file:
             reader = csv.DictReader(file, restval="")
-            if tuple(reader.fieldnames or ()) == COLUMNS:
-                return path, {_key(row): row for row in reader}
+            if tuple(reader.fieldnames or ()) in (COLUMNS, _COLUMNS_OF_RELEASE_3):
+                rows = (_with_relative_folder(row, folder) for row in reader)
+                return path, {_key(row): row for row in rows}
     return path, {}
+
+
+def _with_relative_folder(row: dict[str, str], outputs: Path) -> dict[str, str]:
+    """Migrate a row of release 3, whose folder was absolute."""
+    folder = Path(row["Folder"])
+    return {**row, "Folder": _folder_cell(folder, outputs)} if folder.is_absolute() else row

@@ -1,21 +1,26 @@
-"""The table of the formats that can be written."""
+"""The table of the formats that can be written, and rounding to their integer types."""
 
+import math
+import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_epp.common import Steps
+from napari_epp.common import Array, Progress, Shape, Steps, along
 from napari_epp.errors import InputError
 from napari_epp.files.formats.imagej import imagej_order, write_imagej_tiff
 from napari_epp.files.formats.ome_tiff import page_order, write_ome_tiff
 from napari_epp.files.formats.ome_zarr import write_zarr, write_zarr_0_4, zarr_order
 from napari_epp.files.formats.pictures import as_picture, write_png
-from napari_epp.images import Image, sliceable_lazily
+from napari_epp.images import Box, Excerpt, Image, Layout, sliceable_lazily
 from napari_epp.notices import Kind, Notice
+from napari_epp.runs import create_array
 
+CHUNK_SIDE = 1024
 OUTPUT_SUFFIXES = (".tif", ".tiff", ".zarr")
 _OME_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
 
@@ -28,7 +33,6 @@ class Writer:
     order: Callable[[str], str]
     write: Callable[[Path, Image, dict[str, str]], Steps[None]]
     dtypes: tuple[str, ...]
-    copies: int = 2  # on the disk while a result is being made
 
     def check_dtype(self, dtype: np.dtype[Any]) -> None:
         if dtype.name not in self.dtypes:
@@ -51,13 +55,99 @@ class Writer:
         return replace(image, data=data), () if np.can_cast(given, dtype) else (notice,)
 
 
+def _write_zarr(folder: Path, image: Image, provenance: dict[str, str]) -> Steps[None]:
+    """Write an OME-Zarr. The pixels are copied, unless a run has left them in that folder."""
+    if getattr(getattr(image.data, "store", None), "root", None) != folder / "0":
+        shutil.rmtree(folder, ignore_errors=True)
+        shape, dtype, boxes = image.data.shape, np.dtype(image.data.dtype), _boxes(image)
+        array = create_array(folder / "0", shape, _block(image), dtype, image.axes)
+        for done, box in enumerate(boxes):
+            yield Progress(done / len(boxes), "Writing")
+            array[box] = np.asarray(Excerpt(image.data, box))
+    yield from write_zarr(folder, image, provenance)
+
+
 OME_TIFF = Writer("OME-TIFF", page_order, write_ome_tiff, _OME_TYPES)
-OME_ZARR = Writer("OME-Zarr", zarr_order, write_zarr, _OME_TYPES, copies=1)
+OME_ZARR = Writer("OME-Zarr", zarr_order, _write_zarr, _OME_TYPES)
 OME_ZARR_0_4 = Writer("OME-Zarr 0.4", zarr_order, write_zarr_0_4, _OME_TYPES)
 IMAGEJ = Writer(
     "An ImageJ TIFF", imagej_order, write_imagej_tiff, ("uint8", "uint16", "int16", "float32")
 )
 PNG = Writer("PNG", page_order, write_png, ("uint8", "uint16"))
+
+
+def _boxes(image: Image) -> list[Box]:
+    """Return boxes that cover the image, each a plane or a part of one."""
+    sides = zip(image.data.shape, _block(image), strict=True)
+    return list(product(*([slice(i, i + step) for i in range(0, n, step)] for n, step in sides)))
+
+
+def _block(image: Image) -> Shape:
+    sides = zip(image.axes, image.data.shape, strict=True)
+    return tuple(min(n, CHUNK_SIDE) if letter in "YX" else 1 for letter, n in sides)
+
+
+class Rounded:
+    """An image's pixels times `scale`, as an integer type. They are converted as they are read.
+
+    `measure` finds the largest scale that clips no peak: 1, or else a power of two, so that undoing
+    it is exact. Alpha is not scaled.
+    """
+
+    def __init__(self, image: Image, dtype: str) -> None:
+        self._image, self._limits = image, np.iinfo(dtype)
+        self.shape, self.dtype, self.ndim = image.data.shape, np.dtype(dtype), len(image.axes)
+        self.scale, self._negative, self._missing = 1.0, 0, 0
+
+    def measure(self) -> Steps[None]:
+        boxes, limits, excess = _boxes(self._image), self._limits, 1.0
+        for done, box in enumerate(boxes):
+            yield Progress(done / len(boxes), "Finding the brightest pixel")
+            values = np.rint(np.asarray(Excerpt(self._image.data, box), float))
+            self._missing += int(np.count_nonzero(np.isnan(values)))
+            values = values[np.isfinite(values)]
+            excess = max(excess, values.max(initial=0) / limits.max)
+            if limits.min:
+                excess = max(excess, values.min(initial=0) / limits.min)
+            else:
+                self._negative += int(np.count_nonzero(values < 0))
+        self.scale = 2.0 ** -math.ceil(math.log2(excess))
+
+    def __getitem__(self, index: Any) -> Array:
+        factors = np.array(self.scale)
+        if (axis := Layout(self.shape, self._image.axes, "X").alpha_axis) is not None:
+            factors = np.r_[[self.scale] * (self.shape[axis] - 1), 1].reshape(
+                along(axis, self.ndim)
+            )
+        values = np.asarray(Excerpt(self._image.data, index), float)
+        values = np.nan_to_num(np.rint(values * np.broadcast_to(factors, self.shape)[index]))
+        return values.clip(self._limits.min, self._limits.max).astype(self.dtype)
+
+    @property
+    def image(self) -> Image:
+        """The image with these pixels, and with its display ranges scaled alike."""
+        channels = tuple(
+            replace(c, display_range=(self.scale * shown[0], self.scale * shown[1]))
+            if (shown := c.display_range)
+            else c
+            for c in self._image.channels
+        )
+        return replace(self._image, data=self, channels=channels, levels=())
+
+    @property
+    def entries(self) -> dict[str, str]:
+        """What the output's record says of the conversion."""
+        return {"dtype": self.dtype.name, "scale": repr(self.scale)}
+
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        findings = {
+            f"The values were divided by {1 / self.scale:.0f}, so that {self.dtype.name} holds the "
+            "peaks.": self.scale != 1,
+            f"{self._negative:,} negative pixels were written as 0.": self._negative,
+            f"{self._missing:,} NaN pixels were written as 0.": self._missing,
+        }
+        return tuple(Notice(text, Kind.OUTPUT) for text, applies in findings.items() if applies)
 
 
 def writer_for(path: Path, imagej: bool | None, ngff: str = "0.5") -> Writer:

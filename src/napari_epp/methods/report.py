@@ -36,8 +36,6 @@ class Report:
     missing: int = 0
     saturated: int = 0
     hot: int = 0
-    clipped: int = 0
-    zeroed: int = 0  # NaN in an integer type
     has_unseen: bool = False  # regions or planes
     # Under a hazy PSF: the brightest light, that on the frame's sides, and the share of the frame
     # that lies within the haze's reach of them.
@@ -81,12 +79,6 @@ class Report:
                 "neighbouring ones are no longer independent."
             )
             notices.append(Notice(finding, Kind.TIME))
-        if self.clipped:
-            finding = f"{self.clipped:,} pixels were clipped to the integer type's range."
-            notices.append(Notice(finding, Kind.OUTPUT))
-        if self.zeroed:
-            finding = f"{self.zeroed:,} NaN pixels were written as 0, as integers have no NaN."
-            notices.append(Notice(finding, Kind.OUTPUT))
         if not self.converged:
             notices.append(UNCONVERGED)
         return tuple(notices)

@@ -19,7 +19,14 @@ from napari_epp.plans.plan import (
     channels_of,
     with_skew_of,
 )
-from napari_epp.plans.psf_fit import fit_psfs
+from napari_epp.plans.psf_fit import (
+    Evidence,
+    fit_psfs,
+    fit_shared,
+    gather_evidence,
+    open_channels,
+    with_shared_psf,
+)
 from napari_epp.plans.resolving import (
     ASK_FOR_Z_STEP,
     PREVIOUS,
@@ -36,6 +43,7 @@ __all__ = [
     "OPTICS_FIELDS",
     "PREVIOUS",
     "ChannelPlan",
+    "Evidence",
     "Overrides",
     "Plan",
     "Recipe",
@@ -46,8 +54,11 @@ __all__ = [
     "draft_plan",
     "estimate",
     "fit_psfs",
+    "fit_shared",
+    "gather_evidence",
     "guessed_axes_notices",
     "measure_corrections",
+    "open_channels",
     "optics_for_beads",
     "parse_indices",
     "parse_numbers",
@@ -56,5 +67,6 @@ __all__ = [
     "resolve",
     "sample",
     "with_measured_skew",
+    "with_shared_psf",
     "with_skew_of",
 ]

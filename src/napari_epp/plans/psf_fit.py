@@ -1,32 +1,41 @@
-"""Fit the microscopes to a few crops: one pupil for each objective, or STED's resolution."""
+"""Fit the microscopes to a few crops: one pupil for each objective, or STED's resolution.
+
+The crops come from one image, or for a batch from several that share their optics.
+"""
 
 import math
 from collections import defaultdict
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from napari_epp.calibration import STAGE, ChannelCrops, Crop, fit_pupil, round_and_register
-from napari_epp.camera import Sample, inspect, saturation_level, unseen_regions
-from napari_epp.common import (
-    Array,
-    Shape,
-    Steps,
-    each_within,
-    share,
-    within,
-)
+from napari_epp.camera import Inspection, Sample, inspect, saturation_level, unseen_regions
+from napari_epp.common import Array, Progress, Shape, Steps, T, each_within, share, within
 from napari_epp.notices import Kind, Notice
 from napari_epp.numerics import single_threaded_blas
 from napari_epp.plans.measuring import Crops, evenly_spread, sample
-from napari_epp.plans.plan import Plan, Source
-from napari_epp.psf import COARSEST_PIXEL, USUAL_RESOLUTION, Microscope, fit_notice
+from napari_epp.plans.plan import Plan, Source, Value
+from napari_epp.psf import (
+    COARSEST_PIXEL,
+    USUAL_RESOLUTION,
+    Gaussian,
+    Microscope,
+    PsfModel,
+    Target,
+    build_blur,
+    fit_notice,
+)
 
 VOXELS = 820_000  # that a fit looks at, after binning
 MOST_PLANES = 48
 MOST_SCANNED = 24
 MOST_CHANNELS = 6  # that a fit looks at
 COARSEST_Z = 4  # times the Nyquist limit; beyond it, most of the specimen lies between the planes
+MOST_IMAGES = 3  # whose crops one fit looks at
+LEAST_DETAIL = 0.1  # of the best crop's, below which another is not worth its time
+LEAST_SIDE = 0.6  # of the best crop's, to which it may be cut to match another image's
 MOST_BINNING = (2, 3, 3)
 UNDECIDED = Notice(
     "The image is too small, coarse, dim or featureless to show its PSF, "
@@ -41,65 +50,227 @@ FINEST = 20.0
 CAUTION = 0.6
 
 
+SHARED = "shared by a batch"  # the reason of a PSF that must not be fitted again
+FAR_TOO_WIDE = 0.8  # the width that an image allows, below which a shared PSF would spoil it
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What one channel of one image shows of its PSF."""
+
+    plan: Plan
+    channel: int
+    crops: list[Crop]  # for the pupil, the most detailed first
+    pixels: list[Array]  # for the width
+
+    @property
+    def optics(self) -> Microscope:
+        model = self.plan.channels[self.channel].model
+        assert isinstance(model, Microscope)
+        return model
+
+    def inspected(self, optics: Microscope) -> Inspection:
+        kernel = self.plan.with_microscope(self.channel, optics).kernel(self.channel)
+        settings = self.plan.settings(self.channel)
+        with single_threaded_blas():
+            crops = Sample(self.pixels, kernel, settings.saturation, settings.hot_pixels)
+            return inspect(crops, kernel)
+
+
 def fit_psfs(plan: Plan) -> Steps[Plan]:
     """Return the plan with fitted microscopes and their blurs. Only a stack can show a pupil."""
-    models, spacing = [channel.model for channel in plan.channels], plan.image.spacing
-    wanted = {
-        channel: model
-        for channel, model in enumerate(models)
-        if isinstance(model, Microscope)
-        and not plan.channels[channel].skipped
-        and (model.lacks_resolution or _wants_pupil(plan, channel, model))
-    }
-    if not wanted or spacing is None:
-        return plan
-    unresolved = {channel: optics for channel, optics in wanted.items() if optics.lacks_resolution}
+    unresolved: dict[int, Microscope] = {}
     objectives: dict[object, dict[int, Microscope]] = defaultdict(dict)
-    for channel, optics in wanted.items():
-        if channel not in unresolved:
-            objectives[optics.objective][channel] = optics
+    for number, channel in enumerate(plan.channels):
+        if isinstance(optics := channel.model, Microscope) and not channel.skipped:
+            if optics.lacks_resolution:
+                unresolved[number] = optics
+            elif _wants_pupil(plan, number, optics):
+                objectives[optics.objective][number] = optics
 
-    notices: list[list[Notice]] = [[] for _ in models]
+    notices: list[list[Notice]] = [[] for _ in plan.channels]
     fits = len(unresolved) + len(objectives)
-    for done, (channel, nominal) in enumerate(unresolved.items()):
-        plan, notice = yield from share(_fit_resolution(plan, channel, nominal), done, fits)
-        notices[channel].append(notice)
+    for done, (number, nominal) in enumerate(unresolved.items()):
+        plan, notice = yield from share(_fit_resolution(plan, number, nominal), done, fits)
+        notices[number].append(notice)
     for done, nominals in enumerate(objectives.values(), len(unresolved)):
-        steps = each_within(_fit(plan, nominals, spacing), single_threaded_blas)
-        pupil = yield from share(steps, done, fits)
-        wavelength = float(np.mean([optics.wavelength for optics in nominals.values()]))
-        for channel, optics in nominals.items():
-            if pupil is not None:
-                optics = round_and_register(optics.with_pupil_of(pupil), wavelength)
-                plan = plan.with_microscope(channel, optics)
-            notices[channel].append(fit_notice(optics) or UNDECIDED)
-    return plan.with_notices(notices)
+        fitted = yield from share(_fit_to_image(plan, nominals), done, fits)
+        for number, optics in zip(nominals, fitted, strict=True):
+            if optics.is_fitted:
+                plan = plan.with_microscope(number, optics)
+            notices[number].append(fit_notice(optics) or UNDECIDED)
+    return plan.with_notices(notices) if fits else plan
+
+
+def open_channels(plan: Plan) -> list[int]:
+    """Return the channels whose PSF would in part be taken from the pixels. A draft will do.
+
+    An estimated Gaussian only counts with a pixel size, as nothing else tells objectives apart.
+    """
+
+    def is_open(number: int) -> bool:
+        psf, settings = plan.channels[number].psf, plan.settings(number)
+        if not isinstance(optics := psf.value, Microscope):
+            return psf.source == "measured" and plan.image.has_pixel_size
+        lacks_width = optics.width_scale is None and "width_doubt" not in settings.estimates
+        lacks_pupil = not optics.is_fitted and optics.kind != "sted" and plan.image.size("Z") > 1
+        return settings.fit_psf and (lacks_width or lacks_pupil or optics.lacks_resolution)
+
+    channels = enumerate(plan.channels)
+    return [n for n, channel in channels if not (channel.skipped or channel.missing) and is_open(n)]
+
+
+def gather_evidence(plan: Plan, channel: int) -> Steps[Evidence]:
+    """Read all that `fit_shared` needs of an image, so that a damaged file cannot spoil the fit."""
+    crops, pixels = [], []
+    if isinstance(optics := plan.channels[channel].model, Microscope):
+        if _wants_pupil(plan, channel, optics) and _can_show_psf(optics, plan):
+            crops = yield from within(_detailed_crops(plan, channel, optics), 0, 0.5)
+        pixels = yield from within(sample(plan, channel), 0.5, 1)
+    return Evidence(plan.without_pixels(), channel, crops, pixels)
+
+
+def fit_shared(
+    channels: Sequence[Sequence[Evidence]], known: Microscope | None = None
+) -> Steps[list[PsfModel]]:
+    """Return a PSF for each channel of one objective, from the evidence of several images.
+
+    A `known` pupil, of another channel, is taken over. An image bounds a PSF's width only from
+    above, so the narrowest bound holds.
+    """
+    models = [[image.plan.channels[image.channel].model for image in c] for c in channels]
+    if not isinstance(models[0][0], Microscope):
+        return [min(found, key=lambda model: vars(model)["sigma"][-1]) for found in models]
+    fitted = nominals = [images[0].optics for images in channels]
+    if known is not None:
+        fitted = _with_pupil(nominals, known, known.registered_at)
+    elif any(image.crops for images in channels for image in images):
+        crops = [ChannelCrops(c[0].optics, _best_crops([e.crops for e in c])) for c in channels]
+        pupil = yield from within(_fit_pupil([c for c in crops if c.crops]), 0, 0.8)
+        fitted = _with_pupil(nominals, pupil)
+    shared: list[PsfModel] = []
+    for optics, images in zip(fitted, channels, strict=True):
+        yield Progress(0.8 + 0.2 * len(shared) / len(channels), STAGE)
+        images = sorted(images, key=lambda image: -max(map(_detail, image.pixels)))[:MOST_IMAGES]
+        if optics.lacks_resolution:
+            optics = replace(optics, resolution=min(map(_resolution, images)))
+        found = [image.inspected(optics) for image in images]
+        widest = min((f.widest_psf for f in found if not f.seems_restored), default=1)
+        shared.append(replace(optics, width_scale=round((optics.width_scale or 1) * widest, 2)))
+    return shared
+
+
+def with_shared_psf(plan: Plan, channel: int, model: PsfModel) -> tuple[Plan, list[Notice]] | None:
+    """Return the plan with a batch's PSF, and notices; or None if it is too wide for the image."""
+    before = plan.channels[channel].model
+    if isinstance(model, Microscope) and isinstance(before, Microscope):
+        notices = _shared_notices(model, before, _wants_pupil(plan, channel, before))
+        plan = plan.with_microscope(channel, model)
+    elif isinstance(model, Gaussian) and isinstance(before, Gaussian):
+        if before.sigma[-1] < FAR_TOO_WIDE * model.sigma[-1]:
+            return None
+        frame, sigma = plan.layout.frame_shape, " × ".join(f"{s:g}" for s in model.sigma)
+        target = Target(len(plan.layout.space), plan.image.spacing, planes=frame[0])
+        finding = f"The PSF is a Gaussian estimated from the batch, with σ = {sigma} pixels."
+        plan = plan.with_channel(channel, blur=build_blur(model, target)[0].flattened(frame))
+        kept = (n for n in plan.notices if not _is_on_psf_of(n, channel))
+        plan, notices = replace(plan, notices=tuple(kept)), [Notice(finding, Kind.PSF)]
+    else:
+        return None
+    psf = Value(model, plan.channels[channel].psf.source, SHARED)
+    return plan.with_channel(channel, psf=psf), notices
+
+
+def _is_on_psf_of(notice: str, channel: int) -> bool:
+    is_on_psf = isinstance(notice, Notice) and notice.kind == Kind.PSF
+    return is_on_psf and channel in (getattr(notice, "channels", ()) or (channel,))
+
+
+def _shared_notices(optics: Microscope, nominal: Microscope, wanted_pupil: bool) -> list[Notice]:
+    notices = [Notice("The PSF is that of all the batch's images with these optics.", Kind.PSF_FIT)]
+    if wanted_pupil:
+        notices.append(fit_notice(optics) or UNDECIDED)
+    if nominal.lacks_resolution:
+        notices.append(_resolution_notice(optics.resolution))
+    if (scale := optics.width_scale or 1) < (nominal.width_scale or 1):
+        finding = (
+            f"The PSF was too wide for the images' detail, and was narrowed by {1 - scale:.0%}."
+        )
+        notices.append(Notice(finding, Kind.PSF_WIDTH))
+        if scale < FAR_TOO_WIDE:
+            remedy = "Check the pixel size, the NA and the kind of microscope."
+            notices[-1] = Notice(finding, Kind.PSF_WIDTH, "check", remedy)
+    return notices
 
 
 def _wants_pupil(plan: Plan, channel: int, optics: Microscope) -> bool:
     """Return whether to fit a pupil. STED's doughnut shapes its focus, and hides the pupil."""
     is_open = not optics.is_fitted and optics.model != "sted"
-    return is_open and plan.settings(channel).fit_psf and len(plan.kernel(channel)) > 1
+    is_wanted = plan.settings(channel).fit_psf and plan.channels[channel].psf.reason != SHARED
+    return is_open and is_wanted and len(plan.kernel(channel)) > 1
 
 
-def _fit(
-    plan: Plan, nominals: dict[int, Microscope], spacing: tuple[float, ...]
-) -> Steps[Microscope | None]:
-    """Fit one pupil to these channels, or to a few from across them if they are many."""
-    usable = [channel for channel, optics in nominals.items() if _can_show_psf(optics, spacing)]
-    if not usable:
-        return None
-    count, channels = min(len(usable), MOST_CHANNELS), []
-    for done in range(count):
-        channel = usable[done * len(usable) // count]
-        binning = _binning(plan.layout.frame_shape, nominals[channel], spacing)
-        reading = share(_detailed_crops(plan, channel, spacing, binning), done, count)
-        channels.append(ChannelCrops(nominals[channel], (yield from within(reading, 0, 0.1))))
-    return (yield from within(fit_pupil(channels), 0.1, 1))
+def _fit_to_image(plan: Plan, nominals: dict[int, Microscope]) -> Steps[list[Microscope]]:
+    """Fit one pupil to these channels of an image, and return their optics with it."""
+    usable = _spread([number for number in nominals if _can_show_psf(nominals[number], plan)])
+    channels = []
+    for done, number in enumerate(usable):
+        reading = share(_detailed_crops(plan, number, nominals[number]), done, len(usable))
+        channels.append(ChannelCrops(nominals[number], (yield from within(reading, 0, 0.1))))
+    pupil = (yield from within(_fit_pupil(channels), 0.1, 1)) if channels else None
+    return _with_pupil(list(nominals.values()), pupil)
 
 
-def _can_show_psf(optics: Microscope, spacing: tuple[float, ...]) -> bool:
-    axial, lateral = optics.nyquist()
+def _fit_pupil(channels: list[ChannelCrops]) -> Steps[Microscope | None]:
+    return each_within(fit_pupil(_spread(channels)), single_threaded_blas)
+
+
+def _spread(channels: list[T]) -> list[T]:
+    """Return the channels, or a few from across them if they are many."""
+    count = min(len(channels), MOST_CHANNELS)
+    return [channels[done * len(channels) // count] for done in range(count)]
+
+
+def _with_pupil(
+    nominals: list[Microscope], pupil: Microscope | None, wavelength: float | None = None
+) -> list[Microscope]:
+    """Give the optics that pupil, registered at one wavelength: by default, their mean."""
+    if pupil is None:
+        return nominals
+    wavelength = wavelength or float(np.mean([optics.wavelength for optics in nominals]))
+    return [
+        optics if optics.is_fitted else round_and_register(optics.with_pupil_of(pupil), wavelength)
+        for optics in nominals
+    ]
+
+
+def _best_crops(by_image: list[list[Crop]]) -> list[Crop]:
+    """Return a crop from each of the most detailed images, all cut to one shape."""
+    ranked = sorted(filter(None, by_image), key=lambda crops: -_detail(crops[0].pixels))
+    if not ranked:
+        return []
+    best, least = ranked[0][0], LEAST_DETAIL * _detail(ranked[0][0].pixels)
+    others = [
+        crops
+        for crops in ranked[1:]
+        if _detail(crops[0].pixels) > least
+        and np.allclose(crops[0].spacing, best.spacing, rtol=0.05)
+        and np.divide(crops[0].pixels.shape, best.pixels.shape).min() >= LEAST_SIDE
+    ][: MOST_IMAGES - 1]
+    if not others:
+        return ranked[0]
+    # A deep stack's last crop lies at another depth than its first.
+    chosen = [best, *(crops[0] for crops in others[:-1]), others[-1][-1]]
+    shape = np.min([crop.pixels.shape for crop in chosen], axis=0)
+    corners = ((np.array(crop.pixels.shape) - shape) // 2 for crop in chosen)
+    return [
+        replace(crop, pixels=crop.pixels[tuple(map(slice, corner, corner + shape))])
+        for crop, corner in zip(chosen, corners, strict=True)
+    ]
+
+
+def _can_show_psf(optics: Microscope, plan: Plan) -> bool:
+    (axial, lateral), spacing = optics.nyquist(), plan.image.spacing or ()
     return min(spacing[1:]) <= COARSEST_PIXEL * lateral and spacing[0] <= COARSEST_Z * axial
 
 
@@ -111,11 +282,10 @@ def _binning(frame: Shape, optics: Microscope, spacing: tuple[float, ...]) -> Sh
     return tuple(max(min(int(need / step), most, n // 32), 1) for need, step, most, n in limits)
 
 
-def _detailed_crops(
-    plan: Plan, channel: int, spacing: tuple[float, ...], binning: Shape
-) -> Steps[list[Crop]]:
+def _detailed_crops(plan: Plan, channel: int, optics: Microscope) -> Steps[list[Crop]]:
     """Return a small frame whole, or else the two most detailed crops, at two depths if deep."""
-    frame = plan.layout.frame_shape
+    frame, spacing = plan.layout.frame_shape, plan.image.spacing or ()
+    binning = _binning(frame, optics, spacing)
     shape, wanted = _crop_shape(tuple(n // f for n, f in zip(frame, binning, strict=True)))
     shape = tuple(n * f for n, f in zip(shape, binning, strict=True))
     crops = Crops.of(plan, channel, shape, evenly_spread)
@@ -130,7 +300,8 @@ def _detailed_crops(
 
     detail = yield from crops.scan(lambda x: _detail(binned(x).pixels), MOST_SCANNED, STAGE)
     best, *others = sorted(detail, key=lambda n: (detail[n], offset(n), n), reverse=True)
-    elsewhere = [n for n in others if offset(n) != offset(best) and detail[n] > 0.1 * detail[best]]
+    least = LEAST_DETAIL * detail[best]
+    elsewhere = [n for n in others if offset(n) != offset(best) and detail[n] > least]
     return [binned(crops.read(n), offset(n)) for n in [best, *elsewhere, *others][:wanted]]
 
 
@@ -163,25 +334,27 @@ def _detail(pixels: Array) -> float:
 
 def _fit_resolution(plan: Plan, channel: int, optics: Microscope) -> Steps[tuple[Plan, Notice]]:
     """Give a STED channel its resolution, which depends on the dye and the depleting power."""
-    source: Source = "measured"
+    source: Source = "assumed"
+    resolution, notice = USUAL_RESOLUTION, _resolution_notice(None)
     if plan.settings(channel).fit_psf:
-        crops = yield from sample(plan, channel)
-        widest = _widest(plan, channel, optics, crops, WIDEST)
-        if widest < WIDEST / 2:  # near the end of what one inspection tries
-            widest = _widest(plan, channel, optics, crops, WIDEST / 2)
-        resolution = max(round(CAUTION * widest), FINEST)
-        finding = f"The resolution was estimated from the image, cautiously, as {resolution:g} nm."
-    else:
-        resolution, source = USUAL_RESOLUTION, "assumed"
-        finding = f"The resolution is not known, and was taken as {resolution:g} nm."
-    plan = plan.with_microscope(channel, replace(optics, resolution=resolution), source)
-    return plan, Notice(finding, Kind.PSF_FIT, remedy="Give it if you have measured it.")
+        resolution = _resolution(Evidence(plan, channel, [], (yield from sample(plan, channel))))
+        source, notice = "measured", _resolution_notice(resolution)
+    return plan.with_microscope(channel, replace(optics, resolution=resolution), source), notice
 
 
-def _widest(plan: Plan, channel: int, optics: Microscope, crops: list[Array], most: float) -> float:
-    """Return the coarsest resolution, up to `most` nm, that the crops' detail allows."""
-    kernel = plan.with_microscope(channel, replace(optics, resolution=most)).kernel(channel)
-    settings = plan.settings(channel)
-    with single_threaded_blas():
-        found = inspect(Sample(crops, kernel, settings.saturation, settings.hot_pixels), kernel)
-    return most * found.widest_psf
+def _resolution(image: Evidence) -> float:
+    """Return a cautious share of the coarsest resolution that the image's detail allows, in nm."""
+
+    def widest(most: float) -> float:
+        return most * image.inspected(replace(image.optics, resolution=most)).widest_psf
+
+    if (found := widest(WIDEST)) < WIDEST / 2:  # near the end of what one inspection tries
+        found = widest(WIDEST / 2)
+    return max(round(CAUTION * found), FINEST)
+
+
+def _resolution_notice(estimate: float | None) -> Notice:
+    finding = f"The resolution is not known, and was taken as {USUAL_RESOLUTION:g} nm."
+    if estimate:
+        finding = f"The resolution was estimated from the image, cautiously, as {estimate:g} nm."
+    return Notice(finding, Kind.PSF_FIT, remedy="Give it if you have measured it.")

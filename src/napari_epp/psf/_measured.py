@@ -311,9 +311,10 @@ def _centred(kernel: Array, offset: Array) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class BeadPsf(Psf):
-    """An average of beads. `positions` and `verdicts` have an entry for each bead found."""
+    """An average of beads. The other fields have an entry for each bead found, in pixels."""
 
     positions: Array
+    widths: Array  # at half maximum; NaN where the image ends first
     verdicts: tuple[str, ...]
 
 
@@ -330,8 +331,8 @@ def from_beads(image: ArrayLike) -> BeadPsf:
     Returns
     -------
     psf : array-like
-        It also has `array`, `notices`, and the `positions` and `verdicts` of the beads. A verdict
-        is "used", "saturated", "crowded", "clipped" (by the border) or "clump".
+        It also has `array`, `notices`, and the `positions`, `widths` and `verdicts` of the beads.
+        A verdict is "used", "saturated", "crowded", "clipped" (by the border) or "clump".
 
     Examples
     --------
@@ -372,15 +373,18 @@ def from_beads(image: ArrayLike) -> BeadPsf:
     box = np.minimum(room[used].min(axis=0), min(apart[used].min() - 1.2, LARGEST_BOX))
     halves = (box * width).astype(int)
     aligned, positions = [], peaks.astype(float)
+    widths = np.array([widths_at(beads, tuple(peak)) for peak in peaks])
     for index in np.flatnonzero(used):
         corner = np.maximum(peaks[index] - halves - 1, 0)
         bead = beads[tuple(map(slice, corner, peaks[index] + halves + 2))]
         centre = centroid(bead)
         positions[index] = corner + centre
         aligned.append(rebin(bead, centre, [1.0] * bead.ndim, list(halves)))
+        widths[index] = widths_at(aligned[-1], tuple(halves))
     psf = measured(np.mean(aligned, axis=0))
     notice = Notice(f"Beads: {tally}.", Kind.PSF)
-    return BeadPsf(psf.array, (notice,), positions=positions, verdicts=tuple(map(str, verdicts)))
+    words = tuple(map(str, verdicts))
+    return BeadPsf(psf.array, (notice,), positions=positions, widths=widths, verdicts=words)
 
 
 def bead_count(pixels: Array) -> int:

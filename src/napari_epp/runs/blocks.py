@@ -1,7 +1,7 @@
 """Solve blocks. A block is the unit of work: one tile of one frame of one channel.
 
-A widefield stack is solved on two grids. The coarse one gives each frame's out-of-focus light, its
-out_of_focus, which all of the frame's blocks share.
+A widefield stack is solved on two grids. The coarse one gives each frame's out-of-focus light,
+which all of the frame's blocks share.
 """
 
 import math
@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_epp.calibration import Alignment
 from napari_epp.camera import Fault, unseen_regions
 from napari_epp.common import Array, Shape, Sliceable, Steps, share, within
 from napari_epp.images import Box, Excerpt, Index, Layout
@@ -28,6 +29,7 @@ from napari_epp.methods import (
     solve_volume,
     uncertainty_of,
 )
+from napari_epp.notices import Kind, Notice
 from napari_epp.plans import Plan, TimeWindow
 from napari_epp.psf import tail_fraction
 from napari_epp.runs.schedule import Tasks
@@ -44,6 +46,23 @@ MERGING_SHARE = 0.35  # of a solve's
 LEAST_HAZE = 0.6  # of the PSF's flux; with less, what lies outside hardly reaches in
 PATCH = 6  # pixels on a side, whose mean neither noise nor a spot can make bright
 BRIGHT = 2.0  # times the background's noise, from which a patch counts
+
+
+NOT_RESIZED = Notice(
+    "The image is much larger than the beads' field, so only the shift between the colours was "
+    "undone, and not their difference in magnification.",
+    Kind.PSF,
+    remedy="Deblur a mosaic's fields before stitching them.",
+)
+
+
+def _alignment(plan: Plan, number: int) -> Alignment:
+    channel, frame = plan.channels[number], plan.layout.frame_shape
+    return (
+        Alignment(frame)
+        if channel.skipped
+        else Alignment.of(channel.model, plan.image.spacing, frame)
+    )
 
 
 def coarse_size(plan: Plan, channel: int) -> int:
@@ -116,9 +135,10 @@ class _Work:
 
     def __call__(self, number: int, pixels: Any) -> Steps[Array]:
         plan, job = self.plan, self.jobs[number]
-        (planes, _, _), inner = self.boxes(job)
-        binned = self._binned(job, plan.layout.as_volume(np.asarray(pixels)), planes.start)
         kernels, settings = plan.channels[job.channel].blur.kernels, plan.settings(job.channel)
+        outer, inner = self.boxes(job)
+        corner, volume = tuple(s.start for s in outer), plan.layout.as_volume(np.asarray(pixels))
+        binned = self._binned(job, volume, corner)
         two_grid, found = _two_grid(plan, job.channel), []
         for done, kernel in enumerate(kernels):
             steps = plan.channels[job.channel].method.out_of_focus(
@@ -127,21 +147,20 @@ class _Work:
             found.append((yield from share(steps, done, len(kernels)))[inner])
         return np.array(found)
 
-    def _binned(self, job: _Job, volume: Array, first_plane: int) -> Array:
+    def _binned(self, job: _Job, volume: Array, corner: Shape) -> Array:
         """Bin a volume, with NaN where it was not imaged or where any pixel saturated."""
         two_grid, is_unseen = _two_grid(self.plan, job.channel), unseen_regions(volume)
-        saturation = self.plan.settings(job.channel).saturation
+        channel, alignment = self.plan.channels[job.channel], _alignment(self.plan, job.channel)
+        settings = channel.settings.value
         binned, step = np.empty(two_grid.coarse_shape(volume.shape)), -(-SLAB // volume[0].size)
         for z in range(0, len(volume), step):
             planes = slice(z, z + step)
-            slab = self.plan.channels[job.channel].without_flicker(
-                volume[planes], job.frame, first_plane + z
-            )
+            slab = channel.corrected(volume[planes], job.frame, (corner[0] + z, *corner[1:]))
+            slab = alignment.resized(slab, corner, channel.blur.middle, settings)
             binned[planes] = two_grid.binned(np.where(is_unseen[planes], np.nan, slab))
-            if saturation is not None:
-                binned[planes][two_grid.binned(volume[planes] >= np.float64(saturation)) > 0] = (
-                    np.nan
-                )
+            if settings.saturation is not None:
+                is_full = volume[planes] >= np.float64(settings.saturation)
+                binned[planes][two_grid.binned(is_full) > 0] = np.nan
         return binned
 
 
@@ -213,6 +232,10 @@ class Blocks:
             each[self.place(number)[0]] += reports[number]
         whole = sum(each, Report())
         notices = self.plan.with_notices(report.warnings for report in each).notices
+        for number, channel in enumerate(self.plan.channels):
+            is_wanted = vars(channel.model).get("magnification") and not channel.skipped
+            if is_wanted and _alignment(self.plan, number).magnification == 1:
+                notices = tuple(dict.fromkeys((*notices, NOT_RESIZED)))
         return whole, notices + self.tiling.notices + whole.notices
 
     def _waves(self, numbers: Sequence[int], room: float) -> list[list[int]]:
@@ -251,13 +274,15 @@ class Blocks:
     ) -> Steps[tuple[Report, dict[str, Array]]]:
         """Deblur what `excerpt` selected. The outputs are returned unless they were stored."""
         layout, (channel, frame, core) = self.plan.layout, self.place(number)
-        outer, inner = with_halo(core, self.tiling.halo, self.tiling.frame)
+        outer, alignment = self._place_with_halo(number)[2], _alignment(self.plan, channel)
+        inner = alignment.index(core, outer)
         first_share = 1 / (1 + REPEATS) if "uncertainty" in self.names else 1
         merged_at = MERGING_SHARE * first_share if self.plan.time_window(channel) > 1 else 0
         merging = TimeWindow(self.plan, channel, frame, outer).merged(pixels)
         volume, frame_counts = yield from within(merging, 0, merged_at)
-        blur = self.plan.channels[channel].blur.from_plane(outer[0].start)
+        blur = alignment.shifted(self.plan.channels[channel].blur).from_plane(outer[0].start)
         method, settings = self.plan.channels[channel].method, self.plan.settings(channel)
+        volume = alignment.resized(volume, tuple(s.start for s in outer), blur.middle, settings)
         if (share_seen := volume.size / math.prod(self.tiling.frame)) < 1:
             settings = method.for_crop(settings, share_seen)
         problem = method, Observed(volume, out_of_focus, frame_counts), blur, settings
@@ -289,8 +314,7 @@ class Blocks:
         outputs = {name: outputs[name] for name in self.names}
         if self.store is None:
             return report, outputs
-        clipped, zeroed = self.store.write(self.index(number), outputs)
-        report = replace(report, clipped=clipped, zeroed=zeroed)
+        self.store.write(self.index(number), outputs)
         self.store.mark_done(number, self.index(number), report)
         return report, {}
 
@@ -300,7 +324,8 @@ class Blocks:
 
     def _place_with_halo(self, number: int) -> Place:
         channel, frame, core = self.place(number)
-        return channel, frame, with_halo(core, self.tiling.halo, self.tiling.frame)[0]
+        source = _alignment(self.plan, channel).source(core)
+        return channel, frame, with_halo(source, self.tiling.halo, self.tiling.frame)[0]
 
     def place(self, number: int) -> Place:
         """Return the block's channel, frame and core within the whole image."""

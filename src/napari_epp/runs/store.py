@@ -80,7 +80,7 @@ class Store:
 
     def check_complete(self, blocks: int | None = None) -> None:
         """Raise InputError unless that many blocks, or else all marked as done, are on the disk."""
-        expected = len(list(self.folder.glob("done/*.json"))) if blocks is None else blocks
+        expected = len(list(self.folder.glob("done/[0-9]*.json"))) if blocks is None else blocks
         if lost := expected - len(self._finished(thorough=False)):
             raise InputError(
                 f"{counted(lost, 'finished tile')} went missing from {self.folder.parent}; check "
@@ -90,7 +90,7 @@ class Store:
     def _finished(self, thorough: bool) -> dict[int, Report]:
         """Return the reports of blocks whose chunks have their size, and if `thorough` checksum."""
         reports = {}
-        for path in (self.folder / "done").glob("*.json"):
+        for path in self.folder.glob("done/[0-9]*.json"):
             if (mark := read_note(path)) and all(
                 _checksum(self.folder / chunk, thorough) == checksum[: 1 + thorough]
                 for chunk, checksum in mark["chunks"].items()
@@ -101,8 +101,7 @@ class Store:
     def clear(self) -> None:
         # The note goes first, so that what a kill leaves behind is never taken for finished work.
         (self.folder / "run.json").unlink(missing_ok=True)
-        if self.folder.exists():
-            shutil.rmtree(self.folder)
+        shutil.rmtree(self.folder, ignore_errors=True)  # macOS's companions vanish on their own
 
     def level(self, name: str) -> Path:
         return self.folder / name / "0"
@@ -115,24 +114,15 @@ class Store:
             name: zarr.open_array(folder_store(self.level(name)), mode="r+") for name in self.dtypes
         }
 
-    def write(self, index: Index, outputs: dict[str, Array]) -> tuple[int, int]:
-        """Write a block's outputs. Return how many pixels an integer type clipped, and its NaNs."""
+    def write(self, index: Index, outputs: dict[str, Array]) -> None:
+        """Write a block's outputs."""
         if read_note(self.folder / "run.json").get("run") != self.run:
             raise InputError(
                 f"{self.folder.parent} is gone, or serves another run. On a cluster, write to a "
                 "file system that all workers see."
             )
-        clipped = zeroed = 0
         for name, dtype in self.dtypes.items():
-            values = outputs[name]
-            if dtype.kind in "iu":
-                rounded, limits = np.rint(values, dtype=float), np.iinfo(dtype)
-                zeroed += int(np.count_nonzero(is_nan := np.isnan(rounded)))
-                rounded[is_nan] = 0
-                values = np.clip(rounded, limits.min, limits.max)
-                clipped += int(np.count_nonzero(values != rounded))
-            self.arrays[name][index] = values.astype(dtype, copy=False)
-        return clipped, zeroed
+            self.arrays[name][index] = outputs[name].astype(dtype, copy=False)
 
     def mark_done(self, number: int, index: Index, report: Report) -> None:
         """Record the block at `index`, once its chunks are safely on the disk."""
@@ -160,7 +150,12 @@ def _checksum(chunk: Path, thorough: bool) -> list[int]:
 def files_in(path: Path) -> list[Path]:
     """Return that file if it exists, or all files under that folder."""
     found = sorted(path.rglob("*")) if path.is_dir() else [path]
-    return [file for file in found if file.is_file()]
+    return [file for file in found if file.is_file() and not is_macos_file(file)]
+
+
+def is_macos_file(path: Path) -> bool:
+    """Return whether macOS keeps its own notes on a file or folder there."""
+    return path.name.startswith(("._", ".DS_Store"))
 
 
 def flush(path: Path) -> None:
@@ -191,7 +186,9 @@ class LazyOutputs:
         if folder is None:
             folder = Path(tempfile.mkdtemp(prefix="napari-epp-"))
             weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        elif folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        elif folder.exists() and (
+            not folder.is_dir() or not all(map(is_macos_file, folder.iterdir()))
+        ):
             raise InputError(f"{folder} is in use; give a new or empty folder as the store.")
         self.store = Store(folder.absolute(), dict.fromkeys(names, dtype))
 

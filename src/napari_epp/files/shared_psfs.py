@@ -1,0 +1,145 @@
+"""A batch's PSFs: one for each set of optics, kept as a recipe beside the outputs."""
+
+import hashlib
+import json
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+
+from napari_epp.calibration import STAGE
+from napari_epp.common import Progress, Steps, share, within
+from napari_epp.files.output import LockedError, locked
+from napari_epp.files.recipes import load_recipe, save_recipe
+from napari_epp.notices import Notice
+from napari_epp.plans import (
+    Evidence,
+    Plan,
+    Recipe,
+    fit_shared,
+    gather_evidence,
+    measure_corrections,
+    open_channels,
+    with_shared_psf,
+)
+from napari_epp.psf import Microscope
+from napari_epp.runs import side_by_side
+
+PSF_FOLDER = "napari-epp-psfs"
+MOST_READ = 6  # images from across a group, among which the best crops are found
+SIZE_STEP = 0.02  # voxels are equal if they fall into one such step; a stage's positions scatter
+FIT_MEMORY = 500_000_000  # bytes
+POLL_SECONDS = 0.1
+
+Resolver = Callable[[], Plan]  # opens an image, and returns its plan
+
+
+@dataclass(frozen=True)
+class SharedPsfs:
+    """The PSFs in a folder. A file's name follows from the optics, so any machine finds it."""
+
+    folder: Path
+
+    def names(self, plan: Plan) -> dict[int, str]:
+        """Return the file of each channel whose PSF can be shared. A draft will do."""
+        return {channel: _name(plan, channel) for channel in open_channels(plan)}
+
+    def applied(self, plan: Plan) -> tuple[Plan, dict[int, str]]:
+        """Return the plan with those of its PSFs that are stored, and their files by channel."""
+        used, notices = {}, [list[Notice]() for _ in plan.channels]
+        for channel, name in self.names(plan).items():
+            stored = load_recipe(path).psf if (path := self.folder / name).exists() else ()
+            if stored and (changed := with_shared_psf(plan, channel, stored[0])):
+                (plan, notices[channel]), used[channel] = changed, name
+        return plan.with_notices(notices), used
+
+    def fit(self, images: Iterable[tuple[Iterable[str], Resolver]], memory: int) -> Steps[None]:
+        """Fit and store the PSFs that are missing. Each image comes with its PSFs' names."""
+        objectives: dict[str, dict[str, list[Resolver]]] = defaultdict(lambda: defaultdict(list))
+        for names, resolver in images:
+            for name in dict.fromkeys(names):
+                objectives[_objective(name)][name].append(resolver)
+
+        def fit_objective(objective: str) -> Steps[None]:
+            groups = objectives[objective]
+            with ExitStack() as lock:
+                yield from _waiting_for(self.folder / objective, lock)
+                for done, (name, group) in enumerate(groups.items()):
+                    if not (self.folder / name).exists():
+                        yield from share(self._fit(group), done, len(groups))
+
+        stored = {path.name for path in self.folder.glob("*.json")}
+        if missing := [key for key, groups in objectives.items() if groups.keys() - stored]:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            yield from side_by_side(fit_objective, missing, memory // FIT_MEMORY)
+
+    def _fit(self, group: Sequence[Resolver]) -> Steps[None]:
+        """Fit and store the missing PSFs of a few of these images.
+
+        Their names may differ from the drafts', where the pixels show the kind of microscope.
+        """
+        count = min(len(group), MOST_READ)
+        found: list[list[tuple[str, Evidence]]] = [[] for _ in range(count)]
+
+        def read(number: int) -> Steps[None]:
+            with suppress(Exception):  # the file fails in its turn, with the message
+                plan = group[(2 * number + 1) * len(group) // (2 * count)]()
+                names = self.names(plan).items()
+                if missing := {n: name for n, name in names if not (self.folder / name).exists()}:
+                    plan = yield from within(measure_corrections(plan), 0, 0)
+                for done, (channel, name) in enumerate(missing.items()):
+                    evidence = yield from share(gather_evidence(plan, channel), done, len(missing))
+                    found[number].append((name, evidence))
+
+        yield from within(side_by_side(read, range(count), count), 0, 0.2)
+        objectives: dict[str, dict[str, list[Evidence]]] = defaultdict(lambda: defaultdict(list))
+        for name, evidence in chain(*found):
+            objectives[_objective(name)][name].append(evidence)
+        for done, (objective, channels) in enumerate(objectives.items()):
+            steps = share(
+                fit_shared([*channels.values()], self._pupil(objective)), done, len(objectives)
+            )
+            models = yield from within(steps, 0.2, 1)
+            for (name, images), model in zip(channels.items(), models, strict=True):
+                recipe = Recipe(psf=model, spacing=images[0].plan.image.spacing)
+                save_recipe(recipe, self.folder / name, overwrite=True)
+
+    def _pupil(self, objective: str) -> Microscope | None:
+        """Return the fitted optics of another channel of that objective, if one is stored."""
+        paths = sorted(self.folder.glob(f"[!.]*_{objective}_*.json"))
+        models = (model for path in paths for model in load_recipe(path).psf)
+        return next((m for m in models if isinstance(m, Microscope) and m.is_fitted), None)
+
+
+def _waiting_for(target: Path, locks: ExitStack) -> Steps[None]:
+    """Take a lock, as soon as another run has finished fitting the same objective."""
+    while True:
+        yield Progress(0, STAGE)
+        with suppress(LockedError):
+            return locks.enter_context(locked(target))
+        time.sleep(POLL_SECONDS)
+
+
+def _name(plan: Plan, channel: int) -> str:
+    """Return words for a channel's optics, then digests of its objective and voxel, and of all."""
+    model, spacing = plan.channels[channel].psf.value, plan.image.spacing or ()
+    spacing = spacing if plan.image.size("Z") > 1 else spacing[-2:]
+    voxel = [round(math.log(size) / SIZE_STEP) for size in spacing]
+    if not isinstance(model, Microscope):
+        return f"gaussian_{_digest(voxel)}_{_digest(plan.channels[channel].name)}.json"
+    given = {name: v for name, v in vars(model).items() if v != getattr(Microscope, name)}
+    wavelength = (model.emission or model.excitation)[0]
+    objective = _digest([model.objective, voxel, model.is_fitted])
+    return f"{model.kind}_NA{model.na:g}_{wavelength:.0f}nm_{objective}_{_digest(given)}.json"
+
+
+def _objective(name: str) -> str:
+    return name.split("_")[-2]
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:6]
