@@ -5,6 +5,9 @@ import tifffile
 from qtpy.QtCore import Qt
 from scenes import brightfield
 
+from napari_epp.common import finish
+from napari_epp.files import save_image
+from napari_epp.images import Channel, Image
 from napari_epp.widgets.optics.models import request_of
 
 
@@ -68,3 +71,32 @@ def choose(menu, text):
     """As a click on that entry would."""
     menu.native.setCurrentIndex(row := menu.native.findText(text, Qt.MatchFlag.MatchContains))
     menu.native.activated.emit(row)
+
+
+COLOURS = {"DAPI": 460, "GFP": 520, "mCherry": 610}
+SPACING = (0.25, 0.1, 0.1)
+SHIFTS = np.array([[0, 0, 0], [0.6, 0.8, -0.5], [1.2, -1.0, 1.1]])  # of each colour, in pixels
+
+
+def write_spots(path, places, sigmas=(1.7, 1.6, 1.6), shape=(16, 48, 48), seed=0):
+    """Confocal spots that all three colours have, but which the microscope shifts apart."""
+    grid, planes = np.moveaxis(np.indices(shape), 0, -1), []
+    for shift in SHIFTS:
+        squares = (((grid - place - shift) / sigmas) ** 2 for place in np.array(places))
+        planes.append(sum(1500 * np.exp(-each.sum(axis=-1) / 2) for each in squares))
+    pixels = 100 + np.random.default_rng(seed).poisson(np.array(planes) + 5).astype(np.uint16)
+    lens = {"kind": "confocal", "na": 1.2, "immersion": 1.333, "pinhole": 1}
+    channels = tuple(Channel(name, emission=nm, **lens) for name, nm in COLOURS.items())
+    finish(save_image(path, Image(pixels, "CZYX", SPACING, channels=channels)))
+    return pixels
+
+
+def write_experiment(folder):
+    """Beads, of which one is cut off, and a control and a treatment with two and three spots."""
+    (folder / "cells").mkdir()
+    beads = [(9, 14, 14), (9.3, 14.5, 48), (8.8, 48, 15.2), (9, 47.6, 47), (9, 31, 1)]
+    write_spots(folder / "beads.ome.tif", beads, (1.4, 1.3, 1.3), (20, 64, 64))
+    spots = [(7, 12, 14), (8, 34, 30), (7, 14, 36)]
+    write_spots(folder / "cells" / "control.ome.tif", spots[:2], seed=1)
+    write_spots(folder / "cells" / "treated.ome.tif", spots, seed=2)
+    return spots

@@ -82,10 +82,10 @@ def test_distilling_again_replaces_the_psf_unless_it_was_renamed(viewer, dock, p
     widget, form = dock("PSF"), dock("Deblur").psf
     for _ in range(2):
         press(widget, widget.beads_button)
-    assert names(viewer) == ["a", "a beads", "a PSF"]
+    assert names(viewer) == ["a", "a PSF", "a beads"]
     viewer.layers["a PSF"].name = "kept"
     press(widget, widget.beads_button)
-    assert names(viewer) == ["a", "kept", "a beads", "a PSF"]
+    assert names(viewer) == ["a", "kept", "a PSF", "a beads"]
     assert (form.kind.value, form.fields["layer"].value) == ("layer", viewer.layers["a PSF"])
 
 
@@ -119,7 +119,7 @@ def test_the_fit_to_beads_finds_their_aberration(viewer, dock, press, enter):
     hurry(deblurring := dock("Deblur"))
     press(deblurring, deblurring.deblur_button)
     methods = methods_paragraph(deblurring.selection.run)
-    assert ": widefield, NA 1.2 water, emission 520 nm, fitted to the image of one bead." in methods
+    assert ": widefield, NA 1.2 water, emission 520 nm, fitted to the image of one bead" in methods
 
 
 class TestTheFit:

@@ -3,8 +3,9 @@ from dataclasses import replace
 import numpy as np
 
 from napari_epp import deblur, psf
+from napari_epp.files import psfs_used
 from napari_epp.notices import Kind, Notice
-from napari_epp.widgets.report import details, methods_paragraph, psf_in_words, run_names
+from napari_epp.widgets.report import details, methods_paragraph, run_names
 from napari_epp.widgets.runs import Run
 
 IMAGE = np.random.default_rng(0).poisson(50, (32, 32))
@@ -14,7 +15,7 @@ OPTICS = psf.Microscope("widefield", na=1.4, emission=520, immersion=1.515)
 def run_with(model, **options):
     result = deblur(IMAGE, model, spacing=(0.05, 0.05), iterations=1, **options)
     plan = result.plan
-    return Run(plan=plan, count=1, notices=result.notices, psf=psf_in_words(plan), form=None)
+    return Run(plan=plan, count=1, notices=result.notices, psf=psfs_used(plan), form=None)
 
 
 def test_runs_are_named_by_what_differs():

@@ -51,6 +51,7 @@ GAP = 4
 ROW_HEIGHT = 24  # of a table
 LAYOUT_MS = 60  # nested layouts settle one level in each turn of Qt's loop
 GUESS, MISSING = "guess", ("fill in", "Deblurring needs this, and the image does not give it.")
+_FLAGS = re.compile(r" \(--[a-z][^()]*\)")  # that messages name for the command's users
 UNLIMITED = 2**24 - 1  # Qt's largest size
 
 
@@ -69,7 +70,7 @@ class Text(Label):
         self.set_text(text)
 
     def set_text(self, text: str, *, is_problem: bool = False) -> None:
-        self.value = text
+        self.value = _FLAGS.sub("", text)
         restyle(self.native, f"color: {RED}; font-weight: bold" if is_problem else self._look)
         if not text or self.native.parent() is not None:  # an orphan would open as a window
             self.native.setVisible(bool(text))
@@ -291,7 +292,6 @@ class TextTable:
         table.verticalHeader().hide()
         table.verticalHeader().setDefaultSectionSize(ROW_HEIGHT)
         table.horizontalHeader().setStretchLastSection(True)
-        table.horizontalHeader().setMaximumSectionSize(110 if most_rows else 200)
         table.setTextElideMode(Qt.TextElideMode.ElideMiddle)
 
     def fill(self, rows: Sequence[Sequence[str]]) -> None:
@@ -304,6 +304,9 @@ class TextTable:
         for number, row in enumerate(body):
             self.set_row(number, row)
         table.resizeColumnsToContents()
+        for column in range(len(header) - 1):
+            widest = 110 if self._most_rows else 200
+            table.setColumnWidth(column, min(table.columnWidth(column), widest))
         if self._most_rows:
             table.setFixedHeight(ROW_HEIGHT * (min(len(body), self._most_rows) + 2))
         if not rows or table.parent() is not None:  # an orphan would open as a window

@@ -5,8 +5,8 @@ import threading
 import time
 from collections.abc import Callable, Collection, Generator
 from contextlib import closing
-from functools import partial
-from typing import Any
+from functools import partial, wraps
+from typing import Any, TypeAlias
 
 import npe2
 from magicgui.widgets import Container, ProgressBar
@@ -17,9 +17,7 @@ from qtpy.QtWidgets import QDockWidget, QMessageBox, QTabBar, QTabWidget
 
 from napari_epp.common import Progress, Steps, T
 from napari_epp.errors import InputError, describe
-from napari_epp.images import Image
-from napari_epp.widgets.controls import GAP, Column, Row, Text, button, native
-from napari_epp.widgets.runs import Run
+from napari_epp.widgets import controls as ui
 from napari_epp.widgets.selection import Selection
 from napari_epp.widgets.warm_up import compile_ahead
 
@@ -32,36 +30,56 @@ LEAST_WIDTH = 350
 TAB_PROPERTY = "napari-epp tab"
 
 
-def in_one_step(function: Callable[[], T], stage: str) -> Steps[T]:
-    """Wrap a plain function as a stepped computation."""
+# A generator that runs in the GUI thread. Each computation that it yields is carried out in a
+# worker, and its result is sent back. It may return a message.
+Task: TypeAlias = Generator[Steps[Any], Any, Any]
+
+
+def task(method: Callable[..., Task]) -> Callable[..., None]:
+    """Make a call of the method start it in its object's `tasks`, in place of the current task."""
+
+    @wraps(method)
+    def start(self: Any, *arguments: Any, **options: Any) -> None:
+        self.tasks.start(method(self, *arguments, **options))
+
+    return start
+
+
+def one_step(stage: str, function: Callable[..., T], *arguments: Any) -> Steps[T]:
+    """Wrap a call of a plain function as a stepped computation."""
     yield Progress(0, stage)
-    return function()
+    return function(*arguments)
 
 
-class TaskPanel(Column):
+class TaskPanel(ui.Column):
     """Runs one task at a time in a worker, and shows its progress, message or error.
 
-    A cancelled task frees the panel at once, and ends at its next step.
+    A cancelled task frees the panel at once, and its worker ends at its next step. Removing one of
+    the selected layers cancels it, unless it `is_independent` of them.
     """
 
     busy_changed = Signal()
 
-    def __init__(self, selection: Selection, *, quiet: bool = False) -> None:
+    def __init__(
+        self, selection: Selection, *, quiet: bool = False, is_independent: bool = False
+    ) -> None:
         """The message is cleared when the selection changes.
 
         A `quiet` panel's bar waits a moment, so that frequent short tasks do not shift the layout.
         """
-        self._bar, self.status = ProgressBar(max=1000), Text()
-        self.cancel_button = button("Cancel", lambda: self.cancel("Cancelled."))
-        self._progress = Row(self._bar, self.cancel_button)
+        self._bar, self.status = ProgressBar(max=1000), ui.Text()
+        self.cancel_button = ui.button("Cancel", lambda: self.cancel("Cancelled."))
+        self._progress = ui.Row(self._bar, self.cancel_button)
         super().__init__(self._progress, self.status)
         self._progress.visible, self._quiet = False, quiet
         self._stops: list[threading.Event] = []  # holds the current task's, if there is one
+        self._task: Task | None = None
         self._layers: Collection[Any] = ()
         self._selection, self._was_stopped = selection, False
         self._wait = QTimer(self.native, singleShot=True, interval=QUIET_MS)
         self._wait.timeout.connect(self._progress.native.show)
-        selection.viewer.layers.events.removed.connect(self._on_layer_removed)
+        if not is_independent:
+            selection.viewer.layers.events.removed.connect(self._on_layer_removed)
         selection.target_changed.connect(self._forget)
         selection.refreshed.connect(self._on_refreshed)
         self.native.destroyed.connect(partial(_stop_all, self._stops))
@@ -70,20 +88,14 @@ class TaskPanel(Column):
     def busy(self) -> bool:
         return bool(self._stops)
 
-    def start(
-        self,
-        make_steps: Callable[[], Steps[T]],
-        show: Callable[[T], str | None],
-        layers: Collection[Any] = (),
-    ) -> None:
-        """Replace the current task. Removing any of `layers` cancels the new one.
-
-        `make_steps` and `show` run in the GUI thread, and the steps in a worker. `show` may
-        return a message.
-        """
+    def start(self, task: Task, outcome: Any = None) -> None:
+        """Run a task up to its next computation, or resume it with the `outcome` of its last."""
         self.cancel("")
         try:
-            steps = make_steps()
+            steps = task.throw(outcome) if isinstance(outcome, Exception) else task.send(outcome)
+        except StopIteration as end:
+            self._say(end.value)
+            return
         except Exception as error:
             self.fail(error)
             return
@@ -96,54 +108,32 @@ class TaskPanel(Column):
 
         def on_end(box: list[Any]) -> None:
             # Qt may keep the worker and this function for a while, but the box is then empty.
-            if box and not stop.is_set():
-                outcome = box.pop()
-                self.cancel("")
-                if isinstance(outcome, Exception):
-                    self.fail(outcome)
-                else:
-                    self.attempt(lambda: show(outcome))
+            if box and self._task and not stop.is_set():
+                self.start(self._task, box.pop())
 
         worker = GeneratorWorker(_guarded, steps, stop)
         worker.yielded.connect(on_progress)
         worker.returned.connect(on_end)
+        self.cancel("")  # any task that this one has set off
         self._stops.append(stop)
-        self._layers, self._bar.value, self._progress.visible = layers, 0, not self._quiet
+        self._task, self._layers = task, self._selection.layers
+        self._bar.value, self._progress.visible = 0, not self._quiet
         self._wait.start()
         self.busy_changed.emit()
         worker.start()
-
-    def for_run(
-        self, work: Callable[[Run, Image], Steps[T]], show: Callable[[Run, T], str | None]
-    ) -> None:
-        """Start a task that calls `work` with the selected run and its whole raw image."""
-        selection = self._selection
-
-        def steps(run: Run, image: Image) -> Steps[tuple[Run, T]]:
-            return run, (yield from work(run, image))
-
-        restored = selection.run.layers(selection.viewer).values() if selection.run else ()
-        self.start(
-            lambda: steps(run := selection.require_run(), run.raw_image(selection.viewer)),
-            lambda done: show(*done),
-            [*selection.layers, *restored],
-        )
 
     def cancel(self, message: str) -> None:
         if self._stops:
             self._stops.pop().set()
             self._wait.stop()
-            self._layers, self._progress.visible = (), False
+            self._task, self._layers, self._progress.visible = None, (), False
             self.status.set_text(message)
             self.busy_changed.emit()
 
     def attempt(self, action: Callable[[], str | None]) -> None:
         """Do something quick in the GUI thread, and show its message or its error."""
         try:
-            message = action()
-            self._selection.sync()  # so that the message is about what is selected now
-            if not self.busy:  # the action may have started another task
-                self.status.set_text(message or "")
+            self._say(action())
         except Exception as error:
             self.fail(error)
 
@@ -151,6 +141,11 @@ class TaskPanel(Column):
         if not isinstance(error, InputError | OSError | MemoryError):
             _log.error("Unexpected error", exc_info=error)
         self.status.set_text(describe(error), is_problem=True)
+
+    def _say(self, message: str | None) -> None:
+        self._selection.sync()  # so that the message is about what is selected now
+        if not self.busy:  # another task may have been started
+            self.status.set_text(message or "")
 
     def _on_layer_removed(self, event: Any) -> None:
         if any(layer is event.value for layer in self._layers):
@@ -216,10 +211,10 @@ class Dock(Container):
     def fill(self, *parts: Any) -> None:
         layout = self.native.widget().layout()
         for part in parts:
-            layout.addWidget(native(part))
+            layout.addWidget(ui.native(part))
         layout.addStretch()
-        layout.setSpacing(GAP)
-        layout.setContentsMargins(8, GAP, 8, 0)
+        layout.setSpacing(ui.GAP)
+        layout.setContentsMargins(8, ui.GAP, 8, 0)
         self.native.setMinimumWidth(LEAST_WIDTH)
 
     def open_tab(self, title: str) -> Any:

@@ -1,11 +1,10 @@
 """Open files as layers and save layers as files, for the widgets and for napari's File menu."""
 
 import json
-import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import napari
 import numpy as np
@@ -20,6 +19,7 @@ from napari_epp.files import (
     colour_from,
     contents_of,
     loaded_if_small,
+    relative_folder,
     save_image,
 )
 from napari_epp.images import TRANSMITTED, Image, one_channel
@@ -73,10 +73,10 @@ def _read(path: str | list[str]) -> list[Any]:
     return [(data, options, "image") for data, options in opened.layers]
 
 
-@dataclass(frozen=True)
-class Opened:
-    """A file's layers, each as its data and the options of `add_image`."""
+class Opened(NamedTuple):
+    """A file's channels: as images, and as the data and the options of `add_image`."""
 
+    images: list[Image]
     layers: list[tuple[Any, dict[str, Any]]]
     warning: str  # the gravest of the notices; the others wait for the details of a run
 
@@ -100,21 +100,24 @@ def read_channels(source: Source, series: int | None, *, lazy: bool = False) -> 
     levels = levels_for_viewing(image)
     image = replace(image, data=levels[0], levels=tuple(levels[1:]))
     count = image.data.shape[image.axes.index("C")] if "C" in image.axes else 1
-    colours, layers = channel_colours(image), []
+    colours, parts, layers = (
+        channel_colours(image),
+        [one_channel(image, c) for c in range(count)],
+        [],
+    )
     about_file = {
         "path": str(contents.path),
         "series": number,
         "series_names": [part.name for part in contents.series],
         "file_notices": image.notices,
     }
-    for c in range(count):
-        part = one_channel(image, c)
+    for c, part in enumerate(parts):
         if "C" in image.axes:
             part = replace(part, name=f"{image.name} {part.channel(0).name or f'channel {c}'}")
         data, options = _layer_data(part, colours[c], is_composite=count > 1)
         options["metadata"][METADATA_KEY] |= {**about_file, "number": c}
         layers.append((data, options))
-    return Opened(layers, gravest(image.notices) or "")
+    return Opened(parts, layers, gravest(image.notices) or "")
 
 
 def _layer_data(image: Image, colour: str, is_composite: bool) -> tuple[Any, dict[str, Any]]:
@@ -127,7 +130,7 @@ def _layer_data(image: Image, colour: str, is_composite: bool) -> tuple[Any, dic
         "colormap": None if is_rgb else colour,
         "contrast_limits": picture.limits,
         "metadata": {METADATA_KEY: description_of(image)},
-        **calibration(axes, image.spacing),
+        **scale_and_units(axes, image.spacing),
         "affine": deskew_affine(image),
         "axis_labels": [a.lower() if a != "Q" else str(n) for n, a in enumerate(axes, -len(axes))],
     }
@@ -145,7 +148,7 @@ def add_channels(viewer: Any, opened: Opened) -> str:
     return opened.warning
 
 
-def calibration(axes: str, spacing: tuple[float, ...] | None) -> dict[str, Any]:
+def scale_and_units(axes: str, spacing: tuple[float, ...] | None) -> dict[str, Any]:
     """Return the scale and units for a layer with these axes."""
     steps = dict(zip("XYZ", reversed(spacing or ()), strict=False))
     return {
@@ -191,7 +194,8 @@ def save_layers(path: Path, layers: list[Any], dtype: str | None = None) -> Step
     entries = {"layer": ", ".join(contents)}
     if len(runs) == 1 and (run := runs.pop()):
         entries |= _run_entries(run, path.absolute().parent)
-    return save_image(path, _joined(images), recipe, map(Path, sources), **entries)
+        sources.update(run.raw_file[:1] if run.raw_file else ())
+    return save_image(path, _joined(images), recipe, map(Path, sources), dtype=dtype, **entries)
 
 
 def _run_entries(run: Run, folder: Path) -> dict[str, str]:
@@ -206,10 +210,9 @@ def _run_entries(run: Run, folder: Path) -> dict[str, str]:
     if run.box:
         entries["box"] = json.dumps([(side.start, side.stop) for side in run.box])
     if run.raw_file:
-        entries |= {
-            "raw": Path(os.path.relpath(run.raw_file[0], folder)).as_posix(),
-            "series": str(run.raw_file[1]),
-        }
+        raw, series = Path(run.raw_file[0]), str(run.raw_file[1])
+        place = Path(relative_folder(raw.parent, folder) or "", raw.name)
+        entries |= {"raw": place.as_posix(), "series": series}
     return entries
 
 

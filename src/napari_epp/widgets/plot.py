@@ -11,15 +11,7 @@ from napari.utils.theme import get_theme
 
 from napari_epp.errors import InputError, describe
 from napari_epp.files import write_csv
-from napari_epp.widgets.controls import (
-    Column,
-    Row,
-    Text,
-    ask_to_save,
-    button,
-    make_window,
-    raise_window,
-)
+from napari_epp.widgets import controls as ui
 
 Drawing: TypeAlias = Callable[[Any], object]  # fills an empty figure
 CurveStyles: TypeAlias = dict[str, dict[str, Any]]  # by label, how a curve differs from the usual
@@ -30,7 +22,7 @@ LARGE = (900, 560)
 PRINT_DPI = 300
 
 
-class Canvas(Column):
+class Canvas(ui.Column):
     """A matplotlib canvas in the viewer's theme. It imports matplotlib at its first drawing."""
 
     def __init__(self, viewer: Any, font: int = 8) -> None:
@@ -61,18 +53,20 @@ class Canvas(Column):
             self.figure.canvas.draw_idle()
 
 
-class Plot(Column):
+class Plot(ui.Column):
     """A canvas with Enlarge and Export buttons, hidden until something is drawn."""
 
     def __init__(self, viewer: Any, name: str, height: int = 200) -> None:
         self._viewer, self._name = viewer, name
         self._drawing: Drawing | None = None
-        self._canvas, self.message = Canvas(viewer), Text()
+        self._canvas, self.message = Canvas(viewer), ui.Text()
         self._canvas.native.setFixedHeight(height)
         self.large: Canvas | None = None
-        self.enlarge_button = button("Enlarge", self.enlarge, "In a window of its own.")
-        self.export_button = button("Export…", self._ask, "As a picture, or its curves as a table.")
-        self._parts = [self._canvas, Row(self.enlarge_button, self.export_button)]
+        self.enlarge_button = ui.button("Enlarge", self.enlarge, "In a window of its own.")
+        self.export_button = ui.button(
+            "Export…", self._ask, "As a picture, or its curves as a table."
+        )
+        self._parts = [self._canvas, ui.Row(self.enlarge_button, self.export_button)]
         super().__init__(*self._parts, self.message)
         self.empty()
 
@@ -106,8 +100,8 @@ class Plot(Column):
             from matplotlib.backends.backend_qt import NavigationToolbar2QT
 
             large.layout.addWidget(NavigationToolbar2QT(large.figure.canvas))
-            make_window(self, large, self._name[0].upper() + self._name[1:], LARGE)
-        raise_window(large)
+            ui.make_window(self, large, self._name[0].upper() + self._name[1:], LARGE)
+        ui.raise_window(large)
 
     def export(self, path: Path) -> None:
         assert self._drawing is not None
@@ -122,7 +116,7 @@ class Plot(Column):
 
     def _ask(self) -> None:
         tables = {"Table (*.csv)": ".csv"} if any(map(_curves, self.figure.axes)) else {}
-        ask_to_save(self, self._name, PICTURES | tables, self.export)
+        ui.ask_to_save(self, self._name, PICTURES | tables, self.export)
 
 
 @cache

@@ -1,28 +1,25 @@
-"""The PSF widget: build, fit or distil a PSF, look at it, and add it as a layer."""
+"""The PSF widget: look at a PSF, fit one to the image, or make a calibration from beads."""
 
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_epp.calibration import fit_bead
 from napari_epp.common import METADATA_KEY, Array, Progress, Steps
 from napari_epp.errors import InputError
-from napari_epp.files import describe_psfs
-from napari_epp.images import Image, load
-from napari_epp.plans import fit_psfs, optics_for_beads
+from napari_epp.files import Calibration, calibrate, describe_psfs, save_recipe
+from napari_epp.plans import Overrides, Plan, draft_plan, fit_psfs
 from napari_epp.psf import (
     KIND_FIELDS,
     USED,
-    BeadPsf,
     Measured,
     Microscope,
     PsfModel,
     Spacing,
     Target,
     fit_notice,
-    from_beads,
     fwhm,
     is_sheared,
     match_ndim,
@@ -30,35 +27,31 @@ from napari_epp.psf import (
     sampling_notice,
     width_notice,
 )
-from napari_epp.widgets.controls import (
-    AMBER,
-    Labelled,
-    Numbers,
-    Row,
-    Section,
-    Text,
-    button,
-    menu,
-    scroll_to,
+from napari_epp.widgets import controls as ui
+from napari_epp.widgets.dock import Dock, Task, one_step, task
+from napari_epp.widgets.io import scale_and_units
+from napari_epp.widgets.layers.adding import apply_spacing, link_to
+from napari_epp.widgets.layers.geometry import (
+    keeping_selection,
+    lateral_placement,
+    remove_layers,
+    to_world,
 )
-from napari_epp.widgets.dock import Dock
-from napari_epp.widgets.io import calibration
-from napari_epp.widgets.layers.adding import keeping_selection, link_to
-from napari_epp.widgets.layers.calibration import calibrate
-from napari_epp.widgets.layers.geometry import lateral_placement, to_world
 from napari_epp.widgets.layers.reading import is_finished_psf, made_from
 from napari_epp.widgets.optics.form import OpticsSummary
 from napari_epp.widgets.optics.models import Request, remember_fit, request_of, shown_channels
 from napari_epp.widgets.plot import Plot, load_matplotlib
+from napari_epp.widgets.report import remarks
 
 SHOWN_WIDTHS = 4.0  # on each side of the middle
+TAKEN_UP = "Deblur takes this PSF for images without optics; for others, choose Measured: layer."
 
 
 @dataclass(frozen=True)
 class PsfFigure:
     """PSFs to show side by side, by title. The last is the one to use."""
 
-    name: str
+    name: str  # of its layer
     kernels: dict[str, Array]
     spacing: Spacing
     notices: tuple[str | None, ...]
@@ -66,41 +59,23 @@ class PsfFigure:
     origin: str = ""  # how the last was made, in words for a paper's methods
 
     @property
-    def layer_name(self) -> str:
-        return f"{self.name} PSF"
-
-    @property
     def kernel(self) -> Array:
         return list(self.kernels.values())[-1]
 
 
-def built_figure(
-    request: Request, channel: int, has_image: bool, used: tuple[PsfModel, ...] = ()
-) -> Steps[PsfFigure]:
-    """Return the figure of a channel's PSF, with its fit if `used`, the last run's PSFs, has it."""
+Distilled = tuple[Calibration, dict[int, PsfFigure]]  # with a figure for each channel of beads
+
+
+def built_figure(request: Request, channel: int, used: Plan | None) -> Steps[PsfFigure]:
+    """Return the figure of a channel's PSF: as in the plan that was `used`, or else in the form."""
     yield Progress(0, "Building the PSF")
-    plan = request.draft()
+    plan = used or request.draft()
     if plan.channels[channel].psf.value is None:
-        if not has_image:
+        if request.is_blank:
             raise InputError("There is no image to estimate the blur from; open one, or give σ.")
         plan = request.resolve()
-    model = plan.channels[channel].model
     target = Target(3 if "Z" in plan.axes.value else 2, plan.image.spacing)
-    fitted = used[channel % len(used)] if used else None
-    if isinstance(fitted, Microscope) and _is_fit_of(fitted, model):
-        model = fitted
-    origin = "fitted to an image" if isinstance(model, Microscope) and model.is_fitted else ""
-    return replace(_figure_of(model, target), origin=describe_psfs([(model, origin)]))
-
-
-def _is_fit_of(fitted: Microscope, model: PsfModel) -> bool:
-    if not isinstance(model, Microscope):
-        return False
-    if model.lacks_resolution:
-        model = replace(model, resolution=fitted.resolution)
-    if model.is_skewed and fitted.skew in (0, -(model.skew or 0)):
-        model = replace(model, skew=fitted.skew)
-    return fitted.nominal() == model
+    return _figure_of(plan.channels[channel].model, target)
 
 
 def _figure_of(model: PsfModel, target: Target) -> PsfFigure:
@@ -109,16 +84,17 @@ def _figure_of(model: PsfModel, target: Target) -> PsfFigure:
         target = replace(target, ndim=3, spacing=target.spacing or model.spacing)
     psf = model.build(target)
     kernel = np.atleast_2d(match_ndim(psf.array, 3)[0])
+    figure = PsfFigure(f"{model.model} PSF", {"": kernel}, target.spacing, psf.notices)
     if not isinstance(model, Microscope):
-        return PsfFigure(
-            model.model, {"": kernel}, target.spacing, psf.notices, width_notice(kernel)
-        )
+        return replace(figure, warning=width_notice(kernel), origin=describe_psfs([(model, "")]))
     nominal = model.nominal().build(target).array if model.is_fitted else kernel
     is_same = nominal.shape == kernel.shape and np.allclose(nominal, kernel)
-    kernels = {"": kernel} if is_same else {"nominal": nominal, "fitted": kernel}
-    warning = sampling_notice(model, target, kernel)
-    return PsfFigure(
-        model.kind, kernels, target.spacing, (fit_notice(model), *psf.notices), warning
+    return replace(
+        figure,
+        kernels={"": kernel} if is_same else {"nominal": nominal, "fitted": kernel},
+        notices=(fit_notice(model), *psf.notices),
+        warning=sampling_notice(model, target, kernel),
+        origin=describe_psfs([(model, "fitted to an image" if model.is_fitted else "")]),
     )
 
 
@@ -133,26 +109,31 @@ def fitted_figure(request: Request, channel: int) -> Steps[PsfFigure]:
     return replace(figure, notices=tuple(on_fit) or figure.notices)
 
 
-def distilled_figure(
-    image: Image, request: Request | None, diameter: float
-) -> Steps[tuple[BeadPsf, PsfFigure]]:
+def distilled(request: Request, fit: bool, diameter: float) -> Steps[Distilled]:
     yield Progress(0, "Finding the beads")
     load_matplotlib()
-    beads = from_beads(load(image.data, image.name))
-    count = sum(verdict == USED for verdict in beads.verdicts)
-    mean = f"the mean of {count} beads" if count > 1 else "the image of one bead"
-    figure = PsfFigure(image.name, {"": beads.array}, image.spacing, beads.notices, origin=mean)
-    if request is None:
-        return beads, replace(figure, warning=width_notice(beads.array))
-    model, spacing = request.draft().channels[0].psf.value, image.spacing or ()
-    if not isinstance(model, Microscope) or beads.array.ndim < 3 or len(spacing) < 3:
-        raise InputError("The fit needs a z stack of beads, its pixel size and z step, and optics.")
-    model = optics_for_beads(model, image)[0]
-    fitted = yield from fit_bead(beads.array, model, spacing=spacing, diameter=diameter)
-    kernels = {"beads": beads.array, "fitted": fitted.array(spacing)}
-    notices, origin = (*beads.notices, fit_notice(fitted)), f"fitted to {mean}"
-    origin = describe_psfs([(fitted, origin)])
-    return beads, replace(figure, kernels=kernels, notices=notices, origin=origin)
+    typed = Overrides(kind=request.entered.kind, optics=request.entered.optics)
+    image = draft_plan(request.image, replace(request.entered, psf=(), previous=None)).image
+    calibration = yield from calibrate(image, typed, fit=fit, diameter=diameter)
+    figures, name = {}, f"{image.name} PSF"
+    for number, beads in ((n, beads) for n, beads in enumerate(calibration.beads) if beads):
+        count, kernels = beads.verdicts.count(USED), {"": beads.array}
+        origin = f"the mean of {count} beads" if count > 1 else "the image of one bead"
+        if isinstance(model := calibration.recipe.psf[number], Microscope):
+            kernels = {"beads": beads.array, "fitted": model.array(image.spacing or ())}
+            origin = f"fitted to {origin}"
+        figures[number] = PsfFigure(
+            name, kernels, image.spacing, (), width_notice(beads.array), origin
+        )
+    return calibration, figures
+
+
+def _bead_rows(rows: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
+    """Fit one channel's rows of a calibration into the dock, with the theoretical widths first."""
+    *_, axial, lateral, _ = rows[0]
+    theory = [("theory", axial, lateral, lateral, "")] if lateral else []
+    beads = ((row[1], *row[3:6], row[-1].removeprefix("left out: too ")) for row in rows)
+    return [("Bead", "FWHM z", "y", "x", ""), *theory, *beads]
 
 
 def widths(psfs: PsfFigure) -> str:
@@ -212,83 +193,92 @@ class PsfWidget(Dock):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         self.optics = OpticsSummary(self)
-        self.channel = menu("Channel", self._channels, "Whose PSF to show.")
-        self._channel_row = Labelled(self.channel)
+        self.channel = ui.menu("Channel", self._channels, "Whose PSF to show.")
+        self._channel_row = ui.Labelled(self.channel)
         self.plot = Plot(self.viewer, "PSF", 280)
-        self.widths, self.warning = Text(), Text(colour=AMBER)
-        self.show_button = button("Show", self.build, "Beside the fitted one, if Deblur has run.")
-        self.fit_button = button("Fit to image", self.fit, "Find the objective's real PSF.")
-        self.add_button = button(
+        self.widths, self.warning = ui.Text(), ui.Text(colour=ui.AMBER)
+        self.show_button = ui.button(
+            "Show", self.build, "Beside the fitted one, if Deblur has run."
+        )
+        self.fit_button = ui.button("Fit to image", self.fit, "Find the objective's real PSF.")
+        self.add_button = ui.button(
             "Add as layer", lambda: self.build(add=True), "Deblur can then use it."
         )
-        self.beads_button = button(
+        self.beads_button = ui.button(
             "Distil the beads", self.distil, "Find, check, align and average them."
         )
-        self.bead_fit_button = button(
+        self.bead_fit_button = ui.button(
             "Distil and fit",
             lambda: self.distil(fit=True),
             "Also fit the microscope to them, which gives a PSF without noise.",
         )
-        self.diameter = Numbers(
+        self.diameter = ui.Numbers(
             "Bead (µm)", "too small to matter", "Its diameter, which the fit takes out.", unit="µm"
         )
-        beads = Row(self.beads_button, self.bead_fit_button)
-        self.beads = Section("From an image of beads", Labelled(self.diameter), beads)
+        self.save_button = ui.button(
+            "Save calibration…",
+            lambda: ui.ask_to_save(self, "beads", {"Calibration (*.json)": ".json"}, self.save),
+            "Each colour's PSF and shift, for Load recipe, a whole folder or the command.",
+        )
+        self.table = ui.TextTable(most_rows=6)
+        self._distilled: Distilled | None = None
+        beads = ui.Row(self.beads_button, self.bead_fit_button)
+        self.beads = ui.Section(
+            "From an image of beads", ui.Labelled(self.diameter), beads, self.save_button
+        )
         self.fill(
             self.optics, self._channel_row,
-            Row(self.show_button, self.fit_button, self.add_button), self.beads,
-            self.tasks, self.widths, self.plot, self.warning,
+            ui.Row(self.show_button, self.fit_button, self.add_button), self.beads,
+            self.tasks, self.table, self.widths, self.plot, self.warning,
         )  # fmt: skip
+        self.channel.changed.connect(self._show_beads)
         self.selection.watch(self._follow)
         self.selection.target_changed.connect(self._empty)
+        self._empty()
         self.selection.begin()
 
-    def build(self, add: bool = False) -> None:
-        def steps() -> Steps[PsfFigure]:
-            selection = self.selection
-            used = selection.run.plan.recipe.psf if selection.run else ()
-            request, has_image = request_of(selection), bool(selection.layers)
-            return built_figure(request, self.channel.value, has_image, used)
+    @task
+    def build(self, add: bool = False) -> Task:
+        request, used = request_of(self.selection), self.selection.plan_as_run
+        figure = yield built_figure(request, self.channel.value, used)
+        if add:
+            self._add(figure)
+        return self._show(figure)
 
-        self.tasks.start(steps, lambda figure: self._show(figure, add))
+    @task
+    def fit(self) -> Task:
+        self._check_can_fit()
+        return self._show((yield fitted_figure(request_of(self.selection), self.channel.value)))
 
-    def fit(self) -> None:
-        def steps() -> Steps[PsfFigure]:
+    @task
+    def distil(self, fit: bool = False) -> Task:
+        layer, state = self.selection.first_layer(), self.selection.state
+        if layer.rgb or len(self.selection.axes.replace("C", "")) > 3:
+            raise InputError("Beads are found in a plane or a stack; split the layer.")
+        if fit:
             self._check_can_fit()
-            return fitted_figure(request_of(self.selection), self.channel.value)
+        request = request_of(self.selection)
+        calibration, figures = yield distilled(request, fit, self.diameter.number() or 0.0)
+        state.about_to_add_layers.emit()
+        apply_spacing(self.viewer, layer, state.image(layer))
+        state.forget(["layer"])
+        first = figures[min(figures)]
+        earlier = (x for x in self.viewer.layers if is_finished_psf(x) and x.name == first.name)
+        remove_layers(self.viewer, earlier)
+        state.enter([], {"kind": "layer", "layer": self._add(first, calibration=calibration)})
+        if layer in self.selection.layers:
+            self.channel.value = min(figures)
+            self._distilled, self.save_button.enabled = (calibration, figures), True
+            self._show_beads()
+        return " ".join((*remarks(calibration.notices), TAKEN_UP))
 
-        self.tasks.start(steps, self._show, self.selection.layers)
-
-    def distil(self, fit: bool = False) -> None:
-        layers = self.selection.layers[:1]
-
-        def steps() -> Steps[tuple[BeadPsf, PsfFigure]]:
-            if self.selection.first_layer().rgb or layers[0].ndim > 3:
-                raise InputError(
-                    "Beads are found in one channel of a plane or a stack; split the layer."
-                )
-            if fit:
-                self._check_can_fit()
-            request = request_of(self.selection) if fit else None
-            return distilled_figure(
-                self.selection.state.image(layers[0]), request, self.diameter.number() or 0.0
-            )
-
-        def show(done: tuple[BeadPsf, PsfFigure]) -> str:
-            state = self.selection.state
-            state.about_to_add_layers.emit()
-            calibrate(self.viewer, layers[0], state.image(layers[0]))
-            self._mark(layers[0], done[0])
-            state.forget(["layer"])
-            self._remove_psf(done[1].layer_name)
-            message = self._show(done[1], add=True)
-            state.enter([], {"kind": "layer", "layer": self.viewer.layers[-1]})
-            return (
-                f"{message} Deblur now takes this PSF for images without optics of their own. "
-                "For others, choose Measured: layer there."
-            )
-
-        self.tasks.start(steps, show, layers)
+    @task
+    def save(self, path: Path) -> Task:
+        assert self._distilled is not None
+        recipe = self._distilled[0].recipe
+        yield one_step("Saving", lambda: save_recipe(recipe, path, overwrite=True))  # as was asked
+        self.selection.state.enter([], {"beads": path})
+        return f"Saved {path.name}. Deblur's A whole folder now has it under Beads."
 
     def _check_can_fit(self) -> None:
         if not any(psf.kind in KIND_FIELDS for psf in shown_channels(self.selection)):
@@ -300,7 +290,9 @@ class PsfWidget(Dock):
     def _channels(self) -> list[tuple[str, int]]:
         return [(channel.name, n) for n, channel in enumerate(self.selection.draft.channels)]
 
-    def _empty(self) -> None:
+    def _empty(self, *, keep: Distilled | None = None) -> None:
+        self._distilled, self.save_button.enabled = keep, bool(keep)
+        self.table.fill([])
         self.plot.empty()
         self.widths.set_text("")
         self.warning.set_text("")
@@ -309,66 +301,57 @@ class PsfWidget(Dock):
         self.channel.reset_choices()
         self._channel_row.visible = len(self.channel.choices) > 1
 
-    def _mark(self, layer: Any, beads: BeadPsf) -> None:
+    def _show_beads(self) -> None:
+        """Show the chosen channel's beads: their mean, their table and their rings."""
+        if self._distilled and (figure := self._distilled[1].get(number := self.channel.value)):
+            calibration, name = self._distilled[0], self.selection.draft.channels[number].name
+            self.table.fill(_bead_rows([row for row in calibration.table if row[0] == name]))
+            self._mark(self.selection.layers[0], calibration.beads[number])
+            self._show(figure)
+        else:
+            self._empty(keep=self._distilled)
+
+    def _mark(self, layer: Any, beads: Any) -> None:
+        remove_layers(self.viewer, made_from(layer, self.viewer, "beads"))
+        size, numbers = 3 * fwhm(beads.array)[-1], np.arange(len(beads.verdicts)) + 1
         with keeping_selection(self.viewer):
-            for earlier in made_from(layer, self.viewer, "beads"):
-                self.viewer.layers.remove(earlier)
-            size = 3 * fwhm(beads.array)[-1]
-            text = {
-                "string": "verdict",
-                "color": "white",
-                "size": 8,
-                "translation": (0.7 * size, 0),
-            }
             self.viewer.add_points(
                 beads.positions[:, -2:],  # without z, so that they show on every plane
-                name=f"{layer.name} beads",
-                features={"verdict": beads.verdicts, "plane": beads.positions[:, :-2].sum(axis=1)},
-                text=text,
+                name=f"{self.selection.draft.image.name} beads",
+                features={"bead": numbers, "verdict": beads.verdicts},
+                text={"string": "bead", "color": "white", "translation": (0.7 * size, 0)},
                 size=size,
                 face_color="transparent",
                 border_color=["lime" if verdict == USED else "red" for verdict in beads.verdicts],
                 metadata={METADATA_KEY: link_to(layer, "beads")},
                 **lateral_placement(layer),
             )
-        self.viewer.dims.point = tuple(to_world(self.viewer, layer, np.median(beads.positions, 0)))
+        if beads.array.ndim == layer.ndim:
+            middle = np.median(beads.positions, 0)
+            self.viewer.dims.point = tuple(to_world(self.viewer, layer, middle))
 
-    def _remove_psf(self, name: str) -> None:
-        """Remove the PSF layer of that name, which a new one is to replace."""
-        layers = self.viewer.layers
-        if name in layers and is_finished_psf(layers[name]):
-            with keeping_selection(self.viewer):
-                layers.remove(name)
-
-    def _show(self, figure: PsfFigure, add: bool = False) -> str:
+    def _show(self, figure: PsfFigure) -> str:
         self.widths.set_text(widths(figure))
         self.warning.set_text(figure.warning or "")
         self.plot.draw(partial(draw_psfs, figure))
-        if add:
-            self._add(figure)
-        scroll_to(self.plot)
+        ui.scroll_to(self.table if self._distilled else self.plot)
         return " ".join(filter(None, figure.notices))
 
-    def _add(self, figure: PsfFigure) -> None:
+    def _add(self, figure: PsfFigure, **record: Any) -> Any:
         kernel = figure.kernel
         # A scale in µm beside a stack that is in pixels would give the slider odd steps.
         stacks = (layer for layer in self.viewer.layers if min(layer.ndim, kernel.ndim) > 2)
         upsets_slider = any((layer.scale == 1).all() for layer in stacks)
         axes = "ZYX"[-kernel.ndim :]
-        record = {
-            "content": "PSF",
-            "axes": axes,
-            "spacing": figure.spacing,
-            "origin": figure.origin,
-        }
+        record.update(content="PSF", axes=axes, spacing=figure.spacing, origin=figure.origin)
         with keeping_selection(self.viewer):
-            self.viewer.add_image(
+            return self.viewer.add_image(
                 kernel,
-                name=figure.layer_name,
+                name=figure.name,
                 rgb=False,
                 colormap="magma",
                 gamma=0.5,
                 visible=not self.viewer.layers,
                 metadata={METADATA_KEY: record},
-                **calibration(axes, None if upsets_slider else figure.spacing),
+                **scale_and_units(axes, None if upsets_slider else figure.spacing),
             )

@@ -2,19 +2,15 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 from napari_epp.common import counted, one_if_alike
-from napari_epp.files import ESTIMATED, describe_psfs
-from napari_epp.images import OPTICS_NAMES
 from napari_epp.methods import method_of
 from napari_epp.notices import Kind, gravest
-from napari_epp.plans import ChannelPlan, Plan
-from napari_epp.psf import Measured, Microscope, fit_notice
+from napari_epp.plans import Plan
 from napari_epp.widgets.layers.names import common_part, differing_parts
 from napari_epp.widgets.runs import Run, runs_of
-from napari_epp.widgets.state import optics_label, parameters
+from napari_epp.widgets.state import field_label, parameters
 
 PAPER = "Chen, Kilmer and Hansen, “Plug-and-Play” Edge-Preserving Regularization"
 
@@ -77,7 +73,7 @@ def _psf_facts(plan: Plan) -> dict[str, str]:
     facts = {"kind": _listed([model.model for model in models])}
     for name in (name for model in models for name in parameters(str(model.model))):
         if any(values := [getattr(model, name, None) for model in models]):
-            label = optics_label(name) if name == "na" else name.replace("_", " ")
+            label = field_label(name) if name == "na" else name.replace("_", " ")
             facts[name] = f"{label.replace('sigma', 'σ')} {_listed(values)}"
     return {**facts, "spacing": f"pixel {_listed([plan.image.spacing])}", "axes": plan.axes.value}
 
@@ -131,33 +127,9 @@ def methods_paragraph(run: Run) -> str:
         and "Each time point was first averaged with its neighbours, following the motion and only "
         "where they agreed within the noise, so successive time points are not independent.",
         f"Point-spread function: {run.psf}.",
+        any(getattr(channel.model, "shift", None) for channel in run.plan.channels)
+        and "The shifts between the colours, as measured on beads, were undone.",
         spread and f"Its width was treated as uncertain by {spread:.0%}.",
         sizes and f"The sampling was {sizes} µm ({', '.join('xyz'[: len(spacing)])}).",
     ]
     return " ".join(str(sentence) for sentence in sentences if sentence)
-
-
-def psf_in_words(plan: Plan, origin: str = "") -> str:
-    """Describe the PSFs, and what was assumed. `origin` says how a measured one was made."""
-    words = describe_psfs((channel.model, _origin(channel, origin)) for channel in plan.channels)
-    assumed = dict.fromkeys(
-        OPTICS_NAMES[name]
-        for channel in plan.channels
-        for name, found in channel.optics.items()
-        if name in OPTICS_NAMES and found.source == "assumed"
-    )
-    return f"{words} (assumed: {', '.join(assumed)})" if assumed else words
-
-
-def _origin(channel: ChannelPlan, recorded: str) -> str:
-    model, resolution = channel.model, channel.optics.get("resolution")
-    if resolution and resolution.source in ("measured", "assumed"):
-        return f"its resolution {ESTIMATED if resolution.source == 'measured' else 'assumed'}"
-    if isinstance(model, Microscope) and model.is_fitted:
-        if not channel.has_fitted_pupil:
-            return recorded or "fitted beforehand"
-        is_sound = fit_notice(model) == fit_notice(replace(model.nominal(), coma=(0, 0)))
-        return "checked against the image" if is_sound else "fitted to the image"
-    if channel.psf.source == "measured":
-        return ESTIMATED
-    return recorded if isinstance(model, Measured) else ""

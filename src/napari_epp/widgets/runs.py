@@ -9,6 +9,7 @@ from napari_epp.common import METADATA_KEY, one_if_alike, version
 from napari_epp.errors import InputError
 from napari_epp.images import Box, Image
 from napari_epp.plans import Overrides, Plan, Recipe, resolve
+from napari_epp.widgets.layers.geometry import remove_layers
 from napari_epp.widgets.layers.reading import content_of, image_layers, source_of, stack_of
 from napari_epp.widgets.state import Snapshot
 
@@ -57,7 +58,8 @@ class Run:
     def plan_at(self, place: int) -> Plan:
         """Return the plan with only the channels of the layer at that place."""
         each = len(self.plan.channels) // self.count
-        return replace(self.plan, channels=self.plan.channels[place * each : (place + 1) * each])
+        channels = self.plan.channels[place * each : (place + 1) * each]
+        return replace(self.plan, channels=channels or self.plan.channels)  # if they are planes
 
     def is_unchanged(self, place: int) -> bool:
         """Return whether that layer was passed through, as transmitted light is."""
@@ -89,10 +91,13 @@ class Run:
         """Return the layers that the run stands for: its raw ones, or failing that its results."""
         return list((self.layers(viewer, "raw") or self.layers(viewer)).values())
 
-    def raw_image(self, viewer: Any) -> Image:
+    def require_raw(self, viewer: Any) -> list[Any]:
         if len(raw := self.layers(viewer, "raw")) < self.count:
             raise InputError("This needs every channel's raw and restored layer; deblur again.")
-        image = stack_of(list(raw.values()))
+        return list(raw.values())
+
+    def raw_image(self, viewer: Any) -> Image:
+        image = stack_of(self.require_raw(viewer))
         return Image(
             image.data, self.plan.axes.value, name=image.name, restored_by=image.restored_by
         )
@@ -103,26 +108,27 @@ class Run:
 
     def show(self, viewer: Any) -> None:
         """Show the result, and hide other runs and whatever would cover it or shine through."""
-        restored, raw = list(self.layers(viewer).values()), self.layers(viewer, "raw").values()
+        restored, raw = list(self.layers(viewer).values()), [*self.layers(viewer, "raw").values()]
         lowest = min(map(viewer.layers.index, restored))
+        below = [
+            x for x in viewer.layers[:lowest] if x.visible and run_of(x) in runs_of(viewer, raw)
+        ]
+        around = below if self.box else []  # a part leaves the rest of the field as it is
         for layer in image_layers(viewer):
-            other = run_of(layer)
-            if layer in raw and not self.box:
-                is_visible = layer.blending != "additive" and viewer.dims.ndisplay == 2
-            elif other is self or viewer.layers.index(layer) > lowest:
-                is_visible = layer in restored
+            if layer in raw:
+                shines_through = layer.blending == "additive" or viewer.dims.ndisplay == 3
+                is_visible = not shines_through or bool(self.box and not around)
+            elif run_of(layer) or viewer.layers.index(layer) > lowest:
+                is_visible = layer in restored or layer in around
             else:
-                is_around = self.box and other in runs_of(viewer, list(raw))
-                is_visible = layer.visible and (other is None or bool(is_around))
+                continue
             if layer.visible != is_visible:
                 layer.visible = is_visible
 
     def remove(self, viewer: Any) -> None:
         """Remove all of the run's layers, and show its raw ones again."""
         raw = self.layers(viewer, "raw").values()
-        with viewer.layers.batched_update():
-            for layer in [layer for layer in viewer.layers if run_of(layer) is self]:
-                viewer.layers.remove(layer)
+        remove_layers(viewer, [layer for layer in viewer.layers if run_of(layer) is self])
         for layer in raw:
             layer.visible = True
 

@@ -1,6 +1,7 @@
 """Track the images that the selected layers stand for, and their run."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 from weakref import WeakSet
@@ -12,7 +13,7 @@ from superqt.utils import qdebounced
 
 from napari_epp.errors import InputError
 from napari_epp.plans import Plan
-from napari_epp.widgets.layers.calibration import calibrate_opened
+from napari_epp.widgets.layers.adding import calibrate_opened
 from napari_epp.widgets.layers.geometry import look_at, orient
 from napari_epp.widgets.layers.reading import (
     channels_beside,
@@ -65,8 +66,22 @@ class Selection:
 
     @cached_property
     def draft(self) -> Plan:
-        """The draft plan that the forms show. Without layers, it is for a blank image."""
-        return self.state.draft(self.layers, self.state.overrides(self.layers))
+        """The plan that the forms show: a draft, with what their run has found in the pixels."""
+        plan = self.state.draft(self.layers, self.state.overrides(self.layers))
+        if (used := self.plan_as_run) is None or len(used.channels) != len(plan.channels):
+            return plan
+        pairs = zip(plan.channels, used.channels, strict=True)
+        channels = tuple(
+            after if before.optics and after.optics else before for before, after in pairs
+        )
+        return replace(plan, axes=used.axes, channels=channels)
+
+    @property
+    def plan_as_run(self) -> Plan | None:
+        """The run's plan, if the optics in the forms still stand as they did for it."""
+        run, (entered, latest, _) = self.run, self.state.snapshot(self.layers)
+        is_its_image = run and run.subjects(self.viewer) == self.layers
+        return run.plan if run and is_its_image and (entered, latest) == run.form[:2] else None
 
     @property
     def axes(self) -> str:

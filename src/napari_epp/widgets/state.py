@@ -51,21 +51,6 @@ class Snapshot(NamedTuple):
         return cls({"recipe": recipe}, {}, choices_of(recipe))
 
 
-class _Entry(NamedTuple):
-    """A value that was entered for the layer at `place`, among `layers` selected ones."""
-
-    value: Any
-    place: int
-    layers: int
-
-    def own_text(self, name: str) -> str:
-        """Return the layer's share of a list with a number for each layer, or else all of it."""
-        with suppress(InputError):
-            if len(numbers := parse_optics(name, name, self.value)) == self.layers > 1:
-                return f"{numbers[self.place]:g}"
-        return str(self.value)
-
-
 class FormState:
     """The values entered in the forms, by layer and field name. A loaded "recipe" is one too."""
 
@@ -73,7 +58,7 @@ class FormState:
     about_to_add_layers = Signal()  # Compare must go back to the normal view first
 
     def __init__(self) -> None:
-        self._of_layer: WeakKeyDictionary[Any, dict[str, _Entry]] = WeakKeyDictionary()
+        self._of_layer: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()
         self.latest: dict[str, Any] = {}  # the last entries, which fill the next layer's gaps
         self.settings: tuple[Settings, ...] = ()  # the last valid ones in their form
         self._drafts: WeakKeyDictionary[Any, deque[tuple[object, Plan]]] = WeakKeyDictionary()
@@ -92,13 +77,11 @@ class FormState:
     def entered_for(self, layers: Sequence[Any]) -> dict[str, Any]:
         """Return the entries for these layers as channels of one image; for none, the latest."""
         each = [self._of_layer.get(layer, {}) for layer in layers]
-        entered = {name: entry.value for entries in each[::-1] for name, entry in entries.items()}
+        entered = {name: value for entries in each[::-1] for name, value in entries.items()}
         for name in entered.keys() & OPTICS_FIELDS:
-            found = [entries[name] for entries in each if name in entries]
-            if len(found) < len(layers):
+            entered[name] = ", ".join(one_if_alike(entries.get(name, "") for entries in each))
+            if not all(name in entries for entries in each):
                 del entered[name]
-            elif found != [(entered[name], n, len(layers)) for n in range(len(layers))]:
-                entered[name] = ", ".join(one_if_alike(entry.own_text(name) for entry in found))
         return entered if layers else dict(self.latest)
 
     def in_force(self, layers: Sequence[Any], name: str) -> Any:
@@ -142,10 +125,10 @@ class FormState:
         base = Overrides(recipe=replace(recipe, axes=None), settings=settings)
         if not layers:
             return self._parsed(layers, base, entered, strict)
-        carried = recipe_on(layers)
-        axes = _stacked_axes(carried.axes or recipe.axes, layers)
+        carried, stack = recipe_on(layers), (len(pixels_of(layers[0]).shape), len(layers))
+        axes = stacked_axes(carried.axes or recipe.axes, *stack)
         recipe = replace(recipe, psf=recipe.psf or carried.psf, axes=axes)
-        base = replace(base, recipe=recipe, axes=_stacked_axes(entered.get("axes"), layers))
+        base = replace(base, recipe=recipe, axes=stacked_axes(entered.get("axes"), *stack))
         overrides = self._parsed(layers, base, entered, strict)
         geometry = replace(base, spacing=overrides.spacing, z_step=overrides.z_step)
         latest = {name: value for name, value in self.latest.items() if name not in SPACING_FIELDS}
@@ -167,9 +150,9 @@ class FormState:
 
     def _store(self, layers: Sequence[Any], values: Mapping[str, Any]) -> None:
         for place, layer in enumerate(layers):
-            new = {name: _Entry(value, place, len(layers)) for name, value in values.items()}
-            entries = {**self._of_layer.get(layer, {}), **new}
-            self._of_layer[layer] = {n: e for n, e in entries.items() if e.value is not None}
+            shares = {name: _share(name, v, place, len(layers)) for name, v in values.items()}
+            entries = {**self._of_layer.get(layer, {}), **shares}
+            self._of_layer[layer] = {n: value for n, value in entries.items() if value is not None}
 
     def _forget_psf_layer(self, event: Any) -> None:
         for layers in ([], *([layer] for layer in self._of_layer)):
@@ -195,18 +178,26 @@ class FormState:
         return replace(overrides, kind=kind)
 
 
+def _share(name: str, value: Any, place: int, count: int) -> Any:
+    """Return one of `count` layers' part of a list of optics with a number for each, or all."""
+    with suppress(InputError):
+        found = parse_optics("", name, value) if value and name in OPTICS_FIELDS else ()
+        if len(found) == count > 1:
+            return f"{found[place]:g}"
+    return value
+
+
 def choices_of(recipe: Recipe) -> tuple[Settings, ...]:
     """Return the recipe's settings as the form holds them: without any estimates."""
     return one_if_alike(Settings(**settings.choices) for settings in recipe.settings)
 
 
-def _stacked_axes(axes: str | None, layers: Sequence[Any]) -> str | None:
-    """Adapt one layer's axes, or a whole file's, to the stack of these layers."""
-    ndim = len(pixels_of(layers[0]).shape)
+def stacked_axes(axes: str | None, ndim: int, count: int) -> str | None:
+    """Adapt one layer's axes, or a whole file's, to a stack of `count` layers with `ndim` each."""
     axes = axes.replace("C", "", 1) if axes and len(axes) > ndim else axes
     if axes is None or len(axes) != ndim:
         return None
-    return f"C{axes}" if len(layers) > 1 else axes
+    return f"C{axes}" if count > 1 else axes
 
 
 def _draft(image: Image, overrides: Overrides, through_focus: dict[object, bool]) -> Plan:
@@ -247,8 +238,8 @@ def shape_entries(model: Disk | Gaussian, scale: float = 1.0) -> dict[str, Any]:
     return {"kind": "gaussian", "sigma": shown(model.sigma[-1]), "sigma_z": depth}
 
 
-def optics_label(name: str) -> str:
-    return "NA" if name == "na" else name.replace("_", " ").capitalize()
+def field_label(name: str) -> str:
+    return {"na": "NA", "k": "k", "p": "p"}.get(name) or name.replace("_", " ").capitalize()
 
 
 def _with_entry(overrides: Overrides, name: str, text: str) -> Overrides:
@@ -259,7 +250,7 @@ def _with_entry(overrides: Overrides, name: str, text: str) -> Overrides:
     if name == "z_step":
         steps = parse_numbers("The z step", text, most=1, unit="µm")
         return replace(overrides, z_step=check_sizes("The z step", steps)[0] if steps else None)
-    values = parse_optics(optics_label(name), name, text)
+    values = parse_optics(field_label(name), name, text)
     return replace(overrides, optics={**overrides.optics, name: values}) if values else overrides
 
 

@@ -1,6 +1,5 @@
 """Tools to judge a result: residual and uncertainty, measurements, baselines and simulation."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import SpinBox
+from qtpy.compat import isalive
 
 from napari_epp.analysis import (
     LUCY_ITERATIONS,
@@ -28,43 +28,36 @@ from napari_epp.images import Box, Excerpt, Image, check_loadable, load, sliceab
 from napari_epp.methods import REPEATS
 from napari_epp.notices import Kind, Notice, gravest
 from napari_epp.plans import Plan, resolve
-from napari_epp.psf import PsfModel, fwhm
+from napari_epp.psf import fwhm
 from napari_epp.runs import map_frames
 from napari_epp.runs import run as carry_out
+from napari_epp.widgets import controls as ui
 from napari_epp.widgets.compare.layer_list import LayerList
 from napari_epp.widgets.compare.montage import Volumes, volumes_of
 from napari_epp.widgets.compare.views import MEANINGS, Views
-from napari_epp.widgets.controls import (
-    GREY,
-    Labelled,
-    Row,
-    Section,
-    Text,
-    TextTable,
-    ask_to_save,
-    button,
-    menu,
-    scroll_to,
-    sharpness,
-    spin,
-)
 from napari_epp.widgets.deblur.forms import RegionMenu
 from napari_epp.widgets.deblur.jobs import pictures_of
-from napari_epp.widgets.dock import Dock, TaskPanel, in_one_step
+from napari_epp.widgets.dock import Dock, Task, TaskPanel, one_step, task
 from napari_epp.widgets.layers.adding import (
     add_over,
     add_to_run,
-    keeping_selection,
     layer_name,
     link_to,
     same_channel,
 )
 from napari_epp.widgets.layers.contrast import Picture
-from napari_epp.widgets.layers.geometry import grey, placement, shared_region, to_world
+from napari_epp.widgets.layers.geometry import (
+    grey,
+    keeping_selection,
+    placement,
+    remove_layers,
+    shared_region,
+    to_world,
+)
 from napari_epp.widgets.layers.names import differing_parts
 from napari_epp.widgets.layers.reading import image_layers
 from napari_epp.widgets.optics.form import OpticsSummary
-from napari_epp.widgets.optics.models import Request, request_of
+from napari_epp.widgets.optics.models import request_of
 from napari_epp.widgets.runs import Run, stacked_box
 from napari_epp.widgets.selection import Selection
 
@@ -84,61 +77,55 @@ METHODS = {
 }
 
 
-class ResultChecks(Section):
+class ResultChecks(ui.Section):
     """The section that checks the residual and adds the uncertainty."""
 
     def __init__(self, selection: Selection, views: Views, tasks: TaskPanel) -> None:
         self._selection, self._viewer = selection, selection.viewer
-        self._views, self._tasks = views, tasks
-        self.finding = Text()
-        self.uncertainty_button = button(
+        self._views, self.tasks = views, tasks
+        self.finding = ui.Text()
+        self.uncertainty_button = ui.button(
             "Add uncertainty",
             self.add_uncertainty,
             f"Is that bump real? It deblurs {REPEATS} more times, with fresh noise.",
         )
-        self.check_button = button(
+        self.check_button = ui.button(
             "Check the residual",
             self.check,
             "Is anything missing? The data minus the re-blurred result should be pure noise.",
         )
-        buttons = Row(self.uncertainty_button, self.check_button)
+        buttons = ui.Row(self.uncertainty_button, self.check_button)
         super().__init__("Can I trust it?", buttons, self.finding)
         selection.refreshed.connect(self._show_verdict)
 
-    def add_uncertainty(self) -> None:
-        def show(run: Run, pictures: list[Picture]) -> str:
-            self._add(run, "uncertainty", pictures)
-            return f"{MEANINGS['uncertainty']} Profiles now show it as a band."
+    @task
+    def add_uncertainty(self) -> Task:
+        run = self._selection.require_run()
+        pictures = yield _uncertainty(run, run.raw_image(self._viewer))
+        add_to_run(self._viewer, run, run.require_raw(self._viewer), "uncertainty", pictures)
+        return f"{MEANINGS['uncertainty']} Profiles now show it as a band."
 
-        self._tasks.for_run(_uncertainty, show)
-
-    def check(self) -> None:
+    @task
+    def check(self) -> Task:
         """Show the residual. Objects in it become a notice of the run, and so enter its verdict."""
-
-        def show(run: Run, done: tuple[list[Picture], Array]) -> None:
-            pictures, missed = done
-            if len(missed):
-                finding = f"The result lacks {counted(len(missed), 'faint object')} of the image."
-                remedy = "See the yellow rings; a higher Sharpness may bring back what is in them."
-                notice = Notice(finding, Kind.PIXELS, "check", remedy)
-                run.notices = tuple(dict.fromkeys((*run.notices, notice)))
-            self._add(run, "residual", pictures)
-            marks = self._mark(run, missed[:MOST_MARKS])
-            if run is self._selection.run:
-                self._selection.refresh()
-                places = missed[:1, 0] if marks and run.count > 1 else range(run.count)
-                place = min(map(int, places), key=run.is_unchanged)
-                caption = f"This is {run.plan_at(place).channels[0].name}." if run.count > 1 else ""
-                self._views.alone([run.layers(self._viewer, "residual")[place], *marks], caption)
-                for layer in marks:
-                    self._viewer.dims.point = tuple(to_world(self._viewer, layer, layer.data[0]))
-                scroll_to(self.finding)
-
-        self._tasks.for_run(_check, show)
-
-    def _add(self, run: Run, content: str, pictures: list[Picture]) -> None:
-        self._views.restore()
-        add_to_run(self._viewer, run, run.subjects(self._viewer), content, pictures)
+        run = self._selection.require_run()
+        pictures, missed = yield _check(run, run.raw_image(self._viewer))
+        if len(missed):
+            finding = f"The result lacks {counted(len(missed), 'faint object')} of the image."
+            remedy = "See the yellow rings; a higher Sharpness may bring back what is in them."
+            notice = Notice(finding, Kind.PIXELS, "check", remedy)
+            run.notices = tuple(dict.fromkeys((*run.notices, notice)))
+        add_to_run(self._viewer, run, run.require_raw(self._viewer), "residual", pictures)
+        marks = self._mark(run, missed[:MOST_MARKS])
+        if run is self._selection.run:
+            self._selection.refresh()
+            places = missed[:1, 0] if marks and run.count > 1 else range(run.count)
+            place = min(map(int, places), key=run.is_unchanged)
+            caption = f"This is {run.plan_at(place).channels[0].name}." if run.count > 1 else ""
+            self._views.alone([run.layers(self._viewer, "residual")[place], *marks], caption)
+            for layer in marks:
+                self._viewer.dims.point = tuple(to_world(self._viewer, layer, layer.data[0]))
+            ui.scroll_to(self.finding)
 
     def _show_verdict(self) -> None:
         run = self._selection.run
@@ -148,11 +135,10 @@ class ResultChecks(Section):
     def _mark(self, run: Run, missed: Array) -> list[Any]:
         """Replace the layer of rings around missed objects. Return it in a list, or [] if none."""
         source = run.subjects(self._viewer)[0]
+        remove_layers(self._viewer, run.layers(self._viewer, "missed").values())
+        if not len(missed):
+            return []
         with keeping_selection(self._viewer):
-            for earlier in run.layers(self._viewer, "missed").values():
-                self._viewer.layers.remove(earlier)
-            if not len(missed):
-                return []
             marks = self._viewer.add_points(
                 missed[:, -len(run.axes) - 1 :][:, : source.ndim],
                 name=layer_name(source, "missed", run.suffix or run.part),
@@ -206,49 +192,58 @@ def _missed(plan: Plan, residual: Array) -> Steps[Array]:
         places, scores = missed_objects(image, left, plan.kernel(channel))
         for place, score in zip(places, scores, strict=True):
             pairs = zip(layout.axes, index, strict=True)
-            rows.append(
-                [*(place["ZYX".index(a)] if a in layout.space else i for a, i in pairs), score]
-            )
+            pixel = (place["ZYX".index(a)] if a in layout.space else i for a, i in pairs)
+            rows.append([*pixel, score])
     return np.array(sorted(rows, key=lambda row: -row[-1]), float)
 
 
-class Measurements(Section):
+class Measurements(ui.Section):
     """A table of a region's light and widths, or of the errors against a reference layer."""
 
     def __init__(self, selection: Selection, layer_list: LayerList, tasks: TaskPanel) -> None:
         self._selection, self._viewer = selection, selection.viewer
-        self._layer_list, self._tasks = layer_list, tasks
+        self._layer_list, self.tasks = layer_list, tasks
         self.rows: Rows = {}
         self.region = RegionMenu(selection, tasks, "Draw it around an object and all of its blur.")
-        self.reference = menu("Reference", self._references, "The true image, if you have it.")
-        self.measure_button = button("Measure", self.measure)
-        self.export_button = button(
+        self.reference = ui.menu("Reference", self._references, "The true image, if you have it.")
+        self.measure_button = ui.button("Measure", self.measure)
+        self.export_button = ui.button(
             "Export CSV…",
-            lambda: ask_to_save(self, "measurements", {"Table (*.csv)": ".csv"}, self.export),
+            lambda: ui.ask_to_save(self, "measurements", {"Table (*.csv)": ".csv"}, self.export),
         )
-        self.table, self.caption = TextTable(), Text(colour=GREY)
-        buttons = Row(self.measure_button, self.export_button)
+        self.table, self.caption = ui.TextTable(), ui.Text(colour=ui.GREY)
+        buttons = ui.Row(self.measure_button, self.export_button)
         super().__init__(
-            "Measurements", self.region, Labelled(self.reference), buttons, self.table, self.caption
+            "Measurements",
+            self.region,
+            ui.Labelled(self.reference),
+            buttons,
+            self.table,
+            self.caption,
         )
         selection.refreshed.connect(self.reference.reset_choices)
         for change in (layer_list.chosen, self.region.menu.changed, self.reference.changed):
             change.connect(lambda: self._show({}))
+        for events in (self._viewer.layers.events, self._viewer.dims.events.point):
+            events.connect(self._on_viewer_changed)
         self._show({})
 
-    def measure(self) -> None:
-        def steps() -> Steps[Rows]:
-            named, reference = self._layer_list.labelled(), self.reference.value
-            if reference:
-                return _against_reference({n: self._pair(x, reference) for n, x in named.items()})
-            panes, run = self._layer_list.panes(), self._selection.run
-            volumes = volumes_of(self._selection, panes, named)
-            box = volumes.box_of(self.region.spans(volumes.each[0].layer))
-            shown = self._layer_list.shown_numbers()
-            every = [run.plan.settings(n).background for n in shown] if run else [0] * len(shown)
-            return _light_and_widths(volumes, box, [background or 0 for background in every])
-
-        self._tasks.start(steps, self._show, self._layer_list.in_use)
+    @task
+    def measure(self) -> Task:
+        named, reference, run = (
+            self._layer_list.labelled(),
+            self.reference.value,
+            self._selection.run,
+        )
+        if reference:
+            pairs = {name: self._pair(layer, reference) for name, layer in named.items()}
+            self._show((yield _against_reference(pairs)))
+            return
+        volumes = volumes_of(self._selection, self._layer_list.panes(), named)
+        box = volumes.box_of(self.region.spans(volumes.each[0].layer))
+        shown = self._layer_list.shown_numbers()
+        backgrounds = [(run and run.plan.settings(n).background) or 0.0 for n in shown]
+        self._show((yield _light_and_widths(volumes, box, backgrounds)))
 
     def export(self, path: Path) -> None:
         def write() -> str:
@@ -256,7 +251,13 @@ class Measurements(Section):
             write_csv(path, [["Layer", *next(iter(self.rows.values()))], *lines])
             return f"Saved {path.name}."
 
-        self._tasks.attempt(write)
+        self.tasks.attempt(write)
+
+    def _on_viewer_changed(self, event: Any) -> None:
+        """Empty the table when the rectangle or the time point changes."""
+        is_other = event.type == "data" or (event.type == "point" and "T" in self._selection.axes)
+        if self.rows and is_other and isalive(self.native):
+            self._show({})
 
     def _pair(self, layer: Any, reference: Any) -> tuple[Any, Any, bool]:
         both = [layer, same_channel(self._viewer, layer, reference)]
@@ -269,7 +270,7 @@ class Measurements(Section):
         self.table.fill([["", *next(iter(rows.values()))], *cells] if rows else [])
         self.caption.set_text(LIGHT_AND_WIDTHS if rows and not self.reference.value else "")
         if rows:
-            scroll_to(self.table)
+            ui.scroll_to(self.table)
 
     def _references(self) -> list[tuple[str, Any]]:
         layers = image_layers(self._viewer)
@@ -294,9 +295,7 @@ def _against_reference(pairs: dict[str, tuple[Any, Any, bool]]) -> Steps[Rows]:
 def _light_and_widths(volumes: Volumes, box: Box, backgrounds: list[float]) -> Steps[Rows]:
     """Measure each channel in every pane, at the place of the last pane's brightest object."""
     rows: Rows = {}
-    for channel, background in zip(
-        zip(*volumes.panes.values(), strict=True), backgrounds, strict=True
-    ):
+    for background, *channel in zip(backgrounds, *volumes.panes.values(), strict=True):
         if not (each := [volume for volume in channel if volume.label]):
             continue
         yield Progress(len(rows) / len(volumes.each), "Measuring")
@@ -312,15 +311,15 @@ def _light_and_widths(volumes: Volumes, box: Box, backgrounds: list[float]) -> S
     return rows
 
 
-class Baselines(Section):
+class Baselines(ui.Section):
     """The section that adds a classic method's result for the same image and PSF."""
 
     def __init__(
         self, selection: Selection, layer_list: LayerList, views: Views, tasks: TaskPanel
     ) -> None:
         self._selection, self._layer_list = selection, layer_list
-        self._views, self._tasks = views, tasks
-        self.buttons = {name: button(name, partial(self.add, name)) for name in METHODS}
+        self._views, self.tasks = views, tasks
+        self.buttons = {name: ui.button(name, partial(self.add, name)) for name in METHODS}
         self.iterations = SpinBox(
             label="Iterations",
             value=LUCY_ITERATIONS,
@@ -328,87 +327,68 @@ class Baselines(Section):
             max=5000,
             tooltip="For Richardson-Lucy. More is sharper and noisier.",
         )
-        self.sharpness = sharpness()
+        self.sharpness = ui.sharpness()
         self.sharpness.tooltip = "For Wiener and TV."
-        fields = Labelled(self.iterations), Labelled(self.sharpness)
-        super().__init__("Other methods", Row(*self.buttons.values()), *fields)
+        fields = ui.Labelled(self.iterations), ui.Labelled(self.sharpness)
+        super().__init__("Other methods", ui.Row(*self.buttons.values()), *fields)
 
-    def add(self, name: str) -> None:
-        method, option = METHODS[name]
-        settings, viewer = {option: getattr(self, option).value}, self._selection.viewer
-
-        def work(run: Run, whole: Image) -> Steps[list[Picture]]:
-            plan = _part_of(run, whole)
-            return pictures_of(
-                run, (yield from map_frames(plan, partial(method, **settings))), name
-            )
-
-        def show(run: Run, pictures: list[Picture]) -> None:
-            self._views.restore()
-            add_to_run(viewer, run, run.subjects(viewer), name, pictures)
-            if run is self._selection.run:
-                self._selection.sync()
-                self._layer_list.choose(name, adding=True)
-                self._views.side_by_side()
-
-        self._tasks.for_run(work, show)
+    @task
+    def add(self, name: str) -> Task:
+        run, viewer = self._selection.require_run(), self._selection.viewer
+        function, option = METHODS[name]
+        method = partial(function, **{option: getattr(self, option).value})
+        plan = yield one_step("Building the PSF", _part_of, run, run.raw_image(viewer))
+        pictures = pictures_of(run, (yield map_frames(plan, method)), name)
+        add_to_run(viewer, run, run.require_raw(viewer), name, pictures)
+        if run is self._selection.run:
+            self._selection.sync()
+            self._layer_list.choose(name, adding=True)
+            self._views.side_by_side()
 
 
-class Simulation(Section):
+class Simulation(ui.Section):
     """The section that blurs a sharp layer, to try settings against a known answer."""
 
     def __init__(self, dock: Dock) -> None:
-        self._selection, self._viewer, self._tasks = dock.selection, dock.viewer, dock.tasks
+        self._selection, self._viewer, self.tasks = dock.selection, dock.viewer, dock.tasks
         self.optics = OpticsSummary(dock)
-        self.noise = menu(
+        self.noise = ui.menu(
             "Noise", {"Photons (fluorescence)": "shot", "Even (brightfield)": "white"}
         )
-        self.photons = spin(
+        self.photons = ui.spin(
             "Photons", 1000, (1, 1e7), 100, "In the brightest pixel. Fewer is noisier."
         )
-        self.percent = spin(
+        self.percent = ui.spin(
             "Level (%)", 1, (0, 100), 0.5, "The noise's RMS as a share of the image's."
         )
-        self.blur_button = button("Blur", self.blur)
-        self._amounts = {"shot": Labelled(self.photons), "white": Labelled(self.percent)}
-        rows = Labelled(self.noise), *self._amounts.values()
+        self.blur_button = ui.button("Blur", self.blur)
+        self._amounts = {"shot": ui.Labelled(self.photons), "white": ui.Labelled(self.percent)}
+        rows = ui.Labelled(self.noise), *self._amounts.values()
         super().__init__("Blur a sharp image", self.optics, *rows, self.blur_button)
         self.noise.changed.connect(self._show_rows)
         self._show_rows()
 
-    def blur(self) -> None:
-        layers, rng = self._selection.layers[:1], np.random.default_rng(0)
-        is_shot = self.noise.value == "shot"
-        add = with_shot_noise if is_shot else with_white_noise
+    @task
+    def blur(self) -> Task:
+        source, is_shot = self._selection.first_layer(), self.noise.value == "shot"
+        add, rng = with_shot_noise if is_shot else with_white_noise, np.random.default_rng(0)
         amount = self.photons.value if is_shot else self.percent.value / 100
 
-        def steps() -> Steps[tuple[Image, PsfModel, Picture]]:
-            self._selection.first_layer()
-            self._selection.select(layers)
-            return _simulate(request_of(self._selection), lambda pixels: add(pixels, amount, rng))
+        def degrade(volume: Array, kernel: Array) -> Steps[Array]:
+            return one_step("Blurring", lambda: add(blurred(volume, kernel), amount, rng))
 
-        def show(done: tuple[Image, PsfModel, Picture]) -> str:
-            image, model, picture = done
-            self._selection.state.about_to_add_layers.emit()
-            layer = add_over(
-                self._viewer, layers[0], picture, "blurred", like=layers[0], psf=model, path=None
-            )
-            self._viewer.layers.selection.active = layer
-            return f"Now deblur {layer.name}, and measure with {image.name} as the reference."
-
-        self._tasks.start(steps, show, layers)
+        self._selection.select([source])
+        request = request_of(self._selection)
+        plan = yield one_step(
+            "Building the PSF", lambda: resolve(request.image, request.overrides())
+        )
+        picture = Picture.of((yield map_frames(plan, degrade)), plan.axes.value)
+        self._selection.state.about_to_add_layers.emit()
+        record: dict[str, Any] = {"psf": plan.channels[0].model, "path": None}
+        layer = add_over(self._viewer, source, picture, "blurred", like=source, **record)
+        self._viewer.layers.selection.active = layer
+        return f"Now deblur {layer.name}, and measure with {source.name} as the reference."
 
     def _show_rows(self) -> None:
         for kind, row in self._amounts.items():
             row.visible = kind == self.noise.value
-
-
-def _simulate(
-    request: Request, add_noise: Callable[[Array], Array]
-) -> Steps[tuple[Image, PsfModel, Picture]]:
-    def degrade(volume: Array, kernel: Array) -> Steps[Array]:
-        return in_one_step(lambda: add_noise(blurred(volume, kernel)), "Blurring")
-
-    plan = resolve(request.image, request.overrides())
-    pixels = yield from map_frames(plan, degrade)
-    return plan.image, plan.channels[0].model, Picture.of(pixels, plan.axes.value)

@@ -8,7 +8,7 @@ from psygnal import Signal
 from qtpy.QtWidgets import QSizePolicy
 
 from napari_epp.errors import InputError
-from napari_epp.widgets.controls import Column, Labelled, changes_blocked, menu, set_choices
+from napari_epp.widgets import controls as ui
 from napari_epp.widgets.layers.adding import SIGNED, parent_layer, same_channel, split
 from napari_epp.widgets.layers.names import common_part, differing_parts, shortened
 from napari_epp.widgets.layers.reading import content_of, image_layers, record_of
@@ -57,7 +57,7 @@ def channel_names(selection: Selection, layers: list[Any]) -> list[str]:
     ]
 
 
-class LayerList(Column):
+class LayerList(ui.Column):
     """The list of layers to compare, and the menu of channels.
 
     It starts with the selected run's raw and restored layers, or else the selected layers.
@@ -72,8 +72,8 @@ class LayerList(Column):
         self.list = Select(tooltip="Click to add or drop.")
         self.list.native.setSelectionMode(self.list.native.SelectionMode.MultiSelection)
         self.list.native.setFixedHeight(104)
-        self.channel = menu("Channel", {"": 0})
-        self._channel_row = Labelled(self.channel)
+        self.channel = ui.menu("Channel", {"": 0})
+        self._channel_row = ui.Labelled(self.channel)
         super().__init__(self.list, self._channel_row)
         self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
         self.list.changed.connect(lambda: self._choose(self.entries))
@@ -161,15 +161,15 @@ class LayerList(Column):
         if only_if_changed and list(entries.items()) == list(self._entries.items()):
             return
         layers = {layer for entry in wanted for layer in entry.values()}
-        with changes_blocked(self.list, self.channel):
+        with ui.changes_blocked(self.list, self.channel):
             self._entries = entries
-            set_choices(self.list, [(label, label) for label in entries])
+            ui.set_choices(self.list, [(label, label) for label in entries])
             self.list.value = [  # an entry may have lost one of its channels
                 label
                 for label, entry in entries.items()
                 if entry in wanted or (only_if_changed and layers >= set(entry.values()))
             ]
-            set_choices(self.channel, self._channels())
+            ui.set_choices(self.channel, self._channels())
             is_offered = self._wanted_channel in self.channel.choices
             self.channel.value = self._wanted_channel if is_offered else self._usual()
         self._channel_row.visible = len(self.channel.choices) > 1

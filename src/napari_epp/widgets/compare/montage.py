@@ -1,7 +1,7 @@
 """Draw layers as the viewer colours them, in sections or projections, and save that as a figure."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from napari_epp.analysis import brightest_object
 from napari_epp.common import Array, Progress, Shape, Steps, share
 from napari_epp.errors import InputError
 from napari_epp.images import Box, Excerpt
@@ -23,7 +24,7 @@ from napari_epp.widgets.layers.geometry import (
     visible_box,
 )
 from napari_epp.widgets.layers.reading import content_of
-from napari_epp.widgets.plot import save_drawing
+from napari_epp.widgets.plot import load_matplotlib, save_drawing
 from napari_epp.widgets.report import methods_paragraph
 from napari_epp.widgets.runs import run_of
 from napari_epp.widgets.selection import Selection
@@ -44,16 +45,13 @@ LINE_HEIGHT = 0.2  # inches, for a line of text
 
 @dataclass(frozen=True)
 class Volume:
-    """One layer's lazy pixels as (z, y, x), with any RGB axis last, and the look that it had."""
+    """One layer's lazy pixels as (z, y, x), with any RGB axis last."""
 
     layer: Any
     channel: str  # its name, if its pane has several
     label: str  # of its profile, if it gets one
     pixels: Any
     uncertainty: Any
-    limits: tuple[float, float]
-    gamma: float
-    colours: Array  # the layer's colormap, as a table of RGB
 
     @property
     def is_signed(self) -> bool:
@@ -100,9 +98,8 @@ class Volumes:
         """Return the brightest pixel near the middle of the plane in view, in the last pane."""
         volume = list(self.panes.values())[-1][0]
         _, rows, columns = self.box(self.shown, min(max(self.shape[1:]) * 2 // 3, LARGEST_SIDE))
-        plane = np.nan_to_num(grey(volume.pixels[self.shown[0], rows, columns]))
-        y, x = np.unravel_index(plane.argmax(), plane.shape)
-        return self.shown[0], rows.start + int(y), columns.start + int(x)
+        _, y, x = brightest_object(grey(volume.pixels[self.shown[0], rows, columns])[None])
+        return self.shown[0], rows.start + y, columns.start + x
 
 
 def volumes_of(selection: Selection, panes: Panes, labelled: dict[str, Any]) -> Volumes:
@@ -124,9 +121,7 @@ def volumes_of(selection: Selection, panes: Panes, labelled: dict[str, Any]) -> 
 
     def volume(layer: Any, name: str) -> Volume:
         band = as_zyx(bands[layer]) if layer in bands else None
-        colours = layer.colormap.map(np.linspace(0, 1, 256))[:, :3]
-        look = tuple(layer.contrast_limits), layer.gamma, colours
-        return Volume(layer, name, labels.get(layer, ""), as_zyx(layer), band, *look)
+        return Volume(layer, name, labels.get(layer, ""), as_zyx(layer), band)
 
     is_calibrated = len(image.spacing or ()) >= len(kept)
     return Volumes(
@@ -139,20 +134,6 @@ def volumes_of(selection: Selection, panes: Panes, labelled: dict[str, Any]) -> 
         {"ZYX".index(a): (axes.index(a), corner[axes.index(a)]) for a in kept},
         tuple(point[axes.index(a)] if a in kept else 0 for a in "ZYX"),
     )
-
-
-def cut_all(
-    pixels: list[Any], box: Box, planes: Planes, depths: Box, mode: str = "max"
-) -> Steps[list[Cuts]]:
-    """Return each volume's views of the box, projected over `depths` along their third axis."""
-    cuts: list[Cuts] = [{} for _ in pixels]
-    for number, volume in enumerate(pixels):
-        for name, (down, across) in planes.items() if volume is not None else ():
-            axis = 3 - down - across
-            part = volume[(*box[:axis], depths[axis], *box[axis + 1 :])]
-            view = yield from share(_projected(part, axis, mode), number, len(pixels))
-            cuts[number][name] = view if down < across else view.swapaxes(0, 1)
-    return cuts
 
 
 def _projected(volume: Any, axis: int, mode: str) -> Steps[Array]:
@@ -177,8 +158,9 @@ class Montage:
     box: Box
     planes: Planes
     depths: Box  # that each view was projected over
-    cuts: list[Cuts]
     mode: str = "max"
+    cuts: Sequence[Cuts] = ()  # for each volume, once they are read
+    bands: Sequence[Cuts] = ()  # of their uncertainties
     same_contrast: bool = False
     gamma: float = 1.0  # on top of each layer's own
     aspect: float = 1.5  # of the room that it is drawn in
@@ -195,12 +177,27 @@ class Montage:
         grids = ((math.ceil(count / n), n) for n in range(min(count, 2), count + 1))
         return min(grids, key=lambda grid: max(self.size * grid / (1, self.aspect)))
 
+    def read(self, *, with_bands: bool = False) -> Steps["Montage"]:
+        """Return a copy with each volume's views, and `with_bands` those of its uncertainty."""
+        each = self.volumes.each
+        arrays = [v.pixels for v in each] + [v.uncertainty if with_bands else None for v in each]
+        cuts: list[Cuts] = [{} for _ in arrays]
+        for number, array in enumerate(arrays):
+            for name, (down, across) in self.planes.items() if array is not None else ():
+                axis = 3 - down - across
+                part = array[(*self.box[:axis], self.depths[axis], *self.box[axis + 1 :])]
+                view = yield from share(_projected(part, axis, self.mode), number, len(arrays))
+                cuts[number][name] = view if down < across else view.swapaxes(0, 1)
+        load_matplotlib()
+        return replace(self, cuts=cuts[: len(each)], bands=cuts[len(each) :])
+
     def limits(self, volume: Volume) -> tuple[float, float]:
         """Return the layer's contrast limits, or with `same_contrast` its channel's widest."""
         if not self.same_contrast or volume.is_signed:
-            return volume.limits
+            return tuple(volume.layer.contrast_limits)
         alike = [v for v in self.volumes.each if v.channel == volume.channel and not v.is_signed]
-        return min(v.limits[0] for v in alike), max(v.limits[1] for v in alike)
+        ranges = [v.layer.contrast_limits for v in alike]
+        return min(low for low, _ in ranges), max(high for _, high in ranges)
 
     def draw(self, figure: Any) -> None:
         figure.set_layout_engine("compressed")
@@ -254,7 +251,7 @@ class Montage:
             how = "section at" if ends[0] == ends[1] else f"{self.mode} projection over"
             is_flat = self.volumes.shape[axis] == 1
             views.append("a single plane" if is_flat else f"{name} {how} {'zyx'[axis]} = {span}")
-        gammas = dict.fromkeys(f"{v.gamma * self.gamma:.2g}" for v in self.volumes.each)
+        gammas = dict.fromkeys(f"{v.layer.gamma * self.gamma:.2g}" for v in self.volumes.each)
         scale = "a linear scale" if list(gammas) == ["1"] else f"a gamma of {', '.join(gammas)}"
         return (
             f"Figure. Panels: {'; '.join(self.volumes.panes)}. Views: {'; '.join(views)}. Each "
@@ -276,14 +273,11 @@ class Montage:
         for volume, cut in zip(pane, cuts, strict=True):
             (low, high), layer = self.limits(volume), volume.layer
             shares = np.clip(np.nan_to_num((cut - low) / (high - low)), 0, 1)
-            shares **= volume.gamma * (1 if volume.is_signed else self.gamma)
-            colours = (
-                shares[..., :3]
-                if cut.ndim == 3
-                else volume.colours[np.rint(255 * shares).astype(int)]
-            )
+            shares **= layer.gamma * (1 if volume.is_signed else self.gamma)
+            table = layer.colormap.map(np.linspace(0, 1, 256))
+            colours = shares if cut.ndim == 3 else table[np.rint(255 * shares).astype(int)]
             kept = 1 if layer.blending == "additive" else 1 - layer.opacity
-            picture = kept * picture + layer.opacity * colours
+            picture = kept * picture + layer.opacity * colours[..., :3]
         return np.rint(255 * np.minimum(picture, 1)).astype(np.uint8)
 
     def _letter(self, axes: Any, pane: list[Volume]) -> None:
@@ -304,7 +298,10 @@ class Montage:
         for name, corner, sides in views[2:]:
             middle = corner[1] + sides[1] / 2, 0
             axes.annotate(name, middle, (0, 3), textcoords="offset points", ha="center")
-        patches = [Patch(facecolor=v.colours[-1], edgecolor="grey", linewidth=0.5) for v in pane]
+        patches = [
+            Patch(facecolor=v.layer.colormap.colors[-1], edgecolor="grey", linewidth=0.5)
+            for v in pane
+        ]
         names = [f"{v.channel} {_range_in_words(*self.limits(v))}".strip() for v in pane]
         below = offset_copy(axes.transAxes, axes.figure, y=-18, units="points")
         place = {"loc": "upper left", "bbox_to_anchor": (0, 0), "bbox_transform": below}
@@ -316,8 +313,8 @@ def _range_in_words(low: float, high: float) -> str:
     return "({:.9g} to {:.9g})".format(*(round(value, digits) + 0 for value in (low, high)))
 
 
-def figure_of_view(selection: Selection, panes: Panes, path: Path) -> Steps[str]:
-    """Return the steps that save what the viewer shows of these layers."""
+def montage_of_view(selection: Selection, panes: Panes) -> Steps[Montage]:
+    """Return the steps that read what the viewer shows of these layers."""
     results = [label for label, pane in panes.items() if content_of(pane[0]) == "restored"]
     panes = {"restored" if [label] == results else label: pane for label, pane in panes.items()}
     viewer, volumes = selection.viewer, volumes_of(selection, panes, {})
@@ -332,13 +329,7 @@ def figure_of_view(selection: Selection, panes: Panes, path: Path) -> Steps[str]
     depths = volumes.box_of(spans)
     skip = math.ceil(max(side.stop - side.start for side in depths) / LARGEST_FIGURE)
     box = tuple(slice(side.start, side.stop, skip) for side in depths)
-
-    def steps() -> Steps[str]:
-        pixels = [volume.pixels for volume in volumes.each]
-        cuts = yield from cut_all(pixels, box, planes, depths, mode)
-        return save_figure(Montage(volumes, box, planes, depths, cuts, mode), path)
-
-    return steps()
+    return Montage(volumes, box, planes, depths, mode).read()
 
 
 def save_figure(montage: Montage, path: Path) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox, SpinBox
@@ -10,14 +10,13 @@ from napari import layers as layer_types
 from superqt.utils import qdebounced
 
 from napari_epp.analysis import Profile, line_profile, radial_spectrum
-from napari_epp.common import Array, Steps
+from napari_epp.common import Array, Progress, Steps, T
 from napari_epp.errors import InputError
+from napari_epp.widgets import controls as ui
 from napari_epp.widgets.compare.layer_list import LayerList, uncertainty_of
 from napari_epp.widgets.compare.views import Views
-from napari_epp.widgets.controls import Column, Labelled, Row, Section, Text, button, scroll_to
-from napari_epp.widgets.dock import TaskPanel, in_one_step
-from napari_epp.widgets.layers.adding import add_drawing, warm_up_shapes
-from napari_epp.widgets.layers.calibration import shown_spacing
+from napari_epp.widgets.dock import Task, TaskPanel, task
+from napari_epp.widgets.layers.adding import add_drawing, shown_spacing, warm_up_shapes
 from napari_epp.widgets.layers.geometry import (
     grey,
     middle,
@@ -28,7 +27,6 @@ from napari_epp.widgets.layers.geometry import (
 )
 from napari_epp.widgets.plot import CurveStyles, Plot, curve, load_matplotlib
 from napari_epp.widgets.selection import Selection
-from napari_epp.widgets.state import FormState
 
 MOST_WIDTHS = 6
 BAND = 2.0  # in units of the uncertainty
@@ -37,10 +35,8 @@ NOISE_MARGIN = 5  # pixels beside the line, from which its noise is judged
 DEBOUNCE_MS = 50
 DRAW_A_LINE = "Drag across the image to draw a line."
 
-Measured: TypeAlias = tuple[CurveStyles, list[Profile], str, bool]  # the unit, and whether along z
 
-
-class ProfilePlot(Column):
+class ProfilePlot(ui.Column):
     """A plot of line profiles, with their peaks' widths and the fields that shape them."""
 
     def __init__(self, viewer: Any, name: str, height: int) -> None:
@@ -48,8 +44,8 @@ class ProfilePlot(Column):
         self.line_width.tooltip = "The mean of so many pixels across the line has less noise."
         self.normalise = CheckBox(text="Scale each profile from 0 to 1")
         self.normalise.tooltip = "A restored peak may be many times as high as the raw one."
-        self.plot, self.widths = Plot(viewer, name, height), Text()
-        super().__init__(Labelled(self.line_width), self.normalise, self.plot, self.widths)
+        self.plot, self.widths = Plot(viewer, name, height), ui.Text()
+        super().__init__(ui.Labelled(self.line_width), self.normalise, self.plot, self.widths)
 
     def show(
         self, styles: CurveStyles, profiles: list[Profile], along: str, unit: str, is_axial: bool
@@ -116,37 +112,36 @@ def is_along_z(letters: str, ends: Array, spacing: tuple[float, ...]) -> bool:
     return "Z" in letters and bool(span[letters.index("Z")] > 0.98 * np.linalg.norm(span))
 
 
-class Curves(Section):
+class Curves(ui.Section):
     """The section that plots profiles and power spectra of the plane in view."""
 
     def __init__(self, selection: Selection, layer_list: LayerList, views: Views) -> None:
         self._selection, viewer = selection, selection.viewer
         self._viewer, self._layer_list, self._views = viewer, layer_list, views
         self._lines: Any = None  # the shapes layer that the profile follows
-        self.tasks, self.profile = (
-            TaskPanel(selection, quiet=True),
-            ProfilePlot(viewer, "plot", 200),
-        )
-        self.profile_button = button(
+        self.tasks = TaskPanel(selection, quiet=True)
+        self.profile = ProfilePlot(viewer, "plot", 200)
+        self.profile_button = ui.button(
             "Line profile", self.follow_line, "Along a line that you draw, in xy, xz or yz."
         )
-        self.spectra_button = button(
+        self.spectra_button = ui.button(
             "Power spectra", self.spectra, "How much detail there is at each scale."
         )
-        buttons = Row(self.profile_button, self.spectra_button)
+        buttons = ui.Row(self.profile_button, self.spectra_button)
         super().__init__("Profiles and spectra", buttons, self.tasks, self.profile)
-        self._measure_soon = qdebounced(self._measure_line, timeout=DEBOUNCE_MS, parent=self.native)
+        self._measure_soon = qdebounced(
+            lambda: self.tasks.start(self._profile()), timeout=DEBOUNCE_MS, parent=self.native
+        )
         for event in (viewer.dims.events.point, viewer.dims.events.order, viewer.layers.events):
             event.connect(self._on_viewer_changed)
         for field in (self.profile.normalise, self.profile.line_width):
             field.changed.connect(self.refresh)
         layer_list.chosen.connect(self._start_over)
 
-    def follow_line(self) -> None:
-        self.tasks.start(warm_up_shapes, lambda _: self._take_line())
-
-    def _take_line(self) -> str:
+    @task
+    def follow_line(self) -> Task:
         """Use the top layer that holds a line in this view, or add one to draw in."""
+        yield warm_up_shapes()
         viewer = self._viewer
         self._views.leave_grid()
         shapes = (x for x in reversed(viewer.layers) if isinstance(x, layer_types.Shapes))
@@ -159,26 +154,17 @@ class Curves(Section):
             viewer.layers.selection.active, lines.visible, lines.mode = lines, True, "add_line"
             return DRAW_A_LINE
         self._selection.sync()
-        self._measure_line()
-        return self.tasks.status.value
+        return (yield from self._profile())
 
-    def spectra(self) -> None:
+    @task
+    def spectra(self) -> Task:
         self._lines = None
-
-        def steps() -> Steps[Any]:
-            styles, layers = self._layer_list.styles(), list(self._layer_list.labelled().values())
-            spacings, unit = shown_spacing(self._viewer, layers)
-            planes = [middle(shown_plane(self._viewer, layer)) for layer in layers]
-
-            def drawing() -> Any:
-                load_matplotlib()
-                spectra = list(map(radial_spectrum, map(grey, planes), spacings))
-                return partial(_draw_spectra, styles, spectra, unit)
-
-            return in_one_step(drawing, "Measuring")
-
         self.profile.widths.set_text("")
-        self.tasks.start(steps, self.profile.plot.draw)
+        styles, layers = self._layer_list.styles(), list(self._layer_list.labelled().values())
+        spacings, unit = shown_spacing(self._viewer, layers)
+        planes = [middle(shown_plane(self._viewer, layer)) for layer in layers]
+        spectra = yield _measured(map(radial_spectrum, map(grey, planes), spacings))
+        self.profile.plot.draw(partial(_draw_spectra, styles, spectra, unit))
 
     def refresh(self) -> None:
         if self._lines in self._viewer.layers:
@@ -206,19 +192,16 @@ class Curves(Section):
                 return ends
         return None
 
-    def _measure_line(self) -> None:
-        viewer = self._viewer
+    def _profile(self) -> Task:
+        viewer, is_first = self._viewer, not self.profile.widths.value
         line = self._line_in(self._lines) if self._lines in viewer.layers else None
-        if line is None and self._layer_list.in_use:
-            self.tasks.cancel("")
-            self.tasks.status.set_text(DRAW_A_LINE)
-            self.profile.empty()
-            return
-
-        def steps() -> Steps[Measured]:
+        try:
             styles, layers = self._layer_list.styles(), list(self._layer_list.labelled().values())
-            if line is None or viewer.dims.ndisplay != 2:
+            if viewer.dims.ndisplay != 2:
                 raise InputError("A profile needs a 2D view; switch back to that.")
+            if line is None:
+                self.profile.empty()
+                return DRAW_A_LINE
             spacings, unit = shown_spacing(viewer, layers)
             views = [list(shown_axes(viewer, layer)) for layer in layers]
             ends = [
@@ -228,27 +211,25 @@ class Curves(Section):
             planes = [shown_plane(viewer, layer) for layer in layers]
             spreads = (uncertainty_of(viewer, layer) for layer in layers)
             bands = [None if x is None else shown_plane(viewer, x) for x in spreads]
-            letters = "".join(FormState.of(viewer).image(layers[0]).axes[axis] for axis in views[0])
-            is_axial = is_along_z(letters, ends[0], spacings[0])
             each = partial(measure, width=self.profile.line_width.value)
-
-            def measured() -> Measured:
-                load_matplotlib()
-                return styles, list(map(each, planes, bands, ends, spacings)), unit, is_axial
-
-            return in_one_step(measured, "Measuring")
-
-        self.tasks.start(steps, lambda done: self._show(*done))
-        if not self.tasks.busy:  # it failed, and the last profile would pass for this one
+            profiles = yield _measured(map(each, planes, bands, ends, spacings))
+        except InputError:  # the last profile would pass for this one
             self.profile.empty()
-
-    def _show(
-        self, styles: CurveStyles, profiles: list[Profile], unit: str, is_axial: bool
-    ) -> None:
-        is_first = not self.profile.widths.value
-        self.profile.show(styles, profiles, "Distance", unit, is_axial)
+            raise
+        letters = "".join(self._selection.state.image(layers[0]).axes[axis] for axis in views[0])
+        self.profile.show(
+            styles, profiles, "Distance", unit, is_along_z(letters, ends[0], spacings[0])
+        )
         if is_first:
-            scroll_to(self.profile)
+            ui.scroll_to(self.profile)
+        return None
+
+
+def _measured(measurements: Iterable[T]) -> Steps[list[T]]:
+    """Carry out lazy measurements, and get ready to plot them."""
+    yield Progress(0, "Measuring")
+    load_matplotlib()
+    return list(measurements)
 
 
 def _draw_spectra(

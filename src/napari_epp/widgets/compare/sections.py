@@ -2,41 +2,37 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox, FloatSlider
 from superqt.utils import qdebounced
 
-from napari_epp.common import Array, Shape, Steps
+from napari_epp.common import Array, Shape
+from napari_epp.widgets import controls as ui
 from napari_epp.widgets.compare.layer_list import LayerList
 from napari_epp.widgets.compare.montage import (
     LARGEST_SIDE,
     PLANES,
-    Cuts,
     Montage,
-    Volumes,
-    cut_all,
     save_figure,
     volumes_of,
 )
 from napari_epp.widgets.compare.profiles import ProfilePlot, is_along_z, measure
-from napari_epp.widgets.controls import GREY, Column, Labelled, Row, Text, ask_to_save, button, menu
-from napari_epp.widgets.dock import TaskPanel, in_one_step
+from napari_epp.widgets.dock import Task, TaskPanel, one_step, task
 from napari_epp.widgets.layers.geometry import shown_point, to_world
-from napari_epp.widgets.plot import PICTURES, Canvas, load_matplotlib
+from napari_epp.widgets.plot import PICTURES, Canvas
 from napari_epp.widgets.selection import Selection
 
 SIDE_WIDTH = 320
 DEBOUNCE_MS = 30
 SMALLEST_SIDE = 24
 CLICK = 4  # screen pixels; a longer drag draws a line
+FOLLOWED = ("point", "data", "inserted", "removed", "colormap", "contrast_limits", "gamma")
 HELP = "Click to move the crosshair, drag to draw a profile, and scroll to zoom."
 
-Cut: TypeAlias = tuple[Montage, list[Cuts], Shape]  # with the bands, and the crosshair
 
-
-class Sections(Row):
+class Sections(ui.Row):
     """The window of linked sections. It follows napari's sliders, and moves that of z."""
 
     def __init__(self, selection: Selection, layer_list: LayerList) -> None:
@@ -45,23 +41,22 @@ class Sections(Row):
         self.montage: Montage | None = None
         self.point: Shape | None = None
         self._shape: Shape = ()  # of the volumes that the crosshair and the zoom are for
-        self._bands: list[Cuts] = []
         self._line: tuple[str, Array] | None = None  # the view, and the ends in the volume's pixels
         self._side, self._centre = LARGEST_SIDE, ()
         self._pressed: tuple[Any, str, Array] | None = None
         self.tasks, self.canvas = TaskPanel(selection, quiet=True), Canvas(viewer, font=10)
-        self.mode = menu("Show", {"Sections": False, "Maximum projections": True})
+        self.mode = ui.menu("Show", {"Sections": False, "Maximum projections": True})
         self.gamma = FloatSlider(label="Gamma", value=1, min=0.2, max=1, step=0.05, readout=False)
         self.gamma.tooltip = "Go left to bring out the dim range."
         self.same_contrast = CheckBox(text="Same contrast for all")
         self.profile = ProfilePlot(viewer, "profile", 230)
-        self.save_button = button(
-            "Save figure…", lambda: ask_to_save(self, "figure", PICTURES, self.save)
+        self.save_button = ui.button(
+            "Save figure…", lambda: ui.ask_to_save(self, "figure", PICTURES, self.save)
         )
-        side = Column(
-            Labelled(self.mode), Labelled(self.gamma), Row(self.same_contrast, self.save_button),
-            Text(HELP, GREY), self.profile, self.tasks,
-        )  # fmt: skip
+        last = ui.Row(self.same_contrast, self.save_button), ui.Text(HELP, ui.GREY)
+        side = ui.Column(
+            *map(ui.Labelled, (self.mode, self.gamma)), *last, self.profile, self.tasks
+        )
         side.layout.addStretch()
         side.native.setFixedWidth(SIDE_WIDTH)
         super().__init__(self.canvas, side)
@@ -80,27 +75,29 @@ class Sections(Row):
         if self.visible:
             self._read_soon()
 
-    def read(self) -> None:
-        self.tasks.start(self.steps, self.take, self._layer_list.in_use)
-
-    def steps(self) -> Steps[Cut]:
+    @task
+    def read(self) -> Task:
         volumes = volumes_of(self._selection, self._layer_list.panes(), self._layer_list.labelled())
         if self._shape != volumes.shape:
             self._shape = volumes.shape
             self.point, self._line, self._side, self._centre = None, None, LARGEST_SIDE, ()
-        return _cut(volumes, self.point, self._centre, self._side, self.mode.value)
+        _, y, x = self.point or (yield one_step("Reading", volumes.brightest))
+        self.point = point = volumes.shown[0], y, x
+        box = volumes.box(self._centre or point, self._side)
+        if not box[0].start <= point[0] < box[0].stop:
+            box = volumes.box(point, self._side)[0], *box[1:]
+        planes = PLANES if volumes.shape[0] > 1 else {"xy": PLANES["xy"]}
+        depths = box if self.mode.value else tuple(slice(i, i + 1) for i in point)
+        # A projection's pixels come from many depths, so it has no bands.
+        self.montage = yield Montage(volumes, box, planes, depths).read(
+            with_bands=not self.mode.value
+        )
+        self.save_button.enabled = True
+        self._draw()
 
-    def take(self, done: Cut) -> None:
-        montage, self._bands, point = done
-        self.point = point[0], *(self.point or point)[1:]  # it may have been moved meanwhile
-        self.montage, self.save_button.enabled = self._styled(montage), True
-        if self.visible:
-            self._draw()
-
-    def save(self, path: Path) -> None:
-        montage = self.montage
-        assert montage is not None
-        self.tasks.start(lambda: in_one_step(lambda: save_figure(montage, path), "Saving"), str)
+    @task
+    def save(self, path: Path) -> Task:
+        return (yield one_step("Saving", save_figure, self.montage, path))
 
     def _start_over(self) -> None:
         """Clear the canvas and read again, after other layers were chosen."""
@@ -110,15 +107,15 @@ class Sections(Row):
         self.profile.empty()
         self.refresh()
 
-    def _styled(self, montage: Montage) -> Montage:
-        aspect = self.canvas.native.width() / max(self.canvas.native.height(), 1)
-        gamma = round(self.gamma.value, 2)
-        return replace(montage, same_contrast=self.same_contrast.value, gamma=gamma, aspect=aspect)
-
     def _draw(self) -> None:
         if self.montage is None:
             return
-        self.montage, is_first = self._styled(self.montage), self.canvas.figure is None
+        aspect = self.canvas.native.width() / max(self.canvas.native.height(), 1)
+        look = {"same_contrast": self.same_contrast.value, "gamma": round(self.gamma.value, 2)}
+        self.montage, is_first = (
+            replace(self.montage, aspect=aspect, **look),
+            not self.canvas.figure,
+        )
         self.canvas.draw(self.montage.draw)
         if is_first:
             connect = self.canvas.figure.canvas.mpl_connect
@@ -149,7 +146,7 @@ class Sections(Row):
 
         def draw() -> None:
             inner, width = ends - montage.starts(name), self.profile.line_width.value
-            planes = [(montage.cuts[n][name], self._bands[n].get(name)) for n in wanted]
+            planes = [(montage.cuts[n][name], montage.bands[n].get(name)) for n in wanted]
             profiles = [measure(plane, band, inner, spacing, width) for plane, band in planes]
             along = "z" if self._line is None else f"Distance in {name}"
             self.profile.show(styles, profiles, along, unit, is_axial)
@@ -207,33 +204,5 @@ class Sections(Row):
         self.refresh()
 
     def _on_viewer_changed(self, event: Any) -> None:
-        if event.type in (
-            "point",
-            "data",
-            "inserted",
-            "removed",
-            "colormap",
-            "contrast_limits",
-            "gamma",
-        ):
+        if event.type in FOLLOWED:
             self.refresh()
-
-
-def _cut(
-    volumes: Volumes, point: Shape | None, centre: Shape, side: int, is_projection: bool
-) -> Steps[Cut]:
-    """Return the montage, its uncertainty bands and the crosshair.
-
-    A projection's pixels come from many depths, so it has no bands.
-    """
-    point = volumes.shown[0], *(point or volumes.brightest())[1:]
-    box = volumes.box(centre or point, side)
-    if not box[0].start <= point[0] < box[0].stop:
-        box = volumes.box(point, side)[0], *box[1:]
-    planes = PLANES if volumes.shape[0] > 1 else {"xy": PLANES["xy"]}
-    depths = box if is_projection else tuple(slice(i, i + 1) for i in point)
-    cuts = yield from cut_all([volume.pixels for volume in volumes.each], box, planes, depths)
-    load_matplotlib()
-    spreads = [None if is_projection else volume.uncertainty for volume in volumes.each]
-    bands = yield from cut_all(spreads, box, planes, depths)
-    return Montage(volumes, box, planes, depths, cuts), bands, point

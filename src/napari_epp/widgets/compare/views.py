@@ -10,21 +10,25 @@ from napari.experimental import link_layers, unlink_layers
 from napari.layers import Image
 from superqt.utils import qdebounced
 
-from napari_epp.common import Steps
 from napari_epp.errors import InputError
 from napari_epp.images import sliceable_lazily
+from napari_epp.widgets import controls as ui
 from napari_epp.widgets.compare.layer_list import LayerList, Panes
-from napari_epp.widgets.controls import Column, Labelled, Row, Text, button
-from napari_epp.widgets.dock import TaskPanel, in_one_step
+from napari_epp.widgets.dock import Task, TaskPanel, one_step, task
 from napari_epp.widgets.layers.adding import (
     SIGNED,
     add_over,
     covering,
-    keeping_selection,
     parent_layer,
 )
 from napari_epp.widgets.layers.contrast import Picture
-from napari_epp.widgets.layers.geometry import look_at, shared_region, slide_into
+from napari_epp.widgets.layers.geometry import (
+    keeping_selection,
+    look_at,
+    remove_layers,
+    shared_region,
+    slide_into,
+)
 from napari_epp.widgets.layers.reading import content_of, image_layers, pixels_of
 from napari_epp.widgets.runs import Run
 from napari_epp.widgets.selection import Selection
@@ -41,11 +45,11 @@ MEANINGS = {
 }
 
 
-class Views(Column):
+class Views(ui.Column):
     """The buttons that rearrange the viewer. Leaving a view restores all that it changed."""
 
     def __init__(self, selection: Selection, layer_list: LayerList, tasks: TaskPanel) -> None:
-        self._viewer, self._layer_list, self._tasks = selection.viewer, layer_list, tasks
+        self._viewer, self._layer_list, self.tasks = selection.viewer, layer_list, tasks
         self._selection = selection
         self._run: Run | None = None  # that was selected when the view began
         self._panes: Panes = {}
@@ -55,24 +59,26 @@ class Views(Column):
         self._view: Callable[[], None] | None = None  # the one to show again if the list changes
         self._split_layers: list[Any] = []
         self.wipes: dict[Any, Any] = {}  # by the layer whose left part each shows
-        self.caption = Text()
-        self.side_button = button("Side by side", lambda: tasks.attempt(self.side_by_side))
-        self.wipe_button = button(
+        self.caption = ui.Text()
+        self.side_button = ui.button("Side by side", lambda: tasks.attempt(self.side_by_side))
+        self.wipe_button = ui.button(
             "Wipe", lambda: tasks.attempt(self.wipe), "One on each side of a divider."
         )
-        self.difference_button = button(
+        self.difference_button = ui.button(
             "Difference", self.difference, "The second minus the first."
         )
-        self.normal_button = button("Back to the normal view", lambda: tasks.attempt(self.restore))
+        self.normal_button = ui.button(
+            "Back to the normal view", lambda: tasks.attempt(self.restore)
+        )
         self.same_contrast = CheckBox(
             text="Same contrast", tooltip="To compare brightness. Otherwise each has its own range."
         )
         self.divider = FloatSlider(
             label="Divider", min=0, max=1, value=0.5, step=0.005, readout=False
         )
-        buttons = Row(self.side_button, self.wipe_button, self.difference_button)
-        self._in_view = Row(self.same_contrast, self.normal_button)
-        self._divider_row = Labelled(self.divider)
+        buttons = ui.Row(self.side_button, self.wipe_button, self.difference_button)
+        self._in_view = ui.Row(self.same_contrast, self.normal_button)
+        self._divider_row = ui.Labelled(self.divider)
         super().__init__(buttons, self._divider_row, self.caption, self._in_view)
         self._restore_soon = qdebounced(self.restore, timeout=0, parent=self.native)
         self._again_soon = qdebounced(self._again, timeout=0, parent=self.native)
@@ -121,28 +127,20 @@ class Views(Column):
         self._show_only({str(content_of(layers[0])): layers})
         self._say(caption, layers)
 
-    def difference(self) -> None:
-        def steps() -> Steps[tuple[Any, ...]]:
-            panes = self._layer_list.panes(2, 2, merged=False)
-            (lower,), (upper,) = panes.values()
-            (first, second), corner = shared_region([upper, lower])
-
-            def subtract() -> tuple[Any, ...]:
-                exact = np.result_type(first.dtype, second.dtype, np.float32)
-                axes = "T" * (upper.ndim - 2) + ("YXS" if upper.rgb else "YX")  # one range for all
-                picture = Picture.of(first.astype(exact) - second, axes, signed=True)
-                return upper, picture, corner, list(panes)
-
-            return in_one_step(subtract, "Subtracting")
-
-        def show(done: tuple[Any, ...]) -> None:
-            upper, picture, corner, labels = done
-            self.restore()
-            layer = add_over(self._viewer, upper, picture, "difference", corner, is_hidden=True)
-            caption = "Red is where {1} is brighter than {0}.".format(*labels)
-            self.alone([layer], f"{self._layer_list.which_channel()} {caption}".strip())
-
-        self._tasks.start(steps, show, self._layer_list.in_use)
+    @task
+    def difference(self) -> Task:
+        panes = self._layer_list.panes(2, 2, merged=False)
+        (lower,), (upper,) = panes.values()
+        (first, second), corner = shared_region([upper, lower])
+        exact = np.result_type(first.dtype, second.dtype, np.float32)
+        axes = "T" * (upper.ndim - 2) + ("YXS" if upper.rgb else "YX")  # one range for all
+        picture = yield one_step(
+            "Subtracting", lambda: Picture.of(first.astype(exact) - second, axes, signed=True)
+        )
+        self.restore()
+        layer = add_over(self._viewer, upper, picture, "difference", corner, is_hidden=True)
+        caption = "Red is where {1} is brighter than {0}.".format(*panes)
+        self.alone([layer], f"{self._layer_list.which_channel()} {caption}".strip())
 
     def in_view(self) -> Panes:
         """Return the image layers that can be seen, from the bottom up, for each pane."""
@@ -163,7 +161,7 @@ class Views(Column):
     def leave_grid(self) -> None:
         """Turn the grid off, where a line would get a cell of its own with no image in it."""
         if self._camera is not None:
-            self._tasks.attempt(self.restore)
+            self.tasks.attempt(self.restore)
 
     def restore(self) -> None:
         viewer, looks = self._viewer, self._looks
@@ -186,20 +184,15 @@ class Views(Column):
             for name, value in look.items():
                 if getattr(layer, name) != value:
                     setattr(layer, name, value)
-        with keeping_selection(viewer):
-            for layer in [layer for layer in added if layer in viewer.layers]:
-                viewer.layers.remove(layer)
+        remove_layers(viewer, added)
         if looks and (run := self._selection.run) and run is not self._run and run.layers(viewer):
             run.show(viewer)
         self._divider_row.visible = self._in_view.visible = False
         self.caption.set_text("")
 
     def _show_only(self, panes: Panes) -> None:
-        self._panes, self._run, self._selection.state.is_comparing = (
-            panes,
-            self._selection.run,
-            True,
-        )
+        self._panes, self._run = panes, self._selection.run
+        self._selection.state.is_comparing = True
         shown = [layer for layers in panes.values() for layer in layers]
         self._split_layers = [layer for layer in shown if layer not in self._viewer.layers]
         with keeping_selection(self._viewer):
@@ -260,7 +253,7 @@ class Views(Column):
         """Show the current view for the new choice of layers, or the normal view if that fails."""
         if (view := self._view) is not None:
             self.restore()
-            self._tasks.attempt(view)
+            self.tasks.attempt(view)
             self._view = view
 
     def _move_divider(self) -> None:

@@ -4,14 +4,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from napari_epp.widgets import controls as ui
 from napari_epp.widgets.compare.evaluation import Baselines, Measurements, ResultChecks, Simulation
 from napari_epp.widgets.compare.layer_list import LayerList
-from napari_epp.widgets.compare.montage import figure_of_view
+from napari_epp.widgets.compare.montage import montage_of_view, save_figure
 from napari_epp.widgets.compare.profiles import Curves
 from napari_epp.widgets.compare.sections import Sections
 from napari_epp.widgets.compare.views import Views
-from napari_epp.widgets.controls import Row, Text, ask_to_save, button, make_window, raise_window
-from napari_epp.widgets.dock import Dock
+from napari_epp.widgets.dock import Dock, Task, one_step, task
 from napari_epp.widgets.plot import PICTURES
 
 SECTIONS_SIZE = (1280, 680)
@@ -25,17 +25,17 @@ class CompareWidget(Dock):
         selection, tasks = self.selection, self.tasks
         self.layer_list = layer_list = LayerList(selection)
         self.views = Views(selection, layer_list, tasks)
-        self.parts_button = button(
+        self.parts_button = ui.button(
             "Smooth beside correction",
             lambda: self.show_outputs("smooth", "correction"),
             "What the data determine, and what leans on the prior.",
         )
-        self.sections_button = button(
+        self.sections_button = ui.button(
             "Sections along z", self.show_sections, "Linked xy, xz and yz views and projections."
         )
-        self.figure_button = button(
+        self.figure_button = ui.button(
             "Save figure…",
-            lambda: ask_to_save(self, "figure", PICTURES, self.save_figure),
+            lambda: ui.ask_to_save(self, "figure", PICTURES, self.save_figure),
             "What the viewer shows, with a scale bar, and a paragraph for the methods.",
         )
         self.curves = Curves(selection, layer_list, self.views)
@@ -44,8 +44,8 @@ class CompareWidget(Dock):
         self.baselines = Baselines(selection, layer_list, self.views, tasks)
         self.simulation = Simulation(self)
         self.fill(
-            Text("What to compare"), layer_list, self.views, self.parts_button,
-            Row(self.sections_button, self.figure_button), tasks,
+            ui.Text("What to compare"), layer_list, self.views, self.parts_button,
+            ui.Row(self.sections_button, self.figure_button), tasks,
             self.curves, self.checks, self.measurements, self.baselines, self.simulation,
         )  # fmt: skip
         selection.refreshed.connect(self._enable)
@@ -54,7 +54,7 @@ class CompareWidget(Dock):
     @cached_property
     def sections(self) -> Sections:
         sections = Sections(self.selection, self.layer_list)
-        make_window(self, sections, "Sections", SECTIONS_SIZE)
+        ui.make_window(self, sections, "Sections", SECTIONS_SIZE)
         return sections
 
     def show_outputs(self, *contents: str) -> None:
@@ -68,15 +68,13 @@ class CompareWidget(Dock):
         self.tasks.attempt(show)
 
     def show_sections(self) -> None:
-        raise_window(self.sections)
+        ui.raise_window(self.sections)
         self.sections.read()
 
-    def save_figure(self, path: Path) -> None:
-        self.tasks.start(
-            lambda: figure_of_view(self.selection, self.views.in_view(), path),
-            str,
-            self.layer_list.in_use,
-        )
+    @task
+    def save_figure(self, path: Path) -> Task:
+        montage = yield montage_of_view(self.selection, self.views.in_view())
+        return (yield one_step("Saving", save_figure, montage, path))
 
     def clean_up(self) -> None:
         self.views.restore()

@@ -15,28 +15,19 @@ from napari_epp.errors import InputError
 from napari_epp.images import Box
 from napari_epp.methods import FOR_EVERY_METHOD, LONGEST_WINDOW, METHODS, Settings, method_of
 from napari_epp.plans import parse_indices
-from napari_epp.widgets.controls import (
-    GREY,
-    GUESS,
-    MISSING,
-    Column,
-    Labelled,
-    Numbers,
-    Section,
-    Tagged,
-    Text,
-    changes_blocked,
-    listed,
-    menu,
-    put,
-    sharpness,
+from napari_epp.widgets import controls as ui
+from napari_epp.widgets.dock import Task, TaskPanel, task
+from napari_epp.widgets.layers.adding import add_drawing, warm_up_shapes
+from napari_epp.widgets.layers.geometry import (
+    keeping_selection,
+    orient,
+    rectangle_box,
+    shown_point,
 )
-from napari_epp.widgets.dock import TaskPanel
-from napari_epp.widgets.layers.adding import add_drawing, keeping_selection, warm_up_shapes
-from napari_epp.widgets.layers.geometry import orient, rectangle_box, shown_point
 from napari_epp.widgets.layers.reading import content_of, image_layers, pixels_of, series_of
 from napari_epp.widgets.optics.models import tag_of
 from napari_epp.widgets.selection import Selection
+from napari_epp.widgets.state import field_label
 
 _ONE_AXIS = {"Z": "a volume (z)", "T": "a series (time)", "C": "channels"}
 _AXIS_WORDS = {"Z": "z", "T": "time", "C": "channels"}
@@ -45,15 +36,7 @@ ALL, THIS = "all", "this"
 DRAW = "draw"
 _HOW = "Or type a range, such as 2-5, counting from 0."
 
-_NUMBERS = {
-    "k": "k",
-    "p": "p",
-    "iterations": "Iterations",
-    "background": "Background",
-    "gain": "Gain",
-    "read_noise": "Read noise",
-    "saturation": "Saturation",
-}
+_NUMBERS = ("k", "p", "iterations", "background", "gain", "read_noise", "saturation")
 _LARGE = ("k", "iterations", "background", "saturation")
 _TOOLTIPS = {
     "fit_psf": "No objective is quite as labelled. A change is kept only if the image confirms it.",
@@ -77,26 +60,30 @@ _TOOLTIPS = {
 }
 
 
-class ImageForm(Column):
+class ImageForm(ui.Column):
     """The fields for the image, its series, its axes and its pixel size."""
 
     def __init__(self, selection: Selection, open_series: Callable[[Any, int], None]) -> None:
         """`open_series` gets a layer of the file, and the number of the series to open."""
         self._selection, self._viewer, self._state = selection, selection.viewer, selection.state
-        self.series = menu("Series", self._series, "The file's other scenes, positions or wells.")
+        self.series = ui.menu(
+            "Series", self._series, "The file's other scenes, positions or wells."
+        )
         self.series.native.activated.connect(lambda n: open_series(selection.layers[0], n))
-        self.layer = menu(
+        self.layer = ui.menu(
             "Image", self._layer_choices, "Select several layers to deblur them as its channels."
         )
-        self.stack = menu(
+        self.stack = ui.menu(
             "Stack is", self._stack_choices, "The planes of a series are deblurred one by one."
         )
-        self.pixel_size = Numbers("Pixel (µm)", "unknown", "At the specimen. One size, or y and x.")
-        self.z_step = Numbers("z step (µm)", "unknown", "The distance between planes.")
+        self.pixel_size = ui.Numbers(
+            "Pixel (µm)", "unknown", "At the specimen. One size, or y and x."
+        )
+        self.z_step = ui.Numbers("z step (µm)", "unknown", "The distance between planes.")
         self._fields = {"axes": self.stack, "pixel_size": self.pixel_size, "z_step": self.z_step}
-        self.rows = {name: Tagged(field) for name, field in self._fields.items()}
-        self._series_row = Labelled(self.series)
-        super().__init__(Labelled(self.layer), self._series_row, *self.rows.values())
+        self.rows = {name: ui.Tagged(field) for name, field in self._fields.items()}
+        self._series_row = ui.Labelled(self.series)
+        super().__init__(ui.Labelled(self.layer), self._series_row, *self.rows.values())
         self.layer.changed.connect(self._on_pick)
         for name, field in self._fields.items():
             field.changed.connect(lambda value, name=name: self._on_edit(name, value))
@@ -129,7 +116,7 @@ class ImageForm(Column):
 
     def _show_choices(self) -> None:
         chosen, menus = self._selection.layers, (self.layer, self.series, self.stack)
-        with changes_blocked(*menus):
+        with ui.changes_blocked(*menus):
             for field in menus:
                 field.reset_choices()
             self.layer.value = chosen[0] if len(chosen) == 1 else ""
@@ -143,10 +130,10 @@ class ImageForm(Column):
         entered = self._state.entered_for(chosen)
         spacing = (*filter(None, [plan.z_step.value]), *(plan.pixel_size.value or (0, 0)))
         texts = {
-            "pixel_size": listed([s for s in dict.fromkeys(spacing[-2:]) if s]),
-            "z_step": listed(spacing[:-2]),
+            "pixel_size": ui.listed([s for s in dict.fromkeys(spacing[-2:]) if s]),
+            "z_step": ui.listed(spacing[:-2]),
         }
-        with changes_blocked(*self._fields.values()):
+        with ui.changes_blocked(*self._fields.values()):
             if axes in self.stack.choices:
                 self.stack.value = axes
             for name, text in texts.items():
@@ -157,11 +144,11 @@ class ImageForm(Column):
         for name, row in self.rows.items():
             found = getattr(plan, name)
             if chosen and name in missing:
-                row.set_text(*MISSING)
+                row.set_text(*ui.MISSING)
             elif not chosen or found.value is None:
                 row.set_text("")
             elif name == "axes" and is_guess:
-                row.set_text(GUESS, "Nothing names this axis. Please check it.")
+                row.set_text(ui.GUESS, "Nothing names this axis. Please check it.")
             else:
                 row.set_text(*tag_of(found))
         self.rows["axes"].visible = bool(chosen) and chosen[0].ndim > 2
@@ -178,15 +165,15 @@ class ImageForm(Column):
             orient(self._viewer, chosen[0], self._selection.axes)
 
 
-class RegionMenu(Labelled):
+class RegionMenu(ui.Labelled):
     """A menu of the drawn rectangles, which resets when another image is selected."""
 
     reset = Signal()
 
     def __init__(self, selection: Selection, tasks: TaskPanel, tooltip: str) -> None:
-        self._selection, self._viewer, self._tasks = selection, selection.viewer, tasks
+        self._selection, self._viewer, self.tasks = selection, selection.viewer, tasks
         self._ids: list[Any] = []  # of the layers that the choice was made for
-        self.menu = menu("Region", self._regions, tooltip)
+        self.menu = ui.menu("Region", self._regions, tooltip)
         super().__init__(self.menu)
         self.menu.native.activated.connect(self._on_choice)
         selection.refreshed.connect(self._refresh)
@@ -214,12 +201,14 @@ class RegionMenu(Labelled):
     def _on_choice(self) -> None:
         if (chosen := self.menu.value) == DRAW:
             self.menu.value = ""
-            self._tasks.start(warm_up_shapes, lambda _: self._draw())
+            self._draw()
         elif chosen:
             self._selection.state.helpers.add(chosen)
             self._selection.refresh()
 
-    def _draw(self) -> str:
+    @task
+    def _draw(self) -> Task:
+        yield warm_up_shapes()
         image = self._selection.first_layer()
         self._selection.state.about_to_add_layers.emit()
         regions = (layer for layer in self._viewer.layers if content_of(layer) == "region")
@@ -242,13 +231,13 @@ class RegionMenu(Labelled):
         self._ids = ids or self._ids
 
 
-class PartForm(Column):
+class PartForm(ui.Column):
     """The fields for the time points, planes and region to deblur."""
 
     def __init__(self, selection: Selection, tasks: TaskPanel) -> None:
         self._selection = selection
-        self.times = menu("Time points", {ALL: ALL, THIS: THIS}, _HOW)
-        self.planes = menu("Planes", {ALL: ALL, THIS: THIS}, _HOW)
+        self.times = ui.menu("Time points", {ALL: ALL, THIS: THIS}, _HOW)
+        self.planes = ui.menu("Planes", {ALL: ALL, THIS: THIS}, _HOW)
         self.region = RegionMenu(selection, tasks, "A part comes out as it would in the whole.")
         self._ranges = {"T": self.times, "Z": self.planes}
         for field in self._ranges.values():
@@ -256,7 +245,7 @@ class PartForm(Column):
             field.native.setInsertPolicy(field.native.InsertPolicy.NoInsert)
             self.region.reset.connect(lambda field=field: field.native.setCurrentText(ALL))
         self._between = Label(value=self.planes.label)  # one row leaves room for the verdict
-        self._both = Labelled(self.times, self._between, self.planes)
+        self._both = ui.Labelled(self.times, self._between, self.planes)
         super().__init__(self._both, self.region)
         selection.watch(self._show_rows)
 
@@ -304,33 +293,30 @@ class SettingsForm:
     def __init__(self) -> None:
         self.fields: dict[str, Any] = {
             "fit_psf": CheckBox(text="Fit the PSF to the image"),
-            "method": menu("Method", {method.label: name for name, method in METHODS.items()}),
-            "sharpness": sharpness(),
+            "method": ui.menu("Method", {method.label: name for name, method in METHODS.items()}),
+            "sharpness": ui.sharpness(),
             "time_window": SpinBox(label="Time window", min=1, max=LONGEST_WINDOW, step=2),
-            "basis": menu("Basis", {"Cosines (DCT)": "dct", "Singular vectors (SVD)": "svd"}),
-            **{
-                n: Numbers(label, "automatic", thousands=n in _LARGE)
-                for n, label in _NUMBERS.items()
-            },
-            "solver": menu("Solver", {"ADMM (fast)": "admm", "IRLS (as published)": "irls"}),
+            "basis": ui.menu("Basis", {"Cosines (DCT)": "dct", "Singular vectors (SVD)": "svd"}),
+            **{n: ui.Numbers(field_label(n), "automatic", thousands=n in _LARGE) for n in _NUMBERS},
+            "solver": ui.menu("Solver", {"ADMM (fast)": "admm", "IRLS (as published)": "irls"}),
             "hot_pixels": CheckBox(text="Leave out hot pixels"),
             "even_flicker": CheckBox(text="Even out flicker"),
         }
         for name, field in self.fields.items():
             field.tooltip = _TOOLTIPS[name]
         self.fit_psf, self.method, self.sharpness, self.time_window, *_ = self.fields.values()
-        self.each_sharpness = Numbers(
+        self.each_sharpness = ui.Numbers(
             "By channel", "the same sharpness for all", "A sharpness for each channel: 0, 1, -1."
         )
-        self.suits = Text(colour=GREY)
+        self.suits = ui.Text(colour=ui.GREY)
         self._rows = {
-            name: field if isinstance(field, CheckBox) else Labelled(field)
+            name: field if isinstance(field, CheckBox) else ui.Labelled(field)
             for name, field in self.fields.items()
         }
         fit_psf, method, sharpness_row, self._over_time, *rare = self._rows.values()
-        self._each_row = Labelled(self.each_sharpness)
-        self.main = Column(fit_psf, method, self.suits, sharpness_row, self._over_time)
-        self.advanced = Section("Advanced", self._each_row, *rare)
+        self._each_row = ui.Labelled(self.each_sharpness)
+        self.main = ui.Column(fit_psf, method, self.suits, sharpness_row, self._over_time)
+        self.advanced = ui.Section("Advanced", self._each_row, *rare)
         self.method.changed.connect(self._on_method)  # one method's p would not suit the other
         self.sharpness.changed.connect(lambda: self.each_sharpness.put(None))
         for field in (*self.fields.values(), self.each_sharpness):
@@ -340,9 +326,9 @@ class SettingsForm:
     def load(self, settings: tuple[Settings, ...]) -> None:
         """Fill the fields, without signalling a change."""
         each = [item.sharpness for item in settings]
-        with changes_blocked(*self.fields.values(), self.each_sharpness):
+        with ui.changes_blocked(*self.fields.values(), self.each_sharpness):
             for name, field in self.fields.items():
-                put(field, getattr(settings[0], name))
+                ui.put(field, getattr(settings[0], name))
             self.each_sharpness.put(each if len(set(each)) > 1 else None)
         self._loaded = settings
         self._as_loaded = {name: field.value for name, field in self.fields.items()}
@@ -383,7 +369,7 @@ class SettingsForm:
 
     def _value(self, name: str) -> Any:
         field = self.fields[name]
-        if not isinstance(field, Numbers):
+        if not isinstance(field, ui.Numbers):
             return round(field.value, 2) if name == "sharpness" else field.value
         number = field.number()
         return int(number) if number is not None and number.is_integer() else number

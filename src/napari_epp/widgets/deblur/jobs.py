@@ -1,21 +1,46 @@
-"""Deblur the selected layers in a worker, and add the run to the viewer."""
+"""Make a run in a worker, by deblurring or from a saved result, and add it to the viewer."""
 
+import json
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from napari_epp.common import METADATA_KEY, Progress, Steps
-from napari_epp.images import Box, memory_budget
-from napari_epp.plans import with_skew_of
+from napari_epp.errors import InputError
+from napari_epp.files import SUFFIXES, load_recipe, psfs_used, read_provenance, stem
+from napari_epp.images import Box, Image, memory_budget, sliceable_lazily
+from napari_epp.notices import Notice
+from napari_epp.plans import Overrides, draft_plan, with_skew_of
 from napari_epp.runs import run as carry_out
-from napari_epp.widgets.layers.adding import add_to_run, is_renamed, layer_name
-from napari_epp.widgets.layers.calibration import calibrate, show_deskewed
+from napari_epp.widgets.io import Opened, read_channels
+from napari_epp.widgets.layers.adding import (
+    add_to_run,
+    apply_spacing,
+    is_renamed,
+    layer_name,
+    show_deskewed,
+)
 from napari_epp.widgets.layers.contrast import Picture
-from napari_epp.widgets.layers.reading import content_of, path_of, pixels_of, series_of, source_of
+from napari_epp.widgets.layers.geometry import remove_layers
+from napari_epp.widgets.layers.reading import (
+    content_of,
+    image_layers,
+    path_of,
+    pixels_of,
+    record_of,
+    series_of,
+    source_of,
+    stacked,
+)
 from napari_epp.widgets.optics.models import Request, remember_fit
-from napari_epp.widgets.report import psf_in_words, run_names
+from napari_epp.widgets.report import run_names
 from napari_epp.widgets.runs import Run, per_layer, run_of, runs_of, stacked_box
-from napari_epp.widgets.state import Snapshot
+from napari_epp.widgets.state import Snapshot, stacked_axes
 
 Pictures = dict[str, list[Picture]]  # by output, for each layer
 
@@ -37,7 +62,7 @@ def deblurred(
         plan=result.plan,
         count=count,
         notices=result.notices,
-        psf=psf_in_words(result.plan, request.psf_origin),
+        psf=psfs_used(result.plan, origin=request.psf_origin),
         form=form,
         box=box,
         figures=f"{misfit}Time: {result.seconds:.1f} s.",
@@ -58,7 +83,7 @@ def add_run(viewer: Any, run: Run, sources: list[Any], pictures: list[Picture], 
     image = with_skew_of(run.plan.image, run.plan.recipe.psf)
     image = replace(image, axes=run.axes, data=pixels_of(sources[0]))
     for source in sources:
-        calibrate(viewer, source, image)
+        apply_spacing(viewer, source, image)
         show_deskewed(viewer, source, image)
     if path := path_of(sources[0]):
         run.raw_file = path, series_of(sources[0])[0]
@@ -87,3 +112,99 @@ def _rename(viewer: Any, run: Run) -> None:
         if run_of(layer) is run and not is_renamed(layer) and (raw := source_of(layer, viewer)):
             layer.name = layer_name(raw, str(content_of(layer)), run.suffix or run.part)
             layer.metadata[METADATA_KEY]["given_name"] = layer.name
+
+
+class Saved(NamedTuple):
+    """A result's file as a run. If `raw` was found, it has a layer for each of `restored`."""
+
+    run: Run
+    restored: Opened
+    raw: Opened | None
+    pictures: list[Picture]
+
+
+def read_saved(path: Path, raw_path: Path | None = None) -> Saved | None:
+    """Read a file that holds a run's restored channels. Return None for any other."""
+    record = read_provenance(path)
+    if "recipe" not in record or record.get("layer", "restored") != "restored":
+        return None
+    restored, recipe, raw = read_channels(path, None), load_recipe(path), None
+    box = tuple(slice(int(start), int(stop)) for start, stop in json.loads(record.get("box", "[]")))
+    for candidate in [raw_path] if raw_path else _raw_candidates(path, record):
+        with suppress(InputError, OSError, ValueError):  # it is gone, or is another image now
+            series = int(record["series"]) if "series" in record else None
+            raw = _matching(read_channels(candidate, series), restored, box)
+            break
+    parts = [replace(part, restored_by="") for part in (raw or restored).images]
+    axes = stacked_axes(recipe.axes, len(parts[0].axes), len(parts))
+    overrides = Overrides(recipe=replace(recipe, axes=axes), spacing=recipe.spacing)
+    plan = draft_plan(stacked(parts), overrides)
+    warnings = (Notice(**json.loads(record["doubt"])),) if "doubt" in record else ()
+    remarks = record.get("notices", "").replace("".join(warnings), "").splitlines()
+    run = Run(
+        plan=plan.without_pixels(),
+        count=len(parts),
+        notices=(*warnings, *filter(None, map(str.strip, remarks))),
+        psf=record.get("optics") or psfs_used(plan),
+        form=Snapshot.of(recipe),
+        box=box if raw else (),
+        version=record.get("version", ""),
+    )
+    # A 16-bit file goes back to the raw's grey levels, and gets the axes of length 1 that it lost.
+    scale, shape = np.float32(record.get("scale", 1)), _shape(parts[0], run.box)
+    levels: Any = ([sliceable_lazily(x.data).reshape(shape), *x.levels] for x in restored.images)
+    scaled = (each if scale == 1 else [level / scale for level in each] for each in levels)
+    return Saved(run, restored, raw, [Picture.of(each, run.axes) for each in scaled])
+
+
+def _raw_candidates(path: Path, record: dict[str, str]) -> Iterator[Path]:
+    """Yield the raw's recorded place, and then the files beside the result that have its name."""
+    if (recorded := Path(record.get("raw", ""))).name and not recorded.anchor:
+        yield from ((path.parent / recorded).resolve(), path.parent / recorded.name)
+    name = f"{record.get('source', '')} "  # a layer's name begins with its file's
+    images = (file for file in path.parent.iterdir() if file.suffix.lower() in SUFFIXES)
+    named = (file for file in images if name.startswith(f"{stem(file)} ") and file != path)
+    yield from (file for file in sorted(named) if "recipe" not in read_provenance(file))
+
+
+def _matching(raw: Opened, restored: Opened, box: Box) -> Opened:
+    """Return those channels of `raw` that `restored` has, or raise ValueError if they differ."""
+    names = [image.channel(0).name for image in raw.images]
+    numbers = list(range(len(names)))
+    if len(names) != len(restored.images):
+        numbers = [names.index(image.channel(0).name) for image in restored.images]
+    shapes = _shape(raw.images[0], box), restored.images[0].data.shape
+    if len({tuple(n for n in shape if n > 1) for shape in shapes}) > 1:
+        raise ValueError("the shapes differ")
+    return Opened([raw.images[n] for n in numbers], [raw.layers[n] for n in numbers], "")
+
+
+def _shape(image: Image, box: Box) -> tuple[int, ...]:
+    return tuple(sliceable_lazily(image.data)[box].shape)
+
+
+def add_saved(viewer: Any, saved: Saved, path: Path) -> Run:
+    """Add a saved run in place of its file's layers, with its raw layers unless they are open."""
+    run, opened = saved.run, (x for x in image_layers(viewer) if path_of(x) == str(path))
+    remove_layers(viewer, (layer for layer in opened if not run_of(layer)))
+    if saved.raw:
+        sources = [_raw_layer(viewer, *layer) for layer in saved.raw.layers]
+        add_run(viewer, run, sources, saved.pictures, keep=True)
+    for place, picture in enumerate(() if saved.raw else saved.pictures):
+        options = saved.restored.layers[place][1] | {"contrast_limits": picture.limits}
+        record_of(layer := viewer.add_image(picture.data, **options))["content"] = "restored"
+        run.adopt(layer, place)
+    for layer in run.layers(viewer).values():
+        record_of(layer)["path"] = str(path)  # which saving must not replace
+    return run
+
+
+def _raw_layer(viewer: Any, data: Any, options: dict[str, Any]) -> Any:
+    """Return the layer that shows the same channel of the same file, or else add one."""
+
+    def key(record: dict[str, Any]) -> list[Any]:
+        return [record.get(name) for name in ("path", "series", "number", "content")]
+
+    wanted = key(options["metadata"][METADATA_KEY])
+    same = [layer for layer in viewer.layers if key(record_of(layer)) == wanted]
+    return same[0] if same else viewer.add_image(data, **options)

@@ -1,21 +1,26 @@
 """The live preview: a layer over each selected one, which follows the settings and the view."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from superqt.utils import qdebounced
 
-from napari_epp.common import Progress, Steps, named
+from napari_epp.common import Progress, Shape, Steps, named
 from napari_epp.errors import InputError
 from napari_epp.images import Box
 from napari_epp.notices import gravest
 from napari_epp.runs import Previewer, PreviewPatch
-from napari_epp.widgets.controls import button
-from napari_epp.widgets.dock import TaskPanel
-from napari_epp.widgets.layers.adding import add_over, covering, keeping_selection
+from napari_epp.widgets import controls as ui
+from napari_epp.widgets.dock import Task, TaskPanel, task
+from napari_epp.widgets.layers.adding import add_over, covering
 from napari_epp.widgets.layers.contrast import Picture
-from napari_epp.widgets.layers.geometry import shown_axes, visible_box
+from napari_epp.widgets.layers.geometry import (
+    remove_layers,
+    shown_axes,
+    visible_box,
+)
 from napari_epp.widgets.optics.models import Request, remember_fit, resolve_with_earlier_fit
 from napari_epp.widgets.runs import per_layer, stacked_box
 from napari_epp.widgets.selection import Selection
@@ -39,7 +44,7 @@ class Preview:
         self._view: Box = ()  # that is on show
         self.tasks = TaskPanel(selection, quiet=True)
         self.tasks.cancel_button.changed.connect(self._stop)
-        self.button = button(
+        self.button = ui.button(
             "Preview", lambda: self.set_on(not self.is_on), "Deblur what is in view, live."
         )
         self.button.native.setCheckable(True)
@@ -74,24 +79,26 @@ class Preview:
     def _stop(self) -> None:
         self.set_on(False)
 
-    def _start(self, is_refining: bool = False) -> None:
-        sources, run = self._selection.layers, self._selection.run
+    @task
+    def _start(self) -> Task:
+        viewer, sources, run = self._viewer, self._selection.layers, self._selection.run
+        if viewer.dims.ndisplay != 2:
+            raise InputError("The preview needs a 2D view; switch back to that.")
+        request, view = self._request(), visible_box(viewer, sources[0])
+        self._keep_only(sources)
+        steps = partial(_previewed, self._previewer, request, len(sources), view)
+        patch, pictures = yield steps(is_rough=view != self._view and not (run and not run.box))
+        self._show(sources, patch.corner[-len(view) :], pictures)
+        self._view = view
+        if patch.is_rough:
+            self.tasks.status.set_text(f"{ROUGH}…")
+            patch, pictures = yield named(steps(is_rough=False), ROUGH)
+            self._show(sources, patch.corner[-len(view) :], pictures)
+        height, width = np.take(pictures[0].data.shape, shown_axes(viewer, sources[0]))
+        return f"Preview of {width} × {height} pixels. {gravest(patch.plan.notices) or ''}".strip()
 
-        def steps() -> Steps[tuple[Box, PreviewPatch, list[Picture]]]:
-            if self._viewer.dims.ndisplay != 2:
-                raise InputError("The preview needs a 2D view; switch back to that.")
-            request, view = self._request(), visible_box(self._viewer, sources[0])
-            self._keep_only(sources)
-            is_rough = not (is_refining or view == self._view or (run and not run.box))
-            previewing = _previewed(self._previewer, request, len(sources), view, is_rough)
-            return named(previewing, ROUGH) if is_refining else previewing
-
-        self.tasks.start(steps, lambda done: self._show(sources, *done), sources)
-
-    def _show(
-        self, sources: list[Any], view: Box, patch: PreviewPatch, pictures: list[Picture]
-    ) -> str:
-        viewer, run, corner = self._viewer, self._selection.run, patch.corner[-len(view) :]
+    def _show(self, sources: list[Any], corner: Shape, pictures: list[Picture]) -> None:
+        viewer, run = self._viewer, self._selection.run
         raw = run.layers(viewer, "raw") if run else {}
         restored = {raw.get(n): x for n, x in run.layers(viewer).items()} if run else {}
         pairs = sorted(zip(sources, pictures, strict=True), key=lambda pair: -pair[0].opacity)
@@ -101,20 +108,12 @@ class Preview:
                 viewer, source, picture, "preview", corner, **how
             )
             layer.blending, layer.opacity = covering(source, is_lowest=not number)
-        self._view = view
-        if patch.is_rough:
-            self._start(is_refining=True)
-            return f"{ROUGH}…"
-        height, width = np.take(pictures[0].data.shape, shown_axes(viewer, sources[0]))
-        return f"Preview of {width} × {height} pixels. {gravest(patch.plan.notices) or ''}".strip()
 
     def _keep_only(self, sources: list[Any]) -> None:
         """Remove the preview layers of all other sources."""
-        for source in [source for source in self.layers if source not in sources]:
-            layer, self._view = self.layers.pop(source), ()
-            if layer in self._viewer.layers:
-                with keeping_selection(self._viewer):
-                    self._viewer.layers.remove(layer)
+        if others := [source for source in self.layers if source not in sources]:
+            self._view = ()
+            remove_layers(self._viewer, list(map(self.layers.pop, others)))
 
     def _on_layers_changed(self, event: Any) -> None:
         if event.type == "removed" and event.value in self.layers.values():
@@ -125,10 +124,10 @@ class Preview:
 
 def _previewed(
     previewer: Previewer, request: Request, count: int, view: Box, is_rough: bool
-) -> Steps[tuple[Box, PreviewPatch, list[Picture]]]:
+) -> Steps[tuple[PreviewPatch, list[Picture]]]:
     yield Progress(0, "Finding the PSF")
     box = stacked_box(view, count)
     patch = yield from previewer.steps(request.image, request.overrides(), box, rough=is_rough)
     remember_fit(request.image, patch.plan)
     axes = patch.plan.axes.value[-len(view) :]
-    return view, patch, [Picture.of(part, axes) for part in per_layer(patch.pixels, count)]
+    return patch, [Picture.of(part, axes) for part in per_layer(patch.pixels, count)]

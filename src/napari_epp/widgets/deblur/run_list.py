@@ -8,7 +8,7 @@ from qtpy.QtWidgets import QListWidget, QListWidgetItem
 
 from napari_epp.files import verdict_line
 from napari_epp.notices import Notice, gravest, most_helpful, verdict_of
-from napari_epp.widgets.controls import SEVERITY_COLOURS, Column, Section, Text, button, restyle
+from napari_epp.widgets import controls as ui
 from napari_epp.widgets.report import details, run_labels
 from napari_epp.widgets.runs import Run
 from napari_epp.widgets.selection import Selection
@@ -24,7 +24,7 @@ class Step(NamedTuple):
     is_remedy: bool = False
 
 
-class RunList(Column):
+class RunList(ui.Column):
     """All of the viewer's runs, and under them the selected one's verdict, actions and details."""
 
     def __init__(
@@ -40,10 +40,10 @@ class RunList(Column):
         self.list = QListWidget(toolTip="Click a run to see its result and its settings.")
         self.list.itemClicked.connect(lambda item: choose(self._listed[self.list.row(item)]))
         self.list.itemActivated.connect(self.list.itemClicked)
-        self.line, self.remedy, self.details = Text(), Text(), Text()
-        self.step_button = button("", lambda: self._step and self._step.action())
-        self.more = Section("Details", self.details)
-        self._selected = Column(self.line, self.remedy, self.step_button, actions, self.more)
+        self.line, self.remedy, self.details = ui.Text(), ui.Text(), ui.Text()
+        self.step_button = ui.button("", lambda: self._step and self._step.action())
+        self.more = ui.Section("Details", self.details)
+        self._selected = ui.Column(self.line, self.remedy, self.step_button, actions, self.more)
         super().__init__(self.list, self._selected)
         self.layout.addStretch()
         selection.refreshed.connect(self.refresh)
@@ -53,7 +53,7 @@ class RunList(Column):
         self._listed = list(labels)
         self.list.clear()
         for listed, label in labels.items():
-            (mark := QPixmap(8, 8)).fill(QColor(SEVERITY_COLOURS[verdict_of(listed.notices)]))
+            (mark := QPixmap(8, 8)).fill(QColor(ui.SEVERITY_COLOURS[verdict_of(listed.notices)]))
             self.list.addItem(item := QListWidgetItem(QIcon(mark), label))
             if listed is run:
                 self.list.setCurrentItem(item)
@@ -64,8 +64,8 @@ class RunList(Column):
         notice = most_helpful(notices)
         self._step = step = self._step_for(run, notice) if run and notice else None
         self.line.set_text(verdict_line(gravest(notices)) if run else "")
-        look = f"background: {SEVERITY_COLOURS[verdict_of(notices)]}; color: white"
-        restyle(self.line.native, f"{look}; border-radius: 3px; padding: 4px")
+        look = f"background: {ui.SEVERITY_COLOURS[verdict_of(notices)]}; color: white"
+        ui.restyle(self.line.native, f"{look}; border-radius: 3px; padding: 4px")
         self.remedy.set_text(notice.remedy if notice and not (step and step.is_remedy) else "")
         self.step_button.text, self.step_button.visible = step.label if step else "", bool(step)
         self.details.set_text(details(run) if run else "")

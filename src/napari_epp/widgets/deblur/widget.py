@@ -1,6 +1,5 @@
 """The Deblur widget: the forms, and what can be done with a run."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -10,32 +9,22 @@ from typing import Any
 import napari
 from magicgui.widgets import CheckBox, LineEdit
 from qtpy.QtCore import Qt, QTimer
+from qtpy.QtGui import QCursor
 from qtpy.QtWidgets import QMenu
 
 from napari_epp.common import Steps, one_if_alike
 from napari_epp.errors import InputError
 from napari_epp.methods import Settings
 from napari_epp.notices import Kind, Notice
-from napari_epp.plans import ADVISED_WINDOW, Overrides, Recipe
+from napari_epp.plans import ADVISED_WINDOW, Recipe
 from napari_epp.psf import Disk, Gaussian
-from napari_epp.widgets.controls import (
-    Labelled,
-    Row,
-    Section,
-    Text,
-    ask_to_open,
-    ask_to_save,
-    button,
-    menu,
-    primary,
-    scroll_to,
-)
+from napari_epp.widgets import controls as ui
 from napari_epp.widgets.deblur.files import IMAGES, FileTools, FolderTools
 from napari_epp.widgets.deblur.forms import ImageForm, PartForm, SettingsForm
-from napari_epp.widgets.deblur.jobs import Pictures, add_run, deblurred
+from napari_epp.widgets.deblur.jobs import add_run, deblurred
 from napari_epp.widgets.deblur.preview import Preview
 from napari_epp.widgets.deblur.run_list import RunList, Step
-from napari_epp.widgets.dock import Dock, in_one_step
+from napari_epp.widgets.dock import Dock, Task, one_step, task
 from napari_epp.widgets.io import SAVE_FILTERS, save_layers
 from napari_epp.widgets.layers.adding import add_to_run
 from napari_epp.widgets.layers.geometry import look_at, slide_into
@@ -52,26 +41,30 @@ class DeblurWidget(Dock):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
-        selection, self.hint = self.selection, Text()
+        selection, self.hint = self.selection, ui.Text()
         self._shown: Run | None = None  # the run whose layers and settings were last brought up
-        self.files = FileTools(self, self._recipe, self._adopt, self.choose)
+        self.files = FileTools(self)
         self.image = ImageForm(selection, self.files.open_series)
         self.psf = PsfForm(selection, self.tasks)
         self.settings, self.part = SettingsForm(), PartForm(selection, self.tasks)
         self.preview = Preview(selection, self._request)
-        self.deblur_button = primary(button("Deblur", self.deblur))
-        self.reset_button = button(
+        self.deblur_button = ui.primary(ui.button("Deblur", self.deblur))
+        self.reset_button = ui.button(
             "Back to the image's own values", self.reset, "Drop all that was typed or loaded."
         )
-        self.compare_button = button("Compare", self.compare, "Raw beside restored.")
-        self.save_button = button(
+        self.compare_button = ui.button("Compare", self.compare, "Raw beside restored.")
+        self.save_button = ui.button(
             "Save…", self._ask_to_save, "All of its channels. Under Output, choose 16 or 32 bits."
         )
-        self.apply_button = button(
+        self.apply_button = ui.button(
             "Apply to…", self._offer_images, "Deblur another image with its PSF and settings."
         )
-        self.remove_button = button("Remove", self.remove_run, "The run, with all of its layers.")
-        actions = Row(self.compare_button, self.save_button, self.apply_button, self.remove_button)
+        self.remove_button = ui.button(
+            "Remove", self.remove_run, "The run, with all of its layers."
+        )
+        actions = ui.Row(
+            self.compare_button, self.save_button, self.apply_button, self.remove_button
+        )
         self.runs = RunList(selection, self.choose, self._step_for, actions)
         self.components = CheckBox(
             text="Add smooth and correction",
@@ -85,9 +78,9 @@ class DeblurWidget(Dock):
         self.keep_earlier = CheckBox(
             text="Keep earlier results", value=True, tooltip="Or a run replaces the last one."
         )
-        self.dtype = menu(
+        self.dtype = ui.menu(
             "Save as",
-            {"32-bit float": "float32", "16-bit": "uint16"},
+            {"32-bit float": "", "16-bit": "uint16"},
             "16-bit values are rounded. If they would not fit, they are scaled, and never clipped.",
         )
         self.memory = LineEdit(
@@ -95,11 +88,13 @@ class DeblurWidget(Dock):
         )
         self.memory.native.setPlaceholderText("half of what is free")
         extras = self.components, self.uncertainty, self.keep_earlier
-        self.output = Section("Output", *extras, Labelled(self.dtype), Labelled(self.memory))
-        self.folder = FolderTools(self, self._folder_overrides, self.memory)
+        self.output = ui.Section(
+            "Output", *extras, ui.Labelled(self.dtype), ui.Labelled(self.memory)
+        )
+        self.folder = FolderTools(self)
         self.fill(
             self.image, self.psf, self.settings.main, self.part,
-            Row(self.preview.button, self.deblur_button),
+            ui.Row(self.preview.button, self.deblur_button),
             self.hint, self.tasks, self.preview.tasks, self.runs,
             self.psf.more, self.output, self.settings.advanced,
             self.files.section, self.folder.section, self.reset_button,
@@ -121,45 +116,34 @@ class DeblurWidget(Dock):
 
     def deblur(self, **changes: Any) -> None:
         """Start a run on the selected layers. `changes` are settings for this run alone."""
-        if self.tasks.busy:
-            return
+        if not self.tasks.busy:
+            self.tasks.start(self._deblurring(**changes))
+
+    def _deblurring(self, **changes: Any) -> Task:
         self.selection.refresh()
         self.preview.set_on(False)
         layers, state = self.selection.layers, self.selection.state
-        outputs: tuple[str, ...] = ("smooth", "correction") if self.components.value else ()
-        outputs += ("uncertainty", "restored") if self.uncertainty.value else ("restored",)
-
-        def steps() -> Steps[tuple[Run, Pictures]]:
-            request, box, memory = self._request(**changes), self.part.box(), self.memory.value
-            return deblurred(
-                request, state.snapshot(layers), len(layers), box, outputs, memory or None
-            )
-
-        def show(done: tuple[Run, Pictures]) -> None:
-            """Add one output at a time, as all at once would freeze the window."""
-            (run, pictures), keep = done, self.keep_earlier.value
-            state.about_to_add_layers.emit()
-            if "restored" in pictures:
-                add_run(self.viewer, run, layers, pictures.pop("restored"), keep)
-                self.choose(run)
-                self.part.region.raise_outline()
-                scroll_to(self.runs.more.heading)
-            else:
-                add_to_run(
-                    self.viewer, run, layers, name := next(iter(pictures)), pictures.pop(name)
-                )
-            if pictures:
-                self.tasks.start(lambda: in_one_step(lambda: done, "Adding layers"), show, layers)
-
-        self.tasks.start(steps, show, layers)
+        request, form, box = self._request(**changes), state.snapshot(layers), self.part.box()
+        extras: tuple[str, ...] = ("smooth", "correction") if self.components.value else ()
+        extras += ("uncertainty",) if self.uncertainty.value else ()
+        outputs, memory = ("restored", *extras), self.memory.value or None
+        run, pictures = yield deblurred(request, form, len(layers), box, outputs, memory)
+        state.about_to_add_layers.emit()
+        add_run(self.viewer, run, layers, pictures["restored"], self.keep_earlier.value)
+        self.choose(run)
+        self.part.region.raise_outline()
+        ui.scroll_to(self.runs.more.heading)
+        for name in extras:
+            yield one_step("Adding layers", lambda: None)  # all at once would freeze the window
+            add_to_run(self.viewer, run, layers, name, pictures[name])
 
     def choose(self, run: Run) -> None:
         """Select a run, and bring up its layers and its settings."""
-        restored, is_elsewhere = run.layers(self.viewer), self.selection.layers
+        restored, before = run.layers(self.viewer), self.selection.layers
         first = restored[min(restored, key=run.is_unchanged)]
         self._shown = None
         self.selection.select([first])  # with several, the contrast slider would move them all
-        if is_elsewhere != self.selection.layers:
+        if before != self.selection.layers:
             look_at(self.viewer, first)
         slide_into(self.viewer, first)
 
@@ -167,31 +151,25 @@ class DeblurWidget(Dock):
         self.preview.set_on(False)
         self.open_tab("Compare").show_outputs("raw", "restored")
 
-    def save(self, path: Path) -> None:
+    @task
+    def save(self, path: Path) -> Task:
         restored = list(self.selection.require_run().layers(self.viewer).values())
-        self.tasks.start(
-            lambda: save_layers(path, restored, self.dtype.value),
-            lambda notices: " ".join((f"Saved {path.name}.", *notices)),
-            restored,
-        )
+        notices = yield save_layers(path, restored, self.dtype.value or None)
+        return " ".join((f"Saved {path.name}.", *notices))
 
-    def apply_to(self, target: Path | list[Any]) -> None:
+    @task
+    def apply_to(self, target: Path | list[Any]) -> Task:
         """Deblur a file, or an image's layers, with the selected run's recipe."""
         form = Snapshot.of(self.selection.require_run().plan.recipe)
-
-        def start(layers: list[Any]) -> None:
-            self.selection.select(layers)
-            state = self.selection.state
-            typed = state.entered_for(self.selection.layers)
-            kept = {name: typed[name] for name in ("axes", *SPACING_FIELDS) if name in typed}
-            self._restore(form._replace(entered=form.entered | kept))
-            look_at(self.viewer, layers[0], at_its_middle=True)
-            self.deblur()
-
         if isinstance(target, Path):
-            self.files.open_image(target, then=lambda: start(list(self.viewer.layers.selection)))
-        else:
-            start(target)
+            yield from self.files.opening(target)
+            target = list(self.viewer.layers.selection)
+        self.selection.select(target)
+        typed = self.selection.state.entered_for(self.selection.layers)
+        kept = {name: typed[name] for name in ("axes", *SPACING_FIELDS) if name in typed}
+        self._restore(form._replace(entered=form.entered | kept))
+        look_at(self.viewer, target[0], at_its_middle=True)
+        yield from self._deblurring()
 
     def remove_run(self) -> None:
         run, state = self.selection.require_run(), self.selection.state
@@ -211,11 +189,11 @@ class DeblurWidget(Dock):
 
     def _ask_to_save(self) -> None:
         name = self.selection.draft.image.name.removesuffix("_restored")
-        ask_to_save(self, f"{name}_restored", SAVE_FILTERS, self.save)
+        ui.ask_to_save(self, f"{name}_restored", SAVE_FILTERS, self.save)
 
     def _offer_images(self) -> None:
         """Show a menu of the other open images, and of a file. Without any, ask for the file."""
-        from_file = partial(ask_to_open, self, "Apply to", IMAGES, self.apply_to)
+        from_file = partial(ui.ask_to_open, self, "Apply to", IMAGES, self.apply_to)
         raw = [x for x in image_layers(self.viewer)[::-1] if content_of(x) is None]
         others = (x for x in raw if x not in self.selection.layers)
         if not (images := dict.fromkeys(tuple(channels_beside(x, raw) or [x]) for x in others)):
@@ -227,9 +205,7 @@ class DeblurWidget(Dock):
             name = common_part([layer.name for layer in layers]).replace("&", "&&")
             choices.addAction(name, partial(self.apply_to, list(layers)))
         choices.addAction("A file…", from_file)
-        choices.popup(
-            self.apply_button.native.mapToGlobal(self.apply_button.native.rect().center())
-        )
+        choices.popup(QCursor.pos())
 
     def _follow_run(self) -> None:
         """Bring up a run when one of its layers is selected."""
@@ -237,7 +213,9 @@ class DeblurWidget(Dock):
         self._shown = self._shown if self._shown is run else None
         if run and self.selection.is_picked and self._shown is None:
             self._shown = run
-            self._restore(run.form)
+            psf = {**run.form.latest, **run.form.entered}.get("layer")
+            is_gone = psf is not None and psf not in self.viewer.layers
+            self._restore(Snapshot.of(run.plan.recipe) if is_gone else run.form)
             if not self.selection.state.is_comparing:
                 run.show(self.viewer)
         self.settings.show_estimates(run.plan.recipe.settings if run else ())
@@ -278,24 +256,12 @@ class DeblurWidget(Dock):
             raise InputError(f"Fill in what is marked: {', '.join(x.label for x in missing)}.")
         return replace(request, entered=request.entered.with_settings(**changes))
 
-    def _recipe(self) -> Callable[[], Recipe]:
-        """Read the form, and return a function that builds its recipe in a worker."""
+    def read_recipe(self) -> Steps[Recipe]:
+        """Read the form, and return the steps that build its recipe."""
         self.selection.state.settings = self.settings.settings()
-        request = request_of(self.selection)
-        if self.selection.layers:
-            return request.recipe
-        spacing = request.image.spacing
-        return lambda: replace(request.overrides().as_recipe(), spacing=spacing)
+        return one_step("Building the PSF", request_of(self.selection).recipe)
 
-    def _folder_overrides(self, with_optics: bool) -> Callable[[], Overrides]:
-        """Read the form, and return a function that builds a batch's overrides in a worker."""
-        if not with_optics:
-            settings = self.settings.settings()
-            return lambda: Overrides(settings=settings)
-        recipe, typed = self._recipe(), request_of(self.selection).entered
-        return lambda: Overrides(recipe=recipe(), spacing=typed.spacing, z_step=typed.z_step)
-
-    def _adopt(self, recipe: Recipe) -> None:
+    def load(self, recipe: Recipe) -> None:
         """Start afresh from a recipe, whose PSF is used exactly until a field is changed."""
         self._load_settings(choices_of(recipe))
         self.selection.state.forget([*self.psf.fields, "recipe"])
@@ -344,7 +310,7 @@ class DeblurWidget(Dock):
 
 
 def _go_to(field: Any) -> None:
-    scroll_to(field)
+    ui.scroll_to(field)
     field.native.setFocus(Qt.FocusReason.TabFocusReason)  # which selects its text
 
 

@@ -1,6 +1,6 @@
 """Convert between a layer's pixels and the view: placement, visible planes and the camera."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 from weakref import WeakSet
@@ -258,3 +258,25 @@ def keeping_view(viewer: Any, layer: Any) -> Iterator[None]:
     dims.point = tuple(point)
     camera.center = tuple(middle[shown])
     camera.zoom = 1 / (float(np.linalg.norm(aside - middle)) or 1 / camera.zoom)
+
+
+@contextmanager
+def keeping_selection(viewer: Any) -> Iterator[None]:
+    """Restore the selected layers afterwards, as napari selects each new layer."""
+    selection = viewer.layers.selection
+    selected = set(selection)
+    try:
+        yield
+    finally:
+        still_there = {layer for layer in selected if layer in viewer.layers}
+        if still_there and still_there != set(selection):
+            selection.clear()
+            selection.update(still_there)
+
+
+def remove_layers(viewer: Any, layers: Iterable[Any]) -> None:
+    """Remove those that are still there. Outside a batch, napari collects garbage after each."""
+    if present := [layer for layer in layers if layer in viewer.layers]:
+        with keeping_selection(viewer), viewer.layers.batched_update():
+            for layer in present:
+                viewer.layers.remove(layer)

@@ -9,7 +9,6 @@ from magicgui.widgets import CheckBox, FileEdit, LineEdit
 from psygnal import Signal
 from qtpy.QtCore import QSettings
 
-from napari_epp.common import Steps
 from napari_epp.errors import InputError
 from napari_epp.files import MICROSCOPES, describe_psfs
 from napari_epp.notices import Kind, Notice
@@ -21,29 +20,10 @@ from napari_epp.psf import (
     Gaussian,
     Microscope,
     Motion,
-    PsfModel,
     estimate_size,
 )
-from napari_epp.widgets.controls import (
-    AMBER,
-    GUESS,
-    MISSING,
-    Column,
-    Labelled,
-    Numbers,
-    Row,
-    Section,
-    Tagged,
-    Text,
-    button,
-    changes_blocked,
-    listed,
-    menu,
-    put,
-    set_choices,
-    spin,
-)
-from napari_epp.widgets.dock import Dock, TaskPanel, in_one_step
+from napari_epp.widgets import controls as ui
+from napari_epp.widgets.dock import Dock, Task, TaskPanel, one_step, task
 from napari_epp.widgets.layers.geometry import grey, middle, shown_plane
 from napari_epp.widgets.layers.names import shortened
 from napari_epp.widgets.layers.reading import content_of, image_layers, image_of, is_finished_psf
@@ -78,7 +58,7 @@ _TOOLTIPS = {
     "resolution": "The full width at half maximum that depletion leaves.",
     "specimen_thickness": "With it, out-of-focus light is taken away.",
     "layer": "A layer from the PSF widget, or an image of one bead.",
-    "file": "An image of one bead, or a finished PSF.",
+    "file": "An image of one bead, a finished PSF, or a saved calibration.",
     "clean": "For the raw image of a bead.",
     "pinhole_spacing": "The distance between the disk's pinholes, in pinhole diameters.",
     "sample_index": "The mounting medium's. A mismatch blurs more the deeper a plane lies.",
@@ -96,27 +76,27 @@ def psf_fields(selection: Selection) -> dict[str, Any]:
     """Return a field for every PSF parameter, under the name that it has in the model."""
     directions = {"found by the fit": "", "deeper": "deeper", "shallower": "shallower"}
     fields = {
-        "sigma": spin("σ (px)", 0, (0, 100), 0.1),
-        "sigma_z": spin("σ z (planes)", 1, (0, 100), 0.1),
-        "radius": spin("Radius (px)", Disk.radius, (0.5, 200), 0.5),
-        "length": spin("Length (px)", Motion.length, (1, 400), 1),
-        "angle": spin("Angle (°)", Motion.angle, (-180, 180), 5),
-        "na": Numbers("NA", "such as 1.4"),
-        "immersion": Numbers("Immersion", "air, water, oil or 1.47"),
-        "emission": Numbers("Emission", "nm, such as 520"),
-        "excitation": Numbers("Excitation", "nm; from the emission"),
-        "pinhole": Numbers("Pinhole (AU)", "1"),
-        "sheet_thickness": Numbers("Sheet\nthickness", "3 µm"),
-        "skew": Numbers("Skew (°)", "none"),
-        "resolution": Numbers("Resolution", "nm; fitted to the image"),
-        "specimen_thickness": Numbers("Specimen\nthickness", "µm, to remove haze"),
-        "layer": menu("PSF layer", lambda: psf_layers(selection)),
+        "sigma": ui.spin("σ (px)", 0, (0, 100), 0.1),
+        "sigma_z": ui.spin("σ z (planes)", 1, (0, 100), 0.1),
+        "radius": ui.spin("Radius (px)", Disk.radius, (0.5, 200), 0.5),
+        "length": ui.spin("Length (px)", Motion.length, (1, 400), 1),
+        "angle": ui.spin("Angle (°)", Motion.angle, (-180, 180), 5),
+        "na": ui.Numbers("NA", "such as 1.4"),
+        "immersion": ui.Numbers("Immersion", "air, water, oil or 1.47"),
+        "emission": ui.Numbers("Emission", "nm, such as 520"),
+        "excitation": ui.Numbers("Excitation", "nm; from the emission"),
+        "pinhole": ui.Numbers("Pinhole (AU)", "1"),
+        "sheet_thickness": ui.Numbers("Sheet\nthickness", "3 µm"),
+        "skew": ui.Numbers("Skew (°)", "none"),
+        "resolution": ui.Numbers("Resolution", "nm; fitted to the image"),
+        "specimen_thickness": ui.Numbers("Specimen\nthickness", "µm, to remove haze"),
+        "layer": ui.menu("PSF layer", lambda: psf_layers(selection)),
         "file": FileEdit(label="PSF file"),
         "clean": CheckBox(text="Remove background, centre and trim", value=True),
-        "pinhole_spacing": Numbers("Pinhole\nspacing", "5"),
-        "sample_index": Numbers("Sample index", "as the immersion"),
-        "depth": Numbers("Depth (µm)", "at the coverslip"),
-        "z_direction": menu("z direction", directions),
+        "pinhole_spacing": ui.Numbers("Pinhole\nspacing", "5"),
+        "sample_index": ui.Numbers("Sample index", "as the immersion"),
+        "depth": ui.Numbers("Depth (µm)", "at the coverslip"),
+        "z_direction": ui.menu("z direction", directions),
     }
     fields["sigma"].native.setSpecialValueText("automatic")
     for name, field in fields.items():
@@ -131,24 +111,26 @@ def psf_layers(selection: Selection) -> list[tuple[str, Any]]:
     return [(layer.name, layer) for layer in images]
 
 
-class PsfForm(Column):
+class PsfForm(ui.Column):
     """The PSF's fields, each with its source. The widget places `more`, the rarer ones, lower."""
 
     updated = Signal()  # the fields were filled anew
 
     def __init__(self, selection: Selection, tasks: TaskPanel) -> None:
-        self._selection, self._tasks = selection, tasks
+        self._selection, self.tasks = selection, tasks
         self._state = selection.state
         self._editing: str | None = None  # the field being typed in, which is left as it is
-        self.kind = menu("PSF", KINDS, "The point-spread function: what blurred it.")
+        self.kind = ui.menu("PSF", KINDS, "The point-spread function: what blurred it.")
         self.fields = {"kind": self.kind, **psf_fields(selection)}
         self._defaults = {name: field.value for name, field in self.fields.items()}
-        self.estimate_buttons = {n: button("Estimate", self.estimate) for n in ("sigma", "radius")}
+        self.estimate_buttons = {
+            n: ui.button("Estimate", self.estimate) for n in ("sigma", "radius")
+        }
         self.rows = {name: self._row(name) for name in self.fields}
         self.microscopes = Microscopes(tasks, self._as_microscope, self._use_microscope)
-        self.advice = Text(colour=AMBER)
+        self.advice = ui.Text(colour=ui.AMBER)
         rare = (self.rows[name] for name in RARE)
-        self.more = Section("More optics", *rare, self.microscopes.editor)
+        self.more = ui.Section("More optics", *rare, self.microscopes.editor)
         usual = (row for name, row in self.rows.items() if name not in RARE)
         super().__init__(self.microscopes.menu_row, *usual, self.advice)
         for name, field in self.fields.items():
@@ -159,30 +141,25 @@ class PsfForm(Column):
     def is_microscope(self) -> bool:
         return any(psf.kind in KIND_FIELDS for psf in shown_channels(self._selection))
 
-    def estimate(self) -> None:
-        layers = self._selection.layers
-
-        def steps() -> Steps[PsfModel]:
-            layer = self._selection.first_layer()
-            if self.kind.value == "gaussian":
-                image, blind = self._state.image(layer), Overrides(kind="gaussian")
-                return in_one_step(lambda: resolve(image, blind).channels[0].model, "Estimating")
+    @task
+    def estimate(self) -> Task:
+        layers, layer = self._selection.layers, self._selection.first_layer()
+        if self.kind.value == "gaussian":
+            image, blind = self._state.image(layer), Overrides(kind="gaussian")
+            model = (yield one_step("Estimating", resolve, image, blind)).channels[0].model
+        else:
             plane = middle(shown_plane(self._selection.viewer, layer))
-            return in_one_step(lambda: Disk(estimate_size(grey(plane), "disk")), "Estimating")
-
-        def show(model: PsfModel) -> str:
-            if not isinstance(model, Disk | Gaussian):
-                raise InputError("The image is blank, so it shows no blur; give its size.")
-            self._state.enter(layers, shape_entries(model))
-            return "This includes the specimen's own softness, so take it as a starting value."
-
-        self._tasks.start(steps, show, layers)
+            model = yield one_step("Estimating", lambda: Disk(estimate_size(grey(plane), "disk")))
+        if not isinstance(model, Disk | Gaussian):
+            raise InputError("The image is blank, so it shows no blur; give its size.")
+        self._state.enter(layers, shape_entries(model))
+        return "This includes the specimen's own softness, so take it as a starting value."
 
     def show_psfs(self) -> None:
         shown = shown_channels(self._selection)
         kinds = {psf.kind for psf in shown}
         wanted = {name for kind in kinds for name in ("kind", *parameters(kind))}
-        with changes_blocked(*self.fields.values()):
+        with ui.changes_blocked(*self.fields.values()):
             self._show_kind(kinds)
             self.fields["layer"].reset_choices()
             self.microscopes.refresh()
@@ -192,9 +169,9 @@ class PsfForm(Column):
         wanted -= set(self._unused_fields())
         for name, row in self.rows.items():
             row.visible = name in wanted
-            if isinstance(row, Tagged) and name in wanted:
+            if isinstance(row, ui.Tagged) and name in wanted:
                 sources = [c.tag(name) for c in shown if name in ("kind", *parameters(c.kind))]
-                row.set_text(*max(sources, key=lambda tag: (tag == MISSING, tag[0] == GUESS)))
+                row.set_text(*max(sources, key=lambda tag: (tag == ui.MISSING, tag[0] == ui.GUESS)))
         is_guessed = any(channel.plan.psf.value is None for channel in shown)
         self.advice.set_text(self._advice() if is_guessed and self._selection.layers else "")
         self.updated.emit()
@@ -202,10 +179,10 @@ class PsfForm(Column):
     def _row(self, name: str) -> Any:
         field = self.fields[name]
         if name in self.estimate_buttons:
-            return Labelled(field, self.estimate_buttons[name])
+            return ui.Labelled(field, self.estimate_buttons[name])
         if name == "file":
-            return Labelled(field)
-        return field if name == "clean" else Tagged(field)
+            return ui.Labelled(field)
+        return field if name == "clean" else ui.Tagged(field)
 
     def _unused_fields(self) -> Iterator[str]:
         """Yield the fields that do not apply to this image."""
@@ -231,19 +208,19 @@ class PsfForm(Column):
         is_plain = len(kinds) == 1 and kinds <= set(KINDS.values())
         is_loaded = any(c.psf.source == "recipe" for c in self._selection.draft.channels)
         given = ("As in the recipe" if is_loaded else "Each channel's own", AS_GIVEN)
-        set_choices(self.kind, [*([] if is_plain else [given]), *KINDS.items()])
+        ui.set_choices(self.kind, [*([] if is_plain else [given]), *KINDS.items()])
         self.kind.value = next(iter(kinds)) if is_plain else AS_GIVEN
 
     def _show_value(self, name: str, values: list[Any]) -> None:
         field = self.fields[name]
-        if isinstance(field, Numbers):
-            texts = [v if isinstance(v, str) else listed(v or None) for v in values]
+        if isinstance(field, ui.Numbers):
+            texts = [v if isinstance(v, str) else ui.listed(v or None) for v in values]
             field.value = texts[0] if len(set(texts)) == 1 else ", ".join(t or "?" for t in texts)
         elif name == "layer":
             if field.choices:
                 field.value = values[0] if values[0] in field.choices else field.choices[0]
         else:
-            put(field, next((v for v in values if v is not None), self._defaults[name]))
+            ui.put(field, next((v for v in values if v is not None), self._defaults[name]))
 
     def _on_edit(self, name: str, value: Any) -> None:
         value = None if value in ("", AS_GIVEN, Path()) else value
@@ -267,7 +244,7 @@ class PsfForm(Column):
             raise InputError("Choose the kind of microscope under PSF, and fill in its values.")
         values = {name: self.fields[name].value for name in ("kind", *parameters(self.kind.value))}
         pixel = dict.fromkeys((self._selection.draft.image.spacing or ())[-2:])
-        return {**values, "pixel_size": listed(tuple(pixel))}
+        return {**values, "pixel_size": ui.listed(tuple(pixel))}
 
     def _use_microscope(self, values: Values) -> None:
         """Enter a saved microscope's values, but keep a file's wavelengths, pixel size and skew."""
@@ -290,16 +267,20 @@ class Microscopes:
         self, tasks: TaskPanel, shown: Callable[[], Values], use: Callable[[Values], None]
     ) -> None:
         self._shown, self._use = shown, use
-        self.menu = menu(
+        self.menu = ui.menu(
             "Microscope",
             lambda: [("choose a saved one", ""), *((name, name) for name in sorted(_load()))],
             "Fills in the optics that you saved under that name.",
         )
-        self.menu_row = Labelled(self.menu)
+        self.menu_row = ui.Labelled(self.menu)
         self.name = LineEdit(label="Name", tooltip="Such as “Room 2, 63× oil”.")
-        self.remember_button = button("Remember microscope", lambda: tasks.attempt(self._remember))
-        self.forget_button = button("Forget it", lambda: tasks.attempt(self._forget))
-        self.editor = Column(Labelled(self.name), Row(self.remember_button, self.forget_button))
+        self.remember_button = ui.button(
+            "Remember microscope", lambda: tasks.attempt(self._remember)
+        )
+        self.forget_button = ui.button("Forget it", lambda: tasks.attempt(self._forget))
+        self.editor = ui.Column(
+            ui.Labelled(self.name), ui.Row(self.remember_button, self.forget_button)
+        )
         self.menu.native.activated.connect(lambda: self.choose(self.menu.value))
 
     def choose(self, name: str) -> None:
@@ -350,12 +331,12 @@ def _store(saved: dict[str, Values]) -> None:
         raise InputError(f"{settings.fileName()} cannot be written; save a recipe instead.")
 
 
-class OpticsSummary(Column):
+class OpticsSummary(ui.Column):
     """The image and its PSF in two lines, for the PSF and Compare widgets."""
 
     def __init__(self, dock: Dock) -> None:
-        self._selection, self.text = dock.selection, Text()
-        self.edit_button = button("Change the optics in Deblur", lambda: dock.open_tab("Deblur"))
+        self._selection, self.text = dock.selection, ui.Text()
+        self.edit_button = ui.button("Change the optics in Deblur", lambda: dock.open_tab("Deblur"))
         super().__init__(self.text, self.edit_button)
         self._selection.watch(self.refresh)
 

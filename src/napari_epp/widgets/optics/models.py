@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from napari_epp.common import finish
 from napari_epp.errors import InputError
-from napari_epp.files import open_psfs
+from napari_epp.files import Calibration, calibrate, open_psfs
 from napari_epp.images import Image, fingerprint, load
 from napari_epp.notices import Kind, Notice
 from napari_epp.plans import (
@@ -19,7 +20,7 @@ from napari_epp.plans import (
     resolve,
 )
 from napari_epp.psf import Gaussian, Measured, Microscope, NoBlur
-from napari_epp.widgets.controls import GUESS, MISSING
+from napari_epp.widgets import controls as ui
 from napari_epp.widgets.layers.reading import LAYER_METADATA, is_finished_psf, record_of, stack_of
 from napari_epp.widgets.selection import Selection
 from napari_epp.widgets.state import MEASURED
@@ -67,7 +68,7 @@ class ShownChannel:
         if name in self.entered:
             return "", ""
         if name in self.plan.missing:
-            return MISSING
+            return ui.MISSING
         found = self.plan.optics.get(name) if self.plan.optics else self.plan.psf
         if found and found.source == "recipe" and "recipe" not in self.latest | self.entered:
             return "layer", "From the layer."
@@ -88,7 +89,7 @@ def tag_of(found: Value[Any]) -> tuple[str, str]:
     if found.reason == PREVIOUS:
         return "last", "As for the image before."
     why = f"It is {found.reason}." if found.reason else "The image does not give it."
-    return GUESS, f"{why} Please check it."
+    return ui.GUESS, f"{why} Please check it."
 
 
 def shown_channels(selection: Selection) -> list[ShownChannel]:
@@ -104,19 +105,18 @@ class Request:
 
     image: Image
     entered: Overrides  # in which a measured PSF is a stand-in
-    read_psfs: Callable[[], list[Image]] | None = None
-    clean: bool = True
+    is_blank: bool  # whether the image only stands in, as no layer is selected
+    read_psfs: Callable[[], Overrides] | None = None  # with the measured PSFs and their notices
     psf_origin: str = ""  # how a measured PSF was made
 
     def overrides(self) -> Overrides:
         """Return the overrides, with a measured PSF read into them."""
         if self.read_psfs is None:
             return self.entered
-        images = self.read_psfs()
-        models = tuple(Measured(load(x.data, x.name), x.spacing, self.clean) for x in images)
+        read = self.read_psfs()
         if self.entered.psf:
-            return replace(self.entered, psf=models, notices=images[0].notices)
-        return replace(self.entered, previous=Overrides(psf=models, notices=images[0].notices))
+            return replace(self.entered, psf=read.psf, notices=read.notices)
+        return replace(self.entered, previous=read)
 
     def draft(self) -> Plan:
         return draft_plan(self.image, self.overrides())
@@ -126,6 +126,8 @@ class Request:
 
     def recipe(self) -> Recipe:
         """Return the recipe of what the forms show, with any Gaussian estimated."""
+        if self.is_blank:
+            return replace(self.overrides().as_recipe(), spacing=self.image.spacing)
         plan = self.draft()
         return (plan if all(c.psf.value for c in plan.channels) else self.resolve()).recipe
 
@@ -134,20 +136,33 @@ def request_of(selection: Selection) -> Request:
     """Read the forms for the selected layers. Without any, the request is for a blank image."""
     state, layers = selection.state, selection.layers
     image = stack_of(layers) if layers else selection.draft.image
-    request = Request(image, state.overrides(layers, strict=True))
+    request = Request(image, state.overrides(layers, strict=True), not layers)
     kinds = {shown.kind for shown in shown_channels(selection)}
     clean = state.in_force(layers, "clean") is not False
     if "file" in kinds:
         if (path := state.in_force(layers, "file")) is None:
             raise InputError("No PSF file is chosen; select one.")
-        return replace(request, read_psfs=lambda: open_psfs(path), clean=clean)
+        if path.suffix.lower() == ".json":
+            return replace(request, read_psfs=lambda: _calibrated(finish(calibrate([path]))))
+        return replace(request, read_psfs=lambda: _measured(open_psfs(path), clean))
     if "layer" not in kinds:
         return request
     if (layer := state.in_force(layers, "layer")) is None:
         raise InputError("No layer holds a PSF; make one in the PSF widget.")
-    psf, origin = state.image(layer, with_recipe=False), record_of(layer).get("origin", "")
-    clean = clean and not is_finished_psf(layer)
-    return replace(request, read_psfs=lambda: [psf], clean=clean, psf_origin=origin)
+    request = replace(request, psf_origin=record_of(layer).get("origin", ""))
+    if calibration := record_of(layer).get("calibration"):
+        return replace(request, read_psfs=lambda: _calibrated(calibration))
+    psf, clean = state.image(layer, with_recipe=False), clean and not is_finished_psf(layer)
+    return replace(request, read_psfs=lambda: _measured([psf], clean))
+
+
+def _calibrated(calibration: Calibration) -> Overrides:
+    return Overrides(psf=calibration.recipe.psf, notices=calibration.notices)
+
+
+def _measured(images: list[Image], clean: bool) -> Overrides:
+    models = tuple(Measured(load(x.data, x.name), x.spacing, clean) for x in images)
+    return Overrides(psf=models, notices=images[0].notices)
 
 
 def resolve_with_earlier_fit(image: Image, overrides: Overrides) -> Plan:
