@@ -196,7 +196,7 @@ def _decompress(packed: bytes, compression: int, block: _Block) -> Array:
 
     length, header = math.prod(block.stored) * block.colours * block.dtype.itemsize, b""
     if compression == RAW or len(packed) == length:  # some programs store what would not shrink
-        raw = packed[:length]
+        raw: bytes | bytearray = packed[:length]
     elif compression in (JPEG, LOSSLESS_JPEG):  # whose red and blue czifile 2019 swaps
         return imagecodecs.jpeg_decode(packed)
     elif compression == JPEG_XR:

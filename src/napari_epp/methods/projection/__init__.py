@@ -10,7 +10,7 @@ from napari_epp.common import Array, Progress, Shape, Steps
 from napari_epp.errors import InputError
 from napari_epp.methods.base import Method, Observed, Solution
 from napari_epp.methods.projection.admm import admm
-from napari_epp.methods.projection.basis import Basis, automatic_k, error_ratio, gcv, make_basis
+from napari_epp.methods.projection.basis import Basis, automatic_k, error_ratio, make_basis
 from napari_epp.methods.report import Report
 from napari_epp.methods.settings import Settings
 from napari_epp.notices import Kind, Notice
@@ -81,10 +81,6 @@ class Projection(Method):
     def for_crop(self, settings: Settings, share: float) -> Settings:
         """Scale k, as the same frequencies are fewer basis vectors on a crop."""
         return replace(settings, k=max(int(settings["k"] * share), 1))
-
-    def curves(self, frame: Array, kernel: Array, settings: Settings) -> dict[str, Array]:
-        found = gcv(*_problem(frame, kernel, settings))
-        return {"GCV": found.curve, "data coefficients": found.coefficients}
 
 
 def _problem(image: Array, kernel: Array, settings: Settings) -> tuple[Array, Basis]:

@@ -269,7 +269,7 @@ def _separable_factors(kernel: Array) -> list[Array]:
     return [factor / factor.sum() for factor in factors]
 
 
-class Gcv(NamedTuple):
+class _Gcv(NamedTuple):
     """`coefficients[i]` is |β| of vector i + 1, and `curve[i]` is G(i + 1)."""
 
     coefficients: Array
@@ -277,14 +277,14 @@ class Gcv(NamedTuple):
     curve: Array
 
 
-def gcv(b: Array, basis: Basis) -> Gcv:
+def _gcv(b: Array, basis: Basis) -> _Gcv:
     """Return G(k) = Σ_{i>k} β_i² / (n − k)² over the range that is searched."""
     beta = np.abs(basis.data_coefficients(b).ravel()[basis.order])
     tails = np.append(np.cumsum(beta[::-1] ** 2)[::-1], 0)
     last = max(1, min(int(SEARCHED_SHARE * b.size), basis.count_above(WEAKEST_GAIN)))
     k = np.arange(1, last + 1)
     curve = tails[k] / np.maximum(b.size - k, 1.0) ** 2
-    return Gcv(beta, np.abs(basis.gains.ravel()[basis.order]), curve)
+    return _Gcv(beta, np.abs(basis.gains.ravel()[basis.order]), curve)
 
 
 def automatic_k(b: Array, basis: Basis) -> int:
@@ -293,7 +293,7 @@ def automatic_k(b: Array, basis: Basis) -> int:
     GCV sees only the noise. Where the basis approximates the PSF, the search therefore ends where
     further vectors would add more error to a typical scene than they restore.
     """
-    found = gcv(b, basis)
+    found = _gcv(b, basis)
     last = len(found.curve)
     if basis.true_gains is not None:
         power, errors = basis.approximation_errors
@@ -320,7 +320,7 @@ def error_ratio(b: Array, basis: Basis, k: int, safe_k: int) -> float:
     """
     if basis.is_ill_conditioned(k):
         return 0.0
-    found, noise = gcv(b, basis), basis.noise(b)
+    found, noise = _gcv(b, basis), basis.noise(b)
     gains, scene = np.maximum(found.gains, NULL_GAIN), _scene_power(found, noise, safe_k)
     blur = max(np.sum((1 - gains[:safe_k]) ** 2 * scene), 0)
     amplified = noise**2 * np.sum(gains[:k] ** -2)
@@ -330,6 +330,6 @@ def error_ratio(b: Array, basis: Basis, k: int, safe_k: int) -> float:
     return float(amplified / (blur + b.size * noise**2))
 
 
-def _scene_power(found: Gcv, noise: float, k: int) -> Array:
+def _scene_power(found: _Gcv, noise: float, k: int) -> Array:
     """Estimate the squares of the scene's first k coefficients, without bias from the noise."""
     return (found.coefficients[:k] ** 2 - noise**2) / found.gains[:k] ** 2
