@@ -191,8 +191,12 @@ def test_an_unlabelled_stack_is_z_by_its_focus_or_a_typed_step(viewer, widget, q
     viewer.add_image(through_focus())
     qtbot.waitUntil(lambda: widget.image.stack.value == "ZYX")
     assert (tags(widget.image)["axes"], viewer.dims.axis_labels[0]) == ("guess", "z")
+    widget.psf.kind.value = "widefield"
+    assert tags(widget.image)["z_step"] == "fill in"
+    widget.reset()
     viewer.add_image(FRAMES)
-    qtbot.waitUntil(lambda: widget.image.stack.value == "TYX")
+    qtbot.waitUntil(lambda: widget.selection.layers == [viewer.layers[-1]])
+    assert widget.image.stack.value == "TYX"
     assert widget.image.z_step.visible
     qtbot.keyClicks(widget.image.z_step.native, "0.3")
     assert widget.image.stack.value == widget.selection.axes == "ZYX"

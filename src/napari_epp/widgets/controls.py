@@ -70,7 +70,7 @@ class Text(Label):
         self.set_text(text)
 
     def set_text(self, text: str, *, is_problem: bool = False) -> None:
-        self.value = _FLAGS.sub("", text)
+        self.value, self.is_problem = _FLAGS.sub("", text), is_problem
         restyle(self.native, f"color: {RED}; font-weight: bold" if is_problem else self._look)
         if not text or self.native.parent() is not None:  # an orphan would open as a window
             self.native.setVisible(bool(text))
@@ -291,6 +291,7 @@ class TextTable:
         table.setWordWrap(False)
         table.verticalHeader().hide()
         table.verticalHeader().setDefaultSectionSize(ROW_HEIGHT)
+        table.horizontalHeader().setDefaultSectionSize(ROW_HEIGHT)
         table.horizontalHeader().setStretchLastSection(True)
         table.setTextElideMode(Qt.TextElideMode.ElideMiddle)
 

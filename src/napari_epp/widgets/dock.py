@@ -81,6 +81,7 @@ class TaskPanel(ui.Column):
         if not is_independent:
             selection.viewer.layers.events.removed.connect(self._on_layer_removed)
         selection.target_changed.connect(self._forget)
+        selection.edited.connect(self._forget_error)
         selection.refreshed.connect(self._on_refreshed)
         self.native.destroyed.connect(partial(_stop_all, self._stops))
 
@@ -156,6 +157,10 @@ class TaskPanel(ui.Column):
         if not (self.busy or self._was_stopped):
             self.status.set_text("")
 
+    def _forget_error(self) -> None:
+        if self.status.is_problem:  # the edit may have mended it
+            self.status.set_text("")
+
     def _on_refreshed(self) -> None:
         self._was_stopped = False
 
@@ -212,7 +217,7 @@ class Dock(Container):
         layout = self.native.widget().layout()
         for part in parts:
             layout.addWidget(ui.native(part))
-        layout.addStretch()
+        layout.addStretch(1)
         layout.setSpacing(ui.GAP)
         layout.setContentsMargins(8, ui.GAP, 8, 0)
         self.native.setMinimumWidth(LEAST_WIDTH)

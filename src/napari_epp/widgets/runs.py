@@ -109,16 +109,16 @@ class Run:
     def show(self, viewer: Any) -> None:
         """Show the result, and hide other runs and whatever would cover it or shine through."""
         restored, raw = list(self.layers(viewer).values()), [*self.layers(viewer, "raw").values()]
-        lowest = min(map(viewer.layers.index, restored))
+        lowest, images = min(map(viewer.layers.index, restored)), image_layers(viewer)
         below = [
             x for x in viewer.layers[:lowest] if x.visible and run_of(x) in runs_of(viewer, raw)
         ]
         around = below if self.box else []  # a part leaves the rest of the field as it is
-        for layer in image_layers(viewer):
+        for layer in viewer.layers:
             if layer in raw:
                 shines_through = layer.blending == "additive" or viewer.dims.ndisplay == 3
                 is_visible = not shines_through or bool(self.box and not around)
-            elif run_of(layer) or viewer.layers.index(layer) > lowest:
+            elif run_of(layer) or (viewer.layers.index(layer) > lowest and layer in images):
                 is_visible = layer in restored or layer in around
             else:
                 continue

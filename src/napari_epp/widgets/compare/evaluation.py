@@ -64,8 +64,8 @@ from napari_epp.widgets.selection import Selection
 SHOWN_SIGMAS = 4.0
 MOST_MARKS = 500
 LIGHT_AND_WIDTHS = (
-    "Light is summed above the background, through all planes, and % compares it with the first "
-    "entry's. The widths are the FWHM of the brightest object."
+    "Light is summed above the background, through all planes. It rises where haze returns from "
+    "beyond the region or the stack. The widths are the FWHM of the brightest object."
 )
 
 Rows = dict[str, dict[str, float]]

@@ -14,6 +14,7 @@ from napari_epp.common import for_channel, one_if_alike
 from napari_epp.errors import InputError
 from napari_epp.images import Box
 from napari_epp.methods import FOR_EVERY_METHOD, LONGEST_WINDOW, METHODS, Settings, method_of
+from napari_epp.notices import Kind, gravest
 from napari_epp.plans import parse_indices
 from napari_epp.widgets import controls as ui
 from napari_epp.widgets.dock import Task, TaskPanel, task
@@ -141,6 +142,14 @@ class ImageForm(ui.Column):
                 self._fields[name].suggest(text)
         is_volume, is_guess = "Z" in plan.axes.value, plan.axes.source in ("assumed", "measured")
         missing = {name for channel in plan.channels for name in channel.missing}
+        warning = gravest(plan.notices)
+        if (
+            plan.axes.source == "assumed"
+            and not is_volume
+            and warning
+            and warning.kind == Kind.AXES
+        ):
+            missing.add("z_step")  # without it, a stack through the focus is taken for a film
         for name, row in self.rows.items():
             found = getattr(plan, name)
             if chosen and name in missing:

@@ -45,7 +45,6 @@ class RunList(ui.Column):
         self.more = ui.Section("Details", self.details)
         self._selected = ui.Column(self.line, self.remedy, self.step_button, actions, self.more)
         super().__init__(self.list, self._selected)
-        self.layout.addStretch()
         selection.refreshed.connect(self.refresh)
 
     def refresh(self) -> None:
@@ -58,8 +57,7 @@ class RunList(ui.Column):
             if listed is run:
                 self.list.setCurrentItem(item)
         self.list.setFixedHeight(self.list.sizeHintForRow(0) * min(len(labels), MOST_ROWS) + 8)
-        self.list.setVisible(bool(labels))
-        self._selected.visible = run is not None
+        self.visible, self._selected.visible = bool(labels), run is not None
         notices = run.notices if run else ()
         notice = most_helpful(notices)
         self._step = step = self._step_for(run, notice) if run and notice else None

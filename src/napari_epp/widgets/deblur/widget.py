@@ -8,7 +8,7 @@ from typing import Any
 
 import napari
 from magicgui.widgets import CheckBox, LineEdit
-from qtpy.QtCore import Qt, QTimer
+from qtpy.QtCore import Qt
 from qtpy.QtGui import QCursor
 from qtpy.QtWidgets import QMenu
 
@@ -117,9 +117,9 @@ class DeblurWidget(Dock):
     def deblur(self, **changes: Any) -> None:
         """Start a run on the selected layers. `changes` are settings for this run alone."""
         if not self.tasks.busy:
-            self.tasks.start(self._deblurring(**changes))
+            self.tasks.start(self.deblurring(**changes))
 
-    def _deblurring(self, **changes: Any) -> Task:
+    def deblurring(self, **changes: Any) -> Task:
         self.selection.refresh()
         self.preview.set_on(False)
         layers, state = self.selection.layers, self.selection.state
@@ -169,7 +169,7 @@ class DeblurWidget(Dock):
         kept = {name: typed[name] for name in ("axes", *SPACING_FIELDS) if name in typed}
         self._restore(form._replace(entered=form.entered | kept))
         look_at(self.viewer, target[0], at_its_middle=True)
-        yield from self._deblurring()
+        yield from self.deblurring()
 
     def remove_run(self) -> None:
         run, state = self.selection.require_run(), self.selection.state
@@ -326,13 +326,10 @@ def deblur_and_compare(viewer: Any) -> Any:
     """Start a run on the selected layers, and return the Deblur widget."""
     _, widget = viewer.window.add_plugin_dock_widget("napari-epp", "Deblur")
 
-    def compare() -> None:
-        if widget.selection.run and not widget.tasks.busy:
-            waiting.stop()
-            widget.compare()
-            widget.open_tab("Compare").show_sections()
+    def steps() -> Task:
+        yield from widget.deblurring()
+        widget.compare()
+        widget.open_tab("Compare").show_sections()
 
-    waiting = QTimer(widget.native, interval=100, timeout=compare)
-    widget.deblur()
-    waiting.start()
+    widget.tasks.start(steps())
     return widget

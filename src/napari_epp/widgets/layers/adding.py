@@ -44,6 +44,7 @@ SIGNED = ("correction", "residual", "difference")  # whose colours cannot be mer
 MOST_MERGED = 8  # more are a spectrum, and add up to white
 
 _split: WeakKeyDictionary[Any, tuple[object, list[Any]]] = WeakKeyDictionary()
+_contrasts: WeakKeyDictionary[Any, Contrast] = WeakKeyDictionary()
 _parents: WeakKeyDictionary[Any, ref[Any]] = WeakKeyDictionary()
 
 
@@ -106,7 +107,8 @@ def add_over(
                 viewer.layers.move(viewer.layers.index(layer), len(viewer.layers))
     layer.metadata[METADATA_KEY] = {**record, "given_name": layer.name}
     align_parts(viewer)
-    Contrast.give(viewer, layer, limits, record["axes"])
+    _contrasts[layer] = contrast = _contrasts.get(layer) or Contrast(viewer, layer)
+    contrast.give(limits, record["axes"])
     return layer
 
 

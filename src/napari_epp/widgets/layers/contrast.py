@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import product
-from typing import Any, ClassVar, TypeAlias
-from weakref import WeakKeyDictionary, ref
+from typing import Any, TypeAlias
+from weakref import ref
 
 import numpy as np
 
@@ -111,44 +111,29 @@ class Contrast:
     What the user sets is kept, for the view in which they set it.
     """
 
-    _of_layer: ClassVar[WeakKeyDictionary[Any, "Contrast"]] = WeakKeyDictionary()
-
     def __init__(self, viewer: Any, layer: Any) -> None:
         self._viewer, self._layer = ref(viewer), ref(layer)
-        self._limits: dict[View, Limits] = {}
+        self._limits: Mapping[View, Limits] = {}
         self._adjusted: dict[View, Limits] = {}
         self._channel_axis, self._shown = -1, (0, False)
         viewer.dims.events.point.connect(self._follow)
         viewer.dims.events.ndisplay.connect(self._follow)
 
-    @classmethod
-    def give(cls, viewer: Any, layer: Any, limits: Mapping[View, Limits], axes: str) -> None:
-        if layer not in cls._of_layer:
-            cls._of_layer[layer] = cls(viewer, layer)
-        contrast = cls._of_layer[layer]
-        contrast._note_adjustment(layer)
-        contrast._limits, contrast._channel_axis = dict(limits), axes.find("C")
-        contrast._apply(layer, contrast._view(viewer, layer))
+    def give(self, limits: Mapping[View, Limits], axes: str) -> None:
+        self._channel_axis = axes.find("C")
+        self._follow(limits=limits)
 
-    def _follow(self, _event: Any = None) -> None:
+    def _follow(self, _event: Any = None, limits: Mapping[View, Limits] | None = None) -> None:
         viewer, layer = self._viewer(), self._layer()
-        if viewer is None or layer is None or layer not in viewer.layers:
+        if viewer is None or layer is None or viewer.dims.ndim < layer.ndim:
             return
-        if viewer.dims.ndim >= layer.ndim and (view := self._view(viewer, layer)) != self._shown:
-            self._note_adjustment(layer)
-            self._apply(layer, view)
-
-    def _view(self, viewer: Any, layer: Any) -> View:
-        channel = shown_point(viewer, layer)[self._channel_axis] if self._channel_axis >= 0 else 0
-        views = ((channel, viewer.dims.ndisplay == 3), (channel, False))
-        return next((view for view in views if view in self._limits), (0, False))
-
-    def _note_adjustment(self, layer: Any) -> None:
         given = self._adjusted.get(self._shown) or self._limits.get(self._shown)
         if given and not np.allclose(layer.contrast_limits, given, atol=0):
             self._adjusted[self._shown] = tuple(layer.contrast_limits)
-
-    def _apply(self, layer: Any, view: View) -> None:
-        self._shown, limits = view, self._adjusted.get(view) or self._limits[view]
-        if tuple(layer.contrast_limits) != limits:
-            layer.contrast_limits = limits
+        self._limits = limits or self._limits
+        channel = shown_point(viewer, layer)[self._channel_axis] if self._channel_axis >= 0 else 0
+        views = ((channel, viewer.dims.ndisplay == 3), (channel, False))
+        self._shown = next((view for view in views if view in self._limits), (0, False))
+        wanted = self._adjusted.get(self._shown) or self._limits[self._shown]
+        if tuple(layer.contrast_limits) != wanted:
+            layer.contrast_limits = wanted
