@@ -30,13 +30,7 @@ from napari_epp.psf import (
 from napari_epp.widgets import controls as ui
 from napari_epp.widgets.dock import Dock, Task, one_step, task
 from napari_epp.widgets.io import scale_and_units
-from napari_epp.widgets.layers.adding import apply_spacing, link_to
-from napari_epp.widgets.layers.geometry import (
-    keeping_selection,
-    lateral_placement,
-    remove_layers,
-    to_world,
-)
+from napari_epp.widgets.layers import adding, geometry
 from napari_epp.widgets.layers.reading import is_finished_psf, made_from
 from napari_epp.widgets.optics.form import OpticsSummary
 from napari_epp.widgets.optics.models import Request, remember_fit, request_of, shown_channels
@@ -260,11 +254,11 @@ class PsfWidget(Dock):
         request = request_of(self.selection)
         calibration, figures = yield distilled(request, fit, self.diameter.number() or 0.0)
         state.about_to_add_layers.emit()
-        apply_spacing(self.viewer, layer, state.image(layer))
+        adding.apply_spacing(self.viewer, layer, state.image(layer))
         state.forget(["layer"])
         first = figures[min(figures)]
         earlier = (x for x in self.viewer.layers if is_finished_psf(x) and x.name == first.name)
-        remove_layers(self.viewer, earlier)
+        geometry.remove_layers(self.viewer, earlier)
         state.enter([], {"kind": "layer", "layer": self._add(first, calibration=calibration)})
         if layer in self.selection.layers:
             self.channel.value = min(figures)
@@ -312,9 +306,9 @@ class PsfWidget(Dock):
             self._empty(keep=self._distilled)
 
     def _mark(self, layer: Any, beads: Any) -> None:
-        remove_layers(self.viewer, made_from(layer, self.viewer, "beads"))
+        geometry.remove_layers(self.viewer, made_from(layer, self.viewer, "beads"))
         size, numbers = 3 * fwhm(beads.array)[-1], np.arange(len(beads.verdicts)) + 1
-        with keeping_selection(self.viewer):
+        with geometry.keeping_selection(self.viewer):
             self.viewer.add_points(
                 beads.positions[:, -2:],  # without z, so that they show on every plane
                 name=f"{self.selection.draft.image.name} beads",
@@ -323,12 +317,12 @@ class PsfWidget(Dock):
                 size=size,
                 face_color="transparent",
                 border_color=["lime" if verdict == USED else "red" for verdict in beads.verdicts],
-                metadata={METADATA_KEY: link_to(layer, "beads")},
-                **lateral_placement(layer),
+                metadata={METADATA_KEY: adding.link_to(layer, "beads")},
+                **geometry.lateral_placement(layer),
             )
         if beads.array.ndim == layer.ndim:
             middle = np.median(beads.positions, 0)
-            self.viewer.dims.point = tuple(to_world(self.viewer, layer, middle))
+            self.viewer.dims.point = tuple(geometry.to_world(self.viewer, layer, middle))
 
     def _show(self, figure: PsfFigure) -> str:
         self.widths.set_text(widths(figure))
@@ -344,7 +338,7 @@ class PsfWidget(Dock):
         upsets_slider = any((layer.scale == 1).all() for layer in stacks)
         axes = "ZYX"[-kernel.ndim :]
         record.update(content="PSF", axes=axes, spacing=figure.spacing, origin=figure.origin)
-        with keeping_selection(self.viewer):
+        with geometry.keeping_selection(self.viewer):
             return self.viewer.add_image(
                 kernel,
                 name=figure.name,

@@ -9,7 +9,7 @@ from napari_epp.common import METADATA_KEY, one_if_alike, version
 from napari_epp.errors import InputError
 from napari_epp.images import Box, Image
 from napari_epp.plans import Overrides, Plan, Recipe, resolve
-from napari_epp.widgets.layers.geometry import remove_layers
+from napari_epp.widgets.layers import geometry
 from napari_epp.widgets.layers.reading import content_of, image_layers, source_of, stack_of
 from napari_epp.widgets.state import Snapshot
 
@@ -128,7 +128,7 @@ class Run:
     def remove(self, viewer: Any) -> None:
         """Remove all of the run's layers, and show its raw ones again."""
         raw = self.layers(viewer, "raw").values()
-        remove_layers(viewer, [layer for layer in viewer.layers if run_of(layer) is self])
+        geometry.remove_layers(viewer, [layer for layer in viewer.layers if run_of(layer) is self])
         for layer in raw:
             layer.visible = True
 

@@ -13,8 +13,7 @@ from superqt.utils import qdebounced
 
 from napari_epp.errors import InputError
 from napari_epp.plans import Plan
-from napari_epp.widgets.layers.adding import calibrate_opened
-from napari_epp.widgets.layers.geometry import look_at, orient
+from napari_epp.widgets.layers import adding, geometry
 from napari_epp.widgets.layers.reading import (
     channels_beside,
     content_of,
@@ -126,7 +125,7 @@ class Selection:
         added = [layer for layer in self.viewer.layers if layer in self._just_added]
         opened = self._adopt_opened(added)
         if opened and len(added) < len(self.viewer.layers):  # napari would keep the earlier view
-            look_at(self.viewer, opened[-1], at_its_middle=True)
+            geometry.look_at(self.viewer, opened[-1], at_its_middle=True)
         before, chosen = self.run or self.layers, self._chosen()
         images = [layer for layer in chosen if isinstance(layer, layers.Image)]
         self.state.selected = WeakSet(images or self.state.selected)
@@ -143,7 +142,7 @@ class Selection:
         vars(self).pop("draft", None)
         if before != (self.run or self.layers):
             if images:
-                orient(self.viewer, self.layers[0], self.axes)
+                geometry.orient(self.viewer, self.layers[0], self.axes)
             self.target_changed.emit()
         self.refreshed.emit()
 
@@ -191,7 +190,7 @@ class Selection:
         images = (layer for layer in added if isinstance(layer, layers.Image))
         opened = [layer for layer in images if layer.source.path or layer.source.sample]
         for layer in opened:
-            calibrate_opened(self.viewer, layer)
+            adding.calibrate_opened(self.viewer, layer)
         if opened and self.viewer.layers.selection.active is opened[-1]:
             self.viewer.layers.selection.update(channels_beside(opened[-1], opened))
         return opened

@@ -38,22 +38,8 @@ from napari_epp.widgets.compare.views import MEANINGS, Views
 from napari_epp.widgets.deblur.forms import RegionMenu
 from napari_epp.widgets.deblur.jobs import pictures_of
 from napari_epp.widgets.dock import Dock, Task, TaskPanel, one_step, task
-from napari_epp.widgets.layers.adding import (
-    add_over,
-    add_to_run,
-    layer_name,
-    link_to,
-    same_channel,
-)
+from napari_epp.widgets.layers import adding, geometry
 from napari_epp.widgets.layers.contrast import Picture
-from napari_epp.widgets.layers.geometry import (
-    grey,
-    keeping_selection,
-    placement,
-    remove_layers,
-    shared_region,
-    to_world,
-)
 from napari_epp.widgets.layers.names import differing_parts
 from napari_epp.widgets.layers.reading import image_layers
 from napari_epp.widgets.optics.form import OpticsSummary
@@ -102,7 +88,7 @@ class ResultChecks(ui.Section):
     def add_uncertainty(self) -> Task:
         run = self._selection.require_run()
         pictures = yield _uncertainty(run, run.raw_image(self._viewer))
-        add_to_run(self._viewer, run, run.require_raw(self._viewer), "uncertainty", pictures)
+        adding.add_to_run(self._viewer, run, run.require_raw(self._viewer), "uncertainty", pictures)
         return f"{MEANINGS['uncertainty']} Profiles now show it as a band."
 
     @task
@@ -115,7 +101,7 @@ class ResultChecks(ui.Section):
             remedy = "See the yellow rings; a higher Sharpness may bring back what is in them."
             notice = Notice(finding, Kind.PIXELS, "check", remedy)
             run.notices = tuple(dict.fromkeys((*run.notices, notice)))
-        add_to_run(self._viewer, run, run.require_raw(self._viewer), "residual", pictures)
+        adding.add_to_run(self._viewer, run, run.require_raw(self._viewer), "residual", pictures)
         marks = self._mark(run, missed[:MOST_MARKS])
         if run is self._selection.run:
             self._selection.refresh()
@@ -124,7 +110,9 @@ class ResultChecks(ui.Section):
             caption = f"This is {run.plan_at(place).channels[0].name}." if run.count > 1 else ""
             self._views.alone([run.layers(self._viewer, "residual")[place], *marks], caption)
             for layer in marks:
-                self._viewer.dims.point = tuple(to_world(self._viewer, layer, layer.data[0]))
+                self._viewer.dims.point = tuple(
+                    geometry.to_world(self._viewer, layer, layer.data[0])
+                )
             ui.scroll_to(self.finding)
 
     def _show_verdict(self) -> None:
@@ -135,19 +123,19 @@ class ResultChecks(ui.Section):
     def _mark(self, run: Run, missed: Array) -> list[Any]:
         """Replace the layer of rings around missed objects. Return it in a list, or [] if none."""
         source = run.subjects(self._viewer)[0]
-        remove_layers(self._viewer, run.layers(self._viewer, "missed").values())
+        geometry.remove_layers(self._viewer, run.layers(self._viewer, "missed").values())
         if not len(missed):
             return []
-        with keeping_selection(self._viewer):
+        with geometry.keeping_selection(self._viewer):
             marks = self._viewer.add_points(
                 missed[:, -len(run.axes) - 1 :][:, : source.ndim],
-                name=layer_name(source, "missed", run.suffix or run.part),
+                name=adding.layer_name(source, "missed", run.suffix or run.part),
                 features={"times the noise": missed[:, -1].round(1)},
                 size=max(4 * float(np.nan_to_num(fwhm(run.plan.kernel(0))[-1])), 8),
                 face_color="transparent",
                 border_color="yellow",
-                metadata={METADATA_KEY: link_to(source, "missed")},
-                **placement(source, run.corner),
+                metadata={METADATA_KEY: adding.link_to(source, "missed")},
+                **geometry.placement(source, run.corner),
             )
         run.adopt(marks, 0)
         return [marks]
@@ -260,8 +248,8 @@ class Measurements(ui.Section):
             self._show({})
 
     def _pair(self, layer: Any, reference: Any) -> tuple[Any, Any, bool]:
-        both = [layer, same_channel(self._viewer, layer, reference)]
-        image, truth = shared_region(both)[0]
+        both = [layer, adding.same_channel(self._viewer, layer, reference)]
+        image, truth = geometry.shared_region(both)[0]
         return image, truth, layer.rgb
 
     def _show(self, rows: Rows) -> None:
@@ -299,7 +287,7 @@ def _light_and_widths(volumes: Volumes, box: Box, backgrounds: list[float]) -> S
         if not (each := [volume for volume in channel if volume.label]):
             continue
         yield Progress(len(rows) / len(volumes.each), "Measuring")
-        parts = [grey(load(volume.pixels[box], "The region"), 3) for volume in each]
+        parts = [geometry.grey(load(volume.pixels[box], "The region"), 3) for volume in each]
         place, lights = brightest_object(parts[-1]), [np.nansum(x - background) for x in parts]
         for volume, part, light in zip(each, parts, lights, strict=True):
             widths = widths_at(part, place, tuple(volumes.steps))
@@ -339,7 +327,7 @@ class Baselines(ui.Section):
         method = partial(function, **{option: getattr(self, option).value})
         plan = yield one_step("Building the PSF", _part_of, run, run.raw_image(viewer))
         pictures = pictures_of(run, (yield map_frames(plan, method)), name)
-        add_to_run(viewer, run, run.require_raw(viewer), name, pictures)
+        adding.add_to_run(viewer, run, run.require_raw(viewer), name, pictures)
         if run is self._selection.run:
             self._selection.sync()
             self._layer_list.choose(name, adding=True)
@@ -385,7 +373,7 @@ class Simulation(ui.Section):
         picture = Picture.of((yield map_frames(plan, degrade)), plan.axes.value)
         self._selection.state.about_to_add_layers.emit()
         record: dict[str, Any] = {"psf": plan.channels[0].model, "path": None}
-        layer = add_over(self._viewer, source, picture, "blurred", like=source, **record)
+        layer = adding.add_over(self._viewer, source, picture, "blurred", like=source, **record)
         self._viewer.layers.selection.active = layer
         return f"Now deblur {layer.name}, and measure with {source.name} as the reference."
 

@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QSizePolicy
 
 from napari_epp.errors import InputError
 from napari_epp.widgets import controls as ui
-from napari_epp.widgets.layers.adding import SIGNED, parent_layer, same_channel, split
+from napari_epp.widgets.layers import adding
 from napari_epp.widgets.layers.names import common_part, differing_parts, shortened
 from napari_epp.widgets.layers.reading import content_of, image_layers, record_of
 from napari_epp.widgets.plot import CurveStyles
@@ -188,22 +188,22 @@ class LayerList(ui.Column):
     def _channels_of(self, entry: Entry) -> Entry:
         """Return a layer for each channel, by number. A layer with a channel axis is split."""
         (place, layer), *others = entry.items()
-        return entry if others else dict(enumerate(split(self._viewer, layer), place))
+        return entry if others else dict(enumerate(adding.split(self._viewer, layer), place))
 
     def _channels(self) -> list[tuple[str, int]]:
         each = [self._channels_of(entry) for entry in self.entries]
         if len(widest := max(each, key=len, default={})) < 2:
             return [("", 0)]
         names = list(zip(channel_names(self._selection, [*widest.values()]), widest, strict=True))
-        is_signed = any(content_of(layer) in SIGNED for layer in self.in_use)
+        is_signed = any(content_of(layer) in adding.SIGNED for layer in self.in_use)
         can_merge = not is_signed and all(channels.keys() == widest.keys() for channels in each)
         return [("all, in their colours", MERGED), *names] if can_merge else names
 
 
 def uncertainty_of(viewer: Any, layer: Any) -> Any:
     """Return the uncertainty layer that belongs to a restored one, or None."""
-    whole = parent_layer(layer)
+    whole = adding.parent_layer(layer)
     if (run := run_of(whole)) is None or content_of(whole) != "restored":
         return None
     band = run.layers(viewer, "uncertainty").get(place_of(whole))
-    return None if band is None else same_channel(viewer, layer, band)
+    return None if band is None else adding.same_channel(viewer, layer, band)

@@ -14,15 +14,7 @@ from napari_epp.common import Array, Progress, Shape, Steps, share
 from napari_epp.errors import InputError
 from napari_epp.images import Box, Excerpt
 from napari_epp.widgets.compare.layer_list import Panes, channel_names, uncertainty_of
-from napari_epp.widgets.layers.adding import SIGNED, parent_layer
-from napari_epp.widgets.layers.geometry import (
-    grey,
-    shared_region,
-    shown_axes,
-    shown_within,
-    thick_spans,
-    visible_box,
-)
+from napari_epp.widgets.layers import adding, geometry
 from napari_epp.widgets.layers.reading import content_of
 from napari_epp.widgets.plot import load_matplotlib, save_drawing
 from napari_epp.widgets.report import methods_paragraph
@@ -55,7 +47,7 @@ class Volume:
 
     @property
     def is_signed(self) -> bool:
-        return content_of(parent_layer(self.layer)) in SIGNED
+        return content_of(adding.parent_layer(self.layer)) in adding.SIGNED
 
 
 @dataclass(frozen=True)
@@ -98,7 +90,7 @@ class Volumes:
         """Return the brightest pixel near the middle of the plane in view, in the last pane."""
         volume = list(self.panes.values())[-1][0]
         _, rows, columns = self.box(self.shown, min(max(self.shape[1:]) * 2 // 3, LARGEST_SIDE))
-        _, y, x = brightest_object(grey(volume.pixels[self.shown[0], rows, columns])[None])
+        _, y, x = brightest_object(geometry.grey(volume.pixels[self.shown[0], rows, columns])[None])
         return self.shown[0], rows.start + y, columns.start + x
 
 
@@ -107,10 +99,10 @@ def volumes_of(selection: Selection, panes: Panes, labelled: dict[str, Any]) -> 
     layers = [layer for pane in panes.values() for layer in pane]
     bands = {x: band for x in layers if (band := uncertainty_of(viewer, x)) is not None}
     everything = [*layers, *bands.values()]
-    parts, corner = shared_region(everything)
+    parts, corner = geometry.shared_region(everything)
     image = selection.state.image(layers[0])
     axes = image.axes.removesuffix("S")
-    point = shown_within(viewer, layers[0], corner, parts[0].shape)
+    point = geometry.shown_within(viewer, layers[0], corner, parts[0].shape)
     index = tuple(slice(None) if a in "ZYX" else i for a, i in zip(axes, point, strict=True))
     kept = [letter for letter in axes if letter in "ZYX"]
     order = [kept.index(letter) for letter in "ZYX" if letter in kept]
@@ -319,13 +311,13 @@ def montage_of_view(selection: Selection, panes: Panes) -> Steps[Montage]:
     panes = {"restored" if [label] == results else label: pane for label, pane in panes.items()}
     viewer, volumes = selection.viewer, volumes_of(selection, panes, {})
     first, numbers = volumes.each[0].layer, {axis: n for n, (axis, _) in volumes.places.items()}
-    if not set(axes := shown_axes(viewer, first)) <= numbers.keys():
+    if not set(axes := geometry.shown_axes(viewer, first)) <= numbers.keys():
         raise InputError("A figure shows two of x, y and z; turn the view to those.")
     down, across = (numbers[axis] for axis in axes)
     planes = {"".join(sorted("zyx"[n] for n in (down, across))): (down, across)}
-    spans, mode = dict(enumerate(visible_box(viewer, first))), "max"
+    spans, mode = dict(enumerate(geometry.visible_box(viewer, first))), "max"
     if viewer.dims.ndisplay == 2 and str(first.projection_mode) in REDUCTIONS:
-        spans, mode = spans | thick_spans(viewer, first), str(first.projection_mode)
+        spans, mode = spans | geometry.thick_spans(viewer, first), str(first.projection_mode)
     depths = volumes.box_of(spans)
     skip = math.ceil(max(side.stop - side.start for side in depths) / LARGEST_FIGURE)
     box = tuple(slice(side.start, side.stop, skip) for side in depths)
@@ -346,7 +338,7 @@ def save_figure(montage: Montage, path: Path) -> str:
         run: label
         for label, pane in panes.items()
         for v in pane
-        if (run := run_of(parent_layer(v.layer)))
+        if (run := run_of(adding.parent_layer(v.layer)))
     }
     methods = (
         f"{label}: " * (len(runs) > 1) + methods_paragraph(run) for run, label in runs.items()

@@ -16,15 +16,7 @@ from napari_epp.widgets import controls as ui
 from napari_epp.widgets.compare.layer_list import LayerList, uncertainty_of
 from napari_epp.widgets.compare.views import Views
 from napari_epp.widgets.dock import Task, TaskPanel, task
-from napari_epp.widgets.layers.adding import add_drawing, shown_spacing, warm_up_shapes
-from napari_epp.widgets.layers.geometry import (
-    grey,
-    middle,
-    shown_axes,
-    shown_plane,
-    to_data,
-    to_world,
-)
+from napari_epp.widgets.layers import adding, geometry
 from napari_epp.widgets.plot import CurveStyles, Plot, curve, load_matplotlib
 from napari_epp.widgets.selection import Selection
 
@@ -65,8 +57,10 @@ def measure(plane: Any, band: Any, ends: Array, spacing: tuple[float, ...], widt
     margin = width // 2 + NOISE_MARGIN
     first = np.maximum(np.floor(ends.min(axis=0)) - margin, 0).astype(int)
     box = tuple(map(slice, first, np.ceil(ends.max(axis=0)).astype(int) + margin + 1))
-    spread = None if band is None else grey(band[box])
-    return line_profile(grey(plane[box]), ends - first, spacing, width=width, uncertainty=spread)
+    spread = None if band is None else geometry.grey(band[box])
+    return line_profile(
+        geometry.grey(plane[box]), ends - first, spacing, width=width, uncertainty=spread
+    )
 
 
 def _draw(
@@ -141,14 +135,14 @@ class Curves(ui.Section):
     @task
     def follow_line(self) -> Task:
         """Use the top layer that holds a line in this view, or add one to draw in."""
-        yield warm_up_shapes()
+        yield adding.warm_up_shapes()
         viewer = self._viewer
         self._views.leave_grid()
         shapes = (x for x in reversed(viewer.layers) if isinstance(x, layer_types.Shapes))
         shown = [x for x in shapes if min(viewer.dims.displayed) >= viewer.dims.ndim - x.ndim]
         lines = next((x for x in shown if self._line_in(x) is not None or x is self._lines), None)
         if lines is None and (chosen := self._layer_list.in_use):
-            lines = add_drawing(viewer, chosen[0], "line")
+            lines = adding.add_drawing(viewer, chosen[0], "line")
         self._lines = lines
         if lines is not None and self._line_in(lines) is None:
             viewer.layers.selection.active, lines.visible, lines.mode = lines, True, "add_line"
@@ -161,9 +155,9 @@ class Curves(ui.Section):
         self._lines = None
         self.profile.widths.set_text("")
         styles, layers = self._layer_list.styles(), list(self._layer_list.labelled().values())
-        spacings, unit = shown_spacing(self._viewer, layers)
-        planes = [middle(shown_plane(self._viewer, layer)) for layer in layers]
-        spectra = yield _measured(map(radial_spectrum, map(grey, planes), spacings))
+        spacings, unit = adding.shown_spacing(self._viewer, layers)
+        planes = [geometry.middle(geometry.shown_plane(self._viewer, layer)) for layer in layers]
+        spectra = yield _measured(map(radial_spectrum, map(geometry.grey, planes), spacings))
         self.profile.plot.draw(partial(_draw_spectra, styles, spectra, unit))
 
     def refresh(self) -> None:
@@ -185,7 +179,9 @@ class Curves(ui.Section):
         dims = self._viewer.dims
         lines = [i for i, kind in enumerate(shapes.shape_type) if kind == "line"]
         for index in sorted(lines, key=lambda i: (i in shapes.selected_data, i), reverse=True):
-            ends = np.array([to_world(self._viewer, shapes, end) for end in shapes.data[index]])
+            ends = np.array(
+                [geometry.to_world(self._viewer, shapes, end) for end in shapes.data[index]]
+            )
             hidden = list(dims.not_displayed)
             if np.allclose(ends[0, hidden], ends[1, hidden]) and not np.allclose(*ends):
                 ends[:, hidden] = np.array(dims.point)[hidden]
@@ -202,15 +198,15 @@ class Curves(ui.Section):
             if line is None:
                 self.profile.empty()
                 return DRAW_A_LINE
-            spacings, unit = shown_spacing(viewer, layers)
-            views = [list(shown_axes(viewer, layer)) for layer in layers]
+            spacings, unit = adding.shown_spacing(viewer, layers)
+            views = [list(geometry.shown_axes(viewer, layer)) for layer in layers]
             ends = [
-                np.array([to_data(viewer, layer, end)[axes] for end in line])
+                np.array([geometry.to_data(viewer, layer, end)[axes] for end in line])
                 for layer, axes in zip(layers, views, strict=True)
             ]
-            planes = [shown_plane(viewer, layer) for layer in layers]
+            planes = [geometry.shown_plane(viewer, layer) for layer in layers]
             spreads = (uncertainty_of(viewer, layer) for layer in layers)
-            bands = [None if x is None else shown_plane(viewer, x) for x in spreads]
+            bands = [None if x is None else geometry.shown_plane(viewer, x) for x in spreads]
             each = partial(measure, width=self.profile.line_width.value)
             profiles = yield _measured(map(each, planes, bands, ends, spacings))
         except InputError:  # the last profile would pass for this one

@@ -20,7 +20,7 @@ from napari_epp.widgets.compare.montage import (
 )
 from napari_epp.widgets.compare.profiles import ProfilePlot, is_along_z, measure
 from napari_epp.widgets.dock import Task, TaskPanel, one_step, task
-from napari_epp.widgets.layers.geometry import shown_point, to_world
+from napari_epp.widgets.layers import geometry
 from napari_epp.widgets.plot import PICTURES, Canvas
 from napari_epp.widgets.selection import Selection
 
@@ -197,10 +197,10 @@ class Sections(ui.Row):
     def _move_to(self, point: Shape) -> None:
         assert self.montage is not None
         self.point, layer, dims = point, self._layer_list.in_use[0], self._viewer.dims
-        pixel = list(shown_point(self._viewer, layer)[: layer.ndim])
+        pixel = list(geometry.shown_point(self._viewer, layer)[: layer.ndim])
         for volume_axis, (axis, start) in self.montage.volumes.places.items():
             pixel[axis] = start + point[volume_axis]
-        dims.point = tuple(to_world(self._viewer, layer, pixel))
+        dims.point = tuple(geometry.to_world(self._viewer, layer, pixel))
         self.refresh()
 
     def _on_viewer_changed(self, event: Any) -> None:

@@ -15,20 +15,8 @@ from napari_epp.images import sliceable_lazily
 from napari_epp.widgets import controls as ui
 from napari_epp.widgets.compare.layer_list import LayerList, Panes
 from napari_epp.widgets.dock import Task, TaskPanel, one_step, task
-from napari_epp.widgets.layers.adding import (
-    SIGNED,
-    add_over,
-    covering,
-    parent_layer,
-)
+from napari_epp.widgets.layers import adding, geometry
 from napari_epp.widgets.layers.contrast import Picture
-from napari_epp.widgets.layers.geometry import (
-    keeping_selection,
-    look_at,
-    remove_layers,
-    shared_region,
-    slide_into,
-)
 from napari_epp.widgets.layers.reading import content_of, image_layers, pixels_of
 from napari_epp.widgets.runs import Run
 from napari_epp.widgets.selection import Selection
@@ -102,8 +90,8 @@ class Views(ui.Column):
         grid.stride, grid.shape = stride, (-1, -1 if len(panes) > 3 else len(panes))
         grid.enabled = True
         smallest = min(shown, key=lambda layer: np.prod(pixels_of(layer).shape))
-        slide_into(self._viewer, smallest)
-        look_at(self._viewer, smallest)
+        geometry.slide_into(self._viewer, smallest)
+        geometry.look_at(self._viewer, smallest)
         order = "Row by row" if len(panes) > 3 else "From the left"
         self._say(f"{order}: {', '.join(panes)}.", shown)
         self._view = self.side_by_side
@@ -115,8 +103,8 @@ class Views(ui.Column):
         self._show_only(panes)
         for number, layer in enumerate(sorted(left, key=lambda x: -x.opacity)):
             picture = Picture(_left_part(layer, self.divider.value), tuple(layer.contrast_limits))
-            self.wipes[layer] = wipe = add_over(self._viewer, layer, picture, "wipe")
-            wipe.blending, wipe.opacity = covering(layer, is_lowest=not number)
+            self.wipes[layer] = wipe = adding.add_over(self._viewer, layer, picture, "wipe")
+            wipe.blending, wipe.opacity = adding.covering(layer, is_lowest=not number)
             self._link([layer, wipe])
             layer.visible = False
         self._say("Left: {}. Right: {}.".format(*panes), [*left, *right])
@@ -131,14 +119,14 @@ class Views(ui.Column):
     def difference(self) -> Task:
         panes = self._layer_list.panes(2, 2, merged=False)
         (lower,), (upper,) = panes.values()
-        (first, second), corner = shared_region([upper, lower])
+        (first, second), corner = geometry.shared_region([upper, lower])
         exact = np.result_type(first.dtype, second.dtype, np.float32)
         axes = "T" * (upper.ndim - 2) + ("YXS" if upper.rgb else "YX")  # one range for all
         picture = yield one_step(
             "Subtracting", lambda: Picture.of(first.astype(exact) - second, axes, signed=True)
         )
         self.restore()
-        layer = add_over(self._viewer, upper, picture, "difference", corner, is_hidden=True)
+        layer = adding.add_over(self._viewer, upper, picture, "difference", corner, is_hidden=True)
         caption = "Red is where {1} is brighter than {0}.".format(*panes)
         self.alone([layer], f"{self._layer_list.which_channel()} {caption}".strip())
 
@@ -179,12 +167,12 @@ class Views(ui.Column):
             viewer.scene.camera.center, viewer.scene.camera.zoom = self._camera
             self._camera = None
             if opened := [layer for layer in new if isinstance(layer, Image)]:
-                look_at(viewer, opened[-1])
+                geometry.look_at(viewer, opened[-1])
         for layer, look in looks.items():
             for name, value in look.items():
                 if getattr(layer, name) != value:
                     setattr(layer, name, value)
-        remove_layers(viewer, added)
+        geometry.remove_layers(viewer, added)
         if looks and (run := self._selection.run) and run is not self._run and run.layers(viewer):
             run.show(viewer)
         self._divider_row.visible = self._in_view.visible = False
@@ -195,14 +183,14 @@ class Views(ui.Column):
         self._selection.state.is_comparing = True
         shown = [layer for layers in panes.values() for layer in layers]
         self._split_layers = [layer for layer in shown if layer not in self._viewer.layers]
-        with keeping_selection(self._viewer):
+        with geometry.keeping_selection(self._viewer):
             self._viewer.layers.extend(self._split_layers)
         for layer in self._viewer.layers:
             self._looks[layer] = {"visible": layer.visible}
             if layer.visible != (layer in shown):
                 layer.visible = layer in shown
         for channel in zip(*panes.values(), strict=True) if self.same_contrast.value else ():
-            alike = [layer for layer in channel if content_of(layer) not in SIGNED]
+            alike = [layer for layer in channel if content_of(layer) not in adding.SIGNED]
             for layer in alike:
                 self._looks[layer] |= {name: getattr(layer, name) for name in LINKED}
             for layer in alike[1:]:
@@ -229,7 +217,7 @@ class Views(ui.Column):
         layers = self._viewer.layers
         alike = SequenceMatcher(None, order, list(layers), autojunk=False).get_matching_blocks()
         staying = {layer for start, _, count in alike for layer in order[start : start + count]}
-        with keeping_selection(self._viewer):
+        with geometry.keeping_selection(self._viewer):
             for below, layer in zip([None, *order], order, strict=False):
                 if layer not in staying:
                     layers.move(
@@ -237,7 +225,9 @@ class Views(ui.Column):
                     )
 
     def _say(self, caption: str, shown: list[Any]) -> None:
-        meanings = dict.fromkeys(MEANINGS.get(str(content_of(parent_layer(x)))) for x in shown)
+        meanings = dict.fromkeys(
+            MEANINGS.get(str(content_of(adding.parent_layer(x)))) for x in shown
+        )
         self.caption.set_text("\n".join(filter(None, (caption, *meanings))))
 
     def _on_choice(self) -> None:

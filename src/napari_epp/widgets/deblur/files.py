@@ -32,7 +32,7 @@ from napari_epp.widgets import controls as ui
 from napari_epp.widgets.deblur.jobs import add_saved, read_saved
 from napari_epp.widgets.dock import Task, TaskPanel, one_step, task
 from napari_epp.widgets.io import add_channels, read_channels
-from napari_epp.widgets.layers.geometry import look_at
+from napari_epp.widgets.layers import geometry
 from napari_epp.widgets.layers.reading import content_of, image_layers, path_of, series_of
 from napari_epp.widgets.optics.models import request_of
 from napari_epp.widgets.runs import runs_of
@@ -91,7 +91,7 @@ class FileTools:
         opened = yield one_step(f"Opening {path.name}", read_channels, path, series)
         self._hide_layers()
         message = add_channels(self._viewer, opened)
-        look_at(self._viewer, self._viewer.layers[-1], at_its_middle=True)
+        geometry.look_at(self._viewer, self._viewer.layers[-1], at_its_middle=True)
         return message
 
     def open_series(self, layer: Any, number: int) -> None:
@@ -107,7 +107,7 @@ class FileTools:
         self._selection.select(wanted)
         for run in runs_of(viewer, wanted)[-1:]:
             self._dock.choose(run)
-        look_at(viewer, wanted[0], at_its_middle=True)
+        geometry.look_at(viewer, wanted[0], at_its_middle=True)
 
     @task
     def open_run(self, path: Path, raw: Path | None = None) -> Task:

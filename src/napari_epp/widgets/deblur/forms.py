@@ -18,13 +18,7 @@ from napari_epp.notices import Kind, gravest
 from napari_epp.plans import parse_indices
 from napari_epp.widgets import controls as ui
 from napari_epp.widgets.dock import Task, TaskPanel, task
-from napari_epp.widgets.layers.adding import add_drawing, warm_up_shapes
-from napari_epp.widgets.layers.geometry import (
-    keeping_selection,
-    orient,
-    rectangle_box,
-    shown_point,
-)
+from napari_epp.widgets.layers import adding, geometry
 from napari_epp.widgets.layers.reading import content_of, image_layers, pixels_of, series_of
 from napari_epp.widgets.optics.models import tag_of
 from napari_epp.widgets.selection import Selection
@@ -171,7 +165,7 @@ class ImageForm(ui.Column):
         chosen = self._selection.layers
         self._state.enter(chosen, {name: value})
         if chosen:
-            orient(self._viewer, chosen[0], self._selection.axes)
+            geometry.orient(self._viewer, chosen[0], self._selection.axes)
 
 
 class RegionMenu(ui.Labelled):
@@ -189,13 +183,15 @@ class RegionMenu(ui.Labelled):
 
     def spans(self, layer: Any) -> dict[int, slice]:
         """Return the layer's pixels under the rectangle by axis, or {} for the whole field."""
-        return rectangle_box(self._viewer, self.menu.value, layer) if self.menu.value else {}
+        return (
+            geometry.rectangle_box(self._viewer, self.menu.value, layer) if self.menu.value else {}
+        )
 
     def raise_outline(self) -> None:
         """Move the region's layer to the top, so that no result hides its outline."""
         if self.menu.value:
             every = self._viewer.layers
-            with keeping_selection(self._viewer):
+            with geometry.keeping_selection(self._viewer):
                 every.move(every.index(self.menu.value), len(every))
 
     def _regions(self) -> list[tuple[str, Any]]:
@@ -217,11 +213,11 @@ class RegionMenu(ui.Labelled):
 
     @task
     def _draw(self) -> Task:
-        yield warm_up_shapes()
+        yield adding.warm_up_shapes()
         image = self._selection.first_layer()
         self._selection.state.about_to_add_layers.emit()
         regions = (layer for layer in self._viewer.layers if content_of(layer) == "region")
-        shapes = next(regions, None) or add_drawing(self._viewer, image, "region")
+        shapes = next(regions, None) or adding.add_drawing(self._viewer, image, "region")
         self._viewer.layers.selection.active = shapes
         shapes.visible, shapes.mode = True, "add_rectangle"
         self.menu.reset_choices()
@@ -268,7 +264,7 @@ class PartForm(ui.Column):
         for letter, field in self._ranges.items():
             text, axis = field.native.currentText().strip().lower(), axes.find(letter)
             if text not in ("", ALL) and axis >= 0 and whole[axis].stop > 1:
-                here = shown_point(self._selection.viewer, layer)[axis]
+                here = geometry.shown_point(self._selection.viewer, layer)[axis]
                 box[axis] = _span(
                     field.label, str(here) if text == THIS else text, whole[axis].stop
                 )

@@ -18,15 +18,8 @@ from napari_epp.notices import Notice
 from napari_epp.plans import Overrides, draft_plan, with_skew_of
 from napari_epp.runs import run as carry_out
 from napari_epp.widgets.io import Opened, read_channels
-from napari_epp.widgets.layers.adding import (
-    add_to_run,
-    apply_spacing,
-    is_renamed,
-    layer_name,
-    show_deskewed,
-)
+from napari_epp.widgets.layers import adding, geometry
 from napari_epp.widgets.layers.contrast import Picture
-from napari_epp.widgets.layers.geometry import remove_layers
 from napari_epp.widgets.layers.reading import (
     content_of,
     image_layers,
@@ -83,8 +76,8 @@ def add_run(viewer: Any, run: Run, sources: list[Any], pictures: list[Picture], 
     image = with_skew_of(run.plan.image, run.plan.recipe.psf)
     image = replace(image, axes=run.axes, data=pixels_of(sources[0]))
     for source in sources:
-        apply_spacing(viewer, source, image)
-        show_deskewed(viewer, source, image)
+        adding.apply_spacing(viewer, source, image)
+        adding.show_deskewed(viewer, source, image)
     if path := path_of(sources[0]):
         run.raw_file = path, series_of(sources[0])[0]
     earlier = runs_of(viewer, sources)
@@ -92,7 +85,7 @@ def add_run(viewer: Any, run: Run, sources: list[Any], pictures: list[Picture], 
         other
         for other in earlier[::-1]
         if other.subjects(viewer) == sources and other.box == run.box
-        if not any(map(is_renamed, other.layers(viewer).values()))
+        if not any(map(adding.is_renamed, other.layers(viewer).values()))
     )
     replaced = next((other for other in replaceable if not keep or run.is_repeat_of(other)), None)
     names = run_names([*(other for other in earlier if other is not replaced), run])
@@ -100,7 +93,7 @@ def add_run(viewer: Any, run: Run, sources: list[Any], pictures: list[Picture], 
         other.suffix = names[other]
         _rename(viewer, other)
     viewer.layers.selection.active = sources[0]  # napari is slow to reselect several each time
-    add_to_run(viewer, run, sources, "restored", pictures, replaced)
+    adding.add_to_run(viewer, run, sources, "restored", pictures, replaced)
     if replaced:
         replaced.remove(viewer)
         _rename(viewer, run)
@@ -109,8 +102,12 @@ def add_run(viewer: Any, run: Run, sources: list[Any], pictures: list[Picture], 
 def _rename(viewer: Any, run: Run) -> None:
     """Give the run's layers its suffix, except those that the user has named."""
     for layer in viewer.layers:
-        if run_of(layer) is run and not is_renamed(layer) and (raw := source_of(layer, viewer)):
-            layer.name = layer_name(raw, str(content_of(layer)), run.suffix or run.part)
+        if (
+            run_of(layer) is run
+            and not adding.is_renamed(layer)
+            and (raw := source_of(layer, viewer))
+        ):
+            layer.name = adding.layer_name(raw, str(content_of(layer)), run.suffix or run.part)
             layer.metadata[METADATA_KEY]["given_name"] = layer.name
 
 
@@ -186,7 +183,7 @@ def _shape(image: Image, box: Box) -> tuple[int, ...]:
 def add_saved(viewer: Any, saved: Saved, path: Path) -> Run:
     """Add a saved run in place of its file's layers, with its raw layers unless they are open."""
     run, opened = saved.run, (x for x in image_layers(viewer) if path_of(x) == str(path))
-    remove_layers(viewer, (layer for layer in opened if not run_of(layer)))
+    geometry.remove_layers(viewer, (layer for layer in opened if not run_of(layer)))
     if saved.raw:
         sources = [_raw_layer(viewer, *layer) for layer in saved.raw.layers]
         add_run(viewer, run, sources, saved.pictures, keep=True)

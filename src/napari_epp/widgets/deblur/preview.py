@@ -14,13 +14,8 @@ from napari_epp.notices import gravest
 from napari_epp.runs import Previewer, PreviewPatch
 from napari_epp.widgets import controls as ui
 from napari_epp.widgets.dock import Task, TaskPanel, task
-from napari_epp.widgets.layers.adding import add_over, covering
+from napari_epp.widgets.layers import adding, geometry
 from napari_epp.widgets.layers.contrast import Picture
-from napari_epp.widgets.layers.geometry import (
-    remove_layers,
-    shown_axes,
-    visible_box,
-)
 from napari_epp.widgets.optics.models import Request, remember_fit, resolve_with_earlier_fit
 from napari_epp.widgets.runs import per_layer, stacked_box
 from napari_epp.widgets.selection import Selection
@@ -84,7 +79,7 @@ class Preview:
         viewer, sources, run = self._viewer, self._selection.layers, self._selection.run
         if viewer.dims.ndisplay != 2:
             raise InputError("The preview needs a 2D view; switch back to that.")
-        request, view = self._request(), visible_box(viewer, sources[0])
+        request, view = self._request(), geometry.visible_box(viewer, sources[0])
         self._keep_only(sources)
         steps = partial(_previewed, self._previewer, request, len(sources), view)
         patch, pictures = yield steps(is_rough=view != self._view and not (run and not run.box))
@@ -94,7 +89,7 @@ class Preview:
             self.tasks.status.set_text(f"{ROUGH}…")
             patch, pictures = yield named(steps(is_rough=False), ROUGH)
             self._show(sources, patch.corner[-len(view) :], pictures)
-        height, width = np.take(pictures[0].data.shape, shown_axes(viewer, sources[0]))
+        height, width = np.take(pictures[0].data.shape, geometry.shown_axes(viewer, sources[0]))
         return f"Preview of {width} × {height} pixels. {gravest(patch.plan.notices) or ''}".strip()
 
     def _show(self, sources: list[Any], corner: Shape, pictures: list[Picture]) -> None:
@@ -104,16 +99,16 @@ class Preview:
         pairs = sorted(zip(sources, pictures, strict=True), key=lambda pair: -pair[0].opacity)
         for number, (source, picture) in enumerate(pairs):
             how = {"like": restored.get(source, source), "earlier": self.layers.get(source)}
-            self.layers[source] = layer = add_over(
+            self.layers[source] = layer = adding.add_over(
                 viewer, source, picture, "preview", corner, **how
             )
-            layer.blending, layer.opacity = covering(source, is_lowest=not number)
+            layer.blending, layer.opacity = adding.covering(source, is_lowest=not number)
 
     def _keep_only(self, sources: list[Any]) -> None:
         """Remove the preview layers of all other sources."""
         if others := [source for source in self.layers if source not in sources]:
             self._view = ()
-            remove_layers(self._viewer, list(map(self.layers.pop, others)))
+            geometry.remove_layers(self._viewer, list(map(self.layers.pop, others)))
 
     def _on_layers_changed(self, event: Any) -> None:
         if event.type == "removed" and event.value in self.layers.values():

@@ -26,8 +26,7 @@ from napari_epp.widgets.deblur.preview import Preview
 from napari_epp.widgets.deblur.run_list import RunList, Step
 from napari_epp.widgets.dock import Dock, Task, one_step, task
 from napari_epp.widgets.io import SAVE_FILTERS, save_layers
-from napari_epp.widgets.layers.adding import add_to_run
-from napari_epp.widgets.layers.geometry import look_at, slide_into
+from napari_epp.widgets.layers import adding, geometry
 from napari_epp.widgets.layers.names import common_part
 from napari_epp.widgets.layers.reading import channels_beside, content_of, image_layers
 from napari_epp.widgets.optics.form import PsfForm
@@ -135,7 +134,7 @@ class DeblurWidget(Dock):
         ui.scroll_to(self.runs.more.heading)
         for name in extras:
             yield one_step("Adding layers", lambda: None)  # all at once would freeze the window
-            add_to_run(self.viewer, run, layers, name, pictures[name])
+            adding.add_to_run(self.viewer, run, layers, name, pictures[name])
 
     def choose(self, run: Run) -> None:
         """Select a run, and bring up its layers and its settings."""
@@ -144,8 +143,8 @@ class DeblurWidget(Dock):
         self._shown = None
         self.selection.select([first])  # with several, the contrast slider would move them all
         if before != self.selection.layers:
-            look_at(self.viewer, first)
-        slide_into(self.viewer, first)
+            geometry.look_at(self.viewer, first)
+        geometry.slide_into(self.viewer, first)
 
     def compare(self) -> None:
         self.preview.set_on(False)
@@ -168,7 +167,7 @@ class DeblurWidget(Dock):
         typed = self.selection.state.entered_for(self.selection.layers)
         kept = {name: typed[name] for name in ("axes", *SPACING_FIELDS) if name in typed}
         self._restore(form._replace(entered=form.entered | kept))
-        look_at(self.viewer, target[0], at_its_middle=True)
+        geometry.look_at(self.viewer, target[0], at_its_middle=True)
         yield from self.deblurring()
 
     def remove_run(self) -> None:

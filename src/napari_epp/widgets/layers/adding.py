@@ -10,6 +10,7 @@ from napari import layers
 from napari_epp.common import METADATA_KEY, Progress, Shape, Steps
 from napari_epp.files import OURS, RESTORED_OUTPUTS, channel_colours
 from napari_epp.images import TRANSMITTED, Image, sliceable_lazily
+from napari_epp.widgets.layers import geometry
 from napari_epp.widgets.layers.axes import (
     align_parts,
     can_be_deskewed,
@@ -18,13 +19,6 @@ from napari_epp.widgets.layers.axes import (
     steps_of,
 )
 from napari_epp.widgets.layers.contrast import Contrast, Picture, limits_like
-from napari_epp.widgets.layers.geometry import (
-    keeping_selection,
-    keeping_view,
-    lateral_placement,
-    placement,
-    shown_axes,
-)
 from napari_epp.widgets.layers.reading import (
     content_of,
     description_of,
@@ -83,7 +77,7 @@ def add_over(
     if like is not None and "C" not in record["axes"]:
         limits[0, False] = limits_like(like, picture.limits)
     is_multiscale = isinstance(picture.data, list)
-    with keeping_selection(viewer):
+    with geometry.keeping_selection(viewer):
         if earlier is None or is_multiscale or earlier.multiscale or earlier.ndim != source.ndim:
             if earlier is not None:
                 viewer.layers.remove(earlier)
@@ -96,12 +90,12 @@ def add_over(
                 visible=not is_hidden,
                 metadata={METADATA_KEY: record},
                 **({"colormap": DIVERGING, "rgb": False} if picture.signed else look),
-                **placement(source, corner),
+                **geometry.placement(source, corner),
             )
             viewer.layers.insert(0 if is_hidden else len(viewer.layers), layer)
         else:
             layer = earlier
-            _refill(layer, picture.data, placement(source, corner))
+            _refill(layer, picture.data, geometry.placement(source, corner))
             if not is_hidden:
                 layer.visible = True
                 viewer.layers.move(viewer.layers.index(layer), len(viewer.layers))
@@ -166,7 +160,7 @@ def add_drawing(viewer: Any, over: Any, content: str) -> Any:
         face_color="transparent",
         opacity=0.7,
         metadata={METADATA_KEY: {"content": content}},
-        **(lateral_placement(over) if is_flat else placement(over)),
+        **(geometry.lateral_placement(over) if is_flat else geometry.placement(over)),
     )
 
 
@@ -186,7 +180,7 @@ def is_renamed(layer: Any) -> bool:
 
 def _refill(layer: Any, data: Any, place: dict[str, Any]) -> None:
     layer.data = data
-    for (name, value), old in zip(place.items(), placement(layer).values(), strict=True):
+    for (name, value), old in zip(place.items(), geometry.placement(layer).values(), strict=True):
         if not np.array_equal(value, old):
             setattr(layer, name, value)
 
@@ -200,7 +194,7 @@ def split(viewer: Any, layer: Any) -> list[Any]:
     count = image.size("C")
     if image.axes.count("C") != 1 or layer.rgb or not 1 < count <= MOST_MERGED:
         return [layer]
-    state = id(layer.data), image.axes, image.spacing, repr(placement(layer))
+    state = id(layer.data), image.axes, image.spacing, repr(geometry.placement(layer))
     if layer in _split and _split[layer][0] == state:
         return _split[layer][1]
     levels = list(map(sliceable_lazily, layer.data if layer.multiscale else [layer.data]))
@@ -224,7 +218,7 @@ def split(viewer: Any, layer: Any) -> list[Any]:
             blending="additive",
             opacity=0.3 if channel.kind == TRANSMITTED else 1,
             metadata={METADATA_KEY: record},
-            **placement(layer),
+            **geometry.placement(layer),
         )
         _parents[view] = ref(layer)
         made.append(view)
@@ -252,7 +246,7 @@ def apply_spacing(viewer: Any, layer: Any, image: Image) -> None:
     """
     if _is_calibrated(layer, image):
         return
-    with keeping_view(viewer, layer):
+    with geometry.keeping_view(viewer, layer):
         _rescale(viewer, layer, image)
         for other in image_layers(viewer):
             if other is not layer and source_of(other, viewer) is None:
@@ -264,7 +258,7 @@ def show_deskewed(viewer: Any, layer: Any, image: Image) -> None:
     affine = deskew_affine(image)
     if not can_be_deskewed(layer) or np.allclose(affine[:-1, :-1], layer.affine.linear_matrix):
         return
-    with keeping_view(viewer, layer):
+    with geometry.keeping_view(viewer, layer):
         for target in [
             x for x in viewer.layers if _belongs_with(x, layer, viewer) and can_be_deskewed(x)
         ]:
@@ -329,5 +323,5 @@ def shown_spacing(viewer: Any, layers: list[Any]) -> tuple[list[tuple[float, ...
     found = []
     for layer in layers:
         steps = steps_of(FormState.of(viewer).image(layer, with_recipe=False))
-        found.append(tuple(steps[axis] or 0.0 for axis in shown_axes(viewer, layer)))
+        found.append(tuple(steps[axis] or 0.0 for axis in geometry.shown_axes(viewer, layer)))
     return (found, "µm") if np.all(found) else ([(1.0, 1.0)] * len(layers), "px")

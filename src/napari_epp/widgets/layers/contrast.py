@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_epp.common import Array
 from napari_epp.images import Excerpt
-from napari_epp.widgets.layers.geometry import shown_point
+from napari_epp.widgets.layers import geometry
 
 Limits: TypeAlias = tuple[float, float]
 View: TypeAlias = tuple[int, bool]  # the channel, and whether a volume is shown in 3D
@@ -131,7 +131,11 @@ class Contrast:
         if given and not np.allclose(layer.contrast_limits, given, atol=0):
             self._adjusted[self._shown] = tuple(layer.contrast_limits)
         self._limits = limits or self._limits
-        channel = shown_point(viewer, layer)[self._channel_axis] if self._channel_axis >= 0 else 0
+        channel = (
+            geometry.shown_point(viewer, layer)[self._channel_axis]
+            if self._channel_axis >= 0
+            else 0
+        )
         views = ((channel, viewer.dims.ndisplay == 3), (channel, False))
         self._shown = next((view for view in views if view in self._limits), (0, False))
         wanted = self._adjusted.get(self._shown) or self._limits[self._shown]

@@ -24,7 +24,7 @@ from napari_epp.psf import (
 )
 from napari_epp.widgets import controls as ui
 from napari_epp.widgets.dock import Dock, Task, TaskPanel, one_step, task
-from napari_epp.widgets.layers.geometry import grey, middle, shown_plane
+from napari_epp.widgets.layers import geometry
 from napari_epp.widgets.layers.names import shortened
 from napari_epp.widgets.layers.reading import content_of, image_layers, image_of, is_finished_psf
 from napari_epp.widgets.optics.models import ShownChannel, shown_channels
@@ -148,8 +148,10 @@ class PsfForm(ui.Column):
             image, blind = self._state.image(layer), Overrides(kind="gaussian")
             model = (yield one_step("Estimating", resolve, image, blind)).channels[0].model
         else:
-            plane = middle(shown_plane(self._selection.viewer, layer))
-            model = yield one_step("Estimating", lambda: Disk(estimate_size(grey(plane), "disk")))
+            plane = geometry.middle(geometry.shown_plane(self._selection.viewer, layer))
+            model = yield one_step(
+                "Estimating", lambda: Disk(estimate_size(geometry.grey(plane), "disk"))
+            )
         if not isinstance(model, Disk | Gaussian):
             raise InputError("The image is blank, so it shows no blur; give its size.")
         self._state.enter(layers, shape_entries(model))
