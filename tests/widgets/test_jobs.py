@@ -221,6 +221,17 @@ def test_a_layer_of_a_run_brings_up_its_settings(viewer, widget, run, enter, qtb
     assert "Gaussian" in report(widget)
 
 
+def test_sorting_the_layers_does_not_swap_a_runs_channels(viewer, widget, run, enter):
+    sources = viewer.add_image(FRAMES[:2], channel_axis=0, scale=(0.1, 0.1))
+    viewer.layers.select_all()
+    enter(kind="widefield", na="1.2", emission="450, 610")
+    run()
+    viewer.layers.move(1, 0)
+    widget.choose(widget.selection.run)
+    widget.selection.select(sources[:1])
+    assert widget.psf.fields["emission"].value == "450"
+
+
 def test_a_run_is_applied_to_an_open_image(viewer, widget, run, settle):
     viewer.add_image(FRAMES[1], name="b & c")
     viewer.add_image(FRAMES[0], name="a")

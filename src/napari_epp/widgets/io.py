@@ -23,7 +23,6 @@ from napari_epp.files import (
     save_image,
 )
 from napari_epp.images import TRANSMITTED, Image, one_channel
-from napari_epp.methods import Settings
 from napari_epp.notices import gravest
 from napari_epp.plans import (
     Overrides,
@@ -33,7 +32,7 @@ from napari_epp.plans import (
     guessed_axes_notices,
     with_measured_skew,
 )
-from napari_epp.psf import Microscope, NoBlur, PsfModel
+from napari_epp.psf import NoBlur
 from napari_epp.runs import levels_for_viewing
 from napari_epp.widgets.layers.axes import deskew_affine, shown_skew
 from napari_epp.widgets.layers.contrast import Picture
@@ -100,11 +99,8 @@ def read_channels(source: Source, series: int | None, *, lazy: bool = False) -> 
     levels = levels_for_viewing(image)
     image = replace(image, data=levels[0], levels=tuple(levels[1:]))
     count = image.data.shape[image.axes.index("C")] if "C" in image.axes else 1
-    colours, parts, layers = (
-        channel_colours(image),
-        [one_channel(image, c) for c in range(count)],
-        [],
-    )
+    colours, layers = channel_colours(image), []
+    parts = [one_channel(image, c) for c in range(count)]
     about_file = {
         "path": str(contents.path),
         "series": number,
@@ -200,11 +196,8 @@ def save_layers(path: Path, layers: list[Any], dtype: str | None = None) -> Step
 
 def _run_entries(run: Run, folder: Path) -> dict[str, str]:
     """Return what a file's record must hold to open as that run again."""
-    entries = {
-        "notices": "\n".join(remarks(run.notices)),
-        "optics": run.psf,
-        "version": run.version,
-    }
+    notices = "\n".join(remarks(run.notices))
+    entries = {"notices": notices, "optics": run.psf, "version": run.version}
     if warning := gravest(run.notices):
         entries["doubt"] = json.dumps(warning.as_record())
     if run.box:
@@ -246,9 +239,8 @@ def _image(layer: Any) -> Image:
     if "C" in image.axes or layer.rgb:
         return image
     channel, colour = image.channel(0), colour_from((255 * layer.colormap.colors[-1]).tolist())
-    return replace(
-        image, channels=(replace(channel, name=channel.name or layer.name, colour=colour),)
-    )
+    channel = replace(channel, name=channel.name or layer.name, colour=colour)
+    return replace(image, channels=(channel,))
 
 
 def _joined(images: list[Image]) -> Image:
@@ -267,23 +259,16 @@ def _joined(images: list[Image]) -> Image:
     return stacked(parts)
 
 
-def _channel_of_recipe(recipe: Recipe, number: int, count: int) -> tuple[PsfModel, Settings]:
-    """Return the PSF and the settings for one of `count` channels."""
-    model = for_channel("PSFs", recipe.psf, number, count)
-    model = model.of_channel(number) if isinstance(model, Microscope) else model
-    return model, for_channel("settings", recipe.settings, number, count)
-
-
 def _recipe(layers: list[Any], images: list[Image]) -> Recipe | None:
     """Join the layers' recipes, with an entry for each channel. A raw layer gets `NoBlur`."""
     recipes = [record_of(layer).get("recipe") for layer in layers]
     if len(recipes) == 1 or not any(recipes):
         return recipes[0]
-    channels = []
+    psfs, settings = [], []
     for recipe, image in zip(recipes, images, strict=True):
         used, count = recipe or Recipe(psf=NoBlur()), len(channels_of(image))
-        channels += [_channel_of_recipe(used, number, count) for number in range(count)]
-    psfs, settings = zip(*channels, strict=True)
+        psfs += [for_channel("PSFs", used.psf, number, count) for number in range(count)]
+        settings += [for_channel("settings", used.settings, n, count) for n in range(count)]
     first = next(filter(None, recipes))
     axes = first.axes and "C" + first.axes.replace("C", "", 1)
-    return Recipe(psf=psfs, settings=settings, spacing=first.spacing, axes=axes)
+    return replace(first, psf=psfs, settings=settings, axes=axes)

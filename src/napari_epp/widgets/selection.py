@@ -25,7 +25,7 @@ from napari_epp.widgets.layers.reading import (
 from napari_epp.widgets.runs import Run, run_of, runs_of
 from napari_epp.widgets.state import FormState
 
-STANDALONE_CONTENTS = (None, "blurred", "PSF")  # any other of our layers stands for its source
+STANDALONE = (None, "blurred", "PSF")  # any other of our layers stands for its source
 
 
 class Selection:
@@ -70,10 +70,8 @@ class Selection:
         if (used := self.plan_as_run) is None or len(used.channels) != len(plan.channels):
             return plan
         pairs = zip(plan.channels, used.channels, strict=True)
-        channels = tuple(
-            after if before.optics and after.optics else before for before, after in pairs
-        )
-        return replace(plan, axes=used.axes, channels=channels)
+        channels = (run if draft.optics and run.optics else draft for draft, run in pairs)
+        return replace(plan, axes=used.axes, channels=tuple(channels))
 
     @property
     def plan_as_run(self) -> Plan | None:
@@ -103,9 +101,7 @@ class Selection:
 
     def source_of(self, layer: Any) -> Any:
         """Return the image layer that a layer stands for, which may be itself."""
-        source = (
-            source_of(layer, self.viewer) if content_of(layer) not in STANDALONE_CONTENTS else None
-        )
+        source = None if content_of(layer) in STANDALONE else source_of(layer, self.viewer)
         return layer if source is None else self.source_of(source)
 
     def begin(self) -> None:
@@ -136,6 +132,8 @@ class Selection:
         self.layers = [x for x in every if is_alike(image_of(x), image_of(every[-1]))]
         runs = picked or runs_of(self.viewer, self.layers)
         self.run, self.is_picked = max(runs[::-1], key=self._rank, default=None), bool(picked)
+        if self.run and set(subjects := self.run.subjects(self.viewer)) == set(self.layers):
+            self.layers = subjects  # in the order of its plan, however the list has been sorted
         self.problem = "" if images else _selection_hint(self.viewer, chosen)
         if len(self.layers) < len(every):
             self.problem = "Layers of another shape or pixel size than the top one are left out."

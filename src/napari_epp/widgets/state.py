@@ -266,11 +266,11 @@ def _shape(kind: str, entries: Mapping[str, Any], is_volume: Callable[[], bool])
 
 def _stand_in(kind: str, source: Any) -> Measured:
     """Return a blank with as many axes as a measured PSF, which only a worker may read."""
-    image = None
-    if source is not None:
-        with suppress(InputError, OSError):  # the path is still being typed
+    is_stack = getattr(source, "suffix", "") == ".json"  # a calibration, which most likely is one
+    with suppress(InputError, OSError):  # the path is still being typed
+        if source is not None and not is_stack:
             image = image_of(source) if kind == "layer" else _opened(source, source.stat().st_mtime)
-    is_stack = image is not None and any(image.size(letter) > 1 for letter in "QZT")
+            is_stack = image is not None and any(image.size(letter) > 1 for letter in "QZT")
     return Measured(np.zeros((1, 1, 1) if is_stack else (1, 1)))
 
 

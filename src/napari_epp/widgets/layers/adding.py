@@ -120,13 +120,11 @@ def add_to_run(
     that runs look as different as they are.
     """
     FormState.of(viewer).about_to_add_layers.emit()
-    alike = (other for other in runs_of(viewer, sources) if other.subjects(viewer) == sources)
-    wholes = [
-        other.layers(viewer, content) for other in alike if other is not run and not other.box
-    ]
+    wholes = (other for other in runs_of(viewer, sources) if other is not run and not other.box)
+    alike = [other.layers(viewer, content) for other in wholes if other.subjects(viewer) == sources]
     earlier = (replaced or run).layers(viewer, content)
     for place in sorted(range(run.count), key=lambda n: -sources[n].opacity if run.box else n):
-        like = wholes[-1].get(place) if wholes and not replaced else None
+        like = alike[-1].get(place) if alike and not replaced else None
         layer = add_over(
             viewer,
             sources[place],
@@ -259,9 +257,7 @@ def show_deskewed(viewer: Any, layer: Any, image: Image) -> None:
     if not can_be_deskewed(layer) or np.allclose(affine[:-1, :-1], layer.affine.linear_matrix):
         return
     with geometry.keeping_view(viewer, layer):
-        for target in [
-            x for x in viewer.layers if _belongs_with(x, layer, viewer) and can_be_deskewed(x)
-        ]:
+        for target in filter(can_be_deskewed, _kin(viewer, layer)):
             target.affine = affine[-target.ndim - 1 :, -target.ndim - 1 :]
         align_parts(viewer)
 
@@ -286,17 +282,16 @@ def _rescale(viewer: Any, layer: Any, image: Image, *, alone: bool = False) -> N
     if _is_calibrated(layer, image):
         return
     steps = steps_of(image)
-    factors = np.array(
-        [s / abs(old) if s else 1 for s, old in zip(steps, layer.scale, strict=True)]
-    )
+    factors = [s / abs(old) if s else 1 for s, old in zip(steps, layer.scale, strict=True)]
     units = ["µm" if step else unit for step, unit in zip(steps, layer.units, strict=True)]
-    for target in (
-        [layer] if alone else [x for x in viewer.layers if _belongs_with(x, layer, viewer)]
-    ):
-        target.scale, target.translate = (
-            v * factors[-target.ndim :] for v in (target.scale, target.translate)
-        )
+    for target in [layer] if alone else _kin(viewer, layer):
+        target.scale = target.scale * factors[-target.ndim :]
+        target.translate = target.translate * factors[-target.ndim :]
         target.units = units[-target.ndim :]
+
+
+def _kin(viewer: Any, layer: Any) -> list[Any]:
+    return [other for other in viewer.layers if _belongs_with(other, layer, viewer)]
 
 
 def _same(first: Any, second: Any) -> bool:
