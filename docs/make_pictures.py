@@ -9,12 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import napari
+import numpy as np
 from PIL import Image
 from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QApplication
+from scipy.signal import fftconvolve
+
+from napari_epp.psf import confocal
+from napari_epp.widgets.runs import runs_of
 
 FOLDER = Path(__file__).parent / "images"
-WINDOW, WIDE_WINDOW = (1280, 720), (1560, 640)
+WINDOW, WIDE_WINDOW = (1366, 768), (1560, 640)
 WIDEST = 1100
 
 
@@ -40,6 +45,19 @@ def keep(source: Any, name: str) -> None:
     few.save(FOLDER / f"{name}.png", optimize=True)
 
 
+def add_beads(viewer: Any) -> None:
+    """Add simulated beads in two colours that the microscope shifts apart, and select them."""
+    spacing, rng = (0.2, 0.07, 0.07), np.random.default_rng(0)
+    for name, emission, shift in (("green", 520, 0), ("magenta", 670, 1)):
+        lens = {"na": 1.4, "immersion": 1.515, "emission": emission, "pinhole": 1}
+        kernel, scene = confocal(spacing=spacing, **lens), np.zeros((25, 96, 96))
+        scene[12 + shift, [20, 26, 70, 74, 48], np.add([22, 68, 26, 72, 2], shift)] = 3000
+        light = fftconvolve(scene, kernel / kernel.max(), "same")
+        look = {"colormap": name, "blending": "additive", "scale": spacing, "units": "um"}
+        viewer.add_image(rng.poisson(light + 20), name=f"beads {name}", metadata=lens, **look)
+    viewer.layers.select_all()
+
+
 def main(scratch: Path) -> None:
     viewer = napari.Viewer()
     viewer.theme = "dark"
@@ -49,14 +67,14 @@ def main(scratch: Path) -> None:
     window = deblur.native.window()
     settle()
     viewer.reset_view()
-    deblur.deblur()
-    settle(deblur)
+    for sharpness in (1, -1, 0):
+        deblur.settings.sharpness.value = sharpness
+        deblur.deblur()
+        settle(deblur)
     keep(window, "deblur")
-
-    psf = deblur.open_tab("PSF")
-    psf.build()
-    settle(psf)
-    keep(psf.native, "psf")
+    for other in runs_of(viewer)[:2]:
+        deblur.choose(other)
+        deblur.remove_run()
 
     compare = deblur.open_tab("Compare")
     viewer.window.resize(*WIDE_WINDOW)
@@ -64,6 +82,10 @@ def main(scratch: Path) -> None:
     compare.views.side_by_side()
     settle()
     keep(window, "widefield")
+    compare.save_figure(scratch / "figure.png")
+    settle(compare)
+    keep(scratch / "figure.png", "figure")
+    print((scratch / "figure.png.txt").read_text("utf-8"))
     compare.views.restore()
     viewer.window.resize(*WINDOW)
 
@@ -72,11 +94,6 @@ def main(scratch: Path) -> None:
     sections.profile.normalise.value = True
     settle(sections)
     keep(sections.native.window(), "sections")
-    sections.mode.value = True
-    settle(sections)
-    sections.save(scratch / "figure.png")
-    keep(scratch / "figure.png", "figure")
-    print((scratch / "figure.png.txt").read_text("utf-8"))
     sections.native.window().close()
 
     viewer.layers.clear()
@@ -93,6 +110,16 @@ def main(scratch: Path) -> None:
     viewer.reset_view()
     settle(compare.curves)
     keep(window, "profile")
+
+    viewer.layers.clear()
+    add_beads(viewer)
+    psf = deblur.open_tab("PSF")
+    psf.beads.set_open(True)
+    psf.distil()
+    settle(psf)
+    viewer.reset_view()
+    settle()
+    keep(window, "psf")
     viewer.close()
 
 

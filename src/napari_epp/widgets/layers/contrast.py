@@ -125,7 +125,7 @@ class Contrast:
 
     def _follow(self, _event: Any = None, limits: Mapping[View, Limits] | None = None) -> None:
         viewer, layer = self._viewer(), self._layer()
-        if viewer is None or layer is None or viewer.dims.ndim < layer.ndim:
+        if not (viewer and layer and layer in viewer.layers and viewer.dims.ndim >= layer.ndim):
             return
         given = self._adjusted.get(self._shown) or self._limits.get(self._shown)
         if given and not np.allclose(layer.contrast_limits, given, atol=0):
