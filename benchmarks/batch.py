@@ -160,15 +160,17 @@ def measured(paths: list[Path]) -> Iterator[str]:
     yield ", ".join(str(sum(len(field[c][0]) for field in fields)) for c in (0, 1))
     photons = (np.concatenate([field[c][1] for field in fields]) for c in (0, 1))
     yield ", ".join(f"{values.mean():,.0f} ± {values.std():,.0f}" for values in photons)
-    gaps = np.concatenate([KDTree(red).query(green)[0] for (green, _), (red, _) in fields])
-    yield f"{1000 * gaps.mean():.0f} ± {1000 * gaps.std():.0f} nm"
+    steps = np.concatenate([red[KDTree(red).query(at)[1]] - at for (at, _), (red, _) in fields])
+    distances = 1000 * np.linalg.norm(steps, axis=1)
+    yield f"{distances.mean():.0f} ± {distances.std():.0f} nm"
+    yield ", ".join(f"{1000 * step:+.0f}" for step in steps.mean(axis=0))
 
 
 def accuracy(folder: Path) -> None:
     write_experiment(folder)
     beads = "--beads", folder / "beads.ome.tif"
     runs = {"No beads": OPTICS, "Averaged beads": beads, "Fitted to the beads": (*beads, *OPTICS)}
-    outputs = {"Raw": folder / "fields"}
+    outputs = {}
     for name, flags in runs.items():
         outputs[name] = folder / name.lower().replace(" ", "_")
         command("deblur", folder / "fields", "-o", outputs[name], *flags)
@@ -181,11 +183,15 @@ def accuracy(folder: Path) -> None:
                 str(FIELDS * count),
                 f"{photons:,}",
                 f"{1000 * distance:.0f} nm",
+                "",
             ]
             for name, output in outputs.items():
                 yield ["", name, *measured(sorted(output.glob(f"{condition}*.tif")))]
 
-    table(["Condition", "", "Spots (GFP, Cy5)", "Photons in each", "From GFP to Cy5"], rows())
+    table(
+        ["Condition", "", "Spots (GFP, Cy5)", "Photons in each", "From GFP to Cy5", "Mean z, y, x"],
+        rows(),
+    )
 
 
 if __name__ == "__main__":

@@ -381,7 +381,8 @@ def calibrate(
     beads : path, array, or what `open_image` returns
         A stack or a plane of beads.
     optics : psf.Microscope, optional
-        A microscope to fit to the beads. Without one, the PSFs are the averaged beads.
+        A microscope to fit to the beads. Without one, the PSFs are the averaged beads, except that
+        widefield beads are fitted with the optics that their file gives.
     channel_axis : int, optional
         The axis of an array that holds the channels.
     spacing : sequence of float, optional
@@ -410,7 +411,7 @@ def calibrate(
     if not isinstance(optics, Microscope | None):
         raise InputError("Beads are fitted with a microscope's optics; give a psf.Microscope.")
     overrides = Overrides(psf=(optics,) if optics else (), spacing=Recipe(spacing=spacing).spacing)
-    return finish(calibrate_steps(source, overrides, fit=optics is not None, diameter=diameter))
+    return finish(calibrate_steps(source, overrides, fit=bool(optics) or None, diameter=diameter))
 
 
 def fit_bead(

@@ -75,6 +75,20 @@ def test_a_stack_is_aligned_along_z_too_at_any_voxel_size():
     assert result.recipe.psf[1].shift == recipe.psf[1].shift
 
 
+def test_widefield_beads_are_fitted_if_their_optics_are_known():
+    stated = Channel(na=1.2, emission=520, immersion=1.333)
+    kernel = psf.Microscope("widefield", na=1.2, emission=520, spherical=(0.4, 0)).array(VOXEL)
+    box = tuple(
+        slice(n // 2 - h, n // 2 + h) for n, h in zip(kernel.shape, (8, 20, 20), strict=True)
+    )
+    image = Image(np.random.default_rng(0).poisson(1e6 * kernel[box] + 20), "ZYX", VOXEL)
+    (fitted,) = calibrate(replace(image, channels=(stated,))).recipe.psf
+    assert fitted.spherical[0] == pytest.approx(0.4, abs=0.15)
+    unknown = calibrate(image)
+    assert isinstance(unknown.recipe.psf[0], Measured)
+    assert "some haze stays" in unknown.notices[-1]
+
+
 def test_tiles_are_aligned_as_the_whole_is_and_faults_stay_single_pixels():
     image = colours(FIELD, GRID, (6.4, -3.7), 1.01)
     calibration = calibrate(image, channel_axis=0)

@@ -285,7 +285,7 @@ def test_the_report_has_one_range_keeps_text_as_text_and_points_out_odd_images()
     assert len(page.links) == 14
     pictures = [re.fullmatch("data:image/jpeg;base64,(.*)", link)[1] for link in page.links]
     dim, _, raw, restored = (imagecodecs.jpeg8_decode(base64.b64decode(x)) for x in pictures[:4])
-    assert np.quantile(dim, 0.99) == pytest.approx(np.quantile(raw, 0.99) / 4, rel=0.3)
+    assert np.quantile(dim, 0.99) < 0.6 * np.quantile(raw, 0.99)  # ranges of their own give 1
     assert restored.max() > raw.max()
 
 

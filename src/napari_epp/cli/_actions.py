@@ -243,7 +243,9 @@ def _calibrated(given: dict[str, Any], optics: Overrides) -> Calibration:
     diameter = _numbers(given, "bead_diameter", 1, "µm")[0] if "bead_diameter" in given else 0.0
     beads, optics = list(map(Path, given["beads"])), replace(optics, spacing=_psf_spacing(given))
     with progress_bar() as show:
-        return finish(calibrate(beads, optics, fit="microscope" in given, diameter=diameter), show)
+        return finish(
+            calibrate(beads, optics, fit="microscope" in given or None, diameter=diameter), show
+        )
 
 
 def _show_table(rows: list[tuple[str, ...]], most: int | None = None) -> None:

@@ -27,6 +27,7 @@ from napari_epp.psf import (
     fit_notice,
     from_beads,
     fwhm,
+    tail_fraction,
 )
 
 COLUMNS = ("Channel", "Bead", "Position (px)", "Width z", "y", "x", "Theory z", "xy", "Use")
@@ -38,6 +39,14 @@ REASONS = {
     "clump": "left out: too wide for one bead",
 }
 SPHERE_WIDTH = FWHM_PER_SIGMA / 20**0.5  # of a Gaussian with the variance of a sphere 1 across
+LEAST_HAZE = (
+    0.6  # of the PSF in its faint tails; widefield beads have 0.7 to 0.8, confocal ones half
+)
+SHORT_HAZE = Notice(
+    "The averaged beads hold only the nearer out-of-focus light, so some haze stays.",
+    Kind.PSF,
+    remedy="To remove it, give the NA and the emission, and have the microscope fitted to them.",
+)
 MOST_SCATTER = 0.25  # of a bead's width, that the alignment may leave
 
 
@@ -116,13 +125,14 @@ def calibrate(
     beads: Image | Sequence[Path],
     overrides: Overrides | None = None,
     *,
-    fit: bool = False,
+    fit: bool | None = None,
     diameter: float = 0.0,
 ) -> Steps[Calibration]:
     """Make a calibration from an image of beads or from files of them, or load a saved one.
 
     `overrides` has the beads' spacing and optics, where their file does not. The PSFs are the
     averaged beads, or with `fit` the microscope fitted to those, without their `diameter` in µm.
+    By default widefield beads are fitted if that is possible, as their haze outreaches any average.
     Only the channels of one file are aligned, as separate files may show other beads.
     """
     yield Progress(0, "Reading the beads")
@@ -149,10 +159,9 @@ def calibrate(
             optics = for_channel("PSFs", given, number, len(images))
             optics = optics.of_channel(number) if len(images) > 1 else optics
             prefix = f"In {channel.label}: " if len(images) > 1 else ""
+            steps = _measure(channel, optics, fit, diameter)
             try:
-                found = yield from share(
-                    _measure(channel, optics, fit, diameter), number, len(images)
-                )
+                found = yield from share(steps, number, len(images))
             except InputError as error:
                 raise InputError(f"{prefix}{error}") from None
             notices += [notice.replaced(finding=prefix + notice.finding) for notice in found]
@@ -175,7 +184,7 @@ def _channels_of(image: Image) -> list[Image]:
 
 
 def _measure(
-    channel: _Channel, given: Microscope, fit: bool, diameter: float
+    channel: _Channel, given: Microscope, fit: bool | None, diameter: float
 ) -> Steps[list[Notice]]:
     """Fill in the channel's beads, PSF and theoretical widths, and return notices."""
     yield Progress(0, "Averaging the beads")
@@ -183,21 +192,27 @@ def _measure(
     if fit and image.spacing is None:
         raise InputError(f"The pixel size of {image.name} is unknown; give --psf-spacing.")
     channel.beads = beads = from_beads(image.data[...])
-    channel.model, notices = Measured(beads.array, image.spacing, clean=False), list(beads.notices)
+    channel.model = Measured(beads.array, image.spacing, clean=False)
     if len(image.spacing or ()) >= beads.array.ndim > 1:
         with suppress(InputError):  # the optics are not known
             nominal = optics_for_beads(given, image)[0].nominal().array(channel.pixel.tolist())
-            channel.theory = np.hypot(
-                fwhm(nominal), SPHERE_WIDTH * diameter / channel.pixel
-            ).tolist()
-    if fit:
-        optics, assumptions = optics_for_beads(given, image)
-        spacing = image.spacing or ()
-        fitted = yield from fit_bead(beads.array, optics, spacing=spacing, diameter=diameter)
-        for notice in filter(None, (*assumptions, fit_notice(fitted))):
-            notices.append(notice.replaced(finding=f"For the beads: {notice.finding}"))
-        channel.model = replace(fitted, skew=given.skew)
-    return notices
+            own_size = SPHERE_WIDTH * diameter / channel.pixel
+            channel.theory = np.hypot(fwhm(nominal), own_size).tolist()
+    is_hazy = beads.array.ndim == 3 and tail_fraction(beads.array) > LEAST_HAZE
+    if fit or (fit is None and is_hazy and channel.theory):
+        with suppress(*() if fit else (InputError,)):
+            return [*beads.notices, *(yield from _fit(channel, beads, given, diameter))]
+    return [*beads.notices, *([SHORT_HAZE] if is_hazy else [])]
+
+
+def _fit(
+    channel: _Channel, beads: BeadPsf, given: Microscope, diameter: float
+) -> Steps[list[Notice]]:
+    (optics, assumptions), spacing = optics_for_beads(given, channel.image), channel.image.spacing
+    fitted = yield from fit_bead(beads.array, optics, spacing=spacing or (), diameter=diameter)
+    channel.model = replace(fitted, skew=given.skew)
+    notices = filter(None, (*assumptions, fit_notice(fitted)))
+    return [notice.replaced(finding=f"For the beads: {notice.finding}") for notice in notices]
 
 
 def _align(channels: list[_Channel]) -> list[Notice]:

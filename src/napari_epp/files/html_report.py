@@ -30,6 +30,8 @@ SIDE = 160  # pixels of a thumbnail, at most
 WIDEST_FIELD = 2560  # pixels; of a larger image, only the middle is read
 SLAB = 2**22  # pixels that are read at once
 MOST_CHANNELS = 8
+KNEE = 8.0  # times the noise, up to which the display is linear
+WIDEST_RANGE = 200  # times that
 FEWEST_COMPARED = 3  # images, of which one can differ from the rest
 OUTLYING = 5.0  # times the scatter between the images
 NOISE_RATIO = 1.5  # less than this is not worth pointing out
@@ -44,6 +46,7 @@ body { font: 14px/1.4 system-ui, sans-serif; margin: 1.5em; color: #222; backgro
 table { border-collapse: collapse; margin-bottom: 1.5em }
 th, td { text-align: left; vertical-align: top; padding: .4em .8em; border-top: 1px solid #ccc }
 td { max-width: 26em; overflow-wrap: anywhere }
+td:first-child { min-width: 14em }
 td p { margin: 0 0 .4em }
 img { width: 160px; max-height: 320px; object-fit: contain; display: block }
 small, .skipped { color: #666 }
@@ -146,6 +149,8 @@ class _Usual:
         # One image with a speck of dirt must not darken all the others.
         self.high = float(np.quantile([c.brightest for c in channels], 0.9))
         cameras = [channel.camera for channel in channels if channel.camera]
+        noise = np.median([read_noise for _, read_noise, _ in cameras] or 0)
+        self._knee = max(KNEE * noise, (self.high - self.low) / WIDEST_RANGE) or 1.0
         self._has_enough = len(cameras) >= FEWEST_COMPARED
         if self._has_enough:
             # A specimen's own glow raises both, so the noise is compared at one brightness.
@@ -153,6 +158,14 @@ class _Usual:
             values = np.array(list(map(self._compared, cameras)))
             self._middle = np.median(values, axis=0)
             self._scatter = 1.4826 * np.median(np.abs(values - self._middle), axis=0)
+
+    def levels(self, pixels: Array) -> Array:
+        """Return display levels from 0 to 1: linear near the noise, and logarithmic above it.
+
+        On a linear scale that holds its restored spots, a raw widefield stack would be black.
+        """
+        top = np.arcsinh((self.high - self.low) / self._knee) or 1.0
+        return np.nan_to_num(np.arcsinh((pixels - self.low) / self._knee) / top).clip(0, 1)
 
     def _compared(self, camera: Sequence[float]) -> tuple[float, float]:
         """Return the background, and the logarithm of the noise."""
@@ -168,7 +181,7 @@ class _Usual:
         limits = np.maximum(OUTLYING * self._scatter, least)
         if abs(background - usual) > limits[0]:
             yield f"In {channel.name}, the background is {background:.4g}, and in most {usual:.4g}."
-        if abs(noise - usual_noise) > limits[1]:
+        elif abs(noise - usual_noise) > limits[1]:
             ratio = math.exp(noise - usual_noise)
             yield f"In {channel.name}, the noise is {ratio:.2g} times that of most."
 
@@ -181,8 +194,7 @@ def _pictures(path: Path, channels: list[_Channel], usual: dict[str, _Usual]) ->
         pixels = stored["pixels"].astype(float)
     colours = np.zeros((*pixels.shape[1:], 3))
     for pair, shown in zip(pixels, (usual[channel.name] for channel in channels), strict=True):
-        levels = np.nan_to_num((pair - shown.low) / (shown.high - shown.low or 1)).clip(0, 1)
-        colours += np.sqrt(levels)[..., None] * list(bytes.fromhex(shown.colour[1:]))
+        colours += shown.levels(pair)[..., None] * list(bytes.fromhex(shown.colour[1:]))
     encoded = (
         imagecodecs.jpeg8_encode(x, 90, subsampling="444")
         for x in colours.clip(0, 255).astype("u1")
@@ -203,10 +215,10 @@ def _summary(
         yield _text(
             f"The background or noise differs from the rest in {', '.join(odd)}.", "differs"
         )
-    ranges = "; ".join(f"{name}, {c.low:.4g} to {c.high:.4g}" for name, c in usual.items())
+    ranges = "; ".join(f"{name}, {c.low:.4g} to {c.high:.5g}" for name, c in usual.items())
     yield _text(
         f"Made by napari-epp {version()}. The thumbnails are maximum projections of the middle "
-        f"time point, on a square-root scale. Raw or restored, all show one range: {ranges}."
+        f"time point, on a logarithmic scale. Raw or restored, all show one range: {ranges}."
     )
 
 

@@ -34,6 +34,7 @@ MICROSCOPES = {
     "sted": "STED",
 }
 ESTIMATED = "estimated from the image"
+_ON_BEADS = "measured on beads"
 _SHARED = "fitted to the batch's images"
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -189,7 +190,8 @@ def facts_of(plan: Plan, shared: Mapping[int, str], before: Plan | None = None) 
     models, psfs, layout = [], [], (before or plan).layout
     for number, channel in enumerate(plan.channels):
         is_estimate = channel.psf.source == "measured" and not channel.skipped
-        models.append((channel.model, ESTIMATED if is_estimate and number not in shared else ""))
+        origin = ESTIMATED if is_estimate and number not in shared else ""
+        models.append((channel.model, _ON_BEADS if _is_from_beads(channel) else origin))
         guessed += ["PSF"] if is_estimate else []
         guessed += _assumed(channel)
         psfs += [] if channel.skipped else [shared.get(number) or _origin(channel) or "as given"]
@@ -205,11 +207,15 @@ def facts_of(plan: Plan, shared: Mapping[int, str], before: Plan | None = None) 
 def psfs_used(plan: Plan, shared: Collection[int] = (), origin: str = "") -> str:
     """Describe a plan's PSFs, and what was assumed. `origin` says how a measured one was made."""
     words = describe_psfs(
-        (channel.model, _SHARED if number in shared else _origin(channel, origin))
-        for number, channel in enumerate(plan.channels)
+        (c.model, _SHARED if n in shared and not _is_from_beads(c) else _origin(c, origin))
+        for n, c in enumerate(plan.channels)
     )
     assumed = dict.fromkeys(name for channel in plan.channels for name in _assumed(channel))
     return f"{words} (assumed: {', '.join(assumed)})" if assumed else words
+
+
+def _is_from_beads(channel: ChannelPlan) -> bool:
+    return getattr(channel.model, "channel", None) is not None
 
 
 def _assumed(channel: ChannelPlan) -> list[str]:
@@ -220,8 +226,8 @@ def _assumed(channel: ChannelPlan) -> list[str]:
 def _origin(channel: ChannelPlan, recorded: str = "") -> str:
     """Return in words what a PSF that is not shared was measured on, if anything."""
     model, resolution = channel.model, channel.optics.get("resolution")
-    if getattr(model, "channel", None) is not None:
-        return recorded or "measured on beads"
+    if _is_from_beads(channel):
+        return recorded or _ON_BEADS
     if resolution and resolution.source in ("measured", "assumed"):
         return f"its resolution {ESTIMATED if resolution.source == 'measured' else 'assumed'}"
     if isinstance(model, Microscope) and model.is_fitted:

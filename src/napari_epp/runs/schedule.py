@@ -65,7 +65,7 @@ def _in_threads(work: Callable[[T], Steps[None]], items: Sequence[T], parallel: 
         try:
             future = driver.submit(dask.threaded.get, graph, list(graph), pool=pool)
             while wait([future], POLL_SECONDS).not_done:
-                if now := list(running.values()):
+                if now := [step for step in list(running.values()) if step.stage]:
                     yield Progress(len(finished) + sum(step.fraction for step in now), now[0].stage)
             future.result()
         finally:
