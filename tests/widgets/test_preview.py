@@ -134,7 +134,7 @@ def test_an_edit_in_place_brings_new_estimates(viewer, dock, widget, shown, ente
     image[...] = fluorescence((64, 80), psf.gaussian(2.5), seed=1).image // 4
     (layer,) = shown(widget.preview.refresh)
     assert_array_equal(layer.data, deblur(image, psfs(widget)).restored)
-    assert psfs(widget)[0].sigma[0] > 1.8
+    assert psfs(widget) == deblur(image).recipe.psf != deblur(IMAGE).recipe.psf
 
 
 def test_estimates_go_on_where_a_cancelled_preview_left_them(monkeypatch):

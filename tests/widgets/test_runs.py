@@ -127,6 +127,7 @@ def test_a_button_deblurs_a_restored_image_anyway(viewer, widget, run, press):
 def test_a_button_narrows_a_psf_that_is_too_wide(viewer, widget, run, press, enter):
     viewer.add_image(fluorescence((128, 128)).image)
     enter(sigma=2.4)
+    widget.settings.fit_psf.value = False  # or the run would narrow it by itself
     assert "too wide" in run().splitlines()[0]
     factor = widget.selection.run.plan.widest_psf
     press(widget, widget.runs.step_button)

@@ -6,7 +6,7 @@ from widget_scenes import IMAGE, names
 from napari_epp import deblur
 
 
-@pytest.mark.parametrize("sigma", [1.5, 3.0])
+@pytest.mark.parametrize("sigma", [1.5, 2.15])
 def test_the_residual_is_noise_only_with_the_right_psf(viewer, dock, deblurred, press, sigma):
     widget = deblurred(fluorescence((128, 128)).image, sigma=sigma)
     press(widget, widget.checks.check_button)
