@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -13,6 +12,7 @@ from pathlib import Path
 
 from napari_epp.calibration import STAGE
 from napari_epp.common import Progress, Steps, share, within
+from napari_epp.errors import InputError
 from napari_epp.files.output import LockedError, locked
 from napari_epp.files.recipes import load_recipe, save_recipe
 from napari_epp.notices import Notice
@@ -31,7 +31,9 @@ from napari_epp.runs import side_by_side
 
 PSF_FOLDER = "napari-epp-psfs"
 MOST_READ = 6  # images from across a group, among which the best crops are found
-SIZE_STEP = 0.02  # voxels are equal if they fall into one such step; a stage's positions scatter
+NUDGE = (
+    1.004  # before rounding a voxel's size, so that none that is usual lies between two roundings
+)
 FIT_MEMORY = 500_000_000  # bytes
 POLL_SECONDS = 0.1
 
@@ -52,7 +54,10 @@ class SharedPsfs:
         """Return the plan with those of its PSFs that are stored, and their files by channel."""
         used, notices = {}, [list[Notice]() for _ in plan.channels]
         for channel, name in self.names(plan).items():
-            stored = load_recipe(path).psf if (path := self.folder / name).exists() else ()
+            try:
+                stored = load_recipe(path).psf if (path := self.folder / name).exists() else ()
+            except InputError as error:
+                raise InputError(f"In {PSF_FOLDER}/{name}: {error} Or delete that file.") from None
             if stored and (changed := with_shared_psf(plan, channel, stored[0])):
                 (plan, notices[channel]), used[channel] = changed, name
         return plan.with_notices(notices), used
@@ -70,7 +75,8 @@ class SharedPsfs:
                 yield from _waiting_for(self.folder / objective, lock)
                 for done, (name, group) in enumerate(groups.items()):
                     if not (self.folder / name).exists():
-                        yield from share(self._fit(group), done, len(groups))
+                        with suppress(Exception):  # each image then tries alone, and may say why
+                            yield from share(self._fit(group), done, len(groups))
 
         stored = {path.name for path in self.folder.glob("*.json")}
         if missing := [key for key, groups in objectives.items() if groups.keys() - stored]:
@@ -126,9 +132,10 @@ def _waiting_for(target: Path, locks: ExitStack) -> Steps[None]:
 
 def _name(plan: Plan, channel: int) -> str:
     """Return words for a channel's optics, then digests of its objective and voxel, and of all."""
-    model, spacing = plan.channels[channel].psf.value, plan.image.spacing or ()
-    spacing = spacing if plan.image.size("Z") > 1 else spacing[-2:]
-    voxel = [round(math.log(size) / SIZE_STEP) for size in spacing]
+    model, (*step, y, x) = plan.channels[channel].psf.value, plan.image.spacing or ()
+    voxel = [f"{NUDGE * size:.3g}" for size in (y, x)]
+    if step and plan.image.size("Z") > 1:
+        voxel.append(f"{NUDGE * step[0]:.2g}")  # more coarsely, as a stage's positions scatter
     if not isinstance(model, Microscope):
         return f"gaussian_{_digest(voxel)}_{_digest(plan.channels[channel].name)}.json"
     given = {name: v for name, v in vars(model).items() if v != getattr(Microscope, name)}
