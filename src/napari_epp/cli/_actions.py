@@ -133,7 +133,8 @@ def _cluster(address: str | None) -> AbstractContextManager[Any]:
 
 def _announce(entry: Entry) -> None:
     if entry.status == "failed":
-        complain(f"Error in {entry.source}: {entry.messages[0]}")
+        series = "" if entry.series is None else f", series {entry.series}"
+        complain(f"Error in {entry.source}{series}: {entry.messages[0]}")
         return
     if entry.status == "skipped":
         say(f"{entry.source} was left alone. {entry.messages[0]}")
