@@ -49,6 +49,7 @@ class _RareSettings(TypedDict, total=False):
     tolerance: float | None
     spot_size: float | None
     even_flicker: bool
+    realign: bool
     aspect: Sequence[float] | None
     gain: float | None
     read_noise: float | None

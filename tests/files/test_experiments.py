@@ -281,7 +281,7 @@ def test_the_report_has_one_range_keeps_text_as_text_and_points_out_odd_images()
     assert "7 images" in page.text
     assert "'=dim" not in page.text
     assert "=dim&amp;.ome.tif" in page.text
-    assert "from the rest in leak.ome.tif, noisy.ome.tif." in page.text
+    assert "from the rest in leak.ome.tif; noisy.ome.tif." in page.text
     assert len(page.links) == 14
     pictures = [re.fullmatch("data:image/jpeg;base64,(.*)", link)[1] for link in page.links]
     dim, _, raw, restored = (imagecodecs.jpeg8_decode(base64.b64decode(x)) for x in pictures[:4])

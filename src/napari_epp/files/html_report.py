@@ -22,6 +22,7 @@ from napari_epp.files.formats.metadata import channel_colours
 from napari_epp.files.output import replacing
 from napari_epp.files.report import from_text
 from napari_epp.images import Excerpt, Image, Layout
+from napari_epp.psf import NoBlur
 from napari_epp.runs import Result
 
 REPORT_NAME = "napari-epp.html"
@@ -62,20 +63,22 @@ class _Channel:
     name: str
     colour: str
     darkest: float
-    brightest: float  # of the restored thumbnail, but for a few pixels
+    brightest: float  # of both thumbnails, but for a few pixels
     camera: Sequence[float]  # the background, its noise and the gain, if the method measures them
 
 
 def save_thumbnails(output: Path, raw: Image, result: Result) -> None:
     """Keep the middle time point's projections, and each channel's background and noise."""
     plan, colours = result.plan, channel_colours(raw)
-    numbers = range(min(plan.layout.channels, MOST_CHANNELS))
+    # Transmitted light would wash out the fluorescence that is laid over it.
+    numbers = [n for n, channel in enumerate(plan.channels) if channel.model != NoBlur()] or [0]
+    numbers = numbers[:: -(-len(numbers) // MOST_CHANNELS)]
     pixels = np.array(
         [[_projected(x, plan.layout, n) for x in (raw.data, result.restored)] for n in numbers]
     )
     channels = []
     for number, pair in zip(numbers, pixels, strict=True):
-        known, settings = pair[1][np.isfinite(pair[1])], plan.settings(number)
+        known, settings = pair[np.isfinite(pair)], plan.settings(number)
         darkest, brightest = np.quantile(known, (0.001, 0.999)).tolist() if known.size else (0, 0)
         name = raw.channel(number).name if raw.size("S") == 1 else ""
         camera: Any = settings.background, settings.read_noise, settings.gain
@@ -183,7 +186,7 @@ class _Usual:
             yield f"In {channel.name}, the background is {background:.4g}, and in most {usual:.4g}."
         elif abs(noise - usual_noise) > limits[1]:
             ratio = math.exp(noise - usual_noise)
-            yield f"In {channel.name}, the noise is {ratio:.2g} times that of most."
+            yield f"In {channel.name}, the noise is {ratio:.3g} times that of most."
 
 
 def _pictures(path: Path, channels: list[_Channel], usual: dict[str, _Usual]) -> Sequence[str]:
@@ -194,11 +197,9 @@ def _pictures(path: Path, channels: list[_Channel], usual: dict[str, _Usual]) ->
         pixels = stored["pixels"].astype(float)
     colours = np.zeros((*pixels.shape[1:], 3))
     for pair, shown in zip(pixels, (usual[channel.name] for channel in channels), strict=True):
-        colours += shown.levels(pair)[..., None] * list(bytes.fromhex(shown.colour[1:]))
-    encoded = (
-        imagecodecs.jpeg8_encode(x, 90, subsampling="444")
-        for x in colours.clip(0, 255).astype("u1")
-    )
+        tint = list(bytes.fromhex(shown.colour[1:]))
+        colours = np.maximum(colours, shown.levels(pair)[..., None] * tint)
+    encoded = (imagecodecs.jpeg8_encode(x, 90, subsampling="444") for x in colours.astype("u1"))
     return [
         f'<img alt="{name}" src="data:image/jpeg;base64,{base64.b64encode(data).decode()}">'
         for name, data in zip(("raw", "restored"), encoded, strict=True)
@@ -213,7 +214,7 @@ def _summary(
     yield f"<h1>{counted(len(rows), 'image')}: {escape(tally)}</h1>"
     if odd := [_title(row) for row, found in zip(rows, oddities, strict=True) if found]:
         yield _text(
-            f"The background or noise differs from the rest in {', '.join(odd)}.", "differs"
+            f"The background or noise differs from the rest in {'; '.join(odd)}.", "differs"
         )
     ranges = "; ".join(f"{name}, {c.low:.4g} to {c.high:.5g}" for name, c in usual.items())
     yield _text(
@@ -228,7 +229,7 @@ def _image_row(
     word = row["Verdict"] or row["Status"]
     voxel = row["Pixel size (µm)"] and f"{row['Pixel size (µm)']} µm"
     guessed = row["Guessed"] and f"Guessed: {row['Guessed']}"
-    cameras = (f"{c.name}: {c.camera[0]:.4g}, {c.camera[1]:.2g}" for c in channels if c.camera)
+    cameras = (f"{c.name}: {c.camera[0]:.4g}, {c.camera[1]:.3g}" for c in channels if c.camera)
     return _row(
         "td",
         f"<b>{_text(_title(row))}</b>{_notes(row['Output'], row['Folder'], row['Axes'], voxel)}",
