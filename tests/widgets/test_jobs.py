@@ -28,6 +28,7 @@ from napari_epp import Recipe, Settings, deblur, deblur_file, load_recipe, open_
 from napari_epp.common import finish
 from napari_epp.files import read_provenance, save_image
 from napari_epp.images import Image
+from napari_epp.notices import Kind, Notice
 from napari_epp.psf import Gaussian
 from napari_epp.widgets.report import methods_paragraph
 
@@ -119,8 +120,10 @@ def test_going_on_the_next_day(window, viewer, dock, press, settle, answer, tmp_
     viewer.open(tmp_path / "cells.ome.tif", plugin="napari-epp")
     widget = dock("Deblur")
     widget.components.value, widget.settings.sharpness.value = False, 1
-    widget.image.pixel_size.value = "6.5"  # for a verdict that is not the usual one
+    widget.image.pixel_size.value = "0.09"
     press(widget, widget.deblur_button)
+    widget.selection.run.notices += (Notice("Too dim.", Kind.NOISE, "check", "Look closely."),)
+    widget.selection.refresh()
     before = (
         widget.runs.line.value,
         widget.runs.remedy.value,
@@ -141,7 +144,7 @@ def test_going_on_the_next_day(window, viewer, dock, press, settle, answer, tmp_
     assert (listed(widget), widget.settings.sharpness.value) == (["sharpness +1"], 1)
     assert_array_equal(np.squeeze([x.data for x in widget.selection.layers]), pixels[:, 0])
     assert in_view(viewer) == ["cells blue restored", "cells green restored"]
-    assert_allclose([layer.scale[-1] for layer in viewer.layers], 6.5)
+    assert_allclose([layer.scale[-1] for layer in viewer.layers], 0.09)
 
     finish(save_image(second := tmp_path / "second.ome.tif", Image(FRAMES[4:], "CYX", (0.1, 0.1))))
     answer(second)

@@ -128,7 +128,6 @@ def test_each_kind_of_microscope_has_its_fields(viewer, dock, enter, kind, entri
     widget.psf.more.set_open(True)
     enter(kind=kind, na="1.1", emission="520", **entries)
     assert set(entries) <= set(tags(widget.psf))
-    assert widget.settings.fit_psf.visible  # even a plane bounds the width of its PSF
     assert model(widget) == psf.Microscope(kind, na=1.1, emission=520, **values)
 
 

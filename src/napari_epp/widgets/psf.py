@@ -108,7 +108,7 @@ def distilled(request: Request, fit: bool, diameter: float) -> Steps[Distilled]:
     load_matplotlib()
     typed = Overrides(kind=request.entered.kind, optics=request.entered.optics)
     image = draft_plan(request.image, replace(request.entered, psf=(), previous=None)).image
-    calibration = yield from calibrate(image, typed, fit=fit, diameter=diameter)
+    calibration = yield from calibrate(image, typed, fit=fit or None, diameter=diameter)
     figures, name = {}, f"{image.name} PSF"
     for number, beads in ((n, beads) for n, beads in enumerate(calibration.beads) if beads):
         count, kernels = beads.verdicts.count(USED), {"": beads.array}

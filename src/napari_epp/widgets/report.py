@@ -114,8 +114,7 @@ def methods_paragraph(run: Run) -> str:
         return "The image was not deconvolved: napari-epp left it as it was."
     chosen = [words for name, words in _choices(run.plan).items() if name != "method"]
     how = f" ({', '.join(chosen)})" if chosen else ""
-    spacing = run.plan.image.spacing or ()
-    spacing = spacing[::-1][: 3 if "Z" in run.axes else 2]
+    spacing = (run.plan.recipe.spacing or ())[::-1][: 3 if "Z" in run.axes else 2]
     sizes = " × ".join(f"{size:.3g}" for size in spacing)
     window = max(map(run.plan.time_window, range(len(run.plan.channels))))
     spread = max(settings.width_doubt or 0 for settings in solved)

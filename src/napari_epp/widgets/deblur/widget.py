@@ -101,7 +101,7 @@ class DeblurWidget(Dock):
 
         selection.refreshed.connect(self._follow_run)
         selection.refreshed.connect(self._enable)
-        self.psf.updated.connect(self._on_optics)
+        selection.watch(lambda: self.settings.show_time_window(selection.draft.image.size("T") > 1))
         self.tasks.busy_changed.connect(self._enable)
         selection.edited.connect(self.preview.refresh)
         self.settings.changed.connect(self._share_settings)
@@ -266,10 +266,6 @@ class DeblurWidget(Dock):
         self.selection.state.forget([*self.psf.fields, "recipe"])
         self.selection.state.enter([], {"recipe": recipe})
 
-    def _on_optics(self) -> None:
-        self.settings.fit_psf.visible = self.psf.is_microscope
-        self.settings.show_time_window(self.selection.draft.image.size("T") > 1)
-
     def _enable(self) -> None:
         is_idle = not self.tasks.busy
         self.deblur_button.enabled = is_ready = bool(self.selection.layers) and is_idle
@@ -280,12 +276,12 @@ class DeblurWidget(Dock):
 
     def _step_for(self, run: Run, notice: Notice) -> Step | None:
         """Return the button for a notice, or None if the widget cannot act on it."""
-        first, *others = one_if_alike(run.plan.recipe.psf)
+        (first, *others), widest = one_if_alike(run.plan.recipe.psf), run.plan.widest_psf
         match notice.kind:
             case Kind.RESTORED if notice.severity == "check":  # it was left as it is
                 return Step("Deblur it anyway", partial(self.deblur, already_restored=False))
-            case Kind.PSF_WIDTH if isinstance(first, Disk | Gaussian) and not others:
-                entries = shape_entries(first, run.plan.widest_psf)
+            case Kind.PSF_WIDTH if isinstance(first, Disk | Gaussian) and not others and widest < 1:
+                entries = shape_entries(first, widest)
                 return Step("Narrow the PSF, and deblur again", partial(self._rerun, entries), True)
             case Kind.PSF_WIDTH | Kind.OPTICS:
                 return Step("Go to the optics", partial(_go_to, self.psf.kind))

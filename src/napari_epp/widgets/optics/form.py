@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import CheckBox, FileEdit, LineEdit
-from psygnal import Signal
 from qtpy.QtCore import QSettings
 
 from napari_epp.errors import InputError
@@ -114,8 +113,6 @@ def psf_layers(selection: Selection) -> list[tuple[str, Any]]:
 class PsfForm(ui.Column):
     """The PSF's fields, each with its source. The widget places `more`, the rarer ones, lower."""
 
-    updated = Signal()  # the fields were filled anew
-
     def __init__(self, selection: Selection, tasks: TaskPanel) -> None:
         self._selection, self.tasks = selection, tasks
         self._state = selection.state
@@ -136,10 +133,6 @@ class PsfForm(ui.Column):
         for name, field in self.fields.items():
             field.changed.connect(lambda value, name=name: self._on_edit(name, value))
         selection.watch(self.show_psfs)
-
-    @property
-    def is_microscope(self) -> bool:
-        return any(psf.kind in KIND_FIELDS for psf in shown_channels(self._selection))
 
     @task
     def estimate(self) -> Task:
@@ -176,7 +169,6 @@ class PsfForm(ui.Column):
                 row.set_text(*max(sources, key=lambda tag: (tag == ui.MISSING, tag[0] == ui.GUESS)))
         is_guessed = any(channel.plan.psf.value is None for channel in shown)
         self.advice.set_text(self._advice() if is_guessed and self._selection.layers else "")
-        self.updated.emit()
 
     def _row(self, name: str) -> Any:
         field = self.fields[name]
