@@ -309,3 +309,11 @@ def test_the_commands_result_opens_as_a_run(viewer, dock, settle, tmp_path):
     assert settle(widget) == ""
     assert (listed(widget), tags(widget.psf)["na"]) == (["sharpness -1"], "recipe")
     assert [layer.name for layer in widget.selection.layers] == ["cells blue", "cells green"]
+
+
+def test_an_image_that_was_left_as_it_is_stays_so_the_next_day(viewer, dock, settle, tmp_path):
+    finish(save_image(raw := tmp_path / "a_cmle.ome.tif", Image(IMAGE, "YX")))
+    deblur_file(raw, tmp_path / "b.ome.tif", Gaussian((1,)))
+    (widget := dock("Deblur")).files.open_run(tmp_path / "b.ome.tif")
+    settle(widget)
+    assert "not deconvolved" in methods_paragraph(widget.selection.run)

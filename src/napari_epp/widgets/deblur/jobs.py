@@ -14,7 +14,7 @@ from napari_epp.common import METADATA_KEY, Progress, Steps
 from napari_epp.errors import InputError
 from napari_epp.files import SUFFIXES, load_recipe, psfs_used, read_provenance, stem
 from napari_epp.images import Box, Image, memory_budget, sliceable_lazily
-from napari_epp.notices import Notice
+from napari_epp.notices import Kind, Notice
 from napari_epp.plans import Overrides, draft_plan, with_skew_of
 from napari_epp.runs import run as carry_out
 from napari_epp.widgets.io import Opened, read_channels
@@ -137,6 +137,9 @@ def read_saved(path: Path, raw_path: Path | None = None) -> Saved | None:
     overrides = Overrides(recipe=replace(recipe, axes=axes), spacing=recipe.spacing)
     plan = draft_plan(stacked(parts), overrides)
     warnings = (Notice(**json.loads(record["doubt"])),) if "doubt" in record else ()
+    if any(warning.kind == Kind.RESTORED for warning in warnings):
+        for number in (n for n, c in enumerate(plan.channels) if not c.settings.value.estimates):
+            plan = plan.with_channel(number, skipped="it was restored already")
     remarks = record.get("notices", "").replace("".join(warnings), "").splitlines()
     run = Run(
         plan=plan.without_pixels(),

@@ -90,7 +90,8 @@ class Preview:
             patch, pictures = yield named(steps(is_rough=False), ROUGH)
             self._show(sources, patch.corner[-len(view) :], pictures)
         height, width = np.take(pictures[0].data.shape, geometry.shown_axes(viewer, sources[0]))
-        return f"Preview of {width} × {height} pixels. {gravest(patch.plan.notices) or ''}".strip()
+        warning = gravest(n for n in patch.plan.notices if not run or n not in run.notices)
+        return f"Preview of {width} × {height} pixels. {warning or ''}".strip()
 
     def _show(self, sources: list[Any], corner: Shape, pictures: list[Picture]) -> None:
         viewer, run = self._viewer, self._selection.run
