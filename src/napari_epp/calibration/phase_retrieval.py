@@ -272,7 +272,7 @@ def mean_skewness(crops: list[Whitened], optics: Microscope) -> float:
     total = 0.0
     for crop in crops:
         y = crop.grid.inverse_in_crop(crop.spectrum * phasor(crop.grid.otf(optics)).conj())
-        total += float(np.sum(crop.weights * y**3, dtype=float))
+        total += float(np.sum(crop.weights * y * y * y, dtype=float))
     return total / len(crops)
 
 

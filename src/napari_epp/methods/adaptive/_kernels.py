@@ -94,30 +94,25 @@ def _misfit(b: f32, ax: f32, weight: f32) -> f32:
 
 
 @compiled
-def pixel_weights(
+def data_weights(
     first: int,
     end: int,
-    signal: Array,
-    x: Array,
+    precision: Array,
+    ax: Array,
+    out_of_focus: Array | None,
     local_variance: Array,
-    local_scene: Array,
     status: Array,
     frame_counts: Array | None,
-    constants: tuple[f32, ...],
+    noise: tuple[f32, f32, f32],
     weights: Array,
-    factors: Array,
 ) -> None:
-    """Set w and the factors of λ, and replace `signal` by one over its variance."""
-    constant, linear, quadratic, floor_per_noise, power = constants
+    """Set each pixel's `precision`, which is one over its variance, and its weight w."""
+    constant, linear, quadratic = noise
     for i in each(first, end):
-        size = abs(signal[i])
+        size = abs(ax[i] if out_of_focus is None else ax[i] + out_of_focus[i])
         part = f32(1) if frame_counts is None else f32(1) / frame_counts[i]
-        precision = f32(1) / (part * (constant + linear * size) + quadratic * size * size)
-        floor = floor_per_noise * np.sqrt(local_variance[i])
-        contrast = (np.maximum(x[i], f32(0)) + floor) / (local_scene[i] + floor)
-        weight = local_variance[i] * precision
-        signal[i], weights[i] = precision, weight * f32(status[i])
-        factors[i] = weight * rough_exp2(-power * rough_log2(contrast))
+        precision[i] = f32(1) / (part * (constant + linear * size) + quadratic * size * size)
+        weights[i] = local_variance[i] * precision[i] * f32(status[i])
 
 
 @compiled
@@ -153,13 +148,30 @@ def local_energy(first: int, end: int, energies: Array, precision: Array, out: A
 
 @compiled
 def prior_weights(
-    first: int, end: int, factors: Array, table: Array, anisotropy: f32, weights: Array
+    first: int,
+    end: int,
+    x: Array,
+    precision: Array,
+    local_variance: Array,
+    local_scene: Array,
+    constants: tuple[f32, f32, f32],
+    table: Array,
+    weights: Array,
 ) -> None:
     """Replace each direction's local energy by its weight. A float's bits are about its log."""
-    size, count = u64(factors.size), weights.size // factors.size
-    mean, found, indices = np.empty(BLOCK, f32), np.empty(BLOCK, f32), np.empty(BLOCK, np.uint32)
+    floor_per_noise, peak_power, anisotropy = constants
+    size, count = u64(x.size), weights.size // x.size
+    mean, found, factors = np.empty(BLOCK, f32), np.empty(BLOCK, f32), np.empty(BLOCK, f32)
+    indices = np.empty(BLOCK, np.uint32)
     for start in range(first, end, BLOCK):
         length, here = min(BLOCK, end - start), u64(start)
+        for i in each(0, length):
+            variance = local_variance[here + i]
+            floor = floor_per_noise * np.sqrt(variance)
+            contrast = (np.maximum(x[here + i], f32(0)) + floor) / (local_scene[here + i] + floor)
+            factors[i] = (
+                variance * precision[here + i] * rough_exp2(-peak_power * rough_log2(contrast))
+            )
         mean[:] = 0
         for d in range(count):
             for i in each(0, length):
@@ -173,7 +185,7 @@ def prior_weights(
             for i in each(0, length):  # by itself, so that the other loops vectorise
                 found[i] = table[indices[i]]
             for i in each(0, length):
-                weights[offset + i] = f32(found[i] * factors[here + i]).view(np.int32) >> 16
+                weights[offset + i] = f32(found[i] * factors[i]).view(np.int32) >> 16
 
 
 # ADMM. Each step advances a state s, and gives ρ (2 prox(s) − s). Where it gets two values of ρ,

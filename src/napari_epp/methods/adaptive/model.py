@@ -65,13 +65,14 @@ def faults_and_signal(image: Array, kernel: Array, settings: Settings) -> tuple[
 
 
 class Model:
-    """b = A x + out_of_focus + noise, with b and x above the background, in units of the noise.
+    """b = A x + noise, with b and x above the background, in units of the noise.
 
     `blur` is the spectrum of A. It includes a Gaussian of `spot_size` pixels, the smallest object
     that x can stand for. `status` is MEASURED, AT_LEAST where the camera was saturated, and UNKNOWN
     at faults and in the margin, where b holds a guess. Correlated noise is whitened in b. If the
-    coarse grid has given `out_of_focus`, A is only the PSF's core, whose `share` of the light is
-    under 1. In a temporal average, a pixel has the camera's variance over its `frame_counts`.
+    coarse grid has given `out_of_focus`, that is taken out of b but still adds to the noise, and A
+    is only the PSF's core, whose `share` of the light is under 1. In a temporal average, a pixel
+    has the camera's variance over its `frame_counts`.
 
     `concentration` is the PSF's power over that of a Gaussian of its width: about 1 for a confocal,
     and 0.002 in a widefield stack. `local_variance` and `local_scene` are means over
@@ -86,11 +87,7 @@ class Model:
         spot_size: float,
         neighbourhood: float,
     ) -> None:
-        image, out_of_focus, frame_counts = (
-            observed.image,
-            observed.out_of_focus,
-            observed.frame_counts,
-        )
+        image, out_of_focus = observed.image, observed.out_of_focus
         kernel = kernel if out_of_focus is None else out_of_focus.two_grid.core(kernel)
         self.settings, self.unit, self.widths = settings, noise_unit(settings), psf_widths(kernel)
         self.grid = grid = Grid(image.shape, margin(kernel))
@@ -98,9 +95,8 @@ class Model:
         self.noise_spectrum = noise_spectrum_of(settings)
 
         self.spot_size = spot_size * (self.widths > 0)
-        self.blur = grid.transfer(self.noise_spectrum.within_band(kernel)) * grid.gaussian(
-            self.spot_size
-        )
+        self.blur = grid.transfer(self.noise_spectrum.within_band(kernel))
+        self.blur *= grid.gaussian(self.spot_size)
         self.power, self.share = self.blur.power(), f32(kernel.sum())
         self.mean_power = grid.mean_response(self.power)
         # The variance that a pixel of b shows, over the camera's. A scan's excess is in the band.
@@ -115,22 +111,25 @@ class Model:
 
         self.faults, signal = faults_and_signal(image, kernel, settings)
         self.b = grid.extend(self.noise_spectrum.whiten(signal))
-        self.out_of_focus = (
-            None if out_of_focus is None else grid.extend(out_of_focus.light() / f32(self.unit))
-        )
-        self.frame_counts = None if frame_counts is None else grid.extend(frame_counts)
+        counts = observed.frame_counts
+        self.frame_counts = None if counts is None else grid.extend(counts)
         self.status = np.full(grid.shape, UNKNOWN, np.int8)
         self.status[grid.seen] = self.faults == Fault.NONE
         self.status[grid.seen][self.faults == Fault.SATURATED] = AT_LEAST
 
         self.scales = np.hypot(self.widths, LEAST_SCALE)
-        signal = np.maximum(grid.filtered(self.b, grid.gaussian(neighbourhood * self.scales)), 0)
+        signal = grid.filtered(self.b, grid.gaussian(neighbourhood * self.scales))
+        np.maximum(signal, 0, out=signal)
+        self.out_of_focus: Array | None = None
         self.local_variance = self.variance(signal) + (f32(settings["model_error"]) * signal) ** 2
-        if self.out_of_focus is not None:  # the haze may have been overstated
-            signal = np.maximum((signal - self.out_of_focus) / self.share, signal / 10)
-        self.local_scene = signal
         self.lower = np.minimum(local_mean(self.b) + f32(self.camera.read_noise), 0)
         self.lower *= f32(BOUND_GIVE)
+        if out_of_focus is not None:
+            self.out_of_focus = grid.extend(out_of_focus.light() / f32(self.unit))
+            self.b -= self.out_of_focus
+            # The coarse grid may have overstated it.
+            signal = np.maximum((signal - self.out_of_focus) / self.share, signal / 10)
+        self.local_scene = signal
         if not settings.bounded:  # the gradient steps need a bound, so it goes out of reach
             self.lower -= signal + 1e4 * np.sqrt(self.local_variance)
 
@@ -138,30 +137,23 @@ class Model:
     def is_measured(self) -> Array:
         return self.status == MEASURED
 
-    def variance(self, signal: Array) -> Array:
-        """Return each pixel's variance, for a signal on the grid or on a corner of it."""
-        variance = self.camera.variance(signal)
+    def variance(self, blurred: Array) -> Array:
+        """Return each pixel's variance, for A x on the grid or on a corner of it."""
+        corner = tuple(map(slice, blurred.shape))
+        if self.out_of_focus is not None:
+            blurred = blurred + self.out_of_focus[corner]
+        variance = self.camera.variance(blurred)
         if self.frame_counts is not None:
-            variance /= self.frame_counts[tuple(map(slice, signal.shape))]
+            variance /= self.frame_counts[corner]
         return variance
 
-    def noise(self, signal: Array) -> Array:
-        variance = self.variance(signal)
+    def noise(self, blurred: Array) -> Array:
+        variance = self.variance(blurred)
         return np.sqrt(variance, out=variance)
 
     def blurred(self, x: Array) -> Array:
-        """Return A x + out_of_focus."""
-        return self.with_out_of_focus(self.grid.filtered(x, self.blur))
-
-    def with_out_of_focus(self, signal: Array) -> Array:
-        """Add the haze in place, on the grid or its first planes."""
-        if self.out_of_focus is not None:
-            signal += self.out_of_focus[: len(signal)]
-        return signal
-
-    def without_out_of_focus(self) -> Array:
-        """Return the part of b that A x has to explain."""
-        return self.b if self.out_of_focus is None else self.b - self.out_of_focus
+        """Return A x."""
+        return self.grid.filtered(x, self.blur)
 
     def residual(self, blurred: Array) -> Array:
         """Return b − A x in units of its noise, over the image alone; 0 where not measured."""
@@ -176,7 +168,8 @@ class Model:
         smoothing, seen = self.grid.gaussian(self.widths), self.grid.seen
         misfit = self.grid.filtered((self.b - blurred) * self.is_measured, smoothing)[seen]
         variance = f32(self.grid.mean_response(smoothing**2)) * self.variance(blurred[seen])
-        variance += (f32(np.hypot(self.settings["model_error"], PSF_ERROR)) * blurred[seen]) ** 2
+        signal = blurred[seen] + (0 if self.out_of_focus is None else self.out_of_focus[seen])
+        variance += (f32(np.hypot(self.settings["model_error"], PSF_ERROR)) * signal) ** 2
         return float(np.sum(misfit**2 / variance, dtype=float))
 
     def in_image_units(self, x: Array, image: Array) -> Array:

@@ -56,19 +56,20 @@ class EdgePrior:
     def reweigh(self, x: Array, blurred: Array, data_weights: Array, spare: Array) -> None:
         """Set the prior's weights and `data_weights` for the scene x, where `blurred` is A x."""
         model, camera = self._model, self._model.camera
-        precision, factors = model.with_out_of_focus(blurred.copy()), model.grid.empty()
-        constants = (
-            camera.read_noise**2, camera.gain, model.settings["model_error"] ** 2,
-            self._tuning.peak_floor * model.detection_limit, self._peak_power,
-        )  # fmt: skip
+        precision, error = model.grid.empty(), model.settings["model_error"]
+        noise = f32(camera.read_noise**2), f32(camera.gain), f32(error**2)
         over_pixels(
-            _kernels.pixel_weights, precision, x, model.local_variance, model.local_scene,
-            model.status, model.frame_counts, tuple(map(f32, constants)), data_weights, factors,
+            _kernels.data_weights, precision, blurred, model.out_of_focus, model.local_variance,
+            model.status, model.frame_counts, noise, data_weights,
         )  # fmt: skip
         for number, direction in enumerate(self.directions):
             over_rows(_kernels.energy, x, direction, self._energy_orders[number], spare)
             over_rows(_kernels.local_energy, spare, precision, self.weights[number])
-        over_pixels(_kernels.prior_weights, factors, self._table, self._anisotropy, self.weights)
+        floor = self._tuning.peak_floor * model.detection_limit
+        over_pixels(
+            _kernels.prior_weights, x, precision, model.local_variance, model.local_scene,
+            (f32(floor), f32(self._peak_power), self._anisotropy), self._table, self.weights,
+        )  # fmt: skip
 
     def subtract_gradient(self, x: Array, total: Array) -> None:
         """Subtract the gradient of R at x from `total`."""

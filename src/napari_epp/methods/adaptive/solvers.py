@@ -55,11 +55,11 @@ class Admm(Solver):
         self._prior_rho, self._bound_rho = (unit * sweep).astype(f32), (unit * bound).astype(f32)
 
         self.x, self._blurred, self._spare = grid.empty(), grid.empty(), grid.empty()
-        self._weights, self._b = grid.empty(), model.without_out_of_focus()
+        self._weights = grid.empty()
         self._fixed = _psf_error_penalty(model, tuning)
         first_weight = self._prior_rho[0] / self._data_rho
         self._inverse = 1 / (model.power + first_weight * prior.symbol + self._fixed)
-        self._update([(self._b, model.blur.adjoint)])
+        self._update([(model.b, model.blur.adjoint)])
         np.maximum(self.x, model.lower, out=self.x)
         self._fixed += self._data_rho * model.power
 
@@ -76,7 +76,7 @@ class Admm(Solver):
             prior.reweigh(x, self._blurred, self._weights, spare)
         now, relaxation = slice(self.iterations, self.iterations + 2), f32(RELAXATION)
         prior_rho, bound_rho = tuple(self._prior_rho[now]), tuple(self._bound_rho[now])
-        data = self._blurred, self._b, self._weights, self._data, self._data_rho
+        data = self._blurred, model.b, self._weights, self._data, self._data_rho
         over_pixels(_kernels.data_step, *data, relaxation)
         over_pixels(_kernels.bound_step, x, model.lower, self._bound, bound_rho, relaxation, spare)
         edges = prior.directions, prior.orders, prior.weights, self._edges, self._least, prior_rho
@@ -113,7 +113,11 @@ class ScaledGradient(Solver):
         self._floor = np.sqrt(model.local_variance)
         self._floor *= f32(tuning.step_floor * model.detection_limit)
         self.x = np.maximum(x, model.lower + self._floor / 10, out=x)
-        self._ahead, self._b = x.copy(), model.without_out_of_focus()
+        self._ahead, self._back = x.copy(), model.blur
+        if model.out_of_focus is not None:
+            # Part of a broad misfit is the coarse grid's error, which must not go into spots.
+            broad = grid.gaussian(tuning.misfit_width * model.scales * (0, 1, 1))
+            self._back = model.blur * (1 - f32(tuning.misfit_share) * broad)
         self._blurred, self._gradient = grid.empty(), grid.empty()
         self._weights, self._prior_curvature = grid.empty(), grid.empty()
         self._data_curvature = grid.empty()
@@ -129,11 +133,9 @@ class ScaledGradient(Solver):
             prior.reweigh(self.x, self._blurred, self._weights, self._gradient)
             prior.bound_curvature(self._prior_curvature)
             self._bound_data_curvature()
-            if model.out_of_focus is not None and self.iterations:
-                self._correct_out_of_focus()
         misfit = self._blurred[planes]
-        over_pixels(_kernels.weighted_misfit, misfit, self._b[planes], self._weights[planes])
-        grid.filtered(misfit, model.blur.adjoint, self._gradient)
+        over_pixels(_kernels.weighted_misfit, misfit, model.b[planes], self._weights[planes])
+        grid.filtered(misfit, self._back.adjoint, self._gradient)
         prior.subtract_gradient(self._ahead, self._gradient)
         momentum = 1 - self._tuning.damping / (self.iterations + 5)
         over_pixels(
@@ -141,17 +143,6 @@ class ScaledGradient(Solver):
             self._data_curvature, self._prior_curvature, f32(STEP), f32(momentum),
         )  # fmt: skip
         self.iterations += 1
-
-    def _correct_out_of_focus(self) -> None:
-        """Put part of a broad misfit down to the coarse grid, or it would all go into spots."""
-        model, grid, tuning = self._model, self._model.grid, self._tuning
-        broad = grid.gaussian(tuning.misfit_width * model.scales * (0, 1, 1))
-        self._b, measured = model.without_out_of_focus(), model.is_measured.astype(f32)
-        misfit = np.subtract(self._b, self._blurred, out=self._gradient)
-        misfit *= measured
-        grid.filtered(misfit, broad, misfit)
-        misfit /= np.maximum(grid.filtered(measured, broad, measured), f32(LEAST_COVERAGE))
-        self._b -= f32(tuning.misfit_share) * misfit
 
     def _bound_data_curvature(self) -> None:
         """Set c. It holds while the weights do, as A x stays near b."""
