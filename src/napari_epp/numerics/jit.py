@@ -273,15 +273,16 @@ def over_rows(
 ) -> None:
     """Call `loop(first_row, end_row, volume, *arguments)` on bands that cover the y axis.
 
-    A loop that `scatters` may add to one row beyond its own, as neighbouring bands then never run
-    together. Those depend on the shape alone, so the sums are the same on any number of cores.
+    Neighbouring planes of a band stay in the cache. A loop that `scatters` may add to one row
+    beyond its own, as neighbouring bands then never run together. Those depend on the shape alone,
+    so the sums are the same on any number of cores.
     """
     rows, cores = volume.shape[1], workers(volume.size)
     if volume.size < SMALLEST_THREADED or rows < 2 * BANDS:
         loop(0, rows, volume, *arguments)
         return
-    bands = BANDS * min(-(-volume.size // PIXELS_IN_BANDS), rows // (2 * BANDS))
-    count, rounds = (bands, 2) if scatters else (cores, 1)
+    count = BANDS * min(-(-volume.size // PIXELS_IN_BANDS), rows // (2 * BANDS))
+    rounds = 2 if scatters else 1
     cores = min(cores, count // rounds)
 
     def run(first_band: int) -> None:

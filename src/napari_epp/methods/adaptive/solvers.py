@@ -113,11 +113,7 @@ class ScaledGradient(Solver):
         self._floor = np.sqrt(model.local_variance)
         self._floor *= f32(tuning.step_floor * model.detection_limit)
         self.x = np.maximum(x, model.lower + self._floor / 10, out=x)
-        self._ahead, self._back = x.copy(), model.blur
-        if model.out_of_focus is not None:
-            # Part of a broad misfit is the coarse grid's error, which must not go into spots.
-            broad = grid.gaussian(tuning.misfit_width * model.scales * (0, 1, 1))
-            self._back = model.blur * (1 - f32(tuning.misfit_share) * broad)
+        self._ahead, self._b = x.copy(), model.b
         self._blurred, self._gradient = grid.empty(), grid.empty()
         self._weights, self._prior_curvature = grid.empty(), grid.empty()
         self._data_curvature = grid.empty()
@@ -133,9 +129,11 @@ class ScaledGradient(Solver):
             prior.reweigh(self.x, self._blurred, self._weights, self._gradient)
             prior.bound_curvature(self._prior_curvature)
             self._bound_data_curvature()
+            if model.out_of_focus is not None and self.iterations:
+                self._discount_broad_misfit()
         misfit = self._blurred[planes]
-        over_pixels(_kernels.weighted_misfit, misfit, model.b[planes], self._weights[planes])
-        grid.filtered(misfit, self._back.adjoint, self._gradient)
+        over_pixels(_kernels.weighted_misfit, misfit, self._b[planes], self._weights[planes])
+        grid.filtered(misfit, model.blur.adjoint, self._gradient)
         prior.subtract_gradient(self._ahead, self._gradient)
         momentum = 1 - self._tuning.damping / (self.iterations + 5)
         over_pixels(
@@ -143,6 +141,14 @@ class ScaledGradient(Solver):
             self._data_curvature, self._prior_curvature, f32(STEP), f32(momentum),
         )  # fmt: skip
         self.iterations += 1
+
+    def _discount_broad_misfit(self) -> None:
+        """Put part of a broad misfit down to the coarse grid, or it would all go into spots."""
+        model, grid, tuning = self._model, self._model.grid, self._tuning
+        misfit = np.subtract(model.b, self._blurred, out=self._gradient)
+        misfit *= model.is_measured
+        broad = grid.gaussian(tuning.misfit_width * model.scales * (0, 1, 1))
+        self._b = model.b - grid.filtered(misfit, f32(tuning.misfit_share) * broad, misfit)
 
     def _bound_data_curvature(self) -> None:
         """Set c. It holds while the weights do, as A x stays near b."""
