@@ -36,7 +36,14 @@ from napari_epp.camera import measure_noise, spread
 from napari_epp.common import Array, Progress, Steps, each_within, finish, share, within
 from napari_epp.errors import InputError, check_number
 from napari_epp.methods import RichardsonLucy
-from napari_epp.numerics import f32, inpaint, single_threaded_blas, standardised
+from napari_epp.numerics import (
+    allowed_threads,
+    f32,
+    inpaint,
+    parallel_map,
+    single_threaded_blas,
+    standardised,
+)
 from napari_epp.psf import (
     ABERRATIONS,
     FITTED,
@@ -128,51 +135,56 @@ class DimmingSearch:
     A PSF with more out-of-focus light than the image cannot explain it without negative values. One
     with too little can, by leaving haze in the specimen, and its solve also converges sooner. A
     lower misfit is therefore evidence of dimming only if more iterations would not make up for it.
-
-    The first solve, of the undimmed `optics`, is run at once.
     """
 
     def __init__(self, trial: Trial, optics: Microscope) -> None:
         self._trial, self._optics = trial, optics
-        self._undimmed = trial.misfits(trial.grid.otf(optics))
-        self._early, self._late = [next(self._undimmed)], [next(self._undimmed)]
+        self._undimmed: Iterator[float] = iter(())
+        self._found: list[tuple[float, float]] = []
 
-    @property
     def unexplained(self) -> float:
-        """The undimmed pupil's misfit, extrapolated to convergence as 1 / iterations."""
-        return 2 * self._late[0] - self._early[0]
+        """Return the undimmed pupil's misfit, extrapolated to convergence as 1 / iterations."""
+        early, late = self._misfits(0)
+        return 2 * late - early
 
     def run(self) -> Steps[float]:
         """Return the dimming, which is 0 unless the image requires more."""
         yield Progress(0, STAGE)
-        if not (self._step() and self._has_stalled()):
+        if not (self._gains(1) and self._has_stalled()):
             return 0.0
-        while len(self._late) < len(DIMMINGS):
-            yield Progress(len(self._late) / len(DIMMINGS), STAGE)
-            if not self._step():
-                return self._interpolated()
+        for step in range(2, len(DIMMINGS)):
+            yield Progress(step / len(DIMMINGS), STAGE)
+            if not self._gains(step):
+                return self._interpolated(step)
         return DIMMINGS[-1]
 
-    def _step(self) -> bool:
-        """Solve with the next dimming, and return whether that lowers the misfit for good."""
-        optics = replace(self._optics, dimming=DIMMINGS[len(self._late)])
-        misfits = self._trial.misfits(self._trial.grid.otf(optics))
-        early, late = next(misfits), next(misfits)
-        least = max(LEAST_GAIN * self._late[-1], LASTING * (self._early[-1] - early))
-        self._early.append(early)
-        self._late.append(late)
-        return self._late[-2] - late > least
+    def _misfits(self, step: int) -> tuple[float, float]:
+        """Return that dimming's early and late misfit. Spare cores solve the next ones too."""
+        while (done := len(self._found)) <= step:
+            self._found += parallel_map(self._solve, DIMMINGS[done : done + allowed_threads()])
+        return self._found[step]
+
+    def _solve(self, dimming: float) -> tuple[float, float]:
+        misfits = self._trial.misfits(self._trial.grid.otf(replace(self._optics, dimming=dimming)))
+        if not dimming:
+            self._undimmed = misfits
+        return next(misfits), next(misfits)
+
+    def _gains(self, step: int) -> bool:
+        """Return whether that dimming lowers the misfit for good, against the one before."""
+        (last_early, last_late), (early, late) = self._misfits(step - 1), self._misfits(step)
+        return last_late - late > max(LEAST_GAIN * last_late, LASTING * (last_early - early))
 
     def _has_stalled(self) -> bool:
         """Return whether the undimmed solve has stopped converging, running it on if unclear."""
-        early, late = self._early[0], self._late[0]
+        early, late = self._misfits(0)
         return late > PLAINLY_STALLED * early or next(self._undimmed) > STALLED * late
 
-    def _interpolated(self) -> float:
-        """Return the dimming of least misfit, by a parabola through the last three."""
-        near = DIMMINGS[len(self._late) - 3 : len(self._late)]
-        parabola = np.polyfit(near, np.log(self._late[-3:]), 2)
-        between = np.linspace(near[0], near[-1], 101)
+    def _interpolated(self, step: int) -> float:
+        """Return the dimming of least misfit, by a parabola through the three up to `step`."""
+        near = slice(step - 2, step + 1)
+        parabola = np.polyfit(DIMMINGS[near], np.log([late for _, late in self._found[near]]), 2)
+        between = np.linspace(DIMMINGS[step - 2], DIMMINGS[step], 101)
         return float(between[np.argmin(np.polyval(parabola, between))])
 
 
@@ -210,11 +222,10 @@ def fit_pupil(channels: list[ChannelCrops]) -> Steps[Microscope | None]:
     elif all(haze.contrast < LEAST_CONTRAST for haze in hazes):
         return None
 
-    searches: list[DimmingSearch] = []
-    for channel, haze in zip(channels, hazes, strict=True):
-        yield Progress(0.7 + 0.1 * len(searches) / len(channels), STAGE)
-        searches.append(DimmingSearch(haze, channel.optics.with_pupil_of(fitted)))
-    search = max(searches, key=lambda search: search.unexplained)
+    yield Progress(0.7, STAGE)
+    pairs = zip(hazes, channels, strict=True)
+    searches = [DimmingSearch(haze, optics.with_pupil_of(fitted)) for haze, (optics, _) in pairs]
+    search = searches[np.argmax(parallel_map(DimmingSearch.unexplained, searches))]
     return replace(fitted, dimming=(yield from within(search.run(), 0.8, 1)))
 
 
@@ -270,10 +281,7 @@ def _with_direction(crops: list[Whitened], optics: Microscope) -> Microscope:
 
 def _clearest_phase(channels: list[ChannelCrops]) -> Steps[_Phase]:
     """Estimate the phase in the most skewed channel, and in the next if the errors are large."""
-    whitened = []
-    for optics, crops in channels:
-        yield Progress(0, STAGE)
-        whitened.append(Whitened(crops[0], optics))
+    whitened = parallel_map(lambda channel: Whitened(channel.crops[0], channel.optics), channels)
     order = [0]
     if len(channels) > 1:
         order = sorted(
@@ -343,12 +351,15 @@ def _confirmed(crops: list[Crop], proposals: list[Microscope]) -> Steps[Microsco
 
 def _is_better(trials: list[Trial], optics: Microscope, rival: Microscope) -> bool:
     """Compare two phases at equal OTF magnitudes, as the sharper PSF would otherwise always win."""
+
+    def misfit(trial: Trial, otf: Array, other: Array) -> float:
+        return next(trial.misfits(np.sqrt(np.abs(otf * other)) * phasor(otf)))
+
     ratio = 1.0
     for trial in trials:
-        otf, rival_otf = trial.grid.otf(optics), trial.grid.otf(rival)
-        magnitude = np.sqrt(np.abs(otf * rival_otf))
-        ratio *= next(trial.misfits(magnitude * phasor(otf)))
-        ratio /= next(trial.misfits(magnitude * phasor(rival_otf)))
+        otfs = parallel_map(trial.grid.otf, (optics, rival))
+        jobs = (trial, *otfs), (trial, *otfs[::-1])
+        ratio *= np.divide(*parallel_map(lambda job: misfit(*job), jobs))
     return ratio < 1 - LEAST_CONFIRMATION
 
 

@@ -13,13 +13,14 @@ blocks of the image (Huber's sandwich estimate).
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from napari_epp.common import Array, Progress, Shape, Steps, along
-from napari_epp.numerics import Fourier, fast_shape, inpaint, pad_periodic
+from napari_epp.numerics import Fourier, fast_shape, inpaint, pad_periodic, parallel_map
 from napari_epp.psf import Microscope
 
 STAGE = "Fitting the PSF"
@@ -240,9 +241,8 @@ def _slabs(
     )
     # Near its zeros the transfer function's phase swings wildly, and is held back.
     damping = np.abs(before) ** 2 + (DAMPING * crops[0].mtf) ** 2 + np.float32(1e-20)
-    phase_derivatives = np.array(
-        [(grid.otf(trial) * before).imag / damping / DIFFERENCE_STEP for trial in perturbed]
-    )
+    changes = parallel_map(lambda trial: (grid.otf(trial) * before).imag, perturbed)
+    phase_derivatives = np.array(changes) / (damping * np.float32(DIFFERENCE_STEP))
     phase_derivatives = _without_shifts(phase_derivatives, np.abs(crops[0].spectrum), grid)
     z = np.arange(len(crops[0].weights)) * grid.crop.spacing[0]
     z -= z.mean()
@@ -279,9 +279,8 @@ def mean_skewness(crops: list[Whitened], optics: Microscope) -> float:
 def coarse_phase(crop: Whitened, optics: Microscope) -> tuple[Array, float]:
     """Return the best of a few spherical aberrations, which has local optima, and its skewness."""
     starts = [np.array([*spherical, 0, 0, 0, 0, 0]) for spherical in STARTS]
-    skewnesses = [
-        mean_skewness([crop], with_phase(optics, start, crop.crop.half_stack)) for start in starts
-    ]
+    candidates = (with_phase(optics, start, crop.crop.half_stack) for start in starts)
+    skewnesses = parallel_map(lambda candidate: mean_skewness([crop], candidate), candidates)
     return starts[np.argmax(skewnesses)], max(skewnesses)
 
 
@@ -317,23 +316,20 @@ def _estimate(
     """Return `values` with their sandwich standard errors."""
     skewness, gradient = _skewness(slabs, step)
     basis = np.eye(len(step))[list(free)]
-    curvature = [
-        basis @ (gradient - _skewness(slabs, step + DIFFERENCE_STEP * e)[1]) / DIFFERENCE_STEP
-        for e in basis
-    ]
+    moved = parallel_map(lambda e: _skewness(slabs, step + DIFFERENCE_STEP * e)[1], basis)
+    curvature = (gradient - np.array(moved)) @ basis.T / DIFFERENCE_STEP
     # A direction in which the skewness does not peak is not determined at all.
-    eigenvalues, directions = np.linalg.eigh((curvature + np.transpose(curvature)) / 2)
+    eigenvalues, directions = np.linalg.eigh((curvature + curvature.T) / 2)
     inverse = directions / np.maximum(eigenvalues, 1e-3) @ directions.T
     blocks = np.concatenate(
-        [sum(s.gradients_by_block(step, basis) for s in crop_slabs) for crop_slabs in slabs]
+        parallel_map(lambda crop: sum(s.gradients_by_block(step, basis) for s in crop), slabs)
     )
     return Estimate(values, np.linalg.norm(blocks / len(slabs) @ inverse, axis=0) @ basis, skewness)
 
 
 def _skewness(slabs: list[list[_Slab]], step: Array) -> tuple[float, Array]:
-    values, gradients = zip(
-        *(slab.skewness(step) for crop_slabs in slabs for slab in crop_slabs), strict=True
-    )
+    found = parallel_map(lambda slab: slab.skewness(step), chain(*slabs))
+    values, gradients = zip(*found, strict=True)
     return sum(values) / len(slabs), np.sum(gradients, axis=0) / len(slabs)
 
 

@@ -51,7 +51,7 @@ Response: TypeAlias = Spectrum | Array | None  # None passes every frequency
 
 
 class Fourier:
-    """Transforms of one `fast_shape`. It keeps scratch space, so it serves one thread at a time.
+    """Transforms of one `fast_shape`.
 
     The compiled FFT takes a third of the time of SciPy's. That serves where numba does not, for
     single rows, and if `compiled` is false, which spares a first run the wait for the compiler.

@@ -5,6 +5,7 @@ been checked by `Fourier`.
 """
 
 import math
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -158,7 +159,7 @@ class CompiledEngine(Engine):
         )
         self._y_places = 2 * LANES * np.argsort(self._y.order)[np.r_[0 : rows // 2, 0]]
         self._z_parts = -(-blocks * columns * LANES // Z_WIDTH)
-        self._scratch: list[Array] = []
+        self._local = threading.local()
 
         row = np.arange(blocks * LANES).reshape(-1, 1, LANES)  # the last block has rows to spare
         self.axial, x = (
@@ -187,18 +188,19 @@ class CompiledEngine(Engine):
         common: Factor,
         outputs: Sequence[tuple[Array, Factor]],
     ) -> None:
-        while len(self._scratch) < max(len(inputs), len(outputs)):
-            self._scratch.append(aligned(self._layout))
-        for (x, _), spectrum in zip(inputs, self._scratch, strict=False):
+        scratch = vars(self._local).setdefault("scratch", [])
+        while len(scratch) < max(len(inputs), len(outputs)):
+            scratch.append(aligned(self._layout))
+        for (x, _), spectrum in zip(inputs, scratch, strict=False):
             self._within_planes(x, spectrum, inverse=False)
         # One signature serves all counts, so that the loop is compiled once.
         factors = inputs[0][1], inputs[-1][1], common, outputs[0][1], outputs[-1][1]
-        size, spectra = self._scratch[0].size // 2, (self._scratch[0], self._scratch[-1])
+        size, spectra = scratch[0].size // 2, (scratch[0], scratch[-1])
         parts = tuple([factor.parts.reshape(-1, size) for factor in factors])
         signs = tuple([f32(factor.sign) for factor in factors])
         counts = len(inputs), len(outputs)
         in_parts(_mix, self._z_parts, spectra[0].size, spectra, parts, signs, *counts, self._z)
-        for (out, _), spectrum in zip(outputs, self._scratch, strict=False):
+        for (out, _), spectrum in zip(outputs, scratch, strict=False):
             self._within_planes(out, spectrum, inverse=True)
 
     def _within_planes(self, x: Array, spectrum: Array, inverse: bool) -> None:

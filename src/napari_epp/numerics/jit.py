@@ -268,21 +268,34 @@ def _blas() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
+def parallel_map(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """Apply `function` to the items side by side, with one core for each."""
+    items = list(items)
+    if (cores := min(allowed_threads(), len(items))) < 2:
+        return list(map(function, items))
+
+    def on_one_core(item: Any) -> T:
+        with thread_limit(1):
+            return function(item)
+
+    with ThreadPoolExecutor(cores) as pool:
+        return list(pool.map(on_one_core, items))
+
+
 def over_rows(
     loop: Callable[..., None], volume: Any, *arguments: Any, scatters: bool = False
 ) -> None:
     """Call `loop(first_row, end_row, volume, *arguments)` on bands that cover the y axis.
 
-    Neighbouring planes of a band stay in the cache. A loop that `scatters` may add to one row
-    beyond its own, as neighbouring bands then never run together. Those depend on the shape alone,
-    so the sums are the same on any number of cores.
+    A loop that `scatters` may add to one row beyond its own, as neighbouring bands then never run
+    together. Those depend on the shape alone, so the sums are the same on any number of cores.
     """
     rows, cores = volume.shape[1], workers(volume.size)
     if volume.size < SMALLEST_THREADED or rows < 2 * BANDS:
         loop(0, rows, volume, *arguments)
         return
-    count = BANDS * min(-(-volume.size // PIXELS_IN_BANDS), rows // (2 * BANDS))
-    rounds = 2 if scatters else 1
+    bands = BANDS * min(-(-volume.size // PIXELS_IN_BANDS), rows // (2 * BANDS))
+    count, rounds = (bands, 2) if scatters else (cores, 1)
     cores = min(cores, count // rounds)
 
     def run(first_band: int) -> None:

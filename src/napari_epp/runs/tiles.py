@@ -16,8 +16,9 @@ from napari_epp.plans import Plan
 
 # Bytes. Larger tiles are no faster, so any budget above these gives the same tiles and pixels.
 PLANE_TILE = 90_000_000  # beyond it, a tile no longer fits the processor's cache
-STACK_TILE = 310_000_000  # for the fine grid of a two-grid solve
+STACK_TILE = 640_000_000  # for the fine grid of a two-grid solve
 COARSE_TILE = 1_000_000_000
+PER_CORE = 330_000_000  # cores share a larger tile, which is as fast as one each, in less memory
 WIDEST_PLANE_TILE = 720  # pixels; longer rows take up to three times as long to transform
 SMALLEST_SIDE = 16
 MOST_TRIED = 24  # counts of tiles along one axis
@@ -126,7 +127,7 @@ def _cut(
 
     coarse = {n: _coarse(plan, n, budget, overlaps) for n in numbers if plan.two_grid(n)}
     largest = STACK_TILE if coarse else PLANE_TILE if frame[0] == 1 else budget
-    if not earlier_core and size(frame) <= min(budget, 1.5 * largest):
+    if not earlier_core and size(frame) <= min(budget, largest if coarse else 1.5 * largest):
         return replace(_tiling(frame, frame, (0, 0, 0), size, budget), coarse=coarse)
     halo = tuple(np.max([plan.halo(n) for n in numbers], axis=0).tolist())
     if earlier_core and size(_outer(earlier_core, halo, frame)) <= budget:
@@ -153,8 +154,9 @@ def _coarse(plan: Plan, channel: int, budget: int, overlaps: tuple[float, ...]) 
 
 
 def _tiling(frame: Shape, core: Shape, halo: Shape, size: Size, budget: int) -> Tiling:
-    parallel = np.clip(budget // size(_outer(core, halo, frame)), 1, allowed_threads())
-    return Tiling(frame, core, halo, int(parallel))
+    need = size(_outer(core, halo, frame))
+    parallel = min(budget // need, allowed_threads() // math.ceil(need / PER_CORE))
+    return Tiling(frame, core, halo, max(parallel, 1))
 
 
 def _outer(core: Shape, halos: Shape, frame: Shape) -> Shape:
