@@ -20,7 +20,7 @@ from napari_epp.numerics import Response, aligned, difference_power, f32, over_p
 
 RELAXATION = 1.9
 STEP = 4 / 3  # the longest with which Nesterov's momentum is stable
-ADMM_REWEIGHS, GRADIENT_REWEIGHS = 3, 8  # the steps for which the weights are held
+ADMM_REWEIGHS, GRADIENT_REWEIGHS = 3, 9  # the steps for which the weights are held
 LEAST_COVERAGE = 0.03  # keeps the steps finite in the margin
 HEADROOM = 2**20  # of the prior's split, over the noise; it holds multipliers over a small ρ
 
