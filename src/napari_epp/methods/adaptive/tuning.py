@@ -1,6 +1,6 @@
 """The adaptive method's tuned constants, which benchmarks/fit.py refits."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
@@ -33,16 +33,20 @@ class Tuning:
     misfit_share: float = 0.8  # of the detail's broad misfit, what is put down to the coarse grid
     misfit_width: float = 7.0  # the σ of that misfit
     plane: Schedule = Schedule(
-        strength=2.5, hessian_share=0.38, anisotropy=0.75, admm_steps=12, gradient_steps=22,
-        data_rho=0.16, prior_rho=(0.009, 0.00055, 6), bound_rho=(0.65, 0.02),
+        strength=2.5, hessian_share=0.38, anisotropy=0.75, admm_steps=9, gradient_steps=22,
+        data_rho=0.18, prior_rho=(0.006, 0.0004, 1.1), bound_rho=(0.25, 0.005),
         peak_power=0.53, spot_size=0.56,
     )  # fmt: skip
     volume: Schedule = Schedule(
-        strength=2.0, hessian_share=0.38, anisotropy=0.4, admm_steps=8, gradient_steps=32,
-        data_rho=0.017, prior_rho=(0.5, 0.02, 1.2), bound_rho=(8, 0.2),
-        peak_power=0.28, spot_size=0.65,
+        strength=2.0, hessian_share=0.38, anisotropy=0.4, admm_steps=10, gradient_steps=18,
+        data_rho=0.044, prior_rho=(0.043, 0.003, 1), bound_rho=(22, 0.2),
+        peak_power=0.45, spot_size=0.6,
     )  # fmt: skip
-    hazy: Schedule = replace(volume, admm_steps=12, gradient_steps=220, spot_size=0.395)  # noqa: RUF009
+    hazy: Schedule = Schedule(
+        strength=2.0, hessian_share=0.38, anisotropy=0.4, admm_steps=12, gradient_steps=220,
+        data_rho=0.017, prior_rho=(0.5, 0.02, 1.2), bound_rho=(8, 0.2),
+        peak_power=0.28, spot_size=0.395,
+    )  # fmt: skip
     coarse: Schedule = Schedule(
         strength=1.6, hessian_share=0.65, anisotropy=0.75, admm_steps=34, gradient_steps=6,
         data_rho=0.06, prior_rho=(1, 1, 1), bound_rho=(40, 4),
