@@ -30,7 +30,7 @@ class Camera:
 
     def variance(self, signal: Array) -> Array:
         """Return the variance. Below the background, as at a dimmed border, it grows too."""
-        variance = self.gain * np.abs(signal)
+        variance = np.abs(signal) * self.gain
         variance += self.read_noise**2
         return variance
 

@@ -96,10 +96,6 @@ class Method(ABC):
         """Return the settings that treat a crop, with this share of the pixels, like the whole."""
         return settings
 
-    def curves(self, frame: Array, kernel: Array, settings: Settings) -> dict[str, Array]:
-        """Return named curves, against the number of basis vectors, that show how k was chosen."""
-        return {}
-
 
 class Unchanged(Method):
     name = "unchanged"

@@ -44,6 +44,8 @@ def solve_volume(
 ) -> Steps[Solution]:
     """Deblur one volume. If the PSF varies with depth, blend the solutions for its kernels."""
     image, out_of_focus = observed.image, observed.out_of_focus
+    if len(image) > len(blur.middle) == 1:
+        return (yield from _solve_planes(method, observed, blur, settings))
     shares = blur.shares(np.arange(len(image))).astype(np.float32)[..., None, None]
     used = [number for number, weights in enumerate(shares) if weights.any()]
 
@@ -74,3 +76,26 @@ def solve_volume(
         del part  # it holds on to its solver's grids
     report += Report(squares=float(np.sum(residual**2)), measured=int(np.count_nonzero(residual)))
     return Solution(restored, smooth, report, lambda: residual, lambda: noise, *common)
+
+
+def _solve_planes(
+    method: Method, observed: Observed, blur: Blur, settings: Settings
+) -> Steps[Solution]:
+    """Deblur each plane of a volume on its own, and a plane that is repeated only once."""
+    image, counts = observed.image, observed.frame_counts
+    parts: list[Solution] = []
+    for z in range(len(image)):
+        plane = Observed(image[z : z + 1], None, None if counts is None else counts[z : z + 1])
+        steps = share(solve_volume(method, plane, blur, settings), z, len(image))
+        is_repeated = z and np.array_equal(image[z], image[z - 1])
+        parts.append(parts[-1] if is_repeated else (yield from steps))
+    sound = np.zeros(image[:1].shape, np.uint8)
+    return replace(
+        max(parts, key=lambda part: part.report.measured),
+        restored=np.concatenate([part.restored for part in parts]),
+        smooth=np.concatenate([part.smooth for part in parts]),
+        report=sum((part.report for part in parts), Report()),
+        residual=lambda: np.concatenate([part.residual() for part in parts]),
+        noise=lambda: np.concatenate([part.noise() for part in parts]),
+        faults=np.concatenate([sound if p.faults is None else p.faults for p in parts]),
+    )

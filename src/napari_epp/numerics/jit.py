@@ -23,6 +23,7 @@ from typing import Any
 
 import numba
 import numpy as np
+import threadpoolctl
 from dask.system import CPU_COUNT
 from numba.core import caching, event
 from numba.extending import overload, register_jitable
@@ -249,23 +250,27 @@ def single_threaded_blas() -> Iterator[None]:
     """
     with _blas_lock:
         _blas_counts.append([library.num_threads for library in _blas()])
-        for library in _blas():
-            library.set_num_threads(1)
+        _set_blas_threads([1] * len(_blas()))
     try:
         yield
     finally:
         with _blas_lock:
-            for library, count in zip(_blas(), _blas_counts.pop(), strict=True):
-                library.set_num_threads(count)
+            _set_blas_threads(_blas_counts.pop())
+
+
+def _set_blas_threads(counts: list[int]) -> None:
+    for library, count in zip(_blas(), counts, strict=True):
+        library.set_num_threads(count)
+    # Or it would heed only this thread from now on.
+    threadpoolctl.OpenBLASController.clear_controlling_thread()
 
 
 @cache
 def _blas() -> list[Any]:
     """Return the BLAS libraries, found once, as a run sets their limit at every step."""
     import scipy.linalg  # noqa: F401  (only a library that is loaded can be found)
-    from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 def parallel_map(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:

@@ -97,22 +97,19 @@ def _misfit(b: f32, ax: f32, weight: f32) -> f32:
 def data_weights(
     first: int,
     end: int,
-    precision: Array,
+    w: Array,
     ax: Array,
     out_of_focus: Array | None,
     local_variance: Array,
-    status: Array,
     frame_counts: Array | None,
     noise: tuple[f32, f32, f32],
-    weights: Array,
 ) -> None:
-    """Set each pixel's `precision`, which is one over its variance, and its weight w."""
+    """Set w as if every pixel were measured: the local variance over the pixel's."""
     constant, linear, quadratic = noise
     for i in each(first, end):
         size = abs(ax[i] if out_of_focus is None else ax[i] + out_of_focus[i])
         part = f32(1) if frame_counts is None else f32(1) / frame_counts[i]
-        precision[i] = f32(1) / (part * (constant + linear * size) + quadratic * size * size)
-        weights[i] = local_variance[i] * precision[i] * f32(status[i])
+        w[i] = local_variance[i] / (part * (constant + linear * size) + quadratic * size * size)
 
 
 @compiled
@@ -130,9 +127,11 @@ def energy(first: int, end: int, image: Array, direction: Array, mix: Array, out
 
 
 @compiled
-def local_energy(first: int, end: int, energies: Array, precision: Array, out: Array) -> None:
+def local_energy(
+    first: int, end: int, energies: Array, w: Array, local_variance: Array, out: Array
+) -> None:
     """Average over 3 × 5 × 5 pixels, divide by the variance, and store that as bfloat16."""
-    e, p, stored = energies.ravel(), precision.ravel(), out.ravel()
+    e, weight, variance, stored = energies.ravel(), w.ravel(), local_variance.ravel(), out.ravel()
     planes, rows, n = energies.shape
     spare, means = np.empty(n + 4, f32), np.empty(planes * n, f32)
     for y in range(first, end):
@@ -143,7 +142,8 @@ def local_energy(first: int, end: int, energies: Array, precision: Array, out: A
             here = u64((z * rows + y) * n)
             for i in each(0, n):
                 mean = (means[above + i] + means[offset + i] + means[below + i]) * f32(1 / 3)
-                stored[here + i] = f32(mean * p[here + i]).view(np.int32) >> 16 & 0x7FFF
+                mean *= weight[here + i] / variance[here + i]
+                stored[here + i] = f32(mean).view(np.int32) >> 16 & 0x7FFF
 
 
 @compiled
@@ -151,14 +151,18 @@ def prior_weights(
     first: int,
     end: int,
     x: Array,
-    precision: Array,
+    w: Array,
+    status: Array,
     local_variance: Array,
     local_scene: Array,
     constants: tuple[f32, f32, f32],
     table: Array,
     weights: Array,
 ) -> None:
-    """Replace each direction's local energy by its weight. A float's bits are about its log."""
+    """Replace each direction's local energy by its weight, and give w each pixel's status.
+
+    A float's bits are about its logarithm.
+    """
     floor_per_noise, peak_power, anisotropy = constants
     size, count = u64(x.size), weights.size // x.size
     mean, found, factors = np.empty(BLOCK, f32), np.empty(BLOCK, f32), np.empty(BLOCK, f32)
@@ -166,12 +170,11 @@ def prior_weights(
     for start in range(first, end, BLOCK):
         length, here = min(BLOCK, end - start), u64(start)
         for i in each(0, length):
-            variance = local_variance[here + i]
-            floor = floor_per_noise * np.sqrt(variance)
+            floor = floor_per_noise * np.sqrt(local_variance[here + i])
             contrast = (np.maximum(x[here + i], f32(0)) + floor) / (local_scene[here + i] + floor)
-            factors[i] = (
-                variance * precision[here + i] * rough_exp2(-peak_power * rough_log2(contrast))
-            )
+            factors[i] = w[here + i] * rough_exp2(-peak_power * rough_log2(contrast))
+        for i in each(here, here + u64(length)):
+            w[i] *= f32(status[i])
         mean[:] = 0
         for d in range(count):
             for i in each(0, length):

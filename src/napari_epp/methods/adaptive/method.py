@@ -87,9 +87,9 @@ class Adaptive(Method):
             _conserve_flux(model, x)
         # The data's share in each frequency. A hard edge would ring, and tie all tiles together.
         weight = f32(TYPICAL_WEIGHT * model.concentration * 2**-settings.sharpness)
-        signal = model.power / (model.power + weight * prior.symbol + f32(1e-30))
+        smoothing = model.power / (prior.symbol * weight + model.power + f32(1e-30))
         del prior
-        return _solution(model, x, signal, image, report)
+        return _solution(model, x, smoothing, image, report)
 
     def _objective(
         self, observed: Observed, kernel: Array, settings: Settings, schedule: Schedule
@@ -207,7 +207,7 @@ def _conserve_flux(model: Model, x: Array) -> None:
     np.maximum(x + missing, model.lower, out=x)
 
 
-def _solution(model: Model, x: Array, signal: Array, image: Array, report: Report) -> Solution:
+def _solution(model: Model, x: Array, smoothing: Array, image: Array, report: Report) -> Solution:
     grid = model.grid
     blurred = model.blurred(x)
     residual = model.residual(blurred)
@@ -217,9 +217,9 @@ def _solution(model: Model, x: Array, signal: Array, image: Array, report: Repor
     uncertain = (2 * (model.settings.width_doubt or 0)) ** 0.5 * model.widths
     grid.filtered(x, grid.gaussian(model.spot_size) * grid.gaussian(uncertain), x)
     x = model.noise_spectrum.softened(x, FILTER_SHARE)
-    smooth = grid.filtered(x, signal)
+    smooth = grid.filtered(x, smoothing)
     report += Report(
-        k=grid.mean_response(signal) * image.size,
+        k=grid.mean_response(smoothing) * image.size,
         squares=float(np.einsum("ijk,ijk", residual, residual, dtype=float)),
         measured=int(np.count_nonzero(model.faults == Fault.NONE)),
         coarse_squares=model.coarse_squares(blurred),

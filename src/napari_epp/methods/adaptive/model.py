@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_epp.camera import Camera, Fault, NoiseSpectrum, spread, unseen_regions
+from napari_epp.camera import Camera, Fault, NoiseSpectrum, spread, unconfirmed, unseen_regions
 from napari_epp.common import Array
 from napari_epp.methods.base import Observed
 from napari_epp.methods.settings import Settings
@@ -59,6 +59,8 @@ def faults_and_signal(image: Array, kernel: Array, settings: Settings) -> tuple[
         camera = camera_of(settings).in_units_of(unit)
         signal, hot = remove_hot_pixels(signal, spread(kernel), camera.gain, camera.read_noise)
         faults[hot] = Fault.HOT
+        if settings.keeps_spikes:
+            faults[unconfirmed(hot)] = Fault.SPIKE
     faults[missing] = Fault.MISSING
     faults[unseen] = Fault.UNSEEN
     return faults, signal
@@ -121,14 +123,18 @@ class Model:
         signal = grid.filtered(self.b, grid.gaussian(neighbourhood * self.scales))
         np.maximum(signal, 0, out=signal)
         self.out_of_focus: Array | None = None
-        self.local_variance = self.variance(signal) + (f32(settings["model_error"]) * signal) ** 2
-        self.lower = np.minimum(local_mean(self.b) + f32(self.camera.read_noise), 0)
-        self.lower *= f32(BOUND_GIVE)
+        self.local_variance = self.variance(signal)
+        self.lower = local_mean(self.b)
         if out_of_focus is not None:
-            self.out_of_focus = grid.extend(out_of_focus.light() / f32(self.unit))
+            self.out_of_focus = grid.extend(out_of_focus.light())
+            self.out_of_focus /= f32(self.unit)
             self.b -= self.out_of_focus
-            # The coarse grid may have overstated it.
-            signal = np.maximum((signal - self.out_of_focus) / self.share, signal / 10)
+        # Plane by plane, as whole temporary arrays would take longer than the arithmetic.
+        for z, (level, lower) in enumerate(zip(signal, self.lower, strict=True)):
+            self.local_variance[z] += (f32(settings["model_error"]) * level) ** 2
+            lower[:] = f32(BOUND_GIVE) * np.minimum(lower + f32(self.camera.read_noise), 0)
+            if self.out_of_focus is not None:  # which the coarse grid may have overstated
+                level[:] = np.maximum((level - self.out_of_focus[z]) / self.share, level / 10)
         self.local_scene = signal
         if not settings.bounded:  # the gradient steps need a bound, so it goes out of reach
             self.lower -= signal + 1e4 * np.sqrt(self.local_variance)
@@ -173,12 +179,12 @@ class Model:
         return float(np.sum(misfit**2 / variance, dtype=float))
 
     def in_image_units(self, x: Array, image: Array) -> Array:
-        """Crop x and restore its units. Regions that were not imaged keep the image's values."""
+        """Crop x and restore its units. Unseen regions and spikes keep the image's values."""
         exact = np.result_type(image.dtype, f32)
         values = np.multiply(x[self.grid.seen], self.unit, dtype=exact)
         values += self.settings["background"]
         if self.faults.any():
             np.copyto(
-                values, np.where(np.isinf(image), np.nan, image), where=self.faults == Fault.UNSEEN
+                values, np.where(np.isinf(image), np.nan, image), where=self.faults >= Fault.UNSEEN
             )
         return values

@@ -56,19 +56,25 @@ class EdgePrior:
     def reweigh(self, x: Array, blurred: Array, data_weights: Array, spare: Array) -> None:
         """Set the prior's weights and `data_weights` for the scene x, where `blurred` is A x."""
         model, camera = self._model, self._model.camera
-        precision, error = model.grid.empty(), model.settings["model_error"]
-        noise = f32(camera.read_noise**2), f32(camera.gain), f32(error**2)
+        noise = camera.read_noise**2, camera.gain, model.settings["model_error"] ** 2
         over_pixels(
-            _kernels.data_weights, precision, blurred, model.out_of_focus, model.local_variance,
-            model.status, model.frame_counts, noise, data_weights,
+            _kernels.data_weights, data_weights, blurred, model.out_of_focus, model.local_variance,
+            model.frame_counts, tuple(map(f32, noise)),
         )  # fmt: skip
         for number, direction in enumerate(self.directions):
             over_rows(_kernels.energy, x, direction, self._energy_orders[number], spare)
-            over_rows(_kernels.local_energy, spare, precision, self.weights[number])
+            over_rows(
+                _kernels.local_energy,
+                spare,
+                data_weights,
+                model.local_variance,
+                self.weights[number],
+            )
         floor = self._tuning.peak_floor * model.detection_limit
+        constants = f32(floor), f32(self._peak_power), self._anisotropy
         over_pixels(
-            _kernels.prior_weights, x, precision, model.local_variance, model.local_scene,
-            (f32(floor), f32(self._peak_power), self._anisotropy), self._table, self.weights,
+            _kernels.prior_weights, x, data_weights, model.status, model.local_variance,
+            model.local_scene, constants, self._table, self.weights,
         )  # fmt: skip
 
     def subtract_gradient(self, x: Array, total: Array) -> None:
@@ -104,12 +110,12 @@ class EdgePrior:
     def _determined_shares(self, weights: Array) -> Array:
         """Return γ for each of the weights: the mean of power / (power + error + λ · symbol)."""
         model = self._model
-        total = model.power + f32(PSF_ERROR**2 * model.mean_power + 1e-30)
+        error, sums = f32(PSF_ERROR**2 * model.mean_power + 1e-30), np.zeros(len(BFLOAT16))
         # Frequencies with the same ratio, as a bfloat16, are summed first.
-        ratios = (self.symbol / total).view(np.uint32) >> 16
-        sums = np.bincount(
-            ratios.ravel(), (model.grid.multiplicity() * model.power / total).ravel()
-        )
+        for power, symbol in zip(model.power, self.symbol, strict=True):
+            ratios = (symbol / (power + error)).view(np.uint32) >> 16
+            shares = model.grid.multiplicity()[0] * power / (power + error)
+            sums += np.bincount(ratios, shares, len(sums))
         used = np.flatnonzero(sums)
         shares = sums[used] / (1 + np.outer(weights, BFLOAT16[used]))
         return shares.sum(axis=1) / np.prod(model.grid.shape) + 1e-30

@@ -112,8 +112,9 @@ class ScaledGradient(Solver):
         self._model, self._prior, self._tuning, grid = model, prior, tuning, model.grid
         self._floor = np.sqrt(model.local_variance)
         self._floor *= f32(tuning.step_floor * model.detection_limit)
-        self.x = np.maximum(x, model.lower + self._floor / 10, out=x)
-        self._ahead, self._b = x.copy(), model.b
+        self.x = np.maximum(x, self._floor / 10 + model.lower, out=x)
+        self._ahead = x.copy()
+        self._b = model.b if model.out_of_focus is None else model.b.copy()
         self._blurred, self._gradient = grid.empty(), grid.empty()
         self._weights, self._prior_curvature = grid.empty(), grid.empty()
         self._data_curvature = grid.empty()
@@ -148,7 +149,8 @@ class ScaledGradient(Solver):
         misfit = np.subtract(model.b, self._blurred, out=self._gradient)
         misfit *= model.is_measured
         broad = grid.gaussian(tuning.misfit_width * model.scales * (0, 1, 1))
-        self._b = model.b - grid.filtered(misfit, f32(tuning.misfit_share) * broad, misfit)
+        broad *= f32(tuning.misfit_share)
+        np.subtract(model.b, grid.filtered(misfit, broad, misfit), out=self._b)
 
     def _bound_data_curvature(self) -> None:
         """Set c. It holds while the weights do, as A x stays near b."""
