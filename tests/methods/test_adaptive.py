@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from scenes import BLUR, OFFSET, Problem, brightfield, fluorescence, observe, rms
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from napari_epp import deblur, psf
 from napari_epp.analysis import baselines
@@ -97,6 +97,28 @@ def test_an_isolated_object_keeps_its_light(kernel, photons, radius):
     restored, near = deblur(image, kernel).restored, ndimage.distance_transform_edt(truth == 10) < 9
     before, after = (np.sum(x[near] - x[~near].mean()) for x in (image, restored))
     assert after == pytest.approx(before, rel=0.02)
+
+
+@pytest.mark.parametrize("sigmas", [(0, 2.5, 2.5), (0, 4, 4), (2, 3, 3)])
+def test_bright_lines_under_a_wide_psf_get_no_side_lobes(sigmas):
+    scene = np.full((16 if sigmas[0] else 1, 64, 128), 10.0)
+    scene[..., 16::32] = 2000
+    image = np.random.default_rng(0).poisson(ndimage.gaussian_filter(scene, sigmas)).squeeze()
+    result = deblur(image, psf.gaussian(sigmas[-image.ndim :]))
+    outwards = result.restored.reshape(-1, 128).mean(axis=0)[48:64]
+    assert np.max(outwards - np.minimum.accumulate(outwards)) < 0.01 * outwards[0]
+    assert result.verdict == "good"
+
+
+@pytest.mark.parametrize("iterations", [1, 2, 60])
+def test_a_widefield_stack_is_stable_at_any_count_of_iterations(iterations):
+    kernel = psf.widefield(spacing=(0.25, 0.1, 0.1), na=1.4, emission=520, immersion=1.515)
+    scene = np.zeros((16, 56, 56))
+    scene[8, 8:48, 28] = scene[6, 20, 8:48] = 1e5
+    light = signal.fftconvolve(scene, kernel, "same").clip(0)
+    image = np.random.default_rng(0).poisson(light + 5)
+    restored = deblur(image, kernel, iterations=iterations).restored
+    assert rms(restored - scene) < rms(image - scene)
 
 
 def test_objects_cut_by_the_border_get_no_rim():

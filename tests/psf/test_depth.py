@@ -46,13 +46,10 @@ def test_following_the_depth_beats_one_psf_and_the_wrong_direction(problem):
 
 
 def test_there_is_no_seam_between_the_kernels(problem):
+    """The pillar is even, so it may change from plane to plane only as its photons do."""
     _, image, result = problem
-    single = deblur(image, replace(OPTICS, varies_with_depth=False, depth=5.5), **QUICK)
-    ours, seamless = (
-        np.abs(np.diff(one.restored[5:-5, 12:20, 6:14].sum(axis=(1, 2)))).max()
-        for one in (result, single)
-    )
-    assert ours < 1.1 * seamless
+    raw, restored = (x[5:-5, 12:20, 6:14].sum(axis=(1, 2)) for x in (image, result.restored))
+    assert np.abs(np.diff(restored)).max() < 3 * np.sqrt(2 * raw.mean())
 
 
 def test_tiles_at_any_depth_get_the_psf_of_that_depth():

@@ -8,8 +8,8 @@ from napari_epp.notices import Kind, Notice, Severity
 
 LARGEST_MISFIT = 1.5
 # The residual's structure from which a result needs a look, and is poor. Noise gives at most 1,
-# and runs with the true PSF gave up to 5.
-CHECK_STRUCTURE, POOR_STRUCTURE = 6.0, 40.0
+# and with the true PSF, bright lines that are far thinner than it gave up to 11.
+CHECK_STRUCTURE, POOR_STRUCTURE = 14.0, 40.0
 BRIGHT_BORDER = 0.5  # of the brightest light
 UNSEEN = Notice(
     "Regions or planes that hold only NaN or one value were taken as not imaged, and left as they "

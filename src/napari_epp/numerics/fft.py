@@ -4,6 +4,7 @@ A spectrum is float32, with the axes (real or imaginary part, z, lateral frequen
 been checked by `Fourier`.
 """
 
+import itertools
 import math
 import threading
 from abc import ABC, abstractmethod
@@ -43,8 +44,10 @@ from napari_epp.numerics.operators import fourier_frequencies, multiplicity
 
 MULTIPLES = (1, LANES, LANES)  # of the lengths; y follows x, so that neither is special
 Z_WIDTH = 512  # floats of each plane that go through all stages along z while in the cache
-CACHE_LINE = 16  # floats
+CACHE_LINE, PAGE = 16, 1024  # floats
 SQUARE = LANES * LANES
+
+_offsets = itertools.count(0, 5 * CACHE_LINE)
 
 
 class Factor(NamedTuple):
@@ -135,9 +138,12 @@ def is_first_run() -> bool:
 
 
 def aligned(shape: Shape) -> Array:
-    """Return an empty float32 array that starts on a cache line, so no vector straddles two."""
-    buffer = np.empty(math.prod(shape) + CACHE_LINE, f32)
-    start = -buffer.ctypes.data % 64 // 4
+    """Return an empty float32 array that starts on a cache line, so no vector straddles two.
+
+    Successive arrays start on different lines of a page, or they would evict each other.
+    """
+    buffer = np.empty(math.prod(shape) + PAGE, f32)
+    start = (next(_offsets) - buffer.ctypes.data // 4) % PAGE
     return buffer[start : start + math.prod(shape)].reshape(shape)
 
 

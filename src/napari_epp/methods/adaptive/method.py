@@ -30,7 +30,7 @@ HALO_TAIL = 0.004
 LONGEST_HALO = 22  # PSF radii; only blurs with sharp rims, such as the disk, ring that far
 PRIOR_REACH = 12  # pixels
 FLUX_PIXELS = 6.0  # σ, beyond two widths of the PSF, of the neighbourhood that keeps its light
-FLUX_FLOOR = 3.5  # times the noise; dimmer light is evened out by adding, and not by scaling
+FLUX_FLOOR = 1.5  # times the noise; dimmer light is evened out by adding, and not by scaling
 TOLERANCE = 0.009  # the default of `Settings.tolerance`
 FILTER_SHARE = 0.75  # more suits real photographs with a measured PSF, and less a computed PSF
 

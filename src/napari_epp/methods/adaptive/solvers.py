@@ -20,7 +20,7 @@ from napari_epp.numerics import Response, aligned, difference_power, f32, over_p
 
 RELAXATION = 1.9
 STEP = 4 / 3  # the longest with which Nesterov's momentum is stable
-ADMM_REWEIGHS, GRADIENT_REWEIGHS = 3, 9  # the steps for which the weights are held
+ADMM_REWEIGHS, GRADIENT_REWEIGHS = 3, 10  # the steps for which the weights are held
 LEAST_COVERAGE = 0.03  # keeps the steps finite in the margin
 HEADROOM = 2**20  # of the prior's split, over the noise; it holds multipliers over a small ρ
 
@@ -48,9 +48,11 @@ class Admm(Solver):
         """Start from a Wiener filter, whose weight is the prior's first ρ."""
         self._model, self._prior, grid = model, prior, model.grid
         progress = np.linspace(0, 1, schedule.admm_steps + 1)
-        sweep = np.exp(np.interp(progress, (0, 0.6, 1), np.log(schedule.prior_rho)))
+        sweep, bound = (
+            np.exp(np.interp(progress, (0, 0.6, 1), np.log(rhos)))
+            for rhos in (schedule.prior_rho, schedule.bound_rho)
+        )
         sweep *= 2**-model.settings.sharpness  # as the prior's weights are
-        bound = np.geomspace(*schedule.bound_rho, len(progress))
         self._data_rho, unit = f32(schedule.data_rho), schedule.data_rho * model.concentration
         self._prior_rho, self._bound_rho = (unit * sweep).astype(f32), (unit * bound).astype(f32)
 

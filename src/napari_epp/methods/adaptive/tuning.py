@@ -13,9 +13,10 @@ class Schedule:
     admm_steps: int
     gradient_steps: int
     data_rho: float
-    # These two are over data_rho, and in units of the PSF's concentration.
-    prior_rho: tuple[float, float, float]  # at the start, in the middle and at the end
-    bound_rho: tuple[float, float]  # at the start and at the end
+    # These two are over data_rho, and in units of the PSF's concentration. Each has its value at
+    # the start, in the middle and at the end.
+    prior_rho: tuple[float, float, float]
+    bound_rho: tuple[float, float, float]  # if it ends low, wide PSFs leave rings
     peak_power: float  # by which the prior weakens where the scene rises over its local mean
     spot_size: float  # the default of `Settings.spot_size`
 
@@ -27,33 +28,33 @@ class Tuning:
     aspect_power: float = 0.5  # how far a long voxel weakens the prior along it
     neighbourhood: float = 2.5  # the σ of the local mean
     peak_floor: float = 0.75
-    step_floor: float = 0.6  # it lets a pixel at the bound grow again
+    step_floor: float = 0.55  # it lets a pixel at the bound grow again
     damping: float = 0.5  # the momentum at step n is 1 − damping / (n + 5)
     slab_weight: float = 0.25  # in units of the model's error
     misfit_share: float = 0.8  # of the detail's broad misfit, what is put down to the coarse grid
     misfit_width: float = 7.0  # the σ of that misfit
     plane: Schedule = Schedule(
-        strength=2.5, hessian_share=0.38, anisotropy=0.75, admm_steps=9, gradient_steps=22,
-        data_rho=0.18, prior_rho=(0.006, 0.0004, 1.1), bound_rho=(0.25, 0.005),
-        peak_power=0.53, spot_size=0.56,
+        strength=2.5, hessian_share=0.38, anisotropy=0.75, admm_steps=11, gradient_steps=20,
+        data_rho=0.14, prior_rho=(0.003, 0.0003, 0.6), bound_rho=(0.06, 0.018, 0.35),
+        peak_power=0.58, spot_size=0.54,
     )  # fmt: skip
     volume: Schedule = Schedule(
-        strength=2.0, hessian_share=0.38, anisotropy=0.4, admm_steps=10, gradient_steps=18,
-        data_rho=0.044, prior_rho=(0.043, 0.003, 1), bound_rho=(22, 0.2),
-        peak_power=0.45, spot_size=0.6,
+        strength=2.0, hessian_share=0.38, anisotropy=0.4, admm_steps=9, gradient_steps=27,
+        data_rho=0.035, prior_rho=(0.15, 0.006, 2.5), bound_rho=(22, 1.3, 0.2),
+        peak_power=0.33, spot_size=0.62,
     )  # fmt: skip
     hazy: Schedule = Schedule(
         strength=2.0, hessian_share=0.38, anisotropy=0.4, admm_steps=12, gradient_steps=220,
-        data_rho=0.017, prior_rho=(0.5, 0.02, 1.2), bound_rho=(8, 0.2),
+        data_rho=0.017, prior_rho=(0.5, 0.02, 1.2), bound_rho=(8, 0.87, 0.2),
         peak_power=0.28, spot_size=0.395,
     )  # fmt: skip
     coarse: Schedule = Schedule(
         strength=1.6, hessian_share=0.65, anisotropy=0.75, admm_steps=34, gradient_steps=6,
-        data_rho=0.06, prior_rho=(1, 1, 1), bound_rho=(40, 4),
+        data_rho=0.06, prior_rho=(1, 1, 1), bound_rho=(40, 10, 4),
         peak_power=0.5, spot_size=0,
     )  # fmt: skip
     detail: Schedule = Schedule(
-        strength=3.1, hessian_share=0.5, anisotropy=0, admm_steps=5, gradient_steps=27,
-        data_rho=0.06, prior_rho=(0.15, 0.45, 7), bound_rho=(3.3, 0.6),
+        strength=3.1, hessian_share=0.5, anisotropy=0, admm_steps=5, gradient_steps=28,
+        data_rho=0.06, prior_rho=(0.15, 0.45, 7), bound_rho=(3.3, 1.2, 0.6),
         peak_power=0.63, spot_size=0.51,
     )  # fmt: skip
