@@ -213,7 +213,7 @@ def test_an_image_that_cannot_tell_keeps_the_nominal_psf(make):
 @pytest.mark.parametrize("spacing", [(3, 0.12, 0.12), (0.3, 6.5, 6.5)])
 def test_voxels_too_coarse_to_show_a_psf_are_not_read(spacing):
     plan = plan_for(Image(stack(), "ZYX"), Recipe(psf=OPTICS, spacing=spacing))
-    assert "nominal one was used" in finish(fit_psfs(plan)).notices[-1]
+    assert not finish(fit_psfs(plan)).channels[0].has_fitted_pupil
 
 
 def test_what_is_not_to_be_fitted_is_left_alone():

@@ -148,7 +148,7 @@ def test_the_solvers_come_to_rest_under_a_mild_blur():
 
 def test_a_psf_that_is_far_too_wide_is_pointed_out():
     image = fluorescence((128, 128), psf.gaussian(0.8)).image
-    assert "too wide" in " ".join(deblur(image, psf.gaussian(3)).notices)
+    assert "too wide" in " ".join(deblur(image, psf.gaussian(3), fit_psf=False).notices)
     assert deblur(image, psf.gaussian(0.8)).notices == ()
 
 

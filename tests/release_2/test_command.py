@@ -99,7 +99,7 @@ def test_a_microscope_fitted_to_beads():
         ("film.tif -o a.tif --times 1 --gaussian 1.5", "a.tif", (48, 56)),
         ("mixed.tif -o a.tif --recipe mixed.json --uncertainty", "a_uncertainty.tif", (48, 56)),
         ("mixed.tif sparse.tif --stack -o a.tif --gaussian 1.5", "a.tif", (2, 48, 56)),
-        ("stack.tif -o a.tif --gaussian 1,1.5,1.5 --spacing 0.3,0.1,0.1", "a.tif", (12, 32, 36)),
+        ("stack.tif -o a.tif --gaussian 1,1.0,1.0 --spacing 0.3,0.1,0.1", "a.tif", (12, 32, 36)),
         ("film.tif bead.tif -o all --disk 2 --format tiff", "all/bead_restored.ome.tif", (29, 29)),
         ("film.tif bead.tif -o all --disk 2 --format imagej", "all/bead_restored.tif", (29, 29)),
         (

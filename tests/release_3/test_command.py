@@ -78,7 +78,7 @@ def test_restored_images(source, flag, is_copied):
     [
         ("sparse.tif --gaussian 1.5", "Good"),
         ("mixed_result.ome.tif", "Check"),
-        ("sparse.tif --gaussian 3", "Poor"),
+        ("sparse.tif --gaussian 3 --no-fit-psf", "Poor"),
     ],
 )
 def test_the_verdict_is_said_and_leaves_the_status_at_zero(flags, verdict):

@@ -48,7 +48,9 @@ def test_the_new_settings_as_fields_and_as_options(tmp_path):
 
 
 def test_the_verdict_and_the_widest_psf():
-    right, wide = (deblur(image("sparse"), psf.gaussian(sigma)) for sigma in (1.5, 3))
+    right, wide = (
+        deblur(image("sparse"), psf.gaussian(sigma), fit_psf=False) for sigma in (1.5, 3)
+    )
     assert (right.verdict, right.next_step) == ("good", "")
     assert 0.92 <= right.widest_psf <= 1  # the manual's limits for each verdict
     assert (wide.verdict, wide.widest_psf < 0.8) == ("poor", True)

@@ -211,7 +211,7 @@ if hasattr(os, "register_at_fork"):  # a forked child inherits the pool but not 
 
 def allowed_threads() -> int:
     """Return how many cores the work that this thread starts may use."""
-    return getattr(_local, "limit", CORES)
+    return getattr(_local, "limit", None) or CORES
 
 
 def workers(size: int) -> int:
@@ -222,8 +222,8 @@ def workers(size: int) -> int:
 @contextmanager
 def thread_limit(count: int) -> Iterator[None]:
     """Keep the work that this thread starts on at most `count` cores."""
-    before = allowed_threads()
-    _local.limit = min(count, before)
+    before = getattr(_local, "limit", None)
+    _local.limit = min(count, allowed_threads())
     try:
         yield
     finally:
