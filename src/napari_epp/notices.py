@@ -20,7 +20,7 @@ class Kind(StrEnum):
     PIXEL_SIZE = "pixel size"
     OPTICS = "optics"  # a value that was assumed, or overridden
     RESTORED = "restored"  # the image had been restored before
-    PSF = "psf"  # which notice was used, and what was done to it
+    PSF = "psf"  # which one was used, and what was done to it
     PSF_FIT = "psf fit"
     SAMPLING = "sampling"
     PIXELS = "pixels"  # those that were left out, or corrected for flicker
@@ -41,9 +41,9 @@ class Notice(str):
 
     Examples
     --------
-    >>> notice = Notice("The PSF is too wide.", Kind.PSF, "poor", remedy="Try a narrower notice.")
+    >>> notice = Notice("The PSF is too wide.", Kind.PSF, "poor", remedy="Try a narrower one.")
     >>> notice, notice.severity
-    ('The PSF is too wide. Try a narrower notice.', 'poor')
+    ('The PSF is too wide. Try a narrower one.', 'poor')
     """
 
     finding: str

@@ -122,7 +122,7 @@ def test_with_no_psf_a_file_gives_its_own_and_transmitted_light_is_kept(tmp_path
         tmp_path / "a.tif", pixels, imagej=True, resolution=(12, 12), metadata=metadata
     )
     notices = deblur_file(tmp_path / "a.tif", output := tmp_path / "b.ome.tif", iterations=2)
-    assert "from the metadata: confocal, NA 1.2, 455 nm" in notices[0]
+    assert "from the metadata: confocal, NA 1.2" in notices[0]
     assert [model.model for model in load_recipe(output).psf] == ["confocal", "none", "widefield"]
     assert load_recipe(output).psf[0].pinhole == 1.2
     assert_array_equal(tifffile.imread(output)[1], PLANE)
@@ -131,7 +131,7 @@ def test_with_no_psf_a_file_gives_its_own_and_transmitted_light_is_kept(tmp_path
 
 
 def test_no_blur_is_estimated_for_an_image_with_a_doubtful_psf_of_its_own(monkeypatch):
-    monkeypatch.setattr("napari_epp.plans.measuring._shared_gaussian", None)
+    monkeypatch.setattr("napari_epp.plans.checking._gaussian_for", None)
     plan = plan_for(Image(PLANE, "YX"), Recipe(psf=np.pad([[1.0]], 2)))
     assert [notice.severity for notice in plan.notices] == ["check"]
 

@@ -86,7 +86,7 @@ def test_every_setting_is_in_the_signatures_and_read_by_a_method():
     for function in (deblur, napari_epp.deblur_steps, napari_epp.deblur_file):
         spelt = {*inspect.signature(function).parameters, *_RareSettings.__annotations__}
         assert spelt >= set(SETTING_NAMES)
-    assert {"method", "fit_psf", "already_restored"}.union(
+    assert {"method", "fit_psf", "realign", "already_restored"}.union(
         *(m.options for m in METHODS.values())
     ) == set(SETTING_NAMES)
 

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from napari_epp.camera import Flicker
+from napari_epp.camera import Correction, Flicker
 from napari_epp.common import finish
 from napari_epp.images import Layout
+from napari_epp.plans import ChannelPlan
 from napari_epp.plans.measuring import Crops, centred, evenly_spread, side_by_side
 
 FILM = np.random.default_rng(0).random((3, 2, 5, 20, 25)) + 1
@@ -43,7 +44,10 @@ def test_a_scan_scores_the_same_few_crops_every_time():
 def test_a_crop_loses_the_flicker_of_its_own_frame_and_planes():
     gains, film = np.array([1, 1.2, 0.9, 1.1, 0.8]), FILM.copy()
     film[2, 1] *= gains[:, None, None]
-    evened = Crops(film, LAYOUT, 1, (2, 20, 25), flicker={2: Flicker(gains, 0, np.inf)})
+    corrections = {2: Correction(flicker=Flicker(gains, 0, np.inf))}
+    evened = Crops(
+        film, LAYOUT, 1, (2, 20, 25), plan=ChannelPlan("", None, None, corrections=corrections)
+    )
     steady = Crops(FILM, LAYOUT, 1, (2, 20, 25))
     for number in range(len(steady)):
         assert_allclose(evened.read(number), steady.read(number))

@@ -9,7 +9,7 @@ from napari_epp import InputError, Recipe
 from napari_epp.images import Channel, Image
 from napari_epp.notices import Kind
 from napari_epp.plans import Value
-from napari_epp.psf import Gaussian, Microscope, NoBlur
+from napari_epp.psf import EstimatedGaussian, Microscope, NoBlur
 
 PLANE = fluorescence((48, 48)).image
 WIDEFIELD = {"kind": "widefield", "na": 1.2, "immersion": 1.33}
@@ -48,7 +48,7 @@ def test_every_assumption_is_said(channel, emission, words):
 def test_a_missing_value_is_named_with_its_channel():
     image = image_with(Channel("a", emission=670, **WIDEFIELD), Channel("b", **WIDEFIELD))
     models, notices = default_psfs(image)
-    assert list(map(type, models)) == [Microscope, Gaussian]
+    assert list(map(type, models)) == [Microscope, EstimatedGaussian]
     assert "In channel 1 (b): The metadata lack the emission wavelength" in " ".join(notices)
     with pytest.raises(InputError, match=r"channel 1 \(b\) lack; set the emission wavelength"):
         plan_for(image, Recipe(psf=Microscope()))
@@ -59,7 +59,7 @@ def test_without_optics_the_blur_is_estimated_where_there_is_something_to_see():
     pixels[1, -128:, -128:] = fluorescence((128, 128)).image
     pixels[1] += np.random.default_rng(0).poisson(9, pixels.shape[1:]).astype(pixels.dtype)
     ((model,), notices) = default_psfs(Image(pixels, "ZYX"))
-    assert len(model.sigma) == 3
+    assert model.sigma[0] == 0  # as the other planes are blank
     assert 0.8 < model.sigma[-1] < 1.8
     assert "Gaussian estimated" in notices[-1]
     assert default_psfs(Image(pixels[0], "YX"))[0] == (NoBlur(),)

@@ -1,24 +1,29 @@
 """What any method needs to know of the data: its noise, background, faults and limits."""
 
+from napari_epp.camera.alignment import Correction, measure_jitter, measure_line_offset
 from napari_epp.camera.correlated_noise import NoiseSpectrum
 from napari_epp.camera.defects import Fault, saturation_level, spread, unconfirmed, unseen_regions
 from napari_epp.camera.diagnostics import Inspection, inspect
 from napari_epp.camera.flicker import Flicker, measure_flicker
 from napari_epp.camera.noise import Camera, measure_camera, measure_noise
 from napari_epp.camera.sample import Sample
-from napari_epp.camera.shear import Shears
+from napari_epp.camera.stack import Planes, Shears
 
 __all__ = [
     "Camera",
+    "Correction",
     "Fault",
     "Flicker",
     "Inspection",
     "NoiseSpectrum",
+    "Planes",
     "Sample",
     "Shears",
     "inspect",
     "measure_camera",
     "measure_flicker",
+    "measure_jitter",
+    "measure_line_offset",
     "measure_noise",
     "saturation_level",
     "spread",

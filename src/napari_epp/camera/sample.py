@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from napari_epp.camera.defects import saturation_level, spread, unseen_regions
 from napari_epp.common import Array
-from napari_epp.numerics import inpaint, standardised, taper
+from napari_epp.numerics import NOISE_FLOOR, high_pass, inpaint, standardised, taper
 
 GAP_FADE = (2, 6, 6)  # pixels over which the weights rise from a region that was not imaged
 LEAST_SEEN = 0.05  # of the best crop's weight; a crop with less is dropped
@@ -41,6 +41,13 @@ class Sample:
     @property
     def is_blank(self) -> bool:
         return not any(np.ptp(crop) for crop in self.crops)
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether it can be a camera's image, and is no mask, drawing or noise-free simulation."""
+        crop = self.crops[0]
+        has_levels = self.grey_level < np.ptp(crop) / 2
+        return bool(has_levels and np.quantile(np.abs(high_pass(crop)), 0.5) > NOISE_FLOOR / 10)
 
 
 def _fade(gaps: Array) -> Array:

@@ -66,12 +66,19 @@ def with_optics(image: Image, optics: Sequence[Mapping[str, Any]]) -> Image:
         return image
     channels = []
     for number, given in enumerate(optics[:count]):
+        given = _without_guesses(given)
         used = set(KIND_FIELDS.get(given.get("kind", ""), OPTICS_NAMES)) - {"kind"}
         values = {n: np.ravel(given.get(n, 0))[0] for n in OPTICS_NAMES if n in used}
         channels.append(
             image.channel(number).with_optics("the recipe", kind=given.get("kind"), **values)
         )
     return replace(image, channels=tuple(channels))
+
+
+def _without_guesses(optics: Mapping[str, Any]) -> dict[str, Any]:
+    """Leave out of a microscope's fields those that it marks as assumed."""
+    guesses = {"kind" if name == "model" else name for name, _ in optics.get("_assumed", ())}
+    return {name: value for name, value in optics.items() if name not in guesses}
 
 
 def with_record(image: Image, path: Path) -> Image:

@@ -20,10 +20,10 @@ from napari_epp.files.provenance import read_provenance
 from napari_epp.methods import SETTING_NAMES, SHARPNESS_LIMIT, Settings
 from napari_epp.notices import Kind, Notice
 from napari_epp.plans import Recipe
-from napari_epp.psf import ANY_MICROSCOPE, MODELS, Microscope, PsfModel
+from napari_epp.psf import ANY_MICROSCOPE, MODELS, EstimatedGaussian, Gaussian, Microscope, PsfModel
 
 VERSION = 4
-KEYS = "version", "psf", "settings", "spacing", "axes"
+KEYS = "version", "psf", "settings", "spacing", "axes", "assumed"
 LARGEST_FILE = 2**29  # bytes
 MOST_PIXELS = 2**25  # in all its PSFs
 MOST_ENTRIES = 1024  # in a list
@@ -118,13 +118,15 @@ def to_json(recipe: Recipe, indent: int | None = None) -> str:
         plain = [_plain(item) for item in items]
         return plain[0] if len(plain) == 1 else plain or None
 
-    content = {
+    content: dict[str, Any] = {
         "version": VERSION,
         "psf": entries(recipe.psf),
         "settings": entries(recipe.settings),
         "spacing": recipe.spacing,
         "axes": recipe.axes,
     }
+    if recipe.axes and recipe.axes_assumed:
+        content["assumed"] = ["axes"]
     return json.dumps(content, indent=indent)
 
 
@@ -168,6 +170,7 @@ def _from_json(text: str | bytes) -> Recipe:
         settings=tuple(_settings(entry) for entry in _as_list(content.get("settings", {}))),
         spacing=content.get("spacing"),
         axes=content.get("axes"),
+        axes_assumed=bool(_assumed(content.get("assumed", []), ["axes"])),
         notices=notices,
     )
 
@@ -179,6 +182,9 @@ def _plain(item: Any) -> dict[str, Any]:
         values["estimated"] = estimated
     if isinstance(item, Microscope):
         values["model"] = item.model or ANY_MICROSCOPE
+        values |= {"assumed": item.assumed} if item.assumed else {}
+    if isinstance(item, EstimatedGaussian):
+        values["assumed"] = ["sigma"]
     if "pixels" in values:
         values["pixels"] = _packed(values["pixels"])
     return dict(sorted(values.items(), key=lambda entry: entry[0] != "model"))
@@ -213,14 +219,28 @@ def _settings(entry: Any) -> Settings:
 
 def _model(entry: Any) -> PsfModel:
     if "model" not in _object("PSF", entry):
-        check_keys("PSF key", entry, sorted({f.name for m in MODELS.values() for f in fields(m)}))
+        check_keys("PSF key", entry, sorted({key for m in MODELS.values() for key in _keys(m)}))
     check_choice("The PSF's model", entry.get("model"), MODELS)
     kind = MODELS[entry["model"]]
-    names = [field.name for field in fields(kind)]
+    names, entry = _keys(kind), dict(entry)
+    assumed = _assumed(entry.pop("assumed", []), names) if kind in (Microscope, Gaussian) else []
     check_keys("PSF key", entry, names)
     if "pixels" in names:
-        entry = {**entry, "pixels": _unpacked(entry.get("pixels"))}
-    return kind(**{**entry, "model": None} if entry["model"] == ANY_MICROSCOPE else entry)
+        entry["pixels"] = _unpacked(entry.get("pixels"))
+    if kind is Microscope:
+        entry["model"] = None if entry["model"] == ANY_MICROSCOPE else entry["model"]
+        return Microscope(**entry).with_assumed(assumed)
+    return EstimatedGaussian(**entry) if assumed else kind(**entry)
+
+
+def _keys(kind: Any) -> list[str]:
+    return [field.name for field in fields(kind) if not field.name.startswith("_")]
+
+
+def _assumed(names: Any, known: list[str]) -> list[str]:
+    for name in _as_list(names):
+        check_choice("An assumed value", name, known)
+    return _as_list(names)
 
 
 def _packed(pixels: Array) -> dict[str, Any]:

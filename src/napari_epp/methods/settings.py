@@ -69,6 +69,8 @@ class Settings:
         Whether to leave out hot and dead pixels.
     even_flicker : bool
         Whether to even out brightness that jumps between the planes of a stack.
+    realign : bool
+        Whether to undo the offset between a scan's lines, and sideways jitter between planes.
     time_window : int
         How many time points each one may draw on, itself included. With 1, each is on its own.
     already_restored : bool, optional
@@ -107,6 +109,7 @@ class Settings:
     saturation: Annotated[float | None, Number()] = None
     hot_pixels: bool = True
     even_flicker: bool = True
+    realign: bool = True
     time_window: Annotated[int, Number(1, LONGEST_WINDOW, whole=True)] = 1
     already_restored: bool | None = None
 
@@ -193,5 +196,5 @@ class Settings:
         return value
 
 
-FOR_EVERY_METHOD = ("method", "fit_psf", "already_restored")
+FOR_EVERY_METHOD = ("method", "fit_psf", "realign", "already_restored")
 SETTING_NAMES = tuple(f.name for f in fields(Settings) if not f.name.startswith("_"))

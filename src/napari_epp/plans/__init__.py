@@ -1,7 +1,8 @@
 """From an image and the user's overrides to a plan: its axes, spacing, PSFs and settings."""
 
+from napari_epp.plans.checking import passes_through_focus
 from napari_epp.plans.estimating import ADVISED_WINDOW, estimate, measure_corrections
-from napari_epp.plans.measuring import passes_through_focus, sample
+from napari_epp.plans.measuring import sample
 from napari_epp.plans.overrides import (
     OPTICS_FIELDS,
     Overrides,
@@ -28,7 +29,6 @@ from napari_epp.plans.psf_fit import (
     with_shared_psf,
 )
 from napari_epp.plans.resolving import (
-    ASK_FOR_Z_STEP,
     PREVIOUS,
     draft_plan,
     guessed_axes_notices,
@@ -39,7 +39,6 @@ from napari_epp.plans.resolving import (
 
 __all__ = [
     "ADVISED_WINDOW",
-    "ASK_FOR_Z_STEP",
     "OPTICS_FIELDS",
     "PREVIOUS",
     "ChannelPlan",

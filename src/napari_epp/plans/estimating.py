@@ -1,5 +1,7 @@
 """Fill in a plan's estimates from the pixels, and check its model against them."""
 
+import math
+from collections.abc import Collection, Iterator
 from dataclasses import astuple, replace
 
 import numpy as np
@@ -7,31 +9,35 @@ from scipy import ndimage
 
 from napari_epp.camera import (
     Camera,
-    Flicker,
-    Inspection,
+    Correction,
     NoiseSpectrum,
     Sample,
     inspect,
     measure_flicker,
+    measure_jitter,
+    measure_line_offset,
     unseen_regions,
 )
 from napari_epp.common import Array, Steps, share, within
-from napari_epp.images import Excerpt
-from napari_epp.methods import Settings, estimate_settings
+from napari_epp.errors import InputError
+from napari_epp.images import Box, Excerpt
+from napari_epp.methods import estimate_settings
 from napari_epp.notices import Kind, Notice, Severity
 from napari_epp.numerics import single_threaded_blas
-from napari_epp.plans.measuring import Crops, centred, pick_crops
+from napari_epp.plans.checking import check_stacks
+from napari_epp.plans.measuring import Crops, centred, evenly_spread, pick_crops
 from napari_epp.plans.plan import Plan, TimeWindow
 from napari_epp.plans.psf_fit import fit_psfs
-from napari_epp.psf import Microscope
+from napari_epp.psf import Disk, EstimatedGaussian, Gaussian, Microscope, PsfModel, core_sigmas
 
-FLICKER_PIXELS = 2**21  # that are read of each frame
-FLICKER_SIDE = 192
+STACK_PIXELS, STACK_SIDE = 2**21, 192  # that are read of each frame, for its jitter and flicker
+LINES_CROP, LINES_CROPS = (1, 256, 256), 8
 
 # How well a PSF's width is known from the objective's label, and once its pupil has been fitted.
 LABEL_UNCERTAINTY, FITTED_UNCERTAINTY = 0.04, 0.0
-# The widths that an image allows, below which its PSF is said to be too wide, and to spoil it.
-TOO_WIDE, FAR_TOO_WIDE = 0.92, 0.8
+# The widths that an image allows, below which its PSF is too wide, needs a look, and is refused.
+TOO_WIDE, FAR_TOO_WIDE, REFUSED = 0.92, 0.8, 0.65
+LOOSENESS = 0.9  # the true width over the widest that an image of sharp objects allows
 CORRELATED = Notice(
     "The noise is correlated between pixels, as after interpolation or a camera's own denoising. "
     "It was measured and allowed for.",
@@ -41,11 +47,13 @@ CORRELATED = Notice(
 ADVISED_WINDOW = 7
 PROBED_PLANE, PROBED_VOLUME = (1, 64, 64), (8, 32, 32)
 NOISY = 10.0  # the specimen's contrast over the noise, below which more frames would help
+FLASHES = 3.5, 4.5  # standard deviations by which faint spots stand out from other time points
 SLOW = 2.4  # the effective frame count, out of three, from which the motion is slow enough
 ADVICE = Notice(
     "The film is noisy, and changes slowly enough for its time points to help each other.",
     Kind.TIME,
-    remedy=f"Try a time window of {ADVISED_WINDOW}, unless frames must be independent.",
+    remedy=f"Try a time window of {ADVISED_WINDOW}, unless you count brief, faint events or "
+    "need independent frames.",
 )
 NO_TIME = Notice("The image has no time axis, so time_window had no effect.", Kind.SETTINGS)
 
@@ -77,38 +85,62 @@ def _estimate_channel(plan: Plan, channel: int) -> Steps[tuple[Plan, list[Notice
     settings, notices = yield from within(steps, 0.5, 1)
     plan = plan.with_settings(channel, settings)
     on_time = yield from within(_time_notices(plan, crops, pixels), 1, 1)
-    return plan, [*on_model, *notices, *on_time]
+    on_pixels = _correction_notices(plan.channels[channel].corrections.values())
+    return plan, [*on_pixels, *on_model, *notices, *on_time]
 
 
 def measure_corrections(plan: Plan) -> Steps[Plan]:
-    """Measure each frame's flicker once, so that all its tiles are corrected alike."""
-    count = plan.layout.channels
+    """Measure each frame's line offset, jitter and flicker once, so that its tiles are alike."""
+    plan, count = check_stacks(plan), plan.layout.channels
     for channel in range(count):
-        frames = yield from share(_channel_flicker(plan, channel), channel, count)
-        if found := {frame: flicker for frame, flicker in frames.items() if flicker}:
-            plan = plan.with_channel(channel, flicker=found)
-    if not (affected := [n for n, channel in enumerate(plan.channels) if channel.flicker]):
-        return plan
-    size = max(f.gains.std() for channel in plan.channels for f in channel.flicker.values())
-    finding = f"The brightness flickered by {size:.1%} between planes, and was evened out."
-    notice = Notice(finding, Kind.PIXELS, channels=() if len(affected) == count else affected)
-    return replace(plan, notices=(*plan.notices, notice))
+        found = yield from share(_channel_corrections(plan, channel), channel, count)
+        plan = plan.with_channel(channel, corrections=found)
+    return plan
 
 
-def _channel_flicker(plan: Plan, channel: int) -> Steps[dict[int, Flicker | None]]:
-    """Return each frame's flicker, measured in the middle of its planes."""
-    planes, settings = plan.layout.frame_shape[0], plan.settings(channel)
-    is_wanted = settings.even_flicker and "even_flicker" in plan.channels[channel].method.options
-    if planes == 1 or not is_wanted:
+def _channel_corrections(plan: Plan, channel: int) -> Steps[dict[int, Correction]]:
+    """Return what to undo in each frame. A scan's line offset is the same in all."""
+    method, settings = plan.channels[channel].method, plan.settings(channel)
+    if not method.inspects:
         return {}
+    lines, found = Correction(), {}
+    if settings.realign:
+        crops = Crops.of(plan, channel, LINES_CROP, evenly_spread)
+        pixels = yield from crops.scan(lambda crop: crop, LINES_CROPS, "Checking the scan")
+        lines = Correction(measure_line_offset((x, crops.place(n)[1]) for n, x in pixels.items()))
+    if any(lines.line_offset):
+        found = dict.fromkeys(range(plan.layout.frames), lines)
+    planes, kernel = plan.layout.frame_shape[0], plan.kernel(channel)
+    if len(kernel) == 1 or not (settings.realign or settings.even_flicker):
+        return found
 
-    def measure(volume: Array) -> Flicker | None:
+    def measure(volume: Array) -> Correction:
         volume = np.where(unseen_regions(volume) | np.isinf(volume), np.nan, volume)
-        return measure_flicker(volume, plan.kernel(channel))
+        jitter = measure_jitter(volume) if settings.realign else None
+        volume = Correction(jitter=jitter).apply(volume, (0, 0, 0))
+        flicker = measure_flicker(volume, kernel) if settings.even_flicker else None
+        return Correction(lines.line_offset, jitter, flicker)
 
-    side = min(FLICKER_SIDE, int((FLICKER_PIXELS / planes) ** 0.5))
-    crops = Crops.of(plan, channel, (planes, side, side), centred)
-    return (yield from crops.scan(measure, len(crops), "Looking for flicker"))
+    side = min(STACK_SIDE, int((STACK_PIXELS / planes) ** 0.5))
+    crops = Crops.of(
+        plan.with_channel(channel, corrections=found), channel, (planes, side, side), centred
+    )
+    frames = yield from crops.scan(measure, len(crops), "Checking the planes")
+    return found | {n: c for n, c in frames.items() if c.flicker or c.jitter is not None}
+
+
+def _correction_notices(corrections: Collection[Correction]) -> Iterator[Notice]:
+    if offset := max((abs(o) for c in corrections for o in c.line_offset), default=0):
+        finding = f"Every other line of the scan lay {offset:.1f} pixels aside, and was moved back."
+        yield Notice(finding, Kind.PIXELS, remedy="Adjust the phase of the bidirectional scan.")
+    if shifts := [c.jitter.std() for c in corrections if c.jitter is not None]:
+        finding = f"The planes jittered sideways by {max(shifts):.1f} pixels, and were realigned."
+        yield Notice(finding, Kind.PIXELS)
+    if gains := [c.flicker.gains.std() for c in corrections if c.flicker]:
+        finding = (
+            f"The brightness flickered by {max(gains):.1%} between planes, and was evened out."
+        )
+        yield Notice(finding, Kind.PIXELS)
 
 
 def _inspect(plan: Plan, channel: int, crops: list[Array]) -> tuple[Plan, list[Notice]]:
@@ -120,60 +152,94 @@ def _inspect(plan: Plan, channel: int, crops: list[Array]) -> tuple[Plan, list[N
     if not method.inspects:
         return plan, []
     was_checked, kernel = "width_doubt" in settings.estimates, plan.kernel(channel)
+    if was_checked and not isinstance(plan.channels[channel].model, Microscope):
+        settings = replace(settings, width_doubt=None)  # it was for the earlier image's detail
     settings = method.carried(settings)
     colour = NoiseSpectrum(*settings.noise_colour) if settings.noise_colour else None
     with single_threaded_blas():
-        found = inspect(
-            Sample(crops, kernel, settings.saturation, settings.hot_pixels), kernel, colour
-        )
+        sample = Sample(crops, kernel, settings.saturation, settings.hot_pixels)
+        found = inspect(sample, kernel, colour)
 
     notices = []
     if found.seems_restored and not plan.image.restored_by:
         notices.append(restored_notice("", is_left=settings.already_restored is None))
         if settings.already_restored is None:
-            return plan.with_channel(channel, skipped="it seems to be restored already"), notices
+            reason = "it seems to be restored already"
+            return plan.with_channel(channel, skipped=reason, corrections={}), notices
     settings = settings.filled(noise_colour=astuple(found.noise_spectrum))
     if not found.noise_spectrum.is_white:
         notices.append(CORRELATED)
 
-    model = plan.channels[channel].model
+    model, widest = plan.channels[channel].model, round(found.widest_psf, 2)
     if isinstance(model, Microscope) and settings.fit_psf and not was_checked:
         settings = settings.filled(
             width_doubt=FITTED_UNCERTAINTY if model.is_fitted else LABEL_UNCERTAINTY
         )
         if model.width_scale is None:
-            if (scale := round(found.widest_psf, 2)) < 1:
-                plan = plan.with_microscope(channel, replace(model, width_scale=scale))
-            notices += _narrowing_notices(scale, settings)
-            found = replace(found, widest_psf=1.0)
-    plan = replace(plan, widest_psf=min(plan.widest_psf, round(found.widest_psf, 2)))
-    return plan.with_settings(channel, settings), notices + _width_notices(found)
+            if widest < 1:
+                plan = plan.with_microscope(channel, replace(model, width_scale=widest))
+            notices += _narrowing_notices(widest)
+            widest = 1.0
+    plan = plan.with_settings(channel, settings)
+    if widest >= TOO_WIDE:
+        return replace(plan, widest_psf=min(plan.widest_psf, widest)), notices
+    plan, notice = _for_wide_psf(plan, channel, widest, sample.has_noise)
+    return plan, [*notices, notice]
 
 
-def _narrowing_notices(scale: float, settings: Settings) -> list[Notice]:
-    uncertainty = settings["width_doubt"]
-    hedge = f"{uncertainty:.0%} of its width was taken as uncertain"
+def _narrowing_notices(scale: float) -> list[Notice]:
     if scale == 1:
-        finding = f"The image allows the PSF's width, and {hedge}."
-        return [Notice(finding, Kind.PSF_WIDTH)] if uncertainty else []
-    finding = f"The PSF was too wide for the image's detail, and was narrowed by {1 - scale:.0%}"
-    finding += f"; a further {hedge}." if uncertainty else "."
+        return []
+    finding = f"The PSF was too wide for the image's detail, and was narrowed by {1 - scale:.0%}."
     if scale >= FAR_TOO_WIDE:
         return [Notice(finding, Kind.PSF_WIDTH)]
     remedy = "Check the pixel size, the NA and the kind of microscope."
     return [Notice(finding, Kind.PSF_WIDTH, "check", remedy)]
 
 
-def _width_notices(found: Inspection) -> list[Notice]:
-    if (scale := found.widest_psf) >= TOO_WIDE:
-        return []
-    severity: Severity = "check" if scale >= FAR_TOO_WIDE else "poor"
-    finding = (
-        "The PSF is too wide for the image's detail, unless that comes from compression. Either "
-        "gives false rims and filaments."
-    )
-    remedy = f"Use a PSF that is at most {scale:.2f} times as wide."
-    return [Notice(finding, Kind.PSF_WIDTH, severity, remedy)]
+def _for_wide_psf(plan: Plan, channel: int, widest: float, has_noise: bool) -> tuple[Plan, Notice]:
+    """Keep a PSF that is wider than the image allows from doing harm, or refuse it.
+
+    There is only a warning if the user insists on the PSF, with `fit_psf` off, or if the image has
+    no noise: no camera took it, and the bound does not hold.
+    """
+    model, settings = plan.channels[channel].model, plan.settings(channel)
+    finding, remedy = "The PSF is too wide for the detail in the image", _fitting(model, widest)
+    is_open = settings.fit_psf and has_noise
+    if isinstance(model, EstimatedGaussian) or (
+        isinstance(model, Gaussian) and is_open and REFUSED <= widest < FAR_TOO_WIDE
+    ):
+        sigma = tuple(round(LOOSENESS * widest * s, 2) for s in model.sigma)
+        finding += f", and was narrowed to σ = {sigma[-1]:g}."
+        severity: Severity = "good" if isinstance(model, EstimatedGaussian) else "check"
+        narrowed = plan.with_psf(channel, replace(model, sigma=sigma))
+        return narrowed, Notice(finding, Kind.PSF_WIDTH, severity)
+    plan = replace(plan, widest_psf=min(plan.widest_psf, widest))
+    severity = "check" if widest >= FAR_TOO_WIDE else "poor"
+    if not is_open:
+        finding += ", which gives false rims and filaments."
+        return plan, Notice(finding, Kind.PSF_WIDTH, severity, remedy)
+    if widest < REFUSED:
+        raise InputError(
+            f"{finding}, and would ruin it. {remedy} If that detail is only from compression, "
+            "turn the PSF's fit off (--no-fit-psf)."
+        )
+    # The result keeps a Gaussian of 2 · width_doubt times the PSF's variance. That sets in
+    # gradually, as the bound on a true PSF can be as low as TOO_WIDE.
+    excess = (1 - widest**2) / 2 * float(np.interp(widest, (FAR_TOO_WIDE, TOO_WIDE), (1, 0)))
+    settings = settings.without_estimates(*settings.estimates.keys() - {"width_doubt"})
+    plan = plan.with_settings(channel, settings.filled(width_doubt=round(excess, 3)))
+    finding += ", so only a part of its blur was undone."
+    return plan, Notice(finding, Kind.PSF_WIDTH, severity, remedy)
+
+
+def _fitting(model: PsfModel, widest: float) -> str:
+    """Say which PSF would fit the image."""
+    if isinstance(model, Gaussian):
+        return f"Use σ = {', '.join(f'{widest * sigma:.2g}' for sigma in model.sigma)} or less."
+    if isinstance(model, Disk):
+        return f"Use a radius of {widest * model.radius:.2g} or less."
+    return f"Use a PSF that is at most {widest:.2f} times as wide."
 
 
 def restored_notice(restored_by: str, is_left: bool) -> Notice:
@@ -213,7 +279,33 @@ def _time_notices(plan: Plan, crops: Crops, pixels: dict[int, Array]) -> Steps[l
     signal = np.nan_to_num(volume.astype(float) - settings["background"], posinf=0, neginf=0)
     noise = Camera(0, settings["gain"], settings["read_noise"]).variance(signal)
     is_noisy = _contrast(volume).mean() < NOISY**2 * noise.mean()
-    return [ADVICE] if is_noisy and _effective_frames(volume, counts) > SLOW else []
+    if not is_noisy or _effective_frames(volume, counts) <= SLOW:
+        return []
+    return [] if _has_flashes(plan, channel, *crops.box(number)) else [ADVICE]
+
+
+def _has_flashes(plan: Plan, channel: int, frame: int, box: Box) -> bool:
+    """Return whether that box holds brief events, which a time window would dim.
+
+    Noise and motion make a spot darker than its neighbours in time as often as brighter.
+    """
+    layout, settings = plan.layout, plan.settings(channel)
+    length, size = layout.shape[layout.time_axis or 0], math.prod(s.stop - s.start for s in box)
+    count = min(max(STACK_PIXELS // size, ADVISED_WINDOW), length)
+    first = min(max(layout.time_of(frame) - count // 2, 0), length - count)
+    places = (layout.index(channel, layout.at_time(frame, first + t), box) for t in range(count))
+    film = np.array([layout.as_volume(np.asarray(Excerpt(plan.image.data, at))) for at in places])
+    signal = np.nan_to_num(film - settings["background"], posinf=0, neginf=0).astype(np.float32)
+    widths = 1.3 * np.maximum(core_sigmas(plan.kernel(channel)), 1)
+    camera = Camera(0, settings["gain"], settings["read_noise"])
+    spots = camera.stabilised(ndimage.gaussian_filter(signal, (0, *widths)))
+    spots = spots[:, :, 2:-2, 2:-2] if min(spots.shape[2:]) > 8 else spots  # borders are noisier
+    noise = np.median(np.abs(np.diff(spots, axis=0))) / (0.6745 * 2**0.5)
+    spots -= ndimage.median_filter(spots, ADVISED_WINDOW, axes=0, mode="mirror")
+    counts = ([ndimage.label(way * spots > z * noise)[1] for way in (1, -1)] for z in FLASHES)
+    return any(
+        brighter - darker > 2.5 * math.sqrt(brighter + darker) for brighter, darker in counts
+    )
 
 
 def _contrast(volumes: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from napari_epp.common import for_channel, one_if_alike
 from napari_epp.errors import SIZES, InputError, Number, check_choice, check_keys, validate
-from napari_epp.images import Channel, check_axes
+from napari_epp.images import check_axes
 from napari_epp.methods import SETTING_NAMES, Settings
 from napari_epp.notices import Notice
 from napari_epp.psf import (
@@ -57,6 +57,8 @@ class Recipe:
         The pixel size in µm, for images that do not state their own.
     axes : str, optional
         A letter for each axis, for images whose own axes do not contradict it.
+    axes_assumed : bool
+        Whether the axes were guessed. They then serve only an image that leaves its own unnamed.
     notices : tuple of str
         What was changed when it was loaded from an earlier release. A run repeats them.
 
@@ -72,6 +74,7 @@ class Recipe:
     settings: tuple[Settings, ...]
     spacing: Annotated[Spacing, SIZES] = None
     axes: str | None = None
+    axes_assumed: bool = field(default=False, compare=False, repr=False)
     notices: tuple[Notice, ...] = field(default=(), compare=False, repr=False)
 
     def __init__(
@@ -81,6 +84,7 @@ class Recipe:
         settings: Settings | Sequence[Settings] = (Settings(),),
         spacing: Sequence[float] | None = None,
         axes: str | None = None,
+        axes_assumed: bool = False,
         notices: tuple[Notice, ...] = (),
     ) -> None:
         several = tuple(settings) if isinstance(settings, Sequence) else (settings,)
@@ -92,6 +96,7 @@ class Recipe:
             raise InputError("The list of PSFs or settings is empty; give at least one of each.")
         axes = None if axes is None else check_axes(axes)
         vars(self).update(psf=models, settings=several, spacing=spacing, axes=axes, notices=notices)
+        vars(self).update(axes_assumed=axes_assumed)
         validate(self)
         if self.spacing and len(self.spacing) == 1:
             vars(self).update(spacing=self.spacing * 2)
@@ -121,9 +126,6 @@ class Overrides:
     notices: tuple[str, ...] = ()  # from reading or making a measured PSF
     # The PSF that was typed for the image before. It serves one that has none of its own.
     previous: "Overrides | None" = None
-    # Where each channel is an image of its own, as in the window: the channels around this one's.
-    channels_before: tuple[Channel, ...] = ()
-    channels_after: tuple[Channel, ...] = ()
 
     def __post_init__(self) -> None:
         validate(self)
@@ -186,6 +188,7 @@ class Overrides:
             settings=self.all_settings,
             spacing=self.spacing or self.recipe.spacing,
             axes=self.axes or self.recipe.axes,
+            axes_assumed=not self.axes and self.recipe.axes_assumed,
         )
 
 

@@ -8,7 +8,7 @@ from typing import Any, Generic, Literal, TypeAlias
 
 import numpy as np
 
-from napari_epp.camera import Flicker
+from napari_epp.camera import Correction
 from napari_epp.common import Array, Shape, Steps, T, one_if_alike
 from napari_epp.images import Box, Channel, Image, Index, Layout
 from napari_epp.methods import Method, Settings, TwoGrid, Unchanged, method_of
@@ -45,13 +45,23 @@ class ChannelPlan:
     skipped: str = ""  # why it is copied unchanged
     missing: tuple[str, ...] = ()
     blur: Blur = field(default=Blur(()), compare=False, repr=False)
-    flicker: Mapping[int, Flicker] = field(default_factory=dict, compare=False)  # by frame
+    only_plane: int | None = None  # of a z stack, if the others are blank or repeat it
+    corrections: Mapping[int, Correction] = field(default_factory=dict, compare=False)  # by frame
 
     @property
     def model(self) -> PsfModel:
         """The PSF's description, which every channel has once the plan is resolved."""
         assert self.psf.value is not None
         return self.psf.value
+
+    @property
+    def recorded_model(self) -> PsfModel:
+        """The PSF's description for a recipe, in which a microscope's guesses are marked."""
+        if not isinstance(model := self.model, Microscope):
+            return model
+        guesses = [name for name, found in self.optics.items() if found.source == "assumed"]
+        guesses += ["kind"] if self.optics and self.optics["kind"].source == "measured" else []
+        return model.with_assumed("model" if name == "kind" else name for name in guesses)
 
     @property
     def method(self) -> Method:
@@ -66,15 +76,13 @@ class ChannelPlan:
         """Return a copy with these optics, in which each field that changed has that source."""
         before = vars(self.model)
         changed = {n: Value(v, source) for n, v in vars(optics).items() if v != before[n]}
+        changed.pop("_assumed", None)
         return replace(self, psf=replace(self.psf, value=optics), optics={**self.optics, **changed})
 
     def corrected(self, volume: Array, frame: int, corner: Shape) -> Array:
-        return self.without_flicker(volume, frame, corner[0])
-
-    def without_flicker(self, volume: Array, frame: int, first_plane: int) -> Array:
-        """Return part of a frame, corrected for its flicker."""
-        flicker = self.flicker.get(frame)
-        return volume if flicker is None else flicker.correct(volume, first_plane)
+        """Return the part of a frame at `corner`, without its flicker, jitter and line offset."""
+        correction = self.corrections.get(frame)
+        return volume if correction is None else correction.apply(volume, corner)
 
 
 @dataclass(frozen=True)
@@ -100,13 +108,14 @@ class Plan:
     @property
     def recipe(self) -> Recipe:
         """The recipe that repeats this plan. Equal PSFs are given once, unless fitted."""
-        models = tuple(channel.model for channel in self.channels)
+        models = tuple(channel.recorded_model for channel in self.channels)
         is_fitted = any(channel.has_fitted_pupil for channel in self.channels)
         return Recipe(
             psf=models if is_fitted else one_if_alike(models),
             settings=[channel.settings.value for channel in self.channels],
-            spacing=self.image.spacing,
+            spacing=None if self.pixel_size.source == "assumed" else self.image.spacing,
             axes=self.axes.value,
+            axes_assumed=self.axes.source in ("assumed", "measured"),
         )
 
     def settings(self, channel: int) -> Settings:
@@ -157,11 +166,16 @@ class Plan:
         self, channel: int, optics: Microscope, source: Source = "measured"
     ) -> "Plan":
         """Return a copy in which one channel has these optics, and their blur."""
-        frame = self.layout.frame_shape
-        ndim = 3 if len(self.kernel(channel)) > 1 else min(len(self.layout.space), 2)
-        blur = build_blur(optics, Target(ndim, self.image.spacing, planes=frame[0]))[0]
         changed = self.channels[channel].with_optics(optics, source)
-        return self.with_channel(channel, **vars(changed) | {"blur": blur.flattened(frame)})
+        return self.with_channel(channel, optics=changed.optics).with_psf(channel, optics)
+
+    def with_psf(self, channel: int, model: PsfModel) -> "Plan":
+        """Return a copy in which one channel has this PSF, from the same source, and its blur."""
+        frame, psf = self.layout.frame_shape, replace(self.channels[channel].psf, value=model)
+        is_volume = len(self.kernel(channel)) > 1 and self.channels[channel].only_plane is None
+        ndim = 3 if is_volume else min(len(self.layout.space), 2)
+        blur = build_blur(model, Target(ndim, self.image.spacing, planes=frame[0]))[0]
+        return self.with_channel(channel, psf=psf, blur=blur.flattened(frame))
 
     def with_notices(self, by_channel: Iterable[Iterable[Notice]]) -> "Plan":
         """Add each channel's notices. One that does not apply to all names its channels."""
@@ -194,7 +208,7 @@ class _NoPixels:
 
 @dataclass(frozen=True)
 class TimeWindow:
-    """Reads one box of a frame, corrected for flicker and averaged with its neighbours in time.
+    """Reads one box of a frame, corrected and then averaged with its neighbours in time.
 
     The neighbours lie evenly around it, with the odd one in the past. The film's ends cut them
     short.
@@ -217,19 +231,15 @@ class TimeWindow:
 
     def merged(self, pixels: Any) -> Steps[tuple[Array, Array | None]]:
         """Average what `index` selected. Return a volume, and its effective frame counts."""
-        layout, channel, film = (
-            self.plan.layout,
-            self.plan.channels[self.channel],
-            np.asarray(pixels),
-        )
-        corner = tuple(part.start for part in self.box)
+        layout, channel = self.plan.layout, self.plan.channels[self.channel]
+        film, corner = np.asarray(pixels), tuple(part.start for part in self.box)
         if self._length == 1:
-            return channel.without_flicker(layout.as_volume(film), self.frame, corner[0]), None
+            return channel.corrected(layout.as_volume(film), self.frame, corner), None
         axis = sum(isinstance(part, slice) for part in self.index[: layout.time_axis])
         now = layout.time_of(self.frame)
         earlier = min(now, self._length // 2)
         frames = (
-            channel.without_flicker(layout.as_volume(x), layout.at_time(self.frame, t), corner[0])
+            channel.corrected(layout.as_volume(x), layout.at_time(self.frame, t), corner)
             for t, x in enumerate(np.moveaxis(film, axis, 0), now - earlier)
         )
         kernel, settings = channel.blur.middle, channel.settings.value

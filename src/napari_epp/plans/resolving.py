@@ -5,9 +5,9 @@ comes the file, and last of all what can be measured or assumed.
 """
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,14 +25,24 @@ from napari_epp.images import (
 )
 from napari_epp.methods import Settings
 from napari_epp.notices import Kind, Notice
+from napari_epp.plans.checking import (
+    SAFE_KIND,
+    channels_as_planes,
+    check_pixel_size,
+    check_skew,
+    estimate_gaussians,
+    is_film,
+    measure_kinds,
+    passes_through_focus,
+)
 from napari_epp.plans.estimating import restored_notice
-from napari_epp.plans.measuring import check_skew, estimate_gaussians, passes_through_focus
 from napari_epp.plans.overrides import WAVELENGTHS, Overrides
 from napari_epp.plans.plan import ChannelPlan, Plan, Source, Value, channels_of, with_skew_of
 from napari_epp.psf import (
     KIND_FIELDS,
     STOKES_RATIO,
     Blur,
+    EstimatedGaussian,
     Gaussian,
     Measured,
     Microscope,
@@ -47,8 +57,9 @@ from napari_epp.psf import (
 MOST_CHANNELS = 1024
 MOST_COLOURS = 4
 SAME_COLOUR = 30  # nm between the emissions of a channel and of the beads that serve it
-ASK_FOR_Z_STEP = "Give the z step."
+RECIPES_GUESS = "a guess in the recipe"
 PREVIOUS = "as for the image before"  # the reason of a value from `Overrides.previous`
+SHORTEST_TWO_PHOTON = 680  # nm; a shorter excitation is the dye's own
 _NAMES = {**OPTICS_NAMES, "pixel_size": "pixel size", "z_step": "z step"}
 # The fields for which `Microscope` assumes a usual value if they are None.
 _ASSUMED_IF_UNKNOWN = ("immersion", "excitation", "pinhole", "sheet_thickness")
@@ -65,14 +76,31 @@ _EMISSIONS = {  # nm, by the words in a channel's name
 FocusTest = Callable[[Image, int], bool]
 
 
+@dataclass(frozen=True)
+class _Findings:
+    """What the pixels have shown, against the image's metadata or where it has none."""
+
+    axes: Value[str] | None = None
+    kinds: Mapping[int, Value[str]] = field(default_factory=dict)  # of microscope, by channel
+
+
 def resolve(image: Image, overrides: Overrides) -> Plan:
     """Return the plan for an image, or raise InputError if a needed value is missing.
 
-    It reads a few crops if they must tell z from time, confirm a skew or stand in for the optics.
+    It reads a few crops, which may overrule the draft's axes, kind of microscope and skew, and
+    which stand in for missing optics.
     """
-    plan = draft_plan(image, overrides)
+
+    def draft(findings: _Findings) -> Plan:
+        return _draft(image, overrides, passes_through_focus, findings)
+
+    plan = draft(findings := _Findings())
+    if axes := _measured_axes(plan, overrides):
+        plan = draft(findings := replace(findings, axes=axes))
     _check_complete(plan)
-    return _with_blurs(check_skew(estimate_gaussians(plan)))
+    if kinds := measure_kinds(plan):
+        plan = draft(replace(findings, kinds=kinds))
+    return _with_blurs(check_skew(estimate_gaussians(check_pixel_size(plan))))
 
 
 def draft_plan(
@@ -82,8 +110,15 @@ def draft_plan(
 
     Only `focus_test` reads pixels. A missing value is no error, but is listed by its channel.
     """
+    return _draft(image, overrides, focus_test, _Findings())
+
+
+def _draft(image: Image, overrides: Overrides, focus_test: FocusTest, findings: _Findings) -> Plan:
     overrides, carried = _with_previous(image, overrides, focus_test)
     axes, on_axes = _named_axes(image, overrides)
+    if findings.axes:
+        axes, on_axes = findings.axes, (_axes_notice(image, findings.axes),)
+        image = _with_axes(image, axes.value)
     pixel_size, z_step, on_spacing = _spacing(replace(image, axes=axes.value), overrides)
     spacing = pixel_size.value and (*filter(None, [z_step.value]), *pixel_size.value)
     image = replace(image, axes=axes.value, spacing=spacing)
@@ -100,27 +135,85 @@ def draft_plan(
     plan = Plan(image, axes, pixel_size, z_step, layout, (), notices + _layout_notices(layout))
     channels = channels_of(image)
     plans, on_channels = zip(
-        *(_Choice(plan, overrides, carried, channels, n).channel() for n in range(len(channels))),
+        *(
+            _Choice(plan, overrides, carried, findings, channels, n).channel()
+            for n in range(len(channels))
+        ),
         strict=True,
     )
     return replace(plan, channels=plans).with_notices(on_channels)
 
 
 def with_measured_skew(image: Image) -> Image:
-    """Return the image with the skew that its pixels show, and a notice if its file differs."""
-    if image.skew:
-        with suppress(InputError):  # optics that make no sense must not keep a file from opening
-            plan = check_skew(draft_plan(image, Overrides()))
-            shown = with_skew_of(image, [channel.psf.value for channel in plan.channels])
-            if shown.skew != image.skew:
-                return replace(shown, notices=(*image.notices, plan.notices[-1]))
+    """Return the image with the axes and the skew that its pixels show, and a notice of each."""
+    with suppress(InputError):  # optics that make no sense must not keep a file from opening
+        plan = draft_plan(image, Overrides())
+        if axes := _measured_axes(plan, Overrides()):
+            notices = (*image.notices, _axes_notice(image, axes))
+            return replace(_with_axes(image, axes.value), notices=notices)
+        plan = check_skew(plan)
+        shown = with_skew_of(image, [channel.psf.value for channel in plan.channels])
+        if shown.skew != image.skew:
+            return replace(shown, notices=(*image.notices, plan.notices[-1]))
     return image
+
+
+def _measured_axes(plan: Plan, overrides: Overrides) -> Value[str] | None:
+    """Return other axes if the pixels contradict the file's, and the PSF is 3D or could be."""
+    image, models = plan.image, [c.psf.value for c in plan.channels if not c.skipped]
+    is_given = plan.axes.source != "file" or overrides.z_step or len(overrides.spacing or ()) == 3
+    if image.size("Z") > 1:
+        is_suspect = not is_given and image.size("T") == 1 and not image.skew
+        if is_suspect and any(_is_3d(model) is not False for model in models) and is_film(plan):
+            return Value(image.axes.replace("Z", "T"), "measured", "nothing leaves the focus")
+        return None
+    if plan.axes.source != "file" or all(_is_3d(model) is False for model in models):
+        return None
+    answer, axes = channels_as_planes(image), image.axes.replace("C", "Z")
+    if answer == "surely" or (answer and all(map(_is_3d, models))):
+        return Value(axes, "measured", "the focus changes from one to the next")
+    if answer and any(c.optics and c.psf.source != "file" for c in plan.channels):
+        raise InputError(
+            f"The file's {image.size('C')} channels look like the planes of a z stack; set the "
+            f"axes to {axes} if they are, or to {image.axes} (--axes)."
+        )
+    return None
+
+
+def _is_3d(model: PsfModel | None) -> bool | None:
+    """Return whether a PSF blurs along z, or None for one that follows the image."""
+    if model is None or isinstance(model, Microscope):
+        return None
+    return (
+        len(model.sigma) == 3
+        if isinstance(model, Gaussian)
+        else len(np.shape(getattr(model, "pixels", 0))) >= 3
+    )
+
+
+def _with_axes(image: Image, axes: str) -> Image:
+    """Rename an image's axes. If its channels become planes, the first describes them all."""
+    channels = image.channels if "C" in axes or "C" not in image.axes else image.channels[:1]
+    return replace(image, axes=axes, channels=channels)
+
+
+def _axes_notice(image: Image, axes: Value[str]) -> Notice:
+    stated, taken = ("channels", "z") if "Z" in axes.value else ("z", "time points")
+    finding = (
+        f"The file calls its planes {stated}, but {axes.reason}, so they were taken as {taken}."
+    )
+    return Notice(finding, Kind.AXES, remedy=f"If that is wrong, set the axes to {image.axes}.")
 
 
 def optics_for_beads(optics: Microscope, beads: Image) -> tuple[Microscope, list[Notice]]:
     """Complete the optics from an image of beads, whose skew need not be the specimen's."""
     overrides = Overrides(psf=(optics if beads.skew is None else replace(optics, skew=None),))
-    plan = check_skew(draft_plan(beads, overrides))
+    plan = draft_plan(beads, overrides)
+    if plan.channels[0].optics.get("kind", Value("", "assumed")).reason == SAFE_KIND.reason:
+        # A fit refuses the wrong kind, so here the likeliest one does no harm.
+        kinds = {0: Value("widefield", "assumed", "that is the usual one"), **measure_kinds(plan)}
+        plan = _draft(beads, overrides, passes_through_focus, _Findings(kinds=kinds))
+    plan = check_skew(plan)
     model = plan.channels[0].model
     notices = [n for n in plan.notices if isinstance(n, Notice) and n.kind == Kind.OPTICS]
     return model if isinstance(model, Microscope) else optics, notices
@@ -160,13 +253,16 @@ def _named_axes(image: Image, overrides: Overrides) -> tuple[Value[str], tuple[N
         return Value(overrides.axes, "typed"), ()
     stated, wanted, origin = image.axes, overrides.recipe.axes, image.origins.get("axes", "")
     from_file = Value(stated, "assumed" if origin == GUESSED else "file", origin)
+    if overrides.recipe.axes_assumed:  # a guess about one image says little of the next
+        wanted = wanted if stated == unnamed_axes(len(stated)) and "Q" in stated else None
     if wanted is None or len(wanted) != len(stated):
         return from_file, guessed_axes_notices(image)
     if wanted == stated:
         return Value(wanted, "recipe") if origin == GUESSED else from_file, ()
     if "Q" in stated and stated == unnamed_axes(len(stated)):
         has_too_many_colours = "S" in wanted and image.data.shape[wanted.index("S")] > MOST_COLOURS
-        return from_file if has_too_many_colours else Value(wanted, "recipe"), ()
+        source: Source = "assumed" if overrides.recipe.axes_assumed else "recipe"
+        return from_file if has_too_many_colours else Value(wanted, source), ()
     if any(map(_contradicts, stated, wanted)):
         kept = f"The recipe's axes {wanted} do not suit this image, which kept its {stated}."
         return from_file, (Notice(kept, Kind.AXES), *guessed_axes_notices(image))
@@ -203,7 +299,7 @@ def _unnamed_axes(
     microscopes = [model for model in models if isinstance(model, Microscope)]
     lists = models, overrides.all_settings, *overrides.optics.values()
     counts = {len(values) for values in (*lists, *(m.emission or () for m in microscopes))}
-    if not (set(axes) & set("CS") or overrides.channels_before or overrides.channels_after):
+    if not set(axes) & set("CS"):
         for axis, length in enumerate(shape):
             if axes[axis] == "Q" and length in counts and 1 < length <= MOST_COLOURS:
                 axes = f"{axes[:axis]}C{axes[axis + 1 :]}"
@@ -212,15 +308,13 @@ def _unnamed_axes(
     if (axis := axes.rfind("Q")) < 0 or "Z" in axes or shape[axis] == 1:
         return as_time, ()
     with_z = f"{axes[:axis]}Z{axes[axis + 1 :]}".replace("Q", "T")
-    arrays = [model.pixels for model in models if hasattr(model, "pixels")]
-    is_3d = any(isinstance(model, Gaussian) and len(model.sigma) == 3 for model in models)
-    if has_z_step or is_3d or any(len(array.shape) >= 3 for array in arrays):
+    if has_z_step or any(map(_is_3d, models)):
         return Value(with_z, "assumed"), ()
-    if arrays or not focus_test(image, axis):
+    if any(hasattr(model, "pixels") for model in models) or not focus_test(image, axis):
         return as_time, ()
     if microscopes or overrides.kind in KIND_FIELDS or overrides.optics:
         finding = "The focus changes through the stack, but each plane was deblurred on its own."
-        return as_time, (Notice(finding, Kind.AXES, "check", ASK_FOR_Z_STEP),)
+        return as_time, (Notice(finding, Kind.AXES, "check", "Give the z step."),)
     finding = "The focus changes through the stack, so its unnamed axis was taken as z."
     notice = Notice(finding, Kind.AXES, remedy="Set axes to change that.")
     return Value(with_z, "measured"), (notice,)
@@ -281,12 +375,13 @@ class _Choice:
         plan: Plan,
         overrides: Overrides,
         carried: Collection[str],
+        findings: _Findings,
         channels: list[Channel],
         number: int,
     ) -> None:
         self._plan, self._overrides, self._carried = plan, overrides, carried
         self._channels, self._number, self._stated = channels, number, channels[number]
-        self._all_channels = [*overrides.channels_before, *channels, *overrides.channels_after]
+        self._findings = findings
         self._notices: list[Notice] = []
 
     def channel(self) -> tuple[ChannelPlan, list[Notice]]:
@@ -309,16 +404,12 @@ class _Choice:
 
     def _pick(self, name: str, values: Sequence[T]) -> T:
         """Return this channel's entry. A list may leave out the channels of transmitted light."""
-        if len(values) not in (1, len(self._channels)):
-            place = len(self._overrides.channels_before) + self._number
-            if len(values) == len(self._all_channels):
-                return values[place]
-            for channels, number in ((self._channels, self._number), (self._all_channels, place)):
-                is_counted = [channel.kind != TRANSMITTED for channel in channels]
-                if len(values) == sum(is_counted) and is_counted[number]:
-                    return values[sum(is_counted[:number])]
-                if len(values) == sum(is_counted) and name != "PSFs":
-                    return values[0]  # it is copied unchanged, so any will do
+        is_counted = [channel.kind != TRANSMITTED for channel in self._channels]
+        if 1 < len(values) == sum(is_counted):
+            if is_counted[self._number]:
+                return values[sum(is_counted[: self._number])]
+            if name != "PSFs":
+                return values[0]  # it is copied unchanged, so any will do
         return for_channel(name, values, self._number, len(self._channels))
 
     def _typed(self, name: str, value: T) -> Value[T]:
@@ -329,7 +420,7 @@ class _Choice:
         typed = {
             n: self._pick(f"values of {_NAMES.get(n, n)}", v) for n, v in overrides.optics.items()
         }
-        models = _matched(overrides.models, self._all_channels)
+        models = _matched(overrides.models, self._channels)
         given = self._pick("PSFs", models) if models else None
         if isinstance(given, Microscope):
             wavelengths = {
@@ -358,7 +449,7 @@ class _Choice:
 
     def _is_passed_through(self, model: PsfModel | None) -> bool:
         """Return whether transmitted light is copied. Only a PSF that is meant for it applies."""
-        has_fluorescence = any(channel.kind != TRANSMITTED for channel in self._all_channels)
+        has_fluorescence = any(channel.kind != TRANSMITTED for channel in self._channels)
         if isinstance(model, Microscope):
             is_shared = len(self._overrides.models) <= 1
             return model.emission is None or (has_fluorescence and is_shared)
@@ -382,10 +473,7 @@ class _Choice:
             return plan
         model = found.model
         assert isinstance(model, Microscope)
-        wavelength = (model.emission or model.excitation)[0]
-        finding = (
-            f"The PSF is from the metadata: {model.kind}, NA {model.na:g}, {wavelength:.0f} nm."
-        )
+        finding = f"The PSF is from the metadata: {model.kind}, NA {model.na:g}."
         self._notices.insert(0, Notice(finding, Kind.PSF))
         return found
 
@@ -393,29 +481,26 @@ class _Choice:
         """Fill the gaps in the channel's microscope, and record where each field came from."""
         model, stated = plan.model, self._stated
         assert isinstance(model, Microscope)
+        model = self._without_stale_guesses(model)
         source: Source = "typed" if self._overrides.psf else "recipe"
-        optics = {
+        optics: dict[str, Value[Any]] = {
             name: self._typed(name, value) if name in typed else Value(value, source)
             for name, value in vars(model).items()
-            if name != "model" and (name in typed or value != getattr(Microscope, name))
+            if name not in ("model", "_assumed")
+            and (name in typed or value != getattr(Microscope, name))
         }
+        for name in set(model.assumed) & (optics.keys() - typed.keys()):
+            optics[name] = Value(optics[name].value, "assumed", RECIPES_GUESS)
         for name in ("na", "emission"):
             used, found = getattr(model, name), getattr(stated, name)
             if used and found and not np.allclose(used, found, rtol=1e-3):
                 taken = f"The {_NAMES[name]} was taken as {np.ravel(used)[0]:g}"
                 self._say(f"{taken}, although the image says {found:g}.")
-        if model.implied_kind:
-            kind = Value(model.kind, plan.psf.source, plan.psf.reason)
-        elif stated.kind in KIND_FIELDS:
-            kind = self._read("kind")
-        else:
-            kind = Value(replace(model, pinhole=model.pinhole or stated.pinhole).kind, "assumed")
-            name = stated.kind or "not known"
-            self._say(f"The kind of microscope is {name}, and was taken as {kind.value}.")
+        kind = self._kind(model, plan.psf)
         gaps = [name for name in KIND_FIELDS[kind.value] if name not in optics]
         filled = {name: value for name in gaps if (value := self._fill(name, kind.value, model))}
         known = {name: found.value for name, found in filled.items() if found.value is not None}
-        model = replace(model, model=kind.value, **known)
+        model = replace(model.of_kind(kind.value), **known)
         filled = {
             name: replace(found, value=getattr(model, name)) for name, found in filled.items()
         }
@@ -435,6 +520,41 @@ class _Choice:
             missing=tuple(name for name, applies in is_missing.items() if applies),
         )
 
+    def _without_stale_guesses(self, model: Microscope) -> Microscope:
+        """Clear the guesses in a recipe's microscope that this image's file contradicts."""
+        cleared: dict[str, Any] = {}
+        for name in () if self._overrides.kind else model.assumed:
+            key = "kind" if name == "model" else name
+            value = None if self._stated.is_assumed(key) else getattr(self._stated, key, None)
+            if value is not None and value != np.ravel(getattr(model, name))[0]:
+                cleared[name] = None
+        return replace(model.nominal(), **cleared) if cleared else model
+
+    def _kind(self, model: Microscope, psf: Value[Any]) -> Value[Any]:
+        """Return the kind of microscope: as given, stated or shown, or else the likeliest."""
+        stated, shown = self._stated, self._findings.kinds.get(self._number)
+        name = stated.kind if stated.kind and not stated.is_assumed("kind") else "not known"
+        if shown:
+            self._say(
+                f"The kind of microscope is {name}, and was taken as {shown.value}: {shown.reason}."
+            )
+            return shown
+        if "model" in model.assumed and not self._overrides.kind:
+            return Value(model.kind, "assumed", RECIPES_GUESS)
+        if model.implied_kind:
+            return Value(model.kind, psf.source, psf.reason)
+        if stated.kind in KIND_FIELDS:
+            return self._read("kind")
+        likeliest = replace(model, pinhole=model.pinhole or stated.pinhole).kind
+        finding = f"The kind of microscope is {name}, and was taken as"
+        if likeliest == "widefield" and self._plan.image.size("Z") > 1:
+            finding += f" {SAFE_KIND.value}, which is {SAFE_KIND.reason}."
+            remedy = "If it is widefield, choose that (--microscope widefield) to clear the haze."
+            self._notices.append(Notice(finding, Kind.OPTICS, remedy=remedy))
+            return SAFE_KIND
+        self._say(f"{finding} {likeliest}.")
+        return Value(likeliest, "assumed")
+
     def _fill(self, name: str, kind: str, model: Microscope) -> Value[Any] | None:
         """Return a field that nobody gave: from the file, or assumed. None means its default."""
         stated = self._stated
@@ -444,6 +564,12 @@ class _Choice:
         if name == "immersion" and value and na and value <= na:
             self._say(f"The stated immersion of {value:g} cannot give an NA of {na:g}.")
             return Value(None, "assumed")
+        if (
+            name == "excitation"
+            and kind == "two-photon"
+            and (value or np.inf) < SHORTEST_TWO_PHOTON
+        ):
+            return Value(None, "assumed", f"infrared, as the file's {value:g} nm is the dye's own")
         if value is not None:
             if stated.is_assumed(name):
                 self._say(f"The {_NAMES[name]} of {value:.4g} is {stated.origins[name]}.")
@@ -496,15 +622,23 @@ def _guess_emission(channel: Channel) -> tuple[float, str] | None:
 def _check_complete(plan: Plan) -> None:
     """Raise InputError for the first channel whose microscope lacks a value."""
     for channel in (channel for channel in plan.channels if channel.missing):
-        if (last := channel.missing[-1]) in ("pixel_size", "z_step"):
-            is_placeholder = last == "pixel_size" and plan.pixel_size.value
-            why = ", and the image's 1 µm may be a placeholder" if is_placeholder else ""
+        if "z_step" in channel.missing:
+            as_film = plan.axes.value.replace("Z", "T")
             raise InputError(
-                f"A microscope PSF needs the {_NAMES[last]}{why}; give the spacing in µm."
+                "A microscope PSF needs the z step; give the spacing in µm as z, y, x (--spacing), "
+                f"or if the planes are time points, the axes {as_film} (--axes)."
+            )
+        if "pixel_size" in channel.missing:
+            why = ", and the image's 1 µm may be a placeholder" if plan.pixel_size.value else ""
+            raise InputError(
+                f"A microscope PSF needs the pixel size{why}; give the spacing in µm (--spacing)."
             )
         whose = f" of {channel.name}" if len(plan.channels) > 1 else ""
         names = " and ".join(f"the {_NAMES[name]}" for name in channel.missing)
-        raise InputError(f"A microscope PSF needs what the metadata{whose} lack; set {names}.")
+        flags = ", ".join(f"--{name}" for name in channel.missing)
+        raise InputError(
+            f"A microscope PSF needs what the metadata{whose} lack; set {names} ({flags})."
+        )
 
 
 def _with_blurs(plan: Plan) -> Plan:
@@ -523,8 +657,10 @@ def _with_blurs(plan: Plan) -> Plan:
 
     channels = []
     for channel, blur in zip(plan.channels, blurs, strict=True):
-        settings = channel.settings.value
-        if spacing and len(spacing) >= ndim:
+        settings = channel.settings.value.with_spikes_kept(
+            isinstance(channel.model, EstimatedGaussian)
+        )
+        if spacing and len(spacing) >= ndim and plan.pixel_size.source != "assumed":
             settings = settings.with_geometry(aspect=[s / spacing[-1] for s in spacing[-ndim:]])
         value = replace(channel.settings, value=settings)
         channels.append(replace(channel, settings=value, blur=blur.flattened(layout.frame_shape)))

@@ -10,7 +10,6 @@ from napari_epp.psf._blur import Blur as Blur
 from napari_epp.psf._blur import build_blur as build_blur
 from napari_epp.psf._blur import fit_notice as fit_notice
 from napari_epp.psf._blur import sampling_notice as sampling_notice
-from napari_epp.psf._blur import starting_gaussian as starting_gaussian
 from napari_epp.psf._blur import width_notice as width_notice
 from napari_epp.psf._kernel import FWHM_PER_SIGMA as FWHM_PER_SIGMA
 from napari_epp.psf._kernel import Spacing as Spacing
@@ -37,6 +36,7 @@ from napari_epp.psf._models import ANY_MICROSCOPE as ANY_MICROSCOPE
 from napari_epp.psf._models import MODELS as MODELS
 from napari_epp.psf._models import SHAPES as SHAPES
 from napari_epp.psf._models import Disk as Disk
+from napari_epp.psf._models import EstimatedGaussian as EstimatedGaussian
 from napari_epp.psf._models import Gaussian as Gaussian
 from napari_epp.psf._models import Measured as Measured
 from napari_epp.psf._models import Motion as Motion

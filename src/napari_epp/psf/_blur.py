@@ -1,25 +1,20 @@
 """Build the PSF for an image, at each depth, with notices on its sampling and its fit."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from napari_epp.common import Array, Shape
 from napari_epp.notices import Kind, Notice
-from napari_epp.psf._kernel import Spacing, Target, flattened, fwhm, match_ndim, of_one_shape
+from napari_epp.psf._kernel import Target, flattened, fwhm, match_ndim, of_one_shape
 from napari_epp.psf._measured import repair
 from napari_epp.psf._microscope import Microscope
-from napari_epp.psf._models import Exact, Gaussian, Measured, NoBlur, PsfModel
-from napari_epp.psf._shapes import estimate_size
+from napari_epp.psf._models import EstimatedGaussian, Exact, Measured, NoBlur, PsfModel
 
 LARGEST_STEP = 0.4  # the relative difference between neighbouring kernels
 MOST_KERNELS = 5
-SHRINKAGE = 0.85  # of the estimate, which counts the specimen's softness as blur
-ELONGATION = 2.0  # along z; even the best objectives have more
 NYQUIST_WIDTH = 2.0  # pixels across the half maximum
 NYQUIST_MARGIN = 1.2  # the top sixth of a microscope's band carries next to no light
 COARSEST_PIXEL = 10  # times the Nyquist limit: a pixel is then twice as wide as the Airy disk
@@ -105,22 +100,13 @@ def _relative_difference(first: Array, second: Array) -> float:
     return float(np.linalg.norm(first - second) / np.linalg.norm(second))
 
 
-def starting_gaussian(planes: Iterable[ArrayLike], spacing: Spacing, is_volume: bool) -> Gaussian:
-    """Estimate a Gaussian PSF, erring on the narrow side, as only a wide one does harm."""
-    sigma = round(SHRINKAGE * min(map(estimate_size, planes)), 2)
-    if not is_volume:
-        return Gaussian((sigma,))
-    depth = ELONGATION * spacing[2] / spacing[0] if spacing and len(spacing) == 3 else 1
-    return Gaussian((round(sigma * depth, 2), sigma, sigma))
-
-
 def sampling_notice(model: PsfModel, target: Target, kernel: Array) -> Notice | None:
     """Return a notice if the PSF is narrower than a pixel, or the optics are undersampled."""
     if not isinstance(model, Microscope) or target.spacing is None:
         remedy = "Check its size, and the pixel sizes of PSF and image."
         return (
             Notice(TOO_NARROW, Kind.SAMPLING, "check", remedy)
-            if kernel.max() > LARGEST_PEAK
+            if kernel.max() > LARGEST_PEAK and not isinstance(model, EstimatedGaussian)
             else None
         )
     # Until STED's resolution is fitted, only the confocal limit is certain.

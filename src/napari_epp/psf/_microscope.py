@@ -1,8 +1,8 @@
 """A microscope as its user describes it, with whatever was fitted to its images."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
@@ -58,7 +58,8 @@ class Microscope:
     ----------
     model : {"widefield", "confocal", "spinning-disk", "two-photon", "light-sheet", "sted"}
         The kind of microscope. A skew implies a light sheet, and a resolution STED. If neither
-        this nor the image says, it is confocal with a pinhole, and otherwise widefield.
+        this nor the image says, it is confocal with a pinhole. Otherwise a plane is taken as
+        widefield, and a stack only if it shows that microscope's haze.
     na : float, optional
         The objective's numerical aperture; in a light sheet, the detecting one's.
     immersion : float, optional
@@ -140,12 +141,23 @@ class Microscope:
     magnification: Annotated[float | None, Number(0.9, 1.1)] = None
     field_of_view: Annotated[tuple[float, ...] | None, Number(0, above=True, count=(2, 2))] = None
     channel: str | None = None
+    _assumed: tuple[tuple[str, Any], ...] = field(default=(), repr=False, compare=False)
 
     def __post_init__(self) -> None:
         validate(self)
         for name in ABERRATIONS:
             if (values := getattr(self, name)) is not None:
                 object.__setattr__(self, name, (*values, 0.0)[:2])
+
+    @property
+    def assumed(self) -> tuple[str, ...]:
+        """The fields that a run had to guess, as neither its user nor its file gave them."""
+        return tuple(name for name, value in self._assumed if getattr(self, name) == value)
+
+    def with_assumed(self, names: Iterable[str]) -> "Microscope":
+        """Return these optics with those fields marked as guesses, for as long as they stay."""
+        values = ((name, getattr(self, name)) for name in names)
+        return replace(self, _assumed=tuple(pair for pair in values if pair[1] is not None))
 
     @property
     def implied_kind(self) -> MicroscopeKind | None:

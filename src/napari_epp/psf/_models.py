@@ -35,6 +35,10 @@ class Gaussian:
         return Psf(_shapes.gaussian(sigma[-target.ndim :]), (notice,) if is_flattened else ())
 
 
+class EstimatedGaussian(Gaussian):
+    """A Gaussian that stands in for unknown optics."""
+
+
 @dataclass(frozen=True)
 class Disk:
     radius: Annotated[float, Number()] = 3.0
