@@ -56,7 +56,7 @@ def run_batch(
     Each is announced once it is finished. They also go into a table, even if the run is stopped.
     """
     experiment = _Experiment(batch, overrides, how)
-    jobs, entries = yield from experiment.jobs()
+    entries: list[Entry] = []
     announced, due = 0, time.monotonic() + TABLE_SECONDS
 
     def keep_up(fraction: float, stage: str) -> Progress:
@@ -64,7 +64,7 @@ def run_batch(
         while announced < len(entries):
             announce(entries[announced])
             announced += 1
-        if (start := time.monotonic()) > due:
+        if entries and (start := time.monotonic()) > due:
             with suppress(OSError):  # an open spreadsheet must not end the batch
                 write_table(batch.folder, entries[:announced])
             due = start + max(TABLE_SECONDS, (time.monotonic() - start) / TABLE_SHARE)
@@ -72,10 +72,12 @@ def run_batch(
 
     try:
         with closing(Processes()) as processes:
-            yield from relayed(_Run(experiment, processes, entries).steps(jobs), keep_up)
+            run = _Run(experiment, processes, entries)
+            jobs = yield from relayed(run.steps(), keep_up)
     except BaseException:
         with suppress(OSError):
-            write_table(batch.folder, entries)
+            if entries:
+                write_table(batch.folder, entries)
         raise
     path = batch.folder / TABLE_NAME
     try:
@@ -210,20 +212,22 @@ class _Run:
     """Shares out a batch's images among the cores, and adds to `entries` as each is finished."""
 
     def __init__(self, experiment: _Experiment, processes: Processes, entries: list[Entry]) -> None:
-        # Each image needs only the folder, and a list of all files would be sent along with it.
-        batch = replace(experiment.batch, named=(), found=(), unknown=())
-        self._experiment, self._processes = replace(experiment, batch=batch), processes
+        self._experiment, self._processes = experiment, processes
         self._entries, self._memory = entries, memory_budget(experiment.how.memory)
         self._needs: dict[Path, int] = {}  # of the images that were too large for their share
         self._scales: dict[Path, float] = {}
         self._helpers = 0  # the processes that are worth starting
 
-    def steps(self, jobs: list[Job]) -> Steps[None]:
-        experiment, cores, start = self._experiment, allowed_threads(), 0.0
-        counts = cores, len(jobs) // IMAGES_FOR_A_PROCESS, self._memory // (2 * PROCESS_MEMORY)
-        self._helpers = 0 if active_client() else max(min(counts) - 1, 0)
-        if not is_first_run():  # or each would compile the loops for itself
-            self._processes.start(self._helpers, __name__)
+    def steps(self) -> Steps[list[Job]]:
+        """Deblur the batch, and return its jobs."""
+        batch, start = self._experiment.batch, 0.0
+        self._get_help(len(batch.named + batch.found))
+        jobs, skipped = yield from self._experiment.jobs()
+        self._entries += skipped
+        self._get_help(len(jobs))
+        # An image needs only the folder, and the list of all files would be sent along with each.
+        batch = replace(batch, named=(), found=(), unknown=())
+        self._experiment = experiment = replace(self._experiment, batch=batch)
         # Two threads that import parts of one package at once may each wait for the other.
         import dask.array  # noqa: F401
         import zarr  # noqa: F401
@@ -231,11 +235,21 @@ class _Run:
         if shared := experiment.shared:
             yield from within(self._fit(shared, jobs), 0, start := FITTING_SHARE)
         scale = 1.0 if experiment.how.dtype == "float32" else experiment.earlier_scale(jobs)
+        left = jobs
         if scale is None:
             yield from within(self._deblur(jobs, None), start, start := MEASURING_SHARE)
-            jobs = [job for job in jobs if job.output in self._scales]
+            left = [job for job in jobs if job.output in self._scales]
             scale = min(self._scales.values(), default=1.0)
-        yield from within(self._deblur(jobs, scale), start, 1)
+        yield from within(self._deblur(left, scale), start, 1)
+        return jobs
+
+    def _get_help(self, images: int = 0) -> None:
+        """Start the processes that so many images, or an earlier number of them, are worth."""
+        if images and not active_client():
+            counts = images // IMAGES_FOR_A_PROCESS, self._memory // (2 * PROCESS_MEMORY)
+            self._helpers = max(min(allowed_threads(), *counts) - 1, self._helpers)
+        if not is_first_run():  # or each would compile the loops for itself
+            self._processes.start(self._helpers, __name__, "zarr", "scipy.optimize")
 
     def _fit(self, shared: SharedPsfs, jobs: list[Job]) -> Steps[None]:
         experiment, images = self._experiment, []
@@ -285,8 +299,7 @@ class _Run:
             self._entries.append(outcome.entry)
         else:
             self._scales[job.output] = outcome.largest_scale
-        if not is_first_run():
-            self._processes.start(self._helpers, __name__)
+        self._get_help()
 
 
 def _failed(job: Job, error: Exception) -> Entry:

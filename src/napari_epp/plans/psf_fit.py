@@ -7,6 +7,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from napari_epp.calibration import STAGE, ChannelCrops, Crop, fit_pupil, round_a
 from napari_epp.camera import Inspection, Sample, inspect, saturation_level, unseen_regions
 from napari_epp.common import Array, Progress, Shape, Steps, T, each_within, share, within
 from napari_epp.notices import Kind, Notice
-from napari_epp.numerics import single_threaded_blas
+from napari_epp.numerics import parallel_map, single_threaded_blas
 from napari_epp.plans.measuring import Crops, evenly_spread, sample
 from napari_epp.plans.plan import Plan, Source, Value
 from napari_epp.psf import (
@@ -153,8 +154,8 @@ def fit_shared(
         yield Progress(0.8 + 0.2 * len(shared) / len(channels), STAGE)
         images = sorted(images, key=lambda image: -max(map(_detail, image.pixels)))[:MOST_IMAGES]
         if optics.lacks_resolution:
-            optics = replace(optics, resolution=min(map(_resolution, images)))
-        found = [image.inspected(optics) for image in images]
+            optics = replace(optics, resolution=min(parallel_map(_resolution, images)))
+        found = parallel_map(partial(Evidence.inspected, optics=optics), images)
         widest = min((f.widest_psf for f in found if not f.seems_restored), default=1)
         shared.append(replace(optics, width_scale=round((optics.width_scale or 1) * widest, 2)))
     return shared

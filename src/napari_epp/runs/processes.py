@@ -35,15 +35,15 @@ class Processes:
         self._idle: SimpleQueue[Any] = SimpleQueue()
         self._starting = threading.Lock()
 
-    def start(self, count: int, module: str) -> None:
-        """Start processes until there are `count`. Each is ready once it has imported `module`."""
+    def start(self, count: int, *modules: str) -> None:
+        """Start processes until there are `count`. Each is ready once it has imported those."""
         environment = {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
         if hasattr(sys, "frozen"):  # which has no Python to start
             return
         with self._starting, suppress(OSError):
             while len(self._started) < count:
                 process = subprocess.Popen(
-                    [sys.executable, "-P", "-c", f"import {__name__} as m; m.serve({module!r})"],
+                    [sys.executable, "-P", "-c", f"import {__name__} as m; m.serve({modules})"],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     stderr=subprocess.DEVNULL,
@@ -92,12 +92,13 @@ def _send(pipe: IO[bytes], message: object) -> None:
     pipe.flush()
 
 
-def serve(module: str) -> None:
+def serve(modules: tuple[str, ...]) -> None:
     """Do the work that arrives on the standard input, for as long as that is open."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C stops
     answers, orders = os.fdopen(os.dup(1), "wb"), SimpleQueue[Any]()
     os.dup2(2, 1)  # so that nothing that a library prints is taken for an answer
-    importlib.import_module(module)
+    for module in modules:
+        importlib.import_module(module)
 
     def listen() -> None:
         try:

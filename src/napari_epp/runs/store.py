@@ -62,15 +62,14 @@ class Store:
 
     def begin(self, layout: Layout, core: Shape) -> dict[int, Report]:
         """Make the store ready, and return the reports of the blocks that are already done."""
-        if self.earlier_core() == core:
+        if self.earlier_core() == core and (reports := self._finished(thorough=True)):
             self._sign(core)
-            return self._finished(thorough=True)
+            return reports
         self.clear()
         (self.folder / "done").mkdir(parents=True)
         block = tuple(core["ZYX".index(a)] if a in layout.space else 1 for a in layout.axes)
         for name, dtype in self.dtypes.items():
             create_array(self.level(name), layout.shape, block, dtype, layout.axes)
-            flush(self.level(name))
         self._sign(core)
         return {}
 
@@ -125,16 +124,15 @@ class Store:
             self.arrays[name][index] = outputs[name].astype(dtype, copy=False)
 
     def mark_done(self, number: int, index: Index, report: Report) -> None:
-        """Record the block at `index`, once its chunks are safely on the disk."""
+        """Record the block at `index` with checksums, which show if a power cut has lost any."""
         corner = [part.start if isinstance(part, slice) else part for part in index]
         checksums = {}
         for name, array in self.arrays.items():
             place = tuple(
                 start // side for start, side in zip(corner, blocks_of(array), strict=True)
             )
-            chunk = f"{name}/0/{array.metadata.encode_chunk_key(place)}"
-            flush(self.folder / chunk)
-            checksums[chunk] = _checksum(self.folder / chunk, thorough=True)
+            for file in (array.metadata.encode_chunk_key(place), "zarr.json"):
+                checksums[f"{name}/0/{file}"] = _checksum(self.level(name) / file, thorough=True)
         mark = {"report": asdict(report), "chunks": checksums}
         write_note(self.folder / "done" / f"{number}.json", mark)
 
