@@ -91,8 +91,10 @@ def test_a_scale_bar_does_not_change_the_estimate(level):
     plain = ((shot(spots((160, 160)), psf.gaussian(1.1)).image - 60) // 4).clip(0, 230).astype("u1")
     barred = plain.copy()
     barred[120:125, 80:130] = barred[104:116, 90:120:4] = level
-    first, second = (plan_for(Image(x, "YX")).recipe.psf[0].sigma for x in (plain, barred))
+    barred[range(30, 60), range(30, 60)] = level  # as the slanting stroke of a letter
+    first, second = (deblur(x, **BRIEF).recipe.psf[0].sigma for x in (plain, barred))
     assert second == pytest.approx(first, rel=0.1)
+    assert deblur(barred, psf.gaussian(1.1), **BRIEF).widest_psf > 0.92
 
 
 def test_without_optics_a_spike_is_kept_unless_other_planes_show_it(tmp_path):

@@ -113,8 +113,8 @@ def measure_jitter(volume: Array) -> Array | None:
     """Return each plane's shift (y, x), from a crop with all planes, or None if they are aligned.
 
     A specimen may lean or bend with depth, but it does so smoothly, and differently in each place.
-    So jitter is the second difference of the planes' positions on which all patches agree. The
-    shifts are the likeliest that give those, if they are independent of each other.
+    So jitter shows as a second difference of the planes' positions on which all patches agree. The
+    shifts are then the likeliest that give the steps between planes, if they are independent.
     """
     if len(volume) < FEWEST_PLANES or min(volume.shape[1:]) < SMALLEST_PLANE:
         return None
@@ -128,11 +128,12 @@ def measure_jitter(volume: Array) -> Array | None:
     power = np.average(jumps**2 - variances, weights=1 / (variances + np.mean(jumps**2))) / 6
     if power < LEAST_JITTER**2:
         return None
-    second = np.diff(np.eye(len(volume)), 2, axis=0)[is_known]
-    shifts = [
-        power * second.T @ np.linalg.solve(power * second @ second.T + np.diag(variance), jump)
-        for jump, variance in zip(jumps.T, variances.T, strict=True)
-    ]
+    known = np.isfinite(steps).all(axis=1)
+    first, shifts = np.diff(np.eye(len(volume)), axis=0)[known], []
+    for step, error in zip(steps[known].T, errors[known].transpose(2, 0, 1), strict=True):
+        noise = error @ error.T + np.diag(np.sum(error**2, axis=1) / 2 + LEAST_ERROR**2)
+        covariance = power * first @ first.T + noise + FURTHEST**2  # the last for a steady drift
+        shifts.append(power * first.T @ np.linalg.solve(covariance, step))
     return np.transpose(shifts) if np.std(shifts) > LEAST_OFFSET else None
 
 

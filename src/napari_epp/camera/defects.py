@@ -55,6 +55,10 @@ LEAST_EDGE = 16  # pixels along which a region must meet the data
 ABRUPTNESS = 3.0  # of the step out of a fill, in mean squares of the next step
 MOST_RETURNS = 0.3  # to the fill's value just outside it; a photon counter's zeros have more
 BUSY_PLANE = 0.2  # the share of lit pixels from which a neighbouring plane cannot be all dark
+OVERLAY_TOLERANCE, OVERLAY_EDGE, FILL_EDGE = 0.03, 0.4, 0.1  # of the picture's range
+OVERLAY_RIM = 4  # pixels that antialiasing and compression mix with it
+LEAST_LEVELS = 32
+_NEIGHBOURS = np.array([[-1, 1, 0, 0], [0, 0, -1, 1]])[..., None]
 _IN_PLANE = ndimage.generate_binary_structure(2, 1)[None]
 
 
@@ -66,6 +70,29 @@ def unseen_regions(volume: Array) -> Array:
     square = np.ones([1, *(min(n, 3) for n in volume.shape[1:])], bool)
     cores = ndimage.binary_erosion(~known, square, border_value=1)
     return ndimage.binary_propagation(cores, mask=~known) | _fill(volume)
+
+
+def overlays(volume: Array, unseen: Array) -> Array:
+    """Mark what was drawn on a picture, such as a label, with the pixels that are mixed with it.
+
+    It is the brightest colour or that of an `unseen` bar, and has edges that no lens would pass.
+    """
+    values = np.where(np.isfinite(volume), volume, np.nan).astype(float)
+    if np.isnan(values).all():
+        return np.zeros(volume.shape, bool)
+    top, span = np.nanmax(values), np.nanmax(values) - np.nanmin(values)
+    is_fill = np.isin(values, np.unique(values[unseen])[-MOST_VALUES:]) & ~unseen
+    drawn = is_fill | (values > top - OVERLAY_TOLERANCE * span)
+    z, y, x = np.nonzero(drawn)
+    rows = np.clip(y + _NEIGHBOURS[0], 0, volume.shape[1] - 1)
+    columns = np.clip(x + _NEIGHBOURS[1], 0, volume.shape[2] - 1)
+    least = span * np.where(is_fill[z, y, x], FILL_EDGE, OVERLAY_EDGE)
+    is_edge = (np.abs(values[z, rows, columns] - values[z, y, x]) > least).any(axis=0)
+    drawn[z, y, x] = is_edge
+    # A few photons, or a mask, also step abruptly to their highest value.
+    if is_edge.sum() < LEAST_EDGE or len(np.unique(values.ravel()[::7])) < LEAST_LEVELS:
+        return np.zeros(volume.shape, bool)
+    return ndimage.binary_dilation(drawn, _IN_PLANE, OVERLAY_RIM)
 
 
 def _fill(volume: Array) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from napari_epp.camera.defects import saturation_level, spread, unseen_regions
+from napari_epp.camera.defects import overlays, saturation_level, spread, unseen_regions
 from napari_epp.common import Array
 from napari_epp.numerics import NOISE_FLOOR, high_pass, inpaint, standardised, taper
 
@@ -15,14 +15,16 @@ LEVELS_SAMPLE = 20_000  # pixels
 class Sample:
     """`crops` have unit variance and no gaps or spikes: value = origin + unit · crop.
 
-    `fades` weigh their pixels, falling to zero towards borders and unseen regions. `unusable`
-    marks where they hold guesses or are saturated.
+    `fades` weigh their pixels, falling to zero towards borders, labels and unseen regions.
+    `unusable` marks where they hold guesses or are saturated.
     """
 
     def __init__(
         self, crops: list[Array], kernel: Array, saturation: float | None, hot_pixels: bool
     ) -> None:
         unseen = [unseen_regions(crop) for crop in crops]
+        if len(crops[0]) == 1:  # pictures are planes
+            unseen = [gaps | overlays(x, gaps) for x, gaps in zip(crops, unseen, strict=True)]
         fades = [_fade(gaps) for gaps in unseen]
         totals = np.sum(fades, axis=(1, 2, 3))
         kept = np.flatnonzero(totals >= LEAST_SEEN * totals.max())

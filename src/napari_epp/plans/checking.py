@@ -6,14 +6,13 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from napari_epp.camera import Planes, Sample, Shears
 from napari_epp.common import Array
 from napari_epp.errors import InputError
 from napari_epp.images import Excerpt, Image, Layout
 from napari_epp.notices import Kind, Notice
-from napari_epp.numerics import single_threaded_blas
+from napari_epp.numerics import single_threaded_blas, taper
 from napari_epp.plans.measuring import Crops, centred, evenly_spread
 from napari_epp.plans.plan import Plan, Value
 from napari_epp.psf import (
@@ -52,8 +51,6 @@ SHARPEST_OPTICS = 0.07
 ELONGATION = 2.0  # along z; even the best objectives have more
 BLURRED = 0.8  # the σ in pixels from which an image shows a blur that is wider than a pixel
 SMOOTH = 0.4  # the correlation between neighbouring pixels
-OVERLAY = 0.03  # of a picture's range: a scale bar or a label lies that near its top
-OVERLAY_RIM = 4  # pixels that antialiasing and compression mix with it
 
 SKEW_CROP = (48, 128, 96)
 SKEW_CROPS = 8
@@ -293,26 +290,18 @@ def _busiest_plane(image: Image, channels: Sequence[int]) -> Sample | None:
     layout = Layout(tuple(image.data.shape), image.axes, "YX")
     crops = (Crops(image.data, layout, c, GAUSSIAN_CROP).busiest(GAUSSIAN_CROPS) for c in channels)
     samples = (Sample([x], np.ones((1, 1, 1)), None, False) for x in crops if x is not None)
-    return max(samples, key=lambda s: s.unit * _without_overlays(s).std(), default=None)
+    return max(samples, key=lambda s: s.unit * _faded(s).std(), default=None)
 
 
 def _apparent_sigma(sample: Sample) -> float:
     """Return the σ of the blur and the specimen's softness together."""
-    plane = _without_overlays(sample)
+    plane = _faded(sample)
     return estimate_size(plane) if np.ptp(plane) > 1e-6 else 0.5
 
 
-def _without_overlays(sample: Sample) -> Array:
-    """Fade out of a plane what the optics did not blur: scale bars, labels, fills and clipping."""
-    plane = sample.crops[0][0]
-    is_top = plane >= plane.max() - OVERLAY * np.ptp(plane)
-    drawn = sample.unusable[0][0] | (is_top & (is_top.sum() >= SMALLEST_SIDE))
-    if not drawn.any():
-        return plane
-    distance = ndimage.distance_transform_edt(~drawn)
-    weights = np.sin(np.pi / 2 * np.clip(distance / OVERLAY_RIM / 2 - 0.5, 0, 1)) ** 2
-    if weights.mean() < 0.25:  # then it is the specimen, or the bright field around it
-        return plane
+def _faded(sample: Sample) -> Array:
+    """Return the plane without what the optics did not blur, such as a scale bar."""
+    plane, weights = sample.crops[0][0], (sample.fades[0] / taper(sample.crops[0].shape))[0]
     return (plane - np.average(plane, weights=weights)) * weights
 
 

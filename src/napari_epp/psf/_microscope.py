@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import lru_cache
 from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
@@ -338,6 +339,10 @@ class Microscope:
             yield Notice(finding, Kind.OPTICS, remedy="Check the resolution and the NA.")
 
     def at_plane(self, target: Target, plane: float) -> Array:
+        """Return the PSF at that plane. The latest are cached, as a batch's images share them."""
+        return _cached_psf(self, target, plane).copy()
+
+    def _at_plane(self, target: Target, plane: float) -> Array:
         if target.spacing is None or len(target.spacing) < max(target.ndim, 2):
             wanted = "pixel size" if target.spacing is None else "z step"
             raise InputError(f"A microscope PSF needs the {wanted}; give the spacing in µm.")
@@ -415,3 +420,6 @@ class Microscope:
     @property
     def _immersion(self) -> float:
         return IMMERSIONS[self.usual_immersion] if self.immersion is None else self.immersion
+
+
+_cached_psf = lru_cache(2)(Microscope._at_plane)
