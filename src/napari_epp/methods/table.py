@@ -1,4 +1,4 @@
-"""The methods by name, and what is done common for all of them."""
+"""The methods by name, and the steps that they all share."""
 
 from dataclasses import replace
 
@@ -44,7 +44,7 @@ def solve_volume(
 ) -> Steps[Solution]:
     """Deblur one volume. If the PSF varies with depth, blend the solutions for its kernels."""
     image, out_of_focus = observed.image, observed.out_of_focus
-    if len(image) > len(blur.middle) == 1:
+    if method.tiles and len(image) > len(blur.middle) == 1:
         return (yield from _solve_planes(method, observed, blur, settings))
     shares = blur.shares(np.arange(len(image))).astype(np.float32)[..., None, None]
     used = [number for number, weights in enumerate(shares) if weights.any()]
