@@ -394,13 +394,13 @@ def gradient_step(
     step: f32,
     momentum: f32,
 ) -> None:
-    more, less = f32(1) + momentum, f32(1) - momentum
     for i in each(first, end):
         above = ahead[i] - lower[i]
         u = above + floor[i]
         new = above + step * descent[i] * u / (c[i] + d[i] * u)
         new = clamped(new, f32(0.1) * above + f32(1e-6) * floor[i], f32(4) * u)
         growth = clamped((new + floor[i]) / (x[i] - lower[i] + floor[i]), f32(0.5), f32(2))
-        pushed = (new + floor[i]) * (more * growth + less) / (less * growth + more)
+        root = f32(1) + momentum * (f32(1) - f32(1) / np.sqrt(growth))
+        pushed = (new + floor[i]) * root * root
         x[i] = new + lower[i]
         ahead[i] = np.maximum(pushed - floor[i], f32(0.3) * new) + lower[i]

@@ -101,7 +101,8 @@ class ScaledGradient(Solver):
 
         x ← x − step · g · u / (c + d u)
 
-    which for photon noise and no prior is Richardson-Lucy. Nesterov's momentum acts on log u.
+    which for photon noise and no prior is Richardson-Lucy. Nesterov's momentum acts on √u, as
+    steps in that are of even length. On log u, it would feed on a pixel's growth, and run away.
 
     References
     ----------

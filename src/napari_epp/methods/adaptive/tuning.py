@@ -29,7 +29,7 @@ class Tuning:
     neighbourhood: float = 2.5  # the σ of the local mean
     peak_floor: float = 0.75
     step_floor: float = 0.55  # it lets a pixel at the bound grow again
-    damping: float = 0.5  # the momentum at step n is 1 − damping / (n + 5)
+    damping: float = 0.35  # the momentum at step n is 1 − damping / (n + 5)
     slab_weight: float = 0.25  # in units of the model's error
     misfit_share: float = 0.8  # of the detail's broad misfit, what is put down to the coarse grid
     misfit_width: float = 7.0  # the σ of that misfit
@@ -54,7 +54,7 @@ class Tuning:
         peak_power=0.5, spot_size=0,
     )  # fmt: skip
     detail: Schedule = Schedule(
-        strength=3.1, hessian_share=0.5, anisotropy=0, admm_steps=5, gradient_steps=28,
+        strength=3.1, hessian_share=0.5, anisotropy=0, admm_steps=5, gradient_steps=27,
         data_rho=0.06, prior_rho=(0.15, 0.45, 7), bound_rho=(3.3, 1.2, 0.6),
         peak_power=0.63, spot_size=0.51,
     )  # fmt: skip
