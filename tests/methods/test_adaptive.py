@@ -100,14 +100,22 @@ def test_an_isolated_object_keeps_its_light(kernel, photons, radius):
 
 
 @pytest.mark.parametrize("sigmas", [(0, 2.5, 2.5), (0, 4, 4), (2, 3, 3)])
-def test_bright_lines_under_a_wide_psf_get_no_side_lobes(sigmas):
+def test_bright_lines_under_a_wide_psf_stay_even_and_get_no_side_lobes(sigmas):
     scene = np.full((16 if sigmas[0] else 1, 64, 128), 10.0)
     scene[..., 16::32] = 2000
     image = np.random.default_rng(0).poisson(ndimage.gaussian_filter(scene, sigmas)).squeeze()
-    result = deblur(image, psf.gaussian(sigmas[-image.ndim :]))
-    outwards = result.restored.reshape(-1, 128).mean(axis=0)[48:64]
+    restored = deblur(image, psf.gaussian(sigmas[-image.ndim :])).restored.reshape(scene.shape)
+    outwards, along = restored.mean(axis=(0, 1))[48:64], restored[..., 48].mean(axis=0)
     assert np.max(outwards - np.minimum.accumulate(outwards)) < 0.01 * outwards[0]
-    assert result.verdict == "good"
+    assert along.std() < image[..., 48].std() / image[..., 48].mean() * along.mean()
+
+
+def test_many_iterations_do_not_run_away_in_the_margin():
+    scene = np.full((12, 32, 32), 10.0)
+    scene[..., 16] = 2000
+    image = np.random.default_rng(0).poisson(ndimage.gaussian_filter(scene, (2, 3, 3)))
+    few, many = (deblur(image, psf.gaussian((2, 3, 3)), iterations=n) for n in (12, 200))
+    assert rms(many.restored - scene) < rms(few.restored - scene)
 
 
 @pytest.mark.parametrize("iterations", [1, 2, 60])

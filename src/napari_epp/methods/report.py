@@ -96,7 +96,8 @@ class Report:
             return Notice(finding, Kind.MISFIT) if self.misfit > LARGEST_MISFIT else None
         finding += ", and leaves part of the specimen unexplained."
         severity: Severity = "check" if self.structure < POOR_STRUCTURE else "poor"
-        return Notice(finding, Kind.MISFIT, severity, "Check that the PSF is this microscope's.")
+        remedy = "Check that the PSF is this microscope's. If it is, try more iterations."
+        return Notice(finding, Kind.MISFIT, severity, remedy)
 
     def _border_notice(self) -> Notice | None:
         if self.brightest_at_border <= BRIGHT_BORDER * self.brightest:

@@ -35,12 +35,12 @@ class Tuning:
     misfit_width: float = 7.0  # the σ of that misfit
     plane: Schedule = Schedule(
         strength=2.5, hessian_share=0.38, anisotropy=0.75, admm_steps=11, gradient_steps=20,
-        data_rho=0.14, prior_rho=(0.003, 0.0003, 0.6), bound_rho=(0.06, 0.018, 0.35),
+        data_rho=0.14, prior_rho=(0.003, 0.0003, 0.6), bound_rho=(0.06, 0.03, 0.35),
         peak_power=0.58, spot_size=0.54,
     )  # fmt: skip
     volume: Schedule = Schedule(
-        strength=2.0, hessian_share=0.38, anisotropy=0.4, admm_steps=9, gradient_steps=27,
-        data_rho=0.035, prior_rho=(0.15, 0.006, 2.5), bound_rho=(22, 1.3, 0.2),
+        strength=2.0, hessian_share=0.38, anisotropy=0.2, admm_steps=12, gradient_steps=20,
+        data_rho=0.038, prior_rho=(0.001, 0.00017, 15), bound_rho=(4.8, 0.09, 0.13),
         peak_power=0.33, spot_size=0.62,
     )  # fmt: skip
     hazy: Schedule = Schedule(
