@@ -95,8 +95,7 @@ def test_an_isolated_object_keeps_its_light(kernel, photons, radius):
     light, truth = observe(scene / scene.sum() * photons + 10, kernel)
     image = np.random.default_rng(0).poisson(light) + OFFSET
     restored, near = deblur(image, kernel).restored, ndimage.distance_transform_edt(truth == 10) < 9
-    before, after = (np.sum(x[near] - x[~near].mean()) for x in (image, restored))
-    assert after == pytest.approx(before, rel=0.02)
+    assert np.sum(restored[near] - restored[~near].mean()) == pytest.approx(photons, rel=0.02)
 
 
 @pytest.mark.parametrize("sigmas", [(0, 2.5, 2.5), (0, 4, 4), (2, 3, 3)])

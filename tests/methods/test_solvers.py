@@ -93,7 +93,7 @@ def test_under_fixed_weights_both_solvers_find_the_same_minimum(shape):
     kernel /= kernel.sum()
     model, prior = model_and_prior(fluorescence(shape, kernel).image, kernel)
     weights = hold_weights(model, prior)
-    sweep = {"data_rho": 0.1, "prior_rho": (1, 0.05, 0.2), "bound_rho": (0.5, 0.05)}
+    sweep = {"data_rho": 0.1, "prior_rho": (1, 0.05, 0.2), "bound_rho": (0.5, 0.13, 0.05)}
     admm = Admm(model, prior, replace(TUNING.plane, admm_steps=300, **sweep), TUNING)
     start = objective(admm.x, model, kernel, prior, weights)
     gradient = ScaledGradient(model, prior, admm.x.copy(), replace(TUNING, damping=3))

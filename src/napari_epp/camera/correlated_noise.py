@@ -34,6 +34,7 @@ FINER = 3  # the model's frequencies for each of a block's
 MOST_BLOCKS = 600
 LEAST_BLOCKS = 8
 EMPTY_SHARE = 0.3  # of the blocks
+MOST_BLACK = 0.7  # of a block
 LEAST_FALL = 0.7  # of the noise's log power up to the Nyquist limit; less is left as it is
 LEAST_FLOOR = 0.005  # of the noise. It limits the gain of undoing G to 1 / (2 √floor)
 MOST_FLOOR = 0.3  # with more, most of the noise is rounding, and that is white
@@ -179,6 +180,8 @@ def _empty_spectrum(sample: Sample, rounding: float) -> tuple[Array, int]:
 
     pairs = zip(sample.crops, sample.unusable, strict=True)
     blocks = np.concatenate([blocks_of(x)[~blocks_of(bad).any(axis=(3, 4))] for x, bad in pairs])
+    # Where nearly all is black, the power is that of a few pixels, and not the noise's.
+    blocks = blocks[np.mean(blocks == blocks.min((1, 2), keepdims=True), (1, 2)) < MOST_BLACK]
     window = np.outer(WINDOW, WINDOW)
     blocks = blocks * window
     blocks -= blocks.sum(axis=(1, 2), keepdims=True) * (window / window.sum())
@@ -220,7 +223,7 @@ class _Fit:
         self._exponents = -np.array(np.broadcast_arrays(*_terms(y, y.T)))
         self._log_radius = np.log(y**2 + y.T**2 + 0.02) / 2
         # A plane's spectrum holds that of each of the PSF's planes.
-        lags = autocorrelation(_middle(kernel, BLOCK), axes=(1, 2)).sum(axis=0)
+        lags = autocorrelation(cropped_psf(kernel, BLOCK), axes=(1, 2)).sum(axis=0)
         cosines = [np.cos(y * (np.arange(n) - n // 2)) for n in lags.shape]
         self._given_blur = np.maximum(cosines[0] @ lags @ cosines[1].T, 0) / lags.sum()
 
@@ -264,6 +267,6 @@ class _Fit:
         return (self._seen(terms) / self._model(parameters)).T
 
 
-def _middle(kernel: Array, reach: int) -> Array:
-    """Crop the PSF: light that lands further away bears on no frequency that a block shows."""
+def cropped_psf(kernel: Array, reach: int) -> Array:
+    """Crop the PSF's planes. Light that lands further away bears only on low frequencies."""
     return kernel[:, *(slice(max(n // 2 - reach, 0), n // 2 + reach + 1) for n in kernel.shape[1:])]

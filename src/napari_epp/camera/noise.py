@@ -4,6 +4,7 @@ These belong to the camera, so they are measured in ways that give the same valu
 and in a crowded one.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage, optimize
 
-from napari_epp.camera.correlated_noise import NoiseSpectrum
+from napari_epp.camera.correlated_noise import NoiseSpectrum, cropped_psf
 from napari_epp.camera.flicker import MEDIAN_OF_CHI2
 from napari_epp.camera.sample import Sample
 from napari_epp.common import Array
@@ -53,6 +54,9 @@ MOST_TEXTURED = 0.75  # of the variance's growth, what may be put down to textur
 LEAST_NOISE = 3e-4  # of the image's standard deviation, for an image that has none
 LEAST_DARK = 0.1  # of the variance at the darkest level, what is taken to remain without light
 BAND_SIGMA = 2.5  # pixels; a band-pass filter lies between this and twice as much
+FEW_PLANES = 12
+MOST_PASSED = 0.25  # of the specimen's power, that the planes' differences are allowed to hold
+LEAST_STACK_EXCESS = 1.3  # less may be chance, or a PSF that is a little too deep
 SPECIMEN_RISE = 8.0  # of a blurred specimen's power an octave lower; real images gave 6 and 12
 DARK_SIGMA = 3.0  # pixels over which the darkest level is averaged
 DARK_SHARES = 0.001, 0.03  # of the image, that lie below the darkest level and the next
@@ -85,7 +89,10 @@ def measure_camera(
     crops = [spectrum.whiten(crop) for crop in sample.crops]
     noise = measure_noise(crops, sample.unusable, spectrum.within_band(kernel), spectrum)
     if spectrum.is_white:
-        in_band = scan_noise(crops, sample.fades, kernel)
+        in_band = max(
+            scan_noise(crops, sample.fades, kernel),
+            _noise_between_planes(crops, sample.unusable, noise, kernel),
+        )
     else:
         in_band = _low_frequency_noise(crops, sample.unusable, noise)
     if background is None:
@@ -105,18 +112,55 @@ def _low_frequency_noise(crops: list[Array], unusable: list[Array], noise: Noise
     more an octave lower, which tells the two apart. A far higher median is all specimen.
     """
 
-    def excess(sigma: float) -> float:
-        powers = []
-        for crop in crops:
-            fine, level = (ndimage.gaussian_filter(crop, n * sigma, axes=(1, 2)) for n in (1, 2))
-            powers.append((fine - level) ** 2 / noise.variance(np.maximum(level, noise.darkest)))
-        squared_norm = (1 + 1 / 4 - 4 / 5) / (4 * np.pi * sigma**2)  # of the filter
-        return np.median(_usable(powers, unusable, 2)) / (squared_norm * MEDIAN_OF_CHI2)
-
-    upper, lower = excess(BAND_SIGMA), excess(2 * BAND_SIGMA)
+    upper, lower = (
+        _median_excess(*zip(*(_band_pass(x, sigma) for x in crops), strict=True), unusable, noise)
+        for sigma in (BAND_SIGMA, 2 * BAND_SIGMA)
+    )
     specimen = max(lower - upper, 0) / (SPECIMEN_RISE - 1)
     most = np.interp(upper, (MOST_EXCESS, 3 * MOST_EXCESS), (MOST_EXCESS, 1))
     return float(np.clip(upper - specimen, 1, most))
+
+
+def _noise_between_planes(
+    crops: list[Array], unusable: list[Array], noise: Noise, kernel: Array
+) -> float:
+    """Return the same for a stack whose noise is too mildly correlated for a filter to be fitted.
+
+    Each plane has its own noise, while a deep PSF makes neighbouring planes share the specimen.
+    So their second differences hold all of the noise, and at most a known share of the specimen.
+    """
+    if min(len(kernel), len(crops[0])) < 3:
+        return 1.0
+
+    def bend(x: Array) -> Array:
+        return np.diff(x, 2, axis=0) / 6**0.5
+
+    point, _ = _band_pass(np.pad(cropped_psf(kernel, 16), 1), BAND_SIGMA)
+    if np.sum(bend(point) ** 2) > MOST_PASSED * np.sum(point**2):
+        return 1.0
+    bands, levels = zip(*(_band_pass(x[:FEW_PLANES], BAND_SIGMA) for x in crops), strict=True)
+    gaps = [skip[:FEW_PLANES] for skip in unusable]
+    whole = _median_excess(bands, levels, gaps, noise)
+    gaps = [skip[:-2] | skip[1:-1] | skip[2:] for skip in gaps]
+    between = _median_excess(list(map(bend, bands)), [x[1:-1] for x in levels], gaps, noise)
+    excess = (between - MOST_PASSED * whole) / (1 - MOST_PASSED)
+    return min(excess, MOST_EXCESS) if excess > LEAST_STACK_EXCESS else 1.0
+
+
+def _band_pass(volume: Array, sigma: float) -> tuple[Array, Array]:
+    """Return a difference of Gaussians that keeps white noise's variance, and the local level."""
+    fine, level = (ndimage.gaussian_filter(volume, n * sigma, axes=(1, 2)) for n in (1, 2))
+    squared_norm = (1 + 1 / 4 - 4 / 5) / (4 * np.pi * sigma**2)
+    return (fine - level) / squared_norm**0.5, level
+
+
+def _median_excess(
+    bands: Sequence[Array], levels: Sequence[Array], unusable: list[Array], noise: Noise
+) -> float:
+    """Return the bands' typical power over the variance of white noise at those levels."""
+    band, level = _usable(bands, unusable, 2), _usable(levels, unusable, 2)
+    ratios = band**2 / noise.variance(np.maximum(level, noise.darkest))
+    return float(np.median(ratios) / MEDIAN_OF_CHI2)
 
 
 def _background(
@@ -213,7 +257,7 @@ def _samples(
     return _usable(levels, unusable, 2), _usable(details, unusable, 2) ** 2
 
 
-def _usable(volumes: list[Array], unusable: list[Array], reach: int) -> Array:
+def _usable(volumes: Sequence[Array], unusable: list[Array], reach: int) -> Array:
     """Return a sample of the values that lie `reach` away from borders and unusable pixels."""
     sides = volumes[0].shape[1:]
     inside = (slice(None), *(slice(reach, -reach) if n > 4 * reach else slice(None) for n in sides))
