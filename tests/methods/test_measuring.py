@@ -134,6 +134,27 @@ def test_a_colour_cameras_broad_noise_is_measured_and_does_not_become_spots():
     assert found.restored.std() < 0.9 * ignored.restored.std()
 
 
+def test_mildly_correlated_noise_in_a_small_stack_does_not_become_blotches():
+    lens = psf.Microscope("widefield", na=0.35, emission=600, immersion=1.0)
+    noise = np.random.default_rng(0).normal(0, 15, (6, 32, 32))
+    for axis in (1, 2):
+        noise = ndimage.convolve1d(noise, [0.07, 1, 0.07], axis)
+    image = np.rint(200 + noise)
+    result = deblur(image, lens, spacing=(1, 0.6, 0.6))
+    assert result.settings.scan_noise > 1.5  # its power falls by 2.8 towards the Nyquist limit
+    assert np.ptp(result.restored) < np.ptp(image)
+
+
+def test_a_few_bright_pixels_beside_blackness_show_no_filter():
+    rng = np.random.default_rng(2)
+    light = ndimage.gaussian_filter(1.0 * (rng.random((12, 64, 64)) < 0.005), 1.3)
+    light *= 700 / light.max() * (np.arange(64) >= 21)
+    image = rng.poisson(light + 0.02).clip(0, 255).astype("u1")
+    result = deblur(image, psf.gaussian((0.7, 0.6, 0.6)))
+    assert not any(result.settings.noise_colour)
+    assert result.restored.mean() == pytest.approx(image.mean(), rel=0.05)
+
+
 @pytest.mark.parametrize(("gain", "offset"), [(12, 0), (3, -20)])
 def test_eight_bits_that_are_saturated_here_and_black_there_give_a_sound_result(gain, offset):
     lens, rng = psf.Microscope("confocal", na=1.4, emission=520), np.random.default_rng(0)

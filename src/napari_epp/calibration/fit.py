@@ -359,7 +359,8 @@ def _is_better(trials: list[Trial], optics: Microscope, rival: Microscope) -> bo
     for trial in trials:
         otfs = parallel_map(trial.grid.otf, (optics, rival))
         jobs = (trial, *otfs), (trial, *otfs[::-1])
-        ratio *= np.divide(*parallel_map(lambda job: misfit(*job), jobs))
+        ours, theirs = parallel_map(lambda job: misfit(*job), jobs)
+        ratio *= ours / theirs
     return ratio < 1 - LEAST_CONFIRMATION
 
 

@@ -112,10 +112,11 @@ def _low_frequency_noise(crops: list[Array], unusable: list[Array], noise: Noise
     more an octave lower, which tells the two apart. A far higher median is all specimen.
     """
 
-    upper, lower = (
-        _median_excess(*zip(*(_band_pass(x, sigma) for x in crops), strict=True), unusable, noise)
-        for sigma in (BAND_SIGMA, 2 * BAND_SIGMA)
-    )
+    def excess(sigma: float) -> float:
+        bands, levels = zip(*(_band_pass(crop, sigma) for crop in crops), strict=True)
+        return _median_excess(bands, levels, unusable, noise)
+
+    upper, lower = excess(BAND_SIGMA), excess(2 * BAND_SIGMA)
     specimen = max(lower - upper, 0) / (SPECIMEN_RISE - 1)
     most = np.interp(upper, (MOST_EXCESS, 3 * MOST_EXCESS), (MOST_EXCESS, 1))
     return float(np.clip(upper - specimen, 1, most))
