@@ -31,7 +31,7 @@ def measured(image, kernel=KERNEL):
 def fibres():
     """Even ones, across the lines."""
     scene = np.full((SIDE, SIDE), 10.0)
-    scene[:, FIBRES] = 20 * LIGHT
+    scene[:, FIBRES] = 6 * LIGHT
     return scene
 
 

@@ -34,7 +34,7 @@ class Tuning:
     misfit_share: float = 0.8  # of the detail's broad misfit, what is put down to the coarse grid
     misfit_width: float = 7.0  # the σ of that misfit
     plane: Schedule = Schedule(
-        strength=2.5, hessian_share=0.38, anisotropy=0.75, admm_steps=12, gradient_steps=20,
+        strength=2.5, hessian_share=0.38, anisotropy=0.8, admm_steps=12, gradient_steps=20,
         data_rho=0.14, prior_rho=(0.003, 0.0003, 0.6), bound_rho=(0.06, 0.03, 0.35),
         peak_power=0.54, spot_size=0.54,
     )  # fmt: skip
