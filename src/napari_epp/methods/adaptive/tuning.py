@@ -31,7 +31,7 @@ class Tuning:
     step_floor: float = 0.55  # it lets a pixel at the bound grow again
     damping: float = 0.35  # the momentum at step n is 1 − damping / (n + 5)
     slab_weight: float = 0.25  # in units of the model's error
-    misfit_share: float = 0.8  # of the detail's broad misfit, what is put down to the coarse grid
+    misfit_share: float = 0.7  # of the detail's broad misfit, what is put down to the coarse grid
     misfit_width: float = 7.0  # the σ of that misfit
     plane: Schedule = Schedule(
         strength=2.5, hessian_share=0.38, anisotropy=0.8, admm_steps=12, gradient_steps=20,
