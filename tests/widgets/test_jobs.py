@@ -235,6 +235,14 @@ def test_sorting_the_layers_does_not_swap_a_runs_channels(viewer, widget, run, e
     assert widget.psf.fields["emission"].value == "450"
 
 
+def test_a_result_without_its_raw_is_not_replaced_by_its_own_run(viewer, widget, run):
+    viewer.add_image(IMAGE, name="a")
+    run()
+    viewer.layers.remove("a")
+    run()
+    assert names(viewer) == ["a restored", "a restored restored"]
+
+
 def test_a_run_is_applied_to_an_open_image(viewer, widget, run, settle):
     viewer.add_image(FRAMES[1], name="b & c")
     viewer.add_image(FRAMES[0], name="a")

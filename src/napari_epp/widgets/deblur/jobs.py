@@ -84,7 +84,7 @@ def add_run(viewer: Any, run: Run, sources: list[Any], pictures: list[Picture], 
     replaceable = (
         other
         for other in earlier[::-1]
-        if other.subjects(viewer) == sources and other.box == run.box
+        if other.layers(viewer, "raw") == dict(enumerate(sources)) and other.box == run.box
         if not any(map(adding.is_renamed, other.layers(viewer).values()))
     )
     replaced = next((other for other in replaceable if not keep or run.is_repeat_of(other)), None)
