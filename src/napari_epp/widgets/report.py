@@ -18,6 +18,7 @@ _SWITCHED_OFF = {
     "fit_psf": "PSF not fitted",
     "hot_pixels": "hot pixels kept",
     "even_flicker": "flicker kept",
+    "realign": "not realigned",
     "already_restored": "deblurred anyway",
 }
 

@@ -51,6 +51,7 @@ _TOOLTIPS = {
     "read_noise": "The noise of a pixel without light, in grey levels.",
     "saturation": "Pixels at or above this only count as being at least that bright.",
     "even_flicker": "Even out brightness that jumps from plane to plane of a stack.",
+    "realign": "Undo a bidirectional scan's offset, and sideways jitter between planes.",
     "hot_pixels": "Spikes that are too narrow to have come through the objective.",
 }
 
@@ -306,6 +307,7 @@ class SettingsForm:
             "solver": ui.menu("Solver", {"ADMM (fast)": "admm", "IRLS (as published)": "irls"}),
             "hot_pixels": CheckBox(text="Leave out hot pixels"),
             "even_flicker": CheckBox(text="Even out flicker"),
+            "realign": CheckBox(text="Realign scan lines and planes"),
         }
         for name, field in self.fields.items():
             field.tooltip = _TOOLTIPS[name]
