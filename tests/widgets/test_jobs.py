@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QDesktopServices
 from qtpy.QtWidgets import QFileDialog, QMenu
+from scenes import spots_through
 from scipy import ndimage
 from widget_scenes import (
     COLOURS,
@@ -16,6 +17,7 @@ from widget_scenes import (
     IMAGE,
     SHIFTS,
     choose,
+    hurry,
     names,
     report,
     tags,
@@ -29,7 +31,7 @@ from napari_epp.common import finish
 from napari_epp.files import read_provenance, save_image
 from napari_epp.images import Image
 from napari_epp.notices import Kind, Notice
-from napari_epp.psf import Gaussian
+from napari_epp.psf import Gaussian, Microscope
 from napari_epp.widgets.report import methods_paragraph
 
 
@@ -241,6 +243,26 @@ def test_a_result_without_its_raw_is_not_replaced_by_its_own_run(viewer, widget,
     viewer.layers.remove("a")
     run()
     assert names(viewer) == ["a restored", "a restored restored"]
+
+
+def test_the_form_shows_no_single_size_for_channels_that_differ(viewer, widget):
+    viewer.add_image(FRAMES[:2], axis_labels="cyx")
+    widget.selection.refresh()
+    widget.load(Recipe(psf=[Gaussian((1,)), Gaussian((2,))]))
+    assert widget.psf.kind.current_choice == "As in the recipe"
+    assert not widget.psf.fields["sigma"].visible
+
+
+def test_the_form_shows_the_kind_of_microscope_that_the_run_found(viewer, dock, press):
+    lens, spacing = {"na": 1.3, "immersion": 1.515, "emission": 520}, (0.3, 0.1, 0.1)
+    stack = spots_through(Microscope("widefield", **lens).array(spacing), (16, 48, 48)).image
+    viewer.add_image(stack, scale=spacing, units="um", metadata=lens)
+    widget = dock("Deblur")
+    assert (widget.psf.kind.value, tags(widget.psf)["kind"]) == ("confocal", "guess")
+    widget.settings.fit_psf.value = widget.components.value = False
+    hurry(widget)
+    press(widget, widget.deblur_button)
+    assert (widget.psf.kind.value, tags(widget.psf)["kind"]) == ("widefield", "guess")
 
 
 def test_a_run_is_applied_to_an_open_image(viewer, widget, run, settle):

@@ -4,6 +4,7 @@ import numpy as np
 
 from napari_epp import deblur, psf
 from napari_epp.files import psfs_used
+from napari_epp.methods import Report
 from napari_epp.notices import Kind, Notice
 from napari_epp.widgets.report import details, methods_paragraph, run_names
 from napari_epp.widgets.runs import Run
@@ -27,7 +28,7 @@ def test_runs_are_named_by_what_differs():
 
 def test_the_details_leave_out_the_verdict_and_what_nobody_can_act_on():
     notices = (
-        Notice("Still changing.", Kind.CONVERGENCE),
+        *Report(converged=False).notices,
         Notice("Off by 2.", Kind.MISFIT, "check", "Look."),
         Notice("Three hot pixels.", Kind.PIXELS),
     )

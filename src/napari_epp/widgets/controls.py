@@ -48,7 +48,7 @@ PRIMARY = "#2f6fd6"
 
 LABEL_WIDTH = 96
 GAP = 4
-ROW_HEIGHT = 24  # of a table
+ROW_HEIGHT, WIDEST_COLUMN = 24, 160  # of a table
 LAYOUT_MS = 60  # nested layouts settle one level in each turn of Qt's loop
 GUESS, MISSING = "guess", ("fill in", "Deblurring needs this, and the image does not give it.")
 _FLAGS = re.compile(r" \(--[a-z][^()]*\)")  # that messages name for the command's users
@@ -292,7 +292,6 @@ class TextTable:
         table.verticalHeader().hide()
         table.verticalHeader().setDefaultSectionSize(ROW_HEIGHT)
         table.horizontalHeader().setDefaultSectionSize(ROW_HEIGHT)
-        table.horizontalHeader().setStretchLastSection(True)
         table.setTextElideMode(Qt.TextElideMode.ElideMiddle)
 
     def fill(self, rows: Sequence[Sequence[str]]) -> None:
@@ -304,10 +303,11 @@ class TextTable:
         table.setHorizontalHeaderLabels(header)
         for number, row in enumerate(body):
             self.set_row(number, row)
+        table.horizontalHeader().setStretchLastSection(False)
         table.resizeColumnsToContents()
         for column in range(len(header) - 1):
-            widest = 110 if self._most_rows else 200
-            table.setColumnWidth(column, min(table.columnWidth(column), widest))
+            table.setColumnWidth(column, min(table.columnWidth(column), WIDEST_COLUMN))
+        table.horizontalHeader().setStretchLastSection(True)
         if self._most_rows:
             table.setFixedHeight(ROW_HEIGHT * (min(len(body), self._most_rows) + 2))
         if not rows or table.parent() is not None:  # an orphan would open as a window

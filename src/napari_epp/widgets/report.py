@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from napari_epp.common import counted, one_if_alike
-from napari_epp.methods import method_of
-from napari_epp.notices import Kind, gravest
+from napari_epp.methods import Report, method_of
+from napari_epp.notices import gravest
 from napari_epp.plans import Plan
 from napari_epp.widgets.layers.names import common_part, differing_parts
 from napari_epp.widgets.runs import Run, runs_of
@@ -101,7 +101,7 @@ def remarks(notices: Iterable[str]) -> list[str]:
     """Return the notices that a user can act on. Of those for several channels, one is enough."""
     alike: dict[str, list[str]] = {}
     for notice in notices:
-        if getattr(notice, "kind", None) != Kind.CONVERGENCE:
+        if notice not in Report(converged=False).notices:  # in a file, it is only text
             alike.setdefault(re.sub(r"^In channel .*?: |[\d.,]", "", notice), []).append(notice)
     return [
         f"{first} Likewise in {counted(len(others), 'other channel')}." if others else first

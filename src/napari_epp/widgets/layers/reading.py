@@ -158,9 +158,10 @@ def stacked(images: Sequence[Image]) -> Image:
     if len(images) == 1:
         return images[0]
     names = [image.name for image in images]
+    labels = ("" if x == f"channel {n}" else x for n, x in enumerate(differing_parts(names)))
     channels = [
-        replace(image.channel(c), name=image.channel(c).name or name)
-        for image, name in zip(images, differing_parts(names), strict=True)
+        replace(image.channel(c), name=image.channel(c).name or label)
+        for image, label in zip(images, labels, strict=True)
         for c in range(image.size("C"))
     ]
     return replace(

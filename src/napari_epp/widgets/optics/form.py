@@ -153,6 +153,8 @@ class PsfForm(ui.Column):
     def show_psfs(self) -> None:
         shown = shown_channels(self._selection)
         kinds = {psf.kind for psf in shown}
+        if kinds <= SHAPES.keys() and len({psf.plan.psf.value for psf in shown}) > 1:
+            kinds = {AS_GIVEN}  # one field cannot show each channel's size
         wanted = {name for kind in kinds for name in ("kind", *parameters(kind))}
         with ui.changes_blocked(*self.fields.values()):
             self._show_kind(kinds)
