@@ -291,7 +291,7 @@ class TextTable:
         table.setWordWrap(False)
         table.verticalHeader().hide()
         table.verticalHeader().setDefaultSectionSize(ROW_HEIGHT)
-        table.horizontalHeader().setDefaultSectionSize(ROW_HEIGHT)
+        table.horizontalHeader().setMinimumSectionSize(36)
         table.setTextElideMode(Qt.TextElideMode.ElideMiddle)
 
     def fill(self, rows: Sequence[Sequence[str]]) -> None:
@@ -303,11 +303,13 @@ class TextTable:
         table.setHorizontalHeaderLabels(header)
         for number, row in enumerate(body):
             self.set_row(number, row)
-        table.horizontalHeader().setStretchLastSection(False)
-        table.resizeColumnsToContents()
-        for column in range(len(header) - 1):
+        columns = table.horizontalHeader()
+        for column in range(len(header)):
+            is_last = column == len(header) - 1
+            mode = columns.ResizeMode.Stretch if is_last else columns.ResizeMode.Interactive
+            columns.setSectionResizeMode(column, mode)
+            table.resizeColumnToContents(column)
             table.setColumnWidth(column, min(table.columnWidth(column), WIDEST_COLUMN))
-        table.horizontalHeader().setStretchLastSection(True)
         if self._most_rows:
             table.setFixedHeight(ROW_HEIGHT * (min(len(body), self._most_rows) + 2))
         if not rows or table.parent() is not None:  # an orphan would open as a window
