@@ -287,7 +287,8 @@ def test_a_drawing_or_a_tiny_picture_is_left_as_it_is_and_sparse_photons_are_not
     for image in (drawing, recorded(np.zeros((5, 5)))):
         assert_array_equal(deblur(image).restored, image)
     photons = np.random.default_rng(0).poisson(0.0003 * drawing)
-    assert not plan_for(Image(photons, "YX")).channels[0].skipped
+    clipped = np.random.default_rng(0).poisson(drawing * (np.arange(96) < 30))
+    assert not any(plan_for(Image(x, "YX")).channels[0].skipped for x in (photons, clipped))
 
 
 def test_a_time_window_is_not_advised_for_faint_flashes():

@@ -50,6 +50,8 @@ SOFT, SAFE_SIGMAS = (1.8, 2.0), (1.2, 1.0)  # apparent σ in pixels, and what is
 SHARPEST_OPTICS = 0.07
 ELONGATION = 2.0  # along z; even the best objectives have more
 BLURRED = 0.8  # the σ in pixels from which an image shows a blur that is wider than a pixel
+THUMBNAIL = 2 * SMALLEST_SIDE  # pixels; in fewer, noise cannot be told from sharp detail
+FLAT = 0.3  # of a drawing's pixels, that equal their neighbour
 SMOOTH = 0.4  # the correlation between neighbouring pixels
 
 SKEW_CROP = (48, 128, 96)
@@ -247,8 +249,8 @@ def _gaussian_for(plan: Plan, channels: Sequence[int]) -> tuple[EstimatedGaussia
     if (sample := _busiest_plane(image, channels)) is None:
         return NoBlur(), Notice("The image is blank, so it was passed through unchanged.", Kind.PSF)
     apparent = _apparent_sigma(sample)
-    if apparent < BLURRED and not sample.has_noise and _is_smooth(sample):
-        finding = "The image shows neither blur nor noise, like a drawing, and was left as it is."
+    if apparent < BLURRED and (_is_drawing(sample) or min(sample.crops[0].shape[1:]) < THUMBNAIL):
+        finding = "The image is sharp, and shows no camera's noise, so it was left as it is."
         return NoBlur(), Notice(finding, Kind.PSF)
     model = _cautious_gaussian(plan, channels[0], apparent)
     sigma = " × ".join(f"{s:g}" for s in model.sigma)
@@ -265,7 +267,15 @@ def _gaussian_for(plan: Plan, channels: Sequence[int]) -> tuple[EstimatedGaussia
 def _is_smooth(sample: Sample) -> bool:
     """Return whether neighbouring pixels are alike, unlike in noise or among single photons."""
     plane = sample.crops[0][0] - sample.crops[0].mean()
-    return bool(np.mean(plane[1:] * plane[:-1]) >= SMOOTH * plane.var())
+    return any(np.mean(x[1:] * x[:-1]) >= SMOOTH * x.var() for x in (plane, plane.T))
+
+
+def _is_drawing(sample: Sample) -> bool:
+    """Return whether a plane has no noise, even on its objects: those have flat colours."""
+    plane = sample.crops[0][0]
+    is_object = plane[:, 1:] != np.median(plane)
+    is_flat = np.sum((np.diff(plane) == 0) & is_object) >= FLAT * is_object.sum()
+    return bool(not sample.has_noise and is_flat and _is_smooth(sample))
 
 
 def _cautious_gaussian(plan: Plan, channel: int, apparent: float) -> EstimatedGaussian:
