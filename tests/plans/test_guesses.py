@@ -77,6 +77,22 @@ def test_without_optics_soft_objects_are_not_harmed(width, blur):
     assert "unless the specimen is that soft" in said(result.notices, Kind.PSF)
 
 
+def test_without_optics_smoothed_grain_is_not_amplified():
+    scene = ndimage.gaussian_filter(3000 * bodies((160, 160)), 1.5) + 2000
+    image = np.rint(ndimage.gaussian_filter(recorded(scene).astype(float), 1.5))
+    is_even = ndimage.morphological_gradient(scene, 13) < 1
+    grain = [rms((x - 2 * scene - OFFSET - 4)[is_even]) for x in (image, deblur(image).restored)]
+    assert grain[1] <= grain[0]
+
+
+@pytest.mark.parametrize("rounded", [False, True])
+def test_without_optics_a_noise_free_picture_keeps_its_objects(rounded):
+    truth = spots((160, 160), 0.8, density=0.02) + 200 * bodies((160, 160))
+    image = ndimage.gaussian_filter(truth, 1.3)
+    image = np.rint(image) if rounded else image
+    assert Problem(image, truth).gain(deblur(image).restored) >= 0
+
+
 def test_a_small_pixel_allows_a_wider_gaussian():
     image = shot(spots((128, 128), density=0.002), psf.gaussian(4)).image
     unknown, fine = (

@@ -3,7 +3,7 @@
 from napari_epp.camera.alignment import Correction, measure_jitter, measure_line_offset
 from napari_epp.camera.correlated_noise import NoiseSpectrum
 from napari_epp.camera.defects import Fault, saturation_level, spread, unconfirmed, unseen_regions
-from napari_epp.camera.diagnostics import Inspection, inspect
+from napari_epp.camera.diagnostics import Inspection, has_smoothed_noise, inspect
 from napari_epp.camera.flicker import Flicker, measure_flicker
 from napari_epp.camera.noise import Camera, measure_camera, measure_noise
 from napari_epp.camera.sample import Sample
@@ -19,6 +19,7 @@ __all__ = [
     "Planes",
     "Sample",
     "Shears",
+    "has_smoothed_noise",
     "inspect",
     "measure_camera",
     "measure_flicker",

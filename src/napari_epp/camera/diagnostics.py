@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from napari_epp.camera.correlated_noise import (
     LEAST_FLOOR,
@@ -34,6 +34,28 @@ def inspect(sample: Sample, kernel: Array, spectrum: NoiseSpectrum | None = None
     has_white_noise = spectrum.is_white and empty.is_even
     is_restored = not has_white_noise and seems_restored(sample, kernel, spectrum)
     return Inspection(spectrum, widest_psf(bins, spectrum.is_white), is_restored)
+
+
+GRAIN_BLOCK = 20  # pixels
+LEAST_GRAIN = 0.7  # in the quietest blocks, over the noise of rounding, which itself gives 0.12
+LEAST_CONTRAST = 20  # grey levels; with less, a camera's own noise may be as weak as rounding
+
+
+def has_smoothed_noise(sample: Sample) -> bool:
+    """Return whether a plane has grain all over, and no white noise but that of rounding.
+
+    Such grain may be noise that a filter has smoothed, or detail. Only a known PSF can tell.
+    """
+    empty = EmptySpectrum(sample)
+    if (
+        not empty.count
+        or empty.floor > 3 * empty.rounding
+        or sample.grey_level * LEAST_CONTRAST > 1
+    ):
+        return False
+    grain = ndimage.gaussian_laplace(sample.crops[0][0], 1.5)
+    power = ndimage.uniform_filter(grain**2, GRAIN_BLOCK)[~sample.unusable[0][0]]
+    return bool(np.quantile(power, 0.05) > LEAST_GRAIN**2 * empty.rounding)
 
 
 SCALES = np.geomspace(1, 0.35, 16)

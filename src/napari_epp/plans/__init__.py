@@ -1,6 +1,6 @@
 """From an image and the user's overrides to a plan: its axes, spacing, PSFs and settings."""
 
-from napari_epp.plans.checking import passes_through_focus
+from napari_epp.plans.checking import measure_kinds, passes_through_focus
 from napari_epp.plans.estimating import ADVISED_WINDOW, estimate, measure_corrections
 from napari_epp.plans.measuring import sample
 from napari_epp.plans.overrides import (
@@ -58,6 +58,7 @@ __all__ = [
     "guessed_axes_notices",
     "measure_corrections",
     "open_channels",
+    "measure_kinds",
     "optics_for_beads",
     "parse_indices",
     "parse_numbers",

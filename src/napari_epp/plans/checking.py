@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_epp.camera import Planes, Sample, Shears
+from napari_epp.camera import Planes, Sample, Shears, has_smoothed_noise
 from napari_epp.common import Array
 from napari_epp.errors import InputError
 from napari_epp.images import Excerpt, Image, Layout
@@ -229,7 +229,7 @@ def estimate_gaussians(plan: Plan) -> Plan:
         model, notice = _gaussian_for(plan, group)
         changes: dict[str, Any] = {"psf": Value(model, "measured")}
         if isinstance(model, NoBlur):
-            changes["skipped"] = "it shows no blur"
+            changes["skipped"] = "its blur cannot be estimated"
         for number in group:
             plan = plan.with_channel(number, **changes)
             notices[number].append(notice)
@@ -252,6 +252,11 @@ def _gaussian_for(plan: Plan, channels: Sequence[int]) -> tuple[EstimatedGaussia
     if apparent < BLURRED and (_is_drawing(sample) or min(sample.crops[0].shape[1:]) < THUMBNAIL):
         finding = "The image is sharp, and shows no camera's noise, so it was left as it is."
         return NoBlur(), Notice(finding, Kind.PSF)
+    if has_smoothed_noise(sample):
+        finding = "The image lacks a camera's noise, as after smoothing, and was left as it is."
+        return NoBlur(), Notice(
+            finding, Kind.RESTORED, "check", "Use the raw image, or give a PSF."
+        )
     model = _cautious_gaussian(plan, channels[0], apparent)
     sigma = " × ".join(f"{s:g}" for s in model.sigma)
     finding = f"The PSF is a Gaussian estimated from the image, with σ = {sigma} pixels."

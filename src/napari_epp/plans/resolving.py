@@ -84,11 +84,13 @@ class _Findings:
     kinds: Mapping[int, Value[str]] = field(default_factory=dict)  # of microscope, by channel
 
 
-def resolve(image: Image, overrides: Overrides) -> Plan:
+def resolve(
+    image: Image, overrides: Overrides, kinds: Mapping[int, Value[str]] | None = None
+) -> Plan:
     """Return the plan for an image, or raise InputError if a needed value is missing.
 
     It reads a few crops, which may overrule the draft's axes, kind of microscope and skew, and
-    which stand in for missing optics.
+    which stand in for missing optics. `kinds` serve the channels whose pixels do not show theirs.
     """
 
     def draft(findings: _Findings) -> Plan:
@@ -98,7 +100,7 @@ def resolve(image: Image, overrides: Overrides) -> Plan:
     if axes := _measured_axes(plan, overrides):
         plan = draft(findings := replace(findings, axes=axes))
     _check_complete(plan)
-    if kinds := measure_kinds(plan):
+    if kinds := {**(kinds or {}), **measure_kinds(plan)}:
         plan = draft(replace(findings, kinds=kinds))
     return _with_blurs(check_skew(estimate_gaussians(check_pixel_size(plan))))
 
