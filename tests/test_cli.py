@@ -44,9 +44,9 @@ def run(arguments):
     [
         ("--gaussian 1.5 --sharpness -1", BLUR, {"sharpness": -1}),
         (
-            "--gaussian 1.5 --iterations 4 --no-even-flicker",
+            "--gaussian 1.5 --iterations 4 --no-even-flicker --no-realign",
             BLUR,
-            {"iterations": 4, "even_flicker": False},
+            {"iterations": 4, "even_flicker": False, "realign": False},
         ),
         ("--gaussian 1.0,2.0", psf.gaussian((1, 2)), {}),
         (

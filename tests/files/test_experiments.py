@@ -18,6 +18,7 @@ import tifffile
 from made_files import ramp, write_plate
 from numpy.testing import assert_array_equal
 from scenes import BLUR, BRIEF, fluorescence, spots_through
+from scipy import signal
 from typer.testing import CliRunner
 
 from napari_epp import InputError, Recipe, deblur, deblur_batch, load_recipe, psf
@@ -85,6 +86,19 @@ def test_stacks_share_one_pupil_with_later_files_and_later_channels(monkeypatch)
     Path("in/c.ome.tif").rename("in/red.ome.tif")
     deblur_batch("in", "out", psf.Microscope(**{**vars(LABEL), "emission": 650}), iterations=1)
     assert psfs()["red"].spherical[0] == pytest.approx(shared.spherical[0] * 520 / 650, abs=1e-3)
+
+
+def test_a_stack_that_is_too_dim_to_show_its_kind_of_microscope_gets_that_of_the_rest():
+    scene = np.zeros((20, 64, 64))
+    scene[7:13] = np.random.default_rng(0).random((6, 64, 64)) < 0.003
+    light = signal.fftconvolve(scene, LABEL.array(VOXEL), "same").clip(0)
+    for name, peak in (("bright", 3000), ("dim", 1)):
+        write(name, np.random.default_rng(0).poisson(peak * light / light.max() + 20).astype("u2"))
+    unknown = psf.Microscope(na=1.2, emission=520, immersion=1.333, dimming=0)
+    deblur_batch("in/dim.ome.tif", "alone", unknown, iterations=1)
+    assert psfs("alone")["dim"].kind == "confocal"
+    deblur_batch("in", "out", unknown, iterations=1)
+    assert [model.kind for model in set(psfs().values())] == ["widefield"]
 
 
 def test_other_optics_get_other_psfs_and_each_image_may_have_its_own():

@@ -178,6 +178,10 @@ def deblur(
         bool | None,
         _method("Even out flicker between planes.", None, "--even-flicker/--no-even-flicker"),
     ] = None,
+    realign: Annotated[
+        bool | None,
+        _method("Undo a scan's line offset, and planes' jitter.", None, "--realign/--no-realign"),
+    ] = None,
     already_restored: Annotated[
         bool | None,
         _method(

@@ -23,7 +23,7 @@ from napari_epp.files.report import TABLE_NAME, Entry, write_table
 from napari_epp.files.shared_psfs import PSF_FOLDER, SharedPsfs
 from napari_epp.images import Image, active_client, memory_budget
 from napari_epp.numerics import allowed_threads, is_first_run, single_threaded_blas
-from napari_epp.plans import Overrides, Plan, draft_plan, resolve
+from napari_epp.plans import Overrides
 from napari_epp.psf import Microscope
 from napari_epp.runs import PROCESS_MEMORY, Processes, side_by_side, with_time_left
 
@@ -160,9 +160,6 @@ class _Experiment:
     def selection(self, job: Job) -> tuple[Image, Overrides]:
         return selection(self._contents(job), self.overrides, replace(self.how, series=job.series))
 
-    def plan(self, job: Job) -> Plan:
-        return resolve(*self.selection(job))
-
     def _contents(self, job: Job) -> Contents:
         return contents_of(job.source) if job.series is None else _listed(job.source, self.run)
 
@@ -233,7 +230,8 @@ class _Run:
         import zarr  # noqa: F401
 
         if shared := experiment.shared:
-            yield from within(self._fit(shared, jobs), 0, start := FITTING_SHARE)
+            images = (partial(experiment.selection, job) for job in jobs)
+            yield from within(shared.fit(images, self._memory), 0, start := FITTING_SHARE)
         scale = 1.0 if experiment.how.dtype == "float32" else experiment.earlier_scale(jobs)
         left = jobs
         if scale is None:
@@ -250,15 +248,6 @@ class _Run:
             self._helpers = max(min(allowed_threads(), *counts) - 1, self._helpers)
         if not is_first_run():  # or each would compile the loops for itself
             self._processes.start(self._helpers, __name__, "zarr", "scipy.optimize")
-
-    def _fit(self, shared: SharedPsfs, jobs: list[Job]) -> Steps[None]:
-        experiment, images = self._experiment, []
-        for job in jobs:
-            yield Progress(0, f"Reading the optics of {job.source.name}")
-            with suppress(Exception):  # the file fails in its turn, with the message
-                names = shared.names(draft_plan(*experiment.selection(job)))
-                images.append((tuple(names.values()), partial(experiment.plan, job)))
-        yield from shared.fit(images, self._memory)
 
     def _deblur(self, jobs: list[Job], scale: float | None) -> Steps[None]:
         """Attempt the images in rounds, each with as many at a time as the memory allows.

@@ -175,9 +175,9 @@ class Conversion:
 
     @cached_property
     def _plan(self) -> Plan:
-        plan = resolve(*self._input)
-        if self._shared:
-            plan, self._psf_files = self._shared.applied(plan)
+        if self._shared is None:
+            return resolve(*self._input)
+        plan, self._psf_files = self._shared.plan(*self._input)
         return plan
 
     @cached_property

@@ -13,17 +13,23 @@ from pathlib import Path
 from napari_epp.calibration import STAGE
 from napari_epp.common import Progress, Steps, share, within
 from napari_epp.errors import InputError
-from napari_epp.files.output import LockedError, locked
+from napari_epp.files.output import LockedError, locked, replacing
 from napari_epp.files.recipes import load_recipe, save_recipe
+from napari_epp.images import Image
 from napari_epp.notices import Notice
 from napari_epp.plans import (
     Evidence,
+    Overrides,
     Plan,
     Recipe,
+    Value,
+    draft_plan,
     fit_shared,
     gather_evidence,
     measure_corrections,
+    measure_kinds,
     open_channels,
+    resolve,
     with_shared_psf,
 )
 from napari_epp.psf import Microscope
@@ -37,7 +43,9 @@ NUDGE = (
 FIT_MEMORY = 500_000_000  # bytes
 POLL_SECONDS = 0.1
 
-Resolver = Callable[[], Plan]  # opens an image, and returns its plan
+MOST_ASKED = 6  # images that show the kind of microscope, after which no more are asked
+
+Opener = Callable[[], tuple[Image, Overrides]]
 
 
 @dataclass(frozen=True)
@@ -50,8 +58,9 @@ class SharedPsfs:
         """Return the file of each channel whose PSF can be shared. A draft will do."""
         return {channel: _name(plan, channel) for channel in open_channels(plan)}
 
-    def applied(self, plan: Plan) -> tuple[Plan, dict[int, str]]:
-        """Return the plan with those of its PSFs that are stored, and their files by channel."""
+    def plan(self, image: Image, overrides: Overrides) -> tuple[Plan, dict[int, str]]:
+        """Return an image's plan with those PSFs that are stored, and their files by channel."""
+        plan = self._resolved(image, overrides)
         used, notices = {}, [list[Notice]() for _ in plan.channels]
         for channel, name in self.names(plan).items():
             try:
@@ -62,12 +71,48 @@ class SharedPsfs:
                 (plan, notices[channel]), used[channel] = changed, name
         return plan.with_notices(notices), used
 
-    def fit(self, images: Iterable[tuple[Iterable[str], Resolver]], memory: int) -> Steps[None]:
-        """Fit and store the PSFs that are missing. Each image comes with its PSFs' names."""
-        objectives: dict[str, dict[str, list[Resolver]]] = defaultdict(lambda: defaultdict(list))
-        for names, resolver in images:
-            for name in dict.fromkeys(names):
-                objectives[_objective(name)][name].append(resolver)
+    def _resolved(self, image: Image, overrides: Overrides) -> Plan:
+        """Resolve an image. If it does not show its kind of microscope, it has that of the rest."""
+        paths = self._kind_files(draft_plan(image, overrides))
+        kinds = {
+            channel: Value(path.read_text().strip(), "measured", "the batch's images show that")
+            for channel, path in paths.items()
+            if path.exists()
+        }
+        return resolve(image, overrides, kinds)
+
+    def _kind_files(self, draft: Plan) -> dict[int, Path]:
+        """Return where the kind of microscope is kept, for each channel that only assumes one."""
+        return {
+            channel: self.folder / f"kind_{_objective(name)}.txt"
+            for channel, name in self.names(draft).items()
+            if (kind := draft.channels[channel].optics.get("kind")) and kind.source == "assumed"
+        }
+
+    def _grouped(self, images: Iterable[Opener]) -> Steps[dict[str, dict[str, list[Opener]]]]:
+        """Return the images by objective and PSF, and store the kinds that they agree on."""
+        objectives: dict[str, dict[str, list[Opener]]] = defaultdict(lambda: defaultdict(list))
+        shown: dict[Path, list[str]] = defaultdict(list)
+        for opener in images:
+            yield Progress(0, "Reading the optics")
+            with suppress(Exception):  # the file fails in its turn, with the message
+                draft = draft_plan(*opener())
+                for name in dict.fromkeys(self.names(draft).values()):
+                    objectives[_objective(name)][name].append(opener)
+                paths = self._kind_files(draft)
+                if any(len(shown[p]) < MOST_ASKED and not p.exists() for p in paths.values()):
+                    for channel, kind in measure_kinds(draft).items():
+                        shown[paths[channel]].append(kind.value)
+        for path, kinds in shown.items():
+            if len(set(kinds)) == 1 and not path.exists():
+                self.folder.mkdir(parents=True, exist_ok=True)
+                with replacing(path) as file:
+                    file.write_text(kinds[0])
+        return objectives
+
+    def fit(self, images: Iterable[Opener], memory: int) -> Steps[None]:
+        """Fit and store the PSFs that are missing."""
+        objectives = yield from self._grouped(images)
 
         def fit_objective(objective: str) -> Steps[None]:
             groups = objectives[objective]
@@ -83,7 +128,7 @@ class SharedPsfs:
             self.folder.mkdir(parents=True, exist_ok=True)
             yield from side_by_side(fit_objective, missing, memory // FIT_MEMORY)
 
-    def _fit(self, group: Sequence[Resolver]) -> Steps[None]:
+    def _fit(self, group: Sequence[Opener]) -> Steps[None]:
         """Fit and store the missing PSFs of a few of these images.
 
         Their names may differ from the drafts', where the pixels show the kind of microscope.
@@ -93,7 +138,7 @@ class SharedPsfs:
 
         def read(number: int) -> Steps[None]:
             with suppress(Exception):  # the file fails in its turn, with the message
-                plan = group[(2 * number + 1) * len(group) // (2 * count)]()
+                plan = self._resolved(*group[(2 * number + 1) * len(group) // (2 * count)]())
                 names = self.names(plan).items()
                 if missing := {n: name for n, name in names if not (self.folder / name).exists()}:
                     plan = yield from within(measure_corrections(plan), 0, 0)

@@ -17,15 +17,13 @@ from napari_epp.common import Array, Progress, Shape, Steps, T, each_within, sha
 from napari_epp.notices import Kind, Notice
 from napari_epp.numerics import parallel_map, single_threaded_blas
 from napari_epp.plans.measuring import Crops, evenly_spread, sample
-from napari_epp.plans.plan import Plan, Source, Value
+from napari_epp.plans.plan import Plan, Source
 from napari_epp.psf import (
     COARSEST_PIXEL,
     USUAL_RESOLUTION,
     Gaussian,
     Microscope,
     PsfModel,
-    Target,
-    build_blur,
     fit_notice,
 )
 
@@ -170,15 +168,14 @@ def with_shared_psf(plan: Plan, channel: int, model: PsfModel) -> tuple[Plan, li
     elif isinstance(model, Gaussian) and isinstance(before, Gaussian):
         if before.sigma[-1] < FAR_TOO_WIDE * model.sigma[-1]:
             return None
-        frame, sigma = plan.layout.frame_shape, " × ".join(f"{s:g}" for s in model.sigma)
-        target = Target(len(plan.layout.space), plan.image.spacing, planes=frame[0])
+        sigma = " × ".join(f"{s:g}" for s in model.sigma)
         finding = f"The PSF is a Gaussian estimated from the batch, with σ = {sigma} pixels."
-        plan = plan.with_channel(channel, blur=build_blur(model, target)[0].flattened(frame))
+        plan = plan.with_psf(channel, replace(before, sigma=model.sigma))
         kept = (n for n in plan.notices if not _is_on_psf_of(n, channel))
         plan, notices = replace(plan, notices=tuple(kept)), [Notice(finding, Kind.PSF)]
     else:
         return None
-    psf = Value(model, plan.channels[channel].psf.source, SHARED)
+    psf = replace(plan.channels[channel].psf, reason=SHARED)
     return plan.with_channel(channel, psf=psf), notices
 
 
