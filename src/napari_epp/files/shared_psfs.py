@@ -183,7 +183,8 @@ def _name(plan: Plan, channel: int) -> str:
         voxel.append(f"{NUDGE * step[0]:.2g}")  # more coarsely, as a stage's positions scatter
     if not isinstance(model, Microscope):
         return f"gaussian_{_digest(voxel)}_{_digest(plan.channels[channel].name)}.json"
-    given = {name: v for name, v in vars(model).items() if v != getattr(Microscope, name)}
+    fields = vars(model.with_assumed(())).items()
+    given = {name: value for name, value in fields if value != getattr(Microscope, name)}
     wavelength = (model.emission or model.excitation)[0]
     objective = _digest([model.objective, voxel, model.is_fitted])
     return f"{model.kind}_NA{model.na:g}_{wavelength:.0f}nm_{objective}_{_digest(given)}.json"

@@ -64,7 +64,7 @@ class Evidence:
 
     @property
     def optics(self) -> Microscope:
-        model = self.plan.channels[self.channel].model
+        model = self.plan.channels[self.channel].recorded_model
         assert isinstance(model, Microscope)
         return model
 
