@@ -37,6 +37,7 @@ from napari_epp.psf import Microscope
 from napari_epp.runs import Result, Store, run
 
 SOLVING_SHARE = 0.95  # of the progress bar
+MOST_IN_MEMORY = 2**21  # pixels
 SPARE_MEMORY = 1.25  # as a fit may yet widen the PSF
 
 
@@ -200,7 +201,12 @@ class Conversion:
         store = Store(draft.folder, dict.fromkeys(names, np.dtype("f4")), fingerprint)
         store.check_room(shape, 1 if self.place.is_store else 2)
         memory_allowed = memory or self._how.memory
-        result = yield from run(self._in_order, outputs=names, memory=memory_allowed, store=store)
+        # In a batch, keeping a small image's tiles would take longer than solving them again.
+        is_brief = memory and math.prod(shape) <= MOST_IN_MEMORY and not self.place.is_store
+        is_kept = not (is_brief and self._how.dtype == self._plan.dtype.name == "float32")
+        kept = store if is_kept else None
+        result = yield from run(self._in_order, outputs=names, memory=memory_allowed, store=kept)
+        draft.folder.mkdir(parents=True, exist_ok=True)
         return result, store
 
     def _write(self, draft: Draft, result: Result, scale: float | None) -> Steps[tuple[str, ...]]:
