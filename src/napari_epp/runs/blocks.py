@@ -37,7 +37,7 @@ from napari_epp.runs.store import Store
 from napari_epp.runs.tiles import Tiling, with_halo
 
 Place = tuple[int, int, Box]  # a channel, a frame of it, and a box in that
-HAZE_SHARE = 0.1  # of the budget, for the coarse grids that wait for their tiles
+COARSE_MEMORY = 0.1  # of the budget, for the coarse grids that wait for their tiles
 SLAB = 2**21  # pixels that are binned at once
 
 COARSE_SHARE = 0.17  # of a run's time
@@ -74,7 +74,7 @@ class CoarseGrids:
     """The coarse grids of some frames, solved as far as they are needed."""
 
     def __init__(self, plan: Plan, tiling: Tiling, budget: int) -> None:
-        self.plan, self.tiling, self.room = plan.without_pixels(), tiling, HAZE_SHARE * budget
+        self.plan, self.tiling, self.room = plan.without_pixels(), tiling, COARSE_MEMORY * budget
         self._frames: dict[tuple[int, int], Array] = {}
         self._done: set[_Job] = set()
 
