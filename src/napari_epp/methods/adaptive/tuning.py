@@ -40,7 +40,7 @@ class Tuning:
     )  # fmt: skip
     volume: Schedule = Schedule(
         strength=2.8, hessian_share=0.38, anisotropy=0.55, admm_steps=12, gradient_steps=20,
-        data_rho=0.018, prior_rho=(0.04, 0.0002, 8), bound_rho=(0.75, 0.3, 0.65),
+        data_rho=0.018, prior_rho=(0.18, 0.0006, 8), bound_rho=(0.75, 0.3, 0.65),
         peak_power=0.33, spot_size=0.62,
     )  # fmt: skip
     hazy: Schedule = Schedule(
