@@ -155,7 +155,7 @@ def prior_weights(
     status: Array,
     local_variance: Array,
     local_scene: Array,
-    constants: tuple[f32, f32, f32],
+    constants: tuple[f32, ...],
     table: Array,
     weights: Array,
 ) -> None:
@@ -163,7 +163,7 @@ def prior_weights(
 
     A float's bits are about its logarithm.
     """
-    floor_per_noise, peak_power, anisotropy = constants
+    floor_per_noise, floor_per_scene, peak_power, anisotropy = constants
     size, count = u64(x.size), weights.size // x.size
     mean, found, factors = np.empty(BLOCK, f32), np.empty(BLOCK, f32), np.empty(BLOCK, f32)
     indices = np.empty(BLOCK, np.uint32)
@@ -171,6 +171,7 @@ def prior_weights(
         length, here = min(BLOCK, end - start), u64(start)
         for i in each(0, length):
             floor = floor_per_noise * np.sqrt(local_variance[here + i])
+            floor += floor_per_scene * local_scene[here + i]
             contrast = (np.maximum(x[here + i], f32(0)) + floor) / (local_scene[here + i] + floor)
             factors[i] = w[here + i] * rough_exp2(-peak_power * rough_log2(contrast))
         for i in each(here, here + u64(length)):

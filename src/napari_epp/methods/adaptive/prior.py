@@ -24,9 +24,10 @@ class EdgePrior:
 
         λ_d · (local mean of e_d) / variance = strength · γ(λ_d) / (number of axes)
 
-    It then multiplies λ_d by (x / local mean of x)^−peak_power. γ follows from the PSF alone, so
-    nothing is estimated from the scene as a whole. An edge relaxes the smoothing across itself and
-    keeps the smoothing along itself. Where there is only noise, λ grows until the result is flat.
+    It then multiplies λ_d by (x / local mean of x)^−peak_power, with a floor added to both. γ
+    follows from the PSF alone, so nothing is estimated from the scene as a whole. An edge relaxes
+    the smoothing across itself and keeps the smoothing along itself. Where there is only noise, λ
+    grows until the result is flat.
 
     References
     ----------
@@ -71,7 +72,7 @@ class EdgePrior:
                 self.weights[number],
             )
         floor = self._tuning.peak_floor * model.detection_limit
-        constants = f32(floor), f32(self._peak_power), self._anisotropy
+        constants = f32(floor), f32(self._tuning.peak_base), f32(self._peak_power), self._anisotropy
         over_pixels(
             _kernels.prior_weights, x, data_weights, model.status, model.local_variance,
             model.local_scene, constants, self._table, self.weights,
