@@ -36,7 +36,7 @@ class Tuning:
     misfit_width: float = 7.0  # the σ of that misfit
     plane: Schedule = Schedule(
         strength=2.6, hessian_share=0.38, anisotropy=0.75, admm_steps=12, gradient_steps=20,
-        data_rho=0.14, prior_rho=(0.003, 0.0003, 0.6), bound_rho=(0.06, 0.03, 0.35),
+        data_rho=0.14, prior_rho=(0.003, 0.0003, 0.6), bound_rho=(0.04, 0.04, 0.4),
         peak_power=0.6, spot_size=0.52,
     )  # fmt: skip
     volume: Schedule = Schedule(
@@ -47,7 +47,7 @@ class Tuning:
     hazy: Schedule = Schedule(
         strength=2.0, hessian_share=0.38, anisotropy=0.4, admm_steps=12, gradient_steps=220,
         data_rho=0.017, prior_rho=(0.5, 0.02, 1.2), bound_rho=(8, 0.87, 0.2),
-        peak_power=0.27, spot_size=0.395,
+        peak_power=0.22, spot_size=0.395,
     )  # fmt: skip
     coarse: Schedule = Schedule(
         strength=1.6, hessian_share=0.65, anisotropy=0.75, admm_steps=34, gradient_steps=6,
