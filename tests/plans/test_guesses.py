@@ -264,6 +264,13 @@ def test_a_channel_with_one_plane_is_deblurred_as_that_plane(others, channels):
     assert "Only one plane" in said(result.notices, Kind.AXES)
 
 
+def test_a_widefield_stack_whose_planes_lie_far_apart_is_deblurred_plane_by_plane():
+    image = Image(stack(WIDEFIELD).image[2::4], "ZYX")
+    near, far = (plan_for(image, Recipe(psf=WIDEFIELD), spacing=(z, 0.1, 0.1)) for z in (1, 2))
+    assert (near.layout.space, far.layout.space, far.axes.value) == ("ZYX", "YX", "ZYX")
+    assert "smaller z steps" in said(far.notices, Kind.SAMPLING)
+
+
 @pytest.mark.parametrize("phase", [False, True])
 def test_a_brightfield_stack_is_left_as_it_is(phase):
     objects = stack(WIDEFIELD).image - float(OFFSET)

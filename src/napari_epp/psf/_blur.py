@@ -18,9 +18,15 @@ MOST_KERNELS = 5
 NYQUIST_WIDTH = 2.0  # pixels across the half maximum
 NYQUIST_MARGIN = 1.2  # the top sixth of a microscope's band carries next to no light
 COARSEST_PIXEL = 10  # times the Nyquist limit: a pixel is then twice as wide as the Airy disk
+COARSEST_STEP = 6  # times the Nyquist limit: planes then lie three depths of focus apart
 LARGEST_PEAK = 0.8  # of the sum; above it, the PSF is narrower than a pixel
 TOO_NARROW = "The PSF is narrower than a pixel, so there is little to sharpen."
 UNDERSAMPLING_REMEDY = "Deblurring can remove haze, but finer detail needs smaller pixels."
+SPARSE_STACK = Notice(
+    "The planes lie too far apart to show where the haze comes from, so each was deblurred in 2D.",
+    Kind.SAMPLING,
+    remedy="To clear the haze, take smaller z steps.",
+)
 NOTICEABLE_ABERRATION = 0.15  # radians RMS, which takes 2% off the peak
 ABERRATION_NAMES = {"spherical": "spherical aberration"}
 ABERRATION_CAUSES = {
@@ -69,6 +75,8 @@ def build_blur(model: PsfModel, target: Target) -> tuple[Blur, int, tuple[Notice
     if isinstance(model, Exact) or (isinstance(model, Measured) and not model.clean):
         repaired = repair(model.pixels)
         model, repairs = replace(model, pixels=repaired.array), repaired.notices
+    if _is_sparse_stack(model, target):
+        target, repairs = replace(target, ndim=2), (SPARSE_STACK,)
     psf = model.build(target)
     kernel, changes = match_ndim(psf.array, target.ndim)
     notices = repairs + psf.notices + changes
@@ -77,6 +85,14 @@ def build_blur(model: PsfModel, target: Target) -> tuple[Blur, int, tuple[Notice
     if isinstance(model, Microscope) and kernel.ndim == 3 and model.changes_along_z:
         return _depth_varying_blur(model, target, kernel), 3, notices
     return Blur((kernel[(None,) * (3 - kernel.ndim)],)), kernel.ndim, notices
+
+
+def _is_sparse_stack(model: PsfModel, target: Target) -> bool:
+    """Return whether most of a widefield stack's haze comes from between its planes."""
+    if not isinstance(model, Microscope) or model.kind != "widefield" or target.ndim < 3:
+        return False
+    step = (target.spacing or ())[-3:-2]
+    return bool(step) and step[0] > COARSEST_STEP * model.for_target(target).nyquist()[0]
 
 
 def _depth_varying_blur(model: Microscope, target: Target, middle: Array) -> Blur:
