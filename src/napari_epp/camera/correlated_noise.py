@@ -143,14 +143,8 @@ class EmptySpectrum:
         return bool(self.count < LEAST_BLOCKS or unevenness < UNEVEN_FLOOR**2)
 
 
-def measure_noise_spectrum(
-    empty: EmptySpectrum, kernel: Array, is_guessed: bool = False
-) -> NoiseSpectrum:
-    """Fit the filter. The noise is white unless it plainly falls towards the Nyquist limit.
-
-    Without a floor of white noise, grain may be filtered noise or a specimen's blurred texture.
-    Only a known PSF can tell, so if that `is_guessed`, grain is noise, and is not sharpened.
-    """
+def measure_noise_spectrum(empty: EmptySpectrum, kernel: Array) -> NoiseSpectrum:
+    """Fit the filter. The noise is white unless it plainly falls towards the Nyquist limit."""
     if empty.count < LEAST_BLOCKS:
         return NoiseSpectrum()
     power, rounding, floor, chance = empty.power, empty.rounding, empty.floor, empty.chance
@@ -160,8 +154,6 @@ def measure_noise_spectrum(
         return NoiseSpectrum()
 
     fit = _Fit(power, kernel, rounding)
-    if is_guessed and not has_floor:
-        return _if_plain(fit.solved(has_specimen=False)[0])
     fitted, misfit = fit.solved()
     # Above a floor of real noise, the fall may also be detail that a narrower PSF let through.
     powers = (1, 0.3, 0.03) if has_floor else (1,)
@@ -173,11 +165,6 @@ def measure_noise_spectrum(
         fitted, _ = _Fit(power + veil, kernel, floor + veil).solved()
     elif misfit > min(white - LEAST_GAIN, *whites) or white**2 - misfit**2 < chance / 2:
         return NoiseSpectrum()
-    return _if_plain(fitted)
-
-
-def _if_plain(fitted: NoiseSpectrum) -> NoiseSpectrum:
-    """Return the fit, or white noise if it hardly falls, or is mostly rounding."""
     fall = -np.log(min(fitted.power(np.array([np.pi, 0]), np.array([0, np.pi]))) + 1e-30)
     return fitted if fall > LEAST_FALL and fitted.floor < MOST_FLOOR else NoiseSpectrum()
 
@@ -240,11 +227,9 @@ class _Fit:
         cosines = [np.cos(y * (np.arange(n) - n // 2)) for n in lags.shape]
         self._given_blur = np.maximum(cosines[0] @ lags @ cosines[1].T, 0) / lags.sum()
 
-    def solved(
-        self, is_white: bool = False, blur_power: float = 1, has_specimen: bool = True
-    ) -> tuple[NoiseSpectrum, float]:
+    def solved(self, is_white: bool = False, blur_power: float = 1) -> tuple[NoiseSpectrum, float]:
         """Return the best filter, and its RMS misfit to the outer frequencies' log power."""
-        self._blur = self._given_blur**blur_power if has_specimen else np.zeros(1)
+        self._blur = self._given_blur**blur_power
         # A specimen whose spectrum did not fall could stand in for any noise.
         lower = [-20, -20, 1, *[0] * 5]
         upper = [20.0, 10, 4, *[MOST_EXPONENT] * 5]
