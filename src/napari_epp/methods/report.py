@@ -16,11 +16,6 @@ UNSEEN = Notice(
     "are.",
     Kind.PIXELS,
 )
-UNCONVERGED = Notice(
-    "The result was still changing at the end.",
-    Kind.CONVERGENCE,
-    remedy="More iterations may help.",
-)
 
 
 @dataclass(frozen=True)
@@ -79,8 +74,6 @@ class Report:
                 "neighbouring ones are no longer independent."
             )
             notices.append(Notice(finding, Kind.TIME))
-        if not self.converged:
-            notices.append(UNCONVERGED)
         return tuple(notices)
 
     @property

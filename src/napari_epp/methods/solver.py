@@ -42,7 +42,7 @@ def padded_shape(shape: Shape, psf_reach: Shape) -> Shape:
     """Return the grid's shape. A wide gap keeps a border from depending on the opposite one."""
 
     def padded(n: int, r: int) -> int:
-        affordable = min(16 + 3 * r, n // 2) if shape[0] == 1 else min(12, n // 10)
+        affordable = min(10 + 2 * r, n // 2) if shape[0] == 1 else min(12, n // 10)
         return n + min(2 * r, max(n, LONGEST_FOR_THIN)) + max(affordable, LEAST_GAP)
 
     pairs = zip(shape, psf_reach, strict=True)

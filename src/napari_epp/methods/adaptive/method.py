@@ -28,7 +28,7 @@ TAIL_ERROR = 0.055  # how well a PSF's faint surround is ever known
 HAZY = 0.8  # the share of that surround from which its light is slow to gather
 HALO_TAIL = 0.004
 LONGEST_HALO = 22  # PSF radii; only blurs with sharp rims, such as the disk, ring that far
-PRIOR_REACH = 12  # pixels
+PRIOR_REACH = 12, 6, 6  # pixels along z, y and x
 FLUX_PIXELS = 6.0  # σ, beyond two widths of the PSF, of the neighbourhood that keeps its light
 FLUX_FLOOR = 1.5  # times the noise; dimmer light is evened out by adding, and not by scaling
 TOLERANCE = 0.009  # the default of `Settings.tolerance`
@@ -139,7 +139,7 @@ class Adaptive(Method):
         side = 512 if len(kernel) == 1 else 128
         shape = fast_shape(tuple(max(side, 4 * r) if r else 1 for r in extent))
         if max(shape) == 1:
-            return (0, 2 * PRIOR_REACH, 2 * PRIOR_REACH)
+            return (0, 4 * PRIOR_REACH[1], 4 * PRIOR_REACH[2])
         fourier = Fourier(shape)
         transfer = fourier.transfer(kernel)
         penalty = TYPICAL_WEIGHT * sum(map(difference_power, fourier.frequencies()))
@@ -151,7 +151,7 @@ class Adaptive(Method):
             beyond = np.bincount(distances, profile)[::-1].cumsum()
             longest = min(LONGEST_HALO * max(extent[axis], 2), side // 3)
             needed = max(min(int(np.sum(beyond > HALO_TAIL**2)), longest), extent[axis])
-            halos.append(needed + PRIOR_REACH)
+            halos.append(needed + PRIOR_REACH[axis])
         return tuple(halos)
 
 
