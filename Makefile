@@ -17,7 +17,7 @@ test: .venv/has-test
 # The loops are compiled first, or else each worker would compile them for itself.
 # Reordering would leave the files with a few long tests to the end.
 pytest: compiled
-	scripts/with-display $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	scripts/with-display $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder --cov
 
 # Only small problems, as a solve takes many times as long without numba's compiler.
 test-uncompiled: .venv/has-test

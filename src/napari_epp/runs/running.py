@@ -78,9 +78,10 @@ class Result:
     --------
     >>> import numpy as np
     >>> from napari_epp import deblur, psf
-    >>> result = deblur(np.random.default_rng(0).poisson(50, (32, 32)), psf.gaussian(1))
-    >>> np.allclose(result.smooth + result.correction, result.restored)
-    True
+    >>> flat = np.random.default_rng(0).poisson(50, (32, 32))
+    >>> result = deblur(flat, psf.gaussian(1))
+    >>> result.verdict, bool(result.restored.std() < flat.std() / 4)
+    ('good', True)
     """
 
     restored: Any = field(repr=False)
