@@ -30,7 +30,7 @@ class Kind(StrEnum):
     SETTINGS = "settings"
     MISFIT = "misfit"
     BORDER = "border"  # it cuts through a bright body
-    CONVERGENCE = "convergence"
+    CONVERGENCE = "convergence"  # only in stored outputs
     OUTPUT = "output"  # how the result was written
 
 

@@ -57,7 +57,7 @@ def exact(cell):
 def test_correlated_noise_is_told_and_does_no_worse_than_lucy(cell, name):
     filtered = cell._replace(image=np.rint(ndimage.convolve(cell.image, FILTERS[name])))
     result = deblur(filtered.image, AIRY)
-    assert (kinds(result) - {Kind.CONVERGENCE}, result.verdict) == ({Kind.NOISE}, "good")
+    assert (kinds(result), result.verdict) == ({Kind.NOISE}, "good")
     assert filtered.gain(result.restored) > filtered.gain(lucy(filtered.image, AIRY))
     assert result.misfit == pytest.approx(1, abs=0.3)
 

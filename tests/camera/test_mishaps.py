@@ -70,12 +70,12 @@ def test_saturation_rounding_and_noise_free_plateaus_are_data():
 
 def test_flicker_is_evened_out_and_can_be_left():
     scene = brightfield((20, 64, 64), BALL).image + 100
-    lamp = 1 + np.random.default_rng(1).normal(0, 0.05, (20, 1, 1))
+    jumps = np.random.default_rng(1).normal(0, 0.05, (20, 1, 1))
+    lamp = 1 + jumps - ndimage.gaussian_filter1d(jumps, 3, axis=0)  # slow drift would stay
     image = (scene - OFFSET) * lamp / lamp.mean() + OFFSET
     clean, evened = deblur(scene, BALL), deblur(image, BALL)
     left = deblur(image, BALL, even_flicker=False)
 
-    # The slowest part stays, which is about a tenth of the variance.
     assert rms(evened.restored - clean.restored) < rms(left.restored - clean.restored) / 3
     assert ["flicker" in " ".join(r.notices) for r in (evened, left, clean)] == [True, False, False]
 

@@ -24,7 +24,7 @@ from napari_epp import (
 )
 from napari_epp.images import Assumption, Channel, Image
 from napari_epp.notices import Kind
-from napari_epp.plans import Value, with_measured_skew
+from napari_epp.plans import Value, with_measured_geometry
 
 VOXEL = (0.25, 0.1, 0.1)
 LABEL = {"na": 1.4, "emission": 520, "immersion": 1.515}
@@ -209,7 +209,7 @@ def test_a_film_that_was_saved_as_slices_is_deblurred_plane_by_plane(motion, spa
         plan = plan_for(image, Recipe(psf=model))
         assert (plan.axes, plan.layout.space) == (Value("TYX", "measured"), "YX")
         assert "taken as time points" in said(plan.notices, Kind.AXES)
-    assert with_measured_skew(image).axes == "TYX"
+    assert with_measured_geometry(image).axes == "TYX"
     assert plan_for(image, Recipe(psf=BLUR)).axes.value == "ZYX"
     assert plan_for(image, Recipe(psf=CONFOCAL), axes="ZYX", z_step=0.3).layout.space == "ZYX"
 
@@ -229,7 +229,7 @@ def test_planes_that_were_saved_as_channels_are_a_stack(tmp_path):
     tifffile.imwrite(source, through_focus(), imagej=True, **calibration)
     assert open_image(source).axes == "CYX"
     assert "taken as z" in said(deblur_file(source, output, **BRIEF), Kind.AXES)
-    assert open_image(output).axes == with_measured_skew(open_image(source)).axes == "ZYX"
+    assert open_image(output).axes == with_measured_geometry(open_image(source)).axes == "ZYX"
     assert plan_for(open_image(source), Recipe(psf=BLUR)).axes.value == "CYX"
 
 

@@ -11,9 +11,10 @@ from napari_epp.camera.correlated_noise import (
     NoiseSpectrum,
     measure_noise_spectrum,
 )
+from napari_epp.camera.flicker import MEDIAN_OF_CHI2
 from napari_epp.camera.sample import Sample
 from napari_epp.common import Array
-from napari_epp.numerics import Bins, binned_spectra, transfer_function
+from napari_epp.numerics import NOISE_FLOOR, Bins, binned_spectra, high_pass, transfer_function
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,6 @@ def inspect(sample: Sample, kernel: Array, spectrum: NoiseSpectrum | None = None
 
 GRAIN_BLOCK = 20  # pixels
 LEAST_GRAIN = 0.7  # in the quietest blocks, over the noise of rounding, which itself gives 0.12
-LEAST_CONTRAST = 20  # grey levels; with less, a camera's own noise may be as weak as rounding
 
 
 def has_smoothed_noise(sample: Sample) -> bool:
@@ -46,16 +46,12 @@ def has_smoothed_noise(sample: Sample) -> bool:
 
     Such grain may be noise that a filter has smoothed, or detail. Only a known PSF can tell.
     """
-    empty = EmptySpectrum(sample)
-    if (
-        not empty.count
-        or empty.floor > 3 * empty.rounding
-        or sample.grey_level * LEAST_CONTRAST > 1
-    ):
+    rounding = sample.grey_level**2 / 12 + NOISE_FLOOR**2
+    if np.median(high_pass(sample.crops[0]) ** 2) > 3 * MEDIAN_OF_CHI2 * rounding:
         return False
     grain = ndimage.gaussian_laplace(sample.crops[0][0], 1.5)
     power = ndimage.uniform_filter(grain**2, GRAIN_BLOCK)[~sample.unusable[0][0]]
-    return bool(np.quantile(power, 0.05) > LEAST_GRAIN**2 * empty.rounding)
+    return bool(np.quantile(power, 0.05) > LEAST_GRAIN**2 * rounding)
 
 
 SCALES = np.geomspace(1, 0.35, 16)

@@ -34,7 +34,7 @@ from napari_epp.plans.resolving import (
     guessed_axes_notices,
     optics_for_beads,
     resolve,
-    with_measured_skew,
+    with_measured_geometry,
 )
 
 __all__ = [
@@ -66,7 +66,7 @@ __all__ = [
     "passes_through_focus",
     "resolve",
     "sample",
-    "with_measured_skew",
+    "with_measured_geometry",
     "with_shared_psf",
     "with_skew_of",
 ]

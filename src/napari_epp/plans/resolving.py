@@ -146,7 +146,7 @@ def _draft(image: Image, overrides: Overrides, focus_test: FocusTest, findings: 
     return replace(plan, channels=plans).with_notices(on_channels)
 
 
-def with_measured_skew(image: Image) -> Image:
+def with_measured_geometry(image: Image) -> Image:
     """Return the image with the axes and the skew that its pixels show, and a notice of each."""
     with suppress(InputError):  # optics that make no sense must not keep a file from opening
         plan = draft_plan(image, Overrides())

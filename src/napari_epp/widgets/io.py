@@ -30,7 +30,7 @@ from napari_epp.plans import (
     channels_of,
     draft_plan,
     guessed_axes_notices,
-    with_measured_skew,
+    with_measured_geometry,
 )
 from napari_epp.psf import NoBlur
 from napari_epp.runs import levels_for_viewing
@@ -94,7 +94,7 @@ def read_channels(source: Source, series: int | None, *, lazy: bool = False) -> 
         image = replace(image, axes=image.axes.replace("S", "C"))
     if len(contents.series) > 1:
         image = replace(image, name=f"{image.name} {contents.series[number].name or number}")
-    image = with_measured_skew(image)
+    image = with_measured_geometry(image)
     image = replace(image, notices=image.notices + guessed_axes_notices(image))
     levels = levels_for_viewing(image)
     image = replace(image, data=levels[0], levels=tuple(levels[1:]))
