@@ -89,7 +89,7 @@ def test_colours_and_alpha(tmp_path, colours):
         assert_array_equal(written, expected, output.name)
 
 
-@pytest.mark.parametrize("shape", [(50,), (2, 3, 20, 24), (1, 20, 1)])
+@pytest.mark.parametrize("shape", [(50,), (2, 3, 20, 24), (1, 200, 1)])
 def test_unnamed_and_unusual_axes(tmp_path, shape):
     np.save(tmp_path / "in.npy", pixels := np.random.default_rng(0).random(shape, "f4"))
     deblur_file(tmp_path / "in.npy", tmp_path / "out.tif", QUICK)

@@ -11,7 +11,6 @@ from napari_epp.camera.correlated_noise import (
     NoiseSpectrum,
     measure_noise_spectrum,
 )
-from napari_epp.camera.flicker import MEDIAN_OF_CHI2
 from napari_epp.camera.sample import Sample
 from napari_epp.common import Array
 from napari_epp.numerics import NOISE_FLOOR, Bins, binned_spectra, high_pass, transfer_function
@@ -47,7 +46,7 @@ def has_smoothed_noise(sample: Sample) -> bool:
     Such grain may be noise that a filter has smoothed, or detail. Only a known PSF can tell.
     """
     rounding = sample.grey_level**2 / 12 + NOISE_FLOOR**2
-    if np.median(high_pass(sample.crops[0]) ** 2) > 3 * MEDIAN_OF_CHI2 * rounding:
+    if np.mean(high_pass(sample.crops[0])[:, 2:-2, 2:-2] ** 2) > 3 * rounding:
         return False
     grain = ndimage.gaussian_laplace(sample.crops[0][0], 1.5)
     power = ndimage.uniform_filter(grain**2, GRAIN_BLOCK)[~sample.unusable[0][0]]
