@@ -160,7 +160,7 @@ class Planes:
         lags = range(1, min(self._count // 2, 12) + 1)
         reverses = any(_correlation(detail, lag) < REVERSED for lag in lags)
         reverses &= power > CLEAR_DETAIL * _noise(detail)
-        return bool(reverses or np.mean(both**3) < DARK_SKEW * power**1.5)
+        return bool(reverses or np.mean(both * both * both) < DARK_SKEW * power**1.5)
 
     def _detail(self, scale: float, span: float = 2) -> Array:
         """Band-pass both halves, between `scale` and `span` times that."""

@@ -10,6 +10,7 @@ from scipy import ndimage
 from napari_epp.camera import (
     Camera,
     Correction,
+    Flicker,
     NoiseSpectrum,
     Sample,
     inspect,
@@ -23,7 +24,7 @@ from napari_epp.errors import InputError
 from napari_epp.images import Box, Excerpt
 from napari_epp.methods import estimate_settings
 from napari_epp.notices import Kind, Notice, Severity
-from napari_epp.numerics import single_threaded_blas
+from napari_epp.numerics import parallel_map, single_threaded_blas
 from napari_epp.plans.checking import check_stacks
 from napari_epp.plans.measuring import Crops, centred, evenly_spread, pick_crops
 from napari_epp.plans.plan import Plan, TimeWindow
@@ -116,9 +117,16 @@ def _channel_corrections(plan: Plan, channel: int) -> Steps[dict[int, Correction
 
     def measure(volume: Array) -> Correction:
         volume = np.where(unseen_regions(volume) | np.isinf(volume), np.nan, volume)
-        jitter = measure_jitter(volume) if settings.realign else None
-        volume = Correction(jitter=jitter).apply(volume, (0, 0, 0))
-        flicker = measure_flicker(volume, kernel) if settings.even_flicker else None
+
+        def flicker_of(planes: Array) -> Flicker | None:
+            return measure_flicker(planes, kernel) if settings.even_flicker else None
+
+        def jitter_of(planes: Array) -> Array | None:
+            return measure_jitter(planes) if settings.realign else None
+
+        jitter, flicker = parallel_map(lambda find: find(volume), (jitter_of, flicker_of))
+        if jitter is not None:
+            flicker = flicker_of(Correction(jitter=jitter).apply(volume, (0, 0, 0)))
         return Correction(lines.line_offset, jitter, flicker)
 
     side = min(STACK_SIDE, int((STACK_PIXELS / planes) ** 0.5))
