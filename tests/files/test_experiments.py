@@ -300,7 +300,7 @@ def test_the_report_has_one_range_keeps_text_as_text_and_points_out_odd_images()
     pictures = [re.fullmatch("data:image/jpeg;base64,(.*)", link)[1] for link in page.links]
     dim, _, raw, restored = (imagecodecs.jpeg8_decode(base64.b64decode(x)) for x in pictures[:4])
     assert np.quantile(dim, 0.99) < 0.6 * np.quantile(raw, 0.99)  # ranges of their own give 1
-    assert restored.max() > raw.max()
+    assert restored.max() > raw.max()  # which fails if they are swapped, or one is shown twice
 
 
 def test_a_log_gets_a_line_of_progress_now_and_then(monkeypatch, capsys):
