@@ -35,7 +35,7 @@ def pytest_addoption(parser):
 @pytest.fixture
 def undisturbed(request):
     if request.config.getoption("--disturb"):
-        pytest.skip("It compares with another process, which the disturbance does not reach.")
+        pytest.skip("It needs exactly flat areas, or compares with another, undisturbed process.")
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -85,6 +85,14 @@ def test_without_optics_smoothed_grain_is_not_amplified():
     assert grain[1] <= grain[0]
 
 
+@pytest.mark.parametrize("sigmas", [(0.5, 1.5), (1.5, 0.5)])
+def test_without_optics_fibres_that_fill_the_field_are_not_taken_for_noise(sigmas):
+    rng = np.random.default_rng(0)
+    truth = 1000 + 800 * ndimage.gaussian_filter(rng.normal(size=(192, 192)), sigmas)
+    image = np.rint(truth + rng.normal(0, 6, truth.shape))
+    assert rms(deblur(image).restored - truth) < 0.2 * truth.std()
+
+
 @pytest.mark.parametrize("rounded", [False, True])
 def test_without_optics_a_noise_free_picture_keeps_its_objects(rounded):
     truth = spots((160, 160), 0.8, density=0.02) + 200 * bodies((160, 160))
@@ -305,6 +313,7 @@ def test_a_cameras_pitch_is_not_taken_for_the_pixel_size():
     assert plan_for(replace(image, data=binned)).recipe.psf[0].kind == "widefield"
 
 
+@pytest.mark.usefixtures("undisturbed")
 def test_a_drawing_or_a_tiny_picture_is_left_as_it_is_and_sparse_photons_are_not():
     drawing = (100 * bodies((96, 96))).astype("u1")
     for image in (drawing, recorded(np.zeros((5, 5)))):

@@ -62,6 +62,16 @@ class NoiseSpectrum:
     def is_white(self) -> bool:
         return not any(astuple(self)[:-1])
 
+    @property
+    def falls(self) -> Array:
+        """By how much the logarithm of G² falls up to the Nyquist limit, along y and along x."""
+        return -np.log(self.power(np.array([np.pi, 0]), np.array([0, np.pi])) + 1e-30)
+
+    @property
+    def is_one_sided(self) -> bool:
+        """Whether G acts far more along one axis, as a slow detector does."""
+        return bool(self.falls.max() > 2 * self.falls.min())
+
     def power(self, y: Array, x: Array) -> Array:
         """Return G² at these frequencies."""
         return np.exp(
@@ -165,8 +175,8 @@ def measure_noise_spectrum(empty: EmptySpectrum, kernel: Array) -> NoiseSpectrum
         fitted, _ = _Fit(power + veil, kernel, floor + veil).solved()
     elif misfit > min(white - LEAST_GAIN, *whites) or white**2 - misfit**2 < chance / 2:
         return NoiseSpectrum()
-    fall = -np.log(min(fitted.power(np.array([np.pi, 0]), np.array([0, np.pi]))) + 1e-30)
-    return fitted if fall > LEAST_FALL and fitted.floor < MOST_FLOOR else NoiseSpectrum()
+    is_plain = fitted.falls.max() > LEAST_FALL and fitted.floor < MOST_FLOOR
+    return fitted if is_plain else NoiseSpectrum()
 
 
 def _empty_spectrum(sample: Sample, rounding: float) -> tuple[Array, int]:

@@ -44,6 +44,13 @@ CORRELATED = Notice(
     "It was measured and allowed for.",
     Kind.NOISE,
 )
+STREAKED = Notice(
+    "The image's grain runs one way, as a slow detector's noise does, but so do fibres. Only a "
+    "known PSF can tell, so it was left as it is.",
+    Kind.NOISE,
+    "check",
+    "Give the optics, or a PSF.",
+)
 
 ADVISED_WINDOW = 7
 PROBED_PLANE, PROBED_VOLUME = (1, 64, 64), (8, 32, 32)
@@ -174,6 +181,10 @@ def _inspect(plan: Plan, channel: int, crops: list[Array]) -> tuple[Plan, list[N
         if settings.already_restored is None:
             reason = "it seems to be restored already"
             return plan.with_channel(channel, skipped=reason, corrections={}), notices
+    is_guessed = isinstance(plan.channels[channel].model, EstimatedGaussian)
+    if is_guessed and colour is None and found.noise_spectrum.is_one_sided:
+        reason = "its noise cannot be told from the specimen"
+        return plan.with_channel(channel, skipped=reason, corrections={}), [*notices, STREAKED]
     settings = settings.filled(noise_colour=astuple(found.noise_spectrum))
     if not found.noise_spectrum.is_white:
         notices.append(CORRELATED)
