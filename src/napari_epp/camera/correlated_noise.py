@@ -140,7 +140,7 @@ class EmptySpectrum:
     """The power of a sample's emptiest blocks. Its `floor` is that at the highest frequencies."""
 
     def __init__(self, sample: Sample) -> None:
-        self.rounding = sample.grey_level**2 / 12 + NOISE_FLOOR**2
+        self.rounding = sample.rounding_variance
         power, self.count = _empty_spectrum(sample, self.rounding)
         self.power, self.chance = power + NOISE_FLOOR**2, CHANCE / max(self.count, 1)
         self.outer = self.power[RADII >= OUTERMOST]

@@ -13,7 +13,7 @@ from napari_epp.camera.correlated_noise import (
 )
 from napari_epp.camera.sample import Sample
 from napari_epp.common import Array
-from napari_epp.numerics import NOISE_FLOOR, Bins, binned_spectra, high_pass, transfer_function
+from napari_epp.numerics import Bins, binned_spectra, high_pass, transfer_function
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def has_smoothed_noise(sample: Sample) -> bool:
 
     Such grain may be noise that a filter has smoothed, or detail. Only a known PSF can tell.
     """
-    rounding = sample.grey_level**2 / 12 + NOISE_FLOOR**2
+    rounding = sample.rounding_variance
     if np.mean(high_pass(sample.crops[0])[:, 2:-2, 2:-2] ** 2) > 3 * rounding:
         return False
     grain = ndimage.gaussian_laplace(sample.crops[0][0], 1.5)

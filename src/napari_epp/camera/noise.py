@@ -125,8 +125,9 @@ def _low_frequency_noise(crops: list[Array], unusable: list[Array], noise: Noise
 def _noise_between_planes(
     crops: list[Array], unusable: list[Array], noise: Noise, kernel: Array
 ) -> float:
-    """Return the same for a stack whose noise is too mildly correlated for a filter to be fitted.
+    """Return the noise's power in the PSF's band, over that of white noise of the same variance.
 
+    This serves a stack whose noise is too mildly correlated for a filter to be fitted.
     Each plane has its own noise, while a deep PSF makes neighbouring planes share the specimen.
     So their second differences hold all of the noise, and at most a known share of the specimen.
     """

@@ -41,6 +41,11 @@ class Sample:
         self.grey_level = float(np.quantile(steps, 0.25)) / self.unit if steps.size else 0.0
 
     @property
+    def rounding_variance(self) -> float:
+        """The noise that rounding to grey levels adds; never zero, even in a float image."""
+        return self.grey_level**2 / 12 + NOISE_FLOOR**2
+
+    @property
     def is_blank(self) -> bool:
         return not any(np.ptp(crop) for crop in self.crops)
 

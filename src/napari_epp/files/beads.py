@@ -39,9 +39,8 @@ REASONS = {
     "clump": "left out: too wide for one bead",
 }
 SPHERE_WIDTH = FWHM_PER_SIGMA / 20**0.5  # of a Gaussian with the variance of a sphere 1 across
-LEAST_HAZE = (
-    0.6  # of the PSF in its faint tails; widefield beads have 0.7 to 0.8, confocal ones half
-)
+# Of the PSF in its faint tails; widefield beads have 0.7 to 0.8, confocal ones half.
+LEAST_HAZE = 0.6
 SHORT_HAZE = Notice(
     "The averaged beads hold only the nearer out-of-focus light, so some haze stays.",
     Kind.PSF,

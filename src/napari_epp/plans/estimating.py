@@ -28,7 +28,7 @@ from napari_epp.numerics import parallel_map, single_threaded_blas
 from napari_epp.plans.checking import check_stacks
 from napari_epp.plans.measuring import Crops, centred, evenly_spread, pick_crops
 from napari_epp.plans.plan import Plan, TimeWindow
-from napari_epp.plans.psf_fit import fit_psfs
+from napari_epp.plans.psf_fit import FAR_TOO_WIDE, fit_psfs, narrowing_notice
 from napari_epp.psf import Disk, EstimatedGaussian, Gaussian, Microscope, PsfModel, core_sigmas
 
 STACK_PIXELS, STACK_SIDE = 2**21, 192  # that are read of each frame, for its jitter and flicker
@@ -36,8 +36,8 @@ LINES_CROP, LINES_CROPS = (1, 256, 256), 8
 
 # How well a PSF's width is known from the objective's label, and once its pupil has been fitted.
 LABEL_UNCERTAINTY, FITTED_UNCERTAINTY = 0.04, 0.0
-# The widths that an image allows, below which its PSF is too wide, needs a look, and is refused.
-TOO_WIDE, FAR_TOO_WIDE, REFUSED = 0.92, 0.8, 0.65
+# The widths that an image allows, below which its PSF is too wide, and is refused.
+TOO_WIDE, REFUSED = 0.92, 0.65
 LOOSENESS = 0.9  # the true width over the widest that an image of sharp objects allows
 CORRELATED = Notice(
     "The noise is correlated between pixels, as after interpolation or a camera's own denoising. "
@@ -197,23 +197,13 @@ def _inspect(plan: Plan, channel: int, crops: list[Array]) -> tuple[Plan, list[N
         if model.width_scale is None:
             if widest < 1:
                 plan = plan.with_microscope(channel, replace(model, width_scale=widest))
-            notices += _narrowing_notices(widest)
+                notices.append(narrowing_notice(widest))
             widest = 1.0
     plan = plan.with_settings(channel, settings)
     if widest >= TOO_WIDE:
         return replace(plan, widest_psf=min(plan.widest_psf, widest)), notices
     plan, notice = _for_wide_psf(plan, channel, widest, sample.has_noise)
     return plan, [*notices, notice]
-
-
-def _narrowing_notices(scale: float) -> list[Notice]:
-    if scale == 1:
-        return []
-    finding = f"The PSF was too wide for the image's detail, and was narrowed by {1 - scale:.0%}."
-    if scale >= FAR_TOO_WIDE:
-        return [Notice(finding, Kind.PSF_WIDTH)]
-    remedy = "Check the pixel size, the NA and the kind of microscope."
-    return [Notice(finding, Kind.PSF_WIDTH, "check", remedy)]
 
 
 def _for_wide_psf(plan: Plan, channel: int, widest: float, has_noise: bool) -> tuple[Plan, Notice]:

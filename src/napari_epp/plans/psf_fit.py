@@ -50,7 +50,7 @@ CAUTION = 0.6
 
 
 SHARED = "shared by a batch"  # the reason of a PSF that must not be fitted again
-FAR_TOO_WIDE = 0.8  # the width that an image allows, below which a shared PSF would spoil it
+FAR_TOO_WIDE = 0.8  # the width that an image allows, below which the PSF would spoil it
 
 
 @dataclass(frozen=True)
@@ -191,14 +191,17 @@ def _shared_notices(optics: Microscope, nominal: Microscope, wanted_pupil: bool)
     if nominal.lacks_resolution:
         notices.append(_resolution_notice(optics.resolution))
     if (scale := optics.width_scale or 1) < (nominal.width_scale or 1):
-        finding = (
-            f"The PSF was too wide for the images' detail, and was narrowed by {1 - scale:.0%}."
-        )
-        notices.append(Notice(finding, Kind.PSF_WIDTH))
-        if scale < FAR_TOO_WIDE:
-            remedy = "Check the pixel size, the NA and the kind of microscope."
-            notices[-1] = Notice(finding, Kind.PSF_WIDTH, "check", remedy)
+        notices.append(narrowing_notice(scale, whose="images'"))
     return notices
+
+
+def narrowing_notice(scale: float, whose: str = "image's") -> Notice:
+    """Say that the PSF was narrowed to `scale` times its width; if by much, doubt the optics."""
+    finding = f"The PSF was too wide for the {whose} detail, and was narrowed by {1 - scale:.0%}."
+    if scale >= FAR_TOO_WIDE:
+        return Notice(finding, Kind.PSF_WIDTH)
+    remedy = "Check the pixel size, the NA and the kind of microscope."
+    return Notice(finding, Kind.PSF_WIDTH, "check", remedy)
 
 
 def _wants_pupil(plan: Plan, channel: int, optics: Microscope) -> bool:
